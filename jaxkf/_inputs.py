@@ -1,0 +1,180 @@
+"""Turn what users pass into arrays, and refuse what cannot be right.
+
+Concrete input stays in NumPy, even under a trace, so that it can be checked at once and its
+zeros can be used. Traced input is judged by the ``is_*`` functions, for a status.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Numbers = Any
+"""A number, a nested list of numbers, or a NumPy or JAX array."""
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf has no value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def typed_float(*values: Any) -> np.dtype | None:
+    """The widest floating type among the arrays given; Python numbers and integers have none."""
+    types = [
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        for leaf in jax.tree.leaves(values)
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array)
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    if not types:
+        return None
+    return np.dtype(np.float64 if np.dtype(np.float64) in types else np.float32)
+
+
+def float_type(*values: Any) -> np.dtype:
+    """The precision to compute in: that of the arrays given, or else JAX's default."""
+    found = typed_float(*values)
+    return np.dtype(jax.dtypes.canonicalize_dtype(float)) if found is None else found
+
+
+def as_array(name: str, value: Numbers, dtype: Any) -> Any:
+    """A floating array: NumPy if the value is concrete, JAX if it is traced."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if value is None or array.dtype.kind in "cSUMm":
+            raise TypeError(f"it holds {'None' if value is None else array.dtype}")
+        with np.errstate(over="raise"):
+            return array.astype(dtype)
+    except FloatingPointError:
+        raise ValueError(
+            f"{name} is too large for {np.dtype(dtype)}; rescale it, or use float64 with "
+            "jax.config.update('jax_enable_x64', True)"
+        ) from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def as_count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number that decides a shape, and so cannot be traced."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a whole number, not traced; got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}; got {count}")
+    return count
+
+
+def shape_error(name: str, given: tuple[int, ...], *expected: Any) -> ValueError:
+    """The error for an array of the wrong shape."""
+    options = " or ".join(str(shape).replace("'", "") for shape in expected)
+    return ValueError(f"{name} must have shape {options}; got {tuple(given)}")
+
+
+def require(holds: Any, message: str) -> None:
+    """Raise unless a condition holds everywhere; a traced one is left for a status."""
+    if not is_traced(holds) and not np.all(holds):
+        raise ValueError(message)
+
+
+def _library(x: Any) -> Any:
+    return jnp if is_traced(x) else np
+
+
+def check_finite(name: str, x: Any) -> None:
+    """Refuse a concrete NaN or infinity."""
+    if not is_traced(x):
+        require(np.isfinite(x), f"{name} holds a NaN or an infinity; every entry must be finite")
+
+
+def check_observations(name: str, y: Any) -> None:
+    """Refuse no observations, or a concrete infinite one."""
+    require(y.size > 0, f"{name} has no rows; pass at least one observation (NaN if missing)")
+    if not is_traced(y):
+        require(~np.isinf(y), f"{name} holds an infinite value; write NaN for a missing one")
+
+
+def rounding_margin(dtype: Any) -> float:
+    """The relative error forgiven in a covariance that was computed rather than typed."""
+    return 1e-4 if np.dtype(dtype) == np.float32 else 1e-9
+
+
+def is_covariance(cov: Any, *, flat: bool = False) -> Array:
+    """Whether a covariance of any rank is valid; with `flat`, infinite variances are too."""
+    return _library(cov).all(_library(cov).stack([ok for ok, _ in _covariance_rules(cov, flat)]))
+
+
+def check_covariance(name: str, cov: Any, *, flat: bool = False) -> None:
+    """Refuse a concrete covariance, of any rank, that `is_covariance` would not accept."""
+    if not is_traced(cov):
+        for holds, complaint in _covariance_rules(np.asarray(cov), flat):
+            require(holds, f"{name} {complaint}")
+
+
+def _covariance_rules(cov: Any, flat: bool) -> list[tuple[Any, str]]:
+    xp = _library(cov)
+    cov = jax.lax.stop_gradient(cov) if xp is jnp else np.asarray(cov)
+    var = cov if cov.ndim < 2 else xp.diagonal(cov, axis1=-2, axis2=-1)
+    rules = [
+        (~xp.any(xp.isnan(cov)), "holds a NaN; give a number for every entry"),
+        (xp.all(var >= 0), "holds a negative variance; variances must be zero or more"),
+        (flat | ~xp.any(xp.isinf(var)), "holds an infinite variance; only a prior may"),
+    ]
+    if cov.ndim < 2:
+        return rules
+    eye = np.eye(cov.shape[-1], dtype=bool).reshape((1,) * (cov.ndim - 2) + cov.shape[-2:])
+    known = xp.isfinite(var)
+    between_known = known[..., :, None] & known[..., None, :]
+    rules.append(
+        (
+            xp.all(eye | xp.isfinite(cov)),
+            "holds an infinite covariance; only the diagonal of a prior may be infinite",
+        )
+    )
+    # Judge correlations, so that the verdict does not depend on any entry's units.
+    cov = xp.where(between_known & xp.isfinite(cov), cov, 0)
+    varies = known & (var > 0)
+    std = xp.sqrt(xp.where(varies, var, 1))
+    corr = cov / std[..., :, None] / std[..., None, :]
+    margin = rounding_margin(cov.dtype)
+    symmetric = xp.all(xp.abs(corr - xp.swapaxes(corr, -1, -2)) <= margin)
+    definite = xp.all((cov == 0) | (varies[..., :, None] & varies[..., None, :]))
+    definite &= _is_definite(xp.where(eye, 1 + margin * cov.shape[-1], corr))
+    return [
+        *rules,
+        (symmetric, "is not symmetric; pass (C + C.T) / 2 if the difference is rounding"),
+        (definite, "is not positive semi-definite; its correlations contradict its variances"),
+    ]
+
+
+def _is_definite(matrix: Any) -> Any:
+    if not is_traced(matrix):
+        return np.all(np.isfinite(matrix)) and np.all(np.linalg.eigvalsh(matrix) > 0)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = rest[..., :, j]
+        pivot = column[..., j, None, None]
+        return rest - column[..., :, None] * column[..., None, :] / pivot, jnp.all(pivot > 0)
+
+    return jnp.all(jax.lax.scan(eliminate, matrix, jnp.arange(matrix.shape[-1]))[1])
+
+
+def check_covariance_shape(name: str, cov: Any, size: int, *, per_step: bool = False) -> None:
+    """Refuse a covariance whose shape is not (), (size,), (size, size) or one such a step."""
+    shapes: list[Any] = [(), (size,), (size, size)]
+    if cov.shape not in shapes and not (per_step and cov.shape[1:] == (size, size)):
+        raise shape_error(name, cov.shape, *shapes, *([("T", size, size)] if per_step else []))
+
+
+def full_covariance(cov: Any, size: int) -> Any:
+    """Write a covariance of rank 0 or 1 out as a matrix; higher ranks pass through."""
+    if cov.ndim >= 2:
+        return cov
+    xp = _library(cov)
+    return xp.where(np.eye(size, dtype=bool), xp.broadcast_to(cov, (size, size)), 0)

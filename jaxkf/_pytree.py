@@ -1,0 +1,43 @@
+"""Immutable records that JAX can transform."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as part of a record's structure: hashable, and never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def assemble(cls: type[T], **fields: Any) -> T:
+    """Make a record from its fields as they are, without running its constructor."""
+    self = object.__new__(cls)
+    vars(self).update(fields)
+    return self
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree.
+
+    JAX rebuilds pytrees around batched arrays, gradients and placeholders, so rebuilding
+    skips the constructor and its checks. A class may define its own ``__init__``.
+    """
+    cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [f.name for f in fields if f.metadata.get("static")]
+    traced = [f.name for f in fields if f.name not in fixed]
+
+    def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
+        return children, tuple(getattr(self, name) for name in fixed)
+
+    def unflatten(structure: Any, children: Any) -> T:
+        return assemble(cls, **dict(zip(fixed + traced, (*structure, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls

@@ -1,0 +1,132 @@
+"""What became of each series, and what to do about it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ._pytree import record
+
+# A status's code is its position here. Users store codes, so add to the end only.
+_MESSAGES = {
+    "OK": "all is well",
+    "NO_DATA": "every observation is missing; supply some data or drop the series",
+    "TOO_SHORT": "too few observations for this model; use more data or a smaller model",
+    "CONSTANT": (
+        "the model reproduces the series exactly (it may be constant), so no noise can be "
+        "learned; the means hold, the error bars do not"
+    ),
+    "INVALID_DATA": "the data hold an infinite value; write NaN for a missing observation",
+    "INVALID_MODEL": (
+        "the model holds a NaN, an infinity, a negative variance, or a covariance that is not "
+        "symmetric and positive semi-definite; constrain its parameters"
+    ),
+    "NOT_FINITE": (
+        "the calculation reached NaN or infinity; check the model's functions and starting "
+        "values, or use float64"
+    ),
+    "NOT_CONVERGED": (
+        "the optimiser stopped short of a maximum; raise max_steps or try other starting values"
+    ),
+    "UNIDENTIFIED": (
+        "the data leave part of the unknowns undetermined; add data, give a finite prior or "
+        "drop redundant terms"
+    ),
+    "IMPOSSIBLE": (
+        "an observation contradicts a prediction of zero variance; give the model some noise"
+    ),
+}
+_NAMES = tuple(_MESSAGES)
+
+
+@record
+class Status:
+    """The outcome for one series or, after `jax.vmap` or `batch`, for each of many.
+
+    Printing a status gives the cause and the cure. Compare with the constants of this class;
+    a batch of statuses compares, indexes and iterates like an array.
+
+    >>> status = jaxkf.Status(jnp.array([0, 1]))
+    >>> (status == jaxkf.Status.NO_DATA).tolist()
+    [False, True]
+    >>> print(status[1])
+    NO_DATA: every observation is missing; supply some data or drop the series
+    """
+
+    code: Any
+
+    OK: ClassVar["Status"]
+    NO_DATA: ClassVar["Status"]
+    TOO_SHORT: ClassVar["Status"]
+    CONSTANT: ClassVar["Status"]
+    INVALID_DATA: ClassVar["Status"]
+    INVALID_MODEL: ClassVar["Status"]
+    NOT_FINITE: ClassVar["Status"]
+    NOT_CONVERGED: ClassVar["Status"]
+    UNIDENTIFIED: ClassVar["Status"]
+    IMPOSSIBLE: ClassVar["Status"]
+
+    @property
+    def ok(self) -> Array:
+        """Whether all is well."""
+        return self.code == 0
+
+    @property
+    def name(self) -> Any:
+        """The constant's name, or a list of names for a batch."""
+        return np.asarray(_NAMES, object)[np.asarray(self.code)[None]].tolist()[0]
+
+    @property
+    def message(self) -> Any:
+        """The cause and the cure, or a list of them for a batch."""
+        messages = np.asarray(list(_MESSAGES.values()), object)
+        return messages[np.asarray(self.code)[None]].tolist()[0]
+
+    def __eq__(self, other: Any) -> Any:
+        return self.code == (other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return self.code != (other.code if isinstance(other, Status) else other)
+
+    def __hash__(self) -> int:
+        return int(self)
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.code, dtype)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __iter__(self) -> Iterator["Status"]:
+        return map(Status, np.asarray(self.code))
+
+    def __str__(self) -> str:
+        try:
+            names = np.ravel(self.name).tolist()
+        except (TypeError, IndexError):  # traced, or a placeholder for the code
+            return f"Status({self.code})"
+        if np.ndim(self.code) == 0:
+            return f"{self.name}: {self.message}"
+        counts = Counter(names).most_common()
+        return "\n".join(f"{count} {name}: {_MESSAGES[name]}" for name, count in counts)
+
+    def __repr__(self) -> str:
+        return f"<{self}>"
+
+
+for _code, _name in enumerate(_NAMES):
+    setattr(Status, _name, Status(np.int32(_code)))
+
+
+def first_status(*cases: tuple[ArrayLike, Status], otherwise: Status = Status.OK) -> Status:
+    """The status of the first case whose condition holds."""
+    code = jnp.asarray(otherwise.code, jnp.int32)
+    for condition, status in reversed(cases):
+        code = jnp.where(condition, status.code, code)
+    return Status(code)

@@ -1,0 +1,51 @@
+"""Tests run in float64 with JAX at its strictest; the `dtype` fixture adds float32."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    """Run a test in each precision, float32 with x64 off as JAX's users have it."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion rules, for code of other libraries."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of reference data, which is not part of the repository."""
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        reason = "the reference data are not in ../shared/data"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for every program that XLA compiles during the test."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
