@@ -102,7 +102,7 @@ def check_observations(name: str, y: Any) -> None:
 
 def rounding_margin(dtype: Any) -> float:
     """The relative error forgiven in a covariance that was computed rather than typed."""
-    return 1e-4 if np.dtype(dtype) == np.float32 else 1e-9
+    return 1e-4 if np.dtype(dtype) == np.float32 else 1e-7
 
 
 def is_covariance(cov: Any, *, flat: bool = False) -> Array:

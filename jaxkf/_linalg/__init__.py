@@ -1,0 +1,79 @@
+"""Small linear algebra: the tuned kernels, and the only place where speed may cost clarity.
+
+Everything here takes a matrix in either of two spellings. A *dense* matrix is a JAX array.
+A matrix of *entries* is a NumPy object array of scalars, each a constant or an `Entry`. NumPy
+then supplies ``@``, slices and broadcasting, products with known zeros and ones vanish while
+tracing, and `jax.vmap` turns each remaining scalar operation into a vector one across series.
+"""
+
+from .entries import Entry, evaluate, is_entries, pattern_of, to_dense, to_entries
+from .factors import cholesky, concentrate, reflect, solve_lower, triangularize
+from .lanes import Kernel, any_lane, call
+from .loops import fold, scan
+from .ops import (
+    Matrix,
+    concatenate,
+    constant,
+    diagonal,
+    frozen,
+    full_precision,
+    greater,
+    indicator,
+    is_nan,
+    like,
+    log,
+    maximum,
+    nearest,
+    negate,
+    negligible,
+    outer,
+    pin,
+    reciprocal,
+    rounding,
+    sqrt,
+    symmetric,
+    where,
+    zeroed,
+)
+
+__all__ = [
+    "Entry",
+    "Kernel",
+    "Matrix",
+    "any_lane",
+    "call",
+    "cholesky",
+    "concatenate",
+    "concentrate",
+    "constant",
+    "diagonal",
+    "evaluate",
+    "fold",
+    "frozen",
+    "full_precision",
+    "greater",
+    "indicator",
+    "is_entries",
+    "is_nan",
+    "like",
+    "log",
+    "maximum",
+    "nearest",
+    "negate",
+    "negligible",
+    "outer",
+    "pattern_of",
+    "pin",
+    "reciprocal",
+    "reflect",
+    "rounding",
+    "scan",
+    "solve_lower",
+    "sqrt",
+    "symmetric",
+    "to_dense",
+    "to_entries",
+    "triangularize",
+    "where",
+    "zeroed",
+]

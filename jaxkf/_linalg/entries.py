@@ -1,0 +1,158 @@
+"""Scalars that simplify themselves, and become JAX operations only when needed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._inputs import is_traced
+
+Pattern = tuple[Any, ...]
+"""What is known of an array while tracing: nested tuples of constants, None for the rest."""
+
+
+class Entry:
+    """One scalar: ``operation(*operands)``, traced the first time that its value is asked for.
+
+    Laziness lets the equations compute whole matrices while only the triangle that is kept
+    reaches the compiler. An entry made outside a loop must be evaluated before the loop.
+    """
+
+    __slots__ = ("dtype", "operands", "operation", "value")
+
+    def __init__(self, operation: Callable[..., Any], *operands: Any, dtype: Any = None) -> None:
+        self.operation, self.operands = operation, operands
+        self.value: Any = None
+        self.dtype: Any = dtype or next(x.dtype for x in operands if isinstance(x, Entry))
+
+    @staticmethod
+    def of(value: Any, dtype: Any = None) -> "Entry":
+        """An entry whose value is at hand."""
+        entry = Entry(lambda: value, dtype=dtype or value.dtype)
+        entry.value = value
+        return entry
+
+    def _binary(self, operation: Callable[..., Any], a: Any, b: Any) -> Any:
+        if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+            return NotImplemented
+        return Entry(operation, a, b)
+
+    def __add__(self, other: Any) -> Any:
+        return self if is_constant(other, 0) else self._binary(lax.add, self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self if is_constant(other, 0) else self._binary(lax.sub, self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self if is_constant(other, 0) else self._binary(lax.sub, other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        if is_constant(other, 0):
+            return 0.0
+        if is_constant(other, 1):
+            return self
+        return -self if is_constant(other, -1) else self._binary(lax.mul, self, other)
+
+    def __and__(self, other: Any) -> Any:
+        if isinstance(other, bool):
+            return self if other else False
+        return self._binary(lax.bitwise_and, self, other)
+
+    def __or__(self, other: Any) -> Any:
+        if isinstance(other, bool):
+            return True if other else self
+        return self._binary(lax.bitwise_or, self, other)
+
+    def __neg__(self) -> "Entry":
+        return Entry(lax.neg, self)
+
+    def __abs__(self) -> "Entry":
+        return Entry(lax.abs, self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("an entry has no truth value while tracing")
+
+    __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
+
+
+def is_constant(x: Any, value: float) -> bool:
+    """Whether a scalar is known, while tracing, to have a value."""
+    return isinstance(x, int | float) and x == value
+
+
+def is_entries(x: Any) -> bool:
+    """Whether a matrix, vector or scalar is spelled entry by entry."""
+    return isinstance(x, Entry) or (isinstance(x, np.ndarray) and x.dtype == object)
+
+
+def value_of(entry: Any, dtype: Any) -> Any:
+    """Trace an entry, and whatever it needs that has not been traced yet."""
+    if not isinstance(entry, Entry):
+        return np.asarray(entry, bool if isinstance(entry, bool) else dtype)
+    pending = [entry]
+    while pending:
+        top = pending[-1]
+        if top.value is not None:
+            pending.pop()
+        elif needed := [x for x in top.operands if isinstance(x, Entry) and x.value is None]:
+            pending.extend(reversed(needed))
+        else:
+            top.value = top.operation(*(value_of(x, top.dtype) for x in top.operands))
+    return entry.value
+
+
+def evaluate(tree: Any) -> Any:
+    """Trace every entry of a pytree here and now, and return the pytree."""
+    for leaf in filter(is_entries, jax.tree.leaves(tree)):
+        for entry in np.asarray(leaf, object).flat:
+            value_of(entry, None)
+    return tree
+
+
+def pattern_of(value: Any, keep: tuple[float, ...]) -> Pattern:
+    """Where a matrix is constant and one of `keep`: at every step, if there is one a step.
+
+    The value may be an array or nested lists that mix numbers with traced scalars.
+    """
+
+    def known(x: Any) -> np.ndarray:
+        if not is_traced(x):
+            return np.asarray(x, float)
+        if isinstance(x, list | tuple):
+            return np.stack([known(item) for item in x])
+        return np.full(x.shape, np.nan)
+
+    def nest(x: np.ndarray) -> Any:
+        return tuple(map(nest, x)) if x.ndim else (float(x) if x in keep else None)
+
+    values = known(value)
+    if values.ndim == 3:
+        first = values[0] if len(values) else np.zeros(values.shape[1:])
+        values = np.where(np.all(values == first[None], axis=0), first, np.nan)
+    return nest(values)
+
+
+def to_entries(x: Any, pattern: Any = None, *, per_step: bool = False) -> Any:
+    """Split an array into entries, which are series over its first axis if `per_step`."""
+    shape = x.shape[per_step:]
+    entries = np.empty(shape, object)
+    entries[...] = np.array(pattern, object)
+    whole = Entry.of(jnp.asarray(x))
+    for index in np.ndindex(shape):
+        if entries[index] is None:
+            entries[index] = Entry(lambda x, index=index: x[(..., *index)], whole)
+    return entries[()]
+
+
+def to_dense(x: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
+    """Gather entries, each of shape `leading`, into one array. Arrays pass through."""
+    if isinstance(x, jax.Array) or x is None:
+        return x
+    entries = np.asarray(x, object)
+    values = [jnp.broadcast_to(value_of(entry, dtype), leading) for entry in entries.flat]
+    if not values:
+        return jnp.zeros(leading + entries.shape, dtype)
+    return jnp.stack(values, axis=-1).reshape(leading + entries.shape)

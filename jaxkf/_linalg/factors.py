@@ -1,0 +1,138 @@
+"""Square roots of covariances, and the orthogonal transformations that update them."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .entries import Entry, is_constant, is_entries
+from .loops import fold
+from .ops import (
+    Matrix,
+    constant,
+    diagonal,
+    greater,
+    negligible,
+    outer,
+    reciprocal,
+    rounding,
+    sqrt,
+    where,
+)
+
+
+def _from(index: Any, column: Matrix) -> Matrix:
+    """A column with the entries before an index set to zero."""
+    return where(np.arange(len(column), dtype=np.int32) >= index, column, 0.0)
+
+
+def cholesky(cov: Matrix, dtype: Any) -> Matrix:
+    """The lower triangular L with L Lᵀ = cov, whose column is zero where cov is singular."""
+    noise = rounding(dtype) / 4 * diagonal(cov)
+
+    def eliminate(rest: Matrix, j: Any) -> tuple[Matrix, Matrix]:
+        pivot = rest[j, j]
+        lost = greater(noise[j], pivot) | greater(float(np.finfo(dtype).tiny), pivot)
+        column = _from(j, rest[:, j]) * where(lost, 0.0, reciprocal(sqrt(where(lost, 1.0, pivot))))
+        return rest - outer(column, column), column
+
+    return fold(eliminate, cov, len(cov), cov)[1].T
+
+
+def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
+    """X with X L = right, for L from `cholesky`. X ignores the directions that L lacks."""
+    last = len(lower) - 1
+
+    def substitute(rest: Matrix, k: Any) -> tuple[Matrix, Matrix]:
+        j = last - k
+        present = greater(lower[j, j], 0.0)
+        column = rest[:, j] * where(present, reciprocal(where(present, lower[j, j], 1.0)), 0.0)
+        return rest - outer(column, lower[j]), column
+
+    return fold(substitute, right, len(lower), lower)[1][::-1].T
+
+
+def concentrate(root: Matrix, row: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Mix the columns of a root so that a row's loadings on them fall into one column.
+
+    Returns that column p, the root without it, and an indicator of the place left free, so
+    that root rootᵀ = p pᵀ + rest restᵀ. If the row is zero, p is a column that the row could
+    have loaded on, or zero.
+    """
+    return _rotate(root, row) if is_entries(root) else reflect(root, row)
+
+
+def reflect(
+    root: Float[Array, "rows columns"], row: Float[Array, " columns"], inline: bool = False
+) -> tuple[Array, Array, Array]:
+    """`concentrate` by one Householder reflection.
+
+    Aiming at the row's largest entry keeps small columns accurate beside huge ones (Powell and
+    Reid, 1969). `inline` spells the sums out, for loops that must hold no library call.
+    """
+
+    def reduce(combine: Any, x: Array) -> Array:
+        if inline:
+            return functools.reduce(combine, jnp.unstack(x, axis=-1))
+        return {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}[combine](x, axis=-1)
+
+    size, order = jnp.abs(row), jnp.arange(len(row), dtype=jnp.int32)
+    place = order == reduce(jnp.minimum, jnp.where(size == reduce(jnp.maximum, size), order, len(row)))
+    squares = reduce(jnp.add, row * row)
+    present = ~(squares <= negligible(row.dtype))
+    place &= present
+    unit = row * where(present, reciprocal(sqrt(where(present, squares, 1.0))), 0.0)
+    lead = reduce(jnp.add, where(place, unit, 0.0))
+    column = reduce(jnp.add, root * unit[None, :])
+    aimed = reduce(jnp.add, where(place[None, :], root, 0.0))
+    shift = (column + where(lead < 0, -aimed, aimed)) / (1 + jnp.abs(lead))
+    rest = where(place[None, :], 0.0, root - outer(shift, unit))
+    return column, rest, place.astype(root.dtype)
+
+
+def _rotate(root: Matrix, row: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """`concentrate` by Givens rotations, shortest column first so that zeros survive."""
+    filled = np.vectorize(lambda x: not is_constant(x, 0), otypes=[bool])(root)
+    loaded = [j for j, x in enumerate(row) if not is_constant(x, 0)]
+    loaded.sort(key=lambda j: (max(np.flatnonzero(filled[:, j]), default=-1), filled[:, j].sum()))
+    rest, place = root.copy(), constant(np.zeros(len(row)), root)
+    if not loaded:
+        return constant(np.zeros(len(root)), root), rest, place
+    column, length = root[:, loaded[0]], row[loaded[0]]
+    rest[:, loaded[0]], place[loaded[0]] = 0.0, 1.0
+    dtype = next((x.dtype for x in row if isinstance(x, Entry)), np.dtype(float))
+    squares = length * length
+    # A row of the root itself ends as (length, 0, ..., 0): say so rather than compute it.
+    own = [i for i, other in enumerate(root) if all(other[j] is row[j] for j in loaded)]
+    for j in loaded[1:]:
+        squares = squares + row[j] * row[j]
+        absent = greater(negligible(dtype), squares)
+        longer = sqrt(where(absent, 1.0, squares))
+        scale = reciprocal(longer)
+        cos, sin = where(absent, 1.0, length * scale), where(absent, 0.0, row[j] * scale)
+        column, rest[:, j] = column * cos + root[:, j] * sin, root[:, j] * cos - column * sin
+        length = where(absent, 0.0, longer)
+        column[own], rest[own, j] = length, 0.0
+    return column, rest, place
+
+
+def triangularize(root: Matrix, size: int) -> tuple[Matrix, Matrix]:
+    """Mix a wide root's columns so that its first `size` rows need only `size` of them.
+
+    Returns those columns, upper triangular in the first rows, and what is left of later rows.
+    Upper, because models in companion form put their noise at the top, where it then stays.
+    """
+    rows = np.arange(len(root), dtype=np.int32)
+
+    def eliminate(rest: Matrix, k: Any) -> tuple[Matrix, Matrix]:
+        i = size - 1 - k
+        column, rest, _ = concentrate(rest, rest[i])
+        return where((rows == i)[:, None], 0.0, rest), column
+
+    rest, columns = fold(eliminate, root, size, root)
+    rest = rest[size:]
+    if is_entries(rest):
+        rest = rest[:, [not all(is_constant(x, 0) for x in column) for column in rest.T]]
+    return columns[::-1].T, rest

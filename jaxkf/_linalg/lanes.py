@@ -1,0 +1,210 @@
+"""How a kernel runs on a batch of series, one series to a lane."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool
+
+# What XLA's CPU backend can compile into the middle of one function, calling no library.
+_INLINE = frozenset(
+    """abs add add_any and atan2 broadcast_in_dim closed_call concatenate cond convert_element_type
+    copy cos custom_jvp_call custom_vmap_call div eq exp ge gt integer_pow iota is_finite jit le log
+    lt max min mul ne neg not or pad pin pow reduce_and reduce_or remat2 reshape rev round rsqrt scan
+    select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose
+    unstack""".split()  # noqa: SIM905
+)
+# The request for one function is not a public interface: make it only where it was tested.
+_CAN_INLINE = (0, 10) <= jax.__version_info__ < (0, 13)
+
+
+@custom_vmap
+def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether a flag is set for any series, so that `lax.cond` stays a branch under `vmap`."""
+    return flag
+
+
+any_lane.def_vmap(lambda size, batched, flags: (any_lane(jnp.any(flags)), False))
+
+
+def _primitives(jaxpr: Any) -> set[str]:
+    names = {equation.primitive.name for equation in jaxpr.eqns}
+    inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
+    return names.union(*map(_primitives, inner))
+
+
+def _as_one_function(kernel: Callable[..., Any], *args: Any) -> Any:
+    """Call a kernel, compiled if possible as a single function rather than one per operation.
+
+    A step of a small filter takes nanoseconds, far less than dispatching its operations does.
+    """
+    kernel = jax.jit(kernel)
+    inline = _CAN_INLINE and _primitives(kernel.trace(*args).jaxpr.jaxpr) <= _INLINE
+    leaves, structure = jax.tree.flatten(kernel(*args))
+    if inline:
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return structure.unflatten(leaves)
+
+
+def _in_chunks(vectorized: Callable[..., Any], width: int, lanes: Any, args: Any) -> Any:
+    """Run a batch `width` lanes at a time, so that its working set stays in the cache."""
+    size = len(args[lanes.index(True)])
+    count = -(-size // width)
+    if count <= 1:
+        return _as_one_function(vectorized, *args)
+    width = min(width, -(-size // (8 * count)) * 8)
+
+    def chunk(start: Array) -> Any:
+        def take(batched: bool, x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, start, width) if batched else x
+
+        return _as_one_function(vectorized, *map(take, lanes, args))
+
+    def store(index: Array, results: Any) -> Any:
+        # The last chunk overlaps the one before it, so that no input needs padding.
+        start = jnp.minimum(index * width, size - width)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            results,
+            chunk(start),
+        )
+
+    shapes = jax.eval_shape(chunk, jnp.int32(0))
+    results = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), store, results)
+
+
+class Kernel(Protocol):
+    """A hashable function of one series, with its derivative and its tuning."""
+
+    @property
+    def width(self) -> int:
+        """How many series a CPU should take at a time."""
+
+    def __call__(self, model: Any, y: Array, gaps: bool) -> Any:
+        """The result. Unless `gaps`, y has no NaN."""
+
+    def shares_work(self, batched: Any) -> bool:
+        """Whether series without gaps share their covariances, if these leaves of a model vary."""
+
+    def jvp(self, model: Any, y: Array, tangents: Any) -> tuple[Any, Any]:
+        """The result and its tangent, given a list with a tangent or None for each leaf."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flattened:
+    """A kernel as a function of leaves."""
+
+    kernel: Kernel
+    structure: Any = dataclasses.field(repr=False)
+    gaps: bool
+
+    def __call__(self, *leaves: Array) -> Any:
+        return self.kernel(*self.structure.unflatten(leaves), self.gaps)
+
+
+@functools.lru_cache(maxsize=256)
+def _traced(function: _Flattened, avals: tuple[Any, ...]) -> tuple[Any, Any]:
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*avals)
+    return jaxpr, jax.tree.structure(shapes)
+
+
+def _avals(leaves: Any, lanes: tuple[bool, ...]) -> tuple[Any, ...]:
+    pairs = zip(leaves, lanes, strict=True)
+    return tuple(jax.ShapeDtypeStruct(x.shape[batched:], x.dtype) for x, batched in pairs)
+
+
+def _vmap(function: Callable[..., Any], lanes: tuple[bool, ...]) -> Callable[..., Any]:
+    return jax.vmap(function, [0 if b else None for b in lanes]) if any(lanes) else function
+
+
+def call(kernel: Kernel, model: Any, y: Array) -> Any:
+    """Run a kernel, leaving until compilation the choice of how to run a batch of them.
+
+    Only then are the batch, the platform and the devices known. Nested `vmap`s become one.
+    """
+    leaves, structure = jax.tree.flatten((model, y))
+    function, lanes = _Flattened(kernel, structure, gaps=True), (False,) * len(leaves)
+    jaxpr, results = _traced(function, _avals(leaves, lanes))
+    return results.unflatten(_call.bind(*leaves, function=function, jaxpr=jaxpr, lanes=lanes))
+
+
+def _run(*leaves: Array, function: _Flattened, jaxpr: Any, lanes: Any, tune: bool = False) -> Any:
+    def using(jaxpr: Any, width: int) -> Any:
+        vectorized = _vmap(jaxpr_as_fun(jaxpr), lanes)
+        if not tune:
+            return vectorized(*leaves)
+        if not any(lanes):
+            return _as_one_function(vectorized, *leaves)
+        return _in_chunks(vectorized, width, lanes, leaves)
+
+    kernel = function.kernel
+    if not (lanes[-1] and kernel.shares_work(function.structure.unflatten(lanes)[0])):
+        return using(jaxpr, kernel.width)
+    gap_free, _ = _traced(dataclasses.replace(function, gaps=False), _avals(leaves, lanes))
+    return lax.cond(
+        jnp.any(jnp.isnan(leaves[-1])),
+        lambda: using(jaxpr, kernel.width),
+        lambda: using(gap_free, max(kernel.width, 256)),
+    )
+
+
+def _lower_for_cpu(context: Any, *leaves: Any, **params: Any) -> Any:
+    # Slicing a batch that the compiler spreads over devices would gather it on each of them.
+    spread = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    return mlir.lower_fun(functools.partial(_run, tune=not spread))(context, *leaves, **params)
+
+
+def _shapes(*leaves: Any, function: _Flattened, jaxpr: Any, lanes: Any) -> Any:
+    size = leaves[lanes.index(True)].shape[:1] if any(lanes) else ()
+    return [jax.core.ShapedArray((*size, *x.shape), x.dtype) for x in jaxpr.out_avals]
+
+
+def _batch(leaves: Any, axes: Any, *, lanes: Any, **params: Any) -> Any:
+    leaves = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(leaves, axes, strict=True)]
+    more = tuple(axis is not None for axis in axes)
+    if not any(lanes):
+        results = _call.bind(*leaves, lanes=more, **params)
+        return results, [0] * len(results)
+    first = lanes.index(True)
+    sizes = len(leaves[more.index(True)]), leaves[first].shape[more[first]]
+
+    def merge(x: Array, outer: bool, inner: bool) -> Array:
+        if not (outer or inner):
+            return x
+        x = x if outer else x[None]
+        x = x if inner else x[:, None]
+        return jnp.broadcast_to(x, (*sizes, *x.shape[2:])).reshape(sizes[0] * sizes[1], *x.shape[2:])
+
+    either = tuple(map(max, more, lanes))
+    results = _call.bind(*map(merge, leaves, more, lanes), lanes=either, **params)
+    return [x.reshape(*sizes, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+def _jvp(leaves: Any, tangents: Any, *, function: _Flattened, jaxpr: Any, lanes: Any) -> Any:
+    tangents = [None if isinstance(t, ad.Zero) else t for t in tangents]
+
+    def one(*both: Any) -> Any:
+        model, y = function.structure.unflatten(both[: len(leaves)])
+        results, changes = function.kernel.jvp(model, y, list(both[len(leaves) :]))
+        return jax.tree.leaves(results), jax.tree.leaves(changes)
+
+    return _vmap(one, lanes * 2)(*leaves, *tangents)
+
+
+_call = Primitive("kernel")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_abstract_eval(_shapes)
+ad.primitive_jvps[_call] = _jvp
+batching.primitive_batchers[_call] = _batch
+mlir.register_lowering(_call, mlir.lower_fun(_run))
+mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")

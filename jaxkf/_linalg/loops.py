@@ -1,0 +1,137 @@
+"""Loops that carry matrices of entries."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .entries import Entry, is_constant, is_entries, value_of
+from .ops import Matrix
+
+_LONGEST_UNROLLED = 3
+
+
+def fold(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, count: int, model: Matrix
+) -> tuple[Any, Any]:
+    """Scan over the rows or columns 0, 1, ... of a matrix spelled like `model`."""
+    if not is_entries(model) and count > _LONGEST_UNROLLED:
+        return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))
+    outputs = []
+    for index in range(count):
+        carry, output = step(carry, index)
+        outputs.append(output)
+    if is_entries(model):
+        return carry, jax.tree.map(lambda *rows: np.array(rows, object), *outputs)
+    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+
+
+class _Layout:
+    """Which scalars of a pytree vary. A loop passes these on and keeps the rest as constants."""
+
+    def __init__(self, tree: Any, dtype: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.dtype = dtype
+        self.slots = [None if isinstance(x, jax.Array) else self._slots(x) for x in leaves]
+
+    @staticmethod
+    def _slots(leaf: Any) -> np.ndarray:
+        """Constants as floats, and each distinct entry as a name for its first position."""
+        entries = np.asarray(leaf, object)
+        slots, first = entries.copy(), {}  # type: ignore[var-annotated]
+        for index, entry in np.ndenumerate(entries):
+            if isinstance(entry, Entry):
+                slots[index] = first.setdefault(id(entry), str(index))
+        return slots
+
+    def widen(self, other: "_Layout") -> bool:
+        """Make room for the values of another layout too; say whether that changed anything."""
+        changed = False
+        for slots, others in zip(self.slots, other.slots, strict=True):
+            if slots is None or others is None:
+                continue
+            first: dict[Any, str] = {}
+            for index, slot in np.ndenumerate(slots):
+                if isinstance(slot, str) or not is_constant(others[index], slot):
+                    slots[index] = first.setdefault((slot, others[index]), str(index))
+                    changed |= slots[index] != slot
+        return changed
+
+    def pack(self, tree: Any) -> list[Any]:
+        packed: list[Any] = []
+        for slots, leaf in zip(self.slots, self.structure.flatten_up_to(tree), strict=True):
+            if slots is None:
+                packed.append(leaf)
+                continue
+            entries = np.asarray(leaf, object)
+            own = [index for index, slot in np.ndenumerate(slots) if slot == str(index)]
+            packed.append({str(index): value_of(entries[index], self.dtype) for index in own})
+        return packed
+
+    def unpack(self, packed: list[Any]) -> Any:
+        def leaf(slots: np.ndarray | None, values: Any) -> Any:
+            if slots is None:
+                return values
+            entries = {name: Entry.of(value, self.dtype) for name, value in values.items()}
+            return np.frompyfunc(lambda slot: entries.get(slot, slot), 1, 1)(slots)
+
+        return self.structure.unflatten(map(leaf, self.slots, packed))
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    xs: Any,
+    *,
+    length: int,
+    dtype: Any,
+    reverse: bool = False,
+    block: int | None = None,
+) -> tuple[Any, Any]:
+    """`lax.scan` over pytrees in either spelling.
+
+    Constants and repeated entries of the carry stay so if every step leaves them so. With
+    `block`, reverse mode stores one carry for about that many steps and recomputes the rest.
+    """
+    layout, inputs = _Layout(carry, dtype), _Layout(xs, dtype)
+    packed_xs = inputs.pack(xs)
+    outputs: list[_Layout] = []
+
+    def rehearse(packed: Any, x: Any) -> None:
+        after, _ = step(layout.unpack(packed), inputs.unpack(x))
+        outputs.append(_Layout(after, dtype))
+
+    def body(packed: Any, x: Any) -> tuple[Any, Any]:
+        after, output = step(layout.unpack(packed), inputs.unpack(x))
+        outputs.append(_Layout(output, dtype))
+        return layout.pack(after), outputs[-1].pack(output)
+
+    if any(slots is not None for slots in layout.slots):
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), packed_xs)
+        changed = True
+        while changed:
+            jax.eval_shape(lambda *args: rehearse(*args), layout.pack(carry), one)
+            changed = layout.widen(outputs.pop())
+
+    if block is None:
+        last, ys = lax.scan(body, layout.pack(carry), packed_xs, length, reverse)
+    else:
+        last, ys = _scan_in_blocks(body, layout.pack(carry), packed_xs, length, block)
+    return layout.unpack(last), outputs[-1].unpack(ys)
+
+
+def _scan_in_blocks(body: Any, carry: Any, xs: Any, length: int, block: int) -> tuple[Any, Any]:
+    # A block that divides the length spares compiling the body again for the remainder.
+    block = next((b for b in range(block, 4 * block) if length % b == 0), block)
+    whole = length - length % block
+    blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, block, *x.shape[1:]), xs)
+    inner = jax.checkpoint(lambda carry, x: lax.scan(body, carry, x), prevent_cse=False)
+    carry, ys = lax.scan(inner, carry, blocks)
+    ys = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), ys)
+    if whole == length:
+        return carry, ys
+    carry, rest = lax.scan(body, carry, jax.tree.map(lambda x: x[whole:], xs))
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), ys, rest)

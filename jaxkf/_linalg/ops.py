@@ -1,0 +1,182 @@
+"""Operations that read the same for dense matrices and for matrices of entries."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .entries import Entry, is_constant, is_entries, to_entries
+
+Matrix = Any
+"""A matrix, vector or scalar in either spelling."""
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def full_precision(function: F) -> F:
+    """Ask for full precision in a function's matrix products, which GPUs otherwise round."""
+
+    @functools.wraps(function)
+    def precise(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return precise  # type: ignore[return-value]
+
+
+def _is_dense(*xs: Any) -> bool:
+    return any(isinstance(x, jax.Array) for x in xs)
+
+
+def _typed(xs: Sequence[Any]) -> list[Any]:
+    """Give Python numbers the precision of the arrays beside them."""
+    dtype = next((x.dtype for x in xs if _is_dense(x) and x.dtype != bool), None)
+    return [np.asarray(x, dtype) if isinstance(x, float) else x for x in xs]
+
+
+def _elementwise(traced: Callable[..., Any], known: Callable[..., Any]) -> Callable[..., Any]:
+    def scalar(*xs: Any) -> Any:
+        return Entry(traced, *xs) if any(isinstance(x, Entry) for x in xs) else known(*xs)
+
+    def apply(*xs: Matrix) -> Matrix:
+        if _is_dense(*xs):
+            return traced(*jnp.broadcast_arrays(*_typed(xs)))
+        return np.frompyfunc(scalar, len(xs), 1)(*xs)
+
+    return apply
+
+
+@jax.custom_jvp
+def _reciprocal(x: Any) -> Any:
+    return lax.div(np.ones((), x.dtype), x)
+
+
+@_reciprocal.defjvp
+def _reciprocal_jvp(primals: Any, tangents: Any) -> Any:
+    # JAX's own rule squares x, which leaves the range of float32 long before x does.
+    inverse = _reciprocal(*primals)
+    return inverse, -(tangents[0] * inverse) * inverse
+
+
+sqrt = _elementwise(lax.sqrt, math.sqrt)
+log = _elementwise(lax.log, math.log)
+reciprocal = _elementwise(_reciprocal, lambda x: 1 / x)
+maximum = _elementwise(lax.max, max)
+greater = _elementwise(lax.gt, operator.gt)
+is_nan = _elementwise(lambda x: lax.ne(x, x), math.isnan)
+negate = _elementwise(lax.bitwise_not, operator.not_)
+nearest = _elementwise(lax.round, lambda x: float(round(x)))
+frozen = _elementwise(lax.stop_gradient, lambda x: x)
+
+
+def where(condition: Matrix, a: Matrix, b: Matrix) -> Matrix:
+    """``a`` where the condition holds and ``b`` elsewhere."""
+
+    def scalar(condition: Any, a: Any, b: Any) -> Any:
+        if not isinstance(condition, Entry):
+            return a if condition else b
+        if a is b or (not isinstance(b, Entry) and is_constant(a, b)):
+            return a
+        return Entry(lax.select, condition, a, b)
+
+    if _is_dense(condition, a, b):
+        a, b = _typed((a, b))
+        return lax.select(*jnp.broadcast_arrays(condition, a, b))
+    return np.frompyfunc(scalar, 3, 1)(condition, a, b)
+
+
+def _pin_jvp(primals: Any, tangents: Any) -> Any:
+    return _pin.bind(*primals), tangents[1]
+
+
+# A primitive, because `scan` in JAX 0.10 forgets a `custom_jvp` rule on the way to a Hessian.
+_pin = Primitive("pin")
+_pin.def_impl(lambda value, twin: value)
+_pin.def_abstract_eval(lambda value, twin: twin)
+ad.primitive_jvps[_pin] = _pin_jvp
+batching.defbroadcasting(_pin)
+mlir.register_lowering(_pin, lambda context, value, twin: [value])
+
+
+def pin(value: Matrix, twin: Matrix) -> Matrix:
+    """One quantity computed two ways: take the value from one and all derivatives from its twin.
+
+    Either may be None. Rows or columns that only the twin has are kept as they are.
+    """
+    if value is None or twin is None:
+        return twin if value is None else value
+    if np.shape(value) != np.shape(twin):
+        shared = tuple(map(slice, value.shape))
+        if _is_dense(twin):
+            return twin.at[shared].set(pin(value, twin[shared]))
+        whole = twin.copy()
+        whole[shared] = pin(value, twin[shared])
+        return whole
+    if _is_dense(value, twin):
+        return _pin.bind(value, twin)
+
+    def scalar(a: Any, b: Any) -> Any:
+        return Entry(_pin.bind, a, b) if isinstance(b, Entry) and a is not b else a
+
+    return np.frompyfunc(scalar, 2, 1)(value, twin)
+
+
+def zeroed(noise: Matrix, x: Matrix) -> Matrix:
+    """Set to zero what is only rounding `noise`, without cutting its derivative."""
+    return pin(where(noise, 0.0, x), x)
+
+
+def rounding(dtype: Any) -> float:
+    """The relative error that a short calculation may leave in place of an exact zero."""
+    return 16 * float(np.finfo(dtype).eps)
+
+
+def negligible(dtype: Any) -> float:
+    """The size below which a sum of squares may have lost terms to underflow."""
+    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
+
+
+def constant(values: Any, model: Matrix) -> Matrix:
+    """Known values in the spelling of `model`."""
+    values = np.asarray(values, float)
+    return jnp.asarray(values, model.dtype) if _is_dense(model) else values.astype(object)
+
+
+def indicator(condition: Matrix, model: Matrix) -> Matrix:
+    """One where a condition holds and zero elsewhere, in the precision of `model`."""
+    return where(condition, constant(1.0, model), 0.0)
+
+
+def like(x: Any, model: Matrix) -> Matrix:
+    """An array in the spelling of `model`."""
+    return to_entries(x) if is_entries(model) else x
+
+
+def concatenate(blocks: Sequence[Matrix], axis: int = 0) -> Matrix:
+    """Join blocks along an axis."""
+    return (jnp if _is_dense(*blocks) else np).concatenate(blocks, axis=axis)
+
+
+def outer(a: Matrix, b: Matrix) -> Matrix:
+    """The matrix a bᵀ."""
+    return a[:, None] * b[None, :]
+
+
+def diagonal(x: Matrix) -> Matrix:
+    """The diagonal of a square matrix."""
+    if _is_dense(x):
+        return jnp.sum(where(np.eye(len(x), dtype=bool), x, 0.0), axis=-1)
+    return np.diagonal(x)
+
+
+def symmetric(x: Matrix) -> Matrix:
+    """Make exactly symmetric a matrix that is so in theory. Entries keep one triangle."""
+    return (x + x.T) * 0.5 if _is_dense(x) else np.where(np.tri(len(x), dtype=bool), x, x.T)
