@@ -1,0 +1,5 @@
+"""Many series: chunks, devices, hosts and progress. Nothing here knows about filters."""
+
+from .run import batch
+
+__all__ = ["batch"]

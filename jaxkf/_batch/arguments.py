@@ -1,0 +1,116 @@
+"""The arguments of a batched call, as flat leaves that can be cut into chunks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_key(value: Any) -> bool:
+    """Whether an array, or the description of one, holds random keys."""
+    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    if not isinstance(value, list) or not value:
+        return False
+    return all(np.isscalar(entry) or _is_list_of_numbers(entry) for entry in value)
+
+
+def _as_leaf(name: str, value: Any) -> Any:
+    """An array, or something that slices like one and is left unread, such as an HDF5 set."""
+    if isinstance(value, jax.Array):
+        return value
+    if not isinstance(getattr(value, "dtype", None), np.dtype) or hasattr(value, "to_numpy"):
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            raise ValueError(
+                f"{name} holds series of unequal length; pad the short ones with NaN"
+            ) from None
+    if value.dtype.kind in "OSUMm":
+        raise ValueError(f"{name} must hold numbers; close over anything else in the function")
+    return value
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """`mapped` leaves have one entry for each of `count` series; `shared` ones serve them all."""
+
+    mapped: list[Any]
+    shared: list[Any]
+    layout: tuple[Any, tuple[bool, ...]]
+    count: int
+
+    @classmethod
+    def of(cls, args: tuple[Any, ...], kwargs: dict[str, Any], in_axes: Any) -> "Arguments":
+        axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
+        if len(axes) != len(args):
+            raise ValueError(f"in_axes has {len(axes)} entries for {len(args)} arguments")
+        named = [*zip((f"argument {i}" for i in range(len(args))), args, axes, strict=True)]
+        named += [(name, kwargs[name], 0) for name in sorted(kwargs)]
+        mapped, shared, is_mapped, counts = [], [], [], {}
+        for name, argument, axis in named:
+            for path, leaf in jax.tree.leaves_with_path(argument, _is_list_of_numbers):
+                label = name + jax.tree_util.keystr(path)
+                is_mapped.append(axis is not None)
+                if axis is None:
+                    shared.append(leaf if type(leaf) in (int, float) else _as_leaf(label, leaf))
+                    continue
+                mapped.append(leaf := _as_leaf(label, leaf))
+                if not leaf.shape:
+                    raise ValueError(
+                        f"{label} has no leading axis of series; to share it, give None for it "
+                        "in in_axes or close over it"
+                    )
+                counts[label] = leaf.shape[0]
+        if not counts:
+            raise ValueError("a batch needs at least one argument with a leading axis of series")
+        if len(set(counts.values())) > 1:
+            sizes = ", ".join(f"{label} has {count}" for label, count in counts.items())
+            raise ValueError(f"every argument must have the same number of series, but {sizes}")
+        tree = jax.tree.structure((args, kwargs), _is_list_of_numbers)
+        return cls(mapped, shared, (tree, tuple(is_mapped)), mapped[0].shape[0])
+
+    def one_series(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The shape and type of each mapped leaf's entry for one series."""
+        return tuple(
+            jax.ShapeDtypeStruct(x.shape[1:], x.dtype if is_key(x) else _jax_type(x))
+            for x in self.mapped
+        )
+
+
+def rebuild(layout: Any, mapped: Any, shared: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Positional and keyword arguments from their flat leaves."""
+    tree, is_mapped = layout
+    sources = {True: iter(mapped), False: iter(shared)}
+    return jax.tree.unflatten(tree, [next(sources[kind]) for kind in is_mapped])
+
+
+def _jax_type(leaf: Any) -> np.dtype:
+    dtype = leaf.dtype.newbyteorder("=")
+    if isinstance(leaf, np.ma.MaskedArray) and dtype.kind != "f":
+        dtype = np.dtype(float)
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
+def on_host(leaf: Any) -> Any:
+    """A leaf that NumPy can slice; keys become their raw numbers."""
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    if not leaf.is_fully_addressable and not leaf.is_fully_replicated:
+        raise ValueError(
+            "an argument is sharded over several processes; pass the whole array, such as a "
+            "memory map, in every process"
+        )
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def read_rows(leaf: Any, start: int, stop: int, size: int) -> np.ndarray:
+    """Rows start to stop, made up to `size` with copies of the last, which are no harder."""
+    rows = leaf[start:stop]
+    if isinstance(rows, np.ma.MaskedArray):
+        rows = rows.astype(_jax_type(leaf)).filled(np.nan)
+    rows = np.asarray(rows, _jax_type(leaf))
+    return rows if len(rows) == size else rows[np.minimum(np.arange(size), len(rows) - 1)]

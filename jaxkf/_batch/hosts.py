@@ -1,0 +1,42 @@
+"""Share a batch among the processes of `jax.distributed`, and give each all the results."""
+
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+
+_BLOCK = 2**20
+"""Bytes sent at a time. One size means one compilation, and little device memory."""
+
+
+def share(count: int, process: int) -> range:
+    """The series that a process works on."""
+    processes = jax.process_count()
+    return range(count * process // processes, count * (process + 1) // processes)
+
+
+def check_same_input(leaves: list[Any], count: int) -> None:
+    """Refuse input that differs between processes, judged by its shape and a sample of rows."""
+    digest = zlib.crc32(repr([leaf.shape for leaf in leaves]).encode())
+    for row in range(0, count, max(count // 16, 1)):
+        for leaf in leaves:
+            digest = zlib.crc32(np.asarray(leaf[row : row + 1]).tobytes(), digest)
+    if len(np.unique(process_allgather(np.array([digest], np.uint32)))) > 1:
+        raise ValueError(
+            "the processes passed different arguments to one batch; pass the whole input, such "
+            "as a memory map, in each, and it will read only its own share"
+        )
+
+
+def exchange(result: np.ndarray) -> None:
+    """Fill in the rows of `result` that the other processes computed."""
+    spans = (share(len(result), process) for process in range(jax.process_count()))
+    parts = [result[span.start : span.stop].reshape(-1).view(np.uint8) for span in spans]
+    for start in range(0, max(map(len, parts)), _BLOCK):
+        pieces = [part[start : start + _BLOCK] for part in parts]
+        mine = pieces[jax.process_index()]
+        blocks = process_allgather(np.pad(mine, (0, _BLOCK - len(mine))))
+        for piece, block in zip(pieces, blocks, strict=True):
+            piece[:] = block[: len(piece)]

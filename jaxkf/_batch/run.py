@@ -1,0 +1,143 @@
+"""Run a function of one series over many."""
+
+import functools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from .._inputs import as_count
+from . import hosts
+from .arguments import Arguments, on_host, read_rows
+from .program import Program, signature, typed_like
+from .progress import progress_bar
+from .sizing import device_memory
+
+
+def batch(
+    fn: Callable[..., Any],
+    chunk_size: int | None = None,
+    *,
+    in_axes: int | None | Sequence[int | None] = 0,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Callable[..., Any]:
+    """Like ``jax.jit(jax.vmap(fn))``, but in chunks, on every core, device and host.
+
+    The result is ``stack([fn(x[0]), fn(x[1]), ...])``, leaf by leaf. Chunks have one size, so
+    one compilation serves any number of series, and only the results grow with that number. A
+    memory-mapped argument is read a chunk at a time. Under `jax.distributed`, every process
+    passes the whole input, works on its share, and receives the whole result.
+
+    Under `jax.jit`, `jax.grad` or another transformation, the chunks become a loop in the
+    caller's program, which decides the devices.
+
+    Args:
+        fn: A pure function of one series, from pytrees to a pytree.
+        chunk_size: The series that a device takes at a time. The default suits the device and
+            the memory that `fn` needs.
+        in_axes: For each positional argument, 0 if its leaves have a leading axis of series, or
+            None if all series share it. Keyword arguments always have that axis.
+        devices: The local devices to use; by default, all.
+        progress: Whether to draw a bar on standard error. By default one appears on a terminal,
+            after a second.
+
+    >>> run = jaxkf.batch(lambda y, power: jnp.sum(y**power), in_axes=(0, None))
+    >>> run(np.arange(6.0).reshape(3, 2), 2.0).tolist()
+    [1.0, 13.0, 41.0]
+    """
+    if not callable(fn):
+        raise ValueError(f"fn must be a function of one series; got {type(fn).__name__}")
+    if chunk_size is not None:
+        chunk_size = as_count("chunk_size", chunk_size, least=1)
+    axes = in_axes if isinstance(in_axes, tuple | list) else [in_axes]
+    if any(axis not in (0, None) for axis in axes):
+        raise ValueError(f"in_axes may hold only 0 and None; put the series first. Got {in_axes}")
+    if devices is not None and not (len(devices) and set(devices) <= _local(devices[0])):
+        raise ValueError("devices must be one or more of jax.local_devices(), of one kind")
+    programs: dict[Any, Program] = {}
+
+    @functools.wraps(fn, updated=())
+    def run(*args: Any, **kwargs: Any) -> Any:
+        arguments = Arguments.of(args, kwargs, in_axes)
+        chosen = jax.local_devices() if devices is None else list(devices)
+        if _under_a_trace():  # fn may close over tracers, which must not outlive their trace
+            return Program(fn, arguments, chunk_size, chosen).traced(arguments)
+        key = signature(arguments)
+        if key not in programs:
+            programs[key] = Program(fn, arguments, chunk_size, chosen)
+        return _execute(programs[key], arguments, progress)
+
+    return run
+
+
+def _local(device: Any) -> set[Any]:
+    return set(jax.local_devices(backend=device.platform))
+
+
+def _under_a_trace() -> bool:
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
+
+
+def _execute(program: Program, arguments: Arguments, progress: bool | None) -> Any:
+    count, leaves = arguments.count, [on_host(leaf) for leaf in arguments.mapped]
+    several_hosts = jax.process_count() > 1
+    if several_hosts:
+        hosts.check_same_input(leaves, count)
+    mine = hosts.share(count, jax.process_index())
+    results = [_aligned((count, *x.shape), x.dtype) for x in program.raw_outputs]
+    with progress_bar(len(mine), progress) as report:
+        for stop in _fill(results, program, leaves, arguments.shared, mine):
+            report(stop - mine.start)
+    if several_hosts:
+        for result in results:
+            hosts.exchange(result)
+    memory = device_memory(program.devices[0])
+    if memory is None or sum(result.nbytes for result in results) < memory // 2:
+        results = jax.device_put(results, may_alias=True)
+    return jax.tree.unflatten(program.tree, map(typed_like, results, program.outputs))
+
+
+def _fill(
+    results: list[np.ndarray], program: Program, leaves: list[Any], shared: list[Any], rows: range
+) -> Iterator[int]:
+    """Compute `rows` of the results, and yield the end of each chunk that is finished."""
+    if not rows:
+        return
+    compiled, x64 = program.compiled, jax.config.jax_enable_x64
+    shared = jax.device_put(shared, program.placement())
+
+    def work(start: int) -> int:
+        stop = min(start + program.size, rows.stop)
+        with jax.enable_x64(x64):  # the caller's setting belongs to the caller's thread
+            chunk = compiled([read_rows(x, start, stop, program.size) for x in leaves], shared)
+        for result, part in zip(results, chunk, strict=True):
+            result[start:stop] = np.asarray(part)[: stop - start]
+        return stop
+
+    pool = ThreadPoolExecutor(program.in_flight, "jaxkf.batch")
+    pending: deque[Future[int]] = deque()
+    try:
+        for start in rows[:: program.size]:
+            pending.append(pool.submit(work, start))
+            if len(pending) > 8 * program.in_flight:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX can adopt on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start + size].view(dtype).reshape(shape)
