@@ -49,7 +49,6 @@ class Program:
             traced.jaxpr.jaxpr, len(self.inputs), devices[0]
         )
         self.size = self.chunk_size * len(devices)
-        self.in_flight = chunks_in_flight(devices)
 
     def _vectorised(self, mapped: Any, shared: Any) -> Any:
         return jax.vmap(self.one_series, (0, None))(tuple(mapped), shared)
@@ -75,6 +74,13 @@ class Program:
         mapped = [jax.ShapeDtypeStruct((self.size, *x.shape), x.dtype) for x in raw]
         program = jax.jit(chunk, in_shardings=(spread, copied), out_shardings=spread)
         return program.lower(mapped, self.shared).compile()
+
+    @functools.cached_property
+    def in_flight(self) -> int:
+        """The number of chunks that may run at once."""
+        # A batched LAPACK call blocks a thread of XLA's pool until other threads of that pool
+        # have done its parts. Several such calls at once can block them all, for ever.
+        return 1 if "lapack_" in self.compiled.as_text() else chunks_in_flight(self.devices)
 
     def traced(self, arguments: Arguments) -> Any:
         """All the series, as a loop over chunks inside the caller's own program."""
