@@ -78,9 +78,11 @@ class Program:
     @functools.cached_property
     def in_flight(self) -> int:
         """The number of chunks that may run at once."""
-        # A batched LAPACK call blocks a thread of XLA's pool until other threads of that pool
-        # have done its parts. Several such calls at once can block them all, for ever.
-        return 1 if "lapack_" in self.compiled.as_text() else chunks_in_flight(self.devices)
+        # On a CPU, an FFT or (in older JAX) a batched LAPACK call blocks a thread of XLA's pool
+        # until other threads of that pool have done its parts. Several at once can block them all.
+        blocking = [" fft(", *(["lapack_"] if jax.__version_info__ < (0, 12) else [])]
+        text = self.compiled.as_text() if self.devices[0].platform == "cpu" else ""
+        return 1 if any(call in text for call in blocking) else chunks_in_flight(self.devices)
 
     def traced(self, arguments: Arguments) -> Any:
         """All the series, as a loop over chunks inside the caller's own program."""
