@@ -13,7 +13,8 @@ class BFGSState(NamedTuple):
     point: Float[Array, " k"]
     loss: Float[Array, ""]
     gradient: Float[Array, " k"]
-    inverse_hessian: Float[Array, "k k"]
+    root: Float[Array, "k k"]
+    """A square root of the inverse Hessian, which rounding therefore cannot make indefinite."""
     radius: Float[Array, ""]
     """The most that any coordinate may move in the next step."""
     fraction: Float[Array, ""]
@@ -35,9 +36,8 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
     """
 
     def init(point: Array) -> BFGSState:
-        one = jnp.ones((), point.dtype)
-        identity = jnp.eye(point.size, dtype=point.dtype)
-        return BFGSState(point, jnp.inf * one, 0 * point, identity, one, one, jnp.inf * one)
+        one, zeros = jnp.ones((), point.dtype), jnp.zeros_like(point)
+        return BFGSState(point, jnp.inf * one, zeros, jnp.diag(zeros), one, one, jnp.inf * one)
 
     def update(
         gradient: Any, state: Any, params: Any = None, *, value: Any = None, **unused: Any
@@ -50,8 +50,8 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
 
         # A failed step teaches curvature too, unless it went far beyond the quadratic region.
         informative = finite & (slope < 0) & (accepted | (rise < -4 * slope))
-        learned = _learn(state, step, gradient - state.gradient)
-        inverse_hessian = jnp.where(informative, learned, state.inverse_hessian)
+        root = jnp.where(informative, _learn(state, step, gradient - state.gradient), state.root)
+        root = jnp.where(jnp.isinf(state.loss), _first_guess(gradient), root)
 
         parabola = jnp.where(finite, jnp.clip(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
         grown = jnp.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
@@ -60,23 +60,12 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
         point = jnp.where(accepted, params, state.point)
         loss = jnp.where(accepted, value, state.loss)
         gradient = jnp.where(accepted, gradient, state.gradient)
-        direction = -_times(inverse_hessian, gradient)
+        whitened = _times(root.T, gradient)
+        direction = -_times(root, whitened)
         reach = jnp.max(jnp.abs(direction))
         fraction = jnp.where(reach > radius, radius / reach, 1)
-        gain = -jnp.sum(direction * gradient) / 2
-        # Rounding can cost the matrix its definiteness; start it afresh.
-        lost = ~(gain >= 0)
-        identity = jnp.eye(point.size, dtype=point.dtype)
-        state = BFGSState(
-            point,
-            loss,
-            gradient,
-            jnp.where(lost, identity, inverse_hessian),
-            radius,
-            fraction,
-            jnp.where(lost, jnp.inf, gain),
-        )
-        return (point - params) + jnp.where(lost, 0, fraction * direction), state
+        state = BFGSState(point, loss, gradient, root, radius, fraction, jnp.sum(whitened**2) / 2)
+        return (point - params) + fraction * direction, state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -85,13 +74,18 @@ def _times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
+def _first_guess(gradient: Array) -> Array:
+    """Unit curvature, but less where the slope is faint, lest a plateau pass for a maximum."""
+    faint = jnp.clip(0.01 / jnp.abs(gradient), 1, jnp.finfo(gradient.dtype).eps ** -0.5)
+    return jnp.diag(jnp.where(gradient == 0, 1, faint))
+
+
 def _learn(state: BFGSState, step: Array, change: Array) -> Array:
-    """The inverse Hessian after a step changed the gradient; it stays positive definite."""
+    """The root after a step changed the gradient: the BFGS update in product form."""
     expected = -state.fraction * state.gradient
     assumed, seen = jnp.sum(step * expected), jnp.sum(step * change)
     weight = jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1)
     change = weight * change + (1 - weight) * expected
     curvature = jnp.sum(step * change)
-    image = _times(state.inverse_hessian, change)
-    half = ((1 + jnp.sum(change * image) / curvature) / 2 * step - image) / curvature
-    return state.inverse_hessian + (jnp.outer(half, step) + jnp.outer(step, half))
+    pull = expected / jnp.sqrt(assumed / curvature) - change
+    return state.root + jnp.outer(step / curvature, _times(state.root.T, pull))

@@ -14,9 +14,10 @@ from .._pytree import record
 from .._status import Status, first_status
 from .bfgs import BFGSState, bfgs, rounding
 from .implicit import at_maximum, hoist
+from .pool import pooled_while
 
 # Beyond this many parameters a dense inverse Hessian costs more than it saves.
-_DENSE_LIMIT = 256
+DENSE_LIMIT = 256
 
 
 @record
@@ -27,6 +28,8 @@ class Optimum:
     value: Array
     status: Status
     steps: Array
+    curvature: Float[Array, "k k"] | None = None
+    """Minus the Hessian in the flattened parameters, if asked for. It has no derivative."""
 
 
 def maximize(
@@ -36,6 +39,7 @@ def maximize(
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     skip: ArrayLike = False,
+    curvature: bool = False,
 ) -> Optimum:
     """Climb from each start in turn, and keep the highest maximum.
 
@@ -50,27 +54,36 @@ def maximize(
         max_steps: The limit for each start: 500, or 5,000 with an optimiser of the user's.
         skip: Whether the problem is hopeless. No step is then taken: the result is the first
             start, with a value of NaN and the status NOT_FINITE.
+        curvature: Whether to measure it too, from one more gradient for each parameter.
     """
     first, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], starts))
-    points = jax.vmap(lambda start: ravel_pytree(start)[0])(starts)
+    points = jax.lax.stop_gradient(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
     explicit, data = hoist(lambda point: objective(unravel(point)).astype(first.dtype), first)
     fixed = jax.lax.stop_gradient(data)
-    found = search(
-        lambda point: (explicit(point, fixed), ()),
-        jax.lax.stop_gradient(points),
-        optimizer=optimizer if optimizer is None else _on_vectors(optimizer, unravel),
-        max_steps=max_steps,
-        skip=skip,
-    )[0]
-    point, value = at_maximum(explicit, found.params, found.value, jnp.isfinite(found.value), data)
-    return Optimum(unravel(point), value, found.status, found.steps)
+    default_steps = 500 if optimizer is None else 5000
+    found = _search(
+        lambda point: explicit(point, fixed),
+        points,
+        None if optimizer is None else _on_vectors(optimizer, unravel),
+        as_count("max_steps", default_steps if max_steps is None else max_steps, least=1),
+        skip,
+        first.size if curvature else 0,
+    )
+    best, finite = found.best, jnp.isfinite(found.best.loss)
+    status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
+    value = jnp.where(finite, -best.loss, jnp.nan)
+    point, value = at_maximum(explicit, best.point, value, finite, data)
+    information = (found.curvature + found.curvature.T) / 2 if curvature else None
+    return Optimum(unravel(point), value, status, found.steps, information)
 
 
 class _Peak(NamedTuple):
     point: Array
     loss: Array
+    gradient: Array
+    spread: Array
+    """Roughly how far each coordinate can move before the loss rises by a half."""
     converged: Array
-    notes: Any
 
 
 class _Climb(NamedTuple):
@@ -83,73 +96,83 @@ class _Climb(NamedTuple):
     peak: _Peak
 
 
-def search(
-    objective: Callable[[Array], tuple[Array, Any]],
+class _Search(NamedTuple):
+    task: Array
+    """The start being climbed or, past the last, the coordinate being probed."""
+    steps: Array
+    climb: _Climb
+    best: _Peak
+    curvature: Array
+
+
+def _search(
+    objective: Callable[[Array], Array],
     starts: Float[Array, "starts k"],
-    *,
-    optimizer: optax.GradientTransformation | None = None,
-    max_steps: int | None = None,
-    skip: ArrayLike = False,
-) -> tuple[Optimum, Any]:
-    """`maximize` on vectors and without derivatives, for an objective that also returns notes.
+    optimizer: optax.GradientTransformationExtraArgs | None,
+    limit: int,
+    skip: ArrayLike,
+    probes: int,
+) -> _Search:
+    """Climb from every start, then measure the curvature along `probes` coordinates.
 
-    One loop serves all starts, so under `jax.vmap` a series that is done with one start goes
-    on to its next without waiting for the others.
+    All of it is one loop with one evaluation a step, so the objective is compiled once.
     """
-    default_steps = 500 if optimizer is None else 5000
-    limit = as_count("max_steps", default_steps if max_steps is None else max_steps, least=1)
-    if optimizer is None:
-        optimizer = bfgs() if starts.shape[1] <= _DENSE_LIMIT else optax.lbfgs()
-    stepper = optax.with_extra_args_support(_checked(optimizer))
+    (count, size), dtype = starts.shape, starts.dtype
+    dense = optimizer is None and size <= DENSE_LIMIT
+    stepper = bfgs() if dense else optimizer or optax.lbfgs()
+    zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
 
-    def loss_of(point: Array) -> tuple[Array, Any]:
-        value, notes = objective(point)
-        return -value, notes
-
-    zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, starts.dtype)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, starts[0])[1])
+    def loss_of(point: Array) -> Array:
+        return -objective(point)
 
     def begin(point: Array) -> _Climb:
-        peak = _Peak(point, infinity, jnp.zeros((), bool), blank)
+        ones = jnp.ones_like(point)
+        peak = _Peak(point, infinity, ones, ones, jnp.zeros((), bool))
         return _Climb(point, stepper.init(point), zero, zero, infinity, peak)
 
-    def step(carry: tuple[Array, Array, _Climb, _Peak]) -> tuple[Array, Array, _Climb, _Peak]:
-        index, total, climb, best = carry
-        (loss, notes), gradient = jax.value_and_grad(loss_of, has_aux=True)(climb.point)
+    def nudge(best: _Peak) -> Array:
+        room = jnp.minimum(best.spread, 1 + jnp.abs(best.point))
+        return (best.point + 4 * jnp.finfo(dtype).eps ** 0.4 * room) - best.point
+
+    def step(search: _Search) -> _Search:
+        task, steps, climb, best, curvature = search
+        loss, gradient = jax.value_and_grad(loss_of)(climb.point)
         with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
             updates, state = stepper.update(
-                gradient,
-                climb.state,
-                climb.point,
-                value=loss,
-                grad=gradient,
-                value_fn=lambda point: loss_of(point)[0],
+                gradient, climb.state, climb.point, value=loss, grad=gradient, value_fn=loss_of
             )
-        if isinstance(state, BFGSState):
-            keep, calm, converged, ended = _judge_bfgs(state, loss, climb, best)
+        if dense:
+            keep, calm, converged, ended = _judge_bfgs(state, loss, climb, best)  # type: ignore[arg-type]
+            spread = jnp.sqrt(jnp.sum(state.root**2, axis=1))  # type: ignore[union-attr]
         else:
             keep, calm, converged, ended = _judge(loss, gradient, climb)
-        peak = _select(keep, _Peak(climb.point, loss, converged, notes), climb.peak)
+            spread = climb.peak.spread
+        peak = _select(keep, _Peak(climb.point, loss, gradient, spread, converged), climb.peak)
         peak = peak._replace(converged=converged)
         climb = _Climb(climb.point + updates, state, climb.steps + 1, calm, loss, peak)
 
-        ended |= converged | (climb.steps >= limit)
+        climbing = task < count
+        ended |= converged | (climb.steps >= limit) | ~climbing
         # Between two visits to one maximum, prefer the one that converged.
-        margin = jnp.where(best.converged & ~converged, 8, 0).astype(loss.dtype)
-        margin = jnp.where(converged & ~best.converged, -8, margin) * rounding(peak.loss)
-        best = _select(ended & (peak.loss + margin < best.loss), peak, best)
-        following = starts[jnp.minimum(index + 1, len(starts) - 1)]
-        climb = _select(ended, begin(following), climb)
-        return jnp.where(ended, index + 1, index), total + 1, climb, best
+        margin = 8 * rounding(peak.loss) * (best.converged.astype(dtype) - converged.astype(dtype))
+        best = _select(climbing & ended & (peak.loss + margin < best.loss), peak, best)
+        probed = jnp.arange(probes, dtype=jnp.int32) == task - count
+        curvature = jnp.where(probed[:, None], (gradient - best.gradient)[None, :], curvature)
 
-    climb = begin(starts[0])
-    index = jnp.where(skip, len(starts), zero)
-    _, total, _, best = jax.lax.while_loop(
-        lambda carry: carry[0] < len(starts), step, (index, zero, climb, climb.peak)
+        task = jnp.where(ended, task + 1, task)
+        along = jnp.arange(size, dtype=jnp.int32) == task - count
+        probe = best.point + jnp.where(along, nudge(best), 0)
+        following = jnp.where(task < count, starts[jnp.minimum(task, count - 1)], probe)
+        climb = _select(ended, begin(following), climb)
+        return _Search(task, jnp.where(climbing, steps + 1, steps), climb, best, curvature)
+
+    climb, last = begin(starts[0]), count + probes
+    first = _Search(
+        jnp.where(skip, last, zero), zero, climb, climb.peak, jnp.zeros((probes, size), dtype)
     )
-    finite = jnp.isfinite(best.loss)
-    status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
-    return Optimum(best.point, jnp.where(finite, -best.loss, jnp.nan), status, total), best.notes
+    loop = pooled_while if dense else jax.lax.while_loop
+    found = loop(lambda search: search.task < last, step, first)
+    return found._replace(curvature=found.curvature / nudge(found.best)[:probes, None])
 
 
 def _judge_bfgs(
@@ -161,7 +184,8 @@ def _judge_bfgs(
     calm = jnp.where(state.fraction * state.gain < noise, climb.calm + 1, 0)
     stalled = calm >= 8
     converged = (state.gain < tolerance) | (stalled & (state.gain < 1e-4 + 30 * noise))
-    outdone = best.converged & (state.gain < 1e-4) & (state.loss > best.loss)
+    outdone = (state.gain < 1e-2) & (state.loss - 10 * state.gain > best.loss)
+    outdone = best.converged & (outdone | ((state.gain < 1e-3) & (state.loss > best.loss)))
     finite = jnp.isfinite(state.loss)
     return finite & (state.loss == loss), calm, finite & converged, ~finite | stalled | outdone
 
@@ -181,19 +205,15 @@ def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def _checked(optimizer: Any) -> optax.GradientTransformation:
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(
-            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}"
-        )
-    return optimizer
-
-
 def _on_vectors(
     optimizer: optax.GradientTransformation, unravel: Callable[[Array], Any]
 ) -> optax.GradientTransformationExtraArgs:
     """Let an optimiser see the parameters as a pytree, which masks and partitions need."""
-    inner = optax.with_extra_args_support(_checked(optimizer))
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}"
+        )
+    inner = optax.with_extra_args_support(optimizer)
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
         updates, state = inner.update(

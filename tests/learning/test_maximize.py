@@ -104,3 +104,27 @@ def test_a_broken_lane_leaves_a_shared_gradient_finite():
         return jnp.sum(jax.vmap(one)(np.stack([SAMPLE, SAMPLE * np.nan])).params)
 
     np.testing.assert_allclose(jax.grad(guarded)(1.0), SAMPLE.mean(), 1e-6)
+
+
+def test_curvature_is_the_information_of_a_normal_sample(dtype):
+    found = jax.jit(lambda s: fit_normal(s, curvature=True))(SAMPLE.astype(dtype))
+    expected = np.diag([100, 50 / SAMPLE.var()])
+    np.testing.assert_allclose(found.curvature, expected, atol=0.5 if dtype is np.float32 else 1e-3)
+
+
+def test_a_large_batch_gives_each_series_its_own_answer_and_derivative():
+    rng = np.random.default_rng(1)
+    samples = rng.normal(size=(2, 75, 50)) * 10 ** rng.uniform(-2, 2, (2, 75, 1))
+    samples[0, ::7] = np.nan
+
+    def spread(sample):
+        found = fit_normal(sample, skip=sample[0] > 1)
+        return jnp.exp(2 * found.params["log_std"]), found.status.ok
+
+    (var, ok), slope = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(spread, has_aux=True))))(samples)
+    np.testing.assert_array_equal(ok, samples[..., 0] <= 1)
+    np.testing.assert_allclose(var[ok], samples.var(-1)[ok], 1e-5)
+    deviations = samples - samples.mean(-1, keepdims=True)
+    np.testing.assert_allclose(slope[ok], deviations[ok] / 25, rtol=1e-3, atol=1e-5)
+    outer = jax.grad(lambda s: jnp.sum(jax.jit(jax.vmap(spread))(s)[0]))(samples[1])
+    np.testing.assert_allclose(outer, slope[1], atol=1e-8)

@@ -1,0 +1,257 @@
+"""Constrained parameters, as smooth maps from coordinates that an optimiser may move freely.
+
+Where a boundary is a legal value, the map reaches it at a finite coordinate and turns back
+there. A maximum on the boundary is then an ordinary one, with a zero gradient.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import (
+    Numbers,
+    as_array,
+    check_covariance,
+    check_finite,
+    is_traced,
+    require,
+    shape_error,
+)
+from .._pytree import record
+
+# A variance is logarithmic in its coordinate down to this fraction of its start, then quadratic.
+_KNEE = 0.01
+
+
+@record
+class Free:
+    """value = origin + unit x."""
+
+    start: Array
+
+    def encode(self, value: Array) -> Array:
+        return (value - self.start) / self._unit()
+
+    def decode(self, x: Array) -> Array:
+        return self.start + self._unit() * x
+
+    def _unit(self) -> Array:
+        size = jnp.max(jnp.abs(self.start), initial=0)
+        return jnp.where(size > 0, size, 1)
+
+
+@record
+class Positive:
+    """value = knee sinh² x."""
+
+    start: Array
+    knee: Array
+
+    def encode(self, value: Array) -> Array:
+        return jnp.arcsinh(jnp.sqrt(value / jnp.where(self.knee == 0, 1, self.knee)))
+
+    def decode(self, x: Array) -> Array:
+        return self.knee * jnp.sinh(x) ** 2
+
+
+@record
+class Covariance:
+    """value = L Lᵀ, where each row of the triangle L is stretched as a `Positive` is."""
+
+    start: Float[Array, "n n"]
+    knee: Float[Array, " n"]
+
+    def encode(self, value: Array) -> Array:
+        unit = jnp.sqrt(jnp.where(self.knee == 0, 1, self.knee))
+        root = _cholesky(value / jnp.outer(unit, unit))
+        length = _row_lengths(root)
+        return (root * jnp.arcsinh(length) / length)[np.tril_indices(len(root))]
+
+    def decode(self, x: Array) -> Array:
+        rows = jnp.zeros_like(self.start).at[np.tril_indices(len(self.knee))].set(x)
+        length = _row_lengths(rows)
+        root = rows * (jnp.sinh(length) / length) * jnp.sqrt(self.knee)[:, None]
+        return jnp.sum(root[:, None, :] * root[None, :, :], axis=-1)
+
+
+@record
+class Bounded:
+    """value = low + (high - low) sin²(x / 2)."""
+
+    start: Array
+    low: Array
+    high: Array
+
+    def encode(self, value: Array) -> Array:
+        # A start on a bound would have no gradient to leave by.
+        share = jnp.clip((value - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)
+        return 2 * jnp.arcsin(jnp.sqrt(share))
+
+    def decode(self, x: Array) -> Array:
+        return self.low * jnp.cos(x / 2) ** 2 + self.high * jnp.sin(x / 2) ** 2
+
+
+@record
+class Autoregressive:
+    """Coefficients whose partial autocorrelations are tanh x (Durbin and Levinson)."""
+
+    start: Array
+
+    def encode(self, value: Array) -> Array:
+        return jnp.arctanh(jnp.stack(_partial_correlations(value))).reshape(value.shape)
+
+    def decode(self, x: Array) -> Array:
+        coefficients = jnp.zeros(0, x.dtype)
+        for last in jnp.tanh(x).reshape(-1):
+            coefficients = jnp.append(coefficients - last * coefficients[::-1], last)
+        return coefficients.reshape(x.shape)
+
+
+@record
+class Stable:
+    """F = X L⁻¹ with L Lᵀ = I + X Xᵀ, which is then the stationary covariance for unit noise."""
+
+    start: Float[Array, "n n"]
+
+    def encode(self, value: Array) -> Array:
+        size = len(value)
+        eye = jnp.eye(size, dtype=value.dtype)
+        cov = jnp.linalg.solve(jnp.kron(eye, eye) - jnp.kron(value, value), eye.reshape(-1))
+        return jnp.matmul(value, _cholesky(cov.reshape(size, size)), precision="highest")
+
+    def decode(self, x: Array) -> Array:
+        cov = jnp.eye(len(x), dtype=x.dtype) + jnp.matmul(x, x.T, precision="highest")
+        return jax.lax.linalg.triangular_solve(_cholesky(cov), x, lower=True)
+
+
+Constraint = Free | Positive | Covariance | Bounded | Autoregressive | Stable
+
+
+def _row_lengths(matrix: Array) -> Array:
+    squares = jnp.sum(matrix**2, axis=1, keepdims=True)
+    return jnp.sqrt(jnp.maximum(squares, jnp.finfo(matrix.dtype).eps ** 2))
+
+
+def _cholesky(matrix: Array) -> Array:
+    """A lower triangular root, with zero columns where the matrix is singular."""
+    floor = 8 * len(matrix) * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        empty = rest[j, j] <= floor[j]
+        column = jnp.where(empty, 0, rest[j] * jax.lax.rsqrt(jnp.where(empty, 1, rest[j, j])))
+        return rest - jnp.outer(column, column), column
+
+    return jnp.tril(jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1].T)
+
+
+def _partial_correlations(coefficients: Any) -> list[Any]:
+    rest, found = coefficients.reshape(-1), []
+    while len(rest):
+        rest, last = rest[:-1], rest[-1]
+        rest = (rest + last * rest[::-1]) / (1 - last**2)
+        found.append(last)
+    return found[::-1]
+
+
+def as_start(name: str, value: Numbers) -> Any:
+    """A finite array at full precision; a fit casts it to that of its data."""
+    start = as_array(name, value, jnp.result_type(float) if is_traced(value) else np.float64)
+    check_finite(name, start)
+    return start
+
+
+def variances(start: Any) -> Positive | Covariance:
+    """Variances of rank 0 or 1, or a matrix, of which those that start at zero stay so."""
+    if start.ndim == 2:
+        return Covariance(start, _KNEE * start.diagonal())
+    return Positive(start, _KNEE * start)
+
+
+def positive(start: Numbers = 1.0) -> Any:
+    """A parameter of `fit` that is zero or more in every entry, such as a variance.
+
+    The start may be wrong by many orders of magnitude. Zero itself can be the estimate.
+
+    >>> def build(p):
+    ...     return jaxkf.LinearModel(1.0, 0.0, 1.0, observation_cov=p["r"])
+    >>> fit = jaxkf.fit(build, [1.0, 3.0, 2.0, 6.0], params={"r": jaxkf.positive(1.0)})
+    >>> print(f"{fit.params['r']:.4f}")  # the sample variance
+    4.6667
+    """
+    start = as_start("start", start)
+    require(start > 0, "start must be above zero; to hold a value at zero, leave it out of params")
+    return Positive(start, _KNEE * start)
+
+
+def bounded(start: Numbers, low: Numbers, high: Numbers) -> Any:
+    """A parameter of `fit` with low ≤ value ≤ high in every entry. A bound can be the estimate.
+
+    >>> def build(p):
+    ...     return jaxkf.LinearModel(1.0, 0.0, 1.0, observation_cov=p)
+    >>> fit = jaxkf.fit(build, [1.0, 3.0, 2.0, 6.0], params=jaxkf.bounded(2.0, low=1.0, high=3.0))
+    >>> print(f"{fit.params:.4f}")
+    3.0000
+    """
+    start, low, high = as_start("start", start), as_start("low", low), as_start("high", high)
+    for name, bound in ("low", low), ("high", high):
+        if bound.shape not in ((), start.shape):
+            raise shape_error(name, bound.shape, (), start.shape)
+    require(low < high, "low must be less than high; to fix a value, leave it out of params")
+    require((low <= start) & (start <= high), "start must lie between low and high")
+    return Bounded(start, low, high)
+
+
+def stationary(start: Numbers) -> Any:
+    """A parameter of `fit` that keeps a process stationary.
+
+    A number or a vector holds the coefficients φ of x(t) = φ₁ x(t-1) + … + φₚ x(t-p) + noise.
+    A square matrix is a transition with all eigenvalues inside the unit circle. Every such
+    value can be reached.
+
+    >>> def build(phi):
+    ...     return jaxkf.LinearModel(phi, 1.0, 1.0, 0.0, prior=jaxkf.stationary_prior(phi, 1.0))
+    >>> fit = jaxkf.fit(build, np.arange(20.0), params=jaxkf.stationary(0.0))
+    >>> bool(0.9 < fit.params < 1)
+    True
+    """
+    start = as_start("start", start)
+    if start.size == 0 or (start.ndim > 1 and start.shape != (len(start),) * 2):
+        raise shape_error("start", start.shape, (), ("p",), ("n", "n"))
+    if not is_traced(start):
+        square = start.ndim == 2
+        roots = np.linalg.eigvals(start) if square else np.roots(np.append(1, -start))
+        require(np.abs(roots) < 1, "start is not stationary; use smaller values, or zeros")
+    return Stable(start) if start.ndim == 2 else Autoregressive(start)
+
+
+def covariance(start: Numbers) -> Any:
+    """A parameter of `fit` that is a covariance of the same rank as its start.
+
+    A matrix (n, n) gives a full covariance, which may come out singular; a vector gives a
+    diagonal one, and a number a multiple of the identity.
+
+    >>> def build(R):
+    ...     return jaxkf.LinearModel(np.eye(2), 0.0, np.eye(2), observation_cov=R)
+    >>> y = np.random.default_rng(0).normal(size=(30, 2))
+    >>> fit = jaxkf.fit(build, y, params=jaxkf.covariance(np.eye(2)))
+    >>> np.allclose(fit.params, np.cov(y.T))
+    True
+    """
+    start = as_start("start", start)
+    if start.size == 0 or (start.ndim > 1 and start.shape != (len(start),) * 2):
+        raise shape_error("start", start.shape, (), ("n",), ("n", "n"))
+    check_covariance("start", start)
+    if not is_traced(start):
+        lowest = start if start.ndim < 2 else np.diagonal(_numpy_cholesky(start))
+        require(lowest > 0, "start must be positive definite; the identity will do")
+    return variances(start)
+
+
+def _numpy_cholesky(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.zeros_like(matrix)
