@@ -10,7 +10,7 @@ _ROOMS = {
     "_regression": "regress fit_regression fit_polynomial Posterior RegressionFit PolynomialFit",
     "_statespace": (
         "LinearModel NonlinearModel log_likelihood filter smooth forecast predict update "
-        "simulate sample_paths stationary_prior Filtered Smoothed unscented_transform"
+        "simulate sample_paths stationary_prior Filtered Estimates unscented_transform"
     ),
     "_fitting": "fit fit_shared Fit",
     "_batch": "batch",

@@ -85,7 +85,9 @@ def noise_of(cov: Matrix, dtype: Any, *, may_be_exact: bool = False) -> Noise:
     root = la.cholesky(la.frozen(cov)[::-1, ::-1], dtype)[::-1, ::-1]
     if not may_be_exact:
         return Noise(cov, root)
-    singular = la.greater(float(len(cov)), la.indicator(la.greater(la.diagonal(root), 0.0), cov).sum())
+    singular = la.greater(
+        float(len(cov)), la.indicator(la.greater(la.diagonal(root), 0.0), cov).sum()
+    )
     coupled = la.greater(abs(cov).sum(axis=1), la.diagonal(cov))
     exact = la.negate(la.greater(la.diagonal(cov), 0.0)) | (coupled & singular)
     return Noise(cov, root, la.frozen(la.indicator(exact, cov)))
@@ -198,7 +200,9 @@ def observe(
         return (mean, strip, root), (evidence, gain, cross, excess)
 
     strip = None if joint.cov is None else joint.cov[:, :outputs]
-    (mean, _, root), (evidence, *steps) = la.fold(reveal, (joint.mean, strip, joint.root), outputs, H)
+    (mean, _, root), (evidence, *steps) = la.fold(
+        reveal, (joint.mean, strip, joint.root), outputs, H
+    )
     gains, crosses, excesses = (None if x is None else x[:, outputs:] for x in steps)
     cov = belief.cov
     if cov is not None:

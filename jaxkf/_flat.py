@@ -109,7 +109,9 @@ def _absorb(flat: Flat, H: Array, seen: Array, inline: bool) -> tuple[Flat, Flat
 
     def idle(flat: Flat) -> tuple[Flat, Flat, Absorbed]:
         rows, columns = flat.basis.shape
-        nothing = Absorbed(jnp.zeros(outputs, H.dtype), jnp.zeros((outputs, outputs + rows), H.dtype))
+        nothing = Absorbed(
+            jnp.zeros(outputs, H.dtype), jnp.zeros((outputs, outputs + rows), H.dtype)
+        )
         return flat, flat_of(jnp.zeros((outputs, columns), H.dtype)), nothing
 
     return _while_active(work, idle, flat)

@@ -125,7 +125,12 @@ def declared_float(*values: Any) -> np.dtype | None:
         return hasattr(x, "_typed")
 
     leaves = jax.tree.leaves(values, is_leaf=marked)
-    return typed_float([x if not marked(x) else None if x._typed is None else np.empty(0, x._typed) for x in leaves])
+    return typed_float(
+        [
+            x if not marked(x) else None if x._typed is None else np.empty(0, x._typed)
+            for x in leaves
+        ]
+    )
 
 
 def precision(*values: Any) -> np.dtype:
@@ -155,7 +160,9 @@ def shown_cov(finite: Array, reach: Array | None) -> Array:
     if reach is None:
         return finite
     unknown = reach != 0
-    eye = np.eye(unknown.shape[-1], dtype=bool).reshape((1,) * (finite.ndim - 2) + finite.shape[-2:])
+    eye = np.eye(unknown.shape[-1], dtype=bool).reshape(
+        (1,) * (finite.ndim - 2) + finite.shape[-2:]
+    )
     edge = la.where(eye, jnp.full_like(finite, jnp.inf), 0.0)
     return la.where(unknown[..., :, None] | unknown[..., None, :], edge, finite)
 

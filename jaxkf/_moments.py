@@ -33,7 +33,9 @@ class Moments:
         # The root has no derivative at zero or infinity; those entries get a zero one.
         plain = (var != 0) & ~jnp.isinf(var)
         root = jnp.sqrt(jnp.where(plain, var, jnp.ones_like(var)))
-        return jnp.where(plain, root, jnp.where(var == 0, jnp.zeros_like(var), jnp.full_like(var, jnp.inf)))
+        return jnp.where(
+            plain, root, jnp.where(var == 0, jnp.zeros_like(var), jnp.full_like(var, jnp.inf))
+        )
 
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of each entry's central interval of probability `level`."""

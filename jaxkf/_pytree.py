@@ -20,6 +20,11 @@ def assemble(cls: type[T], **fields: Any) -> T:
     return self
 
 
+def changed(original: T, **fields: Any) -> T:
+    """A copy of a record with some fields replaced, without running its constructor."""
+    return assemble(type(original), **{**vars(original), **fields})
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree.

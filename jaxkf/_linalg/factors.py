@@ -79,7 +79,9 @@ def reflect(
         return {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}[combine](x, axis=-1)
 
     size, order = jnp.abs(row), jnp.arange(len(row), dtype=jnp.int32)
-    place = order == reduce(jnp.minimum, jnp.where(size == reduce(jnp.maximum, size), order, len(row)))
+    place = order == reduce(
+        jnp.minimum, jnp.where(size == reduce(jnp.maximum, size), order, len(row))
+    )
     squares = reduce(jnp.add, row * row)
     present = ~(squares <= negligible(row.dtype))
     place &= present

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, Protocol
 
 import jax
@@ -11,7 +12,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, Bool
 
 # What XLA's CPU backend can compile into the middle of one function, calling no library.
@@ -46,12 +47,20 @@ def _as_one_function(kernel: Callable[..., Any], *args: Any) -> Any:
 
     A step of a small filter takes nanoseconds, far less than dispatching its operations does.
     """
-    kernel = jax.jit(kernel)
-    inline = _CAN_INLINE and _primitives(kernel.trace(*args).jaxpr.jaxpr) <= _INLINE
-    leaves, structure = jax.tree.flatten(kernel(*args))
-    if inline:
-        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten(leaves)
+    jaxpr, shapes = jax.make_jaxpr(kernel, return_shape=True)(*args)
+    run, structure = jaxpr_as_fun(jaxpr), jax.tree.structure(shapes)
+    args = tuple(jax.tree.leaves(args))
+    if not (_CAN_INLINE and _primitives(jaxpr.jaxpr) <= _INLINE and all(x.size for x in args)):
+        return structure.unflatten(run(*args))
+
+    @jax.jit
+    def function(*args: Array) -> Any:
+        # XLA aborts on an argument that such a function never reads, so read them all.
+        return run(*args), sum(jnp.ravel(x)[0].astype(jnp.float32) for x in args)
+
+    (first, *rest), _ = function(*args)
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return structure.unflatten([first, *rest])
 
 
 def _in_chunks(vectorized: Callable[..., Any], width: int, lanes: Any, args: Any) -> Any:
@@ -134,12 +143,18 @@ def call(kernel: Kernel, model: Any, y: Array) -> Any:
     leaves, structure = jax.tree.flatten((model, y))
     function, lanes = _Flattened(kernel, structure, gaps=True), (False,) * len(leaves)
     jaxpr, results = _traced(function, _avals(leaves, lanes))
-    return results.unflatten(_call.bind(*leaves, function=function, jaxpr=jaxpr, lanes=lanes))
+    used = (True,) * results.num_leaves
+    return results.unflatten(
+        _call.bind(*leaves, function=function, jaxpr=jaxpr, lanes=lanes, used=used)
+    )
 
 
-def _run(*leaves: Array, function: _Flattened, jaxpr: Any, lanes: Any, tune: bool = False) -> Any:
+def _run(
+    *leaves: Array, function: _Flattened, jaxpr: Any, lanes: Any, used: Any, tune: bool = False
+) -> Any:
     def using(jaxpr: Any, width: int) -> Any:
-        vectorized = _vmap(jaxpr_as_fun(jaxpr), lanes)
+        lean, _ = partial_eval.dce_jaxpr(jaxpr.jaxpr, used, instantiate=True)
+        vectorized = _vmap(functools.partial(jax.core.eval_jaxpr, lean, jaxpr.consts), lanes)
         if not tune:
             return vectorized(*leaves)
         if not any(lanes):
@@ -163,9 +178,11 @@ def _lower_for_cpu(context: Any, *leaves: Any, **params: Any) -> Any:
     return mlir.lower_fun(functools.partial(_run, tune=not spread))(context, *leaves, **params)
 
 
-def _shapes(*leaves: Any, function: _Flattened, jaxpr: Any, lanes: Any) -> Any:
+def _shapes(*leaves: Any, function: _Flattened, jaxpr: Any, lanes: Any, used: Any) -> Any:
     size = leaves[lanes.index(True)].shape[:1] if any(lanes) else ()
-    return [jax.core.ShapedArray((*size, *x.shape), x.dtype) for x in jaxpr.out_avals]
+    return [
+        jax.core.ShapedArray((*size, *x.shape), x.dtype) for x in compress(jaxpr.out_avals, used)
+    ]
 
 
 def _batch(leaves: Any, axes: Any, *, lanes: Any, **params: Any) -> Any:
@@ -182,22 +199,36 @@ def _batch(leaves: Any, axes: Any, *, lanes: Any, **params: Any) -> Any:
             return x
         x = x if outer else x[None]
         x = x if inner else x[:, None]
-        return jnp.broadcast_to(x, (*sizes, *x.shape[2:])).reshape(sizes[0] * sizes[1], *x.shape[2:])
+        return jnp.broadcast_to(x, (*sizes, *x.shape[2:])).reshape(
+            sizes[0] * sizes[1], *x.shape[2:]
+        )
 
     either = tuple(map(max, more, lanes))
     results = _call.bind(*map(merge, leaves, more, lanes), lanes=either, **params)
     return [x.reshape(*sizes, *x.shape[1:]) for x in results], [0] * len(results)
 
 
-def _jvp(leaves: Any, tangents: Any, *, function: _Flattened, jaxpr: Any, lanes: Any) -> Any:
+def _jvp(
+    leaves: Any, tangents: Any, *, function: _Flattened, jaxpr: Any, lanes: Any, used: Any
+) -> Any:
     tangents = [None if isinstance(t, ad.Zero) else t for t in tangents]
 
     def one(*both: Any) -> Any:
         model, y = function.structure.unflatten(both[: len(leaves)])
-        results, changes = function.kernel.jvp(model, y, list(both[len(leaves) :]))
-        return jax.tree.leaves(results), jax.tree.leaves(changes)
+        pair = function.kernel.jvp(model, y, list(both[len(leaves) :]))
+        return [list(compress(jax.tree.leaves(tree), used)) for tree in pair]
 
     return _vmap(one, lanes * 2)(*leaves, *tangents)
+
+
+def _prune(needed: list[bool], equation: Any) -> Any:
+    """Stop computing the results that nobody reads."""
+    if not any(needed):
+        return [False] * len(equation.invars), None
+    remaining = iter(needed)
+    used = tuple(before and next(remaining) for before in equation.params["used"])
+    outvars, params = list(compress(equation.outvars, needed)), {**equation.params, "used": used}
+    return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
 
 
 _call = Primitive("kernel")
@@ -206,5 +237,6 @@ _call.def_impl(_run)
 _call.def_abstract_eval(_shapes)
 ad.primitive_jvps[_call] = _jvp
 batching.primitive_batchers[_call] = _batch
+partial_eval.dce_rules[_call] = _prune
 mlir.register_lowering(_call, mlir.lower_fun(_run))
 mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")

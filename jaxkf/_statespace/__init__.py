@@ -1,0 +1,15 @@
+"""State-space models, linear and nonlinear, and the loops that serve them both."""
+
+from .inference import filter as filter
+from .inference import forecast as forecast
+from .inference import likelihood_terms as likelihood_terms
+from .inference import log_likelihood as log_likelihood
+from .inference import smooth as smooth
+from .linear import LinearModel as LinearModel
+from .online import predict as predict
+from .online import update as update
+from .results import Estimates as Estimates
+from .results import Filtered as Filtered
+from .sampling import sample_paths as sample_paths
+from .sampling import simulate as simulate
+from .stationary import stationary_prior as stationary_prior

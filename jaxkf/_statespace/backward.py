@@ -1,0 +1,103 @@
+"""The smoother loop, for linear and nonlinear models alike.
+
+Write the predicted state as x = a + A z, where z has coordinates in which nothing needs
+inverting: A = (L, B) with a root, and A = (P, B) with a covariance, where z is then the (r, N)
+of Durbin and Koopman's smoother. z rides through one filter step as a passenger and comes out
+as a linear function of the next z, plus noise. Smoothing propagates z back through those maps.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .. import _belief, _flat
+from .. import _linalg as la
+from .._belief import Belief, Map, Noise, Totals
+from . import forward
+from .stage import wrapped
+from .system import System
+
+
+def smooth(
+    system: System, y: Float[Array, "T m"], style: forward.Style
+) -> tuple[Totals, tuple[Array, Array, Array | None]]:
+    """The totals, and each step's smoothed mean, finite covariance and flat reach."""
+    size, dtype = system.transition.shape[0], y.dtype
+    flats = 0 if system.start.basis is None else system.start.basis.shape[1]
+    riders = np.eye(size + flats)
+
+    def board(belief: Belief) -> Belief:
+        mean, cov, root, flat = belief
+        known, zeros = la.constant(riders[:, :size], mean), la.constant(0 * riders, mean)
+        if flat:
+            basis = jnp.concatenate([flat.basis, jnp.asarray(riders[:, size:], dtype)])
+            flat = flat._replace(basis=basis)
+        if cov is not None:
+            cov = la.concatenate(
+                [la.concatenate([cov, known]), la.concatenate([known.T, zeros])], 1
+            )
+        else:
+            root = la.concatenate([root, known])
+        return Belief(la.concatenate([mean, zeros[0]]), cov, root, flat)
+
+    def alight(belief: Belief) -> tuple[Belief, Any]:
+        mean, cov, root, flat = belief
+        if root is not None:
+            root, spare = la.triangularize(root, size)
+        link, noise = (
+            (root[size:], spare) if cov is None else (cov[size:, :size], cov[size:, size:])
+        )
+        turn = flat and flat.basis[size:]
+        state = _belief.leading(Belief(mean, cov, root, None), size)
+        flat = flat and flat._replace(basis=flat.basis[:size])
+        return state._replace(flat=flat), (link, turn, mean[size:], noise)
+
+    def anchor(step: forward.Step) -> Any:
+        mean, cov, root, flat = step.predicted
+        return mean, root if cov is None else cov, flat and flat.basis
+
+    totals, _, reports = forward.run(system, y, style, anchor, board, alight)
+
+    def joined(finite: la.Matrix, flat: Array | None) -> la.Matrix:
+        return finite if flat is None else la.concatenate([finite, la.like(flat, finite)], axis=1)
+
+    def step(z: Belief, now: Any) -> tuple[Belief, Any]:
+        (mean, spread, basis), (link, turn, offset, noise) = now
+        link, A = joined(link, turn), joined(spread, basis)
+        z = _belief.narrowed(
+            _belief.propagate(z, Map(link, link @ z.mean + offset, Noise(noise, noise), y))
+        )
+        if z.root is None:
+            cov = spread + A @ z.cov @ A.T
+        else:
+            cov = (A @ z.root) @ (A @ z.root).T
+        return z, (wrapped(mean + A @ z.mean, system.transition.angles), la.symmetric(cov))
+
+    spelling = np.empty(0, object) if style.entries else y
+    cov = la.constant(0 * riders, spelling)
+    root = la.constant(riders * (np.arange(size + flats) < size), spelling)
+    end = Belief(cov[0], cov if style.cov else None, None if style.cov else root, None)
+    _, (mean, cov) = la.scan(step, end, reports, length=len(y), dtype=dtype, reverse=True)
+    (_, _, bases), (_, turns, _, _) = reports
+    reach = _still_flat(bases, turns[:, size:], style.entries) if flats else None
+    return totals, (la.to_dense(mean, dtype, (len(y),)), la.to_dense(cov, dtype, (len(y),)), reach)
+
+
+def _still_flat(bases: Array, turns: Array, inline: bool) -> Array:
+    """At each step, the states that depend on a part of δ that no observation ever fixed."""
+
+    def step(left: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, turn = now
+
+        def work() -> tuple[Array, Array]:
+            earlier = _flat.product(turn, left, inline)
+            return earlier, _flat.flat_of(_flat.product(basis, earlier, inline)).reach
+
+        idle = left, jnp.zeros(len(basis), basis.dtype)
+        return lax.cond(la.any_lane(jnp.any(basis != 0)), work, lambda: idle)
+
+    frozen = lax.stop_gradient((bases, turns))
+    return lax.scan(step, jnp.eye(turns.shape[-1], dtype=turns.dtype), frozen, reverse=True)[1]

@@ -1,0 +1,115 @@
+"""The filter loop, for linear and nonlinear models alike."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _belief
+from .. import _linalg as la
+from .._belief import Belief, Evidence, Totals
+from .stage import prepare, unwrapped, wrapped
+from .system import System
+
+
+@dataclasses.dataclass(frozen=True)
+class Style:
+    """How a loop holds its beliefs."""
+
+    entries: bool  # entry by entry, rather than dense
+    root: bool  # with a root, for values
+    cov: bool  # with a covariance, for values if there is no root and else for derivatives
+    synced: bool = True  # with the covariance renewed from the root, as derivatives in F or H need
+    gaps: bool = True
+    blocked: bool = False  # recomputing steps in reverse mode, rather than storing them all
+
+
+class Step(NamedTuple):
+    """What happened at one step."""
+
+    predicted: Belief
+    expected: Belief
+    filtered: Belief
+    evidence: Evidence
+    totals: Totals
+
+
+def synced(belief: Belief, style: Style) -> Belief:
+    """A belief whose covariance, if it has both, takes its value from its root."""
+    if style.synced and style.cov and style.root:
+        return belief._replace(cov=_belief.covariance(belief))
+    return belief
+
+
+def run(
+    system: System,
+    y: Float[Array, "T m"],
+    style: Style,
+    report: Callable[[Step], Any] = lambda step: None,
+    board: Callable[[Belief], Belief] = lambda belief: belief,
+    alight: Callable[[Belief], tuple[Belief, Any]] = lambda belief: (
+        _belief.narrowed(belief),
+        None,
+    ),
+    keep_last: bool = False,
+) -> tuple[Totals, Belief, Any]:
+    """Filter a series: its totals, a final belief, and what `report` and `alight` say of each step.
+
+    The final belief is the last filtered one if `keep_last`, else the prediction beyond it.
+    `board` may add passengers to each predicted belief, and `alight` takes them off the next.
+    """
+    motion, motion_parts = prepare(system.transition, style.entries)
+    sensor, sensor_parts = prepare(system.observation, style.entries)
+    start = system.start.belief(style.entries, style.cov, style.root)
+
+    def step(state: Any, now: Any) -> tuple[Any, Any]:
+        predicted, _, sums, scale = state
+        y, motion_now, sensor_now = now
+        seen = (
+            la.negate(la.is_nan(y))
+            if style.gaps
+            else la.greater(la.constant(np.ones(len(y)), y), 0.0)
+        )
+
+        predicted = synced(predicted, style)
+        belief = board(predicted)
+        through = sensor(belief, sensor_now)
+        y = unwrapped(y, through.mean, system.observation.angles)
+        belief, expected, evidence = _belief.observe(belief, through, y, seen)
+        filtered = synced(
+            belief._replace(mean=wrapped(belief.mean, system.transition.angles)), style
+        )
+        following, left = alight(_belief.propagate(filtered, motion(filtered, motion_now)))
+
+        if system.observation.may_be_exact:
+            scale = la.frozen(la.maximum(scale, la.where(seen, abs(y), 0.0)))
+        totals = _belief.totals(evidence, scale, dtype)
+        reported = report(Step(predicted, expected, filtered, evidence, totals))
+        last = _belief.narrowed(filtered) if keep_last else None
+        return (following, last, _add(sums, totals, dtype), scale), (reported, left)
+
+    dtype, zero = y.dtype, la.constant(0.0, start.mean)[()]
+    sums = (Totals(zero, zero, zero, zero, zero), (zero, zero))
+    scale = la.constant(np.zeros(y.shape[1]), start.mean)
+    (following, last, (totals, _), _), reports = la.scan(
+        step,
+        (start, start if keep_last else None, sums, scale),
+        (la.to_entries(y, per_step=True) if style.entries else y, motion_parts, sensor_parts),
+        length=len(y),
+        dtype=dtype,
+        block=math.isqrt(len(y)) if style.blocked else None,
+    )
+    return Totals(*(la.to_dense(x, dtype) for x in totals)), last or following, reports
+
+
+def _add(sums: Any, more: Totals, dtype: Any) -> Any:
+    """Add a step's totals; in float32 by Kahan's method, or long series would lose digits."""
+    totals, lost = sums
+    if dtype != np.float32:
+        return Totals(*(a + b for a, b in zip(totals, more, strict=True))), lost
+    terms = [b + carried for b, carried in zip(more[:2], lost, strict=True)] + list(more[2:])
+    after = Totals(*(a + b for a, b in zip(totals, terms, strict=True)))
+    return after, tuple(la.frozen(terms[i] - (after[i] - totals[i])) for i in range(2))

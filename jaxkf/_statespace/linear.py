@@ -1,0 +1,203 @@
+"""The linear Gaussian state-space model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
+from .._inputs import (
+    Numbers,
+    as_array,
+    check_covariance,
+    check_covariance_shape,
+    check_finite,
+    require,
+    shape_error,
+)
+from .._pytree import record
+from .parts import checked_prior, may_be_singular, replaced
+from .stage import Stage
+
+
+@record
+class LinearModel:
+    """The model x' = F x + B u + c + N(0, Q), y = H x + d + N(0, R), with n states, m outputs.
+
+    Rank decides meaning. A part varies with time when it has one more axis than its constant
+    form, with one entry a step. Entry t of the transition's parts carries step t to t + 1, so
+    they need no entry for the last step.
+
+    Args:
+        transition: F; a multiple of the identity (), (n, n) or (T, n, n).
+        transition_cov: Q; (), a diagonal (n,), (n, n) or (T, n, n). It may be singular.
+        observation: H; (), a single row (n,), (m, n) or (T, m, n).
+        observation_cov: R; (), (m,), (m, m) or (T, m, m). It may be singular.
+        prior: the state at the first observation. By default nothing is known.
+        transition_offset: c; (), (n,) or (T, n).
+        observation_offset: d; (), (m,) or (T, m).
+        control: B; a single column (n,), (n, k) or (T, n, k).
+        inputs: u; (T, k), or (T,) for one input.
+
+    The filters skip the zeros and ones of NumPy constants, and of nested lists that mix numbers
+    with traced scalars, such as ``[[1, dt], [0, 1]]``.
+
+    >>> level = jaxkf.LinearModel(
+    ...     transition=1.0, transition_cov=1.0, observation=1.0, observation_cov=1.0,
+    ...     prior=jaxkf.Gaussian(0.0, 1.0),
+    ... )
+    >>> print(f"{jaxkf.log_likelihood(level, [1, 3, 2, 5]):.6f}")
+    -8.659523
+    """
+
+    transition: Array
+    transition_cov: Array
+    observation: Array
+    observation_cov: Array
+    prior: Gaussian
+    transition_offset: Array | None
+    observation_offset: Array | None
+    control: Array | None
+    inputs: Array | None
+
+    def __init__(
+        self,
+        transition: Numbers,
+        transition_cov: Numbers,
+        observation: Numbers,
+        observation_cov: Numbers,
+        prior: Gaussian | None = None,
+        *,
+        transition_offset: Numbers = None,
+        observation_offset: Numbers = None,
+        control: Numbers = None,
+        inputs: Numbers = None,
+    ) -> None:
+        given = {
+            "transition": transition,
+            "transition_cov": transition_cov,
+            "observation": observation,
+            "observation_cov": observation_cov,
+        }
+        optional = {
+            "transition_offset": transition_offset,
+            "observation_offset": observation_offset,
+            "control": control,
+            "inputs": inputs,
+        }
+        given |= {name: part for name, part in optional.items() if part is not None}
+        dtype = precision(given, prior)
+        parts = {name: as_array(name, part, dtype) for name, part in given.items()}
+        size = _count_states(parts, prior)
+        outputs = _check_shapes(parts, size)
+        for name, part in parts.items():
+            (check_covariance if name.endswith("_cov") else check_finite)(name, part)
+        vars(self).update(optional | parts, prior=checked_prior(prior, size, dtype))
+        # Not part of the pytree: true of this very object, and gone from any rebuilt one.
+        vars(self)["_typed"] = declared_float(given, prior)
+        vars(self)["_patterns"] = {
+            "transition": matrix_pattern(transition, size),
+            "observation": matrix_pattern(observation, size),
+            "transition_cov": covariance_pattern(transition_cov, size),
+            "observation_cov": covariance_pattern(observation_cov, outputs),
+        }
+
+    def replace(self, **parts: Any) -> "LinearModel":
+        """The same model with some parts changed."""
+        return replaced(self, parts)
+
+    @la.full_precision
+    def _stages(self) -> tuple[Stage, Stage]:
+        patterns = vars(self)["_patterns"]
+
+        def stage(name: str, **more: Any) -> Stage:
+            shape = np.shape(patterns[name])
+            matrix, offset = getattr(self, name), getattr(self, f"{name}_offset")
+            if matrix.ndim < 2:
+                matrix = (
+                    matrix[None] if matrix.ndim else matrix * np.eye(*shape, dtype=matrix.dtype)
+                )
+            if offset is not None and offset.ndim == 0:
+                offset = offset + np.zeros(shape[0], offset.dtype)
+            if name == "transition" and self.inputs is not None:
+                offset = _driven(offset, self.control, self.inputs)
+            return Stage(
+                cov=getattr(self, f"{name}_cov"),
+                matrix=matrix,
+                offset=offset,
+                shape=(shape[0], shape[1]),
+                matrix_pattern=patterns[name],
+                cov_pattern=patterns[f"{name}_cov"],
+                **more,
+            )
+
+        return stage("transition"), stage(
+            "observation", may_be_exact=may_be_singular(self.observation_cov)
+        )
+
+
+def matrix_pattern(given: Numbers, size: int) -> Any:
+    """The zeros and ones of a transition or observation of any rank, written out as a matrix."""
+    known = np.array(la.pattern_of(given, keep=(0.0, 1.0, -1.0)), object)
+    if known.ndim == 0:
+        known = np.where(np.eye(size, dtype=bool), known, 0.0)
+    return tuple(map(tuple, np.atleast_2d(known)))
+
+
+@jax.jit
+def _driven(offset: Array | None, control: Array, inputs: Array) -> Array:
+    """The offset c + B u at every step that all three cover."""
+    control = control[:, None] if control.ndim == 1 else control
+    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
+    offset = jnp.zeros(control.shape[-2], inputs.dtype) if offset is None else offset
+    control = control[None] if control.ndim == 2 else control
+    steps = min(
+        len(x)
+        for x, varies in ((inputs, True), (control, len(control) != 1), (offset, offset.ndim == 2))
+        if varies
+    )
+    pushes = jnp.sum(control[:steps] * inputs[:steps, None, :], axis=-1)
+    return pushes + jnp.atleast_2d(offset)[:steps]
+
+
+def _count_states(parts: dict[str, Any], prior: Gaussian | None) -> int:
+    for name in ("transition", "observation"):
+        if parts[name].ndim > (name == "transition"):
+            return int(parts[name].shape[-1])
+    if prior is not None:
+        return size_of("prior", prior)
+    return int(parts["transition_cov"].shape[-1]) if parts["transition_cov"].ndim else 1
+
+
+def _check_shapes(parts: dict[str, Any], n: int) -> int:
+    """Refuse parts that do not fit together; return the number of outputs."""
+
+    def expect(name: str, *shapes: tuple[Any, ...]) -> None:
+        def fits(shape: tuple[Any, ...]) -> bool:
+            given = parts[name].shape
+            pairs = zip(given, shape, strict=False)
+            return len(given) == len(shape) and all(isinstance(b, str) or a == b for a, b in pairs)
+
+        if name in parts and not any(map(fits, shapes)):
+            raise shape_error(name, parts[name].shape, *shapes)
+
+    expect("transition", (), (n, n), ("T", n, n))
+    expect("observation", (), (n,), ("m", n), ("T", "m", n))
+    H = parts["observation"]
+    m = int(H.shape[-2]) if H.ndim > 1 else 1 if H.ndim else n
+    require(n > 0 and m > 0, "transition and observation need at least one state and one output")
+    check_covariance_shape("transition_cov", parts["transition_cov"], n, per_step=True)
+    check_covariance_shape("observation_cov", parts["observation_cov"], m, per_step=True)
+    expect("transition_offset", (), (n,), ("T", n))
+    expect("observation_offset", (), (m,), ("T", m))
+    require(
+        ("control" in parts) == ("inputs" in parts), "control and inputs go together; pass both"
+    )
+    if "control" in parts:
+        expect("control", (n,), (n, "k"), ("T", n, "k"))
+        k = parts["control"].shape[-1] if parts["control"].ndim > 1 else 1
+        expect("inputs", ("T", k), *([("T",)] if k == 1 else []))
+    return m

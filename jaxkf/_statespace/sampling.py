@@ -1,0 +1,122 @@
+"""Draws from a model, and from the posterior of its states."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import _linalg as la
+from .._gaussian import spoiled
+from .._inputs import Numbers, as_count, full_covariance, is_traced, require
+from .._pytree import changed
+from .inference import smoothed
+from .kernels import Pass
+from .linear import LinearModel
+from .parts import check_lengths
+from .stage import Stage, wrapped
+from .system import Model, Start, System, problem, ready, spanning, system_of
+
+
+def simulate(
+    model: Model, key: PRNGKeyArray, steps: int
+) -> tuple[Float[Array, "steps n"], Float[Array, "steps m"]]:
+    """Draw states and observations from a model, whose prior must not be flat.
+
+    >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
+    >>> states, y = jaxkf.simulate(level, jax.random.key(0), steps=100)
+    >>> y.shape
+    (100, 1)
+    """
+    steps, model = as_count("steps", steps, least=1), ready(model)
+    check_lengths(model, steps)
+    system, valid = system_of(model)
+    if not is_traced(model.prior.cov):
+        require(
+            system.start.basis is None, "cannot simulate from a flat prior; give a finite prior"
+        )
+    return _simulate(system, key, steps, valid)
+
+
+def sample_paths(
+    model: LinearModel, y: Numbers, key: PRNGKeyArray, count: int
+) -> Float[Array, "count T n"]:
+    """Joint draws of the whole state path given the observations, for a linear model.
+
+    Each is the smoothed mean of the problem with fresh noise added to its prior mean, its
+    offsets and its observations, which has exactly the posterior's distribution. States that
+    the data leave unknown are NaN.
+
+    >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0)
+    >>> jaxkf.sample_paths(level, [1, 3, 2, 5], jax.random.key(0), count=10).shape
+    (10, 4, 1)
+    """
+    require(
+        isinstance(model, LinearModel), "model must be a LinearModel for its paths to be sampled"
+    )
+    system, y, valid = problem(model, y)
+    keys = jax.random.split(key, as_count("count", count, least=1))
+    return _sample_paths(Pass.of(system, "smooth", "factored"), system, y, keys, valid)
+
+
+def _draw(key: PRNGKeyArray, cov: Array, size: int, steps: int) -> Float[Array, "steps size"]:
+    normal = jax.random.normal(key, (steps, size), cov.dtype)
+    root = functools.partial(la.cholesky, dtype=cov.dtype)
+    if cov.ndim == 3:
+        return jnp.einsum("tij,tj->ti", jax.vmap(root)(cov), normal)
+    return normal @ root(full_covariance(cov, size)).T
+
+
+def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array, Array]:
+    """A first state, and the noise of the transition and of the observation at each step."""
+    start: Start = system.start
+    keys = jax.random.split(key, 3)
+    first = start.mean + _draw(keys[0], start.cov, len(start.mean), 1)[0]
+    stages = system.transition, system.observation
+    w, v = (
+        _draw(k, s.cov, len(s.cov_pattern), steps) for k, s in zip(keys[1:], stages, strict=True)
+    )
+    return first, w, v
+
+
+def _apply(stage: Stage, x: Array, noise: Array, now: dict[str, Any]) -> Array:
+    stage = changed(stage, **now)
+    if stage.function is not None:
+        return wrapped(stage.function.noisy(x, stage.inputs, noise), stage.angles)
+    result = stage.matrix @ x + noise
+    return wrapped(result if stage.offset is None else result + stage.offset, stage.angles)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@la.full_precision
+def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: Any) -> tuple[Array, Array]:
+    system = spanning(system, steps)
+    motion, sensor = system.transition, system.observation
+
+    def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
+        w, v, motion_now, sensor_now = now
+        return _apply(motion, x, w, motion_now), (x, _apply(sensor, x, v, sensor_now))
+
+    first, w, v = _draws(system, key, steps)
+    first = wrapped(first, motion.angles)
+    _, (states, y) = jax.lax.scan(step, first, (w, v, motion.varying(), sensor.varying()))
+    if system.start.basis is not None:
+        valid &= jnp.all(system.start.basis == 0)
+    return spoiled(states, valid), spoiled(y, valid)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@la.full_precision
+def _sample_paths(kernel: Pass, system: System, y: Array, keys: PRNGKeyArray, valid: Any) -> Array:
+    system = spanning(system, len(y))
+    offset = system.transition.offset
+
+    def path(key: PRNGKeyArray) -> Array:
+        first, w, v = _draws(system, key, len(y))
+        w = w if offset is None else w + jnp.broadcast_to(offset, w.shape)
+        start, motion = changed(system.start, mean=first), changed(system.transition, offset=w)
+        result = smoothed(kernel, System(start, motion, system.observation), y + v, valid)
+        return la.where(jnp.isinf(result.std), jnp.nan, result.mean)
+
+    return jax.vmap(path)(keys)

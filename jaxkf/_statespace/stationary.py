@@ -1,0 +1,60 @@
+"""The distribution in which a stable model settles."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .._gaussian import Gaussian, spoiled
+from .._inputs import Numbers, full_covariance, is_traced, require, shape_error
+from .._pytree import changed
+from .linear import LinearModel
+from .parts import per_step
+
+
+def stationary_prior(
+    transition: Numbers, transition_cov: Numbers, transition_offset: Numbers = 0.0
+) -> Gaussian:
+    """The state that x' = F x + c + N(0, Q) leaves unchanged: m = F m + c, P = F P Fᵀ + Q.
+
+    The arguments are the constant forms of those of `LinearModel`. Every eigenvalue of F must
+    be less than 1 in modulus; if a traced one is not, the result is NaN.
+
+    >>> print(jaxkf.stationary_prior(0.5, 3.0).cov)
+    [[4.]]
+    """
+    model = LinearModel(transition, transition_cov, 1, 1, transition_offset=transition_offset)
+    stage, _ = model._stages()
+    for name, part in per_step(model).items():
+        raise shape_error(name, part.shape, part.shape[1:])
+    F, Q, c = stage.matrix, full_covariance(stage.cov, stage.shape[0]), stage.offset
+    if not is_traced(F):
+        radius = np.abs(np.linalg.eigvals(F)).max()  # type: ignore[arg-type]
+        require(
+            radius < 1 - np.finfo(Q.dtype).eps * len(Q),
+            f"transition has an eigenvalue of modulus {radius:.6g}, so the model has no "
+            "stationary state; give those states an infinite prior variance instead",
+        )
+    with jax.ensure_compile_time_eval() if not is_traced(F, Q, c) else contextlib.nullcontext():
+        mean, cov = _settle(F, Q, c)
+    return changed(Gaussian(mean, cov), _typed=vars(model)["_typed"])
+
+
+@jax.jit
+@la.full_precision
+def _settle(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
+    """Sum the series by doubling (Smith, 1968): only products, and every term is a covariance."""
+
+    def double(
+        state: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], None]:
+        power, mean, cov = state
+        return (power @ power, mean + power @ mean, la.symmetric(cov + power @ cov @ power.T)), None
+
+    doublings = np.finfo(F.dtype).nmant + 6
+    (power, mean, cov), _ = jax.lax.scan(double, (F, c, Q), length=doublings)
+    settled = jnp.all(jnp.abs(jnp.diagonal(power)) < 1e-6)
+    return spoiled(mean, settled), spoiled(cov, settled)
