@@ -93,13 +93,6 @@ def noise_of(cov: Matrix, dtype: Any, *, may_be_exact: bool = False) -> Noise:
     return Noise(cov, root, la.frozen(la.indicator(exact, cov)))
 
 
-def _pad(block: Matrix, rows: int, columns: int) -> Matrix:
-    """A block in the top left corner of a larger matrix of zeros."""
-    height, width = block.shape
-    block = la.concatenate([block, la.constant(np.zeros((rows - height, width)), block)])
-    return la.concatenate([block, la.constant(np.zeros((rows, columns - width)), block)], axis=1)
-
-
 def covariance(belief: Belief) -> Matrix:
     """The finite part of a belief's covariance."""
     root = belief.root
@@ -109,17 +102,17 @@ def covariance(belief: Belief) -> Matrix:
 def image(belief: Belief, through: Map, keep: int) -> Belief:
     """The finite part of the joint belief about a map's result and x[keep:]."""
     A, noise, size = through.matrix, through.noise, through.matrix.shape[1]
-
-    def apply(A: Matrix, x: Matrix) -> Matrix:
-        return la.concatenate([A @ x[:size], x[keep:]])
-
     mean, cov, root, _ = belief
     mean = la.concatenate([through.mean, mean[keep:]])
     if cov is not None:
-        cov = la.symmetric(apply(A, apply(A, cov).T) + _pad(noise.cov, len(mean), len(mean)))
+        cross = cov[:, :size] @ A.T
+        own = la.symmetric(cross[:size].T @ A.T + noise.cov)
+        left, right = [own, cross[keep:]], [cross[keep:].T, cov[keep:, keep:]]
+        cov = la.concatenate([la.concatenate(left), la.concatenate(right)], axis=1)
     if root is not None:
-        root = apply(la.frozen(A), root)
-        root = la.concatenate([_pad(noise.root, len(root), noise.root.shape[1]), root], axis=1)
+        root = la.concatenate([la.frozen(A) @ root[:size], root[keep:]])
+        quiet = la.constant(np.zeros((len(root) - len(A), noise.root.shape[1])), root)
+        root = la.concatenate([la.concatenate([noise.root, quiet]), root], axis=1)
     return Belief(mean, cov, root, None)
 
 
@@ -206,8 +199,8 @@ def observe(
     gains, crosses, excesses = (None if x is None else x[:, outputs:] for x in steps)
     cov = belief.cov
     if cov is not None:
-        cov = cov - gains.T @ crosses
-        cov = la.symmetric(cov if excesses is None else cov - excesses.T @ gains)
+        cov = cov - la.outer_sum(gains, crosses)
+        cov = la.mirrored(cov if excesses is None else cov - la.outer_sum(excesses, gains))
     after = Belief(mean[outputs:], cov, None if root is None else root[outputs:], flat)
     if noise.exact is not None:
         exact = la.where(seen, noise.exact, 0.0).sum()
@@ -230,4 +223,4 @@ def _settled(belief: Belief, floor: Matrix, size: int) -> Belief:
     known = la.greater(la.where(rows, floor, 0.0), abs(_variances(belief)))
     if belief.root is not None:
         return belief._replace(root=la.where(known[:, None], 0.0, belief.root))
-    return belief._replace(cov=la.symmetric(la.zeroed(known[:, None] | known[None, :], belief.cov)))
+    return belief._replace(cov=la.mirrored(la.zeroed(known[:, None] | known[None, :], belief.cov)))

@@ -19,6 +19,7 @@ from .ops import (
     reciprocal,
     rounding,
     sqrt,
+    stored,
     where,
 )
 
@@ -109,12 +110,16 @@ def _rotate(root: Matrix, row: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     # A row of the root itself ends as (length, 0, ..., 0): say so rather than compute it.
     own = [i for i, other in enumerate(root) if all(other[j] is row[j] for j in loaded)]
     for j in loaded[1:]:
-        squares = squares + row[j] * row[j]
+        squares = stored(squares + row[j] * row[j])
         absent = greater(negligible(dtype), squares)
         longer = sqrt(where(absent, 1.0, squares))
         scale = reciprocal(longer)
         cos, sin = where(absent, 1.0, length * scale), where(absent, 0.0, row[j] * scale)
-        column, rest[:, j] = column * cos + root[:, j] * sin, root[:, j] * cos - column * sin
+        cos, sin = stored(cos), stored(sin)
+        column, rest[:, j] = (
+            column * cos + root[:, j] * sin,
+            stored(root[:, j] * cos - column * sin),
+        )
         length = where(absent, 0.0, longer)
         column[own], rest[own, j] = length, 0.0
     return column, rest, place

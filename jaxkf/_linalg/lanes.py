@@ -20,7 +20,7 @@ _INLINE = frozenset(
     """abs add add_any and atan2 broadcast_in_dim closed_call concatenate cond convert_element_type
     copy cos custom_jvp_call custom_vmap_call div eq exp ge gt integer_pow iota is_finite jit le log
     lt max min mul ne neg not or pad pin pow reduce_and reduce_or remat2 reshape rev round rsqrt scan
-    select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose
+    select_n sign sin slice split sqrt square squeeze stack stop_gradient store sub tanh transpose
     unstack""".split()  # noqa: SIM905
 )
 # The request for one function is not a public interface: make it only where it was tested.

@@ -97,12 +97,19 @@ def _pin_jvp(primals: Any, tangents: Any) -> Any:
     return _pin.bind(*primals), tangents[1]
 
 
+def _pin_batch(pair: Any, axes: Any) -> Any:
+    moved = [
+        x[None] if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(pair, axes, strict=True)
+    ]
+    return _pin.bind(*jnp.broadcast_arrays(*moved)), 0
+
+
 # A primitive, because `scan` in JAX 0.10 forgets a `custom_jvp` rule on the way to a Hessian.
 _pin = Primitive("pin")
 _pin.def_impl(lambda value, twin: value)
 _pin.def_abstract_eval(lambda value, twin: twin)
 ad.primitive_jvps[_pin] = _pin_jvp
-batching.defbroadcasting(_pin)
+batching.primitive_batchers[_pin] = _pin_batch
 mlir.register_lowering(_pin, lambda context, value, twin: [value])
 
 
@@ -127,6 +134,32 @@ def pin(value: Matrix, twin: Matrix) -> Matrix:
         return Entry(_pin.bind, a, b) if isinstance(b, Entry) and a is not b else a
 
     return np.frompyfunc(scalar, 2, 1)(value, twin)
+
+
+def _store_on_cpu(x: Any) -> Any:
+    # XLA copies cheap operations into every loop that reads them, but never a division. This one
+    # is by a 1 that XLA cannot recognise; LLVM, which comes after it, can and drops the division.
+    one = (lax.ne(x, x).astype(np.int32) >> 1) + 1
+    return lax.div(x, one.astype(x.dtype))
+
+
+_store = Primitive("store")
+_store.def_impl(lambda x: x)
+_store.def_abstract_eval(lambda x: x)
+ad.deflinear2(_store, lambda cotangent, _: [_store.bind(cotangent)])
+batching.defvectorized(_store)
+mlir.register_lowering(_store, lambda context, x: [x])
+mlir.register_lowering(_store, mlir.lower_fun(_store_on_cpu, False), platform="cpu")
+
+
+def stored(x: Matrix) -> Matrix:
+    """The same values, computed once rather than again for each of their readers."""
+
+    def scalar(x: Any) -> Any:
+        pending = isinstance(x, Entry) and x.value is None and x.operation != _store.bind
+        return Entry(_store.bind, x) if pending else x
+
+    return _store.bind(x) if _is_dense(x) else np.frompyfunc(scalar, 1, 1)(x)
 
 
 def zeroed(noise: Matrix, x: Matrix) -> Matrix:
@@ -180,3 +213,13 @@ def diagonal(x: Matrix) -> Matrix:
 def symmetric(x: Matrix) -> Matrix:
     """Make exactly symmetric a matrix that is so in theory. Entries keep one triangle."""
     return (x + x.T) * 0.5 if _is_dense(x) else np.where(np.tri(len(x), dtype=bool), x, x.T)
+
+
+def mirrored(x: Matrix) -> Matrix:
+    """`symmetric` where that saves work, and nothing where it would cost some."""
+    return x if _is_dense(x) else symmetric(x)
+
+
+def outer_sum(a: Matrix, b: Matrix) -> Matrix:
+    """The matrix aᵀ b. With few rows, a library call for each series would cost more."""
+    return a.T @ b if len(a) > 4 else functools.reduce(operator.add, map(outer, a, b))
