@@ -1,0 +1,70 @@
+"""From a file, or standard input, to a table."""
+
+import gzip
+import io
+import sys
+import zlib
+from pathlib import Path
+from typing import BinaryIO, cast
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from .._tables.source import Options, Source, TableError
+from .decoding import decode
+from .delimited import read_delimited
+
+MOST_BYTES = 2**32
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def read_file(
+    path: Path,
+    options: Options,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header_row: int | None = None,
+) -> Source:
+    """Read delimited text or Parquet, going by the content and not by the name."""
+    if delimiter is not None:
+        delimiter = _DELIMITERS.get(delimiter, delimiter)
+        if len(delimiter) != 1 or delimiter in '"\r\n':
+            raise TableError(f"--delimiter must be one character, or tab; got {delimiter!r}")
+    data = _content(path)
+    if data.startswith(_WORKBOOKS):
+        raise TableError("this is a workbook or an archive; save the sheet as CSV, or unpack it")
+    if data.startswith(b"PAR1") and b"\0" in data:
+        try:
+            frame = pl.read_parquet(io.BytesIO(data))
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            raise TableError(f"this Parquet file is damaged or incomplete: {error}") from None
+        return Source(nw.from_native(frame), options, np.arange(1, len(frame) + 1))
+    frame, lines, delimiter = read_delimited(decode(data, encoding), delimiter, header_row)
+    return Source(nw.from_native(frame), options, lines, delimiter)
+
+
+def _content(path: Path) -> bytes:
+    try:
+        if str(path) != "-":
+            with path.open("rb") as stream:
+                data = _bounded(stream, path.stat().st_size)
+        elif sys.stdin is None or sys.stdin.isatty():
+            raise TableError("name a file, or pipe a table in; `jaxkf example` prints one")
+        else:
+            data = _bounded(sys.stdin.buffer)
+        if data.startswith(b"\x1f\x8b"):
+            return _bounded(cast(BinaryIO, gzip.GzipFile(fileobj=io.BytesIO(data))))
+        return data
+    except (OSError, EOFError, zlib.error) as error:
+        raise TableError(f"cannot read {path}: {getattr(error, 'strerror', 0) or error}") from None
+
+
+def _bounded(stream: BinaryIO, announced: int = 0) -> bytes:
+    content = io.BytesIO()
+    while max(announced, content.tell()) <= MOST_BYTES:
+        if not content.write(stream.read(2**24)):
+            return content.getvalue()
+    raise TableError(f"a table may take at most {MOST_BYTES / 2**30:g} GiB; split it by series")

@@ -1,0 +1,136 @@
+"""Numbers as people write them: 1234.5, 1.234,5, 1 234,5, $1,234.50, (12), 12 %."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import narwhals as nw
+import numpy as np
+
+from .source import Source, TableError, note, several
+
+_CURRENCY = re.compile(r"(?:US|[ACR])?\$|[€£¥₹₩₽₺]|\b(?:USD|EUR|GBP|CHF|JPY|kr|zł)\b")
+_PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+
+
+def _pattern(point: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{2,3}})*[{group} ']\d{{3}}"
+    return re.compile(rf"[+-]?(?:(?:{grouped}|\d+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_DIGITS = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value of a cell under one decimal mark, or None if it has none."""
+    if decimal == "." or "." not in cell:
+        try:
+            return None if "_" in cell else float(cell.replace(decimal, "."))
+        except ValueError:
+            pass
+    cell = _CURRENCY.sub("", cell.translate(_PLAIN), count=1).strip(" '")
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = "-" + cell[1:-1]
+    elif cell.endswith("-"):
+        cell = "-" + cell[:-1]
+    scale = 100 if cell.endswith("%") else 1
+    cell = cell.removesuffix("%").strip().replace("- ", "-")
+    if _PATTERNS[decimal].fullmatch(cell):
+        return float(cell.translate(_DIGITS[decimal])) / scale
+    return None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def read_numbers(source: Source, columns: Sequence[str], peers: Sequence[str] = ()) -> np.ndarray:
+    """Columns as floats, (columns, rows), NaN where missing. `peers` share their decimal mark."""
+    texts = [name for name in (*columns, *peers) if not _is_typed(source, name)]
+    decimal, reason = _decimal_mark(source, texts)
+    values = np.empty((len(columns), len(source.frame)))
+    for row, name in zip(values, columns, strict=True):
+        if _is_typed(source, name):
+            row[:] = source.frame.get_column(name).cast(nw.Float64).to_numpy()
+        else:
+            row[:] = _parsed(source, name, decimal, reason)
+    for word in several(source.options.missing):
+        if (sentinel := number(str(word), ".")) is not None:
+            values[values == sentinel] = np.nan
+    return values
+
+
+def _is_typed(source: Source, column: str) -> bool:
+    return source.schema[column].is_numeric() or source.schema[column] == nw.Boolean
+
+
+def _parsed(source: Source, column: str, decimal: str, reason: str) -> list[float]:
+    cells, missing = source.text(column), source.missing
+    values = [math.nan if cell.lower() in missing else number(cell, decimal) for cell in cells]
+    if None in values:
+        if all(cell.lower() in _TRUTHS or cell.lower() in missing for cell in cells):
+            return [_TRUTHS.get(cell.lower(), math.nan) for cell in cells]
+        cell = cells[row := values.index(None)]
+        problem = f"is not written with {reason}" if is_number(cell) else "is not a number"
+        cure = f"correct it, or pass {source.option('missing', cell[:60])} to leave it out"
+        raise source.error(row, column, f"{cell[:60]!r} {problem}; {cure}")
+    _check_units(source, column, cells)
+    return values  # type: ignore[return-value]
+
+
+def _check_units(source: Source, column: str, cells: list[str]) -> None:
+    whole = "\n".join(cells)
+    if "%" in whole:
+        note(f"column {column!r}: percentages are read as fractions, 5% as 0.05")
+    if re.search(r"[^\d\s.,eE+-]", whole):
+        signs = list(dict.fromkeys(_CURRENCY.findall(whole)))
+        if len(signs) > 1:
+            row = next(row for row, cell in enumerate(cells) if signs[1] in cell)
+            complaint = f"{cells[row]!r} is among amounts in {signs[0]}; convert to one currency"
+            raise source.error(row, column, complaint)
+
+
+def _marked(source: Source, columns: Sequence[str]) -> Iterator[tuple[int, str, str]]:
+    """The cells with a point or a comma. The first few nearly always settle the matter."""
+    for rows in (slice(0, 64), slice(64, None)):
+        for column in columns:
+            for row, cell in enumerate(source.text(column, rows), rows.start):
+                if ("." in cell or "," in cell) and cell.lower() not in source.missing:
+                    yield row, column, cell
+
+
+def _decimal_mark(source: Source, columns: Sequence[str]) -> tuple[str, str]:
+    """The decimal mark of some columns, and how it is known."""
+    if given := source.options.decimal:
+        return given, source.option("decimal", given)
+    doubtful = None
+    for row, column, cell in _marked(source, columns):
+        marks = [mark for mark in ".," if number(cell, mark) is not None]
+        if len(marks) == 1:
+            return marks[0], f"the decimal mark of {cell!r} in {source.row(row)}"
+        if marks and doubtful is None:
+            doubtful = row, column, cell
+    if doubtful is None:
+        return ".", "a decimal point"
+    row, column, cell = doubtful
+    # Spreadsheets separate cells by commas where the mark is a point, by semicolons elsewhere.
+    if source.delimiter == "," or (source.delimiter == ";" and "," in cell):
+        mark = "." if source.delimiter == "," else ","
+        if "," in cell:
+            other = source.option("decimal", ".,".replace(mark, ""))
+            note(f"{cell!r} is read as {number(cell, mark):g}; if that is wrong, pass {other}")
+        return mark, f"the decimal mark {mark!r}"
+    if "." in cell and source.delimiter != ";":
+        # Thousands would show as 987 beside 1.012; decimals have their point throughout.
+        cells = (cell for name in columns if name == column for cell in source.text(name))
+        if not any(len(cell) == 3 and cell.isdigit() for cell in cells):
+            return ".", "a decimal point"
+    raise _ambiguous(source, row, column, cell)
+
+
+def _ambiguous(source: Source, row: int, column: str, cell: str) -> TableError:
+    ways = (f"{source.option('decimal', mark)} for {number(cell, mark):g}" for mark in ".,")
+    return source.error(row, column, f"{cell!r} can be read in two ways; pass {' or '.join(ways)}")

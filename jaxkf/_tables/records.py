@@ -1,0 +1,145 @@
+"""A table of any layout as one record for each observation, in order of series and time."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from .columns import Roles, assign_roles
+from .numbers import read_numbers
+from .source import Source, TableError, factorize, note
+from .times import Times, header_times, read_times
+
+
+@dataclass(frozen=True)
+class Records:
+    """Flat arrays, and `labels`, whose row i names series i. `cells` leads back to the table."""
+
+    source: Source
+    roles: Roles
+    labels: nw.DataFrame[Any]
+    clock: Times
+    series: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+    regressors: np.ndarray
+    cells: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Records":
+        flat = ("series", "times", "values", "regressors", "cells")
+        return replace(self, **{name: getattr(self, name)[which] for name in flat})
+
+    def name(self, series: Any) -> str:
+        return "/".join(map(str, self.labels.row(int(series))))
+
+    def row(self, record: Any) -> int:
+        return int(self.cells[record]) % len(self.source.frame)
+
+    def time(self, record: Any) -> str:
+        time = self.times[record]
+        return np.datetime_as_string(time, "auto") if time.dtype.kind == "M" else f"{time:.15g}"
+
+    def error(self, record: Any, complaint: str) -> TableError:
+        """The error for the time of one record."""
+        if self.roles.across:
+            column = self.roles.values[self.cells[record] // len(self.source.frame)]
+        else:
+            column = (self.roles.times or self.roles.values)[0]
+        return self.source.error(self.row(record), column, complaint)
+
+
+def read_records(source: Source, *, timed: bool = True) -> Records:
+    """Find the columns, read them, and sort. `timed` is as for `assign_roles`."""
+    roles, rows = assign_roles(source, timed=timed), len(source.frame)
+    numbers = read_numbers(source, [*roles.values, *roles.regressors])
+    values, regressors = numbers[: len(roles.values)], numbers[len(roles.values) :].T
+    filled = ~np.isnan(values).all(axis=0)
+    labels, groups = _groups(source, roles, filled)
+    columns = np.arange(len(values))[:, None]
+
+    if roles.across:
+        clock = header_times(source, roles.values)
+        times, series, kept = clock.values[:, None], groups, groups >= 0
+    else:
+        clock, kept = _row_times(source, roles, groups, filled)
+        times, series = clock.values, groups * len(values) + columns
+        if len(values) > 1 or not roles.ids:
+            labels = _with_column_names(source, labels, roles.values)
+    series, times = (np.broadcast_to(x, values.shape).ravel() for x in (series, times))
+    cells = np.flatnonzero(np.broadcast_to(kept, values.shape))
+    if not len(cells):
+        raise TableError("the table has no rows of data")
+    cells = cells[np.lexsort((times[cells], series[cells]))]
+    times = times[cells]
+    if times.dtype.kind == "f" and np.all((times == np.round(times)) & (np.abs(times) < 2**53)):
+        times = times.astype(np.int64)
+    present, series = np.unique(series[cells], return_inverse=True)
+    flat = series, times, values.ravel()[cells], regressors[cells % rows], cells
+    return Records(source, roles, labels[present], clock, *flat)
+
+
+def _natural(text: str) -> tuple[list[Any], str]:
+    """A key that puts item2 before item10."""
+    parts = re.split(r"([0-9]{1,18})", text)
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)], text
+
+
+def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The ids in order, and each row's position among them: -1 for a row with nothing in it."""
+    frame, groups = source.frame, np.zeros(len(source.frame), np.intp)
+    if not roles.ids:
+        if not roles.across:
+            return None, groups
+        groups = np.arange(len(frame))
+        return nw.from_dict({"series": groups}, backend=frame.implementation), groups
+    blank = np.ones(len(frame), bool)
+    for name in roles.ids:
+        distinct, positions = factorize(source.text(name))
+        ranks = np.argsort(sorted(range(len(distinct)), key=lambda at: _natural(distinct[at])))
+        groups = np.unique(groups * len(distinct) + ranks[positions], return_inverse=True)[1]
+        blank &= np.array([not cell for cell in distinct])[positions]
+    if np.any(blank & filled):
+        raise source.error(
+            np.argmax(blank & filled),
+            roles.ids[0],
+            "the id is empty; fill it in or, if this is not the column of ids, pass "
+            + source.option("id", "COLUMN"),
+        )
+    first = np.unique(groups, return_index=True)[1]
+    labels = frame.select(*map(frame.get_column, roles.ids))[first]
+    return nw.maybe_reset_index(labels), np.where(blank, -1, groups)
+
+
+def _with_column_names(source: Source, labels: Any, names: list[str]) -> nw.DataFrame[Any]:
+    """Labels for a table in which each column of values is a series of its own."""
+    backend = source.frame.implementation
+    if labels is None:
+        return nw.from_dict({"series": names}, backend=backend)
+    repeated = nw.maybe_reset_index(labels[np.arange(len(labels)).repeat(len(names))])
+    header = "series" if "series" not in labels.columns else "column"
+    return repeated.with_columns(nw.new_series(header, names * len(labels), backend=backend))
+
+
+def _row_times(
+    source: Source, roles: Roles, groups: np.ndarray, filled: np.ndarray
+) -> tuple[Times, np.ndarray]:
+    """Each row's time, and whether the row counts."""
+    if not roles.times:
+        if not roles.regressors:
+            option = source.option("time", "COLUMN")
+            note(f"found no times, so each row is the next step; if there are some, pass {option}")
+        order = np.argsort(groups, kind="stable")
+        steps = np.empty_like(order)
+        steps[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+        return Times(steps), groups >= 0
+    clock, name = read_times(source, roles.times, roles.values), roles.times[0]
+    absent = np.isnan(clock.values)
+    if len(lost := np.flatnonzero(absent & filled)):
+        for row, cell in zip(lost, source.text(name, lost), strict=True):
+            if cell.lower() not in source.declared_missing:
+                cure = source.option("missing", cell)
+                complaint = f"a value has no time; fill it in, or leave such rows out with {cure}"
+                raise source.error(row, name, complaint)
+    return clock, ~absent & (groups >= 0)

@@ -1,0 +1,166 @@
+"""A table as it was given, how to read it, and how to point at a cell of it."""
+
+import logging
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._extras import needs_extra
+
+with needs_extra("tables"):
+    import narwhals as nw
+
+note = logging.getLogger("jaxkf.tables").info
+"""Tell how something was read. The command shows these notes."""
+
+DUPLICATES = ("sum", "mean", "first", "last")
+MISSING = frozenset(
+    [r"na", r"n/a", r"n.a.", r"n.a", r"nan", r"-nan", r"nat", r"null", r"(null)", r"none", r"nil", r"missing", r"<na>", r"\n", r"#n/a", r"#na", r"#nv", r"#n/d", r"#n/b", r"n/d", r"n.d.", r"k.a.", r"-", r"--", r"---", r"–", r"—", r"?", r".", r"..", r"...", r"…", r":"]
+) | {""}
+
+
+class TableError(ValueError):
+    """A fault in a table or in the options for it, worded for the person who has to mend it."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user has settled about a table. `jaxkf.tables` describes each."""
+
+    id: str | Sequence[str] | None = None
+    time: str | Sequence[str] | None = None
+    value: str | Sequence[str] | None = None
+    regressors: str | Sequence[str] = ()
+    every: str | float | None = None
+    duplicates: str | None = None
+    max_gap: int | None = None
+    dates: str | None = None
+    decimal: str | None = None
+    missing: str | float | Sequence[str | float] = ()
+
+
+def key(name: str) -> str:
+    """A header without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def several(value: Any) -> list[Any]:
+    """An option that takes one thing or many, as a list."""
+    return [value] if np.isscalar(value) else list(value)
+
+
+def listed(names: Sequence[Any], most: int = 8) -> str:
+    """The first few names, quoted."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def factorize(cells: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+    """The distinct cells in order of appearance, and each cell's position among them."""
+    positions = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
+    return list(positions), np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells))
+
+
+@dataclass(frozen=True)
+class Source:
+    """A data frame with its options. One from a file has `lines`, the number of each row there."""
+
+    frame: nw.DataFrame[Any]
+    options: Options
+    lines: np.ndarray | None = None
+    delimiter: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("duplicates", DUPLICATES), ("decimal", (".", ","))):
+            if (given := getattr(self.options, name)) not in (None, *allowed):
+                raise TableError(f"{self.option(name, given)} must be one of {listed(allowed)}")
+        if not len(self.frame) or not self.frame.columns:
+            raise TableError("the table has no rows of data")
+
+    @cached_property
+    def schema(self) -> dict[str, Any]:
+        return dict(self.frame.schema)
+
+    @cached_property
+    def missing(self) -> frozenset[str]:
+        """The spellings of a missing value, in lower case."""
+        return MISSING | self.declared_missing
+
+    @cached_property
+    def declared_missing(self) -> frozenset[str]:
+        """Those that the user gave."""
+        return frozenset(str(word).strip().lower() for word in several(self.options.missing))
+
+    def text(self, column: str, rows: Any = slice(None)) -> list[str]:
+        """The cells of a column as trimmed text, empty where null."""
+        cells = self.frame.get_column(column)[rows]
+        pairs = zip(cells.to_list(), cells.is_null().to_list(), strict=True)
+        return ["" if null else str(cell).strip() for cell, null in pairs]
+
+    def find(self, option: str, name: Any) -> str:
+        """The column that an option names, whatever its letter case and spaces."""
+        if (name := str(name)) in self.schema:
+            return name
+        found = [column for column in self.schema if key(column) == key(name)]
+        if len(found) != 1:
+            raise TableError(
+                f"{self.option(option, name)} must name one of the columns: "
+                f"{listed(list(self.schema), 20)}"
+            )
+        return found[0]
+
+    def option(self, name: str, value: Any) -> str:
+        """An option as this user would type it. Capitals stand for something to fill in."""
+        if self.lines is None:
+            return f"{name}={value if value in ('COLUMN', 'STEP') else repr(value)}"
+        return f"--{name.replace('_', '-')} {shlex.quote(str(value))}"
+
+    def row(self, row: Any) -> str:
+        return f"row {row if self.lines is None else self.lines[row]}"
+
+    def error(self, row: Any, column: str, complaint: str) -> TableError:
+        """The error for one cell or, with no row, for a header."""
+        place = "the header" if row is None else self.row(row)
+        return TableError(f"{place}, column {column!r}: {complaint}")
+
+
+def from_frame(frame: Any, options: Options) -> Source:
+    """A user's own frame. What pandas keeps in an index becomes columns."""
+    if (pandas := nw.dependencies.get_pandas()) and isinstance(
+        frame, pandas.DataFrame | pandas.Series
+    ):
+        frame = _plain_pandas(frame, pandas)
+    try:
+        frame = nw.from_native(frame)
+    except TypeError:
+        raise TableError(
+            f"frame must be a pandas or polars data frame; got {type(frame).__name__}"
+        ) from None
+    return Source(frame.collect() if isinstance(frame, nw.LazyFrame) else frame, options)
+
+
+def _plain_pandas(frame: Any, pandas: Any) -> Any:
+    if isinstance(frame, pandas.Series):
+        frame = frame.to_frame("y" if frame.name is None else frame.name)
+    names = ["/".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise TableError(f"two columns are named {twice!r}; rename or drop one")
+    frame, index = frame.set_axis(names, axis=1), frame.index
+    levels = {}
+    for depth, name in enumerate(index.names):
+        level = index.get_level_values(depth)
+        if name is None and level.dtype.kind not in "iu":  # unnamed integers only count rows
+            name = "series" if level.inferred_type == "string" and depth < index.nlevels - 1 else ""
+        if name is not None and str(name) not in names:
+            levels[str(name)] = level
+    frame = pandas.concat([pandas.DataFrame(levels), frame.reset_index(drop=True)], axis=1)
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pandas.PeriodDtype):
+            frame[name] = frame[name].dt.to_timestamp()
+    return frame

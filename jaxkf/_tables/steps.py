@@ -1,0 +1,124 @@
+"""The step between times: so many months, weekdays, microseconds or plain units."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .source import Source, TableError
+from .times import DAY
+
+_MONTHS = {"year": 12, "quarter": 3, "month": 1}
+_DURATIONS = {
+    "week": 7 * DAY,
+    "day": DAY,
+    "hour": DAY // 24,
+    "minute": 60_000_000,
+    "second": 1_000_000,
+    "millisecond": 1000,
+    "microsecond": 1,
+}
+_SHORT = {
+    **dict(y="year", q="quarter", mo="month", w="week", d="day", daily="day", b="weekday"),
+    **dict(h="hour", min="minute", s="second", sec="second", ms="millisecond", us="microsecond"),
+}
+_MONDAY = np.datetime64("1970-01-05", "D")
+
+
+@dataclass(frozen=True)
+class Step:
+    """`size` of a `unit`: "month", "weekday", "microsecond", or "number" for plain numbers.
+
+    A time is a whole count of units and a rest, such as the day of the month, that its series keeps.
+    """
+
+    unit: str
+    size: Any
+
+    def __str__(self) -> str:
+        if self.unit == "number":
+            return f"{self.size:.6g}" if isinstance(self.size, float) else str(self.size)
+        names = {"month": _MONTHS, "weekday": {"weekday": 1}}.get(self.unit, _DURATIONS)
+        name, size = next(pair for pair in names.items() if self.size % pair[1] == 0)
+        return name if self.size == size else f"{self.size // size} {name}s"
+
+    def count(self, times: np.ndarray) -> np.ndarray:
+        """The units from a fixed origin to each time."""
+        if self.unit == "month":
+            return times.astype("M8[M]").view(np.int64)
+        if self.unit == "weekday":
+            weeks, days = np.divmod((times.astype("M8[D]") - _MONDAY).view(np.int64), 7)
+            return 5 * weeks + np.minimum(days, 4)
+        return times if self.unit == "number" else times.view(np.int64)
+
+    def rests(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """For each series, how far its times lie into their units; a month's end is its 31st."""
+        starts = np.flatnonzero(np.diff(series, prepend=-1))
+        if self.unit not in ("month", "weekday"):
+            return np.zeros(len(starts), np.int64)
+        days, within = np.divmod(times.view(np.int64), DAY)
+        if self.unit == "weekday":
+            return within[starts]
+        first, last = _month_ends(self.count(times))
+        at_ends = np.logical_and.reduceat(days == last, starts)
+        day = np.where(at_ends, 30, np.maximum.reduceat(days - first, starts))
+        return day * DAY + within[starts]
+
+    def time(self, counts: np.ndarray, rests: Any) -> np.ndarray:
+        """The inverse of `count` and `rests`."""
+        if self.unit == "number":
+            return counts
+        if self.unit == "month":
+            first, last = _month_ends(counts)
+            counts = np.minimum(first + rests // DAY, last) * DAY + rests % DAY
+        elif self.unit == "weekday":
+            counts = (_MONDAY.view(np.int64) + counts // 5 * 7 + counts % 5) * DAY + rests
+        return counts.view("M8[us]")
+
+    def fits(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Whether each time lies in its unit as the others of its series do."""
+        return self.time(self.count(times), self.rests(times, series)[series]) == times
+
+    def snap(self, times: np.ndarray, *, nearest: bool) -> np.ndarray:
+        """Move times onto the grid that most of them share, or else to their period's start."""
+        counts = self.count(times)
+        if self.unit in ("month", "weekday"):
+            return self.time(counts - counts % self.size, 0)
+        phases, shares = np.unique(counts % self.size, return_counts=True)
+        origin = _MONDAY.view(np.int64) * DAY if self.unit == "microsecond" else 0
+        nearest &= self.unit == "number" or self.size < DAY
+        if 2 * shares.max() > len(times):
+            origin, nearest = phases[shares.argmax()], True
+        half = self.size / 2 if isinstance(self.size, float) else self.size // 2
+        return self.time((counts - origin + nearest * half) // self.size * self.size + origin, 0)
+
+
+def _month_ends(months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last day of each month."""
+    starts = (np.stack([months, months + 1])).view("M8[M]").astype("M8[D]").view(np.int64)
+    return starts[0], starts[1] - 1
+
+
+def given_step(source: Source, times: np.ndarray) -> Step:
+    """The step that the option `every` names."""
+    text = str(source.options.every).strip()
+    option = source.option("every", source.options.every)
+    if times.dtype.kind != "M":
+        if re.fullmatch(r"\d{0,18}\.?\d+([eE]-\d\d?)?", text) and 0 < (size := float(text)) < 1e18:
+            whole = times.dtype.kind == "i" and size.is_integer()
+            return Step("number", int(size) if whole else size)
+        raise TableError(f"{option} must be a positive number, since the times are numbers")
+    if match := re.fullmatch(r"([1-9]\d{0,5})? ?([a-z]+)", text.lower()):
+        count, word = int(match[1] or 1), match[2]
+        name = _SHORT.get(word, word.removesuffix("s").removesuffix("ly"))
+        if name in _MONTHS:
+            return Step("month", count * _MONTHS[name])
+        if name == "weekday":
+            return Step("weekday", count)
+        if name in _DURATIONS and match[0] != "ms" and text != "MS":
+            return Step("microsecond", count * _DURATIONS[name])
+    raise TableError(
+        f"{option} must be year, quarter, month, week, weekday, day, hour, minute or second, "
+        "or a multiple such as '15 minutes'"
+    )
