@@ -2,6 +2,9 @@
 
 Where a boundary is a legal value, the map reaches it at a finite coordinate and turns back
 there. A maximum on the boundary is then an ordinary one, with a zero gradient.
+
+Each has a `start`, can `encode` a value as coordinates and `decode` them, and can `vary`: give
+another plausible value from numbers between 0 and 1, one for each coordinate.
 """
 
 from typing import Any
@@ -24,6 +27,8 @@ from .._pytree import record
 
 # A variance is logarithmic in its coordinate down to this fraction of its start, then quadratic.
 _KNEE = 0.01
+# A likelihood has narrow peaks in a period, which a step of one should not jump over.
+_PERIOD_STRETCH = 8
 
 
 @record
@@ -37,6 +42,9 @@ class Free:
 
     def decode(self, x: Array) -> Array:
         return self.start + self._unit() * x
+
+    def vary(self, u: Array) -> Array:
+        return self.start
 
     def _unit(self) -> Array:
         size = jnp.max(jnp.abs(self.start), initial=0)
@@ -56,6 +64,9 @@ class Positive:
     def decode(self, x: Array) -> Array:
         return self.knee * jnp.sinh(x) ** 2
 
+    def vary(self, u: Array) -> Array:
+        return self.start * (self.knee / jnp.where(self.start == 0, 1, self.start)) ** (1.2 * u)
+
 
 @record
 class Covariance:
@@ -72,9 +83,14 @@ class Covariance:
 
     def decode(self, x: Array) -> Array:
         rows = jnp.zeros_like(self.start).at[np.tril_indices(len(self.knee))].set(x)
+        rows = jnp.where(self.knee[None, :] == 0, 0, rows)
         length = _row_lengths(rows)
         root = rows * (jnp.sinh(length) / length) * jnp.sqrt(self.knee)[:, None]
         return jnp.sum(root[:, None, :] * root[None, :, :], axis=-1)
+
+    def vary(self, u: Array) -> Array:
+        shrink = _KNEE ** (0.6 * u[: len(self.knee)])
+        return self.start * jnp.outer(shrink, shrink)
 
 
 @record
@@ -93,6 +109,30 @@ class Bounded:
     def decode(self, x: Array) -> Array:
         return self.low * jnp.cos(x / 2) ** 2 + self.high * jnp.sin(x / 2) ** 2
 
+    def vary(self, u: Array) -> Array:
+        return self.low + (self.high - self.low) * u
+
+
+@record
+class Period:
+    """A value between positive bounds, whose logarithm is `Bounded`."""
+
+    start: Array
+    low: Array
+    high: Array
+
+    def encode(self, value: Array) -> Array:
+        return self._logarithm().encode(jnp.log(value)) * _PERIOD_STRETCH
+
+    def decode(self, x: Array) -> Array:
+        return jnp.exp(self._logarithm().decode(x / _PERIOD_STRETCH))
+
+    def vary(self, u: Array) -> Array:
+        return jnp.exp(self._logarithm().vary(u))
+
+    def _logarithm(self) -> Bounded:
+        return Bounded(jnp.log(self.start), jnp.log(self.low), jnp.log(self.high))
+
 
 @record
 class Autoregressive:
@@ -101,13 +141,17 @@ class Autoregressive:
     start: Array
 
     def encode(self, value: Array) -> Array:
-        return jnp.arctanh(jnp.stack(_partial_correlations(value))).reshape(value.shape)
+        return jnp.arctanh(jnp.stack(partial_correlations(value))).reshape(value.shape)
 
     def decode(self, x: Array) -> Array:
         coefficients = jnp.zeros(0, x.dtype)
         for last in jnp.tanh(x).reshape(-1):
             coefficients = jnp.append(coefficients - last * coefficients[::-1], last)
         return coefficients.reshape(x.shape)
+
+    def vary(self, u: Array) -> Array:
+        lags = np.arange(1, u.size + 1, dtype=u.dtype).reshape(u.shape)
+        return self.decode((4 * u - 2) / lags)
 
 
 @record
@@ -126,8 +170,11 @@ class Stable:
         cov = jnp.eye(len(x), dtype=x.dtype) + jnp.matmul(x, x.T, precision="highest")
         return jax.lax.linalg.triangular_solve(_cholesky(cov), x, lower=True)
 
+    def vary(self, u: Array) -> Array:
+        return self.start
 
-Constraint = Free | Positive | Covariance | Bounded | Autoregressive | Stable
+
+Constraint = Free | Positive | Covariance | Bounded | Period | Autoregressive | Stable
 
 
 def _row_lengths(matrix: Array) -> Array:
@@ -147,7 +194,8 @@ def _cholesky(matrix: Array) -> Array:
     return jnp.tril(jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1].T)
 
 
-def _partial_correlations(coefficients: Any) -> list[Any]:
+def partial_correlations(coefficients: Any) -> list[Any]:
+    """Those of an autoregression, from lag one up."""
     rest, found = coefficients.reshape(-1), []
     while len(rest):
         rest, last = rest[:-1], rest[-1]
@@ -166,7 +214,9 @@ def as_start(name: str, value: Numbers) -> Any:
 def variances(start: Any) -> Positive | Covariance:
     """Variances of rank 0 or 1, or a matrix, of which those that start at zero stay so."""
     if start.ndim == 2:
-        return Covariance(start, _KNEE * start.diagonal())
+        # A singular start would have no gradient towards a higher rank.
+        eased = start * (0.99 + 0.01 * np.eye(len(start), dtype=start.dtype))
+        return Covariance(eased, _KNEE * start.diagonal())
     return Positive(start, _KNEE * start)
 
 

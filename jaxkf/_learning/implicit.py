@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._inputs import is_traced
+from .curvature import invert
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -24,15 +25,6 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(own)))
 
     return explicit, [value for value in program.consts if is_traced(value)]
-
-
-def solve_curvature(hessian: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """The inverse of minus a Hessian, leaving out directions in which the objective is flat."""
-    size = jnp.abs(jnp.diagonal(jax.lax.stop_gradient(hessian)))
-    unit = jnp.where(size > 0, jax.lax.rsqrt(size), 0)
-    units = jnp.outer(unit, unit)
-    flat = jnp.finfo(hessian.dtype).eps ** 0.7
-    return units * jnp.linalg.pinv(-hessian * units, rtol=flat, hermitian=True)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -62,5 +54,6 @@ def _move_maximum(objective: Any, primals: Any, tangents: Any) -> Any:
         (jax.tree.map(guard, tangents[-1]),),
     )
     hessian = jnp.where(usable, jax.hessian(objective)(point, data), 0)
-    point_dot = jnp.sum(solve_curvature(hessian) * guard(gradient_dot)[None, :], axis=1)
+    inverse, _ = invert(-hessian, flat=jnp.finfo(hessian.dtype).eps ** 0.7)
+    point_dot = jnp.sum(inverse * guard(gradient_dot)[None, :], axis=1)
     return (point, value), (point_dot, guard(value_dot))

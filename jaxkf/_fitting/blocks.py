@@ -1,0 +1,223 @@
+"""The components of a structural model, each as its own block of states."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import is_traced
+from .._learning.constraints import (
+    Autoregressive,
+    Bounded,
+    Period,
+    Positive,
+    partial_correlations,
+)
+from .._pytree import record, static
+
+
+class Matrices(NamedTuple):
+    """A block's share of a model, in lists, so that the filters can see its zeros and ones."""
+
+    transition: list[list[Any]]
+    noise: list[Any]
+    observation: Any  # a list, or an array with a row for each step
+    prior: list[list[Any]] | None = None  # flat if None
+
+
+class Scale(NamedTuple):
+    """What a series says of the sizes to expect."""
+
+    var: Array  # of a change from one step to the next
+    span: Array  # the steps from the first observation to the last
+
+    def variance(self, most: Any, least: Any) -> Positive:
+        """A variance that explains the series alone at `most`, and begins to show at `least`."""
+        return Positive(self.var * most, self.var * jnp.minimum(least, most / 4))
+
+    def between(self, start: float, low: float, high: float) -> Bounded:
+        return Bounded(*(np.asarray(x, self.var.dtype) for x in (start, low, high)))
+
+
+def _rotation(cos: Any, sin: Any) -> list[list[Any]]:
+    return [[cos, sin], [-sin, cos]]
+
+
+def _companion(first_row: list[Any]) -> list[list[Any]]:
+    return [first_row, *np.eye(len(first_row))[:-1].tolist()]
+
+
+def _first(value: Any, size: int) -> list[Any]:
+    return [value] + [0.0] * (size - 1)
+
+
+def block_diagonal(blocks: list[list[list[Any]]]) -> list[list[Any]]:
+    """Square nested lists along the diagonal of a larger one."""
+    size, rows = sum(map(len, blocks)), []  # type: ignore[var-annotated]
+    for block in blocks:
+        before, after = len(rows), size - len(rows) - len(block)
+        rows += [[0.0] * before + list(row) + [0.0] * after for row in block]
+    return rows
+
+
+# A block has a `name`, a `size`, the `shapes` of its parameters, their `constraints` for a
+# series, and `matrices` for their values. It is `benign` if the first few observations determine
+# its states well, so that the covariance form of the filter is safe.
+
+
+@record
+class Level:
+    name, size, benign = "level", 1, True
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"level_var": ()}
+
+    def constraints(self, scale: Scale) -> list[Any]:
+        return [scale.variance(1.0, 20 / scale.span**2)]
+
+    def matrices(self, var: Any) -> Matrices:
+        return Matrices([[1.0]], [var], [1.0])
+
+
+@record
+class Trend:
+    damped: bool = static()
+    name, size, benign = "trend", 2, True
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return dict.fromkeys(["level_var", "slope_var", "slope_damping"][: 2 + self.damped], ())
+
+    def constraints(self, scale: Scale) -> list[Any]:
+        slope = scale.variance(0.3, (400 / scale.span**2) / scale.span**2)
+        damping = [scale.between(0.9, 0.5, 1.0)] if self.damped else []
+        return [*Level().constraints(scale), slope, *damping]
+
+    def matrices(self, level_var: Any, slope_var: Any, damping: Any = 1.0) -> Matrices:
+        return Matrices([[1.0, 1.0], [0.0, damping]], [level_var, slope_var], [1.0, 0.0])
+
+
+@record
+class Seasonal:
+    period: int = static()
+    name, benign = "seasonal", True
+
+    @property
+    def size(self) -> int:
+        return self.period - 1
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"seasonal_var": ()}
+
+    def constraints(self, scale: Scale) -> list[Any]:
+        return [scale.variance(0.5, 2 * self.period / scale.span**2)]
+
+    def matrices(self, var: Any) -> Matrices:
+        size = self.size
+        return Matrices(_companion([-1.0] * size), _first(var, size), _first(1.0, size))
+
+
+@record
+class Fourier:
+    period: float = static()
+    harmonics: int = static()
+    name, benign = "fourier", False
+
+    @property
+    def size(self) -> int:
+        # A wave of period two only alternates, so its second state could never be seen.
+        return 2 * self.harmonics - (2 * self.harmonics == self.period)
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"fourier_var": ()}
+
+    def constraints(self, scale: Scale) -> list[Any]:
+        return [scale.variance(0.3 / self.harmonics**2, 4 / scale.span**2)]
+
+    def matrices(self, var: Any) -> Matrices:
+        angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
+        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        waves = np.where(np.abs(waves) < 1e-15, 0.0, waves).tolist()
+        whole = block_diagonal([_rotation(*wave) for wave in waves])
+        transition = [row[: self.size] for row in whole[: self.size]]
+        return Matrices(transition, [var] * self.size, ([1.0, 0.0] * self.harmonics)[: self.size])
+
+
+@record
+class Cycle:
+    shortest: float = static()
+    longest: float | None = static()
+    damped: bool = static()
+    name, size, benign = "cycle", 2, False
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return dict.fromkeys(["cycle_var", "cycle_period", "cycle_damping"][: 2 + self.damped], ())
+
+    def constraints(self, scale: Scale) -> list[Any]:
+        # With a flat prior the likelihood grows without bound as the second state fades from
+        # view: towards a period of two or infinity, or a damping of zero.
+        low = jnp.full_like(scale.span, self.shortest)
+        high = jnp.maximum(scale.span / 2, 2 * low)
+        high = high if self.longest is None else jnp.full_like(low, self.longest)
+        damping = [scale.between(0.9, 0.5, 1.0)] if self.damped else []
+        period = Period(jnp.sqrt(low * high), low, high)
+        return [scale.variance(1.0, 1 / scale.span), period, *damping]
+
+    def matrices(self, var: Any, period: Any, damping: Any = 1.0) -> Matrices:
+        xp = jnp if is_traced(period) else np
+        angle = 2 * math.pi / period
+        turn = _rotation(damping * xp.cos(angle), damping * xp.sin(angle))
+        return Matrices(turn, [var, var], [1.0, 0.0])
+
+
+@record
+class Autoregression:
+    size: int = static()
+    name, benign = "autoregression", True
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"autoregression_var": (), "autoregression_coefficients": (self.size,)}
+
+    def constraints(self, scale: Scale) -> list[Any]:
+        start = np.array(_first(0.5, self.size), scale.var.dtype)
+        return [scale.variance(1.0, 0.02), Autoregressive(start)]
+
+    def matrices(self, var: Any, coefficients: Any) -> Matrices:
+        # Durbin and Levinson's recursion, from partial autocorrelations to autocorrelations.
+        correlations, weights, unexplained = [1.0], [], 1.0  # type: ignore[var-annotated]
+        for partial in partial_correlations(coefficients):
+            explained = sum(w * r for w, r in zip(weights, correlations[:0:-1], strict=True))
+            correlations.append(explained + partial * unexplained)
+            pairs = zip(weights, weights[::-1], strict=True)
+            weights = [*(a - partial * b for a, b in pairs), partial]
+            unexplained = unexplained * (1 - partial**2)
+        covariances, lags = [var / unexplained * r for r in correlations], range(self.size)
+        prior = [[covariances[abs(i - j)] for j in lags] for i in lags]
+        noise, observation = _first(var, self.size), _first(1.0, self.size)
+        return Matrices(_companion(list(coefficients)), noise, observation, prior)
+
+
+@record
+class Regression:
+    features: Float[Array, "rows k"]
+    drifting: bool = static()
+    name, benign = "regression", False
+
+    @property
+    def size(self) -> int:
+        return self.features.shape[-1]
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"regression_var": (self.size,)} if self.drifting else {}
+
+    def constraints(self, scale: Scale) -> list[Any]:
+        if not self.drifting:
+            return []
+        power = jnp.mean(jnp.square(self.features), axis=0).astype(scale.var.dtype)
+        power = jnp.where(power > 0, power, 1)
+        return [scale.variance(0.5 / power, 10 / scale.span**2 / power)]
+
+    def matrices(self, var: Any = None) -> Matrices:
+        noise = [0.0] * self.size if var is None else list(var)
+        return Matrices(np.eye(self.size).tolist(), noise, self.features)

@@ -1,0 +1,113 @@
+"""From a problem to its estimates: survey, climb, and judge."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from .._inputs import require
+from .._learning import maximize
+from .._learning.curvature import standard_errors
+from .._learning.implicit import hoist
+from .._statespace.inference import Terms
+from .._status import Status, first_status
+from .families import Panel, Problem
+from .survey import Survey, survey
+
+
+class Options(NamedTuple):
+    """The user's choices, as `fit` describes them."""
+
+    log_prior: Callable[[Any], Array] | None
+    optimizer: optax.GradientTransformation | None
+    max_steps: int | None
+
+    def prior(self, params: Any) -> Array:
+        dtype = jax.tree.leaves(params)[0].dtype
+        if self.log_prior is None:
+            return jnp.zeros((), dtype)
+        require(callable(self.log_prior), "log_prior must be a function from params to a number")
+        value = jnp.asarray(self.log_prior(params), dtype)
+        require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
+        return value
+
+
+def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options) -> Survey:
+    """Survey a problem, keeping derivatives out of it."""
+    space = problem.space
+    explicit, data = hoist(evaluate, space.params(space.guess))
+    data = jax.lax.stop_gradient(data)
+    found = survey(
+        lambda params: explicit(params, data),
+        options.prior,
+        space,
+        homogeneous=problem.homogeneous,
+        trusted=problem.trusted,
+    )
+    return jax.lax.stop_gradient(found)
+
+
+def estimate(
+    evaluate: Callable[[Any], Terms], seen: Survey, panel: Panel, options: Options
+) -> dict[str, Any]:
+    """Climb from the starts of a survey. The result is the numbers of a `Fit`."""
+    space, terms = seen.space, seen.terms
+    hopeless = _obstacle(seen, jax.lax.stop_gradient(panel))
+
+    def objective(point: Array) -> Array:
+        params = space.decode(point)
+        return evaluate(params).log_likelihood + options.prior(params)
+
+    found = maximize(
+        objective,
+        seen.starts,
+        optimizer=options.optimizer,
+        max_steps=options.max_steps,
+        skip=~hopeless.ok,
+        curvature=True,
+    )
+    status = first_status(
+        (~hopeless.ok, hopeless),
+        (~found.status.ok, found.status),
+        (terms.status == Status.UNIDENTIFIED, Status.UNIDENTIFIED),
+    )
+    climbed = jnp.isfinite(found.value)
+    point = jnp.where(climbed, found.params, 1)
+    params = jax.tree.map(lambda a, b: jnp.where(climbed, a, b), space.decode(point), seen.params)
+    assert found.curvature is not None
+    errors = standard_errors(space.decode, jax.lax.stop_gradient(point), found.curvature)
+    value = found.value - options.prior(params)
+    unknowns, observations = space.freedom + terms.flat_count, terms.count + terms.flat_count
+    return {
+        "params": params,
+        "std_errors": jax.tree.map(lambda x: jnp.where(climbed, x, jnp.nan), errors),
+        "log_likelihood": value,
+        "aic": 2 * unknowns - 2 * value,
+        "bic": jnp.log(observations) * unknowns - 2 * value,
+        "status": status,
+        "steps": found.steps,
+    }
+
+
+def _obstacle(seen: Survey, panel: Panel) -> Status:
+    """Why there is no maximum to look for, if there is none."""
+    terms, eps = seen.terms, jnp.finfo(panel.dtype).eps
+    observed = ~jnp.isnan(panel)
+    high = jnp.max(jnp.where(observed, panel, -jnp.inf), axis=1)
+    low = jnp.min(jnp.where(observed, panel, jnp.inf), axis=1)
+    # The least of the outputs' sizes, against the geometric mean of the errors in predicting them.
+    size = jnp.min(jnp.max(jnp.maximum(jnp.maximum(high, -low), 0), axis=0))
+    error = jnp.exp(-terms.log_likelihood / terms.count - 1.42)
+    exact = (terms.scale == 0) | (error < jnp.where(jnp.all(high <= low), 1e-3, eps) * size)
+    return first_status(
+        (jnp.any(jnp.isinf(panel)), Status.INVALID_DATA),
+        (~jnp.any(observed), Status.NO_DATA),
+        (terms.status == Status.INVALID_MODEL, Status.INVALID_MODEL),
+        (terms.status == Status.IMPOSSIBLE, Status.IMPOSSIBLE),
+        (terms.status == Status.NOT_FINITE, Status.NOT_FINITE),
+        (terms.count < seen.space.freedom, Status.TOO_SHORT),
+        (exact & any(seen.space.noise), Status.CONSTANT),
+    )

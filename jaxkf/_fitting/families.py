@@ -1,0 +1,202 @@
+"""The three things that can be fitted, as one: a family of models over a space of parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Float
+
+from .._gaussian import precision
+from .._inputs import float_type, is_traced, require
+from .._learning.constraints import Bounded, Period, Positive, as_start, variances
+from .._learning.space import Space, is_constraint
+from .._pytree import changed, record, static
+from .._statespace import likelihood_terms
+from .._statespace.inference import Terms
+from .._statespace.parts import fields, per_step
+from .._statespace.system import Model
+from .blocks import Level, Regression, Scale, Trend
+from .structure import Components, is_variance
+
+Panel = Float[Array, "series T m"]
+
+
+class Problem(NamedTuple):
+    """A family made ready for a panel of series."""
+
+    space: Space
+    panel: Panel
+    terms: Callable[[Any, Array], Terms]  # of the parameters and one series of that panel
+    homogeneous: bool  # whether the noise parameters scale every finite covariance
+    trusted: bool  # whether the user made the guess
+
+
+@record
+class Structural:
+    """Components, with any starts or constraints that the user chose."""
+
+    spec: Components
+    chosen: dict[str, Any]
+    form: str = static()
+
+    def model(self, params: dict[str, Any]) -> Model:
+        return self.spec._model(params, float_type(params))
+
+    def problem(self, panel: Panel) -> Problem:
+        """The series in units of their own changes, and about zero if a level takes up the rest."""
+        spec, steps, dtype = self.spec, panel.shape[1], panel.dtype
+        blocks = [
+            changed(b, features=b.features[:steps]) if isinstance(b, Regression) else b
+            for b in spec._blocks
+        ]
+        spec = changed(spec, _blocks=tuple(blocks))
+        origin, unit, span = _measure(jax.lax.stop_gradient(panel))
+        if not any(isinstance(block, Level | Trend) for block in blocks):
+            origin = jnp.zeros_like(origin)
+
+        def terms(params: dict[str, Any], y: Array) -> Terms:
+            found = likelihood_terms(spec._model(params, dtype, unit**2), y, self.form)
+            return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
+
+        own = {name: x for name, x in self.chosen.items() if is_constraint(x)}
+        constraints = spec._constraints(Scale(unit**2, span)) | own
+        space = Space.of(jax.lax.stop_gradient(constraints), dtype)
+        names = sorted(constraints)
+        guess = [
+            c.start if name in own else _inside(c, self.chosen.get(name, c.start).astype(dtype))
+            for name, c in zip(names, space.constraints, strict=True)
+        ]
+        noise = [is_variance(name) and flag for name, flag in zip(names, space.noise, strict=True)]
+        homogeneous = sum(noise) == sum(map(is_variance, [*names, *spec._fixed])) > 0
+        space = changed(space, guess=jax.lax.stop_gradient(guess), noise=tuple(noise))
+        return Problem(space, (panel - origin) / unit, terms, homogeneous, bool(self.chosen))
+
+
+def _measure(panel: Panel) -> tuple[Array, Array, Array]:
+    """Each series' first value, and the panel's typical change and length."""
+    seen = jnp.isfinite(panel)
+    steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
+    first = jnp.min(jnp.where(seen, steps, jnp.inf), axis=1, keepdims=True)
+    span = jnp.max(jnp.where(seen, steps - first + 1, 4))
+    origin = jnp.sum(jnp.where(steps == first, panel, 0), axis=1, keepdims=True)
+
+    def typical(x: Array) -> Array:
+        counted = jnp.isfinite(x)
+        return jnp.sum(jnp.where(counted, jnp.abs(x), 0)) / jnp.sum(counted, dtype=x.dtype)
+
+    unit = jnp.ones((), panel.dtype)
+    for size in map(typical, (panel, panel - origin, jnp.diff(panel, axis=1))):
+        unit = jnp.where(size > 0, size, unit)
+    return origin, unit, jnp.maximum(span, 4)
+
+
+def _inside(constraint: Any, value: Array) -> Array:
+    """A start that has a gradient to leave by."""
+    if isinstance(constraint, Positive):
+        return jnp.maximum(value, constraint.knee / 100)
+    if isinstance(constraint, Bounded | Period):
+        return jnp.clip(value, constraint.low, constraint.high)
+    return value
+
+
+@record
+class Built:
+    """Any function from parameters to a model."""
+
+    space: Space
+    model: Callable[[Any], Model] = static()
+    form: str = static()
+
+    def problem(self, panel: Panel) -> Problem:
+        def terms(params: Any, y: Array) -> Terms:
+            return likelihood_terms(self.model(params), y, self.form)
+
+        return Problem(jax.lax.stop_gradient(self.space), panel, terms, False, True)
+
+
+Family = Structural | Built
+
+
+def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family, np.dtype]:
+    """The family that `fit` was given, and the precision to fit it in."""
+    if isinstance(model, Components):
+        form = form or ("covariance" if all(b.benign for b in model._blocks) else "factored")
+        return Structural(model, _chosen(model, params), form), float_type(y, model._blocks)
+    if hasattr(model, "_stages"):
+        build, params = _replacing(model, params)
+    else:
+        require(
+            callable(model),
+            "model must be a sum of jaxkf.components, a model, or a function from params to a "
+            f"model; got {type(model).__name__}",
+        )
+        build = model
+    space = Space.of(params, float_type(y))
+    example = build(space.params(space.guess))
+    require(
+        hasattr(example, "_stages"),
+        f"model(params) must return a LinearModel or NonlinearModel; got {type(example).__name__}",
+    )
+    dtype = precision(example, y)
+    space = Space.of(params, dtype)
+    return Built(_with_noise(space, build), build, form or "factored"), dtype
+
+
+def _chosen(spec: Components, params: Any) -> dict[str, Any]:
+    """The user's starts and constraints for some parameters of components."""
+    params = {} if params is None else params
+    require(
+        len(spec.names) > 0, "every parameter is fixed, so there is nothing to fit; use model({})"
+    )
+    if not isinstance(params, Mapping) or not set(params) <= set(spec.names):
+        given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
+        raise ValueError(f"params must be a dict of any of {', '.join(spec.names)}; got {given}")
+    starts = spec._checked({k: x.start if is_constraint(x) else x for k, x in params.items()})
+    for name, x in params.items():
+        if is_constraint(x):
+            shape = starts[name].shape
+            require(x.start.shape == shape, f"params[{name!r}] must have shape {shape}")
+    return {name: x if is_constraint(x) else starts[name] for name, x in params.items()}
+
+
+def _replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
+    """A function that replaces parts of a model, and the parts to learn."""
+    if params is None:
+        params = {name: getattr(model, name) for name in ("transition_cov", "observation_cov")}
+    if not isinstance(params, Mapping) or not set(params) <= set(fields(model)) - {"prior"}:
+        given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
+        raise ValueError(
+            f"params must be a dict of parts of the model, such as 'observation_cov'; got {given}. "
+            "For any other parameter, pass a function from params to a model"
+        )
+
+    def constrained(name: str, part: Any) -> Any:
+        if is_constraint(part):
+            return part
+        part = as_start(name, part)
+        if not name.endswith("_cov"):
+            return part
+        require(
+            name not in per_step(model.replace(**{name: part})),
+            f"{name} varies with time, so it cannot be learned entry by entry; leave it out of "
+            "params, or pass a function from params to a model",
+        )
+        return variances(part)
+
+    parts = {name: constrained(name, part) for name, part in params.items()}
+    return lambda parts: model.replace(**parts), parts
+
+
+def _with_noise(space: Space, build: Callable[[Any], Model]) -> Space:
+    """Count as noise only the positive parameters on which the noise covariances depend."""
+
+    def covariances(values: list[Array]) -> Any:
+        model = build(space.params(values))
+        return [x for x in (model.transition_cov, model.observation_cov) if is_traced(x)]
+
+    jaxpr = jax.make_jaxpr(covariances)(space.guess).jaxpr
+    _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    return changed(space, noise=tuple(map(min, space.noise, used)))

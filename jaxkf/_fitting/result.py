@@ -1,0 +1,117 @@
+"""What a fit returns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._gaussian import precision
+from .._inputs import Numbers, as_array, is_traced, require
+from .._moments import Moments
+from .._pytree import record, static
+from .._statespace import smooth
+from .._status import Status
+
+
+@record
+class Fit:
+    """The parameters that `fit` or `fit_shared` learned, and how far to trust them.
+
+    Attributes:
+        params: the estimates. A series that could not be fitted keeps its starting values, and
+            has NaN for the figures below.
+        model: the model at those parameters, for `filter`, `smooth` and `forecast`.
+        log_likelihood: its maximum, without any log-prior.
+        std_errors: a pytree like `params`, from the observed information. For an estimate on a
+            bound, such as a variance of zero, it is the distance at which the log-likelihood
+            has fallen by a half. It is infinite where the data leave a parameter open.
+        aic: 2 k - 2 log L, where k counts the parameters and the states with a flat prior.
+        bic: k log n - 2 log L, where n counts the observed entries.
+        status: what went wrong, if anything, and what to try.
+        steps: the optimiser's steps, over all its starts.
+    """
+
+    params: Any
+    model: Any
+    log_likelihood: Float[Array, ""]
+    std_errors: Any
+    aic: Float[Array, ""]
+    bic: Float[Array, ""]
+    status: Status
+    steps: Array
+    _states: tuple[tuple[str, int, int], ...] = static(default=())
+
+    @property
+    def ok(self) -> Array:
+        """Whether all is well."""
+        return self.status.ok
+
+    def decompose(self, y: Numbers) -> dict[str, Moments]:
+        """Each of the components given all of y, by name, with a mean and a std of shape (T, 1).
+
+        The means add up to the series less its noise, in the gaps too.
+        """
+        require(
+            len(self._states) > 0,
+            "decompose needs a fit of jaxkf.components; for the states of any model use smooth",
+        )
+        require(
+            np.ndim(self.log_likelihood) == 0,
+            "this is a batch of fits; use jaxkf.batch(jaxkf.Fit.decompose)(fits, Y)",
+        )
+        model = self.model
+        y = as_array("y", y, precision(model, y))
+        if model.observation.ndim == 3 and y.ndim:  # features may go on beyond the data
+            model = model.replace(observation=model.observation[: len(y)])
+        states = smooth(model, y)
+        rows = jnp.asarray(model.observation, states.mean.dtype).reshape(-1, states.mean.shape[1])
+
+        def part(own: slice) -> Moments:
+            row, cov = rows[:, own], states.cov[:, own, own]
+            pairs = row[:, :, None] * row[:, None, :]
+            var = jnp.sum(pairs * jnp.where(pairs == 0, 0, cov), axis=(1, 2), keepdims=True)
+            mean = jnp.sum(row * states.mean[:, own], axis=1, keepdims=True)
+            return Moments(mean, jnp.maximum(var, 0))
+
+        return {name: part(slice(start, stop)) for name, start, stop in self._states}
+
+    def summary(self) -> str:
+        """A table of the estimates; for a batch of fits, of their spread. `print` shows it too."""
+        batch = np.shape(self.log_likelihood)
+        if not batch:
+            header = ["parameter", "estimate", "std error"]
+            columns = [_entries(self.params, 0), _entries(self.std_errors, 0)]
+            rows = [[name, *(f"{c[name]:.6g}" for c in columns)] for name in columns[0]]
+            figures = (
+                f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"
+            )
+            return "\n".join([str(self.status), figures, *_aligned([header, *rows])])
+        good = np.asarray(self.ok)
+        rows = [
+            [name, *(f"{q:.6g}" for q in np.quantile(values[good], [0.1, 0.5, 0.9]))]
+            for name, values in _entries(self.params, len(batch)).items()
+            if good.any()
+        ]
+        table = _aligned([["parameter", "10%", "median", "90%"], *rows]) if rows else []
+        return "\n".join([str(self.status), *table])
+
+    def __str__(self) -> str:
+        arrays = isinstance(self.log_likelihood, jax.Array | np.ndarray | np.generic)
+        return self.summary() if arrays and not is_traced(self) else repr(self)
+
+
+def _entries(tree: Any, batch_axes: int) -> dict[str, Any]:
+    """Every scalar parameter by name, with any batch axes."""
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
+        for index in np.ndindex(leaf.shape[batch_axes:]):
+            found[(name or "params") + (str(list(index)) if index else "")] = leaf[(..., *index)]
+    return found
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]

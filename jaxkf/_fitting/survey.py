@@ -1,0 +1,115 @@
+"""Choose where to climb from, by looking at the likelihood in a few dozen places."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._learning.space import Space
+from .._statespace.inference import Terms
+
+_CLIMBS = 3
+# A further start must be this far from the earlier ones, and at most this much less likely.
+_APART, _BEHIND = 1.5, 5.0
+# The search for the size of the noise: rungs so many decades apart, coarse and then fine.
+_RUNGS, _DECADES = 16, (4.0, 0.5)
+
+
+class Survey(NamedTuple):
+    """A space that suits the data, starts in it, and the best place seen with its terms."""
+
+    space: Space
+    starts: Float[Array, "starts k"]  # NaN where there is no further place worth a climb
+    params: Any
+    terms: Terms
+
+
+def survey(
+    evaluate: Callable[[Any], Terms],
+    log_prior: Callable[[Any], Array],
+    space: Space,
+    *,
+    homogeneous: bool,
+    trusted: bool,
+) -> Survey:
+    """Find the size of the noise, then the best few places that lie well apart.
+
+    If the model is `homogeneous`, multiplying its noise parameters multiplies every finite
+    covariance alike, so one pass gives the best size. A `trusted` guess is always climbed from.
+    """
+    dtype = space.guess[0].dtype
+    count = min(6 * space.size, 48) if homogeneous else _RUNGS
+    varied = jax.vmap(space.vary)(_design(count - 1, space.size).astype(dtype))
+    places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
+
+    def look(values: list[Array]) -> Terms:
+        return evaluate(space.params(values))
+
+    factors, terms = (_profile if homogeneous else _ladder)(look, space, places)
+    places = jax.vmap(space.louder)(places, factors)
+    heights = terms.log_likelihood + jax.vmap(lambda x: log_prior(space.params(x)))(places)
+    heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+    best = jnp.argmax(heights)
+    values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
+    space = space.rescaled(jnp.where(factor > 0, factor, 1))
+    starts = _apart(jax.vmap(space.encode)(places), heights, trusted)
+    return Survey(space, starts, space.params(values), terms)
+
+
+@functools.cache
+def _design(count: int, size: int) -> np.ndarray:
+    """Points that fill the unit cube: of some Latin hypercubes, the most evenly spread."""
+    cubes = np.random.default_rng(0).random((max(2000 // size, 1), count, size)).argsort(axis=1)
+
+    def crowding(cube: np.ndarray) -> float:
+        distances = np.sum((cube[:, None] - cube[None, :]) ** 2, axis=-1)
+        return float(np.sum(distances[np.triu_indices(count, 1)] ** -2.0))
+
+    return (min(cubes, key=crowding) + 0.5) / count
+
+
+def _profile(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]:
+    """The best factor for the noise at each place, and the terms with that factor."""
+    terms = jax.vmap(look)(places)
+    known = jnp.isfinite(terms.scale)
+    factors = jnp.where(known, terms.scale, 1)
+    gain = terms.count * (factors - 1 - jnp.log(factors)) / 2
+    return factors, terms._replace(log_likelihood=terms.log_likelihood + gain)
+
+
+def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]:
+    """One factor for the noise, found by trial at the first place, and the terms at all."""
+    dtype, middle = places[0].dtype, _RUNGS // 2
+    decades = [*(_DECADES if any(space.noise) else ()), 0.0]
+    ladders = (10 ** np.outer(decades, np.arange(_RUNGS) - middle)).astype(dtype)
+
+    def trial(factor: Array, rungs: Array) -> tuple[Array, Terms]:
+        last = rungs[0] == 1
+        values = [jnp.where(last, x, x[:1]) for x in places]
+        terms = jax.vmap(look)(jax.vmap(space.louder)(values, factor * rungs))
+        heights = jnp.where(jnp.isfinite(terms.log_likelihood), terms.log_likelihood, -jnp.inf)
+        # Noise too faint to matter makes a plateau: take its upper edge, if it has one.
+        level = heights >= jnp.max(heights) - 0.5
+        edge = jnp.max(jnp.where(level, rungs, 0))
+        return factor * jnp.where(level[middle] & level[-1], 1, edge), terms
+
+    factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), ladders)
+    return jnp.full(_RUNGS, factor), jax.tree.map(lambda x: x[-1], terms)
+
+
+def _apart(points: Array, heights: Array, trusted: bool) -> Array:
+    """The highest point, then again and again the highest that is far from those taken."""
+    guess, starts = points[0], []
+    open_ = heights >= jnp.max(heights) - _BEHIND
+    guess_is_taken = jnp.argmax(heights) == 0
+    for _ in range(_CLIMBS):
+        chosen = points[jnp.argmax(jnp.where(open_, heights, -jnp.inf))]
+        starts.append(jnp.where(jnp.any(open_), chosen, jnp.nan))
+        open_ &= jnp.max(jnp.abs(points - chosen[None, :]), axis=1) > _APART
+    if trusted:
+        starts.insert(1, jnp.where(guess_is_taken, jnp.nan, guess))
+    return jnp.stack(starts)

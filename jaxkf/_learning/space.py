@@ -1,0 +1,104 @@
+"""A pytree of constrained parameters, as one vector of free coordinates."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import require
+from .._pytree import changed, record, static
+from .constraints import Constraint, Covariance, Free, Positive, as_start
+
+
+def is_constraint(node: Any) -> bool:
+    """Whether a node of a pytree is a constrained parameter."""
+    return isinstance(node, Constraint)
+
+
+@record
+class Space:
+    """The constraint on each leaf of the parameters, and a first guess at its value."""
+
+    constraints: list[Any]
+    guess: list[Array]
+    structure: Any = static()
+    noise: tuple[bool, ...] = static()
+    """Which leaves grow together when there is more noise."""
+
+    @staticmethod
+    def of(params: Any, dtype: Any) -> "Space":
+        """The space of a pytree of constraints, in which a plain number or array is free."""
+        leaves, structure = jax.tree.flatten_with_path(params, is_leaf=is_constraint)
+        constraints = [
+            x if is_constraint(x) else Free(as_start(f"params{jax.tree_util.keystr(path)}", x))
+            for path, x in leaves
+        ]
+        require(
+            any(c.start.size for c in constraints),
+            "params holds nothing to learn; give a start for each, as in "
+            "params={'q': jaxkf.positive(1.0)}",
+        )
+        constraints = jax.tree.map(lambda x: x.astype(dtype), constraints)
+        noise = tuple(isinstance(c, Positive | Covariance) for c in constraints)
+        return Space(constraints, [c.start for c in constraints], structure, noise)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return sum(map(math.prod, self._shapes()))
+
+    @property
+    def freedom(self) -> Array:
+        """The number of coordinates that are not held at zero."""
+
+        def held(c: Any) -> Any:
+            if isinstance(c, Covariance):
+                either = (c.knee[:, None] == 0) | (c.knee[None, :] == 0)
+                return jnp.sum(jnp.tril(either), dtype=jnp.int32)
+            return jnp.sum(c.knee == 0, dtype=jnp.int32) if isinstance(c, Positive) else 0
+
+        return jnp.asarray(self.size - sum(map(held, self.constraints)), self.guess[0].dtype)
+
+    def params(self, values: list[Array]) -> Any:
+        """The pytree with these leaves."""
+        return self.structure.unflatten(values)
+
+    def encode(self, values: list[Array]) -> Float[Array, " k"]:
+        """The coordinates of these leaves."""
+        pairs = zip(self.constraints, values, strict=True)
+        return jnp.concatenate([jnp.ravel(c.encode(value)) for c, value in pairs])
+
+    def decode(self, point: Float[Array, " k"]) -> Any:
+        """The parameters at a point."""
+        return self.params([c.decode(x) for c, x in self._split(point)])
+
+    def vary(self, u: Float[Array, " k"]) -> list[Array]:
+        """Plausible leaves, from a point of the unit cube."""
+        return [c.vary(x) for c, x in self._split(u)]
+
+    def louder(self, values: list[Any], factor: Array) -> list[Any]:
+        """Leaves, or their constraints, with the noise multiplied by a factor."""
+        return [
+            jax.tree.map(lambda x: x * factor, value) if noise else value
+            for value, noise in zip(values, self.noise, strict=True)
+        ]
+
+    def rescaled(self, factor: Array) -> "Space":
+        """The space that suits noise of `factor` times the size."""
+        constraints, guess = self.louder(self.constraints, factor), self.louder(self.guess, factor)
+        return changed(self, constraints=constraints, guess=guess)
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [
+            (math.comb(len(c.knee) + 1, 2),) if isinstance(c, Covariance) else c.start.shape
+            for c in self.constraints
+        ]
+
+    def _split(self, point: Array) -> list[tuple[Any, Array]]:
+        shapes = self._shapes()
+        pieces = jnp.split(point, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        triples = zip(self.constraints, pieces, shapes, strict=True)
+        return [(c, piece.reshape(shape)) for c, piece, shape in triples]
