@@ -1,6 +1,7 @@
 """Learn the parameters of state-space models."""
 
 from .result import Fit
+from .shared import fit_shared
 from .single import fit
 
-__all__ = ["Fit", "fit"]
+__all__ = ["Fit", "fit", "fit_shared"]

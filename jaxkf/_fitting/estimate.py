@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from .._inputs import require
+from .._inputs import as_count, require
 from .._learning import maximize
 from .._learning.curvature import standard_errors
-from .._learning.implicit import hoist
+from .._learning.implicit import frozen
+from .._learning.loop import check_optimizer
 from .._statespace.inference import Terms
 from .._status import Status, first_status
 from .families import Panel, Problem
+from .reuse import Fingerprinted
 from .survey import Survey, survey
 
 
@@ -25,29 +27,35 @@ class Options(NamedTuple):
     optimizer: optax.GradientTransformation | None
     max_steps: int | None
 
+    @staticmethod
+    def of(example: Any, log_prior: Any, optimizer: Any, max_steps: Any) -> "Options":
+        """Checked options that can be hashed, for parameters like the example."""
+        if log_prior is not None:
+            require(callable(log_prior), "log_prior must be a function from params to a number")
+            log_prior = Fingerprinted.of(log_prior, example)
+        if optimizer is not None:
+            check_optimizer(optimizer)
+        if max_steps is not None:
+            max_steps = as_count("max_steps", max_steps, least=1)
+        return Options(log_prior, optimizer, max_steps)
+
     def prior(self, params: Any) -> Array:
         dtype = jax.tree.leaves(params)[0].dtype
-        if self.log_prior is None:
-            return jnp.zeros((), dtype)
-        require(callable(self.log_prior), "log_prior must be a function from params to a number")
-        value = jnp.asarray(self.log_prior(params), dtype)
+        value = jnp.asarray(self.log_prior(params) if self.log_prior else 0, dtype)
         require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
         return value
 
 
 def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options) -> Survey:
     """Survey a problem, keeping derivatives out of it."""
-    space = problem.space
-    explicit, data = hoist(evaluate, space.params(space.guess))
-    data = jax.lax.stop_gradient(data)
-    found = survey(
-        lambda params: explicit(params, data),
-        options.prior,
-        space,
+    example = problem.space.params(problem.space.guess)
+    return survey(
+        frozen(evaluate, example),
+        frozen(options.prior, example),
+        problem.space,
         homogeneous=problem.homogeneous,
         trusted=problem.trusted,
     )
-    return jax.lax.stop_gradient(found)
 
 
 def estimate(

@@ -17,8 +17,10 @@ from .._pytree import changed, record, static
 from .._statespace import likelihood_terms
 from .._statespace.inference import Terms
 from .._statespace.parts import fields, per_step
-from .._statespace.system import Model
+from .._statespace.system import Model, ready
 from .blocks import Level, Regression, Scale, Trend
+from .result import Fit
+from .reuse import Fingerprinted
 from .structure import Components, is_variance
 
 Panel = Float[Array, "series T m"]
@@ -45,9 +47,21 @@ class Structural:
     def model(self, params: dict[str, Any]) -> Model:
         return self.spec._model(params, float_type(params))
 
+    def example(self, dtype: Any) -> Any:
+        shapes = self.spec._shapes()
+        return {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in self.spec.names}
+
+    def result(self, numbers: dict[str, Any]) -> Fit:
+        states = tuple((name, own.start, own.stop) for name, own in self.spec.states.items())
+        return Fit(**numbers, model=self.model(numbers["params"]), _states=states)
+
     def problem(self, panel: Panel) -> Problem:
         """The series in units of their own changes, and about zero if a level takes up the rest."""
         spec, steps, dtype = self.spec, panel.shape[1], panel.dtype
+        for rows in (len(b.features) for b in spec._blocks if isinstance(b, Regression)):
+            require(
+                rows >= steps, f"features must have a row for each of {steps} steps; got {rows}"
+            )
         blocks = [
             changed(b, features=b.features[:steps]) if isinstance(b, Regression) else b
             for b in spec._blocks
@@ -110,6 +124,12 @@ class Built:
     model: Callable[[Any], Model] = static()
     form: str = static()
 
+    def example(self, dtype: Any) -> Any:
+        return self.space.params(self.space.guess)
+
+    def result(self, numbers: dict[str, Any]) -> Fit:
+        return Fit(**numbers, model=self.model(numbers["params"]))
+
     def problem(self, panel: Panel) -> Problem:
         def terms(params: Any, y: Array) -> Terms:
             return likelihood_terms(self.model(params), y, self.form)
@@ -120,11 +140,11 @@ class Built:
 Family = Structural | Built
 
 
-def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family, np.dtype]:
-    """The family that `fit` was given, and the precision to fit it in."""
+def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family, np.dtype, int]:
+    """The family that `fit` was given, the precision to fit it in, and its outputs."""
     if isinstance(model, Components):
         form = form or ("covariance" if all(b.benign for b in model._blocks) else "factored")
-        return Structural(model, _chosen(model, params), form), float_type(y, model._blocks)
+        return Structural(model, _chosen(model, params), form), float_type(y, model._blocks), 1
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)
     else:
@@ -142,7 +162,9 @@ def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family
     )
     dtype = precision(example, y)
     space = Space.of(params, dtype)
-    return Built(_with_noise(space, build), build, form or "factored"), dtype
+    build = Fingerprinted.of(build, space.params(space.guess))
+    outputs = ready(example)._stages()[1].shape[0]
+    return Built(_with_noise(space, build), build, form or "factored"), dtype, outputs
 
 
 def _chosen(spec: Components, params: Any) -> dict[str, Any]:

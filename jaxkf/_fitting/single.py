@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
 from jaxtyping import Array
 
 from .._inputs import Numbers, as_array, check_observations, shape_error
+from .._statespace.inference import Terms
 from .estimate import Options, estimate, explore
-from .families import Family, Panel, Structural, family_of
+from .families import Family, Panel, family_of
 from .result import Fit
+from .reuse import compiled
 
 
 def fit(
@@ -23,37 +24,51 @@ def fit(
     max_steps: int | None = None,
     form: str | None = None,
 ) -> Fit:
-    """Learn the parameters θ that maximise log p(y | θ), plus any log-prior."""
-    family, dtype = family_of(model, params, y, form)
+    """Learn the parameters θ of a state-space model that maximise log p(y | θ) + log p(θ).
+
+    It finds the size of the noise from the data, looks at the likelihood in a few dozen places,
+    and climbs from the best few that lie well apart. It is pure, so it works under `jax.jit`,
+    `jax.vmap` and `batch`. The result is differentiable in y and in whatever the model closes
+    over, by implicit differentiation at the maximum.
+
+    Args:
+        model: one of three things.
+
+            - A sum of `jaxkf.components`. `params` may give starts or constraints for some of
+              its parameters.
+            - A `LinearModel` or `NonlinearModel`, to learn its two covariances. Each keeps its
+              rank (a multiple of the identity, a diagonal or a full matrix), and a variance of
+              zero stays zero. To learn other parts instead, give their starts in `params`.
+            - A function from `params` to a model.
+        y: the observations, (T,) or (T, m). NaN means missing.
+        params: any pytree of starts. A plain number or array is free; `positive`, `bounded`,
+            `stationary` and `covariance` constrain one.
+        log_prior: log p(θ) as a function of `params`, in their own units; by default flat.
+        optimizer: any optax optimiser, for the unconstrained coordinates; by default BFGS.
+        max_steps: the limit for each climb: 500, or 5,000 with an `optimizer`.
+        form: that of the filter. By default "covariance" for sums of levels, trends, seasonals
+            and autoregressions, which are safe in it, and otherwise "factored".
+
+    >>> y = [4.0, 6.0, 5.0, 8.0, 7.0, 11.0, 9.0, 12.0, 10.0, 13.0]
+    >>> fit = jaxkf.fit(jaxkf.components.level(), y)
+    >>> print(f"{fit.params['level_var']:.2f} {fit.params['observation_var']:.2f} {fit.ok}")
+    X
+    """
+    family, dtype, outputs = family_of(model, params, y, form)
     y = as_array("y", y, dtype)
-    if y.ndim not in (1, 2) or (isinstance(family, Structural) and y.shape[1:] not in ((), (1,))):
-        error = shape_error(
-            "y", y.shape, ("T",), ("T", 1 if isinstance(family, Structural) else "m")
-        )
+    if y.size and y.shape[1:] != (outputs,) and (y.ndim, outputs) != (1, 1):
+        error = shape_error("y", y.shape, *([("T",)] if outputs == 1 else []), ("T", outputs))
         raise ValueError(f"{error}. For many series use jaxkf.batch or jaxkf.fit_shared")
     check_observations("y", y)
-    options = Options(log_prior, optimizer, max_steps)
-    run = (
-        _fit_compiled
-        if isinstance(family, Structural) and log_prior is None
-        else jax.jit(lambda f, p, o: _fit(f, p, o), static_argnums=2)
-    )
-    numbers = run(family, y.reshape(1, len(y), -1), options)
-    states = (
-        ()
-        if not isinstance(family, Structural)
-        else tuple((k, v.start, v.stop) for k, v in family.spec.states.items())
-    )
-    return Fit(**numbers, model=family.model(numbers["params"]), _states=states)
+    options = Options.of(family.example(dtype), log_prior, optimizer, max_steps)
+    return family.result(_fit(options, family, y.reshape(1, -1, outputs)))
 
 
-def _fit(family: Family, panel: Panel, options: Options) -> dict[str, Any]:
+@compiled
+def _fit(options: Options, family: Family, panel: Panel) -> dict[str, Any]:
     problem = family.problem(panel)
 
-    def evaluate(params: Any) -> Any:
+    def evaluate(params: Any) -> Terms:
         return problem.terms(params, problem.panel[0])
 
     return estimate(evaluate, explore(evaluate, problem, options), panel, options)
-
-
-_fit_compiled = jax.jit(_fit, static_argnums=2)

@@ -27,6 +27,13 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
     return explicit, [value for value in program.consts if is_traced(value)]
 
 
+def frozen(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """A function that passes no derivative on to the values that it closes over."""
+    explicit, data = hoist(function, *examples)
+    data = jax.lax.stop_gradient(data)
+    return lambda *arguments: explicit(*arguments, data)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def at_maximum(
     objective: Callable[[Array, Any], Array], point: Array, value: Array, usable: Array, data: Any

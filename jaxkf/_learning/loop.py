@@ -205,14 +205,19 @@ def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def _on_vectors(
-    optimizer: optax.GradientTransformation, unravel: Callable[[Array], Any]
-) -> optax.GradientTransformationExtraArgs:
-    """Let an optimiser see the parameters as a pytree, which masks and partitions need."""
+def check_optimizer(optimizer: Any) -> None:
+    """Refuse what is not an optax optimiser."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}"
         )
+
+
+def _on_vectors(
+    optimizer: optax.GradientTransformation, unravel: Callable[[Array], Any]
+) -> optax.GradientTransformationExtraArgs:
+    """Let an optimiser see the parameters as a pytree, which masks and partitions need."""
+    check_optimizer(optimizer)
     inner = optax.with_extra_args_support(optimizer)
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:

@@ -1,0 +1,183 @@
+"""Fit one set of parameters to a panel of series."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.extend.core import get_opaque_trace_state
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray
+
+from .._inputs import Numbers, as_array, as_count, check_observations, require, shape_error
+from .._learning.implicit import frozen
+from .._learning.minibatch import ascend
+from .._statespace.inference import Terms
+from .._status import Status, first_status
+from .estimate import Options, estimate, explore
+from .families import Family, Panel, Problem, family_of
+from .result import Fit
+from .reuse import compiled
+
+# The starts are chosen on this many series at most.
+_SURVEYED = 64
+
+
+def fit_shared(
+    model: Any,
+    Y: Numbers,
+    *,
+    params: Any = None,
+    log_prior: Callable[[Any], Array] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    form: str | None = None,
+    batch_size: int | None = None,
+    key: PRNGKeyArray | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Fit:
+    """Learn one θ for many series, each with states of its own: maximise Σᵢ log p(Yᵢ | θ).
+
+    The other arguments, and the result, are those of `fit`.
+
+    Args:
+        Y: the series, (N, T) or (N, T, m), padded with NaN. An empty one counts for nothing.
+        batch_size: take steps on random minibatches of this many series, with `optimizer` (by
+            default Adam) for `max_steps` (by default one pass over Y, but 100 to 1,000). A few
+            exact steps over all of Y, a minibatch at a time, then finish the climb.
+        key: for drawing the minibatches, if there are any.
+        devices: those to spread the series over, summing their gradients. By default all of
+            `jax.devices()`, except under `jax.jit` or another transformation, where the caller's
+            program decides. Under `jax.distributed`, every process passes the whole of Y and
+            receives the whole result.
+
+    >>> walks = np.random.default_rng(0).normal(0.0, 2.0, (100, 30)).cumsum(axis=1)
+    >>> fit = jaxkf.fit_shared(jaxkf.components.level(), walks)
+    >>> print(f"{fit.params['level_var']:.0f}")
+    4
+    """
+    family, dtype, outputs = family_of(model, params, Y, form)
+    Y = as_array("Y", Y, dtype)
+    if Y.size and Y.shape[2:] != (outputs,) and (Y.ndim, outputs) != (2, 1):
+        flat = [("N", "T")] if outputs == 1 else []
+        raise shape_error("Y", Y.shape, *flat, ("N", "T", outputs))
+    check_observations("Y", Y)
+    if batch_size is not None:
+        batch_size = min(as_count("batch_size", batch_size, least=1), len(Y))
+        require(key is not None, "batch_size needs a key, such as key=jax.random.key(0)")
+    options = Options.of(family.example(dtype), log_prior, optimizer, max_steps)
+
+    eager = not _under_a_trace()
+    if devices is None:
+        devices = jax.devices() if eager else jax.devices()[:1]
+    require(
+        len(devices) > 0 and all(isinstance(device, jax.Device) for device in devices),
+        "devices must be one or more of jax.devices()",
+    )
+    layout = _Layout(tuple(devices), batch_size and -(-batch_size // len(devices)))
+    panel = layout.padded(Y.reshape(*Y.shape[:2], outputs))
+    if eager:
+        panel = jax.make_array_from_callback(
+            panel.shape, layout.placed("series"), panel.__getitem__
+        )
+    numbers = _fit_shared((*options, layout), family, panel, None if batch_size is None else key)
+    if eager:
+        numbers = jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
+    return family.result(numbers)
+
+
+def _under_a_trace() -> bool:
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
+
+
+class _Layout(NamedTuple):
+    """The devices, and how many series each takes at a time if not all of its share."""
+
+    devices: tuple[Any, ...]
+    chunk: int | None
+
+    def placed(self, *axes: str) -> NamedSharding:
+        return NamedSharding(Mesh(np.array(self.devices), ("series",)), PartitionSpec(*axes))
+
+    def padded(self, panel: Any) -> Any:
+        """The panel with enough empty series to give every device whole chunks."""
+        more = -len(panel) % (len(self.devices) * (self.chunk or 1))
+        xp = np if isinstance(panel, np.ndarray) else jnp
+        return xp.pad(panel, ((0, more), (0, 0), (0, 0)), constant_values=np.nan) if more else panel
+
+    def total(self, problem: Problem, panel: Panel, params: Any) -> Terms:
+        """The terms of a panel. Each device filters its own series, and only sums are shared."""
+
+        def local(params: Any, panel: Panel) -> Terms:
+            each = jax.vmap(functools.partial(problem.terms, params))
+            if self.chunk is None or len(panel) <= self.chunk:
+                return each(panel)
+            chunks = jax.lax.map(each, panel.reshape(-1, self.chunk, *panel.shape[1:]))
+            return jax.tree.map(jnp.ravel, chunks)
+
+        if len(self.devices) == 1:
+            return _summed(local(params, panel))
+        spread = self.placed("series")
+        specs: Any = {"in_specs": (PartitionSpec(), spread.spec), "out_specs": spread.spec}
+        sharded = jax.shard_map(local, mesh=spread.mesh, check_vma=False, **specs)
+        return _summed(sharded(params, panel))
+
+
+def _summed(each: Terms) -> Terms:
+    count, code = jnp.sum(each.count), each.status
+    squares = jnp.sum(jnp.where(each.count > 0, each.scale * each.count, 0))
+    fatal = Status.INVALID_DATA, Status.INVALID_MODEL, Status.NOT_FINITE, Status.IMPOSSIBLE
+    status = first_status(
+        *((jnp.any(code == kind), kind) for kind in fatal),
+        (~jnp.any(code.ok), Status.UNIDENTIFIED),
+    )
+    return Terms(
+        jnp.sum(each.log_likelihood), squares / count, count, jnp.sum(each.flat_count), status
+    )
+
+
+@compiled
+def _fit_shared(settings: Any, family: Family, panel: Panel, key: Any) -> dict[str, Any]:
+    options, layout = Options(*settings[:-1]), settings[-1]
+    problem = family.problem(panel)
+    evaluate = functools.partial(layout.total, problem, problem.panel)
+
+    sample = _sample(jax.lax.stop_gradient(problem.panel))
+    alone = _Layout(layout.devices[:1], None)
+    seen = explore(functools.partial(alone.total, problem, sample), problem, options)
+    if len(panel) > _SURVEYED:
+        seen = seen._replace(terms=frozen(evaluate, seen.params)(seen.params))
+
+    if key is not None:
+        size = layout.chunk * len(layout.devices)
+
+        def on_minibatch(point: Array, key: PRNGKeyArray) -> Array:
+            rows = jax.random.randint(key, (size,), 0, len(panel), jnp.int32)
+            params = seen.space.decode(point)
+            value = layout.total(problem, problem.panel[rows], params).log_likelihood
+            return value + options.prior(params) * (size / len(panel))
+
+        steps = options.max_steps or int(np.clip(len(panel) // size, 100, 1000))
+        objective = frozen(on_minibatch, seen.starts[0], key)
+        start = ascend(objective, seen.starts[0], key, steps, options.optimizer)
+        seen, options = seen._replace(starts=start[None]), Options(options.log_prior, None, None)
+
+    numbers = estimate(evaluate, seen, panel, options)
+    if len(layout.devices) == 1:
+        return numbers
+    return jax.lax.with_sharding_constraint(numbers, layout.placed())
+
+
+def _sample(panel: Panel) -> Panel:
+    """A few series from all over the panel, preferring those that vary."""
+    if len(panel) <= _SURVEYED:
+        return panel
+    varies = jnp.any(jnp.nanmax(panel, axis=1) > jnp.nanmin(panel, axis=1), axis=1)
+    ranks = jnp.cumsum(varies, dtype=jnp.int32)
+    wanted = jnp.arange(_SURVEYED, dtype=jnp.int32) * jnp.maximum(ranks[-1] // _SURVEYED, 1)
+    return panel[jnp.searchsorted(ranks, wanted % jnp.maximum(ranks[-1], 1) + 1) % len(panel)]

@@ -1,0 +1,41 @@
+"""Stochastic gradient ascent, for an objective that is a sum of many terms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+def ascend(
+    objective: Callable[[Array, PRNGKeyArray], Array],
+    start: Float[Array, " k"],
+    key: PRNGKeyArray,
+    steps: int,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Float[Array, " k"]:
+    """Climb ``objective(point, key)`` with a new key at each step; by default with Adam.
+
+    A step whose gradient is not finite is left out.
+    """
+    adam = optax.adam(optax.cosine_decay_schedule(0.2, steps), b1=0.8, b2=0.95)
+    stepper = optax.with_extra_args_support(optimizer or adam)
+
+    def step(carry: Any, key: PRNGKeyArray) -> tuple[Any, None]:
+        point, state = carry
+
+        def loss_of(point: Array) -> Array:
+            return -objective(point, key)
+
+        loss, gradient = jax.value_and_grad(loss_of)(point)
+        with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
+            updates, state = stepper.update(
+                gradient, state, point, value=loss, grad=gradient, value_fn=loss_of
+            )
+            after = optax.apply_updates(point, updates), state
+        finite = jnp.isfinite(loss) & jnp.all(jnp.isfinite(after[0]))
+        return jax.tree.map(lambda a, b: jnp.where(finite, a, b), after, carry), None
+
+    return jax.lax.scan(step, (start, stepper.init(start)), jax.random.split(key, steps))[0][0]
