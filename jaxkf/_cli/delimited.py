@@ -97,12 +97,11 @@ def _delimiter(data: bytes, first: int) -> str:
         except TableError:
             pass  # under the right delimiter, the reading itself will report it
         split = [cells for cells in rows if len(cells) > 1]
-        if 2 * len(split) <= len(rows):
-            continue
-        if delimiter in ", " and len(rows[0]) == 1:
-            if all(kind_of(delimiter.join(cells)) != "text" for cells in split):
-                return ";" if delimiter == "," else ","  # one column, as of 1,5 or 1 234
-        return delimiter
+        rejoined = (kind_of(delimiter.join(cells)) for cells in split)
+        if split and delimiter in ", " and len(rows[0]) == 1 and "text" not in rejoined:
+            return ";" if delimiter == "," else ","  # one column, as of 1,5 or 1 234
+        if 2 * len(split) > len(rows):
+            return delimiter
     return ","
 
 

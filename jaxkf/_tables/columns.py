@@ -59,6 +59,10 @@ def _is_unnamed(column: str) -> bool:
     return bool(re.fullmatch(r"(unnamed\d*|indexlevel\d+|index|rownames)?", key(column)))
 
 
+def _names_an_id(column: str) -> bool:
+    return key(column) in _IDS.split() or bool(re.search(r"[\W_][iI][dD]$|[a-z]I[dD]$", column))
+
+
 def assign_roles(source: Source, *, timed: bool = True) -> Roles:
     """Take the roles that the options give, and find the rest where only one choice is sensible.
 
@@ -138,29 +142,32 @@ def _ids(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
     if exact := [name for name in free if key(name) == "uniqueid"]:
         return exact[:1]
 
-    def named(name: str) -> bool:
-        return key(name) in _IDS.split() or bool(re.search(r"[\W_][iI][dD]$|[a-z]I[dD]$", name))
-
     def distinct(names: list[str]) -> int:
         return len(source.frame.select(*map(source.frame.get_column, names)).unique())
 
     rows = len(source.frame)
-    candidates = [name for name in free if named(name) and free[name] != "empty"]
-    candidates += [n for n in free if free[n] == "text" and not named(n) and key(n) not in _VALUES]
+    candidates = [name for name in free if _names_an_id(name) and free[name] != "empty"]
+    candidates += [
+        n for n in free if free[n] == "text" and not _names_an_id(n) and key(n) not in _VALUES
+    ]
     texts = {name: source.text(name) for name in candidates}
     # A column that differs in every row numbers the rows, and one mostly blank holds remarks.
     candidates = [n for n in candidates if len(set(texts[n])) < max(rows, 2)]
-    candidates = [n for n in candidates if 10 * texts[n].count("") < rows or named(n)]
+    candidates = [n for n in candidates if 10 * texts[n].count("") < rows or _names_an_id(n)]
     if not times:
-        return [name for name in candidates if named(name)] or candidates
+        return [name for name in candidates if _names_an_id(name)] or candidates
     if distinct(times) == rows:
         # No id is needed to tell rows apart, so take only one whose series come in blocks.
         for name in candidates:
             cells = texts[name]
             blocks = 1 + sum(a != b for a, b in zip(cells, cells[1:], strict=False))
-            if blocks == len(set(cells)) or (named(name) and free[name] == "text"):
+            if blocks == len(set(cells)) or (_names_an_id(name) and free[name] == "text"):
                 return [name]
         return []
+    if not candidates and len(free) > 1 and 3 * distinct(times) <= 2 * rows:
+        # Most times repeat, so this is a long table, and its ids look like numbers.
+        parting = (n for n in free if key(n) not in _VALUES and 2 * distinct([n]) <= rows)
+        return [name for name in parting if distinct([*times, name]) == rows][:1]
     chosen: list[str] = []
     for name in candidates:  # add columns while they part rows of one time, and not just a few
         if not chosen or distinct([*times, *chosen, name]) > 1.05 * distinct([*times, *chosen]):
@@ -173,6 +180,7 @@ def _values(source: Source, free: dict[str, str], one: bool, prefer_named: bool)
     if named and prefer_named:
         return named[:1]
     numbers = [n for n, kind in free.items() if kind == "number" or (kind == "empty" and not one)]
+    numbers = [name for name in numbers if key(name) != "id"] or numbers
     if not numbers and len(free) == 1:
         return list(free)  # reading it will point at the first cell that is no number
     if not numbers:

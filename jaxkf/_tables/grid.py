@@ -97,20 +97,17 @@ def _found_step(records: Records) -> Step:
         )
     if times.dtype.kind == "f":
         return _real_step(records, later, moves)
-    if plain.unit == "microsecond" and moves.min() >= 28 * DAY:
-        if (months := Step("month", 1)).fits(times, series).all():
-            plain, (later, moves) = months, _moves(months, records)
+    months, weekdays = Step("month", 1), Step("weekday", 1)
+    if plain.unit == "microsecond" and moves.min() >= 28 * DAY and months.fits(times, series).all():
+        plain, (later, moves) = months, _moves(months, records)
     step = replace(plain, size=int(np.gcd.reduce(moves)))
     sizes, shares = np.unique(moves, return_counts=True)
     usual, typical = int(sizes[shares.argmax()]), np.median(moves)
     rare = np.mean(moves == step.size) < 0.05 and typical > 3 * step.size
     if rare or (usual > step.size and shares.max() >= 0.75 * len(moves)):
         raise _uneven(records, replace(plain, size=usual), later, moves)
-    weekdays = Step("weekday", 1)
-    if step == Step("microsecond", DAY) and np.sum(moves >= 3 * DAY) >= 2:
-        if np.ptp(times.view(np.int64)) >= 14 * DAY and weekdays.fits(times, series).all():
-            return weekdays
-    return step
+    skips_weekends = step == Step("microsecond", DAY) and len(np.unique(times[later])) >= 10
+    return weekdays if skips_weekends and weekdays.fits(times, series).all() else step
 
 
 def _real_step(records: Records, later: np.ndarray, moves: np.ndarray) -> Step:
@@ -200,7 +197,9 @@ def _check_size(records: Records, step: Step, positions: np.ndarray, seen: np.nd
     coarser = f"correct it, or take longer steps with {option('every', 'STEP')}"
     if positions[end] >= MOST_STEPS:
         limit = f"a series may span at most {MOST_STEPS:,} steps"
-        raise refuse(np.argmax(gaps * (series == records.series[end])), f"{limit}, so {coarser}")
+        raise refuse(
+            np.argmax(gaps * (series[1:] == records.series[end])), f"{limit}, so {coarser}"
+        )
     if gaps.sum() > MOST_GAPS:
         raise refuse(longest, f"a table may skip at most {MOST_GAPS:,} steps, so {coarser}")
     if allowed is not None:

@@ -19,9 +19,9 @@ note = logging.getLogger("jaxkf.tables").info
 """Tell how something was read. The command shows these notes."""
 
 DUPLICATES = ("sum", "mean", "first", "last")
-MISSING = frozenset(
-    [r"na", r"n/a", r"n.a.", r"n.a", r"nan", r"-nan", r"nat", r"null", r"(null)", r"none", r"nil", r"missing", r"<na>", r"\n", r"#n/a", r"#na", r"#nv", r"#n/d", r"#n/b", r"n/d", r"n.d.", r"k.a.", r"-", r"--", r"---", r"–", r"—", r"?", r".", r"..", r"...", r"…", r":"]
-) | {""}
+_MISSING_WORDS = r"na n/a n.a. n.a nan -nan nat null (null) none nil missing <na> \n n/d n.d. k.a."
+_MISSING_SIGNS = "#n/a #na #nv #n/d #n/b - -- --- – — ? . .. ... … :"
+MISSING = frozenset(["", *_MISSING_WORDS.split(), *_MISSING_SIGNS.split()])
 
 
 class TableError(ValueError):

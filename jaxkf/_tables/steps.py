@@ -30,7 +30,7 @@ _MONDAY = np.datetime64("1970-01-05", "D")
 class Step:
     """`size` of a `unit`: "month", "weekday", "microsecond", or "number" for plain numbers.
 
-    A time is a whole count of units and a rest, such as the day of the month, that its series keeps.
+    A time is a whole count of units and a rest, such as a day of the month, that its series keeps.
     """
 
     unit: str

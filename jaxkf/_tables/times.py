@@ -85,7 +85,7 @@ def read_times(source: Source, columns: Sequence[str], peers: Sequence[str]) -> 
         ]
         cells = [" ".join(row).strip() for row in zip(*parts, strict=True)]
     elif not _spell_dates(source, _sample(source, name)):
-        if all(cell.isascii() and cell.isdigit() and len(cell) < 19 for cell in cells):
+        if all(re.fullmatch("-?[0-8]?[0-9]{1,18}", cell) for cell in cells):
             return _counted(source, np.array(cells, np.int64))
         return _counted(source, read_numbers(source, columns, peers)[0])
     return parse_dates(source, cells, lambda row, text: source.error(row, name, text))
