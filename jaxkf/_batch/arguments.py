@@ -68,8 +68,12 @@ class Arguments:
         if not counts:
             raise ValueError("a batch needs at least one argument with a leading axis of series")
         if len(set(counts.values())) > 1:
-            sizes = ", ".join(f"{label} has {count}" for label, count in counts.items())
-            raise ValueError(f"every argument must have the same number of series, but {sizes}")
+            examples = {count: label for label, count in counts.items()}
+            sizes = ", ".join(f"{label} has {count}" for count, label in [*examples.items()][:3])
+            raise ValueError(
+                f"every argument must have the same number of series, but {sizes}. If those are "
+                "single series, pad the short ones with NaN and stack them into one array"
+            )
         tree = jax.tree.structure((args, kwargs), _is_list_of_numbers)
         return cls(mapped, shared, (tree, tuple(is_mapped)), mapped[0].shape[0])
 

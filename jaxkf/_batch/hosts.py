@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
+from .arguments import on_host
+
 _BLOCK = 2**20
 """Bytes sent at a time. One size means one compilation, and little device memory."""
 
@@ -17,9 +19,11 @@ def share(count: int, process: int) -> range:
     return range(count * process // processes, count * (process + 1) // processes)
 
 
-def check_same_input(leaves: list[Any], count: int) -> None:
+def check_same_input(leaves: list[Any], count: int, shared: list[Any]) -> None:
     """Refuse input that differs between processes, judged by its shape and a sample of rows."""
     digest = zlib.crc32(repr([leaf.shape for leaf in leaves]).encode())
+    for leaf in shared:
+        digest = zlib.crc32(np.asarray(on_host(leaf)).tobytes(), digest)
     for row in range(0, count, max(count // 16, 1)):
         for leaf in leaves:
             digest = zlib.crc32(np.asarray(leaf[row : row + 1]).tobytes(), digest)

@@ -58,7 +58,7 @@ def batch(
     axes = in_axes if isinstance(in_axes, tuple | list) else [in_axes]
     if any(axis not in (0, None) for axis in axes):
         raise ValueError(f"in_axes may hold only 0 and None; put the series first. Got {in_axes}")
-    if devices is not None and not (len(devices) and set(devices) <= _local(devices[0])):
+    if devices is not None and not _are_local(devices):
         raise ValueError("devices must be one or more of jax.local_devices(), of one kind")
     programs: dict[Any, Program] = {}
 
@@ -76,8 +76,11 @@ def batch(
     return run
 
 
-def _local(device: Any) -> set[Any]:
-    return set(jax.local_devices(backend=device.platform))
+def _are_local(devices: Any) -> bool:
+    if np.ndim(devices) != 1 or not len(devices) or not isinstance(devices[0], jax.Device):
+        return False
+    local = set(jax.local_devices(backend=devices[0].platform))
+    return len(local.intersection(devices)) == len(devices)
 
 
 def _under_a_trace() -> bool:
@@ -90,7 +93,7 @@ def _execute(program: Program, arguments: Arguments, progress: bool | None) -> A
     count, leaves = arguments.count, [on_host(leaf) for leaf in arguments.mapped]
     several_hosts = jax.process_count() > 1
     if several_hosts:
-        hosts.check_same_input(leaves, count)
+        hosts.check_same_input(leaves, count, arguments.shared)
     mine = hosts.share(count, jax.process_index())
     results = [_aligned((count, *x.shape), x.dtype) for x in program.raw_outputs]
     with progress_bar(len(mine), progress) as report:
