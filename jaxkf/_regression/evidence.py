@@ -1,0 +1,217 @@
+"""Learn the noise and prior variances by maximising the evidence.
+
+With A reduced to a bidiagonal matrix, the evidence costs O(n) to evaluate. It depends on the
+ratio λ = σ_ξ² / σ_ζ² and on a scale whose best value is known in closed form, so the search has
+one dimension: a grid finds every peak, and the optax loop climbs the highest ones.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .. import _linalg as la
+from .._learning import maximize
+from .._learning.bfgs import rounding
+from .._learning.implicit import at_maximum
+from .._pytree import changed
+from .._status import Status, first_status
+from .fold import Fold
+from .kernels import SMALL, bidiagonal, inverse, sweep
+from .priors import Prior, in_terms_of
+from .solve import solve
+
+_GRID = 40
+_CLIMBS = 3
+
+
+class Search(NamedTuple):
+    """What is to be learned beside a noise variance that is not given, and how."""
+
+    learns_prior: bool
+    optimizer: optax.GradientTransformation | None
+    max_steps: int | None
+
+
+class Learned(NamedTuple):
+    """The best noise variance, the best multiple of the prior's variances, and their evidence."""
+
+    noise_var: Float[Array, ""]
+    scale: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    status: Status
+
+
+class _Curve(NamedTuple):
+    """The evidence as a function of λ, once the columns with a flat prior are taken out."""
+
+    on: Float[Array, " k"]
+    below: Float[Array, " k"]
+    """The squared entries of the bidiagonal matrix, scaled to add up to one."""
+    spread: Array
+    """What they added up to."""
+    squares: Array
+    """The sum of squares of z."""
+    floor: Array
+    """The sum of squares that rounding alone would leave."""
+    freedom: Array
+    """The number of rows not spent on a flat prior."""
+    constant: Array
+
+    def terms(self, ratio: Array) -> tuple[Array, Array]:
+        """log det C and zᵀ C⁻¹ z / zᵀ z, for C = I + ratio A Aᵀ. Nothing here can cancel."""
+        penalty = la.reciprocal(ratio)
+
+        def column(state: tuple[Array, Array], entries: Any) -> tuple[Any, None]:
+            (log_det, share), (on, below) = state, entries
+            rest = penalty + below * share
+            share = la.reciprocal(1 + on * la.reciprocal(rest))
+            return (log_det + jnp.log(ratio * (rest + on)), share), None
+
+        start, entries = (jnp.zeros_like(ratio), jnp.ones_like(ratio)), (self.on, self.below)
+        return lax.scan(column, start, entries, reverse=True, unroll=len(self.on) <= SMALL)[0]
+
+
+def scaled(prior: Prior, scale: Array) -> Prior:
+    """A prior with its finite variances multiplied."""
+    flat = jnp.isinf(prior.var)
+    return changed(prior, var=jnp.where(flat, jnp.inf, jnp.where(flat, 0, prior.var) * scale))
+
+
+def learn(
+    fold: Fold,
+    prior: Prior,
+    flat: Bool[Array, " k"] | None,
+    noise_var: Array | None,
+    search: Search,
+) -> Learned:
+    """Maximise the evidence. `flat` marks the prior's infinite variances, if it may have any."""
+    curve, known_noise = lax.stop_gradient((_curve(fold, prior, flat), noise_var))
+    noise, scale, value, status = _peak(curve, known_noise, search)
+    usable = status.ok | (status == Status.NOT_CONVERGED)
+    learned = np.array([noise_var is None, search.learns_prior])
+
+    def variances(point: Array, given: Array) -> Array:
+        # Measured from the peak, so that a variance of zero stays zero.
+        return given * jnp.exp(jnp.where(learned, point, 0))
+
+    @la.full_precision
+    def objective(point: Array, data: Any) -> Array:
+        fold, prior, given = data
+        noise, scale = variances(point, given)
+        return solve(fold, scaled(prior, scale), noise).log_likelihood
+
+    given = jnp.stack([noise if noise_var is None else noise_var, scale])
+    point, value = at_maximum(objective, jnp.zeros_like(given), value, usable, (fold, prior, given))
+    noise, scale = variances(point, given)
+    return Learned(noise, scale, value, status)
+
+
+def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
+    fold, error = in_terms_of(prior, fold)
+    table, dtype = fold.root, fold.root.dtype
+    freedom = fold.count.astype(dtype)
+    constant = fold.log_vars + freedom * math.log(2 * math.pi)
+    A = table[:, :-1]
+    if flat is not None:
+        table, _, pivots, doubt = sweep(table, jnp.zeros_like(error), flat, error)
+        A = table[:, :-1]
+        A = jnp.where((jnp.sum(A * A, axis=0) > doubt**2)[None, :], A, 0)
+        freedom -= jnp.sum(pivots > 0, dtype=dtype)
+        constant += jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1)))
+    A, z = A * jnp.sqrt(jnp.where(jnp.isinf(prior.var), 0, prior.var))[None, :], table[:, -1]
+    spread, size = jnp.sum(A * A), fold.lengths[-1]
+    on, below = bidiagonal(A * jnp.sqrt(inverse(spread)), z)
+    # Observations that are all zero have no units, so any floor will do for them.
+    floor = (4 * jnp.finfo(dtype).eps * jnp.where(size > 0, size, 1)) ** 2
+    floor = jnp.maximum(floor, jnp.finfo(dtype).tiny)
+    return _Curve(on, below, spread, jnp.sum(z * z), floor, freedom, constant)
+
+
+def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
+    kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
+    given, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
+    # With λ = sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
+    unit = 1 if search.learns_prior else curve.spread / (noise_var if given else total)
+
+    def evaluate(t: Array) -> tuple[Array, Array, Array]:
+        """The log evidence but for a constant, the noise variance, and the misfit."""
+        stretch = jnp.sinh(t) ** 2
+        log_det, share = curve.terms(stretch * unit + kind.eps**2)
+        if given:
+            misfit = curve.squares * share
+            return -(log_det + misfit / noise_var) / 2, noise_var, misfit  # type: ignore[return-value]
+        share = share * (curve.squares / total) + curve.floor / total
+        noise = share / freedom if search.learns_prior else la.reciprocal(stretch)
+        value = log_det + freedom * jnp.log(noise) + share * la.reciprocal(noise)
+        return -value / 2, noise * total, share * total
+
+    unknowns = (not given) + search.learns_prior
+    hopeless = (curve.freedom < 1) | ~jnp.isfinite(total + curve.spread)
+    t, status = jnp.full_like(total, math.asinh(1)), Status.OK
+    if unknowns:
+        # No peak lies far beyond the signal-to-noise ratio of the faintest direction.
+        least = curve.squares * curve.terms(jnp.full_like(total, kind.max**0.8))[1] + curve.floor
+        top = total / (noise_var if given else least / freedom)
+        if search.learns_prior:
+            columns = curve.on + curve.below
+            top = (1 + top) / jnp.min(jnp.where(columns > 0, columns, 1))
+        end = jnp.arcsinh(jnp.sqrt(jnp.minimum(10 * top, kind.max**0.8)))
+        t, status = _climb(lambda t: evaluate(t)[0], end, len(curve.on), hopeless, search)
+
+    value, noise, misfit = evaluate(t)
+    scale = jnp.sinh(t) ** 2 * noise * inverse(curve.spread) if search.learns_prior else 1
+    constant = curve.constant + curve.freedom * jnp.log(noise_var if given else total)
+    exact = misfit <= (16 + 2 * len(curve.on)) * curve.floor
+    status = first_status(
+        (
+            curve.freedom < unknowns - (search.learns_prior & (curve.spread == 0)).astype(t.dtype),
+            Status.TOO_SHORT,
+        ),
+        (exact & (not given), Status.CONSTANT),
+        otherwise=status,
+    )
+    return Learned(noise, jnp.asarray(scale, t.dtype), value - constant / 2, status)
+
+
+def _climb(
+    objective: Callable[[Array], Array], end: Array, size: int, skip: Array, search: Search
+) -> tuple[Array, Status]:
+    """The highest maximum of an even function, whose peaks lie between zero and about `end`."""
+    spacing, places = end / (_GRID - 1), jnp.arange(_GRID, dtype=end.dtype)
+    values = jax.vmap(objective)(places * spacing)
+    values = jnp.where(jnp.isnan(values), -jnp.inf, values)
+    # Zero is a stationary point, and is compared at the end: climbs start beside it.
+    inner = jnp.pad(values[1:], 1, constant_values=-jnp.inf)
+    left, middle, right = inner[:-2], inner[1:-1], inner[2:]
+    vertex = (left - right) / (2 * (left - 2 * middle + right))
+    vertex = jnp.where(jnp.isfinite(vertex), vertex, 0)
+    heights = jnp.where((middle > left) & (middle >= right), middle, -jnp.inf)
+    heights += jnp.where(vertex == 0, 0, (right - left) * vertex / 4)
+
+    starts, stiffness = [], math.sqrt(2 * size)  # makes the curvature at a peak about one
+    for _ in range(_CLIMBS):
+        best = jnp.arange(_GRID - 1) == jnp.argmax(heights)
+        start = jnp.sum(jnp.where(best, places[1:] + vertex, 0)) * spacing
+        starts.append(jnp.where(jnp.max(heights) > -jnp.inf, start, jnp.nan))
+        heights = jnp.where(best, -jnp.inf, heights)
+    found = maximize(
+        lambda u: objective(u / stiffness),
+        jnp.stack(starts) * stiffness,
+        optimizer=search.optimizer,
+        max_steps=search.max_steps,
+        skip=skip,
+    )
+
+    # A Newton step takes a converged climb to full precision, which derivatives of a fit need.
+    t, one = found.params / stiffness, jnp.ones_like(end)
+    slope, bend = jax.jvp(lambda t: jax.jvp(objective, (t,), (one,))[1], (t,), (one,))
+    t = jnp.where(found.status.ok & (jnp.abs(slope) < -0.1 * bend), t - slope / bend, t)
+    at_zero = search.learns_prior & ~(values[0] < found.value - rounding(found.value))
+    return jnp.where(at_zero, 0, jnp.where(jnp.isfinite(t), t, 1)), found.status

@@ -1,0 +1,151 @@
+"""Regression with learned variances."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._gaussian import Gaussian, spoiled
+from .._inputs import Numbers, as_array, as_count, is_traced, require, shape_error
+from .._pytree import changed, record
+from .._status import Status, first_status
+from .evidence import Learned, Search, learn, scaled
+from .posterior import Posterior, Prediction, posterior_of
+from .priors import Prior
+from .regress import Problem, as_problem
+
+
+@record
+class RegressionFit:
+    """The variances of highest evidence and the posterior under them, from `fit_regression`.
+
+    Attributes:
+        posterior: the belief about the coefficients.
+        noise_var: σ_ζ², learned or as given.
+        prior_var: σ_ξ², learned or as given; None if a `prior` was given. A learned zero means
+            that the data are best explained as noise.
+        status: what went wrong, if anything. With `Status.TOO_SHORT` the learned variances are
+            NaN, and with `Status.CONSTANT` the noise is that of rounding.
+    """
+
+    posterior: Posterior
+    noise_var: Float[Array, ""]
+    prior_var: Float[Array, ""] | None
+    status: Status
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Both variances, under the names that `regress` takes."""
+        return {"noise_var": self.noise_var, "prior_var": self.prior_var}
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The log evidence at these variances."""
+        return self.posterior.log_likelihood
+
+    @property
+    def ok(self) -> Array:
+        """Whether all is well."""
+        return self.status.ok
+
+    def predict(self, A: Numbers, noise_var: Numbers | None = None) -> Prediction:
+        """The new observation at each row of A: see `Posterior.predict`."""
+        return self.posterior.predict(A, noise_var)
+
+
+def fit_regression(
+    A: Numbers,
+    z: Numbers | None = None,
+    *,
+    noise_var: Numbers | None = None,
+    prior_var: Numbers | None = None,
+    prior: Gaussian | None = None,
+    flat: Numbers | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+) -> RegressionFit:
+    """Regress z on A, and learn whichever of the two variances is not given.
+
+    They maximise the evidence N(z; 0, σ_ζ² I + σ_ξ² A Aᵀ) (MacKay, *Bayesian Interpolation*,
+    1992), whose highest peak may lie at σ_ξ² = 0. With ``prior_var=np.inf`` this is ordinary
+    least squares, and σ_ζ² = RSS / (rows - rank). The result is differentiable with respect to
+    the data, by implicit differentiation at the peak.
+
+    Args:
+        A, z, noise_var, prior_var, prior: as for `regress`.
+        flat: for each coefficient (n,), whether its prior stays flat while σ_ξ² is learned for
+            the others. An intercept should be, or the fit depends on the origin of z.
+        optimizer: any optax optimiser, in place of BFGS.
+        max_steps: the limit for each climb.
+
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.normal(size=(500, 3))
+    >>> fit = jaxkf.fit_regression(A, A @ [1.0, -2.0, 0.5] + 0.3 * rng.normal(size=500))
+    >>> bool(fit.ok), round(float(fit.noise_var) ** 0.5, 1)
+    (True, 0.3)
+    """
+    search = as_search(prior_var is None and prior is None, optimizer, max_steps)
+    require(flat is None or search.learns_prior, "flat needs prior_var and prior left out")
+    problem = as_problem(A, z, noise_var, 1.0 if search.learns_prior else prior_var, prior)
+    ones = problem.prior.var
+    if flat is not None:
+        flat = as_array("flat", flat, ones.dtype)
+        if flat.shape != ones.shape:
+            raise shape_error("flat", flat.shape, ones.shape)
+        require((flat == 0) | (flat == 1), "flat must hold True or False for each coefficient")
+        var = (jnp if is_traced(flat) else np).where(flat == 1, np.inf * ones, ones)
+        problem = problem._replace(prior=Prior(var, may_be_flat=True))
+    shown = None if prior_var is None else as_array("prior_var", prior_var, ones.dtype)
+    return _fit(problem, shown, search)
+
+
+def as_search(learns_prior: bool, optimizer: Any, max_steps: Any) -> Search:
+    """Check the options of a search, which decide what is compiled."""
+    require(
+        optimizer is None or isinstance(optimizer, optax.GradientTransformation),
+        f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}",
+    )
+    steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
+    return Search(learns_prior, optimizer, steps)
+
+
+@jax.jit(static_argnums=2)
+@la.full_precision
+def _fit(problem: Problem, prior_var: Array | None, search: Search) -> RegressionFit:
+    fold, (_, rows, prior, noise_var) = problem.folded(), problem
+    flat = jnp.isinf(prior.var) if prior.may_be_flat else None
+    best = learn(fold, prior, flat, noise_var, search)
+    post = posterior_of(fold, scaled(prior, best.scale), best.noise_var, problem.per_row, rows)
+    given = rows.var if rows is not None and problem.per_row else noise_var
+    return RegressionFit(*judged(post, best, given, prior_var, search))
+
+
+def judged(
+    post: Posterior, best: Learned, noise_var: Any, prior_var: Any, search: Search
+) -> tuple[Posterior, Array, Array | None, Status]:
+    """The fields of a fit, given the variances that were not to be learned."""
+    failed = ~(post.ok | (post.status == Status.UNIDENTIFIED))
+    # The evidence is at fault, not the caller, if the variances that it gave are unusable.
+    blameless = (post.status == Status.INVALID_MODEL) & ~jnp.isfinite(jnp.sum(post._fold.lengths))
+    blameless &= post._fold.fault == 0
+    status = first_status(
+        (blameless, Status.NOT_FINITE),
+        (failed, post.status),
+        (~best.status.ok, best.status),
+        otherwise=post.status,
+    )
+    known = ~failed & (status != Status.TOO_SHORT)
+    if noise_var is None:
+        # Without a noise variance the means may hold, but no error bar does.
+        noise_var = spoiled(best.noise_var, known)
+        cov, root, evidence = (
+            spoiled(x, known) for x in (post.cov, post._root, post.log_likelihood)
+        )
+        post = changed(post, cov=cov, _root=root, log_likelihood=evidence, _unit=noise_var)
+    if search.learns_prior:
+        prior_var = spoiled(best.scale, known)
+    return changed(post, status=status), noise_var, prior_var, status

@@ -1,0 +1,131 @@
+"""All that a regression keeps of its rows: the triangular factor of [A | z].
+
+The factor depends on neither the noise variance nor the prior, so learning them never reads
+the rows again. It has no derivative where it is singular, but the Gram matrix [A | z]ᵀ [A | z]
+always has one. Values therefore come from the factor and derivatives from the Gram matrix,
+which is never computed unless it is differentiated.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .. import _linalg as la
+from .._status import Status, first_status
+from .kernels import triangle
+from .rows import Rows, is_noise, reduce_blocks
+
+
+class Fold(NamedTuple):
+    """The rows so far, each divided by its relative standard deviation."""
+
+    root: Float[Array, "rows n+1"]
+    shadow: Float[Array, "n+1 n+1"]
+    """Zero, with that part of the Gram matrix's derivative which `root` does not carry."""
+    count: Int[Array, ""]
+    log_vars: Float[Array, ""]
+    """The sum of the logarithms of the relative variances."""
+    passes: Float[Array, ""]
+    """How often the root has been rounded."""
+    fault: Int[Array, ""]
+    """The code of a status."""
+
+    @property
+    def gram(self) -> Float[Array, "n+1 n+1"]:
+        return self.root.T @ self.root + self.shadow
+
+    @property
+    def lengths(self) -> Float[Array, " n+1"]:
+        """The length of each column of [A | z]."""
+        return jnp.sqrt(jnp.sum(lax.stop_gradient(self.root) ** 2, axis=0))
+
+    @property
+    def error(self) -> Float[Array, " n+1"]:
+        """The rounding error that each column may hold."""
+        return self.lengths * jnp.finfo(self.root.dtype).eps * (8 + jnp.sqrt(self.passes))
+
+
+def empty(size: int, dtype: Any) -> Fold:
+    """The fold of no rows."""
+    nothing, zero = np.zeros((size + 1, size + 1), dtype), np.zeros((), dtype)
+    return Fold(nothing, nothing, np.zeros((), int), zero, zero, np.zeros((), np.int32))  # type: ignore[arg-type]
+
+
+def change_of(x: Array) -> Array:
+    """Zero, with all the derivatives of x."""
+    return la.pin(jnp.zeros_like(x), x)
+
+
+def whitened(rows: Rows, origin: Array | None) -> Float[Array, "rows n+1"]:
+    """[A | z - A origin] in units of each row's noise, and zero where z is missing."""
+    A, z, var = rows
+    seen = ~jnp.isnan(z)
+    if origin is not None:
+        z = z - jnp.where(seen[:, None], A, 0) @ origin
+    table = jnp.where(seen[:, None], jnp.concatenate([A, z[:, None]], axis=1), 0)
+    return table if var is None else table * lax.rsqrt(jnp.where(seen, var, 1))[:, None]
+
+
+def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
+    root, count, log_vars, passes = state
+    seen = ~jnp.isnan(block.z)
+    if block.var is not None:
+        log_vars += jnp.sum(jnp.log(jnp.where(seen, block.var, 1)))
+    root = triangle(jnp.concatenate([root, whitened(block, origin)]).T)
+    return root, count + jnp.sum(seen, dtype=count.dtype), log_vars, passes + 1
+
+
+def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
+    """Fold in more rows, with the coefficients measured from an origin."""
+    state = (fold.root, fold.count, jnp.zeros_like(fold.log_vars), fold.passes)
+    root, count, log_vars, passes = reduce_blocks(_absorb_block, state, rows, origin)
+    seen = ~jnp.isnan(rows.z)
+
+    def diagnose() -> Array:
+        known = jnp.all(jnp.isfinite(rows.A), axis=1) & jnp.isfinite(rows.z)
+        noisy = True if rows.var is None else is_noise(rows.var)
+        return first_status(
+            (jnp.any(seen & ~known), Status.INVALID_DATA),
+            (~jnp.all(noisy | ~seen), Status.INVALID_MODEL),
+        ).code
+
+    # Bad input shows in the factor, so good input is spared a second reading.
+    suspect = ~(jnp.all(jnp.isfinite(root)) & jnp.isfinite(log_vars))
+    fault = lax.cond(la.any_lane(suspect), diagnose, lambda: jnp.zeros_like(fold.fault))
+
+    table = whitened(rows, origin)
+    if rows.var is not None:
+        log_vars = la.pin(log_vars, jnp.sum(jnp.log(jnp.where(seen, rows.var, 1))))
+    shadow = change_of(fold.gram + table.T @ table)
+    return Fold(
+        root, shadow, count, fold.log_vars + log_vars, passes, jnp.maximum(fold.fault, fault)
+    )
+
+
+def merged(first: Fold, second: Fold) -> Fold:
+    """The fold of the rows of both."""
+    return Fold(
+        triangle(lax.stop_gradient(jnp.concatenate([first.root, second.root]).T)),
+        change_of(first.gram + second.gram),
+        first.count + second.count,
+        first.log_vars + second.log_vars,
+        jnp.maximum(first.passes, second.passes) + 1,
+        jnp.maximum(first.fault, second.fault),
+    )
+
+
+def mixed(fold: Fold, mix: Float[Array, "n+1 k+1"]) -> Fold:
+    """The fold of [A | z] mix."""
+    return fold._replace(root=fold.root @ mix, shadow=mix.T @ fold.shadow @ mix)
+
+
+def noisier(fold: Fold, factor: Float[Array, ""]) -> Fold:
+    """The fold with every relative variance multiplied by a factor."""
+    return fold._replace(
+        root=fold.root * lax.rsqrt(factor),
+        shadow=fold.shadow / factor,
+        log_vars=fold.log_vars + fold.count.astype(factor.dtype) * jnp.log(factor),
+    )

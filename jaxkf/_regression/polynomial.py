@@ -1,0 +1,193 @@
+"""Polynomial regression whose order is chosen by the evidence."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .. import _linalg as la
+from .. import basis
+from .._gaussian import size_of, spoiled
+from .._inputs import (
+    Numbers,
+    as_array,
+    as_count,
+    check_covariance,
+    check_observations,
+    float_type,
+    shape_error,
+)
+from .._learning.bfgs import rounding
+from .._pytree import record, static
+from .._status import Status
+from .evidence import Learned, Search, learn, scaled
+from .fitting import RegressionFit, as_search, judged
+from .fold import absorb, empty
+from .posterior import Prediction, posterior_of
+from .priors import Prior
+from .rows import Rows, as_noise, check_known
+
+
+@record
+class PolynomialFit(RegressionFit):
+    """The `RegressionFit` of the order with the highest evidence, from `fit_polynomial`.
+
+    The `posterior` is over the columns of `design`, and is exactly zero beyond `order`.
+
+    Attributes:
+        order: the best order; of several that are equally good, the lowest.
+        log_likelihoods: the log evidence of orders 0, 1, ..., each at its own best variances.
+    """
+
+    order: Int[Array, ""]
+    log_likelihoods: Float[Array, " orders"]
+    _domain: Float[Array, " 2"] = dataclasses.field(repr=False)
+    _raw: bool = static(repr=False)
+
+    def design(self, x: Numbers) -> Float[Array, "*rows orders"]:
+        """The basis at x: powers if `raw`, else Legendre polynomials over the data's range."""
+        x = as_array("x", x, self._domain.dtype)
+        return _design(x, size_of("the fit", self.posterior) - 1, self._domain, self._raw)
+
+    def predict(self, x: Numbers, noise_var: Numbers | None = None) -> Prediction:
+        """The new observation at each x; with ``noise_var=0``, the curve itself."""
+        return self.posterior.predict(self.design(x), noise_var)
+
+    @property
+    def coefficients(self) -> Float[Array, " orders"]:
+        """The mean curve in powers of x, lowest first. Far from x = 0, `predict` is safer."""
+        return self.posterior.mean if self._raw else _in_powers(self.posterior.mean, self._domain)
+
+
+def fit_polynomial(
+    x: Numbers,
+    z: Numbers,
+    max_order: int = 9,
+    *,
+    raw: bool = False,
+    noise_var: Numbers | None = None,
+    prior_var: Numbers | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+) -> PolynomialFit:
+    """Fit every order up to `max_order` as `fit_regression` would, and keep the most probable.
+
+    The model is z = c + Σ ξₖ Pₖ(u) + N(0, σ_ζ²), with Legendre polynomials Pₖ of x mapped to
+    u in [-1, 1], a flat prior on c, and ξₖ ~ N(0, σ_ξ²). The fit therefore does not depend on
+    the origin or the units of x or z. The rows are folded once, for all orders.
+
+    Args:
+        x: the positions (rows,).
+        z: the observations (rows,). NaN marks a missing row, whose x is ignored.
+        max_order: the highest order to try.
+        raw: use powers of x itself, with ξₖ ~ N(0, σ_ξ²) for the constant too, as Bishop does.
+        noise_var: σ_ζ², one for all rows or one for each, if it is not to be learned.
+        prior_var: σ_ξ², one number, if it is not to be learned.
+        optimizer, max_steps: as for `fit_regression`.
+
+    >>> years = np.arange(1990, 2020)
+    >>> z = 0.01 * (years - 2000) ** 2 + 0.1 * np.random.default_rng(0).normal(size=30)
+    >>> fit = jaxkf.fit_polynomial(years, z, max_order=5)
+    >>> int(fit.order), round(float(fit.predict(2020).mean))
+    (2, 4)
+    """
+    dtype = float_type(x, z, noise_var, prior_var)
+    x, z = as_array("x", x, dtype), as_array("z", z, dtype)
+    check_observations("z", z)
+    if z.ndim != 1:
+        raise ValueError(f"{shape_error('z', z.shape, ('rows',))}; use jax.vmap for several")
+    if x.shape != z.shape:
+        raise shape_error("x", x.shape, z.shape)
+    check_known("x", x, z)
+    noise_var = None if noise_var is None else as_noise(noise_var, dtype, z)
+    if prior_var is not None:
+        prior_var = as_array("prior_var", prior_var, dtype)
+        if prior_var.ndim:
+            raise shape_error("prior_var", prior_var.shape, ())
+        check_covariance("prior_var", prior_var, flat=True)
+    search = as_search(prior_var is None, optimizer, max_steps)
+    return _fit(x, z, noise_var, prior_var, as_count("max_order", max_order), bool(raw), search)
+
+
+@jax.jit(static_argnums=(4, 5, 6))
+@la.full_precision
+def _fit(
+    x: Array,
+    z: Array,
+    noise_var: Array | None,
+    prior_var: Array | None,
+    max_order: int,
+    raw: bool,
+    search: Search,
+) -> PolynomialFit:
+    seen, dtype, orders = ~jnp.isnan(z), z.dtype, jnp.arange(max_order + 1)
+    low, high = _range(x, seen)
+    domain = jnp.stack([low, jnp.where(high > low, high, low + 1 + jnp.abs(low))])
+    A = _design(jnp.where(seen, x, low), max_order, domain, raw)
+
+    per_row = noise_var is not None and noise_var.ndim > 0
+    row_var, unit = (noise_var, jnp.ones((), dtype)) if per_row else (None, noise_var)
+    # A flat prior ignores its mean, so centring z on it changes nothing but the rounding.
+    middle = 0 if raw else lax.stop_gradient(jnp.mean(jnp.stack(_range(z, seen & ~jnp.isinf(z)))))
+    fold = absorb(empty(max_order + 1, dtype), Rows(A, z - middle, row_var))
+    origin = None if raw else jnp.where(orders == 0, middle, 0)
+    intercept = (orders == 0) & (not raw)
+    var = jnp.where(intercept, jnp.inf, jnp.ones((), dtype) if prior_var is None else prior_var)
+
+    def prior_of(order: Array) -> Prior:
+        return Prior(jnp.where(orders <= order, var, 0), origin, None, prior_var is not None)
+
+    def attempt(order: Array) -> Learned:
+        prior = prior_of(order)
+        flat = jnp.isinf(prior.var) if prior.may_be_flat else None if raw else intercept
+        return learn(fold, prior, flat, unit, search)
+
+    attempts = jax.vmap(attempt)(orders)
+    order = _best(attempts)
+    best = jax.tree.map(lambda leaf: leaf[order], attempts)
+    post = posterior_of(fold, scaled(prior_of(order), best.scale), best.noise_var, per_row)
+    fields = judged(post, best, noise_var, prior_var, search)
+    usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
+    return PolynomialFit(*fields, order, spoiled(attempts.log_likelihood, usable), domain, raw)
+
+
+def _range(values: Array, seen: Array) -> tuple[Array, Array]:
+    low, high = (
+        jnp.min(jnp.where(seen, values, jnp.inf)),
+        jnp.max(jnp.where(seen, values, -jnp.inf)),
+    )
+    return jnp.where(jnp.any(seen), low, 0), jnp.where(jnp.any(seen), high, 0)
+
+
+def _design(x: Array, order: int, domain: Array, raw: bool) -> Array:
+    return basis.polynomial(x, order) if raw else basis.legendre(x, order, domain)
+
+
+def _best(attempts: Learned) -> Array:
+    """The lowest order that is exact or, failing that, within rounding of the highest evidence."""
+    values, exact = attempts.log_likelihood, attempts.status == Status.CONSTANT
+    values = jnp.where(jnp.isnan(values) | (attempts.status == Status.TOO_SHORT), -jnp.inf, values)
+    top = jnp.max(values)
+    return jnp.argmax(jnp.where(jnp.any(exact), exact, values >= top - rounding(top)))
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(n),(2)->(n)")
+@la.full_precision
+def _in_powers(mean: Array, domain: Array) -> Array:
+    """A Legendre series in u as a power series in x, by Horner's rule on polynomials."""
+    size, (low, high) = len(mean), domain
+    table = np.zeros((size, size), mean.dtype)
+    for k in range(size):
+        table[: k + 1, k] = np.polynomial.legendre.leg2poly(np.eye(k + 1)[k])
+
+    def horner(powers: Array, coefficient: Array) -> tuple[Array, None]:
+        times_u = (2 * jnp.pad(powers[:-1], (1, 0)) - (low + high) * powers) / (high - low)
+        return times_u.at[0].add(coefficient), None
+
+    return lax.scan(horner, jnp.zeros_like(mean), table @ mean, reverse=True)[0]

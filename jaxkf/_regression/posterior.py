@@ -1,0 +1,241 @@
+"""The result of a regression, and how it predicts and goes on."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .. import _flat
+from .. import _linalg as la
+from .._gaussian import Gaussian, shown_cov, size_of, spoiled
+from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
+from .._moments import Moments, interval
+from .._pytree import changed, record, static
+from .._status import Status, first_status
+from .fold import Fold, absorb, merged, noisier
+from .priors import Prior
+from .rows import Rows, as_noise, as_rows, is_noise
+from .solve import solve
+
+
+@record
+class Prediction:
+    """The mean and the standard deviation of each new observation."""
+
+    mean: Float[Array, " *rows"]
+    std: Float[Array, " *rows"]
+
+    def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of each central interval of probability `level`."""
+        return interval(self.mean, self.std, level)
+
+
+@record
+class Path(Moments):
+    """The posterior after each row: `mean` (rows, n), `cov` (rows, n, n) and `std`.
+
+    Attributes:
+        residuals: the recursive residuals: each observation less its prediction from the rows
+            before it, over that prediction's standard deviation. They are independent and
+            standard normal if the model is right; NaN where the row is missing, or is spent on
+            a flat prior.
+    """
+
+    residuals: Float[Array, " rows"]
+
+
+@record
+class Posterior(Gaussian):
+    """The `Gaussian` belief about the coefficients of a regression, from `regress`.
+
+    A coefficient that the data leave open has an infinite variance, and the status is then
+    `Status.UNIDENTIFIED`. Predictions that do not depend on what is open still hold.
+
+    Attributes:
+        log_likelihood: the log evidence of all rows so far; with a flat prior, the diffuse one.
+        status: what went wrong, if anything.
+        path: the posterior after each row and the recursive residuals, if they were asked for.
+
+    >>> post = jaxkf.regress([[1.0, 0.0], [1.0, 1.0]], [1.0, 3.0], noise_var=0.5)
+    >>> post.update([1.0, 2.0], 5.0).predict([1.0, 3.0]).mean.round(6).tolist()
+    7.0
+    """
+
+    log_likelihood: Float[Array, ""]
+    status: Status
+    path: Path | None
+    _fold: Fold = dataclasses.field(repr=False)
+    _prior: Prior = dataclasses.field(repr=False)
+    # The fold's variances are relative to this one, which is 1 if each row brought its own.
+    _unit: Float[Array, ""] = dataclasses.field(repr=False)
+    _per_row: bool = static(repr=False)
+
+    @property
+    def ok(self) -> Array:
+        """Whether all is well."""
+        return self.status.ok
+
+    @property
+    def count(self) -> Int[Array, ""]:
+        """The number of rows observed."""
+        return self._fold.count
+
+    @property
+    def noise_var(self) -> Float[Array, ""] | None:
+        """The variance σ_ζ² of an observation, or None if each row had its own."""
+        return None if self._per_row else self._unit
+
+    @property
+    def alpha(self) -> Float[Array, " n"]:
+        """Bishop's α = 1 / σ_ξ², the prior precision of each coefficient."""
+        require(self._prior.basis is None, "alpha needs a prior that was given as prior_var")
+        return 1 / self._prior.var
+
+    @property
+    def beta(self) -> Float[Array, ""]:
+        """Bishop's β = 1 / σ_ζ², the precision of an observation."""
+        require(not self._per_row, "beta needs one noise_var for all rows")
+        return 1 / self._unit
+
+    def predict(self, A: Numbers, noise_var: Numbers | None = None) -> Prediction:
+        """The new observation at each row a: mean a ξ and variance σ_ζ² + a P aᵀ.
+
+        Args:
+            A: one row (n,), or many (..., n).
+            noise_var: that of the new observations, one for all or one for each; by default
+                that of the old ones. Zero gives the band of the curve itself.
+        """
+        size, dtype = size_of("the posterior", self), self.mean.dtype
+        A = as_array("A", A, dtype)
+        if A.shape[-1:] != (size,):
+            raise shape_error("A", A.shape, ("...", size))
+        var = as_array("noise_var", self._own_noise() if noise_var is None else noise_var, dtype)
+        if var.shape not in ((), A.shape[:-1]):
+            raise shape_error("noise_var", var.shape, (), A.shape[:-1])
+        if noise_var is not None:
+            check_covariance("noise_var", var.reshape(-1))
+        return predicted(self, A, var)
+
+    def update(self, A: Numbers, z: Numbers, noise_var: Numbers | None = None) -> "Posterior":
+        """The posterior after more rows, as if `regress` had been given them all.
+
+        Args:
+            A: the new rows (rows, n), or a single one (n,).
+            z: their observations (rows,), or a number.
+            noise_var: one for all or one for each; by default that of the first rows.
+        """
+        rows = as_rows(A, z, self.mean.dtype, size_of("the posterior", self))
+        if noise_var is None:
+            self._own_noise()
+            return _updated(self, rows)
+        var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(rows.z.shape, rows.z.dtype)
+        return _updated(self, rows._replace(var=var))
+
+    def merge(self, other: "Posterior") -> "Posterior":
+        """The posterior given the rows of both, which must share a prior; it counts once."""
+        require(isinstance(other, Posterior), "other must be a result of jaxkf.regress")
+        if size_of("the posterior", self) != size_of("other", other):
+            raise shape_error("other.mean", other.mean.shape, self.mean.shape)
+        require(self.mean.dtype == other.mean.dtype, "other must have the same precision")
+        priors = self._prior, other._prior
+        complaint = "other has a different prior; give both regressions the same one"
+        require((priors[0].basis is None) == (priors[1].basis is None), complaint)
+        require(priors[0].var.shape == priors[1].var.shape, complaint)
+        if not is_traced(priors):
+            require(_same(*priors), complaint)
+        return _merged(self, other)
+
+    def _own_noise(self) -> Array:
+        require(not self._per_row, "pass noise_var: the earlier rows each had their own")
+        return self._unit
+
+
+@jax.jit(static_argnums=3)
+@la.full_precision
+def posterior_of(
+    fold: Fold, prior: Prior, unit: Array, per_row: bool = False, rows: Rows | None = None
+) -> Posterior:
+    """The posterior for a fold whose coefficients are measured from the prior's mean."""
+    mean, cov, root, flat, log_likelihood = solve(fold, prior, unit, rows)
+    unknown = jnp.any(flat != 0, axis=1)
+    finite = jnp.all(jnp.isfinite(mean)) & jnp.all(jnp.isfinite(cov)) & jnp.isfinite(log_likelihood)
+    failure = first_status(
+        (fold.fault != 0, Status(fold.fault)),
+        (~(prior.is_valid & is_noise(unit)), Status.INVALID_MODEL),
+        (~(finite & jnp.all(jnp.isfinite(fold.lengths))), Status.NOT_FINITE),
+    )
+    status = first_status(
+        (~failure.ok, failure),
+        (fold.count == 0, Status.NO_DATA),
+        (jnp.any(unknown), Status.UNIDENTIFIED),
+    )
+    mean, shown, log_likelihood = (
+        spoiled(x, failure.ok)
+        for x in (mean, shown_cov(cov, unknown.astype(cov.dtype)), log_likelihood)
+    )
+    return Posterior(
+        mean, shown, cov, root, flat, log_likelihood, status, None, fold, prior, unit, per_row
+    )
+
+
+@jax.jit
+@la.full_precision
+def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
+    """`Posterior.predict` for checked arguments."""
+    known = jnp.all(jnp.isfinite(A), axis=-1)
+    A = jnp.where(known[..., None], A, 0)
+    var = la.pin(jnp.sum((A @ post._root) ** 2, -1), jnp.sum(A @ post._finite * A, -1)) + noise_var
+    std = jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
+    std = jnp.where(jnp.any(_flat.product(A, post._flat) != 0, axis=-1), jnp.inf, std)
+    return Prediction(
+        spoiled(A @ post.mean, known), spoiled(std, known & ~jnp.isnan(post.cov[0, 0]))
+    )
+
+
+@jax.jit
+@la.full_precision
+def _updated(post: Posterior, rows: Rows) -> Posterior:
+    rows = rows if rows.var is None else rows._replace(var=rows.var / post._unit)
+    fold = absorb(post._fold, rows, post._prior.mean)
+    return posterior_of(fold, post._prior, post._unit, post._per_row)
+
+
+@jax.jit
+@la.full_precision
+def _merged(post: Posterior, other: Posterior) -> Posterior:
+    fold = merged(post._fold, noisier(other._fold, other._unit / post._unit))
+    agreed = _same(post._prior, other._prior) & is_noise(other._unit)
+    fault = first_status((~agreed, Status.INVALID_MODEL), otherwise=Status(fold.fault)).code
+    return posterior_of(fold._replace(fault=fault), post._prior, post._unit, post._per_row)
+
+
+@jax.jit
+def _same(first: Prior, second: Prior) -> Array:
+    def parts(prior: Prior) -> list[Any]:
+        return [prior.var, *(0.0 if x is None else x for x in (prior.mean, prior.basis))]
+
+    return jnp.stack(
+        [jnp.all(a == b) for a, b in zip(*map(parts, (first, second)), strict=True)]
+    ).all()
+
+
+@jax.jit
+@la.full_precision
+def with_path(post: Posterior, start: Fold, rows: Rows) -> Posterior:
+    """The same posterior with the path that leads to it, one row at a time."""
+
+    def advance(before: Posterior, row: Rows) -> tuple[Posterior, Path]:
+        seen = ~jnp.isnan(row.z)
+        var = post._unit if row.var is None else jnp.where(seen, row.var, 1) * post._unit
+        expected = predicted(before, jnp.where(seen, row.A, 0), var)
+        counts = seen & ~jnp.isinf(expected.std)
+        residual = jnp.where(counts, row.z - expected.mean, 0) / jnp.where(counts, expected.std, 1)
+        fold = absorb(before._fold, jax.tree.map(lambda x: x[None], row), post._prior.mean)
+        after = posterior_of(fold, post._prior, post._unit)
+        return after, Path(after.mean, after.cov, spoiled(residual, counts))
+
+    _, path = jax.lax.scan(advance, posterior_of(start, post._prior, post._unit), rows)
+    return changed(post, path=path)

@@ -1,0 +1,125 @@
+"""Bayesian linear regression with known variances."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .._gaussian import Gaussian, precision
+from .._inputs import Numbers, as_array, float_type, is_traced, require
+from .fold import Fold, absorb, empty
+from .posterior import Posterior, posterior_of, with_path
+from .priors import Prior, as_prior
+from .rows import Rows, as_noise, as_rows, chunks_of, is_stream, pieces
+
+
+def regress(
+    A: Numbers,
+    z: Numbers | None = None,
+    *,
+    noise_var: Numbers = 1.0,
+    prior_var: Numbers | None = None,
+    prior: Gaussian | None = None,
+    path: bool = False,
+) -> Posterior:
+    """The posterior of ξ in z = A ξ + N(0, σ_ζ²), by folding the rows into a triangular factor.
+
+    Its covariance P is the inverse of P₀⁻¹ + Aᵀ A / σ_ζ², and its mean is
+    P (P₀⁻¹ m₀ + Aᵀ z / σ_ζ²) (Bishop, *Pattern Recognition and Machine Learning*, section 3.3).
+    Neither Aᵀ A nor an inverse is formed, and memory does not grow with the rows.
+
+    Args:
+        A: the design (rows, n), which may be memory-mapped. With z left out, an iterable of
+            pairs (A, z), which are folded one after another.
+        z: the observations (rows,). NaN marks a missing row, whose entries of A are ignored.
+        noise_var: σ_ζ², one for all rows or one for each (rows,).
+        prior_var: σ_ξ², the prior variance about zero of every coefficient, or of each (n,).
+            Zero fixes a coefficient. Infinity, the default, is flat and gives least squares.
+        prior: any `Gaussian`, in place of `prior_var`.
+        path: whether to keep the posterior after each row and the recursive residuals.
+
+    >>> A = jaxkf.basis.polynomial([0.0, 1.0, 2.0, 3.0], 1)
+    >>> post = jaxkf.regress(A, [1.0, 3.0, 5.0, 7.0], noise_var=0.25)
+    >>> post.mean.round(6).tolist(), post.std.round(3).tolist()
+    ([1.0, 2.0], [0.418, 0.224])
+    """
+    require(noise_var is not None, "noise_var must be a number; jaxkf.fit_regression learns it")
+    require(not path or z is not None, "path needs A and z as arrays, not an iterable of chunks")
+    problem = as_problem(
+        np.asarray(A) if path and is_stream(A, z) else A, z, noise_var, prior_var, prior
+    )
+    post = _regress(problem)
+    return with_path(post, problem.fold, problem.rows) if path else post
+
+
+def from_precisions(*, alpha: Numbers, beta: Numbers) -> dict[str, Any]:
+    """Bishop's precisions as the arguments ``prior_var = 1 / α`` and ``noise_var = 1 / β``.
+
+    `Posterior.alpha` and `Posterior.beta` convert back. An α of zero is a flat prior.
+
+    >>> post = jaxkf.regress([[1.0]], [2.0], **jaxkf.from_precisions(alpha=4.0, beta=2.0))
+    >>> float(post.noise_var), post.alpha.tolist()
+    (0.5, [4.0])
+    """
+
+    def variance(name: str, given: Numbers) -> Any:
+        value = as_array(name, given, float_type(given))
+        require(value >= 0, f"{name} is a precision, and must be zero or more")
+        with np.errstate(divide="ignore"):
+            return float(1 / value) if isinstance(given, int | float) else 1 / value
+
+    return {"prior_var": variance("alpha", alpha), "noise_var": variance("beta", beta)}
+
+
+class Problem(NamedTuple):
+    """Checked arguments: the rows folded so far, those still to fold, and the variances."""
+
+    fold: Fold
+    rows: Rows | None
+    prior: Prior
+    noise_var: Array | None
+    """None if it is to be learned, and 1 if each row has its own."""
+
+    @property
+    def per_row(self) -> bool:
+        return self.rows is not None and self.rows.var is not None
+
+    def folded(self) -> Fold:
+        return self.fold if self.rows is None else absorb(self.fold, self.rows, self.prior.mean)
+
+
+def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian | None) -> Problem:
+    """Check the arguments of a regression. A stream is folded here, as it arrives."""
+    streamed = is_stream(A, z) and (z is None or np.ndim(noise_var) == 0)
+    chunks = chunks_of(A, z) if streamed else iter([(A, z)])
+    first = next(chunks, None)
+    if first is None:
+        raise ValueError("A has no rows; pass at least one observation (NaN if missing)")
+    dtype = precision(first, noise_var, prior_var, prior)
+    rows = as_rows(*first, dtype)
+    size = rows.A.shape[1]
+    belief, fold = as_prior(prior_var, prior, size, dtype), empty(size, dtype)
+    noise = None if noise_var is None else as_noise(noise_var, dtype, None if streamed else rows.z)
+    if not streamed:
+        if noise is not None and noise.ndim:
+            rows, noise = rows._replace(var=noise), np.ones((), dtype)
+        return Problem(fold, rows, belief, noise)
+    for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):
+        if not is_traced(fold):
+            jax.block_until_ready(fold)  # or chunks would pile up in front of the device
+        for piece in pieces(chunk):
+            fold = _absorb(fold, piece, belief.mean)
+    return Problem(fold, None, belief, noise)
+
+
+_absorb = jax.jit(la.full_precision(absorb))
+
+
+@jax.jit
+@la.full_precision
+def _regress(problem: Problem) -> Posterior:
+    _, rows, prior, noise_var = problem
+    return posterior_of(problem.folded(), prior, noise_var, problem.per_row, rows)

@@ -1,0 +1,142 @@
+"""The rows of a regression: how they are checked, and how they are read a block at a time."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
+
+_BLOCK = 1024  # rows that are reduced at once
+_CACHED = 2048  # rows, over all series, that a CPU works on at a time
+_PIECE = 2**14  # rows of a stream that go to the device at once
+
+
+class Rows(NamedTuple):
+    """z = A ξ + noise, with a relative variance for each row or with None for all ones."""
+
+    A: Float[Array, "rows n"]
+    z: Float[Array, " rows"]
+    var: Float[Array, " rows"] | None = None
+
+
+def as_rows(A: Numbers, z: Numbers, dtype: Any, size: int | None = None) -> Rows:
+    """Check a design and its observations; a single row may come as (n,) with a number."""
+    A, z = as_array("A", A, dtype), as_array("z", z, dtype)
+    if A.ndim == 1 and z.ndim == 0:
+        A, z = A[None], z[None]
+    check_observations("z", z)
+    if z.ndim != 1:
+        raise ValueError(f"{shape_error('z', z.shape, ('rows',))}; use jax.vmap for several")
+    if A.ndim != 2 or len(A) != len(z) or A.shape[1] == 0 or size not in (None, A.shape[1]):
+        raise shape_error("A", A.shape, (len(z), size or "n"))
+    check_known("A", A, z)
+    return Rows(A, z)
+
+
+def check_known(name: str, inputs: Any, z: Any) -> None:
+    """Refuse concrete inputs that are not finite in a row that was observed."""
+    if not is_traced(inputs, z) and not np.isfinite(inputs).all():
+        require(
+            np.isfinite(inputs[~np.isnan(z)]),
+            f"{name} holds a NaN or an infinity in a row that is observed; "
+            "make z NaN there to leave the row out",
+        )
+
+
+def as_noise(noise_var: Numbers, dtype: Any, z: Any = None) -> Any:
+    """Check a noise variance: one number or, given the observations z, one for each."""
+    var = as_array("noise_var", noise_var, dtype)
+    shapes = [()] if z is None else [(), z.shape]
+    if var.shape not in shapes:
+        raise shape_error("noise_var", var.shape, *shapes)
+    if not is_traced(var, z if var.ndim else None):
+        used = var[~np.isnan(z)] if var.ndim else var
+        require(is_noise(used), "noise_var must be a positive, finite variance")
+    return var
+
+
+def is_noise(var: Any) -> Any:
+    """Whether each variance can weight a row."""
+    return (var > 0) & (var < np.inf)
+
+
+def is_stream(A: Any, z: Any) -> bool:
+    """Whether the rows are to be read a chunk at a time."""
+    return z is None or (isinstance(A, np.memmap) and A.ndim == 2 and not is_traced(z))
+
+
+def chunks_of(A: Any, z: Any) -> Iterator[tuple[Any, Any]]:
+    """The pairs (A, z) of an iterable, or of a memory-mapped array."""
+    if z is not None:
+        if np.shape(z) != A.shape[:1]:
+            raise shape_error("z", np.shape(z), A.shape[:1])
+        yield from ((A[i : i + _PIECE], z[i : i + _PIECE]) for i in range(0, len(A), _PIECE))
+        return
+    complaint = "z is missing: pass A and z, or in place of both an iterable of pairs (A, z)"
+    require(hasattr(A, "__iter__") and not hasattr(A, "shape"), complaint)
+    for chunk in A:
+        require(isinstance(chunk, tuple | list) and len(chunk) == 2, complaint)
+        if np.size(chunk[0]) or np.size(chunk[1]):
+            yield chunk[0], chunk[1]
+
+
+def pieces(rows: Rows) -> Iterator[Rows]:
+    """Cut and pad a chunk to a few fixed lengths, so that ragged chunks share compilations."""
+    if is_traced(rows):
+        yield rows
+        return
+    length = next(size for size in (2**6, 2**10, _PIECE) if min(len(rows.z), _PIECE) <= 4 * size)
+    for start in range(0, len(rows.z), length):
+        A, z = rows.A[start : start + length], rows.z[start : start + length]
+        if lack := length - len(z):
+            A, z = np.pad(A, ((0, lack), (0, 0))), np.pad(z, (0, lack), constant_values=np.nan)
+        yield Rows(A, z)
+
+
+def reduce_blocks(step: Callable[[Any, Rows, Any], Any], state: Any, rows: Rows, fixed: Any) -> Any:
+    """Fold ``step(state, block, fixed)`` over blocks of rows. The result has no derivative."""
+    model, z = lax.stop_gradient(((state, fixed, rows.A, rows.var), rows.z))
+    return la.call(_Blocks(step, len(z)), model, z)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blocks:
+    """`reduce_blocks` as a kernel, which on a CPU takes as many series as stay in the cache."""
+
+    step: Callable[[Any, Rows, Any], Any]
+    length: int
+
+    @property
+    def width(self) -> int:
+        return min(_CACHED // min(self.length, _BLOCK), 64)
+
+    @la.full_precision
+    def __call__(self, model: Any, y: Array, gaps: bool) -> Any:
+        state, fixed, A, var = model
+        rows, count = Rows(A, y, var), -(-self.length // _BLOCK)
+        if count == 1:
+            return self.step(state, rows, fixed)
+        size = -(-self.length // count)
+
+        def advance(state: Any, first: Array) -> tuple[Any, None]:
+            # The last block overlaps the one before it, so that the data need no padded copy.
+            start = jnp.minimum(first, self.length - size)
+            block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
+            z = jnp.where(jnp.arange(size) < first - start, jnp.nan, block.z)
+            return self.step(state, block._replace(z=z), fixed), None
+
+        return lax.scan(advance, state, jnp.arange(count) * size)[0]
+
+    def shares_work(self, batched: Any) -> bool:
+        return False
+
+    def jvp(self, model: Any, y: Array, tangents: Any) -> tuple[Any, Any]:
+        result = self(model, y, True)
+        return result, jax.tree.map(jnp.zeros_like, result)

@@ -1,0 +1,92 @@
+"""From a fold and a prior to the posterior and the evidence."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .. import _flat
+from .. import _linalg as la
+from .derivatives import Ridge, with_derivatives
+from .fold import Fold
+from .kernels import inverse, sweep
+from .priors import Prior, in_terms_of
+from .refine import refined
+from .rows import Rows
+
+
+class Solution(NamedTuple):
+    """ξ = mean + root w + flat δ, with w standard normal and nothing known of δ."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    """root rootᵀ, which unlike the root has derivatives."""
+    root: Float[Array, "n n"]
+    flat: Float[Array, "n n"]
+    log_likelihood: Float[Array, ""]
+
+
+def solve(fold: Fold, prior: Prior, noise_var: Array, rows: Rows | None = None) -> Solution:
+    """The posterior. Given the `rows` of the fold too, its mean is refined where need be."""
+    fold, error = in_terms_of(prior, fold)
+    ratio = prior.var / noise_var
+    fixed, finite = ratio == 0, (ratio > 0) & (ratio < jnp.inf)
+    penalty = jnp.where(finite, noise_var / jnp.where(finite, prior.var, 1), 0)
+
+    rest, mix, pivots, doubt = sweep(fold.root, penalty, ~fixed, error)
+    mean, used = -mix[:, -1], pivots > 0
+    root = mix[:, :-1] * jnp.where(used, lax.rsqrt(pivots), 0)[None, :]
+    misfit = jnp.sum(rest[:, -1] ** 2) + jnp.sum(la.frozen(penalty) * mean**2)
+    log_det = jnp.sum(jnp.log(jnp.where(used, pivots, 1)))
+
+    # What is left of a column that depends on earlier ones is a direction that no row sees.
+    spread = jnp.sqrt(jnp.sum(root * root, axis=1))
+    unseen = (~fixed & ~used)[None, :] & (jnp.abs(mix[:, :-1]) > la.outer(spread, doubt))
+    flat = jnp.where(unseen, mix[:, :-1], 0)
+
+    if rows is not None and prior.basis is None and prior.mean is None:
+        mean = refined(*lax.stop_gradient((mean, root, penalty, misfit, fold.lengths, rows)))
+    if prior.may_be_flat:
+        mean, root, flat, volume = lax.cond(
+            la.any_lane(jnp.any(unseen)),
+            _least_norm,
+            lambda *same: (*same, jnp.zeros_like(log_det)),
+            *(mean, root, flat),
+        )
+        log_det += volume
+
+    mean, cov, log_det, misfit = with_derivatives(
+        Ridge(mean, root @ root.T, log_det, misfit), fold.gram, penalty, jnp.where(fixed, ratio, 0)
+    )
+    count, absorbed = fold.count.astype(mean.dtype), jnp.sum(used & ~finite, dtype=mean.dtype)
+    log_det += fold.log_vars - jnp.sum(jnp.log(jnp.where(finite, penalty, 1)))
+    log_det += (count - absorbed) * jnp.log(noise_var) + count * math.log(2 * math.pi)
+    cov, root = cov * noise_var, root * jnp.sqrt(la.frozen(noise_var))
+
+    if prior.basis is not None:
+        basis, size = la.frozen(prior.basis), len(prior.basis)
+        mean, cov = prior.basis @ mean, prior.basis @ cov @ prior.basis.T
+        root, flat = la.triangularize(basis @ root, size)[0], _flat.product(basis, flat[:, -size:])
+        cov = la.pin(root @ root.T, cov)
+    mean = mean if prior.mean is None else prior.mean + mean
+    return Solution(mean, cov, root, flat, -(log_det + misfit / noise_var) / 2)
+
+
+def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Array, Array]:
+    """Take the flat directions out of the mean and the root, as a very wide prior would.
+
+    Also returns an orthonormal basis of them, and the log determinant of flatᵀ flat.
+    """
+    size = len(mean)
+
+    def remove(table: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        squares = jnp.sum(table[:, j] ** 2)
+        unit = table[:, j] * jnp.sqrt(inverse(squares))
+        return table - la.outer(unit, unit @ table), (unit, jnp.where(squares > 0, squares, 1))
+
+    table = jnp.concatenate([flat, root, mean[:, None]], axis=1)
+    table, (units, squares) = lax.scan(remove, table, jnp.arange(size))
+    root = jnp.where(jnp.any(flat != 0), la.triangularize(table[:, size:-1], size)[0], root)
+    return table[:, -1], root, units.T, jnp.sum(jnp.log(squares))

@@ -1,0 +1,252 @@
+"""Single steps of recursive estimation, for a `lax.scan` of your own.
+
+Each step maps ``(state, (a, z))`` to ``(state, output)``. An observation is a number with a row
+a, or a vector with a matrix; its NaN entries are missing. Bind the other arguments with
+`functools.partial`. With the rows at hand and no forgetting, `jaxkf.regress` is much faster.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from . import _linalg as la
+from ._gaussian import Gaussian, condition, precision, size_of, spoiled
+from ._inputs import (
+    Numbers,
+    as_array,
+    as_count,
+    check_covariance,
+    check_covariance_shape,
+    check_observations,
+    float_type,
+    full_covariance,
+    is_covariance,
+    is_traced,
+    require,
+    shape_error,
+)
+from ._moments import Moments
+from ._pytree import changed, record
+from ._regression.fold import Fold, absorb, empty, mixed
+from ._regression.posterior import posterior_of
+from ._regression.priors import Prior, as_prior
+from ._regression.rows import Rows, check_known
+
+__all__ = ["RLSState", "co_update", "estimate_gradient", "kalman_step", "rls_init", "rls_step"]
+
+
+def kalman_step(
+    state: Gaussian, row: tuple[Numbers, Numbers], noise_cov: Numbers = 1.0
+) -> tuple[Gaussian, Float[Array, ""]]:
+    """The belief about ξ after seeing z = a ξ + N(0, noise_cov), and the log evidence of z.
+
+    With D = noise_cov + a P aᵀ and K = P aᵀ D⁻¹, the mean moves by K (z - a ξ) and P falls by
+    K D Kᵀ: `jaxkf.condition` as a fold.
+
+    >>> rows = jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0])
+    >>> last, _ = jax.lax.scan(jaxkf.recursive.kalman_step, jaxkf.Gaussian(0.0, 1.0), rows)
+    >>> last.mean.round(6).tolist(), last.cov.round(6).tolist()
+    ([1.5], [[0.25]])
+    """
+    a, z, noise_cov = _checked(size_of("state", state), row, noise_cov, precision(state, row))
+    return condition(state, (jnp if is_traced(a, z) else np).where(_seen(z), a, 0), noise_cov, z)
+
+
+@record
+class RLSState(Moments):
+    """The `mean`, `cov` and `std` of recursive least squares, from `rls_init` or a step.
+
+    A bad value that was traced, and so could not raise, makes them NaN from then on.
+    """
+
+    _fold: Fold = dataclasses.field(repr=False)
+    _prior: Prior = dataclasses.field(repr=False)
+    _prior_information: Float[Array, "n n"] = dataclasses.field(repr=False)
+
+    @property
+    def information(self) -> Float[Array, "n n"]:
+        """Λ, the inverse of `cov`."""
+        root, shadow = self._fold.root[..., :-1], self._fold.shadow[..., :-1, :-1]
+        return self._prior_information + jnp.matmul(root.mT, root, precision="highest") + shadow
+
+
+def rls_init(prior: Gaussian) -> RLSState:
+    """The state from which `rls_step` and `co_update` start: Λ₀ is the prior's precision.
+
+    >>> jaxkf.recursive.rls_init(jaxkf.Gaussian([0.0, 0.0], [4.0, np.inf])).information.tolist()
+    [[0.25, 0.0], [0.0, 0.0]]
+    """
+    size, dtype = size_of("prior", prior), precision(prior)
+    belief = as_prior(None, prior, size, dtype)
+    mean, cov = jnp.asarray(prior.mean, dtype), jnp.asarray(prior.cov, dtype)
+    fold = jax.tree.map(jnp.asarray, empty(size, dtype))
+    return RLSState(mean, cov, fold, changed(belief, mean=None), _information(cov))
+
+
+def rls_step(
+    state: RLSState,
+    row: tuple[Numbers, Numbers],
+    noise_cov: Numbers = 1.0,
+    forgetting: Numbers = 1.0,
+) -> tuple[RLSState, Array]:
+    """One step of recursive least squares, and the error z - a ξ of its prediction.
+
+    With R = noise_cov and λ = forgetting,
+
+        Λ' = λ Λ + (1 - λ) Λ₀ + aᵀ R⁻¹ a,        ξ' = ξ + Λ'⁻¹ aᵀ R⁻¹ (z - a ξ).
+
+    Λ is held as a square root. Old rows fade over about 1 / (1 - λ) steps but the prior does
+    not, so when the input falls silent the covariance rises to the prior's and no further: it
+    cannot wind up. With λ = 1 the result is that of `kalman_step`.
+
+    >>> state = jaxkf.recursive.rls_init(jaxkf.Gaussian(0.0, 1.0))
+    >>> state, error = jaxkf.recursive.rls_step(state, ([1.0], 4.0), forgetting=0.99)
+    >>> state.mean.round(6).tolist(), state.information.round(6).tolist(), float(error)
+    ([2.0], [[2.0]], 4.0)
+    """
+    require(isinstance(state, RLSState), "state must come from jaxkf.recursive.rls_init")
+    require(np.ndim(state.mean) == 1, "state is a batch; map over it with jax.vmap")
+    a, z, noise_cov = _checked(len(state.mean), row, noise_cov, state.mean.dtype)
+    if not is_traced(noise_cov):
+        with jax.ensure_compile_time_eval():
+            noisy = np.diagonal(la.cholesky(jnp.asarray(noise_cov), z.dtype)) > 0
+        require(noisy, "noise_cov must be positive definite; kalman_step takes a singular one")
+    forgetting = as_array("forgetting", forgetting, z.dtype)
+    if forgetting.ndim:
+        raise shape_error("forgetting", forgetting.shape, ())
+    require((forgetting > 0) & (forgetting <= 1), "forgetting must be above 0 and at most 1")
+    state, error = _rls_step(state, a, z, noise_cov, forgetting)
+    return state, error.reshape(np.shape(row[1]))
+
+
+def co_update(
+    state: RLSState,
+    column: tuple[Numbers, Numbers],
+    noise_cov: Numbers = 1.0,
+    forgetting: Numbers = 1.0,
+) -> tuple[RLSState, Array]:
+    """The dual of `rls_step`: learn a row γ from ω = γ θ + noise, given ``(θ, ω)``.
+
+    Here Λ' = Λ + θ R⁻¹ θᵀ and γ' Λ' = γ Λ + ω R⁻¹ θᵀ. θ is a column (n,) with a number ω, or m
+    columns (n, m) with a row ω (m,). If θ is a small change in the parameters of a black box
+    and ω the change in its output, γ is its gradient.
+
+    >>> state = jaxkf.recursive.rls_init(jaxkf.Gaussian([0.0, 0.0], np.inf))
+    >>> state, _ = jaxkf.recursive.co_update(state, ([[1.0, 1.0], [0.0, 1.0]], [2.0, 5.0]))
+    >>> state.mean.round(6).tolist()
+    [2.0, 3.0]
+    """
+    require(isinstance(column, tuple | list) and len(column) == 2, "column must be a pair (θ, ω)")
+    theta = as_array("theta", column[0], float_type(state, column))
+    return rls_step(state, (theta.T, column[1]), noise_cov, forgetting)
+
+
+def estimate_gradient(
+    objective: Callable[[Any], Array],
+    params: Any,
+    key: PRNGKeyArray,
+    *,
+    samples: int | None = None,
+    scale: Numbers = 1e-2,
+) -> Any:
+    """The gradient of a black box J, from its changes under random increments Δθ.
+
+    `co_update` fits γ Δθ to ΔJ = (J(θ + Δθ) - J(θ - Δθ)) / 2: the finite-difference policy
+    gradient. J is never differentiated, so it may jump or be rough.
+
+    Args:
+        objective: a JAX function from parameters to a number.
+        params: θ, any pytree of floating arrays. The result has the same structure.
+        key: the source of the increments.
+        samples: how many; at least the number of parameters, and by default four times that.
+        scale: the standard deviation of an increment, for all parameters or for each.
+
+    >>> J = lambda theta: theta[0] ** 2 + 3 * theta[1]
+    >>> jaxkf.recursive.estimate_gradient(J, jnp.ones(2), jax.random.key(0)).round(6).tolist()
+    [2.0, 3.0]
+    """
+    dtype = float_type(params)
+    theta, unravel = ravel_pytree(jax.tree.map(lambda x: as_array("params", x, dtype), params))
+    size, scale = len(theta), as_array("scale", scale, dtype)
+    require(size > 0, "params must hold at least one number")
+    samples = as_count("samples", 4 * size if samples is None else samples, least=size)
+    if scale.shape not in ((), (size,)):
+        raise shape_error("scale", scale.shape, (), (size,))
+    require((scale > 0) & (scale < np.inf), "scale must be positive and finite")
+
+    def change(step: Array) -> Array:
+        rise = jnp.asarray(objective(unravel(theta + step)) - objective(unravel(theta - step)))
+        require(rise.ndim == 0, f"objective must return one number; got shape {rise.shape}")
+        return rise.astype(dtype) / 2
+
+    steps = jax.random.normal(key, (samples, size), dtype) * scale.reshape(1, -1)
+    start = rls_init(Gaussian(np.zeros(size, dtype), np.inf))
+    last, _ = _co_fold(start, steps, jax.vmap(change)(steps))
+    return unravel(spoiled(last.mean, jnp.isfinite(last.std)))
+
+
+@jax.jit
+def _co_fold(start: RLSState, steps: Array, changes: Array) -> tuple[RLSState, Array]:
+    return jax.lax.scan(co_update, start, (steps, changes))
+
+
+def _checked(size: int, row: Any, noise_cov: Numbers, dtype: Any) -> tuple[Any, Any, Any]:
+    """A matrix (m, n), its observation (m,) and their noise covariance (m, m)."""
+    require(isinstance(row, tuple | list) and len(row) == 2, "row must be a pair (a, z)")
+    a, z = as_array("a", row[0], dtype), as_array("z", row[1], dtype)
+    check_observations("z", z)
+    if z.ndim > 1:
+        raise shape_error("z", z.shape, (), ("m",))
+    if a.shape != (*z.shape, size) and (a.size, z.size) != (size, 1):
+        raise shape_error("a", a.shape, (*z.shape, size))
+    a, z = a.reshape(-1, size), z.reshape(-1)
+    check_known("a", a, z)
+    noise_cov = as_array("noise_cov", noise_cov, dtype)
+    check_covariance_shape("noise_cov", noise_cov, len(z))
+    check_covariance("noise_cov", noise_cov)
+    return a, z, full_covariance(noise_cov, len(z))
+
+
+def _seen(z: Any) -> Any:
+    return (z == z)[:, None]
+
+
+def _whiten(table: Array, cov: Array, seen: Array) -> tuple[Array, Array]:
+    """L⁻¹ table, for L Lᵀ the covariance of the rows `seen`, and the rows that have no noise."""
+    eye = jnp.eye(len(cov), dtype=cov.dtype)
+    upper = la.cholesky(jnp.where(seen & seen.T, cov, eye)[::-1, ::-1], cov.dtype)[::-1, ::-1]
+    return la.solve_lower(upper.T, jnp.where(seen, table, 0).T).T, la.diagonal(upper) == 0
+
+
+@jax.jit
+@la.full_precision
+def _information(cov: Array) -> Array:
+    root, exact = _whiten(
+        jnp.eye(len(cov), dtype=cov.dtype), cov, ~jnp.isinf(jnp.diag(cov))[:, None]
+    )
+    return jnp.where(jnp.diag(exact), jnp.inf, root.T @ root)
+
+
+@jax.jit
+@la.full_precision
+def _rls_step(
+    state: RLSState, a: Array, z: Array, noise_cov: Array, forgetting: Array
+) -> tuple[RLSState, Array]:
+    seen = _seen(z)
+    a = jnp.where(seen, a, 0)
+    error = z - a @ state.mean
+    table, exact = _whiten(jnp.concatenate([a, error[:, None]], axis=1), noise_cov, seen)
+    valid = is_covariance(noise_cov) & ~jnp.any(exact) & (forgetting > 0) & (forgetting <= 1)
+
+    # Coefficients are measured from the current mean, so the old rows have nothing left to say.
+    fade = jnp.diag(jnp.pad(jnp.sqrt(forgetting) * jnp.ones_like(state.mean), (0, 1)))
+    fold = mixed(state._fold, fade)._replace(passes=state._fold.passes * forgetting)
+    fold = absorb(fold, Rows(spoiled(table[:, :-1], valid), table[:, -1]))
+    step = posterior_of(fold, state._prior, jnp.ones_like(forgetting))
+    return changed(state, mean=state.mean + step.mean, cov=step.cov, _fold=fold), error
