@@ -1,4 +1,4 @@
 """People's tables as series on a time grid, and results as tables. No mathematics.
 
-Only `compute` and `regression` import JAX, so a table with a fault in it is refused at once.
+Only `padding`, `statespace` and `regression` import JAX, so a faulty table is refused at once.
 """

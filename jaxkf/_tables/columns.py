@@ -69,9 +69,9 @@ def assign_roles(source: Source, *, timed: bool = True) -> Roles:
     A regression is not `timed`: it needs no times if it has regressors, and its x may repeat.
     """
     given = {
-        role: [source.find(role, name) for name in several(names)]
+        role: [column for name in several(names) for column in source.find(role, name)]
         for role in ("id", "time", "value", "regressors")
-        if (names := getattr(source.options, role)) is not None
+        if (names := source.options.get(role)) is not None
     }
     taken = Counter(name for names in given.values() for name in names)
     if twice := [name for name, count in taken.items() if count > 1]:

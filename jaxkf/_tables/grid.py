@@ -43,13 +43,13 @@ class Grid:
 def on_grid(records: Records) -> Grid:
     """Find the step, settle repeated times, and refuse a grid that only a mistake would make."""
     options = records.source.options
-    if options.every is None:
+    if options.get("every") is None:
         step = _found_step(records)
     else:
         step = given_step(records.source, records.times)
         if not _lies_on(step, records):
             note(f"times between the steps were moved onto a grid of one every {step}")
-            times = step.snap(records.times, nearest=options.duplicates is None)
+            times = step.snap(records.times, nearest=options.get("duplicates") is None)
             records = replace(records, times=times)
     records = _without_duplicates(records)
     series, counts = records.series, step.count(records.times)
@@ -144,7 +144,7 @@ def _without_duplicates(records: Records) -> Records:
     repeats = (np.diff(records.series) == 0) & (records.times[1:] == records.times[:-1])
     if not repeats.any():
         return records
-    source, how = records.source, records.source.options.duplicates
+    source, how = records.source, records.source.options.get("duplicates")
     if how is None:
         record = np.argmax(repeats) + 1
         raise records.error(
@@ -181,7 +181,7 @@ def _check_size(records: Records, step: Step, positions: np.ndarray, seen: np.nd
     gaps = np.where(np.diff(series) == 0, np.diff(positions[at]) - 1, 0)
     if not len(gaps):
         return
-    option, allowed = records.source.option, records.source.options.max_gap
+    option, allowed = records.source.option, records.source.options.get("max_gap")
 
     def refuse(gap: Any, cure: str) -> TableError:
         before, after = at[gap], at[gap + 1]

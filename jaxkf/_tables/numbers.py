@@ -57,7 +57,7 @@ def read_numbers(source: Source, columns: Sequence[str], peers: Sequence[str] = 
             row[:] = source.frame.get_column(name).cast(nw.Float64).to_numpy()
         else:
             row[:] = _parsed(source, name, decimal, reason)
-    for word in several(source.options.missing):
+    for word in several(source.options.get("missing")):
         if (sentinel := number(str(word), ".")) is not None:
             values[values == sentinel] = np.nan
     return values
@@ -104,7 +104,7 @@ def _marked(source: Source, columns: Sequence[str]) -> Iterator[tuple[int, str, 
 
 def _decimal_mark(source: Source, columns: Sequence[str]) -> tuple[str, str]:
     """The decimal mark of some columns, and how it is known."""
-    if given := source.options.decimal:
+    if given := source.options.get("decimal"):
         return given, source.option("decimal", given)
     doubtful = None
     for row, column, cell in _marked(source, columns):

@@ -6,14 +6,10 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict
 
+import narwhals as nw
 import numpy as np
-
-from .._extras import needs_extra
-
-with needs_extra("tables"):
-    import narwhals as nw
 
 note = logging.getLogger("jaxkf.tables").info
 """Tell how something was read. The command shows these notes."""
@@ -28,20 +24,19 @@ class TableError(ValueError):
     """A fault in a table or in the options for it, worded for the person who has to mend it."""
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(TypedDict, total=False):
     """What the user has settled about a table. `jaxkf.tables` describes each."""
 
-    id: str | Sequence[str] | None = None
-    time: str | Sequence[str] | None = None
-    value: str | Sequence[str] | None = None
-    regressors: str | Sequence[str] = ()
-    every: str | float | None = None
-    duplicates: str | None = None
-    max_gap: int | None = None
-    dates: str | None = None
-    decimal: str | None = None
-    missing: str | float | Sequence[str | float] = ()
+    id: str | Sequence[str] | None
+    time: str | Sequence[str] | None
+    value: str | Sequence[str] | None
+    regressors: str | Sequence[str] | None
+    every: str | float | None
+    duplicates: str | None
+    max_gap: int | None
+    dates: str | None
+    decimal: str | None
+    missing: str | float | Sequence[str | float] | None
 
 
 def key(name: str) -> str:
@@ -51,7 +46,7 @@ def key(name: str) -> str:
 
 def several(value: Any) -> list[Any]:
     """An option that takes one thing or many, as a list."""
-    return [value] if np.isscalar(value) else list(value)
+    return [] if value is None else [value] if np.isscalar(value) else list(value)
 
 
 def listed(names: Sequence[Any], most: int = 8) -> str:
@@ -76,8 +71,13 @@ class Source:
     delimiter: str | None = None
 
     def __post_init__(self) -> None:
+        if unknown := sorted(self.options.keys() - Options.__annotations__.keys()):
+            known = ", ".join(Options.__annotations__)
+            raise TypeError(f"there is no option {unknown[0]!r}; choose from {known}")
+        if not isinstance(gap := self.options.get("max_gap") or 0, int | np.integer) or gap < 0:
+            raise TableError(f"{self.option('max_gap', gap)} must be a whole number of steps")
         for name, allowed in (("duplicates", DUPLICATES), ("decimal", (".", ","))):
-            if (given := getattr(self.options, name)) not in (None, *allowed):
+            if (given := self.options.get(name)) not in (None, *allowed):
                 raise TableError(f"{self.option(name, given)} must be one of {listed(allowed)}")
         if not len(self.frame) or not self.frame.columns:
             raise TableError("the table has no rows of data")
@@ -94,7 +94,7 @@ class Source:
     @cached_property
     def declared_missing(self) -> frozenset[str]:
         """Those that the user gave."""
-        return frozenset(str(word).strip().lower() for word in several(self.options.missing))
+        return frozenset(str(word).strip().lower() for word in several(self.options.get("missing")))
 
     def text(self, column: str, rows: Any = slice(None)) -> list[str]:
         """The cells of a column as trimmed text, empty where null."""
@@ -102,17 +102,23 @@ class Source:
         pairs = zip(cells.to_list(), cells.is_null().to_list(), strict=True)
         return ["" if null else str(cell).strip() for cell, null in pairs]
 
-    def find(self, option: str, name: Any) -> str:
-        """The column that an option names, whatever its letter case and spaces."""
+    def find(self, option: str, name: Any) -> list[str]:
+        """The column that an option names, whatever its case and spaces; or several, as in a,b."""
         if (name := str(name)) in self.schema:
-            return name
+            return [name]
         found = [column for column in self.schema if key(column) == key(name)]
-        if len(found) != 1:
-            raise TableError(
-                f"{self.option(option, name)} must name one of the columns: "
-                f"{listed(list(self.schema), 20)}"
-            )
-        return found[0]
+        if len(found) == 1:
+            return found
+        if "," in name:
+            return [column for part in name.split(",") for column in self.find(option, part)]
+        raise TableError(
+            f"{self.option(option, name)} must name one of the columns: "
+            f"{listed(list(self.schema), 20)}"
+        )
+
+    def heading(self, column: str) -> str:
+        """The name for a column in the results. A file's case and spaces make no difference."""
+        return column if self.lines is None else "_".join(column.lower().split())
 
     def option(self, name: str, value: Any) -> str:
         """An option as this user would type it. Capitals stand for something to fill in."""

@@ -102,8 +102,8 @@ def _month_ends(months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def given_step(source: Source, times: np.ndarray) -> Step:
     """The step that the option `every` names."""
-    text = str(source.options.every).strip()
-    option = source.option("every", source.options.every)
+    text = str(source.options.get("every")).strip()
+    option = source.option("every", source.options.get("every"))
     if times.dtype.kind != "M":
         if re.fullmatch(r"\d{0,18}\.?\d+([eE]-\d\d?)?", text) and 0 < (size := float(text)) < 1e18:
             whole = times.dtype.kind == "i" and size.is_integer()

@@ -105,18 +105,18 @@ def _sample(source: Source, column: str) -> list[str]:
 
 def _spell_dates(source: Source, cells: Sequence[str]) -> bool:
     """Whether cells are dates and not plain numbers. 20240131 is a date; 2024 is a number."""
-    if source.options.dates in _EPOCHS:
+    if source.options.get("dates") in _EPOCHS:
         return False
-    if "%" in (source.options.dates or "") or 2 * sum(map(is_number, cells)) < len(cells):
+    if "%" in (source.options.get("dates") or "") or 2 * sum(map(is_number, cells)) < len(cells):
         return True
     return sum(bool(readings(cell)) for cell in cells) > 0.9 * len(cells)
 
 
 def _counted(source: Source, values: np.ndarray) -> Times:
-    if source.options.dates in _EPOCHS:
-        epoch, seconds = _EPOCHS[source.options.dates]
+    if source.options.get("dates") in _EPOCHS:
+        epoch, seconds = _EPOCHS[source.options.get("dates")]
         if np.any(np.abs(values) > 2e11 / seconds):
-            option = source.option("dates", source.options.dates)
+            option = source.option("dates", source.options.get("dates"))
             raise TableError(f"the time {np.nanmax(np.abs(values)):g} is too large for {option}")
         ticks = np.round(values * seconds, 0 if seconds > 1 else 6) * 10**6
         return Times(np.datetime64(epoch, "us") + np.round(ticks).astype("m8[us]"))
@@ -167,7 +167,7 @@ def parse_dates(source: Source, cells: Sequence[str], blame: Blame) -> Times:
 
 
 def _moments(source: Source, cells: list[str], blame: Blame) -> list[datetime]:
-    given = source.options.dates
+    given = source.options.get("dates")
     if given and given not in ORDERS and "%" not in given:
         raise TableError(
             f"{source.option('dates', given)} must be dmy, mdy, ymd, excel, unix, or a format "

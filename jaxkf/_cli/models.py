@@ -1,0 +1,53 @@
+"""A model from its spelling on the command line, such as trend+seasonal:12."""
+
+import functools
+import operator
+from typing import Any
+
+from .. import components
+from .._tables.source import TableError
+
+MOST_STATES = 200
+_FORMS = {
+    "level": ("level", [0]),
+    "trend": ("trend or trend:damped", [0]),
+    "seasonal": ("seasonal:PERIOD", [1]),
+    "fourier": ("fourier:PERIOD:HARMONICS", [1, 2]),
+    "cycle": ("cycle:SHORTEST:LONGEST", [0, 1, 2]),
+    "autoregression": ("autoregression:ORDER", [0, 1]),
+}
+
+
+def parse_model(text: str) -> components.Components:
+    """The sum of the components named, each with the arguments of its function."""
+    try:
+        terms = "".join(text.lower().split()).split("+")
+        spec = functools.reduce(operator.add, map(_component, terms))
+    except ValueError as error:
+        raise TableError(f"--model {text}: {error}") from None
+    if (states := max(part.stop for part in spec.states.values())) > MOST_STATES:
+        raise TableError(
+            f"--model {text} has {states:,} states, and the limit is {MOST_STATES}; give a long "
+            "season as a few waves, as in fourier:365.25:6"
+        )
+    return spec
+
+
+def _component(term: str) -> components.Components:
+    if term == "trend:damped":
+        return components.trend(damped=True)
+    name, *arguments = term.split(":")
+    if name not in _FORMS:
+        forms = ", ".join(form for form, _ in _FORMS.values())
+        raise ValueError(f"{name!r} is no component; join any of these with +: {forms}")
+    form, counts = _FORMS[name]
+    numbers = list(map(_number, arguments))
+    if len(numbers) not in counts or None in numbers:
+        raise ValueError(f"write {term!r} as {form}")
+    return getattr(components, name)(*numbers)
+
+
+def _number(text: str) -> Any:
+    if not text.replace(".", "", 1).isdecimal() or len(text) > 12:
+        return None
+    return float(text) if "." in text else int(text)

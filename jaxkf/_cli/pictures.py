@@ -1,0 +1,112 @@
+"""A picture of the first few series of an answer."""
+
+import warnings
+from types import SimpleNamespace
+from typing import Any, BinaryIO
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import plots
+from .._tables.answer import Answer
+from .._tables.grid import Grid
+from .._tables.source import note
+
+_STYLE: Any = {"text.parse_math": False, "date.converter": "concise"}
+
+
+def draw(
+    command: str, answer: Answer, grid: Grid | None, level: float, suffix: str, stream: BinaryIO
+) -> None:
+    """Draw what suits the command. The figure belongs to no window."""
+    chosen = np.flatnonzero(answer.delivered)[: 6 if command == "forecast" else 4].tolist()
+    if len(chosen) < answer.delivered.sum():
+        note(f"the picture shows the first {len(chosen)} series")
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(layout="constrained")
+        _PICTURES[command](figure, answer, grid, chosen, level)
+        figure.savefig(stream, format=suffix[1:].lower(), dpi=120)
+
+
+def _panels(figure: Figure, rows: int, columns: int, **options: Any) -> Any:
+    figure.set_size_inches(max(4.2 * columns + 1.5, 9), 2.5 * rows + 1)
+    return figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def _title(ax: Any, answer: Answer, series: int) -> None:
+    name = "".join(filter(str.isprintable, answer.records.name(series)))[:60]
+    ax.set_title(name if answer.statuses[series] == "OK" else f"{name} ({answer.statuses[series]})")
+
+
+def _estimate(answer: Answer, rows: Any, name: str = "mean") -> Any:
+    std = answer.columns["std" if name == "mean" else f"{name}_std"]
+    return SimpleNamespace(mean=answer.columns[name][rows], std=std[rows])
+
+
+def _past(grid: Grid, series: int) -> tuple[np.ndarray, np.ndarray]:
+    positions = np.arange(grid.lengths[series])
+    own = (grid.records.series == series) & (grid.positions < len(positions))
+    values = np.full(len(positions), np.nan)
+    values[grid.positions[own]] = grid.records.values[own]
+    return grid.times(np.full_like(positions, series), positions), values
+
+
+def _forecasts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
+    columns = 1 + (len(chosen) > 3)
+    axes = _panels(figure, -(-len(chosen) // columns), columns).ravel()
+    for ax, series in zip(axes, chosen, strict=False):
+        rows = answer.series == series
+        times, values = (x[-max(10 * rows.sum(), 200) :] for x in _past(grid, series))
+        times = np.concatenate([times, answer.times[rows]])
+        plots.forecast(_estimate(answer, rows), values, times, level=level, ax=ax)
+        _title(ax, answer, series)
+    for ax in axes[len(chosen) :]:
+        ax.remove()
+
+
+def _components(figure: Figure, answer: Any, _: Grid, chosen: list[int], level: float) -> None:
+    names = [name for name in answer.columns if f"{name}_std" in answer.columns]
+    panels = _panels(figure, len(names), len(chosen), sharex="col")
+    for axes, series in zip(panels.T, chosen, strict=True):
+        rows = answer.series == series
+        parts = {name: _estimate(answer, rows, name) for name in names}
+        data = answer.columns["observed"][rows]
+        plots.components(parts, answer.times[rows], data=data, level=level, axes=axes)
+        _title(axes[0], answer, series)
+
+
+def _innovations(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
+    for axes, series in zip(_panels(figure, len(chosen), 3), chosen, strict=True):
+        times = _past(grid, series)[0]
+        errors = answer.extras[series][: len(times)]
+        if np.isfinite(errors).sum() > 1:
+            plots.innovations(errors, times, level=level, axes=axes)
+        _title(axes[0], answer, series)
+
+
+def _regressions(figure: Figure, answer: Any, _: None, chosen: list[int], level: float) -> None:
+    panels = _panels(figure, len(chosen), 1 + bool(answer.extras))
+    for (ax, *beside), series in zip(panels, chosen, strict=True):
+        rows, names = answer.series == series, answer.records.roles.regressors
+        estimate = _estimate(answer, rows)
+        if len(names) == 1:
+            x, label = answer.records.regressors[rows, 0], names[0]
+        elif names:
+            x, label = estimate.mean, "prediction"
+        else:
+            x, label = answer.times[rows], " ".join(answer.records.roles.times)
+        plots.bands(estimate, x, data=answer.columns["observed"][rows], level=level, ax=ax)
+        ax.set_xlabel(label)
+        _title(ax, answer, series)
+        if beside:
+            plots.evidence(answer.extras[series], ax=beside[0])
+
+
+_PICTURES: dict[str, Any] = {
+    "fit": _innovations,
+    "smooth": _components,
+    "forecast": _forecasts,
+    "regress": _regressions,
+}

@@ -1,0 +1,109 @@
+"""One run of a command: read, compute, write, and tell."""
+
+import functools
+import os
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, cast
+
+from .._tables.answer import Answer
+from .._tables.grid import Grid, on_grid
+from .._tables.records import Records, read_records
+from .._tables.source import Options, TableError
+from .reading import read_file
+from .report import describe, say, showing_notes, summarize
+from .writing import PICTURES, TABLES, destination, write_all, write_table
+
+
+def run(command: str, own: dict[str, Any], **common: Any) -> int:
+    """The exit status: 0 if any series was delivered, 1 if none was, 2 for a fault in the input."""
+    try:
+        with showing_notes():
+            return _run(command, own, **common)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (TableError, OSError) as error:
+        say(str(error), "error", "bold red")
+    except MemoryError:
+        say("out of memory; split the table by series", "error", "bold red")
+    return 2
+
+
+def _run(
+    command: str, own: dict[str, Any], file: Path, out: str | None, plot: str | None, **given: Any
+) -> int:
+    start = time.monotonic()
+    table = None if out in (None, "-") else destination("--out", str(out), TABLES, file)
+    picture = None if plot is None else destination("--plot", plot, PICTURES, file)
+    how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row")}
+    source = read_file(file, cast(Options, given), **how)
+    records = read_records(source, timed=command != "regress")
+    grid = None if command == "regress" else on_grid(records)
+    describe(records if grid is None else grid.records, grid)
+
+    _cache_programs()
+    answer, drawn = _compute(command, records, grid, picture is not None, **own)
+    summarize(answer)
+    if not answer.delivered.any():
+        say("no series could be fitted, so nothing was written", "error", "bold red")
+        return 1
+
+    frame, writers = answer.frame().to_native(), {}
+    if table:
+        writers[table] = functools.partial(write_table, frame, table.suffix)
+    if picture:
+        from .pictures import draw
+
+        level = own.get("level", 0.95)
+        writers[picture] = functools.partial(draw, command, drawn, grid, level, picture.suffix)
+    write_all(writers)  # type: ignore[arg-type]
+    if not table:
+        write_table(frame, ".csv")
+    places = " and ".join(map(str, [table or "standard output", *([picture] if picture else [])]))
+    done = f"{answer.delivered.sum():,} of {len(answer.delivered):,} series"
+    say(
+        f"{done}, {len(frame):,} rows, to {places} in {time.monotonic() - start:.1f} s",
+        "wrote",
+        "green",
+    )
+    return 0
+
+
+def _compute(
+    command: str, records: Records, grid: Grid | None, drawing: bool, **own: Any
+) -> tuple[Answer, Answer]:
+    """The answer to write, and the one to draw."""
+    if grid is None:
+        from .._tables.regression import regress_records
+
+        fits, predictions = regress_records(records, own["max_order"], own["level"])
+        return predictions if own["predict"] else fits, predictions
+    from .._tables.statespace import fit_grid, forecast_grid, smooth_grid
+    from .models import parse_model
+
+    spec = parse_model(own.pop("model"))
+    if command == "fit":
+        answer = fit_grid(spec, grid, innovations=drawing)
+    elif command == "smooth":
+        answer = smooth_grid(spec, grid, **own)
+    else:
+        answer = forecast_grid(spec, grid, **own)
+    return answer, answer
+
+
+def _cache_programs() -> None:
+    """Keep compiled programs between runs, in the user's cache unless JAX has been given one."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    with suppress(OSError, RuntimeError):  # without a home to write in, compile each time
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(base or Path.home() / ".cache", "jaxkf")
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

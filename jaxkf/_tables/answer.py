@@ -1,0 +1,93 @@
+"""Results for every series, and the frame that holds them."""
+
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from .records import Records
+from .source import TableError
+
+
+@dataclass
+class Answer:
+    """Rows of results, in order of `series`: one for each, or one for each of its `times`.
+
+    `statuses`, `reasons` and `delivered` have an entry for each series. `extras` are for pictures.
+    """
+
+    records: Records
+    series: np.ndarray
+    times: np.ndarray | None = None
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    extras: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        count = len(self.records.labels)
+        self.statuses, self.reasons = np.full(count, "OK", object), np.full(count, "", object)
+        self.delivered = np.ones(count, bool)
+
+    def judge(self, members: np.ndarray, statuses: Any, reasons: Any, delivered: Any) -> None:
+        self.statuses[members], self.reasons[members] = statuses, reasons
+        self.delivered[members] = delivered
+
+    def fill(self, members: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+        """Enter results (members,) or (members, padded times), but none of a failed series."""
+        rows = np.flatnonzero(np.isin(self.series, members) & self.delivered[self.series])
+        series = self.series[rows]
+        at = np.searchsorted(members, series), rows - np.searchsorted(self.series, series)
+        for name, values in columns.items():
+            if name not in self.columns:
+                self.columns[name] = np.full(len(self.series), np.nan)
+            self.columns[name][rows] = values[at[: values.ndim]]
+
+    def frame(self) -> nw.DataFrame[Any]:
+        """The ids and times under the table's own names, the results, and the status."""
+        records, backend = self.records, self.records.source.frame.implementation
+        results = {name: _column(name, x, backend) for name, x in self.columns.items()}
+        results["status"] = _words("status", self.statuses[self.series], backend)
+        if self.times is None:
+            reasons = np.where(self.statuses == "OK", "", self.reasons)
+            results["reason"] = _words("reason", reasons, backend)
+        keys = list(nw.maybe_reset_index(records.labels[self.series]).iter_columns())
+        if self.times is not None:
+            times = records.roles.times
+            name = times[0] if len(times) == 1 and times[0] else "time"
+            keys.append(records.clock.column(name, self.times, backend))
+        named: dict[str, Any] = {}
+        for column in keys:
+            name = records.source.heading(column.name) or "series"
+            named[unique_name(name, [*results, *named])] = column
+        return nw.from_dict(named | results, backend=backend)
+
+
+def unique_name(name: str, taken: Any) -> str:
+    """A user's name for a column, with underscores added until it is free."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _column(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
+    column = nw.new_series(name, values, backend=backend)
+    return column if backend.is_pandas_like() or values.dtype.kind != "f" else column.fill_nan(None)
+
+
+def _words(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
+    return nw.new_series(name, values.tolist(), backend=backend)
+
+
+def reach_of(records: Records, level: Any) -> float:
+    """How many standard deviations an interval of probability `level` reaches either way."""
+    if not (isinstance(level, int | float | np.floating) and 0 < level < 1 - 1e-15):
+        option = records.source.option("level", level)
+        raise TableError(f"{option} must lie between 0 and 1, such as 0.95")
+    return NormalDist().inv_cdf((1 + float(level)) / 2)
+
+
+def with_interval(mean: np.ndarray, std: np.ndarray, reach: float) -> dict[str, np.ndarray]:
+    """The four columns of an estimate, which is left blank where nothing is known."""
+    mean, std = (np.where(np.isinf(std), np.nan, x) for x in (mean, std))
+    return {"mean": mean, "std": std, "lower": mean - reach * std, "upper": mean + reach * std}

@@ -1,0 +1,59 @@
+"""Series of unequal length as a few rectangular batches, padded with NaN."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._batch import batch
+
+_WORTH_COMPILING = 4_000_000
+"""Steps of padding that cost about as much as compiling for one more length."""
+
+
+def _rounded_up(lengths: Any) -> Any:
+    """To 4, 5, 6 or 7 times a power of two, so that a table may grow and keep its program."""
+    unit = 2 ** np.maximum(np.frexp(lengths)[1].astype(np.int64) - 3, 3)
+    return -(-lengths // unit) * unit
+
+
+def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Groups of series, each with the length to pad it to."""
+    sizes, left = _rounded_up(lengths), np.arange(len(lengths))
+    while len(left):
+        size = int(sizes[left].max())
+        short = 2 * sizes[left] <= size
+        if np.sum(size - sizes[left[short]]) < _WORTH_COMPILING:
+            short[:] = False
+        yield left[~short], size
+        left = left[short]
+
+
+def padded(
+    members: np.ndarray, size: int, series: np.ndarray, positions: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """The values of some series as an array (members, size, ...)."""
+    rows = np.full(series[-1] + 1, -1)
+    rows[members] = np.arange(len(members))
+    inside = (rows[series] >= 0) & (positions < size)
+    table = np.full((len(members), size, *values.shape[1:]), np.nan)
+    table[rows[series[inside]], positions[inside]] = values[inside]
+    return table
+
+
+def each(task: Callable[..., Any], shared: Any, *arrays: Any, **settings: Any) -> Any:
+    """``task(shared, *rows, **settings)`` for each series, in float64, as NumPy arrays."""
+    count = len(arrays[0])
+    chunk_size = 1 if count == 1 else 8 if count <= 32 else None
+    run = _batched(task, len(arrays), chunk_size, *settings.items())
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, run(shared, *arrays))
+
+
+@functools.lru_cache(maxsize=32)
+def _batched(task: Any, mapped: int, chunk_size: int | None, *settings: Any) -> Any:
+    return batch(
+        functools.partial(task, **dict(settings)), chunk_size, in_axes=(None, *[0] * mapped)
+    )

@@ -1,0 +1,94 @@
+"""Regress each series of a table on its regressors, or on a polynomial in its time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._inputs import as_count
+from .._regression import fit_polynomial, fit_regression
+from .._status import Status
+from .answer import Answer, reach_of, unique_name, with_interval
+from .padding import by_length, each, padded
+from .records import Records
+from .source import TableError, note
+
+HIGHEST_ORDER, DEFAULT_ORDER = 30, 9
+
+
+def _results(fit: Any, inputs: Any) -> dict[str, Any]:
+    predicted = fit.predict(jnp.where(jnp.isfinite(inputs), inputs, 0))
+    figures = {"log_likelihood": fit.log_likelihood, **fit.params}
+    return {"status": fit.status, "figures": figures, "predicted": (predicted.mean, predicted.std)}
+
+
+def _polynomial_one(_: None, z: Any, x: Any, max_order: int) -> dict[str, Any]:
+    fit = fit_polynomial(x[:, 0], z, max_order)
+    own = {"order": fit.order, "mean": fit.coefficients, "evidence": fit.log_likelihoods}
+    return _results(fit, x[:, 0]) | own
+
+
+def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
+    A = jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1)
+    fit = fit_regression(A, z, flat=np.arange(A.shape[1]) == 0)
+    return _results(fit, A) | {"mean": fit.posterior.mean, "std": fit.posterior.std}
+
+
+def regress_records(records: Records, max_order: int | None, level: float) -> tuple[Answer, Answer]:
+    """The fits, with a row for each series, and the predictions, with one for each record."""
+    reach, settings = reach_of(records, level), _settings(records, max_order)
+    series, x = records.series, records.regressors
+    starts = np.searchsorted(series, series)
+    if settings:
+        x = records.times[:, None]
+        if x.dtype.kind == "M":
+            note("x is the number of days since the first time of each series")
+            x = (x - x[starts]) / np.timedelta64(1, "D")
+    known, seen = np.isfinite(x).all(axis=1), ~np.isnan(records.values)
+    if lost := np.count_nonzero(seen & ~known):
+        note(f"{lost:,} values lack a regressor, and count as missing")
+    values, lengths = np.where(known, records.values, np.nan), np.bincount(series)
+
+    fits = Answer(records, np.arange(len(lengths)))
+    fits.columns["count"] = np.bincount(series[seen & known], minlength=len(lengths))
+    predictions = Answer(records, series, records.times, {"observed": records.values})
+    for members, size in by_length(lengths):
+        where = members, size, series, np.arange(len(series)) - starts
+        z, inputs = padded(*where, values), padded(*where, x)
+        found = each(_polynomial_one if settings else _linear_one, None, z, inputs, **settings)
+        status = found["status"]
+        delivered = np.isfinite(found["figures"]["log_likelihood"]) | (status == Status.CONSTANT)
+        for answer in (fits, predictions):
+            answer.judge(members, status.name, status.message, delivered)
+        fits.fill(members, _coefficients(records, found))
+        mean, std = found["predicted"]
+        std = np.where(np.isfinite(inputs).all(axis=2), std, np.inf)
+        predictions.fill(members, with_interval(mean, std, reach))
+        predictions.extras.update(zip(members.tolist(), found.get("evidence", ()), strict=False))
+    return fits, predictions
+
+
+def _settings(records: Records, max_order: int | None) -> dict[str, int]:
+    """Those of a polynomial; none for a regression on columns."""
+    option = records.source.option("max_order", max_order)
+    if records.roles.regressors:
+        if max_order is not None:
+            cure = records.source.option("time", records.roles.regressors[0])
+            raise TableError(f"{option} is for a polynomial, whose x is the time; pass {cure}")
+        return {}
+    order = DEFAULT_ORDER if max_order is None else as_count("max_order", max_order)
+    if order > HIGHEST_ORDER:
+        raise TableError(f"{option} may be at most {HIGHEST_ORDER}")
+    return {"max_order": order}
+
+
+def _coefficients(records: Records, found: dict[str, Any]) -> dict[str, np.ndarray]:
+    columns = dict(found["figures"])
+    if "order" in found:
+        powers = {f"x{power}": column for power, column in enumerate(found["mean"].T)}
+        return {"order": found["order"], **columns, **powers}
+    names = ["intercept", *(f"{name}_weight" for name in records.roles.regressors)]
+    for name, mean, std in zip(names, found["mean"].T, found["std"].T, strict=True):
+        name = unique_name(name, columns)
+        columns |= {name: np.where(np.isinf(std), np.nan, mean), f"{name}_std": std}
+    return columns

@@ -1,0 +1,118 @@
+"""Data frames in, data frames out. Needs narwhals: ``pip install 'jaxkf[tables]'``.
+
+A pandas or polars frame may be long (id, time, value) or wide (a column for each series). Rows
+may come in any order, and a skipped time is a gap. The result is a long frame of the same
+library. Its `status` column is "OK" or names what went wrong with that series; one that failed
+has empty results and does not disturb the rest. All is computed in float64, whatever JAX's setting.
+
+Every function takes these options. What is left out is found, or else asked for in a `ValueError`
+that names the row and the column; the logger "jaxkf.tables" tells what was found.
+
+- `id`, `time`, `value`: the column for each, or a list of columns.
+- `regressors`: columns of numbers that help to explain the values.
+- `every`: the step between times, such as "month", "weekday", "15 minutes" or 5.
+- `duplicates`: how to combine rows of one series and time: "sum", "mean", "first" or "last".
+- `max_gap`: the most steps that a series may skip.
+- `dates`: for times that are text or numbers, "dmy", "mdy", "ymd", a format, "excel" or "unix".
+- `decimal`: for numbers that are text, "." or ",".
+- `missing`: further words or numbers that stand for a missing value.
+"""
+
+from typing import TypeVar, Unpack
+
+from ._extras import needs_extra
+from .components import Components
+
+with needs_extra("tables"):
+    from ._tables.grid import Grid, on_grid
+    from ._tables.records import read_records
+    from ._tables.regression import regress_records
+    from ._tables.source import Options, from_frame
+    from ._tables.statespace import fit_grid, forecast_grid, smooth_grid
+
+__all__ = ["fit", "forecast", "regress", "smooth"]
+
+Frame = TypeVar("Frame")
+
+
+def fit(spec: Components, frame: Frame, **options: Unpack[Options]) -> Frame:
+    """Learn the parameters of `spec` for each series, as `jaxkf.fit` does.
+
+    A series gets one row: its id, the `count` of its values, `log_likelihood`, `aic`, `bic`, each
+    parameter and each regressor's weight with a standard error (`_std`), `status` and `reason`.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"ds": range(8), "a": [4, 6, 5, 8, 7, 11, 9, 12], "b": np.nan})
+    >>> jaxkf.tables.fit(jaxkf.components.level(), frame)["status"].tolist()
+    ['OK', 'NO_DATA']
+    """
+    return fit_grid(spec, _grid(frame, options)).frame().to_native()
+
+
+def smooth(
+    spec: Components, frame: Frame, *, level: float = 0.95, **options: Unpack[Options]
+) -> Frame:
+    """Fit each series and split it into its components, as `jaxkf.Fit.decompose` does.
+
+    Each step from a series' first value to its last gets a row, gaps included: what was
+    `observed`; the `mean` and `std` of the series less its noise, with `lower` and `upper` ends
+    of probability `level`; and each component with its `_std`.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"ds": [1, 2, 3, 5, 6], "a": [4, 6, 5, 8, 7], "b": 7})
+    >>> jaxkf.tables.smooth(jaxkf.components.level(), frame)["ds"].tolist()[:6]
+    [1, 2, 3, 4, 5, 6]
+    """
+    return smooth_grid(spec, _grid(frame, options), level).frame().to_native()
+
+
+def forecast(
+    spec: Components, frame: Frame, steps: int, *, level: float = 0.95, **options: Unpack[Options]
+) -> Frame:
+    """Fit each series and forecast the `steps` steps after its last value, as `jaxkf.forecast` does.
+
+    Each step gets a row: its time, the `mean` and `std`, and `lower` and `upper` ends of
+    probability `level`. Future regressors come from rows that have a time but no value.
+
+    >>> import pandas as pd
+    >>> months = pd.date_range("2024-01-31", periods=5, freq="ME")
+    >>> frame = pd.DataFrame({"a": [4, 6, 5, 8, 7], "b": 7}, index=months)
+    >>> ahead = jaxkf.tables.forecast(jaxkf.components.level(), frame, steps=1)
+    >>> print(ahead[["series", "time", "status"]].to_string(index=False))
+    series       time   status
+         a 2024-06-30       OK
+         b 2024-06-30 CONSTANT
+    """
+    return forecast_grid(spec, _grid(frame, options), steps, level).frame().to_native()
+
+
+def regress(
+    frame: Frame,
+    *,
+    max_order: int | None = None,
+    predict: bool = False,
+    level: float = 0.95,
+    **options: Unpack[Options],
+) -> Frame:
+    """Regress each series on its `regressors` or, with none, on a polynomial in its time.
+
+    With regressors this is `jaxkf.fit_regression` with a flat prior on an intercept. Without, it
+    is `jaxkf.fit_polynomial` up to `max_order` (9); its x may be uneven and may repeat, and dates
+    count as days from the first of each series.
+
+    A series gets one row: `count`, `log_likelihood`, `noise_var`, `prior_var`, and either the
+    `intercept` and weights with their `_std`, or the `order` and the coefficients `x0`, `x1`, ...
+    With `predict`, each row of the frame gets one instead, as in `forecast`, even with no value.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"price": [1, 2, 3, 4, 5], "y": [9.1, 6.9, 5.0, 3.1, 0.9]})
+    >>> jaxkf.tables.regress(frame, regressors="price")["price_weight"].round(1).tolist()
+    [-2.0]
+    """
+    records = read_records(from_frame(frame, options), timed=False)
+    fits, predictions = regress_records(records, max_order, level)
+    return (predictions if predict else fits).frame().to_native()
+
+
+def _grid(frame: object, options: Options) -> Grid:
+    return on_grid(read_records(from_frame(frame, options)))
