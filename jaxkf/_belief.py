@@ -105,7 +105,7 @@ def image(belief: Belief, through: Map, keep: int) -> Belief:
     mean, cov, root, _ = belief
     mean = la.concatenate([through.mean, mean[keep:]])
     if cov is not None:
-        cross = cov[:, :size] @ A.T
+        cross = la.product(cov[:, :size], A.T)
         own = la.symmetric(cross[:size].T @ A.T + noise.cov)
         left, right = [own, cross[keep:]], [cross[keep:].T, cov[keep:, keep:]]
         cov = la.concatenate([la.concatenate(left), la.concatenate(right)], axis=1)
@@ -156,12 +156,12 @@ def observe(
     margin = la.rounding(dtype) ** (1 if belief.root is None else 2)
     floor = la.constant(np.zeros(outputs), H)
     if noise.exact is not None:
-        terms = (H * H) @ _variances(belief)[:size] + la.diagonal(noise.cov)
+        terms = (H * H) @ variances(belief)[:size] + la.diagonal(noise.cov)
         floor = la.frozen(noise.exact * margin * terms)
 
     def reveal(state: Any, i: Any) -> tuple[Any, Any]:
         mean, strip, root = state  # strip: the covariance of everything with the outputs
-        cross = None if strip is None else strip[:, i]
+        cross = None if strip is None else la.stored(strip[:, i])
         var = la.pin(None if root is None else (root[i] * root[i]).sum(), _entry(cross, i))
         uncertain = la.negate(la.greater(la.maximum(floor[i], la.negligible(dtype)), var))
         informs = seen[i] & uncertain
@@ -174,7 +174,7 @@ def observe(
         counted = informs & la.negate(spent)
         variance = la.where(counted, var, 1.0)
         precision = la.where(counted, la.reciprocal(variance), 0.0)
-        gain, excess = cross * precision, None
+        gain, excess = cross * la.stored(precision), None
         if absorbed is not None:
             # This gain is not the best one for the finite part, which Joseph's form allows for.
             gain, variance = gain + absorbed.gain[i], la.where(spent, absorbed.weight[i], variance)
@@ -183,7 +183,7 @@ def observe(
                 lost = column - la.frozen(absorbed.gain[i][: len(column)]) * column[i]
                 root = root + la.outer(la.where(spent, lost, 0.0), place)
 
-        error = la.where(seen[i], y[i] - mean[i], 0.0)
+        gain, error = la.stored(gain), la.stored(la.where(seen[i], y[i] - mean[i], 0.0))
         mean = mean + gain * error
         if strip is not None:
             strip = strip - la.outer(gain, cross[:outputs])
@@ -204,7 +204,7 @@ def observe(
     after = Belief(mean[outputs:], cov, None if root is None else root[outputs:], flat)
     if noise.exact is not None:
         exact = la.where(seen, noise.exact, 0.0).sum()
-        after = _settled(after, exact * margin * la.frozen(_variances(belief)), size)
+        after = _settled(after, exact * margin * la.frozen(variances(belief)), size)
     return after, expected, evidence
 
 
@@ -212,7 +212,8 @@ def _entry(vector: Matrix | None, i: Any) -> Matrix | None:
     return None if vector is None else vector[i]
 
 
-def _variances(belief: Belief) -> Matrix:
+def variances(belief: Belief) -> Matrix:
+    """The diagonal of a belief's finite covariance."""
     root = belief.root
     return la.diagonal(belief.cov) if root is None else (root * root).sum(axis=1)
 
@@ -220,7 +221,8 @@ def _variances(belief: Belief) -> Matrix:
 def _settled(belief: Belief, floor: Matrix, size: int) -> Belief:
     """Make exact the states that noise-free outputs have left with only rounding error."""
     rows = np.arange(len(floor)) < size
-    known = la.greater(la.where(rows, floor, 0.0), abs(_variances(belief)))
+    known = la.greater(la.where(rows, floor, 0.0), abs(variances(belief)))
+    keep = la.stored(la.frozen(la.indicator(la.negate(known), floor)))
     if belief.root is not None:
-        return belief._replace(root=la.where(known[:, None], 0.0, belief.root))
-    return belief._replace(cov=la.mirrored(la.zeroed(known[:, None] | known[None, :], belief.cov)))
+        return belief._replace(root=belief.root * keep[:, None])
+    return belief._replace(cov=la.mirrored(la.pin(belief.cov * la.outer(keep, keep), belief.cov)))

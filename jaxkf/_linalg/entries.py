@@ -41,9 +41,13 @@ class Entry:
         return Entry(operation, a, b)
 
     def __add__(self, other: Any) -> Any:
+        if _is_negation(other):
+            return self - -other
         return self if is_constant(other, 0) else self._binary(lax.add, self, other)
 
     def __sub__(self, other: Any) -> Any:
+        if _is_negation(self) and isinstance(other, Entry):
+            return -(-self + other)
         return self if is_constant(other, 0) else self._binary(lax.sub, self, other)
 
     def __rsub__(self, other: Any) -> Any:
@@ -67,7 +71,7 @@ class Entry:
         return self._binary(lax.bitwise_or, self, other)
 
     def __neg__(self) -> "Entry":
-        return Entry(lax.neg, self)
+        return self.operands[0] if _is_negation(self) else Entry(lax.neg, self)
 
     def __abs__(self) -> "Entry":
         return Entry(lax.abs, self)
@@ -76,6 +80,10 @@ class Entry:
         raise TypeError("an entry has no truth value while tracing")
 
     __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
+
+
+def _is_negation(x: Any) -> bool:
+    return isinstance(x, Entry) and x.operation is lax.neg and x.value is None
 
 
 def is_constant(x: Any, value: float) -> bool:

@@ -13,6 +13,7 @@ from .ops import (
     Matrix,
     constant,
     diagonal,
+    divide,
     greater,
     negligible,
     outer,
@@ -106,22 +107,19 @@ def _rotate(root: Matrix, row: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     column, length = root[:, loaded[0]], row[loaded[0]]
     rest[:, loaded[0]], place[loaded[0]] = 0.0, 1.0
     dtype = next((x.dtype for x in row if isinstance(x, Entry)), np.dtype(float))
-    squares = length * length
     # A row of the root itself ends as (length, 0, ..., 0): say so rather than compute it.
     own = [i for i, other in enumerate(root) if all(other[j] is row[j] for j in loaded)]
     for j in loaded[1:]:
-        squares = stored(squares + row[j] * row[j])
-        absent = greater(negligible(dtype), squares)
-        longer = sqrt(where(absent, 1.0, squares))
-        scale = reciprocal(longer)
-        cos, sin = where(absent, 1.0, length * scale), where(absent, 0.0, row[j] * scale)
-        cos, sin = stored(cos), stored(sin)
-        column, rest[:, j] = (
-            column * cos + root[:, j] * sin,
-            stored(root[:, j] * cos - column * sin),
-        )
-        length = where(absent, 0.0, longer)
+        column = column if j == loaded[1] else stored(column)
+        longer = sqrt(length * length + row[j] * row[j])
+        absent = greater(negligible(dtype) ** 0.5, longer)
+        divisor = where(absent, 1.0, longer)
+        cos, sin = divide(where(absent, 1.0, length), divisor), divide(row[j], divisor)
+        column, rest[:, j] = column * cos + root[:, j] * sin, root[:, j] * cos - column * sin
+        length = longer
         column[own], rest[own, j] = length, 0.0
+    if len(loaded) > 1:
+        rest[:, loaded[-1]] = stored(rest[:, loaded[-1]])
     return column, rest, place
 
 

@@ -10,21 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, Bool
 
-# What XLA's CPU backend can compile into the middle of one function, calling no library.
-_INLINE = frozenset(
-    """abs add add_any and atan2 broadcast_in_dim closed_call concatenate cond convert_element_type
-    copy cos custom_jvp_call custom_vmap_call div eq exp ge gt integer_pow iota is_finite jit le log
-    lt max min mul ne neg not or pad pin pow reduce_and reduce_or remat2 reshape rev round rsqrt scan
-    select_n sign sin slice split sqrt square squeeze stack stop_gradient store sub tanh transpose
-    unstack""".split()  # noqa: SIM905
-)
-# The request for one function is not a public interface: make it only where it was tested.
-_CAN_INLINE = (0, 10) <= jax.__version_info__ < (0, 13)
+from .inlining import inlined
 
 
 @custom_vmap
@@ -36,46 +26,19 @@ def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 any_lane.def_vmap(lambda size, batched, flags: (any_lane(jnp.any(flags)), False))
 
 
-def _primitives(jaxpr: Any) -> set[str]:
-    names = {equation.primitive.name for equation in jaxpr.eqns}
-    inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
-    return names.union(*map(_primitives, inner))
-
-
-def _as_one_function(kernel: Callable[..., Any], *args: Any) -> Any:
-    """Call a kernel, compiled if possible as a single function rather than one per operation.
-
-    A step of a small filter takes nanoseconds, far less than dispatching its operations does.
-    """
-    jaxpr, shapes = jax.make_jaxpr(kernel, return_shape=True)(*args)
-    run, structure = jaxpr_as_fun(jaxpr), jax.tree.structure(shapes)
-    args = tuple(jax.tree.leaves(args))
-    if not (_CAN_INLINE and _primitives(jaxpr.jaxpr) <= _INLINE and all(x.size for x in args)):
-        return structure.unflatten(run(*args))
-
-    @jax.jit
-    def function(*args: Array) -> Any:
-        # XLA aborts on an argument that such a function never reads, so read them all.
-        return run(*args), sum(jnp.ravel(x)[0].astype(jnp.float32) for x in args)
-
-    (first, *rest), _ = function(*args)
-    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten([first, *rest])
-
-
 def _in_chunks(vectorized: Callable[..., Any], width: int, lanes: Any, args: Any) -> Any:
     """Run a batch `width` lanes at a time, so that its working set stays in the cache."""
     size = len(args[lanes.index(True)])
     count = -(-size // width)
     if count <= 1:
-        return _as_one_function(vectorized, *args)
+        return inlined(vectorized, *args, batched=True)
     width = min(width, -(-size // (8 * count)) * 8)
 
     def chunk(start: Array) -> Any:
         def take(batched: bool, x: Array) -> Array:
             return lax.dynamic_slice_in_dim(x, start, width) if batched else x
 
-        return _as_one_function(vectorized, *map(take, lanes, args))
+        return inlined(vectorized, *map(take, lanes, args), batched=True)
 
     def store(index: Array, results: Any) -> Any:
         # The last chunk overlaps the one before it, so that no input needs padding.
@@ -158,7 +121,7 @@ def _run(
         if not tune:
             return vectorized(*leaves)
         if not any(lanes):
-            return _as_one_function(vectorized, *leaves)
+            return inlined(vectorized, *leaves, batched=False)
         return _in_chunks(vectorized, width, lanes, leaves)
 
     kernel = function.kernel

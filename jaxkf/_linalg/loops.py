@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from .entries import Entry, is_constant, is_entries, value_of
+from .identities import tie_p
 from .ops import Matrix
 
 _LONGEST_UNROLLED = 3
@@ -81,6 +82,12 @@ class _Layout:
         return self.structure.unflatten(map(leaf, self.slots, packed))
 
 
+def _tied(values: Any) -> Any:
+    if not isinstance(values, dict) or len(values) < 2:
+        return values
+    return dict(zip(values, tie_p.bind(*values.values()), strict=True))
+
+
 def scan(
     step: Callable[[Any, Any], tuple[Any, Any]],
     carry: Any,
@@ -107,7 +114,7 @@ def scan(
     def body(packed: Any, x: Any) -> tuple[Any, Any]:
         after, output = step(layout.unpack(packed), inputs.unpack(x))
         outputs.append(_Layout(output, dtype))
-        return layout.pack(after), outputs[-1].pack(output)
+        return list(map(_tied, layout.pack(after))), outputs[-1].pack(output)
 
     if any(slots is not None for slots in layout.slots):
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), packed_xs)

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from .entries import Entry, is_constant, is_entries, to_entries
+from .identities import pin_p, store_p
 
 Matrix = Any
 """A matrix, vector or scalar in either spelling."""
@@ -69,6 +68,7 @@ def _reciprocal_jvp(primals: Any, tangents: Any) -> Any:
 sqrt = _elementwise(lax.sqrt, math.sqrt)
 log = _elementwise(lax.log, math.log)
 reciprocal = _elementwise(_reciprocal, lambda x: 1 / x)
+divide = _elementwise(lax.div, operator.truediv)
 maximum = _elementwise(lax.max, max)
 greater = _elementwise(lax.gt, operator.gt)
 is_nan = _elementwise(lambda x: lax.ne(x, x), math.isnan)
@@ -93,26 +93,6 @@ def where(condition: Matrix, a: Matrix, b: Matrix) -> Matrix:
     return np.frompyfunc(scalar, 3, 1)(condition, a, b)
 
 
-def _pin_jvp(primals: Any, tangents: Any) -> Any:
-    return _pin.bind(*primals), tangents[1]
-
-
-def _pin_batch(pair: Any, axes: Any) -> Any:
-    moved = [
-        x[None] if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(pair, axes, strict=True)
-    ]
-    return _pin.bind(*jnp.broadcast_arrays(*moved)), 0
-
-
-# A primitive, because `scan` in JAX 0.10 forgets a `custom_jvp` rule on the way to a Hessian.
-_pin = Primitive("pin")
-_pin.def_impl(lambda value, twin: value)
-_pin.def_abstract_eval(lambda value, twin: twin)
-ad.primitive_jvps[_pin] = _pin_jvp
-batching.primitive_batchers[_pin] = _pin_batch
-mlir.register_lowering(_pin, lambda context, value, twin: [value])
-
-
 def pin(value: Matrix, twin: Matrix) -> Matrix:
     """One quantity computed two ways: take the value from one and all derivatives from its twin.
 
@@ -128,38 +108,22 @@ def pin(value: Matrix, twin: Matrix) -> Matrix:
         whole[shared] = pin(value, twin[shared])
         return whole
     if _is_dense(value, twin):
-        return _pin.bind(value, twin)
+        return pin_p.bind(value, twin)
 
     def scalar(a: Any, b: Any) -> Any:
-        return Entry(_pin.bind, a, b) if isinstance(b, Entry) and a is not b else a
+        return Entry(pin_p.bind, a, b) if isinstance(b, Entry) and a is not b else a
 
     return np.frompyfunc(scalar, 2, 1)(value, twin)
-
-
-def _store_on_cpu(x: Any) -> Any:
-    # XLA copies cheap operations into every loop that reads them, but never a division. This one
-    # is by a 1 that XLA cannot recognise; LLVM, which comes after it, can and drops the division.
-    one = (lax.ne(x, x).astype(np.int32) >> 1) + 1
-    return lax.div(x, one.astype(x.dtype))
-
-
-_store = Primitive("store")
-_store.def_impl(lambda x: x)
-_store.def_abstract_eval(lambda x: x)
-ad.deflinear2(_store, lambda cotangent, _: [_store.bind(cotangent)])
-batching.defvectorized(_store)
-mlir.register_lowering(_store, lambda context, x: [x])
-mlir.register_lowering(_store, mlir.lower_fun(_store_on_cpu, False), platform="cpu")
 
 
 def stored(x: Matrix) -> Matrix:
     """The same values, computed once rather than again for each of their readers."""
 
     def scalar(x: Any) -> Any:
-        pending = isinstance(x, Entry) and x.value is None and x.operation != _store.bind
-        return Entry(_store.bind, x) if pending else x
+        pending = isinstance(x, Entry) and x.value is None and x.operation != store_p.bind
+        return Entry(store_p.bind, x) if pending else x
 
-    return _store.bind(x) if _is_dense(x) else np.frompyfunc(scalar, 1, 1)(x)
+    return store_p.bind(x) if _is_dense(x) else np.frompyfunc(scalar, 1, 1)(x)
 
 
 def zeroed(noise: Matrix, x: Matrix) -> Matrix:
@@ -206,7 +170,7 @@ def outer(a: Matrix, b: Matrix) -> Matrix:
 def diagonal(x: Matrix) -> Matrix:
     """The diagonal of a square matrix."""
     if _is_dense(x):
-        return jnp.sum(where(np.eye(len(x), dtype=bool), x, 0.0), axis=-1)
+        return lax.slice(x.reshape(-1), (0,), (x.size,), (len(x) + 1,))
     return np.diagonal(x)
 
 
@@ -223,3 +187,12 @@ def mirrored(x: Matrix) -> Matrix:
 def outer_sum(a: Matrix, b: Matrix) -> Matrix:
     """The matrix aᵀ b. With few rows, a library call for each series would cost more."""
     return a.T @ b if len(a) > 4 else functools.reduce(operator.add, map(outer, a, b))
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """The matrix a b, with its long sums `stored`."""
+    result = a @ b
+    if is_entries(result):
+        long = [sum(not is_constant(x, 0) for x in column) > 2 for column in b.T]
+        result[:, long] = stored(result[:, long])
+    return result

@@ -5,7 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _belief
@@ -13,6 +15,9 @@ from .. import _linalg as la
 from .._belief import Belief, Evidence, Totals
 from .stage import prepare, unwrapped, wrapped
 from .system import System
+
+# A relative change of a float64 covariance that is only rounding.
+_SETTLED = 1e-14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Style:
     synced: bool = True  # with the covariance renewed from the root, as derivatives in F or H need
     gaps: bool = True
     blocked: bool = False  # recomputing steps in reverse mode, rather than storing them all
+    settles: bool = False  # reusing the covariance once it has stopped changing; no derivatives
 
 
 class Step(NamedTuple):
@@ -94,15 +100,43 @@ def run(
     dtype, zero = y.dtype, la.constant(0.0, start.mean)[()]
     sums = (Totals(zero, zero, zero, zero, zero), (zero, zero))
     scale = la.constant(np.zeros(y.shape[1]), start.mean)
-    (following, last, (totals, _), _), reports = la.scan(
-        step,
-        (start, start if keep_last else None, sums, scale),
+    state: Any = start, start if keep_last else None, sums, scale
+    state, reports = la.scan(
+        _settling(step) if style.settles else step,
+        (state, jnp.asarray(True)) if style.settles else state,
         (la.to_entries(y, per_step=True) if style.entries else y, motion_parts, sensor_parts),
         length=len(y),
         dtype=dtype,
         block=math.isqrt(len(y)) if style.blocked else None,
     )
+    following, last, (totals, _), _ = state[0] if style.settles else state
     return Totals(*(la.to_dense(x, dtype) for x in totals)), last or following, reports
+
+
+def _settling(step: Callable[..., Any]) -> Callable[..., Any]:
+    """A dense step that skips the covariance's equations while they would change nothing.
+
+    In a model that does not vary with time the covariance converges, until a gap disturbs it.
+    """
+
+    def full(state: Any, now: Any) -> Any:
+        after, reports = step(state, now)
+        old, new = (abs(b.root) if b.cov is None else b.cov for b in (state[0], after[0]))
+        std = jnp.sqrt(_belief.variances(after[0]))
+        size = std[:, None] if after[0].cov is None else la.outer(std, std)
+        moving = jnp.max(abs(new - old) - _SETTLED * size) > 0
+        moving |= jnp.any(jnp.isnan(now[0])) | (state[0].flat.active if state[0].flat else False)
+        return (after, moving), reports
+
+    def held(state: Any, now: Any) -> Any:
+        (following, *rest), reports = step(state, now)
+        return ((state[0]._replace(mean=following.mean), *rest), jnp.asarray(False)), reports
+
+    def either(carry: Any, now: Any) -> Any:
+        state, moving = carry
+        return lax.cond(la.any_lane(moving | jnp.any(jnp.isnan(now[0]))), full, held, state, now)
+
+    return either
 
 
 def _add(sums: Any, more: Totals, dtype: Any) -> Any:

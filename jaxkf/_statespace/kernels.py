@@ -83,9 +83,9 @@ class Pass:
     @property
     def width(self) -> int:
         if self.entries:
-            return 32
+            return 32 if self.work < 200 else 256 if self.factored else 64
         stacks = 1 if self.task != "smooth" else 4
-        return int(np.clip(2**14 // (stacks * self.size**2), 8, 256))
+        return int(np.clip(2**17 // (stacks * self.size**2), 8, 64))
 
     def shares_work(self, batched: System) -> bool:
         stages = batched.transition, batched.observation
@@ -103,6 +103,10 @@ class Pass:
             style = dataclasses.replace(
                 style, cov=True, synced=bends, blocked=stored > _MOST_STORED
             )
+        elif self.task == "likelihood" and not self.entries and y.dtype == np.float64:
+            stages = system.transition, system.observation
+            fixed = all(s.function is None and s.varying().keys() <= {"offset"} for s in stages)
+            style = dataclasses.replace(style, settles=fixed)
         return self._run(system, y, style)
 
     def jvp(self, system: System, y: Array, tangents: list[Any]) -> tuple[Any, Any]:

@@ -1,0 +1,122 @@
+"""The same linear filters in other libraries, each with its quickest settings.
+
+A peer is a function of a `Case`, a task and the data. It returns a call that computes the
+task for every series, or None if the library cannot do that task.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .models import Case
+
+Call = Callable[[], Any] | None
+
+
+def mapped(one: Callable[..., Any], task: str, *data: np.ndarray) -> Callable[[], Any]:
+    """``jit(vmap(one))`` on (q, r, y). Variances of rank 1 are shared, and y of rank 2 is alone."""
+    one = jax.value_and_grad(one, (0, 1)) if task == "gradient" else one
+    axes = [0 if x.ndim == rank else None for x, rank in zip(data, (2, 2, 3), strict=True)]
+    function, arrays = jax.jit(jax.vmap(one, axes) if 0 in axes else one), jax.device_put(data)
+    return lambda: function(*arrays)
+
+
+def dynamax(case: Case, task: str, *data: np.ndarray) -> Call:
+    from dynamax.linear_gaussian_ssm import inference
+
+    n, dtype = len(case.F), data[-1].dtype
+
+    def one(q: Any, r: Any, y: Any) -> Any:
+        F, H, eye = (jnp.asarray(x, dtype) for x in (case.F, case.H, np.eye(n)))
+        Q = jnp.diag(jnp.pad(q, (0, n - len(q))))
+        params = inference.make_lgssm_params(0 * eye[0], eye, F, Q, H, jnp.diag(r))
+        if task == "smooth":
+            result = inference.lgssm_smoother(params, y)
+            return result.smoothed_means, result.smoothed_covariances
+        result = inference.lgssm_filter(params, y)
+        if task == "filter":
+            return result.filtered_means, result.filtered_covariances
+        return result.marginal_loglik
+
+    return mapped(one, task, *data)
+
+
+def cuthbert(case: Case, task: str, *data: np.ndarray) -> Call:
+    import cuthbert
+    from cuthbert.gaussian import kalman
+
+    (m, n), eye = case.H.shape, jnp.eye(len(case.F))
+
+    def one(q: Any, r: Any, y: Any) -> Any:
+        root = jnp.diag(jnp.pad(jnp.sqrt(q), (0, n - len(q))))
+
+        def dynamics(t: Any) -> Any:  # cuthbert predicts before the first observation too
+            return jnp.where(t > 0, case.F, eye), jnp.zeros(n), jnp.where(t > 0, root, 0.0)
+
+        def sensor(t: Any) -> Any:
+            return jnp.asarray(case.H), jnp.zeros(m), jnp.diag(jnp.sqrt(r)), y[t]
+
+        built = kalman.build_filter(jnp.zeros(n), eye, dynamics, sensor)
+        states = cuthbert.filter(built, jnp.arange(len(y)), built.init_prepare())
+        return states.log_normalizing_constant[-1]
+
+    return mapped(one, task, *data) if task in ("value", "gradient") else None
+
+
+def statsmodels(case: Case, task: str, q: np.ndarray, r: np.ndarray, y: np.ndarray) -> Call:
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+    (m, n), noisy = case.H.shape, case.noisy
+    model = KalmanSmoother(m, n, noisy, design=case.H, transition=case.F)
+    model["selection"] = np.eye(n, noisy)
+    model.initialize_known(np.zeros(n), np.eye(n))
+    model.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
+    series = np.array(y[0], order="C")
+    model.bind(series)  # once: binding again would rebuild the compiled filter
+
+    def one(q: np.ndarray, r: np.ndarray, y: np.ndarray) -> Any:
+        model.endog[...] = y.T
+        model["state_cov"], model["obs_cov"] = np.diag(q), np.diag(r)
+        for representation in model._representations.values():
+            representation["obs"][...] = y.T
+        return model.loglike() if task == "value" else model.smooth().smoothed_state.T
+
+    # Its gradient is numerical, at the price of a complex filter for each parameter.
+    return None if task == "gradient" else lambda: np.array(list(map(one, q, r, y)))
+
+
+def simdkalman(case: Case, task: str, q: np.ndarray, r: np.ndarray, y: np.ndarray) -> Call:
+    import simdkalman
+
+    m, n = case.H.shape
+    Q = np.pad(q, ((0, 0), (0, n - q.shape[1])))[:, None] * np.eye(n)
+    model = simdkalman.KalmanFilter(case.F, Q, case.H, r[:, None] * np.eye(m))
+    smooth = task == "smooth"
+
+    def run() -> Any:
+        result = model.compute(
+            y, 0, np.zeros(n), np.eye(n), smooth, observations=False, log_likelihood=not smooth
+        )
+        if smooth:
+            return result.smoothed.states.mean
+        return result.log_likelihood - y[0].size * np.log(2 * np.pi) / 2
+
+    return None if task == "gradient" else run
+
+
+def kalman_py(case: Case, task: str, q: np.ndarray, r: np.ndarray, y: np.ndarray) -> Call:
+    from kalman_py import KalmanFilter
+
+    # It predicts before the first observation too, so give it the prior of one step earlier.
+    back, Q = np.linalg.inv(case.F), np.diag(q)
+    before = back @ (np.eye(len(Q)) - Q) @ back.T
+    model, series = KalmanFilter(case.F, case.H, Q, np.diag(r), 0 * q, before), jnp.asarray(y)
+
+    def run() -> Any:
+        result = model.filter(series, backend="jax")
+        return (result.means, result.covs) if task == "filter" else result.log_likelihood
+
+    return run

@@ -1,0 +1,88 @@
+"""Have XLA's CPU backend compile a loop as one function, rather than one for each operation.
+
+A step of a small filter takes nanoseconds, far less than dispatching its operations does.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jaxtyping import Array
+
+# What can be compiled into the middle of a function, calling no library.
+_INLINE = frozenset(
+    """abs add add_any and atan2 broadcast_in_dim closed_call concatenate cond convert_element_type
+    copy cos custom_jvp_call custom_vmap_call div eq exp ge gt integer_pow iota is_finite jit le
+    log lt max min mul ne neg not or pad pin pow reduce_and reduce_or remat2 reshape rev round rsqrt
+    scan select_n sign sin slice split sqrt square squeeze stack stop_gradient store sub tanh tie
+    transpose unstack""".split()  # noqa: SIM905
+)
+# The request for one function is not a public interface: make it only where it was tested.
+_CAN_INLINE = (0, 10) <= jax.__version_info__ < (0, 13)
+# Beyond this many operations each loop gets its own function, and they compile side by side.
+_MOST_TOGETHER = 1000
+# A longer loop over a batch takes over five seconds to compile as one function.
+_LONGEST_BATCHED = 1800
+
+
+def _primitives(jaxpr: Any) -> Counter[str]:
+    names = Counter(equation.primitive.name for equation in jaxpr.eqns)
+    inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
+    return sum(map(_primitives, inner), names)
+
+
+def inlined(kernel: Callable[..., Any], *args: Any, batched: bool) -> Any:
+    """Call a kernel, compiled into as few functions as it allows."""
+    jaxpr, shapes = jax.make_jaxpr(kernel, return_shape=True)(*args)
+    leaves, names = jax.tree.leaves(args), _primitives(jaxpr.jaxpr)
+    if not (_CAN_INLINE and names.keys() <= _INLINE and all(x.size for x in leaves)):
+        results = jaxpr_as_fun(jaxpr)(*leaves)
+    elif names.total() <= _MOST_TOGETHER:
+        results = _as_one_function(jaxpr_as_fun(jaxpr), leaves)
+    else:
+        results = _loop_by_loop(jaxpr, leaves, batched)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _as_one_function(run: Callable[..., Any], args: Any) -> list[Array]:
+    @jax.jit
+    def function(*args: Array) -> Any:
+        # XLA aborts on an argument that such a function never reads, so read them all.
+        return run(*args), sum(jnp.ravel(x)[0].astype(jnp.float32) for x in args)
+
+    (first, *rest), _ = function(*args)
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+
+
+def _loop_by_loop(closed: Any, args: Any, batched: bool) -> list[Array]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+    ends = [i + 1 for i, equation in enumerate(jaxpr.eqns) if equation.primitive.name == "scan"]
+    ends = [*ends[:-1], len(jaxpr.eqns)]
+
+    def reads(equations: Any, *more: Any) -> dict[Any, None]:
+        names = [*(name for equation in equations for name in equation.invars), *more]
+        return dict.fromkeys(name for name in names if not isinstance(name, Literal))
+
+    for start, end in zip([0, *ends], ends, strict=False):
+        equations, later = jaxpr.eqns[start:end], reads(jaxpr.eqns[end:], *jaxpr.outvars)
+        inputs = [name for name in reads(equations) if name in values]
+        outputs = [name for equation in equations for name in equation.outvars if name in later]
+        part = jaxpr.replace(
+            constvars=[],
+            invars=inputs,
+            outvars=outputs,
+            eqns=equations,
+            debug_info=jaxpr.debug_info.with_unknown_names(),
+        )
+        if outputs:
+            run = jaxpr_as_fun(closed.replace(jaxpr=part, consts=[]))
+            given = [values[name] for name in inputs]
+            too_long = batched and _primitives(part).total() > _LONGEST_BATCHED
+            results = run(*given) if too_long else _as_one_function(run, given)
+            values.update(zip(outputs, results, strict=True))
+    return [name.val if isinstance(name, Literal) else values[name] for name in jaxpr.outvars]
