@@ -7,11 +7,12 @@ _ROOMS = {
     "_status": "Status",
     "_gaussian": "Gaussian condition",
     "_learning": "positive bounded stationary covariance",
-    "_regression": "regress fit_regression fit_polynomial Posterior RegressionFit PolynomialFit",
+    "_regression": "regress fit_regression fit_polynomial from_precisions Prediction Posterior RegressionFit PolynomialFit",
     "_statespace": (
-        "LinearModel NonlinearModel log_likelihood filter smooth forecast predict update "
-        "simulate sample_paths stationary_prior Filtered Estimates unscented_transform"
+        "LinearModel log_likelihood filter smooth forecast predict update "
+        "simulate sample_paths stationary_prior Filtered Estimates"
     ),
+    "_nonlinear": "NonlinearModel unscented_transform unscented_condition Transformed",
     "_fitting": "fit fit_shared Fit",
     "_batch": "batch",
 }

@@ -15,11 +15,11 @@ from jaxtyping import Array
 
 # What can be compiled into the middle of a function, calling no library.
 _INLINE = frozenset(
-    """abs add add_any and atan2 broadcast_in_dim closed_call concatenate cond convert_element_type
-    copy cos custom_jvp_call custom_vmap_call div eq exp ge gt integer_pow iota is_finite jit le
-    log lt max min mul ne neg not or pad pin pow reduce_and reduce_or remat2 reshape rev round rsqrt
-    scan select_n sign sin slice split sqrt square squeeze stack stop_gradient store sub tanh tie
-    transpose unstack""".split()  # noqa: SIM905
+    """abs acos add add_any and asin atan atan2 broadcast_in_dim closed_call concatenate cond
+    convert_element_type copy cos custom_jvp_call custom_vmap_call div eq exp expm1 floor ge gt
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pin
+    pow reduce_and reduce_or rem remat2 reshape rev round rsqrt scan select_n sign sin slice
+    split sqrt square squeeze stack stop_gradient store sub tan tanh tie transpose unstack""".split()  # noqa: SIM905
 )
 # The request for one function is not a public interface: make it only where it was tested.
 _CAN_INLINE = (0, 10) <= jax.__version_info__ < (0, 13)

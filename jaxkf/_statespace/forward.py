@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .. import _belief
 from .. import _linalg as la
 from .._belief import Belief, Evidence, Totals
-from .stage import prepare, unwrapped, wrapped
+from .stage import prepare, wrapped
 from .system import System
 
 # A relative change of a float64 covariance that is only rounding.
@@ -83,7 +83,7 @@ def run(
         predicted = synced(predicted, style)
         belief = board(predicted)
         through = sensor(belief, sensor_now)
-        y = unwrapped(y, through.mean, system.observation.angles)
+        y = wrapped(y, system.observation.angles, through.mean)
         belief, expected, evidence = _belief.observe(belief, through, y, seen)
         filtered = synced(
             belief._replace(mean=wrapped(belief.mean, system.transition.angles)), style

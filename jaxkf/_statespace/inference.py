@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._gaussian import from_belief, shown_cov, spoiled
-from .._inputs import Numbers, as_array, as_count, shape_error
+from .._inputs import Numbers, as_array, as_count, float_type, require, shape_error
 from .._moments import Moments
 from .._status import Status, first_status
 from .kernels import Pass, Summary, last_belief
@@ -124,7 +124,10 @@ def _continued(model: Model, name: str, future: Any) -> Any:
         raise ValueError(f"{name} is not a part that varies with time; in this model: {options}")
 
     def join(past: Array, more: Numbers) -> Array:
-        more = as_array(name, more, past.dtype)
+        given, more = more, as_array(name, more, past.dtype)
+        if not np.issubdtype(past.dtype, np.floating):
+            exact = more.astype(float) == as_array(name, given, float_type())
+            require(exact, f"{name} holds whole numbers in the model; make those floats")
         if more.ndim != past.ndim or more.shape[1:] != past.shape[1:]:
             raise shape_error(name, more.shape, ("steps", *past.shape[1:]))
         concrete = isinstance(past, np.ndarray) and isinstance(more, np.ndarray)

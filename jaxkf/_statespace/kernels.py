@@ -39,7 +39,7 @@ def _work(system: System) -> float:
 
     def cost(stage: Stage) -> float:
         if stage.function is not None:
-            return stage.function.points * math.prod(stage.shape) + size * math.prod(stage.shape)
+            return stage.function.work + size * math.prod(stage.shape)
         return size * sum(x != 0 for row in stage.matrix_pattern for x in row)
 
     return (

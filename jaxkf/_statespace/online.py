@@ -10,7 +10,7 @@ from .. import _belief
 from .. import _linalg as la
 from .._gaussian import Gaussian, cast, from_belief, is_valid, size_of, spoiled, to_belief, updated
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
-from .stage import Stage, at_step, unwrapped, wrapped
+from .stage import Stage, at_step, wrapped
 from .system import Model, ready, system_of
 
 
@@ -87,6 +87,6 @@ def _update(
     valid &= is_valid(state) & ~jnp.any(jnp.isinf(y))
     belief = to_belief(state)
     sensor = at_step(stage, belief, step)
-    after, log_evidence = updated(belief, sensor, unwrapped(y, sensor.mean, stage.angles))
+    after, log_evidence = updated(belief, sensor, wrapped(y, stage.angles, sensor.mean))
     after = after._replace(mean=wrapped(after.mean, transition.angles))
     return from_belief(after, valid), spoiled(log_evidence, valid)

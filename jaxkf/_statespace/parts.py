@@ -82,9 +82,9 @@ def in_precision(model: M, dtype: Any) -> M:
     """The same model, with what is known of it, in a given precision."""
 
     def convert(x: Any) -> Any:
-        return x.astype(dtype) if np.issubdtype(x.dtype, np.floating) else x
+        return x if callable(x) or not np.issubdtype(x.dtype, np.floating) else x.astype(dtype)
 
-    parts = {**vars(model), **vars(jax.tree.map(convert, model))}
+    parts = {**vars(model), **vars(jax.tree.map(convert, model, is_leaf=callable))}
     parts["prior"] = checked_prior(vars(model)["prior"], len(parts["prior"].mean), dtype)
     return assemble(type(model), **parts)
 

@@ -88,7 +88,7 @@ def prepare(stage: Stage, entries: bool) -> tuple[Callable[[Belief, Any], Map], 
         state = leading(belief, stage.shape[1])
         if stage.function is not None:
             matrix, mean, cov = stage.function.linearized(
-                state.mean, covariance(state), part["cov"], part.get("inputs")
+                state.mean, covariance(state), part["cov"], part.get("inputs"), bool(belief.flat)
             )
             dense = la.to_dense(matrix, stage.cov.dtype) if belief.flat else stage.cov
             return Map(matrix, wrapped(mean, stage.angles), stage.noise(cov), dense)
@@ -106,17 +106,10 @@ def at_step(stage: Stage, belief: Belief, step: Any) -> Map:
     return local(belief, jax.tree.map(lambda x: jnp.asarray(x)[step], varying))
 
 
-def wrapped(x: la.Matrix, angles: tuple[int, ...]) -> la.Matrix:
-    """A vector, or a stack of them, with the given entries brought into [-π, π]."""
+def wrapped(x: la.Matrix, angles: tuple[int, ...], near: la.Matrix = 0.0) -> la.Matrix:
+    """A vector, or a stack of them, with the given entries turned to within π of `near`."""
     if not angles:
         return x
     chosen = np.isin(np.arange(x.shape[-1]), angles)
-    return la.where(chosen, x - la.nearest(x * (0.5 / np.pi)) * (2 * np.pi), x)
-
-
-def unwrapped(y: la.Matrix, near: la.Matrix, angles: tuple[int, ...]) -> la.Matrix:
-    """An observation with whole turns added to its angles, to bring them nearest to `near`."""
-    if not angles:
-        return y
-    chosen = np.isin(np.arange(len(y)), angles)
-    return la.where(chosen, y - la.frozen(la.nearest((y - near) * (0.5 / np.pi))) * (2 * np.pi), y)
+    turns = la.frozen(la.nearest((x - near) * (0.5 / np.pi)))
+    return la.where(chosen, x - la.where(la.is_finite(turns), turns, 0.0) * (2 * np.pi), x)

@@ -1,0 +1,224 @@
+"""Read a user's traced function: tell whether it is affine, and run it entry by entry."""
+
+import dataclasses
+import functools
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, Var, jaxprs_in_params
+
+from .entries import Entry, is_entries, to_dense, to_entries
+from .ops import Matrix
+
+_ALL = slice(None)
+# Primitives that are linear in these operands together, when the others are fixed.
+_LINEAR = {
+    **dict.fromkeys(("concatenate", "pad", "stack"), _ALL),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter_add"), slice(0, 3, 2)),
+    "dynamic_update_slice": slice(2),
+    **dict.fromkeys(
+        """broadcast_in_dim copy cumsum dynamic_slice gather reduce_sum reshape rev slice split
+        squeeze transpose unstack""".split(),  # noqa: SIM905
+        slice(1),
+    ),
+}
+_ARITHMETIC = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+}
+_ELEMENTWISE = frozenset(
+    """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil convert_element_type cos cosh div eq
+    erf exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min ne not or pow
+    rem round rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh""".split()  # noqa: SIM905
+)
+
+
+def cost(jaxpr: Any) -> int:
+    """Roughly how many scalar operations a program takes."""
+
+    def of(equation: Any) -> int:
+        if inner := list(jaxprs_in_params(equation.params)):
+            return sum(map(cost, inner)) * equation.params.get("length", 1)
+        sizes = [math.prod(x.aval.shape) for x in (*equation.invars, *equation.outvars)]
+        if equation.primitive.name == "dot_general":
+            return math.isqrt(math.prod(sizes))
+        return max(sizes) // 4 if equation.primitive.name in _LINEAR else max(sizes, default=0)
+
+    return sum(map(of, jaxpr.eqns))
+
+
+def is_affine(jaxpr: Any, argument: int) -> bool:
+    """Whether a program is surely affine in one of its arguments."""
+    return _affine_reach(jaxpr, [i == argument for i in range(len(jaxpr.invars))]) is not None
+
+
+def _affine_reach(jaxpr: Any, moving: list[bool]) -> list[bool] | None:
+    """Which outputs depend on the moving inputs; None unless all do so affinely."""
+    reached = {name for name, moves in zip(jaxpr.invars, moving, strict=True) if moves}
+
+    def read(names: Any) -> list[bool]:
+        return [not isinstance(name, Literal) and name in reached for name in names]
+
+    for equation in jaxpr.eqns:
+        name, moving = equation.primitive.name, read(equation.invars)
+        if not any(moving):
+            continue
+        results: Any = [True] * len(equation.outvars)
+        if name == "jit":
+            results = _affine_reach(equation.params["jaxpr"].jaxpr, moving)
+            allowed = results is not None
+        elif name in ("mul", "dot_general"):
+            allowed = not all(moving)
+        elif name == "convert_element_type":
+            allowed = jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+        else:
+            others = {"div": slice(1), "select_n": slice(1, None)}
+            linear = _ALL if name in _ARITHMETIC else {**_LINEAR, **others}.get(name, slice(0))
+            allowed = sum(moving[linear]) == sum(moving)
+        if not allowed:
+            return None
+        reached.update(x for x, moves in zip(equation.outvars, results, strict=True) if moves)
+    return read(jaxpr.outvars)
+
+
+def run_on_entries(closed: Any, arguments: list[Any], dtype: Any) -> list[Any]:
+    """Evaluate a program on matrices of entries. What cannot be split runs on dense arrays."""
+    jaxpr = closed.jaxpr
+    names, given = [*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments]
+    values = {name: _split(x, name, dtype) for name, x in zip(names, given, strict=True)}
+
+    def read(name: Any) -> Any:
+        return _split(name.val, name, dtype) if isinstance(name, Literal) else values[name]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, list(map(read, equation.invars)), dtype)
+        for name, result in zip(equation.outvars, results, strict=True):
+            values[name] = _split(result, name, dtype)
+    return list(map(read, jaxpr.outvars))
+
+
+def _split(x: Any, name: Any, dtype: Any) -> Any:
+    """Entries, if a value is of the working precision or a known flag; otherwise an array."""
+    if is_entries(x):
+        return np.asarray(x, object)
+    if isinstance(x, jax.core.Tracer):
+        return np.asarray(to_entries(x), object) if x.dtype == dtype else x
+    if name.aval.dtype in (dtype, np.dtype(bool)):
+        return np.asarray(x, name.aval.dtype).astype(object)
+    return x if isinstance(x, jax.Array) else np.asarray(x, name.aval.dtype)
+
+
+def _is_known(x: Any) -> bool:
+    if is_entries(x):
+        return not any(isinstance(entry, Entry) for entry in x.flat)
+    return not isinstance(x, jax.core.Tracer)
+
+
+def _whole(x: Any, name: Any) -> Any:
+    if not is_entries(x):
+        return x
+    return x.astype(name.aval.dtype) if _is_known(x) else to_dense(x, name.aval.dtype)
+
+
+_EMPTY = jax.make_jaxpr(lambda: None)().jaxpr
+
+
+def _bind(equation: Any, *operands: Any) -> list[Any]:
+    """Evaluate one equation as a program, since how to bind it differs by version of JAX."""
+    inputs = [Var(x.aval) for x in equation.invars]
+    alone = _EMPTY.replace(
+        invars=inputs,
+        outvars=equation.outvars,
+        eqns=[equation.replace(invars=inputs)],
+        debug_info=_EMPTY.debug_info.with_unknown_names(),
+    )
+    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Scalar:
+    """An elementwise equation, applied to one entry of each operand."""
+
+    equation: Any = dataclasses.field(compare=False)
+    identity: int
+
+    def __call__(self, *xs: Any) -> Any:
+        return self.equation.primitive.bind(*xs, **self.equation.params)
+
+
+def _apply(equation: Any, operands: list[Any], dtype: Any) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if name == "jit":
+        return run_on_entries(params["jaxpr"], operands, dtype)
+    if all(map(_is_known, operands)) and not equation.effects:
+        with jax.ensure_compile_time_eval():
+            return _bind(equation, *map(_whole, operands, equation.invars))
+
+    kind = equation.outvars[0].aval.dtype if equation.outvars else None
+    if kind in (dtype, np.dtype(bool)) and all(map(is_entries, operands)):
+        if name in _ARITHMETIC and kind == dtype:
+            return [np.asarray(_ARITHMETIC[name](*operands), object)]
+        if name in _ELEMENTWISE:
+            scalar = functools.partial(_elementwise, _Scalar(equation, id(equation)), dtype)
+            return [np.asarray(np.frompyfunc(scalar, len(operands), 1)(*operands), object)]
+        if name == "dot_general" and not params["dimension_numbers"][1][0]:
+            return [np.asarray(np.tensordot(*operands, params["dimension_numbers"][0]), object)]
+        if name == "broadcast_in_dim":
+            added = set(range(len(params["shape"]))) - set(params["broadcast_dimensions"])
+            return [np.broadcast_to(np.expand_dims(operands[0], tuple(added)), params["shape"])]
+    if name in _LINEAR and kind == dtype:
+        data = range(len(operands))[_LINEAR[name]]
+        if all(i in data or _is_known(x) for i, x in enumerate(operands)):
+            return _linear(equation, operands, data, dtype)
+    return _bind(equation, *map(_whole, operands, equation.invars))
+
+
+def _elementwise(operation: _Scalar, dtype: Any, *xs: Any) -> Any:
+    name = operation.equation.primitive.name
+    if name == "select_n" and not isinstance(xs[0], Entry):
+        return xs[1 + int(xs[0])]
+    if name == "div" and not isinstance(xs[0], Entry) and xs[0] == 0:
+        return 0.0
+    return Entry(operation, *xs, dtype=dtype)
+
+
+def _linear(equation: Any, operands: list[Any], data: range, dtype: Any) -> list[Any]:
+    """Apply a linear equation as its matrix, which is found by applying it to unit vectors."""
+    entries = np.concatenate([operands[i].ravel() for i in data])
+    units = np.split(
+        np.eye(len(entries), dtype=dtype), np.cumsum([operands[i].size for i in data]), 1
+    )
+    given = [
+        units[data.index(i)].reshape(len(entries), *x.shape) if i in data else _whole(x, name)
+        for i, (x, name) in enumerate(zip(operands, equation.invars, strict=True))
+    ]
+    axes = [0 if i in data else None for i in range(len(operands))]
+    with jax.ensure_compile_time_eval():
+        images = jax.vmap(functools.partial(_bind, equation), axes)(*given)
+    matrices = (np.asarray(image).astype(object) for image in images)
+    return [np.asarray(np.tensordot(entries, matrix, 1), object) for matrix in matrices]
+
+
+def difference(a: Matrix, b: Matrix) -> Matrix:
+    """a - b, which is known to be zero where two entries are computed in the same way."""
+    if not is_entries(a):
+        return a - b
+    return np.frompyfunc(lambda x, y: 0.0 if _identical(x, y, {}) else x - y, 2, 1)(a, b)
+
+
+def _identical(a: Any, b: Any, known: dict[tuple[int, int], bool]) -> bool:
+    """Whether two scalars are the same operations on the same operands."""
+    if a is b or not (isinstance(a, Entry) and isinstance(b, Entry)):
+        return a is b or (not isinstance(a, Entry) and not isinstance(b, Entry) and a == b)
+    if (id(a), id(b)) not in known:
+        known[id(a), id(b)] = a.operation == b.operation and all(
+            _identical(x, y, known) for x, y in zip(a.operands, b.operands, strict=True)
+        )
+    return known[id(a), id(b)]

@@ -1,0 +1,171 @@
+"""The nonlinear state-space model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
+from .._inputs import Numbers, as_array, check_finite, is_traced, require
+from .._pytree import record, static
+from .._statespace.parts import checked_prior, replaced
+from .._statespace.stage import Stage
+from ..rules import Rule
+from .function import Function
+from .linearize import Nonlinear
+from .stages import checked_angles, checked_function, checked_rule, stage_of
+
+
+@record
+class NonlinearModel:
+    """The model x' = f(x) + N(0, Q), y = h(x) + N(0, R), with n states and m outputs.
+
+    The functions that serve a `LinearModel` serve this one, as sigma-point filters and smoothers.
+    The arrays that f and h close over are leaves of the model, so they can be learned.
+
+    Args:
+        transition: f(x), to a vector (n,). It is also given the step's `inputs` if there are
+            any, and then the noise if that is not additive: f(x, u, w).
+        transition_cov: Q; (), (n,), (n, n) or (T, n, n), or of the size of w.
+        observation: h(x), to a vector (m,) or a number; with the same options, h(x, u, v).
+        observation_cov: R; (), (m,), (m, m) or (T, m, m), or of the size of v.
+        prior: the state at the first observation.
+        rule: from `jaxkf.rules`; by default ``rules.unscented()``.
+        inputs: for f, such as dt or controls: an array, or a tuple or dict of arrays, with one
+            entry a step. Entry t carries step t to t + 1.
+        observation_inputs: the same for h.
+        state_angles: the indices of the states that are angles, in radians.
+        observation_angles: the indices of the outputs that are.
+        transition_additive: whether the noise is added to f, rather than passed to it.
+        observation_additive: the same for h.
+
+    >>> bearing = jaxkf.NonlinearModel(
+    ...     transition=lambda x: x, transition_cov=0.01,
+    ...     observation=lambda x: jnp.arctan2(x[1], x[0]), observation_cov=1e-4,
+    ...     prior=jaxkf.Gaussian([-10.0, 0.0], 1.0), observation_angles=0,
+    ... )
+    >>> print(jaxkf.filter(bearing, [3.13, -3.13, -3.11]).mean[-1].round(1))
+    [-10.   -0.2]
+    """
+
+    transition: Function
+    transition_cov: Array
+    observation: Function
+    observation_cov: Array
+    prior: Gaussian
+    inputs: Any
+    observation_inputs: Any
+    rule: Rule = static()
+    state_angles: tuple[int, ...] = static()
+    observation_angles: tuple[int, ...] = static()
+    transition_additive: bool = static()
+    observation_additive: bool = static()
+
+    def __init__(
+        self,
+        transition: Callable[..., Any],
+        transition_cov: Numbers,
+        observation: Callable[..., Any],
+        observation_cov: Numbers,
+        prior: Gaussian,
+        *,
+        rule: Rule | None = None,
+        inputs: Any = None,
+        observation_inputs: Any = None,
+        state_angles: Any = (),
+        observation_angles: Any = (),
+        transition_additive: bool = True,
+        observation_additive: bool = True,
+    ) -> None:
+        given = transition_cov, observation_cov, prior, inputs, observation_inputs
+        size, dtype = size_of("prior", prior), precision(given)
+        vars(self).update(
+            transition=transition,
+            transition_cov=as_array("transition_cov", transition_cov, dtype),
+            observation=observation,
+            observation_cov=as_array("observation_cov", observation_cov, dtype),
+            prior=checked_prior(prior, size, dtype),
+            inputs=_checked_inputs("inputs", inputs, dtype),
+            observation_inputs=_checked_inputs("observation_inputs", observation_inputs, dtype),
+            rule=checked_rule(rule),
+            state_angles=checked_angles("state_angles", state_angles, size),
+            transition_additive=bool(transition_additive),
+            observation_additive=bool(observation_additive),
+        )
+        f, h = self._functions()
+        noises = [
+            function.outputs if additive else function.program.arguments[-1].size
+            for function, additive in ((f, transition_additive), (h, observation_additive))
+        ]
+        vars(self).update(
+            transition=f,
+            observation=h,
+            observation_angles=checked_angles("observation_angles", observation_angles, h.outputs),
+            # Not part of the pytree: true of this very object, and gone from any rebuilt one.
+            _typed=declared_float(given),
+            _patterns={
+                "transition_cov": covariance_pattern(transition_cov, noises[0]),
+                "observation_cov": covariance_pattern(observation_cov, noises[1]),
+            },
+        )
+
+    def replace(self, **parts: Any) -> "NonlinearModel":
+        """The same model with some parts changed."""
+        return replaced(self, parts)
+
+    def _functions(self) -> tuple[Function, Function]:
+        """f and h, traced in the precision that the model has now."""
+        size = len(self.prior.mean)
+        f, h = (
+            checked_function(
+                (name, f"{name}_cov"),
+                getattr(self, name),
+                getattr(self, f"{name}_cov"),
+                size,
+                getattr(self, f"{name}_additive"),
+                inputs,
+                outputs,
+            )
+            for name, inputs, outputs in (
+                ("transition", self.inputs, size),
+                ("observation", self.observation_inputs, None),
+            )
+        )
+        return f, h
+
+    def _stages(self) -> tuple[Stage, Stage]:
+        def stage(name: str, function: Function, angles: tuple[int, ...], inputs: Any) -> Stage:
+            additive, cov = getattr(self, f"{name}_additive"), getattr(self, f"{name}_cov")
+            nonlinear = Nonlinear(
+                function, self.rule, additive, angles, self.state_angles, function.patterns()
+            )
+            pattern = vars(self)["_patterns"][f"{name}_cov"]
+            return stage_of(nonlinear, cov, pattern, inputs, sensor=name == "observation")
+
+        f, h = self._functions()
+        return (
+            stage("transition", f, self.state_angles, self.inputs),
+            stage("observation", h, self.observation_angles, self.observation_inputs),
+        )
+
+
+def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:
+    """Arrays with one entry a step. Whole numbers stay so, since they may serve as indices."""
+
+    def checked(x: Numbers) -> Any:
+        floats = as_array(name, x, dtype)
+        require(
+            floats.ndim > 0,
+            f"{name} must have one entry a step; let the function close over a constant",
+        )
+        check_finite(name, floats)
+        x = jnp.asarray(x) if is_traced(x) else np.asarray(x)
+        return x.astype(jax.dtypes.canonicalize_dtype(x.dtype)) if x.dtype.kind in "biu" else floats
+
+    inputs = jax.tree.map(checked, inputs, is_leaf=lambda x: isinstance(x, list))
+    lengths = sorted({len(x) for x in jax.tree.leaves(inputs)})
+    require(len(lengths) <= 1, f"{name} must be arrays of one length; got lengths {lengths}")
+    return inputs if lengths else None

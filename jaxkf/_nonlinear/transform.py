@@ -1,0 +1,191 @@
+"""The unscented transform, and one Bayesian update through a nonlinear sensor."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._belief import Belief, Map, covariance, narrowed, noise_of
+from .._gaussian import (
+    Gaussian,
+    cast,
+    from_belief,
+    is_valid,
+    precision,
+    size_of,
+    spoiled,
+    to_belief,
+    updated,
+)
+from .._inputs import (
+    Numbers,
+    as_array,
+    as_count,
+    check_observations,
+    full_covariance,
+    is_covariance,
+    is_traced,
+    require,
+    shape_error,
+)
+from .._moments import Moments
+from .._pytree import record
+from .._statespace.stage import wrapped
+from ..rules import Rule
+from .linearize import Nonlinear
+from .stages import checked_angles, checked_function, checked_rule
+
+
+@record
+class Transformed(Moments):
+    """The mean (m,) and covariance (m, m) of a function of x, from `unscented_transform`.
+
+    Attributes:
+        cross_cov: Cov(x, y), of shape (n, m).
+        points: the sigma points, one a row: the mean, those on one side, and their mirror
+            images. Noise that is not additive has columns after those of x.
+        values: the function at each point.
+        mean_weights: each point's weight in the mean.
+        cov_weights: each point's weight in the covariances.
+    """
+
+    cross_cov: Float[Array, "n m"]
+    points: Float[Array, "points k"]
+    values: Float[Array, "points m"]
+    mean_weights: Float[Array, " points"]
+    cov_weights: Float[Array, " points"]
+
+
+def unscented_transform(
+    g: Gaussian,
+    fn: Callable[..., Any],
+    noise_cov: Numbers = 0.0,
+    *,
+    rule: Rule | None = None,
+    additive: bool = True,
+    angles: Any = (),
+) -> Transformed:
+    """The moments of y = fn(x) + N(0, noise_cov) for x ~ g (Julier and Uhlmann, 1997).
+
+    For points xᵢ and weights wᵢ that reproduce g, the mean is Σ wᵢ fn(xᵢ), and the covariances
+    are the weighted sums of products of deviations.
+
+    Args:
+        g: the distribution of x, which may be singular but not flat.
+        fn: a function of x (n,), to a vector (m,) or a number.
+        noise_cov: (), (m,) or (m, m).
+        rule: from `jaxkf.rules`; by default ``rules.unscented()``.
+        additive: if False, y = fn(x, noise), and `noise_cov` is of the size of that argument.
+        angles: the indices of the outputs that are angles, in radians.
+
+    >>> square = jaxkf.unscented_transform(jaxkf.Gaussian(1.0, 4.0), lambda x: x**2)
+    >>> print(square.mean, square.cov, square.points[:, 0], square.mean_weights)
+    [5.] [[48.]] [ 1.  3. -1.] [0.  0.5 0.5]
+    """
+    dtype = precision(g, noise_cov)
+    nonlinear, cov = _prepared(g, fn, ("noise_cov", noise_cov), dtype, rule, additive, angles)
+    if not is_traced(g.cov):
+        require(np.isfinite(g.cov), "g has an infinite variance; sigma points need a finite one")
+    return _transform(nonlinear, cast(g, dtype), cov)
+
+
+def unscented_condition(
+    g: Gaussian,
+    fn: Callable[..., Any],
+    R: Numbers,
+    z: Numbers,
+    *,
+    rule: Rule | None = None,
+    additive: bool = True,
+    angles: Any = (),
+    iterations: int = 1,
+) -> tuple[Gaussian, Float[Array, ""]]:
+    """`condition` for z = fn(x) + N(0, R): the posterior of x ~ g, and the log evidence.
+
+    NaN entries of z are missing. Each further iteration places the points by the latest
+    posterior and updates the prior afresh (García-Fernández and others, 2015), which helps when
+    the sensor is much sharper than the prior. The other arguments are those of
+    `unscented_transform`.
+
+    >>> prior = jaxkf.Gaussian(1.0, 1.0)
+    >>> root, _ = jaxkf.unscented_condition(prior, lambda x: x**3, 1e-6, 8.0, iterations=10)
+    >>> print(root.mean.round(3))
+    [2.]
+    """
+    dtype = precision(g, R, z)
+    nonlinear, cov = _prepared(g, fn, ("R", R), dtype, rule, additive, angles)
+    z, outputs = as_array("z", z, dtype), nonlinear.function.outputs
+    if z.shape != (outputs,) and (z.ndim, outputs) != (0, 1):
+        raise ValueError(f"{shape_error('z', z.shape, (outputs,))}. It must match the result of fn")
+    check_observations("z", z)
+    iterations = as_count("iterations", iterations, least=1)
+    return _condition(nonlinear, cast(g, dtype), cov, z.reshape(-1), iterations)
+
+
+def _prepared(
+    g: Gaussian,
+    fn: Any,
+    noise: tuple[str, Numbers],
+    dtype: Any,
+    rule: Any,
+    additive: bool,
+    angles: Any,
+) -> tuple[Nonlinear, Any]:
+    cov = as_array(*noise, dtype)
+    function = checked_function(("fn", noise[0]), fn, cov, size_of("g", g), additive)
+    angles = checked_angles("angles", angles, function.outputs)
+    # Through an affine function, an angle is as far from the centre's as it seems.
+    affine = la.is_affine(function.program.closed.jaxpr, len(function.arrays))
+    carried = tuple(range(len(g.mean))) if affine else ()
+    terms = function.outputs if additive else function.program.arguments[-1].size
+    nonlinear = Nonlinear(function, checked_rule(rule), bool(additive), angles, carried, ())
+    return nonlinear, full_covariance(cov, terms)
+
+
+@jax.jit
+@la.full_precision
+def _transform(nonlinear: Nonlinear, g: Gaussian, noise_cov: Array) -> Transformed:
+    valid = is_valid(g) & is_covariance(g.cov) & is_covariance(noise_cov)
+    P, noise_cov = la.symmetric(g.cov), la.symmetric(noise_cov)
+    matrix, mean, cov = nonlinear.linearized(g.mean, P, noise_cov, None)
+    valid &= jnp.all(jnp.isfinite(mean))
+    centre, root = nonlinear.joint(g.mean, P, noise_cov)
+    offsets, weights, boost = nonlinear.pairs
+    offsets = np.concatenate([np.zeros((1, len(centre))), offsets, -offsets])
+    weights = np.concatenate([[1 - weights.sum()], weights / 2, weights / 2])
+    points = centre[None] + la.constant(offsets, root) @ root.T
+    return Transformed(
+        mean=spoiled(wrapped(mean, nonlinear.angles), valid),
+        cov=spoiled(la.symmetric(matrix @ P @ matrix.T + cov), valid),
+        cross_cov=spoiled(P @ matrix.T, valid),
+        points=points,
+        values=nonlinear.values(points, None),
+        mean_weights=la.constant(weights, root),
+        cov_weights=la.constant(weights + boost * (np.arange(len(weights)) == 0), root),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=4)
+@la.full_precision
+def _condition(
+    nonlinear: Nonlinear, g: Gaussian, R: Array, z: Array, iterations: int
+) -> tuple[Gaussian, Array]:
+    valid = is_valid(g) & is_covariance(R) & ~jnp.any(jnp.isinf(z))
+    prior, R = to_belief(g), la.symmetric(R)
+
+    def iterate(latest: tuple[Belief, Array], _: None) -> tuple[tuple[Belief, Array], None]:
+        about = latest[0]
+        matrix, mean, cov = nonlinear.linearized(about.mean, covariance(about), R, None, flat=True)
+        noise = noise_of(cov, z.dtype, may_be_exact=True)
+        sensor = Map(matrix, mean + matrix @ (prior.mean - about.mean), noise, matrix)
+        after, log_evidence = updated(prior, sensor, wrapped(z, nonlinear.angles, mean))
+        return (narrowed(after), log_evidence), None
+
+    start = prior, jnp.zeros((), z.dtype)
+    (after, log_evidence), _ = jax.lax.scan(iterate, start, length=iterations)
+    return from_belief(after, valid), spoiled(log_evidence, valid)
