@@ -69,7 +69,7 @@ def smooth(
 def forecast(
     spec: Components, frame: Frame, steps: int, *, level: float = 0.95, **options: Unpack[Options]
 ) -> Frame:
-    """Fit each series and forecast the `steps` steps after its last value, as `jaxkf.forecast` does.
+    """Fit each series and forecast `steps` steps beyond its last value, as `jaxkf.forecast` does.
 
     Each step gets a row: its time, the `mean` and `std`, and `lower` and `upper` ends of
     probability `level`. Future regressors come from rows that have a time but no value.

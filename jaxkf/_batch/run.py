@@ -60,6 +60,18 @@ def batch(
         raise ValueError(f"in_axes may hold only 0 and None; put the series first. Got {in_axes}")
     if devices is not None and not _are_local(devices):
         raise ValueError("devices must be one or more of jax.local_devices(), of one kind")
+    return batched(fn, chunk_size, in_axes, devices, progress)
+
+
+def batched(
+    fn: Callable[..., Any],
+    chunk_size: int | None,
+    in_axes: Any,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    make: Callable[..., Program] = Program,
+) -> Callable[..., Any]:
+    """`batch` for checked arguments, with a choice of where programs come from."""
     programs: dict[Any, Program] = {}
 
     @functools.wraps(fn, updated=())
@@ -70,7 +82,7 @@ def batch(
             return Program(fn, arguments, chunk_size, chosen).traced(arguments)
         key = signature(arguments)
         if key not in programs:
-            programs[key] = Program(fn, arguments, chunk_size, chosen)
+            programs[key] = make(fn, arguments, chunk_size, chosen)
         return _execute(programs[key], arguments, progress)
 
     return run

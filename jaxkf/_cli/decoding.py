@@ -14,7 +14,9 @@ _MARKS = {
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 # What other code pages look like when read as the Western one: whole words of accented letters,
 # signs inside words, or bytes that it does not have.
-_FOREIGN = re.compile(r"[À-ÿ]{4}|[¡-¿]{3}|[³¹¼½¾¿¥£¯ˆ†‡‰ƒ¸¶§][a-zÀ-ÿ]{2}|[a-z][³¹¿ƒ][a-z]|\ufffd")
+_FOREIGN = re.compile(
+    r"[^\0-\x7f]{4}|[¡-¿]{3}|[³¹¼½¾¿¥£¯ˆ†‡‰ƒ¸¶§][a-zÀ-ÿ]{2}|[a-z][³¹¿ƒ][a-z]|\ufffd"
+)
 
 
 def decode(data: bytes, encoding: str | None) -> str:

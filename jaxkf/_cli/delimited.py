@@ -185,7 +185,7 @@ def _without_extras(
     repeated = pl.all_horizontal(
         c == name for c, name in zip([first, *others], header, strict=False)
     )
-    comment = first.str.contains(r"^#(\s|#|$)")
+    comment = first.str.contains(r"^#(\s|#|$)|^```")
     kept = ~frame.select(repeated | comment).to_series().to_numpy()
     end = len(frame)
     while end > 1 and (not kept[end - 1] or _is_footer(frame.row(end - 1), frame.row(0))):

@@ -25,14 +25,18 @@ def say(text: str, label: str = "", style: str = "") -> None:
 
 
 class _Notes(logging.Handler):
+    last = ""
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage(), "note", "cyan")
+        if (text := record.getMessage()) != self.last:
+            say(text, "note", "cyan")
+        self.last = text
 
 
 @contextmanager
 def showing_notes() -> Iterator[None]:
     """Say how the table is read, where there was a choice."""
-    logger, handler = logging.getLogger("jaxkf.tables"), _Notes()
+    logger, handler = logging.getLogger("jaxkf"), _Notes()
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

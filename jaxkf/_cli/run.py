@@ -11,7 +11,7 @@ from typing import Any, cast
 from .._tables.answer import Answer
 from .._tables.grid import Grid, on_grid
 from .._tables.records import Records, read_records
-from .._tables.source import Options, TableError
+from .._tables.source import Options, TableError, note
 from .reading import read_file
 from .report import describe, say, showing_notes, summarize
 from .writing import PICTURES, TABLES, destination, write_all, write_table
@@ -98,12 +98,18 @@ def _cache_programs() -> None:
     """Keep compiled programs between runs, in the user's cache unless JAX has been given one."""
     import jax
 
+    from .._tables import padding
+
     if jax.config.jax_compilation_cache_dir is not None:
         return
     with suppress(OSError, RuntimeError):  # without a home to write in, compile each time
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
         folder = Path(base or Path.home() / ".cache", "jaxkf")
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
+        found = folder.stat()
+        if os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022):
+            note(f"others can write to {folder}, so no compiled programs are kept there")
+        elif jax.default_backend() == "cpu":
+            padding.store = folder
+        else:
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -72,7 +72,10 @@ def unique_name(name: str, taken: Any) -> str:
 
 def _column(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
     column = nw.new_series(name, values, backend=backend)
-    return column if backend.is_pandas_like() or values.dtype.kind != "f" else column.fill_nan(None)
+    if values.dtype.kind == "f" and not backend.is_pandas_like():
+        column = column.fill_nan(None)
+    whole = name == "order" and not (backend.is_pandas_like() and column.null_count())
+    return column.cast(nw.Int64) if whole else column
 
 
 def _words(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:

@@ -158,8 +158,12 @@ def _ids(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
         return [name for name in candidates if _names_an_id(name)] or candidates
     if distinct(times) == rows:
         # No id is needed to tell rows apart, so take only one whose series come in blocks.
+        numbers = [key(name) for name in free if free[name] == "number" and name not in candidates]
+        wide = len(numbers) > 1 and not set(numbers) & set(_VALUES)
         for name in candidates:
             cells = texts[name]
+            if len(set(cells)) == 1 and wide:
+                continue
             blocks = 1 + sum(a != b for a, b in zip(cells, cells[1:], strict=False))
             if blocks == len(set(cells)) or (_names_an_id(name) and free[name] == "text"):
                 return [name]

@@ -10,7 +10,8 @@ import numpy as np
 from .source import Source, TableError, note, several
 
 _CURRENCY = re.compile(r"(?:US|[ACR])?\$|[€£¥₹₩₽₺]|\b(?:USD|EUR|GBP|CHF|JPY|kr|zł)\b")
-_PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '") | _FULL_WIDTH
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 

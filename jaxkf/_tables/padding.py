@@ -2,12 +2,18 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._batch import batch
+from .._batch.program import Program
+from .._batch.run import batched
+from .._batch.store import stored_program
+
+store: Path | None = None
+"""Where programs are kept between runs. Only the command sets it."""
 
 _WORTH_COMPILING = 4_000_000
 """Steps of padding that cost about as much as compiling for one more length."""
@@ -54,6 +60,7 @@ def each(task: Callable[..., Any], shared: Any, *arrays: Any, **settings: Any) -
 
 @functools.lru_cache(maxsize=32)
 def _batched(task: Any, mapped: int, chunk_size: int | None, *settings: Any) -> Any:
-    return batch(
-        functools.partial(task, **dict(settings)), chunk_size, in_axes=(None, *[0] * mapped)
-    )
+    name = f"{task.__module__}.{task.__name__}{settings}"
+    make: Any = Program if store is None else functools.partial(stored_program, store, name)
+    fn = functools.partial(task, **dict(settings))
+    return batched(fn, chunk_size, (None, *[0] * mapped), make=make)

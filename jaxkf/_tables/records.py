@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from typing import Any
+from unicodedata import normalize
 
 import narwhals as nw
 import numpy as np
@@ -96,7 +97,10 @@ def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.n
         return nw.from_dict({"series": groups}, backend=frame.implementation), groups
     blank = np.ones(len(frame), bool)
     for name in roles.ids:
-        distinct, positions = factorize(source.text(name))
+        spellings, positions = factorize(source.text(name))
+        # Ids that look alike are one: a space may be a non-breaking one, an accent a separate sign.
+        distinct, same = factorize([normalize("NFC", " ".join(s.split())) for s in spellings])
+        positions = same[positions]
         ranks = np.argsort(sorted(range(len(distinct)), key=lambda at: _natural(distinct[at])))
         groups = np.unique(groups * len(distinct) + ranks[positions], return_inverse=True)[1]
         blank &= np.array([not cell for cell in distinct])[positions]

@@ -1,4 +1,7 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from jaxkf._cli.reading import read_file
@@ -35,3 +38,18 @@ def series(grid):
         return result
 
     return read
+
+
+@pytest.fixture(scope="session")
+def sales():
+    """Four monthly series in unordered rows: two of unequal length, a constant and an empty one.
+
+    Tests that compute keep to 2 to 32 series of 33 to 40 steps, and so share their programs.
+    """
+    rng, months = np.random.default_rng(0), pd.date_range("2020-01-31", periods=40, freq="ME")
+    walks = 100 + rng.normal(0, 2, (2, 40)).cumsum(1) + rng.normal(0, 2, (2, 40))
+    wide = pd.DataFrame({"007": walks[0], "=B1": walks[1], "flat": 7.0, "none": np.nan}, months)
+    wide.iloc[[5, 6, 20], 0] = wide.iloc[[0, 1, 2, 38, 39], 1] = np.nan
+    long = wide.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y")
+    long = long[long.y.notna() | (long.unique_id == "none")].sample(frac=1, random_state=0)
+    return SimpleNamespace(wide=wide, long=long[["unique_id", "ds", "y"]])

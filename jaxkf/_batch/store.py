@@ -1,0 +1,91 @@
+"""Keep programs on disk between runs.
+
+JAX's own cache is consulted only after tracing and lowering, which for a fit take most of a short
+run. This one goes by a name that the caller gives, so it serves only this package's own functions.
+"""
+
+import functools
+import hashlib
+import logging
+import os
+import pickle
+import platform
+import re
+import tempfile
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import optax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from .arguments import Arguments
+from .program import Program, signature
+
+KEPT = 64
+"""Programs; the one that was used longest ago makes way."""
+
+
+def stored_program(
+    folder: Path,
+    name: str,
+    fn: Any,
+    arguments: Arguments,
+    chunk_size: int | None,
+    devices: Sequence[Any],
+) -> Program:
+    """A `Program` for CPUs, from a folder that only its owner can write to, if it is there."""
+    identity = repr((_environment(), name, signature(arguments), chunk_size, devices))
+    path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
+    with suppress(Exception):  # whatever is wrong with a stored program, compiling mends it
+        return _load(path, devices)
+    logging.getLogger("jaxkf").info(
+        "compiling; later runs on tables of this shape will not have to"
+    )
+    program = Program(fn, arguments, chunk_size, devices)
+    ready = {"compiled": program.compiled, "in_flight": program.in_flight}
+    with suppress(Exception):  # and a full disk costs only time
+        _save(path, vars(program) | ready)
+    return program
+
+
+def _save(path: Path, state: dict[str, Any]) -> None:
+    state |= {"compiled": serialize(state["compiled"]), "devices": None, "one_series": None}
+    with tempfile.TemporaryDirectory(dir=path.parent) as drafts:
+        (draft := Path(drafts, "draft")).write_bytes(zlib.compress(pickle.dumps(state), 1))
+        draft.replace(path)
+    for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-KEPT]:
+        old.unlink()
+
+
+def _load(path: Path, devices: Sequence[Any]) -> Program:
+    state = pickle.loads(zlib.decompress(path.read_bytes()))
+    jax.jit(jax.lax.linalg.cholesky).lower(
+        np.eye(2)
+    )  # JAX loads LAPACK when it first lowers a call
+    compiled = deserialize_and_load(*state["compiled"], execution_devices=devices)
+    program = Program.__new__(Program)
+    vars(program).update(state, compiled=compiled, devices=devices)
+    path.touch()
+    return program
+
+
+@functools.cache
+def _environment() -> tuple[Any, ...]:
+    """All else that a program depends on: the code, the settings and the processor."""
+    source = hashlib.sha256()
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(file.read_bytes())
+    versions = [library.__version__ for library in (jax, jaxlib, np, optax)]
+    settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    processor: Any = platform.processor()
+    with suppress(OSError):
+        details = Path("/proc/cpuinfo").read_text()
+        processor = sorted(set(re.findall(r"(?m)^(?:flags|Features|model name).*", details)))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return source.hexdigest(), versions, platform.python_version(), settings, processor, cores

@@ -1,0 +1,174 @@
+"""The command: mostly in this process, which shares its compiled programs with the other tests."""
+
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from typer.testing import CliRunner
+
+import jaxkf
+from jaxkf import components, tables
+from jaxkf._cli import pictures, run, writing
+from jaxkf._cli.app import app
+from jaxkf._cli.models import parse_model
+
+FORECAST = "forecast sales.csv --model level --horizon 3"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, sales):
+    """Run a command line in a folder that holds sales.csv."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(run, "_cache_programs", lambda: None)
+    sales.long.to_csv("sales.csv", index=False)
+    return lambda line, **how: CliRunner().invoke(app, line, catch_exceptions=False, **how)
+
+
+def in_a_process(*arguments, before="", **environment):
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    root = str(Path(jaxkf.__file__).parents[1])
+    return subprocess.run(
+        [sys.executable, "-c", f"{before}\nfrom jaxkf._cli import main; main()", *arguments],
+        env=inherited | {"PYTHONPATH": root, "JAX_PLATFORMS": "cpu"} | environment,
+        capture_output=True,
+        encoding="utf-8",
+        timeout=200,
+    )
+
+
+def test_data_go_to_standard_output_and_the_summary_to_standard_error(command, sales):
+    result, expected = command(FORECAST), tables.forecast(components.level(), sales.long, 3)
+    assert result.exit_code == 0
+    found = pl.read_csv(result.stdout_bytes, schema_overrides={"unique_id": pl.String})
+    assert found.columns == list(expected)
+    assert found["unique_id"].unique(maintain_order=True).to_list() == [
+        "007",
+        "'=B1",
+        "flat",
+        "none",
+    ]
+    assert found["ds"][:3].to_list() == ["2023-05-31", "2023-06-30", "2023-07-31"]
+    np.testing.assert_array_equal(found["mean", "lower"], expected[["mean", "lower"]])
+    assert "one every month" in result.stderr
+    assert "failed: 'none': NO_DATA, every observation is missing" in result.stderr
+    assert "3 of 4 series" in result.stderr
+
+
+def test_a_spreadsheets_file_on_standard_input_gives_the_same_bytes(command, sales):
+    frame = sales.long.set_axis([" Unique ID", "DS ", "Y"], axis=1)
+    text = frame.to_csv(sep=";", decimal=",", index=False, date_format="%d.%m.%Y", na_rep="#N/A")
+    piped = command(FORECAST.replace("sales.csv", ""), input=f"Umsätze\n\n{text}".encode("utf-16"))
+    assert piped.stdout_bytes == command(FORECAST).stdout_bytes != b""
+
+
+def test_each_form_of_output(command):
+    for name in ("a.csv", "a.tsv", "a.parquet"):
+        assert command(f"{FORECAST} --out {name}").stdout == ""
+    assert Path("a.csv").read_bytes() == command(FORECAST).stdout_bytes
+    assert Path("a.tsv").read_text() == Path("a.csv").read_text().replace(",", "\t")
+    assert pl.read_parquet("a.parquet")["unique_id"][3] == "=B1"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [FORECAST, "smooth sales.csv --model level", "fit sales.csv --model level"]
+    + ["regress sales.csv --max-order 3"],
+)
+def test_each_command_draws(command, line):
+    assert command(f"{line} --out out.csv --plot out.png").exit_code == 0
+    assert matplotlib.image.imread("out.png").std() > 0.05
+    assert pl.read_csv("out.csv", infer_schema=False)["status"][0] == "OK"
+
+
+def test_output_is_written_whole_or_not_at_all(command, monkeypatch):
+    def full_disk(*arguments):
+        arguments[-1].write(b"half a picture")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(pictures, "draw", full_disk)
+    Path("out.csv").write_text("from yesterday")
+    result = command(f"{FORECAST} --out out.csv --plot out.png")
+    assert result.exit_code == 2 and "cannot write out.png: No space left" in result.stderr
+    assert sorted(os.listdir()) == ["out.csv", "sales.csv"]
+    assert Path("out.csv").read_text() == "from yesterday"
+
+
+def test_no_cell_can_run_in_a_spreadsheet():
+    texts = ["=1+1", "+A1", "-2+3", "@SUM(1)", "\t=1", " =1", "-5", "007", "a=b"]
+    stream = io.BytesIO()
+    writing.write_table(pl.DataFrame({"=id": texts, "x": -1.5}), ".csv", stream)
+    found = pd.read_csv(io.BytesIO(stream.getvalue()), dtype=str)
+    assert found["'=id"].tolist() == ["'" + text for text in texts[:6]] + texts[6:]
+    assert set(found.x) == {"-1.5"}
+
+
+def test_nothing_is_written_if_every_series_fails(command, sales):
+    (sales.wide * np.inf).to_csv("bad.csv")
+    result = command("fit bad.csv --model level --out out.csv")
+    assert result.exit_code == 1 and "INVALID_DATA" in result.stderr
+    assert not Path("out.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.csv", "cannot read absent.csv: No such file"),
+        ("fit .", "cannot read ."),
+        ("fit sales.csv --out sales.csv", "would overwrite the input"),
+        ("fit sales.csv --out absent/a.csv", "cannot be written"),
+        ("fit sales.csv --out a.xlsx", "must end in .csv"),
+        ("fit sales.csv --plot .", "is a folder"),
+        ("fit sales.csv --id [bold]", "--id '[bold]' must name one of the columns"),
+        ("fit sales.csv --model arima", "'arima' is no component"),
+        ("fit sales.csv --model seasonal", "write 'seasonal' as seasonal:PERIOD"),
+        ("fit sales.csv --model seasonal:1", "period must be at least 2"),
+        ("fit sales.csv --model level+trend", "one level or one trend"),
+        ("fit sales.csv --model seasonal:8760", "as in fourier"),
+        ("smooth sales.csv --level 95", "--level 95.0 must lie between 0 and 1"),
+        ("forecast sales.csv --horizon 1000000", "may reach 100,000 steps"),
+    ],
+)
+def test_faults_get_a_message_and_no_output(command, line, message):
+    result = command(line)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr
+
+
+def test_models_are_spelled_as_their_functions():
+    parts = components.trend(damped=True), components.fourier(52.18, 3), components.cycle(6, 48)
+    spec = parse_model("Trend:damped + fourier:52.18:3 + cycle:6:48 + autoregression:2")
+    assert vars(spec) == vars(sum(parts[1:], parts[0]) + components.autoregression(2))
+
+
+def test_the_example_is_a_table_that_reads(command, series):
+    found = series(command("example").stdout)
+    assert list(found) == ["bicycles", "helmets", "lamps", "skates"]
+
+
+def test_help_and_faults_need_no_jax(tmp_path):
+    without_jax = "import sys; sys.modules['jax'] = None"
+    assert "horizon" in in_a_process("forecast", "--help", before=without_jax).stdout
+    (tmp_path / "bad.csv").write_text("t,y\n1,1\n2,2\n3,très\n", "utf-8")
+    result = in_a_process("fit", tmp_path / "bad.csv", before=without_jax)
+    assert result.returncode == 2 and result.stderr.startswith("error: row 4, column 'y'")
+
+
+def test_without_its_extra_the_command_says_what_to_install():
+    result = in_a_process("--help", before="import sys; sys.modules['typer'] = None")
+    assert result.returncode == 1 and "jaxkf[cli]" in result.stderr
+
+
+def test_a_second_run_compiles_nothing(tmp_path):
+    (tmp_path / "a.csv").write_text("p,Köln\n1,2\n2,4.1\n3,5.9\n4,8.2\n", "utf-8")
+    arguments = "regress", tmp_path / "a.csv", "--regressors", "p"
+    home = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1", "LC_ALL": "C"}
+    first, second = (in_a_process(*arguments, **home) for _ in range(2))
+    assert "XLA compilation" in first.stderr and "XLA compilation" not in second.stderr
+    assert first.stdout == second.stdout and "\nKöln,4," in second.stdout
