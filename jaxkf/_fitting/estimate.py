@@ -52,7 +52,7 @@ def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options
     return survey(
         frozen(evaluate, example),
         frozen(options.prior, example),
-        problem.space,
+        problem.space.merged(),
         homogeneous=problem.homogeneous,
         trusted=problem.trusted,
     )

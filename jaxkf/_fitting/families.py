@@ -97,13 +97,10 @@ def _measure(panel: Panel) -> tuple[Array, Array, Array]:
     span = jnp.max(jnp.where(seen, steps - first + 1, 4))
     origin = jnp.sum(jnp.where(steps == first, panel, 0), axis=1, keepdims=True)
 
-    def typical(x: Array) -> Array:
-        counted = jnp.isfinite(x)
-        return jnp.sum(jnp.where(counted, jnp.abs(x), 0)) / jnp.sum(counted, dtype=x.dtype)
-
-    unit = jnp.ones((), panel.dtype)
-    for size in map(typical, (panel, panel - origin, jnp.diff(panel, axis=1))):
-        unit = jnp.where(size > 0, size, unit)
+    # The mean change, or failing that the mean distance from the origin, or from zero.
+    changes = jnp.diff(panel, axis=1, prepend=jnp.nan)
+    sizes = jnp.nanmean(jnp.abs(jnp.stack([changes, panel - origin, panel])), axis=(1, 2, 3))
+    unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), 1)
     return origin, unit, jnp.maximum(span, 4)
 
 
@@ -152,6 +149,10 @@ def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family
             callable(model),
             "model must be a sum of jaxkf.components, a model, or a function from params to a "
             f"model; got {type(model).__name__}",
+        )
+        require(
+            getattr(model, "__module__", None) != "jaxkf.components",
+            "model is a function of jaxkf.components; call it, as in components.level()",
         )
         build = model
     space = Space.of(params, float_type(y))

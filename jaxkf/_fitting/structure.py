@@ -24,7 +24,7 @@ from .._inputs import (
 from .._learning.constraints import stationary
 from .._pytree import changed, record, static
 from .._statespace import LinearModel
-from .blocks import Level, Scale, Trend, block_diagonal
+from .blocks import Level, Regression, Scale, Trend, block_diagonal
 
 
 @record
@@ -53,6 +53,8 @@ class Components:
             sum(isinstance(block, Level | Trend) for block in total._blocks) < 2,
             "components may hold one level or one trend, which has a level of its own; drop one",
         )
+        rows = {len(block.features) for block in total._blocks if isinstance(block, Regression)}
+        require(len(rows) < 2, f"all features must have the same rows; got {sorted(rows)}")
         theirs = [name for names in total._names()[len(self._blocks) :] for name in names]
         renamed = dict(zip(other._shapes(), ["observation_var", *theirs], strict=True))
         return total.fix(**{renamed[name]: value for name, value in other._held().items()})
@@ -183,8 +185,6 @@ def _side_by_side(rows: list[Any]) -> Any:
     tables = [row for row in rows if not isinstance(row, list)]
     if not tables:
         return [entry for row in rows for entry in row]
-    lengths = {len(table) for table in tables}
-    require(len(lengths) == 1, f"all features must have the same rows; got {sorted(lengths)}")
     xp, first = jnp if is_traced(tables) else np, tables[0]
     rows = [xp.asarray(row, first.dtype) for row in rows]
     wide = [xp.broadcast_to(row, (len(first), row.shape[-1])) for row in rows]

@@ -13,8 +13,9 @@ from .._learning.space import Space
 from .._statespace.inference import Terms
 
 _CLIMBS = 3
-# A further start must be this far from the earlier ones, and at most this much less likely.
-_APART, _BEHIND = 1.5, 5.0
+# A further start must be this far from the earlier ones, and at most this much less likely for
+# each hundred observations.
+_APART, _BEHIND = 1.5, 7.0
 # The search for the size of the noise: rungs so many decades apart, coarse and then fine.
 _RUNGS, _DECADES = 16, (4.0, 0.5)
 
@@ -56,7 +57,10 @@ def survey(
     best = jnp.argmax(heights)
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
     space = space.rescaled(jnp.where(factor > 0, factor, 1))
-    starts = _apart(jax.vmap(space.encode)(places), heights, trusted)
+    points = jax.vmap(space.encode)(places)
+    starts = _apart(points, heights, _BEHIND * jnp.maximum(terms.count / 100, 1))
+    if trusted:
+        starts = jnp.insert(starts, 1, jnp.where(best == 0, jnp.nan, points[0]), axis=0)
     return Survey(space, starts, space.params(values), terms)
 
 
@@ -101,15 +105,14 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
     return jnp.full(_RUNGS, factor), jax.tree.map(lambda x: x[-1], terms)
 
 
-def _apart(points: Array, heights: Array, trusted: bool) -> Array:
+def _apart(points: Array, heights: Array, behind: Array) -> Array:
     """The highest point, then again and again the highest that is far from those taken."""
-    guess, starts = points[0], []
-    open_ = heights >= jnp.max(heights) - _BEHIND
-    guess_is_taken = jnp.argmax(heights) == 0
-    for _ in range(_CLIMBS):
-        chosen = points[jnp.argmax(jnp.where(open_, heights, -jnp.inf))]
-        starts.append(jnp.where(jnp.any(open_), chosen, jnp.nan))
-        open_ &= jnp.max(jnp.abs(points - chosen[None, :]), axis=1) > _APART
-    if trusted:
-        starts.insert(1, jnp.where(guess_is_taken, jnp.nan, guess))
-    return jnp.stack(starts)
+
+    def take(heights: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.argmax(heights)
+        far = jnp.max(jnp.abs(points - points[best][None, :]), axis=1) > _APART
+        chosen = jnp.where(heights[best] > -jnp.inf, points[best], jnp.nan)
+        return jnp.where(far, heights, -jnp.inf), chosen
+
+    contenders = jnp.where(heights >= jnp.max(heights) - behind, heights, -jnp.inf)
+    return jax.lax.scan(take, contenders, length=_CLIMBS)[1]

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from .._linalg import stored
+
 
 class BFGSState(NamedTuple):
     """The last point accepted, and what is known of the loss around it."""
@@ -28,6 +30,11 @@ def rounding(loss: Array) -> Array:
     return 8 * jnp.finfo(loss.dtype).eps * (jnp.abs(loss) + 16)
 
 
+def decided(flag: Array, like: Array) -> Array:
+    """A flag that XLA works out once, and does not compile again for each of its readers."""
+    return stored(flag.astype(like.dtype)) != 0
+
+
 def bfgs() -> optax.GradientTransformationExtraArgs:
     """BFGS on a vector, within a trust radius and with Powell's damping.
 
@@ -46,7 +53,7 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
         length, slope = jnp.max(jnp.abs(step)), jnp.sum(step * state.gradient)
         rise = value - state.loss
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-        accepted = finite & (rise <= 1e-4 * slope + rounding(value))
+        accepted = decided(finite & (rise <= 1e-4 * slope + rounding(value)), value)
 
         # A failed step teaches curvature too, unless it went far beyond the quadratic region.
         informative = finite & (slope < 0) & (accepted | (rise < -4 * slope))
@@ -55,7 +62,7 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
 
         parabola = jnp.where(finite, jnp.clip(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
         grown = jnp.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
-        radius = jnp.where(accepted, grown, parabola * length)
+        radius = stored(jnp.where(accepted, grown, parabola * length))
 
         point = jnp.where(accepted, params, state.point)
         loss = jnp.where(accepted, value, state.loss)
@@ -63,7 +70,7 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
         whitened = _times(root.T, gradient)
         direction = -_times(root, whitened)
         reach = jnp.max(jnp.abs(direction))
-        fraction = jnp.where(reach > radius, radius / reach, 1)
+        fraction = radius / jnp.maximum(reach, radius)
         state = BFGSState(point, loss, gradient, root, radius, fraction, jnp.sum(whitened**2) / 2)
         return (point - params) + fraction * direction, state
 

@@ -62,7 +62,8 @@ class Positive:
         return jnp.arcsinh(jnp.sqrt(value / jnp.where(self.knee == 0, 1, self.knee)))
 
     def decode(self, x: Array) -> Array:
-        return self.knee * jnp.sinh(x) ** 2
+        grown = jnp.expm1(2 * jnp.abs(x))  # one function to compile, where sinh takes three
+        return self.knee / 4 * grown * (grown / (grown + 1))
 
     def vary(self, u: Array) -> Array:
         return self.start * (self.knee / jnp.where(self.start == 0, 1, self.start)) ** (1.2 * u)

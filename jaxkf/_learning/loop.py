@@ -10,9 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import as_count
+from .._linalg import stored
 from .._pytree import record
 from .._status import Status, first_status
-from .bfgs import BFGSState, bfgs, rounding
+from .bfgs import BFGSState, bfgs, decided, rounding
 from .implicit import at_maximum, hoist
 from .pool import pooled_while
 
@@ -136,7 +137,7 @@ def _search(
 
     def step(search: _Search) -> _Search:
         task, steps, climb, best, curvature = search
-        loss, gradient = jax.value_and_grad(loss_of)(climb.point)
+        loss, gradient = map(stored, jax.value_and_grad(loss_of)(climb.point))
         with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
             updates, state = stepper.update(
                 gradient, climb.state, climb.point, value=loss, grad=gradient, value_fn=loss_of
@@ -147,15 +148,18 @@ def _search(
         else:
             keep, calm, converged, ended = _judge(loss, gradient, climb)
             spread = climb.peak.spread
+        converged = decided(converged, loss)
         peak = _select(keep, _Peak(climb.point, loss, gradient, spread, converged), climb.peak)
         peak = peak._replace(converged=converged)
         climb = _Climb(climb.point + updates, state, climb.steps + 1, calm, loss, peak)
 
         climbing = task < count
-        ended |= converged | (climb.steps >= limit) | ~climbing
+        ended = decided(ended | converged | (climb.steps >= limit) | ~climbing, loss)
         # Between two visits to one maximum, prefer the one that converged.
         margin = 8 * rounding(peak.loss) * (best.converged.astype(dtype) - converged.astype(dtype))
-        best = _select(climbing & ended & (peak.loss + margin < best.loss), peak, best)
+        best = _select(
+            decided(climbing & ended & (peak.loss + margin < best.loss), loss), peak, best
+        )
         probed = jnp.arange(probes, dtype=jnp.int32) == task - count
         curvature = jnp.where(probed[:, None], (gradient - best.gradient)[None, :], curvature)
 

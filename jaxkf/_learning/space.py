@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import require
+from .._linalg import stored
 from .._pytree import changed, record, static
 from .constraints import Constraint, Covariance, Free, Positive, as_start
 
@@ -27,6 +28,8 @@ class Space:
     structure: Any = static()
     noise: tuple[bool, ...] = static()
     """Which leaves grow together when there is more noise."""
+    members: tuple[tuple[int, tuple[int, ...]], ...] = static(default=())
+    """The place and shape of each parameter that was merged into the first leaf."""
 
     @staticmethod
     def of(params: Any, dtype: Any) -> "Space":
@@ -64,7 +67,28 @@ class Space:
 
     def params(self, values: list[Array]) -> Any:
         """The pytree with these leaves."""
-        return self.structure.unflatten(values)
+        if not self.members:
+            return self.structure.unflatten(values)
+        merged, *leaves = values
+        pieces = _pieces(merged, [shape for _, shape in self.members])
+        for (place, _), piece in zip(self.members, pieces, strict=True):
+            leaves.insert(place, piece)
+        return self.structure.unflatten(leaves)
+
+    def merged(self) -> "Space":
+        """The same space with its variances as one leaf, which is much quicker to compile."""
+        leaves = list(zip(self.constraints, self.guess, self.noise, strict=True))
+        chosen = [i for i, (c, _, noise) in enumerate(leaves) if noise and isinstance(c, Positive)]
+        if not chosen:
+            return self
+        first = jax.tree.map(
+            lambda *xs: stored(jnp.concatenate([jnp.ravel(x) for x in xs])),
+            *(leaves[i][:2] for i in chosen),
+        )
+        rest = [leaf for i, leaf in enumerate(leaves) if i not in chosen]
+        constraints, guess, noise = zip((*first, True), *rest, strict=True)
+        members = tuple((i, self.guess[i].shape) for i in chosen)
+        return Space(list(constraints), list(guess), self.structure, noise, members)
 
     def encode(self, values: list[Array]) -> Float[Array, " k"]:
         """The coordinates of these leaves."""
@@ -98,7 +122,9 @@ class Space:
         ]
 
     def _split(self, point: Array) -> list[tuple[Any, Array]]:
-        shapes = self._shapes()
-        pieces = jnp.split(point, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        triples = zip(self.constraints, pieces, shapes, strict=True)
-        return [(c, piece.reshape(shape)) for c, piece, shape in triples]
+        return list(zip(self.constraints, _pieces(point, self._shapes()), strict=True))
+
+
+def _pieces(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    pieces = jnp.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]

@@ -121,7 +121,9 @@ def test_a_large_batch_gives_each_series_its_own_answer_and_derivative():
         found = fit_normal(sample, skip=sample[0] > 1)
         return jnp.exp(2 * found.params["log_std"]), found.status.ok
 
-    (var, ok), slope = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(spread, has_aux=True))))(samples)
+    (var, ok), slope = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(spread, has_aux=True))))(
+        samples
+    )
     np.testing.assert_array_equal(ok, samples[..., 0] <= 1)
     np.testing.assert_allclose(var[ok], samples.var(-1)[ok], 1e-5)
     deviations = samples - samples.mean(-1, keepdims=True)
