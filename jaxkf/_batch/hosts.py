@@ -1,6 +1,8 @@
 """Share a batch among the processes of `jax.distributed`, and give each all the results."""
 
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -32,6 +34,18 @@ def check_same_input(leaves: list[Any], count: int, shared: list[Any]) -> None:
             "the processes passed different arguments to one batch; pass the whole input, such "
             "as a memory map, in each, and it will read only its own share"
         )
+
+
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """Raise in every process if one raises, so that none waits for results that cannot come."""
+    try:
+        yield
+    except Exception:
+        process_allgather(np.array([1], np.uint32))
+        raise
+    if len(failed := np.flatnonzero(process_allgather(np.array([0], np.uint32)))):
+        raise RuntimeError(f"the batch failed in process {failed[0]}, whose output says why")
 
 
 def exchange(result: np.ndarray) -> None:

@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -108,7 +109,8 @@ def _execute(program: Program, arguments: Arguments, progress: bool | None) -> A
         hosts.check_same_input(leaves, count, arguments.shared)
     mine = hosts.share(count, jax.process_index())
     results = [_aligned((count, *x.shape), x.dtype) for x in program.raw_outputs]
-    with progress_bar(len(mine), progress) as report:
+    together = hosts.failing_together() if several_hosts else nullcontext()
+    with together, progress_bar(len(mine), progress) as report:
         for stop in _fill(results, program, leaves, arguments.shared, mine):
             report(stop - mine.start)
     if several_hosts:
