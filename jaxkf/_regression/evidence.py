@@ -6,37 +6,22 @@ one dimension: a grid finds every peak, and the optax loop climbs the highest on
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._learning import maximize
-from .._learning.bfgs import rounding
 from .._learning.implicit import at_maximum
 from .._pytree import changed
 from .._status import Status, first_status
 from .fold import Fold
-from .kernels import SMALL, bidiagonal, inverse, sweep
+from .kernels import bidiagonal, inverse, sweep
+from .peaks import Search, highest_peak
 from .priors import Prior, in_terms_of
 from .solve import solve
-
-_GRID = 40
-_CLIMBS = 3
-
-
-class Search(NamedTuple):
-    """What is to be learned beside a noise variance that is not given, and how."""
-
-    learns_prior: bool
-    optimizer: optax.GradientTransformation | None
-    max_steps: int | None
 
 
 class Learned(NamedTuple):
@@ -75,7 +60,7 @@ class _Curve(NamedTuple):
             return (log_det + jnp.log(ratio * (rest + on)), share), None
 
         start, entries = (jnp.zeros_like(ratio), jnp.ones_like(ratio)), (self.on, self.below)
-        return lax.scan(column, start, entries, reverse=True, unroll=len(self.on) <= SMALL)[0]
+        return lax.scan(column, start, entries, reverse=True)[0]
 
 
 def scaled(prior: Prior, scale: Array) -> Prior:
@@ -129,7 +114,7 @@ def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
     spread, size = jnp.sum(A * A), fold.lengths[-1]
     on, below = bidiagonal(A * jnp.sqrt(inverse(spread)), z)
     # Observations that are all zero have no units, so any floor will do for them.
-    floor = (4 * jnp.finfo(dtype).eps * jnp.where(size > 0, size, 1)) ** 2
+    floor = (2 * jnp.finfo(dtype).eps * jnp.where(size > 0, size, 1)) ** 2
     floor = jnp.maximum(floor, jnp.finfo(dtype).tiny)
     return _Curve(on, below, spread, jnp.sum(z * z), floor, freedom, constant)
 
@@ -142,7 +127,7 @@ def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
 
     def evaluate(t: Array) -> tuple[Array, Array, Array]:
         """The log evidence but for a constant, the noise variance, and the misfit."""
-        stretch = jnp.sinh(t) ** 2
+        stretch = _sinh_squared(t)
         log_det, share = curve.terms(stretch * unit + kind.eps**2)
         if given:
             misfit = curve.squares * share
@@ -156,17 +141,13 @@ def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
     hopeless = (curve.freedom < 1) | ~jnp.isfinite(total + curve.spread)
     t, status = jnp.full_like(total, math.asinh(1)), Status.OK
     if unknowns:
-        # No peak lies far beyond the signal-to-noise ratio of the faintest direction.
-        least = curve.squares * curve.terms(jnp.full_like(total, kind.max**0.8))[1] + curve.floor
-        top = total / (noise_var if given else least / freedom)
-        if search.learns_prior:
-            columns = curve.on + curve.below
-            top = (1 + top) / jnp.min(jnp.where(columns > 0, columns, 1))
-        end = jnp.arcsinh(jnp.sqrt(jnp.minimum(10 * top, kind.max**0.8)))
-        t, status = _climb(lambda t: evaluate(t)[0], end, len(curve.on), hopeless, search)
+        bend, end = _extent(curve, noise_var, search.learns_prior)
+        t, status = highest_peak(
+            lambda t: evaluate(t)[0], bend, end, len(curve.on), hopeless, search
+        )
 
     value, noise, misfit = evaluate(t)
-    scale = jnp.sinh(t) ** 2 * noise * inverse(curve.spread) if search.learns_prior else 1
+    scale = _sinh_squared(t) * noise * inverse(curve.spread) if search.learns_prior else 1
     constant = curve.constant + curve.freedom * jnp.log(noise_var if given else total)
     exact = misfit <= (16 + 2 * len(curve.on)) * curve.floor
     status = first_status(
@@ -180,38 +161,23 @@ def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
     return Learned(noise, jnp.asarray(scale, t.dtype), value - constant / 2, status)
 
 
-def _climb(
-    objective: Callable[[Array], Array], end: Array, size: int, skip: Array, search: Search
-) -> tuple[Array, Status]:
-    """The highest maximum of an even function, whose peaks lie between zero and about `end`."""
-    spacing, places = end / (_GRID - 1), jnp.arange(_GRID, dtype=end.dtype)
-    values = jax.vmap(objective)(places * spacing)
-    values = jnp.where(jnp.isnan(values), -jnp.inf, values)
-    # Zero is a stationary point, and is compared at the end: climbs start beside it.
-    inner = jnp.pad(values[1:], 1, constant_values=-jnp.inf)
-    left, middle, right = inner[:-2], inner[1:-1], inner[2:]
-    vertex = (left - right) / (2 * (left - 2 * middle + right))
-    vertex = jnp.where(jnp.isfinite(vertex), vertex, 0)
-    heights = jnp.where((middle > left) & (middle >= right), middle, -jnp.inf)
-    heights += jnp.where(vertex == 0, 0, (right - left) * vertex / 4)
+def _extent(curve: _Curve, noise_var: Array | None, learns_prior: bool) -> tuple[Array, Array]:
+    """The t up to which peaks may crowd together, and the t far beyond which there is none."""
+    kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
+    largest = jnp.full_like(total, kind.max**0.8)
+    if noise_var is None:
+        misfit = curve.squares * curve.terms(largest)[1] + curve.floor
+        noise_var = misfit / jnp.maximum(curve.freedom, 1)
+    crowded = last = 1 + total / noise_var
+    if learns_prior:
+        # Once the prior is wide in the faintest direction, the evidence has one peak at most.
+        columns = curve.on + curve.below
+        crowded = 30 / jnp.min(jnp.where(columns > la.rounding(kind.dtype) ** 2, columns, 1))
+        last = last / jnp.min(jnp.where(columns > 0, columns, 1))
+    bend, end = (jnp.log(jnp.minimum(40 * ratio, largest)) / 2 for ratio in (crowded, last))
+    return bend, end
 
-    starts, stiffness = [], math.sqrt(2 * size)  # makes the curvature at a peak about one
-    for _ in range(_CLIMBS):
-        best = jnp.arange(_GRID - 1) == jnp.argmax(heights)
-        start = jnp.sum(jnp.where(best, places[1:] + vertex, 0)) * spacing
-        starts.append(jnp.where(jnp.max(heights) > -jnp.inf, start, jnp.nan))
-        heights = jnp.where(best, -jnp.inf, heights)
-    found = maximize(
-        lambda u: objective(u / stiffness),
-        jnp.stack(starts) * stiffness,
-        optimizer=search.optimizer,
-        max_steps=search.max_steps,
-        skip=skip,
-    )
 
-    # A Newton step takes a converged climb to full precision, which derivatives of a fit need.
-    t, one = found.params / stiffness, jnp.ones_like(end)
-    slope, bend = jax.jvp(lambda t: jax.jvp(objective, (t,), (one,))[1], (t,), (one,))
-    t = jnp.where(found.status.ok & (jnp.abs(slope) < -0.1 * bend), t - slope / bend, t)
-    at_zero = search.learns_prior & ~(values[0] < found.value - rounding(found.value))
-    return jnp.where(at_zero, 0, jnp.where(jnp.isfinite(t), t, 1)), found.status
+def _sinh_squared(t: Array) -> Array:
+    growth = jnp.exp(t)  # far less to compile than `jnp.sinh`
+    return la.stored((growth - la.reciprocal(growth)) ** 2 / 4)

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._gaussian import Gaussian, spoiled
-from .._inputs import Numbers, as_array, as_count, is_traced, require, shape_error
+from .._inputs import Numbers, as_array, is_traced, require, shape_error
 from .._pytree import changed, record
 from .._status import Status, first_status
-from .evidence import Learned, Search, learn, scaled
+from .evidence import Learned, learn, scaled
+from .peaks import Search, as_search
 from .posterior import Posterior, Prediction, posterior_of
 from .priors import Prior
 from .regress import Problem, as_problem
@@ -100,17 +101,8 @@ def fit_regression(
         var = (jnp if is_traced(flat) else np).where(flat == 1, np.inf * ones, ones)
         problem = problem._replace(prior=Prior(var, may_be_flat=True))
     shown = None if prior_var is None else as_array("prior_var", prior_var, ones.dtype)
-    return _fit(problem, shown, search)
-
-
-def as_search(learns_prior: bool, optimizer: Any, max_steps: Any) -> Search:
-    """Check the options of a search, which decide what is compiled."""
-    require(
-        optimizer is None or isinstance(optimizer, optax.GradientTransformation),
-        f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}",
-    )
-    steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
-    return Search(learns_prior, optimizer, steps)
+    fit = _fit(problem.padded(), shown, search)
+    return changed(fit, noise_var=jnp.asarray(noise_var, ones.dtype)) if problem.per_row else fit
 
 
 @jax.jit(static_argnums=2)
@@ -119,9 +111,10 @@ def _fit(problem: Problem, prior_var: Array | None, search: Search) -> Regressio
     fold, (_, rows, prior, noise_var) = problem.folded(), problem
     flat = jnp.isinf(prior.var) if prior.may_be_flat else None
     best = learn(fold, prior, flat, noise_var, search)
-    post = posterior_of(fold, scaled(prior, best.scale), best.noise_var, problem.per_row, rows)
-    given = rows.var if rows is not None and problem.per_row else noise_var
-    return RegressionFit(*judged(post, best, given, prior_var, search))
+    # The last digits of the mean are worth a second reading only if the prior is known to them.
+    again = None if search.learns_prior else rows
+    post = posterior_of(fold, scaled(prior, best.scale), best.noise_var, problem.per_row, again)
+    return RegressionFit(*judged(post, best, noise_var, prior_var, search))
 
 
 def judged(

@@ -1,20 +1,20 @@
 """The three orthogonal reductions behind regression. None of them is ever differentiated."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .lanes import series_last
 
 # Up to this many columns, code that is spelled out beats library calls and loops.
 SMALL = 16
+# A block of fewer rows is not worth the time that such code takes to compile.
+_LONG = 64
 
 
 def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
@@ -25,12 +25,21 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
     """
     if len(columns) > SMALL:
         return jnp.linalg.qr(columns.T, mode="r")
-    rows = []
-    for j in range(len(columns)):
-        products = columns @ columns[0]
-        rows.append(jnp.pad(products, (j, 0)))
-        columns = columns[1:] - la.outer(products[1:] * inverse(products[0]), columns[0])
-    products = jnp.stack(rows)
+    size = len(columns)
+
+    def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
+        products = jnp.where(jnp.arange(size) < j, 0, columns @ columns[j])
+        return columns - la.outer(products * inverse(products[j]), columns[j]), products
+
+    if columns.shape[1] < _LONG:
+        _, products = lax.scan(eliminate, columns, jnp.arange(size))
+    else:
+        rows = []
+        for j in range(size):
+            row = columns @ columns[0]
+            rows.append(jnp.pad(row, (j, 0)))
+            columns = columns[1:] - la.outer(row[1:] * inverse(row[0]), columns[0])
+        products = jnp.concatenate(rows).reshape(size, size)
     return products * jnp.sqrt(inverse(la.diagonal(products)))[:, None]
 
 
@@ -39,26 +48,12 @@ def inverse(squares: Array) -> Array:
     return jnp.where(squares > la.negligible(squares.dtype), 1 / squares, 0)
 
 
-def _series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Let `jax.vmap` append its axis to a kernel's arrays, where it fills the vector units."""
-    mappable = custom_vmap(kernel)
-
-    @mappable.def_vmap
-    def mapped(size: int, batched: list[bool], *arrays: Array) -> Any:
-        def last(x: Array, has_axis: bool) -> Array:
-            return jnp.moveaxis(x if has_axis else jnp.broadcast_to(x, (size, *x.shape)), 0, -1)
-
-        results = mappable(*map(last, arrays, batched))
-        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return functools.wraps(kernel)(lambda *arrays: mappable(*lax.stop_gradient(arrays)))
-
-
-def _total(x: Array, axis: int = 0) -> Array:
-    if x.shape[axis] > 2 * SMALL:
-        return jnp.sum(x, axis)
-    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+def _dot(a: Array, b: Array, axis: int = 0) -> Array:
+    """The sum of a b along an axis, spelled out so that it vectorises across series."""
+    if a.shape[axis] > 2 * SMALL:
+        return jnp.sum(a * b, axis)
+    terms = map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis))
+    return la.stored(functools.reduce(jnp.add, terms))
 
 
 def _positions(x: Array) -> Array:
@@ -77,7 +72,7 @@ class Swept(NamedTuple):
     """The length that rounding alone could have left in each column."""
 
 
-@_series_last
+@series_last
 def sweep(
     root: Float[Array, "rows k+1"],
     penalty: Float[Array, " k"],
@@ -97,8 +92,8 @@ def sweep(
 
     def eliminate(stack: Array, j: Array) -> tuple[Array, Array]:
         column = stack[:, j]
-        products = la.stored(_total((weights * column)[:, None] * stack))
-        doubt = _total(jnp.abs(column[rows:]) * error)
+        products = _dot((weights * column)[:, None], stack)
+        doubt = _dot(jnp.abs(column[rows:]), error)
         usable = chosen[j] & ((penalty[j] > 0) | ~(products[j] <= doubt * doubt))
         pivot = jnp.where(usable, products[j], 0)
         shares = jnp.where(bystanders | (_positions(products) > j), products, 0)
@@ -111,7 +106,7 @@ def sweep(
     return Swept(stack[:rows], stack[rows:], pivots, doubt)
 
 
-@_series_last
+@series_last
 def bidiagonal(
     A: Float[Array, "rows k"], z: Float[Array, " rows"]
 ) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
@@ -123,20 +118,20 @@ def bidiagonal(
 
     def reduce(state: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
         A, left, unused = state
-        left = la.stored(left * jnp.sqrt(inverse(_total(left * left)))[None])
-        loadings = la.stored(_total(left[:, None] * A))
-        on = la.stored(_total(loadings * loadings))
+        left = la.stored(left * jnp.sqrt(inverse(_dot(left, left)))[None])
+        loadings = _dot(left[:, None], A)
+        on = _dot(loadings, loadings)
         size = jnp.where(unused, jnp.abs(loadings), -1)
         aim = _positions(size) == lax.argmax(size, 0, np.int32)[None]
         scale = jnp.sqrt(inverse(on))[None]
         right = la.stored(jnp.where(scale > 0, loadings * scale, aim.astype(A.dtype)))
-        lead = _total(jnp.where(aim, right, 0))
+        lead = _dot(aim.astype(A.dtype), right)
         mirror = la.stored(jnp.where(aim, right + jnp.sign(lead)[None], right))
 
         A = la.stored(A - left[:, None] * loadings[None])
-        left = la.stored(_total(A * right[None], axis=1))
-        shift = _total(A * mirror[None], axis=1) / (1 + jnp.abs(lead))[None]
+        left = _dot(A, right[None], axis=1)
+        shift = _dot(A, mirror[None], axis=1) / (1 + jnp.abs(lead))[None]
         A = jnp.where(aim[None], 0, A - shift[:, None] * mirror[None])
-        return (A, left, unused & ~aim), (on, _total(left * left))
+        return (A, left, unused & ~aim), (on, _dot(left, left))
 
     return lax.scan(reduce, (A, z, jnp.ones(A.shape[1:], bool)), length=A.shape[1])[1]

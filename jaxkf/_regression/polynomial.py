@@ -23,14 +23,15 @@ from .._inputs import (
     shape_error,
 )
 from .._learning.bfgs import rounding
-from .._pytree import record, static
+from .._pytree import changed, record, static
 from .._status import Status
-from .evidence import Learned, Search, learn, scaled
-from .fitting import RegressionFit, as_search, judged
+from .evidence import Learned, learn, scaled
+from .fitting import RegressionFit, judged
 from .fold import absorb, empty
+from .peaks import Search, as_search
 from .posterior import Prediction, posterior_of
 from .priors import Prior
-from .rows import Rows, as_noise, check_known
+from .rows import Rows, as_noise, check_known, padded
 
 
 @record
@@ -111,27 +112,30 @@ def fit_polynomial(
             raise shape_error("prior_var", prior_var.shape, ())
         check_covariance("prior_var", prior_var, flat=True)
     search = as_search(prior_var is None, optimizer, max_steps)
-    return _fit(x, z, noise_var, prior_var, as_count("max_order", max_order), bool(raw), search)
+    max_order = as_count("max_order", max_order)
+    if noise_var is None or noise_var.ndim == 0:
+        return _fit(padded(Rows(x, z)), noise_var, prior_var, max_order, bool(raw), search)
+    unit = np.ones((), dtype)
+    fit = _fit(padded(Rows(x, z, noise_var)), unit, prior_var, max_order, bool(raw), search)
+    return changed(fit, noise_var=jnp.asarray(noise_var))
 
 
-@jax.jit(static_argnums=(4, 5, 6))
+@jax.jit(static_argnums=(3, 4, 5))
 @la.full_precision
 def _fit(
-    x: Array,
-    z: Array,
+    points: Rows,
     noise_var: Array | None,
     prior_var: Array | None,
     max_order: int,
     raw: bool,
     search: Search,
 ) -> PolynomialFit:
+    x, z, row_var = points
     seen, dtype, orders = ~jnp.isnan(z), z.dtype, jnp.arange(max_order + 1)
     low, high = _range(x, seen)
     domain = jnp.stack([low, jnp.where(high > low, high, low + 1 + jnp.abs(low))])
     A = _design(jnp.where(seen, x, low), max_order, domain, raw)
 
-    per_row = noise_var is not None and noise_var.ndim > 0
-    row_var, unit = (noise_var, jnp.ones((), dtype)) if per_row else (None, noise_var)
     # A flat prior ignores its mean, so centring z on it changes nothing but the rounding.
     middle = 0 if raw else lax.stop_gradient(jnp.mean(jnp.stack(_range(z, seen & ~jnp.isinf(z)))))
     fold = absorb(empty(max_order + 1, dtype), Rows(A, z - middle, row_var))
@@ -145,11 +149,12 @@ def _fit(
     def attempt(order: Array) -> Learned:
         prior = prior_of(order)
         flat = jnp.isinf(prior.var) if prior.may_be_flat else None if raw else intercept
-        return learn(fold, prior, flat, unit, search)
+        return learn(fold, prior, flat, noise_var, search)
 
     attempts = jax.vmap(attempt)(orders)
     order = _best(attempts)
     best = jax.tree.map(lambda leaf: leaf[order], attempts)
+    per_row = row_var is not None
     post = posterior_of(fold, scaled(prior_of(order), best.scale), best.noise_var, per_row)
     fields = judged(post, best, noise_var, prior_var, search)
     usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)

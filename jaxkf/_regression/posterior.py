@@ -17,7 +17,7 @@ from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold, absorb, merged, noisier
 from .priors import Prior
-from .rows import Rows, as_noise, as_rows, is_noise
+from .rows import Rows, as_noise, as_rows, is_noise, padded
 from .solve import solve
 
 
@@ -130,9 +130,9 @@ class Posterior(Gaussian):
         rows = as_rows(A, z, self.mean.dtype, size_of("the posterior", self))
         if noise_var is None:
             self._own_noise()
-            return _updated(self, rows)
+            return _updated(self, padded(rows))
         var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(rows.z.shape, rows.z.dtype)
-        return _updated(self, rows._replace(var=var))
+        return _updated(self, padded(rows._replace(var=var)))
 
     def merge(self, other: "Posterior") -> "Posterior":
         """The posterior given the rows of both, which must share a prior; it counts once."""

@@ -13,7 +13,7 @@ from .._inputs import Numbers, as_array, float_type, is_traced, require
 from .fold import Fold, absorb, empty
 from .posterior import Posterior, posterior_of, with_path
 from .priors import Prior, as_prior
-from .rows import Rows, as_noise, as_rows, chunks_of, is_stream, pieces
+from .rows import Rows, as_noise, as_rows, chunks_of, is_stream, padded, pieces
 
 
 def regress(
@@ -51,7 +51,7 @@ def regress(
     problem = as_problem(
         np.asarray(A) if path and is_stream(A, z) else A, z, noise_var, prior_var, prior
     )
-    post = _regress(problem)
+    post = _regress(problem.padded())
     return with_path(post, problem.fold, problem.rows) if path else post
 
 
@@ -86,6 +86,9 @@ class Problem(NamedTuple):
     @property
     def per_row(self) -> bool:
         return self.rows is not None and self.rows.var is not None
+
+    def padded(self) -> "Problem":
+        return self if self.rows is None else self._replace(rows=padded(self.rows))
 
     def folded(self) -> Fold:
         return self.fold if self.rows is None else absorb(self.fold, self.rows, self.prior.mean)

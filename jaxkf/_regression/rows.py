@@ -1,6 +1,6 @@
 """The rows of a regression: how they are checked, and how they are read a block at a time."""
 
-import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
+from .lanes import in_cache
 
 _BLOCK = 1024  # rows that are reduced at once
 _CACHED = 2048  # rows, over all series, that a CPU works on at a time
 _PIECE = 2**14  # rows of a stream that go to the device at once
+_LENGTHS = (2**5, 2**8, 2**11, _PIECE)
 
 
 class Rows(NamedTuple):
@@ -87,56 +88,44 @@ def chunks_of(A: Any, z: Any) -> Iterator[tuple[Any, Any]]:
             yield chunk[0], chunk[1]
 
 
+def padded(rows: Rows) -> Rows:
+    """Add missing rows up to one of a few lengths, so that short data sets share compilations."""
+    lack = next((size - len(rows.z) for size in _LENGTHS if size >= len(rows.z)), 0)
+    if lack == 0 or is_traced(rows):
+        return rows
+    return jax.tree.map(
+        lambda x: np.concatenate([x, np.full((lack, *x.shape[1:]), np.nan, x.dtype)]), rows
+    )
+
+
 def pieces(rows: Rows) -> Iterator[Rows]:
-    """Cut and pad a chunk to a few fixed lengths, so that ragged chunks share compilations."""
-    if is_traced(rows):
-        yield rows
-        return
-    length = next(size for size in (2**6, 2**10, _PIECE) if min(len(rows.z), _PIECE) <= 4 * size)
+    """Cut a chunk of a stream into `padded` pieces."""
+    length = len(rows.z) if is_traced(rows) else _PIECE
     for start in range(0, len(rows.z), length):
-        A, z = rows.A[start : start + length], rows.z[start : start + length]
-        if lack := length - len(z):
-            A, z = np.pad(A, ((0, lack), (0, 0))), np.pad(z, (0, lack), constant_values=np.nan)
-        yield Rows(A, z)
+        yield padded(Rows(rows.A[start : start + length], rows.z[start : start + length]))
 
 
 def reduce_blocks(step: Callable[[Any, Rows, Any], Any], state: Any, rows: Rows, fixed: Any) -> Any:
     """Fold ``step(state, block, fixed)`` over blocks of rows. The result has no derivative."""
-    model, z = lax.stop_gradient(((state, fixed, rows.A, rows.var), rows.z))
-    return la.call(_Blocks(step, len(z)), model, z)
+    width = min(_CACHED // min(len(rows.z), _BLOCK), 64)
+    return in_cache(_over_blocks(step), width, state, fixed, rows.A, rows.var, rows.z)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Blocks:
-    """`reduce_blocks` as a kernel, which on a CPU takes as many series as stay in the cache."""
-
-    step: Callable[[Any, Rows, Any], Any]
-    length: int
-
-    @property
-    def width(self) -> int:
-        return min(_CACHED // min(self.length, _BLOCK), 64)
-
-    @la.full_precision
-    def __call__(self, model: Any, y: Array, gaps: bool) -> Any:
-        state, fixed, A, var = model
-        rows, count = Rows(A, y, var), -(-self.length // _BLOCK)
+@functools.cache
+def _over_blocks(step: Callable[[Any, Rows, Any], Any]) -> Callable[..., Any]:
+    def run(state: Any, fixed: Any, A: Array, var: Array | None, z: Array) -> Any:
+        rows, count = Rows(A, z, var), -(-len(z) // _BLOCK)
         if count == 1:
-            return self.step(state, rows, fixed)
-        size = -(-self.length // count)
+            return step(state, rows, fixed)
+        size = -(-len(z) // count)
 
         def advance(state: Any, first: Array) -> tuple[Any, None]:
             # The last block overlaps the one before it, so that the data need no padded copy.
-            start = jnp.minimum(first, self.length - size)
+            start = jnp.minimum(first, len(z) - size)
             block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
-            z = jnp.where(jnp.arange(size) < first - start, jnp.nan, block.z)
-            return self.step(state, block._replace(z=z), fixed), None
+            fresh = jnp.where(jnp.arange(size) < first - start, jnp.nan, block.z)
+            return step(state, block._replace(z=fresh), fixed), None
 
         return lax.scan(advance, state, jnp.arange(count) * size)[0]
 
-    def shares_work(self, batched: Any) -> bool:
-        return False
-
-    def jvp(self, model: Any, y: Array, tangents: Any) -> tuple[Any, Any]:
-        result = self(model, y, True)
-        return result, jax.tree.map(jnp.zeros_like, result)
+    return run

@@ -1,0 +1,54 @@
+"""How the kernels of regression run on a batch of series."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from .. import _linalg as la
+
+_WIDTH = 88  # not a power of two, whose strides would all compete for the same lines of the cache
+
+
+def in_cache(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
+    """Call a function whose result has no derivative; on a CPU, `width` series at a time."""
+    *model, last = lax.stop_gradient(arguments)
+    return la.call(_Kernel(function, width), model, last)
+
+
+def series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `jax.vmap` append its axis to a kernel's arrays, where it fills the vector units."""
+    mappable = custom_vmap(kernel)
+
+    @mappable.def_vmap
+    def mapped(size: int, batched: list[bool], *arrays: Array) -> Any:
+        def last(x: Array, has_axis: bool) -> Array:
+            return jnp.moveaxis(x if has_axis else jnp.broadcast_to(x, (size, *x.shape)), 0, -1)
+
+        results = mappable(*map(last, arrays, batched))
+        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return functools.wraps(kernel)(functools.partial(in_cache, mappable, _WIDTH))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Kernel:
+    function: Callable[..., Any]
+    width: int
+
+    @la.full_precision
+    def __call__(self, model: Any, y: Array, gaps: bool) -> Any:
+        return self.function(*model, y)
+
+    def shares_work(self, batched: Any) -> bool:
+        return False
+
+    def jvp(self, model: Any, y: Array, tangents: Any) -> tuple[Any, Any]:
+        raise NotImplementedError("`in_cache` stops every derivative before it gets here")
