@@ -137,17 +137,18 @@ def narrowed(belief: Belief) -> Belief:
 
 
 def observe(
-    belief: Belief, sensor: Map, y: Matrix, seen: Matrix
+    belief: Belief, sensor: Map, y: Matrix, seen: Matrix, absorbed: _flat.Absorbed | None = None
 ) -> tuple[Belief, Belief, Evidence]:
     """Condition on the `seen` entries of y: the posterior, the y expected, and the evidence.
 
     This forms the joint belief about (y, x) and reveals the outputs one at a time, so nothing
     is inverted, and a missing output is simply passed over however the noise is correlated.
+    A caller that keeps the flat part itself says what the outputs fix of it, in `absorbed`.
     """
     H, noise, dtype = sensor.matrix, sensor.noise, sensor.dense.dtype
     outputs, size = H.shape
     joint = image(belief, sensor, keep=0)
-    expected, flat, absorbed = leading(joint, outputs), None, None
+    expected, flat = leading(joint, outputs), None
     if belief.flat:
         flat, seen_flat, absorbed = _flat.absorb(belief.flat, sensor.dense, seen)
         expected = expected._replace(flat=seen_flat)

@@ -66,31 +66,26 @@ def _while_active(work: Callable[..., Any], idle: Callable[..., Any], flat: Flat
     return jax.checkpoint(branch, prevent_cse=False)(flat)
 
 
+def carry_now(flat: Flat, F: Float[Array, "size size"], inline: bool) -> Flat:
+    """The flat part after the states are multiplied by F."""
+    moved = product(F, flat.basis[: len(F)], inline)
+    return flat_of(jnp.concatenate([moved, flat.basis[len(F) :]]), len(F))
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def carry(flat: Flat, F: Float[Array, "size size"], inline: bool) -> Flat:
-    """The flat part after the states are multiplied by F."""
-
-    def work(flat: Flat) -> Flat:
-        moved = product(F, flat.basis[: len(F)], inline)
-        return flat_of(jnp.concatenate([moved, flat.basis[len(F) :]]), len(F))
-
-    return _while_active(work, lambda flat: flat, flat)
+    """`carry_now`, at no cost once nothing is flat."""
+    return _while_active(lambda flat: carry_now(flat, F, inline), lambda flat: flat, flat)
 
 
-def absorb(
-    flat: Flat, H: Float[Array, "outputs size"], seen: la.Matrix
+def absorb_now(
+    flat: Flat, H: Float[Array, "outputs size"], seen: Array, inline: bool
 ) -> tuple[Flat, Flat, Absorbed]:
     """Let each observed output in turn fix the component of δ that it depends on, if any.
 
     Returns the flat part afterwards, that of the outputs beforehand, and gains with a row for
     each output followed by the rows of the basis.
     """
-    flat, before, absorbed = _absorb(flat, H, la.to_dense(seen, H.dtype), la.is_entries(seen))
-    return flat, before, Absorbed(*(la.like(part, seen) for part in absorbed))
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _absorb(flat: Flat, H: Array, seen: Array, inline: bool) -> tuple[Flat, Flat, Absorbed]:
     outputs, size = H.shape
 
     def step(joint: Array, i: Any) -> tuple[Array, Absorbed]:
@@ -102,10 +97,22 @@ def _absorb(flat: Flat, H: Array, seen: Array, inline: bool) -> tuple[Flat, Flat
         terms = jnp.abs(joint) + la.outer(product(abs(joint), unit[:, None], inline)[:, 0], unit)
         return _cleaned(rest, terms), Absorbed(length * length, column * scale)
 
-    def work(flat: Flat) -> tuple[Flat, Flat, Absorbed]:
-        before = product(H, flat.basis[:size], inline)
-        joint, absorbed = la.fold(step, jnp.concatenate([before, flat.basis]), outputs, H)
-        return flat_of(joint[outputs:], size), flat_of(before), absorbed
+    before = product(H, flat.basis[:size], inline)
+    joint, absorbed = la.fold(step, jnp.concatenate([before, flat.basis]), outputs, H)
+    return flat_of(joint[outputs:], size), flat_of(before), absorbed
+
+
+def absorb(
+    flat: Flat, H: Float[Array, "outputs size"], seen: la.Matrix
+) -> tuple[Flat, Flat, Absorbed]:
+    """`absorb_now`, in the spelling of `seen`, and at no cost once nothing is flat."""
+    flat, before, absorbed = _absorb(flat, H, la.to_dense(seen, H.dtype), la.is_entries(seen))
+    return flat, before, Absorbed(*(la.like(part, seen) for part in absorbed))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _absorb(flat: Flat, H: Array, seen: Array, inline: bool) -> tuple[Flat, Flat, Absorbed]:
+    outputs = len(H)
 
     def idle(flat: Flat) -> tuple[Flat, Flat, Absorbed]:
         rows, columns = flat.basis.shape
@@ -114,4 +121,4 @@ def _absorb(flat: Flat, H: Array, seen: Array, inline: bool) -> tuple[Flat, Flat
         )
         return flat, flat_of(jnp.zeros((outputs, columns), H.dtype)), nothing
 
-    return _while_active(work, idle, flat)
+    return _while_active(lambda flat: absorb_now(flat, H, seen, inline), idle, flat)

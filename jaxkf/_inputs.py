@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 Numbers = Any
@@ -19,6 +20,13 @@ Numbers = Any
 def is_traced(*values: Any) -> bool:
     """Whether any leaf has no value yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def under_a_trace() -> bool:
+    """Whether the caller is inside `jax.jit`, `jax.vmap` or another transformation."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state != get_opaque_trace_state())
 
 
 def typed_float(*values: Any) -> np.dtype | None:

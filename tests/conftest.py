@@ -7,6 +7,10 @@ import jax
 import numpy as np
 import pytest
 
+# Compiling is most of the suite's time, and LLVM's optimiser most of that. The examples and the
+# manual run in processes of their own, with the compiler as users have it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

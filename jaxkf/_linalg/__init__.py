@@ -7,7 +7,7 @@ tracing, and `jax.vmap` turns each remaining scalar operation into a vector one 
 """
 
 from .entries import Entry, evaluate, is_entries, pattern_of, to_dense, to_entries
-from .factors import cholesky, concentrate, reflect, solve_lower, triangularize
+from .factors import cholesky, concentrate, reflect, solve, solve_lower, triangularize
 from .lanes import Kernel, any_lane, call
 from .loops import fold, scan
 from .ops import (
@@ -82,6 +82,7 @@ __all__ = [
     "rounding",
     "run_on_entries",
     "scan",
+    "solve",
     "solve_lower",
     "sqrt",
     "stored",

@@ -56,6 +56,24 @@ def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
     return fold(substitute, right, len(lower), lower)[1][::-1].T
 
 
+def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """X with matrix X = right, by Gauss-Jordan elimination with pivoting. Dense only.
+
+    Under `vmap` this is vector arithmetic, where LAPACK would be a call for each matrix.
+    """
+    rows = np.arange(len(matrix), dtype=np.int32)
+
+    def eliminate(both: Array, j: Any) -> tuple[Array, None]:
+        size = where(rows >= j, jnp.abs(both[:, j]), -1.0)
+        best = (rows == jnp.argmax(size).astype(jnp.int32))[:, None]
+        pivot = where(best, both, 0.0).sum(axis=0)
+        both, pivot = where(best, both[j][None], both), pivot * reciprocal(pivot[j])
+        return where((rows == j)[:, None], pivot[None], both - outer(both[:, j], pivot)), None
+
+    both = jnp.concatenate([matrix, right], axis=1)
+    return fold(eliminate, both, len(matrix), matrix)[0][:, len(matrix) :]
+
+
 def concentrate(root: Matrix, row: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """Mix the columns of a root so that a row's loadings on them fall into one column.
 

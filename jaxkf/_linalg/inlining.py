@@ -3,6 +3,8 @@
 A step of a small filter takes nanoseconds, far less than dispatching its operations does.
 """
 
+import functools
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +14,8 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
+
+from .programs import alone
 
 # What can be compiled into the middle of a function, calling no library.
 _INLINE = frozenset(
@@ -39,12 +43,12 @@ def inlined(kernel: Callable[..., Any], *args: Any, batched: bool) -> Any:
     """Call a kernel, compiled into as few functions as it allows."""
     jaxpr, shapes = jax.make_jaxpr(kernel, return_shape=True)(*args)
     leaves, names = jax.tree.leaves(args), _primitives(jaxpr.jaxpr)
-    if not (_CAN_INLINE and names.keys() <= _INLINE and all(x.size for x in leaves)):
+    if not (_CAN_INLINE and all(x.size for x in leaves)):
         results = jaxpr_as_fun(jaxpr)(*leaves)
-    elif names.total() <= _MOST_TOGETHER:
+    elif names.keys() <= _INLINE and names.total() <= _MOST_TOGETHER:
         results = _as_one_function(jaxpr_as_fun(jaxpr), leaves)
     else:
-        results = _loop_by_loop(jaxpr, leaves, batched)
+        results = _loop_by_loop(jaxpr, leaves, _LONGEST_BATCHED if batched else math.inf)
     return jax.tree.structure(shapes).unflatten(results)
 
 
@@ -58,31 +62,20 @@ def _as_one_function(run: Callable[..., Any], args: Any) -> list[Array]:
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
 
-def _loop_by_loop(closed: Any, args: Any, batched: bool) -> list[Array]:
+def _loop_by_loop(closed: Any, args: Any, longest: float) -> list[Array]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
-    ends = [i + 1 for i, equation in enumerate(jaxpr.eqns) if equation.primitive.name == "scan"]
-    ends = [*ends[:-1], len(jaxpr.eqns)]
 
-    def reads(equations: Any, *more: Any) -> dict[Any, None]:
-        names = [*(name for equation in equations for name in equation.invars), *more]
-        return dict.fromkeys(name for name in names if not isinstance(name, Literal))
+    def read(names: Any) -> list[Any]:
+        return [name.val if isinstance(name, Literal) else values[name] for name in names]
 
-    for start, end in zip([0, *ends], ends, strict=False):
-        equations, later = jaxpr.eqns[start:end], reads(jaxpr.eqns[end:], *jaxpr.outvars)
-        inputs = [name for name in reads(equations) if name in values]
-        outputs = [name for equation in equations for name in equation.outvars if name in later]
-        part = jaxpr.replace(
-            constvars=[],
-            invars=inputs,
-            outvars=outputs,
-            eqns=equations,
-            debug_info=jaxpr.debug_info.with_unknown_names(),
-        )
-        if outputs:
-            run = jaxpr_as_fun(closed.replace(jaxpr=part, consts=[]))
-            given = [values[name] for name in inputs]
-            too_long = batched and _primitives(part).total() > _LONGEST_BATCHED
-            results = run(*given) if too_long else _as_one_function(run, given)
-            values.update(zip(outputs, results, strict=True))
-    return [name.val if isinstance(name, Literal) else values[name] for name in jaxpr.outvars]
+    for equation in jaxpr.eqns:
+        part, operands = alone(equation), read(equation.invars)
+        run, names = functools.partial(jax.core.eval_jaxpr, part, []), _primitives(part)
+        fits = names.keys() <= _INLINE and names.total() <= longest
+        if equation.primitive.name == "scan" and fits and all(x.aval.size for x in part.invars):
+            results = _as_one_function(run, operands)
+        else:
+            results = run(*operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)

@@ -130,16 +130,20 @@ def _whole(x: Any, name: Any) -> Any:
 _EMPTY = jax.make_jaxpr(lambda: None)().jaxpr
 
 
-def _bind(equation: Any, *operands: Any) -> list[Any]:
-    """Evaluate one equation as a program, since how to bind it differs by version of JAX."""
-    inputs = [Var(x.aval) for x in equation.invars]
-    alone = _EMPTY.replace(
+def alone(equation: Any) -> Any:
+    """One equation as a program."""
+    inputs, outputs = ([Var(x.aval) for x in xs] for xs in (equation.invars, equation.outvars))
+    return _EMPTY.replace(
         invars=inputs,
-        outvars=equation.outvars,
-        eqns=[equation.replace(invars=inputs)],
+        outvars=outputs,
+        eqns=[equation.replace(invars=inputs, outvars=outputs)],
         debug_info=_EMPTY.debug_info.with_unknown_names(),
     )
-    return jax.core.eval_jaxpr(alone, [], *operands)
+
+
+def _bind(equation: Any, *operands: Any) -> list[Any]:
+    # Through a program, since how to bind an equation differs by version of JAX.
+    return jax.core.eval_jaxpr(alone(equation), [], *operands)
 
 
 @dataclasses.dataclass(frozen=True)

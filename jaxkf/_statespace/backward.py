@@ -8,6 +8,7 @@ as a linear function of the next z, plus noise. Smoothing propagates z back thro
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +18,7 @@ from .. import _belief, _flat
 from .. import _linalg as la
 from .._belief import Belief, Map, Noise, Totals
 from . import forward
+from .spans import Information, Span, informed
 from .stage import wrapped
 from .system import System
 
@@ -59,7 +61,7 @@ def smooth(
         mean, cov, root, flat = step.predicted
         return mean, root if cov is None else cov, flat and flat.basis
 
-    totals, _, reports = forward.run(system, y, style, anchor, board, alight)
+    totals, following, reports = forward.run(system, y, style, anchor, board, alight)
 
     def joined(finite: la.Matrix, flat: Array | None) -> la.Matrix:
         return finite if flat is None else la.concatenate([finite, la.like(flat, finite)], axis=1)
@@ -70,20 +72,41 @@ def smooth(
         z = _belief.narrowed(
             _belief.propagate(z, Map(link, link @ z.mean + offset, Noise(noise, noise), y))
         )
-        if z.root is None:
-            cov = spread + A @ z.cov @ A.T
-        else:
-            cov = (A @ z.root) @ (A @ z.root).T
-        return z, (wrapped(mean + A @ z.mean, system.transition.angles), la.symmetric(cov))
+        spread = (A @ z.root) @ (A @ z.root).T if z.cov is None else spread + A @ z.cov @ A.T
+        return z, (wrapped(mean + A @ z.mean, system.transition.angles), la.symmetric(spread))
 
     spelling = np.empty(0, object) if style.entries else y
     cov = la.constant(0 * riders, spelling)
     root = la.constant(riders * (np.arange(size + flats) < size), spelling)
     end = Belief(cov[0], cov if style.cov else None, None if style.cov else root, None)
+    end = end if system.later is None else _informed(following, system.later, flats, y)
     _, (mean, cov) = la.scan(step, end, reports, length=len(y), dtype=dtype, reverse=True)
     (_, _, bases), (_, turns, _, _) = reports
     reach = _still_flat(bases, turns[:, size:], style.entries) if flats else None
     return totals, (la.to_dense(mean, dtype, (len(y),)), la.to_dense(cov, dtype, (len(y),)), reach)
+
+
+def _informed(following: Belief, later: Information, flats: int, y: Array) -> Belief:
+    """The belief about the last z, given the information of observations that are not in y."""
+    mean, cov, root = (la.to_dense(x, y.dtype) for x in following[:3])
+    size, eye = len(mean), jnp.eye(len(mean), dtype=y.dtype)
+    if cov is not None:
+        slope = later.gram[:size, :size] @ mean + later.gram[:size, size]
+        both = jnp.concatenate([later.gram[:size, :size], slope[:, None]], axis=1)
+        both = -la.solve(eye + later.gram[:size, :size] @ cov, both)
+        mean, cov, root = both[:, size], la.symmetric(both[:, :size]), None
+    else:
+        assert later.root is not None
+        lifted = jnp.block([[root, mean[:, None]], [0 * eye[:1], eye[:1, :1]]])
+        about_z = Information(later.gram * 0, lifted.T @ later.root)
+        nothing = jax.tree.map(jnp.zeros_like, about_z)
+        z = informed(Span(jnp.zeros_like(lifted[:size]), eye, eye, nothing), about_z)
+        mean, root = z.mean[:, size], la.triangularize(z.root, size)[0]
+
+    def spelled(x: Array | None) -> la.Matrix:
+        return None if x is None else la.like(jnp.pad(x, (0, flats)), following.mean)
+
+    return Belief(spelled(mean), spelled(cov), spelled(root), None)
 
 
 def _still_flat(bases: Array, turns: Array, inline: bool) -> Array:

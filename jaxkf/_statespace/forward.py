@@ -1,10 +1,12 @@
 """The filter loop, for linear and nonlinear models alike."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +15,7 @@ from jaxtyping import Array, Float
 from .. import _belief
 from .. import _linalg as la
 from .._belief import Belief, Evidence, Totals
+from .plan import planned
 from .stage import prepare, wrapped
 from .system import System
 
@@ -30,6 +33,7 @@ class Style:
     synced: bool = True  # with the covariance renewed from the root, as derivatives in F or H need
     gaps: bool = True
     blocked: bool = False  # recomputing steps in reverse mode, rather than storing them all
+    planned: bool = False  # with the flat part worked out first; no derivatives in F or H
     settles: bool = False  # reusing the covariance once it has stopped changing; no derivatives
 
 
@@ -39,6 +43,7 @@ class Step(NamedTuple):
     predicted: Belief
     expected: Belief
     filtered: Belief
+    reaches: tuple[Any, ...]  # for each of those three, the rows that are flat
     evidence: Evidence
     totals: Totals
 
@@ -70,10 +75,20 @@ def run(
     motion, motion_parts = prepare(system.transition, style.entries)
     sensor, sensor_parts = prepare(system.observation, style.entries)
     start = system.start.belief(style.entries, style.cov, style.root)
+    spelled = functools.partial(la.to_entries, per_step=True) if style.entries else lambda x: x
+    plan = None
+    if style.planned:
+        parts = system.start.basis, system.transition.matrix, system.observation.matrix
+        seen = ~jnp.isnan(y) if style.gaps else jnp.ones(y.shape, bool)
+        plan, *ends = planned(*lax.stop_gradient(parts), seen)
+        plan, start = (
+            plan._replace(absorbed=jax.tree.map(spelled, plan.absorbed)),
+            start._replace(flat=None),
+        )
 
     def step(state: Any, now: Any) -> tuple[Any, Any]:
         predicted, _, sums, scale = state
-        y, motion_now, sensor_now = now
+        y, motion_now, sensor_now, plan = now
         seen = (
             la.negate(la.is_nan(y))
             if style.gaps
@@ -84,7 +99,9 @@ def run(
         belief = board(predicted)
         through = sensor(belief, sensor_now)
         y = wrapped(y, system.observation.angles, through.mean)
-        belief, expected, evidence = _belief.observe(belief, through, y, seen)
+        belief, expected, evidence = _belief.observe(
+            belief, through, y, seen, plan and plan.absorbed
+        )
         filtered = synced(
             belief._replace(mean=wrapped(belief.mean, system.transition.angles)), style
         )
@@ -93,7 +110,9 @@ def run(
         if system.observation.may_be_exact:
             scale = la.frozen(la.maximum(scale, la.where(seen, abs(y), 0.0)))
         totals = _belief.totals(evidence, scale, dtype)
-        reported = report(Step(predicted, expected, filtered, evidence, totals))
+        beliefs = predicted, expected, filtered
+        reaches = plan[1:] if plan else tuple(b.flat and b.flat.reach for b in beliefs)
+        reported = report(Step(*beliefs, reaches, evidence, totals))
         last = _belief.narrowed(filtered) if keep_last else None
         return (following, last, _add(sums, totals, dtype), scale), (reported, left)
 
@@ -104,13 +123,15 @@ def run(
     state, reports = la.scan(
         _settling(step) if style.settles else step,
         (state, jnp.asarray(True)) if style.settles else state,
-        (la.to_entries(y, per_step=True) if style.entries else y, motion_parts, sensor_parts),
+        (spelled(y), motion_parts, sensor_parts, plan),
         length=len(y),
         dtype=dtype,
         block=math.isqrt(len(y)) if style.blocked else None,
     )
     following, last, (totals, _), _ = state[0] if style.settles else state
-    return Totals(*(la.to_dense(x, dtype) for x in totals)), last or following, reports
+    final = last or following
+    final = final._replace(flat=ends[0 if keep_last else 1]) if plan else final
+    return Totals(*(la.to_dense(x, dtype) for x in totals)), final, reports
 
 
 def _settling(step: Callable[..., Any]) -> Callable[..., Any]:
@@ -119,14 +140,18 @@ def _settling(step: Callable[..., Any]) -> Callable[..., Any]:
     In a model that does not vary with time the covariance converges, until a gap disturbs it.
     """
 
+    def disturbed(state: Any, now: Any) -> Array:
+        y, *_, plan = now
+        flat = plan.predicted if plan else state[0].flat.reach if state[0].flat else 0
+        return jnp.any(jnp.isnan(y)) | jnp.any(flat != 0)
+
     def full(state: Any, now: Any) -> Any:
         after, reports = step(state, now)
         old, new = (abs(b.root) if b.cov is None else b.cov for b in (state[0], after[0]))
         std = jnp.sqrt(_belief.variances(after[0]))
         size = std[:, None] if after[0].cov is None else la.outer(std, std)
         moving = jnp.max(abs(new - old) - _SETTLED * size) > 0
-        moving |= jnp.any(jnp.isnan(now[0])) | (state[0].flat.active if state[0].flat else False)
-        return (after, moving), reports
+        return (after, moving | disturbed(state, now)), reports
 
     def held(state: Any, now: Any) -> Any:
         (following, *rest), reports = step(state, now)
@@ -134,7 +159,7 @@ def _settling(step: Callable[..., Any]) -> Callable[..., Any]:
 
     def either(carry: Any, now: Any) -> Any:
         state, moving = carry
-        return lax.cond(la.any_lane(moving | jnp.any(jnp.isnan(now[0]))), full, held, state, now)
+        return lax.cond(la.any_lane(moving | disturbed(state, now)), full, held, state, now)
 
     return either
 

@@ -13,6 +13,7 @@ from .._inputs import Numbers, as_array, as_count, float_type, require, shape_er
 from .._moments import Moments
 from .._status import Status, first_status
 from .kernels import Pass, Summary, last_belief
+from .parallel import Parallel
 from .parts import check_lengths, per_step
 from .results import Estimates, Filtered
 from .stage import wrapped
@@ -54,13 +55,13 @@ def log_likelihood(
     0.921053 0.204986
     """
     system, y, valid = problem(model, y)
-    return _log_likelihood(Pass.of(system, "likelihood", form, parallel), system, y, valid)
+    return _log_likelihood(_pass(system, "likelihood", form, parallel), system, y, valid)
 
 
 def likelihood_terms(
     model: Model, y: Numbers, form: str = "factored", profile: bool = False
 ) -> Terms:
-    """The log-likelihood and its counts. With `profile`, that at the best scale of the covariances."""
+    """The log-likelihood and its counts. With `profile`, at the covariances' best scale."""
     system, y, valid = problem(model, y)
     return _terms(Pass.of(system, "likelihood", form, profile=profile), system, y, valid)
 
@@ -75,7 +76,7 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     [0.5    2.     2.     3.8529]
     """
     system, y, valid = problem(model, y)
-    return _filter(Pass.of(system, "filter", form, parallel), system, y, valid)
+    return _filter(_pass(system, "filter", form, parallel), system, y, valid)
 
 
 def smooth(
@@ -90,7 +91,7 @@ def smooth(
     [1.0882 2.2647 2.7059 3.8529]
     """
     system, y, valid = problem(model, y)
-    return smoothed(Pass.of(system, "smooth", form, parallel), system, y, valid)
+    return smoothed(_pass(system, "smooth", form, parallel), system, y, valid)
 
 
 def forecast(
@@ -114,6 +115,11 @@ def forecast(
     y = observations(y, system)
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
     return _forecast(Pass.of(system, "forecast", form), steps, system, y, valid)
+
+
+def _pass(system: System, task: str, form: str, parallel: bool) -> Pass | Parallel:
+    kernel = Pass.of(system, task, form)
+    return Parallel(kernel) if parallel else kernel
 
 
 def _continued(model: Model, name: str, future: Any) -> Any:
@@ -171,7 +177,7 @@ def _estimates(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _log_likelihood(kernel: Pass, system: System, y: Array, valid: Any) -> Array:
+def _log_likelihood(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Array:
     return spoiled(kernel.run(system, y).log_likelihood, valid)
 
 
@@ -185,7 +191,7 @@ def _terms(kernel: Pass, system: System, y: Array, valid: Any) -> Terms:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _filter(kernel: Pass, system: System, y: Array, valid: Any) -> Filtered:
+def _filter(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Filtered:
     summary, (predicted, expected, filtered, whitened, shares), final = kernel.run(system, y)
     estimates, valid = _estimates(summary, filtered, y, valid)
     return Filtered(
@@ -200,7 +206,7 @@ def _filter(kernel: Pass, system: System, y: Array, valid: Any) -> Filtered:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def smoothed(kernel: Pass, system: System, y: Array, valid: Any) -> Estimates:
+def smoothed(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Estimates:
     """`smooth` for a system."""
     return Estimates(**_estimates(*kernel.run(system, y), y, valid)[0])
 

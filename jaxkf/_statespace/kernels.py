@@ -11,16 +11,19 @@ from jaxtyping import Array, Float
 
 from .. import _belief
 from .. import _linalg as la
-from .._belief import Belief, Totals
+from .._belief import Belief, Evidence, Totals
 from .._flat import flat_of
+from .._pytree import changed
 from . import backward, forward
 from .forward import Step, Style
 from .stage import Stage
 from .system import System, spanning
 
 # Entry by entry is quickest up to about this much arithmetic a step, and slow to compile beyond.
-_MOST_WORK = {"likelihood": 700, "forecast": 700, "filter": 700, "smooth": 130}
+_MOST_WORK = {"likelihood": 700, "forecast": 700, "filter": 700, "smooth": 130, "span": 130}
 _MOST_WORK_FOR_DERIVATIVES = 130
+# A flat basis with more entries than this is too costly to carry through every step.
+_MOST_FLAT_IN_LOOP = 9
 # Reverse mode recomputes steps once it would otherwise store more numbers than this.
 _MOST_STORED = 2**17
 
@@ -49,15 +52,16 @@ def _work(system: System) -> float:
     )
 
 
-def _moments(belief: Belief) -> Any:
-    return belief.mean, _belief.covariance(belief), belief.flat and belief.flat.reach
+def _moments(step: Step) -> list[Any]:
+    beliefs = zip(step[:3], step.reaches, strict=True)
+    return [(belief.mean, _belief.covariance(belief), reach) for belief, reach in beliefs]
 
 
 @dataclasses.dataclass(frozen=True)
 class Pass:
     """One pass over a series. This is a `la.Kernel`."""
 
-    task: str  # "likelihood", "forecast", "filter" or "smooth"
+    task: str  # "likelihood", "forecast", "filter", "smooth", or "span" for a parallel pass
     factored: bool
     work: float
     size: int
@@ -65,9 +69,7 @@ class Pass:
     score_of: tuple[bool, ...] | None = None  # also return the derivatives in these leaves
 
     @staticmethod
-    def of(
-        system: System, task: str, form: str, parallel: bool = False, profile: bool = False
-    ) -> "Pass":
+    def of(system: System, task: str, form: str, profile: bool = False) -> "Pass":
         if form not in ("factored", "covariance"):
             raise ValueError(f'form must be "factored" or "covariance"; got {form!r}')
         return Pass(task, form == "factored", _work(system), sum(system.observation.shape), profile)
@@ -94,19 +96,21 @@ class Pass:
         return linear and not any([*start, *(s.matrix or s.cov for s in stages)])
 
     def __call__(self, system: System, y: Float[Array, "T m"], gaps: bool) -> Any:
+        stages, basis = (system.transition, system.observation), system.start.basis
+        linear, bends = all(stage.function is None for stage in stages), False
         style = Style(self.entries, self.factored, not self.factored, gaps=gaps)
         if self.score_of is not None:
             moving = jax.tree.structure((system, y)).unflatten(self.score_of)[0]
-            stages = moving.transition, moving.observation
-            bends = any(stage.matrix or stage.function is not None for stage in stages)
+            bends = not linear or bool(moving.transition.matrix or moving.observation.matrix)
             stored = len(y) * self.size * (self.size if bends else y.shape[1])
             style = dataclasses.replace(
                 style, cov=True, synced=bends, blocked=stored > _MOST_STORED
             )
         elif self.task == "likelihood" and not self.entries and y.dtype == np.float64:
-            stages = system.transition, system.observation
-            fixed = all(s.function is None and s.varying().keys() <= {"offset"} for s in stages)
-            style = dataclasses.replace(style, settles=fixed)
+            fixed = all(stage.varying().keys() <= {"offset"} for stage in stages)
+            style = dataclasses.replace(style, settles=linear and fixed)
+        if linear and not bends and self.task not in ("smooth", "span") and basis is not None:
+            style = dataclasses.replace(style, planned=basis.size > _MOST_FLAT_IN_LOOP)
         return self._run(system, y, style)
 
     def jvp(self, system: System, y: Array, tangents: list[Any]) -> tuple[Any, Any]:
@@ -141,6 +145,8 @@ class Pass:
             return jax.grad(function, has_aux=True)(primals)[::-1]
 
         system = spanning(system, len(y))
+        if self.task == "span":
+            return _span(system, y, style)
         if self.task == "smooth":
             totals, moments = backward.smooth(system, y, style)
             unknown = (
@@ -170,18 +176,39 @@ class Pass:
 
 
 def _forecast(step: Step) -> Any:
-    return _moments(step.expected)
+    return _moments(step)[1]
+
+
+def _whitened(evidence: Evidence, otherwise: float) -> la.Matrix:
+    scale = la.sqrt(la.where(evidence.counted, evidence.precision, 1.0))
+    return la.where(evidence.counted, evidence.error * scale, otherwise)
 
 
 def _filter(step: Step) -> Any:
-    evidence = step.evidence
-    whitened = evidence.error * la.sqrt(la.where(evidence.counted, evidence.precision, 1.0))
-    beliefs = step.predicted, step.expected, step.filtered
-    return [
-        *map(_moments, beliefs),
-        la.where(evidence.counted, whitened, math.nan),
-        step.totals.log_likelihood(),
-    ]
+    return [*_moments(step), _whitened(step.evidence, math.nan), step.totals.log_likelihood()]
+
+
+def _span(system: System, y: Array, style: Style) -> Any:
+    """The state after a series and its errors, as affine functions of a shift of the prior mean."""
+
+    def report(step: Step) -> Any:
+        return _whitened(step.evidence, 0.0), la.indicator(
+            step.evidence.certain, step.evidence.error
+        ).sum()
+
+    def run(mean: Array) -> Any:
+        shifted = changed(system, start=changed(system.start, mean=mean))
+        _, last, (reports, _) = forward.run(shifted, y, style, report)
+        errors, certain = (la.to_dense(x, y.dtype, (len(y),)) for x in reports)
+        final = last.mean, _belief.covariance(last), last.root
+        mean, cov, root = (la.to_dense(x, y.dtype) for x in final)
+        flat = jnp.asarray(last.flat.active if last.flat else 0, y.dtype)
+        return (mean, errors.ravel()), (mean, errors.ravel(), cov, root, flat, certain.sum())
+
+    (A, slopes), (mean, errors, cov, root, *flags) = jax.jacfwd(run, has_aux=True)(
+        system.start.mean
+    )
+    return jnp.column_stack([A, mean]), cov, root, jnp.column_stack([slopes, errors]).T, *flags
 
 
 def _profiled(totals: Totals) -> Totals:

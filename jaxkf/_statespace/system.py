@@ -14,6 +14,7 @@ from .._gaussian import Gaussian, covariance_pattern, finite_part, is_valid, pre
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._pytree import changed, record, static
 from .parts import check_lengths, fields, in_precision
+from .spans import Information
 from .stage import Stage
 
 Model = Any
@@ -53,6 +54,7 @@ class System:
     start: Start
     transition: Stage
     observation: Stage
+    later: Information | None = None  # for the smoother, about the state after the last step
 
 
 def start_of(prior: Gaussian) -> Start:

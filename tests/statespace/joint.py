@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
+import jaxkf
+
 
 def _each(part, rank, steps):
     return [part[t] if part.ndim > rank else part for t in range(steps)]
@@ -95,8 +97,6 @@ def random_problem(seed, n, m, steps=7, varying="", flat=0, singular=False, gaps
 
 def model_of(parts):
     """The same parts as a jaxkf model."""
-    import jaxkf
-
     cov = parts["P"]
     if "flat" in parts:
         unknown = np.diag(np.asarray(parts["flat"]).any(axis=1))
