@@ -186,8 +186,9 @@ def estimate_gradient(
         return rise.astype(dtype) / 2
 
     steps = jax.random.normal(key, (samples, size), dtype) * scale.reshape(1, -1)
-    start = rls_init(Gaussian(np.zeros(size, dtype), np.inf))
-    last, _ = _co_fold(start, steps, jax.vmap(change)(steps))
+    last, _ = _co_fold(
+        rls_init(Gaussian(np.zeros(size, dtype), np.inf)), steps, jax.vmap(change)(steps)
+    )
     return unravel(spoiled(last.mean, jnp.isfinite(last.std)))
 
 

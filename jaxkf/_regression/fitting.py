@@ -1,6 +1,6 @@
 """Regression with learned variances."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,14 @@ from .._inputs import Numbers, as_array, is_traced, require, shape_error
 from .._pytree import changed, record
 from .._status import Status, first_status
 from .evidence import Learned, learn, scaled
+from .fold import Fold
 from .peaks import Search, as_search
 from .posterior import Posterior, Prediction, posterior_of
 from .priors import Prior
-from .regress import Problem, as_problem
+from .refine import refined
+from .regress import as_problem
+
+Fit = TypeVar("Fit", bound="RegressionFit")
 
 
 @record
@@ -101,19 +105,28 @@ def fit_regression(
         var = (jnp if is_traced(flat) else np).where(flat == 1, np.inf * ones, ones)
         problem = problem._replace(prior=Prior(var, may_be_flat=True))
     shown = None if prior_var is None else as_array("prior_var", prior_var, ones.dtype)
-    fit = _fit(problem.padded(), shown, search)
-    return changed(fit, noise_var=jnp.asarray(noise_var, ones.dtype)) if problem.per_row else fit
+    fit = _fit(problem.fold, problem.prior, problem.noise_var, shown, search)
+    # The last digits of the mean are worth a second reading only if the prior is known to them.
+    fit = changed(
+        fit, posterior=refined(fit.posterior, None if search.learns_prior else problem.rows)
+    )
+    return with_row_noise(fit, noise_var) if problem.per_row else fit
 
 
-@jax.jit(static_argnums=2)
+def with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
+    """A fit to rows that were each divided by their own noise, as its caller should see it."""
+    noise_var = jnp.asarray(as_array("noise_var", noise_var, fit.noise_var.dtype))
+    return changed(fit, posterior=changed(fit.posterior, _per_row=True), noise_var=noise_var)
+
+
+@jax.jit(static_argnums=4)
 @la.full_precision
-def _fit(problem: Problem, prior_var: Array | None, search: Search) -> RegressionFit:
-    fold, (_, rows, prior, noise_var) = problem.folded(), problem
+def _fit(
+    fold: Fold, prior: Prior, noise_var: Array | None, prior_var: Array | None, search: Search
+) -> RegressionFit:
     flat = jnp.isinf(prior.var) if prior.may_be_flat else None
     best = learn(fold, prior, flat, noise_var, search)
-    # The last digits of the mean are worth a second reading only if the prior is known to them.
-    again = None if search.learns_prior else rows
-    post = posterior_of(fold, scaled(prior, best.scale), best.noise_var, problem.per_row, again)
+    post = posterior_of(fold, scaled(prior, best.scale), best.noise_var)
     return RegressionFit(*judged(post, best, noise_var, prior_var, search))
 
 

@@ -8,6 +8,7 @@ which is never computed unless it is differentiated.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -78,6 +79,8 @@ def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
     return root, count + jnp.sum(seen, dtype=count.dtype), log_vars, passes + 1
 
 
+@jax.jit
+@la.full_precision
 def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
     """Fold in more rows, with the coefficients measured from an origin."""
     state = (fold.root, fold.count, jnp.zeros_like(fold.log_vars), fold.passes)

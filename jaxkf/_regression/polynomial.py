@@ -23,11 +23,11 @@ from .._inputs import (
     shape_error,
 )
 from .._learning.bfgs import rounding
-from .._pytree import changed, record, static
+from .._pytree import record
 from .._status import Status
 from .evidence import Learned, learn, scaled
-from .fitting import RegressionFit, judged
-from .fold import absorb, empty
+from .fitting import RegressionFit, judged, with_row_noise
+from .fold import Fold, absorb, empty
 from .peaks import Search, as_search
 from .posterior import Prediction, posterior_of
 from .priors import Prior
@@ -47,13 +47,15 @@ class PolynomialFit(RegressionFit):
 
     order: Int[Array, ""]
     log_likelihoods: Float[Array, " orders"]
-    _domain: Float[Array, " 2"] = dataclasses.field(repr=False)
-    _raw: bool = static(repr=False)
+    _domain: Float[Array, " 2"] | None = dataclasses.field(repr=False)
 
     def design(self, x: Numbers) -> Float[Array, "*rows orders"]:
         """The basis at x: powers if `raw`, else Legendre polynomials over the data's range."""
-        x = as_array("x", x, self._domain.dtype)
-        return _design(x, size_of("the fit", self.posterior) - 1, self._domain, self._raw)
+        order = size_of("the fit", self.posterior) - 1
+        x = as_array("x", x, self.posterior.mean.dtype)
+        if self._domain is None:
+            return basis.polynomial(x, order)
+        return basis.legendre(x, order, self._domain)
 
     def predict(self, x: Numbers, noise_var: Numbers | None = None) -> Prediction:
         """The new observation at each x; with ``noise_var=0``, the curve itself."""
@@ -62,7 +64,8 @@ class PolynomialFit(RegressionFit):
     @property
     def coefficients(self) -> Float[Array, " orders"]:
         """The mean curve in powers of x, lowest first. Far from x = 0, `predict` is safer."""
-        return self.posterior.mean if self._raw else _in_powers(self.posterior.mean, self._domain)
+        mean = self.posterior.mean
+        return mean if self._domain is None else _in_powers(mean, self._domain)
 
 
 def fit_polynomial(
@@ -112,34 +115,39 @@ def fit_polynomial(
             raise shape_error("prior_var", prior_var.shape, ())
         check_covariance("prior_var", prior_var, flat=True)
     search = as_search(prior_var is None, optimizer, max_steps)
-    max_order = as_count("max_order", max_order)
-    if noise_var is None or noise_var.ndim == 0:
-        return _fit(padded(Rows(x, z)), noise_var, prior_var, max_order, bool(raw), search)
-    unit = np.ones((), dtype)
-    fit = _fit(padded(Rows(x, z, noise_var)), unit, prior_var, max_order, bool(raw), search)
-    return changed(fit, noise_var=jnp.asarray(noise_var))
+    max_order, per_row = as_count("max_order", max_order), np.ndim(noise_var) > 0
+    points = padded(Rows(x, z, noise_var if per_row else None))
+    unit = np.ones((), dtype) if per_row else noise_var
+    fit = _fit(*_folded(points, max_order, bool(raw)), unit, prior_var, search)
+    return with_row_noise(fit, noise_var) if per_row else fit
 
 
-@jax.jit(static_argnums=(3, 4, 5))
-@la.full_precision
-def _fit(
-    points: Rows,
-    noise_var: Array | None,
-    prior_var: Array | None,
-    max_order: int,
-    raw: bool,
-    search: Search,
-) -> PolynomialFit:
-    x, z, row_var = points
-    seen, dtype, orders = ~jnp.isnan(z), z.dtype, jnp.arange(max_order + 1)
+@jax.jit(static_argnums=(1, 2))
+def _folded(points: Rows, max_order: int, raw: bool) -> tuple[Fold, Array | None, Array | None]:
+    """The fold for the highest order and, unless `raw`, the range of x and the prior's mean."""
+    x, z, var = points
+    seen, start = ~jnp.isnan(z), empty(max_order + 1, z.dtype)
+    if raw:
+        return absorb(start, Rows(basis.polynomial(x, max_order), z, var)), None, None
     low, high = _range(x, seen)
     domain = jnp.stack([low, jnp.where(high > low, high, low + 1 + jnp.abs(low))])
-    A = _design(jnp.where(seen, x, low), max_order, domain, raw)
-
+    A = basis.legendre(jnp.where(seen, x, low), max_order, domain)
     # A flat prior ignores its mean, so centring z on it changes nothing but the rounding.
-    middle = 0 if raw else lax.stop_gradient(jnp.mean(jnp.stack(_range(z, seen & ~jnp.isinf(z)))))
-    fold = absorb(empty(max_order + 1, dtype), Rows(A, z - middle, row_var))
-    origin = None if raw else jnp.where(orders == 0, middle, 0)
+    middle = lax.stop_gradient(jnp.mean(jnp.stack(_range(z, jnp.isfinite(z)))))
+    return absorb(start, Rows(A, z - middle, var)), domain, jnp.pad(middle[None], (0, max_order))
+
+
+@jax.jit(static_argnums=5)
+@la.full_precision
+def _fit(
+    fold: Fold,
+    domain: Array | None,
+    origin: Array | None,
+    noise_var: Array | None,
+    prior_var: Array | None,
+    search: Search,
+) -> PolynomialFit:
+    raw, dtype, orders = domain is None, fold.root.dtype, jnp.arange(len(fold.root) - 1)
     intercept = (orders == 0) & (not raw)
     var = jnp.where(intercept, jnp.inf, jnp.ones((), dtype) if prior_var is None else prior_var)
 
@@ -154,11 +162,10 @@ def _fit(
     attempts = jax.vmap(attempt)(orders)
     order = _best(attempts)
     best = jax.tree.map(lambda leaf: leaf[order], attempts)
-    per_row = row_var is not None
-    post = posterior_of(fold, scaled(prior_of(order), best.scale), best.noise_var, per_row)
+    post = posterior_of(fold, scaled(prior_of(order), best.scale), best.noise_var)
     fields = judged(post, best, noise_var, prior_var, search)
     usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
-    return PolynomialFit(*fields, order, spoiled(attempts.log_likelihood, usable), domain, raw)
+    return PolynomialFit(*fields, order, spoiled(attempts.log_likelihood, usable), domain)
 
 
 def _range(values: Array, seen: Array) -> tuple[Array, Array]:
@@ -167,10 +174,6 @@ def _range(values: Array, seen: Array) -> tuple[Array, Array]:
         jnp.max(jnp.where(seen, values, -jnp.inf)),
     )
     return jnp.where(jnp.any(seen), low, 0), jnp.where(jnp.any(seen), high, 0)
-
-
-def _design(x: Array, order: int, domain: Array, raw: bool) -> Array:
-    return basis.polynomial(x, order) if raw else basis.legendre(x, order, domain)
 
 
 def _best(attempts: Learned) -> Array:

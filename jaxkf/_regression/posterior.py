@@ -17,7 +17,7 @@ from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold, absorb, merged, noisier
 from .priors import Prior
-from .rows import Rows, as_noise, as_rows, is_noise, padded
+from .rows import as_noise, as_rows, is_noise, padded
 from .solve import solve
 
 
@@ -130,9 +130,11 @@ class Posterior(Gaussian):
         rows = as_rows(A, z, self.mean.dtype, size_of("the posterior", self))
         if noise_var is None:
             self._own_noise()
-            return _updated(self, padded(rows))
-        var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(rows.z.shape, rows.z.dtype)
-        return _updated(self, padded(rows._replace(var=var)))
+        else:
+            var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(len(rows.z), rows.z.dtype)
+            unit = self._unit if is_traced(self._unit) else np.asarray(self._unit)
+            rows = rows._replace(var=var / unit)
+        return self._with(absorb(self._fold, padded(rows), self._prior.mean))
 
     def merge(self, other: "Posterior") -> "Posterior":
         """The posterior given the rows of both, which must share a prior; it counts once."""
@@ -146,20 +148,21 @@ class Posterior(Gaussian):
         require(priors[0].var.shape == priors[1].var.shape, complaint)
         if not is_traced(priors):
             require(_same(*priors), complaint)
-        return _merged(self, other)
+        return self._with(_merged(self, other))
+
+    def _with(self, fold: Fold) -> "Posterior":
+        return changed(posterior_of(fold, self._prior, self._unit), _per_row=self._per_row)
 
     def _own_noise(self) -> Array:
         require(not self._per_row, "pass noise_var: the earlier rows each had their own")
         return self._unit
 
 
-@jax.jit(static_argnums=3)
+@jax.jit
 @la.full_precision
-def posterior_of(
-    fold: Fold, prior: Prior, unit: Array, per_row: bool = False, rows: Rows | None = None
-) -> Posterior:
+def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
     """The posterior for a fold whose coefficients are measured from the prior's mean."""
-    mean, cov, root, flat, log_likelihood = solve(fold, prior, unit, rows)
+    mean, cov, root, flat, log_likelihood = solve(fold, prior, unit)
     unknown = jnp.any(flat != 0, axis=1)
     finite = jnp.all(jnp.isfinite(mean)) & jnp.all(jnp.isfinite(cov)) & jnp.isfinite(log_likelihood)
     failure = first_status(
@@ -177,7 +180,7 @@ def posterior_of(
         for x in (mean, shown_cov(cov, unknown.astype(cov.dtype)), log_likelihood)
     )
     return Posterior(
-        mean, shown, cov, root, flat, log_likelihood, status, None, fold, prior, unit, per_row
+        mean, shown, cov, root, flat, log_likelihood, status, None, fold, prior, unit, False
     )
 
 
@@ -197,19 +200,11 @@ def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
 
 @jax.jit
 @la.full_precision
-def _updated(post: Posterior, rows: Rows) -> Posterior:
-    rows = rows if rows.var is None else rows._replace(var=rows.var / post._unit)
-    fold = absorb(post._fold, rows, post._prior.mean)
-    return posterior_of(fold, post._prior, post._unit, post._per_row)
-
-
-@jax.jit
-@la.full_precision
-def _merged(post: Posterior, other: Posterior) -> Posterior:
+def _merged(post: Posterior, other: Posterior) -> Fold:
     fold = merged(post._fold, noisier(other._fold, other._unit / post._unit))
     agreed = _same(post._prior, other._prior) & is_noise(other._unit)
     fault = first_status((~agreed, Status.INVALID_MODEL), otherwise=Status(fold.fault)).code
-    return posterior_of(fold._replace(fault=fault), post._prior, post._unit, post._per_row)
+    return fold._replace(fault=fault)
 
 
 @jax.jit
@@ -220,22 +215,3 @@ def _same(first: Prior, second: Prior) -> Array:
     return jnp.stack(
         [jnp.all(a == b) for a, b in zip(*map(parts, (first, second)), strict=True)]
     ).all()
-
-
-@jax.jit
-@la.full_precision
-def with_path(post: Posterior, start: Fold, rows: Rows) -> Posterior:
-    """The same posterior with the path that leads to it, one row at a time."""
-
-    def advance(before: Posterior, row: Rows) -> tuple[Posterior, Path]:
-        seen = ~jnp.isnan(row.z)
-        var = post._unit if row.var is None else jnp.where(seen, row.var, 1) * post._unit
-        expected = predicted(before, jnp.where(seen, row.A, 0), var)
-        counts = seen & ~jnp.isinf(expected.std)
-        residual = jnp.where(counts, row.z - expected.mean, 0) / jnp.where(counts, expected.std, 1)
-        fold = absorb(before._fold, jax.tree.map(lambda x: x[None], row), post._prior.mean)
-        after = posterior_of(fold, post._prior, post._unit)
-        return after, Path(after.mean, after.cov, spoiled(residual, counts))
-
-    _, path = jax.lax.scan(advance, posterior_of(start, post._prior, post._unit), rows)
-    return changed(post, path=path)

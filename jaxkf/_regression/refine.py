@@ -6,31 +6,59 @@ precision, and one Newton step removes it (Björck's corrected semi-normal equat
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .._inputs import is_traced
+from .._pytree import changed
+from .posterior import Posterior
 from .rows import Rows, reduce_blocks
 
 Pair = tuple[Array, Any]
 """A number as an unevaluated sum of a large and a small part."""
 
 
-def refined(
-    mean: Array, root: Array, penalty: Array, misfit: Array, lengths: Array, rows: Rows
-) -> Array:
-    """The mean, corrected if collinear columns or a very close fit may have cost it digits."""
-    inflation = jnp.max(jnp.sum(root * root, axis=1) * lengths[:-1] ** 2)
-    needed = (inflation > 1e2) | (lengths[-1] ** 2 > 1e5 * misfit)
+def refined(post: Posterior, rows: Rows | None) -> Posterior:
+    """The posterior of exactly these rows, with its mean corrected if it may have lost digits."""
+    if rows is None or post._prior.basis is not None:
+        return post
+    needed = _is_needed(post)
+    return (
+        changed(post, mean=_corrected(post, rows, needed)) if is_traced(needed) or needed else post
+    )
 
-    def correct() -> Array:
-        zeros = jnp.zeros_like(mean)
-        high, low = reduce_blocks(_add_score, (zeros, zeros), rows, mean)
-        step = root @ (((high - penalty * mean) + low) @ root)
-        return jnp.where(needed & jnp.all(jnp.isfinite(step)), mean + step, mean)
 
-    return lax.cond(la.any_lane(needed), correct, lambda: mean)
+@jax.jit
+@la.full_precision
+def _is_needed(post: Posterior) -> Array:
+    """Whether the columns are nearly collinear, or the fit is very close."""
+    lengths, root = post._fold.lengths, post._fold.root
+    inflation = jnp.max(jnp.sum(post._root**2, axis=1) * lengths[:-1] ** 2) / post._unit
+    misfit = jnp.sum((root[:, :-1] @ _shift(post) - root[:, -1]) ** 2)
+    return (inflation > 1e2) | (lengths[-1] ** 2 > 1e5 * misfit)
+
+
+def _shift(post: Posterior) -> Array:
+    return post.mean if post._prior.mean is None else post.mean - post._prior.mean
+
+
+@jax.jit
+@la.full_precision
+def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
+    mean, post, zeros = post.mean, lax.stop_gradient(post), jnp.zeros_like(post.mean)
+
+    def correction(rows: Rows) -> Array:
+        high, low = reduce_blocks(_add_score, (zeros, zeros), rows, post.mean)
+        penalty = jnp.where(post._prior.var > 0, post._unit / post._prior.var, 0)
+        step = post._root @ (((high - penalty * _shift(post)) + low) / post._unit @ post._root)
+        return jnp.where(needed & jnp.all(jnp.isfinite(step)), step, 0)
+
+    return mean + lax.cond(
+        la.any_lane(needed), correction, lambda _: zeros, lax.stop_gradient(rows)
+    )
 
 
 def _add_score(score: Pair, block: Rows, mean: Array) -> Pair:

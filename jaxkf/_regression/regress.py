@@ -4,15 +4,18 @@ import itertools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
-from .._gaussian import Gaussian, precision
+from .._gaussian import Gaussian, precision, spoiled
 from .._inputs import Numbers, as_array, float_type, is_traced, require
+from .._pytree import changed
 from .fold import Fold, absorb, empty
-from .posterior import Posterior, posterior_of, with_path
+from .posterior import Path, Posterior, posterior_of, predicted
 from .priors import Prior, as_prior
+from .refine import refined
 from .rows import Rows, as_noise, as_rows, chunks_of, is_stream, padded, pieces
 
 
@@ -51,8 +54,29 @@ def regress(
     problem = as_problem(
         np.asarray(A) if path and is_stream(A, z) else A, z, noise_var, prior_var, prior
     )
-    post = _regress(problem.padded())
-    return with_path(post, problem.fold, problem.rows) if path else post
+    post = refined(posterior_of(problem.fold, problem.prior, problem.noise_var), problem.rows)
+    steps = None
+    if path:
+        rows = jax.tree.map(lambda x: x[: np.size(z)], problem.rows)
+        steps = _path(rows, problem.prior, problem.noise_var)
+    return changed(post, path=steps, _per_row=problem.per_row)
+
+
+@jax.jit
+@la.full_precision
+def _path(rows: Rows, prior: Prior, unit: Array) -> Path:
+    def advance(before: Posterior, row: Rows) -> tuple[Posterior, Path]:
+        seen = ~jnp.isnan(row.z)
+        var = unit if row.var is None else jnp.where(seen, row.var, 1) * unit
+        expected = predicted(before, jnp.where(seen, row.A, 0), var)
+        counts = seen & ~jnp.isinf(expected.std)
+        residual = jnp.where(counts, row.z - expected.mean, 0) / jnp.where(counts, expected.std, 1)
+        fold = absorb(before._fold, jax.tree.map(lambda x: x[None], row), prior.mean)
+        after = posterior_of(fold, prior, unit)
+        return after, Path(after.mean, after.cov, spoiled(residual, counts))
+
+    start = posterior_of(empty(rows.A.shape[1], unit.dtype), prior, unit)
+    return jax.lax.scan(advance, start, rows)[1]
 
 
 def from_precisions(*, alpha: Numbers, beta: Numbers) -> dict[str, Any]:
@@ -75,7 +99,7 @@ def from_precisions(*, alpha: Numbers, beta: Numbers) -> dict[str, Any]:
 
 
 class Problem(NamedTuple):
-    """Checked arguments: the rows folded so far, those still to fold, and the variances."""
+    """Checked arguments: the fold of the rows, the rows unless they were streamed, the variances."""
 
     fold: Fold
     rows: Rows | None
@@ -87,15 +111,9 @@ class Problem(NamedTuple):
     def per_row(self) -> bool:
         return self.rows is not None and self.rows.var is not None
 
-    def padded(self) -> "Problem":
-        return self if self.rows is None else self._replace(rows=padded(self.rows))
-
-    def folded(self) -> Fold:
-        return self.fold if self.rows is None else absorb(self.fold, self.rows, self.prior.mean)
-
 
 def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian | None) -> Problem:
-    """Check the arguments of a regression. A stream is folded here, as it arrives."""
+    """Check the arguments of a regression, and fold its rows."""
     streamed = is_stream(A, z) and (z is None or np.ndim(noise_var) == 0)
     chunks = chunks_of(A, z) if streamed else iter([(A, z)])
     first = next(chunks, None)
@@ -109,20 +127,11 @@ def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian |
     if not streamed:
         if noise is not None and noise.ndim:
             rows, noise = rows._replace(var=noise), np.ones((), dtype)
-        return Problem(fold, rows, belief, noise)
+        rows = padded(rows)
+        return Problem(absorb(fold, rows, belief.mean), rows, belief, noise)
     for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):
         if not is_traced(fold):
             jax.block_until_ready(fold)  # or chunks would pile up in front of the device
         for piece in pieces(chunk):
-            fold = _absorb(fold, piece, belief.mean)
+            fold = absorb(fold, piece, belief.mean)
     return Problem(fold, None, belief, noise)
-
-
-_absorb = jax.jit(la.full_precision(absorb))
-
-
-@jax.jit
-@la.full_precision
-def _regress(problem: Problem) -> Posterior:
-    _, rows, prior, noise_var = problem
-    return posterior_of(problem.folded(), prior, noise_var, problem.per_row, rows)

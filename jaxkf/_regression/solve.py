@@ -13,8 +13,6 @@ from .derivatives import Ridge, with_derivatives
 from .fold import Fold
 from .kernels import inverse, sweep
 from .priors import Prior, in_terms_of
-from .refine import refined
-from .rows import Rows
 
 
 class Solution(NamedTuple):
@@ -28,8 +26,8 @@ class Solution(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-def solve(fold: Fold, prior: Prior, noise_var: Array, rows: Rows | None = None) -> Solution:
-    """The posterior. Given the `rows` of the fold too, its mean is refined where need be."""
+def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
+    """The posterior."""
     fold, error = in_terms_of(prior, fold)
     ratio = prior.var / noise_var
     fixed, finite = ratio == 0, (ratio > 0) & (ratio < jnp.inf)
@@ -46,8 +44,6 @@ def solve(fold: Fold, prior: Prior, noise_var: Array, rows: Rows | None = None) 
     unseen = (~fixed & ~used)[None, :] & (jnp.abs(mix[:, :-1]) > la.outer(spread, doubt))
     flat = jnp.where(unseen, mix[:, :-1], 0)
 
-    if rows is not None and prior.basis is None and prior.mean is None:
-        mean = refined(*lax.stop_gradient((mean, root, penalty, misfit, fold.lengths, rows)))
     if prior.may_be_flat:
         mean, root, flat, volume = lax.cond(
             la.any_lane(jnp.any(unseen)),
