@@ -221,7 +221,7 @@ def evidence(fit: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     if np.isfinite(values).any():
         best = np.argmax(np.where(np.isfinite(values), values, -np.inf))
         ax.plot([best], [values[best]], "o", markersize=14, mfc="none", color=line.get_color())
-    ax.set(xlabel="polynomial order", ylabel="log evidence")
+    ax.set(xlabel="polynomial order", ylabel="log evidence", ymargin=0.1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return _with_legend(ax, style)
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -73,7 +74,12 @@ class Program:
         raw = (jax.eval_shape(_raw, x) if is_key(x) else x for x in self.inputs)
         mapped = [jax.ShapeDtypeStruct((self.size, *x.shape), x.dtype) for x in raw]
         program = jax.jit(chunk, in_shardings=(spread, copied), out_shardings=spread)
-        return program.lower(mapped, self.shared).compile()
+        lowered = program.lower(mapped, self.shared)
+        if self.devices[0].platform == "cpu" and jax.__version_info__ < (0, 12):
+            # XLA's older code generator compiles a fit a third sooner, and it runs as fast.
+            with suppress(jax.errors.JaxRuntimeError):  # in a release that no longer has it
+                return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+        return lowered.compile()
 
     @functools.cached_property
     def in_flight(self) -> int:

@@ -10,9 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from .._inputs import as_count
+from .._inputs import as_count, under_a_trace
 from . import hosts
 from .arguments import Arguments, on_host, read_rows
 from .program import Program, signature, typed_like
@@ -79,7 +78,7 @@ def batched(
     def run(*args: Any, **kwargs: Any) -> Any:
         arguments = Arguments.of(args, kwargs, in_axes)
         chosen = jax.local_devices() if devices is None else list(devices)
-        if _under_a_trace():  # fn may close over tracers, which must not outlive their trace
+        if under_a_trace():  # fn may close over tracers, which must not outlive their trace
             return Program(fn, arguments, chunk_size, chosen).traced(arguments)
         key = signature(arguments)
         if key not in programs:
@@ -94,12 +93,6 @@ def _are_local(devices: Any) -> bool:
         return False
     local = set(jax.local_devices(backend=devices[0].platform))
     return len(local.intersection(devices)) == len(devices)
-
-
-def _under_a_trace() -> bool:
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state != get_opaque_trace_state()
 
 
 def _execute(program: Program, arguments: Arguments, progress: bool | None) -> Any:

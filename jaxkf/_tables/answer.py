@@ -60,7 +60,9 @@ class Answer:
         for column in keys:
             name = records.source.heading(column.name) or "series"
             named[unique_name(name, [*results, *named])] = column
-        return nw.from_dict(named | results, backend=backend)
+        # Not nw.from_dict, which drops the time zone of a pandas column.
+        columns = [column.alias(name).to_frame() for name, column in (named | results).items()]
+        return nw.concat(columns, how="horizontal")
 
 
 def unique_name(name: str, taken: Any) -> str:

@@ -162,7 +162,7 @@ def _ids(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
         wide = len(numbers) > 1 and not set(numbers) & set(_VALUES)
         for name in candidates:
             cells = texts[name]
-            if len(set(cells)) == 1 and wide:
+            if len(set(cells)) == 1 and wide and not _names_an_id(name):
                 continue
             blocks = 1 + sum(a != b for a, b in zip(cells, cells[1:], strict=False))
             if blocks == len(set(cells)) or (_names_an_id(name) and free[name] == "text"):
