@@ -93,7 +93,8 @@ def learn(
         return solve(fold, scaled(prior, scale), noise).log_likelihood
 
     given = jnp.stack([noise if noise_var is None else noise_var, scale])
-    point, value = at_maximum(objective, jnp.zeros_like(given), value, usable, (fold, prior, given))
+    peak = 0 * lax.stop_gradient(given)  # under `jax.vmap`, mapped just as its derivative is
+    point, value = at_maximum(objective, peak, value, usable, (fold, prior, given))
     noise, scale = variances(point, given)
     return Learned(noise, scale, value, status)
 

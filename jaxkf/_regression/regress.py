@@ -99,7 +99,7 @@ def from_precisions(*, alpha: Numbers, beta: Numbers) -> dict[str, Any]:
 
 
 class Problem(NamedTuple):
-    """Checked arguments: the fold of the rows, the rows unless they were streamed, the variances."""
+    """Checked arguments: the fold, its rows unless they were streamed, and the variances."""
 
     fold: Fold
     rows: Rows | None

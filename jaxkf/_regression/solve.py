@@ -29,8 +29,7 @@ class Solution(NamedTuple):
 def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
     """The posterior."""
     fold, error = in_terms_of(prior, fold)
-    ratio = prior.var / noise_var
-    fixed, finite = ratio == 0, (ratio > 0) & (ratio < jnp.inf)
+    fixed, finite = prior.var == 0, (prior.var > 0) & (prior.var < jnp.inf)
     penalty = jnp.where(finite, noise_var / jnp.where(finite, prior.var, 1), 0)
 
     rest, mix, pivots, doubt = sweep(fold.root, penalty, ~fixed, error)
@@ -54,7 +53,10 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
         log_det += volume
 
     mean, cov, log_det, misfit = with_derivatives(
-        Ridge(mean, root @ root.T, log_det, misfit), fold.gram, penalty, jnp.where(fixed, ratio, 0)
+        Ridge(mean, root @ root.T, log_det, misfit),
+        fold.gram,
+        penalty,
+        jnp.where(fixed, prior.var, 0) / noise_var,
     )
     count, absorbed = fold.count.astype(mean.dtype), jnp.sum(used & ~finite, dtype=mean.dtype)
     log_det += fold.log_vars - jnp.sum(jnp.log(jnp.where(finite, penalty, 1)))

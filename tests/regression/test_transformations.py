@@ -83,7 +83,7 @@ def test_a_polynomial_fit_follows_its_data():
 
 def everything(x, z, key):
     A = jnp.concatenate([basis.fourier(x, 1), basis.radial(x, [0.5], 0.2)], axis=1)
-    prior = Gaussian(np.zeros(4), np.eye(4) + 1)
+    prior = Gaussian(0.0, np.eye(4, dtype=np.float32) + 1)
     post = regress(A, z, prior=prior, path=True)
     state = recursive.rls_init(prior)
     return (
