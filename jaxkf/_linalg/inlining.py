@@ -58,7 +58,8 @@ def _as_one_function(run: Callable[..., Any], args: Any) -> list[Array]:
         # XLA aborts on an argument that such a function never reads, so read them all.
         return run(*args), sum(jnp.ravel(x)[0].astype(jnp.float32) for x in args)
 
-    (first, *rest), _ = function(*args)
+    # It would also stop reading an argument that it knew to be a constant.
+    (first, *rest), _ = function(*jax.lax.optimization_barrier(list(args)))
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
 
