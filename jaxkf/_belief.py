@@ -90,6 +90,10 @@ def noise_of(cov: Matrix, dtype: Any, *, may_be_exact: bool = False) -> Noise:
     )
     coupled = la.greater(abs(cov).sum(axis=1), la.diagonal(cov))
     exact = la.negate(la.greater(la.diagonal(cov), 0.0)) | (coupled & singular)
+    if la.is_entries(root):
+        # Revealing an output uses up a column even if it is missing, so each needs its own.
+        for i in (i for i, x in enumerate(np.diagonal(root)) if not isinstance(x, la.Entry)):
+            root[i, i] = la.to_entries(np.asarray(root[i, i], dtype))
     return Noise(cov, root, la.frozen(la.indicator(exact, cov)))
 
 

@@ -15,6 +15,8 @@ from .ops import (
     diagonal,
     divide,
     greater,
+    maximum,
+    minimum,
     negligible,
     outer,
     reciprocal,
@@ -105,13 +107,26 @@ def reflect(
     squares = reduce(jnp.add, row * row)
     present = ~(squares <= negligible(row.dtype))
     place &= present
-    unit = row * where(present, reciprocal(sqrt(where(present, squares, 1.0))), 0.0)
+    norm = sqrt(where(present, squares, 1.0))
+    if row.dtype == np.float32:
+        others = reduce(jnp.add, where(place, 0.0, row * row))
+        norm = where(present, _refined(norm, reduce(jnp.add, where(place, size, 0.0)), others), 1.0)
+    unit = where(present, row / norm, 0.0)
     lead = reduce(jnp.add, where(place, unit, 0.0))
     column = reduce(jnp.add, root * unit[None, :])
     aimed = reduce(jnp.add, where(place[None, :], root, 0.0))
     shift = (column + where(lead < 0, -aimed, aimed)) / (1 + jnp.abs(lead))
     rest = where(place[None, :], 0.0, root - outer(shift, unit))
     return column, rest, place.astype(root.dtype)
+
+
+def _refined(norm: Matrix, largest: Matrix, others: Matrix) -> Matrix:
+    """A norm again, from its largest term and the sum of squares of the others.
+
+    The root of a number just above a square rounds down more often than up. Over a million
+    steps in float32, that bias would add up to some per cent.
+    """
+    return largest + divide(others, where(greater(norm, 0.0), largest + norm, 1.0))
 
 
 def _rotate(root: Matrix, row: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -130,6 +145,9 @@ def _rotate(root: Matrix, row: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     for j in loaded[1:]:
         column = column if j == loaded[1] else stored(column)
         longer = sqrt(length * length + row[j] * row[j])
+        if dtype == np.float32:
+            a, b = abs(length), abs(row[j])
+            longer = stored(_refined(longer, maximum(a, b), minimum(a, b) * minimum(a, b)))
         absent = greater(negligible(dtype) ** 0.5, longer)
         divisor = where(absent, 1.0, longer)
         cos, sin = divide(where(absent, 1.0, length), divisor), divide(row[j], divisor)

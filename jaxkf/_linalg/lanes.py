@@ -184,8 +184,9 @@ def _jvp(
     return _vmap(one, lanes * 2)(*leaves, *tangents)
 
 
-def _prune(needed: list[bool], equation: Any) -> Any:
+def _prune(needed: list[bool], *more: Any) -> Any:
     """Stop computing the results that nobody reads."""
+    equation = more[-1]  # JAX 0.12 passes another argument before it
     if not any(needed):
         return [False] * len(equation.invars), None
     remaining = iter(needed)

@@ -24,7 +24,7 @@ _MOST_WORK = {"likelihood": 700, "forecast": 700, "filter": 700, "smooth": 130, 
 _MOST_WORK_FOR_DERIVATIVES = 130
 # A flat basis with more entries than this is too costly to carry through every step.
 _MOST_FLAT_IN_LOOP = 9
-# Reverse mode recomputes steps once it would otherwise store more numbers than this.
+# Work is repeated, rather than kept for each step, once that would take more numbers than this.
 _MOST_STORED = 2**17
 
 
@@ -110,7 +110,8 @@ class Pass:
             fixed = all(stage.varying().keys() <= {"offset"} for stage in stages)
             style = dataclasses.replace(style, settles=linear and fixed)
         if linear and not bends and self.task not in ("smooth", "span") and basis is not None:
-            style = dataclasses.replace(style, planned=basis.size > _MOST_FLAT_IN_LOOP)
+            planned = basis.size > _MOST_FLAT_IN_LOOP and y.size * self.size <= _MOST_STORED
+            style = dataclasses.replace(style, planned=planned)
         return self._run(system, y, style)
 
     def jvp(self, system: System, y: Array, tangents: list[Any]) -> tuple[Any, Any]:

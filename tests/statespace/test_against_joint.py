@@ -52,3 +52,23 @@ def test_float32(name):
     assert_allclose(result.log_likelihood, value, rtol=1e-5)
     assert_allclose(result.mean, mean, atol=2e-4)
     assert_allclose(result.cov, cov, atol=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_zeros_in_any_place(seed):
+    """Constant zeros are skipped while tracing, so each pattern of them is its own program."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 5), rng.integers(1, 4)
+    parts, y = joint.random_problem(seed, n, m, steps=9, gaps=0.4)
+    parts["F"] = np.where(rng.random((n, n)) < 0.5, parts["F"], np.eye(n))
+    parts["H"] = np.where(rng.random((m, n)) < 0.5, parts["H"], np.eye(m, n))
+    for name, size in ("Q", n), ("P", n), ("R", m):
+        # The first output has no noise of its own, but sees the first state, which has.
+        keep = rng.random(size) < 0.6 if name != "R" else np.arange(m) > 0
+        keep[0] = name != "R"
+        parts[name] = parts[name] * np.outer(keep, keep)
+    value, mean, cov = joint.smoothed(parts, y)
+    result = (jaxkf.smooth if seed % 2 else jaxkf.filter)(joint.model_of(parts), y)
+    assert_allclose(result.log_likelihood, value, rtol=1e-8)
+    assert_allclose(result.mean[-1], mean[-1], rtol=1e-7, atol=1e-8)
+    assert_allclose(result.cov[-1], cov[-1], rtol=1e-7, atol=1e-8)

@@ -1,0 +1,86 @@
+"""Precision, memory and compilation on long series and on batches."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkf
+
+from . import joint
+
+F = np.array([[1, 1], [0, 1]])
+
+
+@pytest.mark.parametrize("q", [[1e-2, 1e-8], [0, 1e-12], [0, 0]])
+def test_a_million_steps_in_float32(q):
+    y = np.random.default_rng(0).normal(size=1_000_000)
+
+    @jax.jit
+    def run(q, y):
+        result = jaxkf.filter(jaxkf.LinearModel(F, q, [1, 0], 1, jaxkf.Gaussian([0, 0], 1e6)), y)
+        return jnp.diagonal(result.cov, 0, 1, 2), result.log_likelihood
+
+    single, double = (run(np.array(q, t), y.astype(t)) for t in (np.float32, np.float64))
+    assert single[0].dtype == np.float32 and np.all(single[0] > 0)
+    assert_allclose(single[0], double[0], rtol=0.01)
+    assert_allclose(single[1], double[1], rtol=1e-5)
+
+
+def test_no_stack_of_covariances():
+    states, steps = 97, 34_751
+
+    def value(q, y):
+        model = jaxkf.LinearModel(np.roll(np.eye(states), 1, 0), q, np.eye(states)[0], 1.0)
+        return jaxkf.log_likelihood(model, y)
+
+    for function, most in ((value, 1 / 50), (jax.grad(value), 1 / 20)):
+        program = jax.jit(function).lower(1.0, np.zeros(steps)).compile()
+        assert program.memory_analysis().temp_size_in_bytes < most * 8 * steps * states**2
+
+
+def test_a_long_gradient_is_recomputed_in_blocks_and_still_right():
+    y = np.random.default_rng(0).normal(size=70_001)
+
+    def value(a):
+        return jaxkf.log_likelihood(jaxkf.LinearModel(a, 0.3, 1, 1, jaxkf.Gaussian(0, 1)), y)
+
+    slope = (value(0.5 + 1e-5) - value(0.5 - 1e-5)) / 2e-5
+    assert_allclose(jax.grad(value)(0.5), slope, 1e-6)
+
+
+def test_the_program_grows_neither_with_the_steps_nor_with_new_values(compilations):
+    def value(q, y):
+        return jaxkf.log_likelihood(jaxkf.LinearModel(F, [q, 0.1 * q], [1, 0], q), y)
+
+    short, long = (jax.jit(value).lower(1.0, np.zeros(steps)).as_text() for steps in (100, 100_000))
+    assert short.count("\n") == long.count("\n")
+    value(1.0, np.zeros(9))
+    compilations.clear()
+    value(2.0, np.ones(9))
+    assert not compilations
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_a_batch_of_awkward_size_with_one_model(gaps):
+    parts, _ = joint.random_problem(0, n=2, m=1)
+    rng, model = np.random.default_rng(0), joint.model_of(parts)
+    Y = np.where(rng.random((301, 7, 1)) < gaps, np.nan, rng.normal(size=(301, 7, 1)))
+    found = jax.vmap(jaxkf.log_likelihood, (None, 0))(model, Y)
+    assert_allclose(found, [joint.posterior(parts, y)[0] for y in Y], 1e-10)
+
+
+def test_nested_batches_of_gradients():
+    parts, y = joint.random_problem(0, n=2, m=1)
+    scales, Y = np.linspace(0.5, 2, 5), y * np.arange(9.0)[:, None, None]
+
+    def value(s, y):
+        return jaxkf.log_likelihood(joint.model_of(parts | {"Q": s * parts["Q"]}), y)
+
+    def reference(s, y):
+        return joint.posterior(parts | {"Q": s * parts["Q"]}, y)[0]
+
+    found = jax.vmap(jax.vmap(jax.grad(value), (None, 0)), (0, None))(scales, Y)
+    slopes = [[(reference(s + 1e-6, y) - reference(s - 1e-6, y)) / 2e-6 for y in Y] for s in scales]
+    assert_allclose(found, slopes, 1e-6, 1e-7)
