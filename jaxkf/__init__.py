@@ -1,28 +1,28 @@
 """Kalman filtering and Bayesian regression in JAX, differentiable end to end."""
 
-import importlib
-from typing import Any
+import importlib as _importlib
+import typing as _typing
 
-_ROOMS = {
-    "_status": "Status",
-    "_gaussian": "Gaussian condition",
-    "_learning": "positive bounded stationary covariance",
-    "_regression": "regress fit_regression fit_polynomial from_precisions Prediction Posterior RegressionFit PolynomialFit",
-    "_statespace": (
-        "LinearModel log_likelihood filter smooth forecast predict update "
-        "simulate sample_paths stationary_prior Filtered Estimates"
-    ),
-    "_nonlinear": "NonlinearModel unscented_transform unscented_condition Transformed",
-    "_fitting": "fit fit_shared Fit",
-    "_batch": "batch",
-}
-_MODULES = ("basis", "components", "diagnostics", "plots", "recursive", "rules", "tables")
-_HOMES = {name: room for room, names in _ROOMS.items() for name in names.split()}
+# The names load on first use, so that the command answers --help without importing JAX.
+if _typing.TYPE_CHECKING:
+    from . import plots as plots
+    from . import tables as tables
+    from ._public import *  # noqa: F403
+else:
+    _EXTRAS = ("plots", "tables")
+    _MODULES = ("basis", "components", "diagnostics", "recursive", "rules", *_EXTRAS)
 
+    def __getattr__(name: str) -> _typing.Any:
+        if name in _MODULES:
+            return _importlib.import_module(f".{name}", __name__)
+        if name == "__version__":
+            return _importlib.import_module("importlib.metadata").version(__name__)
+        if name == "__all__" or not name.startswith("_"):
+            public = _importlib.import_module("._public", __name__)
+            globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f".{name}", __name__)
-    if name in _HOMES:
-        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __dir__() -> list[str]:
+        return sorted([*__getattr__("__all__"), *_EXTRAS])

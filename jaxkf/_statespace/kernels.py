@@ -85,7 +85,7 @@ class Pass:
     @property
     def width(self) -> int:
         if self.entries:
-            return 32 if self.work < 200 else 256 if self.factored else 64
+            return 256 if self.factored and self.work > 200 else 64
         stacks = 1 if self.task != "smooth" else 4
         return int(np.clip(2**17 // (stacks * self.size**2), 8, 64))
 

@@ -1,4 +1,4 @@
-"""What a span of steps does, in a form that joins associatively (Särkkä and García-Fernández, 2021).
+"""Spans of steps, which join associatively (Särkkä and García-Fernández, 2021).
 
 Given the state x at its start, a span's observations have some likelihood, and leave the state
 after it Gaussian with a mean that is affine in x. Both are written in terms of (x, 1). As with

@@ -32,7 +32,8 @@ def rmse(estimate, truth):
 
 def straight(y, rule):
     F, push = np.eye(4) + DT * np.eye(4, k=2), np.kron([[DT**2 / 2], [DT]], np.eye(2))
-    prior = jaxkf.Gaussian([*y[0, :2], 0, 0], [1, 1, 1000, 1000])
+    # The track starts 0.7 m from the radar: a far vaguer speed puts sigma points behind it.
+    prior = jaxkf.Gaussian([*y[0, :2], 0, 0], [1, 1, 100, 100])
     return jaxkf.NonlinearModel(
         lambda x: F @ x,
         9 * push @ push.T,

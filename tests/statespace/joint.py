@@ -16,7 +16,7 @@ def posterior(parts, y, xp=np):
     Returns the log-likelihood, the state means (T, n) and their covariance (T, n, T, n). A flat
     prior, `parts["flat"]` with a column per direction, is handled by generalised least squares.
     """
-    (steps, m), n = y.shape, len(parts["mean"])
+    steps, n = len(y), len(parts["mean"])
     F, Q, c = (_each(parts[k], r, steps - 1) for k, r in (("F", 2), ("Q", 2), ("c", 1)))
     H, R, d = (_each(parts[k], r, steps) for k, r in (("H", 2), ("R", 2), ("d", 1)))
 

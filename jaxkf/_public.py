@@ -1,0 +1,78 @@
+"""The public names that need no extra, in the order of the reference."""
+
+from . import basis, components, diagnostics, recursive, rules
+from ._batch import batch
+from ._fitting import Fit, fit, fit_shared
+from ._gaussian import Gaussian, condition
+from ._learning import bounded, covariance, positive, stationary
+from ._moments import Moments
+from ._nonlinear import NonlinearModel, Transformed, unscented_condition, unscented_transform
+from ._regression import (
+    PolynomialFit,
+    Posterior,
+    Prediction,
+    RegressionFit,
+    fit_polynomial,
+    fit_regression,
+    from_precisions,
+    regress,
+)
+from ._statespace import (
+    Estimates,
+    Filtered,
+    LinearModel,
+    filter,
+    forecast,
+    log_likelihood,
+    predict,
+    sample_paths,
+    simulate,
+    smooth,
+    stationary_prior,
+    update,
+)
+from ._status import Status
+
+__all__ = [
+    "Gaussian",
+    "condition",
+    "Moments",
+    "Status",
+    "regress",
+    "Posterior",
+    "Prediction",
+    "from_precisions",
+    "fit_regression",
+    "RegressionFit",
+    "fit_polynomial",
+    "PolynomialFit",
+    "LinearModel",
+    "stationary_prior",
+    "log_likelihood",
+    "filter",
+    "smooth",
+    "forecast",
+    "Filtered",
+    "Estimates",
+    "predict",
+    "update",
+    "simulate",
+    "sample_paths",
+    "NonlinearModel",
+    "unscented_transform",
+    "Transformed",
+    "unscented_condition",
+    "fit",
+    "fit_shared",
+    "Fit",
+    "positive",
+    "bounded",
+    "stationary",
+    "covariance",
+    "batch",
+    "basis",
+    "recursive",
+    "components",
+    "diagnostics",
+    "rules",
+]
