@@ -141,9 +141,9 @@ def the_fold(A: np.ndarray, z: np.ndarray) -> None:
         np.testing.assert_allclose(timing.result.cov, cov, atol=1e-12)
     report("The fold, to the posterior and its evidence", peers, mine, 1.5)
 
-    mapped, collinear = jax.jit(jax.vmap(regress)), jax.device_put(A + 100 * A[..., :1])
+    mapped, collinear = jax.jit(jax.vmap(jaxkf.regress)), jax.device_put(A + 100 * A[..., :1])
     twice = measure(lambda: mapped(collinear, on_device[1])).wall / SETS
-    print(f"\nIll-conditioned designs, whose rows are read twice: {twice * 1e6:.1f} µs a set")
+    print(f"\nIll-conditioned least squares, whose rows are read twice: {twice * 1e6:.1f} µs a set")
 
 
 def scaling() -> None:

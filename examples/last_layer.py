@@ -33,10 +33,11 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
 
     rng = np.random.default_rng(0)
-    x = np.concatenate([rng.uniform(-3, -1, 60), rng.uniform(0.5, 3, 60)])
+    x = rng.uniform(-3, 3, 120)
     z = truth(x) + rng.normal(0, NOISE, len(x))
     network = eqx.nn.MLP("scalar", 12, 32, 1, jnp.tanh, jnp.tanh, key=jax.random.key(0))
-    optimizer = optax.adam(0.01)
+    steps = 100 if options.quick else 400
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.005, steps))
 
     @eqx.filter_value_and_grad(has_aux=True)
     def loss(network: eqx.nn.MLP) -> tuple[Array, jaxkf.RegressionFit]:
@@ -50,7 +51,7 @@ def main() -> None:
         return eqx.apply_updates(network, updates), state, fit
 
     state, evidence = optimizer.init(eqx.filter(network, eqx.is_array)), []
-    for _ in range(100 if options.quick else 400):
+    for _ in range(steps):
         fitted = network
         network, state, fit = train(network, state)
         evidence.append(float(fit.log_likelihood))
@@ -58,7 +59,7 @@ def main() -> None:
     print(f"Learned noise: {fit.noise_var**0.5:.3f} (truly {NOISE}). {fit.status}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    grid = np.linspace(-4, 4, 300)
+    grid = np.linspace(-3.2, 3.2, 300)
     left.plot(grid, truth(grid), color="0.6", linestyle=":", label="the truth")
     new = fit.predict(jax.vmap(fitted)(grid))
     plots.bands(new, grid, data=(x, z), ax=left, label="prediction, with its 95% band")

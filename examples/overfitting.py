@@ -52,7 +52,7 @@ def main() -> None:
         print(f"{name} differs from regress by {np.abs(dense @ (mean - post.mean)).max():.0e}")
         axes[1].plot(grid, dense @ mean, "^sD"[k], mfc="none", markevery=(5 * k, 15), label=name)
     axes[1].set_title("With a prior, all methods coincide")
-    axes[1].legend()
+    axes[1].legend(loc="upper right", ncols=2)
 
     orders = jaxkf.fit_polynomial(x, z, raw=True, **variances)
     print(f"The evidence is highest at order {orders.order}")

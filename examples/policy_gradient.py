@@ -43,7 +43,7 @@ def improve(theta: Array, key: Array) -> tuple[Array, tuple[Array, recursive.RLS
 
     start = recursive.rls_init(jaxkf.Gaussian(np.zeros(2), 4.0))
     last, estimates = jax.lax.scan(trial, start, jax.random.split(key, TRIALS))
-    return theta + 0.4 * last.mean, (theta, estimates)
+    return theta + 0.5 * last.mean, (theta, estimates)
 
 
 def main() -> None:
@@ -52,7 +52,7 @@ def main() -> None:
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
-    thetas, gradients = jax.lax.scan(improve, START, jax.random.split(jax.random.key(0), 40))[1]
+    thetas, gradients = jax.lax.scan(improve, START, jax.random.split(jax.random.key(0), 80))[1]
     calm = jax.jit(jax.vmap(lambda theta: reward(theta, jnp.zeros(STEPS))))
     before, after = calm(thetas[jnp.array([0, -1])])
     print(f"Reward in calm air: {before:.3f} at first, {after:.3f} at θ = {thetas[-1]}")

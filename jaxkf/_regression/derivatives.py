@@ -25,20 +25,29 @@ class Ridge(NamedTuple):
     misfit: Float[Array, ""]
 
 
-def with_derivatives(ridge: Ridge, gram: Array, penalty: Array, freedom: Array) -> Ridge:
+def with_derivatives(
+    ridge: Ridge, root: Array, gram: Array, penalty: Array, freedom: Array
+) -> Ridge:
     """A solution that follows [A | z]ᵀ [A | z], the penalty, and any prior variance of zero."""
-    tilted = _tilted(ridge, change_of(gram + jnp.diag(jnp.pad(penalty, (0, 1)))))
+    tilted = _tilted(ridge, root, change_of(gram + jnp.diag(jnp.pad(penalty, (0, 1)))))
     return Ridge(*map(la.pin, ridge, _released(tilted, gram, change_of(freedom))))
 
 
-def _tilted(ridge: Ridge, change: Array) -> Ridge:
-    """The solution once wᵀ change w is added to the misfit, where w = (ξ, -1)."""
+def relative(x: Array) -> Array:
+    """x over its own value: a one whose higher derivatives stay in range, whatever x's units."""
+    return 1 + change_of(x) / la.frozen(x)
+
+
+def _tilted(ridge: Ridge, root: Array, change: Array) -> Ridge:
+    """The solution once wᵀ change w is added to the misfit, where w = (ξ, -1).
+
+    It goes through the root of the covariance, so that the condition number is not squared.
+    """
     pull = change[:, :-1] @ ridge.mean - change[:, -1]
-    shrink, growth = _near_identity(ridge.cov @ change[:-1, :-1])
-    cov = shrink @ ridge.cov
-    step = cov @ pull[:-1]
+    shrink, growth = _near_identity(root.T @ change[:-1, :-1] @ root)
+    step = root @ (shrink @ (pull[:-1] @ root))
     misfit = ridge.misfit + (ridge.mean - step) @ pull[:-1] - pull[-1]
-    return Ridge(ridge.mean - step, cov, ridge.log_det + growth, misfit)
+    return Ridge(ridge.mean - step, root @ shrink @ root.T, ridge.log_det + growth, misfit)
 
 
 def _released(ridge: Ridge, gram: Array, var: Array) -> Ridge:

@@ -45,6 +45,8 @@ class _Curve(NamedTuple):
     """The sum of squares of z."""
     floor: Array
     """The sum of squares that rounding alone would leave."""
+    doubt: Array
+    """The most that it could leave."""
     freedom: Array
     """The number of rows not spent on a flat prior."""
     constant: Array
@@ -53,14 +55,18 @@ class _Curve(NamedTuple):
         """log det C and zᵀ C⁻¹ z / zᵀ z, for C = I + ratio A Aᵀ. Nothing here can cancel."""
         penalty = la.reciprocal(ratio)
 
-        def column(state: tuple[Array, Array], entries: Any) -> tuple[Any, None]:
-            (log_det, share), (on, below) = state, entries
+        def column(state: Any, entries: Any) -> tuple[Any, None]:
+            (det, doublings, share), (on, below) = state, entries
             rest = penalty + below * share
-            share = la.reciprocal(1 + on * la.reciprocal(rest))
-            return (log_det + jnp.log(ratio * (rest + on)), share), None
+            # The determinant is kept in range without a logarithm, which would cost the most.
+            det, more = jnp.frexp(det * ratio * (rest + on))
+            return (det, doublings + more, la.reciprocal(1 + on * la.reciprocal(rest))), None
 
-        start, entries = (jnp.zeros_like(ratio), jnp.ones_like(ratio)), (self.on, self.below)
-        return lax.scan(column, start, entries, reverse=True)[0]
+        one, entries = jnp.ones_like(ratio), (self.on, self.below)
+        (det, doublings, share), _ = lax.scan(
+            column, (one, np.int32(0), one), entries, reverse=True
+        )
+        return jnp.log(det) + doublings.astype(det.dtype) * math.log(2), share
 
 
 def scaled(prior: Prior, scale: Array) -> Prior:
@@ -102,7 +108,7 @@ def learn(
 def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
     fold, error = in_terms_of(prior, fold)
     table, dtype = fold.root, fold.root.dtype
-    freedom = fold.count.astype(dtype)
+    freedom = fold.observed.astype(dtype)
     constant = fold.log_vars + freedom * math.log(2 * math.pi)
     A = table[:, :-1]
     if flat is not None:
@@ -117,14 +123,15 @@ def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
     # Observations that are all zero have no units, so any floor will do for them.
     floor = (2 * jnp.finfo(dtype).eps * jnp.where(size > 0, size, 1)) ** 2
     floor = jnp.maximum(floor, jnp.finfo(dtype).tiny)
-    return _Curve(on, below, spread, jnp.sum(z * z), floor, freedom, constant)
+    return _Curve(on, below, spread, jnp.sum(z * z), floor, fold.error[-1] ** 2, freedom, constant)
 
 
 def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
     kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
     given, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
+    reference = total if noise_var is None else noise_var
     # With λ = sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
-    unit = 1 if search.learns_prior else curve.spread / (noise_var if given else total)
+    unit = 1 if search.learns_prior else curve.spread / reference
 
     def evaluate(t: Array) -> tuple[Array, Array, Array]:
         """The log evidence but for a constant, the noise variance, and the misfit."""
@@ -132,7 +139,7 @@ def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
         log_det, share = curve.terms(stretch * unit + kind.eps**2)
         if given:
             misfit = curve.squares * share
-            return -(log_det + misfit / noise_var) / 2, noise_var, misfit  # type: ignore[return-value]
+            return -(log_det + misfit / reference) / 2, reference, misfit
         share = share * (curve.squares / total) + curve.floor / total
         noise = share / freedom if search.learns_prior else la.reciprocal(stretch)
         value = log_det + freedom * jnp.log(noise) + share * la.reciprocal(noise)
@@ -149,8 +156,8 @@ def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
 
     value, noise, misfit = evaluate(t)
     scale = _sinh_squared(t) * noise * inverse(curve.spread) if search.learns_prior else 1
-    constant = curve.constant + curve.freedom * jnp.log(noise_var if given else total)
-    exact = misfit <= (16 + 2 * len(curve.on)) * curve.floor
+    constant = curve.constant + curve.freedom * jnp.log(reference)
+    exact = misfit <= curve.doubt + 2 * (1 + len(curve.on)) * curve.floor
     status = first_status(
         (
             curve.freedom < unknowns - (search.learns_prior & (curve.spread == 0)).astype(t.dtype),

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from .. import _linalg as la
 from .._status import Status, first_status
 from .kernels import triangle
-from .rows import Rows, is_noise, reduce_blocks
+from .rows import BLOCK, Rows, is_noise, reduce_blocks
 
 
 class Fold(NamedTuple):
@@ -26,7 +26,7 @@ class Fold(NamedTuple):
     root: Float[Array, "rows n+1"]
     shadow: Float[Array, "n+1 n+1"]
     """Zero, with that part of the Gram matrix's derivative which `root` does not carry."""
-    count: Int[Array, ""]
+    observed: Int[Array, ""]
     log_vars: Float[Array, ""]
     """The sum of the logarithms of the relative variances."""
     passes: Float[Array, ""]
@@ -46,7 +46,10 @@ class Fold(NamedTuple):
     @property
     def error(self) -> Float[Array, " n+1"]:
         """The rounding error that each column may hold."""
-        return self.lengths * jnp.finfo(self.root.dtype).eps * (8 + jnp.sqrt(self.passes))
+        # The errors in a sum of equal terms, as of a constant column, add up rather than cancel.
+        summed = jnp.minimum(self.observed, BLOCK).astype(self.passes.dtype)
+        roundings = 8 + summed / 16 + jnp.sqrt(self.passes)
+        return self.lengths * jnp.finfo(self.root.dtype).eps * roundings
 
 
 def empty(size: int, dtype: Any) -> Fold:
@@ -75,7 +78,8 @@ def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
     seen = ~jnp.isnan(block.z)
     if block.var is not None:
         log_vars += jnp.sum(jnp.log(jnp.where(seen, block.var, 1)))
-    root = triangle(jnp.concatenate([root, whitened(block, origin)]).T)
+    # The root goes last, so that sums meet its large entries only once the small are added up.
+    root = triangle(jnp.concatenate([whitened(block, origin), root]).T)
     return root, count + jnp.sum(seen, dtype=count.dtype), log_vars, passes + 1
 
 
@@ -83,7 +87,7 @@ def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
 @la.full_precision
 def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
     """Fold in more rows, with the coefficients measured from an origin."""
-    state = (fold.root, fold.count, jnp.zeros_like(fold.log_vars), fold.passes)
+    state = (fold.root, fold.observed, jnp.zeros_like(fold.log_vars), fold.passes)
     root, count, log_vars, passes = reduce_blocks(_absorb_block, state, rows, origin)
     seen = ~jnp.isnan(rows.z)
 
@@ -113,7 +117,7 @@ def merged(first: Fold, second: Fold) -> Fold:
     return Fold(
         triangle(lax.stop_gradient(jnp.concatenate([first.root, second.root]).T)),
         change_of(first.gram + second.gram),
-        first.count + second.count,
+        first.observed + second.observed,
         first.log_vars + second.log_vars,
         jnp.maximum(first.passes, second.passes) + 1,
         jnp.maximum(first.fault, second.fault),
@@ -130,5 +134,5 @@ def noisier(fold: Fold, factor: Float[Array, ""]) -> Fold:
     return fold._replace(
         root=fold.root * lax.rsqrt(factor),
         shadow=fold.shadow / factor,
-        log_vars=fold.log_vars + fold.count.astype(factor.dtype) * jnp.log(factor),
+        log_vars=fold.log_vars + fold.observed.astype(factor.dtype) * jnp.log(factor),
     )

@@ -115,7 +115,8 @@ def fit_polynomial(
             raise shape_error("prior_var", prior_var.shape, ())
         check_covariance("prior_var", prior_var, flat=True)
     search = as_search(prior_var is None, optimizer, max_steps)
-    max_order, per_row = as_count("max_order", max_order), np.ndim(noise_var) > 0
+    max_order = as_count("max_order", max_order)
+    per_row = noise_var is not None and noise_var.ndim > 0
     points = padded(Rows(x, z, noise_var if per_row else None))
     unit = np.ones((), dtype) if per_row else noise_var
     fit = _fit(*_folded(points, max_order, bool(raw)), unit, prior_var, search)
@@ -198,4 +199,4 @@ def _in_powers(mean: Array, domain: Array) -> Array:
         times_u = (2 * jnp.pad(powers[:-1], (1, 0)) - (low + high) * powers) / (high - low)
         return times_u.at[0].add(coefficient), None
 
-    return lax.scan(horner, jnp.zeros_like(mean), table @ mean, reverse=True)[0]
+    return lax.scan(horner, jnp.zeros_like(mean), jnp.dot(table, mean), reverse=True)[0]

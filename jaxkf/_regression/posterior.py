@@ -15,7 +15,7 @@ from .._inputs import Numbers, as_array, check_covariance, is_traced, require, s
 from .._moments import Moments, interval
 from .._pytree import changed, record, static
 from .._status import Status, first_status
-from .fold import Fold, absorb, merged, noisier
+from .fold import Fold, absorb, change_of, merged, noisier
 from .priors import Prior
 from .rows import as_noise, as_rows, is_noise, padded
 from .solve import solve
@@ -64,14 +64,14 @@ class Posterior(Gaussian):
     7.0
     """
 
-    log_likelihood: Float[Array, ""]
-    status: Status
-    path: Path | None
+    log_likelihood: Float[Array, ""]  # type: ignore[misc]
+    status: Status  # type: ignore[misc]
+    path: Path | None  # type: ignore[misc]
     _fold: Fold = dataclasses.field(repr=False)
     _prior: Prior = dataclasses.field(repr=False)
     # The fold's variances are relative to this one, which is 1 if each row brought its own.
     _unit: Float[Array, ""] = dataclasses.field(repr=False)
-    _per_row: bool = static(repr=False)
+    _per_row: bool = static(repr=False)  # type: ignore[misc]
 
     @property
     def ok(self) -> Array:
@@ -81,7 +81,7 @@ class Posterior(Gaussian):
     @property
     def count(self) -> Int[Array, ""]:
         """The number of rows observed."""
-        return self._fold.count
+        return self._fold.observed
 
     @property
     def noise_var(self) -> Float[Array, ""] | None:
@@ -172,7 +172,7 @@ def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
     )
     status = first_status(
         (~failure.ok, failure),
-        (fold.count == 0, Status.NO_DATA),
+        (fold.observed == 0, Status.NO_DATA),
         (jnp.any(unknown), Status.UNIDENTIFIED),
     )
     mean, shown, log_likelihood = (
@@ -190,7 +190,8 @@ def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
     """`Posterior.predict` for checked arguments."""
     known = jnp.all(jnp.isfinite(A), axis=-1)
     A = jnp.where(known[..., None], A, 0)
-    var = la.pin(jnp.sum((A @ post._root) ** 2, -1), jnp.sum(A @ post._finite * A, -1)) + noise_var
+    var = jnp.sum((A @ post._root) ** 2, -1) + noise_var
+    var = la.pin(var, var + jnp.sum(A @ change_of(post._finite) * A, -1))
     std = jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
     std = jnp.where(jnp.any(_flat.product(A, post._flat) != 0, axis=-1), jnp.inf, std)
     return Prediction(

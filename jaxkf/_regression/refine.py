@@ -34,11 +34,14 @@ def refined(post: Posterior, rows: Rows | None) -> Posterior:
 @jax.jit
 @la.full_precision
 def _is_needed(post: Posterior) -> Array:
-    """Whether the columns are nearly collinear, or the fit is very close."""
+    """Whether this is least squares, of nearly collinear columns or with a very close fit."""
     lengths, root = post._fold.lengths, post._fold.root
-    inflation = jnp.max(jnp.sum(post._root**2, axis=1) * lengths[:-1] ** 2) / post._unit
+    var = jnp.sum(post._root**2, axis=1)
+    inflation = jnp.max(var * lengths[:-1] ** 2) / post._unit
     misfit = jnp.sum((root[:, :-1] @ _shift(post) - root[:, -1]) ** 2)
-    return (inflation > 1e2) | (lengths[-1] ** 2 > 1e5 * misfit)
+    # A prior that has any say moves the mean by more than the digits at stake.
+    vague = jnp.all(var <= jnp.finfo(var.dtype).eps ** 0.5 * post._prior.var)
+    return vague & ((inflation > 1e2) | (lengths[-1] ** 2 > 1e5 * misfit))
 
 
 def _shift(post: Posterior) -> Array:
@@ -63,29 +66,36 @@ def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
 
 def _add_score(score: Pair, block: Rows, mean: Array) -> Pair:
     seen = ~jnp.isnan(block.z)
-    columns, z = jnp.where(seen[None, :], block.A.T, 0), jnp.where(seen, block.z, 0)
-    residual = _tidy(_add((z, 0), _sum(_times(columns, -mean[:, None]), axis=0)))
+    A, z = jnp.where(seen[:, None], block.A, 0), jnp.where(seen, block.z, 0)
+    residual = _tidy(_add((z, 0), _sum(_times(A, -mean[None, :]))))
     if block.var is not None:
         weight = jnp.where(seen, 1 / block.var, 0)
         high, low = _times(residual[0], weight)
         residual = _tidy((high, low + residual[1] * weight))
+    columns = la.stored(A.T)
     high, low = _times(columns, residual[0][None, :])
-    return _add(score, _sum((high, low + columns * residual[1][None, :]), axis=1))
+    return _add(score, _sum((high, low + columns * residual[1][None, :])))
 
 
 def _times(a: Array, b: Array) -> Pair:
     """A product whose large part is exact, so that a fused multiply-add cannot alter it."""
-    kind = jnp.finfo(a.dtype)
-    a_high, b_high = (lax.reduce_precision(x, kind.nexp, (kind.nmant - 1) // 2) for x in (a, b))
+    a_high, b_high = _leading_half(a), _leading_half(b)
     return a_high * b_high, a_high * (b - b_high) + (a - a_high) * b
 
 
-def _sum(terms: Pair, axis: int) -> Pair:
-    """Round the terms to a grid so coarse that they add up exactly (Rump's extraction)."""
+def _leading_half(x: Array) -> Array:
+    kind = jnp.finfo(x.dtype)
+    bits, dropped = lax.bitcast_convert_type(x, f"int{kind.bits}"), kind.nmant // 2 + 1
+    return lax.bitcast_convert_type(bits & -(1 << dropped), x.dtype)
+
+
+def _sum(terms: Pair) -> Pair:
+    """Sum each row, rounded to a grid so coarse that it adds up exactly (Rump's extraction)."""
     high, low = terms
-    grid = 4 * jnp.sum(jnp.abs(high), axis, keepdims=True)
+    ones = jnp.ones_like(high[0])  # XLA vectorises a product with these better than a sum
+    grid = 4 * (jnp.abs(high) @ ones)[:, None]
     coarse = (high + grid) - grid
-    return jnp.sum(coarse, axis), jnp.sum((high - coarse) + low, axis)
+    return coarse @ ones, ((high - coarse) + low) @ ones
 
 
 def _add(a: Pair, b: Pair) -> Pair:

@@ -57,7 +57,7 @@ def regress(
     post = refined(posterior_of(problem.fold, problem.prior, problem.noise_var), problem.rows)
     steps = None
     if path:
-        rows = jax.tree.map(lambda x: x[: np.size(z)], problem.rows)
+        rows = jax.tree.map(lambda x: x[: problem.length], problem.rows)
         steps = _path(rows, problem.prior, problem.noise_var)
     return changed(post, path=steps, _per_row=problem.per_row)
 
@@ -103,6 +103,8 @@ class Problem(NamedTuple):
 
     fold: Fold
     rows: Rows | None
+    length: int
+    """How many of them are not padding."""
     prior: Prior
     noise_var: Array | None
     """None if it is to be learned, and 1 if each row has its own."""
@@ -127,11 +129,11 @@ def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian |
     if not streamed:
         if noise is not None and noise.ndim:
             rows, noise = rows._replace(var=noise), np.ones((), dtype)
-        rows = padded(rows)
-        return Problem(absorb(fold, rows, belief.mean), rows, belief, noise)
+        length, rows = len(rows.z), padded(rows)
+        return Problem(absorb(fold, rows, belief.mean), rows, length, belief, noise)
     for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):
         if not is_traced(fold):
             jax.block_until_ready(fold)  # or chunks would pile up in front of the device
         for piece in pieces(chunk):
             fold = absorb(fold, piece, belief.mean)
-    return Problem(fold, None, belief, noise)
+    return Problem(fold, None, 0, belief, noise)

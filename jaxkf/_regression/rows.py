@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
 from .lanes import in_cache
 
-_BLOCK = 1024  # rows that are reduced at once
+BLOCK = 1024  # rows that are reduced at once
 _CACHED = 2048  # rows, over all series, that a CPU works on at a time
 _PIECE = 2**14  # rows of a stream that go to the device at once
 _LENGTHS = (2**5, 2**8, 2**11, _PIECE)
@@ -107,14 +107,14 @@ def pieces(rows: Rows) -> Iterator[Rows]:
 
 def reduce_blocks(step: Callable[[Any, Rows, Any], Any], state: Any, rows: Rows, fixed: Any) -> Any:
     """Fold ``step(state, block, fixed)`` over blocks of rows. The result has no derivative."""
-    width = min(_CACHED // min(len(rows.z), _BLOCK), 64)
+    width = min(_CACHED // min(len(rows.z), BLOCK), 64)
     return in_cache(_over_blocks(step), width, state, fixed, rows.A, rows.var, rows.z)
 
 
 @functools.cache
 def _over_blocks(step: Callable[[Any, Rows, Any], Any]) -> Callable[..., Any]:
     def run(state: Any, fixed: Any, A: Array, var: Array | None, z: Array) -> Any:
-        rows, count = Rows(A, z, var), -(-len(z) // _BLOCK)
+        rows, count = Rows(A, z, var), -(-len(z) // BLOCK)
         if count == 1:
             return step(state, rows, fixed)
         size = -(-len(z) // count)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .. import _flat
 from .. import _linalg as la
-from .derivatives import Ridge, with_derivatives
+from .derivatives import Ridge, relative, with_derivatives
 from .fold import Fold
 from .kernels import inverse, sweep
 from .priors import Prior, in_terms_of
@@ -30,12 +30,13 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
     """The posterior."""
     fold, error = in_terms_of(prior, fold)
     fixed, finite = prior.var == 0, (prior.var > 0) & (prior.var < jnp.inf)
-    penalty = jnp.where(finite, noise_var / jnp.where(finite, prior.var, 1), 0)
+    var, unit = jnp.where(finite, prior.var, 1), la.frozen(noise_var)
+    penalty = jnp.where(finite, unit / la.frozen(var), 0)
 
     rest, mix, pivots, doubt = sweep(fold.root, penalty, ~fixed, error)
     mean, used = -mix[:, -1], pivots > 0
     root = mix[:, :-1] * jnp.where(used, lax.rsqrt(pivots), 0)[None, :]
-    misfit = jnp.sum(rest[:, -1] ** 2) + jnp.sum(la.frozen(penalty) * mean**2)
+    misfit = jnp.sum(rest[:, -1] ** 2) + jnp.sum(penalty * mean**2)
     log_det = jnp.sum(jnp.log(jnp.where(used, pivots, 1)))
 
     # What is left of a column that depends on earlier ones is a direction that no row sees.
@@ -52,16 +53,20 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
         )
         log_det += volume
 
+    noise = relative(noise_var)
+    tightness = jnp.where(finite, noise / relative(var), 1)
     mean, cov, log_det, misfit = with_derivatives(
         Ridge(mean, root @ root.T, log_det, misfit),
+        root,
         fold.gram,
-        penalty,
-        jnp.where(fixed, prior.var, 0) / noise_var,
+        penalty * tightness,
+        jnp.where(fixed, prior.var, 0) / unit / noise,
     )
-    count, absorbed = fold.count.astype(mean.dtype), jnp.sum(used & ~finite, dtype=mean.dtype)
-    log_det += fold.log_vars - jnp.sum(jnp.log(jnp.where(finite, penalty, 1)))
-    log_det += (count - absorbed) * jnp.log(noise_var) + count * math.log(2 * math.pi)
-    cov, root = cov * noise_var, root * jnp.sqrt(la.frozen(noise_var))
+    count, absorbed = fold.observed.astype(mean.dtype), jnp.sum(used & ~finite, dtype=mean.dtype)
+    log_penalty = jnp.log(jnp.where(finite, penalty, 1)) + jnp.log(tightness)
+    log_det += fold.log_vars - jnp.sum(log_penalty) + count * math.log(2 * math.pi)
+    log_det += (count - absorbed) * (jnp.log(unit) + jnp.log(noise))
+    cov, root = cov * noise_var, root * jnp.sqrt(unit)
 
     if prior.basis is not None:
         basis, size = la.frozen(prior.basis), len(prior.basis)
@@ -69,7 +74,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
         root, flat = la.triangularize(basis @ root, size)[0], _flat.product(basis, flat[:, -size:])
         cov = la.pin(root @ root.T, cov)
     mean = mean if prior.mean is None else prior.mean + mean
-    return Solution(mean, cov, root, flat, -(log_det + misfit / noise_var) / 2)
+    return Solution(mean, cov, root, flat, -(log_det + misfit / unit / noise) / 2)
 
 
 def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Array, Array]:

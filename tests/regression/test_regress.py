@@ -82,6 +82,14 @@ def test_what_the_data_leave_open_is_shown(dtype, scale):
     assert np.isinf(new.std[1])
 
 
+def test_dummies_beside_an_intercept_in_many_rows(dtype):
+    groups = np.random.default_rng(0).integers(0, 3, 100_000)
+    dummies = np.column_stack([np.full(len(groups), 0.1), 0.7 * np.eye(3)[groups]])
+    post = regress(dummies, groups)
+    assert np.isinf(post.std).all()
+    assert_allclose(post.predict(dummies[:9]).mean, groups[:9], atol=500 * np.finfo(dtype).eps)
+
+
 def test_repeated_positions_identify_no_more_than_their_number():
     x = np.tile([3.0, 3.1, 3.3], 10)
     post = regress(jaxkf.basis.polynomial(x, 3), np.sin(x))

@@ -71,6 +71,22 @@ def test_a_fit_follows_its_data():
     against_differences(function, [A, Z], 1e-6)
 
 
+def test_float32_gradients_for_collinear_features_in_any_units():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-3, 3, 120)
+    features = np.tanh(np.outer(x, rng.normal(size=12)) + rng.normal(size=12))
+    z = np.sin(3 * x) + 0.1 * rng.normal(size=120)
+    gradient = jax.jit(jax.grad(lambda A, z: jnp.log(fit_regression(A, z).noise_var)))
+    direction, ends = rng.normal(size=features.shape), []
+    for step in (1e-7, -1e-7):
+        ends.append(np.log(fit_regression(features + step * direction, z).noise_var))
+    for unit in (1.0, 1e5):
+        ours = np.asarray(gradient(np.float32(features * unit), np.float32(z / unit))) * unit
+        slope, size = (ends[0] - ends[1]) / 2e-7, np.linalg.norm(ours)
+        assert_allclose(np.sum(ours * direction), slope, atol=1e-2 * size)
+    assert np.isfinite(gradient(np.float32(features), np.zeros(120, np.float32))).all()
+
+
 def test_a_polynomial_fit_follows_its_data():
     def function(point):
         fit = fit_polynomial(*point, max_order=2)
