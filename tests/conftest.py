@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import pytest
 
-# Compiling is most of the suite's time, and LLVM's optimiser most of that. The examples and the
-# manual run in processes of their own, with the compiler as users have it.
+# Compiling is most of the suite's time, and LLVM's optimiser most of that. A few of the examples
+# run with the compiler as users have it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 jax.config.update("jax_enable_x64", True)

@@ -83,10 +83,12 @@ class _Flattened:
         return self.kernel(*self.structure.unflatten(leaves), self.gaps)
 
 
-@functools.lru_cache(maxsize=256)
+_jitted = jax.jit(lambda function, *leaves: function(*leaves), static_argnums=0)
+
+
 def _traced(function: _Flattened, avals: tuple[Any, ...]) -> tuple[Any, Any]:
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*avals)
-    return jaxpr, jax.tree.structure(shapes)
+    traced = _jitted.trace(function, *avals)  # for jit's cache, which knows of meshes and settings
+    return traced.jaxpr, jax.tree.structure(traced.out_info)
 
 
 def _avals(leaves: Any, lanes: tuple[bool, ...]) -> tuple[Any, ...]:
@@ -135,16 +137,27 @@ def _run(
     )
 
 
-def _lower_for_cpu(context: Any, *leaves: Any, **params: Any) -> Any:
+def _lower(context: Any, *leaves: Any, cpu: bool, **params: Any) -> Any:
     # Slicing a batch that the compiler spreads over devices would gather it on each of them.
     spread = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    return mlir.lower_fun(functools.partial(_run, tune=not spread))(context, *leaves, **params)
+    # The kernel was traced without regard to how its arguments are spread over a mesh.
+    avals = [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]
+    run = mlir.lower_fun(functools.partial(_run, tune=cpu and not spread))
+    return run(context.replace(avals_in=avals), *leaves, **params)
 
 
 def _shapes(*leaves: Any, function: _Flattened, jaxpr: Any, lanes: Any, used: Any) -> Any:
-    size = leaves[lanes.index(True)].shape[:1] if any(lanes) else ()
+    like, axes = leaves[lanes.index(True) if any(lanes) else 0], int(any(lanes))
+    mesh = jax.sharding.get_abstract_mesh() if like.sharding.mesh.empty else like.sharding.mesh
+    varying = frozenset().union(*(x.manual_axis_type.varying for x in leaves))
     return [
-        jax.core.ShapedArray((*size, *x.shape), x.dtype) for x in compress(jaxpr.out_avals, used)
+        jax.core.ShapedArray(
+            (*like.shape[:axes], *x.shape),
+            x.dtype,
+            sharding=jax.NamedSharding(mesh, jax.P(*like.sharding.spec[:axes])),
+            manual_axis_type=jax.sharding.ManualAxisType(varying=varying),
+        )
+        for x in compress(jaxpr.out_avals, used)
     ]
 
 
@@ -202,5 +215,5 @@ _call.def_abstract_eval(_shapes)
 ad.primitive_jvps[_call] = _jvp
 batching.primitive_batchers[_call] = _batch
 partial_eval.dce_rules[_call] = _prune
-mlir.register_lowering(_call, mlir.lower_fun(_run))
-mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_call, functools.partial(_lower, cpu=False))
+mlir.register_lowering(_call, functools.partial(_lower, cpu=True), platform="cpu")

@@ -114,7 +114,9 @@ class _Blocks:
             return jnp.pad(x, widths, **padding).reshape(-1, length, *x.shape[1:])
 
         parts = system.transition.varying(), system.observation.varying()
-        return _Blocks(system, jax.tree.map(cut, parts), cut(y, constant_values=jnp.nan))
+        return _Blocks(
+            system, jax.tree.map(cut, parts), cut(y, constant_values=y.dtype.type(math.nan))
+        )
 
     def run(self, kernel: Pass, starts: Start, later: Any = None) -> Any:
         def one(start: Start, parts: Any, y: Array, later: Any) -> Any:
