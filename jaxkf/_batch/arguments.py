@@ -115,6 +115,6 @@ def read_rows(leaf: Any, start: int, stop: int, size: int) -> np.ndarray:
     """Rows start to stop, made up to `size` with copies of the last, which are no harder."""
     rows = leaf[start:stop]
     if isinstance(rows, np.ma.MaskedArray):
-        rows = rows.astype(_jax_type(leaf)).filled(np.nan)
+        rows = np.ma.filled(rows.astype(_jax_type(leaf)), np.nan)
     rows = np.asarray(rows, _jax_type(leaf))
     return rows if len(rows) == size else rows[np.minimum(np.arange(size), len(rows) - 1)]

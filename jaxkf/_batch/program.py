@@ -24,7 +24,10 @@ def typed_like(raw: Any, like: Any) -> Any:
 
 
 class Program:
-    """A function of one series, traced for one layout of arguments and sized for the devices."""
+    """A function of one series, traced for one layout of arguments and sized for the devices.
+
+    A `hasty` one compiles in a third of the time on a CPU, and runs five times slower.
+    """
 
     def __init__(
         self,
@@ -32,6 +35,7 @@ class Program:
         arguments: Arguments,
         chunk_size: int | None,
         devices: Sequence[Any],
+        hasty: bool = False,
     ) -> None:
         layout = arguments.layout
 
@@ -39,7 +43,7 @@ class Program:
             args, kwargs = rebuild(layout, mapped, shared)
             return fn(*args, **kwargs)
 
-        self.devices = devices
+        self.devices, self.hasty = devices, hasty
         self.inputs = arguments.one_series()
         self.shared = [_described(leaf) for leaf in arguments.shared]
         self.one_series = jax.jit(one_series)
@@ -69,16 +73,19 @@ class Program:
         spread, copied = self.placement("series"), self.placement()
         if len(self.devices) > 1:
             # Each device runs its own loops, so none asks the others whether they have finished.
-            specs = {"in_specs": (spread.spec, copied.spec), "out_specs": spread.spec}
+            specs: Any = {"in_specs": (spread.spec, copied.spec), "out_specs": spread.spec}
             chunk = jax.shard_map(chunk, mesh=spread.mesh, check_vma=False, **specs)
         raw = (jax.eval_shape(_raw, x) if is_key(x) else x for x in self.inputs)
         mapped = [jax.ShapeDtypeStruct((self.size, *x.shape), x.dtype) for x in raw]
         program = jax.jit(chunk, in_shardings=(spread, copied), out_shardings=spread)
         lowered = program.lower(mapped, self.shared)
-        if self.devices[0].platform == "cpu" and jax.__version_info__ < (0, 12):
-            # XLA's older code generator compiles a fit a third sooner, and it runs as fast.
-            with suppress(jax.errors.JaxRuntimeError):  # in a release that no longer has it
-                return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+        if self.devices[0].platform == "cpu":
+            options: dict[str, Any] = {"xla_backend_optimization_level": 0} if self.hasty else {}
+            if jax.__version_info__ < (0, 12):
+                # XLA's older code generator compiles a fit a third sooner, and it runs as fast.
+                options["xla_cpu_use_fusion_emitters"] = False
+            with suppress(jax.errors.JaxRuntimeError):  # in a release that lacks an option
+                return lowered.compile(options)
         return lowered.compile()
 
     @functools.cached_property
@@ -112,4 +119,4 @@ def _described(leaf: Any) -> jax.ShapeDtypeStruct:
 def signature(arguments: Arguments) -> Any:
     """All that a program depends on. The number of series is no part of it."""
     shared = tuple(map(_described, arguments.shared))
-    return arguments.layout, arguments.one_series(), shared, jax.config.jax_enable_x64
+    return arguments.layout, arguments.one_series(), shared, jax.enable_x64.value

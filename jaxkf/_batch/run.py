@@ -121,7 +121,7 @@ def _fill(
     """Compute `rows` of the results, and yield the end of each chunk that is finished."""
     if not rows:
         return
-    compiled, x64 = program.compiled, jax.config.jax_enable_x64
+    compiled, x64 = program.compiled, jax.enable_x64.value
     shared = jax.device_put(shared, program.placement())
 
     def work(start: int) -> int:

@@ -38,16 +38,17 @@ def stored_program(
     arguments: Arguments,
     chunk_size: int | None,
     devices: Sequence[Any],
+    hasty: bool = False,
 ) -> Program:
     """A `Program` for CPUs, from a folder that only its owner can write to, if it is there."""
-    identity = repr((_environment(), name, signature(arguments), chunk_size, devices))
+    identity = repr((_environment(), name, signature(arguments), chunk_size, devices, hasty))
     path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
     with suppress(Exception):  # whatever is wrong with a stored program, compiling mends it
         return _load(path, devices)
     logging.getLogger("jaxkf").info(
         "compiling; later runs on tables of this shape will not have to"
     )
-    program = Program(fn, arguments, chunk_size, devices)
+    program = Program(fn, arguments, chunk_size, devices, hasty)
     ready = {"compiled": program.compiled, "in_flight": program.in_flight}
     with suppress(Exception):  # and a full disk costs only time
         _save(path, vars(program) | ready)
@@ -68,7 +69,8 @@ def _load(path: Path, devices: Sequence[Any]) -> Program:
     jax.jit(jax.lax.linalg.cholesky).lower(
         np.eye(2)
     )  # JAX loads LAPACK when it first lowers a call
-    compiled = deserialize_and_load(*state["compiled"], execution_devices=devices)
+    binary, in_tree, out_tree = state["compiled"]
+    compiled = deserialize_and_load(binary, in_tree, out_tree, execution_devices=devices)
     program = Program.__new__(Program)
     vars(program).update(state, compiled=compiled, devices=devices)
     path.touch()

@@ -31,7 +31,8 @@ Model = Annotated[
     ),
 ]
 Level = Annotated[float, _option("The probability between lower and upper.", "P")]
-Names, Word = list[str] | None, str | None
+Names = list[str] | None
+Word = str | None
 
 
 def _common(

@@ -100,7 +100,7 @@ def _cache_programs() -> None:
 
     from .._tables import padding
 
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with suppress(OSError, RuntimeError):  # without a home to write in, compile each time
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")

@@ -92,7 +92,7 @@ def reach_of(records: Records, level: Any) -> float:
     return NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
-def with_interval(mean: np.ndarray, std: np.ndarray, reach: float) -> dict[str, np.ndarray]:
+def with_interval(mean: np.ndarray, std: np.ndarray, *, reach: float) -> dict[str, np.ndarray]:
     """The four columns of an estimate, which is left blank where nothing is known."""
     mean, std = (np.where(np.isinf(std), np.nan, x) for x in (mean, std))
     return {"mean": mean, "std": std, "lower": mean - reach * std, "upper": mean + reach * std}

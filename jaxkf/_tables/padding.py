@@ -17,6 +17,8 @@ store: Path | None = None
 
 _WORTH_COMPILING = 4_000_000
 """Steps of padding that cost about as much as compiling for one more length."""
+_WORTH_OPTIMIZING = 10_000
+"""Steps in all. For fewer, the compiler's optimisations take far longer than they save."""
 
 
 def _rounded_up(lengths: Any) -> Any:
@@ -53,14 +55,15 @@ def each(task: Callable[..., Any], shared: Any, *arrays: Any, **settings: Any) -
     """``task(shared, *rows, **settings)`` for each series, in float64, as NumPy arrays."""
     count = len(arrays[0])
     chunk_size = 1 if count == 1 else 8 if count <= 32 else None
-    run = _batched(task, len(arrays), chunk_size, *settings.items())
+    hasty = max(count, chunk_size or 128) * arrays[0].shape[1] <= _WORTH_OPTIMIZING
+    run = _batched(task, len(arrays), chunk_size, hasty, *settings.items())
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, run(shared, *arrays))
 
 
 @functools.lru_cache(maxsize=32)
-def _batched(task: Any, mapped: int, chunk_size: int | None, *settings: Any) -> Any:
+def _batched(task: Any, mapped: int, chunk_size: int | None, hasty: bool, *settings: Any) -> Any:
     name = f"{task.__module__}.{task.__name__}{settings}"
     make: Any = Program if store is None else functools.partial(stored_program, store, name)
     fn = functools.partial(task, **dict(settings))
-    return batched(fn, chunk_size, (None, *[0] * mapped), make=make)
+    return batched(fn, chunk_size, (None, *[0] * mapped), make=functools.partial(make, hasty=hasty))

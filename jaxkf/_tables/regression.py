@@ -63,7 +63,7 @@ def regress_records(records: Records, max_order: int | None, level: float) -> tu
         fits.fill(members, _coefficients(records, found))
         mean, std = found["predicted"]
         std = np.where(np.isfinite(inputs).all(axis=2), std, np.inf)
-        predictions.fill(members, with_interval(mean, std, reach))
+        predictions.fill(members, with_interval(mean, std, reach=reach))
         predictions.extras.update(zip(members.tolist(), found.get("evidence", ()), strict=False))
     return fits, predictions
 

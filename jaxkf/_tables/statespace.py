@@ -117,9 +117,9 @@ def smooth_grid(spec: Any, grid: Grid, level: float) -> Answer:
     observed[rows[inside]] = records.values[inside]
     for members, y, features, fits in _fits(spec, grid, answer):
         parts = each(_smooth_one, spec, y, features, fits)
-        columns = with_interval(*parts["sum"], reach)
+        columns = with_interval(*parts["sum"], reach=reach)
         for name, *_ in fits._states:
-            part = with_interval(*parts[name], reach)
+            part = with_interval(*parts[name], reach=reach)
             columns |= {name: part["mean"], f"{name}_std": part["std"]}
         answer.fill(members, columns)
     return answer
@@ -135,7 +135,10 @@ def forecast_grid(spec: Any, grid: Grid, steps: int, level: float) -> Answer:
             f"got {steps:,} steps for {count:,} series"
         )
     series, ahead = _rows(np.full(count, steps))
-    answer = Answer(records, series, grid.times(series, grid.lengths[series] + ahead))
+    times = grid.times(series, grid.lengths[series] + ahead)
+    if times.dtype.kind == "M" and times.max() >= np.datetime64("10000-01-01"):
+        raise TableError(f"{steps:,} steps reach beyond the year 9999; forecast fewer")
+    answer = Answer(records, series, times)
     lacking = _lacking_regressors(grid, steps)
     reason = (
         f"the regressors do not cover the {steps} steps to forecast; give them in rows with the "
@@ -152,7 +155,7 @@ def forecast_grid(spec: Any, grid: Grid, steps: int, level: float) -> Answer:
         answer.judge(
             members[answer.delivered[members] & lacking[members]], "NO_REGRESSORS", reason, False
         )
-        answer.fill(members, with_interval(mean, std, reach))
+        answer.fill(members, with_interval(mean, std, reach=reach))
     return answer
 
 

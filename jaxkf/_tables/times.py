@@ -113,10 +113,10 @@ def _spell_dates(source: Source, cells: Sequence[str]) -> bool:
 
 
 def _counted(source: Source, values: np.ndarray) -> Times:
-    if source.options.get("dates") in _EPOCHS:
-        epoch, seconds = _EPOCHS[source.options.get("dates")]
+    if (form := source.options.get("dates") or "") in _EPOCHS:
+        epoch, seconds = _EPOCHS[form]
         if np.any(np.abs(values) > 2e11 / seconds):
-            option = source.option("dates", source.options.get("dates"))
+            option = source.option("dates", form)
             raise TableError(f"the time {np.nanmax(np.abs(values)):g} is too large for {option}")
         ticks = np.round(values * seconds, 0 if seconds > 1 else 6) * 10**6
         return Times(np.datetime64(epoch, "us") + np.round(ticks).astype("m8[us]"))

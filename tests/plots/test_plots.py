@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from statsmodels.tsa.stattools import acf
 
+import jaxkf
 from jaxkf import plots
 
 
@@ -87,3 +88,16 @@ def test_the_highest_evidence_is_ringed():
 def test_bad_arguments_are_named(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+def test_the_results_of_the_library_are_drawn_as_they_come():
+    level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
+    y = [1, 3, 2, 5]
+    filtered = jaxkf.filter(level, y)
+    means = plots.bands(filtered, data=y).lines[1].get_ydata()
+    np.testing.assert_allclose(means, [0.5, 2, 2, 3.8529411765])
+    ahead = plots.forecast(jaxkf.forecast(level, y, 2), y).lines[1].get_xydata()
+    np.testing.assert_allclose(ahead, [[4, 3.8529411765], [5, 3.8529411765]])
+    assert plots.innovations(filtered)[0].lines[0].get_ydata()[0] == pytest.approx(0.5**0.5)
+    (patch,) = plots.ellipse(jaxkf.Gaussian([1.0, 2.0], [4.0, 1.0])).patches
+    assert patch.center == (1, 2) and patch.width == pytest.approx(2 * patch.height)

@@ -132,6 +132,7 @@ def test_nothing_is_written_if_every_series_fails(command, sales):
         ("fit sales.csv --model seasonal:1", "period must be at least 2"),
         ("fit sales.csv --model level+trend", "one level or one trend"),
         ("fit sales.csv --model seasonal:8760", "as in fourier"),
+        ("forecast sales.csv --horizon 99000", "beyond the year 9999"),
         ("smooth sales.csv --level 95", "--level 95.0 must lie between 0 and 1"),
         ("forecast sales.csv --horizon 1000000", "may reach 100,000 steps"),
     ],

@@ -96,8 +96,15 @@ def test_polars_comes_back_as_polars_with_its_types(sales, lazy):
     np.testing.assert_array_equal(ahead["mean"], tables.forecast(LEVEL, sales.long, 3)["mean"])
 
 
+def as_polars(frame):
+    utc = pl.Series(frame.ds.dt.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
+    return pl.DataFrame(
+        {"ds": utc.dt.convert_time_zone("Europe/Paris"), "a": frame.a.values, "b": 1}
+    )
+
+
 @pytest.mark.parametrize("frequency", ["D", "h"])
-@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize("convert", [pd.DataFrame, as_polars])
 def test_zoned_times_go_on_across_a_change_of_the_clocks(sales, frequency, convert):
     times = pd.date_range(end="2024-03-31 04:00", periods=43, freq=frequency, tz="Europe/Paris")
     frame = convert(pd.DataFrame({"ds": times[:40], "a": sales.wide["007"].values, "b": 1.0}))
