@@ -114,8 +114,10 @@ def rls_step(
     require(np.ndim(state.mean) == 1, "state is a batch; map over it with jax.vmap")
     a, z, noise_cov = _checked(len(state.mean), row, noise_cov, state.mean.dtype)
     if not is_traced(noise_cov):
-        with jax.ensure_compile_time_eval():
-            noisy = np.diagonal(la.cholesky(jnp.asarray(noise_cov), z.dtype)) > 0
+        std = np.sqrt(np.diagonal(noise_cov))
+        noisy = np.all(std > 0) and (
+            np.linalg.eigvalsh(noise_cov / np.outer(std, std))[0] > la.rounding(z.dtype)
+        )
         require(noisy, "noise_cov must be positive definite; kalman_step takes a singular one")
     forgetting = as_array("forgetting", forgetting, z.dtype)
     if forgetting.ndim:
