@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import _linalg as la
 from .._inputs import is_traced
 from .._learning.constraints import (
     Autoregressive,
@@ -35,7 +36,7 @@ class Scale(NamedTuple):
 
     def variance(self, most: Any, least: Any) -> Positive:
         """A variance that explains the series alone at `most`, and begins to show at `least`."""
-        return Positive(self.var * most, self.var * jnp.minimum(least, most / 4))
+        return Positive(self.var * most, jnp.minimum(self.var * least, self.var * most / 4))
 
     def between(self, start: float, low: float, high: float) -> Bounded:
         return Bounded(*(np.asarray(x, self.var.dtype) for x in (start, low, high)))
@@ -64,7 +65,7 @@ def block_diagonal(blocks: list[list[list[Any]]]) -> list[list[Any]]:
 
 # A block has a `name`, a `size`, the `shapes` of its parameters, their `constraints` for a
 # series, and `matrices` for their values. It is `benign` if the first few observations determine
-# its states well, so that the covariance form of the filter is safe.
+# its states well, so that the covariance form of the filter and its derivatives are safe.
 
 
 @record
@@ -215,7 +216,7 @@ class Regression:
         if not self.drifting:
             return []
         power = jnp.mean(jnp.square(self.features), axis=0).astype(scale.var.dtype)
-        power = jnp.where(power > 0, power, 1)
+        power = la.where(power > 0, power, 1.0)
         return [scale.variance(0.5 / power, 10 / scale.span**2 / power)]
 
     def matrices(self, var: Any = None) -> Matrices:

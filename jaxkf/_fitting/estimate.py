@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
+from .. import _linalg as la
 from .._inputs import as_count, require
 from .._learning import maximize
 from .._learning.curvature import standard_errors
@@ -83,15 +84,15 @@ def estimate(
         (terms.status == Status.UNIDENTIFIED, Status.UNIDENTIFIED),
     )
     climbed = jnp.isfinite(found.value)
-    point = jnp.where(climbed, found.params, 1)
-    params = jax.tree.map(lambda a, b: jnp.where(climbed, a, b), space.decode(point), seen.params)
+    point = la.where(climbed, found.params, 1.0)
+    params = jax.tree.map(lambda a, b: la.where(climbed, a, b), space.decode(point), seen.params)
     assert found.curvature is not None
     errors = standard_errors(space.decode, jax.lax.stop_gradient(point), found.curvature)
     value = found.value - options.prior(params)
     unknowns, observations = space.freedom + terms.flat_count, terms.count + terms.flat_count
     return {
         "params": params,
-        "std_errors": jax.tree.map(lambda x: jnp.where(climbed, x, jnp.nan), errors),
+        "std_errors": jax.tree.map(lambda x: la.where(climbed, x, jnp.nan), errors),
         "log_likelihood": value,
         "aic": 2 * unknowns - 2 * value,
         "bic": jnp.log(observations) * unknowns - 2 * value,
@@ -104,12 +105,14 @@ def _obstacle(seen: Survey, panel: Panel) -> Status:
     """Why there is no maximum to look for, if there is none."""
     terms, eps = seen.terms, jnp.finfo(panel.dtype).eps
     observed = ~jnp.isnan(panel)
-    high = jnp.max(jnp.where(observed, panel, -jnp.inf), axis=1)
-    low = jnp.min(jnp.where(observed, panel, jnp.inf), axis=1)
+    high = jnp.max(la.where(observed, panel, -jnp.inf), axis=1)
+    low = jnp.min(la.where(observed, panel, jnp.inf), axis=1)
     # The least of the outputs' sizes, against the geometric mean of the errors in predicting them.
     size = jnp.min(jnp.max(jnp.maximum(jnp.maximum(high, -low), 0), axis=0))
     error = jnp.exp(-terms.log_likelihood / terms.count - 1.42)
-    exact = (terms.scale == 0) | (error < jnp.where(jnp.all(high <= low), 1e-3, eps) * size)
+    exact = (terms.scale == 0) | (
+        error < la.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
+    )
     return first_status(
         (jnp.any(jnp.isinf(panel)), Status.INVALID_DATA),
         (~jnp.any(observed), Status.NO_DATA),

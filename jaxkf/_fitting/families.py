@@ -9,6 +9,7 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
+from .. import _linalg as la
 from .._gaussian import precision
 from .._inputs import float_type, is_traced, require
 from .._learning.constraints import Bounded, Period, Positive, as_start, variances
@@ -18,7 +19,8 @@ from .._statespace import likelihood_terms
 from .._statespace.inference import Terms
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model, ready
-from .blocks import Level, Regression, Scale, Trend
+from .augmented import augmented_terms
+from .blocks import Autoregression, Level, Regression, Scale, Trend
 from .result import Fit
 from .reuse import Fingerprinted
 from .structure import Components, is_variance
@@ -42,7 +44,7 @@ class Structural:
 
     spec: Components
     chosen: dict[str, Any]
-    form: str = static()
+    form: str | None = static()  # None for the augmented filter
 
     def model(self, params: dict[str, Any]) -> Model:
         return self.spec._model(params, float_type(params))
@@ -67,12 +69,17 @@ class Structural:
             for b in spec._blocks
         ]
         spec = changed(spec, _blocks=tuple(blocks))
+        flat = np.concatenate([[not isinstance(b, Autoregression)] * b.size for b in blocks])
         origin, unit, span = _measure(jax.lax.stop_gradient(panel))
         if not any(isinstance(block, Level | Trend) for block in blocks):
             origin = jnp.zeros_like(origin)
 
         def terms(params: dict[str, Any], y: Array) -> Terms:
-            found = likelihood_terms(spec._model(params, dtype, unit**2), y, self.form)
+            model = spec._model(params, dtype, unit**2)
+            if self.form is None:
+                found = augmented_terms(model, flat, y)
+            else:
+                found = likelihood_terms(model, y, self.form)
             return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
 
         own = {name: x for name, x in self.chosen.items() if is_constraint(x)}
@@ -93,14 +100,14 @@ def _measure(panel: Panel) -> tuple[Array, Array, Array]:
     """Each series' first value, and the panel's typical change and length."""
     seen = jnp.isfinite(panel)
     steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
-    first = jnp.min(jnp.where(seen, steps, jnp.inf), axis=1, keepdims=True)
-    span = jnp.max(jnp.where(seen, steps - first + 1, 4))
-    origin = jnp.sum(jnp.where(steps == first, panel, 0), axis=1, keepdims=True)
+    first = jnp.min(la.where(seen, steps, jnp.inf), axis=1, keepdims=True)
+    span = jnp.max(la.where(seen, steps - first + 1, 4.0))
+    origin = jnp.sum(la.where(steps == first, panel, 0.0), axis=1, keepdims=True)
 
     # The mean change, or failing that the mean distance from the origin, or from zero.
-    changes = jnp.diff(panel, axis=1, prepend=jnp.nan)
+    changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan)
     sizes = jnp.nanmean(jnp.abs(jnp.stack([changes, panel - origin, panel])), axis=(1, 2, 3))
-    unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), 1)
+    unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), jnp.ones_like(span))
     return origin, unit, jnp.maximum(span, 4)
 
 
@@ -140,7 +147,7 @@ Family = Structural | Built
 def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family, np.dtype, int]:
     """The family that `fit` was given, the precision to fit it in, and its outputs."""
     if isinstance(model, Components):
-        form = form or ("covariance" if all(b.benign for b in model._blocks) else "factored")
+        form = form or ("covariance" if all(b.benign for b in model._blocks) else None)
         return Structural(model, _chosen(model, params), form), float_type(y, model._blocks), 1
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)

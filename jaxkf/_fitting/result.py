@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import _linalg as la
 from .._gaussian import precision
 from .._inputs import Numbers, as_array, is_traced, require
 from .._moments import Moments
@@ -25,8 +26,8 @@ class Fit:
         model: the model at those parameters, for `filter`, `smooth` and `forecast`.
         log_likelihood: its maximum, without any log-prior.
         std_errors: a pytree like `params`, from the observed information. For an estimate on a
-            bound, such as a variance of zero, it is the distance at which the log-likelihood
-            has fallen by a half. It is infinite where the data leave a parameter open.
+            bound, such as a variance of zero, it is the distance at which the log-likelihood,
+            at its slope there, falls by a half. It is infinite for a parameter left undetermined.
         aic: 2 k - 2 log L, where k counts the parameters and the states with a flat prior.
         bic: k log n - 2 log L, where n counts the observed entries.
         status: what went wrong, if anything, and what to try.
@@ -71,7 +72,7 @@ class Fit:
         def part(own: slice) -> Moments:
             row, cov = rows[:, own], states.cov[:, own, own]
             pairs = row[:, :, None] * row[:, None, :]
-            var = jnp.sum(pairs * jnp.where(pairs == 0, 0, cov), axis=(1, 2), keepdims=True)
+            var = jnp.sum(pairs * la.where(pairs == 0, 0.0, cov), axis=(1, 2), keepdims=True)
             mean = jnp.sum(row * states.mean[:, own], axis=1, keepdims=True)
             return Moments(mean, jnp.maximum(var, 0))
 

@@ -8,11 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
-from .._inputs import Numbers, as_array, as_count, check_observations, require, shape_error
+from .. import _linalg as la
+from .._inputs import (
+    Numbers,
+    as_array,
+    as_count,
+    check_observations,
+    require,
+    shape_error,
+    under_a_trace,
+)
 from .._learning.implicit import frozen
 from .._learning.minibatch import ascend
 from .._statespace.inference import Terms
@@ -70,7 +78,7 @@ def fit_shared(
         require(key is not None, "batch_size needs a key, such as key=jax.random.key(0)")
     options = Options.of(family.example(dtype), log_prior, optimizer, max_steps)
 
-    eager = not _under_a_trace()
+    eager = not under_a_trace()
     if devices is None:
         devices = jax.devices() if eager else jax.devices()[:1]
     require(
@@ -89,12 +97,6 @@ def fit_shared(
     return family.result(numbers)
 
 
-def _under_a_trace() -> bool:
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state != get_opaque_trace_state()
-
-
 class _Layout(NamedTuple):
     """The devices, and how many series each takes at a time if not all of its share."""
 
@@ -108,7 +110,8 @@ class _Layout(NamedTuple):
         """The panel with enough empty series to give every device whole chunks."""
         more = -len(panel) % (len(self.devices) * (self.chunk or 1))
         xp = np if isinstance(panel, np.ndarray) else jnp
-        return xp.pad(panel, ((0, more), (0, 0), (0, 0)), constant_values=np.nan) if more else panel
+        empty = xp.full((more, *panel.shape[1:]), np.nan, panel.dtype)
+        return xp.concatenate([panel, empty]) if more else panel
 
     def total(self, problem: Problem, panel: Panel, params: Any) -> Terms:
         """The terms of a panel. Each device filters its own series, and only sums are shared."""
@@ -130,7 +133,7 @@ class _Layout(NamedTuple):
 
 def _summed(each: Terms) -> Terms:
     count, code = jnp.sum(each.count), each.status
-    squares = jnp.sum(jnp.where(each.count > 0, each.scale * each.count, 0))
+    squares = jnp.sum(la.where(each.count > 0, each.scale * each.count, 0.0))
     fatal = Status.INVALID_DATA, Status.INVALID_MODEL, Status.NOT_FINITE, Status.IMPOSSIBLE
     status = first_status(
         *((jnp.any(code == kind), kind) for kind in fatal),

@@ -46,8 +46,8 @@ def fit(
         log_prior: log p(θ) as a function of `params`, in their own units; by default flat.
         optimizer: any optax optimiser, for the unconstrained coordinates; by default BFGS.
         max_steps: the limit for each climb: 500, or 5,000 with an `optimizer`.
-        form: that of the filter. By default "covariance" for sums of levels, trends, seasonals
-            and autoregressions, which are safe in it, and otherwise "factored".
+        form: that of the filter; by default "factored". Components choose for themselves a way
+            that is quick and keeps the derivatives accurate, so leave it unset for them.
 
     >>> y = [4.0, 6.0, 5.0, 8.0, 7.0, 11.0, 9.0, 12.0, 10.0, 13.0]
     >>> fit = jaxkf.fit(jaxkf.components.level(), y)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import _linalg as la
 from .._learning.space import Space
 from .._statespace.inference import Terms
 
@@ -53,14 +54,14 @@ def survey(
     factors, terms = (_profile if homogeneous else _ladder)(look, space, places)
     places = jax.vmap(space.louder)(places, factors)
     heights = terms.log_likelihood + jax.vmap(lambda x: log_prior(space.params(x)))(places)
-    heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+    heights = la.where(jnp.isnan(heights), -jnp.inf, heights)
     best = jnp.argmax(heights)
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
-    space = space.rescaled(jnp.where(factor > 0, factor, 1))
+    space = space.rescaled(la.where(factor > 0, factor, 1.0))
     points = jax.vmap(space.encode)(places)
     starts = _apart(points, heights, _BEHIND * jnp.maximum(terms.count / 100, 1))
     if trusted:
-        starts = jnp.insert(starts, 1, jnp.where(best == 0, jnp.nan, points[0]), axis=0)
+        starts = jnp.insert(starts, 1, la.where(best == 0, jnp.nan, points[0]), axis=0)
     return Survey(space, starts, space.params(values), terms)
 
 
@@ -80,7 +81,7 @@ def _profile(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms
     """The best factor for the noise at each place, and the terms with that factor."""
     terms = jax.vmap(look)(places)
     known = jnp.isfinite(terms.scale)
-    factors = jnp.where(known, terms.scale, 1)
+    factors = la.where(known, terms.scale, 1.0)
     gain = terms.count * (factors - 1 - jnp.log(factors)) / 2
     return factors, terms._replace(log_likelihood=terms.log_likelihood + gain)
 
@@ -93,13 +94,13 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
 
     def trial(factor: Array, rungs: Array) -> tuple[Array, Terms]:
         last = rungs[0] == 1
-        values = [jnp.where(last, x, x[:1]) for x in places]
+        values = [la.where(last, x, x[:1]) for x in places]
         terms = jax.vmap(look)(jax.vmap(space.louder)(values, factor * rungs))
-        heights = jnp.where(jnp.isfinite(terms.log_likelihood), terms.log_likelihood, -jnp.inf)
+        heights = la.where(jnp.isfinite(terms.log_likelihood), terms.log_likelihood, -jnp.inf)
         # Noise too faint to matter makes a plateau: take its upper edge, if it has one.
         level = heights >= jnp.max(heights) - 0.5
-        edge = jnp.max(jnp.where(level, rungs, 0))
-        return factor * jnp.where(level[middle] & level[-1], 1, edge), terms
+        edge = jnp.max(la.where(level, rungs, 0.0))
+        return factor * la.where(level[middle] & level[-1], 1.0, edge), terms
 
     factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), ladders)
     return jnp.full(_RUNGS, factor), jax.tree.map(lambda x: x[-1], terms)
@@ -111,8 +112,8 @@ def _apart(points: Array, heights: Array, behind: Array) -> Array:
     def take(heights: Array, _: None) -> tuple[Array, Array]:
         best = jnp.argmax(heights)
         far = jnp.max(jnp.abs(points - points[best][None, :]), axis=1) > _APART
-        chosen = jnp.where(heights[best] > -jnp.inf, points[best], jnp.nan)
-        return jnp.where(far, heights, -jnp.inf), chosen
+        chosen = la.where(heights[best] > -jnp.inf, points[best], jnp.nan)
+        return la.where(far, heights, -jnp.inf), chosen
 
-    contenders = jnp.where(heights >= jnp.max(heights) - behind, heights, -jnp.inf)
+    contenders = la.where(heights >= jnp.max(heights) - behind, heights, -jnp.inf)
     return jax.lax.scan(take, contenders, length=_CLIMBS)[1]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from .._linalg import stored
+from .. import _linalg as la
 
 
 class BFGSState(NamedTuple):
@@ -32,7 +32,12 @@ def rounding(loss: Array) -> Array:
 
 def decided(flag: Array, like: Array) -> Array:
     """A flag that XLA works out once, and does not compile again for each of its readers."""
-    return stored(flag.astype(like.dtype)) != 0
+    return la.stored(flag.astype(like.dtype)) != 0
+
+
+def clipped(x: Array, low: float, high: float) -> Array:
+    """`jnp.clip`, with bounds in the precision of x."""
+    return jnp.clip(x, x.dtype.type(low), x.dtype.type(high))
 
 
 def bfgs() -> optax.GradientTransformationExtraArgs:
@@ -57,16 +62,16 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
 
         # A failed step teaches curvature too, unless it went far beyond the quadratic region.
         informative = finite & (slope < 0) & (accepted | (rise < -4 * slope))
-        root = jnp.where(informative, _learn(state, step, gradient - state.gradient), state.root)
-        root = jnp.where(jnp.isinf(state.loss), _first_guess(gradient), root)
+        root = la.where(informative, _learn(state, step, gradient - state.gradient), state.root)
+        root = la.where(jnp.isinf(state.loss), _first_guess(gradient), root)
 
-        parabola = jnp.where(finite, jnp.clip(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
-        grown = jnp.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
-        radius = stored(jnp.where(accepted, grown, parabola * length))
+        parabola = la.where(finite, clipped(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
+        grown = la.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
+        radius = la.stored(la.where(accepted, grown, parabola * length))
 
-        point = jnp.where(accepted, params, state.point)
-        loss = jnp.where(accepted, value, state.loss)
-        gradient = jnp.where(accepted, gradient, state.gradient)
+        point = la.where(accepted, params, state.point)
+        loss = la.where(accepted, value, state.loss)
+        gradient = la.where(accepted, gradient, state.gradient)
         whitened = _times(root.T, gradient)
         direction = -_times(root, whitened)
         reach = jnp.max(jnp.abs(direction))
@@ -83,15 +88,15 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 def _first_guess(gradient: Array) -> Array:
     """Unit curvature, but less where the slope is faint, lest a plateau pass for a maximum."""
-    faint = jnp.clip(0.01 / jnp.abs(gradient), 1, jnp.finfo(gradient.dtype).eps ** -0.5)
-    return jnp.diag(jnp.where(gradient == 0, 1, faint))
+    faint = clipped(0.01 / jnp.abs(gradient), 1, jnp.finfo(gradient.dtype).eps ** -0.5)
+    return jnp.diag(la.where(gradient == 0, 1.0, faint))
 
 
 def _learn(state: BFGSState, step: Array, change: Array) -> Array:
     """The root after a step changed the gradient: the BFGS update in product form."""
     expected = -state.fraction * state.gradient
     assumed, seen = jnp.sum(step * expected), jnp.sum(step * change)
-    weight = jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1)
+    weight = la.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1.0)
     change = weight * change + (1 - weight) * expected
     curvature = jnp.sum(step * change)
     pull = expected / jnp.sqrt(assumed / curvature) - change

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import _linalg as la
 from .._inputs import (
     Numbers,
     as_array,
@@ -24,6 +25,7 @@ from .._inputs import (
     shape_error,
 )
 from .._pytree import record
+from .bfgs import clipped
 
 # A variance is logarithmic in its coordinate down to this fraction of its start, then quadratic.
 _KNEE = 0.01
@@ -48,7 +50,7 @@ class Free:
 
     def _unit(self) -> Array:
         size = jnp.max(jnp.abs(self.start), initial=0)
-        return jnp.where(size > 0, size, 1)
+        return la.where(size > 0, size, 1.0)
 
 
 @record
@@ -59,14 +61,14 @@ class Positive:
     knee: Array
 
     def encode(self, value: Array) -> Array:
-        return jnp.arcsinh(jnp.sqrt(value / jnp.where(self.knee == 0, 1, self.knee)))
+        return jnp.arcsinh(jnp.sqrt(value / la.where(self.knee == 0, 1.0, self.knee)))
 
     def decode(self, x: Array) -> Array:
         grown = jnp.expm1(2 * jnp.abs(x))  # one function to compile, where sinh takes three
         return self.knee / 4 * grown * (grown / (grown + 1))
 
     def vary(self, u: Array) -> Array:
-        return self.start * (self.knee / jnp.where(self.start == 0, 1, self.start)) ** (1.2 * u)
+        return self.start * (self.knee / la.where(self.start == 0, 1.0, self.start)) ** (1.2 * u)
 
 
 @record
@@ -77,14 +79,14 @@ class Covariance:
     knee: Float[Array, " n"]
 
     def encode(self, value: Array) -> Array:
-        unit = jnp.sqrt(jnp.where(self.knee == 0, 1, self.knee))
+        unit = jnp.sqrt(la.where(self.knee == 0, 1.0, self.knee))
         root = _cholesky(value / jnp.outer(unit, unit))
         length = _row_lengths(root)
         return (root * jnp.arcsinh(length) / length)[np.tril_indices(len(root))]
 
     def decode(self, x: Array) -> Array:
         rows = jnp.zeros_like(self.start).at[np.tril_indices(len(self.knee))].set(x)
-        rows = jnp.where(self.knee[None, :] == 0, 0, rows)
+        rows = la.where(self.knee[None, :] == 0, 0.0, rows)
         length = _row_lengths(rows)
         root = rows * (jnp.sinh(length) / length) * jnp.sqrt(self.knee)[:, None]
         return jnp.sum(root[:, None, :] * root[None, :, :], axis=-1)
@@ -104,7 +106,7 @@ class Bounded:
 
     def encode(self, value: Array) -> Array:
         # A start on a bound would have no gradient to leave by.
-        share = jnp.clip((value - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)
+        share = clipped((value - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)
         return 2 * jnp.arcsin(jnp.sqrt(share))
 
     def decode(self, x: Array) -> Array:
@@ -189,7 +191,7 @@ def _cholesky(matrix: Array) -> Array:
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         empty = rest[j, j] <= floor[j]
-        column = jnp.where(empty, 0, rest[j] * jax.lax.rsqrt(jnp.where(empty, 1, rest[j, j])))
+        column = la.where(empty, 0.0, rest[j] * jax.lax.rsqrt(la.where(empty, 1.0, rest[j, j])))
         return rest - jnp.outer(column, column), column
 
     return jnp.tril(jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1].T)

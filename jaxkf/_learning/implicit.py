@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .. import _linalg as la
 from .._inputs import is_traced
 from .curvature import invert
 
@@ -53,14 +54,14 @@ def _move_maximum(objective: Any, primals: Any, tangents: Any) -> Any:
 
     def guard(tangent: Any) -> Any:
         # Guarding the way in as well as the way out keeps NaN from reverse mode too.
-        return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(usable, tangent, 0)
+        return tangent if tangent.dtype == jax.dtypes.float0 else la.where(usable, tangent, 0.0)
 
     _, (value_dot, gradient_dot) = jax.jvp(
         lambda data: jax.value_and_grad(objective)(point, data),
         (data,),
         (jax.tree.map(guard, tangents[-1]),),
     )
-    hessian = jnp.where(usable, jax.hessian(objective)(point, data), 0)
+    hessian = la.where(usable, jax.hessian(objective)(point, data), 0.0)
     inverse, _ = invert(-hessian, flat=jnp.finfo(hessian.dtype).eps ** 0.7)
     point_dot = jnp.sum(inverse * guard(gradient_dot)[None, :], axis=1)
     return (point, value), (point_dot, guard(value_dot))

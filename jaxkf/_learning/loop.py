@@ -9,8 +9,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
+from .. import _linalg as la
 from .._inputs import as_count
-from .._linalg import stored
 from .._pytree import record
 from .._status import Status, first_status
 from .bfgs import BFGSState, bfgs, decided, rounding
@@ -72,7 +72,7 @@ def maximize(
     )
     best, finite = found.best, jnp.isfinite(found.best.loss)
     status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
-    value = jnp.where(finite, -best.loss, jnp.nan)
+    value = la.where(finite, -best.loss, jnp.nan)
     point, value = at_maximum(explicit, best.point, value, finite, data)
     information = (found.curvature + found.curvature.T) / 2 if curvature else None
     return Optimum(unravel(point), value, status, found.steps, information)
@@ -137,7 +137,7 @@ def _search(
 
     def step(search: _Search) -> _Search:
         task, steps, climb, best, curvature = search
-        loss, gradient = map(stored, jax.value_and_grad(loss_of)(climb.point))
+        loss, gradient = map(la.stored, jax.value_and_grad(loss_of)(climb.point))
         with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
             updates, state = stepper.update(
                 gradient, climb.state, climb.point, value=loss, grad=gradient, value_fn=loss_of
@@ -161,12 +161,12 @@ def _search(
             decided(climbing & ended & (peak.loss + margin < best.loss), loss), peak, best
         )
         probed = jnp.arange(probes, dtype=jnp.int32) == task - count
-        curvature = jnp.where(probed[:, None], (gradient - best.gradient)[None, :], curvature)
+        curvature = la.where(probed[:, None], (gradient - best.gradient)[None, :], curvature)
 
         task = jnp.where(ended, task + 1, task)
         along = jnp.arange(size, dtype=jnp.int32) == task - count
-        probe = best.point + jnp.where(along, nudge(best), 0)
-        following = jnp.where(task < count, starts[jnp.minimum(task, count - 1)], probe)
+        probe = best.point + la.where(along, nudge(best), 0.0)
+        following = la.where(task < count, starts[jnp.minimum(task, count - 1)], probe)
         climb = _select(ended, begin(following), climb)
         return _Search(task, jnp.where(climbing, steps + 1, steps), climb, best, curvature)
 

@@ -20,7 +20,10 @@ def ascend(
 
     A step whose gradient is not finite is left out.
     """
-    adam = optax.adam(optax.cosine_decay_schedule(0.2, steps), b1=0.8, b2=0.95)
+    number = start.dtype.type  # with Python's numbers optax would compute in float64
+    adam = optax.adam(
+        lambda step: 0.2 * (1 - step.astype(number) / steps) ** 2, b1=number(0.8), b2=number(0.95)
+    )
     stepper = optax.with_extra_args_support(optimizer or adam)
 
     def step(carry: Any, key: PRNGKeyArray) -> tuple[Any, None]:

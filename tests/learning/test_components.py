@@ -78,11 +78,47 @@ def test_a_fit_reaches_statsmodels_maximum_and_splits_the_series_as_it_does():
     np.testing.assert_allclose(ahead, same.forecast(5, exog=X[55:]), 1e-7)
 
 
+def test_slow_waves_are_fitted_in_either_precision(dtype):
+    """Eight days barely determine a trend and a yearly season; statsmodels is off here too."""
+    rng, t = np.random.default_rng(2), np.arange(800)
+    y = 5 * np.sin(2 * np.pi * t / 365.25) + rng.normal(0, 0.3, 800).cumsum() + rng.normal(size=800)
+    spec = (c.trend() + c.fourier(365.25, 3)).fix(slope_var=0.0, fourier_var=0.0)
+    fit = jaxkf.fit(spec, y.astype(dtype))
+
+    angles = np.outer(t, 2 * np.pi * np.arange(1, 4) / 365.25)
+    columns = np.c_[np.ones(800), t, np.cos(angles), np.sin(angles), y]
+
+    def dense(r, q):
+        root = np.linalg.cholesky(r * np.eye(800) + q * np.minimum.outer(t, t))
+        *pivots, residual = np.abs(np.diag(np.linalg.qr(np.linalg.solve(root, columns), "r")))
+        log_det = np.log([*np.diag(root), *pivots]).sum()
+        return -log_det - residual**2 / 2 - 400 * np.log(2 * np.pi)
+
+    found, errors = (
+        np.array([x[n] for n in spec.names], float) for x in (fit.params, fit.std_errors)
+    )
+    top = dense(*found)
+    assert fit.ok and np.all((errors > 0.03 * found) & (errors < 0.3 * found))
+    np.testing.assert_allclose(fit.log_likelihood, top, 1e-5 if dtype is np.float32 else 1e-11)
+    assert all(
+        dense(*(found + step)) < top for step in np.r_[np.diag(errors), -np.diag(errors)] / 10
+    )
+
+
+def test_features_that_repeat_or_explain_everything_are_reported():
+    features = np.stack([X, X[:, [0, 0]], X, X * np.nan])
+    series = np.stack([Y, Y, 3 + X @ [1.0, 2.0], Y])
+    fits = jax.jit(jax.vmap(lambda x, y: jaxkf.fit(c.level() + c.regression(x), y)))(
+        features, series
+    )
+    assert fits.status.name == ["OK", "UNIDENTIFIED", "CONSTANT", "INVALID_MODEL"]
+
+
 def test_a_cycle_is_found_wherever_its_period_lies():
     periods = np.array([3.3, 7.0, 12.5, 31.0, 60.0])
     noise = np.random.default_rng(1).normal(size=(5, 200))
     waves = 2 * np.sin(2 * np.pi * np.arange(200) / periods[:, None] + 1) + noise
-    fits = jax.jit(jax.vmap(lambda y: jaxkf.fit(c.cycle(), y, form="covariance")))(waves)
+    fits = jax.jit(jax.vmap(lambda y: jaxkf.fit(c.cycle(), y)))(waves)
     assert fits.ok.all()
     np.testing.assert_allclose(fits.params["cycle_period"], periods, 0.03)
 

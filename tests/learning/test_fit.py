@@ -112,15 +112,16 @@ def test_an_optimiser_of_the_users_and_a_limit_on_its_steps(nile):
 
 
 def test_full_covariances_are_recovered_and_standard_errors_match_their_spread():
-    F = np.array([[0.9, 0.0, 0.0], [0.0, -0.7, 0.0], [0.0, 0.0, 0.3]])
-    H = np.array([[1.0, 0.5, 1.0], [-0.5, 1.0, 1.5]])
-    F[2, 0], F[0, 1] = 0.2, 0.3
+    # Two outputs determine all of a 3 × 3 Q only if they look at the state from changing sides.
+    rng, count, steps = np.random.default_rng(0), 128, 400
+    F = np.array([[0.9, 0.3, 0.0], [0.0, -0.7, 0.0], [0.2, 0.0, 0.3]])
+    H = rng.normal(size=(steps, 2, 3))
     Q = np.array([[1.0, 0.4, -0.3], [0.4, 0.8, 0.2], [-0.3, 0.2, 1.2]])
     R = np.array([[1.5, 0.4], [0.4, 2.0]])
-    rng, x, Y = np.random.default_rng(0), np.zeros((100, 3)), np.zeros((100, 1500, 2))
-    for t in range(1500):
-        Y[:, t] = x @ H.T + rng.multivariate_normal([0, 0], R, 100)
-        x = x @ F.T + rng.multivariate_normal([0, 0, 0], Q, 100)
+    x, Y = np.zeros((count, 3)), np.zeros((count, steps, 2))
+    for t in range(steps):
+        Y[:, t] = x @ H[t].T + rng.multivariate_normal([0, 0], R, count)
+        x = x @ F.T + rng.multivariate_normal([0, 0, 0], Q, count)
 
     model = jaxkf.LinearModel(F, np.eye(3), H, np.eye(2), jaxkf.Gaussian(np.zeros(3), 0.0))
     fits = jax.jit(jax.vmap(lambda y: jaxkf.fit(model, y, form="covariance")))(Y)
@@ -128,9 +129,10 @@ def test_full_covariances_are_recovered_and_standard_errors_match_their_spread()
     for name, true in ("transition_cov", Q), ("observation_cov", R):
         found, errors = np.asarray(fits.params[name]), np.asarray(fits.std_errors[name])
         spread = found.std(axis=0)
-        print(found.mean(0), spread, np.median(errors, axis=0), fits.steps.mean())
-        assert np.all(np.abs(found.mean(axis=0) - true) < 0.4 * spread) and spread.max() < 0.5
-        np.testing.assert_allclose(np.median(errors, axis=0), spread, 0.2)
+        assert spread.max() < 0.3
+        assert np.all(np.abs(found.mean(axis=0) - true) < 3.5 * spread / count**0.5)
+        # The spread of 128 estimates is itself known only to 6%.
+        np.testing.assert_allclose(errors.mean(axis=0), spread, 0.2)
 
 
 def test_a_second_fit_compiles_nothing_yet_sees_a_changed_variable(nile, compilations):
