@@ -152,6 +152,8 @@ def forecast_grid(spec: Any, grid: Grid, steps: int, level: float) -> Answer:
         )
         unknown = members[answer.delivered[members] & np.isinf(std).any(axis=1)]
         answer.judge(unknown, "UNIDENTIFIED", Status.UNIDENTIFIED.message, True)
+        broken = members[answer.delivered[members] & ~np.isfinite(mean).all(axis=1)]
+        answer.judge(broken, "NOT_FINITE", Status.NOT_FINITE.message, False)
         answer.judge(
             members[answer.delivered[members] & lacking[members]], "NO_REGRESSORS", reason, False
         )
