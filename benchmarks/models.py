@@ -10,7 +10,7 @@ import jaxkf
 
 @dataclass(frozen=True)
 class Case:
-    """x' = F x + N(0, diag(q)), y = H x + N(0, diag(r)), from N(0, I). Later states have no noise."""
+    """x' = F x + N(0, diag(q)), y = H x + N(0, diag(r)), from N(0, I); q is padded with 0."""
 
     name: str
     F: np.ndarray

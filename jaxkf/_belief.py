@@ -55,6 +55,11 @@ class Evidence(NamedTuple):
     absorbed: Matrix  # whether it fixed a flat direction instead
     certain: Matrix  # whether it was observed though its variance was zero
 
+    def whitened(self, otherwise: float) -> Matrix:
+        """The errors that count, scaled to be standard normal."""
+        scale = la.sqrt(la.where(self.counted, self.precision, 1.0))
+        return la.where(self.counted, self.error * scale, otherwise)
+
 
 class Totals(NamedTuple):
     """The sums from which a log-likelihood is made."""
@@ -190,7 +195,7 @@ def observe(
 
         gain, error = la.stored(gain), la.stored(la.where(seen[i], y[i] - mean[i], 0.0))
         mean = mean + gain * error
-        if strip is not None:
+        if strip is not None and cross is not None:
             strip = strip - la.outer(gain, cross[:outputs])
             strip = strip if excess is None else strip - la.outer(excess, gain[:outputs])
         certain = seen[i] & la.negate(uncertain | spent)

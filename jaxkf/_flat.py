@@ -39,14 +39,17 @@ def flat_of(basis: Float[Array, "rows k"], size: int | None = None) -> Flat:
     return Flat(basis, reached.astype(basis.dtype), jnp.any(reached))
 
 
-def _cleaned(x: Array, terms: Array) -> Array:
-    """Zero the entries that are small enough, beside their terms, to be cancellation alone.
+def margin(dtype: Any) -> float:
+    """How small a sum must be, beside its terms, to count as cancellation alone.
 
     Whether an observation sees δ is a yes or no, so rounding must not pass for a signal. The
     margin is wide because errors build up over the steps that the start takes.
     """
-    margin = 2e-5 if x.dtype == np.float32 else 1e-11
-    return la.zeroed(jnp.abs(x) <= margin * terms, x)
+    return 2e-5 if dtype == np.float32 else 1e-11
+
+
+def _cleaned(x: Array, terms: Array) -> Array:
+    return la.zeroed(jnp.abs(x) <= margin(x.dtype) * terms, x)
 
 
 def product(A: Array, B: Array, inline: bool = False) -> Array:

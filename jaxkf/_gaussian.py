@@ -100,11 +100,11 @@ class Gaussian(Moments):
 
 
 def covariance_pattern(given: Numbers, size: int) -> Any:
-    """The zeros of a covariance of any rank, written out as a matrix."""
-    known = np.array(la.pattern_of(given, keep=(0.0,)), object)
+    """The zeros and infinities of a covariance of any rank, written out as a matrix."""
+    known = np.array(la.pattern_of(given, keep=(0.0, np.inf)), object)
     if known.ndim < 2:
         known = np.where(np.eye(size, dtype=bool), known, 0.0)
-    return tuple(map(tuple, np.where(known == known.T, known, None)))
+    return tuple(map(tuple, np.where(known == known.T, known, np.array(None))))
 
 
 def size_of(name: str, g: Gaussian) -> int:

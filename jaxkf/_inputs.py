@@ -52,7 +52,7 @@ def float_type(*values: Any) -> np.dtype:
 def as_array(name: str, value: Numbers, dtype: Any) -> Any:
     """A floating array: NumPy if the value is concrete, JAX if it is traced."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if value is None or array.dtype.kind in "cSUMm":
@@ -145,15 +145,16 @@ def _covariance_rules(cov: Any, flat: bool) -> list[tuple[Any, str]]:
             "holds an infinite covariance; only the diagonal of a prior may be infinite",
         )
     )
+    zero, one = cov.dtype.type(0), cov.dtype.type(1)
     # Judge correlations, so that the verdict does not depend on any entry's units.
-    cov = xp.where(between_known & xp.isfinite(cov), cov, 0)
+    cov = xp.where(between_known & xp.isfinite(cov), cov, zero)
     varies = known & (var > 0)
-    std = xp.sqrt(xp.where(varies, var, 1))
+    std = xp.sqrt(xp.where(varies, var, one))
     corr = cov / std[..., :, None] / std[..., None, :]
     margin = rounding_margin(cov.dtype)
     symmetric = xp.all(xp.abs(corr - xp.swapaxes(corr, -1, -2)) <= margin)
     definite = xp.all((cov == 0) | (varies[..., :, None] & varies[..., None, :]))
-    definite &= _is_definite(xp.where(eye, 1 + margin * cov.shape[-1], corr))
+    definite &= _is_definite(xp.where(eye, one + margin * cov.shape[-1], corr))
     return [
         *rules,
         (symmetric, "is not symmetric; pass (C + C.T) / 2 if the difference is rounding"),
@@ -185,4 +186,4 @@ def full_covariance(cov: Any, size: int) -> Any:
     if cov.ndim >= 2:
         return cov
     xp = _library(cov)
-    return xp.where(np.eye(size, dtype=bool), xp.broadcast_to(cov, (size, size)), 0)
+    return xp.where(np.eye(size, dtype=bool), xp.broadcast_to(cov, (size, size)), cov.dtype.type(0))

@@ -98,7 +98,8 @@ def reflect(
     def reduce(combine: Any, x: Array) -> Array:
         if inline:
             return functools.reduce(combine, jnp.unstack(x, axis=-1))
-        return {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}[combine](x, axis=-1)
+        whole: Any = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}[combine]
+        return whole(x, axis=-1)
 
     size, order = jnp.abs(row), jnp.arange(len(row), dtype=jnp.int32)
     place = order == reduce(

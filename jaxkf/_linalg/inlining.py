@@ -23,7 +23,8 @@ _INLINE = frozenset(
     convert_element_type copy cos custom_jvp_call custom_vmap_call div eq exp expm1 floor ge gt
     integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pin
     pow reduce_and reduce_or rem remat2 reshape rev round rsqrt scan select_n sign sin slice
-    split sqrt square squeeze stack stop_gradient store sub tan tanh tie transpose unstack""".split()  # noqa: SIM905
+    split sqrt square squeeze stack stop_gradient store sub tan tanh tie transpose
+    unstack""".split()  # noqa: SIM905
 )
 # The request for one function is not a public interface: make it only where it was tested.
 _CAN_INLINE = (0, 10) <= jax.__version_info__ < (0, 13)
@@ -49,7 +50,7 @@ def inlined(kernel: Callable[..., Any], *args: Any, batched: bool) -> Any:
         results = _as_one_function(jaxpr_as_fun(jaxpr), leaves)
     else:
         results = _loop_by_loop(jaxpr, leaves, _LONGEST_BATCHED if batched else math.inf)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _as_one_function(run: Callable[..., Any], args: Any) -> list[Array]:
@@ -76,6 +77,16 @@ def _loop_by_loop(closed: Any, args: Any, longest: float) -> list[Array]:
         fits = names.keys() <= _INLINE and names.total() <= longest
         if equation.primitive.name == "scan" and fits and all(x.aval.size for x in part.invars):
             results = _as_one_function(run, operands)
+        elif (
+            equation.primitive.name == "cond"
+            and names["scan"]
+            and not equation.params.get("branches_platforms")
+        ):
+            branches = [
+                lambda *xs, branch=branch: _loop_by_loop(branch, xs, longest)
+                for branch in equation.params["branches"]
+            ]
+            results = jax.lax.switch(operands[0], branches, *operands[1:])
         else:
             results = run(*operands)
         values.update(zip(equation.outvars, results, strict=True))

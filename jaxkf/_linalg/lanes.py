@@ -61,13 +61,13 @@ class Kernel(Protocol):
     def width(self) -> int:
         """How many series a CPU should take at a time."""
 
-    def __call__(self, model: Any, y: Array, gaps: bool) -> Any:
+    def __call__(self, model: Any, y: Array, gaps: bool, /) -> Any:
         """The result. Unless `gaps`, y has no NaN."""
 
     def shares_work(self, batched: Any) -> bool:
         """Whether series without gaps share their covariances, if these leaves of a model vary."""
 
-    def jvp(self, model: Any, y: Array, tangents: Any) -> tuple[Any, Any]:
+    def jvp(self, model: Any, y: Array, tangents: Any, /) -> tuple[Any, Any]:
         """The result and its tangent, given a list with a tangent or None for each leaf."""
 
 
@@ -80,7 +80,8 @@ class _Flattened:
     gaps: bool
 
     def __call__(self, *leaves: Array) -> Any:
-        return self.kernel(*self.structure.unflatten(leaves), self.gaps)
+        model, y = self.structure.unflatten(leaves)
+        return self.kernel(model, y, self.gaps)
 
 
 _jitted = jax.jit(lambda function, *leaves: function(*leaves), static_argnums=0)

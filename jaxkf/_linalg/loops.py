@@ -34,6 +34,7 @@ class _Layout:
     """Which scalars of a pytree vary. A loop passes these on and keeps the rest as constants."""
 
     def __init__(self, tree: Any, dtype: Any) -> None:
+        self.structure: Any
         leaves, self.structure = jax.tree.flatten(tree)
         self.dtype = dtype
         self.slots = [None if isinstance(x, jax.Array) else self._slots(x) for x in leaves]

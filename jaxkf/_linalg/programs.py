@@ -26,7 +26,7 @@ _LINEAR = {
         slice(1),
     ),
 }
-_ARITHMETIC = {
+_ARITHMETIC: dict[str, Any] = {
     "add": operator.add,
     "add_any": operator.add,
     "sub": operator.sub,
@@ -173,7 +173,8 @@ def _apply(equation: Any, operands: list[Any], dtype: Any) -> list[Any]:
             scalar = functools.partial(_elementwise, _Scalar(equation, id(equation)), dtype)
             return [np.asarray(np.frompyfunc(scalar, len(operands), 1)(*operands), object)]
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
-            return [np.asarray(np.tensordot(*operands, params["dimension_numbers"][0]), object)]
+            a, b = operands
+            return [np.asarray(np.tensordot(a, b, params["dimension_numbers"][0]), object)]
         if name == "broadcast_in_dim":
             added = set(range(len(params["shape"]))) - set(params["broadcast_dimensions"])
             return [np.broadcast_to(np.expand_dims(operands[0], tuple(added)), params["shape"])]

@@ -72,10 +72,11 @@ def _key(x: Any) -> Any:
 class Function:
     """Call it like the function that it was made from."""
 
-    arrays: tuple[Array, ...]
+    arrays: tuple[Any, ...]
     program: Program = static()
 
     def __call__(self, *arguments: Any) -> Array:
+        structure: Any
         wanted, structure = jax.tree.flatten(self.program.arguments)
         given = zip(structure.flatten_up_to(arguments), wanted, strict=True)
         values = [jnp.asarray(x, like.dtype) for x, like in given]

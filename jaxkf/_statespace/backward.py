@@ -25,8 +25,8 @@ from .system import System
 
 def smooth(
     system: System, y: Float[Array, "T m"], style: forward.Style
-) -> tuple[Totals, tuple[Array, Array, Array | None]]:
-    """The totals, and each step's smoothed mean, finite covariance and flat reach."""
+) -> tuple[Totals, tuple[Array, Array, Array | None], Array]:
+    """The totals, and each step's smoothed mean, finite covariance and flat reach; its errors."""
     size, dtype = system.transition.shape[0], y.dtype
     flats = 0 if system.start.basis is None else system.start.basis.shape[1]
     riders = np.eye(size + flats)
@@ -49,9 +49,9 @@ def smooth(
         mean, cov, root, flat = belief
         if root is not None:
             root, spare = la.triangularize(root, size)
-        link, noise = (
-            (root[size:], spare) if cov is None else (cov[size:, :size], cov[size:, size:])
-        )
+            link, noise = root[size:], spare
+        if cov is not None:
+            link, noise = cov[size:, :size], cov[size:, size:]
         turn = flat and flat.basis[size:]
         state = _belief.leading(Belief(mean, cov, root, None), size)
         flat = flat and flat._replace(basis=flat.basis[:size])
@@ -59,7 +59,7 @@ def smooth(
 
     def anchor(step: forward.Step) -> Any:
         mean, cov, root, flat = step.predicted
-        return mean, root if cov is None else cov, flat and flat.basis
+        return mean, root if cov is None else cov, flat and flat.basis, step.evidence.whitened(0.0)
 
     totals, following, reports = forward.run(system, y, style, anchor, board, alight)
 
@@ -67,7 +67,7 @@ def smooth(
         return finite if flat is None else la.concatenate([finite, la.like(flat, finite)], axis=1)
 
     def step(z: Belief, now: Any) -> tuple[Belief, Any]:
-        (mean, spread, basis), (link, turn, offset, noise) = now
+        (mean, spread, basis, _), (link, turn, offset, noise) = now
         link, A = joined(link, turn), joined(spread, basis)
         z = _belief.narrowed(
             _belief.propagate(z, Map(link, link @ z.mean + offset, Noise(noise, noise), y))
@@ -81,9 +81,10 @@ def smooth(
     end = Belief(cov[0], cov if style.cov else None, None if style.cov else root, None)
     end = end if system.later is None else _informed(following, system.later, flats, y)
     _, (mean, cov) = la.scan(step, end, reports, length=len(y), dtype=dtype, reverse=True)
-    (_, _, bases), (_, turns, _, _) = reports
+    (_, _, bases, errors), (_, turns, _, _) = reports
     reach = _still_flat(bases, turns[:, size:], style.entries) if flats else None
-    return totals, (la.to_dense(mean, dtype, (len(y),)), la.to_dense(cov, dtype, (len(y),)), reach)
+    mean, cov, errors = (la.to_dense(x, dtype, (len(y),)) for x in (mean, cov, errors))
+    return totals, (mean, cov, reach), errors
 
 
 def _informed(following: Belief, later: Information, flats: int, y: Array) -> Belief:

@@ -1,7 +1,6 @@
 """The filter loop, for linear and nonlinear models alike."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,18 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _belief
 from .. import _linalg as la
 from .._belief import Belief, Evidence, Totals
 from .plan import planned
+from .settling import settling
 from .stage import prepare, wrapped
 from .system import System
-
-# A relative change of a float64 covariance that is only rounding.
-_SETTLED = 1e-14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +29,7 @@ class Style:
     synced: bool = True  # with the covariance renewed from the root, as derivatives in F or H need
     gaps: bool = True
     blocked: bool = False  # recomputing steps in reverse mode, rather than storing them all
-    planned: bool = False  # with the flat part worked out first; no derivatives in F or H
+    flat: str = "carried"  # or "planned" first, "integrated" last, or "absent"; see tuning.py
     settles: bool = False  # reusing the covariance once it has stopped changing; no derivatives
 
 
@@ -48,11 +44,25 @@ class Step(NamedTuple):
     totals: Totals
 
 
-def synced(belief: Belief, style: Style) -> Belief:
+class State(NamedTuple):
+    """What one step hands to the next."""
+
+    predicted: Belief
+    last: Belief | None  # the filtered belief before it, if that is wanted at the end
+    sums: Any
+    scale: la.Matrix  # the largest size of each output so far, to judge rounding by
+    moving: Array | None  # whether the covariance still changes, if the style `settles`
+
+
+def _synced(belief: Belief, style: Style) -> Belief:
     """A belief whose covariance, if it has both, takes its value from its root."""
     if style.synced and style.cov and style.root:
         return belief._replace(cov=_belief.covariance(belief))
     return belief
+
+
+def _no_passengers(belief: Belief) -> tuple[Belief, None]:
+    return _belief.narrowed(belief), None
 
 
 def run(
@@ -61,10 +71,7 @@ def run(
     style: Style,
     report: Callable[[Step], Any] = lambda step: None,
     board: Callable[[Belief], Belief] = lambda belief: belief,
-    alight: Callable[[Belief], tuple[Belief, Any]] = lambda belief: (
-        _belief.narrowed(belief),
-        None,
-    ),
+    alight: Callable[[Belief], tuple[Belief, Any]] = _no_passengers,
     keep_last: bool = False,
 ) -> tuple[Totals, Belief, Any]:
     """Filter a series: its totals, a final belief, and what `report` and `alight` say of each step.
@@ -74,94 +81,62 @@ def run(
     """
     motion, motion_parts = prepare(system.transition, style.entries)
     sensor, sensor_parts = prepare(system.observation, style.entries)
-    start = system.start.belief(style.entries, style.cov, style.root)
-    spelled = functools.partial(la.to_entries, per_step=True) if style.entries else lambda x: x
-    plan = None
-    if style.planned:
-        parts = system.start.basis, system.transition.matrix, system.observation.matrix
-        seen = ~jnp.isnan(y) if style.gaps else jnp.ones(y.shape, bool)
-        plan, *ends = planned(*lax.stop_gradient(parts), seen)
-        plan, start = (
-            plan._replace(absorbed=jax.tree.map(spelled, plan.absorbed)),
-            start._replace(flat=None),
-        )
+    start, dtype = system.start.belief(style.entries, style.cov, style.root), y.dtype
 
-    def step(state: Any, now: Any) -> tuple[Any, Any]:
-        predicted, _, sums, scale = state
+    def step(state: State, now: Any) -> tuple[State, Any]:
         y, motion_now, sensor_now, plan = now
-        seen = (
-            la.negate(la.is_nan(y))
-            if style.gaps
-            else la.greater(la.constant(np.ones(len(y)), y), 0.0)
-        )
+        seen = la.negate(la.is_nan(y if style.gaps else la.constant(np.zeros(len(y)), y)))
 
-        predicted = synced(predicted, style)
+        predicted = _synced(state.predicted, style)
         belief = board(predicted)
         through = sensor(belief, sensor_now)
         y = wrapped(y, system.observation.angles, through.mean)
-        belief, expected, evidence = _belief.observe(
-            belief, through, y, seen, plan and plan.absorbed
-        )
-        filtered = synced(
-            belief._replace(mean=wrapped(belief.mean, system.transition.angles)), style
-        )
+        absorbed = plan and plan.absorbed
+        belief, expected, evidence = _belief.observe(belief, through, y, seen, absorbed)
+        belief = belief._replace(mean=wrapped(belief.mean, system.transition.angles))
+        filtered = _synced(belief, style)
         following, left = alight(_belief.propagate(filtered, motion(filtered, motion_now)))
 
+        scale = state.scale
         if system.observation.may_be_exact:
             scale = la.frozen(la.maximum(scale, la.where(seen, abs(y), 0.0)))
         totals = _belief.totals(evidence, scale, dtype)
         beliefs = predicted, expected, filtered
         reaches = plan[1:] if plan else tuple(b.flat and b.flat.reach for b in beliefs)
-        reported = report(Step(*beliefs, reaches, evidence, totals))
         last = _belief.narrowed(filtered) if keep_last else None
-        return (following, last, _add(sums, totals, dtype), scale), (reported, left)
+        after = State(following, last, _add(state.sums, totals, dtype), scale, state.moving)
+        return after, (report(Step(*beliefs, reaches, evidence, totals)), left)
 
-    dtype, zero = y.dtype, la.constant(0.0, start.mean)[()]
-    sums = (Totals(zero, zero, zero, zero, zero), (zero, zero))
-    scale = la.constant(np.zeros(y.shape[1]), start.mean)
-    state: Any = start, start if keep_last else None, sums, scale
+    def spelled(x: Array) -> la.Matrix:
+        return la.to_entries(x, per_step=True) if style.entries else x
+
+    plan = None
+    if style.flat == "planned":
+        parts = system.start.basis, system.transition.matrix, system.observation.matrix
+        seen = ~jnp.isnan(y) if style.gaps else jnp.ones(y.shape, bool)
+        plan, *ends = planned(*jax.lax.stop_gradient(parts), seen)
+        plan = plan._replace(absorbed=jax.tree.map(spelled, plan.absorbed))
+    start = start if style.flat == "carried" else start._replace(flat=None)
+
+    zero = la.constant(0.0, start.mean)[()]
+    first = State(
+        predicted=start,
+        last=start if keep_last else None,
+        sums=(Totals(zero, zero, zero, zero, zero), (zero, zero)),
+        scale=la.constant(np.zeros(y.shape[1]), start.mean),
+        moving=jnp.asarray(True) if style.settles else None,
+    )
     state, reports = la.scan(
-        _settling(step) if style.settles else step,
-        (state, jnp.asarray(True)) if style.settles else state,
+        settling(step) if style.settles else step,
+        first,
         (spelled(y), motion_parts, sensor_parts, plan),
         length=len(y),
         dtype=dtype,
         block=math.isqrt(len(y)) if style.blocked else None,
     )
-    following, last, (totals, _), _ = state[0] if style.settles else state
-    final = last or following
+    final = state.last or state.predicted
     final = final._replace(flat=ends[0 if keep_last else 1]) if plan else final
-    return Totals(*(la.to_dense(x, dtype) for x in totals)), final, reports
-
-
-def _settling(step: Callable[..., Any]) -> Callable[..., Any]:
-    """A dense step that skips the covariance's equations while they would change nothing.
-
-    In a model that does not vary with time the covariance converges, until a gap disturbs it.
-    """
-
-    def disturbed(state: Any, now: Any) -> Array:
-        y, *_, plan = now
-        flat = plan.predicted if plan else state[0].flat.reach if state[0].flat else 0
-        return jnp.any(jnp.isnan(y)) | jnp.any(flat != 0)
-
-    def full(state: Any, now: Any) -> Any:
-        after, reports = step(state, now)
-        old, new = (abs(b.root) if b.cov is None else b.cov for b in (state[0], after[0]))
-        std = jnp.sqrt(_belief.variances(after[0]))
-        size = std[:, None] if after[0].cov is None else la.outer(std, std)
-        moving = jnp.max(abs(new - old) - _SETTLED * size) > 0
-        return (after, moving | disturbed(state, now)), reports
-
-    def held(state: Any, now: Any) -> Any:
-        (following, *rest), reports = step(state, now)
-        return ((state[0]._replace(mean=following.mean), *rest), jnp.asarray(False)), reports
-
-    def either(carry: Any, now: Any) -> Any:
-        state, moving = carry
-        return lax.cond(la.any_lane(moving | disturbed(state, now)), full, held, state, now)
-
-    return either
+    return Totals(*(la.to_dense(x, dtype) for x in state.sums[0])), final, reports
 
 
 def _add(sums: Any, more: Totals, dtype: Any) -> Any:

@@ -25,7 +25,7 @@ class Terms(NamedTuple):
 
     log_likelihood: Array
     scale: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     flat_count: Array
     status: Status
 
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
 def log_likelihood(
     model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False
 ) -> Float[Array, ""]:
-    """The log marginal likelihood, log p(y), in memory that does not grow with the steps.
+    """The log marginal likelihood, log p(y), without keeping a covariance for each step.
 
     It is the sum over steps of log N(y; H m + d, H P Hᵀ + R), and with a flat prior the exact
     diffuse likelihood (Durbin and Koopman, 2012, section 7.2). It can be differentiated to any
@@ -208,7 +208,8 @@ def _filter(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Fi
 @functools.partial(jax.jit, static_argnums=0)
 def smoothed(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Estimates:
     """`smooth` for a system."""
-    return Estimates(**_estimates(*kernel.run(system, y), y, valid)[0])
+    summary, moments = kernel.run(system, y)
+    return Estimates(**_estimates(summary, moments, y, valid)[0])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -34,7 +34,7 @@ class Parallel:
     @la.full_precision
     def run(self, system: System, y: Float[Array, "T m"]) -> Any:
         require(
-            system.transition.function is None and system.observation.function is None,
+            system.is_linear and not any(stage.angles for stage in system.stages),
             "parallel=True needs a linear model; a nonlinear filter must take the steps in order",
         )
         start, steps = system.start, len(y)
@@ -50,12 +50,13 @@ class Parallel:
         # Only the first block has a prior; the others start from a state that is known exactly.
         starts = jax.vmap(lambda own: jax.tree.map(lambda x: la.where(own, x, 0.0), start))(first)
         summing = dataclasses.replace(self.kernel, task="span")
-        means, covs, roots, errors, flat, certain = blocks.run(summing, starts)
-        means = means.at[0, :, :-1].set(0)
-        information = jax.vmap(lambda e: information_of(e, self.kernel.factored))(
-            errors.at[0].set(0)
+        found = blocks.run(summing, starts)
+        # The first block depends on no earlier state.
+        information = jax.vmap(lambda errors: information_of(errors, self.kernel.factored))(
+            found.errors.at[0].set(0).mT
         )
-        spans = Span(means, covs, jax.tree.map(la.frozen, roots), information)
+        roots = jax.tree.map(la.frozen, found.root)
+        spans = Span(found.mean.at[0, :, :-1].set(0), found.cov, roots, information)
 
         def in_blocks() -> Any:
             return self._finish(blocks, starts, spans, steps)
@@ -63,7 +64,7 @@ class Parallel:
         if not (flats or system.observation.may_be_exact):
             return in_blocks()
         # A span can hold neither a flat state nor the infinite information of an exact output.
-        beyond_spans = la.any_lane((flat[0] > 0) | jnp.any(certain[1:] > 0))
+        beyond_spans = la.any_lane((found.flat[0] > 0) | jnp.any(found.certain[1:] > 0))
         return lax.cond(beyond_spans, lambda: self.kernel.run(system, y), in_blocks)
 
     def _finish(self, blocks: "_Blocks", starts: Start, spans: Span, steps: int) -> Any:
@@ -120,8 +121,9 @@ class _Blocks:
 
     def run(self, kernel: Pass, starts: Start, later: Any = None) -> Any:
         def one(start: Start, parts: Any, y: Array, later: Any) -> Any:
-            stages = self.system.transition, self.system.observation
-            motion, sensor = (changed(s, **own) for s, own in zip(stages, parts, strict=True))
+            motion, sensor = (
+                changed(s, **own) for s, own in zip(self.system.stages, parts, strict=True)
+            )
             return kernel.run(System(start, motion, sensor, later), y)
 
         return jax.vmap(one)(starts, self.parts, self.y, later)

@@ -68,8 +68,8 @@ def _planned_together(size: int, batched: list[bool], *args: Array) -> Any:
     if any(batched[:-1]) or size == 0:
         results = separately()
     else:
-        *model, seen = args
-        steps, one = _plan(*model, seen[0])
+        basis, F, H, seen = args
+        steps, one = _plan(basis, F, H, seen[0])
         later = jnp.arange(seen.shape[1], dtype=jnp.int32) >= steps
         alike = jnp.all((seen == seen[:1]) | later[None, :, None])
         results = lax.cond(

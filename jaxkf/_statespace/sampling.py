@@ -73,9 +73,9 @@ def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array,
     start: Start = system.start
     keys = jax.random.split(key, 3)
     first = start.mean + _draw(keys[0], start.cov, len(start.mean), 1)[0]
-    stages = system.transition, system.observation
     w, v = (
-        _draw(k, s.cov, len(s.cov_pattern), steps) for k, s in zip(keys[1:], stages, strict=True)
+        _draw(k, s.cov, len(s.cov_pattern), steps)
+        for k, s in zip(keys[1:], system.stages, strict=True)
     )
     return first, w, v
 
@@ -84,7 +84,7 @@ def _apply(stage: Stage, x: Array, noise: Array, now: dict[str, Any]) -> Array:
     stage = changed(stage, **now)
     if stage.function is not None:
         return wrapped(stage.function.noisy(x, stage.inputs, noise), stage.angles)
-    result = stage.matrix @ x + noise
+    result = jnp.asarray(stage.matrix) @ x + noise
     return wrapped(result if stage.offset is None else result + stage.offset, stage.angles)
 
 

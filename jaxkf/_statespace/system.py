@@ -25,11 +25,12 @@ Model = Any
 class Start:
     """The prior: its mean, its finite covariance, and a root and flat basis if it has them."""
 
-    mean: Array
-    cov: Array
-    root: Array | None
-    basis: Array | None
+    mean: Any
+    cov: Any
+    root: Any
+    basis: Any
     pattern: Any = static()
+    flat_states: tuple[int, ...] | None = static(default=())  # None if not known while tracing
 
     def belief(self, entries: bool, cov: bool, root: bool) -> Belief:
         """The prior in a loop's spelling, with a covariance, a root or both."""
@@ -42,7 +43,7 @@ class Start:
         noise = noise or noise_of(self.cov, self.mean.dtype)
         factor = noise.root if self.root is None else la.frozen(self.root)
         if entries and self.root is not None:
-            factor = la.to_entries(factor, np.where(np.tri(len(mean), k=-1), 0.0, None))
+            factor = la.to_entries(factor, np.where(np.tri(len(mean), k=-1), 0.0, np.array(None)))
         flat = None if self.basis is None else flat_of(self.basis)
         return Belief(mean, noise.cov if cov else None, factor if root else None, flat)
 
@@ -56,6 +57,14 @@ class System:
     observation: Stage
     later: Information | None = None  # for the smoother, about the state after the last step
 
+    @property
+    def stages(self) -> tuple[Stage, Stage]:
+        return self.transition, self.observation
+
+    @property
+    def is_linear(self) -> bool:
+        return all(stage.function is None for stage in self.stages)
+
 
 def start_of(prior: Gaussian) -> Start:
     """Take from a prior only what the loops need, so that they can skip the rest."""
@@ -64,14 +73,18 @@ def start_of(prior: Gaussian) -> Start:
     if not (hasattr(prior, "_pattern") or (concrete and not np.any([prior._root, prior._flat]))):
         _, cov, root, flat = _to_belief(prior)
         known = not is_traced(prior.cov) and np.all(np.isfinite(prior.cov))
-        return Start(prior.mean, cov, root, None if known else flat.basis, None)
+        return Start(prior.mean, cov, root, None if known else flat.basis, None, None)
     if not concrete:
         basis = jnp.diag(jnp.isinf(jnp.diagonal(prior.cov)).astype(dtype))
-        return Start(prior.mean, finite_part(prior.cov), None, basis, vars(prior)["_pattern"])
+        pattern = np.array(vars(prior)["_pattern"], object)
+        states = tuple(np.flatnonzero(np.diagonal(pattern) == np.inf).tolist()) or None
+        zeros = tuple(map(tuple, np.where(pattern == np.inf, 0.0, pattern)))
+        return Start(prior.mean, finite_part(prior.cov), None, basis, zeros, states)
     unknown = np.isinf(np.diagonal(prior.cov))
-    cov = np.where(unknown[:, None] | unknown[None, :], 0, prior.cov)
-    basis = np.eye(size, dtype=dtype)[:, unknown] if unknown.any() else None
-    return Start(prior.mean, cov, None, basis, covariance_pattern(cov, size))
+    finite = np.where(unknown[:, None] | unknown[None, :], 0, prior.cov)
+    columns = np.eye(size, dtype=dtype)[:, unknown] if unknown.any() else None
+    states = tuple(np.flatnonzero(unknown).tolist())
+    return Start(prior.mean, finite, None, columns, covariance_pattern(finite, size), states)
 
 
 _to_belief = jax.jit(to_belief)
