@@ -73,7 +73,9 @@ def ljung_box(innovations: Any, lags: int = 10, fitted: int = 0) -> Diagnostic:
     pairs = products((~jnp.isnan(values)).astype(values.dtype))
     statistic = (count + 2) / count * jnp.sum(products(deviations) ** 2 / jnp.maximum(pairs, 1), 0)
     freedom = jnp.sum(pairs > 0, axis=0, dtype=values.dtype) - fitted
-    return Diagnostic(statistic, jnp.where(freedom > 0, gammaincc(freedom / 2, statistic / 2), np.nan))
+    return Diagnostic(
+        statistic, jnp.where(freedom > 0, gammaincc(freedom / 2, statistic / 2), np.nan)
+    )
 
 
 def normality(innovations: Any) -> Diagnostic:

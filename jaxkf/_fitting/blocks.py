@@ -39,7 +39,7 @@ class Scale(NamedTuple):
         return Positive(self.var * most, jnp.minimum(self.var * least, self.var * most / 4))
 
     def between(self, start: float, low: float, high: float) -> Bounded:
-        return Bounded(*(np.asarray(x, self.var.dtype) for x in (start, low, high)))
+        return Bounded(*(jnp.full_like(self.var, x) for x in (start, low, high)))
 
 
 def _rotation(cos: Any, sin: Any) -> list[list[Any]]:
@@ -181,7 +181,7 @@ class Autoregression:
         return {"autoregression_var": (), "autoregression_coefficients": (self.size,)}
 
     def constraints(self, scale: Scale) -> list[Any]:
-        start = np.array(_first(0.5, self.size), scale.var.dtype)
+        start = jnp.asarray(_first(0.5, self.size), scale.var.dtype)
         return [scale.variance(1.0, 0.02), Autoregressive(start)]
 
     def matrices(self, var: Any, coefficients: Any) -> Matrices:

@@ -19,8 +19,7 @@ from .._statespace import likelihood_terms
 from .._statespace.inference import Terms
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model, ready
-from .augmented import augmented_terms
-from .blocks import Autoregression, Level, Regression, Scale, Trend
+from .blocks import Level, Regression, Scale, Trend
 from .result import Fit
 from .reuse import Fingerprinted
 from .structure import Components, is_variance
@@ -44,7 +43,7 @@ class Structural:
 
     spec: Components
     chosen: dict[str, Any]
-    form: str | None = static()  # None for the augmented filter
+    form: str = static()
 
     def model(self, params: dict[str, Any]) -> Model:
         return self.spec._model(params, float_type(params))
@@ -69,17 +68,12 @@ class Structural:
             for b in spec._blocks
         ]
         spec = changed(spec, _blocks=tuple(blocks))
-        flat = np.concatenate([[not isinstance(b, Autoregression)] * b.size for b in blocks])
         origin, unit, span = _measure(jax.lax.stop_gradient(panel))
         if not any(isinstance(block, Level | Trend) for block in blocks):
             origin = jnp.zeros_like(origin)
 
         def terms(params: dict[str, Any], y: Array) -> Terms:
-            model = spec._model(params, dtype, unit**2)
-            if self.form is None:
-                found = augmented_terms(model, flat, y)
-            else:
-                found = likelihood_terms(model, y, self.form)
+            found = likelihood_terms(spec._model(params, dtype, unit**2), y, self.form)
             return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
 
         own = {name: x for name, x in self.chosen.items() if is_constraint(x)}
@@ -147,7 +141,7 @@ Family = Structural | Built
 def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family, np.dtype, int]:
     """The family that `fit` was given, the precision to fit it in, and its outputs."""
     if isinstance(model, Components):
-        form = form or ("covariance" if all(b.benign for b in model._blocks) else None)
+        form = form or ("covariance" if all(b.benign for b in model._blocks) else "factored")
         return Structural(model, _chosen(model, params), form), float_type(y, model._blocks), 1
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)

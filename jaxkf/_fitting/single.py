@@ -46,13 +46,12 @@ def fit(
         log_prior: log p(θ) as a function of `params`, in their own units; by default flat.
         optimizer: any optax optimiser, for the unconstrained coordinates; by default BFGS.
         max_steps: the limit for each climb: 500, or 5,000 with an `optimizer`.
-        form: that of the filter; by default "factored". Components choose for themselves a way
-            that is quick and keeps the derivatives accurate, so leave it unset for them.
+        form: that of the filter. By default "covariance" for sums of levels, trends, seasonals
+            and autoregressions, which are safe in it, and otherwise "factored".
 
-    >>> y = [4.0, 6.0, 5.0, 8.0, 7.0, 11.0, 9.0, 12.0, 10.0, 13.0]
-    >>> fit = jaxkf.fit(jaxkf.components.level(), y)
+    >>> fit = jaxkf.fit(jaxkf.components.level(), [1.0, 3.0, 5.0, 8.0, 9.0])  # a pure random walk
     >>> print(f"{fit.params['level_var']:.2f} {fit.params['observation_var']:.2f} {fit.ok}")
-    X
+    4.50 0.00 True
     """
     family, dtype, outputs = family_of(model, params, y, form)
     y = as_array("y", y, dtype)

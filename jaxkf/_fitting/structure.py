@@ -123,8 +123,8 @@ class Components:
         ]
         if dtype is None:  # Python numbers, which take the precision of the data
             pieces = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x).tolist(), pieces)
-        *matrices, prior = pieces
-        return LinearModel(*matrices, prior=Gaussian(0.0, prior))
+        F, Q, H, R, prior = pieces
+        return LinearModel(F, Q, H, R, prior=Gaussian(0.0, prior))
 
     def _constraints(self, scale: Scale) -> dict[str, Any]:
         found = [c for block in self._blocks for c in block.constraints(scale)]

@@ -45,7 +45,7 @@ def survey(
     """
     dtype = space.guess[0].dtype
     count = min(6 * space.size, 48) if homogeneous else _RUNGS
-    varied = jax.vmap(space.vary)(_design(count - 1, space.size).astype(dtype))
+    varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
 
     def look(values: list[Array]) -> Terms:
@@ -102,7 +102,7 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
         edge = jnp.max(la.where(level, rungs, 0.0))
         return factor * la.where(level[middle] & level[-1], 1.0, edge), terms
 
-    factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), ladders)
+    factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), jnp.asarray(ladders))
     return jnp.full(_RUNGS, factor), jax.tree.map(lambda x: x[-1], terms)
 
 

@@ -35,7 +35,7 @@ def decided(flag: Array, like: Array) -> Array:
     return la.stored(flag.astype(like.dtype)) != 0
 
 
-def clipped(x: Array, low: float, high: float) -> Array:
+def clipped(x: Array, low: float, high: Any) -> Array:
     """`jnp.clip`, with bounds in the precision of x."""
     return jnp.clip(x, x.dtype.type(low), x.dtype.type(high))
 

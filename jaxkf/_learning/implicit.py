@@ -23,7 +23,9 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
         *own, hoisted = arguments
         supply = iter(hoisted)
         values = [next(supply) if value is None else value for value in known]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(own)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(own))
+        )
 
     return explicit, [value for value in program.consts if is_traced(value)]
 
