@@ -31,6 +31,9 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self
+
     def __repr__(self) -> str:
         return f"<program {self._hash % 2**32:08x}>"
 

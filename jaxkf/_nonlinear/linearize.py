@@ -51,10 +51,10 @@ class Nonlinear:
 
     @property
     def work(self) -> float:
-        """Roughly the multiplications that linearising takes."""
+        """Roughly the multiplications of linearising; the function's count more, being repeated."""
         size, outputs, pairs = self._size, self.function.outputs, len(self.pairs.weights)
         each = la.cost(self.function.program.closed.jaxpr)
-        return (2 * pairs + size) * each / 2 + (pairs + size) * outputs * (size + outputs)
+        return (2 * pairs + size) * each * 2 + (pairs + size) * outputs * (size + outputs)
 
     def at(self, point: Array, inputs: Any) -> Array:
         """The function at a state, which its noise follows if that is an argument."""
