@@ -19,7 +19,7 @@ from .._statespace import likelihood_terms
 from .._statespace.inference import Terms
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model, ready
-from .blocks import Level, Regression, Scale, Trend
+from .blocks import Autoregression, Level, Regression, Scale, Trend
 from .result import Fit
 from .reuse import Fingerprinted
 from .structure import Components, is_variance
@@ -141,7 +141,10 @@ Family = Structural | Built
 def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family, np.dtype, int]:
     """The family that `fit` was given, the precision to fit it in, and its outputs."""
     if isinstance(model, Components):
-        form = form or ("covariance" if all(b.benign for b in model._blocks) else "factored")
+        # With over two flat states, the filter itself takes care of a start that is not benign.
+        flat = sum(b.size for b in model._blocks if not isinstance(b, Autoregression))
+        safe = flat > 2 or all(b.benign for b in model._blocks)
+        form = form or ("covariance" if safe else "factored")
         return Structural(model, _chosen(model, params), form), float_type(y, model._blocks), 1
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)

@@ -46,8 +46,8 @@ def fit(
         log_prior: log p(θ) as a function of `params`, in their own units; by default flat.
         optimizer: any optax optimiser, for the unconstrained coordinates; by default BFGS.
         max_steps: the limit for each climb: 500, or 5,000 with an `optimizer`.
-        form: that of the filter. By default "covariance" for sums of levels, trends, seasonals
-            and autoregressions, which are safe in it, and otherwise "factored".
+        form: that of the filter. By default "factored", but "covariance" for the sums of
+            components that are safe in it.
 
     >>> fit = jaxkf.fit(jaxkf.components.level(), [1.0, 3.0, 5.0, 8.0, 9.0])  # a pure random walk
     >>> print(f"{fit.params['level_var']:.2f} {fit.params['observation_var']:.2f} {fit.ok}")
