@@ -25,7 +25,9 @@ def changed(original: T, **fields: Any) -> T:
     return assemble(type(original), **{**vars(original), **fields})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field)
+)
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree.
 

@@ -64,14 +64,14 @@ class Posterior(Gaussian):
     7.0
     """
 
-    log_likelihood: Float[Array, ""]  # type: ignore[misc]
-    status: Status  # type: ignore[misc]
-    path: Path | None  # type: ignore[misc]
+    log_likelihood: Float[Array, ""]
+    status: Status
+    path: Path | None
     _fold: Fold = dataclasses.field(repr=False)
     _prior: Prior = dataclasses.field(repr=False)
     # The fold's variances are relative to this one, which is 1 if each row brought its own.
     _unit: Float[Array, ""] = dataclasses.field(repr=False)
-    _per_row: bool = static(repr=False)  # type: ignore[misc]
+    _per_row: bool = static(repr=False)
 
     @property
     def ok(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._belief import Belief, noise_of
+from .._belief import Belief, narrowed, noise_of
 from .._flat import flat_of
 from .._gaussian import Gaussian, covariance_pattern, finite_part, is_valid, precision, to_belief
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
@@ -87,7 +87,10 @@ def start_of(prior: Gaussian) -> Start:
     return Start(prior.mean, finite, None, columns, covariance_pattern(finite, size), states)
 
 
-_to_belief = jax.jit(to_belief)
+@jax.jit
+@la.full_precision
+def _to_belief(prior: Gaussian) -> Belief:
+    return narrowed(to_belief(prior))  # the loops take a root to be triangular
 
 
 def ready(model: Model, *others: Any) -> Model:

@@ -95,3 +95,14 @@ def test_the_stationary_prior_is_a_fixed_point():
     assert_allclose(F @ g.cov @ F.T + Q, g.cov, 1e-10)
     with pytest.raises(ValueError, match="no stationary state"):
         jaxkf.stationary_prior(1.0, 1.0)
+
+
+def test_a_regression_goes_on_as_a_filter():
+    rng = np.random.default_rng(0)
+    A, z = rng.normal(size=(12, 3)), rng.normal(size=12)
+    prior = jaxkf.Gaussian([1, 0, 0], np.cov(rng.normal(size=(3, 9))))
+    early, whole = (jaxkf.regress(A[:rows], z[:rows], prior=prior) for rows in (6, 12))
+    filtered = jaxkf.filter(jaxkf.LinearModel(1, 0, A[6:, None], 1, prior=early), z[6:])
+    assert_allclose(filtered.mean[-1], whole.mean, 1e-10)
+    assert_allclose(filtered.cov[-1], whole.cov, 1e-10)
+    assert_allclose(early.log_likelihood + filtered.log_likelihood, whole.log_likelihood, 1e-10)
