@@ -44,11 +44,10 @@ def main() -> None:
     figure, axes = plt.subplots(3, 2, figsize=(11, 8), layout="constrained")
     for ax, i in zip(axes.flat, np.linspace(0, len(monthly) - 1, 6, dtype=int), strict=True):
         past = monthly[i]["x"]
-        plots.forecast(jax.tree.map(lambda x, i=i: x[i], ahead), past, ax=ax, label="forecast")
-        ax.plot(len(past) + np.arange(HORIZON), future[i], ".", color="C3", label="held out")
+        plots.forecast(jax.tree.map(lambda x, i=i: x[i], ahead), past, ax=ax)
+        ax.plot(len(past) + np.arange(HORIZON), future[i], ".", color="C3")
         ax.set(title=monthly[i]["sn"], xlabel="month")
-        ax.legend(loc="upper left")
-    figure.suptitle("M3 forecasts with 95% intervals")
+    figure.suptitle("M3 forecasts with 95% intervals (blue), and the months held out (red)")
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "m3_forecasts.png", dpi=110)
 
