@@ -1,5 +1,6 @@
 """Tests run in float64 with JAX at its strictest; the `dtype` fixture adds float32."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -7,14 +8,28 @@ import jax
 import numpy as np
 import pytest
 
-# Compiling is most of the suite's time, and LLVM's optimiser most of that. A few of the examples
-# run with the compiler as users have it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling is most of the suite's time, and these flags cut it to a fraction. A few of the
+# examples run with the compiler as users have it, and so do the benchmarks, which check answers.
+FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_programs():
+    """Thousands of compiled programs would use up the memory maps that a process may have."""
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(params=[np.float32, np.float64])

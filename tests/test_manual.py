@@ -28,7 +28,7 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_pages_run(page, lenient, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with jax.enable_x64(page.name != "README.md"):
@@ -55,7 +55,7 @@ def examples_in(name):
     return [test for test in found if test.examples]
 
 
-@pytest.mark.parametrize("name", filter(examples_in, MODULES))
+@pytest.mark.parametrize("name", list(filter(examples_in, MODULES)))
 def test_docstrings(name, lenient):
     import matplotlib.pyplot as plt
 

@@ -111,7 +111,7 @@ def _stand_in(system: System) -> Start:
     observation outweighs the others, even one that has no noise of its own.
     """
     start, (motion, sensor) = system.start, jax.lax.stop_gradient(system.stages)
-    F, Q = (x[0] if x.ndim == 3 else x for x in (motion.matrix, motion.cov))
+    F, Q = (x[0] if x.ndim == 3 else x for x in map(jnp.asarray, (motion.matrix, motion.cov)))
     spread, basis = full_covariance(Q, len(F)), la.frozen(start.basis)
     for _ in range(min(math.ceil(math.log2(len(F))), 3)):
         F, spread = F @ F, spread + F @ spread @ F.T
