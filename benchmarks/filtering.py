@@ -54,7 +54,7 @@ def timed(library: Callable[..., peers.Call], case: Case, task: str, data: Any) 
     return Run(timing.wall / data[-1][..., 0].size * 1e9, timing.compile, answer)
 
 
-def apart(*arguments: Any, limit: float = 60) -> Run | None:
+def apart(*arguments: Any, limit: float = 30) -> Run | None:
     """`timed` in a process of its own: batched LAPACK calls can stall XLA for good."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:

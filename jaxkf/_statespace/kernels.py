@@ -64,7 +64,7 @@ class Pass:
         if self.entries:
             return 256 if self.factored and self.work > 200 else 64
         stacks = 1 if self.task != "smooth" else 4
-        return int(np.clip(2**17 // (stacks * self.size**2), 8, 64))
+        return int(np.clip(2**18 // (stacks * self.size**2), 8, 64))
 
     def shares_work(self, batched: System) -> bool:
         start = batched.start.cov, batched.start.root, batched.start.basis
