@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from . import _linalg as la
+from . import _running as running
 
 
 class Flat(NamedTuple):
@@ -64,7 +65,7 @@ def _while_active(work: Callable[..., Any], idle: Callable[..., Any], flat: Flat
     """Skip the work once no series in the batch has a flat direction left."""
 
     def branch(flat: Flat) -> Any:
-        return lax.cond(la.any_lane(flat.active), work, idle, flat)
+        return lax.cond(running.any_lane(flat.active), work, idle, flat)
 
     return jax.checkpoint(branch, prevent_cse=False)(flat)
 

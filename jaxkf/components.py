@@ -10,8 +10,8 @@ import math
 import numbers
 from typing import Any
 
-from ._fitting import blocks
-from ._fitting.structure import Components
+from ._components import blocks
+from ._components.structure import Components
 from ._inputs import Numbers, as_array, as_count, check_finite, float_type, require, shape_error
 
 __all__ = [

@@ -10,9 +10,10 @@ import jaxkf
 PACKAGE = Path(jaxkf.__file__).parent
 ROOMS = [  # each may import its own row and those before it
     "_pytree _inputs _status _extras _linalg",
+    "_running",
     "_flat _belief _moments _gaussian",
-    "_learning",
-    "basis recursive _regression rules _statespace _nonlinear components diagnostics _fitting",
+    "_optimiser",
+    "basis recursive _regression rules _statespace _nonlinear _components components diagnostics _fitting",
     "_batch",
     "_public plots tables _tables _cli",
 ]

@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .._inputs import as_count, require
-from .._learning import maximize
-from .._learning.curvature import standard_errors
-from .._learning.implicit import frozen
-from .._learning.loop import check_optimizer
+from .._optimiser import maximize
+from .._optimiser.curvature import standard_errors
+from .._optimiser.implicit import frozen
+from .._optimiser.loop import check_optimizer
 from .._statespace.inference import Terms
 from .._status import Status, first_status
 from .families import Panel, Problem

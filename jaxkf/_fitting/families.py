@@ -10,19 +10,19 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._components.blocks import Autoregression, Level, Regression, Scale, Trend
+from .._components.structure import Components, is_variance
 from .._gaussian import precision
 from .._inputs import float_type, is_traced, require
-from .._learning.constraints import Bounded, Period, Positive, as_start, variances
-from .._learning.space import Space, is_constraint
+from .._optimiser.constraints import Bounded, Period, Positive, as_start, variances
+from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace import likelihood_terms
 from .._statespace.inference import Terms
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model, ready
-from .blocks import Autoregression, Level, Regression, Scale, Trend
 from .result import Fit
 from .reuse import Fingerprinted
-from .structure import Components, is_variance
 
 Panel = Float[Array, "series T m"]
 

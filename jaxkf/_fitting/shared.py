@@ -21,8 +21,8 @@ from .._inputs import (
     shape_error,
     under_a_trace,
 )
-from .._learning.implicit import frozen
-from .._learning.minibatch import ascend
+from .._optimiser.implicit import frozen
+from .._optimiser.minibatch import ascend
 from .._statespace.inference import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate, explore

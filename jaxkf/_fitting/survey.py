@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._learning.space import Space
+from .._optimiser.space import Space
 from .._statespace.inference import Terms
 
 _CLIMBS = 3

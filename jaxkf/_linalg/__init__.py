@@ -8,7 +8,6 @@ tracing, and `jax.vmap` turns each remaining scalar operation into a vector one 
 
 from .entries import Entry, evaluate, is_entries, pattern_of, to_dense, to_entries
 from .factors import cholesky, concentrate, reflect, solve, solve_lower, triangularize
-from .lanes import Kernel, any_lane, call
 from .loops import fold, scan
 from .ops import (
     Matrix,
@@ -40,28 +39,21 @@ from .ops import (
     where,
     zeroed,
 )
-from .programs import cost, difference, is_affine, run_on_entries
 
 __all__ = [
     "Entry",
-    "Kernel",
     "Matrix",
-    "any_lane",
-    "call",
     "cholesky",
     "concatenate",
     "concentrate",
     "constant",
-    "cost",
     "diagonal",
-    "difference",
     "evaluate",
     "fold",
     "frozen",
     "full_precision",
     "greater",
     "indicator",
-    "is_affine",
     "is_entries",
     "is_finite",
     "is_nan",
@@ -80,7 +72,6 @@ __all__ = [
     "reciprocal",
     "reflect",
     "rounding",
-    "run_on_entries",
     "scan",
     "solve",
     "solve_lower",

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._linalg import Matrix
 from .._pytree import record, static
 from .._statespace.stage import wrapped
@@ -53,7 +54,7 @@ class Nonlinear:
     def work(self) -> float:
         """Roughly the multiplications of linearising; the function's count more, being repeated."""
         size, outputs, pairs = self._size, self.function.outputs, len(self.pairs.weights)
-        each = la.cost(self.function.program.closed.jaxpr)
+        each = running.cost(self.function.program.closed.jaxpr)
         return (2 * pairs + size) * each * 2 + (pairs + size) * outputs * (size + outputs)
 
     def at(self, point: Array, inputs: Any) -> Array:
@@ -87,7 +88,9 @@ class Nonlinear:
             for x, pattern in zip(self.function.arrays, self.patterns, strict=True)
         ]
         program = _program(method, jax.tree.structure(self), self._size)
-        return la.run_on_entries(program, [*arrays, point, *jax.tree.leaves(inputs)], self._dtype)
+        return running.run_on_entries(
+            program, [*arrays, point, *jax.tree.leaves(inputs)], self._dtype
+        )
 
     def joint(self, mean: Matrix, cov: Matrix, noise_cov: Matrix) -> tuple[Matrix, Matrix]:
         """The mean and the lower root of all that the points spread over."""
@@ -134,7 +137,7 @@ class Nonlinear:
         turns = (steps * turning[None, :]) @ jacobian.T
 
         def change(points: Matrix, near: Matrix) -> Matrix:
-            difference = la.difference(self.values(points, inputs), value[None, :])
+            difference = running.difference(self.values(points, inputs), value[None, :])
             return wrapped(difference, self.angles, near)
 
         ahead, behind = change(centre[None] + steps, turns), change(centre[None] - steps, -turns)

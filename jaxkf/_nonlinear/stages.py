@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._inputs import check_covariance, check_covariance_shape, require, shape_error
 from .._statespace.parts import may_be_singular
 from .._statespace.stage import Stage
@@ -89,7 +90,8 @@ def stage_of(nonlinear: Nonlinear, cov: Any, cov_pattern: Any, inputs: Any, sens
     }
     nonlinear.pairs  # noqa: B018  (refuses a rule that cannot work, whatever the function)
     if not (
-        nonlinear.additive and la.is_affine(function.program.closed.jaxpr, len(function.arrays))
+        nonlinear.additive
+        and running.is_affine(function.program.closed.jaxpr, len(function.arrays))
     ):
         return Stage(function=nonlinear, inputs=inputs, **common)
     matrix, offset = _line(nonlinear, inputs)
@@ -116,7 +118,7 @@ def _pattern(structure: Any) -> Any:
         for index, x in np.ndenumerate(nonlinear.tangent(la.to_entries(point), inputs)[0]):
             known[index] = x if isinstance(x, float) and x in (0, 1, -1) else None
 
-    if (la.cost(program.closed.jaxpr) + state.size) * state.size <= _MOST_COST:
+    if (running.cost(program.closed.jaxpr) + state.size) * state.size <= _MOST_COST:
         shapes = structure.unflatten(program.closed.in_avals[: structure.num_leaves])
         jax.make_jaxpr(look)(shapes, state, *inputs)
     return tuple(map(tuple, known))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .._belief import Belief, Map, covariance, narrowed, noise_of
 from .._gaussian import (
     Gaussian,
@@ -140,7 +141,7 @@ def _prepared(
     function = checked_function(("fn", noise[0]), fn, cov, size_of("g", g), additive)
     angles = checked_angles("angles", angles, function.outputs)
     # Through an affine function, an angle is as far from the centre's as it seems.
-    affine = la.is_affine(function.program.closed.jaxpr, len(function.arrays))
+    affine = running.is_affine(function.program.closed.jaxpr, len(function.arrays))
     carried = tuple(range(len(g.mean))) if affine else ()
     terms = function.outputs if additive else function.program.arguments[-1].size
     nonlinear = Nonlinear(function, checked_rule(rule), bool(additive), angles, carried, ())

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._learning.implicit import at_maximum
+from .._optimiser.implicit import at_maximum
 from .._pytree import changed
 from .._status import Status, first_status
 from .fold import Fold

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .. import _linalg as la
+from .. import _running as running
 from .._status import Status, first_status
 from .kernels import triangle
 from .rows import BLOCK, Rows, is_noise, reduce_blocks
@@ -101,7 +102,7 @@ def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
 
     # Bad input shows in the factor, so good input is spared a second reading.
     suspect = ~(jnp.all(jnp.isfinite(root)) & jnp.isfinite(log_vars))
-    fault = lax.cond(la.any_lane(suspect), diagnose, lambda: jnp.zeros_like(fold.fault))
+    fault = lax.cond(running.any_lane(suspect), diagnose, lambda: jnp.zeros_like(fold.fault))
 
     table = whitened(rows, origin)
     if rows.var is not None:

@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 
 _WIDTH = 88  # not a power of two, whose strides would all compete for the same lines of the cache
 
@@ -19,7 +20,7 @@ _WIDTH = 88  # not a power of two, whose strides would all compete for the same 
 def in_cache(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
     """Call a function whose result has no derivative; on a CPU, `width` series at a time."""
     *model, last = lax.stop_gradient(arguments)
-    return la.call(_Kernel(function, width), model, last)
+    return running.call(_Kernel(function, width), model, last)
 
 
 def series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:

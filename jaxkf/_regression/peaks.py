@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._inputs import as_count, require
-from .._learning import maximize
-from .._learning.bfgs import rounding
+from .._optimiser import maximize
+from .._optimiser.bfgs import rounding
 from .._status import Status
 
 _FINE, _COARSE = 32, 8  # points of the grid before and after its bend

@@ -22,7 +22,7 @@ from .._inputs import (
     float_type,
     shape_error,
 )
-from .._learning.bfgs import rounding
+from .._optimiser.bfgs import rounding
 from .._pytree import record
 from .._status import Status
 from .evidence import Learned, learn, scaled

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._inputs import is_traced
 from .._pytree import changed
 from .posterior import Posterior
@@ -60,7 +61,7 @@ def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
         return jnp.where(needed & jnp.all(jnp.isfinite(step)), step, 0)
 
     return mean + lax.cond(
-        la.any_lane(needed), correction, lambda _: zeros, lax.stop_gradient(rows)
+        running.any_lane(needed), correction, lambda _: zeros, lax.stop_gradient(rows)
     )
 
 

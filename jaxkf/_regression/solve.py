@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .. import _flat
 from .. import _linalg as la
+from .. import _running as running
 from .derivatives import Ridge, relative, with_derivatives
 from .fold import Fold
 from .kernels import inverse, sweep
@@ -46,7 +47,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
 
     if prior.may_be_flat:
         mean, root, flat, volume = lax.cond(
-            la.any_lane(jnp.any(unseen)),
+            running.any_lane(jnp.any(unseen)),
             _least_norm,
             lambda *same: (*same, jnp.zeros_like(log_det)),
             *(mean, root, flat),

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .. import _belief, _flat
 from .. import _linalg as la
+from .. import _running as running
 from .._belief import Belief, Map, Noise, Totals
 from . import forward
 from .spans import Information, Span, informed
@@ -121,7 +122,7 @@ def _still_flat(bases: Array, turns: Array, inline: bool) -> Array:
             return earlier, _flat.flat_of(_flat.product(basis, earlier, inline)).reach
 
         idle = left, jnp.zeros(len(basis), basis.dtype)
-        return lax.cond(la.any_lane(jnp.any(basis != 0)), work, lambda: idle)
+        return lax.cond(running.any_lane(jnp.any(basis != 0)), work, lambda: idle)
 
     frozen = lax.stop_gradient((bases, turns))
     return lax.scan(step, jnp.eye(turns.shape[-1], dtype=turns.dtype), frozen, reverse=True)[1]

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .. import _flat
 from .. import _linalg as la
+from .. import _running as running
 from .._belief import Totals
 from .._inputs import full_covariance
 from .._pytree import changed
@@ -51,7 +52,7 @@ def smooth(system: System, y: Array, style: Style) -> tuple[Totals, Any]:
 
     flat = _flat.flat_of(_flat.product(la.frozen(system.start.basis), delta.open))
     reach = jax.lax.cond(
-        la.any_lane(flat.active),
+        running.any_lane(flat.active),
         lambda: jax.lax.scan(step, flat, system.transition.varying(), len(y))[1],
         lambda: jnp.zeros_like(mean),
     )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .. import _belief
 from .. import _linalg as la
+from .. import _running as running
 from .._belief import Belief, Totals
 from .._flat import flat_of
 from . import backward, forward, integrated, shifts, tuning
@@ -34,7 +35,7 @@ def _moments(step: Step) -> list[Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Pass:
-    """One pass over a series. This is a `la.Kernel`."""
+    """One pass over a series. This is a `running.Kernel`."""
 
     task: str  # "likelihood", "forecast", "filter", "smooth", or "span" for a parallel pass
     factored: bool
@@ -53,7 +54,7 @@ class Pass:
 
     def run(self, system: System, y: Float[Array, "T m"]) -> Any:
         """The results of the pass, tuned for batches and with its own derivatives."""
-        return la.call(self, system, y)
+        return running.call(self, system, y)
 
     @property
     def entries(self) -> bool:
@@ -90,7 +91,7 @@ class Pass:
 
         if self.task == "likelihood" and self.score_of is None:
             # One backward pass gives the whole gradient, and serves forward and reverse mode.
-            summary, scores = la.call(dataclasses.replace(self, score_of=moving), system, y)
+            summary, scores = running.call(dataclasses.replace(self, score_of=moving), system, y)
             change = sum(jnp.sum(s * t) for s, t in zip(scores, tangents, strict=True))
             return summary, jax.tree.map(jnp.zeros_like, summary)._replace(log_likelihood=change)
 
@@ -101,7 +102,7 @@ class Pass:
         function, primals = _of_leaves(functools.partial(self._run, style=style), system, y, moving)
         results, changes = jax.jvp(function, (primals,), (tangents,))
         if self.task == "smooth" and self.factored:
-            results = la.call(self, system, y)
+            results = running.call(self, system, y)
         return results, changes
 
     @la.full_precision
@@ -109,7 +110,7 @@ class Pass:
         if style.flat == "either":
             styles = (dataclasses.replace(style, flat=flat) for flat in ("integrated", "absent"))
             branches = (functools.partial(self._run, system, y, style) for style in styles)
-            return jax.lax.cond(la.any_lane(jnp.any(system.start.basis != 0)), *branches)
+            return jax.lax.cond(running.any_lane(jnp.any(system.start.basis != 0)), *branches)
 
         if self.score_of is not None:
 

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .._belief import noise_of
 from .._inputs import require
 from .._pytree import changed
@@ -64,7 +65,7 @@ class Parallel:
         if not (flats or system.observation.may_be_exact):
             return in_blocks()
         # A span can hold neither a flat state nor the infinite information of an exact output.
-        beyond_spans = la.any_lane((found.flat[0] > 0) | jnp.any(found.certain[1:] > 0))
+        beyond_spans = running.any_lane((found.flat[0] > 0) | jnp.any(found.certain[1:] > 0))
         return lax.cond(beyond_spans, lambda: self.kernel.run(system, y), in_blocks)
 
     def _finish(self, blocks: "_Blocks", starts: Start, spans: Span, steps: int) -> Any:

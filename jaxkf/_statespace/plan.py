@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from .. import _flat
-from .. import _linalg as la
+from .. import _running as running
 
 
 class Plan(NamedTuple):
@@ -44,7 +44,7 @@ def _plan(basis: Array, F: Array, H: Array, seen: Bool[Array, "T m"]) -> Any:
     blank = jax.tree.map(lambda x: jnp.zeros((len(seen), *x.shape), x.dtype), shapes)
     # The count of steps is the same for every series, so under `vmap` this stays one plain loop.
     steps, after, following, plans = lax.while_loop(
-        lambda state: (state[0] < len(seen)) & la.any_lane(state[2].active),
+        lambda state: (state[0] < len(seen)) & running.any_lane(state[2].active),
         advance,
         (first, start, start, blank),
     )

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._belief import variances
 
 # A relative change of a float64 covariance that is only rounding.
@@ -43,6 +44,8 @@ def settling(step: Callable[..., Any]) -> Callable[..., Any]:
         return after._replace(predicted=predicted), reports
 
     def either(state: Any, now: Any) -> Any:
-        return lax.cond(la.any_lane(state.moving | disturbed(state, now)), full, held, state, now)
+        return lax.cond(
+            running.any_lane(state.moving | disturbed(state, now)), full, held, state, now
+        )
 
     return either

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxkf
-from jaxkf._learning.curvature import invert, standard_errors
-from jaxkf._learning.space import Space
+from jaxkf._optimiser.curvature import invert, standard_errors
+from jaxkf._optimiser.space import Space
 
 FULL = np.array([[4e6, 10.0, -1.0], [10.0, 1e-4, 0.0], [-1.0, 0.0, 2.0]])
 STARTS = {

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 from jaxkf import Status
-from jaxkf._learning import maximize
+from jaxkf._optimiser import maximize
 
 SAMPLE = np.random.default_rng(0).normal(3.0, 2.0, 50)
 

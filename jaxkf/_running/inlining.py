@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
-from .programs import alone
+from .jaxprs import alone
 
 # What can be compiled into the middle of a function, calling no library.
 _INLINE = frozenset(

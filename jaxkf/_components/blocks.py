@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._inputs import is_traced
-from .._learning.constraints import (
+from .._optimiser.constraints import (
     Autoregressive,
     Bounded,
     Period,

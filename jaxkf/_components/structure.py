@@ -21,7 +21,7 @@ from .._inputs import (
     shape_error,
     typed_float,
 )
-from .._learning.constraints import stationary
+from .._optimiser.constraints import stationary
 from .._pytree import changed, record, static
 from .._statespace import LinearModel
 from .blocks import Level, Regression, Scale, Trend, block_diagonal

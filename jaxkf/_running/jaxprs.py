@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var, jaxprs_in_params
 
-from .entries import Entry, is_entries, to_dense, to_entries
-from .ops import Matrix
+from .._linalg.entries import Entry, is_entries, to_dense, to_entries
+from .._linalg.ops import Matrix
 
 _ALL = slice(None)
 # Primitives that are linear in these operands together, when the others are fixed.

@@ -1,0 +1,1 @@
+"""The components of structural models, and their sums."""
