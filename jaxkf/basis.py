@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import _linalg as la
+from . import _running as running
 from ._inputs import Numbers, as_array, as_count, check_finite, float_type, require, shape_error
 
 __all__ = ["custom", "fourier", "legendre", "polynomial", "radial"]
@@ -126,12 +127,12 @@ def _rows(x: Array, columns: list[Array]) -> Array:
     return jnp.where(jnp.isnan(x)[..., None], jnp.nan, jnp.stack(columns, axis=-1))
 
 
-@jax.jit(static_argnums=1)
+@running.jit(static_argnums=1)
 def _polynomial(x: Array, order: int) -> Array:
     return _rows(x, [_present(x) ** k for k in range(order + 1)])
 
 
-@jax.jit(static_argnums=1)
+@running.jit(static_argnums=1)
 def _legendre(x: Array, order: int, domain: Array) -> Array:
     low, high = domain
     u = ((_present(x) - low) - (high - _present(x))) / (high - low)
@@ -143,7 +144,7 @@ def _legendre(x: Array, order: int, domain: Array) -> Array:
     return _rows(x, columns[: order + 1])
 
 
-@jax.jit(static_argnums=1)
+@running.jit(static_argnums=1)
 def _fourier(x: Array, harmonics: int, period: Array) -> Array:
     # The remainder is exact, so a late x loses no more than it had lost already.
     angle = 2 * math.pi * (jnp.fmod(_present(x), period) / period)
@@ -151,7 +152,7 @@ def _fourier(x: Array, harmonics: int, period: Array) -> Array:
     return _rows(x, [jnp.ones_like(x), *waves])
 
 
-@jax.jit
+@running.jit
 def _radial(x: Array, centers: Array, width: Array) -> Array:
     def bumps(point: Array) -> Array:
         offsets = (_present(point)[None, :] - centers) / width.reshape(-1, 1)

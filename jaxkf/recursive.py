@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import _linalg as la
+from . import _running as running
 from ._gaussian import Gaussian, condition, precision, size_of, spoiled
 from ._inputs import (
     Numbers,
@@ -194,7 +195,7 @@ def estimate_gradient(
     return unravel(spoiled(last.mean, jnp.isfinite(last.std)))
 
 
-@jax.jit
+@running.jit
 def _co_fold(start: RLSState, steps: Array, changes: Array) -> tuple[RLSState, Array]:
     return jax.lax.scan(co_update, start, (steps, changes))
 
@@ -227,7 +228,7 @@ def _whiten(table: Array, cov: Array, seen: Array) -> tuple[Array, Array]:
     return la.solve_lower(upper.T, jnp.where(seen, table, 0).T).T, la.diagonal(upper) == 0
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _information(cov: Array) -> Array:
     root, exact = _whiten(
@@ -236,7 +237,7 @@ def _information(cov: Array) -> Array:
     return jnp.where(jnp.diag(exact), jnp.inf, root.T @ root)
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _rls_step(
     state: RLSState, a: Array, z: Array, noise_cov: Array, forgetting: Array

@@ -1,103 +1,58 @@
-"""A user's function as a pytree: a program, and the arrays that it closes over."""
+"""A model's f or h: a user's function from a state to a vector."""
 
+import dataclasses
+import inspect
+import pickle
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._inputs import is_traced, require
-from .._pytree import record, static
-
-
-class Program:
-    """A traced function of (arrays, *arguments). Programs that do the same are equal.
-
-    So a function that is written anew for each model, as a closure is, compiles only once.
-    """
-
-    def __init__(self, closed: Any, arguments: Any) -> None:
-        self.closed, self.arguments = closed, arguments
-        self._key = _key(closed), jax.tree.structure(arguments)
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
-
-    def __deepcopy__(self, memo: Any) -> "Program":
-        return self
-
-    def __repr__(self) -> str:
-        return f"<program {self._hash % 2**32:08x}>"
-
-
-def _key(x: Any) -> Any:
-    """Something hashable that says all that a part of a program does."""
-    if isinstance(x, Jaxpr | ClosedJaxpr):
-        jaxpr, consts = (x.jaxpr, x.consts) if isinstance(x, ClosedJaxpr) else (x, ())
-        numbers: dict[Any, int] = {}
-
-        def names(*variables: Any) -> Any:
-            return tuple(
-                (
-                    _key(np.asarray(v.val))
-                    if isinstance(v, Literal)
-                    else numbers.setdefault(v, len(numbers)),
-                    v.aval,
-                )
-                for v in variables
-            )
-
-        start = names(*jaxpr.constvars, *jaxpr.invars)
-        steps = [(e.primitive, _key(e.params), names(*e.invars, *e.outvars)) for e in jaxpr.eqns]
-        return start, *steps, names(*jaxpr.outvars), _key(consts)
-    if isinstance(x, dict | list | tuple):
-        return tuple(map(_key, x.items() if isinstance(x, dict) else x))
-    if isinstance(x, float):
-        return x.hex()  # NaN is then equal to itself
-    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-        x = jax.random.key_data(x)
-    if hasattr(x, "__array__") and not isinstance(x, type):
-        return x.dtype, x.shape, np.asarray(x).tobytes()
-    if hasattr(x, "call_wrapped"):  # a custom derivative, which is wrapped anew at each trace
-        return x.debug_info.func_src_info
-    return x
+from .._pytree import record
 
 
 @record
-class Function:
-    """Call it like the function that it was made from."""
-
-    arrays: tuple[Any, ...]
-    program: Program = static()
+class Function(running.Function):
+    """`arrays` are the values that it closes over, and `program` is what it does with them."""
 
     def __call__(self, *arguments: Any) -> Array:
         structure: Any
         wanted, structure = jax.tree.flatten(self.program.arguments)
         given = zip(structure.flatten_up_to(arguments), wanted, strict=True)
-        values = [jnp.asarray(x, like.dtype) for x, like in given]
-        closed = self.program.closed
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *self.arrays, *values)[0]
+        return super().__call__(*(jnp.asarray(x, like.dtype) for x, like in given))
 
     @property
     def outputs(self) -> int:
         return int(self.program.closed.out_avals[0].shape[0])
 
     def patterns(self) -> tuple[Any, ...]:
-        """The zeros and ones of the arrays that are constants at this call."""
-        return tuple(
+        """The zeros and ones of the arrays that are constants at this call, or were when traced."""
+        return vars(self).get("_patterns") or tuple(
             la.pattern_of(x, (0.0, 1.0, -1.0))
             if x.ndim in (1, 2) and x.size <= 1024 and jnp.issubdtype(x.dtype, jnp.floating)
             else None
             for x in self.arrays
         )
+
+    def __deepcopy__(self, memo: Any) -> "Function":
+        return self
+
+    def __reduce__(self) -> Any:
+        """A program cannot be pickled, so name the Python function and keep the arrays."""
+        source = vars(self).get("_source", self.program.source)
+        if source is None:
+            raise pickle.PicklingError(
+                "a model can be pickled only if its functions are defined at the top of a module; "
+                "save the parameters instead, and build the model again from them"
+            )
+        arguments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.program.arguments)
+        return restored, (source, arguments, self.arrays, _text(self), _is_as_written(self, source))
 
 
 def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function:
@@ -106,7 +61,9 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function
     if isinstance(function, Function):
         if function.program.arguments == arguments:
             return function
-        function = vars(function).get("_original", function)
+        # For another precision, go back to the Python function unless it has changed since.
+        source = vars(function).get("_source")
+        function = source if source and _is_as_written(function, source) else function
 
     @la.full_precision
     def vector(*values: Any) -> Array:
@@ -119,7 +76,7 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function
         return result.reshape(-1).astype(arguments[0].dtype)
 
     try:
-        closed = jax.make_jaxpr(vector)(*arguments)
+        found = running.traced(vector, *arguments, keep_indices=True)
     except (TypeError, IndexError, ValueError) as error:
         if str(error).startswith(f"{name} must return"):
             raise
@@ -129,20 +86,44 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function
             f"jax.numpy and return an array. It raised {type(error).__name__}: {error}"
         ) from error
 
-    # Whole numbers, such as indices, stay in the program unless they are traced.
-    pairs = list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    free = {v: x for v, x in pairs if is_traced(x) or jnp.issubdtype(v.aval.dtype, jnp.floating)}
-    fixed = {v: x for v, x in pairs if v not in free}
-
-    def explicit(arrays: list[Array], *values: Any) -> Any:
-        known = {**fixed, **dict(zip(free, arrays, strict=True))}
-        consts = [known[v] for v, _ in pairs]
-        return jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(values))
-
-    program = Program(jax.make_jaxpr(explicit)([v.aval for v in free], *arguments), arguments)
-    arrays = (
-        x if isinstance(x, jax.Array) else np.asarray(x, v.aval.dtype) for v, x in free.items()
-    )
-    result = Function(tuple(arrays), program)
-    vars(result)["_original"] = function  # not part of the pytree; for another precision
+    named = inspect.isfunction(function) and "<" not in function.__qualname__
+    program = dataclasses.replace(found.program, source=function) if named else found.program
+    result = Function(found.arrays, program)
+    # Not part of the pytree: true of this very object, and gone from any rebuilt one.
+    vars(result).update(_source=function, _x64=jax.enable_x64.value, _patterns=result.patterns())
     return result
+
+
+def _is_as_written(function: Function, source: Callable[..., Any]) -> bool:
+    """Whether tracing a Python function now gives this very program and these arrays."""
+    try:
+        with jax.enable_x64(vars(function).get("_x64", jax.enable_x64.value)):
+            now = traced("the function", source, *function.program.arguments)
+    except Exception:  # what it closed over may have become anything
+        return False
+
+    def same(a: Any, b: Any) -> bool:
+        comparable = not is_traced(a, b) and not jnp.issubdtype(a.dtype, jax.dtypes.prng_key)
+        return a is b or (comparable and np.array_equal(a, b, equal_nan=True))
+
+    return now.program == function.program and all(map(same, now.arrays, function.arrays))
+
+
+def _text(function: Function) -> str:
+    return function.program.closed.jaxpr.pretty_print(use_color=False)
+
+
+def restored(source: Any, arguments: Any, arrays: Any, text: str, as_written: bool) -> Function:
+    """A pickled function: with its arrays if it is still the program that they belong to."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+    with jax.enable_x64(jax.enable_x64.value or shapes[0].dtype == np.float64):
+        function = traced("the pickled function", source, *shapes)
+    if _text(function) == text:
+        stored = Function(arrays, function.program)
+        vars(stored).update(_source=source, _x64=vars(function)["_x64"])
+        return stored
+    if not as_written:
+        raise pickle.UnpicklingError(
+            f"{source!r} is not the function that was pickled, so the stored arrays do not fit it"
+        )
+    return function

@@ -10,11 +10,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .._inputs import as_count
 from .._pytree import record
 from .._status import Status, first_status
 from .bfgs import BFGSState, bfgs, decided, rounding
-from .implicit import at_maximum, hoist
+from .implicit import at_maximum
 from .pool import pooled_while
 
 # Beyond this many parameters a dense inverse Hessian costs more than it saves.
@@ -59,11 +60,10 @@ def maximize(
     """
     first, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], starts))
     points = jax.lax.stop_gradient(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
-    explicit, data = hoist(lambda point: objective(unravel(point)).astype(first.dtype), first)
-    fixed = jax.lax.stop_gradient(data)
+    height = running.hoisted(lambda point: objective(unravel(point)).astype(first.dtype), first)
     default_steps = 500 if optimizer is None else 5000
     found = _search(
-        lambda point: explicit(point, fixed),
+        jax.lax.stop_gradient(height),
         points,
         None if optimizer is None else _on_vectors(optimizer, unravel),
         as_count("max_steps", default_steps if max_steps is None else max_steps, least=1),
@@ -73,7 +73,7 @@ def maximize(
     best, finite = found.best, jnp.isfinite(found.best.loss)
     status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
     value = la.where(finite, -best.loss, jnp.nan)
-    point, value = at_maximum(explicit, best.point, value, finite, data)
+    point, value = at_maximum(best.point, value, finite, height)
     information = (found.curvature + found.curvature.T) / 2 if curvature else None
     return Optimum(unravel(point), value, status, found.steps, information)
 

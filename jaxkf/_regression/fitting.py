@@ -2,13 +2,13 @@
 
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian, spoiled
 from .._inputs import Numbers, as_array, is_traced, require, shape_error
 from .._pytree import changed, record
@@ -119,7 +119,7 @@ def with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
     return changed(fit, posterior=changed(fit.posterior, _per_row=True), noise_var=noise_var)
 
 
-@jax.jit(static_argnums=4)
+@running.jit(static_argnums=4)
 @la.full_precision
 def _fit(
     fold: Fold, prior: Prior, noise_var: Array | None, prior_var: Array | None, search: Search

@@ -8,7 +8,6 @@ which is never computed unless it is differentiated.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -84,7 +83,7 @@ def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
     return root, count + jnp.sum(seen, dtype=count.dtype), log_vars, passes + 1
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
     """Fold in more rows, with the coefficients measured from an origin."""

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .. import _linalg as la
+from .. import _running as running
 from .. import basis
 from .._gaussian import size_of, spoiled
 from .._inputs import (
@@ -123,7 +124,7 @@ def fit_polynomial(
     return with_row_noise(fit, noise_var) if per_row else fit
 
 
-@jax.jit(static_argnums=(1, 2))
+@running.jit(static_argnums=(1, 2))
 def _folded(points: Rows, max_order: int, raw: bool) -> tuple[Fold, Array | None, Array | None]:
     """The fold for the highest order and, unless `raw`, the range of x and the prior's mean."""
     x, z, var = points
@@ -138,7 +139,7 @@ def _folded(points: Rows, max_order: int, raw: bool) -> tuple[Fold, Array | None
     return absorb(start, Rows(A, z - middle, var)), domain, jnp.pad(middle[None], (0, max_order))
 
 
-@jax.jit(static_argnums=5)
+@running.jit(static_argnums=5)
 @la.full_precision
 def _fit(
     fold: Fold,
@@ -185,7 +186,7 @@ def _best(attempts: Learned) -> Array:
     return jnp.argmax(jnp.where(jnp.any(exact), exact, values >= top - rounding(top)))
 
 
-@jax.jit
+@running.jit
 @functools.partial(jnp.vectorize, signature="(n),(2)->(n)")
 @la.full_precision
 def _in_powers(mean: Array, domain: Array) -> Array:

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .. import _flat
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian, shown_cov, size_of, spoiled
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
 from .._moments import Moments, interval
@@ -158,7 +158,7 @@ class Posterior(Gaussian):
         return self._unit
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
     """The posterior for a fold whose coefficients are measured from the prior's mean."""
@@ -184,7 +184,7 @@ def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
     )
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
     """`Posterior.predict` for checked arguments."""
@@ -199,7 +199,7 @@ def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
     )
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _merged(post: Posterior, other: Posterior) -> Fold:
     fold = merged(post._fold, noisier(other._fold, other._unit / post._unit))
@@ -208,7 +208,7 @@ def _merged(post: Posterior, other: Posterior) -> Fold:
     return fold._replace(fault=fault)
 
 
-@jax.jit
+@running.jit
 def _same(first: Prior, second: Prior) -> Array:
     def parts(prior: Prior) -> list[Any]:
         return [prior.var, *(0.0 if x is None else x for x in (prior.mean, prior.basis))]

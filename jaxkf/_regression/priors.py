@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian, is_valid, size_of, spoiled, to_belief
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
 from .._pytree import assemble, record, static
@@ -57,7 +57,7 @@ def _may_be_infinite(var: Any) -> bool:
     return is_traced(var) or bool(np.isinf(var).any())
 
 
-@jax.jit(static_argnums=1)
+@running.jit(static_argnums=1)
 @la.full_precision
 def _factored(g: Gaussian, may_be_flat: bool) -> Prior:
     mean, cov, root, flat = to_belief(g)

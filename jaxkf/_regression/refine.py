@@ -6,7 +6,6 @@ precision, and one Newton step removes it (Björck's corrected semi-normal equat
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -32,7 +31,7 @@ def refined(post: Posterior, rows: Rows | None) -> Posterior:
     )
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _is_needed(post: Posterior) -> Array:
     """Whether this is least squares, of nearly collinear columns or with a very close fit."""
@@ -49,7 +48,7 @@ def _shift(post: Posterior) -> Array:
     return post.mean if post._prior.mean is None else post.mean - post._prior.mean
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
     mean, post, zeros = post.mean, lax.stop_gradient(post), jnp.zeros_like(post.mean)

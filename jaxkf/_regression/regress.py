@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian, precision, spoiled
 from .._inputs import Numbers, as_array, float_type, is_traced, require
 from .._pytree import changed
@@ -62,7 +63,7 @@ def regress(
     return changed(post, path=steps, _per_row=problem.per_row)
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _path(rows: Rows, prior: Prior, unit: Array) -> Path:
     def advance(before: Posterior, row: Rows) -> tuple[Posterior, Path]:

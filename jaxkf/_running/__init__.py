@@ -1,6 +1,26 @@
 """Every choice of how to run. A choice made here may change the time, never the answer."""
 
+from .functions import Function, hoisted, traced
 from .jaxprs import cost, difference, is_affine, run_on_entries
 from .lanes import Kernel, any_lane, call
+from .lengths import is_padding, padded, padded_length, trimmed
+from .programs import jit, kept
 
-__all__ = ["Kernel", "any_lane", "call", "cost", "difference", "is_affine", "run_on_entries"]
+__all__ = [
+    "Function",
+    "Kernel",
+    "any_lane",
+    "call",
+    "cost",
+    "difference",
+    "hoisted",
+    "is_affine",
+    "is_padding",
+    "jit",
+    "kept",
+    "padded",
+    "padded_length",
+    "run_on_entries",
+    "traced",
+    "trimmed",
+]

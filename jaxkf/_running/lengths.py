@@ -1,0 +1,78 @@
+"""Pad series to a few lengths, so that nearby lengths share a compiled program."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from .._inputs import is_traced, under_a_trace
+
+_SHORTEST = 16
+# Beyond this many steps the padding costs more, and a series takes longer to outgrow it.
+_LONG = 4096
+
+_padding_trace: contextvars.ContextVar[Any] = contextvars.ContextVar("padding", default=None)
+
+
+def rounded_length(n: int) -> int:
+    """The next of 16, 32, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512 and so on."""
+    unit = max(1 << max(n.bit_length() - (3 if n <= _LONG else 4), 0), _SHORTEST)
+    units = max(-(-n // unit), 1)
+    return unit * (8 if units == 7 and n <= _LONG else units)
+
+
+def is_padding() -> bool:
+    """Whether calls made here share programs. Under a user's trace, the user's program decides."""
+    state = _padding_trace.get()
+    return not under_a_trace() or (state is not None and state == get_opaque_trace_state())
+
+
+def padded_length(n: int) -> int:
+    """The length whose program serves n steps; n itself where padding would gain nothing."""
+    return rounded_length(n) if isinstance(n, int) and is_padding() else n
+
+
+@contextlib.contextmanager
+def padding_this_trace() -> Iterator[None]:
+    """Pad under the current trace too, which is the package's own."""
+    token = _padding_trace.set(get_opaque_trace_state())
+    try:
+        yield
+    finally:
+        _padding_trace.reset(token)
+
+
+def padded(x: Any, length: int, fill: float | None = np.nan, axis: int = 0) -> Any:
+    """An array made up to a length with `fill` or, if that is None, with copies of its last row.
+
+    A concrete array is padded by NumPy, since JAX would compile a program for each length.
+    """
+    if x.shape[axis] == length:
+        return x
+    xp: Any = jnp if is_traced(x) else np
+    x = xp.asarray(x)
+    shape = (*x.shape[:axis], length - x.shape[axis], *x.shape[axis + 1 :])
+    if fill is None and x.shape[axis]:
+        more = xp.broadcast_to(x[(*[slice(None)] * axis, slice(-1, None))], shape)
+    else:
+        more = xp.full(shape, fill or 0, x.dtype)
+    return xp.concatenate([x, more], axis)
+
+
+def trimmed(tree: Any, stop: int, start: int = 0, axis: int = 0) -> Any:
+    """Rows `start` to `stop` of every leaf, where it lies, and without compiling anything."""
+    rows = (*[slice(None)] * axis, slice(start, stop))
+
+    def trim(x: Any) -> Any:
+        if start == 0 and x.shape[axis] == stop:
+            return x
+        if is_traced(x) or not isinstance(x, jax.Array) or len(x.devices()) > 1:
+            return x[rows]
+        return jax.device_put(np.asarray(x)[rows], x.sharding if x.committed else None)
+
+    return jax.tree.map(trim, tree)

@@ -1,0 +1,80 @@
+"""The compiled programs that the package keeps, bounded in number.
+
+`jax.jit` keeps an executable for every shape that it meets. A large one holds hundreds of memory
+maps, of which Linux allows a process 65,530.
+"""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+from .._inputs import under_a_trace
+
+T = TypeVar("T")
+
+MOST_PROGRAMS = 64
+"""How many are kept for direct calls, and how many again for calls under a trace."""
+
+# Apart, so that the many calls inside one program's trace do not push out finished programs.
+_direct: OrderedDict[Hashable, Any] = OrderedDict()
+_traced: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.RLock()
+
+
+def kept(key: Hashable, make: Callable[[], T]) -> T:
+    """The program for a key, made if need be. The one used longest ago makes way."""
+    programs = _traced if under_a_trace() else _direct
+    with _lock:
+        if (program := programs.get(key)) is not None:
+            programs.move_to_end(key)
+            return program
+    program = make()
+    with _lock:
+        programs[key] = program
+        while len(programs) > MOST_PROGRAMS:
+            programs.popitem(last=False)
+    return program
+
+
+def jit(function: Any = None, *, static_argnums: int | tuple[int, ...] = ()) -> Any:
+    """`jax.jit`, with its programs among those that are `kept`."""
+    if function is None:
+        return functools.partial(jit, static_argnums=static_argnums)
+    static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
+
+    def program_for(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, list[Any]]:
+        settings = tuple((i, type(args[i]), args[i]) for i in static if i < len(args))
+        dynamic = [None if i in static else x for i, x in enumerate(args)]
+        leaves, structure = jax.tree.flatten((dynamic, kwargs))
+        shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+        key = function, settings, structure, shapes
+        return kept(key, lambda: _jitted(function, settings, structure)), leaves
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        program, leaves = program_for(args, kwargs)
+        return program(*leaves)
+
+    def trace(*args: Any, **kwargs: Any) -> Any:
+        program, leaves = program_for(args, kwargs)
+        return program.trace(*leaves)
+
+    vars(call)["trace"] = trace
+    return call
+
+
+def _jitted(function: Callable[..., Any], settings: Any, structure: Any) -> Any:
+    """A new function object, since JAX forgets all about a function once it is gone."""
+
+    @functools.wraps(function)
+    def of_leaves(*leaves: Any) -> Any:
+        args, kwargs = structure.unflatten(leaves)
+        for i, _, setting in settings:
+            args[i] = setting
+        return function(*args, **kwargs)
+
+    return jax.jit(of_leaves)
