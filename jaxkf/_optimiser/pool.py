@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .implicit import hoist
+from .. import _running as running
 
 Carry = TypeVar("Carry")
 
@@ -25,10 +25,10 @@ def pooled_while(
     steps a few at a time, and a series that finishes gives its seat to the next in line.
     `unfinished` must not close over traced values.
     """
-    explicit, data = hoist(step, carry)
+    data = running.hoisted(step, carry)
 
-    def plain(carry: Carry, data: list[Any]) -> Carry:
-        return jax.lax.while_loop(unfinished, lambda carry: explicit(carry, data), carry)
+    def plain(carry: Carry, data: Any) -> Carry:
+        return jax.lax.while_loop(unfinished, lambda carry: data(carry), carry)
 
     # Elsewhere idle lanes cost little, and moving series between devices would cost much.
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
@@ -36,7 +36,7 @@ def pooled_while(
     loop = custom_vmap(plain)
 
     @loop.def_vmap
-    def mapped(size: int, batched: Any, carry: Carry, data: list[Any]) -> tuple[Carry, Any]:
+    def mapped(size: int, batched: Any, carry: Carry, data: Any) -> tuple[Carry, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         everything = jax.tree.map(lambda _: True, carry)
         if size <= _SEATS:
@@ -46,10 +46,10 @@ def pooled_while(
             table = jax.vmap(lambda c: ravel_pytree(c)[0], axes[:1], axis_size=size)(carry)
         one = jax.tree.map(lambda x, flag: x[0] if flag else x, carry, batched[0])
 
-        def advance(row: Array, data: list[Any]) -> tuple[Array, Array]:
+        def advance(row: Array, data: Any) -> tuple[Array, Array]:
             with jax.numpy_dtype_promotion("standard"):
                 before = ravel_pytree(one)[1](row)
-                after = explicit(before, data)
+                after = data(before)
                 row = jnp.where(unfinished(before), ravel_pytree(after)[0], row)
             return row, ~(unfinished(before) & unfinished(after))
 
