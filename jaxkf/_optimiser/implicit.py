@@ -19,10 +19,11 @@ def frozen(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
 
 @jax.custom_jvp
 def at_maximum(
-    point: Array, value: Array, usable: Array, objective: running.Function
+    point: Array, value: Array, usable: Array, objective: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Give a maximum of an objective, found by any means, its derivatives in the objective's data.
+    """Give a maximum of an objective, found by any means, its derivatives.
 
+    The objective is a pytree whose leaves are its data.
     The gradient g stays zero as the data move, so d point = -H⁻¹ (∂g/∂data) d data, and the
     value moves as it would at a fixed point. Unless `usable`, both derivatives are zero.
     """

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
@@ -93,14 +94,13 @@ def learn(
         return given * jnp.exp(jnp.where(learned, point, 0))
 
     @la.full_precision
-    def objective(point: Array, data: Any) -> Array:
-        fold, prior, given = data
+    def evidence(fold: Fold, prior: Prior, given: Array, point: Array) -> Array:
         noise, scale = variances(point, given)
         return solve(fold, scaled(prior, scale), noise).log_likelihood
 
     given = jnp.stack([noise if noise_var is None else noise_var, scale])
     peak = 0 * lax.stop_gradient(given)  # under `jax.vmap`, mapped just as its derivative is
-    point, value = at_maximum(objective, peak, value, usable, (fold, prior, given))
+    point, value = at_maximum(peak, value, usable, Partial(evidence, fold, prior, given))
     noise, scale = variances(point, given)
     return Learned(noise, scale, value, status)
 
