@@ -59,9 +59,12 @@ def log_likelihood(
 
 
 def likelihood_terms(
-    model: Model, y: Numbers, form: str = "factored", profile: bool = False
+    model: Model, y: Numbers, form: str = "factored", length: Any = None, profile: bool = False
 ) -> Terms:
-    """The log-likelihood and its counts. With `profile`, at the covariances' best scale."""
+    """The log-likelihood and its counts. With `profile`, at the covariances' best scale.
+
+    Any rows of y after the first `length` are NaN.
+    """
     system, y, valid = problem(model, y)
     return _terms(Pass.of(system, "likelihood", form, profile=profile), system, y, valid)
 

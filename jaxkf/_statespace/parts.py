@@ -61,8 +61,7 @@ def checked_prior(prior: Gaussian | None, size: int, dtype: Any) -> Gaussian:
     check_finite("prior.mean", prior.mean)
     check_covariance("prior.cov", prior.cov, flat=True)
     copy = cast(prior, dtype)
-    if hasattr(prior, "_pattern"):
-        vars(copy)["_pattern"] = prior._pattern
+    vars(copy).update({k: v for k, v in vars(prior).items() if k in ("_pattern", "_flat_states")})
     return copy
 
 

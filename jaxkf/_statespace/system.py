@@ -73,12 +73,16 @@ def start_of(prior: Gaussian) -> Start:
     if not (hasattr(prior, "_pattern") or (concrete and not np.any([prior._root, prior._flat]))):
         _, cov, root, flat = _to_belief(prior)
         known = not is_traced(prior.cov) and np.all(np.isfinite(prior.cov))
+        known = known or vars(prior).get("_flat_states") == ()
         return Start(prior.mean, cov, root, None if known else flat.basis, None, None)
     if not concrete:
         basis = jnp.diag(jnp.isinf(jnp.diagonal(prior.cov)).astype(dtype))
         pattern = np.array(vars(prior)["_pattern"], object)
-        states = tuple(np.flatnonzero(np.diagonal(pattern) == np.inf).tolist()) or None
         zeros = tuple(map(tuple, np.where(pattern == np.inf, 0.0, pattern)))
+        if (states := vars(prior).get("_flat_states")) is not None:
+            basis = np.eye(size, dtype=dtype)[:, list(states)] if states else None
+        else:
+            states = tuple(np.flatnonzero(np.diagonal(pattern) == np.inf).tolist()) or None
         return Start(prior.mean, finite_part(prior.cov), None, basis, zeros, states)
     unknown = np.isinf(np.diagonal(prior.cov))
     finite = np.where(unknown[:, None] | unknown[None, :], 0, prior.cov)
