@@ -48,3 +48,25 @@ def record(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def _records(tree: Any) -> list[Any]:
+    """Every record in a pytree, the outer ones first."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: x is not tree and dataclasses.is_dataclass(x))
+    inner = (_records(x) for x in nodes if x is not tree and dataclasses.is_dataclass(x))
+    return sum(inner, [tree] if dataclasses.is_dataclass(tree) else [])
+
+
+def notes_of(tree: Any) -> list[dict[str, Any]]:
+    """The facts that each record holds beside its fields, and that rebuilding it would lose."""
+    return [
+        {k: v for k, v in vars(x).items() if k not in x.__dataclass_fields__ and not callable(v)}
+        for x in _records(tree)
+    ]
+
+
+def with_notes(tree: T, notes: list[dict[str, Any]]) -> T:
+    """Put such facts back into a pytree that has just been rebuilt."""
+    for x, facts in zip(_records(tree), notes, strict=True):
+        vars(x).update(facts)
+    return tree

@@ -33,6 +33,7 @@ class Scale(NamedTuple):
 
     var: Array  # of a change from one step to the next
     span: Array  # the steps from the first observation to the last
+    rows: Array  # all its steps; any further rows of features are zero
 
     def variance(self, most: Any, least: Any) -> Positive:
         """A variance that explains the series alone at `most`, and begins to show at `least`."""
@@ -215,7 +216,7 @@ class Regression:
     def constraints(self, scale: Scale) -> list[Any]:
         if not self.drifting:
             return []
-        power = jnp.mean(jnp.square(self.features), axis=0).astype(scale.var.dtype)
+        power = jnp.sum(jnp.square(self.features), axis=0).astype(scale.var.dtype) / scale.rows
         power = la.where(power > 0, power, 1.0)
         return [scale.variance(0.5 / power, 10 / scale.span**2 / power)]
 

@@ -1,41 +1,43 @@
 """From a problem to its estimates: survey, climb, and judge."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._inputs import as_count, require
 from .._optimiser import maximize
 from .._optimiser.curvature import standard_errors
 from .._optimiser.implicit import frozen
-from .._optimiser.loop import check_optimizer
+from .._optimiser.taken import Optimizer, taken_in
+from .._pytree import record, static
 from .._statespace.inference import Terms
 from .._status import Status, first_status
-from .families import Panel, Problem
-from .reuse import Fingerprinted
+from .families import Job, Panel, Problem
 from .survey import Survey, survey
 
 
-class Options(NamedTuple):
+@record
+class Options:
     """The user's choices, as `fit` describes them."""
 
-    log_prior: Callable[[Any], Array] | None
-    optimizer: optax.GradientTransformation | None
-    max_steps: int | None
+    log_prior: running.Function | None
+    optimizer: Optimizer | None
+    max_steps: int | None = static()
 
     @staticmethod
-    def of(example: Any, log_prior: Any, optimizer: Any, max_steps: Any) -> "Options":
-        """Checked options that can be hashed, for parameters like the example."""
+    def of(job: Job, log_prior: Any, optimizer: Any, max_steps: Any) -> "Options":
+        """Checked options, with the user's functions as they are now."""
         if log_prior is not None:
             require(callable(log_prior), "log_prior must be a function from params to a number")
-            log_prior = Fingerprinted.of(log_prior, example)
+            log_prior = running.traced(log_prior, job.family.example(job.panel.dtype))
         if optimizer is not None:
-            check_optimizer(optimizer)
+            point = jax.ShapeDtypeStruct((job.family.size,), job.panel.dtype)
+            optimizer = taken_in(optimizer, point)
         if max_steps is not None:
             max_steps = as_count("max_steps", max_steps, least=1)
         return Options(log_prior, optimizer, max_steps)

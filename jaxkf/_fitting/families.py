@@ -1,5 +1,6 @@
 """The three things that can be fitted, as one: a family of models over a space of parameters."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .._components.blocks import Autoregression, Level, Regression, Scale, Trend
 from .._components.structure import Components, is_variance
-from .._gaussian import precision
 from .._inputs import float_type, is_traced, require
 from .._optimiser.constraints import Bounded, Period, Positive, as_start, variances
 from .._optimiser.space import Space, is_constraint
@@ -20,9 +21,9 @@ from .._pytree import changed, record, static
 from .._statespace import likelihood_terms
 from .._statespace.inference import Terms
 from .._statespace.parts import fields, per_step
-from .._statespace.system import Model, ready
+from .._statespace.system import Model
+from .building import Builder, Traced
 from .result import Fit
-from .reuse import Fingerprinted
 
 Panel = Float[Array, "series T m"]
 
@@ -45,39 +46,29 @@ class Structural:
     chosen: dict[str, Any]
     form: str = static()
 
-    def model(self, params: dict[str, Any]) -> Model:
-        return self.spec._model(params, float_type(params))
+    @property
+    def size(self) -> int:
+        shapes = self.spec._shapes()
+        return sum(math.prod(shapes[name]) for name in self.spec.names)
 
     def example(self, dtype: Any) -> Any:
         shapes = self.spec._shapes()
         return {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in self.spec.names}
 
-    def result(self, numbers: dict[str, Any]) -> Fit:
-        states = tuple((name, own.start, own.stop) for name, own in self.spec.states.items())
-        return Fit(**numbers, model=self.model(numbers["params"]), _states=states)
-
-    def problem(self, panel: Panel) -> Problem:
+    def problem(self, panel: Panel, length: Any) -> Problem:
         """The series in units of their own changes, and about zero if a level takes up the rest."""
-        spec, steps, dtype = self.spec, panel.shape[1], panel.dtype
-        for rows in (len(b.features) for b in spec._blocks if isinstance(b, Regression)):
-            require(
-                rows >= steps, f"features must have a row for each of {steps} steps; got {rows}"
-            )
-        blocks = [
-            changed(b, features=b.features[:steps]) if isinstance(b, Regression) else b
-            for b in spec._blocks
-        ]
-        spec = changed(spec, _blocks=tuple(blocks))
+        spec, dtype = self.spec, panel.dtype
         origin, unit, span = _measure(jax.lax.stop_gradient(panel))
-        if not any(isinstance(block, Level | Trend) for block in blocks):
+        if not any(isinstance(block, Level | Trend) for block in spec._blocks):
             origin = jnp.zeros_like(origin)
 
         def terms(params: dict[str, Any], y: Array) -> Terms:
-            found = likelihood_terms(spec._model(params, dtype, unit**2), y, self.form)
+            found = likelihood_terms(spec._model(params, dtype, unit**2), y, self.form, length)
             return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
 
+        rows = jnp.asarray(panel.shape[1] if length is None else length).astype(dtype)
         own = {name: x for name, x in self.chosen.items() if is_constraint(x)}
-        constraints = spec._constraints(Scale(unit**2, span)) | own
+        constraints = spec._constraints(Scale(unit**2, span, rows)) | own
         space = Space.of(jax.lax.stop_gradient(constraints), dtype)
         names = sorted(constraints)
         guess = [
@@ -119,33 +110,43 @@ class Built:
     """Any function from parameters to a model."""
 
     space: Space
-    model: Callable[[Any], Model] = static()
+    build: Builder
     form: str = static()
+
+    @property
+    def size(self) -> int:
+        return self.space.size
 
     def example(self, dtype: Any) -> Any:
         return self.space.params(self.space.guess)
 
-    def result(self, numbers: dict[str, Any]) -> Fit:
-        return Fit(**numbers, model=self.model(numbers["params"]))
-
-    def problem(self, panel: Panel) -> Problem:
+    def problem(self, panel: Panel, length: Any) -> Problem:
         def terms(params: Any, y: Array) -> Terms:
-            return likelihood_terms(self.model(params), y, self.form)
+            return likelihood_terms(self.build(params), y, self.form, length)
 
-        return Problem(jax.lax.stop_gradient(self.space), panel, terms, False, True)
+        space = _with_noise(jax.lax.stop_gradient(self.space), self.build)
+        return Problem(space, panel, terms, False, True)
 
 
 Family = Structural | Built
 
 
-def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family, np.dtype, int]:
-    """The family that `fit` was given, the precision to fit it in, and its outputs."""
+class Job(NamedTuple):
+    """The arguments of a fit's program, and how to make a `Fit` of the numbers that it returns."""
+
+    family: Family
+    panel: Panel
+    length: Any  # how many rows of the panel are real, if it is padded
+    result: Callable[[dict[str, Any]], Fit]
+
+
+def job_of(
+    model: Any, params: Any, y: Any, as_panel: Callable[[Any, int], Panel], form: str | None
+) -> Job:
+    """The job that `fit` was given. `as_panel` checks y, for a precision and number of outputs."""
     if isinstance(model, Components):
-        # With over two flat states, the filter itself takes care of a start that is not benign.
-        flat = sum(b.size for b in model._blocks if not isinstance(b, Autoregression))
-        safe = flat > 2 or all(b.benign for b in model._blocks)
-        form = form or ("covariance" if safe else "factored")
-        return Structural(model, _chosen(model, params), form), float_type(y, model._blocks), 1
+        chosen = _chosen(model, params)
+        return _structural_job(model, chosen, as_panel(float_type(y, model._blocks), 1), form)
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)
     else:
@@ -160,16 +161,53 @@ def family_of(model: Any, params: Any, y: Any, form: str | None) -> tuple[Family
         )
         build = model
     space = Space.of(params, float_type(y))
-    example = build(space.params(space.guess))
-    require(
-        hasattr(example, "_stages"),
-        f"model(params) must return a LinearModel or NonlinearModel; got {type(example).__name__}",
-    )
-    dtype = precision(example, y)
-    space = Space.of(params, dtype)
-    build = Fingerprinted.of(build, space.params(space.guess))
-    outputs = ready(example)._stages()[1].shape[0]
-    return Built(_with_noise(space, build), build, form or "factored"), dtype, outputs
+    traced = Traced(build, space.params(space.guess), y)
+    if traced.dtype != space.guess[0].dtype:
+        space = Space.of(params, traced.dtype)
+        traced = Traced(build, space.params(space.guess), np.empty(0, traced.dtype))
+    panel = as_panel(traced.dtype, traced.outputs)
+    builder, size = traced.builder(panel.shape[1])
+    if not is_traced(builder, space):
+        with jax.core.eval_context():  # refuse a start that is no model
+            traced.model(builder, space.params(space.guess))
+
+    def result(numbers: dict[str, Any]) -> Fit:
+        return Fit(**numbers, model=traced.model(builder, numbers["params"]))
+
+    return Job(Built(space, builder, form or "factored"), *_padded(panel, size), result)
+
+
+def _structural_job(spec: Components, chosen: Any, panel: Panel, form: str | None) -> Job:
+    steps = panel.shape[1]
+    size = running.padded_length(steps)
+
+    def sized(block: Any) -> Any:
+        if not isinstance(block, Regression):
+            return block
+        rows = len(block.features)
+        require(rows >= steps, f"features must have a row for each of {steps} steps; got {rows}")
+        return changed(
+            block, features=running.padded(running.trimmed(block.features, steps), size, 0)
+        )
+
+    def result(numbers: dict[str, Any]) -> Fit:
+        params = numbers["params"]
+        params = params if is_traced(params) else jax.tree.map(np.asarray, params)
+        states = tuple((name, own.start, own.stop) for name, own in spec.states.items())
+        return Fit(**numbers, model=spec._model(params, panel.dtype), _states=states)
+
+    # With over two flat states, the filter itself takes care of a start that is not benign.
+    flat = sum(b.size for b in spec._blocks if not isinstance(b, Autoregression))
+    safe = flat > 2 or all(b.benign for b in spec._blocks)
+    form = form or ("covariance" if safe else "factored")
+    family = Structural(changed(spec, _blocks=tuple(map(sized, spec._blocks))), chosen, form)
+    return Job(family, *_padded(panel, size if running.is_padding() else None), result)
+
+
+def _padded(panel: Panel, size: int | None) -> tuple[Panel, Any]:
+    if size is None:
+        return panel, None
+    return running.padded(panel, size, axis=1), np.int32(panel.shape[1])
 
 
 def _chosen(spec: Components, params: Any) -> dict[str, Any]:
@@ -217,7 +255,7 @@ def _replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
     return lambda parts: model.replace(**parts), parts
 
 
-def _with_noise(space: Space, build: Callable[[Any], Model]) -> Space:
+def _with_noise(space: Space, build: Builder) -> Space:
     """Count as noise only the positive parameters on which the noise covariances depend."""
 
     def covariances(values: list[Array]) -> Any:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _linalg as la
+from .. import _running as running
 from .._inputs import (
     Numbers,
     as_array,
@@ -26,9 +27,8 @@ from .._optimiser.minibatch import ascend
 from .._statespace.inference import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate, explore
-from .families import Family, Panel, Problem, family_of
+from .families import Family, Panel, Problem, job_of
 from .result import Fit
-from .reuse import compiled
 
 # The starts are chosen on this many series at most.
 _SURVEYED = 64
@@ -67,16 +67,20 @@ def fit_shared(
     >>> print(f"{fit.params['level_var']:.0f}")
     4
     """
-    family, dtype, outputs = family_of(model, params, Y, form)
-    Y = as_array("Y", Y, dtype)
-    if Y.size and Y.shape[2:] != (outputs,) and (Y.ndim, outputs) != (2, 1):
-        flat = [("N", "T")] if outputs == 1 else []
-        raise shape_error("Y", Y.shape, *flat, ("N", "T", outputs))
-    check_observations("Y", Y)
+
+    def as_panel(dtype: Any, outputs: int) -> Panel:
+        series = as_array("Y", Y, dtype)
+        if series.size and series.shape[2:] != (outputs,) and (series.ndim, outputs) != (2, 1):
+            flat = [("N", "T")] if outputs == 1 else []
+            raise shape_error("Y", series.shape, *flat, ("N", "T", outputs))
+        check_observations("Y", series)
+        return series.reshape(*series.shape[:2], outputs)
+
+    job = job_of(model, params, Y, as_panel, form)
     if batch_size is not None:
-        batch_size = min(as_count("batch_size", batch_size, least=1), len(Y))
+        batch_size = min(as_count("batch_size", batch_size, least=1), len(job.panel))
         require(key is not None, "batch_size needs a key, such as key=jax.random.key(0)")
-    options = Options.of(family.example(dtype), log_prior, optimizer, max_steps)
+    options = Options.of(job, log_prior, optimizer, max_steps)
 
     eager = not under_a_trace()
     if devices is None:
@@ -86,15 +90,16 @@ def fit_shared(
         "devices must be one or more of jax.devices()",
     )
     layout = _Layout(tuple(devices), batch_size and -(-batch_size // len(devices)))
-    panel = layout.padded(Y.reshape(*Y.shape[:2], outputs))
+    panel = layout.padded(job.panel)
     if eager:
         panel = jax.make_array_from_callback(
             panel.shape, layout.placed("series"), panel.__getitem__
         )
-    numbers = _fit_shared((*options, layout), family, panel, None if batch_size is None else key)
+    key = None if batch_size is None else key
+    numbers = _fit_shared(layout, options, job.family, panel, job.length, key)
     if eager:
         numbers = jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
-    return family.result(numbers)
+    return job.result(numbers)
 
 
 class _Layout(NamedTuple):
@@ -109,9 +114,7 @@ class _Layout(NamedTuple):
     def padded(self, panel: Any) -> Any:
         """The panel with enough empty series to give every device whole chunks."""
         more = -len(panel) % (len(self.devices) * (self.chunk or 1))
-        xp = np if isinstance(panel, np.ndarray) else jnp
-        empty = xp.full((more, *panel.shape[1:]), np.nan, panel.dtype)
-        return xp.concatenate([panel, empty]) if more else panel
+        return running.padded(panel, len(panel) + more)
 
     def total(self, problem: Problem, panel: Panel, params: Any) -> Terms:
         """The terms of a panel. Each device filters its own series, and only sums are shared."""
@@ -144,10 +147,11 @@ def _summed(each: Terms) -> Terms:
     )
 
 
-@compiled
-def _fit_shared(settings: Any, family: Family, panel: Panel, key: Any) -> dict[str, Any]:
-    options, layout = Options(*settings[:-1]), settings[-1]
-    problem = family.problem(panel)
+@running.jit(static_argnums=0)
+def _fit_shared(
+    layout: _Layout, options: Options, family: Family, panel: Panel, length: Any, key: Any
+) -> dict[str, Any]:
+    problem = family.problem(panel, length)
     evaluate = functools.partial(layout.total, problem, problem.panel)
 
     sample = _sample(jax.lax.stop_gradient(problem.panel))

@@ -6,12 +6,12 @@ from typing import Any
 import optax
 from jaxtyping import Array
 
+from .. import _running as running
 from .._inputs import Numbers, as_array, check_observations, shape_error
 from .._statespace.inference import Terms
 from .estimate import Options, estimate, explore
-from .families import Family, Panel, family_of
+from .families import Family, Panel, job_of
 from .result import Fit
-from .reuse import compiled
 
 
 def fit(
@@ -53,19 +53,24 @@ def fit(
     >>> print(f"{fit.params['level_var']:.2f} {fit.params['observation_var']:.2f} {fit.ok}")
     4.50 0.00 True
     """
-    family, dtype, outputs = family_of(model, params, y, form)
-    y = as_array("y", y, dtype)
-    if y.size and y.shape[1:] != (outputs,) and (y.ndim, outputs) != (1, 1):
-        error = shape_error("y", y.shape, *([("T",)] if outputs == 1 else []), ("T", outputs))
-        raise ValueError(f"{error}. For many series use jaxkf.batch or jaxkf.fit_shared")
-    check_observations("y", y)
-    options = Options.of(family.example(dtype), log_prior, optimizer, max_steps)
-    return family.result(_fit(options, family, y.reshape(1, -1, outputs)))
+
+    def as_panel(dtype: Any, outputs: int) -> Panel:
+        series = as_array("y", y, dtype)
+        if series.size and series.shape[1:] != (outputs,) and (series.ndim, outputs) != (1, 1):
+            flat = [("T",)] if outputs == 1 else []
+            error = shape_error("y", series.shape, *flat, ("T", outputs))
+            raise ValueError(f"{error}. For many series use jaxkf.batch or jaxkf.fit_shared")
+        check_observations("y", series)
+        return series.reshape(1, -1, outputs)
+
+    job = job_of(model, params, y, as_panel, form)
+    options = Options.of(job, log_prior, optimizer, max_steps)
+    return job.result(_fit(options, job.family, job.panel, job.length))
 
 
-@compiled
-def _fit(options: Options, family: Family, panel: Panel) -> dict[str, Any]:
-    problem = family.problem(panel)
+@running.jit
+def _fit(options: Options, family: Family, panel: Panel, length: Any) -> dict[str, Any]:
+    problem = family.problem(panel, length)
 
     def evaluate(params: Any) -> Terms:
         return problem.terms(params, problem.panel[0])

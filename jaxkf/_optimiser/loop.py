@@ -17,6 +17,7 @@ from .._status import Status, first_status
 from .bfgs import BFGSState, bfgs, decided, rounding
 from .implicit import at_maximum
 from .pool import pooled_while
+from .taken import Optimizer, Searching, taken_in
 
 # Beyond this many parameters a dense inverse Hessian costs more than it saves.
 DENSE_LIMIT = 256
@@ -38,7 +39,7 @@ def maximize(
     objective: Callable[[Any], Array],
     starts: Any,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | Optimizer | None = None,
     max_steps: int | None = None,
     skip: ArrayLike = False,
     curvature: bool = False,
@@ -61,11 +62,12 @@ def maximize(
     first, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], starts))
     points = jax.lax.stop_gradient(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
     height = running.hoisted(lambda point: objective(unravel(point)).astype(first.dtype), first)
-    default_steps = 500 if optimizer is None else 5000
+    stepper = taken_in(optimizer, unravel(first))
+    default_steps = 500 if stepper is None else 5000
     found = _search(
         jax.lax.stop_gradient(height),
         points,
-        None if optimizer is None else _on_vectors(optimizer, unravel),
+        None if stepper is None else _on_vectors(stepper, unravel),
         as_count("max_steps", default_steps if max_steps is None else max_steps, least=1),
         skip,
         first.size if curvature else 0,
@@ -120,7 +122,7 @@ def _search(
     """
     (count, size), dtype = starts.shape, starts.dtype
     dense = optimizer is None and size <= DENSE_LIMIT
-    stepper = bfgs() if dense else optimizer or optax.lbfgs()
+    stepper: Any = bfgs() if dense else optimizer or Searching(optax.lbfgs())
     zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
 
     def loss_of(point: Array) -> Array:
@@ -143,8 +145,8 @@ def _search(
                 gradient, climb.state, climb.point, value=loss, grad=gradient, value_fn=loss_of
             )
         if dense:
-            keep, calm, converged, ended = _judge_bfgs(state, loss, climb, best)  # type: ignore[arg-type]
-            spread = jnp.sqrt(jnp.sum(state.root**2, axis=1))  # type: ignore[union-attr]
+            keep, calm, converged, ended = _judge_bfgs(state, loss, climb, best)
+            spread = jnp.sqrt(jnp.sum(state.root**2, axis=1))
         else:
             keep, calm, converged, ended = _judge(loss, gradient, climb)
             spread = climb.peak.spread
@@ -209,30 +211,19 @@ def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def check_optimizer(optimizer: Any) -> None:
-    """Refuse what is not an optax optimiser."""
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(
-            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}"
-        )
-
-
 def _on_vectors(
-    optimizer: optax.GradientTransformation, unravel: Callable[[Array], Any]
+    optimizer: Optimizer, unravel: Callable[[Array], Any]
 ) -> optax.GradientTransformationExtraArgs:
     """Let an optimiser see the parameters as a pytree, which masks and partitions need."""
-    check_optimizer(optimizer)
-    inner = optax.with_extra_args_support(optimizer)
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
-        updates, state = inner.update(
+        updates, state = optimizer.update(
             unravel(gradient),
             state,
             unravel(params),
             value=extra["value"],
-            grad=unravel(gradient),
             value_fn=lambda tree: extra["value_fn"](ravel_pytree(tree)[0]),
         )
         return ravel_pytree(updates)[0], state
 
-    return optax.GradientTransformationExtraArgs(lambda params: inner.init(unravel(params)), update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(lambda x: optimizer.init(unravel(x)), update)  # type: ignore[arg-type]

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .taken import Optimizer
+
 
 def ascend(
     objective: Callable[[Array, PRNGKeyArray], Array],
     start: Float[Array, " k"],
     key: PRNGKeyArray,
     steps: int,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
 ) -> Float[Array, " k"]:
     """Climb ``objective(point, key)`` with a new key at each step; by default with Adam.
 
@@ -24,7 +26,7 @@ def ascend(
     adam = optax.adam(
         lambda step: 0.2 * (1 - step.astype(number) / steps) ** 2, b1=number(0.8), b2=number(0.95)
     )
-    stepper = optax.with_extra_args_support(optimizer or adam)
+    stepper: Any = optimizer or optax.with_extra_args_support(adam)
 
     def step(carry: Any, key: PRNGKeyArray) -> tuple[Any, None]:
         point, state = carry

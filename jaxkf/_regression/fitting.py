@@ -93,10 +93,11 @@ def fit_regression(
     >>> bool(fit.ok), round(float(fit.noise_var) ** 0.5, 1)
     (True, 0.3)
     """
-    search = as_search(prior_var is None and prior is None, optimizer, max_steps)
-    require(flat is None or search.learns_prior, "flat needs prior_var and prior left out")
-    problem = as_problem(A, z, noise_var, 1.0 if search.learns_prior else prior_var, prior)
+    learns_prior = prior_var is None and prior is None
+    require(flat is None or learns_prior, "flat needs prior_var and prior left out")
+    problem = as_problem(A, z, noise_var, 1.0 if learns_prior else prior_var, prior)
     ones = problem.prior.var
+    search = as_search(learns_prior, optimizer, max_steps, ones.dtype)
     if flat is not None:
         flat = as_array("flat", flat, ones.dtype)
         if flat.shape != ones.shape:
@@ -119,7 +120,7 @@ def with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
     return changed(fit, posterior=changed(fit.posterior, _per_row=True), noise_var=noise_var)
 
 
-@running.jit(static_argnums=4)
+@running.jit
 @la.full_precision
 def _fit(
     fold: Fold, prior: Prior, noise_var: Array | None, prior_var: Array | None, search: Search

@@ -2,40 +2,38 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._inputs import as_count, require
+from .._inputs import as_count
 from .._optimiser import maximize
 from .._optimiser.bfgs import rounding
+from .._optimiser.taken import Optimizer, taken_in
+from .._pytree import record, static
 from .._status import Status
 
 _FINE, _COARSE = 32, 8  # points of the grid before and after its bend
 _CLIMBS = 3
 
 
-class Search(NamedTuple):
+@record
+class Search:
     """What is to be learned beside a noise variance that is not given, and how."""
 
-    learns_prior: bool
-    optimizer: optax.GradientTransformation | None
-    max_steps: int | None
+    learns_prior: bool = static()
+    optimizer: Optimizer | None
+    max_steps: int | None = static()
 
 
-def as_search(learns_prior: bool, optimizer: Any, max_steps: Any) -> Search:
+def as_search(learns_prior: bool, optimizer: Any, max_steps: Any, dtype: Any) -> Search:
     """Check the options of a search, which decide what is compiled."""
-    require(
-        optimizer is None or isinstance(optimizer, optax.GradientTransformation),
-        f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}",
-    )
     steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
-    return Search(learns_prior, optimizer, steps)
+    return Search(learns_prior, taken_in(optimizer, jax.ShapeDtypeStruct((), dtype)), steps)
 
 
 def highest_peak(

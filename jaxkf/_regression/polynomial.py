@@ -115,7 +115,7 @@ def fit_polynomial(
         if prior_var.ndim:
             raise shape_error("prior_var", prior_var.shape, ())
         check_covariance("prior_var", prior_var, flat=True)
-    search = as_search(prior_var is None, optimizer, max_steps)
+    search = as_search(prior_var is None, optimizer, max_steps, dtype)
     max_order = as_count("max_order", max_order)
     per_row = noise_var is not None and noise_var.ndim > 0
     points = padded(Rows(x, z, noise_var if per_row else None))
@@ -139,7 +139,7 @@ def _folded(points: Rows, max_order: int, raw: bool) -> tuple[Fold, Array | None
     return absorb(start, Rows(A, z - middle, var)), domain, jnp.pad(middle[None], (0, max_order))
 
 
-@running.jit(static_argnums=5)
+@running.jit
 @la.full_precision
 def _fit(
     fold: Fold,

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._inputs import is_traced
 from .._pytree import record, static
+from .programs import jit
 from .reading import read
 
 # Whole numbers in arrays up to this size are taken for indices.
@@ -65,6 +66,12 @@ class Function:
         closed, leaves = self.program.closed, jax.tree.leaves(arguments)
         results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *self.arrays, *leaves)
         return self.program.results.unflatten(results)
+
+
+@jit
+def evaluated(function: Function, *arguments: Any) -> Any:
+    """A function's result, from one compiled program rather than one for each operation."""
+    return function(*arguments)
 
 
 def _all_but_plain(x: Any) -> bool:

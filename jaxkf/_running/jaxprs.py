@@ -33,11 +33,11 @@ _ARITHMETIC: dict[str, Any] = {
     "mul": operator.mul,
     "neg": operator.neg,
 }
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil convert_element_type cos cosh div eq
     erf exp expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min ne not or pow
     rem round rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh""".split()  # noqa: SIM905
-)
+).union(_ARITHMETIC)
 
 
 def cost(jaxpr: Any) -> int:
@@ -141,8 +141,8 @@ def alone(equation: Any) -> Any:
     )
 
 
-def _bind(equation: Any, *operands: Any) -> list[Any]:
-    # Through a program, since how to bind an equation differs by version of JAX.
+def bind(equation: Any, *operands: Any) -> list[Any]:
+    """Apply an equation. Through a program, since how to bind one differs by version of JAX."""
     return jax.core.eval_jaxpr(alone(equation), [], *operands)
 
 
@@ -163,13 +163,13 @@ def _apply(equation: Any, operands: list[Any], dtype: Any) -> list[Any]:
         return run_on_entries(params["jaxpr"], operands, dtype)
     if all(map(_is_known, operands)) and not equation.effects:
         with jax.ensure_compile_time_eval():
-            return _bind(equation, *map(_whole, operands, equation.invars))
+            return bind(equation, *map(_whole, operands, equation.invars))
 
     kind = equation.outvars[0].aval.dtype if equation.outvars else None
     if kind in (dtype, np.dtype(bool)) and all(map(is_entries, operands)):
         if name in _ARITHMETIC and kind == dtype:
             return [np.asarray(_ARITHMETIC[name](*operands), object)]
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             scalar = functools.partial(_elementwise, _Scalar(equation, id(equation)), dtype)
             return [np.asarray(np.frompyfunc(scalar, len(operands), 1)(*operands), object)]
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
@@ -182,7 +182,7 @@ def _apply(equation: Any, operands: list[Any], dtype: Any) -> list[Any]:
         data = range(len(operands))[_LINEAR[name]]
         if all(i in data or _is_known(x) for i, x in enumerate(operands)):
             return _linear(equation, operands, data, dtype)
-    return _bind(equation, *map(_whole, operands, equation.invars))
+    return bind(equation, *map(_whole, operands, equation.invars))
 
 
 def _elementwise(operation: _Scalar, dtype: Any, *xs: Any) -> Any:
@@ -206,7 +206,7 @@ def _linear(equation: Any, operands: list[Any], data: range, dtype: Any) -> list
     ]
     axes = [0 if i in data else None for i in range(len(operands))]
     with jax.ensure_compile_time_eval():
-        images = jax.vmap(functools.partial(_bind, equation), axes)(*given)
+        images = jax.vmap(functools.partial(bind, equation), axes)(*given)
     matrices = (np.asarray(image).astype(object) for image in images)
     return [np.asarray(np.tensordot(entries, matrix, 1), object) for matrix in matrices]
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._inputs import is_traced
-from .jaxprs import alone
+from .jaxprs import bind
 
 Lifts = Callable[[Any], bool]
 """Whether a concrete constant is to be a value, rather than part of the key."""
@@ -120,7 +120,7 @@ def _read_once(program: Any, lifts: Lifts | None, rules: Any) -> Reading:
 
 
 def _binding(equation: Any) -> Callable[[Any, Any], Any]:
-    return lambda _, operands: jax.core.eval_jaxpr(alone(equation), [], *operands)
+    return lambda _, operands: bind(equation, *operands)
 
 
 def _as_it_is(equation: Any, lifts: Lifts | None, rules: Any) -> Reading:
@@ -129,6 +129,11 @@ def _as_it_is(equation: Any, lifts: Lifts | None, rules: Any) -> Reading:
 
 def _source(equation: Any) -> str:
     return equation.params["jaxpr"].jaxpr.debug_info.func_filename or ""
+
+
+def is_from_jax(equation: Any) -> bool:
+    """Whether a `jit` equation calls one of JAX's own functions."""
+    return _source(equation).startswith(_JAX)
 
 
 def is_own_program(equation: Any) -> bool:
@@ -141,9 +146,7 @@ def _call(equation: Any, lifts: Lifts | None, rules: Any) -> Reading:
     if is_own_program(equation):  # long to read, and its user's values are arguments already
         return Reading(params["jaxpr"], [], _binding(equation))
     placements = (*params["in_shardings"], *params["out_shardings"])
-    if _source(equation).startswith(_JAX) or any(
-        isinstance(x, jax.sharding.Sharding) for x in placements
-    ):
+    if is_from_jax(equation) or any(isinstance(x, jax.sharding.Sharding) for x in placements):
         return _as_it_is(equation, lifts, rules)
     return _read_once(params["jaxpr"], lifts, rules)
 
@@ -255,7 +258,7 @@ def _derivative(equation: Any, forward: bool) -> Any:
     def derivative(xs: list[Any], seeds: list[Any]) -> Any:
         def results(*moved: Any) -> Any:
             changed = dict(enumerate(xs)) | dict(zip(moving, moved, strict=True))
-            ys = _binding(equation)((), changed.values())
+            ys = bind(equation, *changed.values())
             return list(filter(_is_real, ys)), ys
 
         at = [xs[i] for i in moving]
