@@ -41,7 +41,7 @@ def failing_together() -> Iterator[None]:
     """Raise in every process if one raises, so that none waits for results that cannot come."""
     try:
         yield
-    except Exception:
+    except BaseException:  # Ctrl-C too
         process_allgather(np.array([1], np.uint32))
         raise
     if len(failed := np.flatnonzero(process_allgather(np.array([0], np.uint32)))):

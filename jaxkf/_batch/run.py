@@ -9,14 +9,19 @@ from contextlib import nullcontext
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .. import _running as running
 from .._inputs import as_count, under_a_trace
+from .._running import chunks
 from . import hosts
 from .arguments import Arguments, on_host, read_rows
-from .program import Program, signature, typed_like
+from .program import Program, in_callers_program, is_small, raw, signature, typed_like
 from .progress import progress_bar
-from .sizing import device_memory
+
+# Tracing again is cheap, so a batched function remembers only this many layouts of arguments.
+_LAYOUTS = 16
 
 
 def batch(
@@ -30,7 +35,7 @@ def batch(
     """Like ``jax.jit(jax.vmap(fn))``, but in chunks, on every core, device and host.
 
     The result is ``stack([fn(x[0]), fn(x[1]), ...])``, leaf by leaf. Chunks have one size, so
-    one compilation serves any number of series, and only the results grow with that number. A
+    a compilation or two serve any number of series, and only the results grow with that number. A
     memory-mapped argument is read a chunk at a time. Under `jax.distributed`, every process
     passes the whole input, works on its share, and receives the whole result.
 
@@ -43,7 +48,7 @@ def batch(
             the memory that `fn` needs.
         in_axes: For each positional argument, 0 if its leaves have a leading axis of series, or
             None if all series share it. Keyword arguments always have that axis.
-        devices: The local devices to use; by default, all.
+        devices: The local devices to use; by default, all. The results are on the first.
         progress: Whether to draw a bar on standard error. By default one appears on a terminal,
             after a second.
 
@@ -78,12 +83,16 @@ def batched(
     def run(*args: Any, **kwargs: Any) -> Any:
         arguments = Arguments.of(args, kwargs, in_axes)
         chosen = jax.local_devices() if devices is None else list(devices)
-        if under_a_trace():  # fn may close over tracers, which must not outlive their trace
-            return Program(fn, arguments, chunk_size, chosen).traced(arguments)
-        key = signature(arguments)
-        if key not in programs:
-            programs[key] = make(fn, arguments, chunk_size, chosen)
-        return _execute(programs[key], arguments, progress)
+        if under_a_trace():
+            return in_callers_program(fn, arguments, chunk_size, chosen)
+        with jax.set_mesh(None):  # the chunks have a mesh of their own
+            key = signature(arguments, chosen), is_small(arguments)
+            if (program := programs.get(key)) is None:
+                if len(programs) >= _LAYOUTS:
+                    programs.clear()
+                program = programs[key] = make(fn, arguments, chunk_size, chosen)
+            results = _execute(program, arguments, progress, None if devices is None else chosen[0])
+            return jax.tree.unflatten(program.tree, map(typed_like, results, program.outputs))
 
     return run
 
@@ -95,9 +104,16 @@ def _are_local(devices: Any) -> bool:
     return len(local.intersection(devices)) == len(devices)
 
 
-def _execute(program: Program, arguments: Arguments, progress: bool | None) -> Any:
-    count, leaves = arguments.count, [on_host(leaf) for leaf in arguments.mapped]
-    several_hosts = jax.process_count() > 1
+def _execute(program: Program, arguments: Arguments, progress: bool | None, home: Any) -> list[Any]:
+    """The raw results, on the device `home` if one is given and can hold them."""
+    count, device, several_hosts = arguments.count, program.devices[0], jax.process_count() > 1
+    size = count * sum(x.size * x.dtype.itemsize for x in program.raw_outputs)
+    fits = chunks.can_hold(device, size)
+    if count and fits and chunks.is_accelerator(device) and not several_hosts:
+        with progress_bar(count, progress) as report:
+            return jax.device_put(_on_devices(program, arguments, report), device)
+
+    leaves = [on_host(leaf) for leaf in arguments.mapped]
     if several_hosts:
         hosts.check_same_input(leaves, count, arguments.shared)
     mine = hosts.share(count, jax.process_index())
@@ -109,10 +125,53 @@ def _execute(program: Program, arguments: Arguments, progress: bool | None) -> A
     if several_hosts:
         for result in results:
             hosts.exchange(result)
-    memory = device_memory(program.devices[0])
-    if memory is None or sum(result.nbytes for result in results) < memory // 2:
-        results = jax.device_put(results, may_alias=True)
-    return jax.tree.unflatten(program.tree, map(typed_like, results, program.outputs))
+    return jax.device_put(results, home, may_alias=True) if fits else results
+
+
+def _runner(program: Program, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
+    """A function from a chunk of the mapped leaves to its results, and how many may run at once."""
+    stages = program.stages()
+    held = [*shared, *program.arrays], [stage.arrays for stage in stages]
+    shared, arrays = jax.device_put(held, program.placement())
+
+    def run(mapped: list[Any]) -> list[Any]:
+        values = [*mapped, *shared]
+        for stage, own in zip(stages, arrays, strict=True):
+            results = stage.compiled(own, [values[i] for i in stage.inputs])
+            values += results
+        return results
+
+    return run, 1 if any(stage.blocks for stage in stages) else chunks.in_flight(program.devices)
+
+
+def _on_devices(program: Program, arguments: Arguments, report: Callable[[int], None]) -> list[Any]:
+    """All the results, without taking them, or any input that is on a device, to the host."""
+    (run, _), count, size = _runner(program, arguments.shared), arguments.count, program.size
+
+    def rows(leaf: Any, start: int) -> Any:
+        if isinstance(leaf, jax.Array):
+            return jax.device_put(_rows(leaf, start, size), program.placement("series"))
+        return read_rows(leaf, start, min(start + size, count), size)
+
+    parts = []
+    for start in range(0, count, size):
+        parts.append(run([rows(leaf, start) for leaf in arguments.mapped]))
+        jax.block_until_ready(parts[-2:-1])  # one chunk runs while the next is on its way
+        report(start)
+    results = jax.block_until_ready(_joined(parts, count))
+    report(count)
+    return results
+
+
+@running.jit(static_argnums=2)
+def _rows(leaf: jax.Array, start: int, size: int) -> jax.Array:
+    """`read_rows` on a device."""
+    return raw(leaf).at[start + jnp.arange(size)].get(mode="clip")
+
+
+@running.jit(static_argnums=1)
+def _joined(parts: list[list[jax.Array]], count: int) -> list[jax.Array]:
+    return [jnp.concatenate(leaves)[:count] for leaves in zip(*parts, strict=True)]
 
 
 def _fill(
@@ -121,23 +180,22 @@ def _fill(
     """Compute `rows` of the results, and yield the end of each chunk that is finished."""
     if not rows:
         return
-    compiled, x64 = program.compiled, jax.enable_x64.value
-    shared = jax.device_put(shared, program.placement())
+    (run, in_flight), x64 = _runner(program, shared), jax.enable_x64.value
 
     def work(start: int) -> int:
         stop = min(start + program.size, rows.stop)
         with jax.enable_x64(x64):  # the caller's setting belongs to the caller's thread
-            chunk = compiled([read_rows(x, start, stop, program.size) for x in leaves], shared)
+            chunk = run([read_rows(x, start, stop, program.size) for x in leaves])
         for result, part in zip(results, chunk, strict=True):
             result[start:stop] = np.asarray(part)[: stop - start]
         return stop
 
-    pool = ThreadPoolExecutor(program.in_flight, "jaxkf.batch")
+    pool = ThreadPoolExecutor(in_flight, "jaxkf.batch")
     pending: deque[Future[int]] = deque()
     try:
         for start in rows[:: program.size]:
             pending.append(pool.submit(work, start))
-            if len(pending) > 8 * program.in_flight:
+            if len(pending) > 8 * in_flight:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -25,7 +25,7 @@ import optax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .arguments import Arguments
-from .program import Program, signature
+from .program import Program, Stage, signature
 
 KEPT = 64
 """Programs; the one that was used longest ago makes way."""
@@ -41,22 +41,25 @@ def stored_program(
     hasty: bool = False,
 ) -> Program:
     """A `Program` for CPUs, from a folder that only its owner can write to, if it is there."""
-    identity = repr((_environment(), name, signature(arguments), chunk_size, devices, hasty))
+    identity = repr(
+        (_environment(), name, signature(arguments, devices), chunk_size, devices, hasty)
+    )
     path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
     with suppress(Exception):  # whatever is wrong with a stored program, compiling mends it
         return _load(path, devices)
     logging.getLogger("jaxkf").info(
         "compiling; later runs on tables of this shape will not have to"
     )
-    program = Program(fn, arguments, chunk_size, devices, hasty)
-    ready = {"compiled": program.compiled, "in_flight": program.in_flight}
+    program = Program(fn, arguments, chunk_size, devices, hasty, pads=False)
+    stages = program.stages()
     with suppress(Exception):  # and a full disk costs only time
-        _save(path, vars(program) | ready)
+        _save(path, vars(program), stages)
     return program
 
 
-def _save(path: Path, state: dict[str, Any]) -> None:
-    state |= {"compiled": serialize(state["compiled"]), "devices": None, "one_series": None}
+def _save(path: Path, state: dict[str, Any], stages: list[Stage]) -> None:
+    stages = [stage._replace(compiled=serialize(stage.compiled)) for stage in stages]
+    state = state | {"stages": stages, "devices": None, "pieces": None}
     with tempfile.TemporaryDirectory(dir=path.parent) as drafts:
         (draft := Path(drafts, "draft")).write_bytes(zlib.compress(pickle.dumps(state), 1))
         draft.replace(path)
@@ -69,10 +72,12 @@ def _load(path: Path, devices: Sequence[Any]) -> Program:
     jax.jit(jax.lax.linalg.cholesky).lower(
         np.eye(2)
     )  # JAX loads LAPACK when it first lowers a call
-    binary, in_tree, out_tree = state["compiled"]
-    compiled = deserialize_and_load(binary, in_tree, out_tree, execution_devices=devices)
+    stages = [
+        stage._replace(compiled=deserialize_and_load(*stage.compiled, execution_devices=devices))
+        for stage in state["stages"]
+    ]
     program = Program.__new__(Program)
-    vars(program).update(state, compiled=compiled, devices=devices)
+    vars(program).update(state, stages=lambda: stages, devices=devices)
     path.touch()
     return program
 

@@ -1,6 +1,10 @@
 """The command `jaxkf`. JAX is imported only once there is something to compute."""
 
+import os
 import sys
+from contextlib import suppress
+
+_INTERRUPTED = 130
 
 
 def main() -> None:
@@ -9,6 +13,14 @@ def main() -> None:
 
     if absent := [name for name in ("typer", "polars", "narwhals") if not find_spec(name)]:
         sys.exit(f"the jaxkf command needs {', '.join(absent)}: pip install 'jaxkf[cli]'")
-    from .app import app
+    try:
+        from .app import app
 
-    app(prog_name="jaxkf")
+        app(prog_name="jaxkf")
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if getattr(stop, "code", _INTERRUPTED) != _INTERRUPTED:
+            raise
+        # XLA may still be compiling on another thread, and would crash if Python shut down.
+        with suppress(OSError):
+            sys.stdout.flush()
+        os._exit(_INTERRUPTED)

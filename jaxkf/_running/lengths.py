@@ -28,19 +28,23 @@ def rounded_length(n: int) -> int:
 
 def is_padding() -> bool:
     """Whether calls made here share programs. Under a user's trace, the user's program decides."""
-    state = _padding_trace.get()
-    return not under_a_trace() or (state is not None and state == get_opaque_trace_state())
+    own = _padding_trace.get()
+    return not under_a_trace() or (own is not None and own[0] == get_opaque_trace_state())
 
 
 def padded_length(n: int) -> int:
     """The length whose program serves n steps; n itself where padding would gain nothing."""
-    return rounded_length(n) if isinstance(n, int) and is_padding() else n
+    if not (isinstance(n, int) and is_padding()):
+        return n
+    if own := _padding_trace.get():
+        own[1].add(rounded_length(n))
+    return rounded_length(n)
 
 
 @contextlib.contextmanager
-def padding_this_trace() -> Iterator[None]:
-    """Pad under the current trace too, which is the package's own."""
-    token = _padding_trace.set(get_opaque_trace_state())
+def padding_this_trace(lengths: set[int]) -> Iterator[None]:
+    """Pad under the current trace too, which is the package's own, and note the lengths used."""
+    token = _padding_trace.set((get_opaque_trace_state(), lengths))
     try:
         yield
     finally:

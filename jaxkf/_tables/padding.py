@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .. import _running as running
 from .._batch.program import Program
 from .._batch.run import batched
 from .._batch.store import stored_program
@@ -21,15 +22,11 @@ _WORTH_OPTIMIZING = 10_000
 """Steps in all. For fewer, the compiler's optimisations take far longer than they save."""
 
 
-def _rounded_up(lengths: Any) -> Any:
-    """To 4, 5, 6 or 7 times a power of two, so that a table may grow and keep its program."""
-    unit = 2 ** np.maximum(np.frexp(lengths)[1].astype(np.int64) - 3, 3)
-    return -(-lengths // unit) * unit
-
-
 def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """Groups of series, each with the length to pad it to."""
-    sizes, left = _rounded_up(lengths), np.arange(len(lengths))
+    distinct, which = np.unique(lengths, return_inverse=True)
+    sizes = np.array([running.rounded_length(int(n)) for n in distinct])[which]
+    left = np.arange(len(lengths))
     while len(left):
         size = int(sizes[left].max())
         short = 2 * sizes[left] <= size

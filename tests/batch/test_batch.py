@@ -11,6 +11,8 @@ import pytest
 
 import jaxkf
 from jaxkf._batch import progress
+from jaxkf._batch.arguments import read_rows
+from jaxkf._running import chunks
 
 SERIES = np.random.default_rng(0).normal(size=(70, 6))
 
@@ -35,6 +37,52 @@ def test_new_shared_values_take_no_compilation(compilations):
     for weights, shift in ((np.ones(6), 1.0), (np.arange(6.0), -2.0)):
         np.testing.assert_allclose(run(SERIES, weights, shift), SERIES @ weights + shift)
     assert len(compilations) == 1
+
+
+def test_a_new_function_that_does_the_same_takes_no_compilation(compilations):
+    for weights, shift in ((np.ones(6), 3.0), (np.arange(6.0), -2.0)):
+        found = jaxkf.batch(lambda y, weights=weights, shift=shift: y @ weights + shift)(SERIES)
+        np.testing.assert_allclose(found, SERIES @ weights + shift)
+    assert len(compilations) == 1
+
+
+def test_nearby_lengths_share_the_program_of_a_fit(monkeypatch):
+    def slope(y, x):
+        def build(b):
+            return jaxkf.LinearModel(1.0, 0.0, 1.0, 1.0, observation_offset=(b * x)[:, None])
+
+        fit = jaxkf.fit(build, y, params=0.0)
+        return fit.params, fit.model.observation_offset[:, 0], y[-1]
+
+    texts = []
+    monkeypatch.setattr(chunks, "blocks_threads", texts.append)
+    for n in 5, 6:
+        y, x = SERIES[:9, :n], SERIES[9:18, :n]
+        slopes, offsets, last = map(np.asarray, jaxkf.batch(slope, 4)(y, x))
+        np.testing.assert_allclose(
+            slopes, [np.polyfit(*pair, 1)[0] for pair in zip(x, y, strict=True)], 1e-5
+        )
+        np.testing.assert_allclose(offsets, slopes[:, None] * x)
+        np.testing.assert_array_equal(last, y[:, -1])
+    assert sum(" while(" in text for text in texts) == 1
+
+
+def test_an_accelerator_pads_few_series_little_and_keeps_all_on_the_device(monkeypatch):
+    widths = []
+
+    def read(leaf, start, stop, size):
+        widths.append(size)
+        return read_rows(leaf, start, stop, size)
+
+    monkeypatch.setattr(chunks, "is_accelerator", lambda device: True)
+    monkeypatch.setattr("jaxkf._batch.run.read_rows", read)
+    monkeypatch.delattr("jaxkf._batch.run.on_host")
+    monkeypatch.delattr("jaxkf._batch.run._aligned")
+    np.testing.assert_allclose(jaxkf.batch(jnp.sum)(SERIES[:10]), SERIES[:10].sum(1))
+    keys = jax.random.split(jax.random.key(0), 70)
+    sums, again = jaxkf.batch(lambda y, key: (y.cumsum(), key), 32)(jnp.asarray(SERIES), keys)
+    np.testing.assert_allclose(sums, SERIES.cumsum(1))
+    assert (again == keys).all() and widths == [16 * jax.local_device_count()]
 
 
 def test_pytrees_keywords_lists_and_masked_arrays():

@@ -66,6 +66,12 @@ def test_a_fault_in_one_process_is_raised_in_both_and_they_go_on(tmp_path):
     assert first_code == second_code == 0, first + second
     assert all("different arguments" in text and "then 192.0" in text for text in (first, second))
     assert "the batch failed in process 1" in first and "the disk is gone" in second
+    assert "the batch failed in process 0" in second and "interrupted" in first
+
+
+def test_chosen_devices_and_meshes(tmp_path):
+    ((code, output),) = launch("placed", tmp_path, 1, 2)
+    assert code == 0, output
 
 
 @pytest.mark.parametrize("victim", [0, 1])

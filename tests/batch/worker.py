@@ -45,7 +45,8 @@ def fits(folder):
     results["shared"] = figures(jaxkf.fit_shared(jaxkf.components.level(), y))
     results["large"] = jaxkf.batch(lambda x: jnp.full(50_000, x))(np.arange(7.0))
     (program,) = programs
-    np.savez(folder / f"{jax.process_index()}.npz", **results, text=program.compiled.as_text())
+    text = "".join(stage.compiled.as_text() for stage in program.stages())
+    np.savez(folder / f"{jax.process_index()}.npz", **results, text=text)
 
 
 class Disk:
@@ -67,13 +68,35 @@ def faults(folder):
         if jax.process_index() == 1:
             raise OSError("the disk is gone")
 
-    run = jaxkf.batch(jnp.sum, 4)
-    for data in (np.full((64, 3), jax.process_index(), float), Disk(break_in_the_second)):
+    def interrupt_the_first():
+        if jax.process_index() == 0:
+            raise KeyboardInterrupt("interrupted")
+
+    run, own = jaxkf.batch(jnp.sum, 4), np.full((64, 3), jax.process_index(), float)
+    for data in (own, Disk(break_in_the_second), Disk(interrupt_the_first)):
         try:
             run(data)
-        except (ValueError, OSError, RuntimeError) as error:
+        except (ValueError, OSError, RuntimeError, KeyboardInterrupt) as error:
             print(error)
     print("then", run(np.ones((64, 3))).sum())
+
+
+def placed(folder):
+    """Chosen devices, a mesh of the caller's, and a fit mapped along an explicit axis."""
+    y, second = panel()[4:12], jax.devices()[1]
+    assert jaxkf.batch(jnp.nansum, devices=[second])(y).devices() == {second}
+    expected = jaxkf.batch(fit_one, 4)(y)
+    for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
+        with jax.set_mesh(jax.make_mesh((2,), ("data",), (kind,))):
+            spread, weights = jax.device_put(y, jax.P("data")), jnp.arange(30.0)
+            run = jaxkf.batch(lambda y, v, w=weights: jnp.nansum(y * w * v), 2, in_axes=(0, None))
+            for call in run, jax.jit(run):
+                np.testing.assert_allclose(
+                    call(spread, weights), np.nansum(y * np.arange(30) ** 2, 1)
+                )
+            np.testing.assert_array_equal(jaxkf.batch(fit_one, 4)(spread), expected)
+            if kind == jax.sharding.AxisType.Explicit:
+                np.testing.assert_allclose(jax.vmap(fit_one)(spread), expected, 1e-6, 1e-9)
 
 
 def dies(folder, victim):
