@@ -40,6 +40,13 @@ ELEMENTWISE = frozenset(
 ).union(_ARITHMETIC)
 
 
+def _linear_in(equation: Any) -> slice:
+    """The operands in which an equation of `_LINEAR` is linear; none for any other."""
+    name = equation.primitive.name
+    applies = name == "scatter" and getattr(equation.params["update_jaxpr"], "eqns", None)
+    return slice(0) if applies else _LINEAR.get(name, slice(0))
+
+
 def cost(jaxpr: Any) -> int:
     """Roughly how many scalar operations a program takes."""
 
@@ -80,7 +87,7 @@ def _affine_reach(jaxpr: Any, moving: list[bool]) -> list[bool] | None:
             allowed = jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
         else:
             others = {"div": slice(1), "select_n": slice(1, None)}
-            linear = _ALL if name in _ARITHMETIC else {**_LINEAR, **others}.get(name, slice(0))
+            linear = _ALL if name in _ARITHMETIC else others.get(name, _linear_in(equation))
             allowed = sum(moving[linear]) == sum(moving)
         if not allowed:
             return None
@@ -172,16 +179,16 @@ def _apply(equation: Any, operands: list[Any], dtype: Any) -> list[Any]:
         if name in ELEMENTWISE:
             scalar = functools.partial(_elementwise, _Scalar(equation, id(equation)), dtype)
             return [np.asarray(np.frompyfunc(scalar, len(operands), 1)(*operands), object)]
-        if name == "dot_general" and not params["dimension_numbers"][1][0]:
+        real = all(x.aval.dtype == dtype for x in equation.invars)
+        if name == "dot_general" and real and not params["dimension_numbers"][1][0]:
             a, b = operands
             return [np.asarray(np.tensordot(a, b, params["dimension_numbers"][0]), object)]
         if name == "broadcast_in_dim":
             added = set(range(len(params["shape"]))) - set(params["broadcast_dimensions"])
             return [np.broadcast_to(np.expand_dims(operands[0], tuple(added)), params["shape"])]
-    if name in _LINEAR and kind == dtype:
-        data = range(len(operands))[_LINEAR[name]]
-        if all(i in data or _is_known(x) for i, x in enumerate(operands)):
-            return _linear(equation, operands, data, dtype)
+    data = range(len(operands))[_linear_in(equation)]
+    if kind == dtype and data and all(i in data or _is_known(x) for i, x in enumerate(operands)):
+        return _linear(equation, operands, data, dtype)
     return bind(equation, *map(_whole, operands, equation.invars))
 
 
@@ -189,26 +196,35 @@ def _elementwise(operation: _Scalar, dtype: Any, *xs: Any) -> Any:
     name = operation.equation.primitive.name
     if name == "select_n" and not isinstance(xs[0], Entry):
         return xs[1 + int(xs[0])]
-    if name == "div" and not isinstance(xs[0], Entry) and xs[0] == 0:
+    if name == "div" and not isinstance(xs[0], Entry) and xs[0] == 0 and isinstance(xs[1], Entry):
         return 0.0
     return Entry(operation, *xs, dtype=dtype)
 
 
 def _linear(equation: Any, operands: list[Any], data: range, dtype: Any) -> list[Any]:
-    """Apply a linear equation as its matrix, which is found by applying it to unit vectors."""
+    """Apply a linear equation as its matrix, which is found by applying it to unit vectors.
+
+    Applying it to zeros finds the results that are filled in, as for an index out of bounds.
+    """
     entries = np.concatenate([operands[i].ravel() for i in data])
-    units = np.split(
-        np.eye(len(entries), dtype=dtype), np.cumsum([operands[i].size for i in data]), 1
-    )
+    count, ends = len(entries) + 1, np.cumsum([operands[i].size for i in data])
+    units = np.split(np.eye(count, count - 1, dtype=dtype), ends, 1)
     given = [
-        units[data.index(i)].reshape(len(entries), *x.shape) if i in data else _whole(x, name)
+        units[data.index(i)].reshape(count, *x.shape) if i in data else _whole(x, name)
         for i, (x, name) in enumerate(zip(operands, equation.invars, strict=True))
     ]
     axes = [0 if i in data else None for i in range(len(operands))]
     with jax.ensure_compile_time_eval():
         images = jax.vmap(functools.partial(bind, equation), axes)(*given)
-    matrices = (np.asarray(image).astype(object) for image in images)
-    return [np.asarray(np.tensordot(entries, matrix, 1), object) for matrix in matrices]
+
+    def applied(image: np.ndarray) -> np.ndarray:
+        result = np.array(image[-1], object)
+        # Only the entries that count are touched, since zero times an infinite one is NaN.
+        for i, *at in np.argwhere((image != 0) & (image[-1:] == 0)):
+            result[*at] = result[*at] + entries[i] * float(image[i, *at])
+        return result
+
+    return [applied(np.asarray(image)) for image in images]
 
 
 def difference(a: Matrix, b: Matrix) -> Matrix:
