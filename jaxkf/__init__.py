@@ -1,7 +1,12 @@
 """Kalman filtering and Bayesian regression in JAX, differentiable end to end."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
+
+from ._moved import MovedModules as _MovedModules
+
+_sys.meta_path.append(_MovedModules())
 
 # The names load on first use, so that the command answers --help without importing JAX.
 if _typing.TYPE_CHECKING:
@@ -17,8 +22,10 @@ else:
             return _importlib.import_module(f".{name}", __name__)
         if name == "__version__":
             return _importlib.import_module("importlib.metadata").version(__name__)
-        if name == "__all__" or not name.startswith("_"):
+        if name == "__all__" or not name.startswith("_") or name[1:2].isupper():
+            stored = _importlib.import_module("._stored", __name__).NAMES
             public = _importlib.import_module("._public", __name__)
+            globals().update({key: stored[key] for key in stored if key.startswith("_")})
             globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

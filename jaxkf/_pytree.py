@@ -1,6 +1,7 @@
 """Immutable records that JAX can transform."""
 
 import dataclasses
+import importlib
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -46,6 +47,11 @@ def record(cls: type[T]) -> type[T]:
     def unflatten(structure: Any, children: Any) -> T:
         return assemble(cls, **dict(zip(fixed + traced, (*structure, *children), strict=True)))
 
+    def reduce(self: T, protocol: Any) -> Any:
+        importlib.import_module("jaxkf._stored")  # which gives classes their names in a pickle
+        return object.__reduce_ex__(self, protocol)
+
+    cls.__reduce_ex__ = reduce  # type: ignore[method-assign,assignment]
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
 

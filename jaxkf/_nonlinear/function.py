@@ -40,13 +40,15 @@ class Function(running.Function):
             for x in self.arrays
         )
 
-    def __deepcopy__(self, memo: Any) -> "Function":
+    def __deepcopy__(self, memo: Any = None) -> "Function":
         return self
+
+    __copy__ = __deepcopy__
 
     def __reduce__(self) -> Any:
         """A program cannot be pickled, so name the Python function and keep the arrays."""
         source = vars(self).get("_source", self.program.source)
-        if source is None:
+        if source is None or "<" in getattr(source, "__qualname__", ""):
             raise pickle.PicklingError(
                 "a model can be pickled only if its functions are defined at the top of a module; "
                 "save the parameters instead, and build the model again from them"

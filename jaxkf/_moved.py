@@ -1,0 +1,42 @@
+"""Open pickles of release 0.1.0, which name classes by the private files that then held them."""
+
+import importlib
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# For each old module, today's names for its classes. Packages are listed for their children.
+_MOVED = {
+    "jaxkf._moments": "Moments",
+    "jaxkf._gaussian": "Gaussian",
+    "jaxkf._status": "Status",
+    "jaxkf._statespace.linear": "LinearModel",
+    "jaxkf._statespace.results": "Estimates Filtered",
+    "jaxkf._nonlinear.transform": "Transformed",
+    "jaxkf._regression.fitting": "RegressionFit",
+    "jaxkf._regression.fold": "_Fold",
+    "jaxkf._regression.polynomial": "PolynomialFit",
+    "jaxkf._regression.posterior": "Posterior Prediction _Path",
+    "jaxkf._regression.priors": "_Prior",
+    "jaxkf._fitting.result": "Fit",
+    "jaxkf._fitting.structure": "Components",
+    "jaxkf._fitting.blocks": "_Level _Trend _Seasonal _Fourier _Cycle _Autoregression _Regression",
+    "jaxkf._learning": "",
+    "jaxkf._learning.constraints": (
+        "_Free _Positive _Covariance _Bounded _Period _Autoregressive _Stable"
+    ),
+}
+
+
+class MovedModules:
+    """The last of Python's module finders, so it is asked only for modules that are gone."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self, is_package=True) if name in _MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        today = importlib.import_module("jaxkf._stored").NAMES
+        vars(module).update({x.lstrip("_"): today[x] for x in _MOVED[module.__name__].split()})

@@ -1,0 +1,96 @@
+"""Pickles do not depend on the package's files, and those of release 0.1.0 still open."""
+
+import copy
+import functools
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkf
+
+from .sample import A, Y, inputs
+
+OLD = Path(__file__).with_name("release-0.1.0.pickle")
+GAIN = np.array([0.9, 0.8])
+
+
+@pytest.fixture(scope="module", params=["old", "again"])
+def stored(request):
+    loaded = pickle.loads(OLD.read_bytes())
+    return loaded if request.param == "old" else pickle.loads(pickle.dumps(loaded))
+
+
+def test_stored_models_and_components_are_those_made_today(stored):
+    for name, made in inputs().items():
+        jax.tree.map(np.testing.assert_equal, stored[name], made)
+    filtered = jaxkf.filter(stored["model"], Y)
+    assert_allclose(filtered.mean, stored["filtered"].mean, 1e-9)
+    assert_allclose(filtered.log_likelihood, stored["filtered"].log_likelihood)
+    assert jaxkf.log_likelihood(stored["model"], Y.astype(np.float32)).dtype == np.float32
+    after = jaxkf.predict(stored["model"], stored["filtered"].last)
+    assert_allclose(after.mean[0], stored["forecast"].mean[0])
+
+
+def test_stored_results_can_be_used(stored):
+    fit = stored["fit"]
+    assert fit.ok and "level_var" in fit.summary()
+    assert_allclose(jaxkf.log_likelihood(fit.model, Y), fit.log_likelihood)
+    assert_allclose(np.mean(fit.decompose(Y)["level"].mean), Y.mean())
+    line = np.polyfit(A[:, 1], Y, 1)[::-1]
+    assert_allclose(stored["posterior"].update(A, Y).mean, line)
+    assert_allclose(stored["posterior"].path.mean[-1], line)
+    assert_allclose(np.mean(stored["prediction"].interval(), axis=0), A @ line)
+    assert_allclose(stored["regression"].predict(A).mean, A @ stored["regression"].posterior.mean)
+    assert_allclose(stored["polynomial"].predict(A[:, 1]).mean, A @ line, atol=1)
+    state, _ = jaxkf.recursive.rls_step(stored["rls"], (A[0], 1.0))
+    assert_allclose(state.mean, [0.5, 0], atol=1e-12)
+    assert_allclose(stored["transformed"].mean, 3)
+    assert 0 < stored["diagnostic"].p_value < 1
+
+
+def test_no_private_file_is_named_and_a_fresh_process_opens_them():
+    again = pickle.dumps([pickle.loads(OLD.read_bytes()), pendulum()])
+    assert b"jaxkf._" not in again
+    script = "import pickle, sys; print(pickle.loads(sys.stdin.buffer.read())['fit'].status.name)"
+    for data in OLD.read_bytes(), pickle.dumps(pickle.loads(again)[0]):
+        run = [sys.executable, "-c", script]
+        done = subprocess.run(
+            run, input=data, capture_output=True, cwd=Path(jaxkf.__file__).parents[1]
+        )
+        assert done.stdout.strip() == b"OK", done.stderr.decode()
+
+
+def swing(x):
+    return GAIN * jnp.array([x[0] + 0.1 * x[1], x[1] - jnp.sin(x[0])])
+
+
+def height(scale, x):
+    return scale * jnp.cos(x[0])
+
+
+def pendulum(observation=functools.partial(height, 2.0)):  # noqa: B008
+    return jaxkf.NonlinearModel(swing, 0.1, observation, 0.5, jaxkf.Gaussian([1.0, 0.0], 1.0))
+
+
+def test_a_nonlinear_model_is_pickled_with_the_arrays_that_it_has(monkeypatch):
+    model = pendulum()
+    learned = model.replace(transition=jax.tree.map(lambda x: x / 2, model.transition))
+    data = pickle.dumps([model, learned])
+    monkeypatch.setitem(globals(), "GAIN", np.array([0.1, 0.2]))
+    for found, original in zip(pickle.loads(data), [model, copy.deepcopy(learned)], strict=True):
+        assert jaxkf.log_likelihood(found, Y) == jaxkf.log_likelihood(original, Y)
+    monkeypatch.setitem(globals(), "GAIN", 0.5)
+    with pytest.raises(pickle.UnpicklingError, match="not the function that was pickled"):
+        pickle.loads(data)
+
+
+def test_a_lambda_is_refused_with_the_cure():
+    with pytest.raises(pickle.PicklingError, match="top of a module"):
+        pickle.dumps(pendulum(lambda x: x[0]))
