@@ -69,6 +69,7 @@ def fit(
 
 
 @running.jit
+@running.automatically_sharded
 def _fit(options: Options, family: Family, panel: Panel, length: Any) -> dict[str, Any]:
     problem = family.problem(panel, length)
 

@@ -121,6 +121,7 @@ def with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
 
 
 @running.jit
+@running.automatically_sharded
 @la.full_precision
 def _fit(
     fold: Fold, prior: Prior, noise_var: Array | None, prior_var: Array | None, search: Search

@@ -140,6 +140,7 @@ def _folded(points: Rows, max_order: int, raw: bool) -> tuple[Fold, Array | None
 
 
 @running.jit
+@running.automatically_sharded
 @la.full_precision
 def _fit(
     fold: Fold,

@@ -4,7 +4,7 @@ from .functions import Function, evaluated, hoisted, traced
 from .jaxprs import bind, cost, difference, is_affine, run_on_entries
 from .lanes import Kernel, any_lane, call
 from .lengths import is_padding, padded, padded_length, padding_this_trace, rounded_length, trimmed
-from .programs import jit, kept
+from .programs import automatically_sharded, jit, kept
 from .reading import is_own_program, key_of
 from .rows import with_padded_rows
 
@@ -12,6 +12,7 @@ __all__ = [
     "Function",
     "Kernel",
     "any_lane",
+    "automatically_sharded",
     "bind",
     "call",
     "cost",

@@ -78,3 +78,21 @@ def _jitted(function: Callable[..., Any], settings: Any, structure: Any) -> Any:
         return function(*args, **kwargs)
 
     return jax.jit(of_leaves)
+
+
+def automatically_sharded(function: Callable[..., T]) -> Callable[..., T]:
+    """Leave a traced function's explicit mesh axes to the compiler, and copy its results to all.
+
+    Under `jax.vmap` along such an axis, JAX refuses to stack a mapped array with another.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args)]
+        for mesh in jax.sharding.get_abstract_mesh(), *meshes:
+            if axes := mesh.explicit_axes:
+                copied = jax.NamedSharding(mesh, jax.P())
+                return jax.sharding.auto_axes(function, axes=axes, out_sharding=copied)(*args)
+        return function(*args)
+
+    return call

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf
+from benchmarks.backtest import backtest
 from jaxkf import components as c
 
 rng = np.random.default_rng(0)
@@ -126,3 +127,11 @@ def test_a_line_search_in_float32_while_x64_is_on(nile, compilations):
 def test_lookahead_is_refused_by_name():
     with pytest.raises(ValueError, match=r"optimizer must .*lookahead"):
         jaxkf.fit(c.level(), Y, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
+
+
+def test_a_backtest_compiles_its_fit_once_and_then_holds_no_more_programs(compilations):
+    held = []
+    for _, fit in backtest(range(100, 120), forecasts=False):
+        assert abs(float(fit.params["b"]) - 3) < 5 * float(fit.std_errors["b"]) < 2
+        held.append(len(compilations))
+    assert fits(compilations) == 1 and held[0] == held[-1]
