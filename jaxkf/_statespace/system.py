@@ -72,11 +72,11 @@ def start_of(prior: Gaussian) -> Start:
     concrete = not is_traced(prior.cov, prior._root, prior._flat)
     if not (hasattr(prior, "_pattern") or (concrete and not np.any([prior._root, prior._flat]))):
         _, cov, root, flat = _to_belief(prior)
-        known = not is_traced(prior.cov) and np.all(np.isfinite(prior.cov))
+        known: Any = not is_traced(prior.cov) and np.all(np.isfinite(prior.cov))
         known = known or vars(prior).get("_flat_states") == ()
         return Start(prior.mean, cov, root, None if known else flat.basis, None, None)
     if not concrete:
-        basis = jnp.diag(jnp.isinf(jnp.diagonal(prior.cov)).astype(dtype))
+        basis: Any = jnp.diag(jnp.isinf(jnp.diagonal(prior.cov)).astype(dtype))
         pattern = np.array(vars(prior)["_pattern"], object)
         zeros = tuple(map(tuple, np.where(pattern == np.inf, 0.0, pattern)))
         if (states := vars(prior).get("_flat_states")) is not None:
