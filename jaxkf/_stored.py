@@ -16,7 +16,7 @@ from ._regression.posterior import Path
 from ._regression.priors import Prior
 
 # Stored fits hold these names, so never change one.
-_PRIVATE = {
+_PRIVATE: dict[str, Any] = {
     "_Level": blocks.Level,
     "_Trend": blocks.Trend,
     "_Seasonal": blocks.Seasonal,

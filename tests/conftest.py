@@ -8,14 +8,13 @@ import jax
 import numpy as np
 import pytest
 
-# Compiling is most of the suite's time, and these flags cut it to a fraction. A few of the
-# examples run with the compiler as users have it, and so do the benchmarks, which check answers.
+# Compiling is most of the suite's time, and these flags cut it to a fraction. But users get
+# another program, so `pytest -m optimised` runs the tests with that mark without them.
 FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
     *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
 ]
-os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
 jax.config.update("jax_enable_x64", True)
@@ -24,9 +23,14 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_configure(config):
+    if config.option.markexpr != "optimised":
+        os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+
+
 @pytest.fixture(autouse=True, scope="module")
 def forget_programs():
-    """Thousands of compiled programs would use up the memory maps that a process may have."""
+    """The tests' own calls of `jax.jit` would use up the memory maps that a process may have."""
     yield
     jax.clear_caches()
     gc.collect()

@@ -115,7 +115,7 @@ class Program:
         with suppress(jax.errors.JaxRuntimeError):  # in a release that lacks an option
             compiled = lowered.compile(chunks.cpu_options(self.hasty))
         compiled = compiled or lowered.compile()
-        return compiled, chunks.blocks_threads(compiled.as_text())
+        return compiled, chunks.blocks_threads(compiled.as_text() or "")
 
 
 def in_callers_program(

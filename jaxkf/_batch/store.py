@@ -72,10 +72,8 @@ def _load(path: Path, devices: Sequence[Any]) -> Program:
     jax.jit(jax.lax.linalg.cholesky).lower(
         np.eye(2)
     )  # JAX loads LAPACK when it first lowers a call
-    stages = [
-        stage._replace(compiled=deserialize_and_load(*stage.compiled, execution_devices=devices))
-        for stage in state["stages"]
-    ]
+    load = functools.partial(deserialize_and_load, execution_devices=devices)
+    stages = [stage._replace(compiled=load(*stage.compiled)) for stage in state["stages"]]
     program = Program.__new__(Program)
     vars(program).update(state, stages=lambda: stages, devices=devices)
     path.touch()

@@ -125,5 +125,5 @@ def _leaves(model: Model) -> list[tuple[Any, bool, bool]]:
     for (field, *_), x in jax.tree.leaves_with_path(model):
         by_row = field.name in varying
         fixed = isinstance(x, np.ndarray) and not (by_row or callable(getattr(model, field.name)))
-        found.append((x, by_row, fixed and np.isin(x, (0, 1, -1, np.inf)).all()))
+        found.append((x, by_row, fixed and bool(np.isin(x, (0, 1, -1, np.inf)).all())))
     return found

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from .._inputs import (
 )
 from .._optimiser.implicit import frozen
 from .._optimiser.minibatch import ascend
+from .._pytree import record, static
 from .._statespace.inference import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate, explore
@@ -91,22 +92,25 @@ def fit_shared(
     )
     layout = _Layout(tuple(devices), batch_size and -(-batch_size // len(devices)))
     panel = layout.padded(job.panel)
-    if eager:
+    key = None if batch_size is None else key
+    if not eager:
+        return job.result(_fit_shared(layout, options, job.family, panel, job.length, key))
+    with jax.set_mesh(None):  # the series have a mesh of their own
         panel = jax.make_array_from_callback(
             panel.shape, layout.placed("series"), panel.__getitem__
         )
-    key = None if batch_size is None else key
-    numbers = _fit_shared(layout, options, job.family, panel, job.length, key)
-    if eager:
-        numbers = jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
-    return job.result(numbers)
+        numbers = _fit_shared(layout, options, job.family, panel, job.length, key)
+    return job.result(
+        jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
+    )
 
 
-class _Layout(NamedTuple):
+@record
+class _Layout:
     """The devices, and how many series each takes at a time if not all of its share."""
 
-    devices: tuple[Any, ...]
-    chunk: int | None
+    devices: tuple[Any, ...] = static()
+    chunk: int | None = static()
 
     def placed(self, *axes: str) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("series",)), PartitionSpec(*axes))
@@ -147,7 +151,8 @@ def _summed(each: Terms) -> Terms:
     )
 
 
-@running.jit(static_argnums=0)
+@running.jit
+@running.automatically_sharded
 def _fit_shared(
     layout: _Layout, options: Options, family: Family, panel: Panel, length: Any, key: Any
 ) -> dict[str, Any]:
@@ -160,7 +165,7 @@ def _fit_shared(
     if len(panel) > _SURVEYED:
         seen = seen._replace(terms=frozen(evaluate, seen.params)(seen.params))
 
-    if key is not None:
+    if layout.chunk is not None:
         size = layout.chunk * len(layout.devices)
 
         def on_minibatch(point: Array, key: PRNGKeyArray) -> Array:

@@ -91,9 +91,13 @@ def taken_in(optimizer: Any, example: Any) -> Optimizer | None:
 
 
 def _traced(optimizer: Any, example: Any, objective: Any) -> Plain:
+    import chex  # slow to import, and most fits never come here
+
     def step(gradient: Any, state: Any, params: Any, value: Any) -> Any:
         extra = {"value": value, "grad": gradient, "value_fn": objective}
-        return optimizer.update(gradient, state, params, **extra)
+        updates, after = optimizer.update(gradient, state, params, **extra)
+        chex.assert_trees_all_equal_shapes((updates, after), (params, state))
+        return updates, after
 
     value = jax.ShapeDtypeStruct((), jax.tree.leaves(example)[0].dtype)
     try:
@@ -101,7 +105,7 @@ def _traced(optimizer: Any, example: Any, objective: Any) -> Plain:
             start = running.traced(optimizer.init, example)
             state = start.program.results.unflatten(start.program.closed.out_avals)
             return Plain(start, running.traced(step, example, state, example, value))
-    except (AttributeError, TypeError, ValueError, KeyError) as error:
+    except (AssertionError, AttributeError, TypeError, ValueError, KeyError) as error:
         raise ValueError(
             "optimizer must work on a plain array of parameters and its gradient; optax.lookahead, "
             f"for one, does not, so pass the optimiser inside it. It raised: {error}"

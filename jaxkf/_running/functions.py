@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from .._inputs import is_traced
 from .._pytree import record, static
@@ -119,7 +120,7 @@ def hoisted(function: Callable[..., Any], *examples: Any) -> Function:
         invars=[*free, *closed.jaxpr.invars],
         debug_info=closed.jaxpr.debug_info.with_unknown_names(),
     )
-    explicit = jax.extend.core.ClosedJaxpr(jaxpr, list(fixed.values()))
+    explicit = ClosedJaxpr(jaxpr, list(fixed.values()))
     return Function(tuple(free.values()), Program(_Key(object()), explicit, arguments, results))
 
 
@@ -127,4 +128,8 @@ def _trace(function: Callable[..., Any], examples: Any) -> tuple[Any, Any, Any]:
     # Through a new function, since JAX remembers what an old one did when it was first traced.
     closed, results = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.in_avals]
-    return closed, jax.tree.structure(examples).unflatten(shapes), jax.tree.structure(results)
+    return (
+        closed,
+        jax.tree.unflatten(jax.tree.structure(examples), shapes),
+        jax.tree.structure(results),
+    )

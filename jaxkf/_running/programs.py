@@ -51,7 +51,7 @@ def jit(function: Any = None, *, static_argnums: int | tuple[int, ...] = ()) -> 
         dynamic = [None if i in static else x for i, x in enumerate(args)]
         leaves, structure = jax.tree.flatten((dynamic, kwargs))
         shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        key = function, settings, structure, shapes
+        key: Any = function, settings, structure, shapes
         return kept(key, lambda: _jitted(function, settings, structure)), leaves
 
     @functools.wraps(function)

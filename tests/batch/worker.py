@@ -97,6 +97,7 @@ def placed(folder):
             np.testing.assert_array_equal(jaxkf.batch(fit_one, 4)(spread), expected)
             if kind == jax.sharding.AxisType.Explicit:
                 np.testing.assert_allclose(jax.vmap(fit_one)(spread), expected, 1e-6, 1e-9)
+                assert jaxkf.fit_shared(jaxkf.components.level(), spread).ok
 
 
 def dies(folder, victim):

@@ -2,6 +2,7 @@
 
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,15 +51,12 @@ def test_forward_derivatives_of_a_shared_fit_in_values_that_it_closes_over():
 
 
 def test_a_fit_in_a_scan_is_traced_once_and_agrees_with_batch():
-    traces = []
-
     def level_var(y):
-        traces.append(None)
         return jaxkf.fit(c.level(), y).params["level_var"]
 
-    scanned = jax.jit(lambda panel: jax.lax.map(level_var, panel))
+    once = chex.assert_max_traces(level_var, n=1)
+    scanned = jax.jit(lambda panel: jax.lax.map(once, panel))
     first, second = scanned(PANEL), scanned(2 * PANEL)
-    assert len(traces) == 1
     np.testing.assert_allclose(second, 4 * first, 1e-9)
     np.testing.assert_allclose(jaxkf.batch(level_var)(PANEL), first, 1e-6)
 

@@ -58,6 +58,7 @@ def test_a_batch_in_any_units_with_degenerate_series(nile, dtype):
     assert np.isfinite(variances(fits)).all() and "2 CONSTANT" in fits.summary()
 
 
+@pytest.mark.optimised
 def test_a_model_learns_its_covariances_from_any_start(nile, dtype):
     scales = np.array([1.0, 1e-5, 1e5])
     Y = np.stack([*(nile * scales[:, None]), np.full(100, 7.0)]).astype(dtype)
@@ -67,6 +68,7 @@ def test_a_model_learns_its_covariances_from_any_start(nile, dtype):
     np.testing.assert_allclose(found[:3], NILE * scales[:, None] ** 2, 5e-3)
 
 
+@pytest.mark.optimised
 def test_variances_of_zero_count_as_converged_and_an_exact_line_is_reported(dtype):
     t = np.arange(40.0)
     Y = np.stack([0.3 * t + (-1) ** t, 5 + 0.1 * t]).astype(dtype)
@@ -78,6 +80,7 @@ def test_variances_of_zero_count_as_converged_and_an_exact_line_is_reported(dtyp
         assert fits.params[name][0] < 1e-3 * fits.std_errors[name][0] < np.inf
 
 
+@pytest.mark.optimised
 def test_free_and_bounded_parameters_with_a_log_prior_have_their_closed_form():
     y = np.random.default_rng(0).normal(3000.0, 20.0, 50)
 

@@ -95,6 +95,7 @@ def varying(n):
     return jaxkf.LinearModel(decay, 1.0, 1.0, 1.0, control=[1.0], inputs=X[: n - 1])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("model", "dtype"), [(drifting, np.float64), (varying, np.float32)])
 def test_padding_changes_nothing(model, dtype, compilations):
     with jax.enable_x64(dtype is np.float64):

@@ -36,6 +36,7 @@ def awkward():
     return A, z, peaks
 
 
+@pytest.mark.optimised
 def test_the_highest_peak_is_found(awkward, dtype):
     A, z, peaks = awkward
     # The cases that matter are there: a peak at zero that wins, and one that loses.

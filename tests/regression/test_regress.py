@@ -67,6 +67,7 @@ def test_a_flat_prior_is_the_limit_of_a_wide_one(rows):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.optimised
 def test_what_the_data_leave_open_is_shown(dtype, scale):
     tolerance = 100 * np.finfo(dtype).eps
     units = np.array([1, scale, 1, 1 / scale])

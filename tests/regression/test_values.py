@@ -102,6 +102,7 @@ def test_bishop_least_squares_table(bishop, reference_data, order):
     assert_allclose(post.mean, np.nan_to_num(table[f"M{order}"]), rtol=1e-6, atol=0.0051)
 
 
+@pytest.mark.optimised
 def test_bishop_in_float32(bishop):
     def curve():
         post = jaxkf.regress(basis.polynomial(bishop[0], 9), bishop[1], **BISHOP)
@@ -124,6 +125,7 @@ def test_a_line_in_huge_units(dtype):
 
 
 @pytest.mark.parametrize("name", nist.NAMES)
+@pytest.mark.optimised
 def test_nist(reference_data, name):
     A, z, mean, std = nist.read(reference_data, name)
     # Columns fixed at zero give all the sets one shape, and so one compilation.

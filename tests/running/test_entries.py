@@ -33,6 +33,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(len(STEPS)))
 def test_random_functions(seed, dtype):
     rng = np.random.default_rng(seed)
