@@ -96,7 +96,7 @@ def key_of(x: Any, rules: Any = ()) -> Hashable:
         return _read_once(x, None, rules).key
     if isinstance(x, dict | list | tuple):
         return type(x), *(key_of(item, rules) for item in (x.items() if type(x) is dict else x))
-    if is_traced(x) or (callable(x) and not isinstance(x, type | jax.sharding.Mesh)):
+    if is_traced(x) or (callable(x) and not _is_fixed(x)):
         return object()
     if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
         return x.dtype, key_of(jax.random.key_data(x))
@@ -104,6 +104,13 @@ def key_of(x: Any, rules: Any = ()) -> Hashable:
         x = np.asarray(x)
         return x.dtype, x.shape, x.tobytes()  # NaN is then equal to itself, and -0 is not 0
     return (type(x), x) if isinstance(x, Hashable) else object()
+
+
+def _is_fixed(function: Any) -> bool:
+    """Whether something callable closes over nothing: a type, a mesh or a function of JAX's."""
+    name = getattr(function, "__module__", None) or "", getattr(function, "__qualname__", "<")
+    own = name[0].startswith("jax.") and "<" not in name[1]
+    return own or isinstance(function, type | jax.sharding.Mesh)
 
 
 _readings: weakref.WeakKeyDictionary[Any, dict[Any, Reading]] = weakref.WeakKeyDictionary()

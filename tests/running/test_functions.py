@@ -31,6 +31,7 @@ PLACES = {
     "scan": lambda a: lambda x: jax.lax.scan(lambda c, u: (a * c + u, c * u), 0.5, x)[1],
     "cond": lambda a: lambda x: jax.lax.cond(x[0] > 0, lambda: a * x**2, lambda: x + a),
     "checkpoint": lambda a: jax.checkpoint(lambda x: jnp.sin(a * x)),
+    "random": lambda a: lambda x: a * x**2 * jax.random.normal(jax.random.key(7), (3,)),
     "solve": lambda a: lambda x: jnp.linalg.solve(a * jnp.eye(3) + jnp.outer(x, x), x),
 }
 
