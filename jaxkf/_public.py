@@ -4,7 +4,7 @@ from . import basis, components, diagnostics, recursive, rules
 from ._batch import batch
 from ._fitting import Fit, fit, fit_shared
 from ._gaussian import Gaussian, condition
-from ._moments import Moments
+from ._gaussian.moments import Moments
 from ._nonlinear import NonlinearModel, Transformed, unscented_condition, unscented_transform
 from ._optimiser import bounded, covariance, positive, stationary
 from ._regression import (

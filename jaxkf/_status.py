@@ -38,6 +38,10 @@ _MESSAGES = {
     "IMPOSSIBLE": (
         "an observation contradicts a prediction of zero variance; give the model some noise"
     ),
+    "IMPRECISE": (
+        "the data barely tell the flat states apart, so rounding has spoiled the result; use "
+        "float64, more data, fewer terms or a finite prior"
+    ),
 }
 _NAMES = tuple(_MESSAGES)
 
@@ -68,6 +72,7 @@ class Status:
     NOT_CONVERGED: ClassVar["Status"]
     UNIDENTIFIED: ClassVar["Status"]
     IMPOSSIBLE: ClassVar["Status"]
+    IMPRECISE: ClassVar["Status"]
 
     @property
     def ok(self) -> Array:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from . import _linalg as la
 from . import _running as running
 from ._gaussian import Gaussian, condition, precision, size_of, spoiled
+from ._gaussian.moments import Moments
 from ._inputs import (
     Numbers,
     as_array,
@@ -32,7 +33,6 @@ from ._inputs import (
     require,
     shape_error,
 )
-from ._moments import Moments
 from ._pytree import changed, record
 from ._regression.fold import Fold, absorb, empty, mixed
 from ._regression.posterior import posterior_of

@@ -113,7 +113,7 @@ class Program:
             return lowered.compile(), False
         compiled = None
         with suppress(jax.errors.JaxRuntimeError):  # in a release that lacks an option
-            compiled = lowered.compile(chunks.cpu_options(self.hasty))
+            compiled = lowered.compile(running.cpu_options(self.hasty))
         compiled = compiled or lowered.compile()
         return compiled, chunks.blocks_threads(compiled.as_text() or "")
 

@@ -68,6 +68,10 @@ class Traced:
         self._leaves = running.hoisted(leaves, example)
 
     @property
+    def states(self) -> int:
+        return len(self._model.prior.mean)
+
+    @property
     def outputs(self) -> int:
         H, states = self._model.observation, len(self._model.prior.mean)
         if callable(H):

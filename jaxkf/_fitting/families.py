@@ -51,6 +51,10 @@ class Structural:
         shapes = self.spec._shapes()
         return sum(math.prod(shapes[name]) for name in self.spec.names)
 
+    @property
+    def states(self) -> int:
+        return sum(block.size for block in self.spec._blocks)
+
     def example(self, dtype: Any) -> Any:
         shapes = self.spec._shapes()
         return {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in self.spec.names}
@@ -112,6 +116,7 @@ class Built:
     space: Space
     build: Builder
     form: str = static()
+    states: int = static()
 
     @property
     def size(self) -> int:
@@ -174,7 +179,9 @@ def job_of(
     def result(numbers: dict[str, Any]) -> Fit:
         return Fit(**numbers, model=traced.model(builder, numbers["params"]))
 
-    return Job(Built(space, builder, form or "factored"), *_padded(panel, size), result)
+    return Job(
+        Built(space, builder, form or "factored", traced.states), *_padded(panel, size), result
+    )
 
 
 def _structural_job(spec: Components, chosen: Any, panel: Panel, form: str | None) -> Job:

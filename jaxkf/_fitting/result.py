@@ -3,16 +3,15 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import precision
+from .._gaussian.moments import Moments
 from .._inputs import Numbers, as_array, is_traced, require
-from .._moments import Moments
-from .._pytree import record, static
-from .._statespace import smooth
+from .._pytree import changed, record, static
+from .._statespace.inference import smooth_parts
 from .._status import Status
 
 
@@ -65,18 +64,10 @@ class Fit:
         model = self.model
         y = as_array("y", y, precision(model, y))
         if model.observation.ndim == 3 and y.ndim:  # features may go on beyond the data
-            model = model.replace(observation=model.observation[: len(y)])
-        states = smooth(model, y)
-        rows = jnp.asarray(model.observation, states.mean.dtype).reshape(-1, states.mean.shape[1])
-
-        def part(own: slice) -> Moments:
-            row, cov = rows[:, own], states.cov[:, own, own]
-            pairs = row[:, :, None] * row[:, None, :]
-            var = jnp.sum(pairs * la.where(pairs == 0, 0.0, cov), axis=(1, 2), keepdims=True)
-            mean = jnp.sum(row * states.mean[:, own], axis=1, keepdims=True)
-            return Moments(mean, jnp.maximum(var, 0))
-
-        return {name: part(slice(start, stop)) for name, start, stop in self._states}
+            rows = running.trimmed(model.observation, min(len(y), len(model.observation)))
+            model = changed(model, observation=rows)
+        parts = smooth_parts(model, y, tuple(tuple(span) for _, *span in self._states))
+        return {name: part for (name, *_), part in zip(self._states, parts, strict=True)}
 
     def summary(self) -> str:
         """A table of the estimates; for a batch of fits, of their spread. `print` shows it too."""

@@ -68,7 +68,11 @@ def fit(
     return job.result(_fit(options, job.family, job.panel, job.length))
 
 
-@running.jit
+def _effort(options: Options, family: Family, panel: Panel, length: Any) -> running.Effort:
+    return running.Effort("fit", *panel.shape[1:], family.states, passes=25 * family.size)
+
+
+@running.jit(effort=_effort)
 @running.automatically_sharded
 def _fit(options: Options, family: Family, panel: Panel, length: Any) -> dict[str, Any]:
     problem = family.problem(panel, length)

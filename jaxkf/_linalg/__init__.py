@@ -1,14 +1,14 @@
-"""Small linear algebra: the tuned kernels, and the only place where speed may cost clarity.
+"""Small linear algebra, on matrices in either of two spellings.
 
-Everything here takes a matrix in either of two spellings. A *dense* matrix is a JAX array.
-A matrix of *entries* is a NumPy object array of scalars, each a constant or an `Entry`. NumPy
-then supplies ``@``, slices and broadcasting, products with known zeros and ones vanish while
-tracing, and `jax.vmap` turns each remaining scalar operation into a vector one across series.
+A *dense* matrix is a JAX array. A matrix of *entries* is a NumPy object array of scalars, each a
+constant or an `Entry`. NumPy then supplies ``@``, slices and broadcasting, products with known
+zeros and ones vanish while tracing, and in a batch each remaining scalar operation becomes a
+vector one across series.
 """
 
-from .entries import Entry, evaluate, is_entries, pattern_of, to_dense, to_entries
-from .factors import cholesky, concentrate, reflect, solve, solve_lower, triangularize
-from .loops import fold, scan
+from .entries import Entry, all_dense, as_pattern, is_entries, pattern_of, to_dense, to_entries
+from .factors import cholesky, solve, solve_lower
+from .loops import fold, scan, unrolled
 from .ops import (
     Matrix,
     concatenate,
@@ -18,8 +18,10 @@ from .ops import (
     full_precision,
     greater,
     indicator,
+    inverse_where,
     is_finite,
     is_nan,
+    lifted,
     like,
     log,
     maximum,
@@ -28,34 +30,44 @@ from .ops import (
     negate,
     negligible,
     outer,
-    outer_sum,
+    padded,
     pin,
-    product,
     reciprocal,
     rounding,
+    safe_sqrt,
     sqrt,
+    square,
     stored,
     symmetric,
+    take,
     where,
     zeroed,
+    zeros,
 )
+from .orthogonal import annihilate, triangularize
+from .sparse import Sparse, congruence
 
 __all__ = [
     "Entry",
     "Matrix",
+    "Sparse",
+    "annihilate",
+    "all_dense",
+    "as_pattern",
     "cholesky",
     "concatenate",
-    "concentrate",
+    "congruence",
     "constant",
     "diagonal",
-    "evaluate",
     "fold",
     "frozen",
     "full_precision",
     "greater",
     "indicator",
     "is_entries",
+    "inverse_where",
     "is_finite",
+    "lifted",
     "is_nan",
     "like",
     "log",
@@ -65,22 +77,25 @@ __all__ = [
     "negate",
     "negligible",
     "outer",
-    "outer_sum",
+    "padded",
     "pattern_of",
     "pin",
-    "product",
     "reciprocal",
-    "reflect",
     "rounding",
+    "safe_sqrt",
     "scan",
     "solve",
     "solve_lower",
     "sqrt",
+    "square",
     "stored",
     "symmetric",
+    "take",
     "to_dense",
     "to_entries",
     "triangularize",
+    "unrolled",
     "where",
     "zeroed",
+    "zeros",
 ]

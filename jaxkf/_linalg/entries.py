@@ -1,5 +1,6 @@
 """Scalars that simplify themselves, and become JAX operations only when needed."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -68,7 +69,7 @@ class Entry:
     def __or__(self, other: Any) -> Any:
         if isinstance(other, bool):
             return True if other else self
-        return self._binary(lax.bitwise_or, self, other)
+        return self if other is self else self._binary(lax.bitwise_or, self, other)
 
     def __neg__(self) -> "Entry":
         return self.operands[0] if _is_negation(self) else Entry(lax.neg, self)
@@ -112,14 +113,6 @@ def value_of(entry: Any, dtype: Any) -> Any:
     return entry.value
 
 
-def evaluate(tree: Any) -> Any:
-    """Trace every entry of a pytree here and now, and return the pytree."""
-    for leaf in filter(is_entries, jax.tree.leaves(tree)):
-        for entry in np.asarray(leaf, object).flat:
-            value_of(entry, None)
-    return tree
-
-
 def pattern_of(value: Any, keep: tuple[float, ...]) -> Pattern:
     """Where a matrix is constant and one of `keep`: at every step, if there is one a step.
 
@@ -133,26 +126,35 @@ def pattern_of(value: Any, keep: tuple[float, ...]) -> Pattern:
             return np.stack([known(item) for item in x])
         return np.full(x.shape, np.nan)
 
-    def nest(x: np.ndarray) -> Any:
-        return tuple(map(nest, x)) if x.ndim else (float(x) if x in keep else None)
-
     values = known(value)
     if values.ndim == 3:
         first = values[0] if len(values) else np.zeros(values.shape[1:])
         values = np.where(np.all(values == first[None], axis=0), first, np.nan)
-    return nest(values)
+    return as_pattern(np.where(np.isin(values, keep), values.astype(object), np.array(None)))
 
 
-def to_entries(x: Any, pattern: Any = None, *, per_step: bool = False) -> Any:
-    """Split an array into entries, which are series over its first axis if `per_step`."""
-    shape = x.shape[per_step:]
-    entries = np.empty(shape, object)
+def as_pattern(known: np.ndarray) -> Pattern:
+    """An object array of constants and None, as nested tuples."""
+    return tuple(map(tuple, known.tolist())) if known.ndim == 2 else _tuple(known.tolist())
+
+
+def _tuple(x: Any) -> Any:
+    return tuple(x) if isinstance(x, list) else x
+
+
+def to_entries(x: Any, pattern: Any = None) -> Any:
+    """Split an array into entries. Those that a pattern knows become constants."""
+    entries = np.empty(x.shape, object)
     entries[...] = np.array(pattern, object)
     whole = Entry.of(jnp.asarray(x))
-    for index in np.ndindex(shape):
+    for index in np.ndindex(x.shape):
         if entries[index] is None:
-            entries[index] = Entry(lambda x, index=index: x[(..., *index)], whole)
+            entries[index] = Entry(functools.partial(_element, index), whole)
     return entries[()]
+
+
+def _element(index: tuple[int, ...], x: Any) -> Any:
+    return lax.squeeze(lax.slice(x, index, [i + 1 for i in index]), range(x.ndim)) if index else x
 
 
 def to_dense(x: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
@@ -160,7 +162,13 @@ def to_dense(x: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
     if isinstance(x, jax.Array) or x is None:
         return x
     entries = np.asarray(x, object)
+    if not any(isinstance(entry, Entry) for entry in entries.flat):
+        flags = entries.size and isinstance(entries.flat[0], bool)
+        return lax.broadcast(jnp.asarray(entries.astype(bool if flags else dtype)), leading)
     values = [jnp.broadcast_to(value_of(entry, dtype), leading) for entry in entries.flat]
-    if not values:
-        return jnp.zeros(leading + entries.shape, dtype)
     return jnp.stack(values, axis=-1).reshape(leading + entries.shape)
+
+
+def all_dense(tree: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
+    """`to_dense` for every matrix of a pytree."""
+    return jax.tree.map(lambda x: to_dense(x, dtype, leading), tree)

@@ -1,5 +1,6 @@
 """Primitives that change no value, only how JAX differentiates, batches or compiles it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,18 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+
+def on_batches(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """Give a primitive its rule under `jax.vmap`, for when some operand is mapped."""
+
+    def mapped(_: Any, xs: Any, axes: Any, /, **params: Any) -> Any:
+        if any(a is not None for a in axes):
+            return rule(xs, axes, **params)
+        results = primitive.bind(*xs, **params)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = mapped
 
 
 def _batched_alike(xs: Any, axes: Any) -> list[Any]:
@@ -23,7 +36,7 @@ pin_p = Primitive("pin")
 pin_p.def_impl(lambda value, twin: value)
 pin_p.def_abstract_eval(lambda value, twin: twin)
 ad.primitive_jvps[pin_p] = _pin_jvp
-batching.primitive_batchers[pin_p] = lambda xs, axes: (pin_p.bind(*_batched_alike(xs, axes)), 0)
+on_batches(pin_p, lambda xs, axes: (pin_p.bind(*_batched_alike(xs, axes)), 0))
 mlir.register_lowering(pin_p, lambda context, value, twin: [value])
 
 
@@ -58,8 +71,5 @@ ad.primitive_transposes[tie_p] = lambda cotangents, *xs: [
     c if ad.is_undefined_primal(x) else None
     for c, x in zip(_tie_linear(cotangents), xs, strict=True)
 ]
-batching.primitive_batchers[tie_p] = lambda xs, axes: (
-    tie_p.bind(*_batched_alike(xs, axes)),
-    [0] * len(xs),
-)
+on_batches(tie_p, lambda xs, axes: (tie_p.bind(*_batched_alike(xs, axes)), [0] * len(xs)))
 mlir.register_lowering(tie_p, lambda context, *xs: xs)

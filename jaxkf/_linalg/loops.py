@@ -21,13 +21,21 @@ def fold(
     """Scan over the rows or columns 0, 1, ... of a matrix spelled like `model`."""
     if not is_entries(model) and count > _LONGEST_UNROLLED:
         return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))
-    outputs = []
-    for index in range(count):
-        carry, output = step(carry, index)
-        outputs.append(output)
-    if is_entries(model):
-        return carry, jax.tree.map(lambda *rows: np.array(rows, object), *outputs)
-    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+    return unrolled(step, carry, range(count))
+
+
+def unrolled(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` over a sequence, with every step written out."""
+    outputs = [None] * len(xs)
+    for index in range(len(xs))[:: -1 if reverse else 1]:
+        carry, outputs[index] = step(carry, xs[index])
+
+    def stacked(*rows: Any) -> Any:
+        return jnp.stack(rows) if isinstance(rows[0], jax.Array) else np.array(rows, object)
+
+    return carry, jax.tree.map(stacked, *outputs)
 
 
 class _Layout:
@@ -94,15 +102,13 @@ def scan(
     carry: Any,
     xs: Any,
     *,
-    length: int,
     dtype: Any,
-    reverse: bool = False,
-    block: int | None = None,
+    loop: Callable[..., Any] = lax.scan,
 ) -> tuple[Any, Any]:
     """`lax.scan` over pytrees in either spelling.
 
-    Constants and repeated entries of the carry stay so if every step leaves them so. With
-    `block`, reverse mode stores one carry for about that many steps and recomputes the rest.
+    Constants and repeated entries of the carry stay so if every step leaves them so. An entry
+    of `xs` or of the outputs is a series, with a leading axis of steps.
     """
     layout, inputs = _Layout(carry, dtype), _Layout(xs, dtype)
     packed_xs = inputs.pack(xs)
@@ -124,22 +130,5 @@ def scan(
             jax.eval_shape(lambda *args: rehearse(*args), layout.pack(carry), one)
             changed = layout.widen(outputs.pop())
 
-    if block is None:
-        last, ys = lax.scan(body, layout.pack(carry), packed_xs, length, reverse)
-    else:
-        last, ys = _scan_in_blocks(body, layout.pack(carry), packed_xs, length, block)
+    last, ys = loop(body, layout.pack(carry), packed_xs)
     return layout.unpack(last), outputs[-1].unpack(ys)
-
-
-def _scan_in_blocks(body: Any, carry: Any, xs: Any, length: int, block: int) -> tuple[Any, Any]:
-    # A block that divides the length spares compiling the body again for the remainder.
-    block = next((b for b in range(block, 4 * block) if length % b == 0), block)
-    whole = length - length % block
-    blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, block, *x.shape[1:]), xs)
-    inner = jax.checkpoint(lambda carry, x: lax.scan(body, carry, x), prevent_cse=False)
-    carry, ys = lax.scan(inner, carry, blocks)
-    ys = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), ys)
-    if whole == length:
-        return carry, ys
-    carry, rest = lax.scan(body, carry, jax.tree.map(lambda x: x[whole:], xs))
-    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), ys, rest)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .entries import Entry, is_constant, is_entries, to_entries
+from .entries import Entry, is_constant, is_entries, to_dense, to_entries
 from .identities import pin_p, store_p
 
 Matrix = Any
@@ -155,13 +155,43 @@ def indicator(condition: Matrix, model: Matrix) -> Matrix:
 
 
 def like(x: Any, model: Matrix) -> Matrix:
-    """An array in the spelling of `model`."""
-    return to_entries(x) if is_entries(model) else x
+    """A matrix in the spelling of `model`."""
+    if is_entries(model):
+        return to_entries(x) if _is_dense(x) else x
+    return to_dense(x, model.dtype)
+
+
+def zeros(shape: tuple[int, ...], model: Matrix) -> Matrix:
+    """Zeros in the spelling of `model`."""
+    return jnp.zeros(shape, model.dtype) if _is_dense(model) else np.full(shape, 0.0, object)
+
+
+def padded(x: Matrix, before: int, after: int, axis: int = 0) -> Matrix:
+    """A matrix with zeros before and after its rows, or along another axis."""
+    if not (before or after):
+        return x
+    if _is_dense(x):
+        widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+        return lax.pad(x, np.zeros((), x.dtype), widths)
+    ends = (zeros((*x.shape[:axis], n, *x.shape[axis + 1 :]), x) for n in (before, after))
+    return np.concatenate([next(ends), x, next(ends)], axis)
+
+
+def take(x: Matrix, indices: Sequence[int], axis: int = 0) -> Matrix:
+    """The rows with the given indices, or the slices along another axis."""
+    runs = np.split(np.array(indices, int), np.flatnonzero(np.diff(indices) != 1) + 1)
+    spans = [slice(run[0], run[-1] + 1) if len(run) else slice(0) for run in runs]
+    return concatenate([x[(*[slice(None)] * (axis % x.ndim), span)] for span in spans], axis)
 
 
 def concatenate(blocks: Sequence[Matrix], axis: int = 0) -> Matrix:
     """Join blocks along an axis."""
-    return (jnp if _is_dense(*blocks) else np).concatenate(blocks, axis=axis)
+    blocks = [x for x in blocks if x.shape[axis]] or blocks[:1]
+    if len(blocks) == 1:
+        return blocks[0]
+    if _is_dense(*blocks):
+        return lax.concatenate(blocks, axis % blocks[0].ndim)
+    return np.concatenate(blocks, axis=axis)
 
 
 def outer(a: Matrix, b: Matrix) -> Matrix:
@@ -178,23 +208,33 @@ def diagonal(x: Matrix) -> Matrix:
 
 def symmetric(x: Matrix) -> Matrix:
     """Make exactly symmetric a matrix that is so in theory. Entries keep one triangle."""
-    return (x + x.T) * 0.5 if _is_dense(x) else np.where(np.tri(len(x), dtype=bool), x, x.T)
+    return (x + x.T) * 0.5 if _is_dense(x) else mirrored(x)
 
 
 def mirrored(x: Matrix) -> Matrix:
     """`symmetric` where that saves work, and nothing where it would cost some."""
-    return x if _is_dense(x) else symmetric(x)
+    return x if _is_dense(x) else np.where(np.tri(len(x), dtype=bool), x, x.T)
 
 
-def outer_sum(a: Matrix, b: Matrix) -> Matrix:
-    """The matrix aᵀ b. With few rows, a library call for each series would cost more."""
-    return a.T @ b if len(a) > 4 else functools.reduce(operator.add, map(outer, a, b))
+def square(x: Matrix, weight: Matrix) -> Matrix:
+    """The matrix x weight xᵀ for a vector and a weight of zero or more, exactly symmetric."""
+    if not _is_dense(x):
+        return mirrored(outer(x * weight, x))
+    scaled = x * safe_sqrt(weight)
+    return outer(scaled, scaled)
 
 
-def product(a: Matrix, b: Matrix) -> Matrix:
-    """The matrix a b, with its long sums `stored`."""
-    result = a @ b
-    if is_entries(result):
-        long = [sum(not is_constant(x, 0) for x in column) > 2 for column in b.T]
-        result[:, long] = stored(result[:, long])
-    return result
+def inverse_where(condition: Matrix, x: Matrix) -> Matrix:
+    """1 / x where a condition holds, and zero elsewhere, whatever x is there."""
+    return where(condition, reciprocal(where(condition, x, 1.0)), 0.0)
+
+
+def lifted(mean: Any) -> Any:
+    """The matrix that takes (δ, 1) to (mean (δ, 1), 1). Dense only."""
+    return jnp.concatenate([mean, jnp.eye(1, mean.shape[1], mean.shape[1] - 1, dtype=mean.dtype)])
+
+
+def safe_sqrt(x: Matrix) -> Matrix:
+    """The square root, with a derivative of zero at zero."""
+    positive = greater(x, 0.0)
+    return where(positive, sqrt(where(positive, x, 1.0)), x * 0.0)

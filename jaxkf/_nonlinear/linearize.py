@@ -57,6 +57,11 @@ class Nonlinear:
         each = running.cost(self.function.program.closed.jaxpr)
         return (2 * pairs + size) * each * 2 + (pairs + size) * outputs * (size + outputs)
 
+    @property
+    def loops(self) -> bool:
+        """Whether the function has a loop of unknown length, which rules out reverse mode."""
+        return "while" in running.primitives(self.function.program.closed.jaxpr)
+
     def at(self, point: Array, inputs: Any) -> Array:
         """The function at a state, which its noise follows if that is an argument."""
         size = self.function.program.arguments[0].size
@@ -108,22 +113,22 @@ class Nonlinear:
     ) -> tuple[Matrix, Matrix, Matrix]:
         """The matrix, the mean and the noise covariance of the map that stands in for this one."""
         size, pairs = len(mean), self.pairs
-        centre, root = self.joint(la.stored(mean), cov, noise_cov)
+        centre, root = self.joint(mean, cov, noise_cov)
         matrix, value = self.tangent(centre, inputs)
         scatter = la.constant(np.zeros((len(value), len(value))), mean)
         if len(pairs.weights):
             # The correction makes up for the Jacobian, and for its derivative, wherever it acts.
-            jacobian = la.stored(_finite(matrix if flat else la.frozen(matrix)))
+            jacobian = _finite(matrix if flat else la.frozen(matrix))
             value = self.values(centre[None], inputs)[0]
-            matrix, value, scatter = self._fitted(centre, la.stored(root), jacobian, value, inputs)
+            matrix, value, scatter = self._fitted(centre, root, jacobian, value, inputs)
         if not self.additive:
             noise_cov = matrix[:, size:] @ noise_cov @ matrix[:, size:].T
-        matrix, cov = la.stored(matrix[:, :size]), la.symmetric(noise_cov + scatter)
+        matrix, cov = matrix[:, :size], la.symmetric(noise_cov + scatter)
         # An output that is not finite shows in its own mean alone, and is harmless if unobserved.
         value = la.where(
             la.is_finite(la.frozen(matrix.sum(axis=1) + la.diagonal(cov))), value, np.nan
         )
-        return la.stored(_finite(matrix)), la.stored(value), la.symmetric(la.stored(_finite(cov)))
+        return _finite(matrix), value, la.symmetric(_finite(cov))
 
     def _fitted(
         self, centre: Matrix, root: Matrix, jacobian: Matrix, value: Matrix, inputs: Any
@@ -144,7 +149,7 @@ class Nonlinear:
         size = (abs(value) + abs(jacobian) @ abs(centre))[None, :] + abs(steps) @ abs(jacobian).T
         rounding = la.frozen(size) * (la.rounding(self._dtype) / 4)
         even, odd = (
-            la.stored(la.zeroed(la.greater(rounding, abs(x)), x))
+            la.zeroed(la.greater(rounding, abs(x)), x)
             for x in ((ahead + behind) * 0.5, (ahead - behind) * 0.5 - straight)
         )
         shift, slope = (weights * even).sum(axis=0), odd.T @ (weights * offsets)
@@ -160,7 +165,11 @@ def _finite(x: Matrix) -> Matrix:
 
 
 def _tangent(nonlinear: Nonlinear, point: Array, inputs: Any) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (nonlinear.at(x, inputs),) * 2, has_aux=True)(point)
+    # A function with a `custom_vjp` rule has no forward mode.
+    reverse = "custom_vjp_call" in running.primitives(nonlinear.function.program.closed.jaxpr)
+    return (jax.jacrev if reverse else jax.jacfwd)(
+        lambda x: (nonlinear.at(x, inputs),) * 2, has_aux=True
+    )(point)
 
 
 @functools.lru_cache(maxsize=256)

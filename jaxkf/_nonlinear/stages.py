@@ -85,6 +85,7 @@ def stage_of(nonlinear: Nonlinear, cov: Any, cov_pattern: Any, inputs: Any, sens
         "cov": cov,
         "shape": (function.outputs, function.program.arguments[0].size),
         "cov_pattern": cov_pattern,
+        "is_sensor": sensor,
         "may_be_exact": sensor and (not nonlinear.additive or may_be_singular(cov)),
         "angles": nonlinear.angles,
     }
@@ -99,7 +100,7 @@ def stage_of(nonlinear: Nonlinear, cov: Any, cov_pattern: Any, inputs: Any, sens
     return Stage(matrix=matrix, offset=offset, matrix_pattern=pattern, **common)
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _line(nonlinear: Nonlinear, inputs: Any) -> tuple[Array, Array]:
     state = nonlinear.function.program.arguments[0]

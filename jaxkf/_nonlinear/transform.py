@@ -1,6 +1,5 @@
 """The unscented transform, and one Bayesian update through a nonlinear sensor."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,18 +10,19 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._belief import Belief, Map, covariance, narrowed, noise_of
 from .._gaussian import (
     Gaussian,
     cast,
-    from_belief,
     is_valid,
     precision,
     size_of,
     spoiled,
-    to_belief,
-    updated,
 )
+from .._gaussian.differentiable import differentiable
+from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
+from .._gaussian.kalman import Belief, Map
+from .._gaussian.moments import Moments
+from .._gaussian.noise import sensor_noise
 from .._inputs import (
     Numbers,
     as_array,
@@ -34,7 +34,6 @@ from .._inputs import (
     require,
     shape_error,
 )
-from .._moments import Moments
 from .._pytree import record
 from .._statespace.stage import wrapped
 from ..rules import Rule
@@ -148,7 +147,7 @@ def _prepared(
     return nonlinear, full_covariance(cov, terms)
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _transform(nonlinear: Nonlinear, g: Gaussian, noise_cov: Array) -> Transformed:
     valid = is_valid(g) & is_covariance(g.cov) & is_covariance(noise_cov)
@@ -171,22 +170,26 @@ def _transform(nonlinear: Nonlinear, g: Gaussian, noise_cov: Array) -> Transform
     )
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@running.jit(static_argnums=4)
 @la.full_precision
 def _condition(
     nonlinear: Nonlinear, g: Gaussian, R: Array, z: Array, iterations: int
 ) -> tuple[Gaussian, Array]:
     valid = is_valid(g) & is_covariance(R) & ~jnp.any(jnp.isinf(z))
-    prior, R = to_belief(g), la.symmetric(R)
+    parts, form, R = parts_of(g), differentiable(z.dtype), la.symmetric(R)
+    prior = belief_of(parts)
 
     def iterate(latest: tuple[Belief, Array], _: None) -> tuple[tuple[Belief, Array], None]:
-        about = latest[0]
-        matrix, mean, cov = nonlinear.linearized(about.mean, covariance(about), R, None, flat=True)
-        noise = noise_of(cov, z.dtype, may_be_exact=True)
-        sensor = Map(matrix, mean + matrix @ (prior.mean - about.mean), noise, matrix)
+        about, P = latest[0].mean[:, 0], form.matrix(latest[0].cov)
+        matrix, mean, cov = nonlinear.linearized(about, P, R, None, flat=True)
+        noise = sensor_noise(la.Sparse.of(cov), z.dtype, may_be_exact=True)
+        sensor = Map(
+            la.Sparse.of(matrix), mean + matrix @ (parts.mean - about), noise, centred=True
+        )
         after, log_evidence = updated(prior, sensor, wrapped(z, nonlinear.angles, mean))
-        return (narrowed(after), log_evidence), None
+        return (after._replace(cov=form.narrowed(after.cov)), log_evidence), None
 
     start = prior, jnp.zeros((), z.dtype)
     (after, log_evidence), _ = jax.lax.scan(iterate, start, length=iterations)
-    return from_belief(after, valid), spoiled(log_evidence, valid)
+    declared = parts.declared & jnp.all(jnp.isnan(z))
+    return from_belief(after, declared, valid), spoiled(log_evidence, valid)

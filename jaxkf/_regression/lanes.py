@@ -19,8 +19,7 @@ _WIDTH = 88  # not a power of two, whose strides would all compete for the same 
 
 def in_cache(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
     """Call a function whose result has no derivative; on a CPU, `width` series at a time."""
-    *model, last = lax.stop_gradient(arguments)
-    return running.call(_Kernel(function, width), model, last)
+    return running.call(_Kernel(function, str(width)), *lax.stop_gradient(arguments))
 
 
 def series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,14 +41,20 @@ def series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
 @dataclasses.dataclass(frozen=True)
 class _Kernel:
     function: Callable[..., Any]
-    width: int
+    work: str
+
+    def choose(self, setting: running.Setting, *arguments: Any) -> Any:
+        return running.for_regression(self.work, setting, arguments)
+
+    def __call__(self, plan: running.Plan, *arguments: Any) -> Any:
+        return self.plain(*arguments)
 
     @la.full_precision
-    def __call__(self, model: Any, y: Array, gaps: bool) -> Any:
-        return self.function(*model, y)
+    def plain(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
 
-    def shares_work(self, batched: Any) -> bool:
-        return False
+    def shortcut(self, *batched: Any) -> None:
+        return None
 
-    def jvp(self, model: Any, y: Array, tangents: Any) -> tuple[Any, Any]:
+    def jvp(self, arguments: Any, tangents: Any) -> tuple[Any, Any]:
         raise NotImplementedError("`in_cache` stops every derivative before it gets here")

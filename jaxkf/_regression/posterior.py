@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .. import _flat
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, shown_cov, size_of, spoiled
+from .._gaussian.flat import product
+from .._gaussian.moments import Moments, interval
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
-from .._moments import Moments, interval
 from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold, absorb, change_of, merged, noisier
@@ -176,8 +176,7 @@ def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
         (jnp.any(unknown), Status.UNIDENTIFIED),
     )
     mean, shown, log_likelihood = (
-        spoiled(x, failure.ok)
-        for x in (mean, shown_cov(cov, unknown.astype(cov.dtype)), log_likelihood)
+        spoiled(x, failure.ok) for x in (mean, shown_cov(cov, unknown), log_likelihood)
     )
     return Posterior(
         mean, shown, cov, root, flat, log_likelihood, status, None, fold, prior, unit, False
@@ -193,7 +192,7 @@ def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
     var = jnp.sum((A @ post._root) ** 2, -1) + noise_var
     var = la.pin(var, var + jnp.sum(A @ change_of(post._finite) * A, -1))
     std = jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
-    std = jnp.where(jnp.any(_flat.product(A, post._flat) != 0, axis=-1), jnp.inf, std)
+    std = jnp.where(jnp.any(product(A, post._flat) != 0, axis=-1), jnp.inf, std)
     return Prediction(
         spoiled(A @ post.mean, known), spoiled(std, known & ~jnp.isnan(post.cov[0, 0]))
     )

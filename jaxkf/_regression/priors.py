@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, is_valid, size_of, spoiled, to_belief
+from .._gaussian import Gaussian, is_valid, size_of, spoiled
+from .._gaussian.gaussian import parts_of
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
 from .._pytree import assemble, record, static
 from .fold import Fold, change_of, mixed
@@ -60,8 +61,8 @@ def _may_be_infinite(var: Any) -> bool:
 @running.jit(static_argnums=1)
 @la.full_precision
 def _factored(g: Gaussian, may_be_flat: bool) -> Prior:
-    mean, cov, root, flat = to_belief(g)
-    assert cov is not None and root is not None and flat is not None
+    mean, cov, root, flat, _ = parts_of(g)
+    assert root is not None and flat is not None
     root = root * la.where(la.diagonal(root) < 0, -1.0, jnp.ones_like(mean))[None, :]
     root = la.pin(root, la.cholesky(cov[::-1, ::-1], mean.dtype)[::-1, ::-1])
     # Where the root lacks a column, an unknown of zero variance keeps the derivative alive.
@@ -69,8 +70,8 @@ def _factored(g: Gaussian, may_be_flat: bool) -> Prior:
     var = jnp.where(lacking, change_of(la.diagonal(cov - root @ root.T)), 1)
     basis = root + jnp.diag(lacking.astype(mean.dtype))
     if may_be_flat:
-        unknown = la.where(jnp.any(flat.basis != 0, axis=0), np.inf, jnp.zeros_like(mean))
-        var, basis = jnp.concatenate([var, unknown]), jnp.concatenate([basis, flat.basis], axis=1)
+        unknown = la.where(jnp.any(flat != 0, axis=0), np.inf, jnp.zeros_like(mean))
+        var, basis = jnp.concatenate([var, unknown]), jnp.concatenate([basis, flat], axis=1)
     return Prior(spoiled(var, is_valid(g)), mean, basis, may_be_flat)
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import _flat
 from .. import _linalg as la
 from .. import _running as running
+from .._gaussian.flat import product
 from .derivatives import Ridge, relative, with_derivatives
 from .fold import Fold
 from .kernels import inverse, sweep
@@ -72,7 +72,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
     if prior.basis is not None:
         basis, size = la.frozen(prior.basis), len(prior.basis)
         mean, cov = prior.basis @ mean, prior.basis @ cov @ prior.basis.T
-        root, flat = la.triangularize(basis @ root, size)[0], _flat.product(basis, flat[:, -size:])
+        root, flat = la.triangularize(basis @ root, size)[0], product(basis, flat[:, -size:])
         cov = la.pin(root @ root.T, cov)
     mean = mean if prior.mean is None else prior.mean + mean
     return Solution(mean, cov, root, flat, -(log_det + misfit / unit / noise) / 2)

@@ -1,16 +1,42 @@
 """Every choice of how to run. A choice made here may change the time, never the answer."""
 
+from .choices import (
+    Effort,
+    Job,
+    Setting,
+    as_on_an_accelerator,
+    block_length,
+    choose,
+    cpu_options,
+    for_regression,
+    has_room,
+)
 from .functions import Function, evaluated, hoisted, traced
-from .jaxprs import bind, cost, difference, is_affine, run_on_entries
-from .lanes import Kernel, any_lane, call
+from .jaxprs import bind, cost, difference, is_affine, primitives, run_on_entries
+from .kernels import Kernel, Shortcut, call
 from .lengths import is_padding, padded, padded_length, padding_this_trace, rounded_length, trimmed
+from .plan import Plan
 from .programs import automatically_sharded, jit, kept
 from .reading import is_own_program, key_of
 from .rows import with_padded_rows
+from .vectorize import Layout, any_lane
 
 __all__ = [
+    "Effort",
+    "cpu_options",
     "Function",
     "Kernel",
+    "Job",
+    "Layout",
+    "Plan",
+    "Setting",
+    "Shortcut",
+    "as_on_an_accelerator",
+    "block_length",
+    "choose",
+    "for_regression",
+    "primitives",
+    "has_room",
     "any_lane",
     "automatically_sharded",
     "bind",

@@ -77,12 +77,3 @@ def blocks_threads(text: str) -> bool:
     # An FFT or (in older JAX) a batched LAPACK call blocks a thread of XLA's pool until other
     # threads of that pool have done its parts. Several at once can block them all.
     return " fft(" in text or (jax.__version_info__ < (0, 12) and "lapack_" in text)
-
-
-def cpu_options(hasty: bool) -> dict[str, Any]:
-    """The options with which to compile a chunk for a CPU."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if hasty else {}
-    if jax.__version_info__ < (0, 12):
-        # XLA's older code generator compiles a fit a third sooner, and it runs as fast.
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options

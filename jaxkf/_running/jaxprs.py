@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
+from collections import Counter
 from typing import Any
 
 import jax
@@ -59,6 +60,28 @@ def cost(jaxpr: Any) -> int:
         return max(sizes) // 4 if equation.primitive.name in _LINEAR else max(sizes, default=0)
 
     return sum(map(of, jaxpr.eqns))
+
+
+def primitives(jaxpr: Any) -> Counter[str]:
+    """How often a program uses each primitive, in its loops and calls too."""
+    names: Counter[str] = Counter()
+    for equation in jaxpr.eqns:
+        names[equation.primitive.name] += (
+            equation.params["count"] if equation.primitive.name == "terms" else 1
+        )
+    inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
+    return sum(map(primitives, inner), names)
+
+
+def scan_arity(equation: Any) -> tuple[int, int]:
+    """How many operands of a scan are the same at every step, and how many are carried."""
+    inner = equation.params["jaxpr"]
+
+    def unstacked(outside: Any, inside: Any) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
+
+    carried = unstacked(equation.outvars, inner.out_avals)
+    return unstacked(equation.invars, inner.in_avals) - carried, carried
 
 
 def is_affine(jaxpr: Any, argument: int) -> bool:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 
 from .._inputs import under_a_trace
+from .choices import Effort, cpu_options, forced_platform
 
 T = TypeVar("T")
 
@@ -40,10 +41,18 @@ def kept(key: Hashable, make: Callable[[], T]) -> T:
     return program
 
 
-def jit(function: Any = None, *, static_argnums: int | tuple[int, ...] = ()) -> Any:
-    """`jax.jit`, with its programs among those that are `kept`."""
+def jit(
+    function: Any = None,
+    *,
+    static_argnums: int | tuple[int, ...] = (),
+    effort: Callable[..., Effort] | None = None,
+) -> Any:
+    """`jax.jit`, with its programs among those that are `kept`.
+
+    The `effort` of a call, a function of its arguments, decides how hard the compiler tries.
+    """
     if function is None:
-        return functools.partial(jit, static_argnums=static_argnums)
+        return functools.partial(jit, static_argnums=static_argnums, effort=effort)
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
 
     def program_for(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, list[Any]]:
@@ -51,8 +60,15 @@ def jit(function: Any = None, *, static_argnums: int | tuple[int, ...] = ()) -> 
         dynamic = [None if i in static else x for i, x in enumerate(args)]
         leaves, structure = jax.tree.flatten((dynamic, kwargs))
         shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        key: Any = function, settings, structure, shapes
-        return kept(key, lambda: _jitted(function, settings, structure)), leaves
+        key: Any = function, settings, structure, shapes, forced_platform()
+
+        def make() -> Any:
+            # Only a whole program can have options of its own.
+            whole = not under_a_trace() and jax.default_backend() == "cpu"
+            options = cpu_options(effort(*args).is_slight) if whole and effort else None
+            return _jitted(function, settings, structure, options)
+
+        return kept(key, make), leaves
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -67,7 +83,7 @@ def jit(function: Any = None, *, static_argnums: int | tuple[int, ...] = ()) -> 
     return call
 
 
-def _jitted(function: Callable[..., Any], settings: Any, structure: Any) -> Any:
+def _jitted(function: Callable[..., Any], settings: Any, structure: Any, options: Any) -> Any:
     """A new function object, since JAX forgets all about a function once it is gone."""
 
     @functools.wraps(function)
@@ -77,7 +93,7 @@ def _jitted(function: Callable[..., Any], settings: Any, structure: Any) -> Any:
             args[i] = setting
         return function(*args, **kwargs)
 
-    return jax.jit(of_leaves)
+    return jax.jit(of_leaves, compiler_options=options)
 
 
 def automatically_sharded(function: Callable[..., T]) -> Callable[..., T]:

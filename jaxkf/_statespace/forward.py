@@ -1,147 +1,181 @@
 """The filter loop, for linear and nonlinear models alike."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _belief
 from .. import _linalg as la
-from .._belief import Belief, Evidence, Totals
-from .plan import planned
-from .settling import settling
-from .stage import prepare, wrapped
+from .._gaussian import kalman
+from .._gaussian.form import Form
+from .._gaussian.kalman import Belief, Map, Observed, Totals, Update
+from .._gaussian.noise import upper_root
+from .._running import Plan
+from .stage import wrapped
+from .steady import with_steady_state
 from .system import System
-
-
-@dataclasses.dataclass(frozen=True)
-class Style:
-    """How a loop holds its beliefs."""
-
-    entries: bool  # entry by entry, rather than dense
-    root: bool  # with a root, for values
-    cov: bool  # with a covariance, for values if there is no root and else for derivatives
-    synced: bool = True  # with the covariance renewed from the root, as derivatives in F or H need
-    gaps: bool = True
-    blocked: bool = False  # recomputing steps in reverse mode, rather than storing them all
-    flat: str = "carried"  # or "planned" first, "integrated" last, or "absent"; see tuning.py
-    settles: bool = False  # reusing the covariance once it has stopped changing; no derivatives
 
 
 class Step(NamedTuple):
     """What happened at one step."""
 
+    t: Array
     predicted: Belief
-    expected: Belief
+    sensor: Map
+    observed: Observed
+    update: Update
+    change: la.Matrix  # in the mean, before any angle was wrapped
     filtered: Belief
-    reaches: tuple[Any, ...]  # for each of those three, the rows that are flat
-    evidence: Evidence
-    totals: Totals
+    motion: Map
+    following: Belief
 
 
 class State(NamedTuple):
     """What one step hands to the next."""
 
-    predicted: Belief
-    last: Belief | None  # the filtered belief before it, if that is wanted at the end
-    sums: Any
-    scale: la.Matrix  # the largest size of each output so far, to judge rounding by
-    moving: Array | None  # whether the covariance still changes, if the style `settles`
+    belief: Belief
+    totals: Totals
+    lost: Any  # what rounding has kept out of the totals so far
+    scale: Array  # the largest size of each output so far
 
 
-def _synced(belief: Belief, style: Style) -> Belief:
-    """A belief whose covariance, if it has both, takes its value from its root."""
-    if style.synced and style.cov and style.root:
-        return belief._replace(cov=_belief.covariance(belief))
-    return belief
+class Result(NamedTuple):
+    """The totals, the belief beyond the last step, and what was kept along the way."""
 
-
-def _no_passengers(belief: Belief) -> tuple[Belief, None]:
-    return _belief.narrowed(belief), None
+    totals: Totals
+    final: Belief
+    reports: Any
+    links: Any
 
 
 def run(
+    form: Form,
+    plan: Plan,
     system: System,
     y: Float[Array, "T m"],
-    style: Style,
-    report: Callable[[Step], Any] = lambda step: None,
-    board: Callable[[Belief], Belief] = lambda belief: belief,
-    alight: Callable[[Belief], tuple[Belief, Any]] = _no_passengers,
-    keep_last: bool = False,
-) -> tuple[Totals, Belief, Any]:
-    """Filter a series: its totals, a final belief, and what `report` and `alight` say of each step.
+    report: Callable[[Step], Any],
+    smoothing: bool = False,
+) -> Result:
+    """Filter a series, and keep what `report` says of each step."""
+    transition, observation = (stage.prepared() for stage in system.stages)
 
-    The final belief is the last filtered one if `keep_last`, else the prediction beyond it.
-    `board` may add passengers to each predicted belief, and `alight` takes them off the next.
+    def step(state: State, now: Any, gains: Any = None) -> tuple[State, Step]:
+        t, y, motion_now, sensor_now = now
+        predicted = state.belief
+
+        sensor = observation.at(form, predicted, sensor_now)
+        observed = _observed(system, y, sensor, state.scale)
+        updated, update = kalman.update(form, plan, predicted, sensor, observed, gains)
+        filtered = updated._replace(mean=wrapped(updated.mean.T, system.transition.angles).T)
+
+        motion = transition.at(form, filtered, motion_now)
+        following = kalman.predict(form, plan, filtered, motion)
+        following = _held(form, plan, system, t, filtered, following, smoothing)
+
+        change = updated.mean - predicted.mean
+        done = Step(t, predicted, sensor, observed, update, change, filtered, motion, following)
+        return State(following, *_add(state, update.totals, y.dtype), observed.scale), done
+
+    def narrow(state: State, _: None) -> tuple[State, Any]:
+        cov = state.belief.cov
+        cov, link = form.linked(cov) if smoothing else (form.narrowed(cov), None)
+        return state._replace(belief=state.belief._replace(cov=cov)), link
+
+    belief = _start(form, plan, system)
+    zero = la.zeros((), form.variances(belief.cov))[()]
+    first = State(belief, Totals(*[zero] * len(Totals._fields)), (zero, zero), jnp.zeros_like(y[0]))
+    rows = jnp.arange(len(y), dtype=jnp.int32), y, transition.varying, observation.varying
+    reported = with_steady_state if plan.settles else _reporting
+    state, reports, links = reported(form, plan, step, narrow, report, first, rows)
+    totals = Totals(*(la.to_dense(x, y.dtype) for x in state.totals))
+    return Result(totals, state.belief, reports, links)
+
+
+def _reporting(
+    form: Form, plan: Plan, step: Any, narrow: Any, report: Any, first: State, rows: Any
+) -> Any:
+    def reported(state: State, now: Any) -> tuple[State, Any]:
+        state, done = step(state, now)
+        return state, report(done)
+
+    return plan.over_steps(reported, narrow, first, rows, form.dtype)
+
+
+def standardized(innovation: Array, precision: la.Matrix) -> Float[Array, "T m columns"]:
+    """Every step's innovations, scaled to be standard normal; zero where they have no variance."""
+    precision = la.to_dense(precision, innovation.dtype, innovation.shape[:1])
+    return la.where(precision[..., None] > 0, innovation, 0.0) * la.safe_sqrt(precision)[..., None]
+
+
+def _start(form: Form, plan: Plan, system: System) -> Belief:
+    start, dtype = system.start, form.dtype
+    cov = la.Sparse(la.symmetric(start.cov), start.pattern)
+    if start.root is None:
+        root = upper_root(cov, dtype)
+    else:
+        upper = np.where(np.tri(len(start.cov), k=-1), 0.0, np.array(None))
+        root = la.Sparse(la.frozen(start.root), la.as_pattern(upper))
+    mean = start.mean if start.mean.ndim == 2 else start.mean[:, None]
+    cov, root = la.mirrored(plan.covariance(cov, dtype)), plan.covariance(root, dtype)
+    return Belief(plan.mean(mean), form.of(cov, root), start.basis)
+
+
+def _observed(system: System, y: Array, sensor: Map, scale: Array) -> Observed:
+    seen = system.seen(y)
+    if system.observation.may_be_exact:
+        scale = la.frozen(jnp.maximum(scale, la.where(seen, abs(y), 0.0)))
+    if angles := system.observation.angles:
+        y = wrapped(la.like(y, sensor.offset), angles, sensor.offset)
+    return Observed(y, seen.astype(scale.dtype), scale)
+
+
+def still(system: System, t: Array, spelling: la.Matrix, flat_too: bool = True) -> Any:
+    """The states that step t leaves as they are: all in the padding, and flat ones that wait."""
+
+    def flag(x: Array) -> la.Matrix:
+        return la.greater(la.like(x.astype(system.start.cov.dtype), spelling), 0.0)
+
+    waiting, size = system.waiting if flat_too else None, system.transition.shape[0]
+    if system.moves is None and waiting is None:
+        return None
+    states = la.greater(la.zeros((size,), spelling), 0.0)
+    if system.moves is not None:
+        states = states | flag(t >= system.moves)
+    if waiting is not None:
+        states = states | (la.greater(waiting.states.like(spelling), 0.0) & flag(t < waiting.steps))
+    return states
+
+
+def _held(
+    form: Form, plan: Plan, system: System, t: Array, old: Belief, new: Belief, smoothing: bool
+) -> Belief:
+    """The new belief, but for the states that are `still`.
+
+    A finite part added to flat states changes nothing, so it waits too rather than grow. Only
+    the smoother needs it, to say what those states were before the first observed row.
     """
-    motion, motion_parts = prepare(system.transition, style.entries)
-    sensor, sensor_parts = prepare(system.observation, style.entries)
-    start, dtype = system.start.belief(style.entries, style.cov, style.root), y.dtype
+    if (states := still(system, t, new.mean)) is None:
+        return new
 
-    def step(state: State, now: Any) -> tuple[State, Any]:
-        y, motion_now, sensor_now, plan = now
-        seen = la.negate(la.is_nan(y if style.gaps else la.constant(np.zeros(len(y)), y)))
+    def held() -> Belief:
+        mean, cov, basis = new
+        rows, finite = states[:, None], still(system, t, form.variances(cov), not smoothing)
+        if smoothing:
+            rows = rows & la.greater(la.constant(np.arange(mean.shape[1])[None, ::-1], mean), 0.0)
+            rows = rows if finite is None else rows | la.like(finite, mean)[:, None]
+        if basis is not None:
+            basis = la.where(still(system, t, basis)[:, None], old.basis, basis)
+        cov = cov if finite is None else form.where(finite, old.cov, cov)
+        return Belief(la.where(rows, old.mean, mean), cov, basis)
 
-        predicted = _synced(state.predicted, style)
-        belief = board(predicted)
-        through = sensor(belief, sensor_now)
-        y = wrapped(y, system.observation.angles, through.mean)
-        absorbed = plan and plan.absorbed
-        belief, expected, evidence = _belief.observe(belief, through, y, seen, absorbed)
-        belief = belief._replace(mean=wrapped(belief.mean, system.transition.angles))
-        filtered = _synced(belief, style)
-        following, left = alight(_belief.propagate(filtered, motion(filtered, motion_now)))
-
-        scale = state.scale
-        if system.observation.may_be_exact:
-            scale = la.frozen(la.maximum(scale, la.where(seen, abs(y), 0.0)))
-        totals = _belief.totals(evidence, scale, dtype)
-        beliefs = predicted, expected, filtered
-        reaches = plan[1:] if plan else tuple(b.flat and b.flat.reach for b in beliefs)
-        last = _belief.narrowed(filtered) if keep_last else None
-        after = State(following, last, _add(state.sums, totals, dtype), scale, state.moving)
-        return after, (report(Step(*beliefs, reaches, evidence, totals)), left)
-
-    def spelled(x: Array) -> la.Matrix:
-        return la.to_entries(x, per_step=True) if style.entries else x
-
-    plan = None
-    if style.flat == "planned":
-        parts = system.start.basis, system.transition.matrix, system.observation.matrix
-        seen = ~jnp.isnan(y) if style.gaps else jnp.ones(y.shape, bool)
-        plan, *ends = planned(*jax.lax.stop_gradient(parts), seen)
-        plan = plan._replace(absorbed=jax.tree.map(spelled, plan.absorbed))
-    start = start if style.flat == "carried" else start._replace(flat=None)
-
-    zero = la.constant(0.0, start.mean)[()]
-    first = State(
-        predicted=start,
-        last=start if keep_last else None,
-        sums=(Totals(zero, zero, zero, zero, zero), (zero, zero)),
-        scale=la.constant(np.zeros(y.shape[1]), start.mean),
-        moving=jnp.asarray(True) if style.settles else None,
-    )
-    state, reports = la.scan(
-        settling(step) if style.settles else step,
-        first,
-        (spelled(y), motion_parts, sensor_parts, plan),
-        length=len(y),
-        dtype=dtype,
-        block=math.isqrt(len(y)) if style.blocked else None,
-    )
-    final = state.last or state.predicted
-    final = final._replace(flat=ends[0 if keep_last else 1]) if plan else final
-    return Totals(*(la.to_dense(x, dtype) for x in state.sums[0])), final, reports
+    return plan.seldom(states, held, new)
 
 
-def _add(sums: Any, more: Totals, dtype: Any) -> Any:
+def _add(state: State, more: Totals, dtype: Any) -> tuple[Totals, Any]:
     """Add a step's totals; in float32 by Kahan's method, or long series would lose digits."""
-    totals, lost = sums
+    totals, lost = state.totals, state.lost
     if dtype != np.float32:
         return Totals(*(a + b for a, b in zip(totals, more, strict=True))), lost
     terms = [b + carried for b, carried in zip(more[:2], lost, strict=True)] + list(more[2:])

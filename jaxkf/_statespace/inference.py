@@ -1,6 +1,7 @@
 """The likelihood, the filter, the smoother and forecasts."""
 
-import functools
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._gaussian import from_belief, shown_cov, spoiled
+from .. import _linalg as la
+from .. import _running as running
+from .._gaussian import Moments, shown_cov, spoiled
+from .._gaussian.gaussian import from_parts
 from .._inputs import Numbers, as_array, as_count, float_type, require, shape_error
-from .._moments import Moments
+from .._pytree import changed
 from .._status import Status, first_status
-from .kernels import Pass, Summary, last_belief
+from . import tasks
+from .integrated import Summary
+from .kernels import Task, is_factored
 from .parallel import Parallel
 from .parts import check_lengths, per_step
 from .results import Estimates, Filtered
 from .stage import wrapped
-from .system import Model, System, observations, problem, ready, system_of
+from .system import Model, System, checked, observations, ready, spanning, system_of
 
 
 class Terms(NamedTuple):
@@ -54,19 +60,15 @@ def log_likelihood(
     >>> print(f"{score.transition_cov:.6f} {score.observation_cov:.6f}")
     0.921053 0.204986
     """
-    system, y, valid = problem(model, y)
-    return _log_likelihood(_pass(system, "likelihood", form, parallel), system, y, valid)
+    model, y = checked(model, y)
+    return _log_likelihood(Way.of(form, parallel), *_problem(model, y, len(y), len(y)))
 
 
-def likelihood_terms(
-    model: Model, y: Numbers, form: str = "factored", length: Any = None, profile: bool = False
-) -> Terms:
-    """The log-likelihood and its counts. With `profile`, at the covariances' best scale.
-
-    Any rows of y after the first `length` are NaN.
-    """
-    system, y, valid = problem(model, y)
-    return _terms(Pass.of(system, "likelihood", form, profile=profile), system, y, valid)
+def likelihood_terms(model: Model, y: Numbers, form: str = "factored", length: Any = None) -> Terms:
+    """The log-likelihood and its counts. Any rows of y after the first `length` are padding."""
+    model, y = checked(model, y)
+    system, valid = system_of(spanning(model, len(y)))
+    return _terms(Way.of(form), changed(system, moves=length), y, valid)
 
 
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:
@@ -78,8 +80,10 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     >>> print(jaxkf.filter(level, [1, 3, 2, 5]).mean[:, 0].round(4))
     [0.5    2.     2.     3.8529]
     """
-    system, y, valid = problem(model, y)
-    return _filter(_pass(system, "filter", form, parallel), system, y, valid)
+    model, y = checked(model, y)
+    system, rows, valid = _problem(model, y, len(y), len(y) - 1)
+    system = changed(system, moves=np.int32(len(y) - 1))  # so that the last state is filtered
+    return _trimmed(_filter(Way.of(form, parallel), system, rows, valid), len(y))
 
 
 def smooth(
@@ -93,8 +97,15 @@ def smooth(
     >>> print(jaxkf.smooth(level, [1, 3, 2, 5]).mean[:, 0].round(4))
     [1.0882 2.2647 2.7059 3.8529]
     """
-    system, y, valid = problem(model, y)
-    return smoothed(_pass(system, "smooth", form, parallel), system, y, valid)
+    model, y = checked(model, y)
+    problem = _problem(model, y, len(y), len(y) - 1)
+    return _trimmed(smoothed(Way.of(form, parallel), *problem), len(y))
+
+
+def smooth_parts(model: Model, y: Numbers, spans: tuple[Any, ...]) -> list[Moments]:
+    """What each span of the states adds to a linear model's one output, given all of y."""
+    model, y = checked(model, y)
+    return running.trimmed(_parts(spans, *_problem(model, y, len(y), len(y) - 1)), len(y))
 
 
 def forecast(
@@ -114,15 +125,53 @@ def forecast(
     model = ready(model, y, future)
     if future:
         model = model.replace(**{name: _continued(model, name, x) for name, x in future.items()})
-    system, valid = system_of(model)
-    y = observations(y, system)
+    y = observations(y, model)
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
-    return _forecast(Pass.of(system, "forecast", form), steps, system, y, valid)
+    horizon = running.padded_length(steps)
+    problem = _problem(model, y, len(y) + horizon, len(y) + steps - 1)
+    return _trimmed(_forecast(Way.of(form), horizon, *problem, np.int32(len(y))), steps)
 
 
-def _pass(system: System, task: str, form: str, parallel: bool) -> Pass | Parallel:
-    kernel = Pass.of(system, task, form)
-    return Parallel(kernel) if parallel else kernel
+class Way(NamedTuple):
+    """The form in which to run, and whether in parallel."""
+
+    factored: bool
+    parallel: bool = False
+
+    @staticmethod
+    def of(form: str, parallel: bool = False) -> "Way":
+        return Way(is_factored(form), bool(parallel))
+
+    def run(
+        self, task: Callable[..., Any], system: System, y: Array, *more: Any, steps: Any = ()
+    ) -> Any:
+        """The result of one of the `tasks`."""
+        if self.parallel:
+            require(
+                system.is_linear,
+                "parallel=True needs a linear model without angles; any other must take the steps "
+                "in order",
+            )
+            if (passes := Parallel.of(self.factored, len(y))).blocks > 1:
+                return la.full_precision(task)(passes, system, y, *more)
+        return Task(task.__name__, task, self.factored, steps).run(system, y, *more)
+
+
+def _problem(model: Model, y: Array, rows: int, moves: int) -> tuple[System, Array, Any]:
+    """A system, its observations in at least so many rows, and whether the system is valid.
+
+    If it is padded, to share a program with nearby lengths, the state moves only so many times.
+    """
+    size = running.padded_length(rows)
+    system, valid = system_of(spanning(model, size))
+    system = changed(system, moves=np.int32(moves)) if running.is_padding() else system
+    return system, running.padded(y, size), valid
+
+
+def _trimmed(result: Any, steps: int) -> Any:
+    """A result without the rows of its padding."""
+    rows = {k: v for k, v in vars(result).items() if k not in ("log_likelihood", "status", "last")}
+    return changed(result, **running.trimmed(rows, steps))
 
 
 def _continued(model: Model, name: str, future: Any) -> Any:
@@ -158,6 +207,7 @@ def _judged(summary: Summary, y: Array, valid: Any, *moments: Moments) -> tuple[
         (totals.contradictions > 0, Status.IMPOSSIBLE),
         (jnp.all(jnp.isnan(y)), Status.NO_DATA),
         (summary.unknown > 0, Status.UNIDENTIFIED),
+        (summary.imprecise > 0, Status.IMPRECISE),
     )
     return status, valid & ~infinite
 
@@ -179,47 +229,70 @@ def _estimates(
     }, valid
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _log_likelihood(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Array:
-    return spoiled(kernel.run(system, y).log_likelihood, valid)
+def _effort(use: str) -> Callable[..., running.Effort]:
+    def of(*args: Any) -> running.Effort:
+        system, y = next(pair for pair in itertools.pairwise(args) if isinstance(pair[0], System))
+        return running.Effort(use, len(y), *system.observation.shape)
+
+    return of
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _terms(kernel: Pass, system: System, y: Array, valid: Any) -> Terms:
-    summary = kernel.run(system, y)
+@running.jit(static_argnums=0, effort=_effort("often"))
+def _log_likelihood(way: Way, system: System, y: Array, valid: Any) -> Array:
+    summary = way.run(tasks.likelihood, system, y)
+    return spoiled(summary.log_likelihood, valid)
+
+
+@running.jit(static_argnums=0)
+def _terms(way: Way, system: System, y: Array, valid: Any) -> Terms:
+    summary = way.run(tasks.likelihood, system, y)
     totals = jax.lax.stop_gradient(summary.totals)
     status, _ = _judged(summary, y, valid)
     value = spoiled(summary.log_likelihood, valid)
     return Terms(value, totals.squares / totals.count, totals.count, totals.flat_count, status)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _filter(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Filtered:
-    summary, (predicted, expected, filtered, whitened, shares), final = kernel.run(system, y)
-    estimates, valid = _estimates(summary, filtered, y, valid)
+@running.jit(static_argnums=0, effort=_effort("again"))
+def _filter(way: Way, system: System, y: Array, valid: Any) -> Filtered:
+    summary, found = way.run(tasks.filter, system, y)
+    estimates, valid = _estimates(summary, found.filtered, y, valid)
+    real = (jnp.arange(len(y), dtype=jnp.int32) <= system.moves)[:, None]
+    innovations = wrapped(y - found.expected[0], system.observation.angles)
     return Filtered(
         **estimates,
-        predicted=_shown(predicted, valid),
-        expected=_shown(expected, valid),
-        innovations=spoiled(wrapped(y - expected[0], system.observation.angles), valid),
-        standardized_innovations=spoiled(whitened, valid),
-        log_likelihoods=spoiled(shares, valid),
-        last=from_belief(last_belief(final), valid),
+        predicted=_shown(found.predicted, valid),
+        expected=_shown(found.expected, valid),
+        innovations=spoiled(la.where(real, innovations, 0.0), valid),
+        standardized_innovations=spoiled(la.where(real, found.standardized, 0.0), valid),
+        log_likelihoods=spoiled(found.shares, valid),
+        last=from_parts(found.last, valid),
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def smoothed(kernel: Pass | Parallel, system: System, y: Array, valid: Any) -> Estimates:
+@running.jit(static_argnums=0, effort=_effort("again"))
+def smoothed(way: Way, system: System, y: Array, valid: Any) -> Estimates:
     """`smooth` for a system."""
-    summary, moments = kernel.run(system, y)
-    return Estimates(**_estimates(summary, moments, y, valid)[0])
+    return Estimates(**_estimates(*way.run(tasks.smooth, system, y, None), y, valid)[0])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _forecast(kernel: Pass, steps: int, system: System, y: Array, valid: Any) -> Estimates:
-    unseen = jnp.full((steps, y.shape[1]), jnp.nan, y.dtype)
-    summary, moments = kernel.run(system, jnp.concatenate([y, unseen]))
-    ahead = jax.tree.map(lambda x: x[len(y) :], moments)
-    if ahead[2] is not None:  # states may stay unknown, so long as the forecast does not need them
-        summary = summary._replace(unknown=jnp.sum(ahead[2]))
-    return Estimates(**_estimates(summary, ahead, y, valid)[0])
+@running.jit(static_argnums=0, effort=_effort("once"))
+def _parts(spans: tuple[Any, ...], system: System, y: Array, valid: Any) -> list[Moments]:
+    """Only the parts' covariance is kept for each step, never that of the states."""
+    sensor, states = system.observation, np.arange(system.observation.shape[1])
+    own = np.array([(start <= states) & (states < stop) for start, stop in spans])
+    pattern = la.as_pattern(np.where(own, np.array(sensor.matrix_pattern, object), 0.0))
+    Z = la.Sparse(la.where(own[(None,) * (sensor.matrix.ndim - 2)], sensor.matrix, 0.0), pattern)
+    found = _estimates(*Way(True).run(tasks.smooth, system, y, Z), y, valid)[0]
+    pairs = (
+        (found["mean"][:, i : i + 1], found["cov"][:, i : i + 1, i : i + 1])
+        for i in range(len(spans))
+    )
+    return [Moments(*pair) for pair in pairs]
+
+
+@running.jit(static_argnums=(0, 1), effort=_effort("once"))
+def _forecast(
+    way: Way, steps: int, system: System, y: Array, valid: Any, first: Array
+) -> Estimates:
+    found = way.run(tasks.forecast, system, y, first, steps=(steps,))
+    return Estimates(**_estimates(*found, y, valid)[0])

@@ -1,174 +1,181 @@
-"""The loops as kernels: what each returns, how it is spelled, and how it is differentiated."""
+"""A task as a kernel of `_running`: its size, its form, and how it is differentiated."""
 
 import dataclasses
-import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .. import _belief
 from .. import _linalg as la
 from .. import _running as running
-from .._belief import Belief, Totals
-from .._flat import flat_of
-from . import backward, forward, integrated, shifts, tuning
-from .forward import Step, Style
-from .system import System, spanning
+from .._gaussian.covariance import Covariance
+from .._gaussian.differentiable import Differentiable
+from .._gaussian.factored import Factored
+from .._gaussian.form import Form
+from .._gaussian.noise import is_diagonal, noisy
+from .._pytree import changed
+from . import score, tasks
+from .passes import Sequential
+from .stage import Stage
+from .system import System, extended
 
 
-class Summary(NamedTuple):
-    """A log-likelihood and what it was made from."""
-
-    log_likelihood: Array
-    totals: Totals
-    unknown: Array  # above zero if some state is still flat at the end
-
-
-def _moments(step: Step) -> list[Any]:
-    beliefs = zip(step[:3], step.reaches, strict=True)
-    return [(belief.mean, _belief.covariance(belief), reach) for belief, reach in beliefs]
+def is_factored(form: str) -> bool:
+    """Check the name of a form."""
+    if form not in ("factored", "covariance"):
+        raise ValueError(f'form must be "factored" or "covariance"; got {form!r}')
+    return form == "factored"
 
 
 @dataclasses.dataclass(frozen=True)
-class Pass:
-    """One pass over a series. This is a `running.Kernel`."""
+class Task:
+    """``function(passes, system, y, *more, *settings)`` as a `running.Kernel`."""
 
-    task: str  # "likelihood", "forecast", "filter", "smooth", or "span" for a parallel pass
+    name: str  # that of a `running.Job`
+    function: Callable[..., Any]
     factored: bool
-    work: float
-    size: int
-    profile: bool = False  # maximise the likelihood over a common factor of the covariances
-    score_of: tuple[bool, ...] | None = None  # also return the derivatives in these leaves
+    settings: tuple[Any, ...] = ()
+    known: tuple[str, ...] = ()  # "no gaps" and "no flat", if a shortcut has found so
 
-    @staticmethod
-    def of(system: System, task: str, form: str, profile: bool = False) -> "Pass":
-        if form not in ("factored", "covariance"):
-            raise ValueError(f'form must be "factored" or "covariance"; got {form!r}')
-        return Pass(
-            task, form == "factored", tuning.work(system), sum(system.observation.shape), profile
-        )
+    def run(self, system: System, y: Array, *more: Any) -> Any:
+        """The result, tuned for batches and with its own derivatives."""
+        return running.call(self, system, y, *more)
 
-    def run(self, system: System, y: Float[Array, "T m"]) -> Any:
-        """The results of the pass, tuned for batches and with its own derivatives."""
-        return running.call(self, system, y)
+    def choose(self, setting: running.Setting | None, system: System, y: Any, *_: Any) -> Any:
+        return running.choose(self._job(self._simplest(system), y), setting)
 
-    @property
-    def entries(self) -> bool:
-        return self.work <= tuning.MOST_WORK[self.task]
+    def __call__(self, plan: running.Plan, system: System, y: Array, *more: Any) -> Any:
+        differentiated = self.function is _reverse_score
+        return self._run(plan, differentiated, self._simplest(system), y, *more)
 
-    @property
-    def width(self) -> int:
-        if self.entries:
-            return 256 if self.factored and self.work > 200 else 64
-        stacks = 1 if self.task != "smooth" else 4
-        return int(np.clip(2**18 // (stacks * self.size**2), 8, 64))
-
-    def shares_work(self, batched: System) -> bool:
-        start = batched.start.cov, batched.start.root, batched.start.basis
-        return batched.is_linear and not any([*start, *(s.matrix or s.cov for s in batched.stages)])
-
-    def __call__(self, system: System, y: Float[Array, "T m"], gaps: bool) -> Any:
-        style, bends = Style(self.entries, self.factored, not self.factored, gaps=gaps), False
-        if self.score_of is not None:
-            moving = jax.tree.unflatten(jax.tree.structure((system, y)), self.score_of)[0]
-            bends = not system.is_linear or any(stage.matrix for stage in moving.stages)
-            blocked = len(y) * self.size * (self.size if bends else y.shape[1]) > tuning.MOST_STORED
-            style = dataclasses.replace(style, cov=True, synced=bends, blocked=blocked)
-        flat = tuning.flat_treatment(system, y, self.task, self.score_of is not None, bends)
-        plain = self.task == "likelihood" and self.score_of is None and flat != "integrated"
-        settles = plain and not self.entries and tuning.settles(system, y)
-        return self._run(system, y, dataclasses.replace(style, flat=flat, settles=settles))
-
-    def jvp(self, system: System, y: Array, tangents: list[Any]) -> tuple[Any, Any]:
-        moving = tuple(tangent is not None for tangent in tangents)
-        if moving[-1]:  # a missing observation has no tangent either
-            tangents[-1] = la.where(jnp.isnan(y), 0.0, tangents[-1])
-        tangents = [tangent for tangent in tangents if tangent is not None]
-
-        if self.task == "likelihood" and self.score_of is None:
-            # One backward pass gives the whole gradient, and serves forward and reverse mode.
-            summary, scores = running.call(dataclasses.replace(self, score_of=moving), system, y)
-            change = sum(jnp.sum(s * t) for s, t in zip(scores, tangents, strict=True))
-            return summary, jax.tree.map(jnp.zeros_like, summary)._replace(log_likelihood=change)
-
-        blocked = self.task == "likelihood" and len(y) * self.size**2 > tuning.MOST_STORED
-        entries = self.work <= tuning.MOST_WORK_FOR_DERIVATIVES
-        flat = tuning.flat_treatment(system, y, self.task, scored=True, bends=True)
-        style = Style(entries, self.factored, True, blocked=blocked, flat=flat)
-        function, primals = _of_leaves(functools.partial(self._run, style=style), system, y, moving)
-        results, changes = jax.jvp(function, (primals,), (tangents,))
-        if self.task == "smooth" and self.factored:
-            results = running.call(self, system, y)
-        return results, changes
+    def plain(self, system: System, y: Array, *more: Any) -> Any:
+        return self._run(self.choose(None, system, y)[0], True, system, y, *more)
 
     @la.full_precision
-    def _run(self, system: System, y: Array, style: Style) -> Any:
-        if style.flat == "either":
-            styles = (dataclasses.replace(style, flat=flat) for flat in ("integrated", "absent"))
-            branches = (functools.partial(self._run, system, y, style) for style in styles)
-            return jax.lax.cond(running.any_lane(jnp.any(system.start.basis != 0)), *branches)
+    def _run(
+        self, plan: running.Plan, differentiated: bool, system: System, y: Array, *more: Any
+    ) -> Any:
+        form: Form = Covariance(y.dtype)
+        if self.factored:
+            width = plan.width(system.transition.shape[0], _growth(system))
+            root = Factored(y.dtype, plan.triangularize, width)
+            form = Differentiable(root, Covariance(y.dtype)) if differentiated else root
+        return self.function(Sequential(form, plan), system, y, *more, *self.settings)
 
-        if self.score_of is not None:
+    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
+        system, y, *_ = args
+        if tangents[1] is not None:  # a missing observation has no tangent either
+            tangents = tangents[0], la.where(jnp.isnan(y), 0.0, tangents[1]), *tangents[2:]
+        each = jax.tree.structure(args).flatten_up_to(tangents)
+        moving = tuple(tangent is not None for tangent in each)
+        changes = [tangent for tangent in each if tangent is not None]
+        if self.function is not tasks.likelihood:
+            function, primals = _of_leaves(self.plain, args, moving)
+            return jax.jvp(function, (primals,), (changes,))
 
-            def objective(system: System, y: Array) -> tuple[Array, Summary]:
-                summary = dataclasses.replace(self, score_of=None)._run(system, y, style)
-                return summary.log_likelihood, summary
+        # One pass gives the whole gradient, and serves forward and reverse mode.
+        if system.is_linear and running.has_room(
+            self._job(system, y), bends=tangents[0].transition.matrix is not None
+        ):
+            leaves = score.leaves(*tangents)
+            kernel = dataclasses.replace(
+                self, name="score", function=_score, settings=(tuple(leaves),)
+            )
+            changes = {letter: score.free(system, letter, x) for letter, x in leaves.items()}
+        else:
+            kernel = dataclasses.replace(
+                self, name="reverse", function=_reverse_score, settings=(moving,)
+            )
+        summary, scores = kernel.run(system, y)
+        terms = jax.tree.leaves(jax.tree.map(lambda s, t: jnp.sum(s * t), scores, changes))
+        zero = jax.tree.map(jnp.zeros_like, summary)
+        return summary, zero._replace(log_likelihood=sum(terms, zero.log_likelihood))
 
-            function, primals = _of_leaves(objective, system, y, self.score_of)
-            return jax.grad(function, has_aux=True)(primals)[::-1]
-
-        system = spanning(system, len(y))
-        if self.task == "span":
-            every = jnp.eye(len(system.start.mean), dtype=y.dtype)
-            return shifts.shifted(shifts.filtered, system, y, style, every)
-        if self.task == "likelihood" and style.flat == "integrated":
-            return self._summary(*integrated.likelihood(system, y, style))
-        if self.task == "smooth":
-            smooth: Any = integrated.smooth if style.flat == "integrated" else backward.smooth
-            totals, moments, *_ = smooth(system, y, style)
-            return self._summary(totals, moments[2] is not None and jnp.any(moments[2])), moments
-
-        report = {"forecast": _forecast, "filter": _filter}.get(self.task, lambda step: None)
-        totals, last, (reports, _) = forward.run(
-            system, y, style, report, keep_last=self.task == "filter"
+    def shortcut(self, batched: System, y: bool, *_: Any) -> running.Shortcut | None:
+        start = batched.start
+        parts = (
+            start.cov,
+            start.root,
+            start.basis,
+            *(x for s in batched.stages for x in (s.matrix, s.cov)),
         )
-        summary = self._summary(totals, last.flat is not None and last.flat.active)
-        if self.task == "likelihood":
-            return summary
-        reports = jax.tree.map(lambda x: la.to_dense(x, y.dtype, (len(y),)), reports)
-        if self.task == "forecast":
-            return summary, reports
-        final = last.mean, _belief.covariance(last), last.root, last.flat and last.flat.basis
-        return summary, reports, [la.to_dense(x, y.dtype) for x in final]
+        if y and batched.is_linear and batched.moves is None and not any(parts):
+            # Series without gaps then share their covariances.
+            kernel = dataclasses.replace(self, known=("no gaps",))
+            return running.Shortcut(lambda _, y, *more: ~jnp.any(jnp.isnan(y)), kernel)
+        if start.flat_states is None and self.function in (
+            tasks.likelihood,
+            _score,
+            _reverse_score,
+        ):
+            kernel = dataclasses.replace(self, known=("no flat",))
+            return running.Shortcut(lambda system, y: jnp.all(system.start.basis == 0), kernel)
+        return None
 
-    def _summary(self, totals: Totals, unknown: Any) -> Summary:
-        value = (_profiled(totals) if self.profile else totals).log_likelihood()
-        return Summary(value, totals, jnp.asarray(unknown, value.dtype))
+    def _simplest(self, system: System) -> System:
+        if "no flat" in self.known:
+            system = changed(system, start=changed(system.start, flat_states=()))
+        return changed(system, gaps=False) if "no gaps" in self.known else system
+
+    def _job(self, system: System, y: Any) -> running.Job:
+        (outputs, size), start = system.observation.shape, system.start
+        columns = start.mean.shape[1] if start.mean.ndim == 2 else 1
+        if system.is_linear and start.flat_states != ():
+            columns += start.basis.shape[1]
+
+        def cost(stage: Stage) -> float:
+            if stage.function is not None:
+                return stage.function.work + size * math.prod(stage.shape)
+            return size * (la.Sparse(None, stage.matrix_pattern).known != 0).sum().item()
+
+        return running.Job(
+            task=self.name,
+            steps=len(y),
+            states=size,
+            outputs=outputs,
+            columns=columns,
+            growth=_growth(system) if self.factored else None,
+            motion=1.5 * cost(system.transition),
+            sensor=cost(system.observation) / outputs,
+            correlated=not is_diagonal(system.observation.cov_pattern)
+            or system.observation.function is not None,
+            linear=system.is_linear,
+            constant=system.is_linear
+            and all(s.varying().keys() <= {"offset"} for s in system.stages),
+            dtype=y.dtype,
+        )
 
 
-def _forecast(step: Step) -> Any:
-    return _moments(step)[1]
+def _growth(system: System) -> int:
+    """The columns that each step's noise adds to a root."""
+    motion, sensor = (stage.cov_pattern for stage in system.stages)
+    return len(noisy(motion)) + (0 if is_diagonal(sensor) else len(noisy(sensor)))
 
 
-def _filter(step: Step) -> Any:
-    return [*_moments(step), step.evidence.whitened(math.nan), step.totals.log_likelihood()]
+def _score(passes: Sequential, system: System, y: Array, wanted: tuple[str, ...]) -> Any:
+    steps = len(y)
+    system, y = extended(system, y, passes.steps(steps))
+    return score.score(passes.form, passes.plan, system, y, wanted, steps)
 
 
-def _profiled(totals: Totals) -> Totals:
-    """The totals with every finite covariance multiplied by the best common factor."""
-    scale = totals.squares / totals.count
-    return totals._replace(
-        log_det=totals.log_det + totals.count * jnp.log(scale), squares=totals.count
-    )
+def _reverse_score(passes: Sequential, system: System, y: Array, moving: tuple[bool, ...]) -> Any:
+    """The score by automatic differentiation: in reverse mode, unless a function forbids it."""
+
+    def objective(system: System, y: Array) -> tuple[Array, Any]:
+        summary = tasks.likelihood(passes, system, y)
+        return summary.log_likelihood, summary
+
+    function, primals = _of_leaves(objective, (system, y), moving)
+    forward = any(stage.function is not None and stage.function.loops for stage in system.stages)
+    return (jax.jacfwd if forward else jax.grad)(function, has_aux=True)(primals)[::-1]
 
 
-def _of_leaves(function: Any, system: System, y: Array, chosen: tuple[bool, ...]) -> Any:
-    """``function(system, y)`` as a function of the chosen leaves alone, and their values."""
-    leaves, structure = jax.tree.flatten((system, y))
+def _of_leaves(function: Any, args: Any, chosen: tuple[bool, ...]) -> Any:
+    """``function(*args)`` as a function of the chosen leaves alone, and their values."""
+    leaves, structure = jax.tree.flatten(args)
 
     def partial(values: list[Array]) -> Any:
         given = iter(values)
@@ -176,9 +183,3 @@ def _of_leaves(function: Any, system: System, y: Array, chosen: tuple[bool, ...]
         return function(*jax.tree.unflatten(structure, [next(given) if c else x for x, c in pairs]))
 
     return partial, [x for x, c in zip(leaves, chosen, strict=True) if c]
-
-
-def last_belief(final: list[Any]) -> Belief:
-    """The dense belief at the end of a filter pass."""
-    mean, cov, root, basis = final
-    return Belief(mean, cov, root, None if basis is None else flat_of(basis))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -15,6 +14,7 @@ from .._inputs import (
     check_covariance,
     check_covariance_shape,
     check_finite,
+    is_traced,
     require,
     shape_error,
 )
@@ -135,7 +135,7 @@ class LinearModel:
             )
 
         return stage("transition"), stage(
-            "observation", may_be_exact=may_be_singular(self.observation_cov)
+            "observation", is_sensor=True, may_be_exact=may_be_singular(self.observation_cov)
         )
 
 
@@ -144,23 +144,23 @@ def matrix_pattern(given: Numbers, size: int) -> Any:
     known = np.array(la.pattern_of(given, keep=(0.0, 1.0, -1.0)), object)
     if known.ndim == 0:
         known = np.where(np.eye(size, dtype=bool), known, 0.0)
-    return tuple(map(tuple, np.atleast_2d(known)))
+    return la.as_pattern(np.atleast_2d(known))
 
 
-@jax.jit
 def _driven(offset: Array | None, control: Array, inputs: Array) -> Array:
     """The offset c + B u at every step that all three cover."""
+    xp: Any = jnp if is_traced(offset, control, inputs) else np
     control = control[:, None] if control.ndim == 1 else control
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    offset = jnp.zeros(control.shape[-2], inputs.dtype) if offset is None else offset
+    offset = xp.zeros(control.shape[-2], inputs.dtype) if offset is None else offset
     control = control[None] if control.ndim == 2 else control
     steps = min(
         len(x)
         for x, varies in ((inputs, True), (control, len(control) != 1), (offset, offset.ndim == 2))
         if varies
     )
-    pushes = jnp.sum(control[:steps] * inputs[:steps, None, :], axis=-1)
-    return pushes + jnp.atleast_2d(offset)[:steps]
+    pushes = xp.sum(control[:steps] * inputs[:steps, None, :], axis=-1)
+    return pushes + xp.atleast_2d(offset)[:steps]
 
 
 def _count_states(parts: dict[str, Any], prior: Gaussian | None) -> int:

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import _belief
 from .. import _linalg as la
-from .._gaussian import Gaussian, cast, from_belief, is_valid, size_of, spoiled, to_belief, updated
+from .. import _running as running
+from .._gaussian import Gaussian, cast, flat, is_valid, kalman, size_of, spoiled
+from .._gaussian.differentiable import differentiable
+from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
-from .stage import Stage, at_step, wrapped
-from .system import Model, ready, system_of
+from .stage import Stage, wrapped
+from .system import Model, can_wait, ready, system_of
 
 
 def predict(model: Model, state: Gaussian, step: Any = None) -> Gaussian:
@@ -71,22 +73,34 @@ def _checked(stage: Stage, state: Gaussian, step: Any) -> tuple[Gaussian, Any, A
     return state, step, in_range
 
 
-@jax.jit
+def _at(stage: Stage, belief: kalman.Belief, step: Array) -> kalman.Map:
+    prepared = stage.prepared()
+    now = jax.tree.map(lambda x: jnp.asarray(x)[step], prepared.varying)
+    return prepared.at(differentiable(stage.cov.dtype), belief, now)
+
+
+@running.jit
 @la.full_precision
 def _predict(stage: Stage, state: Gaussian, step: Array, valid: Array) -> Gaussian:
-    belief = to_belief(state)
-    after = _belief.propagate(belief, at_step(stage, belief, step))
-    return from_belief(after, valid & is_valid(state))
+    parts = parts_of(state)
+    form, belief = differentiable(stage.cov.dtype), belief_of(parts)
+    after = kalman.predict(form, running.Plan(), belief, _at(stage, belief, step))
+    # What is flat stays as it is until the first observation.
+    waits = parts.declared & can_wait(stage, flat.reach(parts.basis))
+    after = after._replace(basis=la.where(waits, parts.basis, after.basis))
+    return from_belief(after, waits, valid & is_valid(state))
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _update(
     stage: Stage, transition: Stage, state: Gaussian, y: Array, step: Array, valid: Array
 ) -> tuple[Gaussian, Array]:
     valid &= is_valid(state) & ~jnp.any(jnp.isinf(y))
-    belief = to_belief(state)
-    sensor = at_step(stage, belief, step)
-    after, log_evidence = updated(belief, sensor, wrapped(y, stage.angles, sensor.mean))
-    after = after._replace(mean=wrapped(after.mean, transition.angles))
-    return from_belief(after, valid), spoiled(log_evidence, valid)
+    parts = parts_of(state)
+    belief = belief_of(parts)
+    sensor = _at(stage, belief, step)
+    after, log_evidence = updated(belief, sensor, wrapped(y, stage.angles, sensor.offset))
+    after = after._replace(mean=wrapped(after.mean.T, transition.angles).T)
+    declared = parts.declared & jnp.all(jnp.isnan(y))
+    return from_belief(after, declared, valid), spoiled(log_evidence, valid)

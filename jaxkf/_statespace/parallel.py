@@ -1,4 +1,4 @@
-"""A pass that is parallel in time.
+"""Passes that are parallel in time.
 
 The series is cut into short blocks. All blocks are summed up at once as spans, an associative
 scan over those gives the state at the start of each, and the ordinary loops then run on all the
@@ -6,125 +6,136 @@ blocks at once.
 """
 
 import dataclasses
-import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
-from .._belief import noise_of
-from .._inputs import require
+from .._gaussian.noise import upper_root
 from .._pytree import changed
-from .kernels import Pass, Summary
+from .backward import Smoothed
+from .kernels import Task
+from .passes import Filtering, Sequential
 from .spans import Span, accumulated, information_of
-from .system import Start, System, spanning
-
-_LONGEST_BLOCK = 128
+from .system import Start, System, extended
 
 
 @dataclasses.dataclass(frozen=True)
 class Parallel:
-    """The same results as a `Pass`."""
+    """The same results as `Sequential` gives."""
 
-    kernel: Pass
-
-    @la.full_precision
-    def run(self, system: System, y: Float[Array, "T m"]) -> Any:
-        require(
-            system.is_linear and not any(stage.angles for stage in system.stages),
-            "parallel=True needs a linear model; a nonlinear filter must take the steps in order",
-        )
-        start, steps = system.start, len(y)
-        flats = 0 if start.basis is None else start.basis.shape[1]
-        length = max(min(math.isqrt(steps - 1) + 1, _LONGEST_BLOCK), 2 * flats)
-        if length >= steps:
-            return self.kernel.run(system, y)
-
-        blocks = _Blocks.of(spanning(system, steps), y, length)
-        first = jnp.arange(len(blocks.y), dtype=jnp.int32) == 0
-        if start.root is None and self.kernel.factored:
-            start = changed(start, root=noise_of(start.cov, y.dtype).root)
-        # Only the first block has a prior; the others start from a state that is known exactly.
-        starts = jax.vmap(lambda own: jax.tree.map(lambda x: la.where(own, x, 0.0), start))(first)
-        summing = dataclasses.replace(self.kernel, task="span")
-        found = blocks.run(summing, starts)
-        # The first block depends on no earlier state.
-        information = jax.vmap(lambda errors: information_of(errors, self.kernel.factored))(
-            found.errors.at[0].set(0).mT
-        )
-        roots = jax.tree.map(la.frozen, found.root)
-        spans = Span(found.mean.at[0, :, :-1].set(0), found.cov, roots, information)
-
-        def in_blocks() -> Any:
-            return self._finish(blocks, starts, spans, steps)
-
-        if not (flats or system.observation.may_be_exact):
-            return in_blocks()
-        # A span can hold neither a flat state nor the infinite information of an exact output.
-        beyond_spans = running.any_lane((found.flat[0] > 0) | jnp.any(found.certain[1:] > 0))
-        return lax.cond(beyond_spans, lambda: self.kernel.run(system, y), in_blocks)
-
-    def _finish(self, blocks: "_Blocks", starts: Start, spans: Span, steps: int) -> Any:
-        def after_first(own: Array | None, ends: Array | None) -> Array | None:
-            return None if own is None or ends is None else jnp.concatenate([own[:1], ends[:-1]])
-
-        ends = accumulated(spans)
-        starts = Start(
-            after_first(starts.mean, ends.mean[..., -1]),
-            after_first(starts.cov, ends.cov),
-            after_first(starts.root, ends.root),
-            starts.basis,
-            None,
-        )
-        later = None
-        if self.kernel.task == "smooth":
-            later = accumulated(spans, reverse=True).information
-            later = jax.tree.map(lambda x: jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]), later)
-        results = blocks.run(self.kernel, starts, later)
-
-        def total(each: Summary) -> Summary:
-            unknown = each.unknown.max() if later else each.unknown[-1]
-            return jax.tree.map(jnp.sum, each)._replace(unknown=unknown)
-
-        if self.kernel.task == "likelihood":
-            return total(results)
-        reports = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], results[1])
-        if later:
-            return total(results[0]), reports
-        mean, cov = (x[-1] for x in reports[2][:2])
-        basis = None if starts.basis is None else jnp.zeros_like(starts.basis[0])
-        root = noise_of(cov, cov.dtype).root if self.kernel.factored else None
-        return total(results[0]), reports, [mean, cov, root, basis]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Blocks:
-    """A system's per-step parts and observations, with a leading axis over blocks of steps."""
-
-    system: System
-    parts: Any
-    y: Float[Array, "blocks length m"]
+    factored: bool
+    length: int  # of a block
+    blocks: int
+    plan: running.Plan = running.Plan()
 
     @staticmethod
-    def of(system: System, y: Array, length: int) -> "_Blocks":
-        def cut(x: Array, **padding: Any) -> Array:
-            widths = [(0, -len(x) % length)] + [(0, 0)] * (x.ndim - 1)
-            return jnp.pad(x, widths, **padding).reshape(-1, length, *x.shape[1:])
+    def of(factored: bool, steps: int) -> "Parallel":
+        length = running.block_length(steps)
+        return Parallel(factored, length, -(-steps // length))
 
-        parts = system.transition.varying(), system.observation.varying()
-        return _Blocks(
-            system, jax.tree.map(cut, parts), cut(y, constant_values=y.dtype.type(math.nan))
-        )
+    def steps(self, count: int) -> int:
+        return self.length * self.blocks
 
-    def run(self, kernel: Pass, starts: Start, later: Any = None) -> Any:
-        def one(start: Start, parts: Any, y: Array, later: Any) -> Any:
-            motion, sensor = (
-                changed(s, **own) for s, own in zip(self.system.stages, parts, strict=True)
+    def filter(self, system: System, y: Array, beliefs: tuple[str, ...]) -> Filtering:
+        task = Task("filter" if beliefs else "likelihood", _filter, self.factored, (beliefs,))
+
+        def finish(starts: Start, spans: Span) -> Filtering:
+            totals, *rows, final = self._each(task, system, y, starts)
+            final = jax.tree.map(lambda x: x[-1], final)
+            return Filtering(jax.tree.map(jnp.sum, totals), *jax.tree.map(_joined, rows), final)
+
+        return self._in_blocks(system, y, finish, lambda: task.run(system, y), smoothing=False)
+
+    def smooth(self, system: System, y: Array, Z: None) -> Smoothed:
+        task = Task("smooth", _smooth, self.factored)
+
+        def finish(starts: Start, spans: Span) -> Smoothed:
+            beyond = accumulated(spans, reverse=True).information
+            beyond = jax.tree.map(lambda x: la.padded(x[1:], 0, 1), beyond)
+            totals, *rows = self._each(task, system, y, starts, beyond)
+            return Smoothed(jax.tree.map(jnp.sum, totals), *map(_joined, rows))
+
+        return self._in_blocks(system, y, finish, lambda: task.run(system, y), smoothing=True)
+
+    def _in_blocks(
+        self, system: System, y: Array, finish: Any, in_order: Callable[[], Any], smoothing: bool
+    ) -> Any:
+        start, size = system.start, system.transition.shape[0]
+        mean = start.mean.reshape(size, -1)
+        flats, root = mean.shape[1] - 1, start.root
+        if root is None and self.factored:
+            root = upper_root(la.Sparse(start.cov, start.pattern), y.dtype).value
+
+        def stacked(first: Array | None, others: Any) -> Array | None:
+            if first is None:
+                return None
+            return jnp.concatenate(
+                [first[None], jnp.broadcast_to(others, (self.blocks - 1, *first.shape))]
             )
-            return kernel.run(System(start, motion, sensor, later), y)
 
-        return jax.vmap(one)(starts, self.parts, self.y, later)
+        def starts(first: Array, *others: Any) -> Start:
+            parts = map(stacked, (first, start.cov, root if self.factored else None), others)
+            return Start(*parts, None, None, la.Sparse.of(start.cov).pattern)
+
+        # The first block's span is in terms of the flat part; the others', of their first state.
+        wide = jnp.concatenate(
+            [la.padded(mean[:, :-1], 0, size - flats, axis=1), mean[:, -1:]], axis=1
+        )
+        zero, eye = jnp.zeros((), y.dtype), jnp.eye(size, size + 1, dtype=y.dtype)
+        summing = Task("smooth", _filter, self.factored, ((), smoothing))
+        found = self._each(summing, system, y, starts(wide, eye, zero, zero))
+        errors = found.errors.reshape(self.blocks, -1, size + 1).mT
+        information = jax.vmap(lambda x: information_of(x, self.factored))(errors)
+        spans = Span(*found.final[:2], jax.tree.map(la.frozen, found.final[2]), information)
+
+        def blocked() -> Any:
+            ends = jax.tree.map(lambda x: x[:-1], accumulated(spans))
+            means = la.take(ends.mean, [*range(flats), size], axis=2)
+            return finish(starts(mean, means, ends.cov, ends.root), spans)
+
+        # A span can hold neither the infinite information of an exact output, nor states that
+        # move while their flat part waits.
+        obstacles = (
+            [jnp.any(found.totals.certain[1:] > 0)] if system.observation.may_be_exact else []
+        )
+        if smoothing and system.waiting is not None:
+            obstacles.append(system.waiting.steps > self.length)
+        if not obstacles:
+            return blocked()
+        return lax.cond(running.any_lane(jnp.any(jnp.stack(obstacles))), in_order, blocked)
+
+    def _each(self, task: Task, system: System, y: Array, starts: Start, beyond: Any = None) -> Any:
+        """Run a task on every block."""
+
+        def one(first: Array, start: Start, parts: Any, y: Array, beyond: Any) -> Any:
+            motion, sensor = (
+                changed(s, **own) for s, own in zip(system.stages, parts, strict=True)
+            )
+            moves = None if system.moves is None else jnp.clip(system.moves - first, 0, self.length)
+            waiting = system.waiting and changed(system.waiting, steps=system.waiting.steps - first)
+            return task.run(System(start, motion, sensor, moves, waiting, beyond=beyond), y)
+
+        parts = [stage.varying() for stage in system.stages]
+        parts, y = jax.tree.map(lambda x: x.reshape(-1, self.length, *x.shape[1:]), (parts, y))
+        firsts = jnp.arange(self.blocks, dtype=jnp.int32) * self.length
+        return jax.vmap(one)(firsts, starts, parts, y, beyond)
+
+
+def _joined(x: Array) -> Array:
+    return x.reshape(-1, *x.shape[2:])
+
+
+def _filter(passes: Sequential, system: System, y: Array, *settings: Any) -> Filtering:
+    totals, *rows, final = passes.filter(*extended(system, y, passes.steps(len(y))), *settings)
+    return Filtering(totals, *jax.tree.map(lambda x: x[: len(y)], rows), final)
+
+
+def _smooth(passes: Sequential, system: System, y: Array) -> Smoothed:
+    totals, *rows = passes.smooth(*extended(system, y, passes.steps(len(y))), None)
+    return Smoothed(totals, *(x[: len(y)] for x in rows))

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from .._gaussian import Gaussian
-from .._moments import Moments
+from .._gaussian.moments import Moments
 from .._pytree import record
 from .._status import Status
 

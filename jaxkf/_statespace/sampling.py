@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import spoiled
 from .._inputs import Numbers, as_count, full_covariance, is_traced, require
 from .._pytree import changed
-from .inference import smoothed
-from .kernels import Pass
+from .inference import Way, smoothed
 from .linear import LinearModel
 from .parts import check_lengths
 from .stage import Stage, wrapped
-from .system import Model, Start, System, problem, ready, spanning, system_of
+from .system import Model, Start, System, checked, ready, spanning, system_of
 
 
 def simulate(
@@ -31,7 +31,7 @@ def simulate(
     """
     steps, model = as_count("steps", steps, least=1), ready(model)
     check_lengths(model, steps)
-    system, valid = system_of(model)
+    system, valid = system_of(spanning(model, steps))
     if not is_traced(model.prior.cov):
         require(
             system.start.basis is None, "cannot simulate from a flat prior; give a finite prior"
@@ -55,9 +55,10 @@ def sample_paths(
     require(
         isinstance(model, LinearModel), "model must be a LinearModel for its paths to be sampled"
     )
-    system, y, valid = problem(model, y)
+    model, y = checked(model, y)
+    system, valid = system_of(spanning(model, len(y)))
     keys = jax.random.split(key, as_count("count", count, least=1))
-    return _sample_paths(Pass.of(system, "smooth", "factored"), system, y, keys, valid)
+    return _sample_paths(system, y, keys, valid)
 
 
 def _draw(key: PRNGKeyArray, cov: Array, size: int, steps: int) -> Float[Array, "steps size"]:
@@ -88,10 +89,9 @@ def _apply(stage: Stage, x: Array, noise: Array, now: dict[str, Any]) -> Array:
     return wrapped(result if stage.offset is None else result + stage.offset, stage.angles)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@running.jit(static_argnums=2)
 @la.full_precision
 def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: Any) -> tuple[Array, Array]:
-    system = spanning(system, steps)
     motion, sensor = system.transition, system.observation
 
     def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
@@ -106,17 +106,16 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: Any) -> tupl
     return spoiled(states, valid), spoiled(y, valid)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@running.jit
 @la.full_precision
-def _sample_paths(kernel: Pass, system: System, y: Array, keys: PRNGKeyArray, valid: Any) -> Array:
-    system = spanning(system, len(y))
+def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: Any) -> Array:
     offset = system.transition.offset
 
     def path(key: PRNGKeyArray) -> Array:
         first, w, v = _draws(system, key, len(y))
         w = w if offset is None else w + jnp.broadcast_to(offset, w.shape)
         start, motion = changed(system.start, mean=first), changed(system.transition, offset=w)
-        result = smoothed(kernel, System(start, motion, system.observation), y + v, valid)
+        result = smoothed(Way(True), System(start, motion, system.observation), y + v, valid)
         return la.where(jnp.isinf(result.std), jnp.nan, result.mean)
 
     return jax.vmap(path)(keys)

@@ -12,13 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-
-
-class Information(NamedTuple):
-    """A log-likelihood of -(x, 1)ᵀ gram (x, 1) / 2 plus a constant, with gram = root rootᵀ."""
-
-    gram: Float[Array, "n+1 n+1"]
-    root: Float[Array, "n+1 n"] | None
+from .._gaussian.form import Information
 
 
 class Span(NamedTuple):
@@ -37,19 +31,14 @@ def information_of(errors: Float[Array, "n+1 count"], factored: bool) -> Informa
     return Information(errors @ errors.T, la.triangularize(wide, size)[0] if factored else None)
 
 
-def _lifted(mean: Array) -> Array:
-    """The map from (x, 1) to (mean (x, 1), 1)."""
-    return jnp.concatenate([mean, jnp.eye(1, mean.shape[1], mean.shape[1] - 1, dtype=mean.dtype)])
-
-
 def informed(state: Span, later: Information) -> Span:
     """A span that has also taken in information about the state at its end."""
     mean, cov, root, (gram, known) = state
-    size, lifted = len(mean), _lifted(mean)
+    size, lifted = len(mean), la.lifted(mean)
     eye = jnp.eye(size, dtype=mean.dtype)
     cov = la.symmetric(la.solve(eye + cov @ later.gram[:size, :size], cov))
     mean = mean - cov @ later.gram[:size] @ lifted
-    gram = la.symmetric(gram + lifted.T @ later.gram @ _lifted(mean))
+    gram = la.symmetric(gram + lifted.T @ later.gram @ la.lifted(mean))
     if root is None or known is None or later.root is None:
         return Span(mean, cov, None, Information(gram, None))
 
@@ -70,7 +59,7 @@ def joined(first: Span, second: Span) -> Span:
     if root is not None and second.root is not None:
         root = jnp.concatenate([la.frozen(A) @ root, second.root], axis=1)
         root = la.triangularize(root, len(root))[0]
-    return Span(second.mean @ _lifted(mean), cov, root, information)
+    return Span(second.mean @ la.lifted(mean), cov, root, information)
 
 
 def accumulated(spans: Span, reverse: bool = False) -> Span:

@@ -1,7 +1,6 @@
 """Half of a model, its transition or its observation, in the one shape that the loops take."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
-from .._belief import Belief, Map, Noise, covariance, leading, noise_of
+from .._gaussian import kalman
+from .._gaussian.form import Form
+from .._gaussian.kalman import Belief, Map
+from .._gaussian.noise import noise_of, sensor_noise
 from .._inputs import full_covariance
+from .._linalg import Sparse
 from .._pytree import record, static
 
 
@@ -29,6 +32,7 @@ class Stage:
     shape: tuple[int, int] = static(default=(0, 0))
     matrix_pattern: Any = static(default=None)
     cov_pattern: Any = static(default=None)
+    is_sensor: bool = static(default=False)
     may_be_exact: bool = static(default=False)
     angles: tuple[int, ...] = static(default=())
 
@@ -39,71 +43,55 @@ class Stage:
         found = {k: v for k, v in parts.items() if v is not None and v.ndim == ranks[k]}
         return found if self.inputs is None else {**found, "inputs": self.inputs}
 
-    def spelled(self, name: str, x: Any, entries: bool, per_step: bool = False) -> Any:
-        """One of the parts, as a matrix in the spelling that a loop uses."""
-        if name == "cov":
-            size = len(self.cov_pattern)
-            if not entries:
-                return full_covariance(x, size)
-            if x.ndim < 2:
-                return np.where(np.array(self.cov_pattern, object) == 0, 0.0, la.to_entries(x))
-            return la.to_entries(x, self.cov_pattern, per_step=per_step)
-        if not entries or name == "inputs":
-            return x
-        return la.to_entries(
-            x, self.matrix_pattern if name == "matrix" else None, per_step=per_step
+    def full_cov(self) -> Array:
+        """The noise covariance as a matrix, or one for each step."""
+        return jnp.asarray(full_covariance(self.cov, len(self.cov_pattern)))
+
+    def noise(self, cov: Sparse) -> Any:
+        """A covariance, factored."""
+        if self.is_sensor:
+            return sensor_noise(cov, self.cov.dtype, self.may_be_exact)
+        return noise_of(cov, self.cov.dtype)
+
+    def prepared(self) -> "Prepared":
+        """Do once what a loop need not repeat."""
+        varying, cov = self.varying(), Sparse(self.full_cov(), self.cov_pattern)
+        if self.function is not None:
+            parts = {"cov": cov, "inputs": self.inputs}
+        else:
+            noise = (jax.vmap(self.noise) if "cov" in varying else self.noise)(cov)
+            matrix = Sparse(jnp.asarray(self.matrix), self.matrix_pattern)
+            parts = {"matrix": matrix, "offset": self.offset, "cov": noise}
+        return Prepared(self, parts, {name: parts[name] for name in varying})
+
+
+class Prepared(NamedTuple):
+    """A stage's parts, and those among them of which a loop must pass the rows to `at`."""
+
+    stage: Stage
+    parts: dict[str, Any]
+    varying: dict[str, Any]
+
+    def linear(self, now: dict[str, Any]) -> Map:
+        """The map of a linear stage at one step."""
+        parts = self.parts | now
+        return Map(parts["matrix"], parts["offset"], parts["cov"])
+
+    def at(self, form: Form, belief: Belief, now: dict[str, Any]) -> Map:
+        """The map at one step; for a function, the line that stands in for it at this belief."""
+        stage, parts = self.stage, self.parts | now
+        if stage.function is None:
+            line = self.linear(now)
+            if not stage.angles:
+                return line
+            value = wrapped(kalman.image(line, belief.mean)[:, 0], stage.angles)
+            return line._replace(offset=value, centred=True)
+        mean, flat = belief.mean[:, 0], belief.basis is not None
+        matrix, value, cov = stage.function.linearized(
+            mean, form.matrix(belief.cov), parts["cov"].like(mean), parts["inputs"], flat
         )
-
-    def noise(self, cov: la.Matrix) -> Noise:
-        """A covariance with its root, less the columns that are known to be zero."""
-        noise = noise_of(cov, self.cov.dtype, may_be_exact=self.may_be_exact)
-        if la.is_entries(cov) or self.function is not None:
-            return noise
-        columns = [j for j, row in enumerate(self.cov_pattern) if row[j] is None]
-        return noise if len(columns) == len(cov) else noise._replace(root=noise.root[:, columns])
-
-
-def prepare(stage: Stage, entries: bool) -> tuple[Callable[[Belief, Any], Map], Any]:
-    """Do once what a loop need not repeat.
-
-    Returns a function from a belief and one step's parts to that step's map, and the parts
-    that vary.
-    """
-    varying = {k: stage.spelled(k, v, entries, True) for k, v in stage.varying().items()}
-    parts = {name: getattr(stage, name) for name in ("matrix", "cov", "offset")}
-    fixed = {
-        name: stage.spelled(name, part, entries)
-        for name, part in parts.items()
-        if part is not None and name not in varying
-    }
-    if "cov" in fixed and stage.function is None:
-        fixed["noise"] = stage.noise(fixed.pop("cov"))
-    la.evaluate(fixed)
-    fixed["dense"] = stage.matrix
-    if "matrix" in varying:
-        varying["dense"] = stage.matrix
-
-    def local(belief: Belief, now: Any) -> Map:
-        part = {**fixed, **now}
-        state = leading(belief, stage.shape[1])
-        if stage.function is not None:
-            matrix, mean, cov = stage.function.linearized(
-                state.mean, covariance(state), part["cov"], part.get("inputs"), bool(belief.flat)
-            )
-            dense = la.to_dense(matrix, stage.cov.dtype) if belief.flat else stage.cov
-            return Map(matrix, wrapped(mean, stage.angles), stage.noise(cov), dense)
-        mean = part["matrix"] @ state.mean
-        mean = mean + part["offset"] if "offset" in part else mean
-        noise = part["noise"] if "noise" in part else stage.noise(part["cov"])
-        return Map(part["matrix"], wrapped(mean, stage.angles), noise, part["dense"])
-
-    return local, varying
-
-
-def at_step(stage: Stage, belief: Belief, step: Any) -> Map:
-    """The dense map of a single step."""
-    local, varying = prepare(stage, entries=False)
-    return local(belief, jax.tree.map(lambda x: jnp.asarray(x)[step], varying))
+        noise = stage.noise(Sparse.of(cov))
+        return Map(Sparse.of(matrix), wrapped(value, stage.angles), noise, centred=True)
 
 
 def wrapped(x: la.Matrix, angles: tuple[int, ...], near: la.Matrix = 0.0) -> la.Matrix:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian, spoiled
 from .._inputs import Numbers, full_covariance, is_traced, require, shape_error
 from .._pytree import changed
@@ -40,10 +41,10 @@ def stationary_prior(
         )
     with jax.ensure_compile_time_eval() if not is_traced(F, Q, c) else contextlib.nullcontext():
         mean, cov = _settle(F, Q, c)
-    return changed(Gaussian(mean, cov), _typed=vars(model)["_typed"])
+    return changed(Gaussian(mean, cov), _typed=vars(model)["_typed"], _flat_states=())
 
 
-@jax.jit
+@running.jit
 @la.full_precision
 def _settle(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
     """Sum the series by doubling (Smith, 1968): only products, and every term is a covariance."""

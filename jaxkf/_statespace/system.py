@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._belief import Belief, narrowed, noise_of
-from .._flat import flat_of
-from .._gaussian import Gaussian, covariance_pattern, finite_part, is_valid, precision, to_belief
+from .. import _running as running
+from .._gaussian import Gaussian, covariance_pattern, flat, is_valid, precision
+from .._gaussian.form import Information
+from .._gaussian.gaussian import Parts, finite_part, parts_of
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._pytree import changed, record, static
-from .parts import check_lengths, fields, in_precision
-from .spans import Information
+from .parts import check_lengths, fields, in_precision, per_step
 from .stage import Stage
 
 Model = Any
@@ -23,29 +23,15 @@ Model = Any
 
 @record
 class Start:
-    """The prior: its mean, its finite covariance, and a root and flat basis if it has them."""
+    """The prior: its mean, its finite covariance, and a root and a flat basis if it has them."""
 
     mean: Any
     cov: Any
-    root: Any
+    root: Any  # upper triangular
     basis: Any
+    declared: Any  # whether the flat states are as the user declared them; None if surely so
     pattern: Any = static()
     flat_states: tuple[int, ...] | None = static(default=())  # None if not known while tracing
-
-    def belief(self, entries: bool, cov: bool, root: bool) -> Belief:
-        """The prior in a loop's spelling, with a covariance, a root or both."""
-        mean, noise = self.mean, None
-        if entries:
-            mean, noise = (
-                la.to_entries(mean),
-                noise_of(la.to_entries(self.cov, self.pattern), mean.dtype),
-            )
-        noise = noise or noise_of(self.cov, self.mean.dtype)
-        factor = noise.root if self.root is None else la.frozen(self.root)
-        if entries and self.root is not None:
-            factor = la.to_entries(factor, np.where(np.tri(len(mean), k=-1), 0.0, np.array(None)))
-        flat = None if self.basis is None else flat_of(self.basis)
-        return Belief(mean, noise.cov if cov else None, factor if root else None, flat)
 
 
 @record
@@ -55,7 +41,11 @@ class System:
     start: Start
     transition: Stage
     observation: Stage
-    later: Information | None = None  # for the smoother, about the state after the last step
+    moves: Any = None  # the steps after which the state moves on, if the series is padded
+    waiting: "Waiting | None" = None
+    usual: Any = None  # for each flat direction, the information that one step usually holds
+    beyond: Information | None = None  # for the smoother, about the state after the last step
+    gaps: bool = static(default=True)  # whether y may hold NaN
 
     @property
     def stages(self) -> tuple[Stage, Stage]:
@@ -63,38 +53,77 @@ class System:
 
     @property
     def is_linear(self) -> bool:
-        return all(stage.function is None for stage in self.stages)
+        """Whether the results are affine in the prior mean, which wrapping an angle is not."""
+        return all(stage.function is None and not stage.angles for stage in self.stages)
+
+    def seen(self, y: Array) -> Array:
+        """Which entries of y are observed."""
+        return ~jnp.isnan(y) if self.gaps else jnp.ones(y.shape, bool)
+
+
+@record
+class Waiting:
+    """Flat states stay as they are until the first observed row."""
+
+    steps: Array
+    states: la.Sparse  # one for each flat state
+
+
+def with_waiting(system: System, y: Float[Array, "T m"]) -> System:
+    """Note how long the flat states wait. They cannot if they drive other states meanwhile."""
+    start = system.start
+    if start.flat_states == () or not system.gaps:
+        return system
+    states = flat.reach(start.basis)
+    waits = can_wait(system.transition, states)
+    rows = jnp.arange(len(y), dtype=jnp.int32)
+    first = jnp.min(jnp.where(jnp.any(system.seen(y), axis=1), rows, len(y)))
+    steps = jnp.where(waits if start.declared is None else waits & start.declared, first, 0)
+    mask = la.Sparse.of(states.astype(y.dtype))
+    if start.flat_states is not None:
+        mask = la.Sparse.of(np.isin(np.arange(len(states)), start.flat_states))
+    return changed(system, waiting=Waiting(steps, mask))
+
+
+def can_wait(transition: Stage, states: Array) -> Array:
+    """Whether these states are sure to have no effect on the others."""
+    if transition.matrix is None:
+        return jnp.all(states)
+    return flat.stay_apart(jnp.asarray(transition.matrix), states)
 
 
 def start_of(prior: Gaussian) -> Start:
     """Take from a prior only what the loops need, so that they can skip the rest."""
     size, dtype = len(prior.mean), prior.mean.dtype
     concrete = not is_traced(prior.cov, prior._root, prior._flat)
+    states = vars(prior).get("_flat_states")
+    if not is_traced(prior.cov):
+        states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
     if not (hasattr(prior, "_pattern") or (concrete and not np.any([prior._root, prior._flat]))):
-        _, cov, root, flat = _to_belief(prior)
-        known: Any = not is_traced(prior.cov) and np.all(np.isfinite(prior.cov))
-        known = known or vars(prior).get("_flat_states") == ()
-        return Start(prior.mean, cov, root, None if known else flat.basis, None, None)
-    if not concrete:
-        basis: Any = jnp.diag(jnp.isinf(jnp.diagonal(prior.cov)).astype(dtype))
-        pattern = np.array(vars(prior)["_pattern"], object)
-        zeros = tuple(map(tuple, np.where(pattern == np.inf, 0.0, pattern)))
-        if (states := vars(prior).get("_flat_states")) is not None:
-            basis = np.eye(size, dtype=dtype)[:, list(states)] if states else None
-        else:
-            states = tuple(np.flatnonzero(np.diagonal(pattern) == np.inf).tolist()) or None
-        return Start(prior.mean, finite_part(prior.cov), None, basis, zeros, states)
-    unknown = np.isinf(np.diagonal(prior.cov))
-    finite = np.where(unknown[:, None] | unknown[None, :], 0, prior.cov)
-    columns = np.eye(size, dtype=dtype)[:, unknown] if unknown.any() else None
-    states = tuple(np.flatnonzero(unknown).tolist())
-    return Start(prior.mean, finite, None, columns, covariance_pattern(finite, size), states)
+        _, cov, root, basis, declared = _parts_of(prior)
+        pattern = la.Sparse.of(cov).pattern
+        if states == ():
+            return Start(prior.mean, cov, root, None, None, pattern)
+        return Start(prior.mean, cov, root, basis, declared, pattern, None)
+    if concrete:
+        unknown = np.isinf(np.diagonal(prior.cov))
+        cov = np.where(unknown[:, None] | unknown[None, :], 0, prior.cov)
+        pattern = covariance_pattern(cov, size)
+    else:
+        known = np.array(vars(prior)["_pattern"], object)
+        cov, pattern = finite_part(prior.cov), la.as_pattern(np.where(known == np.inf, 0.0, known))
+    if states is None:
+        basis = jnp.diag(jnp.isinf(la.diagonal(prior.cov)).astype(dtype))
+    else:
+        basis = np.eye(size, dtype=dtype)[:, list(states)] if states else None
+    return Start(prior.mean, cov, None, basis, None, pattern, states)
 
 
-@jax.jit
+@running.jit
 @la.full_precision
-def _to_belief(prior: Gaussian) -> Belief:
-    return narrowed(to_belief(prior))  # the loops take a root to be triangular
+def _parts_of(prior: Gaussian) -> Parts:
+    parts = parts_of(prior)
+    return parts._replace(root=la.triangularize(parts.root, len(parts.mean))[0])
 
 
 def ready(model: Model, *others: Any) -> Model:
@@ -118,7 +147,7 @@ def system_of(model: Model) -> tuple[System, Any]:
     return System(start_of(model.prior), *model._stages()), valid
 
 
-@jax.jit
+@running.jit
 def _are_valid(parts: dict[str, Any]) -> Array:
     valid = jnp.asarray(True)
     for name, part in parts.items():
@@ -131,10 +160,15 @@ def _are_valid(parts: dict[str, Any]) -> Array:
     return valid
 
 
-def observations(y: Numbers, system: System) -> Float[Array, "T m"]:
-    """The observations as a checked matrix."""
-    outputs = system.observation.shape[0]
-    y = as_array("y", y, system.start.mean.dtype)
+def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
+    """The observations of a `ready` model as a checked matrix."""
+    H, states = model.observation, len(model.prior.mean)
+    outputs = H.outputs if callable(H) else H.shape[-2] if H.ndim > 1 else 1 if H.ndim else states
+    y = as_array("y", y, model.prior.mean.dtype)
+    if not all(isinstance(size, int) for size in y.shape):
+        raise ValueError(
+            f"y must have a known length, as only a batch may be symbolic; got {y.shape}"
+        )
     if y.shape[1:] != (outputs,) and (y.ndim, outputs) != (1, 1) and y.size:
         error = shape_error("y", y.shape, ("T", outputs), *([("T",)] if outputs == 1 else []))
         raise ValueError(f"{error}. For many series use jax.vmap or jaxkf.batch")
@@ -142,21 +176,27 @@ def observations(y: Numbers, system: System) -> Float[Array, "T m"]:
     return y.reshape(-1, outputs)
 
 
-def problem(model: Model, y: Numbers) -> tuple[System, Float[Array, "T m"], Any]:
-    """A system, its observations, and whether the system is valid."""
+def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
+    """A `ready` model and its observations."""
     model = ready(model, y)
-    system, valid = system_of(model)
-    y = observations(y, system)
+    y = observations(y, model)
     check_lengths(model, len(y))
-    return system, y, valid
+    return model, y
 
 
-def spanning(system: System, steps: int) -> System:
-    """Give the transition an entry for the last step too, which leads nowhere."""
+def spanning(model: Model, steps: int) -> Model:
+    """The same model with so many entries in each per-step part. The further ones are copies."""
+    return changed(model, **jax.tree.map(lambda x: running.padded(x, steps, None), per_step(model)))
 
-    def extend(x: Array) -> Array:
-        last = x[-1:] if len(x) else jnp.zeros((1, *x.shape[1:]), x.dtype)
-        return x if len(x) == steps else jnp.concatenate([x, last])
 
-    stage = system.transition
-    return changed(system, transition=changed(stage, **jax.tree.map(extend, stage.varying())))
+def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
+    """A system and its observations, padded to so many steps."""
+    if steps == len(y):
+        return system, y
+    motion, sensor = (
+        changed(stage, **jax.tree.map(lambda x: running.padded(x, steps, None), stage.varying()))
+        for stage in system.stages
+    )
+    moves = np.int32(len(y)) if system.moves is None else system.moves
+    longer = changed(system, transition=motion, observation=sensor, moves=moves, gaps=True)
+    return longer, running.padded(y, steps)

@@ -50,6 +50,10 @@ def posterior(parts, y, xp=np):
         left = flat - gain @ design
         cov += left @ xp.linalg.solve(information, left.T)
         log_det += xp.linalg.slogdet(information)[1]
+        # Flat states that drive no others are flat, at unit volume, at the first observed row.
+        own, first = np.asarray(parts["flat"]).any(axis=1), seen[0] // np.shape(y)[1]
+        if first and (own.all() or (xp is np and not any(x[~own][:, own].any() for x in F))):
+            log_det -= 2 * xp.linalg.slogdet(parts["flat"].T @ flat[first * n : (first + 1) * n])[1]
     value = -(len(seen) * np.log(2 * np.pi) + log_det + error @ precision @ error) / 2
     return value, (mean + gain @ error).reshape(steps, n), cov.reshape(steps, n, steps, n)
 

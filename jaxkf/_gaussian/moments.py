@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from ._inputs import Numbers, as_array, require
-from ._pytree import record
+from .._inputs import Numbers, as_array, require
+from .._pytree import record
 
 
 def interval(mean: Array, std: Array, level: Numbers) -> tuple[Array, Array]:

@@ -1,19 +1,16 @@
 """The Gaussian that users hold, and the Bayesian update."""
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from . import _belief
-from . import _linalg as la
-from ._belief import Belief
-from ._flat import flat_of
-from ._inputs import (
+from .. import _linalg as la
+from .. import _running as running
+from .._inputs import (
     Numbers,
     as_array,
     check_covariance,
@@ -28,8 +25,11 @@ from ._inputs import (
     shape_error,
     typed_float,
 )
-from ._moments import Moments
-from ._pytree import assemble, record
+from .._pytree import assemble, record
+from . import flat, kalman
+from .differentiable import differentiable
+from .moments import Moments
+from .noise import sensor_noise, upper_root
 
 
 @record
@@ -87,8 +87,9 @@ class Gaussian(Moments):
         if x.shape[-1] != size:
             raise shape_error("x", x.shape, ("...", size))
         eye = np.eye(size, dtype=dtype)
+        zero, pattern = np.zeros((), dtype), covariance_pattern(0.0, size)
         return jnp.vectorize(
-            lambda x: _condition(cast(self, dtype), eye, 0 * eye, x)[1], signature="(n)->()"
+            lambda x: _condition(cast(self, dtype), eye, zero, x, pattern)[1], signature="(n)->()"
         )(x)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
@@ -104,7 +105,7 @@ def covariance_pattern(given: Numbers, size: int) -> Any:
     known = np.array(la.pattern_of(given, keep=(0.0, np.inf)), object)
     if known.ndim < 2:
         known = np.where(np.eye(size, dtype=bool), known, 0.0)
-    return tuple(map(tuple, np.where(known == known.T, known, np.array(None))))
+    return la.as_pattern(np.where(known == known.T, known, np.array(None)))
 
 
 def size_of(name: str, g: Gaussian) -> int:
@@ -159,7 +160,7 @@ def shown_cov(finite: Array, reach: Array | None) -> Array:
     """A covariance as users see it, with infinite variances where a flat direction reaches."""
     if reach is None:
         return finite
-    unknown = reach != 0
+    unknown = reach
     eye = np.eye(unknown.shape[-1], dtype=bool).reshape(
         (1,) * (finite.ndim - 2) + finite.shape[-2:]
     )
@@ -167,38 +168,58 @@ def shown_cov(finite: Array, reach: Array | None) -> Array:
     return la.where(unknown[..., :, None] | unknown[..., None, :], edge, finite)
 
 
+class Parts(NamedTuple):
+    """x = mean + root w + basis δ, with w standard normal and δ flat; cov = root rootᵀ."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    root: Float[Array, "n n"] | None
+    basis: Float[Array, "n k"] | None
+    declared: Any  # whether the flat states are still as the user declared them
+
+
 @la.full_precision
-def to_belief(g: Gaussian) -> Belief:
-    """A Gaussian with both a covariance and a root, dense."""
+def parts_of(g: Gaussian) -> Parts:
+    """A Gaussian's finite and flat parts."""
     g = jax.tree.map(jnp.asarray, g)
-    unknown = jnp.isinf(jnp.diagonal(g.cov))
+    unknown = jnp.isinf(la.diagonal(g.cov))
     edge = unknown[:, None] | unknown[None, :]
     root, remembered = la.frozen(g._root), la.where(edge, g._finite, g.cov)
     std = jnp.sqrt(jnp.sum(root * root, axis=1))
     margin = la.rounding(root.dtype) * len(root) * la.outer(std, std)
     current = jnp.all(jnp.abs(root @ root.T - remembered) <= margin)
-    current &= jnp.all(jnp.any(g._flat != 0, axis=1) == unknown)
-    fresh = _belief.noise_of(la.where(current, remembered, finite_part(g.cov)), root.dtype)
+    current &= jnp.all(flat.reach(g._flat) == unknown)
+    cov = la.symmetric(la.where(current, remembered, finite_part(g.cov)))
+    root = la.where(current, root, upper_root(la.Sparse.of(cov), root.dtype).value)
     basis = la.where(current, g._flat, jnp.diag(unknown.astype(root.dtype)))
-    return Belief(g.mean, fresh.cov, la.where(current, root, fresh.root), flat_of(basis))
+    return Parts(g.mean, cov, root, basis, ~current)
 
 
-@la.full_precision
-def from_belief(belief: Belief, valid: Any = True) -> Gaussian:
-    """The Gaussian for a dense belief; its mean and covariance are NaN unless `valid`."""
-    belief = _belief.narrowed(belief)
-    finite = _belief.covariance(belief)
-    empty = jnp.zeros_like(finite)
-    basis = empty if belief.flat is None else belief.flat.basis
-    basis = jnp.concatenate([basis, empty[:, basis.shape[1] :]], axis=1)
+def from_parts(parts: Parts, valid: Any = True) -> Gaussian:
+    """The Gaussian with these parts; its mean and covariance are NaN unless `valid`."""
+    mean, cov, root, basis, declared = parts
+    basis = jnp.zeros_like(cov) if basis is None else basis
+    basis = la.padded(basis, 0, len(cov) - basis.shape[1], axis=1)
     return assemble(
         Gaussian,
-        mean=spoiled(belief.mean, valid),
-        cov=spoiled(shown_cov(finite, belief.flat and belief.flat.reach), valid),
-        _finite=finite,
-        _root=empty if belief.root is None else belief.root,
-        _flat=basis,
+        mean=spoiled(mean, valid),
+        cov=spoiled(shown_cov(cov, flat.reach(basis)), valid),
+        _finite=cov,
+        _root=upper_root(la.Sparse.of(cov), cov.dtype).value if root is None else root,
+        _flat=la.where(jnp.asarray(declared), 0.0, basis),
     )
+
+
+def belief_of(parts: Parts) -> kalman.Belief:
+    """A belief in the `differentiable` form."""
+    cov = differentiable(parts.mean.dtype).of(parts.cov, parts.root)
+    return kalman.Belief(parts.mean[:, None], cov, parts.basis)
+
+
+def from_belief(belief: kalman.Belief, declared: Any, valid: Any) -> Gaussian:
+    """The Gaussian for a belief in the `differentiable` form."""
+    root, cov = differentiable(belief.mean.dtype).narrowed(belief.cov)
+    return from_parts(Parts(belief.mean[:, 0], cov, root, belief.basis, declared), valid)
 
 
 def spoiled(x: Array, valid: Any) -> Array:
@@ -206,31 +227,36 @@ def spoiled(x: Array, valid: Any) -> Array:
     return x + la.where(jnp.asarray(valid), jnp.zeros((), x.dtype), np.nan)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@running.jit(static_argnums=2)
 @la.full_precision
 def _sample(g: Gaussian, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    mean, cov, root, _ = to_belief(g)
-    assert cov is not None and root is not None
+    mean, cov, root, *_ = parts_of(g)
+    assert root is not None
     root = root * la.where(jnp.diagonal(root) < 0, -1.0, jnp.ones_like(mean))[None, :]
     root = la.pin(root, la.cholesky(cov[::-1, ::-1], mean.dtype)[::-1, ::-1])
     draws = jax.random.normal(key, (*shape, len(mean)), mean.dtype) @ root.T
     return spoiled(draws + jnp.broadcast_to(mean, draws.shape), is_covariance(g.cov))
 
 
-def updated(belief: Belief, sensor: _belief.Map, z: Array) -> tuple[Belief, Array]:
-    """A dense belief after an observation, and the log evidence."""
-    after, _, evidence = _belief.observe(belief, sensor, z, ~jnp.isnan(z))
-    scale = jnp.abs(sensor.matrix) @ jnp.abs(belief.mean) + jnp.abs(sensor.mean)
-    return after, _belief.totals(evidence, scale, z.dtype).log_likelihood()
+def updated(belief: kalman.Belief, sensor: kalman.Map, z: Array) -> tuple[kalman.Belief, Array]:
+    """A belief in the `differentiable` form after an observation, and the log evidence."""
+    scale = jnp.abs(sensor.matrix.dense(z.dtype)) @ jnp.abs(belief.mean[:, 0])
+    scale += jnp.abs(kalman.image(sensor, belief.mean)[:, 0])
+    observed = kalman.Observed(z, (~jnp.isnan(z)).astype(z.dtype), scale)
+    form, plan = differentiable(z.dtype), running.Plan()
+    after, update = kalman.update(form, plan, belief, sensor, observed)
+    return after, update.totals.log_likelihood()
 
 
-@jax.jit
+@running.jit(static_argnums=4)
 @la.full_precision
-def _condition(g: Gaussian, H: Array, R: Array, z: Array) -> tuple[Gaussian, Array]:
+def _condition(g: Gaussian, H: Array, R: Array, z: Array, pattern: Any) -> tuple[Gaussian, Array]:
     valid = is_valid(g) & is_covariance(R) & jnp.all(jnp.isfinite(H)) & ~jnp.any(jnp.isinf(z))
-    noise = _belief.noise_of(full_covariance(R, len(z)), z.dtype, may_be_exact=True)
-    after, log_evidence = updated(to_belief(g), _belief.Map(H, H @ g.mean, noise, H), z)
-    return from_belief(after, valid), spoiled(log_evidence, valid)
+    noise = sensor_noise(la.Sparse(full_covariance(R, len(z)), pattern), z.dtype, True)
+    prior = parts_of(g)
+    after, log_evidence = updated(belief_of(prior), kalman.Map(la.Sparse.of(H), None, noise), z)
+    declared = prior.declared & jnp.all(jnp.isnan(z))
+    return from_belief(after, declared, valid), spoiled(log_evidence, valid)
 
 
 def condition(g: Gaussian, H: Numbers, R: Numbers, z: Numbers) -> tuple[Gaussian, Float[Array, ""]]:
@@ -262,4 +288,4 @@ def condition(g: Gaussian, H: Numbers, R: Numbers, z: Numbers) -> tuple[Gaussian
     check_finite("H", H)
     check_covariance("R", R)
     check_observations("z", z)
-    return _condition(cast(g, dtype), H, R, z.reshape(-1))
+    return _condition(cast(g, dtype), H, R, z.reshape(-1), covariance_pattern(R, len(H)))

@@ -1,0 +1,74 @@
+"""The directions in which nothing is known, for beliefs that are wanted one step at a time.
+
+A belief is x = mean + (finite Gaussian) + B δ with δ of infinite variance. An observation
+that depends on δ spends itself on fixing one component of δ, and B loses a column: the exact
+diffuse start of Koopman and Durbin (2000), with B in place of their P∞ = B Bᵀ.
+
+A linear model's whole series is better served by `_statespace.integrated`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _linalg as la
+from .._running import Plan
+
+
+class Absorbed(NamedTuple):
+    """For each output: its variance per unit variance of δ, zero if none, and the gain."""
+
+    weight: Float[Array, " m"]
+    gain: Float[Array, "m n"]
+
+
+def margin(dtype: Any) -> float:
+    """How small a sum must be, beside its terms, to count as cancellation alone.
+
+    Whether an observation sees δ is a yes or no, so rounding must not pass for a signal. The
+    margin is wide because errors build up over the steps that the start takes.
+    """
+    return 2e-5 if dtype == np.float32 else 1e-11
+
+
+def _cleaned(x: Array, terms: Array) -> Array:
+    return la.zeroed(jnp.abs(x) <= margin(x.dtype) * terms, x)
+
+
+def product(A: Array, B: Array) -> Array:
+    """A B, with exact zeros where the terms cancel."""
+    return _cleaned(A @ B, jnp.abs(A) @ jnp.abs(B))
+
+
+def reach(basis: Float[Array, "*steps n k"]) -> Bool[Array, "*steps n"]:
+    """The entries of which nothing is known."""
+    return jnp.any(basis != 0, axis=-1)
+
+
+def stay_apart(F: Float[Array, "*steps n n"], states: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Whether some states have no effect on the others."""
+    return ~jnp.any(jnp.broadcast_to(~states[:, None] & states[None, :], F.shape) & (F != 0))
+
+
+def moved(plan: Plan, basis: Array, F: la.Sparse) -> Array:
+    """The basis after the state is multiplied by F."""
+    matrix, idle = F.like(basis), jnp.zeros_like(basis)
+    return plan.branch(jnp.any(basis != 0), lambda: product(matrix, basis), lambda: idle)
+
+
+def absorb(plan: Plan, basis: Array, H: Array, seen: Array) -> tuple[Array, Absorbed]:
+    """Let each observed output in turn fix the component of δ that it depends on, if any."""
+    zero = jnp.zeros((), basis.dtype)
+
+    def step(basis: Array, i: Any) -> tuple[Array, Absorbed]:
+        row = la.where(seen[i], product(H[i], basis), 0.0)
+        _, rest, turn = la.annihilate(zero, row, basis, basis.dtype)
+        terms = abs(basis) + la.outer(abs(basis) @ abs(turn.left), abs(turn.right))
+        weight = row @ row
+        gain = basis @ row * la.inverse_where(weight > 0, weight)
+        return _cleaned(rest, terms), Absorbed(weight, gain)
+
+    idle = basis, Absorbed(jnp.zeros_like(H[:, 0]), jnp.zeros_like(H))
+    return plan.branch(jnp.any(basis != 0), lambda: la.fold(step, basis, len(H), H), lambda: idle)

@@ -1,0 +1,260 @@
+"""Matrices whose zeros and ones are known while tracing, and products that skip them.
+
+A season, an autoregression or a set of waves is a few diagonals, plus a few full rows or columns.
+Its product with a whole array is then some slices and sums: n² work, in a program whose size does
+not depend on n.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._pytree import record, static
+from .entries import Entry, Pattern, as_pattern, is_entries, to_dense, to_entries
+from .ops import Matrix, concatenate, constant, frozen, padded, symmetric, take
+
+# A row or column with more entries than this is full, and a run of rows has no more terms.
+_FEW = 3
+# A matrix that takes more runs than this has no structure worth using.
+_MOST_RUNS = 12
+
+
+@record
+class Sparse:
+    """A matrix or a row, in either spelling, with the pattern of what is known of it.
+
+    `value` may be None if the pattern knows every entry, or have a leading axis of steps.
+    """
+
+    value: Matrix
+    pattern: Pattern = static()
+
+    @staticmethod
+    def of(value: Matrix, steps: bool = False) -> "Sparse":
+        """A matrix of which nothing is known but its constant entries, or one for each step."""
+        if isinstance(value, np.ndarray) and not is_entries(value):
+            return Sparse(None, as_pattern(value.astype(float).astype(object)))
+        known = np.full(value.shape[steps and not is_entries(value) :], None)
+        if is_entries(value):
+            known = np.frompyfunc(lambda x: None if isinstance(x, Entry) else x, 1, 1)(value)
+        return Sparse(value, as_pattern(known))
+
+    @property
+    def known(self) -> np.ndarray:
+        """The pattern as an array of floats, with NaN for what is not known."""
+        return _known(self.pattern)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.known.shape
+
+    @property
+    def T(self) -> "Sparse":
+        value = None if self.value is None else self.value.T
+        return Sparse(value, tuple(zip(*self.pattern, strict=True)))
+
+    def rows(self, indices: Sequence[int]) -> "Sparse":
+        value = None if self.value is None else take(self.value, indices)
+        return Sparse(value, tuple(self.pattern[i] for i in indices))
+
+    def columns(self, indices: Sequence[int]) -> "Sparse":
+        value = None if self.value is None or not indices else take(self.value, indices, axis=1)
+        return Sparse(value, tuple(tuple(row[j] for j in indices) for row in self.pattern))
+
+    def padded(self, before: int, after: int, axis: int = 0) -> "Sparse":
+        """The matrix with zeros before and after its rows, or its columns."""
+        value = None if self.value is None else padded(self.value, before, after, axis)
+        return Sparse(value, as_pattern(padded(self._entries(), before, after, axis)))
+
+    def after_identity(self, dtype: Any) -> "Sparse":
+        """The matrix [I, A]."""
+        value = self.dense(dtype) if self.value is None else self.value
+        eye = np.eye(self.shape[0])
+        pattern = as_pattern(np.concatenate([eye.astype(object), self._entries()], axis=1))
+        return Sparse(concatenate([constant(eye, value), value], axis=1), pattern)
+
+    def squared(self) -> "Sparse":
+        """The square of each entry, without a derivative."""
+        value = None if self.value is None else frozen(self.value) * frozen(self.value)
+        squares = (self.known**2).astype(object)
+        return Sparse(value, as_pattern(np.where(np.isnan(self.known), np.array(None), squares)))
+
+    def _entries(self) -> np.ndarray:
+        return np.array(self.pattern, object).reshape(self.shape)
+
+    def __getitem__(self, i: int) -> "Sparse":
+        return Sparse(None if self.value is None else self.value[i], self.pattern[i])
+
+    def dense(self, dtype: Any) -> Array:
+        return jnp.asarray(self.known, dtype) if self.value is None else to_dense(self.value, dtype)
+
+    def like(self, model: Matrix) -> Matrix:
+        """The matrix in the spelling of `model`."""
+        if not is_entries(model):
+            return self.dense(model.dtype)
+        if self.value is None:
+            return self.known.astype(object)
+        return self.value if is_entries(self.value) else to_entries(self.value, self.pattern)
+
+    def __matmul__(self, x: Matrix) -> Matrix:
+        if is_entries(x):
+            return self.like(x) @ x
+        if x.ndim == 1:
+            return (self @ x[:, None])[..., 0]
+        A, is_row = self.like(x), len(self.shape) == 1
+        runs = _runs((self.pattern,) if is_row else self.pattern)
+        if runs is None:
+            return A @ x
+        product = concatenate([_product(A[None] if is_row else A, x, run) for run in runs])
+        return product[0] if is_row else product
+
+
+@functools.lru_cache(maxsize=256)
+def _known(pattern: Pattern) -> np.ndarray:
+    return np.array(pattern, float)
+
+
+class _Term(NamedTuple):
+    """A "diagonal" or a "column" at a place, or a "block" of columns from there to `stop`."""
+
+    kind: str
+    place: int
+    stop: int = 0
+    constant: float | None = None  # the value of all its entries, if that is known
+
+
+class _Run(NamedTuple):
+    """Neighbouring rows, and the terms that hold all their entries."""
+
+    start: int
+    stop: int
+    terms: tuple[_Term, ...]
+
+
+@functools.lru_cache(maxsize=256)
+def _runs(pattern: Pattern) -> tuple[_Run, ...] | None:
+    """A matrix as runs of rows; None if an ordinary product serves as well."""
+    known = _known(pattern)
+    filled = known != 0
+    full_rows = filled.sum(axis=1) > _FEW
+    full_columns = filled[~full_rows].sum(axis=0) > _FEW
+    if filled.all() or full_rows.sum() > max(len(known) // 2, 1):
+        return None
+
+    def terms_of(i: int) -> frozenset[_Term]:
+        places = np.flatnonzero(filled[i]).tolist()
+        if full_rows[i]:
+            return frozenset([_Term("block", places[0], places[-1] + 1)])
+        return frozenset(
+            _Term("column", j) if full_columns[j] else _Term("diagonal", j - i) for j in places
+        )
+
+    runs: list[tuple[list[int], frozenset[_Term], bool]] = []
+    for terms, group in itertools.groupby(range(len(known)), terms_of):
+        rows = list(group)
+        short = len(rows) <= _FEW and not full_rows[rows[0]]
+        if short and runs and runs[-1][2] and len(terms | runs[-1][1]) <= _FEW:
+            earlier, others, _ = runs.pop()
+            rows, terms = earlier + rows, terms | others
+        runs.append((rows, terms, short))
+
+    def with_constant(term: _Term, rows: list[int]) -> _Term:
+        values = known[rows, term.place : max(term.stop, term.place + 1)]
+        if term.kind == "diagonal":
+            inside = [i for i in rows if 0 <= i + term.place < known.shape[1]]
+            values = known[inside, np.add(inside, term.place)]
+        same = np.all(values == values.flat[0])
+        return term._replace(constant=float(values.flat[0])) if same else term
+
+    found = []
+    for rows, terms, _ in runs:
+        if _overlap(terms, rows):  # an entry may lie in one term only
+            return None
+        spelled = tuple(with_constant(term, rows) for term in sorted(terms))
+        found.append(_Run(rows[0], rows[-1] + 1, spelled))
+    return tuple(found) if len(found) <= _MOST_RUNS else None
+
+
+def _overlap(terms: frozenset[_Term], rows: list[int]) -> bool:
+    columns, diagonals = ([t.place for t in terms if t.kind == k] for k in ("column", "diagonal"))
+    return any(j - offset in rows for j in columns for offset in diagonals)
+
+
+def _product(A: Array, x: Array, run: _Run) -> Array:
+    """The rows of A x that lie in a run."""
+    start, stop, terms = run
+
+    def of(term: _Term) -> Array:
+        kind, place, end, constant = term
+        if kind == "block":
+            if constant is None:
+                return A[start:stop, place:end] @ x[place:end]
+            return scaled(x[place:end].sum(axis=0, keepdims=True), constant, None)
+        if kind == "column":
+            return scaled(x[place : place + 1], constant, lambda: A[start:stop, place])
+        first, last, stride = max(start, -place), min(stop, len(x) - place), len(x) + 1
+
+        def entries() -> Array:
+            span = first * stride + place, (last - 1) * stride + place + 1
+            return lax.slice(A.reshape(-1), span[:1], span[1:], (stride,))
+
+        rows = scaled(x[first + place : last + place], constant, entries)
+        return padded(rows, first - start, stop - last)
+
+    def scaled(rows: Array, constant: float | None, entries: Any) -> Array:
+        if constant is None:
+            return entries()[:, None] * rows
+        return rows if constant == 1 else rows * constant
+
+    shape = stop - start, x.shape[1]
+    parts = [jnp.broadcast_to(of(term), shape) for term in terms]
+    return functools.reduce(operator.add, parts) if parts else jnp.zeros(shape, x.dtype)
+
+
+def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
+    """A P Aᵀ + Q, exactly symmetric. States that A only moves along keep their block of P."""
+    if is_entries(P):
+        return symmetric(A @ (A @ P).T + (0.0 if Q is None else Q.like(P)))
+    pieces = _pieces(A.pattern, Q and Q.pattern)
+    mixed = [i for rows, source in pieces if source is None for i in rows]
+    if mixed:
+        edge = A @ (A.rows(mixed) @ P).T
+        edge = edge if Q is None else edge + take(Q.like(P), mixed, axis=1)
+        corner = symmetric(take(edge, mixed))
+
+    def within(rows: range) -> slice:
+        return slice(mixed.index(rows.start), mixed.index(rows.start) + len(rows))
+
+    def block(rows: range, above: slice | None, columns: range, beside: slice | None) -> Array:
+        if above is None and beside is None:
+            return corner[within(rows), within(columns)]
+        if above is None:
+            return block(columns, beside, rows, above).T
+        return edge[rows.start : rows.stop, within(columns)] if beside is None else P[above, beside]
+
+    return concatenate([concatenate([block(*a, *b) for b in pieces], axis=1) for a in pieces])
+
+
+@functools.lru_cache(maxsize=256)
+def _pieces(pattern: Pattern, noise: Pattern | None) -> list[tuple[range, slice | None]]:
+    """Runs of rows, each with the states that it copies, or None if it mixes them."""
+    known = _known(pattern)
+    copies = ((known != 0).sum(axis=1) == 1) & (known == 1).any(axis=1)
+    if noise is not None:
+        copies &= (_known(noise) == 0).all(axis=1)
+    shifts = [int(np.argmax(row == 1)) - i if copies[i] else None for i, row in enumerate(known)]
+    lengths = [len(list(group)) for _, group in itertools.groupby(shifts)]
+    shifts = np.where(np.repeat(lengths, lengths) > _FEW, shifts, np.array(None)).tolist()
+    pieces = []
+    for shift, group in itertools.groupby(range(len(known)), shifts.__getitem__):
+        rows = list(group)
+        source = None if shift is None else slice(rows[0] + shift, rows[-1] + shift + 1)
+        pieces.append((range(rows[0], rows[-1] + 1), source))
+    return pieces if len(pieces) <= 2 * _FEW else [(range(len(known)), None)]

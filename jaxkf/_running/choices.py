@@ -1,0 +1,181 @@
+"""Which plan and layout suit a job. Every threshold of the filters' speed is here."""
+
+import contextlib
+import contextvars
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .plan import Plan
+from .vectorize import Layout
+
+# Programs are respelled, and XLA is asked to inline loops, only on the releases that were tested.
+_TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
+
+# A batch of so many series repays a program that takes longer to compile.
+_LARGE = 64
+# Entry by entry is quickest up to about this much arithmetic a step: always, and in a large batch.
+_TINY, _SMALL = 130, 700
+# Steps are repeated, rather than stored, once that would take more numbers than this.
+_MOST_STORED = 2**17
+
+_forced: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+
+
+def forced_platform() -> str | None:
+    """The platform whose way of running was asked for, if any."""
+    return _forced.get()
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator() -> Iterator[None]:
+    """Run the calls that are traced in this block as a GPU would, wherever they are compiled."""
+    token = _forced.set("accelerator")
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+class Setting(NamedTuple):
+    """Where a kernel runs: on a "cpu", an "accelerator", or None if it is to be left to XLA."""
+
+    platform: str | None
+    series: int | None = 1  # None if the number is symbolic
+    shared: bool = False  # whether they share their covariances
+
+    @property
+    def is_large(self) -> bool:
+        return self.platform == "cpu" and (self.series or 0) >= _LARGE
+
+
+class Job(NamedTuple):
+    """The size of one series' pass."""
+
+    task: str  # "likelihood", "score", "reverse", "filter", "forecast" or "smooth"
+    steps: int
+    states: int
+    outputs: int
+    columns: int  # of the mean
+    growth: int | None  # the columns that a root gains each step; None if there is no root
+    motion: float  # roughly the multiplications of predicting a covariance, entry by entry
+    sensor: float  # and of one output's variance
+    correlated: bool  # whether the outputs share noise
+    linear: bool
+    constant: bool  # whether the covariance can converge
+    dtype: Any
+
+
+def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
+    """How to run a job; without a setting, in a way that JAX can go on to transform."""
+    recomputes = job.steps * job.states**2 > _MOST_STORED and (
+        setting is None or job.task == "reverse"
+    )
+    if setting is None or setting.platform is None or setting.series is None:
+        plan = _spelled(job, _TINY) or Plan(period=_period(job))
+        return _with(plan, recomputes=recomputes), Layout()
+    plan, layout = (_on_cpu if setting.platform == "cpu" else _on_accelerator)(job, setting)
+    return _with(plan, recomputes=recomputes), layout if _TESTED else Layout(layout.width)
+
+
+def has_room(job: Job, bends: bool) -> bool:
+    """Whether the closed-form score may keep a covariance for each step, as that in F needs."""
+    return not bends or job.steps * job.states**2 <= 2**24
+
+
+def _with(plan: Plan, **changes: Any) -> Plan:
+    return Plan(**{**vars(plan), **changes})
+
+
+def _spelled(job: Job, most: float) -> Plan | None:
+    """A plan entry by entry, unless its program would be larger than `most`."""
+    size = job.states + job.outputs * job.correlated
+    looped = job.outputs > 4 and job.linear and not job.correlated and job.task != "filter"
+    written = 1 if looped and job.task != "forecast" else job.outputs
+    work = job.motion + written * (job.sensor + (job.states + written) ** 2 / 2)
+    if work > (min(most, _TINY) if job.task == "smooth" else most):
+        return None
+    return Plan(
+        entries=True, mean_entries=job.columns == 1 or size * job.columns <= 30, outputs=written
+    )
+
+
+def _period(job: Job, share: float = 1.0) -> int:
+    """Steps between narrowings, in which a root grows by about this share of its width."""
+    if job.growth is None or not job.linear:
+        return 1
+    ideal = min(
+        max(round(share * job.states / job.growth), 1) if job.growth else job.steps, job.steps
+    )
+    near = range(ideal - ideal // 4, ideal + ideal // 4 + 1)
+    return min(near, key=lambda period: (job.steps % period > 0, abs(period - ideal)))
+
+
+def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
+    series = setting.series or 1
+    plan = _spelled(job, _SMALL if setting.is_large else _TINY)
+    if plan:
+        width = 256 if setting.shared else 64
+        layout = Layout(width, True, 16, 16, stores=8, inlines=1800 if series > 1 else 10**6)
+        return _with(plan, branches=True, library=17), layout
+    period = _period(job)
+    dense = job.motion > job.states**3 / 2
+    settles = job.constant and dense and period == 1 and job.dtype == np.float64
+    plan = Plan(
+        period=period,
+        branches=True,
+        library=17,
+        settles=settles and job.task in ("likelihood", "score"),
+    )
+    if series * job.steps * job.states**2 < 10**6 or series < 8:
+        return plan, Layout()
+    series_last = job.states <= 16 or (series >= job.states and job.states <= 32)
+    width = int(np.clip(2**16 // job.states**2, 8, 64))
+    return plan, Layout(width, series_last, 32, 16 if series_last else 0, stores=1, inlines=0)
+
+
+def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
+    # With few series, a sum's terms are better spread over the threads than written out.
+    layout = Layout(None, True, 64, 32) if (setting.series or 0) >= 32 else Layout()
+    if plan := _spelled(job, _TINY if job.linear else _SMALL):
+        return _with(plan, unroll=8 if job.linear else 1), layout
+    return Plan(period=_period(job, 4.0)), layout
+
+
+def block_length(steps: int) -> int:
+    """The steps in each block of a pass that is parallel in time."""
+    return min(math.isqrt(steps - 1) + 1, 128)
+
+
+def for_regression(work: str, setting: Setting, shapes: Any) -> tuple[Plan, Layout]:
+    """How to run one of regression's kernels, which are written for their layout."""
+    return Plan(), Layout(int(work) if setting.platform == "cpu" else None)
+
+
+class Effort(NamedTuple):
+    """The size of a direct call, and whether such a call is made "once", "again" or "often"."""
+
+    use: str
+    steps: int
+    outputs: int
+    states: int
+    passes: int = 1
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether the compiler's optimisations would take longer than they save."""
+        calls = {"once": 10, "again": 300, "often": 3000}.get(self.use, 1)
+        step = self.outputs * (self.states + 2) ** 2
+        return calls * self.passes * self.steps * step <= 5e7
+
+
+def cpu_options(hasty: bool) -> dict[str, Any]:
+    """XLA's options for a CPU. A `hasty` program compiles in a third of the time, and is slower."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if hasty and _TESTED else {}
+    if jax.__version_info__ < (0, 12):
+        # XLA's older code generator compiles a fit in half the time, and it runs as fast.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

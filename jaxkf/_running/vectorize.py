@@ -1,0 +1,336 @@
+"""Run the program of one series on a batch, spelled as XLA compiles it well.
+
+`jax.vmap` puts the series in the first axis, which leaves the vector units a few states to work
+on. Here they go in the last axis, so that every operation is one across neighbouring series. On
+the way, short sums are written out term by term, and on a CPU a value is stored if computing it
+again for each of its readers would cost more.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from .._linalg.identities import on_batches, store_p
+from .inlining import inlined
+from .jaxprs import ELEMENTWISE, bind, scan_arity
+from .terms import REDUCTIONS, terms_p
+
+
+def any_lane(flag: Array) -> Array:
+    """Whether a flag is set for any series, so that `lax.cond` stays a branch under `vmap`."""
+    return _any_lane.bind(flag)
+
+
+_any_lane = Primitive("any_lane")
+_any_lane.def_impl(lambda flag: flag)
+_any_lane.def_abstract_eval(lambda flag: flag)
+on_batches(_any_lane, lambda flags, axes: (any_lane(jnp.any(*flags)), None))
+mlir.register_lowering(_any_lane, lambda context, flag: [flag])
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a batch is run."""
+
+    width: int | None = None  # the series that are taken at a time, if not all
+    series_last: bool = False
+    terms: int = 0  # the longest sum that is written out; with none, the program is left as it is
+    products: int = 0  # the same for the sums in a product of two matrices
+    stores: int | None = None  # the repeated operations that storing a value must save
+    inlines: int = 0  # the most operations in a loop that is compiled as one function
+
+
+def vectorized(closed: Any, layout: Layout, batched: Sequence[bool], *args: Array) -> list[Array]:
+    """A program's results. These, and the `batched` arguments, have a leading axis of series."""
+    axes = [0 if flag else None for flag in batched]
+    if any(batched) and not layout.series_last:
+        alone = functools.partial(vectorized, closed, layout, [False] * len(args))
+        return jax.vmap(alone, axes)(*args)
+    if not layout.terms:
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
+    pairs = list(zip(args, batched, strict=True))
+    run = _Run(layout, next((len(x) for x, flag in pairs if flag), 1))
+    values = [_Value(jnp.moveaxis(x, 0, -1) if flag else x, flag, int(flag)) for x, flag in pairs]
+    results = run.program(closed, [run.stored(value) for value in values])
+    return [jnp.moveaxis(run.whole(v), -1, 0) if any(batched) else v.x for v in results]
+
+
+@dataclasses.dataclass
+class _Value:
+    x: Any
+    batched: bool = False  # whether it has a last axis of series
+    cost: int = 0  # the operations that XLA would repeat for each of its readers
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.x)[: np.ndim(self.x) - self.batched]
+
+
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS |= dict.fromkeys(["closed_call", "custom_vjp_call"], "call_jaxpr")
+# XLA never repeats these, and only works out indices for those.
+_COSTLY = frozenset(["div", "sqrt", "rsqrt", "log", "exp", "sin", "cos", "atan2", "store"])
+_VIEWS = frozenset(["slice", "squeeze", "reshape", "transpose", "rev", "dynamic_slice", "split"])
+
+
+def _reached(program: Any, flags: Sequence[bool]) -> list[bool]:
+    """Which results of a program differ by series, if these arguments do."""
+    jaxpr = getattr(program, "jaxpr", program)
+    reached = {name for name, flag in zip(jaxpr.invars, flags, strict=True) if flag}
+
+    def read(names: Any) -> list[bool]:
+        return [not isinstance(name, Literal) and name in reached for name in names]
+
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, read(equation.invars)
+        if not any(given) or name == "any_lane":
+            continue
+        results = [True] * len(equation.outvars)
+        if name in _CALLS:
+            results = _reached(equation.params[_CALLS[name]], given)
+        elif name == "scan":
+            results = _reached_by_scan(equation, given)[1]
+        elif name == "cond" and not given[0]:
+            results = _reached_by_cond(equation, given)
+        reached.update(x for x, flag in zip(equation.outvars, results, strict=True) if flag)
+    return read(jaxpr.outvars)
+
+
+def _reached_by_scan(equation: Any, flags: list[bool]) -> tuple[list[bool], list[bool]]:
+    fixed, carried = scan_arity(equation)
+    while True:
+        results = _reached(equation.params["jaxpr"], flags)
+        carry = list(map(max, flags[fixed : fixed + carried], results))
+        if carry == flags[fixed : fixed + carried]:
+            return flags, carry + results[carried:]
+        flags = flags[:fixed] + carry + flags[fixed + carried :]
+
+
+def _reached_by_cond(equation: Any, flags: list[bool]) -> list[bool]:
+    each = [_reached(branch, flags[1:]) for branch in equation.params["branches"]]
+    return [any(column) for column in zip(*each, strict=True)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    layout: Layout
+    size: int
+
+    def program(self, program: Any, args: Sequence[_Value]) -> list[_Value]:
+        jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        values = dict(zip(jaxpr.constvars, map(_Value, consts), strict=True))
+        values.update(zip(jaxpr.invars, args, strict=True))
+        readers = _readers(jaxpr)
+
+        def read(names: Any) -> list[_Value]:
+            return [
+                values[x] if _is_name(x) else _Value(np.asarray(x.val, x.aval.dtype)) for x in names
+            ]
+
+        for equation in jaxpr.eqns:
+            results = self.equation(equation, read(equation.invars))
+            for name, value in zip(equation.outvars, results, strict=True):
+                repeated = (readers[name] - 1) * value.cost
+                values[name] = self.stored(value) if repeated > (self.layout.stores or 0) else value
+        return read(jaxpr.outvars)
+
+    def stored(self, value: _Value) -> _Value:
+        """The same value, which from now on is computed once."""
+        if self.layout.stores is None or not value.cost:
+            return value
+        if jnp.issubdtype(value.x.dtype, jnp.floating):
+            value.x, value.cost = store_p.bind(value.x), 0
+        elif value.x.dtype == bool and value.cost > 2:
+            value.x, value.cost = lax.gt(store_p.bind(value.x.astype(np.float32)), np.float32(0)), 1
+        return value
+
+    def whole(self, value: _Value, batched: bool = True) -> Any:
+        """A value as an array, with an axis of series if that is asked for."""
+        return self.spread(value, value.shape, range(len(value.shape)), batched)
+
+    def spread(self, value: _Value, shape: Sequence[int], places: Any, batched: bool) -> Any:
+        """A value broadcast to a shape, in which its own axes take the given places."""
+        if math.prod(shape) > math.prod(value.shape) and value.cost > 1:
+            self.stored(value)
+        full = (*shape, self.size) if batched else tuple(shape)
+        if np.shape(value.x) == full and value.batched == batched:
+            return value.x
+        return lax.broadcast_in_dim(value.x, full, (*places, *[len(shape)] * value.batched))
+
+    def equation(self, equation: Any, args: list[_Value]) -> list[_Value]:
+        name, params = equation.primitive.name, equation.params
+        batched = any(value.batched for value in args)
+        if name in _CALLS:
+            return self.program(params[_CALLS[name]], args)
+        if name == "scan":
+            return self.scan(equation, args)
+        if name == "cond" and not (args[0].batched or params.get("branches_platforms")):
+            return self.cond(equation, args)
+        if name in ("pin", "tie"):  # nothing is differentiated any more
+            return args[: len(equation.outvars)]
+        if name == "any_lane":
+            return [_Value(jnp.any(args[0].x))]
+        if name == "dot_general" and (product := self.product(equation, *args)):
+            return [product]
+        if name in REDUCTIONS and (total := self.reduction(equation, *args)):
+            return [total]
+        if (x := self.directly(equation, args, batched)) is not None:
+            results = [x]
+        elif batched:
+            axes = [-1 if value.batched else None for value in args]
+            results = jax.vmap(functools.partial(bind, equation), axes, -1)(*(v.x for v in args))
+        else:
+            results = bind(equation, *(value.x for value in args))
+        cost = 0
+        if name in ("concatenate", "pad", "stack"):
+            cost = 1 + max(v.cost for v in args)
+        elif name in ELEMENTWISE - _COSTLY or name in _VIEWS or name == "broadcast_in_dim":
+            cost = sum(v.cost for v in args) + (name in ELEMENTWISE)
+        return [_Value(x, batched, cost) for x in results]
+
+    def directly(self, equation: Any, args: list[_Value], batched: bool) -> Any:
+        """The result of an equation that `jax.vmap` would give its series in front, or None."""
+        name, params = equation.primitive.name, equation.params
+        shape = equation.outvars[0].aval.shape if equation.outvars else ()
+        if name in ELEMENTWISE or name == "store":
+
+            def operand(value: _Value) -> Any:
+                if np.ndim(value.x) == 0 and name != "select_n":
+                    return value.x
+                return self.spread(value, shape, range(len(value.shape)), batched)
+
+            return equation.primitive.bind(*map(operand, args), **params)
+        if name == "broadcast_in_dim":
+            return self.spread(args[0], shape, params["broadcast_dimensions"], batched)
+        if not batched:
+            return None
+        if name == "concatenate":
+            return lax.concatenate(list(map(self.whole, args)), params["dimension"])
+        if name == "stack":
+            return jnp.stack(list(map(self.whole, args)), params["axis"])
+        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+            return lax.reshape(args[0].x, (*shape, self.size))
+        if name == "transpose":
+            return lax.transpose(args[0].x, (*params["permutation"], len(shape)))
+        if name == "slice":
+            starts, stops = (*params["start_indices"], 0), (*params["limit_indices"], self.size)
+            return lax.slice(
+                args[0].x, starts, stops, params["strides"] and (*params["strides"], 1)
+            )
+        if name == "dynamic_slice" and not any(index.batched for index in args[1:]):
+            starts = [*(index.x for index in args[1:]), np.zeros((), args[1].x.dtype)]
+            return lax.dynamic_slice(
+                args[0].x, starts, (*shape, self.size), allow_negative_indices=False
+            )
+        return None
+
+    def reduction(self, equation: Any, value: _Value) -> _Value | None:
+        axes, shape = equation.params["axes"], value.shape
+        along_vectors = not self.layout.series_last and len(shape) - 1 in axes
+        if along_vectors or not axes or not math.prod(shape):
+            return None
+        for axis in sorted(axes, reverse=True):
+            value = self.summed([value.x], axis, equation.primitive.name, value.batched, value.cost)
+        return value
+
+    def product(self, equation: Any, a: _Value, b: _Value) -> _Value | None:
+        (inner_a, inner_b), (outer_a, _) = equation.params["dimension_numbers"]
+        shape, aval = equation.outvars[0].aval.shape, equation.outvars[0].aval
+        if outer_a or len(inner_a) != 1 or not a.x.dtype == b.x.dtype == aval.dtype:
+            return None
+        count, left = a.shape[inner_a[0]], len(a.shape) - 1
+        by_vector = 1 in (math.prod(shape[:left]), math.prod(shape[left:]))
+        if not count or not (
+            count <= self.layout.products or (by_vector and self.layout.series_last)
+        ):
+            return None
+        batched = a.batched or b.batched
+
+        def operand(value: _Value, inner: int, first: int) -> Any:
+            if value.cost > 1 and math.prod(shape) * count > math.prod(value.shape):
+                self.stored(value)
+            others = range(1 + first, first + len(value.shape))
+            moved = _Value(jnp.moveaxis(value.x, inner, 0), value.batched)
+            return self.spread(moved, (count, *shape), (0, *others), batched)
+
+        factors = [operand(a, inner_a[0], 0), operand(b, inner_b[0], left)]
+        return self.summed(factors, 0, "reduce_sum", batched, 1 + a.cost + b.cost)
+
+    def summed(self, factors: list[Any], axis: int, name: str, batched: bool, cost: int) -> _Value:
+        """The product of some factors, reduced along an axis by combining slices of it."""
+        count, terms = factors[0].shape[axis], self.layout.terms
+        total = terms_p.bind(*factors, axis=axis, name=name, count=min(count, terms))
+        value = _Value(total, batched, (1 + cost) * min(count, terms) - 1)
+        if count > 4:
+            self.stored(value)
+        if count <= terms:
+            return _Value(lax.squeeze(value.x, [axis]), batched, value.cost)
+        return _Value(getattr(lax, name)(value.x, [axis]), batched)
+
+    def scan(self, equation: Any, args: list[_Value]) -> list[_Value]:
+        params, (fixed, carried) = equation.params, scan_arity(equation)
+        given, results = _reached_by_scan(equation, [value.batched for value in args])
+
+        def loop(run: _Run, *xs: Any) -> list[Any]:
+            def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+                values = map(_Value, [*xs[:fixed], *carry, *row], given)
+                ys = list(map(run.whole, run.program(params["jaxpr"], list(values)), results))
+                return ys[:carried], ys[carried:]
+
+            options = {name: params[name] for name in ("length", "reverse", "unroll")}
+            carry, rows = list(xs[fixed : fixed + carried]), list(xs[fixed + carried :])
+            return operator.add(*lax.scan(step, carry, rows, **options))
+
+        xs = list(map(self.whole, args, given))
+        if not self.layout.inlines:
+            return list(map(_Value, loop(self, *xs), results))
+        inner = _Run(dataclasses.replace(self.layout, inlines=0), self.size)
+        ys = inlined(functools.partial(loop, inner), xs, self.layout.inlines)
+        return list(map(_Value, ys, results))
+
+    def cond(self, equation: Any, args: list[_Value]) -> list[_Value]:
+        given = [value.batched for value in args]
+        results = _reached_by_cond(equation, given)
+
+        def branch(program: Any) -> Callable[..., list[Any]]:
+            def run(*xs: Any) -> list[Any]:
+                values = self.program(program, list(map(_Value, xs, given[1:])))
+                return list(map(self.whole, values, results))
+
+            return run
+
+        branches = list(map(branch, equation.params["branches"]))
+        ys = lax.switch(args[0].x, branches, *(value.x for value in args[1:]))
+        return list(map(_Value, ys, results))
+
+
+def _readers(jaxpr: Any) -> dict[Any, float]:
+    """How often each entry of each value is read, on average."""
+    readers: dict[Any, float] = defaultdict(
+        float, dict.fromkeys(filter(_is_name, jaxpr.outvars), 1.0)
+    )
+    for equation in reversed(jaxpr.eqns):
+        for name in set(filter(_is_name, equation.invars)):
+            share = 1.0
+            if equation.primitive.name in _VIEWS and name is equation.invars[0]:
+                share = sum(readers[x] * x.aval.size for x in equation.outvars) / max(
+                    name.aval.size, 1
+                )
+            readers[name] += share
+    return readers
+
+
+def _is_name(x: Any) -> bool:
+    return not isinstance(x, Literal)

@@ -1,0 +1,66 @@
+"""The linear model that a nonlinear filter went by, whose smoother is the nonlinear one's."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._gaussian import kalman
+from .._gaussian.noise import total
+from .._pytree import changed
+from . import forward, integrated
+from .passes import Sequential
+from .stage import Stage, wrapped
+from .system import System, with_waiting
+
+
+def along_the_filter(
+    passes: Sequential, given: System, y: Float[Array, "T m"]
+) -> tuple[integrated.Summary, Float[Array, "T n"], System, Float[Array, "T m"]]:
+    """The likelihood, the predicted states, and a linear system for the deviations from those.
+
+    The last result is that system's observations, which are the innovations.
+    """
+
+    def report(step: forward.Step) -> Any:
+        mean, motion, sensor = step.predicted.mean, step.motion, step.sensor
+        following, expected = (
+            kalman.image(*x)[:, 0] for x in ((motion, step.filtered.mean), (sensor, mean))
+        )
+        lag = wrapped(following - step.following.mean[:, 0], given.transition.angles)
+        innovation = la.like(step.observed.y, mean) - expected
+        offset = lag - motion.matrix @ step.change[:, 0]
+        moving = motion.matrix.like(mean), motion.noise.cov.like(mean), offset
+        return (
+            mean[:, 0],
+            innovation,
+            moving,
+            (sensor.matrix.like(mean), total(sensor.noise, mean), None),
+        )
+
+    def stage(old: Stage, matrix: la.Matrix, cov: la.Matrix, offset: Any) -> Stage:
+        patterns = {
+            "matrix_pattern": la.Sparse.of(matrix, steps=True).pattern,
+            "cov_pattern": la.Sparse.of(cov, steps=True).pattern,
+        }
+        matrix, cov, offset = la.all_dense((matrix, cov, offset), y.dtype, (len(y),))
+        return changed(
+            old,
+            cov=cov,
+            matrix=matrix,
+            offset=offset,
+            function=None,
+            inputs=None,
+            angles=(),
+            **patterns,
+        )
+
+    found = forward.run(passes.form, passes.plan, with_waiting(given, y), y, report)
+    origin, innovation = la.all_dense(found.reports[:2], y.dtype, (len(y),))
+    motion, sensor = (
+        stage(old, *parts) for old, parts in zip(given.stages, found.reports[2:], strict=True)
+    )
+    start = changed(given.start, mean=jnp.zeros_like(given.start.mean))
+    line = changed(given, start=start, transition=motion, observation=sensor)
+    return integrated.summed(found.totals, None, None), origin, line, innovation
