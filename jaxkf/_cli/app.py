@@ -37,7 +37,8 @@ Word = str | None
 
 def _common(
     file: Annotated[
-        Path, typer.Argument(help="CSV, TSV or Parquet; - for standard input.", readable=False)
+        Path,
+        typer.Argument(help="CSV, TSV, Excel or Parquet; - for standard input.", readable=False),
     ] = Path("-"),
     *,
     out: Annotated[
@@ -45,8 +46,10 @@ def _common(
         _option("A .csv, .tsv or .parquet file, not standard output.", "FILE", None, "--out", "-o"),
     ] = None,
     plot: Annotated[Word, _option("Draw the first series in a .png, .svg or .pdf.", "FILE")] = None,
-    id: Annotated[Names, _option("The names of the series.", "COLUMN", _COLUMNS)] = None,
-    time: Annotated[Names, _option("The dates, or numbered steps.", "COLUMN", _COLUMNS)] = None,
+    id: Annotated[Names, _option("The names of the series, or none.", "COLUMN", _COLUMNS)] = None,
+    time: Annotated[
+        Names, _option("The dates or numbered steps, or none.", "COLUMN", _COLUMNS)
+    ] = None,
     value: Annotated[Names, _option("The values to model.", "COLUMN", _COLUMNS)] = None,
     regressors: Annotated[
         Names, _option("Numbers that help to explain them, as price,promo.", "COLUMNS", _COLUMNS)
@@ -57,6 +60,9 @@ def _common(
     duplicates: Annotated[
         Word, _option("Combine rows of one time: sum, mean, first or last.", "HOW", _TIMES)
     ] = None,
+    zero_fill: Annotated[
+        bool, _option("Take a step with no row as zero.", None, _TIMES, "--zero-fill")
+    ] = False,
     max_gap: Annotated[
         int | None, _option("The most steps a series may skip.", "N", _TIMES)
     ] = None,
@@ -69,6 +75,7 @@ def _common(
         Word, _option("Between cells: a character, or tab.", "CHAR", _FILE)
     ] = None,
     encoding: Annotated[Word, _option("The code page, as cp1251.", "NAME", _FILE)] = None,
+    sheet: Annotated[Word, _option("The sheet of a workbook.", "NAME", _FILE)] = None,
     header_row: Annotated[
         int | None,
         typer.Option(
@@ -138,7 +145,7 @@ def forecast(
     _run("forecast", {"model": model, "steps": horizon, "level": level}, common)
 
 
-@_on_a_table(without=("every", "duplicates", "max_gap"))
+@_on_a_table(without=("every", "duplicates", "zero_fill", "max_gap"))
 def regress(
     *,
     max_order: Annotated[

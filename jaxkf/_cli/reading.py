@@ -14,9 +14,9 @@ import polars as pl
 from .._tables.source import Options, Source, TableError
 from .decoding import decode
 from .delimited import read_delimited
+from .workbook import SIGNATURES, read_workbook
 
 MOST_BYTES = 2**32
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -27,15 +27,19 @@ def read_file(
     encoding: str | None = None,
     delimiter: str | None = None,
     header_row: int | None = None,
+    sheet: str | None = None,
 ) -> Source:
-    """Read delimited text or Parquet, going by the content and not by the name."""
+    """Read delimited text, a workbook or Parquet, going by the content and not by the name."""
     if delimiter is not None:
         delimiter = _DELIMITERS.get(delimiter, delimiter)
         if len(delimiter) != 1 or delimiter in '"\r\n':
             raise TableError(f"--delimiter must be one character, or tab; got {delimiter!r}")
     data = _content(path)
-    if data.startswith(_WORKBOOKS):
-        raise TableError("this is a workbook or an archive; save the sheet as CSV, or unpack it")
+    if data.startswith(SIGNATURES):
+        frame, lines = read_workbook(data, sheet, header_row, MOST_BYTES)
+        return Source(nw.from_native(frame), options, lines)
+    if sheet is not None:
+        raise TableError("--sheet is for a workbook, and this is none; leave it out")
     if data.startswith(b"PAR1") and b"\0" in data:
         try:
             frame = pl.read_parquet(io.BytesIO(data))

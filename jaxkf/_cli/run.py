@@ -38,7 +38,7 @@ def _run(
     start = time.monotonic()
     table = None if out in (None, "-") else destination("--out", str(out), TABLES, file)
     picture = None if plot is None else destination("--plot", plot, PICTURES, file)
-    how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row")}
+    how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row", "sheet")}
     source = read_file(file, cast(Options, given), **how)
     records = read_records(source, timed=command != "regress")
     grid = None if command == "regress" else on_grid(records)

@@ -53,8 +53,7 @@ class Answer:
             results["reason"] = _words("reason", reasons, backend)
         keys = list(nw.maybe_reset_index(records.labels[self.series]).iter_columns())
         if self.times is not None:
-            times = records.roles.times
-            name = times[0] if len(times) == 1 and times[0] else "time"
+            name = records.clock.name or "time"
             keys.append(records.clock.column(name, self.times, backend))
         named: dict[str, Any] = {}
         for column in keys:

@@ -1,31 +1,27 @@
 """Which columns hold the ids, the times, the values and the regressors."""
 
-import re
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
-import narwhals as nw
+import numpy as np
 
+from .crossed import crossed_columns, row_months
 from .dates import readings
-from .numbers import is_number
-from .source import Source, TableError, key, listed, note, several
-
-_IDS = "id series name key code sku item product store shop site station sensor symbol ticker"
-_TIMES = (
-    "ds date datetime timestamp time datum fecha period day week month quarter year jahr t step"
-)
-_VALUES = ("y", "value", "target")
-_SPLIT_TIMES = (
-    ("year", "month", "day"),
-    ("year", "month"),
-    ("year", "quarter"),
-    ("year", "week"),
-)
+from .kinds import column_kind, is_unnamed, names_an_id, says_id
+from .source import Source, TableError, factorize, key, listed, note, several
+from .steps import natural_unit
+from .time_columns import VALUE_NAMES, names_a_time, restates_time, time_columns
+from .times import read_times
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Names of columns. If `across`, a row is a series and the headers of `values` are times."""
+    """Names of columns. If `across`, the headers of `values` are times, and name no series.
+
+    With `times` as well, a header is part of a time, such as the month of its row's year.
+    """
 
     ids: list[str]
     times: list[str]
@@ -34,70 +30,94 @@ class Roles:
     across: bool = False
 
 
-def kind_of(cell: str) -> str:
-    """Whether one cell is a "number", a "date" or "text"."""
-    return "number" if is_number(cell) else "date" if readings(cell) else "text"
-
-
-def _kind(source: Source, column: str) -> str:
-    """What most of a column's cells are, so that a few faults do not change its role."""
-    dtype = source.schema[column]
-    if dtype in (nw.Date, nw.Datetime):
-        return "date"
-    if dtype.is_numeric():
-        return "number"
-    for stride in (len(source.frame) // 23 + 1, 1):
-        cells = source.text(column, slice(None, None, stride))
-        cells = [cell for cell in cells if cell.lower() not in source.missing][:25]
-        if len(cells) >= 5:
-            break
-    return Counter(map(kind_of, cells)).most_common(1)[0][0] if cells else "empty"
-
-
-def _is_unnamed(column: str) -> bool:
-    """What an index is called once it has been saved."""
-    return bool(re.fullmatch(r"(unnamed\d*|indexlevel\d+|index|rownames)?", key(column)))
-
-
-def _names_an_id(column: str) -> bool:
-    return key(column) in _IDS.split() or bool(re.search(r"[\W_][iI][dD]$|[a-z]I[dD]$", column))
-
-
 def assign_roles(source: Source, *, timed: bool = True) -> Roles:
     """Take the roles that the options give, and find the rest where only one choice is sensible.
 
     A regression is not `timed`: it needs no times if it has regressors, and its x may repeat.
     """
-    given = {
-        role: [column for name in several(names) for column in source.find(role, name)]
-        for role in ("id", "time", "value", "regressors")
-        if (names := source.options.get(role)) is not None
-    }
-    taken = Counter(name for names in given.values() for name in names)
-    if twice := [name for name, count in taken.items() if count > 1]:
-        raise TableError(f"column {twice[0]!r} is named twice in the options; give it one role")
-    free = {name: _kind(source, name) for name in source.schema if name not in taken}
+    given = _given(source)
+    taken = {name for names in given.values() for name in names}
+    free = {name: column_kind(source, name) for name in source.schema if name not in taken}
     regressors = given.get("regressors", [])
+    if "value" not in given and not regressors and (roles := _across(source, free, given)):
+        return roles
 
-    if not given.keys() & {"time", "value"} and not regressors and (dated := _dated(free)):
-        ids = given.get("id") or [name for name in free if name not in dated]
-        return Roles([name for name in ids if free.get(name) != "empty"], [], dated, [], True)
-    times = given["time"] if "time" in given else _times(source, free, timed or bool(regressors))
-    free = {name: kind for name, kind in free.items() if name not in times}
+    times = (
+        given["time"] if "time" in given else time_columns(source, free, timed or bool(regressors))
+    )
+    ignored = _ignored(source, free, given, times)
+    free = {name: kind for name, kind in free.items() if name not in (*times, *ignored)}
     ids = given["id"] if "id" in given else _ids(source, free, times)
-    free = {name: kind for name, kind in free.items() if name not in ids and not _is_unnamed(name)}
+    if times and "id" not in given:
+        peers = [name for name in free if free[name] == "number"]
+        ids, flags = _without_flags(
+            source, ids, times, lambda: read_times(source, times, peers).values
+        )
+        ignored += flags
+    free = {n: kind for n, kind in free.items() if n not in (*ids, *ignored) and not is_unnamed(n)}
     one = bool(ids or regressors)
     values = given.get("value") or _values(
         source, free, one, one or list(map(key, times)) == ["ds"]
     )
-    if unused := [name for name in free if name not in values]:
+    if unused := ignored + [name for name in free if name not in values]:
         note(f"columns not used: {listed(unused)}")
     return Roles(ids, times, values, regressors)
 
 
+def _given(source: Source) -> dict[str, list[str]]:
+    """The columns that the options name. The word none says that there is no id, or no time."""
+    given = {}
+    for role in ("id", "time", "value", "regressors"):
+        if (option := source.options.get(role)) is not None:
+            names = several(option)
+            nothing = [str(name).lower() for name in names] == ["none"]
+            if nothing and role in ("id", "time") and names[0] not in source.schema:
+                names = []
+            given[role] = [column for name in names for column in source.find(role, name)]
+    taken = Counter(name for names in given.values() for name in names)
+    if twice := [name for name, count in taken.items() if count > 1]:
+        raise TableError(f"column {twice[0]!r} is named twice in the options; give it one role")
+    return given
+
+
+def _ignored(
+    source: Source, free: dict[str, str], given: dict[str, list[str]], times: list[str]
+) -> list[str]:
+    """Columns that are no values: ids and times that were declined, and the time over again."""
+    ignored = [name for name in free if name not in times and restates_time(source, name, times)]
+    if given.get("id") == []:
+        ignored += filter(names_an_id, free)
+    if given.get("time") == []:
+        with suppress(TableError):  # several columns of dates, none of which could be a value
+            ignored += time_columns(source, free, True)
+    left = (kind for name, kind in free.items() if name not in (*times, *ignored))
+    return ignored if "value" in given or "number" in left else []
+
+
+def _across(source: Source, free: dict[str, str], given: dict[str, list[str]]) -> Roles | None:
+    """The roles in a table whose headers are times, or parts of times."""
+    if crossed := crossed_columns(source, free, given.get("time")):
+        label, values = crossed
+        rest = {name: kind for name, kind in free.items() if name not in (label, *values)}
+        if (ids := given.get("id")) is None:
+            ids = _ids(source, rest, [label])
+            ids = _without_flags(source, ids, [label], lambda: row_months(source, label))[0]
+        note(
+            f"the time of a value is its header together with its row's {label!r}; for a series "
+            f"in each column, name them with {source.option('value', 'COLUMN')}"
+        )
+        if unused := [name for name in rest if name not in ids]:
+            note(f"columns not used: {listed(unused)}")
+        return Roles(ids, [label], values, [], True)
+    if "time" in given or not (dated := _dated(free)):
+        return None
+    ids = given.get("id", [name for name in free if name not in dated])
+    return Roles([name for name in ids if free.get(name) != "empty"], [], dated, [], True)
+
+
 def _dated(free: dict[str, str]) -> list[str]:
     """Headers that are times: dates, or rising whole numbers such as years beside a name."""
-    if "date" in free.values() or any(key(name) in _TIMES.split() for name in free):
+    if "date" in free.values() or any(map(names_a_time, free)):
         return []
     dated = [name for name in free if readings(name)]
     if len(dated) < 3 and "text" in free.values():
@@ -106,81 +126,85 @@ def _dated(free: dict[str, str]) -> list[str]:
     return dated if len(dated) >= 3 else []
 
 
-def _times(source: Source, free: dict[str, str], timed: bool) -> list[str]:
-    keys = {key(name): name for name in free}
-    if "ds" in keys:
-        return [keys["ds"]]
-    dates = [name for name, kind in free.items() if kind == "date"]
-    if len(dates) == 1:
-        clock = keys.get("time", keys.get("hour", ""))
-        has_clock = free.get(clock) == "text" and ":" in source.text(clock, slice(1))[0]
-        return [*dates, clock] if has_clock else dates
-    if dates:
-        raise TableError(
-            f"the columns {listed(dates)} all hold dates; name the one that gives the time, as in "
-            f"{source.option('time', dates[0])}"
-        )
-    if not timed and "x" in keys:
-        return [keys["x"]]
-    for parts in _SPLIT_TIMES:
-        if keys.keys() >= set(parts):
-            return [keys[part] for part in parts]
-    if named := [keys[name] for name in _TIMES.split() if name in keys]:
-        return named[:1]
-    first = next(iter(free), None)
-    if first is None or free[first] != "number" or len(free) == 1:
-        return []
-    cells = source.text(first, slice(50))
-    if all(cell.isdigit() for cell in cells):
-        steps = {int(b) - int(a) for a, b in zip(cells, cells[1:], strict=False)}
-        if all(map(readings, cells)) or (steps == {1} and key(first) not in _VALUES):
-            return [first]
-    return []
-
-
 def _ids(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
     if exact := [name for name in free if key(name) == "uniqueid"]:
         return exact[:1]
 
-    def distinct(names: list[str]) -> int:
-        return len(source.frame.select(*map(source.frame.get_column, names)).unique())
-
     rows = len(source.frame)
-    candidates = [name for name in free if _names_an_id(name) and free[name] != "empty"]
+    candidates = [name for name in free if names_an_id(name) and free[name] != "empty"]
     candidates += [
-        n for n in free if free[n] == "text" and not _names_an_id(n) and key(n) not in _VALUES
+        n for n in free if free[n] == "text" and not names_an_id(n) and key(n) not in VALUE_NAMES
     ]
     texts = {name: source.text(name) for name in candidates}
     # A column that differs in every row numbers the rows, and one mostly blank holds remarks.
     candidates = [n for n in candidates if len(set(texts[n])) < max(rows, 2)]
-    candidates = [n for n in candidates if 10 * texts[n].count("") < rows or _names_an_id(n)]
+    candidates = [n for n in candidates if 10 * texts[n].count("") < rows or names_an_id(n)]
     if not times:
-        return [name for name in candidates if _names_an_id(name)] or candidates
-    if distinct(times) == rows:
+        return [name for name in candidates if names_an_id(name)] or candidates
+    if source.distinct(times) == rows:
         # No id is needed to tell rows apart, so take only one whose series come in blocks.
         numbers = [key(name) for name in free if free[name] == "number" and name not in candidates]
-        wide = len(numbers) > 1 and not set(numbers) & set(_VALUES)
+        wide = len(numbers) > 1 and not set(numbers) & set(VALUE_NAMES)
         for name in candidates:
             cells = texts[name]
-            if len(set(cells)) == 1 and wide and not _names_an_id(name):
+            if len(set(cells)) == 1 and wide and not names_an_id(name):
                 continue
             blocks = 1 + sum(a != b for a, b in zip(cells, cells[1:], strict=False))
-            if blocks == len(set(cells)) or (_names_an_id(name) and free[name] == "text"):
+            if blocks == len(set(cells)) or (names_an_id(name) and free[name] == "text"):
                 return [name]
         return []
-    if not candidates and len(free) > 1 and 3 * distinct(times) <= 2 * rows:
+    if not candidates and len(free) > 1 and 3 * source.distinct(times) <= 2 * rows:
         # Most times repeat, so this is a long table, and its ids look like numbers.
-        parting = (n for n in free if key(n) not in _VALUES and 2 * distinct([n]) <= rows)
-        return [name for name in parting if distinct([*times, name]) == rows][:1]
+        parting = (
+            n for n in free if key(n) not in VALUE_NAMES and 2 * source.distinct([n]) <= rows
+        )
+        return [name for name in parting if source.distinct([*times, name]) == rows][:1]
     chosen: list[str] = []
     for name in candidates:  # add columns while they part rows of one time, and not just a few
-        if not chosen or distinct([*times, *chosen, name]) > 1.05 * distinct([*times, *chosen]):
+        if not chosen or source.distinct([*times, *chosen, name]) > 1.05 * source.distinct(
+            [*times, *chosen]
+        ):
             chosen.append(name)
     return chosen
 
 
+def _without_flags(
+    source: Source, ids: list[str], times: list[str], read: Callable[[], np.ndarray]
+) -> tuple[list[str], list[str]]:
+    """Guessed ids, and apart from them those that only mark stretches of a series."""
+    flags: list[str] = []
+    for name in ids:
+        others = [other for other in ids if other not in (name, *flags)]
+        if says_id(name) or source.distinct([*times, *others]) < len(source.frame):
+            continue
+        keys = list(zip(*map(source.text, others), strict=True)) or [()] * len(source.frame)
+        labels, parts = factorize(source.text(name))
+        if len(labels) > 1 and _parts_join(factorize(keys)[1], parts, read()):
+            note(
+                f"column {name!r} is not taken for an id, since its parts join into one unbroken "
+                f"series; if it is one, pass {source.option('id', ','.join([*others, name]))}"
+            )
+            flags.append(name)
+    return [name for name in ids if name not in flags], flags
+
+
+def _parts_join(series: np.ndarray, parts: np.ndarray, times: np.ndarray) -> bool:
+    """Whether in each series one part starts where another stops, with no pause between."""
+    order = np.lexsort((times, series))
+    order = order[~np.isnan(times[order])]
+    series, parts, times = series[order], parts[order], times[order]
+    within = np.diff(series) == 0
+    moves = np.diff(natural_unit(times, series).count(times))[within]
+    seams = (np.diff(parts) != 0)[within]
+    if seams.all() or not seams.any():
+        return False
+    in_blocks = len(set(zip(series, parts, strict=True))) == len(set(series)) + seams.sum()
+    unbroken = moves[seams].max() <= 1.1 * moves[~seams].max()
+    return bool(unbroken and (in_blocks or 3 * seams.sum() < len(seams)))
+
+
 def _values(source: Source, free: dict[str, str], one: bool, prefer_named: bool) -> list[str]:
-    named = [name for word in _VALUES for name in free if key(name) == word]
+    named = [name for word in VALUE_NAMES for name in free if key(name) == word]
     if named and prefer_named:
         return named[:1]
     numbers = [n for n, kind in free.items() if kind == "number" or (kind == "empty" and not one)]

@@ -46,9 +46,7 @@ def readings(cell: str) -> dict[str, datetime]:
     if cell[4:5] == "-":
         with suppress(ValueError):
             return dict.fromkeys(ORDERS, datetime.fromisoformat(cell))
-    text = unicodedata.normalize("NFKD", cell.lower().lstrip("'"))
-    text = "".join(c for c in text if not unicodedata.combining(c))
-    found = {}
+    text, found = unaccented(cell.lstrip("'")), {}
     with suppress(ValueError):
         if compact := _COMPACT.fullmatch(text):
             year, month, day, *rest = compact.groups()
@@ -60,6 +58,30 @@ def readings(cell: str) -> dict[str, datetime]:
             with suppress(ValueError, OverflowError):
                 found[order] = datetime(year, month, day, tzinfo=zone) + clock
     return found
+
+
+def unaccented(text: str) -> str:
+    """In lower case, and without accents."""
+    letters = unicodedata.normalize("NFKD", text.lower())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def month_named(cell: str) -> int | None:
+    """The month of a name such as Apr or M04, or the first month of a quarter such as Q2."""
+    text = unaccented(cell).rstrip(".")
+    if quarter := re.fullmatch(r"(?:q|qtr|quarter) ?0?([1-4])", text):
+        return 3 * int(quarter[1]) - 2
+    if month := re.fullmatch(r"m(0[1-9]|1[0-2])", text):
+        return int(month[1])
+    return _MONTHS.get(text)
+
+
+def year_named(cell: str) -> int | None:
+    """The year of a label such as 2024 or FY2024, or the first year of 2024/25."""
+    year = re.fullmatch(r"(?:FY ?)?(1[5-9]\d\d|2[01]\d\d)(?:\.0|[/–-](\d\d)?(\d\d))?", cell)
+    if not year or (year[3] and int(year[3]) != (int(year[1]) + 1) % 100):
+        return None
+    return int(year[1])
 
 
 def _without_clock(text: str) -> tuple[timedelta, timezone | None, str]:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .periods import on_given_step
 from .records import Records
 from .source import TableError, note
-from .steps import Step, given_step
-from .times import DAY
+from .spacing import found_step
+from .steps import Step
 
 MOST_STEPS = 10_000_000
 """In one series, gaps included."""
@@ -39,19 +40,44 @@ class Grid:
             return np.round(counts, 9 - int(np.log10(self.step.size)))
         return self.step.time(counts, self.rests[series])
 
+    def steps_behind(self) -> np.ndarray:
+        """How far each series' last value lies before the last of the whole table."""
+        records, size = self.records, self.step.size
+        seen = ~np.isnan(records.values)
+        if not seen.any():
+            return np.zeros_like(self.lengths)
+        span = self.step.count(records.times[seen]).max() - self.origins
+        last = np.floor(span / size + 0.15) if isinstance(size, float) else span // size
+        behind = np.minimum(last, 2 * MOST_STEPS).astype(np.int64) + 1 - self.lengths
+        return np.where(np.bincount(records.series[seen], minlength=len(behind)), behind, 0)
+
+    def to_latest(self) -> "Grid":
+        """The grid on which every series runs on to the last value of the whole table."""
+        behind = self.steps_behind()
+        lengths = self.lengths + behind
+        if lengths.max() > MOST_STEPS or lengths.sum() - len(self.positions) > MOST_GAPS:
+            raise TableError(
+                f"series {self.records.name(behind.argmax())!r} ends {behind.max():,} steps before "
+                f"the table does, but a series may span at most {MOST_STEPS:,} steps and a table "
+                f"skip {MOST_GAPS:,}; leave it out, or take longer steps"
+            )
+        return replace(self, lengths=lengths)
+
 
 def on_grid(records: Records) -> Grid:
     """Find the step, settle repeated times, and refuse a grid that only a mistake would make."""
-    options = records.source.options
-    if options.get("every") is None:
-        step = _found_step(records)
+    source = records.source
+    if source.options.get("every") is None:
+        step = found_step(records)
     else:
-        step = given_step(records.source, records.times)
-        if not _lies_on(step, records):
-            note(f"times between the steps were moved onto a grid of one every {step}")
-            times = step.snap(records.times, nearest=options.get("duplicates") is None)
-            records = replace(records, times=times)
+        step, records = on_given_step(records)
     records = _without_duplicates(records)
+    if step is None:
+        raise TableError(
+            f"no series has two times, so the step is unknown; pass "
+            f"{source.option('every', 'STEP')} or, if the rows were split up wrongly, "
+            f"{source.option('id', 'COLUMN')} or {source.option('id', 'none')}"
+        )
     series, counts = records.series, step.count(records.times)
     starts = np.flatnonzero(np.diff(series, prepend=-1))
     ends = np.append(starts[1:], len(series)) - 1
@@ -63,81 +89,40 @@ def on_grid(records: Records) -> Grid:
     positions = np.clip(positions, -1, 2 * MOST_STEPS).astype(np.int64)
     rests, kept = step.rests(records.times, series), positions >= 0
     origins = counts[first] + 0 * step.size
-    return Grid(records.take(kept), step, positions[kept], positions[last] + 1, origins, rests)
-
-
-def _moves(step: Step, records: Records) -> tuple[np.ndarray, np.ndarray]:
-    """The records that are later than the one before in their series, and by how many units."""
-    moves = np.diff(step.count(records.times))
-    later = np.flatnonzero((np.diff(records.series) == 0) & (moves > 0))
-    return later + 1, moves[later]
-
-
-def _lies_on(step: Step, records: Records) -> bool:
-    moves = _moves(step, records)[1]
-    if isinstance(step.size, float):
-        return bool(
-            np.all(np.abs(moves / step.size - np.maximum(np.rint(moves / step.size), 1)) < 0.15)
+    grid = Grid(records.take(kept), step, positions[kept], positions[last] + 1, origins, rests)
+    if source.options.get("zero_fill"):
+        return _with_zeros(grid.to_latest())
+    steps = grid.lengths.sum()
+    if 2 * (absent := steps - np.sum(grid.positions < grid.lengths[grid.records.series])) > steps:
+        note(
+            f"{absent:,} of {steps:,} steps have no row, and count as missing; if no row means "
+            f"zero, pass {source.option('zero_fill', True)}"
         )
-    return bool(step.fits(records.times, records.series).all() and not np.any(moves % step.size))
+    return grid
 
 
-def _found_step(records: Records) -> Step:
-    times, series = records.times, records.series
-    plain = Step("microsecond" if times.dtype.kind == "M" else "number", 1)
-    later, moves = _moves(plain, records)
-    if not len(moves):
-        _without_duplicates(records)
-        if plain.unit == "number":
-            return plain
-        option = records.source.option
-        raise TableError(
-            f"no series has two times, so the step is unknown; pass {option('every', 'STEP')} or, "
-            f"if the rows were split up wrongly, {option('id', 'COLUMN')}"
-        )
-    if times.dtype.kind == "f":
-        return _real_step(records, later, moves)
-    months, weekdays = Step("month", 1), Step("weekday", 1)
-    if plain.unit == "microsecond" and moves.min() >= 28 * DAY and months.fits(times, series).all():
-        plain, (later, moves) = months, _moves(months, records)
-    step = replace(plain, size=int(np.gcd.reduce(moves)))
-    sizes, shares = np.unique(moves, return_counts=True)
-    usual, typical = int(sizes[shares.argmax()]), np.median(moves)
-    rare = np.mean(moves == step.size) < 0.05 and typical > 3 * step.size
-    if rare or (usual > step.size and shares.max() >= 0.75 * len(moves)):
-        raise _uneven(records, replace(plain, size=usual), later, moves)
-    skips_weekends = step == Step("microsecond", DAY) and len(np.unique(times[later])) >= 10
-    return weekdays if skips_weekends and weekdays.fits(times, series).all() else step
-
-
-def _real_step(records: Records, later: np.ndarray, moves: np.ndarray) -> Step:
-    """Times such as 0.1, 0.2 or 1990.083, 1990.167, which were rounded when they were saved."""
-    short = moves[moves < 1.5 * moves.min()]
-    size = float(moves.sum() / np.rint(moves / short.mean()).sum())
-    step = Step("number", float(f"{size:.12g}"))
-    if len(short) < 0.05 * len(moves) or not _lies_on(step, records):
-        raise _uneven(records, Step("number", float(np.median(moves))), later, moves)
-    return step
-
-
-def _uneven(records: Records, usual: Step, later: np.ndarray, moves: np.ndarray) -> TableError:
-    option, typical = records.source.option, float(np.median(moves))
-    misfit = np.abs(moves / usual.size - np.rint(moves / usual.size))
-    odd = np.argmax(misfit > min(misfit.max() / 2, 0.01))
-    if usual.unit == "microsecond" and typical > 27 * DAY and usual.size % (7 * DAY):
-        usual = Step("month", max(round(typical / (30.44 * DAY)), 1))
-        days = records.times.astype("M8[D]") - records.times.astype("M8[M]")
-        if len(strays := np.flatnonzero(days[later] != np.sort(days)[len(days) // 2])):
-            odd = strays[0]
-    cure = f"correct it, or set the step, as in {option('every', str(usual))}"
-    if usual.unit == "number":
-        cure += f"; for numbers that stand for dates, pass {option('dates', 'excel')} or unix"
-    record = later[odd]
-    return records.error(
-        record,
-        f"the times are not evenly spaced: {records.time(record)} follows "
-        f"{records.time(record - 1)} in series {records.name(records.series[record])!r}; {cure}",
+def _with_zeros(grid: Grid) -> Grid:
+    """Give each step that has no row the value zero. A row with no value stays missing."""
+    records, (series, positions) = grid.records, rows_of(grid.lengths)
+    span = 2 * MOST_STEPS + 1
+    keys, wanted = records.series * span + grid.positions, series * span + positions
+    before = np.searchsorted(keys, wanted, "right") - 1
+    new = keys[before] != wanted
+    order = np.argsort(np.concatenate([keys, wanted[new]]), kind="stable")
+    filled = records.take(np.concatenate([np.arange(len(keys)), before[new]]))
+    added = slice(len(keys), None)
+    filled.values[added], filled.regressors[added] = 0, np.nan
+    times = np.concatenate([records.times, grid.times(series[new], positions[new])])
+    positions = np.concatenate([grid.positions, positions[new]])
+    return replace(
+        grid, records=replace(filled, times=times).take(order), positions=positions[order]
     )
+
+
+def rows_of(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The series and the position of each row, where the series have these numbers of rows."""
+    series = np.repeat(np.arange(len(lengths)), lengths)
+    return series, np.arange(len(series)) - (np.cumsum(lengths) - lengths)[series]
 
 
 def _without_duplicates(records: Records) -> Records:

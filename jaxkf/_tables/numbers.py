@@ -7,11 +7,16 @@ from collections.abc import Iterator, Sequence
 import narwhals as nw
 import numpy as np
 
-from .source import Source, TableError, note, several
+from .source import Source, TableError, listed, note, several
 
 _CURRENCY = re.compile(r"(?:US|[ACR])?\$|[€£¥₹₩₽₺]|\b(?:USD|EUR|GBP|CHF|JPY|kr|zł)\b")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '") | _FULL_WIDTH
+# The letters that statistical offices put after a figure, but none that may scale it, as k or m do.
+_FLAG = re.compile(
+    r"(?<=[\d%:.])(?:\s+(?!bn)(?:[bcdefinprsuvz]{1,3}|[EPR])|[epr]"
+    r"|\s*(?:[*†‡]+|[(\[](?![kmKM][)\]])[a-zA-Z]{1,2}[)\]]))$"
+)
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
@@ -48,16 +53,26 @@ def is_number(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
+def unflagged(cell: str) -> str:
+    """A cell without the flag after its number or its sign for none, as in 4.5 p, 4.5* or : c."""
+    flag = _FLAG.search(cell)
+    return cell[: flag.start()] if flag and not _CURRENCY.search(cell) else cell
+
+
 def read_numbers(source: Source, columns: Sequence[str], peers: Sequence[str] = ()) -> np.ndarray:
     """Columns as floats, (columns, rows), NaN where missing. `peers` share their decimal mark."""
     texts = [name for name in (*columns, *peers) if not _is_typed(source, name)]
     decimal, reason = _decimal_mark(source, texts)
     values = np.empty((len(columns), len(source.frame)))
+    flagged: list[str] = []
     for row, name in zip(values, columns, strict=True):
         if _is_typed(source, name):
             row[:] = source.frame.get_column(name).cast(nw.Float64).to_numpy()
         else:
-            row[:] = _parsed(source, name, decimal, reason)
+            row[:] = _parsed(source, name, decimal, reason, flagged)
+    if flagged:
+        flags = list(dict.fromkeys(cell[len(unflagged(cell)) :].strip() for cell in flagged))
+        note(f"the flags {listed(flags)} are left off the values that bear one, as {flagged[0]!r}")
     for word in several(source.options.get("missing")):
         if (sentinel := number(str(word), ".")) is not None:
             values[values == sentinel] = np.nan
@@ -68,16 +83,24 @@ def _is_typed(source: Source, column: str) -> bool:
     return source.schema[column].is_numeric() or source.schema[column] == nw.Boolean
 
 
-def _parsed(source: Source, column: str, decimal: str, reason: str) -> list[float]:
+def _parsed(
+    source: Source, column: str, decimal: str, reason: str, flags: list[str]
+) -> list[float]:
+    """The values of a column of text. Its cells that bear a flag are added to `flags`."""
     cells, missing = source.text(column), source.missing
     values = [math.nan if cell.lower() in missing else number(cell, decimal) for cell in cells]
     if None in values:
         if all(cell.lower() in _TRUTHS or cell.lower() in missing for cell in cells):
             return [_TRUTHS.get(cell.lower(), math.nan) for cell in cells]
-        cell = cells[row := values.index(None)]
-        problem = f"is not written with {reason}" if is_number(cell) else "is not a number"
-        cure = f"correct it, or pass {source.option('missing', cell[:60])} to leave it out"
-        raise source.error(row, column, f"{cell[:60]!r} {problem}; {cure}")
+        flagged = [row for row, value in enumerate(values) if value is None]
+        for row in flagged:
+            bare = unflagged(cell := cells[row])
+            values[row] = math.nan if bare.lower() in missing else number(bare, decimal)
+            if values[row] is None:
+                problem = f"is not written with {reason}" if is_number(bare) else "is not a number"
+                cure = f"correct it, or pass {source.option('missing', cell[:60])} to leave it out"
+                raise source.error(row, column, f"{cell[:60]!r} {problem}; {cure}")
+        flags += (cells[row] for row in flagged)
     _check_units(source, column, cells)
     return values  # type: ignore[return-value]
 
@@ -100,7 +123,7 @@ def _marked(source: Source, columns: Sequence[str]) -> Iterator[tuple[int, str, 
         for column in columns:
             for row, cell in enumerate(source.text(column, rows), rows.start):
                 if ("." in cell or "," in cell) and cell.lower() not in source.missing:
-                    yield row, column, cell
+                    yield row, column, unflagged(cell)
 
 
 def _decimal_mark(source: Source, columns: Sequence[str]) -> tuple[str, str]:

@@ -8,10 +8,12 @@ from unicodedata import normalize
 import narwhals as nw
 import numpy as np
 
+from .clock import Times
 from .columns import Roles, assign_roles
+from .crossed import crossed_times
 from .numbers import read_numbers
 from .source import Source, TableError, factorize, note
-from .times import Times, header_times, read_times
+from .times import header_times, read_times
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,7 @@ class Records:
         return int(self.cells[record]) % len(self.source.frame)
 
     def time(self, record: Any) -> str:
-        time = self.times[record]
-        return np.datetime_as_string(time, "auto") if time.dtype.kind == "M" else f"{time:.15g}"
+        return self.clock.text(self.times[record])
 
     def error(self, record: Any, complaint: str) -> TableError:
         """The error for the time of one record."""
@@ -60,7 +61,12 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
     labels, groups = _groups(source, roles, filled)
     columns = np.arange(len(values))[:, None]
 
-    if roles.across:
+    if roles.across and roles.times:
+        clock = Times(crossed_times(source, roles.times[0], roles.values))
+        times, series, kept = clock.values, groups, (groups >= 0) & ~np.isnat(clock.values)
+        if not roles.ids:
+            labels = _with_column_names(source, None, ["value"])
+    elif roles.across:
         clock = header_times(source, roles.values)
         times, series, kept = clock.values[:, None], groups, groups >= 0
     else:
@@ -91,7 +97,7 @@ def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.n
     """The ids in order, and each row's position among them: -1 for a row with nothing in it."""
     frame, groups = source.frame, np.zeros(len(source.frame), np.intp)
     if not roles.ids:
-        if not roles.across:
+        if roles.times or not roles.across:
             return None, groups
         groups = np.arange(len(frame))
         return nw.from_dict({"series": groups}, backend=frame.implementation), groups
@@ -131,18 +137,23 @@ def _row_times(
 ) -> tuple[Times, np.ndarray]:
     """Each row's time, and whether the row counts."""
     if not roles.times:
-        if not roles.regressors:
+        if not roles.regressors and source.options.get("time") is None:
             option = source.option("time", "COLUMN")
             note(f"found no times, so each row is the next step; if there are some, pass {option}")
         order = np.argsort(groups, kind="stable")
         steps = np.empty_like(order)
         steps[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
         return Times(steps), groups >= 0
-    clock, name = read_times(source, roles.times, roles.values), roles.times[0]
+    clock = read_times(source, roles.times, roles.values)
     absent = np.isnan(clock.values)
     if len(lost := np.flatnonzero(absent & filled)):
-        for row, cell in zip(lost, source.text(name, lost), strict=True):
-            if cell.lower() not in source.declared_missing:
+        parts = [source.text(column, lost) for column in roles.times]
+        for row, *cells in zip(lost, *parts, strict=True):
+            if not source.declared_missing & {cell.lower() for cell in cells}:
+                name, cell = min(
+                    zip(roles.times, cells, strict=True),
+                    key=lambda pair: pair[1].lower() not in source.missing,
+                )
                 cure = source.option("missing", cell)
                 complaint = f"a value has no time; fill it in, or leave such rows out with {cure}"
                 raise source.error(row, name, complaint)

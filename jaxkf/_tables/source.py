@@ -5,6 +5,7 @@ import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cached_property
 from typing import Any, TypedDict
 
@@ -16,7 +17,7 @@ note = logging.getLogger("jaxkf.tables").info
 
 DUPLICATES = ("sum", "mean", "first", "last")
 _MISSING_WORDS = r"na n/a n.a. n.a nan -nan nat null (null) none nil missing <na> \n n/d n.d. k.a."
-_MISSING_SIGNS = "#n/a #na #nv #n/d #n/b - -- --- – — ? . .. ... … :"
+_MISSING_SIGNS = "#n/a #na #nv #n/d #n/b - -- --- – — ? . .. ... … : *** ****"
 MISSING = frozenset(["", *_MISSING_WORDS.split(), *_MISSING_SIGNS.split()])
 
 
@@ -31,8 +32,9 @@ class Options(TypedDict, total=False):
     time: str | Sequence[str] | None
     value: str | Sequence[str] | None
     regressors: str | Sequence[str] | None
-    every: str | float | None
+    every: str | float | timedelta | None
     duplicates: str | None
+    zero_fill: bool
     max_gap: int | None
     dates: str | None
     decimal: str | None
@@ -79,6 +81,7 @@ class Source:
         for name, allowed in (("duplicates", DUPLICATES), ("decimal", (".", ","))):
             if (given := self.options.get(name)) not in (None, *allowed):
                 raise TableError(f"{self.option(name, given)} must be one of {listed(allowed)}")
+        self.check_flag("zero_fill", self.options.get("zero_fill", False))
         if not len(self.frame) or not self.frame.columns:
             raise TableError("the table has no rows of data")
 
@@ -102,6 +105,10 @@ class Source:
         pairs = zip(cells.to_list(), cells.is_null().to_list(), strict=True)
         return ["" if null else str(cell).strip() for cell, null in pairs]
 
+    def distinct(self, columns: Sequence[str]) -> int:
+        """How many different rows some columns have."""
+        return len(self.frame.select(*map(self.frame.get_column, columns)).unique())
+
     def find(self, option: str, name: Any) -> list[str]:
         """The column that an option names, whatever its case and spaces; or several, as in a,b."""
         if (name := str(name)) in self.schema:
@@ -124,7 +131,12 @@ class Source:
         """An option as this user would type it. Capitals stand for something to fill in."""
         if self.lines is None:
             return f"{name}={value if value in ('COLUMN', 'STEP') else repr(value)}"
-        return f"--{name.replace('_', '-')} {shlex.quote(str(value))}"
+        flag = f"--{name.replace('_', '-')}"
+        return flag if value is True else f"{flag} {shlex.quote(str(value))}"
+
+    def check_flag(self, name: str, value: Any) -> None:
+        if not isinstance(value, bool | np.bool_):
+            raise TableError(f"{self.option(name, value)} must be True or False")
 
     def row(self, row: Any) -> str:
         return f"row {row if self.lines is None else self.lines[row]}"

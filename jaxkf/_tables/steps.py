@@ -2,13 +2,15 @@
 
 import re
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from .source import Source, TableError
-from .times import DAY
 
+DAY = 86_400_000_000
+"""Microseconds, the unit of every datetime here."""
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _DURATIONS = {
     "week": 7 * DAY,
@@ -23,7 +25,14 @@ _SHORT = {
     **dict(y="year", q="quarter", mo="month", w="week", d="day", daily="day", b="weekday"),
     **dict(h="hour", min="minute", s="second", sec="second", ms="millisecond", us="microsecond"),
 }
-_MONDAY = np.datetime64("1970-01-05", "D")
+# Those of pandas, in which MS is a month's start and the part after a hyphen is an anchor.
+_ALIASES = {
+    r"B?M[SE]|BM": "month",
+    r"B?Q[SE]?(-[A-Z]{3})?": "quarter",
+    r"B?[YA][SE]?(-[A-Z]{3})?": "year",
+    r"W-[A-Z]{3}": "week",
+}
+MONDAY = np.datetime64("1970-01-05", "D")
 
 
 @dataclass(frozen=True)
@@ -48,7 +57,7 @@ class Step:
         if self.unit == "month":
             return times.astype("M8[M]").view(np.int64)
         if self.unit == "weekday":
-            weeks, days = np.divmod((times.astype("M8[D]") - _MONDAY).view(np.int64), 7)
+            weeks, days = np.divmod((times.astype("M8[D]") - MONDAY).view(np.int64), 7)
             return 5 * weeks + np.minimum(days, 4)
         return times if self.unit == "number" else times.view(np.int64)
 
@@ -73,22 +82,23 @@ class Step:
             first, last = _month_ends(counts)
             counts = np.minimum(first + rests // DAY, last) * DAY + rests % DAY
         elif self.unit == "weekday":
-            counts = (_MONDAY.view(np.int64) + counts // 5 * 7 + counts % 5) * DAY + rests
+            counts = (MONDAY.view(np.int64) + counts // 5 * 7 + counts % 5) * DAY + rests
         return counts.view("M8[us]")
 
     def fits(self, times: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Whether each time lies in its unit as the others of its series do."""
         return self.time(self.count(times), self.rests(times, series)[series]) == times
 
-    def snap(self, times: np.ndarray, *, nearest: bool) -> np.ndarray:
+    def snap(self, times: np.ndarray, *, combining: bool) -> np.ndarray:
         """Move times onto the grid that most of them share, or else to their period's start."""
         counts = self.count(times)
         if self.unit in ("month", "weekday"):
             return self.time(counts - counts % self.size, 0)
         phases, shares = np.unique(counts % self.size, return_counts=True)
-        origin = _MONDAY.view(np.int64) * DAY if self.unit == "microsecond" else 0
-        nearest &= self.unit == "number" or self.size < DAY
-        if 2 * shares.max() > len(times):
+        origin = MONDAY.view(np.int64) * DAY if self.unit == "microsecond" else 0
+        nearest = not combining and (self.unit == "number" or self.size < DAY)
+        # Of two rows to a period, one more than half may share a place in it by chance.
+        if shares.max() > len(times) * (2 / 3 if combining else 1 / 2):
             origin, nearest = phases[shares.argmax()], True
         half = self.size / 2 if isinstance(self.size, float) else self.size // 2
         return self.time((counts - origin + nearest * half) // self.size * self.size + origin, 0)
@@ -100,23 +110,47 @@ def _month_ends(months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return starts[0], starts[1] - 1
 
 
+def natural_unit(times: np.ndarray, series: np.ndarray) -> Step:
+    """The longest unit in which sorted times can be counted: a month, a weekday, or the least."""
+    if times.dtype.kind != "M":
+        return Step("number", 1)
+    moves = np.diff(times.view(np.int64))
+    later = np.flatnonzero((np.diff(series) == 0) & (moves > 0))
+    least, months, weekdays = Step("microsecond", 1), Step("month", 1), Step("weekday", 1)
+    if not len(later):
+        return least
+    series = np.cumsum(np.diff(series, prepend=series[0]) != 0)
+    if moves[later].min() >= 28 * DAY and months.fits(times, series).all():
+        return months
+    daily = np.gcd.reduce(moves[later]) == DAY and len(np.unique(times[later + 1])) >= 10
+    return weekdays if daily and weekdays.fits(times, series).all() else least
+
+
 def given_step(source: Source, times: np.ndarray) -> Step:
     """The step that the option `every` names."""
-    text = str(source.options.get("every")).strip()
-    option = source.option("every", source.options.get("every"))
+    every: Any = source.options.get("every")
+    text, option = str(getattr(every, "freqstr", every)).strip(), source.option("every", every)
     if times.dtype.kind != "M":
-        if re.fullmatch(r"\d{0,18}\.?\d+([eE]-\d\d?)?", text) and 0 < (size := float(text)) < 1e18:
-            whole = times.dtype.kind == "i" and size.is_integer()
-            return Step("number", int(size) if whole else size)
+        if (
+            re.fullmatch(r"\d{0,18}\.?\d+([eE]-\d\d?)?", text)
+            and 0 < (length := float(text)) < 1e18
+        ):
+            whole = times.dtype.kind == "i" and length.is_integer()
+            return Step("number", int(length) if whole else length)
         raise TableError(f"{option} must be a positive number, since the times are numbers")
-    if match := re.fullmatch(r"([1-9]\d{0,5})? ?([a-z]+)", text.lower()):
-        count, word = int(match[1] or 1), match[2]
-        name = _SHORT.get(word, word.removesuffix("s").removesuffix("ly"))
+    if isinstance(every, timedelta | np.timedelta64):
+        if (size := int(np.timedelta64(every, "us").astype(np.int64))) > 0:
+            return Step("microsecond", size)
+    elif match := re.fullmatch(r"([1-9]\d{0,5})? ?([A-Za-z-]+)", text):
+        count, word = int(match[1] or 1), match[2].lower()
+        aliases = (name for alias, name in _ALIASES.items() if re.fullmatch(alias, match[2]))
+        name = next(aliases, None) or _SHORT.get(word, word.removesuffix("s").removesuffix("ly"))
+        name = "month" if text == "M" else name
         if name in _MONTHS:
             return Step("month", count * _MONTHS[name])
         if name == "weekday":
             return Step("weekday", count)
-        if name in _DURATIONS and match[0] != "ms" and text != "MS":
+        if name in _DURATIONS and text.lower() != "ms":
             return Step("microsecond", count * _DURATIONS[name])
     raise TableError(
         f"{option} must be year, quarter, month, week, weekday, day, hour, minute or second, "

@@ -1,94 +1,93 @@
-"""A column of times, as numbers or as NumPy datetimes, and back again."""
+"""Read the times from a column, from several that hold their parts, or from the headers."""
 
 import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 
-from .dates import ORDERS, readings
+from .clock import Times, datetimes
+from .date_order import Blame, read_moments
+from .dates import month_named, readings
 from .numbers import is_number, read_numbers
-from .source import Source, TableError, factorize, key, note
+from .source import Source, TableError, factorize, note
+from .steps import DAY, MONDAY
+from .time_columns import CLOCK_PARTS, part_named
 
-DAY = 86_400_000_000
-"""Microseconds, the unit of every datetime here."""
 _EPOCHS = {"excel": ("1899-12-30", DAY // 10**6), "unix": ("1970-01-01", 1)}
-
-Blame = Callable[[Any, str], TableError]
-"""The error for a position among the times, given the complaint."""
-
-
-@dataclass(frozen=True)
-class Times:
-    """Integers, floats or datetimes, NaN or NaT where absent, and the type to give them back in.
-
-    With a `zone`, they are on its clocks if `local`, and otherwise in UTC.
-    """
-
-    values: np.ndarray
-    dtype: Any = None
-    zone: str | None = None
-    local: bool = False
-
-    def column(self, name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
-        """Other times of this kind, as a column."""
-        column = nw.new_series(name, values, backend=backend)
-        if values.dtype.kind != "M":
-            return column
-        if self.local:
-            return _on_clocks(column, values, str(self.zone), backend).cast(self.dtype)
-        if self.zone:
-            column = column.dt.replace_time_zone("UTC").dt.convert_time_zone(self.zone)
-        if self.dtype == nw.Datetime:
-            far = len(values) and values.max() > np.datetime64("2262-01-01")
-            return column if far else column.cast(self.dtype)
-        whole_days = not self.zone and not np.any(values.view(np.int64) % DAY)
-        if self.dtype == nw.Date or (whole_days and not backend.is_pandas_like()):
-            return column.cast(nw.Date) if whole_days else column
-        return column
-
-
-def _on_clocks(like: Any, values: np.ndarray, zone: str, backend: Any) -> nw.Series[Any]:
-    """Wall-clock times in a zone, even those that a change of the clocks skips or repeats."""
-    from zoneinfo import ZoneInfo
-
-    distinct, positions = np.unique(values, return_inverse=True)
-    try:
-        clocks = ZoneInfo(zone)
-    except (KeyError, ValueError):  # a fixed offset, whose clocks never change
-        return like.dt.replace_time_zone(zone)
-    utc = [t.replace(tzinfo=clocks).astimezone(UTC).replace(tzinfo=None) for t in distinct.tolist()]
-    column = nw.new_series(like.name, np.array(utc, "M8[us]")[positions], backend=backend)
-    return column.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
+_HOUR = DAY // 24
 
 
 def read_times(source: Source, columns: Sequence[str], peers: Sequence[str]) -> Times:
-    """The times in one column, or spread over several such as year and month."""
-    name, dtype = columns[0], source.schema[columns[0]]
-    if len(columns) == 1 and dtype in (nw.Date, nw.Datetime):
-        return _typed(source.frame.get_column(name))
-    if len(columns) == 1 and dtype.is_numeric() and not _spell_dates(source, _sample(source, name)):
-        column = source.frame.get_column(name)
-        if dtype.is_integer() and not column.null_count():
-            return _counted(source, column.to_numpy().astype(np.int64))
-        return _counted(source, read_numbers(source, columns)[0])
-    cells = source.text(name)
-    if len(columns) > 1:
-        marks = [{"quarter": "Q", "week": "W"}.get(key(column), "") for column in columns]
-        parts = [
-            [mark + re.sub(rf"^{mark}|\.0$", "", cell) for cell in source.text(column)]
-            for mark, column in zip(marks, columns, strict=True)
-        ]
-        cells = [" ".join(row).strip() for row in zip(*parts, strict=True)]
-    elif not _spell_dates(source, _sample(source, name)):
+    """The times in one column, or spread over several such as year and month, or date and hour."""
+    day = list(columns)
+    while len(day) > 1 and _counts_on_a_clock(source, day):
+        day.pop()
+    times = _in_one(source, day[0], peers) if len(day) == 1 else _in_parts(source, day)
+    if clock := columns[len(day) :]:
+        times = _at_hours(source, times, day[0], clock)
+    return replace(times, name=day[0] if len(day) == 1 else "")
+
+
+def _counts_on_a_clock(source: Source, columns: list[str]) -> bool:
+    """Whether the last of the parts is a number of hours, minutes or seconds."""
+    named = len(columns) > 3 or part_named(columns[-1]) in CLOCK_PARTS
+    return named and all(map(is_number, _sample(source, columns[-1])))
+
+
+def _at_hours(source: Source, days: Times, day: str, columns: Sequence[str]) -> Times:
+    if days.values.dtype.kind != "M" or len(columns) > len(CLOCK_PARTS):
+        raise TableError(
+            f"{source.option('time', ','.join([day, *columns]))} must name a date and then its "
+            "hour, minute and second"
+        )
+    values, parts = days.values, zip(columns, CLOCK_PARTS.items(), (3600, 60, 1), strict=False)
+    for column, (part, most), seconds in parts:
+        counts = read_numbers(source, [column])[0]
+        if len(odd := np.flatnonzero((counts < 0) | (counts > most))):
+            complaint = f"{counts[odd[0]]:g} is no {part}, which runs from 0 to {most}; correct it"
+            raise source.error(odd[0], column, complaint)
+        values = values + np.rint(counts * seconds).astype("m8[s]")
+    return replace(days, values=values, dtype=None if days.dtype == nw.Date else days.dtype)
+
+
+def _in_one(source: Source, name: str, peers: Sequence[str]) -> Times:
+    column, dtype = source.frame.get_column(name), source.schema[name]
+    if dtype == nw.Duration:
+        return Times(MONDAY + column.to_numpy().astype("m8[us]"), dtype)
+    if dtype in (nw.Date, nw.Datetime):
+        return _typed(column)
+    if _spell_dates(source, _sample(source, name)):
+        return parse_dates(source, source.text(name), lambda row, x: source.error(row, name, x))
+    if dtype.is_integer() and not column.null_count():
+        return _counted(source, column.to_numpy().astype(np.int64))
+    if not dtype.is_numeric():
+        cells = source.text(name)
         if all(re.fullmatch("-?[0-8]?[0-9]{1,18}", cell) for cell in cells):
             return _counted(source, np.array(cells, np.int64))
-        return _counted(source, read_numbers(source, columns, peers)[0])
-    return parse_dates(source, cells, lambda row, text: source.error(row, name, text))
+    return _counted(source, read_numbers(source, [name], peers)[0])
+
+
+def _in_parts(source: Source, columns: list[str]) -> Times:
+    def spelled(column: str) -> list[str]:
+        mark = {"quarter": "Q", "week": "W"}.get(part_named(column) or "", "")
+        cells, positions = factorize(source.text(column))
+        for at, cell in enumerate(cells):
+            if cell.lower() in source.missing:
+                cells[at] = ""
+            elif re.match(r"(?i)q", cell) and (month := month_named(cell)):
+                cells[at] = f"Q{month // 3 + 1}"
+            else:
+                cells[at] = mark + re.sub(rf"^{mark}|\.0$| 00:00:00$", "", cell)
+        return [cells[at] for at in positions]
+
+    rows = zip(*map(spelled, columns), strict=True)
+    # A time of day is often left blank at midnight. No other part can be done without.
+    needed = len(columns) - any(":" in cell for cell in _sample(source, columns[-1]))
+    cells = [" ".join(row).strip() if all(row[:needed]) else "" for row in rows]
+    return parse_dates(source, cells, lambda row, text: source.error(row, columns[0], text))
 
 
 def header_times(source: Source, headers: Sequence[str]) -> Times:
@@ -131,23 +130,21 @@ def _counted(source: Source, values: np.ndarray) -> Times:
 
 
 def _typed(column: nw.Series[Any]) -> Times:
-    def plain(series: nw.Series[Any]) -> np.ndarray:
-        return series.cast(nw.Datetime("us")).to_numpy().astype("M8[us]")
-
     zone = getattr(column.dtype, "time_zone", None)
     if zone is None:
-        return Times(plain(column), column.dtype)
-    clocks = plain(column.dt.replace_time_zone(None))
-    if _same_time_of_day(clocks):
-        return Times(clocks, column.dtype, zone, local=True)
-    utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-    return Times(plain(utc), column.dtype, zone)
+        return Times(datetimes(column), column.dtype)
+    clocks = datetimes(column.dt.replace_time_zone(None))
+    utc = datetimes(column.dt.convert_time_zone("UTC").dt.replace_time_zone(None))
+    local = _follow_the_clocks(clocks, utc)
+    return Times(clocks if local else utc, column.dtype, zone, local)
 
 
-def _same_time_of_day(clocks: np.ndarray) -> bool:
-    """Such times follow the calendar, so that a day may have 23 or 25 hours."""
-    within = clocks[~np.isnat(clocks)].view(np.int64) % DAY
-    return bool(np.all(within == within[:1]))
+def _follow_the_clocks(clocks: np.ndarray, utc: np.ndarray) -> bool:
+    """Whether times are even on the local clocks, so that a day may have 23 or 25 hours."""
+    local, universal = (np.diff(x[~np.isnat(clocks)].view(np.int64)) for x in (clocks, utc))
+    step = np.gcd.reduce(local)
+    coarser = len(local) > 1 and step > max(np.gcd.reduce(universal), _HOUR)
+    return bool(step % DAY == 0 or coarser)
 
 
 def parse_dates(source: Source, cells: Sequence[str], blame: Blame) -> Times:
@@ -158,68 +155,17 @@ def parse_dates(source: Source, cells: Sequence[str], blame: Blame) -> Times:
     def blame_cell(cell: str, complaint: str) -> TableError:
         return blame(cells.index(cell), f"{cell[:60]!r} {complaint}")
 
-    moments = dict(zip(kept, _moments(source, kept, blame_cell), strict=True))
+    moments = dict(zip(kept, read_moments(source, kept, blame_cell), strict=True))
     zoned = [cell for cell, moment in moments.items() if moment.tzinfo]
     naive = [moments[cell].replace(tzinfo=None) if cell in moments else None for cell in distinct]
     clocks = np.array(naive, "M8[us]")
-    if not zoned or _same_time_of_day(clocks):
+    if not zoned:
+        return Times(clocks[positions])
+    shifts = [(moments[cell].utcoffset() if cell in moments else 0) or 0 for cell in distinct]
+    offsets = np.array(shifts, "m8[us]")
+    if _follow_the_clocks(clocks, clocks - offsets):
         return Times(clocks[positions])
     if len(zoned) < len(kept):
         bare = next(cell for cell in kept if not moments[cell].tzinfo)
         raise blame_cell(bare, f"has no time zone, but {zoned[0]!r} has; give all or none one")
-    offsets = [moments[cell].utcoffset() if cell in moments else None for cell in distinct]
-    return Times((clocks - np.array(offsets, "m8[us]"))[positions], zone="UTC")
-
-
-def _moments(source: Source, cells: list[str], blame: Blame) -> list[datetime]:
-    given = source.options.get("dates")
-    if given and given not in ORDERS and "%" not in given:
-        raise TableError(
-            f"{source.option('dates', given)} must be dmy, mdy, ymd, excel, unix, or a format "
-            "such as '%d/%m/%Y'"
-        )
-    found = [_formatted(c, given) if given and "%" in given else readings(c) for c in cells]
-    for cell, ways in zip(cells, found, strict=True):
-        if not ways or (given and given not in ways):
-            how = f"under {source.option('dates', given)}" if given else "in any known form"
-            raise blame(
-                cell,
-                f"is not a date {how}; correct it, give its format as in "
-                f"{source.option('dates', '%d/%m/%Y')}, or leave its row out with "
-                f"{source.option('missing', cell[:60])}",
-            )
-    order = given or _order(source, cells, found, blame)
-    return [ways[order] for ways in found]
-
-
-def _formatted(cell: str, pattern: str) -> dict[str, datetime]:
-    with suppress(ValueError, re.error):
-        return {pattern: datetime.strptime(cell, pattern)}
-    return {}
-
-
-def _order(source: Source, cells: list[str], found: list[dict[str, datetime]], blame: Blame) -> str:
-    fitting = [order for order in ORDERS if all(order in ways for ways in found)]
-    if not fitting:
-        best = max(ORDERS, key=lambda order: sum(order in ways for ways in found))
-        odd = next(cell for cell, ways in zip(cells, found, strict=True) if best not in ways)
-        raise blame(odd, f"is not in the order of the other dates, {best}; write them all alike")
-
-    def span(order: str) -> int:
-        days = [ways[order].toordinal() for ways in found]
-        return max(days, default=0) - min(days, default=0)
-
-    # 25/03/24 seldom starts with its year. That stays in question only if it is the closer fit.
-    if "ymd" in fitting[1:] and span("ymd") >= min(map(span, fitting[:-1])):
-        fitting.remove("ymd")
-    pairs = zip(cells, found, strict=True)
-    doubtful = [(cell, ways) for cell, ways in pairs if len({ways[o] for o in fitting}) > 1]
-    if not doubtful:
-        return fitting[0]
-    cell, ways = doubtful[0]
-    if "dmy" in fitting and all(re.match(r"\d+\. ?\d+\.", cell) for cell, _ in doubtful):
-        other = source.option("dates", fitting[1])
-        note(f"dates with dots, as {cell!r}, are read day first; if that is wrong, pass {other}")
-        return "dmy"
-    choices = (f"{source.option('dates', o)} for {ways[o].day} {ways[o]:%B %Y}" for o in fitting)
-    raise blame(cell, f"is ambiguous, and no other date settles it; pass {' or '.join(choices)}")
+    return Times((clocks - offsets)[positions], zone="UTC", offsets=offsets[positions])

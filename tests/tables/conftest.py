@@ -14,11 +14,11 @@ from jaxkf._tables.source import Options
 def grid(tmp_path):
     """Save text or bytes as a file, and read it as the command does. Nothing is compiled."""
 
-    def read(content, encoding=None, delimiter=None, header_row=None, **options):
+    def read(content, encoding=None, delimiter=None, header_row=None, sheet=None, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         how = {"encoding": encoding, "delimiter": delimiter, "header_row": header_row}
-        return on_grid(read_records(read_file(path, Options(**options), **how)))
+        return on_grid(read_records(read_file(path, Options(**options), sheet=sheet, **how)))
 
     return read
 
@@ -38,6 +38,13 @@ def series(grid):
         return result
 
     return read
+
+
+@pytest.fixture
+def notes(caplog):
+    """All that has been noted so far, as one text."""
+    caplog.set_level("INFO", "jaxkf.tables")
+    return lambda: "\n".join(caplog.messages)
 
 
 @pytest.fixture(scope="session")

@@ -97,6 +97,23 @@ def test_repeated_times_are_combined_as_asked(series, how, value):
     assert series(content, duplicates=how) == {"y": ("1", [0, value, None, 9])}
 
 
+@pytest.mark.parametrize(
+    ("every", "step"),
+    [("MS", "month"), ("ME", "month"), ("M", "month"), ("2MS", "2 months"), ("QS-OCT", "quarter")]
+    + [("YS", "year"), ("W-MON", "week"), ("15min", "15 minutes"), ("5ms", "5 milliseconds")]
+    + [(pd.offsets.MonthBegin(), "month"), (pd.Timedelta(hours=6), "6 hours")],
+)
+def test_steps_as_pandas_spells_them(grid, every, step):
+    times = pd.date_range("2024-01-01", periods=4, freq="MS" if step == "month" else every)
+    found = grid(table(times), every=every)
+    assert (str(found.step), found.positions.tolist()) == (step, [0, 1, 2, 3])
+
+
+def test_days_are_not_gathered_into_other_weeks_than_were_asked_for(grid):
+    with pytest.raises(ValueError, match="do not lie on --every W-WED.*pass --every week"):
+        grid(table(pd.date_range("2024-01-01", periods=30)), every="W-WED", duplicates="sum")
+
+
 def test_days_add_up_to_months_and_weeks(series):
     days = table(pd.date_range("2024-01-01", "2024-03-31").date, [1] * 91)
     assert series(days, every="month", duplicates="sum")["y"] == ("2024-01-01", [31, 29, 31])
