@@ -35,11 +35,12 @@ def bands(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw a mean as a line within its band, mean ± z·std, which holds `level` of the belief.
+    """Draw a mean as a line within its band, which holds `level` of the belief.
 
     Args:
         estimate: Anything with `mean` and `std` of shape (T,) or (T, n): a regression's
-            prediction, filtered or smoothed states, a component, a forecast.
+            prediction, filtered or smoothed states, a component, a forecast. The band is its
+            ``interval(level)`` if it has one, and otherwise mean ± z·std.
         x: The T positions or dates; by default 0, 1, 2, ...
         data: Observations to draw as dots: values at `x`, or a tuple (x, values).
         index: The entry to draw, if there are n.
@@ -51,6 +52,9 @@ def bands(
     """
     mean = _series("estimate.mean", estimate.mean, index)
     reach = _quantile(level) * _series("estimate.std", estimate.std, index)
+    lower, upper = mean - reach, mean + reach
+    if hasattr(estimate, "interval"):
+        lower, upper = (_series("its interval", end, index) for end in estimate.interval(level))
     x = _positions("x", x, len(mean))
     ax = ax or _new_axes()[0]
     if data is not None:
@@ -61,7 +65,7 @@ def bands(
     order = np.argsort(x, kind="stable") if x.dtype.kind in "iufM" else slice(None)
     mean = np.where(np.isinf(reach), np.nan, mean)  # nothing is known there, so draw nothing
     (line,) = ax.plot(x[order], mean[order], **style)
-    lower, upper = (mean - reach)[order], (mean + reach)[order]
+    lower, upper = (np.where(np.isnan(mean), np.nan, end)[order] for end in (lower, upper))
     ax.fill_between(x[order], lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
     return _with_legend(ax, style)
 

@@ -23,6 +23,13 @@ def test_the_band_holds_its_level_of_the_chosen_entry():
     assert corners == {(5, 8.355), (5, 11.645), (6, 16.710), (6, 23.290)}
 
 
+def test_an_estimate_may_bring_its_own_interval():
+    skewed = estimate([2, 3], [1, 1])
+    skewed.interval = lambda level: ([1, 2], [5, 10 * level])
+    corners = plots.bands(skewed, level=0.8).collections[0].get_paths()[0].vertices
+    assert set(map(tuple, corners)) == {(0, 1), (1, 2), (0, 5), (1, 8)}
+
+
 def test_unordered_positions_are_sorted_and_unknown_steps_left_out():
     ax = plots.bands(estimate([3, 1, 2], [1, np.inf, 1]), [30, 10, 20], data=([1, 2], [7, 8]))
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 7], [2, 8]])
