@@ -8,16 +8,25 @@ has empty results and does not disturb the rest. All is computed in float64, wha
 Every function takes these options. What is left out is found, or else asked for in a `ValueError`
 that names the row and the column; the logger "jaxkf.tables" tells what was found.
 
-- `id`, `time`, `value`: the column for each, or a list of columns.
+- `id`, `time`, `value`: the column for each, or a list of columns. `id="none"` says that
+  there is no id, and `time="none"` that each row is the next step.
 - `regressors`: columns of numbers that help to explain the values.
-- `every`: the step between times, such as "month", "weekday", "15 minutes" or 5.
+- `every`: the step between times, such as "month", "weekday", "15 minutes", 5, a
+  timedelta, or an alias of pandas such as "MS".
 - `duplicates`: how to combine rows of one series and time: "sum", "mean", "first" or "last".
+- `zero_fill`: whether a step with no row is zero, up to the last time of the frame.
 - `max_gap`: the most steps that a series may skip.
 - `dates`: for times that are text or numbers, "dmy", "mdy", "ymd", a format, "excel" or "unix".
 - `decimal`: for numbers that are text, "." or ",".
 - `missing`: further words or numbers that stand for a missing value.
+
+A `spec` is a sum of `jaxkf.components`, or text such as "trend+seasonal:12". With `log`, it
+describes the logarithm of the values, and results are given for the values themselves; a series
+that is not above zero gets the status "NOT_POSITIVE". A list of levels, as in `level=[0.8, 0.95]`,
+adds the columns `lower_80`, `upper_80` and so on; `lower` and `upper` are those of the last.
 """
 
+from collections.abc import Sequence
 from typing import TypeVar, Unpack
 
 from ._extras import needs_extra
@@ -35,7 +44,9 @@ __all__ = ["fit", "forecast", "regress", "smooth"]
 Frame = TypeVar("Frame")
 
 
-def fit(spec: Components, frame: Frame, **options: Unpack[Options]) -> Frame:
+def fit(
+    spec: Components | str, frame: Frame, *, log: bool = False, **options: Unpack[Options]
+) -> Frame:
     """Learn the parameters of `spec` for each series, as `jaxkf.fit` does.
 
     A series gets one row: its id, the `count` of its values, `log_likelihood`, `aic`, `bic`, each
@@ -46,33 +57,47 @@ def fit(spec: Components, frame: Frame, **options: Unpack[Options]) -> Frame:
     >>> jaxkf.tables.fit(jaxkf.components.level(), frame)["status"].tolist()
     ['OK', 'NO_DATA']
     """
-    return fit_grid(spec, _grid(frame, options)).frame().to_native()
+    return fit_grid(spec, _grid(frame, options), log=log).frame().to_native()
 
 
 def smooth(
-    spec: Components, frame: Frame, *, level: float = 0.95, **options: Unpack[Options]
+    spec: Components | str,
+    frame: Frame,
+    *,
+    log: bool = False,
+    level: float | Sequence[float] = 0.95,
+    **options: Unpack[Options],
 ) -> Frame:
     """Fit each series and split it into its components, as `jaxkf.Fit.decompose` does.
 
     Each step from a series' first value to its last gets a row, gaps included: what was
     `observed`; the `mean` and `std` of the series less its noise, with `lower` and `upper` ends
-    of probability `level`; and each component with its `_std`.
+    of probability `level`; and each component with its `_std`. With `log`, the components
+    are factors.
 
     >>> import pandas as pd
     >>> frame = pd.DataFrame({"ds": [1, 2, 3, 5, 6], "a": [4, 6, 5, 8, 7], "b": 7})
     >>> jaxkf.tables.smooth(jaxkf.components.level(), frame)["ds"].tolist()[:6]
     [1, 2, 3, 4, 5, 6]
     """
-    return smooth_grid(spec, _grid(frame, options), level).frame().to_native()
+    return smooth_grid(spec, _grid(frame, options), level, log=log).frame().to_native()
 
 
 def forecast(
-    spec: Components, frame: Frame, steps: int, *, level: float = 0.95, **options: Unpack[Options]
+    spec: Components | str,
+    frame: Frame,
+    steps: int,
+    *,
+    log: bool = False,
+    from_latest: bool = False,
+    level: float | Sequence[float] = 0.95,
+    **options: Unpack[Options],
 ) -> Frame:
     """Fit each series and forecast `steps` steps beyond its last value, as `jaxkf.forecast` does.
 
     Each step gets a row: its time, the `mean` and `std`, and `lower` and `upper` ends of
-    probability `level`. Future regressors come from rows that have a time but no value.
+    probability `level`. Future regressors come from rows that have a time but no value. With
+    `from_latest`, every series is forecast from the last time at which any has a value.
 
     >>> import pandas as pd
     >>> months = pd.date_range("2024-01-31", periods=5, freq="ME")
@@ -83,7 +108,9 @@ def forecast(
          a 2024-06-30       OK
          b 2024-06-30 CONSTANT
     """
-    return forecast_grid(spec, _grid(frame, options), steps, level).frame().to_native()
+    grid = _grid(frame, options)
+    answer = forecast_grid(spec, grid, steps, level, log=log, from_latest=from_latest)
+    return answer.frame().to_native()
 
 
 def regress(
@@ -91,7 +118,7 @@ def regress(
     *,
     max_order: int | None = None,
     predict: bool = False,
-    level: float = 0.95,
+    level: float | Sequence[float] = 0.95,
     **options: Unpack[Options],
 ) -> Frame:
     """Regress each series on its `regressors` or, with none, on a polynomial in its time.
@@ -102,6 +129,8 @@ def regress(
 
     A series gets one row: `count`, `log_likelihood`, `noise_var`, `prior_var`, and either the
     `intercept` and weights with their `_std`, or the `order` and the coefficients `x0`, `x1`, ...
+    Far from x = 0 these cancel, so `u0`, `u1`, ... give the same curve in powers of
+    u = (x - `x_shift`) / `x_scale`.
     With `predict`, each row of the frame gets one instead, as in `forecast`, even with no value.
 
     >>> import pandas as pd

@@ -30,7 +30,13 @@ Model = Annotated[
         "A+B",
     ),
 ]
-Level = Annotated[float, _option("The probability between lower and upper.", "P")]
+Level = Annotated[
+    list[float] | None,
+    _option("The probability between lower and upper; 0.95 if left out. May be repeated.", "P"),
+]
+Log = Annotated[
+    bool, _option("Model the logarithm, for swings that grow with the level.", None, None, "--log")
+]
 Names = list[str] | None
 Word = str | None
 
@@ -122,27 +128,32 @@ def _about(
 
 
 @_on_a_table()
-def fit(*, model: Model = "trend", **common: Any) -> None:
+def fit(*, model: Model = "trend", log: Log = False, **common: Any) -> None:
     """Learn the noise variances and other parameters of each series."""
-    _run("fit", {"model": model}, common)
+    _run("fit", {"model": model, "log": log}, common)
 
 
 @_on_a_table()
-def smooth(*, model: Model = "trend", level: Level = 0.95, **common: Any) -> None:
+def smooth(*, model: Model = "trend", log: Log = False, level: Level = None, **common: Any) -> None:
     """Split each series into its components, and fill its gaps."""
-    _run("smooth", {"model": model, "level": level}, common)
+    _run("smooth", {"model": model, "log": log, "level": level or [0.95]}, common)
 
 
 @_on_a_table()
 def forecast(
     *,
     model: Model = "trend",
+    log: Log = False,
     horizon: Annotated[int, typer.Option(min=1, help="The steps to forecast.", metavar="N")] = 12,
-    level: Level = 0.95,
+    from_latest: Annotated[
+        bool, _option("Start all series from the table's last time.", None, None, "--from-latest")
+    ] = False,
+    level: Level = None,
     **common: Any,
 ) -> None:
     """Forecast each series from its last value, with intervals."""
-    _run("forecast", {"model": model, "steps": horizon, "level": level}, common)
+    own = {"model": model, "log": log, "steps": horizon, "from_latest": from_latest}
+    _run("forecast", own | {"level": level or [0.95]}, common)
 
 
 @_on_a_table(without=("every", "duplicates", "zero_fill", "max_gap"))
@@ -155,11 +166,11 @@ def regress(
     predict: Annotated[
         bool, typer.Option("--predict", help="Write a prediction for each row, not coefficients.")
     ] = False,
-    level: Level = 0.95,
+    level: Level = None,
     **common: Any,
 ) -> None:
     """Regress each series on --regressors, or on the best polynomial in --time."""
-    _run("regress", {"max_order": max_order, "predict": predict, "level": level}, common)
+    _run("regress", {"max_order": max_order, "predict": predict, "level": level or [0.95]}, common)
 
 
 @app.command()

@@ -11,15 +11,23 @@ from matplotlib.figure import Figure
 from .. import plots
 from .._tables.answer import Answer
 from .._tables.grid import Grid
+from .._tables.intervals import percent
 from .._tables.source import note
+from .._tables.steps import MONDAY
 
 _STYLE: Any = {"text.parse_math": False, "date.converter": "concise"}
 
 
 def draw(
-    command: str, answer: Answer, grid: Grid | None, level: float, suffix: str, stream: BinaryIO
+    command: str,
+    answer: Answer,
+    grid: Grid | None,
+    own: dict[str, Any],
+    suffix: str,
+    stream: BinaryIO,
 ) -> None:
-    """Draw what suits the command. The figure belongs to no window."""
+    """Draw what suits the command and its `own` options. The figure belongs to no window."""
+    level = own.get("level", [0.95])[-1]
     chosen = np.flatnonzero(answer.delivered)[: 6 if command == "forecast" else 4].tolist()
     if len(chosen) < answer.delivered.sum():
         note(f"the picture shows the first {len(chosen)} series")
@@ -27,7 +35,27 @@ def draw(
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(layout="constrained")
         _PICTURES[command](figure, answer, grid, chosen, level)
+        figure.suptitle(_caption(command, answer, own, level), wrap=True)
         figure.savefig(stream, format=suffix[1:].lower(), dpi=120)
+
+
+def _caption(command: str, answer: Answer, own: dict[str, Any], level: float) -> str:
+    """The model, and what the shading holds."""
+    regressors = "".join(filter(str.isprintable, ", ".join(answer.records.roles.regressors)))[:60]
+    if command == "regress":
+        model = f"regression on {regressors}" if regressors else "polynomial of the best order"
+    else:
+        model = "".join(own["model"].lower().split()) + " on logs" * own["log"]
+        model += f", with {regressors}" if regressors else ""
+    return f"{model}; {percent(level)}% {'bands' if command == 'fit' else 'intervals'}"
+
+
+def _shown(answer: Answer, times: np.ndarray) -> np.ndarray:
+    """Times for an axis: on the local clocks, and durations in hours."""
+    records = answer.records
+    if records.clock.elapsed:
+        return (times - MONDAY) / np.timedelta64(1, "h")
+    return records.clock.on_clocks(times, records.source.frame.implementation)
 
 
 def _panels(figure: Figure, rows: int, columns: int, **options: Any) -> Any:
@@ -41,8 +69,13 @@ def _title(ax: Any, answer: Answer, series: int) -> None:
 
 
 def _estimate(answer: Answer, rows: Any, name: str = "mean") -> Any:
-    std = answer.columns["std" if name == "mean" else f"{name}_std"]
-    return SimpleNamespace(mean=answer.columns[name][rows], std=std[rows])
+    columns = answer.columns
+    if name != "mean":
+        return SimpleNamespace(mean=columns[name][rows], std=columns[f"{name}_std"][rows])
+    ends = columns["lower"][rows], columns["upper"][rows]
+    return SimpleNamespace(
+        mean=columns[name][rows], std=columns["std"][rows], interval=lambda _: ends
+    )
 
 
 def _past(grid: Grid, series: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +92,7 @@ def _forecasts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level
     for ax, series in zip(axes, chosen, strict=False):
         rows = answer.series == series
         times, values = (x[-max(10 * rows.sum(), 200) :] for x in _past(grid, series))
-        times = np.concatenate([times, answer.times[rows]])
+        times = _shown(answer, np.concatenate([times, answer.times[rows]]))
         plots.forecast(_estimate(answer, rows), values, times, level=level, ax=ax)
         _title(ax, answer, series)
     for ax in axes[len(chosen) :]:
@@ -73,14 +106,15 @@ def _components(figure: Figure, answer: Any, _: Grid, chosen: list[int], level: 
         rows = answer.series == series
         parts = {name: _estimate(answer, rows, name) for name in names}
         data = answer.columns["observed"][rows]
-        plots.components(parts, answer.times[rows], data=data, level=level, axes=axes)
+        plots.components(
+            parts, _shown(answer, answer.times[rows]), data=data, level=level, axes=axes
+        )
         _title(axes[0], answer, series)
 
 
 def _innovations(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
     for axes, series in zip(_panels(figure, len(chosen), 3), chosen, strict=True):
-        times = _past(grid, series)[0]
-        errors = answer.extras[series][: len(times)]
+        times, errors = _shown(answer, _past(grid, series)[0]), answer.extras[series]
         if np.isfinite(errors).sum() > 1:
             plots.innovations(errors, times, level=level, axes=axes)
         _title(axes[0], answer, series)
@@ -96,7 +130,7 @@ def _regressions(figure: Figure, answer: Any, _: None, chosen: list[int], level:
         elif names:
             x, label = estimate.mean, "prediction"
         else:
-            x, label = answer.times[rows], " ".join(answer.records.roles.times)
+            x, label = _shown(answer, answer.times[rows]), " ".join(answer.records.roles.times)
         plots.bands(estimate, x, data=answer.columns["observed"][rows], level=level, ax=ax)
         ax.set_xlabel(label)
         _title(ax, answer, series)

@@ -57,8 +57,7 @@ def _run(
     if picture:
         from .pictures import draw
 
-        level = own.get("level", 0.95)
-        writers[picture] = functools.partial(draw, command, drawn, grid, level, picture.suffix)
+        writers[picture] = functools.partial(draw, command, drawn, grid, own, picture.suffix)
     write_all(writers)  # type: ignore[arg-type]
     if not table:
         write_table(frame, ".csv")
@@ -82,11 +81,10 @@ def _compute(
         fits, predictions = regress_records(records, own["max_order"], own["level"])
         return predictions if own["predict"] else fits, predictions
     from .._tables.statespace import fit_grid, forecast_grid, smooth_grid
-    from .models import parse_model
 
-    spec = parse_model(own.pop("model"))
+    spec = own.pop("model")
     if command == "fit":
-        answer = fit_grid(spec, grid, innovations=drawing)
+        answer = fit_grid(spec, grid, innovations=drawing, **own)
     elif command == "smooth":
         answer = smooth_grid(spec, grid, **own)
     else:

@@ -78,6 +78,7 @@ def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO | None = None
     if suffix.lower() == ".parquet":
         frame.write_parquet(stream)
         return
+    frame = frame.with_columns(pl.selectors.duration().dt.to_string("iso"))
     frame, separator = _as_text(frame), "\t" if suffix.lower() == ".tsv" else ","
     for number, block in enumerate(frame.iter_slices(100_000)):
         text = block.write_csv(

@@ -1,14 +1,25 @@
 """Results for every series, and the frame that holds them."""
 
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 
 from .records import Records
-from .source import TableError
+
+# The library's own messages for these advise what only its functions can be given.
+_REASONS = {
+    "UNIDENTIFIED": (
+        "the data leave part of the model undetermined; add data, or drop a component or a "
+        "regressor that repeats another"
+    ),
+    "NOT_CONVERGED": "the search for the best parameters stopped short; try a simpler model",
+    "NOT_FINITE": (
+        "the calculation reached NaN or infinity; look for extreme values, try a simpler model, or "
+        "forecast fewer steps"
+    ),
+}
 
 
 @dataclass
@@ -32,12 +43,20 @@ class Answer:
     def judge(self, members: np.ndarray, statuses: Any, reasons: Any, delivered: Any) -> None:
         self.statuses[members], self.reasons[members] = statuses, reasons
         self.delivered[members] = delivered
+        for status, reason in _REASONS.items():
+            self.reasons[members[self.statuses[members] == status]] = reason
 
-    def fill(self, members: np.ndarray, columns: dict[str, np.ndarray]) -> None:
-        """Enter results (members,) or (members, padded times), but none of a failed series."""
+    def fill(
+        self, members: np.ndarray, columns: dict[str, np.ndarray], steps: np.ndarray | None = None
+    ) -> None:
+        """Enter results (members,) or (members, padded times), but none of a failed series.
+
+        `steps` gives each row's place among the padded times, if they are not one after another.
+        """
         rows = np.flatnonzero(np.isin(self.series, members) & self.delivered[self.series])
         series = self.series[rows]
-        at = np.searchsorted(members, series), rows - np.searchsorted(self.series, series)
+        places = rows - np.searchsorted(self.series, series) if steps is None else steps[rows]
+        at = np.searchsorted(members, series), places
         for name, values in columns.items():
             if name not in self.columns:
                 self.columns[name] = np.full(len(self.series), np.nan)
@@ -81,17 +100,3 @@ def _column(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
 
 def _words(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
     return nw.new_series(name, values.tolist(), backend=backend)
-
-
-def reach_of(records: Records, level: Any) -> float:
-    """How many standard deviations an interval of probability `level` reaches either way."""
-    if not (isinstance(level, int | float | np.floating) and 0 < level < 1 - 1e-15):
-        option = records.source.option("level", level)
-        raise TableError(f"{option} must lie between 0 and 1, such as 0.95")
-    return NormalDist().inv_cdf((1 + float(level)) / 2)
-
-
-def with_interval(mean: np.ndarray, std: np.ndarray, *, reach: float) -> dict[str, np.ndarray]:
-    """The four columns of an estimate, which is left blank where nothing is known."""
-    mean, std = (np.where(np.isinf(std), np.nan, x) for x in (mean, std))
-    return {"mean": mean, "std": std, "lower": mean - reach * std, "upper": mean + reach * std}

@@ -12,7 +12,7 @@ from .clock import Times
 from .columns import Roles, assign_roles
 from .crossed import crossed_times
 from .numbers import read_numbers
-from .source import Source, TableError, factorize, note
+from .source import Source, TableError, factorize, listed, note
 from .times import header_times, read_times
 
 
@@ -36,6 +36,11 @@ class Records:
 
     def name(self, series: Any) -> str:
         return "/".join(map(str, self.labels.row(int(series))))
+
+    def names(self, series: np.ndarray) -> str:
+        """The first few of some series, quoted."""
+        more = f" and {len(series) - 3:,} more" if len(series) > 3 else ""
+        return listed(list(map(self.name, series[:3]))) + more
 
     def row(self, record: Any) -> int:
         return int(self.cells[record]) % len(self.source.frame)

@@ -4,16 +4,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import legendre
 
 from .._inputs import as_count
 from .._regression import fit_polynomial, fit_regression
 from .._status import Status
-from .answer import Answer, reach_of, unique_name, with_interval
+from .answer import Answer, unique_name
+from .intervals import checked_levels, with_intervals
 from .padding import by_length, each, padded
 from .records import Records
 from .source import TableError, note
 
 HIGHEST_ORDER, DEFAULT_ORDER = 30, 9
+_MOST_CANCELLATION = 1e4
 
 
 def _results(fit: Any, inputs: Any) -> dict[str, Any]:
@@ -25,7 +28,7 @@ def _results(fit: Any, inputs: Any) -> dict[str, Any]:
 def _polynomial_one(_: None, z: Any, x: Any, max_order: int) -> dict[str, Any]:
     fit = fit_polynomial(x[:, 0], z, max_order)
     own = {"order": fit.order, "mean": fit.coefficients, "evidence": fit.log_likelihoods}
-    return _results(fit, x[:, 0]) | own
+    return _results(fit, x[:, 0]) | own | {"legendre": fit.posterior.mean}
 
 
 def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
@@ -34,9 +37,9 @@ def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
     return _results(fit, A) | {"mean": fit.posterior.mean, "std": fit.posterior.std}
 
 
-def regress_records(records: Records, max_order: int | None, level: float) -> tuple[Answer, Answer]:
+def regress_records(records: Records, max_order: int | None, level: Any) -> tuple[Answer, Answer]:
     """The fits, with a row for each series, and the predictions, with one for each record."""
-    reach, settings = reach_of(records, level), _settings(records, max_order)
+    levels, settings = checked_levels(records.source, level), _settings(records, max_order)
     series, x = records.series, records.regressors
     starts = np.searchsorted(series, series)
     if settings:
@@ -61,10 +64,14 @@ def regress_records(records: Records, max_order: int | None, level: float) -> tu
         for answer in (fits, predictions):
             answer.judge(members, status.name, status.message, delivered)
         fits.fill(members, _coefficients(records, found))
+        if settings:
+            fits.fill(members, _in_scaled_x(found["legendre"], inputs[..., 0], ~np.isnan(z)))
         mean, std = found["predicted"]
         std = np.where(np.isfinite(inputs).all(axis=2), std, np.inf)
-        predictions.fill(members, with_interval(mean, std, reach=reach))
+        predictions.fill(members, with_intervals(mean, std, levels))
         predictions.extras.update(zip(members.tolist(), found.get("evidence", ()), strict=False))
+    if settings:
+        _check_powers(fits, settings["max_order"])
     return fits, predictions
 
 
@@ -92,3 +99,32 @@ def _coefficients(records: Records, found: dict[str, Any]) -> dict[str, np.ndarr
         name = unique_name(name, columns)
         columns |= {name: np.where(np.isinf(std), np.nan, mean), f"{name}_std": std}
     return columns
+
+
+def _in_scaled_x(weights: np.ndarray, x: np.ndarray, seen: np.ndarray) -> dict[str, np.ndarray]:
+    """Each curve in powers of u = (x - x_shift) / x_scale, which is -1 to 1 over its data."""
+    low, high = (end.reduce(np.where(seen, x, np.nan), axis=1) for end in (np.fmin, np.fmax))
+    size = weights.shape[1]
+    in_powers = [
+        np.pad(legendre.leg2poly(row), (0, size - 1 - k)) for k, row in enumerate(np.eye(size))
+    ]
+    powers = {f"u{power}": column for power, column in enumerate((weights @ in_powers).T)}
+    return {
+        "x_shift": (low + high) / 2,
+        "x_scale": np.where(high > low, (high - low) / 2, 1),
+        **powers,
+    }
+
+
+def _check_powers(fits: Answer, max_order: int) -> None:
+    """Say where the powers of x cancel so far that rounding them would move the curve."""
+    columns = fits.columns
+    far, powers = np.abs(columns["x_shift"]) + columns["x_scale"], range(max_order + 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        terms = np.nansum([np.abs(columns[f"x{k}"]) * far**k for k in powers], axis=0)
+    size = np.sum([np.abs(columns[f"u{k}"]) for k in powers], axis=0)
+    if len(poor := np.flatnonzero(terms > _MOST_CANCELLATION * size)):
+        note(
+            f"x0, x1, ... cancel too far to give the curve of {fits.records.names(poor)}; use "
+            "u0 + u1 u + u2 u^2 + ... with u = (x - x_shift) / x_scale"
+        )

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import components
@@ -12,10 +11,15 @@ from .._inputs import as_count
 from .._pytree import changed
 from .._statespace import filter
 from .._status import Status
-from .answer import Answer, reach_of, unique_name, with_interval
-from .grid import Grid
+from ..diagnostics import ljung_box
+from .advice import LAGS, note_autocorrelation, note_early_ends, plainly_autocorrelated
+from .answer import Answer, unique_name
+from .grid import Grid, rows_of
+from .intervals import checked_levels, moments, with_intervals
+from .models import model_for
+from .observations import model_steps, observe
 from .padding import by_length, each, padded
-from .source import TableError, note
+from .source import TableError
 
 MOST_AHEAD, MOST_ROWS = 100_000, 100_000_000
 """Steps of a forecast: for one series, and for all together."""
@@ -34,7 +38,8 @@ def _filter_one(spec: Any, y: Any, features: Any, params: Any) -> dict[str, Any]
     filtered = filter(_with_regressors(spec, features).model(params), y)
     own = slice(filtered.mean.shape[1] - features.shape[1], None)
     weights = {"mean": filtered.mean[-1, own], "std": filtered.std[-1, own]}
-    return {"innovations": filtered.standardized_innovations[:, 0], **weights}
+    innovations = filtered.standardized_innovations[:, 0]
+    return {"innovations": innovations, "test": ljung_box(innovations, LAGS), **weights}
 
 
 def _smooth_one(spec: Any, y: Any, features: Any, fitted: Fit) -> dict[str, Any]:
@@ -44,98 +49,113 @@ def _smooth_one(spec: Any, y: Any, features: Any, fitted: Fit) -> dict[str, Any]
     return {name: (part.mean[:, 0], part.std[:, 0]) for name, part in parts.items()}
 
 
-def _forecast_one(spec: Any, y: Any, features: Any, params: Any, length: Any, steps: int) -> Any:
+def _forecast_one(spec: Any, y: Any, features: Any, params: Any, steps: Any) -> dict[str, Any]:
     # Each series ends at a step of its own, and what the filter expects after that is its forecast.
-    expected = filter(_with_regressors(spec, features).model(params), y).expected
-    moments = expected.mean[:, 0], expected.std[:, 0]
-    return [jax.lax.dynamic_slice_in_dim(x, length, steps) for x in moments]
+    filtered = filter(_with_regressors(spec, features).model(params), y)
+    ahead = {"mean": filtered.expected.mean[steps, 0], "std": filtered.expected.std[steps, 0]}
+    return {"test": ljung_box(filtered.standardized_innovations[:, 0], LAGS), **ahead}
 
 
-def _fits(spec: Any, grid: Grid, answer: Answer, steps: int = 0) -> Iterator[tuple[Any, ...]]:
-    """For each group of series: the members, y and the features with `steps` more, and the fits."""
-    if not isinstance(spec, components.Components):
-        raise TableError(
-            f"spec must be a sum of jaxkf.components, such as trend(); got {type(spec).__name__}"
-        )
-    if "regression" in spec.states:
-        raise TableError("spec may not hold a regression; name its columns in regressors instead")
-    records = grid.records
-    known = np.isfinite(records.regressors).all(axis=1)
-    if lost := np.count_nonzero(~known & ~np.isnan(records.values)):
-        note(f"{lost:,} values lack a regressor, and count as missing")
-    values = np.where(known, records.values, np.nan)
-    for members, size in by_length(grid.lengths):
-        where = members, size + steps, records.series, grid.positions
-        y, features = padded(*where, values), padded(*where, records.regressors)
+def _fits(
+    spec: Any, grid: Grid, answer: Answer, log: bool, ahead: np.ndarray | None = None
+) -> Iterator[tuple[Any, ...]]:
+    """For each group of series: the members, y and the features, and the fits.
+
+    `ahead` has a row of future steps for each series, up to which y and the features then run.
+    """
+    seen = observe(spec, grid, log)
+    for members, size in by_length(seen.lengths):
+        reach = size if ahead is None else max(size + ahead.shape[1], ahead[members].max() + 1)
+        where = members, reach, seen.series, seen.steps
+        y, features = padded(*where, seen.values), padded(*where, seen.regressors)
         features[~np.isfinite(features)] = 0
         fits = each(_fit_one, spec, y[:, :size], features[:, :size])
         delivered = np.isfinite(fits.log_likelihood) | (fits.status == Status.CONSTANT)
         answer.judge(members, fits.status.name, fits.status.message, delivered)
+        refused = members[np.isin(members, list(seen.refused))]
+        answer.judge(refused, "NOT_POSITIVE", [seen.refused[each] for each in refused], False)
         yield members, y, features, fits
 
 
-def _rows(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The series and the position of each row, where the series have these numbers of rows."""
-    series = np.repeat(np.arange(len(lengths)), lengths)
-    return series, np.arange(len(series)) - (np.cumsum(lengths) - lengths)[series]
+def _autocorrelated(grid: Grid, y: np.ndarray, filtered: dict[str, Any]) -> np.ndarray:
+    return plainly_autocorrelated(filtered["test"], np.sum(~np.isnan(y), axis=1), len(grid.lengths))
 
 
-def fit_grid(spec: Any, grid: Grid, *, innovations: bool = False) -> Answer:
+def fit_grid(spec: Any, grid: Grid, *, log: bool = False, innovations: bool = False) -> Answer:
     """A row for each series. With `innovations`, those become the answer's extras."""
-    records = grid.records
-    answer = Answer(records, np.arange(len(grid.lengths)))
-    answer.columns["count"] = np.bincount(
-        records.series[~np.isnan(records.values)], None, len(grid.lengths)
-    )
-    for members, y, features, fits in _fits(spec, grid, answer):
-        columns = {name: getattr(fits, name) for name in ("log_likelihood", "aic", "bic")}
+    records, count = grid.records, len(grid.lengths)
+    spec, answer = model_for(records.source, spec), Answer(records, np.arange(count))
+    answer.columns["count"] = np.bincount(records.series[~np.isnan(records.values)], None, count)
+    patterned = np.zeros(count, bool)
+    for members, y, features, fits in _fits(spec, grid, answer, log):
+        filtered = each(_filter_one, spec, y, features, fits.params)
+        patterned[members] = _autocorrelated(grid, y, filtered)
+        # The logarithm's Jacobian, over the values that the unknown start does not use up, makes
+        # these the figures of the values themselves, to be compared with those of any other model.
+        jacobian = np.sum(y, axis=1, where=np.isfinite(filtered["innovations"])) if log else 0
+        columns = {"log_likelihood": fits.log_likelihood - jacobian}
+        columns |= {"aic": fits.aic + 2 * jacobian, "bic": fits.bic + 2 * jacobian}
         for name in spec.names:
             pairs = [x[name].reshape(len(y), -1).T for x in (fits.params, fits.std_errors)]
             for number, (estimate, error) in enumerate(zip(*pairs, strict=True), 1):
                 label = name if fits.params[name].ndim == 1 else f"{name}_{number}"
                 columns |= {label: estimate, f"{label}_std": error}
-        if innovations or records.roles.regressors:
-            filtered = each(_filter_one, spec, y, features, fits.params)
-            for at, name in enumerate(records.roles.regressors):
-                label, std = unique_name(f"{name}_weight", columns), filtered["std"][:, at]
-                mean = np.where(np.isinf(std), np.nan, filtered["mean"][:, at])
-                columns |= {label: mean, f"{label}_std": std}
-            if innovations:
-                answer.extras.update(zip(members.tolist(), filtered["innovations"], strict=True))
+        for at, name in enumerate(records.roles.regressors):
+            label, std = unique_name(f"{name}_weight", columns), filtered["std"][:, at]
+            mean = np.where(np.isinf(std), np.nan, filtered["mean"][:, at])
+            columns |= {label: mean, f"{label}_std": std}
+        if innovations:
+            for member, errors in zip(members.tolist(), filtered["innovations"], strict=True):
+                positions = np.arange(grid.lengths[member])
+                own = model_steps(spec, grid, np.full_like(positions, member), positions)
+                answer.extras[member] = errors[own]
         answer.fill(members, columns)
+    note_autocorrelation(spec, grid, answer, patterned, log)
     return answer
 
 
-def smooth_grid(spec: Any, grid: Grid, level: float) -> Answer:
+def smooth_grid(spec: Any, grid: Grid, level: Any, *, log: bool = False) -> Answer:
     """A row for each step of each series, gaps included."""
-    records, reach = grid.records, reach_of(grid.records, level)
-    series, positions = _rows(grid.lengths)
+    records = grid.records
+    spec, levels = model_for(records.source, spec), checked_levels(records.source, level)
+    series, positions = rows_of(grid.lengths)
     answer = Answer(records, series, grid.times(series, positions))
     observed = answer.columns["observed"] = np.full(len(series), np.nan)
     inside = grid.positions < grid.lengths[records.series]
     rows = np.searchsorted(series, records.series) + grid.positions
     observed[rows[inside]] = records.values[inside]
-    for members, y, features, fits in _fits(spec, grid, answer):
+    steps, patterned = model_steps(spec, grid, series, positions), np.zeros(len(grid.lengths), bool)
+    for members, y, features, fits in _fits(spec, grid, answer, log):
+        patterned[members] = _autocorrelated(
+            grid, y, each(_filter_one, spec, y, features, fits.params)
+        )
         parts = each(_smooth_one, spec, y, features, fits)
-        columns = with_interval(*parts["sum"], reach=reach)
+        columns = with_intervals(parts["sum"][0], parts["sum"][1], levels, log)
         for name, *_ in fits._states:
-            part = with_interval(*parts[name], reach=reach)
-            columns |= {name: part["mean"], f"{name}_std": part["std"]}
-        answer.fill(members, columns)
+            columns[name], columns[f"{name}_std"] = moments(parts[name][0], parts[name][1], log)
+        answer.fill(members, columns, steps)
+    note_autocorrelation(spec, grid, answer, patterned, log)
     return answer
 
 
-def forecast_grid(spec: Any, grid: Grid, steps: int, level: float) -> Answer:
-    """A row for each of the `steps` steps after the last value of each series."""
+def forecast_grid(
+    spec: Any, grid: Grid, steps: int, level: Any, *, log: bool = False, from_latest: bool = False
+) -> Answer:
+    """A row for each of the `steps` steps after the last value of each series, or of the table."""
     records, count = grid.records, len(grid.lengths)
-    reach, steps = reach_of(records, level), as_count("steps", steps, least=1)
+    spec, levels = model_for(records.source, spec), checked_levels(records.source, level)
+    steps = as_count("steps", steps, least=1)
     if steps > MOST_AHEAD or steps * count > MOST_ROWS:
         raise TableError(
             f"a forecast may reach {MOST_AHEAD:,} steps ahead and fill {MOST_ROWS:,} rows; "
             f"got {steps:,} steps for {count:,} series"
         )
-    series, ahead = _rows(np.full(count, steps))
-    times = grid.times(series, grid.lengths[series] + ahead)
+    records.source.check_flag("from_latest", from_latest)
+    grid = grid.to_latest() if from_latest else grid
+    note_early_ends(grid)
+    series, positions = rows_of(np.full(count, steps))
+    positions += grid.lengths[series]
+    times = grid.times(series, positions)
     if times.dtype.kind == "M" and times.max() >= np.datetime64("10000-01-01"):
         raise TableError(f"{steps:,} steps reach beyond the year 9999; forecast fewer")
     answer = Answer(records, series, times)
@@ -146,18 +166,22 @@ def forecast_grid(spec: Any, grid: Grid, steps: int, level: float) -> Answer:
     )
     if lacking.all():
         raise TableError(reason)
-    for members, y, features, fits in _fits(spec, grid, answer, steps):
-        mean, std = each(
-            _forecast_one, spec, y, features, fits.params, grid.lengths[members], steps=steps
-        )
-        unknown = members[answer.delivered[members] & np.isinf(std).any(axis=1)]
+    ahead = model_steps(spec, grid, series, positions).reshape(count, steps)
+    patterned = np.zeros(count, bool)
+    for members, y, features, fits in _fits(spec, grid, answer, log, ahead):
+        found = each(_forecast_one, spec, y, features, fits.params, ahead[members])
+        patterned[members] = _autocorrelated(grid, y, found)
+        columns = with_intervals(found["mean"], found["std"], levels, log)
+        unknown = members[answer.delivered[members] & np.isinf(found["std"]).any(axis=1)]
         answer.judge(unknown, "UNIDENTIFIED", Status.UNIDENTIFIED.message, True)
-        broken = members[answer.delivered[members] & ~np.isfinite(mean).all(axis=1)]
+        broken = ~np.isfinite(found["mean"]) | np.isinf(columns["std"]) | np.isinf(columns["mean"])
+        broken = members[answer.delivered[members] & broken.any(axis=1)]
         answer.judge(broken, "NOT_FINITE", Status.NOT_FINITE.message, False)
         answer.judge(
             members[answer.delivered[members] & lacking[members]], "NO_REGRESSORS", reason, False
         )
-        answer.fill(members, with_interval(mean, std, reach=reach))
+        answer.fill(members, columns)
+    note_autocorrelation(spec, grid, answer, patterned, log)
     return answer
 
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -18,7 +19,8 @@ import jaxkf
 from jaxkf import components, tables
 from jaxkf._cli import pictures, run, writing
 from jaxkf._cli.app import app
-from jaxkf._cli.models import parse_model
+from jaxkf._tables.answer import Answer
+from jaxkf._tables.models import parse_model
 
 FORECAST = "forecast sales.csv --model level --horizon 3"
 
@@ -86,6 +88,29 @@ def test_each_command_draws(command, line):
     assert command(f"{line} --out out.csv --plot out.png").exit_code == 0
     assert matplotlib.image.imread("out.png").std() > 0.05
     assert pl.read_csv("out.csv", infer_schema=False)["status"][0] == "OK"
+
+
+def test_options_of_the_model_reach_the_table_and_the_picture(command, sales):
+    options = "--log --from-latest --level 0.8 --level 0.9"
+    result = command(f"{FORECAST} {options} --plot out.svg")
+    expected = tables.forecast("level", sales.long, 3, log=True, from_latest=True, level=[0.8, 0.9])
+    found = pl.read_csv(result.stdout_bytes, schema_overrides={"unique_id": pl.String})
+    assert found.columns == list(expected)
+    np.testing.assert_array_equal(found["mean", "lower_80"], expected[["mean", "lower_80"]])
+    assert "level on logs; 90% intervals" in Path("out.svg").read_text("utf-8")
+
+
+def test_durations_are_written_as_text(command, sales):
+    hours = np.arange(40).astype("m8[h]").astype("m8[us]")
+    pl.DataFrame({"t": hours, "a": sales.wide["007"].values, "b": 1}).write_parquet("a.parquet")
+    assert "\na,P1DT16H," in command(FORECAST.replace("sales.csv", "a.parquet")).stdout
+
+
+def test_a_status_advises_only_what_the_command_can_do(grid):
+    answer = Answer(grid("t,y\n1,1\n2,2\n").records, np.arange(1))
+    for status in jaxkf.Status(np.arange(10)):
+        answer.judge(np.arange(1), status.name, status.message, True)
+        assert not re.search("prior|max_steps|float64", answer.reasons[0])
 
 
 def test_output_is_written_whole_or_not_at_all(command, monkeypatch):

@@ -1,5 +1,7 @@
 """Data frames in and out, against statsmodels at the parameters that were learned."""
 
+import functools
+import re
 from datetime import date
 
 import jax
@@ -8,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
+from scipy.stats import lognorm
 
 from jaxkf import components, tables
 from jaxkf._tables import padding
@@ -183,7 +186,9 @@ def test_one_long_series_does_not_make_the_others_long():
     ("call", "message"),
     [
         (lambda f: tables.fit(LEVEL, f.to_numpy()), "frame must be a pandas or polars"),
-        (lambda f: tables.fit("level", f), "spec must be a sum"),
+        (lambda f: tables.fit(components.level, f), "spec must be a sum"),
+        (lambda f: tables.fit("levle", f), "spec='levle': 'levle' is no component"),
+        (lambda f: tables.fit(LEVEL, f, log="no"), "log='no' must be True or False"),
         (lambda f: tables.fit(components.regression([1.0]), f), "in regressors instead"),
         (lambda f: tables.fit(LEVEL, f[:0]), "no rows"),
         (lambda f: tables.fit(LEVEL, pd.concat([f, f[:1]])), r"row \d+.*duplicates='sum'"),
@@ -198,3 +203,110 @@ def test_one_long_series_does_not_make_the_others_long():
 def test_bad_arguments_are_named(sales, call, message):
     with pytest.raises(ValueError, match=message):
         call(sales.long)
+
+
+def test_a_model_may_be_text_and_times_may_be_durations(sales):
+    lapses = pd.to_timedelta(np.arange(43) * 28, "D")
+    expected = tables.forecast(LEVEL, sales.wide, 3)
+    ahead = tables.forecast("Level", sales.wide.set_axis(lapses[:40]), 3)
+    assert ahead["time"][:3].tolist() == list(lapses[40:])
+    pd.testing.assert_series_equal(ahead["mean"], expected["mean"])
+    frame = pl.DataFrame({"age": lapses[:40].to_numpy(), "a": sales.wide["007"].values, "b": 1})
+    ahead = tables.forecast("level", frame, 3, every="4 weeks")
+    assert ahead["age"].dtype == frame["age"].dtype and ahead["age"][0] == lapses[40]
+    with pytest.raises(ValueError, match="must be a fixed length"):
+        tables.forecast("level", frame, 3, every="MS")
+
+
+def test_each_of_several_levels_gets_its_columns(sales):
+    both = tables.forecast(LEVEL, sales.long, 3, level=[0.8, 0.975])
+    for level, suffixes in ((0.8, ["_80"]), (0.975, ["_97.5", ""])):
+        one = tables.forecast(LEVEL, sales.long, 3, level=level)[["lower", "upper"]]
+        for suffix in suffixes:
+            np.testing.assert_array_equal(both[["lower" + suffix, "upper" + suffix]], one)
+
+
+def test_results_on_logs_are_those_of_the_lognormal(sales, fits):
+    wide = np.exp(sales.wide / 10)
+    for compute in (functools.partial(tables.forecast, steps=3), tables.smooth):
+        found, logs = (
+            x.query("series == '007'")
+            for x in (compute(LEVEL, wide, log=True), compute(LEVEL, np.log(wide)))
+        )
+        value = lognorm(logs["std"], scale=np.exp(logs["mean"]))
+        expected = value.mean(), value.std(), *value.interval(0.95)
+        np.testing.assert_allclose(found[["mean", "std", "lower", "upper"]].T, expected)
+    np.testing.assert_array_equal(found.observed, wide["007"])
+    np.testing.assert_allclose(found.level, found["mean"])
+
+
+def test_the_likelihood_on_logs_can_be_compared_with_that_on_values(sales):
+    wide = sales.wide + 1e5  # so far from zero, the logarithm is a straight line
+    plain, logged = (tables.fit(LEVEL, wide, log=log)[:2] for log in (False, True))
+    figures = ["log_likelihood", "aic", "bic"]
+    np.testing.assert_allclose(logged[figures], plain[figures], atol=0.01)
+
+
+def test_a_series_with_no_logarithm_fails_alone(sales):
+    wide = sales.wide.assign(nil=[5.0, 0.0] + [6.0] * 38)
+    found = tables.fit(LEVEL, wide, log=True).set_index("series")
+    assert found.status[["007", "flat", "nil"]].tolist() == ["OK", "CONSTANT", "NOT_POSITIVE"]
+    assert "'nil' has 0 at 2020-02-29" in found.reason["nil"]
+    ahead = tables.forecast(LEVEL, wide, 3, log=True).groupby("series")["mean"].first()
+    assert ahead["flat"] == pytest.approx(7) and np.isnan(ahead["nil"])
+
+
+def test_autocorrelated_errors_are_noted_with_what_to_try(sales, notes):
+    tables.forecast(LEVEL, sales.wide, 3)
+    assert "autocorrelated" not in notes()
+    wide = sales.wide.assign(wavy=sales.wide["007"] + 30 * (np.arange(40) % 4))
+    tables.fit(LEVEL, wide), tables.smooth(LEVEL, wide), tables.forecast(LEVEL, wide, 3)
+    said = re.findall("errors of 'wavy' are autocorrelated.*seasonal:12.*log=True", notes())
+    assert len(said) == 3
+
+
+def test_a_series_that_ends_early_is_noted_and_can_be_run_on(sales, notes):
+    further = tables.forecast(LEVEL, sales.long, 3).query("unique_id == '=B1'")
+    assert re.search("runs to 2023-04-30.*'=B1' end earlier.*2023-02-28.*from_latest", notes())
+    ahead = tables.forecast(LEVEL, sales.long, 3, from_latest=True).query("status != 'NO_DATA'")
+    assert ahead.groupby("unique_id").ds.first().eq("2023-05-31").all()
+    first = ahead.query("unique_id == '=B1'").iloc[0]
+    assert first[["mean", "std"]].tolist() == pytest.approx(further.iloc[2][["mean", "std"]])
+
+
+@pytest.mark.parametrize("change", ["2024-03-31", "2024-10-27"])
+@pytest.mark.parametrize("hours_after", [0, 3, 20], ids=["ahead", "just now", "past"])
+@pytest.mark.parametrize("convert", [pd.DataFrame, as_polars])
+def test_a_season_keeps_to_the_clocks(change, hours_after, convert):
+    end = pd.Timestamp(change, tz="Europe/Paris") + pd.Timedelta(hours=hours_after + 9)
+    times = pd.date_range(end=end, periods=46, freq="h")
+    pattern = 50.0 * (times.hour % 3 == 2)
+    y = pattern + np.random.default_rng(4).normal(0, 0.1, 46)
+    frame = convert(pd.DataFrame({"ds": times[:37], "a": y[:37], "b": 1.0}))
+    ahead = tables.forecast("level+seasonal:3", frame, 9)
+    assert list(ahead["ds"])[:9] == list(times[37:])
+    np.testing.assert_allclose(ahead["mean"][:9], pattern[37:], atol=0.5)
+    parts = tables.smooth("level+seasonal:3", frame)
+    np.testing.assert_array_equal(parts["observed"][:37], y[:37])
+    np.testing.assert_allclose(parts["mean"][:37], pattern[:37], atol=0.5)
+
+
+def test_a_season_keeps_to_the_offsets_that_text_shows():
+    times = pd.date_range(end="2024-04-01 03:00", periods=46, freq="h", tz="Europe/Paris")
+    pattern = 50.0 * (times.hour % 3 == 2)
+    y = pattern + np.random.default_rng(4).normal(0, 0.1, 46)
+    frame = pd.DataFrame({"ds": times[:37].astype(str), "a": y[:37], "b": 1.0})
+    ahead = tables.forecast("level+seasonal:3", frame, 9)
+    np.testing.assert_allclose(ahead["mean"][:9], pattern[37:], atol=0.5)
+
+
+def test_a_curve_far_from_zero_is_given_in_a_scaled_x(notes):
+    x = 1e6 + np.arange(40.0)
+    noise = np.random.default_rng(5).normal(size=40)
+    frame = pd.DataFrame({"x": x, "a": (x - x[9]) ** 3 + noise, "b": np.where(x > x[4], x, np.nan)})
+    curves = tables.regress(frame, max_order=3, predict=True).groupby("series")["mean"]
+    for _, fit in tables.regress(frame, max_order=3).iterrows():
+        powers = fit[["u0", "u1", "u2", "u3"]].astype(float)
+        curve = np.polynomial.polynomial.polyval((x - fit.x_shift) / fit.x_scale, powers)
+        np.testing.assert_allclose(curve, curves.get_group(fit.series), atol=1e-8)
+    assert "the curve of 'a'; use u0" in notes()

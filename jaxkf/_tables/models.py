@@ -1,11 +1,11 @@
-"""A model from its spelling on the command line, such as trend+seasonal:12."""
+"""A model from its spelling in text, such as trend+seasonal:12."""
 
 import functools
 import operator
 from typing import Any
 
 from .. import components
-from .._tables.source import TableError
+from .source import Source, TableError
 
 MOST_STATES = 200
 _FORMS = {
@@ -18,16 +18,38 @@ _FORMS = {
 }
 
 
-def parse_model(text: str) -> components.Components:
-    """The sum of the components named, each with the arguments of its function."""
+def model_for(source: Source, spec: Any) -> components.Components:
+    """The model that a user gave for a table, as components or as text."""
+    if isinstance(spec, str):
+        return parse_model(spec, source.option("spec" if source.lines is None else "model", spec))
+    if not isinstance(spec, components.Components):
+        raise TableError(
+            "spec must be a sum of jaxkf.components, such as trend(), or text such as "
+            f"'trend+seasonal:12'; got {type(spec).__name__}"
+        )
+    if "regression" in spec.states:
+        raise TableError("spec may not hold a regression; name its columns in regressors instead")
+    return spec
+
+
+def has_season(spec: components.Components) -> bool:
+    """Whether a model holds a pattern of fixed period."""
+    return any(name.startswith(("seasonal", "fourier")) for name in spec.states)
+
+
+def parse_model(text: str, option: str = "model") -> components.Components:
+    """The sum of the components named, each with the arguments of its function.
+
+    `option` is what an error calls the text.
+    """
     try:
         terms = "".join(text.lower().split()).split("+")
         spec = functools.reduce(operator.add, map(_component, terms))
     except ValueError as error:
-        raise TableError(f"--model {text}: {error}") from None
+        raise TableError(f"{option}: {error}") from None
     if (states := max(part.stop for part in spec.states.values())) > MOST_STATES:
         raise TableError(
-            f"--model {text} has {states:,} states, and the limit is {MOST_STATES}; give a long "
+            f"{option} has {states:,} states, and the limit is {MOST_STATES}; give a long "
             "season as a few waves, as in fourier:365.25:6"
         )
     return spec

@@ -1,0 +1,85 @@
+"""What a model sees of a grid: the values or their logarithms, each at a step of the model.
+
+A model's steps are the grid's, except that a season keeps to the local clocks. The hour that they
+skip in spring is then a gap, and the one that they repeat in autumn holds the mean of both.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..components import Components
+from .grid import Grid
+from .models import has_season
+from .source import note
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Flat arrays in order of `series` and `steps`, and the `lengths` of the series in such steps.
+
+    `refused` gives the reason for each series that has no logarithm.
+    """
+
+    series: np.ndarray
+    steps: np.ndarray
+    values: np.ndarray
+    regressors: np.ndarray
+    lengths: np.ndarray
+    refused: dict[int, str]
+
+
+def model_steps(
+    spec: Components, grid: Grid, series: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    """The model's step for any positions on the grid, past or future."""
+    clock, backend = grid.records.clock, grid.records.source.frame.implementation
+    if not clock.zone or clock.local or grid.step.unit != "microsecond" or not has_season(spec):
+        return positions
+    now, first = (grid.times(series, at) for at in (positions, np.zeros_like(positions)))
+    change = (clock.on_clocks(now, backend) - now) - (clock.on_clocks(first, backend) - first)
+    return np.maximum(positions + (change.view(np.int64) / grid.step.size).astype(np.int64), 0)
+
+
+def observe(spec: Components, grid: Grid, log: bool) -> Observations:
+    """The observations of every series. A value counts only if its regressors are known."""
+    records = grid.records
+    records.source.check_flag("log", log)
+    series, regressors = records.series, records.regressors
+    known = np.isfinite(regressors).all(axis=1)
+    if lost := np.count_nonzero(~known & ~np.isnan(records.values)):
+        note(f"{lost:,} values lack a regressor, and count as missing")
+    values = np.where(known, records.values, np.nan)
+    refused = _not_positive(grid, values) if log else {}
+    if log:
+        values = np.log(np.where(np.isin(series, list(refused)), np.nan, values))
+    steps, lengths = model_steps(spec, grid, series, grid.positions), grid.lengths
+    if np.any(steps != grid.positions):
+        note(
+            "the clocks change, and the seasons keep to them; if they should not, give times in UTC"
+        )
+        inside, lengths = grid.positions < lengths[series], lengths.copy()
+        np.maximum.at(lengths, series[inside], steps[inside] + 1)
+        span = steps.max() + 1
+        keys, shared = np.unique(series * span + steps, return_inverse=True)
+        series, steps = np.divmod(keys, span)
+        means = np.stack([_means(shared, x) for x in (values, *regressors.T)], axis=1)
+        values, regressors = means[:, 0], means[:, 1:]
+    return Observations(series, steps, values, regressors, lengths, refused)
+
+
+def _not_positive(grid: Grid, values: np.ndarray) -> dict[int, str]:
+    records, bad = grid.records, np.flatnonzero(values <= 0)
+    series, first = np.unique(records.series[bad], return_index=True)
+    option = records.source.option("log", True)
+    return {
+        int(each): f"{option} needs values above zero, but {records.name(each)!r} has "
+        f"{values[at]:g} at {records.time(at)}; leave the option out, or mark them as missing"
+        for each, at in zip(series, bad[first], strict=True)
+    }
+
+
+def _means(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return np.bincount(groups, np.where(seen, values, 0)) / np.bincount(groups, seen)
