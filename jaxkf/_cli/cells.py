@@ -89,11 +89,12 @@ def _without_extras(
 
 
 def _is_footer(cells: tuple[str, ...], data: tuple[str, ...]) -> bool:
-    """Whether a last row is a footnote, or a total that has no date."""
+    """Whether a last row is a footnote, a line above one, or a total that has no date."""
     filled = [cell for cell in cells if cell]
     if len(cells) == 1 or not filled:
         return False
     if is_summary(filled[0]):
         dated = [any(kind_of(cell) == "date" for cell in row[:4]) for row in (cells, data)]
         return not dated[0] and (dated[1] or len(filled) < len(cells) or not is_label(data[0]))
-    return len(filled) == 1 and " " in cells[0] and is_label(cells[0])
+    ruled = len(cells[0]) > 2 and not cells[0].strip("_-=*")
+    return len(filled) == 1 and (ruled or " " in cells[0] and is_label(cells[0]))

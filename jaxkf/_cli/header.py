@@ -7,8 +7,9 @@ from itertools import accumulate
 
 import numpy as np
 
+from .._tables.dates import year_named
 from .._tables.kinds import kind_of
-from .._tables.numbers import unflagged
+from .._tables.numbers import is_number, unflagged
 from .._tables.source import MISSING, note
 from .._tables.time_columns import names_a_time, part_named
 
@@ -50,16 +51,20 @@ def commented_header(comments: list[Row], sample: list[Row], *, spaced: bool) ->
     if not sample:
         return None
     at = _header_position(sample)
-    if not _is_data(_names(sample[at]), sample[at + 1 :]):
+    own = _names(sample[at])
+    kinds = _kinds(own, len(own))
+    like_a_header = "number" not in kinds or _has_years(own)
+    if like_a_header and not _is_data(own, sample[at + 1 :]):
         return None
     width, fitting = _usual_width(sample), []
     for line, cells in comments[-3:]:
         if spaced and not cells[0].strip("#") or width_of(cells) == width + 1 and cells[0] == "#":
             cells = cells[1:]
         names = _names((line, cells))
-        prose = any(_PROSE.match(name + " " * spaced) for name in names)
+        timed = any(map(_names_time, names))
+        prose = (spaced or not timed) and any(_PROSE.match(name + " " * spaced) for name in names)
         named = all(map(is_label, names)) if spaced else not _is_data(names, sample[at:])
-        likely = line == comments[-1][0] or any(map(_names_time, names))
+        likely = line == comments[-1][0] or timed
         wide = len(names) == width if spaced else len(names) >= width
         if wide and named and likely and not prose:
             fitting.append((line, cells))
@@ -119,10 +124,21 @@ def _header_position(sample: list[Row]) -> int:
         return next(same)
     full = (at for at in wide if 2 * sum(bool(cell.strip()) for cell in sample[at][1]) > usual)
     at = next(full, wide[0])
-    if _is_data(_names(sample[at]), sample[at + 1 :]):  # a header may name only the last columns
-        while at and widths[at - 1] >= usual and labels(at - 1):
-            at -= 1
+    names = _names(sample[at])
+    figures = any(is_number(name) and not name.isdigit() for name in names)
+    if figures or _is_data(names, sample[at + 1 :]):  # a header may name only the last columns
+        for above in reversed(range(at)):
+            if labels(above) and widths[above] >= usual:
+                at = above
+            elif any(_kinds(sample[above][1], usual)):
+                break
     return at
+
+
+def _has_years(cells: list[str]) -> bool:
+    """Whether a row holds years in even steps, up or down."""
+    steps = np.diff([year for cell in cells if (year := year_named(cell))])
+    return len(steps) >= 2 and len(set(steps)) == 1 and 0 < abs(steps[0]) <= 10
 
 
 def _is_data(header: list[str], below: list[Row]) -> bool:
@@ -132,6 +148,8 @@ def _is_data(header: list[str], below: list[Row]) -> bool:
         return False
     counts = [int(cell) for cell in header if cell.isascii() and cell.isdigit()]
     if len(counts) >= 3 and set(np.diff(counts)) == {1}:
+        return False
+    if _has_years(header) and not any(_has_years(_names(row)) for row in below[:1]):
         return False
     return all(
         cell.strip().lower() in MISSING or name.lower() in MISSING or kind_of(_bare(cell)) == kind
@@ -168,7 +186,7 @@ def _further_rows(below: list[Row], width: int) -> int:
     for at, row in enumerate(rows[:_MOST_HEADER_ROWS]):
         pairs = [pair for pair in zip(usual, row, strict=False) if pair[0] in ("date", "number")]
         found = {kind for _, kind in pairs}
-        if "text" in found and found <= {"text", ""}:
+        if "text" in found and "number" not in found and ("date", "date") not in pairs:
             count = at + 1
         elif ("date", "date") in pairs or ("date" not in usual and pairs[:1] == [("number",) * 2]):
             break
@@ -179,7 +197,7 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
     """The header's first row. Words right above row `at` are a title, unless it needs them."""
     names = [name for name in _names(sample[at]) if name]
     timed = any(map(names_a_time, names))
-    units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) >= len(names)
+    units = sum(bool(_UNIT.fullmatch(name)) for name in names)
     top = at
     while top and sample[top - 1][0] == sample[top][0] - 1:
         above = [name for name in _names(sample[top - 1]) if name]
@@ -188,7 +206,7 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
         if _has_repeats(names):
             belongs = len(above) > 1
         else:
-            signs = several or units or any(map(names_a_time, above))
+            signs = several or units > (0 if any(map(names_a_time, above)) else len(names) / 2)
             belongs = signs and not timed and len(above) >= max(len(names) - 1, 2)
         if not belongs:
             break

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .crossed import crossed_columns, row_months
-from .dates import readings
+from .dates import readings, year_named
 from .kinds import column_kind, is_unnamed, names_an_id, says_id
 from .source import Source, TableError, factorize, key, listed, note, several
 from .steps import natural_unit
@@ -54,8 +54,9 @@ def assign_roles(source: Source, *, timed: bool = True) -> Roles:
             source, ids, times, lambda: read_times(source, times, peers).values
         )
         ignored += flags
-    free = {n: kind for n, kind in free.items() if n not in (*ids, *ignored) and not is_unnamed(n)}
+    free = {n: kind for n, kind in free.items() if n not in (*ids, *ignored)}
     one = bool(ids or regressors)
+    free = {n: kind for n, kind in free.items() if not _is_saved_index(source, free, n, one)}
     values = given.get("value") or _values(
         source, free, one, one or list(map(key, times)) == ["ds"]
     )
@@ -94,6 +95,17 @@ def _ignored(
     return ignored if "value" in given or "number" in left else []
 
 
+def _is_saved_index(source: Source, free: dict[str, str], column: str, one: bool) -> bool:
+    """Whether a column numbers the rows. One called Index may as well be an index of prices."""
+    if key(column) != "index":
+        return is_unnamed(column)
+    if not any(kind == "number" and not is_unnamed(name) for name, kind in free.items()):
+        return False
+    cells = source.text(column, slice(50))
+    counts = all(map(str.isdigit, cells)) and (column == next(iter(source.schema)) or "1" in cells)
+    return one or counts or free[column] != "number"
+
+
 def _across(source: Source, free: dict[str, str], given: dict[str, list[str]]) -> Roles | None:
     """The roles in a table whose headers are times, or parts of times."""
     if crossed := crossed_columns(source, free, given.get("time")):
@@ -116,13 +128,15 @@ def _across(source: Source, free: dict[str, str], given: dict[str, list[str]]) -
 
 
 def _dated(free: dict[str, str]) -> list[str]:
-    """Headers that are times: dates, or rising whole numbers such as years beside a name."""
+    """Headers that are times: dates, or else years or rising whole numbers beside a name."""
     if "date" in free.values() or any(map(names_a_time, free)):
         return []
     dated = [name for name in free if readings(name)]
     if len(dated) < 3 and "text" in free.values():
         dated = [name for name in free if name.isascii() and name.isdigit()]
-        dated = dated if dated == sorted(dated, key=int) else []
+        rising = sorted(dated, key=int)
+        falling_years = dated == rising[::-1] and all(map(year_named, dated))
+        dated = dated if dated == rising or falling_years else []
     return dated if len(dated) >= 3 else []
 
 

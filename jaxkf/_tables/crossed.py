@@ -21,10 +21,10 @@ def crossed_columns(
     if [name.lstrip("0") for name in headers if name.isdigit()] == _NUMBERED:
         months = [name for name in headers if name.isdigit()]
     if _fill_a_season(list(map(_month, months))):
-        labels = sorted(free.keys() - set(months), key=list(free).index)
-        labels.sort(key=lambda name: part_named(name) != "year")
-        for label in times or labels:
-            if holds(source, label, year_named):
+        before = list(free)[: list(free).index(months[0])]
+        for label in times or [name for name in free if part_named(name) == "year"] or before:
+            dated = any(kind == "date" and name != label for name, kind in free.items())
+            if holds(source, label, year_named) and not dated:
                 return label, months
     years = [name for name in headers if year_named(name)]
     if len(years) >= 2:
@@ -50,26 +50,25 @@ def _fill_a_season(months: list[int]) -> bool:
 
 
 def row_months(source: Source, label: str) -> np.ndarray:
-    """What each row's label adds to a count of months; NaN for a total or an average."""
+    """What each row's label adds to a count of months; NaN if it names no time."""
     cells = source.text(label)
-    years = holds(source, label, year_named)
-    counts = _years(cells) if years else _months(cells)
-    for row in np.flatnonzero(np.isnan(counts)):
-        cell = cells[row]
+    return _years(cells) if holds(source, label, year_named) else _months(cells)
+
+
+def crossed_times(source: Source, label: str, headers: list[str], filled: np.ndarray) -> np.ndarray:
+    """The time of each cell, (headers, rows); NaT in a row of totals or one not `filled`."""
+    rows, years_across = row_months(source, label), bool(year_named(headers[0]))
+    left = np.flatnonzero(np.isnan(rows) & filled)
+    cells = source.text(label, left)
+    for row, cell in zip(left, cells, strict=True):
         if not is_summary(cell) and cell.lower() not in source.declared_missing:
             cure = f"correct it, or leave its row out with {source.option('missing', cell[:60])}"
-            wanted = "year" if years else "month"
+            wanted = "month" if years_across else "year"
             raise source.error(row, label, f"{cell[:60]!r} is not a {wanted}; {cure}")
-    return counts
-
-
-def crossed_times(source: Source, label: str, headers: list[str]) -> np.ndarray:
-    """The time of each cell, (headers, rows); NaT in a row that is left out."""
-    rows = row_months(source, label)
-    columns = _years(headers) if year_named(headers[0]) else _months(headers)
-    if len(left := np.flatnonzero(np.isnan(rows))):
-        note(f"rows left out, since they name no time: {listed(source.text(label, left))}")
-    return ((columns[:, None] + rows).astype("m8[M]") + np.datetime64("1970-01")).astype("M8[us]")
+    if cells:
+        note(f"rows left out, since they name no time: {listed(cells)}")
+    months = (_years(headers) if years_across else _months(headers))[:, None] + rows
+    return (np.datetime64("1970-01") + months.astype("m8[M]")).astype("M8[us]")
 
 
 def _years(cells: list[str]) -> np.ndarray:

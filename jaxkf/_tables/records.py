@@ -67,7 +67,7 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
     columns = np.arange(len(values))[:, None]
 
     if roles.across and roles.times:
-        clock = Times(crossed_times(source, roles.times[0], roles.values))
+        clock = Times(crossed_times(source, roles.times[0], roles.values, filled))
         times, series, kept = clock.values, groups, (groups >= 0) & ~np.isnat(clock.values)
         if not roles.ids:
             labels = _with_column_names(source, None, ["value"])

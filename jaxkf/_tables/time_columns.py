@@ -54,10 +54,18 @@ def time_columns(source: Source, free: dict[str, str], timed: bool) -> list[str]
         )
     if not timed and "x" in keys:
         return [keys["x"]]
-    if parts := _named_calendar(free) or _unnamed_calendar(source, free):
+    if parts := _named_calendar(source, free) or _unnamed_calendar(source, free):
         return parts + _clock(source, free, parts) if len(parts) == 3 else parts
-    if named := [keys[name] for name in _TIMES.split() if name in keys]:
-        return named[:1]
+    found = [keys[name] for name in _TIMES.split() if name in keys][:1] or _first(source, free)
+    if found and free[found[0]] == "number":  # such as 20240131
+        cells = source.text(found[0], slice(50))
+        if source.options.get("dates") or all(len(cell) == 8 and readings(cell) for cell in cells):
+            return found + _clock(source, free, found)
+    return found
+
+
+def _first(source: Source, free: dict[str, str]) -> list[str]:
+    """A column of durations, or the first column if it counts steps or spells dates in digits."""
     if elapsed := [name for name in free if source.schema[name] == nw.Duration]:
         return elapsed[:1]
     first = next(iter(free), None)
@@ -71,9 +79,9 @@ def time_columns(source: Source, free: dict[str, str], timed: bool) -> list[str]
     return []
 
 
-def _named_calendar(free: dict[str, str]) -> list[str]:
+def _named_calendar(source: Source, free: dict[str, str]) -> list[str]:
     named = {part_named(name): name for name in reversed(free)}
-    if "day" in named and free[named["day"]] == "text":  # days of the week, or tags
+    if "day" in named and not _counts_days(source, named["day"]):  # days of the week, or tags
         del named["day"]
     found = next((parts for parts in _CALENDARS if named.keys() >= set(parts)), ())
     return [named[part] for part in found]
@@ -92,11 +100,9 @@ def _unnamed_calendar(source: Source, free: dict[str, str]) -> list[str]:
     if month is None or names_an_id(month):
         return []
     for day in names[names.index(month) + 1 :][:1]:
-        if part_named(day) == "day" or _may_be(day, ""):
-            days = _whole_numbers(source, day, 31)
-            counts = len(days) and days.min() >= 1 and np.mean(np.abs(np.diff(days)) <= 1) > 0.7
-            if counts and _parts_rows(source, free, [year, month], day):
-                return [year, month, day]
+        likely = part_named(day) == "day" or _may_be(day, "")
+        if likely and _counts_days(source, day) and _parts_rows(source, free, [year, month], day):
+            return [year, month, day]
     return [year, month]
 
 
@@ -125,7 +131,19 @@ def _counts_months(source: Source, year: str, column: str) -> bool:
     if len(years) != len(months) or not len(months) or not months.min():
         return False
     counts = np.unique(12 * years + months)
+    if len(counts) == 1:
+        return not _may_be(column, "")
     return len(set(years)) < len(counts) and len(counts) > 0.75 * np.ptp(counts)
+
+
+def _counts_days(source: Source, column: str) -> bool:
+    """Whether a column holds days of the month: a run of them, if it has no such name."""
+    if key(column) == "day":
+        return any(cell[:1].isdigit() for cell in source.text(column, slice(60)))
+    days = np.unique(_whole_numbers(source, column, 31))
+    if not len(days) or not days[0]:
+        return False
+    return bool(part_named(column)) or len(days) > max(0.75 * np.ptp(days), 1)
 
 
 def _clock(source: Source, free: dict[str, str], day: list[str]) -> list[str]:

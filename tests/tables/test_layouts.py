@@ -113,6 +113,7 @@ HEADED = {
     "prose with commas": ('# a 5" pipe, "as found\n# Gauge 12, at the weir\n' + DATED, "column_2"),
     "many comments": ("#no; header; here\n" * 300 + "date,flow\n" + DATED, "flow"),
     "commented header with commas": ("# Gauge 12\n# date,flow\n" + DATED, "flow"),
+    "commented header like prose": ("#date,in use\n" + DATED, "in use"),
     "decimal year": ("1999 11 1999.87 7.5\n1999 12 1999.96 8.5\n2000 1 2000.04 9.5\n", "column_4"),
     "units": ("date,flow\n,m3/s\n" + DATED, "flow"),
     "units throughout": ("date,flow\nUTC,litres\n" + DATED, "flow"),
@@ -123,6 +124,12 @@ HEADED = {
     "unnamed year and month": (
         "River\n;;flow\n;;1990=100\n1999;November;7,5\n1999;Dezember;8,5\n2000;Januar;9,5\n",
         "flow",
+    ),
+    "a date last": ("Label,flow\nUpdated,2024-03-01\n" + DATED, "flow"),
+    "a title like a header": ("Date,Monday\nMonat,flow\n" + DATED, "flow"),
+    "a line above the footnotes": (
+        "date,Index\n" + DATED + "_____\nAll rights reserved\n",
+        "Index",
     ),
     "numbered periods": ("Year,Period,flow\n1999,M11,7.5\n1999,M12,8.5\n2000,M01,9.5\n", "flow"),
 }
@@ -149,6 +156,22 @@ def test_names_that_repeat_are_joined_with_those_above(series, header):
     }
 
 
+@pytest.mark.parametrize("header", ["land,2020,2015,2010", "#land,2020,2015,2010"])
+def test_years_across_may_fall_in_long_steps(series, header):
+    assert series(f"{header}\nA,1,2,3\nB,4,5,6\n")["A"] == ("2010", [3, 2, 1])
+
+
+def test_a_faulty_row_under_a_short_header_is_no_header(series):
+    rows = "".join(f"2023;{month};1.5\n" for month in MONTHS[1:])
+    with pytest.raises(ValueError, match="row 3.*'20z3 Jan' is not a date"):
+        series(";;flow\n-;;\n20z3;Jan;1.5\n" + rows)
+
+
+def test_an_index_of_prices_is_no_saved_index(series):
+    assert list(series("t,Index,Change\n1,100,0\n2,104,4\n")) == ["Index", "Change"]
+    assert list(series("index,t,Change\n7,1,0\n9,2,4\n")) == ["Change"]
+
+
 def test_a_first_row_of_data_is_not_lost_as_a_header(series):
     assert series("t,v\ns,m/s\n1,5\n2,6\n") == {"v": ("1", [5, 6])}
     assert list(series("tag,t,y\n#a,1,5\n#a,2,6\n")) == ["#a"]
@@ -167,6 +190,7 @@ HOURS = pd.date_range("2021-12-31 21:00", periods=6, freq="h")
         ("Jahr,Monat,Tag,Stunde,Minute,", "{0:%Y,%m,%d,%H,%M},"),
         ("year,month,day,time,", "{0:%Y,%m,%d,%H:%M},"),
         ("hr,date,", "{0.hour},{0:%d.%m.%Y},"),
+        ("YYYYMMDD,HH,", "{0:%Y%m%d,%H},"),
         ("Date,Hour Ending,", "{1:%Y-%m-%d},{2},"),
     ],
 )
