@@ -201,7 +201,7 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
     top = at
     while top and sample[top - 1][0] == sample[top][0] - 1:
         above = [name for name in _names(sample[top - 1]) if name]
-        if not all(map(is_label, above)) or above[0].startswith("#"):
+        if not above or not all(map(is_label, above)) or above[0].startswith("#"):
             break
         if _has_repeats(names):
             belongs = len(above) > 1

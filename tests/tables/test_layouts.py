@@ -5,6 +5,9 @@ import calendar
 import pandas as pd
 import pytest
 
+from jaxkf._tables.records import read_records
+from jaxkf._tables.source import from_frame
+
 MONTHS = list(calendar.month_abbr)[1:]
 
 
@@ -44,6 +47,11 @@ def test_a_flag_does_not_split_the_series_of_a_real_id(series):
     rows = [(t, "old" if t < 4 else "new", land, t) for land in "NS" for t in range(1, 6)]
     found = series(lines(("t", "basis", "land", "y"), *rows))
     assert found == dict.fromkeys("NS", ("1", [1, 2, 3, 4, 5]))
+
+
+def test_groups_at_scattered_x_stay_apart():
+    frame = pd.DataFrame({"kind": list("aaabbb"), "x": [0.1, 0.9, 1.0, 1.4, 2.5, 3.3], "y": 1.0})
+    assert read_records(from_frame(frame, {}), timed=False).roles.ids == ["kind"]
 
 
 def test_a_declined_id_or_time_is_no_series(series):

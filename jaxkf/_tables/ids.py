@@ -1,0 +1,100 @@
+"""Guess which columns tell a table's series apart."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .kinds import names_an_id, says_id
+from .source import Source, factorize, key, note
+from .steps import natural_unit
+from .time_columns import VALUE_NAMES
+
+
+def guess_ids(
+    source: Source, free: dict[str, str], times: list[str], read: Callable[[], np.ndarray]
+) -> tuple[list[str], list[str]]:
+    """The ids among columns of these kinds, and the flags, which only mark stretches of a series.
+
+    `read` gives the time of each row, and is called only if a column may be a flag.
+    """
+    flags: list[str] = []
+    while True:
+        ids = _candidates(source, {n: kind for n, kind in free.items() if n not in flags}, times)
+        flag = next((name for name in ids if _is_flag(source, name, ids, times, read)), None)
+        if flag is None:
+            return ids, flags
+        note(
+            f"column {flag!r} is not taken for an id, since its parts join into one unbroken "
+            f"series; if it is one, pass {source.option('id', ','.join(ids))}"
+        )
+        flags.append(flag)
+
+
+def _candidates(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
+    if exact := [name for name in free if key(name) == "uniqueid"]:
+        return exact[:1]
+
+    rows = len(source.frame)
+    candidates = [name for name in free if names_an_id(name) and free[name] != "empty"]
+    candidates += [
+        n for n in free if free[n] == "text" and not names_an_id(n) and key(n) not in VALUE_NAMES
+    ]
+    texts = {name: source.text(name) for name in candidates}
+    # A column that differs in every row numbers the rows, and one mostly blank holds remarks.
+    candidates = [n for n in candidates if len(set(texts[n])) < max(rows, 2)]
+    candidates = [n for n in candidates if 10 * texts[n].count("") < rows or names_an_id(n)]
+    if not times:
+        return [name for name in candidates if names_an_id(name)] or candidates
+    if source.distinct(times) == rows:
+        # No id is needed to tell rows apart, so take only one whose series come in blocks.
+        numbers = [key(name) for name in free if free[name] == "number" and name not in candidates]
+        wide = len(numbers) > 1 and not set(numbers) & set(VALUE_NAMES)
+        for name in candidates:
+            cells = texts[name]
+            if len(set(cells)) == 1 and wide and not names_an_id(name):
+                continue
+            blocks = 1 + sum(a != b for a, b in zip(cells, cells[1:], strict=False))
+            if blocks == len(set(cells)) or (names_an_id(name) and free[name] == "text"):
+                return [name]
+        return []
+    if not candidates and len(free) > 1 and 3 * source.distinct(times) <= 2 * rows:
+        # Most times repeat, so this is a long table, and its ids look like numbers.
+        parting = (
+            n for n in free if key(n) not in VALUE_NAMES and 2 * source.distinct([n]) <= rows
+        )
+        return [name for name in parting if source.distinct([*times, name]) == rows][:1]
+    chosen: list[str] = []
+    for name in candidates:  # add columns while they part rows of one time, and not just a few
+        if not chosen or source.distinct([*times, *chosen, name]) > 1.05 * source.distinct(
+            [*times, *chosen]
+        ):
+            chosen.append(name)
+    return chosen
+
+
+def _is_flag(
+    source: Source, name: str, ids: list[str], times: list[str], read: Callable[[], np.ndarray]
+) -> bool:
+    others, rows = [other for other in ids if other != name], len(source.frame)
+    if not times or says_id(name) or source.distinct([*times, *others]) < rows:
+        return False
+    keys = list(zip(*map(source.text, others), strict=True)) or [()] * rows
+    labels, parts = factorize(source.text(name))
+    return len(labels) > 1 and _parts_join(factorize(keys)[1], parts, read())
+
+
+def _parts_join(series: np.ndarray, parts: np.ndarray, times: np.ndarray) -> bool:
+    """Whether in each series one part starts where another stops, with no pause between."""
+    order = np.lexsort((times, series))
+    order = order[~np.isnan(times[order])]
+    series, parts, times = series[order], parts[order], times[order]
+    within = np.diff(series) == 0
+    moves = np.diff(natural_unit(times, series).count(times))[within]
+    seams = (np.diff(parts) != 0)[within]
+    if seams.all() or not seams.any():
+        return False
+    if times.dtype.kind == "f" and np.median(moves) > 1.5 * moves.min():
+        return False  # the scattered x of a regression, whose groups need not overlap
+    in_blocks = len(set(zip(series, parts, strict=True))) == len(set(series)) + seams.sum()
+    unbroken = moves[seams].max() <= 1.1 * moves[~seams].max()
+    return bool(unbroken and (in_blocks or 3 * seams.sum() < len(seams)))
