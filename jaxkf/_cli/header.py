@@ -50,13 +50,13 @@ def commented_header(comments: list[Row], sample: list[Row], *, spaced: bool) ->
     """The comment that names the columns of a table with no header of its own, if one does."""
     if not sample:
         return None
-    at = _header_position(sample)
+    width, fitting = _usual_width(sample), []
+    at = 0 if width_of(sample[0][1]) == width else _header_position(sample)
     own = _names(sample[at])
     kinds = _kinds(own, len(own))
     like_a_header = "number" not in kinds or _has_years(own)
     if like_a_header and not _is_data(own, sample[at + 1 :]):
         return None
-    width, fitting = _usual_width(sample), []
     for line, cells in comments[-3:]:
         if spaced and not cells[0].strip("#") or width_of(cells) == width + 1 and cells[0] == "#":
             cells = cells[1:]

@@ -44,6 +44,7 @@ def assign_roles(source: Source, *, timed: bool = True) -> Roles:
     )
     ignored = _ignored(source, free, given, times)
     free = {name: kind for name, kind in free.items() if name not in (*times, *ignored)}
+    flags: list[str] = []
     if (ids := given.get("id")) is None:
         peers = [name for name in free if free[name] == "number"]
         ids, flags = guess_ids(source, free, times, lambda: read_times(source, times, peers).values)
@@ -52,7 +53,7 @@ def assign_roles(source: Source, *, timed: bool = True) -> Roles:
     one = bool(ids or regressors)
     free = {n: kind for n, kind in free.items() if not _is_saved_index(source, free, n, one)}
     values = given.get("value") or _values(
-        source, free, one, one or list(map(key, times)) == ["ds"]
+        source, free, one, one or bool(flags) or list(map(key, times)) == ["ds"]
     )
     if unused := ignored + [name for name in free if name not in values]:
         note(f"columns not used: {listed(unused)}")

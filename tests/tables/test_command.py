@@ -90,6 +90,30 @@ def test_each_command_draws(command, line):
     assert pl.read_csv("out.csv", infer_schema=False)["status"][0] == "OK"
 
 
+@pytest.mark.parametrize(
+    ("line", "columns"),
+    [
+        (FORECAST, "ds,mean,std,lower,upper,status"),
+        (
+            "smooth sales.csv --model level",
+            "ds,observed,mean,std,lower,upper,level,level_std,status",
+        ),
+        (
+            "fit sales.csv --model level",
+            "count,log_likelihood,aic,bic,observation_var,observation_var_std,level_var,"
+            "level_var_std,status,reason",
+        ),
+        (
+            "regress sales.csv --max-order 3",
+            "count,order,log_likelihood,noise_var,prior_var,x0,x1,x2,x3,"
+            "x_shift,x_scale,u0,u1,u2,u3,status,reason",
+        ),
+    ],
+)
+def test_the_columns_that_scripts_rely_on(command, line, columns):
+    assert command(line).stdout.splitlines()[0] == f"unique_id,{columns}"
+
+
 def test_options_of_the_model_reach_the_table_and_the_picture(command, sales):
     options = "--log --from-latest --level 0.8 --level 0.9"
     result = command(f"{FORECAST} {options} --plot out.svg")

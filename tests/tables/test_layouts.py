@@ -49,6 +49,11 @@ def test_a_flag_does_not_split_the_series_of_a_real_id(series):
     assert found == dict.fromkeys("NS", ("1", [1, 2, 3, 4, 5]))
 
 
+def test_the_named_value_is_still_preferred_beside_a_flag(series):
+    rows = ((t, t, 10 * t, "old" if t < 3 else "new") for t in range(1, 6))
+    assert list(series(lines(("t", "value", "sample size", "basis"), *rows))) == ["value"]
+
+
 def test_groups_at_scattered_x_stay_apart():
     frame = pd.DataFrame({"kind": list("aaabbb"), "x": [0.1, 0.9, 1.0, 1.4, 2.5, 3.3], "y": 1.0})
     assert read_records(from_frame(frame, {}), timed=False).roles.ids == ["kind"]
@@ -162,6 +167,11 @@ def test_names_that_repeat_are_joined_with_those_above(series, header):
         "out/A": 3,
         "out/B": 4,
     }
+
+
+def test_a_commented_header_outranks_a_row_with_a_gap(series):
+    found = series("#y,kind\n7,A\n,B\n2,A\n3,B\n")
+    assert found == {"A": ("0", [7, 2]), "B": ("1", [3])}
 
 
 @pytest.mark.parametrize("header", ["land,2020,2015,2010", "#land,2020,2015,2010"])
