@@ -30,14 +30,21 @@ Model = Annotated[
         "A+B",
     ),
 ]
-Level = Annotated[float, _option("The probability between lower and upper.", "P")]
+Level = Annotated[
+    list[float] | None,
+    _option("The probability between lower and upper; 0.95 if left out. May be repeated.", "P"),
+]
+Log = Annotated[
+    bool, _option("Model the logarithm, for swings that grow with the level.", None, None, "--log")
+]
 Names = list[str] | None
 Word = str | None
 
 
 def _common(
     file: Annotated[
-        Path, typer.Argument(help="CSV, TSV or Parquet; - for standard input.", readable=False)
+        Path,
+        typer.Argument(help="CSV, TSV, Excel or Parquet; - for standard input.", readable=False),
     ] = Path("-"),
     *,
     out: Annotated[
@@ -45,8 +52,10 @@ def _common(
         _option("A .csv, .tsv or .parquet file, not standard output.", "FILE", None, "--out", "-o"),
     ] = None,
     plot: Annotated[Word, _option("Draw the first series in a .png, .svg or .pdf.", "FILE")] = None,
-    id: Annotated[Names, _option("The names of the series.", "COLUMN", _COLUMNS)] = None,
-    time: Annotated[Names, _option("The dates, or numbered steps.", "COLUMN", _COLUMNS)] = None,
+    id: Annotated[Names, _option("The names of the series, or none.", "COLUMN", _COLUMNS)] = None,
+    time: Annotated[
+        Names, _option("The dates or numbered steps, or none.", "COLUMN", _COLUMNS)
+    ] = None,
     value: Annotated[Names, _option("The values to model.", "COLUMN", _COLUMNS)] = None,
     regressors: Annotated[
         Names, _option("Numbers that help to explain them, as price,promo.", "COLUMNS", _COLUMNS)
@@ -57,6 +66,9 @@ def _common(
     duplicates: Annotated[
         Word, _option("Combine rows of one time: sum, mean, first or last.", "HOW", _TIMES)
     ] = None,
+    zero_fill: Annotated[
+        bool, _option("Take a step with no row as zero.", None, _TIMES, "--zero-fill")
+    ] = False,
     max_gap: Annotated[
         int | None, _option("The most steps a series may skip.", "N", _TIMES)
     ] = None,
@@ -69,6 +81,7 @@ def _common(
         Word, _option("Between cells: a character, or tab.", "CHAR", _FILE)
     ] = None,
     encoding: Annotated[Word, _option("The code page, as cp1251.", "NAME", _FILE)] = None,
+    sheet: Annotated[Word, _option("The sheet of a workbook.", "NAME", _FILE)] = None,
     header_row: Annotated[
         int | None,
         typer.Option(
@@ -115,30 +128,35 @@ def _about(
 
 
 @_on_a_table()
-def fit(*, model: Model = "trend", **common: Any) -> None:
+def fit(*, model: Model = "trend", log: Log = False, **common: Any) -> None:
     """Learn the noise variances and other parameters of each series."""
-    _run("fit", {"model": model}, common)
+    _run("fit", {"model": model, "log": log}, common)
 
 
 @_on_a_table()
-def smooth(*, model: Model = "trend", level: Level = 0.95, **common: Any) -> None:
+def smooth(*, model: Model = "trend", log: Log = False, level: Level = None, **common: Any) -> None:
     """Split each series into its components, and fill its gaps."""
-    _run("smooth", {"model": model, "level": level}, common)
+    _run("smooth", {"model": model, "log": log, "level": level or [0.95]}, common)
 
 
 @_on_a_table()
 def forecast(
     *,
     model: Model = "trend",
+    log: Log = False,
     horizon: Annotated[int, typer.Option(min=1, help="The steps to forecast.", metavar="N")] = 12,
-    level: Level = 0.95,
+    from_latest: Annotated[
+        bool, _option("Start all series from the table's last time.", None, None, "--from-latest")
+    ] = False,
+    level: Level = None,
     **common: Any,
 ) -> None:
     """Forecast each series from its last value, with intervals."""
-    _run("forecast", {"model": model, "steps": horizon, "level": level}, common)
+    own = {"model": model, "log": log, "steps": horizon, "from_latest": from_latest}
+    _run("forecast", own | {"level": level or [0.95]}, common)
 
 
-@_on_a_table(without=("every", "duplicates", "max_gap"))
+@_on_a_table(without=("every", "duplicates", "zero_fill", "max_gap"))
 def regress(
     *,
     max_order: Annotated[
@@ -148,11 +166,11 @@ def regress(
     predict: Annotated[
         bool, typer.Option("--predict", help="Write a prediction for each row, not coefficients.")
     ] = False,
-    level: Level = 0.95,
+    level: Level = None,
     **common: Any,
 ) -> None:
     """Regress each series on --regressors, or on the best polynomial in --time."""
-    _run("regress", {"max_order": max_order, "predict": predict, "level": level}, common)
+    _run("regress", {"max_order": max_order, "predict": predict, "level": level or [0.95]}, common)
 
 
 @app.command()

@@ -38,7 +38,7 @@ def _run(
     start = time.monotonic()
     table = None if out in (None, "-") else destination("--out", str(out), TABLES, file)
     picture = None if plot is None else destination("--plot", plot, PICTURES, file)
-    how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row")}
+    how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row", "sheet")}
     source = read_file(file, cast(Options, given), **how)
     records = read_records(source, timed=command != "regress")
     grid = None if command == "regress" else on_grid(records)
@@ -57,8 +57,7 @@ def _run(
     if picture:
         from .pictures import draw
 
-        level = own.get("level", 0.95)
-        writers[picture] = functools.partial(draw, command, drawn, grid, level, picture.suffix)
+        writers[picture] = functools.partial(draw, command, drawn, grid, own, picture.suffix)
     write_all(writers)  # type: ignore[arg-type]
     if not table:
         write_table(frame, ".csv")
@@ -82,11 +81,10 @@ def _compute(
         fits, predictions = regress_records(records, own["max_order"], own["level"])
         return predictions if own["predict"] else fits, predictions
     from .._tables.statespace import fit_grid, forecast_grid, smooth_grid
-    from .models import parse_model
 
-    spec = parse_model(own.pop("model"))
+    spec = own.pop("model")
     if command == "fit":
-        answer = fit_grid(spec, grid, innovations=drawing)
+        answer = fit_grid(spec, grid, innovations=drawing, **own)
     elif command == "smooth":
         answer = smooth_grid(spec, grid, **own)
     else:
