@@ -104,9 +104,16 @@ def custom(x: Numbers, features: Callable[[Array], Any]) -> Float[Array, "rows n
         )
         return jnp.concatenate([part.reshape(-1) for part in parts])
 
+    function = running.traced(row, jax.ShapeDtypeStruct(x.shape[1:], x.dtype))
+    rows = _custom(function, running.padded(x, running.padded_length(len(x))))
+    return running.trimmed(rows, len(x))
+
+
+@running.jit
+def _custom(row: running.Function, x: Array) -> Array:
     missing = jnp.isnan(x).reshape(len(x), -1).any(axis=1)
     # A position that was observed stands in for the missing, since `features` is finite there.
-    stand_in = jax.lax.stop_gradient(jnp.asarray(x)[jnp.argmin(missing)])
+    stand_in = jax.lax.stop_gradient(x[jnp.argmin(missing)])
     x = jax.vmap(jnp.where, (0, None, 0))(missing, stand_in, x)
     return jnp.where(missing[:, None], jnp.nan, jax.vmap(row)(x))
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import gammainc, gammaincc
 from jaxtyping import Array
 
+from . import _running as running
 from ._inputs import Numbers, as_array, as_count, float_type, require, shape_error
 from ._pytree import record
 
@@ -32,7 +33,7 @@ def _series(name: str, values: Numbers) -> Array:
     values = as_array(name, values, float_type(values))
     if values.ndim not in (1, 2) or values.size == 0:
         raise shape_error(name, values.shape, ("T",), ("T", "m"))
-    return jnp.asarray(values)
+    return running.padded(values, running.padded_length(len(values)))
 
 
 def _centred(values: Array) -> tuple[Array, Array]:
@@ -61,6 +62,11 @@ def ljung_box(innovations: Any, lags: int = 10, fitted: int = 0) -> Diagnostic:
     values = _series("innovations", innovations)
     lags, fitted = as_count("lags", lags, least=1), as_count("fitted", fitted)
     require(fitted < lags, f"lags must exceed fitted; got {lags} and {fitted}")
+    return _ljung_box(values, lags, fitted)
+
+
+@running.jit(static_argnums=(1, 2))
+def _ljung_box(values: Array, lags: int, fitted: int) -> Diagnostic:
     deviations, count = _centred(values)
 
     def products(x: Array) -> Array:
@@ -86,7 +92,12 @@ def normality(innovations: Any) -> Diagnostic:
     >>> bool(jaxkf.diagnostics.normality(np.arange(50.0) ** 8).p_value < 1e-6)
     True
     """
-    deviations, count = _centred(_series("innovations", innovations))
+    return _normality(_series("innovations", innovations))
+
+
+@running.jit
+def _normality(values: Array) -> Diagnostic:
+    deviations, count = _centred(values)
     skewness, kurtosis = (jnp.sum(deviations**power, axis=0) / count for power in (3, 4))
     statistic = count * (skewness**2 + (kurtosis - 3) ** 2 / 4) / 6
     return Diagnostic(statistic, jnp.exp(-statistic / 2))
@@ -101,7 +112,11 @@ def nis(innovations: Any) -> Diagnostic:
     >>> print(jaxkf.diagnostics.nis([1.0, -1.0, np.nan, 2.0]).statistic)
     2.0
     """
-    values = _series("innovations", innovations)
+    return _nis(_series("innovations", innovations))
+
+
+@running.jit
+def _nis(values: Array) -> Diagnostic:
     count = jnp.sum(~jnp.isnan(values), dtype=values.dtype)
     total = jnp.nansum(values**2)
     tail = jnp.minimum(gammainc(count / 2, total / 2), gammaincc(count / 2, total / 2))
@@ -129,14 +144,19 @@ def nees(errors: Numbers, cov: Numbers) -> Diagnostic:
         raise shape_error("errors", errors.shape, ("rows", "n"))
     if cov.shape != (*errors.shape, errors.shape[1]):
         raise shape_error("cov", cov.shape, (*errors.shape, errors.shape[1]))
+    errors = _series("errors", errors)
+    return _nees(errors, running.padded(cov, len(errors)))
 
+
+@running.jit
+def _nees(errors: Array, cov: Array) -> Diagnostic:
     def whiten(error: Array, cov: Array) -> Array:
         usable = jnp.all(jnp.isfinite(cov)) & ~jnp.any(jnp.isnan(error))
         cov = jnp.where(usable, cov, 0)
         std = jnp.sqrt(jnp.where(jnp.diagonal(cov) > 0, jnp.diagonal(cov), 1))
         spread, axes = jnp.linalg.eigh(cov / jnp.outer(std, std))
-        varies = spread > 8 * len(cov) * jnp.finfo(dtype).eps
+        varies = spread > 8 * len(cov) * jnp.finfo(cov.dtype).eps
         along = jnp.sum(axes * (error / std)[:, None], axis=0)
         return jnp.where(varies, along / jnp.sqrt(jnp.where(varies, spread, 1)), np.nan)
 
-    return nis(jax.vmap(whiten)(errors, cov))
+    return _nis(jax.vmap(whiten)(errors, cov))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import precision
 from .._inputs import Numbers, as_array, is_traced, require
 from .._moments import Moments
@@ -67,16 +68,8 @@ class Fit:
         if model.observation.ndim == 3 and y.ndim:  # features may go on beyond the data
             model = model.replace(observation=model.observation[: len(y)])
         states = smooth(model, y)
-        rows = jnp.asarray(model.observation, states.mean.dtype).reshape(-1, states.mean.shape[1])
-
-        def part(own: slice) -> Moments:
-            row, cov = rows[:, own], states.cov[:, own, own]
-            pairs = row[:, :, None] * row[:, None, :]
-            var = jnp.sum(pairs * la.where(pairs == 0, 0.0, cov), axis=(1, 2), keepdims=True)
-            mean = jnp.sum(row * states.mean[:, own], axis=1, keepdims=True)
-            return Moments(mean, jnp.maximum(var, 0))
-
-        return {name: part(slice(start, stop)) for name, start, stop in self._states}
+        parts = _parts(self._states, model.observation, states.mean, states.cov)
+        return {name: parts[name] for name, *_ in self._states}
 
     def summary(self) -> str:
         """A table of the estimates; for a batch of fits, of their spread. `print` shows it too."""
@@ -101,6 +94,20 @@ class Fit:
     def __str__(self) -> str:
         arrays = isinstance(self.log_likelihood, jax.Array | np.ndarray | np.generic)
         return self.summary() if arrays and not is_traced(self) else repr(self)
+
+
+@running.jit(static_argnums=0)
+def _parts(states: Any, observation: Array, means: Array, covs: Array) -> dict[str, Moments]:
+    """What each slice of the state adds to the observation."""
+    rows = observation.astype(means.dtype).reshape(-1, means.shape[1])
+
+    def part(own: slice) -> Moments:
+        row, cov = rows[:, own], covs[:, own, own]
+        pairs = row[:, :, None] * row[:, None, :]
+        var = jnp.sum(pairs * la.where(pairs == 0, 0.0, cov), axis=(1, 2), keepdims=True)
+        return Moments(jnp.sum(row * means[:, own], axis=1, keepdims=True), jnp.maximum(var, 0))
+
+    return {name: part(slice(start, stop)) for name, start, stop in states}
 
 
 def _entries(tree: Any, batch_axes: int) -> dict[str, Any]:

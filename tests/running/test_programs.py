@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxkf
 from jaxkf import _running as running
 from jaxkf._running import programs
 
@@ -49,3 +50,22 @@ def test_padding_and_trimming_compile_nothing(compilations):
     assert running.padded(x, 3, None, axis=1).tolist() == [[0, 1, 1], [2, 3, 3], [4, 5, 5]]
     assert running.trimmed({"x": x}, 2, 1)["x"].tolist() == [[2, 3]]
     assert not compilations
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        jaxkf.diagnostics.ljung_box,
+        jaxkf.diagnostics.normality,
+        jaxkf.diagnostics.nis,
+        lambda x: jaxkf.diagnostics.nees(x[:, None], np.ones((len(x), 1, 1))),
+        lambda x: jaxkf.basis.custom(x, lambda t: [1, jnp.sin(len(x) * t)]),
+    ],
+)
+def test_small_functions_share_programs_too(call, compilations):
+    x = np.random.default_rng(0).normal(size=40)
+    call(x[:35])
+    compilations.clear()
+    padded = call(x)
+    assert not compilations
+    jax.tree.map(np.testing.assert_allclose, padded, jax.jit(call)(x))
