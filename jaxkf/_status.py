@@ -42,6 +42,14 @@ _MESSAGES = {
         "the data barely tell the flat states apart, so rounding has spoiled the result; use "
         "float64, more data, fewer terms or a finite prior"
     ),
+    "PLATEAU": (
+        "the likelihood does not change with a parameter, whose standard error is infinite; the "
+        "rest holds. Fix or drop that parameter"
+    ),
+    "RIDGE": (
+        "the data determine only a combination of some parameters, whose standard errors are "
+        "infinite; the rest holds. Fix one of them or, in float32, try float64"
+    ),
 }
 _NAMES = tuple(_MESSAGES)
 
@@ -73,6 +81,8 @@ class Status:
     UNIDENTIFIED: ClassVar["Status"]
     IMPOSSIBLE: ClassVar["Status"]
     IMPRECISE: ClassVar["Status"]
+    PLATEAU: ClassVar["Status"]
+    RIDGE: ClassVar["Status"]
 
     @property
     def ok(self) -> Array:

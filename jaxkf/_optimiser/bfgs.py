@@ -40,11 +40,13 @@ def clipped(x: Array, low: float, high: Any) -> Array:
     return jnp.clip(x, x.dtype.type(low), x.dtype.type(high))
 
 
-def bfgs() -> optax.GradientTransformationExtraArgs:
+def bfgs(scale: Any = 0.0) -> optax.GradientTransformationExtraArgs:
     """BFGS on a vector, within a trust radius and with Powell's damping.
 
     Under `jax.vmap` a line search makes every series wait for the slowest, at every step.
     Here a step that fails is taken back by the next update, so all steps cost the same.
+
+    The first step takes each coordinate to have this `scale`, or guesses one where it is zero.
     """
 
     def init(point: Array) -> BFGSState:
@@ -63,7 +65,7 @@ def bfgs() -> optax.GradientTransformationExtraArgs:
         # A failed step teaches curvature too, unless it went far beyond the quadratic region.
         informative = finite & (slope < 0) & (accepted | (rise < -4 * slope))
         root = la.where(informative, _learn(state, step, gradient - state.gradient), state.root)
-        root = la.where(jnp.isinf(state.loss), _first_guess(gradient), root)
+        root = la.where(jnp.isinf(state.loss), _first_guess(gradient, scale), root)
 
         parabola = la.where(finite, clipped(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
         grown = la.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
@@ -86,10 +88,10 @@ def _times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
-def _first_guess(gradient: Array) -> Array:
+def _first_guess(gradient: Array, scale: Any) -> Array:
     """Unit curvature, but less where the slope is faint, lest a plateau pass for a maximum."""
     faint = clipped(0.01 / jnp.abs(gradient), 1, jnp.finfo(gradient.dtype).eps ** -0.5)
-    return jnp.diag(la.where(gradient == 0, 1.0, faint))
+    return jnp.diag(la.where(scale > 0, scale, la.where(gradient == 0, 1.0, faint)))
 
 
 def _learn(state: BFGSState, step: Array, change: Array) -> Array:

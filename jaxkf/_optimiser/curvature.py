@@ -1,51 +1,105 @@
 """What the curvature at a maximum says about the parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 
+# A standard error is not given if errors in the curvature may have changed its square so much.
+_MOST_ERROR = 0.1
 
-def invert(
-    curvature: Float[Array, "k k"], flat: Any
-) -> tuple[Float[Array, "k k"], Bool[Array, " k"]]:
-    """A generalised inverse by the sweep operator, and the coordinates that it leaves loose.
 
-    A coordinate is passed over if the earlier ones explain all but a share `flat` of its
-    curvature. It is then loose, and so are those that can make up for a change in it.
+class Curvature(NamedTuple):
+    """Minus a Hessian, taken apart. Matrices called scaled are in terms of each `unit`."""
+
+    matrix: Float[Array, "k k"]
+    unit: Float[Array, " k"]  # how far a coordinate moves, alone, for a fall of a half
+    firm: Bool[Array, " k"]  # the coordinates that the earlier ones cannot make up for
+    dead: Bool[Array, " k"]  # those that make no difference even alone
+    cov: Float[Array, "k k"]  # the inverse for the firm ones, with the others held still
+    level: Float[Array, "k k"]  # for each other one, a column in which the firm ones make up for it
+    rest: Float[Array, "k k"]  # the scaled curvature along those columns
+    error: Float[Array, ""]  # in the entries of the scaled matrix, as its asymmetry shows
+
+
+def flatness(dtype: Any) -> float:
+    """The scaled curvature that cannot be told from none where a climb has converged."""
+    return float(np.finfo(dtype).eps) ** 0.35
+
+
+def _swept(scaled: Array, flat: Array) -> tuple[Array, Array]:
+    """The sweep operator (Goodnight, 1979) on each pivot above its `flat`, and which those are."""
+    index = jnp.arange(len(scaled), dtype=jnp.int32)
+
+    def sweep(matrix: Array, j: Array) -> tuple[Array, Array]:
+        firm, here = matrix[j, j] > flat[j], index == j
+        column = la.where(here, -1.0, matrix[j])
+        rest = la.where(here[:, None] | here[None, :], 0.0, matrix)
+        swept = rest - la.outer(column, column) / la.where(firm, matrix[j, j], 1.0)
+        return la.where(firm, swept, matrix), firm
+
+    return jax.lax.scan(sweep, scaled, index)
+
+
+def invert(curvature: Float[Array, "k k"], flat: Any) -> Float[Array, "k k"]:
+    """A generalised inverse, in any units.
+
+    It holds a coordinate still if the earlier ones explain all but a share `flat` of its curvature.
     """
     size = jnp.diagonal(jax.lax.stop_gradient(curvature))
     unit = la.where(size > 0, jax.lax.rsqrt(size), 0.0)
-    index = jnp.arange(len(size), dtype=jnp.int32)
-
-    def sweep(matrix: Array, j: Array) -> tuple[Array, Array]:
-        firm, here = matrix[j, j] > flat, index == j
-        column = la.where(here, -1.0, matrix[j])
-        rest = la.where(here[:, None] | here[None, :], 0.0, matrix)
-        swept = rest - jnp.outer(column, column) / la.where(firm, matrix[j, j], 1.0)
-        return la.where(firm, swept, matrix), firm
-
-    swept, firm = jax.lax.scan(sweep, curvature * unit[:, None] * unit[None, :], index)
-    inverse = la.where(firm[:, None] & firm[None, :], -swept, 0.0) * unit[:, None] * unit[None, :]
-    return inverse, ~firm | jnp.any(~firm[None, :] & (jnp.abs(swept) > 0.05), axis=1)
+    swept, firm = _swept(curvature * unit[:, None] * unit[None, :], jnp.full_like(size, flat))
+    return la.where(firm[:, None] & firm[None, :], -swept, 0.0) * unit[:, None] * unit[None, :]
 
 
-def standard_errors(
-    decode: Callable[[Array], Any], point: Float[Array, " k"], curvature: Float[Array, "k k"]
-) -> Any:
-    """The standard error of each entry of ``decode(point)``, by the delta method.
+def examine(measured: Float[Array, "k k"], point: Float[Array, " k"]) -> Curvature:
+    """Take apart the curvature at a point, from rows that were measured one at a time."""
+    dtype, size = point.dtype, abs(la.diagonal(measured))
+    least = float(np.finfo(dtype).eps) ** 0.45 / (1 + abs(point)) ** 2
+    unit, dead = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
+    scaled = measured * unit[:, None] * unit[None, :]
+    flat = la.where(dead, np.inf, jnp.full_like(unit, flatness(dtype)))
+    swept, firm = _swept(la.symmetric(scaled), flat)
+    both, neither = firm[:, None] & firm[None, :], ~firm[:, None] & ~firm[None, :]
+    level = la.where(firm[:, None], -swept, np.eye(len(unit), dtype=dtype))
+    return Curvature(
+        matrix=la.symmetric(measured),
+        unit=unit,
+        firm=firm,
+        dead=dead,
+        cov=la.where(both, -swept, 0.0) * unit[:, None] * unit[None, :],
+        level=la.where(firm[None, :], 0.0, level) * unit[:, None],
+        rest=la.where(neither, swept, 0.0),
+        error=jnp.max(la.where(both, abs(scaled - scaled.T), 0.0)),
+    )
+
+
+class Uncertainty(NamedTuple):
+    """The parameters' standard errors and covariance, and why any error is infinite."""
+
+    std_errors: Any
+    cov: Float[Array, "p p"]
+    plateau: Array
+    ridge: Array
+
+
+def uncertainty(
+    decode: Callable[[Array], Any], point: Float[Array, " k"], curvature: Curvature
+) -> Uncertainty:
+    """That of the entries of ``decode(point)``, by the delta method.
 
     On a bound that method gives zero, so there the error is how far the entry can move before
     the objective, at its slope there, falls by a half. It is infinite for an entry that the
-    objective leaves open.
+    objective leaves open, and NaN for one that rounding has spoiled.
     """
-    cov, loose = invert(curvature, flat=jnp.finfo(point.dtype).eps ** 0.35)
-    unravel = ravel_pytree(decode(point))[1]
+    unravel, unit = ravel_pytree(decode(point))[1], curvature.unit
+    cov = curvature.cov / unit[:, None] / unit[None, :]
 
     def along(direction: Array) -> tuple[Array, Array]:
         def slope(x: Array) -> Array:
@@ -53,13 +107,29 @@ def standard_errors(
 
         return jax.jvp(slope, (point,), (direction,))
 
+    # Each entry's own size is taken out, lest its square overflow.
     slopes, bends = jax.vmap(along)(jnp.eye(len(point), dtype=point.dtype))
-    size = jnp.max(jnp.abs(slopes), axis=0)  # taken out, lest its square overflow
-    shares = slopes / la.where(size > 0, size, 1.0)[None, :]
-    pulled = jnp.matmul(cov, shares, precision="highest")
-    inside = size * jnp.sqrt(jnp.sum(shares * pulled, axis=0))
-    on_bound = jnp.abs(jnp.sum(bends * jnp.diagonal(cov)[:, None], axis=0)) / 2
-    turning = (size < 0.05 * jnp.max(jnp.abs(bends), axis=0)) & (inside < 0.05 * on_bound)
-    errors = la.where(turning, on_bound, inside)
-    undetermined = jnp.any(loose[:, None] & (jnp.abs(shares) > 1e-3), axis=0)
-    return unravel(la.where(undetermined, jnp.inf, errors))
+    size = jnp.max(abs(slopes) + abs(bends), axis=0)
+    slopes, bends = (x / la.where(size > 0, size, 1.0)[None, :] for x in (slopes, bends))
+    scaled = slopes * unit[:, None]
+    pulled = jnp.matmul(cov, scaled, precision="highest")
+    inside = jnp.matmul(scaled.T, pulled, precision="highest")
+    sd = jnp.sqrt(la.diagonal(inside))
+    on_bound = abs(jnp.sum(bends * la.diagonal(curvature.cov)[:, None], axis=0)) / 2
+    turning = (jnp.max(abs(slopes), axis=0) < 0.05 * jnp.max(abs(bends), axis=0)) & (
+        sd < 0.05 * on_bound
+    )
+    errors = la.where(turning, on_bound, sd)
+    spoiled = curvature.error * jnp.sum(pulled * pulled, axis=0) > _MOST_ERROR * errors**2
+
+    # An entry is open if it moves, by a share of its error, where the objective stays level.
+    drift = abs(jnp.matmul(curvature.level.T, slopes, precision="highest"))
+    drift = la.where(curvature.dead[:, None], abs(slopes) + abs(bends), drift)
+    moves = drift > la.where(curvature.dead[:, None], 1e-3, 0.03 * errors[None, :])
+    open = jnp.any(moves, axis=0)
+    errors = la.where(open, np.inf, la.where(spoiled, np.nan, errors * size))
+    apart = turning | ~jnp.isfinite(errors)
+    joint = la.where(apart[:, None] | apart[None, :], 0.0, inside) * size[:, None] * size[None, :]
+    joint = la.where(np.eye(len(errors), dtype=bool), errors[:, None] ** 2, joint)
+    plateau = jnp.any(moves & curvature.dead[:, None])
+    return Uncertainty(unravel(errors), joint, plateau, jnp.any(open))

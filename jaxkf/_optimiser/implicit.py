@@ -45,6 +45,6 @@ def _move_maximum(primals: Any, tangents: Any) -> Any:
         (jax.tree.map(guard, tangents[-1]),),
     )
     hessian = la.where(usable, jax.hessian(objective)(point), 0.0)
-    inverse, _ = invert(-hessian, flat=jnp.finfo(hessian.dtype).eps ** 0.7)
+    inverse = invert(-hessian, flat=jnp.finfo(hessian.dtype).eps ** 0.7)
     point_dot = jnp.sum(inverse * guard(gradient_dot)[None, :], axis=1)
     return (point, value), (point_dot, guard(value_dot))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._inputs import require
 from .._linalg import stored
@@ -54,16 +54,21 @@ class Space:
         return sum(map(math.prod, self._shapes()))
 
     @property
-    def freedom(self) -> Array:
-        """The number of coordinates that are not held at zero."""
+    def held(self) -> Bool[Array, " k"]:
+        """The coordinates of variances that are held at zero."""
 
-        def held(c: Any) -> Any:
+        def of(c: Any) -> Array:
             if isinstance(c, Covariance):
                 either = (c.knee[:, None] == 0) | (c.knee[None, :] == 0)
-                return jnp.sum(jnp.tril(either), dtype=jnp.int32)
-            return jnp.sum(c.knee == 0, dtype=jnp.int32) if isinstance(c, Positive) else 0
+                return either[np.tril_indices(len(either))]
+            return jnp.ravel(c.knee == 0 if isinstance(c, Positive) else np.zeros(c.start.size, bool))
 
-        return jnp.asarray(self.size - sum(map(held, self.constraints)), self.guess[0].dtype)
+        return jnp.concatenate(list(map(of, self.constraints)))
+
+    @property
+    def freedom(self) -> Array:
+        """The number of the other coordinates."""
+        return jnp.sum((~self.held).astype(self.guess[0].dtype))
 
     def params(self, values: list[Array]) -> Any:
         """The pytree with these leaves."""

@@ -9,12 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .lanes import series_last
-
-# Up to this many columns, code that is spelled out beats library calls and loops.
-SMALL = 16
-# A block of fewer rows is not worth the time that such code takes to compile.
-_LONG = 64
 
 
 def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
@@ -23,7 +19,7 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
     Modified Gram-Schmidt is Householder's method on X with zeros stacked above it (Björck and
     Paige, 1992), so R is as accurate, whatever the order of the rows.
     """
-    if len(columns) > SMALL:
+    if not running.spells_regression(len(columns)):
         return jnp.linalg.qr(columns.T, mode="r")
     size = len(columns)
 
@@ -31,7 +27,7 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
         products = jnp.where(jnp.arange(size) < j, 0, columns @ columns[j])
         return columns - la.outer(products * inverse(products[j]), columns[j]), products
 
-    if columns.shape[1] < _LONG:
+    if not running.spells_regression(*columns.shape):
         _, products = lax.scan(eliminate, columns, jnp.arange(size))
     else:
         rows = []
@@ -50,7 +46,7 @@ def inverse(squares: Array) -> Array:
 
 def _dot(a: Array, b: Array, axis: int = 0) -> Array:
     """The sum of a b along an axis, spelled out so that it vectorises across series."""
-    if a.shape[axis] > 2 * SMALL:
+    if not running.spells_regression(-(-a.shape[axis] // 2)):  # a triangle, with another below it
         return jnp.sum(a * b, axis)
     terms = map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis))
     return la.stored(functools.reduce(jnp.add, terms))

@@ -14,12 +14,13 @@ from jaxtyping import Array
 from .. import _linalg as la
 from .. import _running as running
 
-_WIDTH = 88  # not a power of two, whose strides would all compete for the same lines of the cache
 
+def in_cache(function: Callable[..., Any], rows: int | None, *arguments: Any) -> Any:
+    """Call a function whose result has no derivative; on a CPU, a few series at a time.
 
-def in_cache(function: Callable[..., Any], width: int, *arguments: Any) -> Any:
-    """Call a function whose result has no derivative; on a CPU, `width` series at a time."""
-    return running.call(_Kernel(function, str(width)), *lax.stop_gradient(arguments))
+    It works on so many `rows` of a series at once, or else on triangles alone.
+    """
+    return running.call(_Kernel(function, rows), *lax.stop_gradient(arguments))
 
 
 def series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,16 +36,16 @@ def series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
         results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    return functools.wraps(kernel)(functools.partial(in_cache, mappable, _WIDTH))
+    return functools.wraps(kernel)(functools.partial(in_cache, mappable, None))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Kernel:
     function: Callable[..., Any]
-    work: str
+    rows: int | None
 
     def choose(self, setting: running.Setting, *arguments: Any) -> Any:
-        return running.for_regression(self.work, setting, arguments)
+        return running.for_regression(setting, self.rows)
 
     def __call__(self, plan: running.Plan, *arguments: Any) -> Any:
         return self.plain(*arguments)

@@ -14,7 +14,6 @@ from .._inputs import Numbers, as_array, check_observations, is_traced, require,
 from .lanes import in_cache
 
 BLOCK = 1024  # rows that are reduced at once
-_CACHED = 2048  # rows, over all series, that a CPU works on at a time
 _PIECE = 2**14  # rows of a stream that go to the device at once
 _LENGTHS = (2**5, 2**8, 2**11, _PIECE)
 
@@ -107,8 +106,8 @@ def pieces(rows: Rows) -> Iterator[Rows]:
 
 def reduce_blocks(step: Callable[[Any, Rows, Any], Any], state: Any, rows: Rows, fixed: Any) -> Any:
     """Fold ``step(state, block, fixed)`` over blocks of rows. The result has no derivative."""
-    width = min(_CACHED // min(len(rows.z), BLOCK), 64)
-    return in_cache(_over_blocks(step), width, state, fixed, rows.A, rows.var, rows.z)
+    length = min(len(rows.z), BLOCK)
+    return in_cache(_over_blocks(step), length, state, fixed, rows.A, rows.var, rows.z)
 
 
 @functools.cache

@@ -10,12 +10,14 @@ from .choices import (
     cpu_options,
     for_regression,
     has_room,
+    spells_regression,
 )
 from .functions import Function, evaluated, hoisted, traced
 from .jaxprs import bind, cost, difference, is_affine, primitives, run_on_entries
 from .kernels import Kernel, Shortcut, call
 from .lengths import is_padding, padded, padded_length, padding_this_trace, rounded_length, trimmed
 from .plan import Plan
+from .pool import pooled_while
 from .programs import automatically_sharded, jit, kept
 from .reading import is_own_program, key_of
 from .rows import with_padded_rows
@@ -56,6 +58,8 @@ __all__ = [
     "padding_this_trace",
     "rounded_length",
     "run_on_entries",
+    "pooled_while",
+    "spells_regression",
     "traced",
     "trimmed",
     "with_padded_rows",

@@ -16,13 +16,18 @@ from .vectorize import Layout
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 
 # A batch of so many series repays a program that takes longer to compile.
-_LARGE = 64
+_LARGE = 32
 # Entry by entry is quickest up to about this much arithmetic a step: always, and in a large batch.
 _TINY, _SMALL = 130, 700
 # Steps are repeated, rather than stored, once that would take more numbers than this.
 _MOST_STORED = 2**17
+# The rows of regressions, over all series, that a CPU works on at a time.
+_CACHED_ROWS = 2048
+# The series of a fit that a CPU steps at a time; and an accelerator's share of them, at least.
+_CPU_POOL, _POOL_SHARE, _ACCELERATOR_POOL = 32, 4, 1024
 
 _forced: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+_effort: contextvars.ContextVar["Effort | None"] = contextvars.ContextVar("effort", default=None)
 
 
 def forced_platform() -> str | None:
@@ -30,26 +35,48 @@ def forced_platform() -> str | None:
     return _forced.get()
 
 
+def current_effort() -> "Effort | None":
+    """That of the direct call whose program is being lowered, if it is one of the package's."""
+    return _effort.get()
+
+
 @contextlib.contextmanager
-def as_on_an_accelerator() -> Iterator[None]:
-    """Run the calls that are traced in this block as a GPU would, wherever they are compiled."""
-    token = _forced.set("accelerator")
+def _holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _forced.reset(token)
+        variable.reset(token)
+
+
+def as_on_an_accelerator() -> Any:
+    """Run the calls that are traced in this block as a GPU would, wherever they are compiled."""
+    return _holding(_forced, "accelerator")
+
+
+def with_effort(effort: "Effort") -> Any:
+    """Tell the kernels that are lowered in this block, or function, how much work awaits them."""
+    return _holding(_effort, effort)
 
 
 class Setting(NamedTuple):
-    """Where a kernel runs: on a "cpu", an "accelerator", or None if it is to be left to XLA."""
+    """Where a kernel runs."""
 
-    platform: str | None
+    platform: str  # "cpu" or "accelerator"
     series: int | None = 1  # None if the number is symbolic
     shared: bool = False  # whether they share their covariances
+    spread: bool = False  # whether the compiler spreads them over devices
+    effort: "Effort | None" = None
+
+    @property
+    def is_hasty(self) -> bool:
+        """Whether compiling will take longer than running."""
+        return self.effort is not None and self.effort.is_slight
 
     @property
     def is_large(self) -> bool:
-        return self.platform == "cpu" and (self.series or 0) >= _LARGE
+        many = (self.series or 0) >= _LARGE and not self.is_hasty
+        return self.platform == "cpu" and many and not self.spread
 
 
 class Job(NamedTuple):
@@ -74,11 +101,14 @@ def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
     recomputes = job.steps * job.states**2 > _MOST_STORED and (
         setting is None or job.task == "reverse"
     )
-    if setting is None or setting.platform is None or setting.series is None:
+    # Slicing a batch that the compiler spreads over devices would gather it on each of them.
+    if setting is None or setting.series is None or (setting.spread and setting.platform == "cpu"):
         plan = _spelled(job, _TINY) or Plan(period=_period(job))
         return _with(plan, recomputes=recomputes), Layout()
     plan, layout = (_on_cpu if setting.platform == "cpu" else _on_accelerator)(job, setting)
-    return _with(plan, recomputes=recomputes), layout if _TESTED else Layout(layout.width)
+    once = setting.effort is not None and setting.effort.use == "once" and setting.is_hasty
+    layout = Layout(layout.width) if once or not _TESTED else layout
+    return _with(plan, recomputes=recomputes), layout
 
 
 def has_room(job: Job, bends: bool) -> bool:
@@ -119,7 +149,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     plan = _spelled(job, _SMALL if setting.is_large else _TINY)
     if plan:
         width = 256 if setting.shared else 64
-        layout = Layout(width, True, 16, 16, stores=8, inlines=1800 if series > 1 else 10**6)
+        layout = Layout(width, True, 16, 16, 4, stores=8, inlines=1800 if series > 1 else 10**6)
         return _with(plan, branches=True, library=17), layout
     period = _period(job)
     dense = job.motion > job.states**3 / 2
@@ -134,7 +164,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         return plan, Layout()
     series_last = job.states <= 16 or (series >= job.states and job.states <= 32)
     width = int(np.clip(2**16 // job.states**2, 8, 64))
-    return plan, Layout(width, series_last, 32, 16 if series_last else 0, stores=1, inlines=0)
+    return plan, Layout(width, series_last, 32, 16 if series_last else 0, 3, stores=1, inlines=0)
 
 
 def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
@@ -145,14 +175,30 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     return Plan(period=_period(job, 4.0)), layout
 
 
+def pool_size(setting: Setting) -> int | None:
+    """How many series an iterative fit steps at a time; None for all of them."""
+    if setting.series is None or setting.spread:  # moving series between devices would cost much
+        return None
+    size = max(setting.series // _POOL_SHARE, _ACCELERATOR_POOL)
+    size = _CPU_POOL if setting.platform == "cpu" else size
+    return size if size < setting.series else None
+
+
 def block_length(steps: int) -> int:
     """The steps in each block of a pass that is parallel in time."""
     return min(math.isqrt(steps - 1) + 1, 128)
 
 
-def for_regression(work: str, setting: Setting, shapes: Any) -> tuple[Plan, Layout]:
-    """How to run one of regression's kernels, which are written for their layout."""
-    return Plan(), Layout(int(work) if setting.platform == "cpu" else None)
+def for_regression(setting: Setting, rows: int | None) -> tuple[Plan, Layout]:
+    """How to run a kernel of regression: on blocks of so many rows, or on triangles alone."""
+    # 88 is not a power of two, whose strides would all compete for the same lines of the cache.
+    width = 88 if rows is None else min(_CACHED_ROWS // rows, 64)
+    return Plan(), Layout(width if setting.platform == "cpu" and not setting.spread else None)
+
+
+def spells_regression(columns: int, rows: int | None = None) -> bool:
+    """Whether code that is spelled out beats loops and library calls, and repays compiling it."""
+    return columns <= 16 and (rows is None or rows >= 64)
 
 
 class Effort(NamedTuple):

@@ -17,14 +17,17 @@ from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array
 
 from .._linalg.identities import on_batches
-from .choices import Setting, forced_platform
+from .choices import Setting, current_effort, forced_platform
 from .plan import Plan
 from .programs import jit
 from .vectorize import Layout, vectorized
 
 
 class Kernel(Protocol):
-    """A hashable function of one series."""
+    """A hashable function of one series.
+
+    One that knows best how to run a batch also has ``together(setting, batched, *args)``.
+    """
 
     def choose(self, setting: Setting, /, *args: Any) -> tuple[Plan, Layout]:
         """How to run, for arguments of these shapes."""
@@ -85,10 +88,13 @@ def call(kernel: Kernel, *args: Any) -> Any:
 
 
 def _run(
-    *leaves: Array, call: _Call, results: Any, batched: Any, used: Any, platform: str | None = None
+    setting: Setting, *leaves: Array, call: _Call, results: Any, batched: Any, used: Any
 ) -> Any:
     size = leaves[batched.index(True)].shape[0] if any(batched) else 1
-    setting = Setting(platform, size if isinstance(size, int) else None)
+    setting = setting._replace(series=size if isinstance(size, int) else None)
+    if any(batched) and (together := getattr(call.kernel, "together", None)):
+        flags, args = map(call.structure.unflatten, (batched, leaves))
+        return list(compress(jax.tree.leaves(together(setting, flags, *args)), used))
 
     def using(kernel: Kernel, shared: bool = False) -> list[Array]:
         own = dataclasses.replace(call, kernel=kernel)
@@ -133,12 +139,11 @@ def _in_chunks(run: Callable[..., Any], width: int | None, batched: Any, args: A
 
 
 def _lower(context: Any, *leaves: Any, platform: str, **params: Any) -> Any:
-    # Slicing a batch that the compiler spreads over devices would gather it on each of them.
     spread = getattr(context.module_context.axis_context, "num_devices", 1) > 1
     # The kernel was traced without regard to how its arguments are spread over a mesh.
     avals = [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]
     platform = params["call"].platform or platform
-    run = functools.partial(_run, platform=None if spread and platform == "cpu" else platform)
+    run = functools.partial(_run, Setting(platform, spread=spread, effort=current_effort()))
     with jax.enable_x64(params["call"].x64):
         return mlir.lower_fun(run)(context.replace(avals_in=avals), *leaves, **params)
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 
 from .._inputs import under_a_trace
-from .choices import Effort, cpu_options, forced_platform
+from .choices import Effort, cpu_options, forced_platform, with_effort
 
 T = TypeVar("T")
 
@@ -65,8 +65,9 @@ def jit(
         def make() -> Any:
             # Only a whole program can have options of its own.
             whole = not under_a_trace() and jax.default_backend() == "cpu"
-            options = cpu_options(effort(*args).is_slight) if whole and effort else None
-            return _jitted(function, settings, structure, options)
+            own = effort(*args) if whole and effort else None
+            program = _jitted(function, settings, structure, own and cpu_options(own.is_slight))
+            return with_effort(own)(program) if own else program
 
         return kept(key, make), leaves
 

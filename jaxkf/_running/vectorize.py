@@ -48,6 +48,7 @@ class Layout:
     series_last: bool = False
     terms: int = 0  # the longest sum that is written out; with none, the program is left as it is
     products: int = 0  # the same for the sums in a product of two matrices
+    levels: int = 1  # the depth to which longer sums are written out as sums of sums
     stores: int | None = None  # the repeated operations that storing a value must save
     inlines: int = 0  # the most operations in a loop that is compiled as one function
 
@@ -239,7 +240,7 @@ class _Run:
     def reduction(self, equation: Any, value: _Value) -> _Value | None:
         axes, shape = equation.params["axes"], value.shape
         along_vectors = not self.layout.series_last and len(shape) - 1 in axes
-        if along_vectors or not axes or not math.prod(shape):
+        if along_vectors or not axes or not all(self.writes(shape[i], value.batched) for i in axes):
             return None
         for axis in sorted(axes, reverse=True):
             value = self.summed([value.x], axis, equation.primitive.name, value.batched, value.cost)
@@ -252,11 +253,10 @@ class _Run:
             return None
         count, left = a.shape[inner_a[0]], len(a.shape) - 1
         by_vector = 1 in (math.prod(shape[:left]), math.prod(shape[left:]))
-        if not count or not (
-            count <= self.layout.products or (by_vector and self.layout.series_last)
-        ):
-            return None
         batched = a.batched or b.batched
+        suits = count <= self.layout.products or (by_vector and self.layout.series_last)
+        if not (suits and self.writes(count, batched)):
+            return None
 
         def operand(value: _Value, inner: int, first: int) -> Any:
             if value.cost > 1 and math.prod(shape) * count > math.prod(value.shape):
@@ -268,6 +268,10 @@ class _Run:
         factors = [operand(a, inner_a[0], 0), operand(b, inner_b[0], left)]
         return self.summed(factors, 0, "reduce_sum", batched, 1 + a.cost + b.cost)
 
+    def writes(self, count: int, batched: bool) -> bool:
+        """Whether a sum of so many terms is written out; if need be, as sums of sums."""
+        return 0 < count <= self.layout.terms ** (self.layout.levels if batched else 1)
+
     def summed(self, factors: list[Any], axis: int, name: str, batched: bool, cost: int) -> _Value:
         """The product of some factors, reduced along an axis by combining slices of it."""
         count, terms = factors[0].shape[axis], self.layout.terms
@@ -277,7 +281,7 @@ class _Run:
             self.stored(value)
         if count <= terms:
             return _Value(lax.squeeze(value.x, [axis]), batched, value.cost)
-        return _Value(getattr(lax, name)(value.x, [axis]), batched)
+        return self.summed([value.x], axis, name, batched, 0)
 
     def scan(self, equation: Any, args: list[_Value]) -> list[_Value]:
         params, (fixed, carried) = equation.params, scan_arity(equation)

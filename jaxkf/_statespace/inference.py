@@ -64,11 +64,17 @@ def log_likelihood(
     return _log_likelihood(Way.of(form, parallel), *_problem(model, y, len(y), len(y)))
 
 
-def likelihood_terms(model: Model, y: Numbers, form: str = "factored", length: Any = None) -> Terms:
-    """The log-likelihood and its counts. Any rows of y after the first `length` are padding."""
+def likelihood_terms(
+    model: Model, y: Numbers, form: str = "factored", length: Any = None, late: bool = True
+) -> Terms:
+    """The log-likelihood and its counts.
+
+    Any rows of y after the first `length` are padding. Unless it may start `late`, its first row
+    holds an observation.
+    """
     model, y = checked(model, y)
     system, valid = system_of(spanning(model, len(y)))
-    return _terms(Way.of(form), changed(system, moves=length), y, valid)
+    return _terms(Way.of(form), changed(system, moves=length, late=late, benign=not late), y, valid)
 
 
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:

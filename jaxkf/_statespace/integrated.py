@@ -56,7 +56,7 @@ def with_columns(system: System, y: Float[Array, "T m"]) -> System:
     system, start = with_waiting(system, y), system.start
     if start.flat_states == ():
         return changed(system, start=changed(start, basis=None))
-    if not system.is_linear:
+    if not system.integrates:
         return system
     # Give each flat direction a finite variance too, so that even noise-free outputs have one.
     # Any would do, as δ absorbs it. With this one, no early observation outweighs the others.

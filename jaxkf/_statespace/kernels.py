@@ -123,7 +123,7 @@ class Task:
     def _job(self, system: System, y: Any) -> running.Job:
         (outputs, size), start = system.observation.shape, system.start
         columns = start.mean.shape[1] if start.mean.ndim == 2 else 1
-        if system.is_linear and start.flat_states != ():
+        if system.integrates and start.flat_states != ():
             columns += start.basis.shape[1]
 
         def cost(stage: Stage) -> float:

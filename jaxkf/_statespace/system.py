@@ -46,6 +46,8 @@ class System:
     usual: Any = None  # for each flat direction, the information that one step usually holds
     beyond: Information | None = None  # for the smoother, about the state after the last step
     gaps: bool = static(default=True)  # whether y may hold NaN
+    late: bool = static(default=True)  # whether its first rows may be all NaN
+    benign: bool = static(default=False)  # whether the first rows pin the flat states down well
 
     @property
     def stages(self) -> tuple[Stage, Stage]:
@@ -55,6 +57,11 @@ class System:
     def is_linear(self) -> bool:
         """Whether the results are affine in the prior mean, which wrapping an angle is not."""
         return all(stage.function is None and not stage.angles for stage in self.stages)
+
+    @property
+    def integrates(self) -> bool:
+        """Whether a flat start is `integrated` out at the end, rather than fixed as it is seen."""
+        return self.is_linear and not self.benign
 
     def seen(self, y: Array) -> Array:
         """Which entries of y are observed."""
@@ -72,7 +79,7 @@ class Waiting:
 def with_waiting(system: System, y: Float[Array, "T m"]) -> System:
     """Note how long the flat states wait. They cannot if they drive other states meanwhile."""
     start = system.start
-    if start.flat_states == () or not system.gaps:
+    if start.flat_states == () or not (system.gaps and system.late):
         return system
     states = flat.reach(start.basis)
     waits = can_wait(system.transition, states)

@@ -1,0 +1,174 @@
+"""Climb from some starts in turn, and measure the curvature at the highest peak."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _linalg as la
+from .. import _running as running
+from .bfgs import BFGSState, bfgs, decided, rounding
+from .taken import Searching
+
+# Beyond this many parameters a dense inverse Hessian costs more than it saves.
+DENSE_LIMIT = 256
+
+
+class Peak(NamedTuple):
+    """Where a climb ended."""
+
+    point: Array
+    loss: Array
+    gradient: Array
+    spread: Array  # roughly how far each coordinate can move before the loss rises by a half
+    converged: Array
+    exhausted: Array  # whether it ran out of steps
+
+
+class Found(NamedTuple):
+    """The highest peak so far, the Hessian of the loss there, and the steps of all the climbs."""
+
+    best: Peak
+    curvature: Float[Array, "probes k"]
+    steps: Array
+
+
+class _Climb(NamedTuple):
+    point: Array
+    state: Any
+    steps: Array
+    calm: Array  # how many steps in a row have been lost in rounding
+    last_loss: Array
+    peak: Peak
+
+
+class _Search(NamedTuple):
+    task: Array  # the start being climbed or, past the last, the probe being made
+    climb: _Climb
+    found: Found
+    moved: Array  # whether the best peak is a new one
+
+
+def _unvisited(point: Array) -> Peak:
+    ones, no = jnp.ones_like(point), jnp.zeros((), bool)
+    return Peak(point, jnp.full((), jnp.inf, point.dtype), ones, ones, no, no)
+
+
+def nothing_yet(point: Float[Array, " k"], curvature: bool) -> Found:
+    """What is known before the first climb, with room for the `curvature` if that is wanted."""
+    room = jnp.zeros((len(point) * curvature, len(point)), point.dtype)
+    return Found(_unvisited(point), room, jnp.zeros((), jnp.int32))
+
+
+def climbed(
+    objective: Callable[[Array], Array],
+    starts: Float[Array, "starts k"],
+    before: Found,
+    optimizer: optax.GradientTransformationExtraArgs | None,
+    limit: int,
+    skip: ArrayLike,
+    scale: Any = 0.0,
+) -> Found:
+    """Climb from every start; or, if a peak was found `before`, from the first that is above it.
+
+    BFGS begins by assuming that each coordinate has this `scale`, unless it is zero. All of it is
+    one loop with one evaluation a step, so that the objective is compiled once.
+    """
+    size, dtype = starts.shape[1], starts.dtype
+    dense = optimizer is None and size <= DENSE_LIMIT
+    stepper: Any = bfgs(scale) if dense else optimizer or Searching(optax.lbfgs())
+    zero, probes = jnp.zeros((), jnp.int32), len(before.curvature)
+    places = jnp.arange(len(starts), dtype=jnp.int32)
+    count = 1 + jnp.max(jnp.where(jnp.isnan(starts[:, 0]), zero, places))
+    bar = before.best.loss - 1e-6 - 8 * rounding(before.best.loss)  # NaN if there is none
+
+    def loss_of(point: Array) -> Array:
+        return -objective(point)
+
+    def begin(point: Array) -> _Climb:
+        peak = _unvisited(point)
+        return _Climb(point, stepper.init(point), zero, zero, peak.loss, peak)
+
+    def nudges(best: Peak, probe: Array) -> tuple[Array, Array]:
+        """The step of a central difference in each coordinate, and the way that this probe goes."""
+        room = jnp.minimum(best.spread, 1 + jnp.abs(best.point))
+        step = (best.point + 6 * jnp.finfo(dtype).eps ** (1 / 3) * room) - best.point
+        index = jnp.arange(size, dtype=jnp.int32)
+        return step, (index == probe).astype(dtype) - (index + size == probe).astype(dtype)
+
+    def step(search: _Search) -> _Search:
+        task, climb, (best, curvature, steps), moved = search
+        loss, gradient = map(la.stored, jax.value_and_grad(loss_of)(climb.point))
+        with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
+            updates, state = stepper.update(
+                gradient, climb.state, climb.point, value=loss, grad=gradient, value_fn=loss_of
+            )
+        if dense:
+            keep, calm, converged, ended = _judge_bfgs(state, loss, climb, best)
+            spread = jnp.sqrt(jnp.sum(state.root**2, axis=1))
+        else:
+            keep, calm, converged, ended = _judge(loss, gradient, climb)
+            spread = climb.peak.spread
+        converged, exhausted = decided(converged, loss), climb.steps + 1 >= limit
+        flags = converged, exhausted
+        peak = Peak(*select(keep, (climb.point, loss, gradient, spread), climb.peak[:4]), *flags)
+        climb = _Climb(climb.point + updates, state, climb.steps + 1, calm, loss, peak)
+
+        climbing = (task < count) & ~(peak.loss >= bar)
+        ended = decided(ended | converged | exhausted | ~climbing, loss)
+        # Between two visits to one maximum, prefer the one that converged.
+        margin = 8 * rounding(peak.loss) * (best.converged.astype(dtype) - converged.astype(dtype))
+        higher = decided(climbing & ended & (peak.loss + margin < best.loss), loss)
+        best = select(higher, peak, best)
+        if probes:
+            nudge, way = nudges(best, task - count)
+            change = la.outer(way / (2 * nudge), gradient)
+            curvature = la.where(higher, 0.0, curvature + la.where(way[:, None] != 0, change, 0.0))
+
+        task = jnp.where(higher & ~jnp.isnan(bar), count, jnp.where(ended, task + 1, task))
+        following = starts[jnp.minimum(task, count - 1)]
+        if probes:
+            following = la.where(
+                task < count, following, best.point + nudge * nudges(best, task - count)[1]
+            )
+        found = Found(best, curvature, jnp.where(climbing, steps + 1, steps))
+        task = jnp.where(task < count + jnp.where(moved | higher, 2 * probes, zero), task, -1)
+        return _Search(task, select(ended, begin(following), climb), found, moved | higher)
+
+    first = _Search(jnp.where(skip, -1, zero), begin(starts[0]), before, jnp.zeros((), bool))
+    loop = running.pooled_while if dense else jax.lax.while_loop
+    return loop(lambda search: search.task >= 0, step, first).found
+
+
+def _judge_bfgs(
+    state: BFGSState, loss: Array, climb: _Climb, best: Peak
+) -> tuple[Array, Array, Array, Array]:
+    """Whether to keep the point, the calm steps, and whether the climb converged or must end."""
+    tolerance = jnp.finfo(loss.dtype).eps ** 0.75
+    noise = rounding(state.loss)
+    calm = jnp.where(state.fraction * state.gain < noise, climb.calm + 1, 0)
+    stalled = calm >= 8
+    converged = (state.gain < tolerance) | (stalled & (state.gain < 1e-4 + 30 * noise))
+    outdone = (state.gain < 1e-2) & (state.loss - 10 * state.gain > best.loss)
+    outdone = best.converged & (outdone | ((state.gain < 1e-3) & (state.loss > best.loss)))
+    finite = jnp.isfinite(state.loss)
+    return finite & (state.loss == loss), calm, finite & converged, ~finite | stalled | outdone
+
+
+def _judge(loss: Array, gradient: Array, climb: _Climb) -> tuple[Array, Array, Array, Array]:
+    """The same for an optimiser whose workings are unknown, from the loss and gradient alone."""
+    eps, noise = jnp.finfo(loss.dtype).eps, rounding(loss)
+    steepness = jnp.max(jnp.abs(gradient))
+    finite = jnp.isfinite(loss) & jnp.isfinite(steepness)
+    calm = jnp.where(jnp.abs(loss - climb.last_loss) < noise, climb.calm + 1, 0)
+    level = (steepness < eps**0.375) | ((calm >= 16) & (steepness**2 < 1e-6 + 30 * noise))
+    keep = finite & (loss <= climb.peak.loss + noise)
+    return keep, calm, level & keep, ~finite | level
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """One of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

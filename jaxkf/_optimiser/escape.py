@@ -1,0 +1,103 @@
+"""Go on from a point where a climb stopped, if the curvature there shows it to be no maximum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .. import _linalg as la
+from .bfgs import rounding
+from .climb import Found, Peak
+from .curvature import Curvature, examine, flatness
+
+# The distances that are tried along a direction, both ways. The middle ones suit a coordinate
+# that is a logarithm, and the others one whose unit is far from right.
+_NEAR, _MIDDLE, _FAR = (1, 0.3, 0.1, 0.03, 1e-2, 1e-4, 1e-6), (2, 3, 4.5, 6, 8, 11, 15), (30, 100)
+_DISTANCES = np.outer([*_NEAR, *_MIDDLE, *_FAR, 1e3, 1e4, 1e5, 1e6, 1e8], [1, -1]).ravel()
+# The directions that are tried from one point, and the points that are left, at most.
+_DIRECTIONS, _ESCAPES = 10, 16
+# A coordinate's scale is searched if doubling it would change the objective by less than this.
+_FAINT = 1e-3
+
+
+class _Round(NamedTuple):
+    again: Array
+    starts: Array
+    scale: Array
+    found: Found
+    shape: Curvature
+    tried: Bool[Array, " k+3"]
+    escapes: Array
+
+
+def to_a_maximum(
+    climb: Callable[..., Found], starts: Array, nothing: Found, skip: Array, held: ArrayLike
+) -> tuple[Found, Curvature]:
+    """`climb` from the starts, then from any higher point in a direction that may rise."""
+    distances = np.full(max(len(starts), len(_DISTANCES)), np.nan, starts.dtype)
+    distances[: len(_DISTANCES)] = _DISTANCES
+
+    def once(before: _Round) -> _Round:
+        found = climb(before.starts, before.found, skip=~before.again, scale=before.scale)
+        best, moved = found.best, found.best.loss < before.found.best.loss
+        shape, tried = examine(found.curvature, best.point), before.tried & ~moved
+        directions, promising = _directions(shape, best, held)
+        promising &= ~tried
+        choice = jnp.arange(len(tried), dtype=jnp.int32) == jax.lax.argmax(promising, 0, np.int32)
+        direction = jnp.sum(la.where(choice[:, None], directions, 0.0), axis=0)
+        escapes = before.escapes + moved.astype(jnp.int32)
+        again = jnp.any(promising) & (jnp.sum(tried, dtype=jnp.int32) < _DIRECTIONS)
+        again &= jnp.isfinite(best.loss) & ~best.exhausted
+        converged = best.converged & ~(again & (escapes > _ESCAPES))
+        return _Round(
+            again & (escapes <= _ESCAPES),
+            best.point[None, :] + la.outer(distances, direction),
+            la.where(choice[0] & shape.firm, shape.unit, 0.0),
+            found._replace(best=best._replace(converged=converged)),
+            shape,
+            tried | choice,
+            escapes,
+        )
+
+    point = starts[0]
+    shapes = jax.eval_shape(examine, nothing.curvature, point)
+    first = _Round(
+        ~skip,
+        jnp.pad(starts, ((0, len(distances) - len(starts)), (0, 0)), constant_values=np.nan),
+        jnp.zeros_like(point),
+        nothing,
+        jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+        jnp.zeros(len(point) + 3, bool),
+        jnp.zeros((), jnp.int32),
+    )
+    last = jax.lax.while_loop(lambda now: now.again, once, first)
+    return last.found, last.shape
+
+
+def _directions(
+    shape: Curvature, best: Peak, held: ArrayLike
+) -> tuple[Float[Array, "k+3 k"], Bool[Array, " k+3"]]:
+    """Newton's step, a saddle's way up, and faint coordinates together and alone; which to try."""
+    size, dtype = len(best.point), best.point.dtype
+    newton = -jnp.sum(shape.cov * best.gradient[None, :], axis=1)
+    short = -jnp.sum(newton * best.gradient) / 2 > 2e-4 + 60 * rounding(best.loss)
+
+    # What is left after the firm coordinates is zero at a maximum. If it is not, some coordinate
+    # or some pair of them curves upwards.
+    own, eye = la.diagonal(shape.rest), np.eye(size, dtype=bool)
+    pairs = own[:, None] + own[None, :] - 2 * la.where(eye, 0.0, abs(shape.rest))
+    i, j = jnp.divmod(jax.lax.argmin(pairs.ravel(), 0, np.int32), np.int32(size))
+    up = shape.level[:, i] - la.where(i == j, 0.0, jnp.sign(shape.rest[i, j])) * shape.level[:, j]
+    saddle = jnp.min(pairs) < -4 * flatness(dtype)
+
+    faint = abs(la.diagonal(shape.matrix)) * (1 + abs(best.point)) ** 2 < _FAINT
+    faint &= ~jnp.asarray(held)
+    directions = [newton, up / jnp.max(abs(up)), faint.astype(dtype)]
+    worth = [short, saddle, jnp.sum(faint, dtype=jnp.int32) > 1]
+    return (
+        jnp.concatenate([jnp.stack(directions), eye.astype(dtype)]),
+        jnp.concatenate([jnp.stack(worth), faint]),
+    )
