@@ -17,6 +17,10 @@ Numbers = Any
 """A number, a nested list of numbers, or a NumPy or JAX array."""
 
 
+# Nested lists with more runs of numbers and tracers than this are gathered rather than joined.
+_MOST_PIECES = 64
+
+
 def is_traced(*values: Any) -> bool:
     """Whether any leaf has no value yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -54,6 +58,8 @@ def as_array(name: str, value: Numbers, dtype: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
+        if isinstance(value, list | tuple) and is_traced(value):
+            return _from_lists(value, dtype)
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if value is None or array.dtype.kind in "cSUMm":
             raise TypeError(f"it holds {'None' if value is None else array.dtype}")
@@ -66,6 +72,43 @@ def as_array(name: str, value: Numbers, dtype: Any) -> Any:
         ) from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def _from_lists(lists: Any, dtype: Any) -> Array:
+    """Nested lists of numbers and tracers, in operations that do not grow with the numbers."""
+    pieces: list[Any] = []  # tracers, and between them lists of the entries that are not
+
+    def shape_of(x: Any) -> tuple[int, ...]:
+        if isinstance(x, list | tuple):
+            shapes = set(map(shape_of, x))
+            if len(shapes) > 1:
+                raise ValueError(f"its rows have the shapes {sorted(shapes)}")
+            return len(x), *next(iter(shapes), ())
+        traced = isinstance(x, jax.core.Tracer)
+        array = x if traced else np.asarray(x)
+        if x is None or array.dtype.kind in "cSUMm":
+            raise TypeError(f"it holds {'None' if x is None else array.dtype}")
+        if not traced and not (pieces and isinstance(pieces[-1], list)):
+            pieces.append([])
+        pieces.append(x) if traced else pieces[-1].extend(array.ravel().tolist())
+        return array.shape
+
+    def flat(x: Any) -> Any:
+        with np.errstate(over="raise"):
+            return np.array(x, float).astype(dtype) if isinstance(x, list) else x.astype(dtype).ravel()
+
+    shape = shape_of(lists)
+    distinct = {id(x): x for x in pieces}
+    flats = {key: flat(x) for key, x in distinct.items()}
+    if len(pieces) <= _MOST_PIECES:
+        return jax.lax.concatenate([flats[id(x)] for x in pieces], 0).reshape(shape)
+    # Look each entry up in a table, where the numbers lie together and each tracer is once.
+    keys = sorted(distinct, key=lambda key: not isinstance(distinct[key], list))
+    starts = dict(zip(keys, np.cumsum([0, *(flats[key].size for key in keys)]), strict=False))
+    places = np.concatenate([starts[id(x)] + np.arange(flats[id(x)].size) for x in pieces])
+    numbers = [flats[key] for key in keys if isinstance(distinct[key], list)]
+    parts = [np.concatenate([np.empty(0, dtype), *numbers]), *map(flats.get, keys[len(numbers) :])]
+    return jax.lax.concatenate(parts, 0)[places.astype(np.int32)].reshape(shape)
 
 
 def as_count(name: str, value: Any, least: int = 0) -> int:

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from . import _public
-from ._components import blocks
+from ._components import arima, blocks, matern, model
 from ._nonlinear.function import restored
 from ._optimiser import constraints
 from ._regression.fold import Fold
@@ -24,6 +24,11 @@ _PRIVATE: dict[str, Any] = {
     "_Cycle": blocks.Cycle,
     "_Autoregression": blocks.Autoregression,
     "_Regression": blocks.Regression,
+    "_Arima": arima.Arima,
+    "_Matern": matern.Matern,
+    "_ComponentModel": model.ComponentModel,
+    "_Process": model.Process,
+    "_Sources": model.Sources,
     "_Free": constraints.Free,
     "_Positive": constraints.Positive,
     "_Covariance": constraints.Covariance,

@@ -1,9 +1,9 @@
 """Components of a structural time series model (Harvey, 1989), which add up with ``+``.
 
 `jaxkf.fit` learns their parameters, and `observation_var`, the variance of the noise around
-their sum. Nothing is known of any state at the start, except that an autoregression is
-stationary, so the likelihood is that of statsmodels' ``UnobservedComponents`` with
-``use_exact_diffuse=True``.
+their sum. Nothing is known of any state at the start, except that an autoregression, the ARMA
+part of `arima` and `matern` are stationary. So the likelihood is that of statsmodels'
+``UnobservedComponents`` or ``SARIMAX`` with ``use_exact_diffuse=True``.
 """
 
 import math
@@ -11,15 +11,20 @@ import numbers
 from typing import Any
 
 from ._components import blocks
+from ._components.arima import Arima
+from ._components.matern import Matern
 from ._components.structure import Components
+from ._components.times import as_times
 from ._inputs import Numbers, as_array, as_count, check_finite, float_type, require, shape_error
 
 __all__ = [
     "Components",
+    "arima",
     "autoregression",
     "cycle",
     "fourier",
     "level",
+    "matern",
     "regression",
     "seasonal",
     "trend",
@@ -109,12 +114,69 @@ def autoregression(order: int = 1) -> Components:
     return Components((blocks.Autoregression(as_count("order", order, least=1)),), {})
 
 
+def arima(
+    order: tuple[int, int, int],
+    seasonal: tuple[int, int, int, int] | None = None,
+    *,
+    constant: bool = False,
+    noise: bool = False,
+) -> Components:
+    """Box and Jenkins' model: φ(B) Φ(Bˢ) (w - μ) = θ(B) Θ(Bˢ) ε, with w = (1 - B)ᵈ (1 - Bˢ)ᴰ y.
+
+    B steps back once, and ε is N(0, `arima_var`). φ(B) = 1 - φ₁ B - … has the coefficients
+    `arima_ar`, and θ(B) = 1 + θ₁ B + … has `arima_ma`; Φ and Θ have `arima_seasonal_ar` and
+    `arima_seasonal_ma`. Estimates are stationary and invertible. Add `regression` for SARIMAX.
+
+    Args:
+        order: (p, d, q), the degrees of φ, of differencing, and of θ.
+        seasonal: (P, D, Q, s), the same for a season of s steps.
+        constant: whether to learn μ, `arima_constant`: the mean of y, or after one difference
+            its drift. Otherwise μ is zero.
+        noise: whether a sum with this component has an `observation_var` to learn.
+
+    >>> jaxkf.components.arima((0, 1, 1), seasonal=(0, 1, 1, 12)).names
+    ('arima_var', 'arima_ma', 'arima_seasonal_ma')
+    """
+    p, d, q = _orders("order", order, "p d q")
+    P, D, Q, period = _orders("seasonal", (0,) * 4 if seasonal is None else seasonal, "P D Q s")
+    require(
+        period >= 2 or P + D + Q == 0, f"s in seasonal must be at least 2 steps; got {period}"
+    )
+    flags = _flag("constant", constant), _flag("noise", noise)
+    return Components((Arima((p, q, P, Q), period, (1,) * d + (period,) * D, *flags),), {})
+
+
+def matern(times: Any, smoothness: float = 1.5) -> Components:
+    """A Gaussian process of mean zero with a Matérn kernel, in time linear in the rows.
+
+    With r = √(2 `smoothness`) |t - t'| / `matern_length`, the kernel is `matern_var` exp(-r) times
+    1, 1 + r or 1 + r + r² / 3. The component's first state is the process itself.
+
+    Args:
+        times: one for each row, in order; they may be uneven and may repeat. Numbers or
+            ``datetime64``, in whose units `matern_length` then is. Concrete ones keep their digits
+            in float32. Rows beyond the data serve `jaxkf.forecast`, which also takes them as
+            ``times=``.
+        smoothness: 0.5, 1.5 or 2.5, for a process with no, one or two derivatives.
+
+    >>> jaxkf.components.matern([0.0, 0.4, 0.4, 3.1]).names
+    ('observation_var', 'matern_var', 'matern_length')
+    """
+    require(
+        isinstance(smoothness, numbers.Real) and smoothness in (0.5, 1.5, 2.5),
+        f"smoothness must be 0.5, 1.5 or 2.5; got {smoothness!r}",
+    )
+    times, clock = as_times(times)
+    return Components((Matern(times, int(smoothness + 0.5), clock),), {})
+
+
 def regression(features: Numbers, *, drifting: bool = False) -> Components:
     """The effect aᵀw of known features a, with weights w that are states.
 
     Args:
-        features: (rows, k), or (rows,) for one. Row t belongs to step t, and rows beyond the
-            data serve `jaxkf.forecast`. All must be finite; where y is missing, any number will do.
+        features: (rows, k), or (rows,) for one. Row t belongs to step t. Rows beyond the data
+            serve `jaxkf.forecast`, which also takes them as ``features=``. All must be finite;
+            where y is missing, any number will do.
         drifting: whether w' = w + N(0, diag(`regression_var`)), rather than constant.
 
     >>> spec = jaxkf.components.level() + jaxkf.components.regression(np.eye(10, 2))
@@ -135,6 +197,15 @@ def _steps(name: str, value: Any) -> float:
         f"{name} must be a finite number of at least 2 steps, not traced; got {value!r}",
     )
     return float(value)
+
+
+def _orders(name: str, given: Any, letters: str) -> list[int]:
+    each = letters.split()
+    require(
+        hasattr(given, "__len__") and len(given) == len(each),
+        f"{name} must be {len(each)} whole numbers, ({', '.join(each)}); got {given!r}",
+    )
+    return [as_count(f"{letter} in {name}", x) for letter, x in zip(each, given, strict=True)]
 
 
 def _flag(name: str, value: Any) -> bool:

@@ -3,55 +3,46 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._inputs import is_traced
-from .._optimiser.constraints import (
-    Autoregressive,
-    Bounded,
-    Period,
-    Positive,
-    partial_correlations,
-)
+from .._inputs import as_array, is_traced
+from .._optimiser.constraints import Autoregressive, Period
 from .._pytree import record, static
+from . import starts
+from .scale import Scale
+
+# A recursion of more steps than this is a loop in the program.
+_MOST_UNROLLED = 4
+# How many of the periodogram's peaks a cycle may start from.
+_PEAKS = 4
 
 
 class Matrices(NamedTuple):
     """A block's share of a model, in lists, so that the filters can see its zeros and ones."""
 
     transition: list[list[Any]]
-    noise: list[Any]
+    noise: list[Any]  # variances, or the rows of a covariance
     observation: Any  # a list, or an array with a row for each step
     prior: list[list[Any]] | None = None  # flat if None
-
-
-class Scale(NamedTuple):
-    """What a series says of the sizes to expect."""
-
-    var: Array  # of a change from one step to the next
-    span: Array  # the steps from the first observation to the last
-    rows: Array  # all its steps; any further rows of features are zero
-
-    def variance(self, most: Any, least: Any) -> Positive:
-        """A variance that explains the series alone at `most`, and begins to show at `least`."""
-        return Positive(self.var * most, jnp.minimum(self.var * least, self.var * most / 4))
-
-    def between(self, start: float, low: float, high: float) -> Bounded:
-        return Bounded(*(jnp.full_like(self.var, x) for x in (start, low, high)))
+    mean: list[Any] | None = None  # of the prior; zero if None
+    steps: tuple[Array, Array] | None = None  # F and Q for each step, if they vary
 
 
 def _rotation(cos: Any, sin: Any) -> list[list[Any]]:
     return [[cos, sin], [-sin, cos]]
 
 
-def _companion(first_row: list[Any]) -> list[list[Any]]:
+def companion(first_row: list[Any]) -> list[list[Any]]:
+    """A row, above others that move each state one place down."""
     return [first_row, *np.eye(len(first_row))[:-1].tolist()]
 
 
-def _first(value: Any, size: int) -> list[Any]:
+def first(value: Any, size: int) -> list[Any]:
+    """A value, and then zeros."""
     return [value] + [0.0] * (size - 1)
 
 
@@ -64,9 +55,53 @@ def block_diagonal(blocks: list[list[list[Any]]]) -> list[list[Any]]:
     return rows
 
 
+def stationary_cov(coefficients: list[Any], var: Any, size: int) -> list[list[Any]]:
+    """The covariance of so many successive values of an autoregression."""
+    order, lags = len(coefficients), range(size)
+    if not order:
+        return [[var if i == j else 0.0 for j in lags] for i in lags]
+    xp: Any = jnp if is_traced(coefficients) else np
+    dtype = next(x.dtype for x in coefficients if hasattr(x, "dtype"))
+    polynomial = as_array("coefficients", [-1.0, *coefficients], dtype)
+    zero = np.zeros(1, dtype)
+
+    def lower(both: Any, _: Any) -> tuple[Any, Any]:
+        """Durbin and Levinson's recursion, backwards: the best predictor from one value fewer."""
+        forward, backward = both
+        partial = backward[0]
+        share = 1 / ((1 - partial) * (1 + partial))
+        following = xp.concatenate([(backward + partial * forward)[1:] * share, zero])
+        return ((forward + partial * backward) * share, following), (forward[1:], share)
+
+    def extend(recent: Any, predictor: Any) -> tuple[Any, Any]:
+        covariance = xp.sum(predictor * recent)
+        return xp.concatenate([covariance[None], recent[:-1]]), covariance
+
+    predictors, shares = _scan(xp, lower, (polynomial, polynomial[::-1]), np.zeros(order, dtype))
+    covariances = [var * xp.prod(shares)]
+    if size > 1:
+        rows = predictors[np.maximum(order - np.arange(1, size), 0)]
+        covariances += list(covariances[0] * _scan(xp, extend, np.eye(order, dtype=dtype)[0], rows))
+    return [[covariances[abs(i - j)] for j in lags] for i in lags]
+
+
+def _scan(xp: Any, step: Any, carry: Any, xs: Any) -> Any:
+    """The outputs of `lax.scan`, which stay in NumPy if that is `xp`."""
+    if xp is jnp and len(xs) > _MOST_UNROLLED:
+        return jax.lax.scan(step, carry, xs)[1]
+    outputs = []
+    for x in xs:
+        carry, output = step(carry, x)
+        outputs.append(output)
+    return jax.tree.map(lambda *rows: xp.stack(rows), *outputs)
+
+
 # A block has a `name`, a `size`, the `shapes` of its parameters, their `constraints` for a
 # series, and `matrices` for their values. It is `benign` if the first few observations determine
 # its states well, so that the covariance form of the filter and its derivatives are safe.
+#
+# If its likelihood has narrow peaks it has `starts` too, taken from the data. Each is a group of
+# candidates for some parameters, along a leading axis, and a fit climbs from the best of each.
 
 
 @record
@@ -117,7 +152,7 @@ class Seasonal:
 
     def matrices(self, var: Any) -> Matrices:
         size = self.size
-        return Matrices(_companion([-1.0] * size), _first(var, size), _first(1.0, size))
+        return Matrices(companion([-1.0] * size), first(var, size), first(1.0, size))
 
 
 @record
@@ -166,6 +201,16 @@ class Cycle:
         period = Period(jnp.sqrt(low * high), low, high)
         return [scale.variance(1.0, 1 / scale.span), period, *damping]
 
+    def starts(self, scale: Scale) -> list[dict[str, Array]]:
+        """A steady wave at each period that stands out from its neighbours in the periodogram."""
+        var, period, *_ = self.constraints(scale)
+        power = starts.periodogram(starts.residuals(scale, [1], constant=True)[0])
+        power = starts.above_background(power, scale.span)
+        periods = 1 / starts.peaks(power, _PEAKS, 1 / period.high, 1 / period.low)
+        found = {"cycle_period": periods, "cycle_var": jnp.full_like(periods, var.knee / 10)}
+        damping = jnp.full_like(periods, 1 - 0.5 / scale.span)
+        return [found | ({"cycle_damping": damping} if self.damped else {})]
+
     def matrices(self, var: Any, period: Any, damping: Any = 1.0) -> Matrices:
         xp = jnp if is_traced(period) else np
         angle = 2 * math.pi / period
@@ -182,22 +227,13 @@ class Autoregression:
         return {"autoregression_var": (), "autoregression_coefficients": (self.size,)}
 
     def constraints(self, scale: Scale) -> list[Any]:
-        start = jnp.asarray(_first(0.5, self.size), scale.var.dtype)
+        start = jnp.asarray(first(0.5, self.size), scale.var.dtype)
         return [scale.variance(1.0, 0.02), Autoregressive(start)]
 
     def matrices(self, var: Any, coefficients: Any) -> Matrices:
-        # Durbin and Levinson's recursion, from partial autocorrelations to autocorrelations.
-        correlations, weights, unexplained = [1.0], [], 1.0  # type: ignore[var-annotated]
-        for partial in partial_correlations(coefficients):
-            explained = sum(w * r for w, r in zip(weights, correlations[:0:-1], strict=True))
-            correlations.append(explained + partial * unexplained)
-            pairs = zip(weights, weights[::-1], strict=True)
-            weights = [*(a - partial * b for a, b in pairs), partial]
-            unexplained = unexplained * (1 - partial**2)
-        covariances, lags = [var / unexplained * r for r in correlations], range(self.size)
-        prior = [[covariances[abs(i - j)] for j in lags] for i in lags]
-        noise, observation = _first(var, self.size), _first(1.0, self.size)
-        return Matrices(_companion(list(coefficients)), noise, observation, prior)
+        prior = stationary_cov(list(coefficients), var, self.size)
+        noise, observation = first(var, self.size), first(1.0, self.size)
+        return Matrices(companion(list(coefficients)), noise, observation, prior)
 
 
 @record

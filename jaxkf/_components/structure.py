@@ -1,15 +1,12 @@
 """A sum of components, and the linear model that it stands for."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._gaussian import Gaussian
 from .._inputs import (
     Numbers,
     as_array,
@@ -24,7 +21,10 @@ from .._inputs import (
 from .._optimiser.constraints import stationary
 from .._pytree import changed, record, static
 from .._statespace import LinearModel
-from .blocks import Level, Regression, Scale, Trend, block_diagonal
+from .arima import Arima
+from .blocks import Level, Regression, Trend
+from .model import assembled
+from .scale import Scale
 
 
 @record
@@ -53,14 +53,16 @@ class Components:
             sum(isinstance(block, Level | Trend) for block in total._blocks) < 2,
             "components may hold one level or one trend, which has a level of its own; drop one",
         )
-        rows = {len(block.features) for block in total._blocks if isinstance(block, Regression)}
-        require(len(rows) < 2, f"all features must have the same rows; got {sorted(rows)}")
+        rows = {len(x) for x in jax.tree.leaves(total._blocks)}
+        require(
+            len(rows) < 2, f"all features and times must have the same rows; got {sorted(rows)}"
+        )
         theirs = [name for names in total._names()[len(self._blocks) :] for name in names]
         renamed = dict(zip(other._shapes(), ["observation_var", *theirs], strict=True))
-        return total.fix(**{renamed[name]: value for name, value in other._held().items()})
+        return total.fix(**{renamed[name]: value for name, value in other._given().items()})
 
     def __repr__(self) -> str:
-        held = "".join(f", {name} fixed" for name in self._held())
+        held = "".join(f", {name} fixed" for name in self._given())
         return f"<Components {' + '.join(self.states)}{held}>"
 
     @property
@@ -81,7 +83,7 @@ class Components:
         >>> jaxkf.components.trend().fix(level_var=0.0).names  # a smooth trend
         ('observation_var', 'slope_var')
         """
-        held = self._held() | self._checked(values)
+        held = self._given() | self._checked(values)
         zeros = [k for k, v in held.items() if is_variance(k) and not (is_traced(v) or np.any(v))]
         fixed = {name: value for name, value in held.items() if name not in zeros}
         return changed(self, _fixed=fixed, _zeros=tuple(sorted(zeros)))
@@ -96,43 +98,54 @@ class Components:
         if not isinstance(params, Mapping) or set(params) != set(self.names):
             given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
             raise ValueError(f"params must be a dict of {', '.join(self.names)}; got {given}")
-        return self._model(self._checked(params), typed_float(dict(params), self._blocks))
+        return self._model(self._checked(params), self._precision(dict(params)))
 
     def _model(self, params: dict[str, Any], dtype: Any, unit: Any = None) -> LinearModel:
-        """The model in a precision, if one is given, and with variances in a given unit."""
+        """The model in a precision, if one is given, and for y measured in a given unit."""
+        working = dtype
+        if dtype is None:
+            working = float_type() if is_traced(params, self) else np.float64
 
-        def typed(x: Any) -> Any:
-            return x if dtype is None else x.astype(dtype)
+        def in_units(name: str, x: Any) -> Any:
+            x = x.astype(working)
+            if unit is None or not (is_variance(name) or name.endswith("_constant")):
+                return x
+            return x / unit**2 if is_variance(name) else x / unit
 
-        values = {name: typed(x) for name, x in (self._fixed | params).items()}
-        if unit is not None:
-            values = {name: x / unit if is_variance(name) else x for name, x in values.items()}
-        values |= {name: np.zeros(self._shapes()[name]).tolist() for name in self._zeros}
-        parts = [
-            block.matrices(*(values[name] for name in names))
-            for block, names in zip(jax.tree.map(typed, self._blocks), self._names(), strict=True)
-        ]
-        flat = [[[math.inf]]]
-        priors = [x for p in parts for x in ([p.prior] if p.prior else flat * len(p.noise))]
-        pieces = [
-            block_diagonal([part.transition for part in parts]),
-            [var for part in parts for var in part.noise],
-            _side_by_side([part.observation for part in parts]),
-            values["observation_var"],
-            block_diagonal(priors),
-        ]
-        if dtype is None:  # Python numbers, which take the precision of the data
-            pieces = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x).tolist(), pieces)
-        F, Q, H, R, prior = pieces
-        return LinearModel(F, Q, H, R, prior=Gaussian(0.0, prior))
+        values = {name: np.zeros(self._shapes()[name]).tolist() for name in self._held()}
+        values |= {name: in_units(name, x) for name, x in (self._fixed | params).items()}
+        blocks = jax.tree.map(lambda x: x.astype(working), self._blocks)
+        own = [[values[name] for name in names] for names in self._names()]
+        return assembled(blocks, own, values["observation_var"], dtype)
+
+    def _precision(self, *others: Any) -> np.dtype | None:
+        """That of the features and of other arrays, if any has one. Times have no say."""
+        return typed_float(others, [x for x in self._blocks if isinstance(x, Regression)])
 
     def _constraints(self, scale: Scale) -> dict[str, Any]:
         found = [c for block in self._blocks for c in block.constraints(scale)]
         every = dict(zip(self._shapes(), [scale.variance(1.0, 0.02), *found], strict=True))
         return {name: every[name] for name in self.names}
 
-    def _held(self) -> dict[str, Any]:
+    def _starts(self, scale: Scale) -> list[dict[str, Any]]:
+        """The groups of starts that the blocks suggest, each for some of `names`."""
+        groups = []
+        for block, names in zip(self._blocks, self._names(), strict=True):
+            renamed = dict(zip(block.shapes(), names, strict=True))
+            if hasattr(block, "starts") and set(names) & set(self.names):
+                for group in block.starts(scale):
+                    group = {renamed[key]: x for key, x in group.items()}
+                    groups.append({name: x for name, x in group.items() if name in self.names})
+        return [group for group in groups if group]
+
+    def _given(self) -> dict[str, Any]:
+        """The values that the user fixed."""
         return self._fixed | dict.fromkeys(self._zeros, 0.0)
+
+    def _held(self) -> dict[str, Any]:
+        """Those, and no noise around an ARIMA unless it was asked for."""
+        noisy = [block.noise for block in self._blocks if isinstance(block, Arima)]
+        return ({"observation_var": 0.0} if noisy and not any(noisy) else {}) | self._given()
 
     def _labels(self) -> list[str]:
         seen: Counter[str] = Counter()
@@ -166,7 +179,9 @@ class Components:
             (check_covariance if is_variance(name) else check_finite)(name, value)
             if name.endswith("_period"):
                 require(value >= 2, f"{name} must be at least 2 steps")
-            if name.endswith("_coefficients"):
+            if name.endswith("_length"):
+                require(value > 0, f"{name} must be above zero")
+            if name.endswith(("_coefficients", "_ar")):
                 try:
                     stationary(value)
                 except ValueError:
@@ -180,12 +195,3 @@ def is_variance(name: str) -> bool:
     return name.endswith("_var")
 
 
-def _side_by_side(rows: list[Any]) -> Any:
-    """The observation: one row, or one for each step if any block has features."""
-    tables = [row for row in rows if not isinstance(row, list)]
-    if not tables:
-        return [entry for row in rows for entry in row]
-    xp, first = jnp if is_traced(tables) else np, tables[0]
-    rows = [xp.asarray(row, first.dtype) for row in rows]
-    wide = [xp.broadcast_to(row, (len(first), row.shape[-1])) for row in rows]
-    return xp.concatenate(wide, axis=1)[:, None, :]

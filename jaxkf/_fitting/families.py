@@ -12,7 +12,10 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._components.blocks import Autoregression, Level, Regression, Scale, Trend
+from .._components.arima import Arima
+from .._components.blocks import Autoregression, Level, Regression, Trend
+from .._components.matern import Matern
+from .._components.scale import Scale
 from .._components.structure import Components, is_variance
 from .._inputs import float_type, is_traced, require
 from .._optimiser.constraints import Bounded, Period, Positive, as_start, variances
@@ -23,7 +26,11 @@ from .._statespace.inference import Terms
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model
 from .building import Builder, Traced
+from .differences import has_gaps, of_differences
 from .result import Fit
+
+# Starts are taken from this many series of a panel at most.
+_SAMPLED = 64
 
 Panel = Float[Array, "series T m"]
 
@@ -36,6 +43,7 @@ class Problem(NamedTuple):
     terms: Callable[[Any, Array], Terms]  # of the parameters and one series of that panel
     homogeneous: bool  # whether the noise parameters scale every finite covariance
     trusted: bool  # whether the user made the guess
+    suggested: tuple[Any, ...] = ()  # groups of parameters, along a leading axis, to start from
 
 
 @record
@@ -45,6 +53,7 @@ class Structural:
     spec: Components
     chosen: dict[str, Any]
     form: str = static()
+    gaps: bool | None = static(default=None)  # see `has_gaps`, if that is known while tracing
 
     @property
     def size(self) -> int:
@@ -63,16 +72,22 @@ class Structural:
         """The series in units of their own changes, and about zero if a level takes up the rest."""
         spec, dtype = self.spec, panel.dtype
         origin, unit, span = _measure(jax.lax.stop_gradient(panel))
-        if not any(isinstance(block, Level | Trend) for block in spec._blocks):
+        if not any(map(_has_level, spec._blocks)):
             origin = jnp.zeros_like(origin)
+        panel = (panel - origin) / unit
 
         def terms(params: dict[str, Any], y: Array) -> Terms:
-            found = likelihood_terms(spec._model(params, dtype, unit**2), y, self.form, length)
+            def of(spec: Components, y: Array, length: Any) -> Terms:
+                return likelihood_terms(spec._model(params, dtype, unit), y, self.form, length)
+
+            found = of_differences(of, spec, y, length, self.gaps)
             return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
 
         rows = jnp.asarray(panel.shape[1] if length is None else length).astype(dtype)
         own = {name: x for name, x in self.chosen.items() if is_constraint(x)}
-        constraints = spec._constraints(Scale(unit**2, span, rows)) | own
+        sample = panel[:: -(-len(panel) // _SAMPLED), :, 0]
+        scale = jax.lax.stop_gradient(Scale(unit**2, span, rows, sample, _features(spec, dtype)))
+        constraints = jax.lax.stop_gradient(spec)._constraints(scale) | own
         space = Space.of(jax.lax.stop_gradient(constraints), dtype)
         names = sorted(constraints)
         guess = [
@@ -82,7 +97,33 @@ class Structural:
         noise = [is_variance(name) and flag for name, flag in zip(names, space.noise, strict=True)]
         homogeneous = sum(noise) == sum(map(is_variance, [*names, *spec._fixed])) > 0
         space = changed(space, guess=jax.lax.stop_gradient(guess), noise=tuple(noise))
-        return Problem(space, (panel - origin) / unit, terms, homogeneous, bool(self.chosen))
+        suggested = tuple(
+            _completed(group, dict(zip(names, space.guess, strict=True)), own)
+            for group in jax.lax.stop_gradient(spec)._starts(scale)
+        )
+        return Problem(space, panel, terms, homogeneous, bool(self.chosen), suggested)
+
+
+def _has_level(block: Any) -> bool:
+    return isinstance(block, Level | Trend) or (isinstance(block, Arima) and any(block.differences))
+
+
+def _features(spec: Components, dtype: Any) -> Array | None:
+    tables = [x.features.astype(dtype) for x in spec._blocks if isinstance(x, Regression)]
+    return jnp.concatenate(tables, axis=1) if tables else None
+
+
+def _completed(group: dict[str, Array], guess: dict[str, Array], own: dict[str, Any]) -> Any:
+    """A group of starts, with the guess for the other parameters and for the user's constraints."""
+    count = len(next(iter(group.values())))
+    filled = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in guess.items()}
+    for name, x in group.items():
+        if name not in own:
+            filled[name] = x
+        elif isinstance(own[name], Bounded):
+            low, high = (jnp.broadcast_to(b.astype(x.dtype), x.shape) for b in (own[name].low, own[name].high))
+            filled[name] = jnp.clip(x, low, high)
+    return filled
 
 
 def _measure(panel: Panel) -> tuple[Array, Array, Array]:
@@ -151,7 +192,7 @@ def job_of(
     """The job that `fit` was given. `as_panel` checks y, for a precision and number of outputs."""
     if isinstance(model, Components):
         chosen = _chosen(model, params)
-        return _structural_job(model, chosen, as_panel(float_type(y, model._blocks), 1), form)
+        return _structural_job(model, chosen, as_panel(model._precision(y) or float_type(), 1), form)
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)
     else:
@@ -189,13 +230,14 @@ def _structural_job(spec: Components, chosen: Any, panel: Panel, form: str | Non
     size = running.padded_length(steps)
 
     def sized(block: Any) -> Any:
-        if not isinstance(block, Regression):
+        if not isinstance(block, Regression | Matern):
             return block
-        rows = len(block.features)
-        require(rows >= steps, f"features must have a row for each of {steps} steps; got {rows}")
-        return changed(
-            block, features=running.padded(running.trimmed(block.features, steps), size, 0)
+        name, fill = ("times", None) if isinstance(block, Matern) else ("features", 0)
+        rows = getattr(block, name)
+        require(
+            len(rows) >= steps, f"{name} must have a row for each of {steps} steps; got {len(rows)}"
         )
+        return changed(block, **{name: running.padded(running.trimmed(rows, steps), size, fill)})
 
     def result(numbers: dict[str, Any]) -> Fit:
         params = numbers["params"]
@@ -204,10 +246,12 @@ def _structural_job(spec: Components, chosen: Any, panel: Panel, form: str | Non
         return Fit(**numbers, model=spec._model(params, panel.dtype), _states=states)
 
     # With over two flat states, the filter itself takes care of a start that is not benign.
-    flat = sum(b.size for b in spec._blocks if not isinstance(b, Autoregression))
+    flat = sum(b.size for b in spec._blocks if not isinstance(b, Autoregression | Arima | Matern))
     safe = flat > 2 or all(b.benign for b in spec._blocks)
+    safe &= not any(isinstance(b, Matern) for b in spec._blocks)  # close times make P near singular
     form = form or ("covariance" if safe else "factored")
-    family = Structural(changed(spec, _blocks=tuple(map(sized, spec._blocks))), chosen, form)
+    gaps = None if is_traced(panel) else bool(np.any(has_gaps(spec, np.asarray(panel))))
+    family = Structural(changed(spec, _blocks=tuple(map(sized, spec._blocks))), chosen, form, gaps)
     return Job(family, *_padded(panel, size if running.is_padding() else None), result)
 
 

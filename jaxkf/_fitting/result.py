@@ -12,6 +12,7 @@ from .._gaussian.moments import Moments
 from .._inputs import Numbers, as_array, is_traced, require
 from .._pytree import changed, record, static
 from .._statespace.inference import smooth_parts
+from .._statespace.parts import per_step
 from .._status import Status
 
 
@@ -63,9 +64,8 @@ class Fit:
         )
         model = self.model
         y = as_array("y", y, precision(model, y))
-        if model.observation.ndim == 3 and y.ndim:  # features may go on beyond the data
-            rows = running.trimmed(model.observation, min(len(y), len(model.observation)))
-            model = changed(model, observation=rows)
+        for name, rows in per_step(model).items() if y.ndim else ():  # they may go beyond the data
+            model = changed(model, **{name: running.trimmed(rows, min(len(y), len(rows)))})
         parts = smooth_parts(model, y, tuple(tuple(span) for _, *span in self._states))
         return {name: part for (name, *_), part in zip(self._states, parts, strict=True)}
 

@@ -31,6 +31,8 @@ from .bfgs import clipped
 _KNEE = 0.01
 # A likelihood has narrow peaks in a period, which a step of one should not jump over.
 _PERIOD_STRETCH = 8
+# Nor should it cross much of a moving average's range.
+_MOVING_AVERAGE_STRETCH = 2
 
 
 @record
@@ -51,6 +53,41 @@ class Free:
     def _unit(self) -> Array:
         size = jnp.max(jnp.abs(self.start), initial=0)
         return la.where(size > 0, size, 1.0)
+
+
+@record
+class Centred:
+    """value = start + unit x, for a unit that is known."""
+
+    start: Array
+    unit: Array
+
+    def encode(self, value: Array) -> Array:
+        return (value - self.start) / self.unit
+
+    def decode(self, x: Array) -> Array:
+        return self.start + self.unit * x
+
+    def vary(self, u: Array) -> Array:
+        return self.start
+
+
+@record
+class Logarithmic:
+    """value = start exp x, which is likely, but not bound, to lie between low and high."""
+
+    start: Array
+    low: Array
+    high: Array
+
+    def encode(self, value: Array) -> Array:
+        return jnp.log(value / self.start)
+
+    def decode(self, x: Array) -> Array:
+        return self.start * jnp.exp(x)
+
+    def vary(self, u: Array) -> Array:
+        return self.low * (self.high / self.low) ** u
 
 
 @record
@@ -147,14 +184,35 @@ class Autoregressive:
         return jnp.arctanh(jnp.stack(partial_correlations(value))).reshape(value.shape)
 
     def decode(self, x: Array) -> Array:
-        coefficients = jnp.zeros(0, x.dtype)
-        for last in jnp.tanh(x).reshape(-1):
-            coefficients = jnp.append(coefficients - last * coefficients[::-1], last)
-        return coefficients.reshape(x.shape)
+        return from_partial_correlations(jnp.tanh(x))
 
     def vary(self, u: Array) -> Array:
         lags = np.arange(1, u.size + 1, dtype=u.dtype).reshape(u.shape)
         return self.decode((4 * u - 2) / lags)
+
+
+@record
+class Invertible:
+    """The θ of a moving average, where the partial autocorrelations of -θ are x, folded at ±1.
+
+    A root and its reciprocal give the same process, so the likelihood is level where a root lies
+    on the unit circle, and often peaks there. A plain reflection keeps that peak's curvature,
+    which a map that flattens towards ±1 would lose.
+    """
+
+    start: Array
+
+    def encode(self, value: Array) -> Array:
+        partials = jnp.stack(partial_correlations(-value, most=0.999))
+        return partials.reshape(value.shape) * _MOVING_AVERAGE_STRETCH
+
+    def decode(self, x: Array) -> Array:
+        x = x / _MOVING_AVERAGE_STRETCH
+        turns = jnp.round(x / 2)
+        return -from_partial_correlations((x - 2 * turns) * (1 - 2 * (turns % 2)))
+
+    def vary(self, u: Array) -> Array:
+        return -Autoregressive(self.start).vary(u)
 
 
 @record
@@ -177,7 +235,9 @@ class Stable:
         return self.start
 
 
-Constraint = Free | Positive | Covariance | Bounded | Period | Autoregressive | Stable
+Constraint = (
+    Free | Centred | Logarithmic | Positive | Covariance | Bounded | Period
+) | (Autoregressive | Invertible | Stable)
 
 
 def _row_lengths(matrix: Array) -> Array:
@@ -197,14 +257,23 @@ def _cholesky(matrix: Array) -> Array:
     return jnp.tril(jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1].T)
 
 
-def partial_correlations(coefficients: Any) -> list[Any]:
-    """Those of an autoregression, from lag one up."""
+def partial_correlations(coefficients: Any, most: float | None = None) -> list[Any]:
+    """Those of an autoregression, from lag one up; any beyond `most` in size are cut to that."""
     rest, found = coefficients.reshape(-1), []
     while len(rest):
         rest, last = rest[:-1], rest[-1]
+        last = last if most is None else clipped(last, -most, most)
         rest = (rest + last * rest[::-1]) / (1 - last**2)
         found.append(last)
     return found[::-1]
+
+
+def from_partial_correlations(partials: Array) -> Array:
+    """The coefficients of the autoregression that has them."""
+    coefficients = jnp.zeros(0, partials.dtype)
+    for last in partials.reshape(-1):
+        coefficients = jnp.append(coefficients - last * coefficients[::-1], last)
+    return coefficients.reshape(partials.shape)
 
 
 def as_start(name: str, value: Numbers) -> Any:

@@ -1,5 +1,6 @@
 """State-space models, linear and nonlinear, and the loops that serve them both."""
 
+from .discretize import discretize as discretize
 from .inference import filter as filter
 from .inference import forecast as forecast
 from .inference import likelihood_terms as likelihood_terms

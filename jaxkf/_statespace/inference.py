@@ -13,14 +13,15 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Moments, shown_cov, spoiled
 from .._gaussian.gaussian import from_parts
-from .._inputs import Numbers, as_array, as_count, float_type, require, shape_error
+from .._inputs import Numbers, as_count, require
 from .._pytree import changed
 from .._status import Status, first_status
 from . import tasks
+from .future import continued
 from .integrated import Summary
 from .kernels import Task, is_factored
 from .parallel import Parallel
-from .parts import check_lengths, per_step
+from .parts import check_lengths
 from .results import Estimates, Filtered
 from .stage import wrapped
 from .system import Model, System, checked, observations, ready, spanning, system_of
@@ -114,7 +115,9 @@ def forecast(
     """The observations at the `steps` steps after the last row of y, noise included.
 
     Parts of the model that vary with time must cover those steps too: either they already do,
-    or their further entries are passed by name, such as ``inputs=`` or ``observation=``.
+    or their further entries are passed by name, such as ``inputs=`` or ``observation=``. Those
+    replace any that the model has. The model of some components also takes ``features=``, for a
+    `components.regression`, and ``times=``, for a `components.matern`.
 
     >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
     >>> lower, upper = jaxkf.forecast(level, [1, 3, 2, 5], steps=2).interval(0.95)
@@ -123,9 +126,8 @@ def forecast(
     """
     steps = as_count("steps", steps)
     model = ready(model, y, future)
-    if future:
-        model = model.replace(**{name: _continued(model, name, x) for name, x in future.items()})
     y = observations(y, model)
+    model = continued(model, len(y), steps, future)
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
     horizon = running.padded_length(steps)
     problem = _problem(model, y, len(y) + horizon, len(y) + steps - 1)
@@ -172,26 +174,6 @@ def _trimmed(result: Any, steps: int) -> Any:
     """A result without the rows of its padding."""
     rows = {k: v for k, v in vars(result).items() if k not in ("log_likelihood", "status", "last")}
     return changed(result, **running.trimmed(rows, steps))
-
-
-def _continued(model: Model, name: str, future: Any) -> Any:
-    """A per-step part followed by its future entries."""
-    varying = per_step(model)
-    if name not in varying:
-        options = ", ".join(varying) or "none"
-        raise ValueError(f"{name} is not a part that varies with time; in this model: {options}")
-
-    def join(past: Array, more: Numbers) -> Array:
-        given, more = more, as_array(name, more, past.dtype)
-        if not np.issubdtype(past.dtype, np.floating):
-            exact = more.astype(float) == as_array(name, given, float_type())
-            require(exact, f"{name} holds whole numbers in the model; make those floats")
-        if more.ndim != past.ndim or more.shape[1:] != past.shape[1:]:
-            raise shape_error(name, more.shape, ("steps", *past.shape[1:]))
-        concrete = isinstance(past, np.ndarray) and isinstance(more, np.ndarray)
-        return (np if concrete else jnp).concatenate([past, more])
-
-    return jax.tree.map(join, varying[name], future)
 
 
 def _judged(summary: Summary, y: Array, valid: Any, *moments: Moments) -> tuple[Status, Array]:

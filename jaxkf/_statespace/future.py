@@ -1,0 +1,55 @@
+"""A model's per-step parts, continued over the steps of a forecast."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _running as running
+from .._inputs import Numbers, as_array, float_type, is_traced, require, shape_error
+from .parts import per_step
+from .system import Model
+
+
+def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Model:
+    """The model for so many rows of data and then `steps` more, given those steps' entries."""
+    if hasattr(model, "_with_future"):  # it knows what its parts were made from
+        model, future = model._with_future(rows, steps, future)
+    parts = {name: _part(model, name, x, rows, steps) for name, x in future.items()}
+    return model.replace(**parts) if parts else model
+
+
+def followed_by(past: Array, rows: int, more: Array) -> Array:
+    """So many rows of an array, and then all of another."""
+    xp: Any = jnp if is_traced(past, more) else np
+    return xp.concatenate([running.trimmed(past, rows), more])
+
+
+def _part(model: Model, name: str, future: Any, rows: int, steps: int) -> Any:
+    varying = per_step(model)
+    if name not in varying:
+        options = ", ".join(varying) or "none"
+        raise ValueError(f"{name} is not a part that varies with time; in this model: {options}")
+    # Nothing follows the last step, so a transition needs no entry for it.
+    lengths = [rows + steps] if name.startswith("observation") else [rows + steps, rows + steps - 1]
+
+    def join(past: Array, more: Numbers) -> Array:
+        given, more = more, as_array(name, more, past.dtype)
+        if not np.issubdtype(past.dtype, np.floating):
+            exact = more.astype(float) == as_array(name, given, float_type())
+            require(exact, f"{name} holds whole numbers in the model; make those floats")
+        if more.ndim != past.ndim or more.shape[1:] != past.shape[1:]:
+            raise shape_error(name, more.shape, ("steps", *past.shape[1:]))
+        if len(past) <= rows or len(past) + len(more) in lengths:
+            return followed_by(past, len(past), more)
+        require(
+            len(lengths) == 1 or len(past) in lengths,
+            f"the model's {name} has {len(past)} entries, for another horizon, so it is unclear "
+            f"which to replace; give it all {rows + steps} with model.replace({name}=...)",
+        )
+        kept = rows if len(lengths) == 1 else int(np.clip(len(past) - len(more), rows - 1, rows))
+        return followed_by(past, kept, more)
+
+    return jax.tree.map(join, varying[name], future)
