@@ -19,7 +19,7 @@ from .._components.starts import differenced
 from .._components.structure import Components
 from .._inputs import is_traced
 from .._pytree import changed
-from .._statespace.inference import Terms
+from .._statespace.terms import Terms
 
 
 def _lags(spec: Components) -> tuple[int, ...]:

@@ -9,13 +9,14 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
+from .._gaussian import spoiled
 from .._inputs import as_count, require
 from .._optimiser import maximize
-from .._optimiser.curvature import standard_errors
+from .._optimiser.curvature import uncertainty
 from .._optimiser.implicit import frozen
 from .._optimiser.taken import Optimizer, taken_in
 from .._pytree import record, static
-from .._statespace.inference import Terms
+from .._statespace.terms import Terms
 from .._status import Status, first_status
 from .families import Job, Panel, Problem
 from .survey import Survey, survey
@@ -62,15 +63,19 @@ def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options
 
 
 def estimate(
-    evaluate: Callable[[Any], Terms], seen: Survey, panel: Panel, options: Options
+    evaluate: Callable[[Any], Terms],
+    known_start: Callable[[Any], Terms | None],
+    seen: Survey,
+    panel: Panel,
+    options: Options,
 ) -> dict[str, Any]:
     """Climb from the starts of a survey. The result is the numbers of a `Fit`."""
-    space, terms = seen.space, seen.terms
-    hopeless = _obstacle(seen, jax.lax.stop_gradient(panel))
+    space, hopeless = seen.space, _obstacle(seen, jax.lax.stop_gradient(panel))
 
-    def objective(point: Array) -> Array:
+    def objective(point: Array) -> tuple[Array, Terms]:
         params = space.decode(point)
-        return evaluate(params).log_likelihood + options.prior(params)
+        terms = evaluate(params)
+        return terms.log_likelihood + options.prior(params), terms
 
     found = maximize(
         objective,
@@ -79,25 +84,36 @@ def estimate(
         max_steps=options.max_steps,
         skip=~hopeless.ok,
         curvature=True,
+        held=space.held,
+        has_aux=True,
     )
+    assert found.curvature is not None
+    climbed, terms = jnp.isfinite(found.value), found.aux
+    point = la.where(climbed, found.params, 1.0)
+    params = jax.tree.map(lambda a, b: la.where(climbed, a, b), space.decode(point), seen.params)
+    errors = uncertainty(space.decode, jax.lax.stop_gradient(point), found.curvature)
     status = first_status(
         (~hopeless.ok, hopeless),
         (~found.status.ok, found.status),
-        (terms.status == Status.UNIDENTIFIED, Status.UNIDENTIFIED),
+        (~terms.status.ok, terms.status),
+        (~jnp.all(jnp.isfinite(found.curvature.matrix)), Status.NOT_CONVERGED),
+        (errors.plateau, Status.PLATEAU),
+        (errors.ridge, Status.RIDGE),
     )
-    climbed = jnp.isfinite(found.value)
-    point = la.where(climbed, found.params, 1.0)
-    params = jax.tree.map(lambda a, b: la.where(climbed, a, b), space.decode(point), seen.params)
-    assert found.curvature is not None
-    errors = standard_errors(space.decode, jax.lax.stop_gradient(point), found.curvature)
-    value = found.value - options.prior(params)
+    value = spoiled(la.where(climbed, found.value - options.prior(params), 0.0), climbed)
     unknowns, observations = space.freedom + terms.flat_count, terms.count + terms.flat_count
+    # The diffuse likelihood depends on the flat states' units, so the criteria use another.
+    fitted = value
+    if (known := frozen(known_start, params)(jax.lax.stop_gradient(params))) is not None:
+        profile = known.log_likelihood * (observations / known.count) - terms.scale * terms.count / 2
+        fitted = value + la.where(terms.flat_count > 0, profile - terms.log_likelihood, 0.0)
     return {
         "params": params,
-        "std_errors": jax.tree.map(lambda x: la.where(climbed, x, jnp.nan), errors),
+        "std_errors": jax.tree.map(lambda x: la.where(climbed, x, jnp.nan), errors.std_errors),
+        "params_cov": la.where(climbed, errors.cov, jnp.nan),
         "log_likelihood": value,
-        "aic": 2 * unknowns - 2 * value,
-        "bic": jnp.log(observations) * unknowns - 2 * value,
+        "aic": 2 * unknowns - 2 * fitted,
+        "bic": jnp.log(observations) * unknowns - 2 * fitted,
         "status": status,
         "steps": found.steps,
     }

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .. import _running as running
 from .._components.arima import Arima
-from .._components.blocks import Autoregression, Level, Regression, Trend
+from .._components.blocks import Autoregression, Level, Regression, Seasonal, Trend
 from .._components.matern import Matern
 from .._components.scale import Scale
 from .._components.structure import Components, is_variance
@@ -21,8 +21,7 @@ from .._inputs import float_type, is_traced, require
 from .._optimiser.constraints import Bounded, Period, Positive, as_start, variances
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
-from .._statespace import likelihood_terms
-from .._statespace.inference import Terms
+from .._statespace.terms import Terms, likelihood_terms, terms_of_known_start, terms_of_series
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model
 from .building import Builder, Traced
@@ -41,6 +40,8 @@ class Problem(NamedTuple):
     space: Space
     panel: Panel
     terms: Callable[[Any, Array], Terms]  # of the parameters and one series of that panel
+    known_start: Callable[[Any, Array], Terms | None]  # the same for `terms_of_known_start`
+    bound: Callable[[Array], Callable[[Any], Terms]]  # `terms`, for one series many times over
     homogeneous: bool  # whether the noise parameters scale every finite covariance
     trusted: bool  # whether the user made the guess
     suggested: tuple[Any, ...] = ()  # groups of parameters, along a leading axis, to start from
@@ -83,6 +84,22 @@ class Structural:
             found = of_differences(of, spec, y, length, self.gaps)
             return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
 
+        def model(params: dict[str, Any]) -> Model:
+            return spec._model(params, dtype, unit)
+
+        def in_units(found: Terms) -> Terms:
+            return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
+
+        def known_start(params: dict[str, Any], y: Array) -> Terms | None:
+            found = terms_of_known_start(model(params), y, self.form, length)
+            return found and in_units(found)
+
+        def bound(y: Array) -> Callable[[Any], Terms]:
+            if any(isinstance(block, Arima | Matern | Regression) for block in spec._blocks):
+                return lambda params: terms(params, y)
+            of = terms_of_series(model(space.params(space.guess)), y, self.form, _is_benign(spec))
+            return lambda params: in_units(of(model(params)))
+
         rows = jnp.asarray(panel.shape[1] if length is None else length).astype(dtype)
         own = {name: x for name, x in self.chosen.items() if is_constraint(x)}
         sample = panel[:: -(-len(panel) // _SAMPLED), :, 0]
@@ -101,7 +118,14 @@ class Structural:
             _completed(group, dict(zip(names, space.guess, strict=True)), own)
             for group in jax.lax.stop_gradient(spec)._starts(scale)
         )
-        return Problem(space, panel, terms, homogeneous, bool(self.chosen), suggested)
+        return Problem(space, panel, terms, known_start, bound, homogeneous, bool(self.chosen), suggested)
+
+
+def _is_benign(spec: Components) -> bool:
+    """Whether the first observations pin the flat states down well, whatever the parameters."""
+    seasons = sum(isinstance(block, Seasonal) for block in spec._blocks)
+    fixed = "slope_damping" not in spec.names and not is_traced(spec._fixed.get("slope_damping"))
+    return fixed and seasons < 2 and all(block.benign for block in spec._blocks)
 
 
 def _has_level(block: Any) -> bool:
@@ -170,8 +194,14 @@ class Built:
         def terms(params: Any, y: Array) -> Terms:
             return likelihood_terms(self.build(params), y, self.form, length)
 
+        def known_start(params: Any, y: Array) -> Terms | None:
+            return terms_of_known_start(self.build(params), y, self.form, length)
+
+        def bound(y: Array) -> Callable[[Any], Terms]:
+            return lambda params: terms(params, y)
+
         space = _with_noise(jax.lax.stop_gradient(self.space), self.build)
-        return Problem(space, panel, terms, False, True)
+        return Problem(space, panel, terms, known_start, bound, False, True)
 
 
 Family = Structural | Built

@@ -28,7 +28,11 @@ class Fit:
         std_errors: a pytree like `params`, from the observed information. For an estimate on a
             bound, such as a variance of zero, it is the distance at which the log-likelihood,
             at its slope there, falls by a half. It is infinite for a parameter left undetermined.
-        aic: 2 k - 2 log L, where k counts the parameters and the states with a flat prior.
+            It is NaN where rounding has spoiled it, which happens in float32.
+        params_cov: the covariance of the estimates, in the order of the rows of `summary`. One on
+            a bound, or without a finite standard error, has zeros off the diagonal.
+        aic: 2 k - 2 log L, where k counts the parameters and the states with a flat prior. In L
+            those states are at their estimates, so that models rank alike in any units.
         bic: k log n - 2 log L, where n counts the observed entries.
         status: what went wrong, if anything, and what to try.
         steps: the optimiser's steps, over all its starts.
@@ -43,6 +47,7 @@ class Fit:
     status: Status
     steps: Array
     _states: tuple[tuple[str, int, int], ...] = static(default=())
+    params_cov: Float[Array, "p p"] | None = None
 
     @property
     def ok(self) -> Array:

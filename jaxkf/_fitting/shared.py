@@ -25,10 +25,10 @@ from .._inputs import (
 from .._optimiser.implicit import frozen
 from .._optimiser.minibatch import ascend
 from .._pytree import record, static
-from .._statespace.inference import Terms
+from .._statespace.terms import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate, explore
-from .families import Family, Panel, Problem, job_of
+from .families import Family, Panel, job_of
 from .result import Fit
 
 # The starts are chosen on this many series at most.
@@ -120,11 +120,11 @@ class _Layout:
         more = -len(panel) % (len(self.devices) * (self.chunk or 1))
         return running.padded(panel, len(panel) + more)
 
-    def total(self, problem: Problem, panel: Panel, params: Any) -> Terms:
+    def total(self, terms: Callable[[Any, Array], Any], panel: Panel, params: Any) -> Any:
         """The terms of a panel. Each device filters its own series, and only sums are shared."""
 
         def local(params: Any, panel: Panel) -> Terms:
-            each = jax.vmap(functools.partial(problem.terms, params))
+            each = jax.vmap(functools.partial(terms, params))
             if self.chunk is None or len(panel) <= self.chunk:
                 return each(panel)
             chunks = jax.lax.map(each, panel.reshape(-1, self.chunk, *panel.shape[1:]))
@@ -138,12 +138,15 @@ class _Layout:
         return _summed(sharded(params, panel))
 
 
-def _summed(each: Terms) -> Terms:
+def _summed(each: Terms | None) -> Terms | None:
+    if each is None:
+        return None
     count, code = jnp.sum(each.count), each.status
     squares = jnp.sum(la.where(each.count > 0, each.scale * each.count, 0.0))
     fatal = Status.INVALID_DATA, Status.INVALID_MODEL, Status.NOT_FINITE, Status.IMPOSSIBLE
     status = first_status(
         *((jnp.any(code == kind), kind) for kind in fatal),
+        (jnp.any(code == Status.IMPRECISE), Status.IMPRECISE),
         (~jnp.any(code.ok), Status.UNIDENTIFIED),
     )
     return Terms(
@@ -157,11 +160,11 @@ def _fit_shared(
     layout: _Layout, options: Options, family: Family, panel: Panel, length: Any, key: Any
 ) -> dict[str, Any]:
     problem = family.problem(panel, length)
-    evaluate = functools.partial(layout.total, problem, problem.panel)
+    evaluate = functools.partial(layout.total, problem.terms, problem.panel)
 
     sample = _sample(jax.lax.stop_gradient(problem.panel))
     alone = _Layout(layout.devices[:1], None)
-    seen = explore(functools.partial(alone.total, problem, sample), problem, options)
+    seen = explore(functools.partial(alone.total, problem.terms, sample), problem, options)
     if len(panel) > _SURVEYED:
         seen = seen._replace(terms=frozen(evaluate, seen.params)(seen.params))
 
@@ -171,7 +174,7 @@ def _fit_shared(
         def on_minibatch(point: Array, key: PRNGKeyArray) -> Array:
             rows = jax.random.randint(key, (size,), 0, len(panel), jnp.int32)
             params = seen.space.decode(point)
-            value = layout.total(problem, problem.panel[rows], params).log_likelihood
+            value = layout.total(problem.terms, problem.panel[rows], params).log_likelihood
             return value + options.prior(params) * (size / len(panel))
 
         steps = options.max_steps or int(np.clip(len(panel) // size, 100, 1000))
@@ -179,7 +182,8 @@ def _fit_shared(
         start = ascend(objective, seen.starts[0], key, steps, options.optimizer)
         seen, options = seen._replace(starts=start[None]), Options(options.log_prior, None, None)
 
-    numbers = estimate(evaluate, seen, panel, options)
+    known_start = functools.partial(layout.total, problem.known_start, problem.panel)
+    numbers = estimate(evaluate, known_start, seen, panel, options)
     if len(layout.devices) == 1:
         return numbers
     return jax.lax.with_sharding_constraint(numbers, layout.placed())

@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from .. import _running as running
 from .._inputs import Numbers, as_array, check_observations, shape_error
-from .._statespace.inference import Terms
 from .estimate import Options, estimate, explore
 from .families import Family, Panel, job_of
 from .result import Fit
@@ -76,8 +75,7 @@ def _effort(options: Options, family: Family, panel: Panel, length: Any) -> runn
 @running.automatically_sharded
 def _fit(options: Options, family: Family, panel: Panel, length: Any) -> dict[str, Any]:
     problem = family.problem(panel, length)
-
-    def evaluate(params: Any) -> Terms:
-        return problem.terms(params, problem.panel[0])
-
-    return estimate(evaluate, explore(evaluate, problem, options), panel, options)
+    y = problem.panel[0]
+    evaluate = problem.bound(y)
+    seen = explore(evaluate, problem, options)
+    return estimate(evaluate, lambda params: problem.known_start(params, y), seen, panel, options)

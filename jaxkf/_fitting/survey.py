@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._optimiser.space import Space
-from .._statespace.inference import Terms
+from .._statespace.terms import Terms
 
 _CLIMBS = 3
 # A further start must be this far from the earlier ones, and at most this much less likely for

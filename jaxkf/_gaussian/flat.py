@@ -1,14 +1,16 @@
-"""The directions in which nothing is known, for beliefs that are wanted one step at a time.
+"""The directions in which nothing is known, fixed by the observations one at a time.
 
 A belief is x = mean + (finite Gaussian) + B δ with δ of infinite variance. An observation
 that depends on δ spends itself on fixing one component of δ, and B loses a column: the exact
 diffuse start of Koopman and Durbin (2000), with B in place of their P∞ = B Bᵀ.
 
-A linear model's whole series is better served by `_statespace.integrated`.
+It loses digits if the first observations barely tell δ's components apart, so a linear model's
+whole series goes to `_statespace.integrated` instead, unless it is known that they do.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -72,3 +74,20 @@ def absorb(plan: Plan, basis: Array, H: Array, seen: Array) -> tuple[Array, Abso
 
     idle = basis, Absorbed(jnp.zeros_like(H[:, 0]), jnp.zeros_like(H))
     return plan.branch(jnp.any(basis != 0), lambda: la.fold(step, basis, len(H), H), lambda: idle)
+
+
+@la.full_precision
+def in_advance(basis: Array, F: la.Sparse, H: la.Sparse, seen: Array) -> tuple[Array, Absorbed]:
+    """The last basis and every step's gains, for a constant model. Neither depends on its noise."""
+    times, rows = jnp.arange(len(seen), dtype=jnp.int32), H.dense(basis.dtype)
+    end = jnp.max(jnp.where(jnp.any(seen, axis=1), times, -1))
+
+    def step(state: Any) -> Any:
+        t, basis, gains = state
+        basis, now = absorb(Plan(), basis, rows, seen[t])
+        basis = _cleaned(F @ basis, jnp.sqrt(F.squared() @ (basis * basis)))
+        return t + 1, basis, jax.tree.map(lambda all, one: all.at[t].set(one), gains, now)
+
+    none = Absorbed(*(jnp.zeros((*seen.shape, *x), basis.dtype) for x in ((), basis.shape[:1])))
+    first = jnp.zeros((), jnp.int32), jnp.asarray(basis), none
+    return jax.lax.while_loop(lambda x: (x[0] <= end) & jnp.any(x[1] != 0), step, first)[1:]

@@ -223,8 +223,11 @@ def from_belief(belief: kalman.Belief, declared: Any, valid: Any) -> Gaussian:
 
 
 def spoiled(x: Array, valid: Any) -> Array:
-    """NaN unless valid, so that an answer to a bad question cannot pass for a good one."""
-    return x + la.where(jnp.asarray(valid), jnp.zeros((), x.dtype), np.nan)
+    """NaN unless valid, so that an answer to a bad question cannot pass for a good one.
+
+    So is its derivative.
+    """
+    return x if valid is True else la.nan_unless(valid, x)
 
 
 @running.jit(static_argnums=2)

@@ -96,6 +96,7 @@ class Observed(NamedTuple):
     y: Matrix
     seen: Array  # one or zero
     scale: Array  # the size of each output, to judge rounding by
+    absorbed: flat.Absorbed | None = None  # what they fix of a flat part, if that is known already
 
 
 def update(
@@ -106,7 +107,7 @@ def update(
     The `gains` may be known already, from an earlier update of the same covariance.
     """
     (mean, cov, basis), noise, H = belief, sensor.noise, sensor.matrix
-    mean, absorbed = la.zeros(mean.shape, mean) if sensor.centred else mean, None
+    mean, absorbed = la.zeros(mean.shape, mean) if sensor.centred else mean, observed.absorbed
     if basis is not None:
         basis, absorbed = flat.absorb(plan, basis, H.like(basis), observed.seen > 0)
     if noise.shared is not None:
@@ -115,7 +116,7 @@ def update(
         absorbed = absorbed and absorbed._replace(gain=la.padded(absorbed.gain, H.shape[0], 0, 1))
     variances = la.frozen(form.variances(cov))
     terms = None if noise.exact is None else plan.each_output(H.squared(), variances, form.dtype)
-    rows = _Row(*observed, sensor.offset, noise.variance, noise.sd, noise.exact, terms)
+    rows = _Row(*observed[:3], sensor.offset, noise.variance, noise.sd, noise.exact, terms)
 
     def one(state: Any, output: Any) -> tuple[Any, Any]:
         (mean, cov, totals), (h, (row, absorbed, known)) = state, output

@@ -1,4 +1,4 @@
-"""Primitives that change no value, only how JAX differentiates, batches or compiles it."""
+"""Primitives that change how JAX differentiates, batches or compiles a value."""
 
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +38,23 @@ pin_p.def_abstract_eval(lambda value, twin: twin)
 ad.primitive_jvps[pin_p] = _pin_jvp
 on_batches(pin_p, lambda xs, axes: (pin_p.bind(*_batched_alike(xs, axes)), 0))
 mlir.register_lowering(pin_p, lambda context, value, twin: [value])
+
+
+def _spoil(x: Any, valid: Any) -> Any:
+    return lax.select(valid | (x == 0), x, lax.full_like(x, np.nan))
+
+
+# Multiply by NaN unless valid, but leave zeros: a series that is masked out must spoil no sum.
+spoil_p = Primitive("spoil")
+spoil_p.def_impl(_spoil)
+spoil_p.def_abstract_eval(lambda x, valid: x)
+ad.defjvp(spoil_p, lambda tangent, x, valid: spoil_p.bind(tangent, valid), None)
+ad.primitive_transposes[spoil_p] = lambda cotangent, x, valid: [
+    spoil_p.bind(ad.instantiate_zeros(cotangent), valid),
+    None,
+]
+on_batches(spoil_p, lambda xs, axes: (spoil_p.bind(*_batched_alike(xs, axes)), 0))
+mlir.register_lowering(spoil_p, mlir.lower_fun(_spoil, False))
 
 
 def _store_on_cpu(x: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from .entries import Entry, is_constant, is_entries, to_dense, to_entries
-from .identities import pin_p, store_p
+from .identities import pin_p, spoil_p, store_p
 
 Matrix = Any
 """A matrix, vector or scalar in either spelling."""
@@ -131,6 +131,12 @@ def stored(x: Matrix) -> Matrix:
 def zeroed(noise: Matrix, x: Matrix) -> Matrix:
     """Set to zero what is only rounding `noise`, without cutting its derivative."""
     return pin(where(noise, 0.0, x), x)
+
+
+def nan_unless(condition: Any, x: Any) -> Any:
+    """x where a condition holds. Elsewhere NaN, as is any derivative that is not masked out."""
+    condition = jnp.broadcast_to(condition, x.shape)
+    return pin(where(condition, jnp.asarray(x), np.nan), spoil_p.bind(x, condition))
 
 
 def rounding(dtype: Any) -> float:

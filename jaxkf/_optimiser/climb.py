@@ -24,6 +24,7 @@ class Peak(NamedTuple):
     loss: Array
     gradient: Array
     spread: Array  # roughly how far each coordinate can move before the loss rises by a half
+    aux: Any  # whatever else the objective returned
     converged: Array
     exhausted: Array  # whether it ran out of steps
 
@@ -52,19 +53,20 @@ class _Search(NamedTuple):
     moved: Array  # whether the best peak is a new one
 
 
-def _unvisited(point: Array) -> Peak:
+def _unvisited(point: Array, aux: Any) -> Peak:
     ones, no = jnp.ones_like(point), jnp.zeros((), bool)
-    return Peak(point, jnp.full((), jnp.inf, point.dtype), ones, ones, no, no)
+    aux = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), aux)
+    return Peak(point, jnp.full((), jnp.inf, point.dtype), ones, ones, aux, no, no)
 
 
-def nothing_yet(point: Float[Array, " k"], curvature: bool) -> Found:
+def nothing_yet(point: Float[Array, " k"], aux: Any, curvature: bool) -> Found:
     """What is known before the first climb, with room for the `curvature` if that is wanted."""
     room = jnp.zeros((len(point) * curvature, len(point)), point.dtype)
-    return Found(_unvisited(point), room, jnp.zeros((), jnp.int32))
+    return Found(_unvisited(point, aux), room, jnp.zeros((), jnp.int32))
 
 
 def climbed(
-    objective: Callable[[Array], Array],
+    objective: Callable[[Array], tuple[Array, Any]],
     starts: Float[Array, "starts k"],
     before: Found,
     optimizer: optax.GradientTransformationExtraArgs | None,
@@ -86,10 +88,10 @@ def climbed(
     bar = before.best.loss - 1e-6 - 8 * rounding(before.best.loss)  # NaN if there is none
 
     def loss_of(point: Array) -> Array:
-        return -objective(point)
+        return -objective(point)[0]
 
     def begin(point: Array) -> _Climb:
-        peak = _unvisited(point)
+        peak = _unvisited(point, before.best.aux)
         return _Climb(point, stepper.init(point), zero, zero, peak.loss, peak)
 
     def nudges(best: Peak, probe: Array) -> tuple[Array, Array]:
@@ -101,7 +103,8 @@ def climbed(
 
     def step(search: _Search) -> _Search:
         task, climb, (best, curvature, steps), moved = search
-        loss, gradient = map(la.stored, jax.value_and_grad(loss_of)(climb.point))
+        (height, aux), slope = jax.value_and_grad(objective, has_aux=True)(climb.point)
+        loss, gradient = la.stored(-height), la.stored(-slope)
         with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
             updates, state = stepper.update(
                 gradient, climb.state, climb.point, value=loss, grad=gradient, value_fn=loss_of
@@ -113,8 +116,8 @@ def climbed(
             keep, calm, converged, ended = _judge(loss, gradient, climb)
             spread = climb.peak.spread
         converged, exhausted = decided(converged, loss), climb.steps + 1 >= limit
-        flags = converged, exhausted
-        peak = Peak(*select(keep, (climb.point, loss, gradient, spread), climb.peak[:4]), *flags)
+        here = climb.point, loss, gradient, spread, aux
+        peak = Peak(*select(keep, here, climb.peak[:5]), converged, exhausted)
         climb = _Climb(climb.point + updates, state, climb.steps + 1, calm, loss, peak)
 
         climbing = (task < count) & ~(peak.loss >= bar)

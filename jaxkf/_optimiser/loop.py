@@ -32,10 +32,11 @@ class Optimum:
     steps: Array
     curvature: Curvature | None = None
     """That in the flattened parameters, if asked for. It has no derivative."""
+    aux: Any = None
 
 
 def maximize(
-    objective: Callable[[Any], Array],
+    objective: Callable[[Any], Any],
     starts: Any,
     *,
     optimizer: optax.GradientTransformation | Optimizer | None = None,
@@ -43,6 +44,7 @@ def maximize(
     skip: ArrayLike = False,
     curvature: bool = False,
     held: ArrayLike = False,
+    has_aux: bool = False,
 ) -> Optimum:
     """Climb from each start in turn, and keep the highest maximum.
 
@@ -60,10 +62,17 @@ def maximize(
         curvature: Whether to measure it too, from two more gradients for each parameter, and
             to go on from any point that it shows to be no maximum.
         held: The flattened parameters that are known to make no difference.
+        has_aux: Whether the objective returns a pair, whose second part is wanted at the maximum.
     """
     first, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], starts))
     points = jax.lax.stop_gradient(jax.vmap(lambda start: ravel_pytree(start)[0])(starts))
-    height = running.hoisted(lambda point: objective(unravel(point)).astype(first.dtype), first)
+
+    def with_aux(point: Array) -> tuple[Array, Any]:
+        value, aux = objective(unravel(point)) if has_aux else (objective(unravel(point)), None)
+        return value.astype(first.dtype), aux
+
+    height = running.hoisted(with_aux, first)
+    aux = height.program.results.unflatten(height.program.closed.out_avals)[1]
     stepper = taken_in(optimizer, unravel(first))
     default_steps = 500 if stepper is None else 5000
     climb = functools.partial(
@@ -72,7 +81,7 @@ def maximize(
         optimizer=None if stepper is None else _on_vectors(stepper, unravel),
         limit=as_count("max_steps", default_steps if max_steps is None else max_steps, least=1),
     )
-    shape, nothing = None, nothing_yet(points[0], curvature)
+    shape, nothing = None, nothing_yet(points[0], aux, curvature)
     if curvature:
         found, shape = to_a_maximum(climb, points, nothing, jnp.asarray(skip), held)
     else:
@@ -80,8 +89,12 @@ def maximize(
     best, finite = found.best, jnp.isfinite(found.best.loss)
     status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
     value = la.where(finite, -best.loss, jnp.nan)
-    point, value = at_maximum(best.point, value, finite, height)
-    return Optimum(unravel(point), value, status, found.steps, shape)
+    point, value = at_maximum(best.point, value, finite, jax.tree_util.Partial(_value, height))
+    return Optimum(unravel(point), value, status, found.steps, shape, best.aux)
+
+
+def _value(objective: Callable[[Array], Any], point: Array) -> Array:
+    return objective(point)[0]
 
 
 def _on_vectors(

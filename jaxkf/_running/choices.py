@@ -82,7 +82,7 @@ class Setting(NamedTuple):
 class Job(NamedTuple):
     """The size of one series' pass."""
 
-    task: str  # "likelihood", "score", "reverse", "filter", "forecast" or "smooth"
+    task: str  # "likelihood", "score", "reverse", "filter", "forecast", "smooth" or "once"
     steps: int
     states: int
     outputs: int
@@ -146,6 +146,8 @@ def _period(job: Job, share: float = 1.0) -> int:
 
 def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     series = setting.series or 1
+    if job.task == "once":  # a likelihood beside the dozens of a fit, not worth a long compilation
+        return _spelled(job, _TINY) or Plan(period=_period(job), library=17), Layout()
     plan = _spelled(job, _SMALL if setting.is_large else _TINY)
     if plan:
         width = 256 if setting.shared else 64

@@ -3,7 +3,6 @@
 from .discretize import discretize as discretize
 from .inference import filter as filter
 from .inference import forecast as forecast
-from .inference import likelihood_terms as likelihood_terms
 from .inference import log_likelihood as log_likelihood
 from .inference import smooth as smooth
 from .linear import LinearModel as LinearModel

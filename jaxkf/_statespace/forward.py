@@ -62,11 +62,11 @@ def run(
     transition, observation = (stage.prepared() for stage in system.stages)
 
     def step(state: State, now: Any, gains: Any = None) -> tuple[State, Step]:
-        t, y, motion_now, sensor_now = now
+        t, y, motion_now, sensor_now, absorbed = now
         predicted = state.belief
 
         sensor = observation.at(form, predicted, sensor_now)
-        observed = _observed(system, y, sensor, state.scale)
+        observed = _observed(system, y, sensor, state.scale)._replace(absorbed=absorbed)
         updated, update = kalman.update(form, plan, predicted, sensor, observed, gains)
         filtered = updated._replace(mean=wrapped(updated.mean.T, system.transition.angles).T)
 
@@ -86,7 +86,8 @@ def run(
     belief = _start(form, plan, system)
     zero = la.zeros((), form.variances(belief.cov))[()]
     first = State(belief, Totals(*[zero] * len(Totals._fields)), (zero, zero), jnp.zeros_like(y[0]))
-    rows = jnp.arange(len(y), dtype=jnp.int32), y, transition.varying, observation.varying
+    times = jnp.arange(len(y), dtype=jnp.int32)
+    rows = times, y, transition.varying, observation.varying, system.absorbed
     reported = with_steady_state if plan.settles else _reporting
     state, reports, links = reported(form, plan, step, narrow, report, first, rows)
     totals = Totals(*(la.to_dense(x, y.dtype) for x in state.totals))

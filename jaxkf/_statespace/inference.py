@@ -27,16 +27,6 @@ from .stage import wrapped
 from .system import Model, System, checked, observations, ready, spanning, system_of
 
 
-class Terms(NamedTuple):
-    """A log-likelihood with what fitting needs to know of it."""
-
-    log_likelihood: Array
-    scale: Array
-    count: Array  # type: ignore[assignment]
-    flat_count: Array
-    status: Status
-
-
 def log_likelihood(
     model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False
 ) -> Float[Array, ""]:
@@ -63,19 +53,6 @@ def log_likelihood(
     """
     model, y = checked(model, y)
     return _log_likelihood(Way.of(form, parallel), *_problem(model, y, len(y), len(y)))
-
-
-def likelihood_terms(
-    model: Model, y: Numbers, form: str = "factored", length: Any = None, late: bool = True
-) -> Terms:
-    """The log-likelihood and its counts.
-
-    Any rows of y after the first `length` are padding. Unless it may start `late`, its first row
-    holds an observation.
-    """
-    model, y = checked(model, y)
-    system, valid = system_of(spanning(model, len(y)))
-    return _terms(Way.of(form), changed(system, moves=length, late=late, benign=not late), y, valid)
 
 
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:
@@ -182,7 +159,7 @@ def _trimmed(result: Any, steps: int) -> Any:
     return changed(result, **running.trimmed(rows, steps))
 
 
-def _judged(summary: Summary, y: Array, valid: Any, *moments: Moments) -> tuple[Status, Array]:
+def judged(summary: Summary, y: Array, valid: Any, *moments: Moments) -> tuple[Status, Array]:
     """A series' status, and whether its results mean anything."""
     totals, infinite = summary.totals, jnp.any(jnp.isinf(y))
     broken = ~jnp.isfinite(totals.log_det + totals.squares)
@@ -208,7 +185,7 @@ def _shown(moments: Any, valid: Any = True) -> Moments:
 def _estimates(
     summary: Summary, moments: Any, y: Array, valid: Any
 ) -> tuple[dict[str, Any], Array]:
-    status, valid = _judged(summary, y, valid, Moments(*moments[:2]))
+    status, valid = judged(summary, y, valid, Moments(*moments[:2]))
     log_likelihood = spoiled(summary.log_likelihood, valid)
     return {
         **vars(_shown(moments, valid)),
@@ -229,15 +206,6 @@ def _effort(use: str) -> Callable[..., running.Effort]:
 def _log_likelihood(way: Way, system: System, y: Array, valid: Any) -> Array:
     summary = way.run(tasks.likelihood, system, y)
     return spoiled(summary.log_likelihood, valid)
-
-
-@running.jit(static_argnums=0)
-def _terms(way: Way, system: System, y: Array, valid: Any) -> Terms:
-    summary = way.run(tasks.likelihood, system, y)
-    totals = jax.lax.stop_gradient(summary.totals)
-    status, _ = _judged(summary, y, valid)
-    value = spoiled(summary.log_likelihood, valid)
-    return Terms(value, totals.squares / totals.count, totals.count, totals.flat_count, status)
 
 
 @running.jit(static_argnums=0, effort=_effort("again"))

@@ -22,7 +22,7 @@ from .._gaussian import flat
 from .._gaussian.kalman import Totals
 from .._pytree import changed
 from .._running import Plan
-from .system import Start, System, with_waiting
+from .system import System, widened, with_waiting
 
 # The start counts as imprecise once rounding may have moved it by this many standard deviations.
 _MOST_ERROR = 0.02
@@ -56,24 +56,14 @@ def with_columns(system: System, y: Float[Array, "T m"]) -> System:
     system, start = with_waiting(system, y), system.start
     if start.flat_states == ():
         return changed(system, start=changed(start, basis=None))
-    if not system.integrates:
+    if not system.is_linear:
         return system
     # Give each flat direction a finite variance too, so that even noise-free outputs have one.
     # Any would do, as δ absorbs it. With this one, no early observation outweighs the others.
     usual = _information(system, y)
-    columns = la.frozen(start.basis) / jnp.sqrt(usual)[None, :]
-    known, root = np.array(start.pattern, object), start.root
-    states = range(len(known)) if start.flat_states is None else start.flat_states
-    known[states, states] = None
-    if root is None:
-        cov = start.cov + jnp.diag(jnp.sum(columns * columns, axis=1))
-    else:
-        cov = start.cov + columns @ columns.T
-        root = la.triangularize(jnp.concatenate([root, columns], axis=1), len(root))[0]
+    wider = widened(start, la.frozen(start.basis) / jnp.sqrt(usual)[None, :])
     mean = jnp.concatenate([start.basis, start.mean[:, None]], axis=1)
-    return changed(
-        system, start=Start(mean, cov, root, None, None, la.as_pattern(known)), usual=usual
-    )
+    return changed(system, start=changed(wider, mean=mean), usual=usual)
 
 
 def _information(system: System, y: Array) -> Float[Array, " k"]:

@@ -100,6 +100,7 @@ class Task:
             start.cov,
             start.root,
             start.basis,
+            batched.absorbed,
             *(x for s in batched.stages for x in (s.matrix, s.cov)),
         )
         if y and batched.is_linear and batched.moves is None and not any(parts):
@@ -123,7 +124,7 @@ class Task:
     def _job(self, system: System, y: Any) -> running.Job:
         (outputs, size), start = system.observation.shape, system.start
         columns = start.mean.shape[1] if start.mean.ndim == 2 else 1
-        if system.integrates and start.flat_states != ():
+        if system.is_linear and start.flat_states != ():
             columns += start.basis.shape[1]
 
         def cost(stage: Stage) -> float:
@@ -144,6 +145,7 @@ class Task:
             or system.observation.function is not None,
             linear=system.is_linear,
             constant=system.is_linear
+            and system.absorbed is None
             and all(s.varying().keys() <= {"offset"} for s in system.stages),
             dtype=y.dtype,
         )
@@ -152,7 +154,8 @@ class Task:
 def _growth(system: System) -> int:
     """The columns that each step's noise adds to a root."""
     motion, sensor = (stage.cov_pattern for stage in system.stages)
-    return len(noisy(motion)) + (0 if is_diagonal(sensor) else len(noisy(sensor)))
+    shared = 0 if is_diagonal(sensor) else len(noisy(sensor))
+    return len(noisy(motion)) + shared + (0 if system.absorbed is None else len(sensor))
 
 
 def _score(passes: Sequential, system: System, y: Array, wanted: tuple[str, ...]) -> Any:

@@ -45,9 +45,9 @@ class System:
     waiting: "Waiting | None" = None
     usual: Any = None  # for each flat direction, the information that one step usually holds
     beyond: Information | None = None  # for the smoother, about the state after the last step
+    absorbed: flat.Absorbed | None = None  # a flat start's exact initial gains, for each step
     gaps: bool = static(default=True)  # whether y may hold NaN
     late: bool = static(default=True)  # whether its first rows may be all NaN
-    benign: bool = static(default=False)  # whether the first rows pin the flat states down well
 
     @property
     def stages(self) -> tuple[Stage, Stage]:
@@ -57,11 +57,6 @@ class System:
     def is_linear(self) -> bool:
         """Whether the results are affine in the prior mean, which wrapping an angle is not."""
         return all(stage.function is None and not stage.angles for stage in self.stages)
-
-    @property
-    def integrates(self) -> bool:
-        """Whether a flat start is `integrated` out at the end, rather than fixed as it is seen."""
-        return self.is_linear and not self.benign
 
     def seen(self, y: Array) -> Array:
         """Which entries of y are observed."""
@@ -97,6 +92,19 @@ def can_wait(transition: Stage, states: Array) -> Array:
     if transition.matrix is None:
         return jnp.all(states)
     return flat.stay_apart(jnp.asarray(transition.matrix), states)
+
+
+def widened(start: Start, columns: Float[Array, "n k"]) -> Start:
+    """A start whose flat states have columns columnsᵀ added to their covariance, and no basis."""
+    known, root = np.array(start.pattern, object), start.root
+    states = range(len(known)) if start.flat_states is None else start.flat_states
+    known[states, states] = None
+    if root is None:
+        cov = start.cov + jnp.diag(jnp.sum(columns * columns, axis=1))
+    else:
+        cov = start.cov + columns @ columns.T
+        root = la.triangularize(jnp.concatenate([root, columns], axis=1), len(root))[0]
+    return Start(start.mean, cov, root, None, None, la.as_pattern(known))
 
 
 def start_of(prior: Gaussian) -> Start:
@@ -206,4 +214,5 @@ def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
     )
     moves = np.int32(len(y)) if system.moves is None else system.moves
     longer = changed(system, transition=motion, observation=sensor, moves=moves, gaps=True)
-    return longer, running.padded(y, steps)
+    absorbed = jax.tree.map(lambda x: running.padded(x, steps, 0), system.absorbed)
+    return changed(longer, absorbed=absorbed), running.padded(y, steps)
