@@ -48,12 +48,18 @@ class Covariance:
     def smoothed(self, kept: tuple[Matrix, Matrix], later: Later) -> tuple[Matrix, Matrix]:
         ZP, prior = kept
         V = la.symmetric(prior - ZP @ later.N @ ZP.T)  # P - P N P
-        # Where the data leave no variance, rounding may leave a negative one.
-        variances = la.diagonal(V)
-        lost = la.greater(0.0, variances) & la.greater(
-            16 * self.rounding * la.diagonal(prior), -variances
-        )
+        lost = self._is_lost(la.diagonal(V), la.diagonal(prior))
         return la.like(ZP, later.r) @ later.r, _without(lost, V)  # P r
+
+    def smoothed_rows(self, kept: Any, later: Later, states: Any) -> tuple[Matrix, Matrix]:
+        rows = la.take(kept[0], states)
+        V = rows - rows @ later.N @ kept[0]
+        lost = self._is_lost(*(la.diagonal(la.take(x, states, axis=1)) for x in (V, rows)))
+        return rows @ later.r, la.zeroed(lost[:, None], V)
+
+    def _is_lost(self, variances: Matrix, before: Matrix) -> Matrix:
+        """Where the data leave no variance, and rounding has left a negative one."""
+        return la.greater(0.0, variances) & la.greater(16 * self.rounding * before, -variances)
 
     def last(self, mean: Matrix, P: Matrix, link: None, beyond: Information | None) -> Later:
         if beyond is None:

@@ -75,6 +75,10 @@ class Differentiable:
         shift, cov = map(la.pin, *self._each("smoothed", kept, later))
         return shift, la.mirrored(cov)
 
+    def smoothed_rows(self, kept: Both, later: Both, states: Any) -> tuple[Matrix, Matrix]:
+        shift, rows = map(la.pin, *self._each("smoothed_rows", kept, later, Both(states, states)))
+        return shift, rows
+
     def kept(self, P: Both, Z: Sparse | None) -> Both:
         return self._each("kept", self._renewed(P), Z)
 

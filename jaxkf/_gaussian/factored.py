@@ -78,6 +78,13 @@ class Factored:
     def smoothed(self, ZL: Matrix, later: Later) -> tuple[Matrix, Matrix]:
         return la.like(ZL, later.mean) @ later.mean, self.matrix(ZL @ later.root)
 
+    def smoothed_rows(self, L: Matrix, later: Later, states: Any) -> tuple[Matrix, Matrix]:
+        rows = la.take(L, states)
+        root = rows @ later.root
+        own = np.equal.outer(states, np.arange(len(L)))  # variances, as sums of squares
+        V = la.where(own, self.variances(root)[:, None], root @ later.root.T @ L.T)
+        return rows @ later.mean, V
+
     def last(self, mean: Matrix, L: Matrix, link: Any, beyond: Information | None) -> Later:
         size = len(L)
         z = Later(la.zeros(mean.shape, mean), la.constant(np.eye(size), L))

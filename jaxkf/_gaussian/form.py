@@ -97,3 +97,6 @@ class Form(Protocol):
 
     def smoothed(self, kept: Any, later: Any, /) -> tuple[Matrix, Matrix]:
         """How far later observations move the filtered mean, and the covariance given them."""
+
+    def smoothed_rows(self, kept: Any, later: Any, states: Any, /) -> tuple[Matrix, Matrix]:
+        """Some rows of both, for less work."""

@@ -16,7 +16,9 @@ from .vectorize import Layout
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 
 # A batch of so many series repays a program that takes longer to compile.
-_LARGE = 32
+_LARGE, _HUGE = 32, 256
+# The most operations in a loop that is compiled as one function.
+_INLINED = 6000
 # Entry by entry is quickest up to about this much arithmetic a step: always, and in a large batch.
 _TINY, _SMALL = 130, 700
 # Steps are repeated, rather than stored, once that would take more numbers than this.
@@ -79,10 +81,14 @@ class Setting(NamedTuple):
         return self.platform == "cpu" and many and not self.spread
 
 
+TASKS = "likelihood", "score", "reverse", "filter", "forecast", "smooth", "survey", "once"
+"""The last two are likelihoods too: a fit's look around, and a lone one after its climb."""
+
+
 class Job(NamedTuple):
     """The size of one series' pass."""
 
-    task: str  # "likelihood", "score", "reverse", "filter", "forecast", "smooth" or "once"
+    task: str  # see `TASKS`
     steps: int
     states: int
     outputs: int
@@ -146,27 +152,30 @@ def _period(job: Job, share: float = 1.0) -> int:
 
 def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     series = setting.series or 1
-    if job.task == "once":  # a likelihood beside the dozens of a fit, not worth a long compilation
+    if job.task == "once":
         return _spelled(job, _TINY) or Plan(period=_period(job), library=17), Layout()
-    plan = _spelled(job, _SMALL if setting.is_large else _TINY)
+    # A covariance is nearly as quick whole, and compiles in a fifth of the time. A root is not.
+    repays = job.growth is not None or not job.linear or (series >= _HUGE and job.task != "survey")
+    plan = _spelled(job, _SMALL if setting.is_large and repays else _TINY)
     if plan:
         width = 256 if setting.shared else 64
-        layout = Layout(width, True, 16, 16, 4, stores=8, inlines=1800 if series > 1 else 10**6)
+        layout = Layout(width, True, 16, 16, 4, stores=8, inlines=_INLINED)
         return _with(plan, branches=True, library=17), layout
     period = _period(job)
     dense = job.motion > job.states**3 / 2
     settles = job.constant and dense and period == 1 and job.dtype == np.float64
     plan = Plan(
         period=period,
+        lags=job.task == "smooth",
         branches=True,
         library=17,
-        settles=settles and job.task in ("likelihood", "score"),
+        settles=settles and job.task in ("likelihood", "survey", "score"),
     )
-    if series * job.steps * job.states**2 < 10**6 or series < 8:
+    if setting.is_hasty or series < 8:
         return plan, Layout()
     series_last = job.states <= 16 or (series >= job.states and job.states <= 32)
     width = int(np.clip(2**16 // job.states**2, 8, 64))
-    return plan, Layout(width, series_last, 32, 16 if series_last else 0, 3, stores=1, inlines=0)
+    return plan, Layout(width, series_last, 32, 16 if series_last else 0, 3, 8, _INLINED)
 
 
 def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
@@ -174,7 +183,7 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     layout = Layout(None, True, 64, 32) if (setting.series or 0) >= 32 else Layout()
     if plan := _spelled(job, _TINY if job.linear else _SMALL):
         return _with(plan, unroll=8 if job.linear else 1), layout
-    return Plan(period=_period(job, 4.0)), layout
+    return Plan(period=_period(job, 4.0), lags=job.task == "smooth"), layout
 
 
 def pool_size(setting: Setting) -> int | None:

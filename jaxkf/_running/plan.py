@@ -33,6 +33,7 @@ class Plan:
     unroll: int = 1  # steps in the body of a loop
     recomputes: bool = False  # whether reverse mode repeats steps, rather than store them all
     settles: bool = False  # whether gains are reused once the covariance has stopped changing
+    lags: bool = False  # whether the smoother copies the moments of states that are mere lags
     branches: bool = False  # whether a step may skip work that no series needs
     library: int | None = None  # the size from which LAPACK factors a matrix
 
@@ -129,6 +130,8 @@ class Plan:
         """`la.triangularize`, by LAPACK if that is quicker."""
         if la.is_entries(root) or size < (self.library or math.inf):
             return la.triangularize(root, size, floor)
+        if floor is None and len(root) > size:
+            return _rotated(root, size)
         lower = _qr(jnp.concatenate([root[:size][::-1], root[size:]]).T).T
         lower = lower * la.where(la.diagonal(lower) < 0, -1.0, jnp.ones_like(lower[0]))[None, :]
         root = jnp.concatenate([lower[:size][::-1], lower[size:]])
@@ -151,6 +154,17 @@ class Plan:
         return _inverse(lower)
 
 
+def _rotated(root: Array, size: int) -> tuple[Array, Array]:
+    """`la.triangularize` where many rows follow, which only have to be turned as the first are."""
+    needed = root.dtype == np.float32 or root.shape[1] < size
+    root = la.padded(root, size * needed, 0, axis=1)  # see `_qr`
+    turn, upper = _complete_qr(root[:size][::-1].T)
+    rest = root[size:] @ turn
+    columns = jnp.concatenate([upper[:size].T[::-1], rest[:, :size]])
+    signs = la.where(la.diagonal(upper[:size]) < 0, -1.0, jnp.ones_like(upper[0]))
+    return (columns * signs[None, :])[:, ::-1], rest[:, size:]
+
+
 # One matrix at a time. Before JAX 0.12, a batched call of LAPACK blocks a thread of XLA's pool
 # until the other threads have done its parts, so that two at once can block the pool for good.
 @sequential_vmap
@@ -170,6 +184,11 @@ def _qr(tall: Array) -> Array:
         return jnp.linalg.qr(jnp.concatenate([upper, block]), mode="r")
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-rows // _BLOCK)), absorb, top)
+
+
+@sequential_vmap
+def _complete_qr(tall: Array) -> tuple[Array, Array]:
+    return tuple(jnp.linalg.qr(tall, mode="complete"))  # type: ignore[return-value]
 
 
 @sequential_vmap

@@ -181,8 +181,8 @@ class _Run:
             return self.cond(equation, args)
         if name in ("pin", "tie"):  # nothing is differentiated any more
             return args[: len(equation.outvars)]
-        if name == "any_lane":
-            return [_Value(jnp.any(args[0].x))]
+        if name == "any_lane":  # the series may yet be mapped over, if they are not last
+            return [_Value(any_lane(jnp.any(args[0].x) if batched else args[0].x))]
         if name == "dot_general" and (product := self.product(equation, *args)):
             return [product]
         if name in REDUCTIONS and (total := self.reduction(equation, *args)):

@@ -24,9 +24,14 @@ class Smoothed(NamedTuple):
 
 
 def smooth(
-    form: Form, plan: Plan, system: System, y: Float[Array, "T m"], Z: la.Sparse | None
+    form: Form,
+    plan: Plan,
+    system: System,
+    y: Float[Array, "T m"],
+    Z: la.Sparse | None,
+    states: tuple[int, ...] | None = None,
 ) -> Smoothed:
-    """The moments of the state at each step or, given Z, of Z times the state."""
+    """The moments of the state at each step; or of Z times it; or only the rows of some states."""
     transition, observation = (stage.prepared() for stage in system.stages)
 
     def report(step: forward.Step) -> Any:
@@ -36,9 +41,10 @@ def smooth(
             if Z is None or Z.value is None or Z.value.ndim == 2
             else changed(Z, value=Z.value[step.t])
         )
+        mean = mean if rows is None else rows @ mean
         innovation = la.to_dense(step.update.innovation, y.dtype)
         return (
-            mean if rows is None else rows @ mean,
+            mean if states is None else la.take(mean, states),
             form.kept(cov, rows),
             innovation,
             step.update.gain,
@@ -50,7 +56,7 @@ def smooth(
         (mean, kept, innovation, gain), motion_now, sensor_now = now
         motion = transition.linear(motion_now)
         later = form.before_predict(later, motion.matrix, motion.noise)
-        shift, cov = form.smoothed(kept, later)
+        shift, cov = form.smoothed_rows(kept, later, states) if states else form.smoothed(kept, later)
         later = _before_update(form, plan, later, observation.linear(sensor_now), innovation, gain)
         return later, (mean + shift, cov)
 

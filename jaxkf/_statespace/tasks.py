@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .._gaussian import flat
 from .._gaussian.gaussian import Parts
-from . import integrated, linearized
+from .._pytree import changed
+from . import backward, integrated, linearized
 from .integrated import Summary
+from .lags import Lags, completed, lags_of
 from .passes import Filtering, Sequential
 from .stage import wrapped
 from .system import System, extended
@@ -98,6 +100,8 @@ def smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tupl
         mean = wrapped(origin + mean, given.transition.angles)
         return first._replace(unknown=summary.unknown), (mean, cov, reach)
     steps, plan = len(y), passes.plan
+    if Z is None and plan.lags and (lags := lags_of(given.transition)):
+        return _smooth_lags(passes, given, y, lags)
     given, y = extended(given, y, passes.steps(steps))
     if Z is not None and Z.value is not None and Z.value.ndim == 3:
         Z = la.Sparse(la.padded(Z.value, 0, len(y) - steps), Z.pattern)
@@ -107,4 +111,20 @@ def smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tupl
     mean, lost = integrated.backcast(system, mean[:steps], Z)
     mean, cov, reach = integrated.combined(plan, delta, mean, cov[:steps])
     reach = None if reach is None else reach | lost
+    return integrated.summed(totals, delta, reach), (mean, cov, reach)
+
+
+def _smooth_lags(passes: Passes, given: System, y: Array, lags: Lags) -> tuple[Summary, Moments]:
+    """The same, from the last lags alone, which see the last values out some steps after the end."""
+    steps, plan = len(y), passes.plan
+    given, y = extended(given, y, passes.steps(steps + lags.depth))
+    system = integrated.with_columns(changed(given, moves=given.moves + lags.depth), y)
+    totals, errors, mean, rows = backward.smooth(passes.form, plan, system, y, None, lags.last)
+    delta, reach = integrated.estimate(plan, system, errors), None
+    if delta is not None:
+        Z = la.Sparse.of(np.eye(rows.shape[-1])[list(lags.last)])
+        mean, lost = integrated.backcast(system, mean, Z)
+        reach = integrated.combined(plan, delta, mean, la.take(rows, lags.last, axis=2))[2] | lost
+        mean = mean @ delta.mix
+    mean, cov, reach = jax.tree.map(lambda x: x[:steps], completed(lags, mean, rows, reach))
     return integrated.summed(totals, delta, reach), (mean, cov, reach)

@@ -35,7 +35,7 @@ class Terms(NamedTuple):
 def likelihood_terms(model: Model, y: Array, form: str, length: Any = None) -> Terms:
     """The terms of a series. Any rows of y after the first `length` are padding."""
     system, y, valid = _problem(model, y, length)
-    return _terms("likelihood", is_factored(form), system, y, valid, False)
+    return _terms("survey", is_factored(form), system, y, valid, False)
 
 
 def terms_of_series(like: Model, y: Array, form: str, benign: bool) -> Callable[[Model], Terms]:
@@ -57,7 +57,7 @@ def terms_of_series(like: Model, y: Array, form: str, benign: bool) -> Callable[
         system = changed(system, late=False, absorbed=absorbed)
         if absorbed is not None:
             system = changed(system, start=changed(system.start, basis=None, flat_states=()))
-        return _terms("likelihood", is_factored(form), system, rows, valid, unknown)
+        return _terms("survey", is_factored(form), system, rows, valid, unknown)
 
     return terms
 
