@@ -127,8 +127,8 @@ def smoothing_error(
     D = precision + K @ NK
     # With L = I - K h, these are hᵀ v / S + Lᵀ r and hᵀ h / S + Lᵀ N L.
     r = r + la.outer(h.like(r), u)
-    half = la.outer(h.like(N), h.like(N) * (D * 0.5) - NK)
-    return Later(r, la.mirrored(N + (half + half.T))), u, D, NK
+    row, half = h.like(N), h.like(N) * (D * 0.5) - NK
+    return Later(r, la.mirrored(N + (la.outer(row, half) + la.outer(half, row)))), u, D, NK
 
 
 def _without(states: Matrix, P: Matrix) -> Matrix:

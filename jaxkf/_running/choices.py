@@ -173,9 +173,9 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     )
     if setting.is_hasty or series < 8:
         return plan, Layout()
-    series_last = job.states <= 16 or (series >= job.states and job.states <= 32)
-    width = int(np.clip(2**16 // job.states**2, 8, 64))
-    return plan, Layout(width, series_last, 32, 16 if series_last else 0, 3, 8, _INLINED)
+    series_last = job.states <= 16 or series >= min(job.states, 32)
+    width = int(np.clip(2**16 // job.states**2, 32 if series_last else 8, 64))
+    return plan, Layout(width, series_last, 64, 32 if series_last else 0, 3, 8, _INLINED)
 
 
 def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:

@@ -16,7 +16,7 @@ from .jaxprs import primitives
 
 # What can be compiled into the middle of a function, calling no library.
 _INLINE = frozenset(
-    """abs acos add add_any and asin atan atan2 broadcast_in_dim clamp closed_call concatenate cond
+    """abs acos add add_any and any_lane asin atan atan2 broadcast_in_dim clamp closed_call concatenate cond
     convert_element_type copy cos custom_jvp_call div dynamic_slice eq exp expm1 floor ge gt
     integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad
     pow reduce_and reduce_or rem reshape rev round rsqrt scan select_n sign sin slice
@@ -25,15 +25,20 @@ _INLINE = frozenset(
 )
 
 
-def inlined(loop: Callable[..., list[Array]], args: list[Any], longest: int) -> list[Array]:
-    """Call a loop, as one function if it allows that and has at most `longest` operations."""
+def inlined(
+    loop: Callable[..., list[Array]], args: list[Any], longest: int, nested: Callable[..., Any]
+) -> list[Array]:
+    """Call a loop, as one function if it allows that and has at most `longest` operations.
+
+    If not, and it has loops inside it, the `nested` spelling of it is called instead.
+    """
     from jax.experimental.xla_metadata import set_xla_metadata
 
     closed = jax.make_jaxpr(loop)(*args)
     names, run = primitives(closed.jaxpr), jaxpr_as_fun(closed)
     shapes = [*closed.in_avals, *closed.out_avals]
     if not (names.keys() <= _INLINE and names.total() <= longest and all(x.size for x in shapes)):
-        return run(*args)
+        return (nested if names["scan"] > 1 else run)(*args)
 
     @jax.jit
     def function(*args: Array) -> Any:

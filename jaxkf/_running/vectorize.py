@@ -254,7 +254,9 @@ class _Run:
         count, left = a.shape[inner_a[0]], len(a.shape) - 1
         by_vector = 1 in (math.prod(shape[:left]), math.prod(shape[left:]))
         batched = a.batched or b.batched
-        suits = count <= self.layout.products or (by_vector and self.layout.series_last)
+        # A vector times a matrix is a sum of the matrix's rows, which lie along the vector units.
+        across = self.layout.series_last or (inner_b[0] == 0 and math.prod(shape[left:]) > 1)
+        suits = count <= self.layout.products or (by_vector and across)
         if not (suits and self.writes(count, batched)):
             return None
 
@@ -301,7 +303,8 @@ class _Run:
         if not self.layout.inlines:
             return list(map(_Value, loop(self, *xs), results))
         inner = _Run(dataclasses.replace(self.layout, inlines=0), self.size)
-        ys = inlined(functools.partial(loop, inner), xs, self.layout.inlines)
+        whole, nested = (functools.partial(loop, run) for run in (inner, self))
+        ys = inlined(whole, xs, self.layout.inlines, nested)
         return list(map(_Value, ys, results))
 
     def cond(self, equation: Any, args: list[_Value]) -> list[_Value]:

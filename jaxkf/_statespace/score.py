@@ -19,7 +19,7 @@ from .._gaussian.form import Form
 from .._gaussian.noise import is_diagonal, noisy
 from .._linalg import Matrix, Sparse
 from .._running import Plan
-from . import forward, integrated
+from . import forward, integrated, steady
 from .stage import Stage
 from .system import System
 
@@ -96,7 +96,7 @@ def score(
     def given_data(mean: Matrix) -> Matrix:
         return mean if delta is None else mean @ la.like(delta.mix, mean)
 
-    def step(carry: Any, now: Any) -> tuple[Any, Any]:
+    def step(carry: Any, now: Any, settled: Any = None) -> tuple[Any, Any]:
         (later, sums), (t, (innovation, gain, kept), motion_now, sensor_now) = carry, now
         motion, sensor = transition.linear(motion_now), observation.linear(sensor_now)
         r, N = later = _without_waiting(system, t, later)
@@ -118,18 +118,19 @@ def score(
             smoothed = given_data(mean) + la.like(P, r) @ later.r
 
         def one(state: Any, output: Any) -> tuple[Any, Any]:
-            (later, smoothed, P), (h, (innovation, gain)) = state, output
-            later, u, D, NK = smoothing_error(later, h, gain, innovation)
+            (later, smoothed, P), (h, (innovation, gain, known)) = state, output
+            later, u, *spread = smoothing_error(later, h, gain, innovation)
+            D, NK = known or spread
             own = {"d": u[-1], "R": (u @ u - la.like(D, later.r)) * 0.5}
             if P is not None:  # x̂ u - K + P N K, with the P that this output left
                 K = la.like(gain.K, P)
                 part = la.take(K, np.add(columns_H, shared))
                 own["H"] = smoothed @ u + la.like(P @ NK - part, u)
                 P = P + la.outer(part * la.like(gain.S, P), K)
-            return (later, smoothed, P), own
+            return (later, smoothed, P), (own, (D, NK))
 
-        state = later, smoothed, P
-        (later, *_), own = plan.over_outputs(one, state, H, (innovation, gain), dtype, reverse=True)
+        state, each = (later, smoothed, P), (innovation, gain, settled)
+        (later, *_), (own, spread) = plan.over_outputs(one, state, H, each, dtype, reverse=True)
         scores |= own | {"y": -own["d"]}
         if shared:
             scores["R"] = _in_cov(later, system.observation)
@@ -138,7 +139,7 @@ def score(
             if letter in wanted and la.is_entries(scores[letter]):
                 scores[letter] = la.where(_is_unknown(stage), scores[letter], 0.0)
         sums = {letter: x + la.like(scores[letter], x) for letter, x in sums.items()}
-        return (later, sums), {letter: scores[letter] for letter in by_step}
+        return (later, sums), ({letter: scores[letter] for letter in by_step}, spread)
 
     by_step = {"y"} & set(wanted)
     for stage, names in zip(system.stages, _STAGES, strict=True):
@@ -155,9 +156,7 @@ def score(
         for letter in wanted
         if letter in _STAGES[0] | _STAGES[1] and letter not in by_step
     }
-    ((r, N), sums), each, _ = plan.over_steps(
-        step, None, (last, sums), rows, dtype, backwards=(None,)
-    )
+    ((r, N), sums), each = steady.backwards(plan, step, (last, sums), rows, gain, dtype)
     scores = {letter: la.to_dense(x, dtype) for letter, x in sums.items()}
     scores |= {letter: la.to_dense(x, dtype, (len(y),))[:steps] for letter, x in each.items()}
     r, N = la.to_dense(r, dtype), la.to_dense(N, dtype)
