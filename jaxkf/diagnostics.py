@@ -16,8 +16,9 @@ from jaxtyping import Array
 from . import _running as running
 from ._inputs import Numbers, as_array, as_count, float_type, require, shape_error
 from ._pytree import record
+from ._statespace.disturbances import Disturbances, disturbances
 
-__all__ = ["Diagnostic", "ljung_box", "nees", "nis", "normality"]
+__all__ = ["Diagnostic", "Disturbances", "disturbances", "ljung_box", "nees", "nis", "normality"]
 
 
 @record

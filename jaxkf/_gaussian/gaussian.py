@@ -241,14 +241,16 @@ def _sample(g: Gaussian, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return spoiled(draws + jnp.broadcast_to(mean, draws.shape), is_covariance(g.cov))
 
 
-def updated(belief: kalman.Belief, sensor: kalman.Map, z: Array) -> tuple[kalman.Belief, Array]:
+def updated(
+    belief: kalman.Belief, sensor: kalman.Map, z: Array, update: Any = kalman.update
+) -> tuple[kalman.Belief, Array]:
     """A belief in the `differentiable` form after an observation, and the log evidence."""
     scale = jnp.abs(sensor.matrix.dense(z.dtype)) @ jnp.abs(belief.mean[:, 0])
     scale += jnp.abs(kalman.image(sensor, belief.mean)[:, 0])
     observed = kalman.Observed(z, (~jnp.isnan(z)).astype(z.dtype), scale)
     form, plan = differentiable(z.dtype), running.Plan()
-    after, update = kalman.update(form, plan, belief, sensor, observed)
-    return after, update.totals.log_likelihood()
+    after, done = update(form, plan, belief, sensor, observed)
+    return after, done.totals.log_likelihood()
 
 
 @running.jit(static_argnums=4)

@@ -60,6 +60,7 @@ class Update(NamedTuple):
     gain: Gain
     totals: Totals
     joint: Belief  # the result, after any noise that the outputs share
+    weights: Array | None = None  # by which the outputs' noise was divided, if it was
 
 
 def image(through: Map, mean: Matrix) -> Matrix:

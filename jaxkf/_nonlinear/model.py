@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
 from .._inputs import Numbers, as_array, check_finite, is_traced, require
-from .._pytree import record, static
-from .._statespace.parts import checked_prior, replaced
+from .._pytree import changed, record, static
+from .._statespace.parts import checked_dof, checked_prior, replaced
 from .._statespace.stage import Stage
 from ..rules import Rule
 from .function import Function
@@ -41,6 +41,8 @@ class NonlinearModel:
         observation_angles: the indices of the outputs that are.
         transition_additive: whether the noise is added to f, rather than passed to it.
         observation_additive: the same for h.
+        observation_dof: if given, each output's noise is Student-t with so many degrees of
+            freedom and R as its squared scale, so that outliers count for little. 4 often serves.
 
     >>> bearing = jaxkf.NonlinearModel(
     ...     transition=lambda x: x, transition_cov=0.01,
@@ -63,6 +65,7 @@ class NonlinearModel:
     observation_angles: tuple[int, ...] = static()
     transition_additive: bool = static()
     observation_additive: bool = static()
+    observation_dof: Array | None = None
 
     def __init__(
         self,
@@ -79,7 +82,12 @@ class NonlinearModel:
         observation_angles: Any = (),
         transition_additive: bool = True,
         observation_additive: bool = True,
+        observation_dof: Numbers = None,
     ) -> None:
+        require(
+            observation_additive or observation_dof is None,
+            "observation_dof needs noise that is added to h; set observation_additive=True",
+        )
         given = transition_cov, observation_cov, prior, inputs, observation_inputs
         size, dtype = size_of("prior", prior), precision(given)
         vars(self).update(
@@ -94,6 +102,7 @@ class NonlinearModel:
             state_angles=checked_angles("state_angles", state_angles, size),
             transition_additive=bool(transition_additive),
             observation_additive=bool(observation_additive),
+            observation_dof=checked_dof(observation_dof, dtype),
         )
         f, h = self._functions()
         noises = [
@@ -146,10 +155,9 @@ class NonlinearModel:
             return stage_of(nonlinear, cov, pattern, inputs, sensor=name == "observation")
 
         f, h = self._functions()
-        return (
-            stage("transition", f, self.state_angles, self.inputs),
-            stage("observation", h, self.observation_angles, self.observation_inputs),
-        )
+        sensor = stage("observation", h, self.observation_angles, self.observation_inputs)
+        motion = stage("transition", f, self.state_angles, self.inputs)
+        return motion, changed(sensor, dof=self.observation_dof)
 
 
 def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:

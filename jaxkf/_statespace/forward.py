@@ -13,6 +13,7 @@ from .._gaussian.form import Form
 from .._gaussian.kalman import Belief, Map, Observed, Totals, Update
 from .._gaussian.noise import upper_root
 from .._running import Plan
+from . import outliers
 from .stage import wrapped
 from .steady import with_steady_state
 from .system import System
@@ -67,7 +68,11 @@ def run(
 
         sensor = observation.at(form, predicted, sensor_now)
         observed = _observed(system, y, sensor, state.scale)._replace(absorbed=absorbed)
-        updated, update = kalman.update(form, plan, predicted, sensor, observed, gains)
+        if system.observation.dof is None:
+            updated, update = kalman.update(form, plan, predicted, sensor, observed, gains)
+        else:
+            noise = system.observation, observation.scale(sensor_now)
+            updated, update = outliers.update(form, plan, predicted, sensor, observed, *noise)
         filtered = updated._replace(mean=wrapped(updated.mean.T, system.transition.angles).T)
 
         motion = transition.at(form, filtered, motion_now)

@@ -16,7 +16,7 @@ from .._gaussian.gaussian import from_parts
 from .._inputs import Numbers, as_count, require
 from .._pytree import changed
 from .._status import Status, first_status
-from . import tasks
+from . import outliers, tasks
 from .future import continued
 from .integrated import Summary
 from .kernels import Task, is_factored
@@ -52,7 +52,7 @@ def log_likelihood(
     0.921053 0.204986
     """
     model, y = checked(model, y)
-    return _log_likelihood(Way.of(form, parallel), *_problem(model, y, len(y), len(y)))
+    return _log_likelihood(Way.of(form, parallel), *padded_problem(model, y, len(y), len(y)))
 
 
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:
@@ -65,7 +65,7 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     [0.5    2.     2.     3.8529]
     """
     model, y = checked(model, y)
-    system, rows, valid = _problem(model, y, len(y), len(y) - 1)
+    system, rows, valid = padded_problem(model, y, len(y), len(y) - 1)
     system = changed(system, moves=np.int32(len(y) - 1))  # so that the last state is filtered
     return _trimmed(_filter(Way.of(form, parallel), system, rows, valid), len(y))
 
@@ -82,14 +82,14 @@ def smooth(
     [1.0882 2.2647 2.7059 3.8529]
     """
     model, y = checked(model, y)
-    problem = _problem(model, y, len(y), len(y) - 1)
+    problem = padded_problem(model, y, len(y), len(y) - 1)
     return _trimmed(smoothed(Way.of(form, parallel), *problem), len(y))
 
 
 def smooth_parts(model: Model, y: Numbers, spans: tuple[Any, ...]) -> list[Moments]:
     """What each span of the states adds to a linear model's one output, given all of y."""
     model, y = checked(model, y)
-    return running.trimmed(_parts(spans, *_problem(model, y, len(y), len(y) - 1)), len(y))
+    return running.trimmed(_parts(spans, *padded_problem(model, y, len(y), len(y) - 1)), len(y))
 
 
 def forecast(
@@ -113,7 +113,7 @@ def forecast(
     model = continued(model, len(y), steps, future)
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
     horizon = running.padded_length(steps)
-    problem = _problem(model, y, len(y) + horizon, len(y) + steps - 1)
+    problem = padded_problem(model, y, len(y) + horizon, len(y) + steps - 1)
     return _trimmed(_forecast(Way.of(form), horizon, *problem, np.int32(len(y))), steps)
 
 
@@ -134,15 +134,15 @@ class Way(NamedTuple):
         if self.parallel:
             require(
                 system.is_linear,
-                "parallel=True needs a linear model without angles; any other must take the steps "
-                "in order",
+                "parallel=True needs a linear model with Gaussian noise and no angles; any other "
+                "must take the steps in order",
             )
             if (passes := Parallel.of(self.factored, len(y))).blocks > 1:
                 return la.full_precision(task)(passes, system, y, *more)
         return Task(task.__name__, task, self.factored, steps).run(system, y, *more)
 
 
-def _problem(model: Model, y: Array, rows: int, moves: int) -> tuple[System, Array, Any]:
+def padded_problem(model: Model, y: Array, rows: int, moves: int) -> tuple[System, Array, Any]:
     """A system, its observations in at least so many rows, and whether the system is valid.
 
     If it is padded, to share a program with nearby lengths, the state moves only so many times.
@@ -183,7 +183,7 @@ def _shown(moments: Any, valid: Any = True) -> Moments:
 
 
 def _estimates(
-    summary: Summary, moments: Any, y: Array, valid: Any
+    summary: Summary, moments: Any, weights: Array | None, y: Array, valid: Any
 ) -> tuple[dict[str, Any], Array]:
     status, valid = judged(summary, y, valid, Moments(*moments[:2]))
     log_likelihood = spoiled(summary.log_likelihood, valid)
@@ -191,6 +191,7 @@ def _estimates(
         **vars(_shown(moments, valid)),
         "log_likelihood": log_likelihood,
         "status": status,
+        "weights": None if weights is None else spoiled(la.where(jnp.isnan(y), 0.0, weights), valid),
     }, valid
 
 
@@ -211,13 +212,13 @@ def _log_likelihood(way: Way, system: System, y: Array, valid: Any) -> Array:
 @running.jit(static_argnums=0, effort=_effort("again"))
 def _filter(way: Way, system: System, y: Array, valid: Any) -> Filtered:
     summary, found = way.run(tasks.filter, system, y)
-    estimates, valid = _estimates(summary, found.filtered, y, valid)
+    estimates, valid = _estimates(summary, found.filtered, found.weights, y, valid)
     real = (jnp.arange(len(y), dtype=jnp.int32) <= system.moves)[:, None]
     innovations = wrapped(y - found.expected[0], system.observation.angles)
     return Filtered(
         **estimates,
         predicted=_shown(found.predicted, valid),
-        expected=_shown(found.expected, valid),
+        expected=_shown(_with_tails(system, found.expected, 0), valid),
         innovations=spoiled(la.where(real, innovations, 0.0), valid),
         standardized_innovations=spoiled(la.where(real, found.standardized, 0.0), valid),
         log_likelihoods=spoiled(found.shares, valid),
@@ -250,5 +251,15 @@ def _parts(spans: tuple[Any, ...], system: System, y: Array, valid: Any) -> list
 def _forecast(
     way: Way, steps: int, system: System, y: Array, valid: Any, first: Array
 ) -> Estimates:
-    found = way.run(tasks.forecast, system, y, first, steps=(steps,))
-    return Estimates(**_estimates(*found, y, valid)[0])
+    summary, moments = way.run(tasks.forecast, system, y, first, steps=(steps,))
+    return Estimates(**_estimates(summary, _with_tails(system, moments, first), None, y, valid)[0])
+
+
+def _with_tails(system: System, moments: Any, first: Any) -> Any:
+    """The outputs' moments from some step on, with the whole variance of any Student-t noise."""
+    (mean, cov, reach), sensor = moments, system.observation
+    if sensor.dof is None:
+        return moments
+    R = sensor.full_cov()
+    R = R[None] if R.ndim == 2 else jax.lax.dynamic_slice_in_dim(R, first, len(cov))
+    return mean, cov + jax.vmap(outliers.variance_beyond_scale, (0, None))(R, sensor.dof), reach

@@ -19,7 +19,7 @@ from .._inputs import (
     shape_error,
 )
 from .._pytree import record
-from .parts import checked_prior, may_be_singular, replaced
+from .parts import checked_dof, checked_prior, may_be_singular, replaced
 from .stage import Stage
 
 
@@ -41,6 +41,8 @@ class LinearModel:
         observation_offset: d; (), (m,) or (T, m).
         control: B; a single column (n,), (n, k) or (T, n, k).
         inputs: u; (T, k), or (T,) for one input.
+        observation_dof: if given, each output's noise is Student-t with so many degrees of
+            freedom and R as its squared scale, so that outliers count for little. 4 often serves.
 
     The filters skip the zeros and ones of NumPy constants, and of nested lists that mix numbers
     with traced scalars, such as ``[[1, dt], [0, 1]]``.
@@ -62,6 +64,7 @@ class LinearModel:
     observation_offset: Array | None
     control: Array | None
     inputs: Array | None
+    observation_dof: Array | None = None
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class LinearModel:
         observation_offset: Numbers = None,
         control: Numbers = None,
         inputs: Numbers = None,
+        observation_dof: Numbers = None,
     ) -> None:
         given = {
             "transition": transition,
@@ -96,6 +100,7 @@ class LinearModel:
         for name, part in parts.items():
             (check_covariance if name.endswith("_cov") else check_finite)(name, part)
         vars(self).update(optional | parts, prior=checked_prior(prior, size, dtype))
+        vars(self)["observation_dof"] = checked_dof(observation_dof, dtype)
         # Not part of the pytree: true of this very object, and gone from any rebuilt one.
         vars(self)["_typed"] = declared_float(given, prior)
         vars(self)["_patterns"] = {
@@ -134,9 +139,8 @@ class LinearModel:
                 **more,
             )
 
-        return stage("transition"), stage(
-            "observation", is_sensor=True, may_be_exact=may_be_singular(self.observation_cov)
-        )
+        noise = {"may_be_exact": may_be_singular(self.observation_cov), "dof": self.observation_dof}
+        return stage("transition"), stage("observation", is_sensor=True, **noise)
 
 
 def matrix_pattern(given: Numbers, size: int) -> Any:

@@ -17,11 +17,15 @@ from .system import System, with_waiting
 
 def along_the_filter(
     passes: Sequential, given: System, y: Float[Array, "T m"]
-) -> tuple[integrated.Summary, Float[Array, "T n"], System, Float[Array, "T m"]]:
+) -> tuple[integrated.Summary, Any, System, Float[Array, "T m"], Array | None]:
     """The likelihood, the predicted states, and a linear system for the deviations from those.
 
-    The last result is that system's observations, which are the innovations.
+    Then come that system's observations, which are the innovations, and any weights that the
+    filter gave them. A system that has matrices already is its own linear one.
     """
+    if given.has_matrices:
+        found = passes.filter(with_waiting(given, y), y, ())
+        return integrated.summed(found.totals, None, None), 0.0, given, y, found.weights
 
     def report(step: forward.Step) -> Any:
         mean, motion, sensor = step.predicted.mean, step.motion, step.sensor
@@ -56,11 +60,13 @@ def along_the_filter(
             **patterns,
         )
 
-    found = forward.run(passes.form, passes.plan, with_waiting(given, y), y, report)
-    origin, innovation = la.all_dense(found.reports[:2], y.dtype, (len(y),))
+    system = with_waiting(given, y)
+    run = forward.run(passes.form, passes.plan, system, y, lambda x: (report(x), x.update.weights))
+    reports, weights = run.reports
+    origin, innovation = la.all_dense(reports[:2], y.dtype, (len(y),))
     motion, sensor = (
-        stage(old, *parts) for old, parts in zip(given.stages, found.reports[2:], strict=True)
+        stage(old, *parts) for old, parts in zip(given.stages, reports[2:], strict=True)
     )
     start = changed(given.start, mean=jnp.zeros_like(given.start.mean))
     line = changed(given, start=start, transition=motion, observation=sensor)
-    return integrated.summed(found.totals, None, None), origin, line, innovation
+    return integrated.summed(run.totals, None, None), origin, line, innovation, weights

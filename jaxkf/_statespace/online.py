@@ -1,5 +1,6 @@
 """The filter's two steps, for observations that arrive one at a time."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from .._gaussian import Gaussian, cast, flat, is_valid, kalman, size_of, spoiled
 from .._gaussian.differentiable import differentiable
 from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
+from . import outliers
 from .stage import Stage, wrapped
 from .system import Model, can_wait, ready, system_of
 
@@ -100,7 +102,11 @@ def _update(
     parts = parts_of(state)
     belief = belief_of(parts)
     sensor = _at(stage, belief, step)
-    after, log_evidence = updated(belief, sensor, wrapped(y, stage.angles, sensor.offset))
+    how: Any = kalman.update
+    if stage.dof is not None:
+        R = stage.full_cov()
+        how = functools.partial(outliers.update, stage=stage, R=R[step] if R.ndim == 3 else R)
+    after, log_evidence = updated(belief, sensor, wrapped(y, stage.angles, sensor.offset), how)
     after = after._replace(mean=wrapped(after.mean.T, transition.angles).T)
     declared = parts.declared & jnp.all(jnp.isnan(y))
     return from_belief(after, declared, valid), spoiled(log_evidence, valid)

@@ -7,7 +7,15 @@ import jax
 import numpy as np
 
 from .._gaussian import Gaussian, cast, declared_float, size_of
-from .._inputs import check_covariance, check_finite, is_traced, shape_error
+from .._inputs import (
+    Numbers,
+    as_array,
+    check_covariance,
+    check_finite,
+    is_traced,
+    require,
+    shape_error,
+)
 from .._pytree import assemble
 
 M = TypeVar("M")
@@ -63,6 +71,17 @@ def checked_prior(prior: Gaussian | None, size: int, dtype: Any) -> Gaussian:
     copy = cast(prior, dtype)
     vars(copy).update({k: v for k, v in vars(prior).items() if k in ("_pattern", "_flat_states")})
     return copy
+
+
+def checked_dof(dof: Numbers, dtype: Any) -> Any:
+    """The degrees of freedom of a model's observation noise, or None."""
+    if dof is None:
+        return None
+    dof = as_array("observation_dof", dof, dtype)
+    if dof.ndim:
+        raise shape_error("observation_dof", dof.shape, ())
+    require(dof > 0, "observation_dof must be above zero, such as 4; for Gaussian noise use None")
+    return dof
 
 
 def replaced(model: M, changes: dict[str, Any]) -> M:

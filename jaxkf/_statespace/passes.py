@@ -23,6 +23,7 @@ class Filtering(NamedTuple):
     counted: Float[Array, "T m"]  # above zero where an innovation has a variance
     moments: Any  # for each belief that was asked for: a mean, a covariance and a flat reach
     each: Totals | None
+    weights: Float[Array, "T m"] | None
     final: Any  # a mean, a covariance, a root and a flat basis
 
 
@@ -54,17 +55,17 @@ class Sequential:
             return *kalman.expected(form, belief, step.sensor), reach
 
         def report(step: forward.Step) -> Any:
-            innovation, gain, totals, _ = step.update
+            innovation, gain, totals, _, weights = step.update
             asked = [moments(step, name) for name in beliefs]
-            return la.to_dense(innovation, dtype), (gain.precision, asked, totals)
+            return la.to_dense(innovation, dtype), (gain.precision, asked, totals, weights)
 
         totals, (mean, cov, basis), (innovation, reports), _ = forward.run(
             form, self.plan, system, y, report, smoothing
         )
-        precision, asked, each = la.all_dense(reports, dtype, (len(y),))
+        precision, asked, each, weights = la.all_dense(reports, dtype, (len(y),))
         final = la.all_dense((mean, form.matrix(cov), form.root(cov), basis), dtype)
         errors = forward.standardized(innovation, precision)
-        return Filtering(totals, errors, precision, asked, each, final)
+        return Filtering(totals, errors, precision, asked, each, weights, final)
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None) -> Smoothed:
         """The moments of the state, or of Z times the state, given all of y."""

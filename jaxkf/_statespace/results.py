@@ -1,5 +1,7 @@
 """What the filters return."""
 
+import dataclasses
+
 from jaxtyping import Array, Float
 
 from .._gaussian import Gaussian
@@ -16,10 +18,14 @@ class Estimates(Moments):
         log_likelihood: that of the observations.
         status: what went wrong, if anything. With `Status.UNIDENTIFIED` the entries that the
             data leave open have infinite variance, and the others hold.
+        weights: under Student-t noise, the factor by which `filter` or `smooth` divided each
+            observation's noise variance, (T, m): about one, small for an outlier, and zero where
+            y is missing. Otherwise None.
     """
 
     log_likelihood: Float[Array, ""]
     status: Status
+    weights: Float[Array, "T m"] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def ok(self) -> Array:

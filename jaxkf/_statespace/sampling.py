@@ -55,6 +55,11 @@ def sample_paths(
     require(
         isinstance(model, LinearModel), "model must be a LinearModel for its paths to be sampled"
     )
+    require(
+        model.observation_dof is None,
+        "paths can be sampled under Gaussian noise only; divide observation_cov by the weights "
+        "that smooth gives, and set observation_dof to None",
+    )
     model, y = checked(model, y)
     system, valid = system_of(spanning(model, len(y)))
     keys = jax.random.split(key, as_count("count", count, least=1))
@@ -78,6 +83,9 @@ def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array,
         _draw(k, s.cov, len(s.cov_pattern), steps)
         for k, s in zip(keys[1:], system.stages, strict=True)
     )
+    if (dof := system.observation.dof) is not None:
+        half = jnp.minimum(dof, 1e12) / 2
+        v = v * jnp.sqrt(half / jax.random.gamma(jax.random.fold_in(key, 3), half, v.shape, v.dtype))
     return first, w, v
 
 

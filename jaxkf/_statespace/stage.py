@@ -11,7 +11,7 @@ from .. import _linalg as la
 from .._gaussian import kalman
 from .._gaussian.form import Form
 from .._gaussian.kalman import Belief, Map
-from .._gaussian.noise import noise_of, sensor_noise
+from .._gaussian.noise import noise_of, sensor_noise, total
 from .._inputs import full_covariance
 from .._linalg import Sparse
 from .._pytree import record, static
@@ -29,6 +29,7 @@ class Stage:
     offset: Array | None = None
     function: Any = None
     inputs: Any = None
+    dof: Array | None = None  # the degrees of freedom of Student-t noise, whose scale `cov` is
     shape: tuple[int, int] = static(default=(0, 0))
     matrix_pattern: Any = static(default=None)
     cov_pattern: Any = static(default=None)
@@ -71,6 +72,11 @@ class Prepared(NamedTuple):
     stage: Stage
     parts: dict[str, Any]
     varying: dict[str, Any]
+
+    def scale(self, now: dict[str, Any]) -> Array:
+        """The `cov` of an observation at one step, as a whole matrix."""
+        cov, like = (self.parts | now)["cov"], jnp.zeros((), self.stage.cov.dtype)
+        return cov.dense(like.dtype) if isinstance(cov, Sparse) else total(cov, like)
 
     def linear(self, now: dict[str, Any]) -> Map:
         """The map of a linear stage at one step."""

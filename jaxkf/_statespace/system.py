@@ -55,7 +55,12 @@ class System:
 
     @property
     def is_linear(self) -> bool:
-        """Whether the results are affine in the prior mean, which wrapping an angle is not."""
+        """Whether the results are affine in the prior mean and the observations."""
+        return self.has_matrices and self.observation.dof is None
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether both stages are matrices, with no angle to wrap."""
         return all(stage.function is None and not stage.angles for stage in self.stages)
 
     def seen(self, y: Array) -> Array:
@@ -170,6 +175,8 @@ def _are_valid(parts: dict[str, Any]) -> Array:
             valid &= is_valid(part)
         elif name.endswith("_cov"):
             valid &= is_covariance(part)
+        elif name == "observation_dof":
+            valid &= part > 0
         elif isinstance(part, jax.Array):
             valid &= jnp.all(jnp.isfinite(part))
     return valid

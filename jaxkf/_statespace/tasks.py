@@ -1,5 +1,6 @@
 """What users ask of a series, made from passes over it: the flat start goes in, and comes out."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from .. import _linalg as la
 from .._gaussian import flat
 from .._gaussian.gaussian import Parts
 from .._pytree import changed
-from . import backward, integrated, linearized
+from . import backward, integrated, linearized, outliers
 from .integrated import Summary
 from .lags import Lags, completed, lags_of
 from .passes import Filtering, Sequential
@@ -29,6 +30,7 @@ class Filtered(NamedTuple):
     filtered: Moments
     standardized: Float[Array, "T m"]
     shares: Float[Array, " T"]
+    weights: Float[Array, "T m"] | None
     last: Parts
 
 
@@ -85,20 +87,35 @@ def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, Filtered]:
             spread = la.frozen(slopes @ delta.mix)[:, :-1]
             root = la.triangularize(jnp.concatenate([root, spread], axis=1), len(root))[0]
     standardized = la.where(found.counted > 0, errors, np.nan)
-    rows = *moments, standardized, each.log_likelihood()
+    rows = *moments, standardized, each.log_likelihood(), found.weights
     declared = system.waiting is not None and system.waiting.steps > system.moves
     last = Parts(mean, cov, root, basis, jnp.asarray(declared))
     summary = integrated.summed(found.totals, delta, reach)
     return summary, Filtered(*jax.tree.map(lambda x: x[: len(y)], rows), last)
 
 
-def smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tuple[Summary, Moments]:
-    """Every step's state, or Z times it, given all the observations."""
-    if not given.is_linear:
-        first, origin, line, errors = linearized.along_the_filter(passes, given, y)
-        summary, (mean, cov, reach) = smooth(passes, line, errors, None)
-        mean = wrapped(origin + mean, given.transition.angles)
-        return first._replace(unknown=summary.unknown), (mean, cov, reach)
+def smooth(
+    passes: Passes, given: System, y: Array, Z: la.Sparse | None
+) -> tuple[Summary, Moments, Array | None]:
+    """Every step's state, or Z times it, given all the observations; and their weights, if any."""
+    if given.is_linear:
+        return *_smooth(passes, given, y, Z), None
+    first, origin, line, errors, weights = linearized.along_the_filter(passes, given, y)
+    smoother = functools.partial(_smooth, passes, y=errors, Z=None)
+    if weights is None:
+        summary, (mean, cov, reach) = smoother(line)
+    else:
+        found, weights = outliers.smooth(smoother, line, errors, given.observation, weights)
+        summary, (mean, cov, reach) = found
+    moments = wrapped(origin + mean, given.transition.angles), cov, reach
+    if Z is not None:
+        rows = jnp.broadcast_to(Z.dense(y.dtype), (len(y), *Z.shape))
+        reach = None if reach is None else jnp.any((rows != 0) & reach[:, None, :], axis=2)
+        moments = jnp.sum(rows * mean[:, None, :], axis=2), rows @ cov @ rows.mT, reach
+    return first._replace(unknown=summary.unknown, imprecise=summary.imprecise), moments, weights
+
+
+def _smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tuple[Summary, Moments]:
     steps, plan = len(y), passes.plan
     if Z is None and plan.lags and (lags := lags_of(given.transition)):
         return _smooth_lags(passes, given, y, lags)
@@ -117,8 +134,9 @@ def smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tupl
 def _smooth_lags(passes: Passes, given: System, y: Array, lags: Lags) -> tuple[Summary, Moments]:
     """The same, from the last lags alone, which see the last values out some steps after the end."""
     steps, plan = len(y), passes.plan
+    moves = np.int32(steps) if given.moves is None else given.moves
     given, y = extended(given, y, passes.steps(steps + lags.depth))
-    system = integrated.with_columns(changed(given, moves=given.moves + lags.depth), y)
+    system = integrated.with_columns(changed(given, moves=moves + lags.depth), y)
     totals, errors, mean, rows = backward.smooth(passes.form, plan, system, y, None, lags.last)
     delta, reach = integrated.estimate(plan, system, errors), None
     if delta is not None:
