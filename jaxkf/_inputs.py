@@ -95,7 +95,9 @@ def _from_lists(lists: Any, dtype: Any) -> Array:
 
     def flat(x: Any) -> Any:
         with np.errstate(over="raise"):
-            return np.array(x, float).astype(dtype) if isinstance(x, list) else x.astype(dtype).ravel()
+            return (
+                np.array(x, float).astype(dtype) if isinstance(x, list) else x.astype(dtype).ravel()
+            )
 
     shape = shape_of(lists)
     distinct = {id(x): x for x in pieces}

@@ -139,9 +139,8 @@ def arima(
     """
     p, d, q = _orders("order", order, "p d q")
     P, D, Q, period = _orders("seasonal", (0,) * 4 if seasonal is None else seasonal, "P D Q s")
-    require(
-        period >= 2 or P + D + Q == 0, f"s in seasonal must be at least 2 steps; got {period}"
-    )
+    require(period >= 2 or P + D + Q == 0, f"s in seasonal must be at least 2 steps; got {period}")
+    period = period if P + D + Q else 0
     flags = _flag("constant", constant), _flag("noise", noise)
     return Components((Arima((p, q, P, Q), period, (1,) * d + (period,) * D, *flags),), {})
 

@@ -8,18 +8,30 @@ which nothing is known at the start.
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
-from .._optimiser.constraints import Autoregressive, Centred, Invertible
+from .._inputs import as_array
+from .._optimiser.constraints import (
+    Autoregressive,
+    Centred,
+    Invertible,
+    from_partial_correlations,
+    partial_correlations,
+)
 from .._pytree import record, static
 from . import starts
 from .blocks import Matrices, block_diagonal, companion, first, stationary_cov
 from .scale import Scale
 
 _POLYNOMIALS = "arima_ar", "arima_ma", "arima_seasonal_ar", "arima_seasonal_ma"
+# The frequencies at which a fit looks for a narrow notch.
+_NOTCHES = 12
+
+Factors = tuple[list[Any], list[Any]]
 
 
 @record
@@ -52,9 +64,39 @@ class Arima:
         if self.constant:
             left, mean = starts.residuals(scale, self.differences, True)
             power = starts.autocovariances(left, [0])[0]
-            error = 2 * jnp.sqrt(scale.var * la.where(power > 0, power, 1.0) / scale.span)
-            found.append(Centred(mean * jnp.sqrt(scale.var), error))
+            spread = jnp.sqrt(scale.var * la.where(power > 0, power, 1.0))
+            found.append(Centred(mean * jnp.sqrt(scale.var), spread))
         return found
+
+    def starts(self, scale: Scale) -> list[dict[str, Array]]:
+        """Hannan and Rissanen's estimates, and lower orders times factors that nearly cancel.
+
+        Such factors make a peak or a notch in the spectrum, and most local maxima are of that kind.
+        """
+        if not any(self.orders):
+            return []
+        p, q, P, Q = self.orders
+        left, _ = starts.residuals(scale, self.differences, self.constant)
+        longest = max(2 * (p + q), min(10, self.period - 2) if P + Q else 10)
+        near = starts.autocovariances(left, range(longest + 1))
+        far = starts.autocovariances(left, [self.period * i for i in range(2 * (P + Q) + 2)])
+        ordinary, seasonal = _estimates(near, p, q), _estimates(far, P, Q)
+        factors = [_root(-1, 0.8, 0.98)] if min(p, q) else []
+        if min(p, q) == 1:
+            factors.append(_root(1, 0.7, 0.98))
+        if min(p, q) > 1:
+            loudest = starts.peaks(starts.periodogram(left), 1, 0.0, 0.5)[0]
+            factors += [_roots(jnp.cos(2 * np.pi * loudest), 0.97, 0.85), _roots(0.97, 0.6, 0.85)]
+        found = [ordinary + seasonal, *(_estimates(near, p, q, x) + seasonal for x in factors)]
+        if min(P, Q):
+            found.append(ordinary + _estimates(far, P, Q, _root(1, 0.98, 0.8)))
+        groups = [[x[None] for x in each] for each in found]
+        if min(p, q) > 1:
+            angles = np.pi * (np.arange(_NOTCHES, dtype=left.dtype) + 0.5) / _NOTCHES
+            notches = jax.vmap(lambda x: _estimates(near, p, q, _roots(x, 0.85, 0.98)) + seasonal)
+            groups.append(list(notches(np.cos(angles))))
+        named = (zip(_POLYNOMIALS, group, strict=True) for group in groups)
+        return [{name: x for name, x in pairs if x.size} for pairs in named]
 
     def matrices(self, *values: Any) -> Matrices:
         given = dict(zip(self.shapes(), values, strict=True))
@@ -79,6 +121,32 @@ class Arima:
         """(1 + a₁ B + …)(1 + A₁ Bˢ + …), without its leading one."""
         spread = [x for last in seasonal for x in [*[0.0] * (self.period - 1), last]]
         return _times([1.0, *ordinary], [1.0, *spread])[1:]
+
+
+def _root(sign: int, ar: float, ma: float) -> Factors:
+    """Factors of φ and θ, whose reciprocal roots have one sign and these sizes."""
+    return [1.0, -sign * ar], [1.0, -sign * ma]
+
+
+def _roots(cos: Any, ar: float, ma: float) -> Factors:
+    """The same with a pair of complex roots, at one angle."""
+    return [1.0, -2 * ar * cos, ar**2], [1.0, -2 * ma * cos, ma**2]
+
+
+def _estimates(
+    covariances: Array, p: int, q: int, factors: Factors = ([1.0], [1.0])
+) -> tuple[Array, Array]:
+    """A stationary φ and an invertible θ that have these factors."""
+    known, dtype = len(factors[0]) - 1, covariances.dtype
+    ar, ma = starts.hannan_rissanen(covariances, p - known, q - known)
+
+    def whole(coefficients: Array, factor: list[Any]) -> Array:
+        if len(coefficients):
+            partials = jnp.stack(partial_correlations(coefficients, most=0.98))
+            coefficients = from_partial_correlations(partials)
+        return as_array("start", _times([1.0, *-coefficients], factor)[1:], dtype)
+
+    return -whole(ar, factors[0]), whole(-ma, factors[1])
 
 
 def _is(x: Any, number: float) -> bool:

@@ -143,7 +143,9 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
         alone = [[x.noise] if x.steps else [[[var]] for var in x.noise] for x in parts]
         noise = block_diagonal([square for squares in alone for square in squares])
     flat = [[[math.inf]]]
-    cov = block_diagonal([x for p in parts for x in ([p.prior] if p.prior else flat * len(p.noise))])
+    cov = block_diagonal(
+        [x for p in parts for x in ([p.prior] if p.prior else flat * len(p.noise))]
+    )
     pieces = [
         block_diagonal([part.transition for part in parts]),
         noise,

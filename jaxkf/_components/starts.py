@@ -92,6 +92,8 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
 
     That autoregression is as long as the autocovariances allow. The regressions need only those.
     """
+    if p + q == 0:
+        return covariances[:0], covariances[:0]
     order, flat = len(covariances) - 1, np.finfo(covariances.dtype).eps ** 0.5
     apart = np.subtract.outer(np.arange(order), np.arange(order))
     past = covariances[abs(apart)]

@@ -193,5 +193,3 @@ class Components:
 def is_variance(name: str) -> bool:
     """Whether a parameter of some components is a variance."""
     return name.endswith("_var")
-
-

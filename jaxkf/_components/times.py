@@ -44,7 +44,9 @@ def on_clock(given: Any, clock: str | None) -> Times:
     start = whole.astype(given.dtype)
     rest = (given - start).astype(np.int64)
     if rest.any():  # a share of the model's coarser unit
-        unit = (whole + np.timedelta64(1, np.datetime_data(whole.dtype))).astype(given.dtype) - start
+        unit = (whole + np.timedelta64(1, np.datetime_data(whole.dtype))).astype(
+            given.dtype
+        ) - start
         return _split(whole.astype(np.int64) + rest / unit.astype(np.int64))
     return _split(whole.astype(np.int64))
 
@@ -59,9 +61,9 @@ def intervals(times: Times) -> Float[Array, " rows-1"]:
 
 def _concrete(given: Any) -> np.ndarray:
     """An array of numbers or of NumPy's times. Those with a time zone become UTC."""
-    values = getattr(given, "values", None)  # pandas
+    dtype: Any = getattr(given, "dtype", None)
     try:
-        times = np.asarray(values if isinstance(values, np.ndarray) else given)
+        times = np.asarray(given, dtype.base if hasattr(dtype, "tz") else None)  # pandas
         if times.dtype != object or times.size == 0 or not hasattr(times.flat[0], "isoformat"):
             return times
         offsets = [getattr(x, "utcoffset", lambda: None)() for x in times]

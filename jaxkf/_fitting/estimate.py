@@ -58,6 +58,8 @@ def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options
         problem.space.merged(),
         homogeneous=problem.homogeneous,
         trusted=problem.trusted,
+        suggested=problem.suggested,
+        searched=problem.searched,
     )
 
 

@@ -44,6 +44,7 @@ class Problem(NamedTuple):
     homogeneous: bool  # whether the noise parameters scale every finite covariance
     trusted: bool  # whether the user made the guess
     suggested: tuple[Any, ...] = ()  # groups of parameters, along a leading axis, to start from
+    searched: bool = True  # whether to look beyond those and the guess
 
 
 @record
@@ -101,7 +102,10 @@ class Structural:
             _completed(group, dict(zip(names, space.guess, strict=True)), own)
             for group in jax.lax.stop_gradient(spec)._starts(scale)
         )
-        return Problem(space, panel, terms, homogeneous, bool(self.chosen), suggested)
+        # An ARIMA's own starts serve better than any search, unless it shares the variance.
+        alone = all(name.startswith("arima_") for name in names) and not own
+        searched = not (suggested and alone and homogeneous)
+        return Problem(space, panel, terms, homogeneous, bool(self.chosen), suggested, searched)
 
 
 def _has_level(block: Any) -> bool:
@@ -121,7 +125,10 @@ def _completed(group: dict[str, Array], guess: dict[str, Array], own: dict[str, 
         if name not in own:
             filled[name] = x
         elif isinstance(own[name], Bounded):
-            low, high = (jnp.broadcast_to(b.astype(x.dtype), x.shape) for b in (own[name].low, own[name].high))
+            low, high = (
+                jnp.broadcast_to(b.astype(x.dtype), x.shape)
+                for b in (own[name].low, own[name].high)
+            )
             filled[name] = jnp.clip(x, low, high)
     return filled
 
@@ -192,7 +199,9 @@ def job_of(
     """The job that `fit` was given. `as_panel` checks y, for a precision and number of outputs."""
     if isinstance(model, Components):
         chosen = _chosen(model, params)
-        return _structural_job(model, chosen, as_panel(model._precision(y) or float_type(), 1), form)
+        return _structural_job(
+            model, chosen, as_panel(model._precision(y) or float_type(), 1), form
+        )
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)
     else:

@@ -1,6 +1,7 @@
 """Choose where to climb from, by looking at the likelihood in a few dozen places."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,16 +38,24 @@ def survey(
     *,
     homogeneous: bool,
     trusted: bool,
+    suggested: tuple[Any, ...] = (),
+    searched: bool = True,
 ) -> Survey:
     """Find the size of the noise, then the best few places that lie well apart.
 
     If the model is `homogeneous`, multiplying its noise parameters multiplies every finite
-    covariance alike, so one pass gives the best size. A `trusted` guess is always climbed from.
+    covariance alike, so one pass gives the best size. A `trusted` guess is always climbed from,
+    as is the best of each group of `suggested` parameters. Unless `searched`, nothing else is.
     """
     dtype = space.guess[0].dtype
     count = min(6 * space.size, 48) if homogeneous else _RUNGS
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
+    groups = [jax.vmap(space.values)(group) for group in suggested]
+    ends = np.cumsum([count if searched else 1, *(len(group[0]) for group in groups)])
+    places = [
+        jnp.concatenate([x[: ends[0]], *more]) for x, *more in zip(places, *groups, strict=True)
+    ]
 
     def look(values: list[Array]) -> Terms:
         return evaluate(space.params(values))
@@ -59,9 +68,13 @@ def survey(
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
     space = space.rescaled(la.where(factor > 0, factor, 1.0))
     points = jax.vmap(space.encode)(places)
-    starts = _apart(points, heights, _BEHIND * jnp.maximum(terms.count / 100, 1))
+    behind = _BEHIND * jnp.maximum(terms.count / 100, 1)
+    starts = _apart(points[: ends[0]], heights[: ends[0]], behind) if searched else points[:0]
     if trusted:
-        starts = jnp.insert(starts, 1, la.where(best == 0, jnp.nan, points[0]), axis=0)
+        taken = searched & (jnp.argmax(heights[: ends[0]]) == 0)
+        starts = jnp.insert(starts, int(searched), la.where(taken, jnp.nan, points[0]), axis=0)
+    bests = [points[a:b][jnp.argmax(heights[a:b])][None] for a, b in itertools.pairwise(ends)]
+    starts = jnp.concatenate([*bests, starts])
     return Survey(space, starts, space.params(values), terms)
 
 
@@ -90,7 +103,8 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
     """One factor for the noise, found by trial at the first place, and the terms at all."""
     dtype, middle = places[0].dtype, _RUNGS // 2
     decades = [*(_DECADES if any(space.noise) else ()), 0.0]
-    ladders = (10 ** np.outer(decades, np.arange(_RUNGS) - middle)).astype(dtype)
+    rungs = np.minimum(np.arange(len(places[0])), _RUNGS - 1)
+    ladders = (10 ** np.outer(decades, rungs - middle)).astype(dtype)
 
     def trial(factor: Array, rungs: Array) -> tuple[Array, Terms]:
         last = rungs[0] == 1
@@ -103,7 +117,7 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
         return factor * la.where(level[middle] & level[-1], 1.0, edge), terms
 
     factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), jnp.asarray(ladders))
-    return jnp.full(_RUNGS, factor), jax.tree.map(lambda x: x[-1], terms)
+    return jnp.full(len(rungs), factor), jax.tree.map(lambda x: x[-1], terms)
 
 
 def _apart(points: Array, heights: Array, behind: Array) -> Array:

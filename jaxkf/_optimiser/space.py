@@ -75,6 +75,12 @@ class Space:
             leaves.insert(place, piece)
         return self.structure.unflatten(leaves)
 
+    def values(self, params: Any) -> list[Array]:
+        """The leaves from which `params` makes this pytree."""
+        leaves, merged = self.structure.flatten_up_to(params), dict(self.members)
+        rest = [x for place, x in enumerate(leaves) if place not in merged]
+        return [jnp.concatenate([leaves[i].ravel() for i in merged]), *rest] if merged else rest
+
     def merged(self) -> "Space":
         """The same space with its variances as one leaf, which is much quicker to compile."""
         leaves = list(zip(self.constraints, self.guess, self.noise, strict=True))

@@ -15,6 +15,7 @@ _FORMS = {
     "fourier": ("fourier:PERIOD:HARMONICS", [1, 2]),
     "cycle": ("cycle:SHORTEST:LONGEST", [0, 1, 2]),
     "autoregression": ("autoregression:ORDER", [0, 1]),
+    "arima": ("arima:p:d:q or arima:p:d:q:P:D:Q:PERIOD, and then any :constant or :noise", [3, 7]),
 }
 
 
@@ -29,12 +30,14 @@ def model_for(source: Source, spec: Any) -> components.Components:
         )
     if "regression" in spec.states:
         raise TableError("spec may not hold a regression; name its columns in regressors instead")
+    if "matern" in spec.states:
+        raise TableError("spec may not hold a matern, as a table's steps are even; use jaxkf.fit")
     return spec
 
 
 def has_season(spec: components.Components) -> bool:
     """Whether a model holds a pattern of fixed period."""
-    return any(name.startswith(("seasonal", "fourier")) for name in spec.states)
+    return any(getattr(block, "period", 0) for block in spec._blocks)
 
 
 def parse_model(text: str, option: str = "model") -> components.Components:
@@ -63,9 +66,14 @@ def _component(term: str) -> components.Components:
         forms = ", ".join(form for form, _ in _FORMS.values())
         raise ValueError(f"{name!r} is no component; join any of these with +: {forms}")
     form, counts = _FORMS[name]
-    numbers = list(map(_number, arguments))
+    flags = {}
+    while name == "arima" and arguments[-1:] in (["constant"], ["noise"]):
+        flags[arguments.pop()] = True
+    numbers: Any = list(map(_number, arguments))
     if len(numbers) not in counts or None in numbers:
         raise ValueError(f"write {term!r} as {form}")
+    if name == "arima":
+        return components.arima(numbers[:3], numbers[3:] or None, **flags)
     return getattr(components, name)(*numbers)
 
 
