@@ -158,7 +158,7 @@ def is_small(arguments: Arguments) -> bool:
 
 
 def signature(arguments: Arguments, devices: Sequence[Any]) -> Any:
-    """All that a program depends on. The number of series counts only on an accelerator."""
+    """All that a program depends on. The number of series counts only roughly."""
     shared, most = (
         tuple(map(_described, arguments.shared)),
         chunks.most_series(arguments.count, devices),

@@ -223,6 +223,13 @@ def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
     if is_entries(P):
         return symmetric(A @ (A @ P).T + (0.0 if Q is None else Q.like(P)))
     pieces = _pieces(A.pattern, Q and Q.pattern)
+    if Q is None and len(pieces) == 1 and (split := _shift_and_columns(A.pattern)):
+        # With A = S + W, that is S P Sᵀ + W X + (W X)ᵀ for X = P (S + W / 2)ᵀ.
+        S, W, columns = split
+        W = Sparse(A.columns(columns).value, W)
+        rows = take(P, columns)
+        WX = W @ (S @ rows.T + (W @ take(rows, columns, axis=1)) * 0.5).T
+        return S @ (S @ P).T + (WX + WX.T)
     mixed = [i for rows, source in pieces if source is None for i in rows]
     if mixed:
         edge = A @ (A.rows(mixed) @ P).T
@@ -240,6 +247,20 @@ def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
         return edge[rows.start : rows.stop, within(columns)] if beside is None else P[above, beside]
 
     return concatenate([concatenate([block(*a, *b) for b in pieces], axis=1) for a in pieces])
+
+
+@functools.lru_cache(maxsize=256)
+def _shift_and_columns(pattern: Pattern) -> tuple[Sparse, Pattern, list[int]] | None:
+    """A matrix as columns that hold a lone 1, and a few others; None if there are many others."""
+    known = _known(pattern)
+    lone = ((known != 0).sum(axis=0) <= 1) & np.isin(known, (0, 1)).all(axis=0)
+    shared = np.where(lone[None, :], known, 0).sum(axis=1) > 1  # rows, which would round unevenly
+    lone &= ~(known[shared] != 0).any(axis=0)
+    columns = np.flatnonzero(~lone).tolist()
+    if not 0 < 3 * len(columns) <= len(lone):
+        return None
+    others = tuple(tuple(row[j] for j in columns) for row in pattern)
+    return Sparse.of(np.where(lone[None, :], known, 0.0)), others, columns
 
 
 @functools.lru_cache(maxsize=256)

@@ -16,7 +16,7 @@ from .vectorize import Layout
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 
 # A batch of so many series repays a program that takes longer to compile.
-_LARGE, _HUGE = 32, 256
+_LARGE, _HUGE = 64, 256
 # The most operations in a loop that is compiled as one function.
 _INLINED = 6000
 # Entry by entry is quickest up to about this much arithmetic a step: always, and in a large batch.
@@ -26,7 +26,7 @@ _MOST_STORED = 2**17
 # The rows of regressions, over all series, that a CPU works on at a time.
 _CACHED_ROWS = 2048
 # The series of a fit that a CPU steps at a time; and an accelerator's share of them, at least.
-_CPU_POOL, _POOL_SHARE, _ACCELERATOR_POOL = 32, 4, 1024
+_CPU_POOL, _POOL_SHARE, _ACCELERATOR_POOL = 64, 4, 1024
 
 _forced: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 _effort: contextvars.ContextVar["Effort | None"] = contextvars.ContextVar("effort", default=None)
@@ -174,7 +174,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     if setting.is_hasty or series < 8:
         return plan, Layout()
     series_last = job.states <= 16 or series >= min(job.states, 32)
-    width = int(np.clip(2**16 // job.states**2, 32 if series_last else 8, 64))
+    width = 64 if series_last else max(2**16 // job.states**2, 8)
     return plan, Layout(width, series_last, 64, 32 if series_last else 0, 3, 8, _INLINED)
 
 

@@ -49,7 +49,7 @@ def can_hold(device: Any, size: int) -> bool:
 def most_series(count: int, devices: Any) -> int:
     """The widest chunk worth having. An accelerator's is too wide to fill up for a few series."""
     if not is_accelerator(devices[0]):
-        return _CPU_SERIES
+        return _CPU_SERIES * (2 if count >= 8 * _CPU_SERIES else 1)
     share = max(-(-count // len(devices)), _FEWEST_SERIES)
     return min(1 << (share - 1).bit_length(), _ACCELERATOR_SERIES)
 
