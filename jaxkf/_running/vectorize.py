@@ -48,6 +48,7 @@ class Layout:
     series_last: bool = False
     terms: int = 0  # the longest sum that is written out; with none, the program is left as it is
     products: int = 0  # the same for the sums in a product of two matrices
+    levels: int = 1  # the depth to which longer sums are written out as sums of sums
     stores: int | None = None  # the repeated operations that storing a value must save
     inlines: int = 0  # the most operations in a loop that is compiled as one function
 
@@ -180,8 +181,8 @@ class _Run:
             return self.cond(equation, args)
         if name in ("pin", "tie"):  # nothing is differentiated any more
             return args[: len(equation.outvars)]
-        if name == "any_lane":
-            return [_Value(jnp.any(args[0].x))]
+        if name == "any_lane":  # the series may yet be mapped over, if they are not last
+            return [_Value(any_lane(jnp.any(args[0].x) if batched else args[0].x))]
         if name == "dot_general" and (product := self.product(equation, *args)):
             return [product]
         if name in REDUCTIONS and (total := self.reduction(equation, *args)):
@@ -239,7 +240,7 @@ class _Run:
     def reduction(self, equation: Any, value: _Value) -> _Value | None:
         axes, shape = equation.params["axes"], value.shape
         along_vectors = not self.layout.series_last and len(shape) - 1 in axes
-        if along_vectors or not axes or not math.prod(shape):
+        if along_vectors or not axes or not all(self.writes(shape[i], value.batched) for i in axes):
             return None
         for axis in sorted(axes, reverse=True):
             value = self.summed([value.x], axis, equation.primitive.name, value.batched, value.cost)
@@ -252,11 +253,12 @@ class _Run:
             return None
         count, left = a.shape[inner_a[0]], len(a.shape) - 1
         by_vector = 1 in (math.prod(shape[:left]), math.prod(shape[left:]))
-        if not count or not (
-            count <= self.layout.products or (by_vector and self.layout.series_last)
-        ):
-            return None
         batched = a.batched or b.batched
+        # A vector times a matrix is a sum of the matrix's rows, which lie along the vector units.
+        across = self.layout.series_last or (inner_b[0] == 0 and math.prod(shape[left:]) > 1)
+        suits = count <= self.layout.products or (by_vector and across)
+        if not (suits and self.writes(count, batched)):
+            return None
 
         def operand(value: _Value, inner: int, first: int) -> Any:
             if value.cost > 1 and math.prod(shape) * count > math.prod(value.shape):
@@ -268,6 +270,10 @@ class _Run:
         factors = [operand(a, inner_a[0], 0), operand(b, inner_b[0], left)]
         return self.summed(factors, 0, "reduce_sum", batched, 1 + a.cost + b.cost)
 
+    def writes(self, count: int, batched: bool) -> bool:
+        """Whether a sum of so many terms is written out; if need be, as sums of sums."""
+        return 0 < count <= self.layout.terms ** (self.layout.levels if batched else 1)
+
     def summed(self, factors: list[Any], axis: int, name: str, batched: bool, cost: int) -> _Value:
         """The product of some factors, reduced along an axis by combining slices of it."""
         count, terms = factors[0].shape[axis], self.layout.terms
@@ -277,7 +283,7 @@ class _Run:
             self.stored(value)
         if count <= terms:
             return _Value(lax.squeeze(value.x, [axis]), batched, value.cost)
-        return _Value(getattr(lax, name)(value.x, [axis]), batched)
+        return self.summed([value.x], axis, name, batched, 0)
 
     def scan(self, equation: Any, args: list[_Value]) -> list[_Value]:
         params, (fixed, carried) = equation.params, scan_arity(equation)
@@ -297,7 +303,8 @@ class _Run:
         if not self.layout.inlines:
             return list(map(_Value, loop(self, *xs), results))
         inner = _Run(dataclasses.replace(self.layout, inlines=0), self.size)
-        ys = inlined(functools.partial(loop, inner), xs, self.layout.inlines)
+        whole, nested = (functools.partial(loop, run) for run in (inner, self))
+        ys = inlined(whole, xs, self.layout.inlines, nested)
         return list(map(_Value, ys, results))
 
     def cond(self, equation: Any, args: list[_Value]) -> list[_Value]:

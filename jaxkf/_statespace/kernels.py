@@ -100,6 +100,7 @@ class Task:
             start.cov,
             start.root,
             start.basis,
+            batched.absorbed,
             *(x for s in batched.stages for x in (s.matrix, s.cov)),
         )
         if y and batched.is_linear and batched.moves is None and not any(parts):
@@ -144,6 +145,7 @@ class Task:
             or system.observation.function is not None,
             linear=system.is_linear,
             constant=system.is_linear
+            and system.absorbed is None
             and all(s.varying().keys() <= {"offset"} for s in system.stages),
             dtype=y.dtype,
         )
@@ -152,7 +154,8 @@ class Task:
 def _growth(system: System) -> int:
     """The columns that each step's noise adds to a root."""
     motion, sensor = (stage.cov_pattern for stage in system.stages)
-    return len(noisy(motion)) + (0 if is_diagonal(sensor) else len(noisy(sensor)))
+    shared = 0 if is_diagonal(sensor) else len(noisy(sensor))
+    return len(noisy(motion)) + shared + (0 if system.absorbed is None else len(sensor))
 
 
 def _score(passes: Sequential, system: System, y: Array, wanted: tuple[str, ...]) -> Any:

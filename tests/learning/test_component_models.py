@@ -44,7 +44,7 @@ def test_new_features_continue_or_replace_those_of_a_model():
         jaxkf.forecast(other, Y, 3, features=new),
         jaxkf.forecast(other, Y, 3, observation=model(X).observation[12:]),
     ):
-        assert_allclose([found.mean, found.cov], [expected.mean, expected.cov], 1e-12)
+        assert_allclose([found.mean, found.std], [expected.mean, expected.std], 1e-12)
     for future, message in (
         ({}, "pass features= for the 3 steps"),
         ({"features": new[:, :2]}, r"features must have shape \(3, 3\)"),

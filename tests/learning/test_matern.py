@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import components as c
+from jaxkf._pytree import assemble
 
 rng = np.random.default_rng(0)
 TIMES = np.sort(rng.integers(0, 4000, 45)).astype(float)
@@ -141,7 +142,7 @@ def test_a_sum_is_decomposed_stored_and_forecast_in_a_batch():
         assert_allclose(ahead.mean[i, :, 0], dense(K, 0.3, y)[1][40:], atol=1e-6)
 
     states = tuple((name, own.start, own.stop) for name, own in spec.states.items())
-    fit = jaxkf.Fit(params, model, 0.0, params, 0.0, 0.0, None, 0, states)
+    fit = assemble(jaxkf.Fit, model=model, log_likelihood=0.0, _states=states)
     seen = ~np.isnan(y)
     weights = np.linalg.solve(K[np.ix_(seen, seen)] + 0.3 * np.eye(38), y[seen])
     assert_allclose(fit.decompose(Y[:40])["matern"].mean[:, 0], own[:40, seen] @ weights, atol=1e-6)
