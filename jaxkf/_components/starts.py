@@ -36,7 +36,7 @@ def residuals(scale: Scale, lags: Sequence[int], constant: bool) -> tuple[Series
     def regressed(y: Array) -> tuple[Array, Array]:
         seen = jnp.isfinite(y)
         A = la.where(seen[:, None], jnp.concatenate(columns, axis=1), 0.0)
-        inverse, _ = invert(A.T @ A, flat=np.finfo(y.dtype).eps ** 0.5)
+        inverse = invert(A.T @ A, flat=np.finfo(y.dtype).eps ** 0.5)
         weights = inverse @ (la.where(seen, y, 0.0) @ A)
         return y - A @ weights, weights[0] * jnp.sum(seen, dtype=y.dtype)
 
@@ -92,10 +92,12 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
 
     That autoregression is as long as the autocovariances allow. The regressions need only those.
     """
+    if p + q == 0:
+        return covariances[:0], covariances[:0]
     order, flat = len(covariances) - 1, np.finfo(covariances.dtype).eps ** 0.5
     apart = np.subtract.outer(np.arange(order), np.arange(order))
     past = covariances[abs(apart)]
-    long = invert(past, flat)[0] @ covariances[1:]
+    long = invert(past, flat) @ covariances[1:]
     # The covariances of the series with the error 0, 1, 2, ... steps before.
     echoes = [covariances[0] - long @ covariances[1:]]
     for lag in range(q):
@@ -104,5 +106,5 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
     cross = la.where(later >= 0, echo[np.maximum(later, 0)], 0.0)
     errors = echo[0] * np.eye(q, dtype=echo.dtype)
     gram = jnp.block([[past[:p, :p], cross], [cross.T, errors]])
-    weights = invert(gram, flat)[0] @ jnp.concatenate([covariances[1 : p + 1], echo[1:]])
+    weights = invert(gram, flat) @ jnp.concatenate([covariances[1 : p + 1], echo[1:]])
     return weights[:p], weights[p:]

@@ -45,6 +45,7 @@ class Problem(NamedTuple):
     homogeneous: bool  # whether the noise parameters scale every finite covariance
     trusted: bool  # whether the user made the guess
     suggested: tuple[Any, ...] = ()  # groups of parameters, along a leading axis, to start from
+    searched: bool = True  # whether to look beyond those and the guess
 
 
 @record
@@ -81,8 +82,7 @@ class Structural:
             def of(spec: Components, y: Array, length: Any) -> Terms:
                 return likelihood_terms(spec._model(params, dtype, unit), y, self.form, length)
 
-            found = of_differences(of, spec, y, length, self.gaps)
-            return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
+            return in_units(of_differences(of, spec, y, length, self.gaps))
 
         def model(params: dict[str, Any]) -> Model:
             return spec._model(params, dtype, unit)
@@ -118,7 +118,13 @@ class Structural:
             _completed(group, dict(zip(names, space.guess, strict=True)), own)
             for group in jax.lax.stop_gradient(spec)._starts(scale)
         )
-        return Problem(space, panel, terms, known_start, bound, homogeneous, bool(self.chosen), suggested)
+        # An ARIMA's own starts serve better than any search, unless it shares the variance.
+        alone = all(name.startswith("arima_") for name in names) and not own
+        searched = not (suggested and alone and homogeneous)
+        trusted = bool(self.chosen)
+        return Problem(
+            space, panel, terms, known_start, bound, homogeneous, trusted, suggested, searched
+        )
 
 
 def _is_benign(spec: Components) -> bool:
@@ -145,7 +151,10 @@ def _completed(group: dict[str, Array], guess: dict[str, Array], own: dict[str, 
         if name not in own:
             filled[name] = x
         elif isinstance(own[name], Bounded):
-            low, high = (jnp.broadcast_to(b.astype(x.dtype), x.shape) for b in (own[name].low, own[name].high))
+            low, high = (
+                jnp.broadcast_to(b.astype(x.dtype), x.shape)
+                for b in (own[name].low, own[name].high)
+            )
             filled[name] = jnp.clip(x, low, high)
     return filled
 
@@ -222,7 +231,9 @@ def job_of(
     """The job that `fit` was given. `as_panel` checks y, for a precision and number of outputs."""
     if isinstance(model, Components):
         chosen = _chosen(model, params)
-        return _structural_job(model, chosen, as_panel(model._precision(y) or float_type(), 1), form)
+        return _structural_job(
+            model, chosen, as_panel(model._precision(y) or float_type(), 1), form
+        )
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)
     else:
