@@ -12,6 +12,7 @@ from .._gaussian import Gaussian, covariance_pattern, declared_float, precision,
 from .._inputs import Numbers, as_array, check_finite, is_traced, require
 from .._pytree import changed, record, static
 from .._statespace.parts import checked_dof, checked_prior, replaced
+from .._statespace.rounding import without_rounding
 from .._statespace.stage import Stage
 from ..rules import Rule
 from .function import Function
@@ -90,12 +91,13 @@ class NonlinearModel:
         )
         given = transition_cov, observation_cov, prior, inputs, observation_inputs
         size, dtype = size_of("prior", prior), precision(given)
+        start, Q = checked_prior(prior, size, dtype), as_array("transition_cov", transition_cov, dtype)
         vars(self).update(
             transition=transition,
-            transition_cov=as_array("transition_cov", transition_cov, dtype),
+            transition_cov=without_rounding(Q, start.cov if transition_additive else None),
             observation=observation,
-            observation_cov=as_array("observation_cov", observation_cov, dtype),
-            prior=checked_prior(prior, size, dtype),
+            observation_cov=without_rounding(as_array("observation_cov", observation_cov, dtype)),
+            prior=start,
             inputs=_checked_inputs("inputs", inputs, dtype),
             observation_inputs=_checked_inputs("observation_inputs", observation_inputs, dtype),
             rule=checked_rule(rule),

@@ -180,7 +180,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
 
 def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     # With few series, a sum's terms are better spread over the threads than written out.
-    layout = Layout(None, True, 64, 32) if (setting.series or 0) >= 32 else Layout()
+    layout = Layout(None, True, 64, 32, packs=32) if (setting.series or 0) >= 32 else Layout()
     if plan := _spelled(job, _TINY if job.linear else _SMALL):
         return _with(plan, unroll=8 if job.linear else 1), layout
     return Plan(period=_period(job, 4.0), lags=job.task == "smooth"), layout

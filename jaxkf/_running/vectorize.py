@@ -25,6 +25,7 @@ from jaxtyping import Array
 from .._linalg.identities import on_batches, store_p
 from .inlining import inlined
 from .jaxprs import ELEMENTWISE, bind, scan_arity
+from .packing import packed_scan
 from .terms import REDUCTIONS, terms_p
 
 
@@ -51,6 +52,7 @@ class Layout:
     levels: int = 1  # the depth to which longer sums are written out as sums of sums
     stores: int | None = None  # the repeated operations that storing a value must save
     inlines: int = 0  # the most operations in a loop that is compiled as one function
+    packs: int = 0  # the most rows of a loop's arrays that are passed on together
 
 
 def vectorized(closed: Any, layout: Layout, batched: Sequence[bool], *args: Array) -> list[Array]:
@@ -297,6 +299,8 @@ class _Run:
 
             options = {name: params[name] for name in ("length", "reverse", "unroll")}
             carry, rows = list(xs[fixed : fixed + carried]), list(xs[fixed + carried :])
+            if most := self.layout.packs:
+                return operator.add(*packed_scan(step, carry, rows, results, most, **options))
             return operator.add(*lax.scan(step, carry, rows, **options))
 
         xs = list(map(self.whole, args, given))

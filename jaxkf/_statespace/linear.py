@@ -20,6 +20,7 @@ from .._inputs import (
 )
 from .._pytree import record
 from .parts import checked_dof, checked_prior, may_be_singular, replaced
+from .rounding import without_rounding
 from .stage import Stage
 
 
@@ -97,9 +98,12 @@ class LinearModel:
         parts = {name: as_array(name, part, dtype) for name, part in given.items()}
         size = _count_states(parts, prior)
         outputs = _check_shapes(parts, size)
+        start = checked_prior(prior, size, dtype)
+        parts["transition_cov"] = without_rounding(parts["transition_cov"], start.cov)
+        parts["observation_cov"] = without_rounding(parts["observation_cov"])
         for name, part in parts.items():
             (check_covariance if name.endswith("_cov") else check_finite)(name, part)
-        vars(self).update(optional | parts, prior=checked_prior(prior, size, dtype))
+        vars(self).update(optional | parts, prior=start)
         vars(self)["observation_dof"] = checked_dof(observation_dof, dtype)
         # Not part of the pytree: true of this very object, and gone from any rebuilt one.
         vars(self)["_typed"] = declared_float(given, prior)

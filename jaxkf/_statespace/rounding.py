@@ -1,0 +1,70 @@
+"""Noise covariances that are indefinite only by rounding, as Q = P - F P Fᵀ is for a tiny step.
+
+Each entry is judged against the largest variance that its own state has anywhere: at another step,
+or in the prior. The verdict then does not depend on any state's units.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .. import _running as running
+from .._inputs import is_covariance, is_traced
+
+
+def without_rounding(cov: Any, prior: Any = None) -> Any:
+    """A covariance of any rank, less what is rounding. One that is really invalid stays so."""
+    square = cov.size and (cov.ndim < 2 or (cov.ndim < 4 and cov.shape[-1] == cov.shape[-2]))
+    if not square or (not is_traced(cov) and is_covariance(cov)):
+        return cov
+    size = cov.shape[-1] if cov.ndim else 1
+    beside: Any = np.zeros(size, cov.dtype)
+    if prior is not None and (not cov.ndim or len(prior) == size):
+        xp: Any = jnp if is_traced(prior) else np
+        beside = xp.where(xp.isinf(xp.diagonal(prior)), cov.dtype.type(0), xp.diagonal(prior))
+    if cov.ndim < 3 and not is_traced(beside) and not beside.any():
+        return cov
+    traced = is_traced(cov, beside)
+    with contextlib.nullcontext() if traced else jax.core.eval_context():
+        rows = running.padded(cov, running.padded_length(len(cov)), None) if cov.ndim == 3 else cov
+        mended = _mended(rows, beside)
+    mended = mended if traced else np.asarray(mended)
+    return mended[: len(cov)] if cov.ndim == 3 else mended
+
+
+@running.jit
+def _mended(cov: Array, beside: Float[Array, " n"]) -> Array:
+    given, beside = jax.lax.stop_gradient((cov, beside))
+    margin = 4 * len(beside) * la.rounding(cov.dtype)
+    if cov.ndim < 2:
+        least = -margin * (beside if cov.ndim else jnp.min(beside))
+        return la.zeroed((least <= given) & (given < 0), cov)
+    steps = given.reshape(-1, len(beside), len(beside))
+    sd = jnp.sqrt(jnp.maximum(beside, jnp.max(jax.vmap(la.diagonal)(steps), axis=0)))
+    unit = la.outer(*[la.where(sd > 0, sd, 1.0)] * 2)[None]
+    kept, left = jax.vmap(_semidefinite_part)(steps / unit)
+    small = (left == 0) | ((abs(left) <= margin) & (la.outer(sd, sd) > 0)[None])
+    mend = jnp.all(small, axis=(1, 2), keepdims=True) & jnp.any(left != 0, (1, 2), keepdims=True)
+    return la.pin(la.where(mend, kept * unit, steps).reshape(cov.shape), cov)
+
+
+def _semidefinite_part(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """What Cholesky's method with pivoting can take out of a matrix, and what it leaves."""
+
+    def eliminate(state: Any, _: None) -> tuple[Any, None]:
+        kept, rest = state
+        here = np.arange(len(rest), dtype=np.int32) == jax.lax.argmax(la.diagonal(rest), 0, np.int32)
+        column, pivot = la.where(here[:, None], rest, 0.0).sum(axis=0), jnp.max(la.diagonal(rest))
+        usable = (pivot > 0) & jnp.all(abs(column) <= 2 * pivot)
+        part = la.square(column, la.inverse_where(usable, pivot))
+        done = usable & (here[:, None] | here[None, :])
+        return (kept + part, la.where(done, 0.0, rest - part)), None
+
+    even = la.symmetric(matrix)
+    (kept, rest), _ = jax.lax.scan(eliminate, (jnp.zeros_like(even), even), length=len(even))
+    return kept, abs(rest) + abs(matrix - even)
