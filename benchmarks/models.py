@@ -17,12 +17,14 @@ class Case:
     H: np.ndarray
     noisy: int
     series: int = 2048
+    flat: bool = False  # whether it starts flat instead
+    gaps: float = 0.0  # the share of observations that are missing
 
     def diagonal(self, q: Any) -> list[Any]:
         return [*q, *[0.0] * (len(self.F) - self.noisy)]
 
     def model(self, q: Any, r: Any) -> jaxkf.LinearModel:
-        prior = jaxkf.Gaussian([0.0] * len(self.F), 1.0)
+        prior = None if self.flat else jaxkf.Gaussian([0.0] * len(self.F), 1.0)
         F, H = self.F.astype(q.dtype), self.H.astype(q.dtype)
         return jaxkf.LinearModel(F, self.diagonal(q), H, r, prior)
 
@@ -35,7 +37,7 @@ class Case:
             y[:, t] = x @ self.H.T + np.sqrt(r) * rng.normal(size=r.shape)
             x = x @ self.F.T
             x[:, : self.noisy] += np.sqrt(q) * rng.normal(size=q.shape)
-        return q, r, y
+        return q, r, np.where(rng.random(y.shape) < self.gaps, np.nan, y)
 
 
 def _dense(n: int, m: int, series: int) -> Case:
@@ -45,15 +47,17 @@ def _dense(n: int, m: int, series: int) -> Case:
     return Case(f"dense, n {n}, m {m}", F, rng.normal(size=(m, n)), n, series)
 
 
-def _seasonal() -> Case:
-    F, H = np.eye(13, k=-1), np.zeros((1, 13))
-    F[:3] = 0
-    F[:2, :2], F[2, 2:], H[0, [0, 2]] = TREND.F, -1, 1
-    return Case("trend + 12 seasons, n 13", F, H, 3)
+def seasonal(period: int, slope: bool = True) -> Case:
+    """A level or a trend, and a season."""
+    own = 1 + slope
+    F, H = np.eye(own + period - 1, k=-1), np.zeros((1, own + period - 1))
+    F[: own + 1] = 0
+    F[:own, :own], F[own, own:], H[0, [0, own]] = TREND.F[:own, :own], -1, 1
+    return Case(f"{'trend' if slope else 'level'} + {period} seasons, n {len(F)}", F, H, own + 1)
 
 
 TREND = Case("trend, n 2, m 1", np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), 2)
 TRACKING = Case("tracking, n 4, m 2", np.eye(4) + 0.1 * np.eye(4, k=2), np.eye(2, 4), 4)
-SEASONAL = _seasonal()
+SEASONAL = seasonal(12)
 DENSE = _dense(8, 2, 2048)
 LARGE = _dense(50, 10, 64)

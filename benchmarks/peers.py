@@ -25,11 +25,15 @@ def mapped(one: Callable[..., Any], task: str, *data: np.ndarray) -> Callable[[]
 
 
 def dynamax(case: Case, task: str, *data: np.ndarray) -> Call:
+    return mapped(dynamax_function(case, task), task, *data)
+
+
+def dynamax_function(case: Case, task: str) -> Callable[..., Any]:
+    """The task for one series."""
     from dynamax.linear_gaussian_ssm import inference
 
-    n, dtype = len(case.F), data[-1].dtype
-
     def one(q: Any, r: Any, y: Any) -> Any:
+        n, dtype = len(case.F), y.dtype
         F, H, eye = (jnp.asarray(x, dtype) for x in (case.F, case.H, np.eye(n)))
         Q = jnp.diag(jnp.pad(q, (0, n - len(q))))
         params = inference.make_lgssm_params(0 * eye[0], eye, F, Q, H, jnp.diag(r))
@@ -41,7 +45,7 @@ def dynamax(case: Case, task: str, *data: np.ndarray) -> Call:
             return result.filtered_means, result.filtered_covariances
         return result.marginal_loglik
 
-    return mapped(one, task, *data)
+    return one
 
 
 def cuthbert(case: Case, task: str, *data: np.ndarray) -> Call:
@@ -72,7 +76,11 @@ def statsmodels(case: Case, task: str, q: np.ndarray, r: np.ndarray, y: np.ndarr
     (m, n), noisy = case.H.shape, case.noisy
     model = KalmanSmoother(m, n, noisy, design=case.H, transition=case.F)
     model["selection"] = np.eye(n, noisy)
-    model.initialize_known(np.zeros(n), np.eye(n))
+    if case.flat:
+        model.initialize_diffuse()
+    else:
+        model.initialize_known(np.zeros(n), np.eye(n))
+    model.filter_univariate = m > n  # which is quicker for many outputs
     model.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
     series = np.array(y[0], order="C")
     model.bind(series)  # once: binding again would rebuild the compiled filter

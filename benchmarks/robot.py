@@ -27,7 +27,9 @@ def errors(folder: Path, seeds: int, dof: float | None) -> np.ndarray:
     ranges, wheels = (_rows(folder / "Indoor_UWB_Input.txt", x) for x in ("range2", "odom2diff"))
     truth = _rows(folder / "Indoor_UWB_GT.txt", "point2")[:, 1:3]
     _, left, right, _, base = wheels[1:, :5].T
-    moves = np.stack([left + right, (right - left) / base], axis=1) / 2 * np.diff(ranges[:, :1], axis=0)
+    moves = (
+        np.stack([left + right, (right - left) / base], axis=1) / 2 * np.diff(ranges[:, :1], axis=0)
+    )
 
     def drive(x: Any, move: Any) -> Any:
         heading = x[2] + move[1] / 2

@@ -107,7 +107,9 @@ def estimate(
     # The diffuse likelihood depends on the flat states' units, so the criteria use another.
     fitted = value
     if (known := frozen(known_start, params)(jax.lax.stop_gradient(params))) is not None:
-        profile = known.log_likelihood * (observations / known.count) - terms.scale * terms.count / 2
+        profile = (
+            known.log_likelihood * (observations / known.count) - terms.scale * terms.count / 2
+        )
         fitted = value + la.where(terms.flat_count > 0, profile - terms.log_likelihood, 0.0)
     return {
         "params": params,

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._running import Plan
+from .._running import Plan, any_lane
 
 
 class Absorbed(NamedTuple):
@@ -82,6 +82,9 @@ def in_advance(basis: Array, F: la.Sparse, H: la.Sparse, seen: Array) -> tuple[A
     times, rows = jnp.arange(len(seen), dtype=jnp.int32), H.dense(basis.dtype)
     end = jnp.max(jnp.where(jnp.any(seen, axis=1), times, -1))
 
+    def unfinished(state: Any) -> Array:
+        return any_lane((state[0] <= end) & jnp.any(state[1] != 0))
+
     def step(state: Any) -> Any:
         t, basis, gains = state
         basis, now = absorb(Plan(), basis, rows, seen[t])
@@ -90,4 +93,4 @@ def in_advance(basis: Array, F: la.Sparse, H: la.Sparse, seen: Array) -> tuple[A
 
     none = Absorbed(*(jnp.zeros((*seen.shape, *x), basis.dtype) for x in ((), basis.shape[:1])))
     first = jnp.zeros((), jnp.int32), jnp.asarray(basis), none
-    return jax.lax.while_loop(lambda x: (x[0] <= end) & jnp.any(x[1] != 0), step, first)[1:]
+    return jax.lax.while_loop(unfinished, step, first)[1:]

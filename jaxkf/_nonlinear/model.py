@@ -91,7 +91,10 @@ class NonlinearModel:
         )
         given = transition_cov, observation_cov, prior, inputs, observation_inputs
         size, dtype = size_of("prior", prior), precision(given)
-        start, Q = checked_prior(prior, size, dtype), as_array("transition_cov", transition_cov, dtype)
+        start, Q = (
+            checked_prior(prior, size, dtype),
+            as_array("transition_cov", transition_cov, dtype),
+        )
         vars(self).update(
             transition=transition,
             transition_cov=without_rounding(Q, start.cov if transition_additive else None),

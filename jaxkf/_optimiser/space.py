@@ -61,7 +61,9 @@ class Space:
             if isinstance(c, Covariance):
                 either = (c.knee[:, None] == 0) | (c.knee[None, :] == 0)
                 return either[np.tril_indices(len(either))]
-            return jnp.ravel(c.knee == 0 if isinstance(c, Positive) else np.zeros(c.start.size, bool))
+            return jnp.ravel(
+                c.knee == 0 if isinstance(c, Positive) else np.zeros(c.start.size, bool)
+            )
 
         return jnp.concatenate(list(map(of, self.constraints)))
 

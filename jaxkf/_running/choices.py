@@ -17,6 +17,8 @@ _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 
 # A batch of so many series repays a program that takes longer to compile.
 _LARGE, _HUGE = 64, 256
+# On an accelerator, the arithmetic of the steps that are written out in one turn of a loop.
+_UNROLLED = 650
 # The most operations in a loop that is compiled as one function.
 _INLINED = 6000
 # Entry by entry is quickest up to about this much arithmetic a step: always, and in a large batch.
@@ -126,17 +128,25 @@ def _with(plan: Plan, **changes: Any) -> Plan:
     return Plan(**{**vars(plan), **changes})
 
 
+def _written(job: Job) -> int:
+    """The outputs whose updates are written out, entry by entry: all, or one in a loop."""
+    independent = job.linear and not job.correlated
+    looped = job.outputs > 4 and independent and job.task not in ("filter", "forecast")
+    return 1 if looped else job.outputs
+
+
+def _work(job: Job) -> float:
+    """Roughly the multiplications in the program of one step, entry by entry."""
+    return job.motion + _written(job) * (job.sensor + (job.states + _written(job)) ** 2 / 2)
+
+
 def _spelled(job: Job, most: float) -> Plan | None:
     """A plan entry by entry, unless its program would be larger than `most`."""
-    size = job.states + job.outputs * job.correlated
-    looped = job.outputs > 4 and job.linear and not job.correlated and job.task != "filter"
-    written = 1 if looped and job.task != "forecast" else job.outputs
-    work = job.motion + written * (job.sensor + (job.states + written) ** 2 / 2)
-    if work > (min(most, _TINY) if job.task == "smooth" else most):
+    if _work(job) > (min(most, _TINY) if job.task == "smooth" else most):
         return None
-    return Plan(
-        entries=True, mean_entries=job.columns == 1 or size * job.columns <= 30, outputs=written
-    )
+    size = job.states + job.outputs * job.correlated
+    means = job.columns == 1 or size * job.columns <= 30
+    return Plan(entries=True, mean_entries=means, outputs=_written(job))
 
 
 def _period(job: Job, share: float = 1.0) -> int:
@@ -181,8 +191,12 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
 def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     # With few series, a sum's terms are better spread over the threads than written out.
     layout = Layout(None, True, 64, 32, packs=32) if (setting.series or 0) >= 32 else Layout()
-    if plan := _spelled(job, _TINY if job.linear else _SMALL):
-        return _with(plan, unroll=8 if job.linear else 1), layout
+    if plan := _spelled(job, _SMALL):
+        # As many steps to a kernel as keep the compilation short.
+        most, share = (12, 1) if job.task == "likelihood" else (4, 2)
+        steps = min(_UNROLLED / share / _work(job), most)
+        several = job.linear and plan.mean_entries and layout.packs and _written(job) == job.outputs
+        return _with(plan, unroll=max(int(steps), 1) if several else 1), layout
     return Plan(period=_period(job, 4.0), lags=job.task == "smooth"), layout
 
 

@@ -37,15 +37,31 @@ class _Bundle:
 
 
 def packed_scan(
-    step: Callable[..., Any], carry: list[Any], xs: Any, batched: Any, most: int, **options: Any
+    step: Callable[..., Any],
+    carry: list[Any],
+    xs: list[Any],
+    batched: Sequence[bool],
+    most: int,
+    *,
+    length: int,
+    reverse: bool,
+    unroll: int,
 ) -> tuple[list[Any], list[Any]]:
     """`batched` says which results have an axis of series. Those of up to `most` rows are packed."""
     state, outputs = _Bundle(carry, batched[: len(carry)], most), []
+    count = max(n for n in range(1, max(unroll, 1) + 1) if length % n == 0)
 
-    def packed(before: Any, x: Any) -> Any:
-        after, ys = step(state.unpack(before), x)
-        outputs.append(_Bundle(jax.tree.map(jnp.asarray, ys), batched[len(carry) :], most))
-        return state.pack(after), outputs[-1].pack(ys)
+    def turn(before: Any, rows: list[Any]) -> Any:
+        after, ys = state.unpack(before), [None] * count
+        for i in range(count)[:: -1 if reverse else 1]:
+            after, ys[i] = step(after, [x[i] for x in rows])
+        # Or XLA would work each row out anew, from the start, in the kernel that joins them.
+        after, ys = lax.optimization_barrier((after, ys))
+        outputs.append(_Bundle(ys[0], batched[len(carry) :], most))
+        each = map(outputs[-1].pack, ys)
+        return state.pack(after), jax.tree.map(lambda *parts: jnp.stack(parts), *each)
 
-    last, ys = lax.scan(packed, state.pack(carry), xs, **options)
+    xs = [x.reshape(length // count, count, *x.shape[1:]) for x in xs]
+    last, ys = lax.scan(turn, state.pack(carry), xs, length // count, reverse)
+    ys = jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), ys)
     return state.unpack(last), outputs[-1].unpack(ys)

@@ -45,9 +45,14 @@ class Plan:
         """A mean, in the spelling of the loops."""
         return la.to_entries(x) if self.mean_entries else x
 
+    def output(self, x: Matrix, dtype: Any) -> Matrix:
+        """A matrix that a loop is to keep for each step. Steps that share a kernel keep entries."""
+        return x if self.unroll > 1 else la.to_dense(x, dtype)
+
     def steps(self, count: int) -> int:
         """The length to which a series must be padded."""
-        return -(-count // self.period) * self.period
+        block = max(self.period, self.unroll)
+        return -(-count // block) * block
 
     def width(self, size: int, growth: int) -> int | None:
         """The columns of a root that gains some each step; None if each step narrows it."""
@@ -82,7 +87,7 @@ class Plan:
             if period == 1:
                 carry, ys = step(carry, rows)
             else:
-                loop = functools.partial(lax.scan, reverse=reverse, unroll=self.unroll)
+                loop = functools.partial(lax.scan, reverse=reverse)
                 carry, ys = la.scan(step, carry, rows, dtype=dtype, loop=loop)
             if between and not reverse:
                 carry, link = between(carry, None)
@@ -90,7 +95,7 @@ class Plan:
 
         if period > 1:
             xs = jax.tree.map(lambda x: x.reshape(len(x) // period, period, *x.shape[1:]), xs)
-        loop = functools.partial(lax.scan, reverse=reverse, unroll=self.unroll if period == 1 else 1)
+        loop = functools.partial(lax.scan, reverse=reverse, unroll=self.unroll)
         loop = _in_blocks if self.recomputes and not reverse else loop  # type: ignore[assignment]
         carry, (ys, links) = la.scan(block, carry, (xs, links), dtype=dtype, loop=loop)
         if period > 1:

@@ -39,7 +39,7 @@ def smooth(
         rows = (
             Z
             if Z is None or Z.value is None or Z.value.ndim == 2
-            else changed(Z, value=Z.value[step.t])
+            else changed(Z, value=Z.value[step.t.index])
         )
         mean = mean if rows is None else rows @ mean
         innovation = la.to_dense(step.update.innovation, y.dtype)
@@ -56,7 +56,9 @@ def smooth(
         (mean, kept, innovation, gain), motion_now, sensor_now = now
         motion = transition.linear(motion_now)
         later = form.before_predict(later, motion.matrix, motion.noise)
-        shift, cov = form.smoothed_rows(kept, later, states) if states else form.smoothed(kept, later)
+        shift, cov = (
+            form.smoothed_rows(kept, later, states) if states else form.smoothed(kept, later)
+        )
         later = _before_update(form, plan, later, observation.linear(sensor_now), innovation, gain)
         return later, (mean + shift, cov)
 

@@ -76,7 +76,9 @@ def _disturbances(way: Way, system: System, y: Array, valid: Any) -> Any:
 
     def log_likelihood(both: Any) -> tuple[Array, Any]:
         motion, sensor = map(freed, system.stages, both)
-        summary = way.run(tasks.likelihood, changed(system, transition=motion, observation=sensor), y)
+        summary = way.run(
+            tasks.likelihood, changed(system, transition=motion, observation=sensor), y
+        )
         return summary.log_likelihood, summary
 
     def standardized(own: dict[str, Array], score: dict[str, Array]) -> Array:

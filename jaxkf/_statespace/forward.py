@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -19,10 +20,25 @@ from .steady import with_steady_state
 from .system import System
 
 
+class Time(NamedTuple):
+    """A step's index; whether it is padding; and whether flat states still wait for a first row."""
+
+    index: Array  # type: ignore[assignment]
+    padding: Array | None
+    waiting: Array | None
+
+
+def clock(system: System, steps: int) -> Time:
+    """The `Time` of every step."""
+    t, moves, waiting = jnp.arange(steps, dtype=jnp.int32), system.moves, system.waiting
+    flags = None if moves is None else t >= moves, waiting and t < waiting.steps
+    return Time(t, *jax.tree.map(lambda x: x.astype(system.start.cov.dtype), flags))
+
+
 class Step(NamedTuple):
     """What happened at one step."""
 
-    t: Array
+    t: Time
     predicted: Belief
     sensor: Map
     observed: Observed
@@ -91,8 +107,7 @@ def run(
     belief = _start(form, plan, system)
     zero = la.zeros((), form.variances(belief.cov))[()]
     first = State(belief, Totals(*[zero] * len(Totals._fields)), (zero, zero), jnp.zeros_like(y[0]))
-    times = jnp.arange(len(y), dtype=jnp.int32)
-    rows = times, y, transition.varying, observation.varying, system.absorbed
+    rows = clock(system, len(y)), y, transition.varying, observation.varying, system.absorbed
     reported = with_steady_state if plan.settles else _reporting
     state, reports, links = reported(form, plan, step, narrow, report, first, rows)
     totals = Totals(*(la.to_dense(x, y.dtype) for x in state.totals))
@@ -137,25 +152,25 @@ def _observed(system: System, y: Array, sensor: Map, scale: Array) -> Observed:
     return Observed(y, seen.astype(scale.dtype), scale)
 
 
-def still(system: System, t: Array, spelling: la.Matrix, flat_too: bool = True) -> Any:
+def still(system: System, t: Time, spelling: la.Matrix, flat_too: bool = True) -> Any:
     """The states that step t leaves as they are: all in the padding, and flat ones that wait."""
 
-    def flag(x: Array) -> la.Matrix:
-        return la.greater(la.like(x.astype(system.start.cov.dtype), spelling), 0.0)
+    def flag(x: Any) -> la.Matrix:
+        return la.greater(la.like(x, spelling), 0.0)
 
     waiting, size = system.waiting if flat_too else None, system.transition.shape[0]
     if system.moves is None and waiting is None:
         return None
     states = la.greater(la.zeros((size,), spelling), 0.0)
     if system.moves is not None:
-        states = states | flag(t >= system.moves)
+        states = states | flag(t.padding)
     if waiting is not None:
-        states = states | (la.greater(waiting.states.like(spelling), 0.0) & flag(t < waiting.steps))
+        states = states | (la.greater(waiting.states.like(spelling), 0.0) & flag(t.waiting))
     return states
 
 
 def _held(
-    form: Form, plan: Plan, system: System, t: Array, old: Belief, new: Belief, smoothing: bool
+    form: Form, plan: Plan, system: System, t: Time, old: Belief, new: Belief, smoothing: bool
 ) -> Belief:
     """The new belief, but for the states that are `still`.
 

@@ -191,7 +191,9 @@ def _estimates(
         **vars(_shown(moments, valid)),
         "log_likelihood": log_likelihood,
         "status": status,
-        "weights": None if weights is None else spoiled(la.where(jnp.isnan(y), 0.0, weights), valid),
+        "weights": None
+        if weights is None
+        else spoiled(la.where(jnp.isnan(y), 0.0, weights), valid),
     }, valid
 
 

@@ -57,12 +57,12 @@ class Sequential:
         def report(step: forward.Step) -> Any:
             innovation, gain, totals, _, weights = step.update
             asked = [moments(step, name) for name in beliefs]
-            return la.to_dense(innovation, dtype), (gain.precision, asked, totals, weights)
+            return self.plan.output(innovation, dtype), gain.precision, asked, totals, weights
 
-        totals, (mean, cov, basis), (innovation, reports), _ = forward.run(
+        totals, (mean, cov, basis), reports, _ = forward.run(
             form, self.plan, system, y, report, smoothing
         )
-        precision, asked, each, weights = la.all_dense(reports, dtype, (len(y),))
+        innovation, precision, asked, each, weights = la.all_dense(reports, dtype, (len(y),))
         final = la.all_dense((mean, form.matrix(cov), form.root(cov), basis), dtype)
         errors = forward.standardized(innovation, precision)
         return Filtering(totals, errors, precision, asked, each, weights, final)

@@ -85,7 +85,9 @@ def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array,
     )
     if (dof := system.observation.dof) is not None:
         half = jnp.minimum(dof, 1e12) / 2
-        v = v * jnp.sqrt(half / jax.random.gamma(jax.random.fold_in(key, 3), half, v.shape, v.dtype))
+        v = v * jnp.sqrt(
+            half / jax.random.gamma(jax.random.fold_in(key, 3), half, v.shape, v.dtype)
+        )
     return first, w, v
 
 

@@ -83,10 +83,11 @@ def score(
             kept["F"] = _moments(form, step.filtered, columns_F, size)
         if "H" in wanted:
             kept["H"] = _moments(form, update.joint, np.add(columns_H, shared), size + shared)
-        return la.to_dense(update.innovation, dtype), update.gain._replace(link=None), kept
+        return plan.output(update.innovation, dtype), update.gain._replace(link=None), kept
 
     found = forward.run(form, plan, system, y, report)
     innovation, gain, kept = found.reports
+    innovation = la.to_dense(innovation, dtype, (len(y),))
     errors = forward.standardized(innovation, gain.precision)
     delta = integrated.estimate(plan, system, errors)
     final = la.all_dense((found.final.mean, form.matrix(found.final.cov)), dtype)
@@ -146,7 +147,7 @@ def score(
         by_step |= {x for x, name in names.items() if x in wanted and name in stage.varying()}
     mean, cov, _ = found.final
     last = Later(la.zeros(mean.shape, mean), la.zeros((size, size), form.variances(cov)))
-    rows = jnp.arange(len(y), dtype=jnp.int32), (given_data(innovation), gain, kept)
+    rows = forward.clock(system, len(y)), (given_data(innovation), gain, kept)
     rows = *rows, transition.varying, observation.varying
     arrays = leaves(given, y)
     sums = {
@@ -187,7 +188,7 @@ def _in_cov(later: Later, stage: Stage) -> Matrix:
     return la.mirrored(r @ r.T - la.like(la.take(la.take(later.N, rows), rows, axis=1), r)) * 0.5
 
 
-def _without_waiting(system: System, t: Array, later: Later) -> Later:
+def _without_waiting(system: System, t: forward.Time, later: Later) -> Later:
     """Zeros for flat states that wait, where r and N would otherwise cancel but for rounding."""
     if system.waiting is None:
         return later

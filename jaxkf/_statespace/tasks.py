@@ -115,7 +115,9 @@ def smooth(
     return first._replace(unknown=summary.unknown, imprecise=summary.imprecise), moments, weights
 
 
-def _smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tuple[Summary, Moments]:
+def _smooth(
+    passes: Passes, given: System, y: Array, Z: la.Sparse | None
+) -> tuple[Summary, Moments]:
     steps, plan = len(y), passes.plan
     if Z is None and plan.lags and (lags := lags_of(given.transition)):
         return _smooth_lags(passes, given, y, lags)
