@@ -16,7 +16,6 @@ from .. import _linalg as la
 from .._inputs import is_traced
 from .._optimiser.constraints import Logarithmic
 from .._pytree import record, static
-from .._statespace.discretize import without_underflow
 from .blocks import Matrices, first
 from .scale import Scale
 from .times import Times, intervals
@@ -69,10 +68,16 @@ class Matern:
             return xp.stack(entries, axis=1).reshape(-1, size, size)
 
         decay, reached = _poisson(xp, x, size), _poisson_tails(xp, 2 * x, 2 * size - 1)
-        F = table(lambda i, j: decay[j - i] if i <= j else xp.zeros_like(x))
-        stationary = _stationary(size).tolist()
-        shares = table(lambda i, j: stationary[i][j] * reached[2 * size - 2 - i - j])
-        return F, without_underflow(var * shares, shares)
+        stationary, tiny = _stationary(size).tolist(), 4 * np.finfo(x.dtype).tiny
+        # A state whose variance underflows gets no noise, lest its covariances contradict that.
+        lost = [share * xp.minimum(var, 1) < tiny for share in reached[::-2]]
+
+        def noise(i: int, j: int) -> Array:
+            entry = var * stationary[i][j] * reached[2 * size - 2 - i - j]
+            none = lost[min(i, j)]
+            return la.zeroed(none, entry) if xp is jnp else np.where(none, 0, entry)
+
+        return table(lambda i, j: decay[j - i] if i <= j else xp.zeros_like(x)), table(noise)
 
 
 def _stationary(size: int) -> Float[np.ndarray, "n n"]:
@@ -98,6 +103,7 @@ def _poisson_tails(xp: Any, x: Array, count: int) -> list[Array]:
     for k in range(count + 20, count - 1, -1):
         series = (1 + series) * small * (1 / k)
     tails = [xp.where(x < 2, terms[-1] * series, 1 - sum(terms))]
+    tails = [la.stored(tails[0])] if xp is jnp else tails
     for term in terms[:0:-1]:
         tails.append(tails[-1] + term)
     return tails[::-1]

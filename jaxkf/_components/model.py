@@ -176,6 +176,7 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
             Qs = tuple(without_underflow(Q.astype(precision)) for Q in Qs)
         fields["transition"] = _overlaid(model.transition, spans, Fs)
         fields["transition_cov"] = _overlaid(model.transition_cov, spans, Qs)
+        fields["_definite"] = True  # Q is, wherever its variances are valid
     return assemble(ComponentModel, **fields)
 
 

@@ -193,33 +193,22 @@ class Autoregressive:
 
 @record
 class Invertible:
-    """The θ of a moving average, folded back wherever a root would cross the unit circle.
+    """The θ of a moving average, where the partial autocorrelations of -θ are x, folded at ±1.
 
-    A root and its reciprocal give the same process, so the likelihood is level on that circle, and
-    often peaks there. A plain reflection keeps the peak's curvature, which a map that flattens
-    towards the circle would lose.
-
-    The coordinates are the partial autocorrelations of -θ, between -1 and 1. But two of those lose
-    a direction where both roots are ±1, so the first two are taken along the short sides of the
-    right triangle that their coefficients fill.
+    A root and its reciprocal give the same process, so the likelihood is level where a root lies
+    on the unit circle, and often peaks there. A plain reflection keeps that peak's curvature,
+    which a map that flattens towards ±1 would lose.
     """
 
     start: Array
 
     def encode(self, value: Array) -> Array:
-        x = partial_correlations(-value, most=0.999)
-        if len(x) > 1:
-            x[:2] = [(1 - x[1]) * (1 + sign * x[0]) / 2 - 1 for sign in (1, -1)]
-        return jnp.stack(x).reshape(value.shape) * _MOVING_AVERAGE_STRETCH
+        return jnp.stack(partial_correlations(-value, most=0.999)) * _MOVING_AVERAGE_STRETCH
 
     def decode(self, x: Array) -> Array:
         x = x / _MOVING_AVERAGE_STRETCH
         turns = jnp.round(x / 2)
-        x = (x - 2 * turns) * (1 - 2 * (turns % 2))
-        if len(x) == 1:
-            return -x
-        a, b = la.where(x[0] + x[1] > 0, -x[1::-1], x[:2])
-        return -from_partial_correlations(x[2:], jnp.stack([a - b, -1 - a - b]))
+        return -from_partial_correlations((x - 2 * turns) * (1 - 2 * (turns % 2)))
 
     def vary(self, u: Array) -> Array:
         return -Autoregressive(self.start).vary(u)
@@ -278,9 +267,9 @@ def partial_correlations(coefficients: Any, most: float | None = None) -> list[A
     return found[::-1]
 
 
-def from_partial_correlations(partials: Array, earlier: Array | None = None) -> Array:
-    """The coefficients of the autoregression that has them, after any `earlier` coefficients."""
-    coefficients = jnp.zeros(0, partials.dtype) if earlier is None else earlier
+def from_partial_correlations(partials: Array) -> Array:
+    """The coefficients of the autoregression that has them."""
+    coefficients = jnp.zeros(0, partials.dtype)
     for last in partials:
         coefficients = jnp.append(coefficients - last * coefficients[::-1], last)
     return coefficients

@@ -72,16 +72,14 @@ def discretize(drift: Numbers, diffusion_cov: Numbers, dt: Numbers) -> tuple[Arr
         return (F, Q) if dt.ndim else (F[0], Q[0])
 
 
-def without_underflow(Q: Any, *others: Any) -> Any:
-    """Covariances with zeros for the states whose variance has underflowed, here or in `others`.
+def without_underflow(Q: Any) -> Any:
+    """Covariances with zeros for the states whose variance has underflowed.
 
     The covariances beside such a variance are larger, and would contradict it.
     """
-    xp: Any = jnp if is_traced(Q) else np
-    variances = (xp.diagonal(x, 0, -2, -1) for x in (Q, *others))
-    lost = functools.reduce(xp.minimum, variances) < 4 * np.finfo(Q.dtype).tiny
+    lost = Q.diagonal(0, -2, -1) < 4 * np.finfo(Q.dtype).tiny
     lost = lost[..., :, None] | lost[..., None, :]
-    return la.zeroed(lost, Q) if xp is jnp else np.where(lost, Q.dtype.type(0), Q)
+    return la.zeroed(lost, Q) if is_traced(Q) else np.where(lost, Q.dtype.type(0), Q)
 
 
 @running.jit

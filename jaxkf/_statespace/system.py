@@ -158,6 +158,8 @@ def system_of(model: Model) -> tuple[System, Any]:
     parts = {name: part for name, part in fields(model).items() if is_traced(part)}
     if "prior" in parts and not is_traced(model.prior.cov):
         parts["prior"] = model.prior.mean
+    if "transition_cov" in parts and hasattr(model, "_definite"):
+        parts["transition_cov"] = parts["transition_cov"].diagonal(0, -2, -1).ravel()
     valid = _are_valid(parts) if parts else True
     return System(start_of(model.prior), *model._stages()), valid
 
