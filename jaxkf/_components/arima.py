@@ -24,7 +24,7 @@ from .._optimiser.constraints import (
 )
 from .._pytree import record, static
 from . import starts
-from .blocks import Matrices, block_diagonal, companion, first, stationary_cov
+from .blocks import Matrices, block_diagonal, companion, first, is_exactly, stationary_cov
 from .scale import Scale
 
 _POLYNOMIALS = "arima_ar", "arima_ma", "arima_seasonal_ar", "arima_seasonal_ma"
@@ -149,12 +149,8 @@ def _estimates(
     return -whole(ar, factors[0]), whole(-ma, factors[1])
 
 
-def _is(x: Any, number: float) -> bool:
-    return type(x) is float and x == number
-
-
 def _negative(x: Any) -> Any:
-    return x if _is(x, 0) else -x
+    return x if is_exactly(x, 0) else -x
 
 
 def _padded(row: list[Any], size: int) -> list[Any]:
@@ -166,7 +162,7 @@ def _times(a: list[Any], b: list[Any]) -> list[Any]:
     product: list[Any] = [0.0] * (len(a) + len(b) - 1)
     for i, x in enumerate(a):
         for j, y in enumerate(b):
-            if not (_is(x, 0) or _is(y, 0)):
-                term = y if _is(x, 1) else x if _is(y, 1) else x * y
-                product[i + j] = term if _is(product[i + j], 0) else product[i + j] + term
+            if not (is_exactly(x, 0) or is_exactly(y, 0)):
+                term = y if is_exactly(x, 1) else x if is_exactly(y, 1) else x * y
+                product[i + j] = term if is_exactly(product[i + j], 0) else product[i + j] + term
     return product

@@ -46,6 +46,11 @@ def first(value: Any, size: int) -> list[Any]:
     return [value] + [0.0] * (size - 1)
 
 
+def is_exactly(x: Any, number: float) -> bool:
+    """Whether an entry is this Python number, rather than a value that may happen to equal it."""
+    return type(x) is float and x == number
+
+
 def block_diagonal(blocks: list[list[list[Any]]]) -> list[list[Any]]:
     """Square nested lists along the diagonal of a larger one."""
     size, rows = sum(map(len, blocks)), []  # type: ignore[var-annotated]
@@ -80,7 +85,8 @@ def stationary_cov(coefficients: list[Any], var: Any, size: int) -> list[list[An
     predictors, shares = _scan(xp, lower, (polynomial, polynomial[::-1]), np.zeros(order, dtype))
     covariances = [var * xp.prod(shares)]
     if size > 1:
-        rows = predictors[np.maximum(order - np.arange(1, size), 0)]
+        last = xp.broadcast_to(predictors[0], (max(size - 1 - order, 0), order))
+        rows = xp.concatenate([predictors[::-1][: size - 1], last])
         covariances += list(covariances[0] * _scan(xp, extend, np.eye(order, dtype=dtype)[0], rows))
     return [[covariances[abs(i - j)] for j in lags] for i in lags]
 

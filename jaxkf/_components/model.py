@@ -15,7 +15,7 @@ from .._pytree import assemble, changed, record, static
 from .._statespace import LinearModel
 from .._statespace.discretize import without_underflow
 from .._statespace.future import followed_by
-from .blocks import Matrices, Regression, block_diagonal
+from .blocks import Matrices, Regression, block_diagonal, is_exactly
 from .matern import Matern
 from .times import intervals, on_clock
 
@@ -146,6 +146,9 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
     cov = block_diagonal(
         [x for p in parts for x in ([p.prior] if p.prior else flat * len(p.noise))]
     )
+    unknown = tuple(i for i, row in enumerate(cov) if is_exactly(row[i], math.inf))
+    if all(is_exactly(x, 0) for i, row in enumerate(cov) for x in row[:i]):
+        cov = [row[i] for i, row in enumerate(cov)]
     pieces = [
         block_diagonal([part.transition for part in parts]),
         noise,
@@ -157,7 +160,6 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
     if dtype is None:  # Python numbers, which take the precision of the data
         pieces = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x).tolist(), pieces)
     F, Q, H, R, mean, cov = pieces
-    unknown = tuple(i for i, row in enumerate(cov) if type(row[i]) is float and row[i] == math.inf)
     model = LinearModel(F, Q, H, R, changed(Gaussian(mean, cov), _flat_states=unknown))
 
     pairs = zip(blocks, starts, strict=False)
