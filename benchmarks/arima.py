@@ -50,7 +50,9 @@ def height(y: np.ndarray, order: Any, seasonal: Any, coefficients: np.ndarray) -
     ar = coefficients[: order[0]]
     if not np.isfinite(coefficients).all() or np.any(abs(np.roots([1, *-ar])) >= 1):
         return -np.inf
-    found = exact(y, order, seasonal).filter(np.append(coefficients, 1.0), return_ssm=True)
+    model = exact(y, order, seasonal)
+    model.ssm.tolerance = 0  # or it stops updating the covariance early, which can cost 0.1
+    found = model.filter(np.append(coefficients, 1.0), return_ssm=True)
     errors = found.standardized_forecasts_error[0, found.nobs_diffuse :]
     var = np.mean(errors**2)
     return found.llf_obs.sum() + len(errors) * (var - 1 - np.log(var)) / 2

@@ -21,9 +21,9 @@ from .._inputs import float_type, is_traced, require
 from .._optimiser.constraints import Bounded, Period, Positive, as_start, variances
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
-from .._statespace.terms import Terms, likelihood_terms, terms_of_known_start, terms_of_series
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model
+from .._statespace.terms import Terms, likelihood_terms, terms_of_known_start, terms_of_series
 from .building import Builder, Traced
 from .differences import has_gaps, of_differences
 from .result import Fit
