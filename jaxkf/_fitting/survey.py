@@ -14,10 +14,13 @@ from .. import _linalg as la
 from .._optimiser.space import Space
 from .._statespace.terms import Terms
 
-_CLIMBS = 3
+_CLIMBS, _MOST_KINDS = 3, 3
 # A further start must be this far from the earlier ones, and at most this much less likely for
 # each hundred observations.
 _APART, _BEHIND = 1.5, 7.0
+# A start where some variances are zero may be only this much less likely, for each kind of
+# parameter. On an edge the lesser variance is so many times what begins to show.
+_FACES_BEHIND, _EDGE, _MOST_VARIANCES = 0.7, 3.0, 5
 # The search for the size of the noise: rungs so many decades apart, coarse and then fine.
 _RUNGS, _DECADES = 16, (4.0, 0.5)
 
@@ -52,6 +55,8 @@ def survey(
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
     groups = [jax.vmap(space.values)(group) for group in suggested]
+    faces = _faces(space, places) if homogeneous and searched else None
+    groups += [faces] if faces else []
     ends = np.cumsum([count if searched else 1, *(len(group[0]) for group in groups)])
     places = [
         jnp.concatenate([x[: ends[0]], *more]) for x, *more in zip(places, *groups, strict=True)
@@ -68,14 +73,44 @@ def survey(
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
     space = space.rescaled(la.where(factor > 0, factor, 1.0))
     points = jax.vmap(space.encode)(places)
-    behind = _BEHIND * jnp.maximum(terms.count / 100, 1)
-    starts = _apart(points[: ends[0]], heights[: ends[0]], behind) if searched else points[:0]
+    design, *spans = (slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()]))
+    # Parameters other than variances bring peaks of their own, and so call for more climbs.
+    kinds = min(len(places), _MOST_KINDS) if homogeneous else 1
+
+    def best_of(span: slice, least: Any, count: int) -> Array:
+        return _apart(points[span], heights[span], least, count)
+
+    own = [best_of(span, -jnp.inf, kinds if searched else 1) for span in spans[: len(suggested)]]
+    if searched:
+        least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.count / 100, 1)
+        own.append(best_of(design, least, _CLIMBS + kinds - 1))
     if trusted:
-        taken = searched & (jnp.argmax(heights[: ends[0]]) == 0)
-        starts = jnp.insert(starts, int(searched), la.where(taken, jnp.nan, points[0]), axis=0)
-    bests = [points[a:b][jnp.argmax(heights[a:b])][None] for a, b in itertools.pairwise(ends)]
-    starts = jnp.concatenate([*bests, starts])
+        own.append(la.where(searched & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
+    if faces:
+        own.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds, 1 + kinds))
+    starts = jnp.concatenate(own)
     return Survey(space, starts, space.params(values), terms)
+
+
+def _faces(space: Space, places: list[Array]) -> list[Array] | None:
+    """The corners, where all variances but one are zero, and two places on each edge between them.
+
+    A climb from there stays there. Up to two other parameters are tried at their extremes too.
+    """
+    size, dtype = len(space.guess[0]) if space.members else 0, space.guess[0].dtype
+    if not 1 < size <= len(places[0]):
+        return None
+    pairs = list(itertools.permutations(range(size), 2)) if 2 < size <= _MOST_VARIANCES else []
+    eye, sides = np.eye(size, dtype=dtype), np.array(pairs, int).reshape(-1, 2)
+    loud, soft = np.vstack([eye, eye[sides[:, 0]]]), np.vstack([0 * eye, eye[sides[:, 1]]])
+    variances = loud * space.guess[0][None] + soft * _EDGE * space.constraints[0].knee[None]
+    others = [x[: len(loud)] for x in places[1:]]
+    if not 0 < (count := space.size - size) <= 2:
+        return [variances, *others]
+    cube = np.array([[0] * size + [*u] for u in itertools.product((0, 1), repeat=count)], dtype)
+    extremes = (jnp.repeat(x, len(loud), axis=0) for x in jax.vmap(space.vary)(cube)[1:])
+    others = list(map(jnp.concatenate, zip(others, extremes, strict=True)))
+    return [jnp.tile(variances, (1 + len(cube), 1)), *others]
 
 
 @functools.cache
@@ -120,7 +155,7 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
     return jnp.full(len(rungs), factor), jax.tree.map(lambda x: x[-1], terms)
 
 
-def _apart(points: Array, heights: Array, behind: Array) -> Array:
+def _apart(points: Array, heights: Array, least: Array, count: int) -> Array:
     """The highest point, then again and again the highest that is far from those taken."""
 
     def take(heights: Array, _: None) -> tuple[Array, Array]:
@@ -129,5 +164,5 @@ def _apart(points: Array, heights: Array, behind: Array) -> Array:
         chosen = la.where(heights[best] > -jnp.inf, points[best], jnp.nan)
         return la.where(far, heights, -jnp.inf), chosen
 
-    contenders = la.where(heights >= jnp.max(heights) - behind, heights, -jnp.inf)
-    return jax.lax.scan(take, contenders, length=_CLIMBS)[1]
+    contenders = la.where(heights >= least, heights, -jnp.inf)
+    return jax.lax.scan(take, contenders, length=count)[1]

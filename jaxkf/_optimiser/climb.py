@@ -83,8 +83,9 @@ def climbed(
     dense = optimizer is None and size <= DENSE_LIMIT
     stepper: Any = bfgs(scale) if dense else optimizer or Searching(optax.lbfgs())
     zero, probes = jnp.zeros((), jnp.int32), len(before.curvature)
-    places = jnp.arange(len(starts), dtype=jnp.int32)
-    count = 1 + jnp.max(jnp.where(jnp.isnan(starts[:, 0]), zero, places))
+    given = ~jnp.isnan(starts[:, 0]) | (jnp.arange(len(starts)) == 0)
+    ranks = jnp.cumsum(given, dtype=jnp.int32)  # so that starts of NaN cost no step
+    count = ranks[-1]
     bar = before.best.loss - 1e-6 - 8 * rounding(before.best.loss)  # NaN if there is none
 
     def loss_of(point: Array) -> Array:
@@ -132,7 +133,7 @@ def climbed(
             curvature = la.where(higher, 0.0, curvature + la.where(way[:, None] != 0, change, 0.0))
 
         task = jnp.where(higher & ~jnp.isnan(bar), count, jnp.where(ended, task + 1, task))
-        following = starts[jnp.minimum(task, count - 1)]
+        following = starts[jax.lax.argmax(ranks > task, 0, jnp.int32)]
         if probes:
             following = la.where(
                 task < count, following, best.point + nudge * nudges(best, task - count)[1]
