@@ -16,6 +16,7 @@ from .. import _linalg as la
 from .._inputs import is_traced
 from .._optimiser.constraints import Logarithmic
 from .._pytree import record, static
+from . import starts
 from .blocks import Matrices, first
 from .scale import Scale
 from .times import Times, intervals
@@ -40,7 +41,7 @@ class Matern:
         gaps = intervals(self.times).astype(scale.var.dtype)
         span = la.where(jnp.sum(gaps) > 0, jnp.sum(gaps), 1.0)
         usual = span / jnp.maximum(jnp.sum(gaps > 0, dtype=gaps.dtype), 1)
-        power = jnp.maximum(jnp.nanmean(scale.series**2), 1)
+        power = jnp.maximum(jnp.nanmean(starts.residuals(scale, [], constant=False)[0] ** 2), 1)
         length = Logarithmic(jnp.sqrt(usual) * jnp.sqrt(span), usual / 2, 2 * span)
         return [scale.variance(la.where(power > 0, power, 1.0), 0.02), length]
 

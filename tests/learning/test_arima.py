@@ -110,7 +110,7 @@ def test_a_batch_with_and_without_gaps_reaches_the_same_maxima():
     assert fits.status.name == [*["OK"] * 4, "NO_DATA", "CONSTANT", "OK", "TOO_SHORT"]
     assert whole.status.name[:6] == fits.status.name[:6]
     assert_allclose(whole.log_likelihood[:4], fits.log_likelihood[:4], 1e-11)
-    assert_allclose(whole.aic[:4], fits.aic[:4], 1e-11)
+    assert_allclose(whole.aic[:4], fits.aic[:4], 1e-8)  # which is not level at the maximum
     ma = fits.params["arima_ma"][:, 0]
     assert_allclose(ma[3], ma[0], 1e-5)
     assert -1 <= ma[2] < -1 + 1e-5 and np.isfinite(fits.std_errors["arima_ma"][2, 0])
