@@ -53,7 +53,7 @@ def _values(spec: Any, x: Any, y: Any) -> dict[str, Any]:
 
 
 def best_of_random_starts(spec: Any, Y: np.ndarray) -> np.ndarray:
-    """The highest log-likelihood that BFGS finds. In each start a quarter of the variances are 0."""
+    """The highest log-likelihood that BFGS finds. A quarter of the starting variances are 0."""
     rng = np.random.default_rng(0)
     starts = rng.uniform(0, 6.2, (STARTS, len(spec.names)))
     variances = np.array([name.endswith("_var") for name in spec.names])

@@ -11,7 +11,7 @@ PACKAGE = Path(jaxkf.__file__).parent
 ROOMS = [  # each may import its own row and those before it
     "_pytree _inputs _status _extras _linalg _moved",
     "_running",
-    "_flat _belief _moments _gaussian",
+    "_gaussian",
     "_optimiser",
     "basis recursive _regression rules _statespace _nonlinear _components components"
     " diagnostics _fitting",

@@ -1,5 +1,6 @@
 """The linear model of some blocks, and how new features and times continue it."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -42,7 +43,7 @@ class Sources:
 class ComponentModel(LinearModel):
     """A `LinearModel` whose forecasts can be given features and times, rather than matrices."""
 
-    _sources: Sources
+    _sources: Sources = dataclasses.field(kw_only=True)
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
@@ -62,7 +63,8 @@ class ComponentModel(LinearModel):
         self, rows: int, steps: int, future: dict[str, Any]
     ) -> tuple["ComponentModel", dict[str, Any]]:
         """The model with any features and times in place, and the rest of the future."""
-        future, parts = dict(future), {}
+        future = dict(future)
+        parts: dict[str, Any] = {}
         if "features" in future and self._sources.columns:
             parts |= self._with_features(rows, steps, future.pop("features"))
         if "times" in future and self._sources.processes:
@@ -117,7 +119,7 @@ class ComponentModel(LinearModel):
             moves.append(changed(block, times=times).moves(process.var, process.length))
         require(len(F) > 0 or F.shape[-1] == block.size, "times= needs a model of two rows or more")
         spans = [(x.start, x.start + x.block.size) for x in self._sources.processes]
-        usual = (x[-1] if len(x) else np.zeros(x.shape[1:], x.dtype) for x in (F, Q))
+        usual: Any = (x[-1] if len(x) else np.zeros(x.shape[1:], x.dtype) for x in (F, Q))
         F_new, Q_new = map(_overlaid, usual, [spans] * 2, zip(*moves, strict=True))
         return {
             "transition": followed_by(F, rows - 1, F_new),
@@ -167,7 +169,7 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
     if not (varying or columns):
         return model
     precision = model.prior.mean.dtype
-    processes = tuple(Process(blocks[i], *values[i], start=starts[i]) for i in varying)
+    processes = tuple(Process(blocks[i], values[i][0], values[i][1], starts[i]) for i in varying)
     processes = jax.tree.map(lambda x: as_array("times", x, precision), processes)
     fields = vars(model) | {"_sources": Sources(processes, tuple(columns))}
     if varying:

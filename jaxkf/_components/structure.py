@@ -21,6 +21,7 @@ from .._inputs import (
 from .._optimiser.constraints import stationary
 from .._pytree import changed, record, static
 from .._statespace import LinearModel
+from .._statespace.parts import checked_dof
 from .arima import Arima
 from .blocks import Level, Regression, Trend
 from .model import assembled
@@ -59,7 +60,9 @@ class Components:
         )
         theirs = [name for names in total._names()[len(self._blocks) :] for name in names]
         renamed = dict(zip(other._shapes(), ["observation_var", *theirs], strict=True))
-        return total.fix(**{renamed[name]: value for name, value in other._given().items()})
+        return total.fix(
+            **{renamed.get(name, name): value for name, value in other._given().items()}
+        )
 
     def __repr__(self) -> str:
         held = "".join(f", {name} fixed" for name in self._given())
@@ -80,10 +83,15 @@ class Components:
     def fix(self, **values: Numbers) -> "Components":
         """The same components, with some parameters held at given values instead of learned.
 
+        Giving `observation_dof` makes the noise Student-t, as in `jaxkf.LinearModel`.
+
         >>> jaxkf.components.trend().fix(level_var=0.0).names  # a smooth trend
         ('observation_var', 'slope_var')
         """
-        held = self._given() | self._checked(values)
+        held = self._given()
+        if (dof := values.pop("observation_dof", None)) is not None:
+            held["observation_dof"] = checked_dof(dof, float_type(dof) if is_traced(dof) else float)
+        held |= self._checked(values)
         zeros = [k for k, v in held.items() if is_variance(k) and not (is_traced(v) or np.any(v))]
         fixed = {name: value for name, value in held.items() if name not in zeros}
         return changed(self, _fixed=fixed, _zeros=tuple(sorted(zeros)))
@@ -112,11 +120,13 @@ class Components:
                 return x
             return x / unit**2 if is_variance(name) else x / unit
 
-        values = {name: np.zeros(self._shapes()[name]).tolist() for name in self._held()}
+        values = {name: np.zeros(self._shapes().get(name, ())).tolist() for name in self._held()}
         values |= {name: in_units(name, x) for name, x in (self._fixed | params).items()}
         blocks = jax.tree.map(lambda x: x.astype(working), self._blocks)
         own = [[values[name] for name in names] for names in self._names()]
-        return assembled(blocks, own, values["observation_var"], dtype)
+        model = assembled(blocks, own, values["observation_var"], dtype)
+        dof = checked_dof(values.get("observation_dof"), model.prior.mean.dtype)
+        return changed(model, observation_dof=dof)
 
     def _precision(self, *others: Any) -> np.dtype | None:
         """That of the features and of other arrays, if any has one. Times have no say."""

@@ -18,7 +18,7 @@ from .._optimiser.taken import Optimizer, taken_in
 from .._pytree import record, static
 from .._statespace.terms import Terms
 from .._status import Status, first_status
-from .families import Job, Panel, Problem
+from .problem import Job, Panel, Problem
 from .survey import Survey, survey
 
 

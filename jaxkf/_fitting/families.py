@@ -1,186 +1,25 @@
 """The three things that can be fitted, as one: a family of models over a space of parameters."""
 
-import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .. import _linalg as la
-from .. import _running as running
-from .._components.arima import Arima
-from .._components.blocks import Autoregression, Level, Regression, Seasonal, Trend
-from .._components.matern import Matern
-from .._components.scale import Scale
-from .._components.structure import Components, is_variance
+from .._components.structure import Components
 from .._inputs import float_type, is_traced, require
-from .._optimiser.constraints import Bounded, Period, Positive, as_start, variances
+from .._optimiser.constraints import as_start, variances
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.parts import fields, per_step
 from .._statespace.system import Model
-from .._statespace.terms import Terms, likelihood_terms, terms_of_known_start, terms_of_series
+from .._statespace.terms import Terms, likelihood_terms, terms_of_known_start
 from .building import Builder, Traced
-from .differences import has_gaps, of_differences
+from .problem import Job, Panel, Problem, padded
 from .result import Fit
-
-# Starts are taken from this many series of a panel at most.
-_SAMPLED = 64
-
-Panel = Float[Array, "series T m"]
-
-
-class Problem(NamedTuple):
-    """A family made ready for a panel of series."""
-
-    space: Space
-    panel: Panel
-    terms: Callable[[Any, Array], Terms]  # of the parameters and one series of that panel
-    known_start: Callable[[Any, Array], Terms | None]  # the same for `terms_of_known_start`
-    bound: Callable[[Array], Callable[[Any], Terms]]  # `terms`, for one series many times over
-    homogeneous: bool  # whether the noise parameters scale every finite covariance
-    trusted: bool  # whether the user made the guess
-    suggested: tuple[Any, ...] = ()  # groups of parameters, along a leading axis, to start from
-    searched: bool = True  # whether to look beyond those and the guess
-
-
-@record
-class Structural:
-    """Components, with any starts or constraints that the user chose."""
-
-    spec: Components
-    chosen: dict[str, Any]
-    form: str = static()
-    gaps: bool | None = static(default=None)  # see `has_gaps`, if that is known while tracing
-
-    @property
-    def size(self) -> int:
-        shapes = self.spec._shapes()
-        return sum(math.prod(shapes[name]) for name in self.spec.names)
-
-    @property
-    def states(self) -> int:
-        return sum(block.size for block in self.spec._blocks)
-
-    def example(self, dtype: Any) -> Any:
-        shapes = self.spec._shapes()
-        return {name: jax.ShapeDtypeStruct(shapes[name], dtype) for name in self.spec.names}
-
-    def problem(self, panel: Panel, length: Any) -> Problem:
-        """The series in units of their own changes, and about zero if a level takes up the rest."""
-        spec, dtype = self.spec, panel.dtype
-        origin, unit, span = _measure(jax.lax.stop_gradient(panel))
-        if not any(map(_has_level, spec._blocks)):
-            origin = jnp.zeros_like(origin)
-        panel = (panel - origin) / unit
-
-        def terms(params: dict[str, Any], y: Array) -> Terms:
-            def of(spec: Components, y: Array, length: Any) -> Terms:
-                return likelihood_terms(spec._model(params, dtype, unit), y, self.form, length)
-
-            return in_units(of_differences(of, spec, y, length, self.gaps))
-
-        def model(params: dict[str, Any]) -> Model:
-            return spec._model(params, dtype, unit)
-
-        def in_units(found: Terms) -> Terms:
-            return found._replace(log_likelihood=found.log_likelihood - found.count * jnp.log(unit))
-
-        def known_start(params: dict[str, Any], y: Array) -> Terms | None:
-            found = terms_of_known_start(model(params), y, self.form, length)
-            return found and in_units(found)
-
-        def bound(y: Array) -> Callable[[Any], Terms]:
-            if any(isinstance(block, Arima | Matern | Regression) for block in spec._blocks):
-                return lambda params: terms(params, y)
-            of = terms_of_series(model(space.params(space.guess)), y, self.form, _is_benign(spec))
-            return lambda params: in_units(of(model(params)))
-
-        rows = jnp.asarray(panel.shape[1] if length is None else length).astype(dtype)
-        own = {name: x for name, x in self.chosen.items() if is_constraint(x)}
-        sample = panel[:: -(-len(panel) // _SAMPLED), :, 0]
-        scale = jax.lax.stop_gradient(Scale(unit**2, span, rows, sample, _features(spec, dtype)))
-        constraints = jax.lax.stop_gradient(spec)._constraints(scale) | own
-        space = Space.of(jax.lax.stop_gradient(constraints), dtype)
-        names = sorted(constraints)
-        guess = [
-            c.start if name in own else _inside(c, self.chosen.get(name, c.start).astype(dtype))
-            for name, c in zip(names, space.constraints, strict=True)
-        ]
-        noise = [is_variance(name) and flag for name, flag in zip(names, space.noise, strict=True)]
-        homogeneous = sum(noise) == sum(map(is_variance, [*names, *spec._fixed])) > 0
-        space = changed(space, guess=jax.lax.stop_gradient(guess), noise=tuple(noise))
-        suggested = tuple(
-            _completed(group, dict(zip(names, space.guess, strict=True)), own)
-            for group in jax.lax.stop_gradient(spec)._starts(scale)
-        )
-        # An ARIMA's own starts serve better than any search, unless it shares the variance.
-        alone = all(name.startswith("arima_") for name in names) and not own
-        searched = not (suggested and alone and homogeneous)
-        trusted = bool(self.chosen)
-        return Problem(
-            space, panel, terms, known_start, bound, homogeneous, trusted, suggested, searched
-        )
-
-
-def _is_benign(spec: Components) -> bool:
-    """Whether the first observations pin the flat states down well, whatever the parameters."""
-    seasons = sum(isinstance(block, Seasonal) for block in spec._blocks)
-    fixed = "slope_damping" not in spec.names and not is_traced(spec._fixed.get("slope_damping"))
-    return fixed and seasons < 2 and all(block.benign for block in spec._blocks)
-
-
-def _has_level(block: Any) -> bool:
-    return isinstance(block, Level | Trend) or (isinstance(block, Arima) and any(block.differences))
-
-
-def _features(spec: Components, dtype: Any) -> Array | None:
-    tables = [x.features.astype(dtype) for x in spec._blocks if isinstance(x, Regression)]
-    return jnp.concatenate(tables, axis=1) if tables else None
-
-
-def _completed(group: dict[str, Array], guess: dict[str, Array], own: dict[str, Any]) -> Any:
-    """A group of starts, with the guess for the other parameters and for the user's constraints."""
-    count = len(next(iter(group.values())))
-    filled = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in guess.items()}
-    for name, x in group.items():
-        if name not in own:
-            filled[name] = x
-        elif isinstance(own[name], Bounded):
-            low, high = (
-                jnp.broadcast_to(b.astype(x.dtype), x.shape)
-                for b in (own[name].low, own[name].high)
-            )
-            filled[name] = jnp.clip(x, low, high)
-    return filled
-
-
-def _measure(panel: Panel) -> tuple[Array, Array, Array]:
-    """Each series' first value, and the panel's typical change and length."""
-    seen = jnp.isfinite(panel)
-    steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
-    first = jnp.min(la.where(seen, steps, jnp.inf), axis=1, keepdims=True)
-    span = jnp.max(la.where(seen, steps - first + 1, 4.0))
-    origin = jnp.sum(la.where(steps == first, panel, 0.0), axis=1, keepdims=True)
-
-    # The mean change, or failing that the mean distance from the origin, or from zero.
-    changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan)
-    sizes = jnp.nanmean(jnp.abs(jnp.stack([changes, panel - origin, panel])), axis=(1, 2, 3))
-    unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), jnp.ones_like(span))
-    return origin, unit, jnp.maximum(span, 4)
-
-
-def _inside(constraint: Any, value: Array) -> Array:
-    """A start that has a gradient to leave by."""
-    if isinstance(constraint, Positive):
-        return jnp.maximum(value, constraint.knee / 100)
-    if isinstance(constraint, Bounded | Period):
-        return jnp.clip(value, constraint.low, constraint.high)
-    return value
+from .structural import Structural, chosen_for, structural_job
 
 
 @record
@@ -216,24 +55,13 @@ class Built:
 Family = Structural | Built
 
 
-class Job(NamedTuple):
-    """The arguments of a fit's program, and how to make a `Fit` of the numbers that it returns."""
-
-    family: Family
-    panel: Panel
-    length: Any  # how many rows of the panel are real, if it is padded
-    result: Callable[[dict[str, Any]], Fit]
-
-
 def job_of(
     model: Any, params: Any, y: Any, as_panel: Callable[[Any, int], Panel], form: str | None
 ) -> Job:
     """The job that `fit` was given. `as_panel` checks y, for a precision and number of outputs."""
     if isinstance(model, Components):
-        chosen = _chosen(model, params)
-        return _structural_job(
-            model, chosen, as_panel(model._precision(y) or float_type(), 1), form
-        )
+        chosen = chosen_for(model, params)
+        return structural_job(model, chosen, as_panel(model._precision(y) or float_type(), 1), form)
     if hasattr(model, "_stages"):
         build, params = _replacing(model, params)
     else:
@@ -262,61 +90,8 @@ def job_of(
         return Fit(**numbers, model=traced.model(builder, numbers["params"]))
 
     return Job(
-        Built(space, builder, form or "factored", traced.states), *_padded(panel, size), result
+        Built(space, builder, form or "factored", traced.states), *padded(panel, size), result
     )
-
-
-def _structural_job(spec: Components, chosen: Any, panel: Panel, form: str | None) -> Job:
-    steps = panel.shape[1]
-    size = running.padded_length(steps)
-
-    def sized(block: Any) -> Any:
-        if not isinstance(block, Regression | Matern):
-            return block
-        name, fill = ("times", None) if isinstance(block, Matern) else ("features", 0)
-        rows = getattr(block, name)
-        require(
-            len(rows) >= steps, f"{name} must have a row for each of {steps} steps; got {len(rows)}"
-        )
-        return changed(block, **{name: running.padded(running.trimmed(rows, steps), size, fill)})
-
-    def result(numbers: dict[str, Any]) -> Fit:
-        params = numbers["params"]
-        params = params if is_traced(params) else jax.tree.map(np.asarray, params)
-        states = tuple((name, own.start, own.stop) for name, own in spec.states.items())
-        return Fit(**numbers, model=spec._model(params, panel.dtype), _states=states)
-
-    # With over two flat states, the filter itself takes care of a start that is not benign.
-    flat = sum(b.size for b in spec._blocks if not isinstance(b, Autoregression | Arima | Matern))
-    safe = flat > 2 or all(b.benign for b in spec._blocks)
-    safe &= not any(isinstance(b, Matern) for b in spec._blocks)  # close times make P near singular
-    form = form or ("covariance" if safe else "factored")
-    gaps = None if is_traced(panel) else bool(np.any(has_gaps(spec, np.asarray(panel))))
-    family = Structural(changed(spec, _blocks=tuple(map(sized, spec._blocks))), chosen, form, gaps)
-    return Job(family, *_padded(panel, size if running.is_padding() else None), result)
-
-
-def _padded(panel: Panel, size: int | None) -> tuple[Panel, Any]:
-    if size is None:
-        return panel, None
-    return running.padded(panel, size, axis=1), np.int32(panel.shape[1])
-
-
-def _chosen(spec: Components, params: Any) -> dict[str, Any]:
-    """The user's starts and constraints for some parameters of components."""
-    params = {} if params is None else params
-    require(
-        len(spec.names) > 0, "every parameter is fixed, so there is nothing to fit; use model({})"
-    )
-    if not isinstance(params, Mapping) or not set(params) <= set(spec.names):
-        given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
-        raise ValueError(f"params must be a dict of any of {', '.join(spec.names)}; got {given}")
-    starts = spec._checked({k: x.start if is_constraint(x) else x for k, x in params.items()})
-    for name, x in params.items():
-        if is_constraint(x):
-            shape = starts[name].shape
-            require(x.start.shape == shape, f"params[{name!r}] must have shape {shape}")
-    return {name: x if is_constraint(x) else starts[name] for name, x in params.items()}
 
 
 def _replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:

@@ -28,7 +28,8 @@ from .._pytree import record, static
 from .._statespace.terms import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate, explore
-from .families import Family, Panel, job_of
+from .families import Family, job_of
+from .problem import Panel
 from .result import Fit
 
 # The starts are chosen on this many series at most.

@@ -9,7 +9,8 @@ from jaxtyping import Array
 from .. import _running as running
 from .._inputs import Numbers, as_array, check_observations, shape_error
 from .estimate import Options, estimate, explore
-from .families import Family, Panel, job_of
+from .families import Family, job_of
+from .problem import Panel
 from .result import Fit
 
 
@@ -68,7 +69,8 @@ def fit(
 
 
 def _effort(options: Options, family: Family, panel: Panel, length: Any) -> running.Effort:
-    return running.Effort("fit", *panel.shape[1:], family.states, passes=25 * family.size)
+    _, steps, outputs = panel.shape
+    return running.Effort("fit", steps, outputs, family.states, passes=25 * family.size)
 
 
 @running.jit(effort=_effort)

@@ -20,7 +20,9 @@ _CLIMBS, _MOST_KINDS = 3, 3
 _APART, _BEHIND = 1.5, 7.0
 # A start where some variances are zero may be only this much less likely, for each kind of
 # parameter. On an edge the lesser variance is so many times what begins to show.
-_FACES_BEHIND, _EDGE, _MOST_VARIANCES = 0.7, 3.0, 5
+_FACES_BEHIND, _EDGE = 0.7, 3.0
+# The most variances for which the corners are looked at, and the edges.
+_MOST_CORNERS, _MOST_EDGES = 8, 5
 # The search for the size of the noise: rungs so many decades apart, coarse and then fine.
 _RUNGS, _DECADES = 16, (4.0, 0.5)
 
@@ -55,7 +57,7 @@ def survey(
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
     groups = [jax.vmap(space.values)(group) for group in suggested]
-    faces = _faces(space, places) if homogeneous and searched else None
+    faces = _faces(space, places, homogeneous) if searched else None
     groups += [faces] if faces else []
     ends = np.cumsum([count if searched else 1, *(len(group[0]) for group in groups)])
     places = [
@@ -65,11 +67,17 @@ def survey(
     def look(values: list[Array]) -> Terms:
         return evaluate(space.params(values))
 
-    factors, terms = (_profile if homogeneous else _ladder)(look, space, places)
+    if homogeneous:
+        factors, terms = _profiled(jax.vmap(look)(places), True)
+    else:  # where the same formula serves as a guess, but only to choose among the faces
+        guessed = np.arange(ends[-1]) >= (ends[-2] if faces else ends[-1])
+        factor, terms = _ladder(look, space, places)
+        factors, terms = _profiled(terms, guessed)
+        factors = factor * factors
     places = jax.vmap(space.louder)(places, factors)
     heights = terms.log_likelihood + jax.vmap(lambda x: log_prior(space.params(x)))(places)
     heights = la.where(jnp.isnan(heights), -jnp.inf, heights)
-    best = jnp.argmax(heights)
+    best = jnp.argmax(heights if homogeneous else la.where(guessed, -jnp.inf, heights))
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
     space = space.rescaled(la.where(factor > 0, factor, 1.0))
     points = jax.vmap(space.encode)(places)
@@ -92,24 +100,24 @@ def survey(
     return Survey(space, starts, space.params(values), terms)
 
 
-def _faces(space: Space, places: list[Array]) -> list[Array] | None:
+def _faces(space: Space, places: list[Array], extremes: bool) -> list[Array] | None:
     """The corners, where all variances but one are zero, and two places on each edge between them.
 
-    A climb from there stays there. Up to two other parameters are tried at their extremes too.
+    A climb from there stays there. Up to two other parameters may be tried at their `extremes` too.
     """
     size, dtype = len(space.guess[0]) if space.members else 0, space.guess[0].dtype
-    if not 1 < size <= len(places[0]):
+    if not 1 < size <= _MOST_CORNERS:
         return None
-    pairs = list(itertools.permutations(range(size), 2)) if 2 < size <= _MOST_VARIANCES else []
+    pairs = list(itertools.permutations(range(size), 2)) if 2 < size <= _MOST_EDGES else []
     eye, sides = np.eye(size, dtype=dtype), np.array(pairs, int).reshape(-1, 2)
     loud, soft = np.vstack([eye, eye[sides[:, 0]]]), np.vstack([0 * eye, eye[sides[:, 1]]])
     variances = loud * space.guess[0][None] + soft * _EDGE * space.constraints[0].knee[None]
-    others = [x[: len(loud)] for x in places[1:]]
-    if not 0 < (count := space.size - size) <= 2:
+    others = [x[np.arange(len(loud)) % len(x)] for x in places[1:]]
+    if not (0 < (count := space.size - size) <= 2 and extremes):
         return [variances, *others]
-    cube = np.array([[0] * size + [*u] for u in itertools.product((0, 1), repeat=count)], dtype)
-    extremes = (jnp.repeat(x, len(loud), axis=0) for x in jax.vmap(space.vary)(cube)[1:])
-    others = list(map(jnp.concatenate, zip(others, extremes, strict=True)))
+    cube = jnp.array([[0] * size + [*u] for u in itertools.product((0, 1), repeat=count)], dtype)
+    outer = (jnp.repeat(x, len(loud), axis=0) for x in jax.vmap(space.vary)(cube)[1:])
+    others = list(map(jnp.concatenate, zip(others, outer, strict=True)))
     return [jnp.tile(variances, (1 + len(cube), 1)), *others]
 
 
@@ -125,11 +133,9 @@ def _design(count: int, size: int) -> np.ndarray:
     return (min(cubes, key=crowding) + 0.5) / count
 
 
-def _profile(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]:
-    """The best factor for the noise at each place, and the terms with that factor."""
-    terms = jax.vmap(look)(places)
-    known = jnp.isfinite(terms.scale)
-    factors = la.where(known, terms.scale, 1.0)
+def _profiled(terms: Terms, chosen: Any) -> tuple[Array, Terms]:
+    """The best factor for the noise at each chosen place, and the terms with that factor."""
+    factors = la.where(jnp.isfinite(terms.scale) & chosen, terms.scale, 1.0)
     gain = terms.count * (factors - 1 - jnp.log(factors)) / 2
     return factors, terms._replace(log_likelihood=terms.log_likelihood + gain)
 
@@ -152,7 +158,7 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
         return factor * la.where(level[middle] & level[-1], 1.0, edge), terms
 
     factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), jnp.asarray(ladders))
-    return jnp.full(len(rungs), factor), jax.tree.map(lambda x: x[-1], terms)
+    return factor, jax.tree.map(lambda x: x[-1], terms)
 
 
 def _apart(points: Array, heights: Array, least: Array, count: int) -> Array:

@@ -49,7 +49,7 @@ class Differentiable:
 
     def update(self, P: Both, output: Output) -> tuple[Both, Gain]:
         h, r, sd, informs = output
-        root, gain = self.factored.update(P.factored, Output(*_frozen((h, r, sd)), informs))
+        root, gain = self.factored.update(P.factored, Output._make([*_frozen((h, r, sd)), informs]))
         Ph = la.pin(gain.K * gain.S, h @ P.plain)
         S = la.pin(gain.S, h @ Ph + r)
         precision = la.inverse_where(informs(gain.S), S)

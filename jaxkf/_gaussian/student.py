@@ -67,7 +67,7 @@ _IDLE = Weighed(1.0, 0.0, 0.0, 0.0)  # type: ignore[arg-type]
 
 
 def _rule(dof: Array) -> tuple[Array, Array]:
-    """Even steps in log λ, out to where its density has fallen by about e¹⁰, and their log shares."""
+    """Even steps in log λ, until its density has fallen by about e¹⁰, and their log shares."""
     reach = jnp.sqrt(40 / dof)
     low, high = -jnp.sqrt(reach**2 + (20 / dof) ** 2), jnp.log1p(reach + 10 / dof)
     x = low + (high - low) * np.linspace(0, 1, _NODES, dtype=dof.dtype)

@@ -51,12 +51,11 @@ class Reflection(NamedTuple):
         return where(self.kept[:, None], x, 0.0) - outer(self.left, self.right @ x)
 
 
-def annihilate(
-    corner: Matrix, row: Matrix, root: Matrix, dtype: Any
-) -> tuple[Matrix, Matrix, Rotation | Reflection]:
+def annihilate(corner: Matrix, row: Matrix, root: Matrix, dtype: Any) -> tuple[Matrix, Matrix, Any]:
     """Find an orthogonal Θ with [[corner, row], [0, root]] Θ = [[length, 0], [column, rest]].
 
-    Returns that column, that rest, and Θ without its first row. The corner is zero or more.
+    Returns that column, that rest, and Θ without its first row, as a `Rotation` or a
+    `Reflection`. The corner is zero or more.
     """
     if not is_entries(root):
         return _reflect(corner, row, root)

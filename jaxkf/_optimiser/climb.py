@@ -118,7 +118,7 @@ def climbed(
             spread = climb.peak.spread
         converged, exhausted = decided(converged, loss), climb.steps + 1 >= limit
         here = climb.point, loss, gradient, spread, aux
-        peak = Peak(*select(keep, here, climb.peak[:5]), converged, exhausted)
+        peak = Peak._make([*select(keep, here, climb.peak[:5]), converged, exhausted])
         climb = _Climb(climb.point + updates, state, climb.steps + 1, calm, loss, peak)
 
         climbing = (task < count) & ~(peak.loss >= bar)

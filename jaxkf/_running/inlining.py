@@ -16,12 +16,12 @@ from .jaxprs import primitives
 
 # What can be compiled into the middle of a function, calling no library.
 _INLINE = frozenset(
-    """abs acos add add_any and any_lane asin atan atan2 broadcast_in_dim clamp closed_call concatenate cond
-    convert_element_type copy cos custom_jvp_call div dynamic_slice eq exp expm1 floor ge gt
-    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad
-    pow reduce_and reduce_or rem reshape rev round rsqrt scan select_n sign sin slice
-    split sqrt square squeeze stack stop_gradient store sub tan tanh terms transpose
-    unstack""".split()  # noqa: SIM905
+    """abs acos add add_any and any_lane asin atan atan2 broadcast_in_dim clamp closed_call
+    concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice eq
+    exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt max
+    min mul ne neg not or pad pow reduce_and reduce_or rem reshape rev round rsqrt scan
+    select_n sign sin slice split sqrt square squeeze stack stop_gradient store sub tan
+    tanh terms transpose unstack""".split()  # noqa: SIM905
 )
 
 

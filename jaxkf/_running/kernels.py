@@ -81,8 +81,8 @@ def call(kernel: Kernel, *args: Any) -> Any:
     traced, _ = own.traced(Setting(own.platform or "cpu"))
     if traced.jaxpr.effects:  # which only JAX's own loops know how to order
         return kernel.plain(*args)
-    results, tree = jax.tree.flatten(traced.out_info)
-    results = tuple((x.shape, x.dtype) for x in results)  # type: ignore[assignment]
+    tree: Any = jax.tree.structure(traced.out_info)
+    results = tuple((x.shape, x.dtype) for x in jax.tree.leaves(traced.out_info))
     flags = {"batched": (False,) * len(leaves), "used": (True,) * len(results)}
     return tree.unflatten(_kernel.bind(*leaves, call=own, results=results, **flags))
 

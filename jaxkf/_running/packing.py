@@ -47,7 +47,7 @@ def packed_scan(
     reverse: bool,
     unroll: int,
 ) -> tuple[list[Any], list[Any]]:
-    """`batched` says which results have an axis of series. Those of up to `most` rows are packed."""
+    """`batched` marks the results with an axis of series. Those of up to `most` rows are packed."""
     state, outputs = _Bundle(carry, batched[: len(carry)], most), []
     count = max(n for n in range(1, max(unroll, 1) + 1) if length % n == 0)
 

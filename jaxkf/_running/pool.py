@@ -58,7 +58,7 @@ class _Loop:
         """The results for a whole batch."""
         axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
         count, size = setting.series, pool_size(setting)
-        if size is None:
+        if size is None or count is None:
             return jax.vmap(self.plain, axes)(step, state)
         with jax.numpy_dtype_promotion("standard"):
             table = jax.vmap(lambda x: ravel_pytree(x)[0], axes[1:], axis_size=count)(state)

@@ -233,9 +233,9 @@ class _Run:
                 args[0].x, starts, stops, params["strides"] and (*params["strides"], 1)
             )
         if name == "dynamic_slice" and not any(index.batched for index in args[1:]):
-            starts = [*(index.x for index in args[1:]), np.zeros((), args[1].x.dtype)]
+            places = [*(index.x for index in args[1:]), np.zeros((), args[1].x.dtype)]
             return lax.dynamic_slice(
-                args[0].x, starts, (*shape, self.size), allow_negative_indices=False
+                args[0].x, places, (*shape, self.size), allow_negative_indices=False
             )
         return None
 

@@ -55,7 +55,8 @@ def disturbances(model: Model, y: Numbers, *, form: str = "factored") -> Disturb
         "model must be linear, with Gaussian noise; under Student-t noise, see smooth's weights",
     )
     *found, status = _disturbances(Way.of(form), system, rows, valid)
-    return Disturbances(*running.trimmed(found, len(y)), status)
+    observation, state = running.trimmed(found, len(y))
+    return Disturbances(observation, state, status)
 
 
 @running.jit(static_argnums=0)

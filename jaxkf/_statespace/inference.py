@@ -231,7 +231,8 @@ def _filter(way: Way, system: System, y: Array, valid: Any) -> Filtered:
 @running.jit(static_argnums=0, effort=_effort("again"))
 def smoothed(way: Way, system: System, y: Array, valid: Any) -> Estimates:
     """`smooth` for a system."""
-    return Estimates(**_estimates(*way.run(tasks.smooth, system, y, None), y, valid)[0])
+    summary, moments, weights = way.run(tasks.smooth, system, y, None)
+    return Estimates(**_estimates(summary, moments, weights, y, valid)[0])
 
 
 @running.jit(static_argnums=0, effort=_effort("once"))
@@ -241,7 +242,8 @@ def _parts(spans: tuple[Any, ...], system: System, y: Array, valid: Any) -> list
     own = np.array([(start <= states) & (states < stop) for start, stop in spans])
     pattern = la.as_pattern(np.where(own, np.array(sensor.matrix_pattern, object), 0.0))
     Z = la.Sparse(la.where(own[(None,) * (sensor.matrix.ndim - 2)], sensor.matrix, 0.0), pattern)
-    found = _estimates(*Way(True).run(tasks.smooth, system, y, Z), y, valid)[0]
+    summary, moments, _ = Way(True).run(tasks.smooth, system, y, Z)
+    found = _estimates(summary, moments, None, y, valid)[0]
     pairs = (
         (found["mean"][:, i : i + 1], found["cov"][:, i : i + 1, i : i + 1])
         for i in range(len(spans))

@@ -93,7 +93,7 @@ def _information(system: System, y: Array) -> Float[Array, " k"]:
 
 
 def _floor(system: System, squares: Array) -> Array:
-    """The sum of squares up to which a column of innovations, or what is left of it, is rounding."""
+    """The sum of squares up to which a column of innovations, or what it leaves, is rounding."""
     dtype = squares.dtype
     return jnp.maximum(
         flat.margin(dtype) ** 2 * la.frozen(squares), la.rounding(dtype) ** 2 * system.usual

@@ -69,9 +69,10 @@ class Task:
         system, y, *_ = args
         if tangents[1] is not None:  # a missing observation has no tangent either
             tangents = tangents[0], la.where(jnp.isnan(y), 0.0, tangents[1]), *tangents[2:]
-        each = jax.tree.structure(args).flatten_up_to(tangents)
+        structure: Any = jax.tree.structure(args)
+        each = structure.flatten_up_to(tangents)
         moving = tuple(tangent is not None for tangent in each)
-        changes = [tangent for tangent in each if tangent is not None]
+        changes: Any = [tangent for tangent in each if tangent is not None]
         if self.function is not tasks.likelihood:
             function, primals = _of_leaves(self.plain, args, moving)
             return jax.jvp(function, (primals,), (changes,))

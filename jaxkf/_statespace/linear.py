@@ -131,7 +131,7 @@ class LinearModel:
                 )
             if offset is not None and offset.ndim == 0:
                 offset = offset + np.zeros(shape[0], offset.dtype)
-            if name == "transition" and self.inputs is not None:
+            if name == "transition" and self.inputs is not None and self.control is not None:
                 offset = _driven(offset, self.control, self.inputs)
             return Stage(
                 cov=getattr(self, f"{name}_cov"),

@@ -88,6 +88,7 @@ def _predict(stage: Stage, state: Gaussian, step: Array, valid: Array) -> Gaussi
     form, belief = differentiable(stage.cov.dtype), belief_of(parts)
     after = kalman.predict(form, running.Plan(), belief, _at(stage, belief, step))
     # What is flat stays as it is until the first observation.
+    assert parts.basis is not None
     waits = parts.declared & can_wait(stage, flat.reach(parts.basis))
     after = after._replace(basis=la.where(waits, parts.basis, after.basis))
     return from_belief(after, waits, valid & is_valid(state))

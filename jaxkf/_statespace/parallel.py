@@ -48,7 +48,9 @@ class Parallel:
         def finish(starts: Start, spans: Span) -> Filtering:
             totals, *rows, final = self._each(task, system, y, starts)
             final = jax.tree.map(lambda x: x[-1], final)
-            return Filtering(jax.tree.map(jnp.sum, totals), *jax.tree.map(_joined, rows), final)
+            return Filtering._make(
+                [jax.tree.map(jnp.sum, totals), *jax.tree.map(_joined, rows), final]
+            )
 
         return self._in_blocks(system, y, finish, lambda: task.run(system, y), smoothing=False)
 
@@ -80,8 +82,8 @@ class Parallel:
             )
 
         def starts(first: Array, *others: Any) -> Start:
-            parts = map(stacked, (first, start.cov, root if self.factored else None), others)
-            return Start(*parts, None, None, la.Sparse.of(start.cov).pattern)
+            a, b, c = map(stacked, (first, start.cov, root if self.factored else None), others)
+            return Start(a, b, c, None, None, la.Sparse.of(start.cov).pattern)
 
         # The first block's span is in terms of the flat part; the others', of their first state.
         wide = jnp.concatenate(
@@ -92,7 +94,9 @@ class Parallel:
         found = self._each(summing, system, y, starts(wide, eye, zero, zero))
         errors = found.errors.reshape(self.blocks, -1, size + 1).mT
         information = jax.vmap(lambda x: information_of(x, self.factored))(errors)
-        spans = Span(*found.final[:2], jax.tree.map(la.frozen, found.final[2]), information)
+        spans = Span(
+            found.final[0], found.final[1], jax.tree.map(la.frozen, found.final[2]), information
+        )
 
         def blocked() -> Any:
             ends = jax.tree.map(lambda x: x[:-1], accumulated(spans))
@@ -133,7 +137,7 @@ def _joined(x: Array) -> Array:
 
 def _filter(passes: Sequential, system: System, y: Array, *settings: Any) -> Filtering:
     totals, *rows, final = passes.filter(*extended(system, y, passes.steps(len(y))), *settings)
-    return Filtering(totals, *jax.tree.map(lambda x: x[: len(y)], rows), final)
+    return Filtering._make([totals, *jax.tree.map(lambda x: x[: len(y)], rows), final])
 
 
 def _smooth(passes: Sequential, system: System, y: Array) -> Smoothed:

@@ -22,7 +22,7 @@ class Filtering(NamedTuple):
     errors: Float[Array, "T m columns"]
     counted: Float[Array, "T m"]  # above zero where an innovation has a variance
     moments: Any  # for each belief that was asked for: a mean, a covariance and a flat reach
-    each: Totals | None
+    each: Totals
     weights: Float[Array, "T m"] | None
     final: Any  # a mean, a covariance, a root and a flat basis
 

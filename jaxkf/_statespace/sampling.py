@@ -110,7 +110,8 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: Any) -> tupl
 
     first, w, v = _draws(system, key, steps)
     first = wrapped(first, motion.angles)
-    _, (states, y) = jax.lax.scan(step, first, (w, v, motion.varying(), sensor.varying()))
+    drawn: Any = jax.lax.scan(step, first, (w, v, motion.varying(), sensor.varying()))
+    states, y = drawn[1]
     if system.start.basis is not None:
         valid &= jnp.all(system.start.basis == 0)
     return spoiled(states, valid), spoiled(y, valid)

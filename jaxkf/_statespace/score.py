@@ -125,7 +125,7 @@ def score(
             own = {"d": u[-1], "R": (u @ u - la.like(D, later.r)) * 0.5}
             if P is not None:  # x̂ u - K + P N K, with the P that this output left
                 K = la.like(gain.K, P)
-                part = la.take(K, np.add(columns_H, shared))
+                part = la.take(K, [j + shared for j in columns_H])
                 own["H"] = smoothed @ u + la.like(P @ NK - part, u)
                 P = P + la.outer(part * la.like(gain.S, P), K)
             return (later, smoothed, P), (own, (D, NK))
@@ -147,8 +147,8 @@ def score(
         by_step |= {x for x, name in names.items() if x in wanted and name in stage.varying()}
     mean, cov, _ = found.final
     last = Later(la.zeros(mean.shape, mean), la.zeros((size, size), form.variances(cov)))
-    rows = forward.clock(system, len(y)), (given_data(innovation), gain, kept)
-    rows = *rows, transition.varying, observation.varying
+    reports = given_data(innovation), gain, kept
+    rows = forward.clock(system, len(y)), reports, transition.varying, observation.varying
     arrays = leaves(given, y)
     sums = {
         letter: plan.sums(

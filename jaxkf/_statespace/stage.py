@@ -25,11 +25,11 @@ class Stage:
     """
 
     cov: Array
-    matrix: Array | None = None
+    matrix: Any = None  # an array, unless there is a function
     offset: Array | None = None
     function: Any = None
     inputs: Any = None
-    dof: Array | None = None  # the degrees of freedom of Student-t noise, whose scale `cov` is
+    dof: Any = None  # the degrees of freedom of Student-t noise, whose scale `cov` is
     shape: tuple[int, int] = static(default=(0, 0))
     matrix_pattern: Any = static(default=None)
     cov_pattern: Any = static(default=None)

@@ -91,7 +91,7 @@ def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, Filtered]:
     declared = system.waiting is not None and system.waiting.steps > system.moves
     last = Parts(mean, cov, root, basis, jnp.asarray(declared))
     summary = integrated.summed(found.totals, delta, reach)
-    return summary, Filtered(*jax.tree.map(lambda x: x[: len(y)], rows), last)
+    return summary, Filtered._make([*jax.tree.map(lambda x: x[: len(y)], rows), last])
 
 
 def smooth(
@@ -134,7 +134,7 @@ def _smooth(
 
 
 def _smooth_lags(passes: Passes, given: System, y: Array, lags: Lags) -> tuple[Summary, Moments]:
-    """The same, from the last lags alone, which see the last values out some steps after the end."""
+    """The same from the last lags alone, which the last values reach some steps after the end."""
     steps, plan = len(y), passes.plan
     moves = np.int32(steps) if given.moves is None else given.moves
     given, y = extended(given, y, passes.steps(steps + lags.depth))

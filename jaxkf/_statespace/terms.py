@@ -46,7 +46,8 @@ def terms_of_series(like: Model, y: Array, form: str, benign: bool) -> Callable[
     seen alike in all the models. Its exact initial gains are then worked out once, here.
     """
     y = jnp.roll(y, -jnp.argmin(jnp.all(jnp.isnan(y), axis=1)), axis=0)
-    example, absorbed, unknown = jax.lax.stop_gradient(_problem(like, y, None)[0]), None, False
+    example, absorbed = jax.lax.stop_gradient(_problem(like, y, None)[0]), None
+    unknown: Any = False
     if benign and example.start.flat_states:
         F, H = (la.Sparse(s.matrix, s.matrix_pattern) for s in example.stages)
         basis, absorbed = flat.in_advance(example.start.basis, F, H, ~jnp.isnan(y))

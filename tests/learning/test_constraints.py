@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkf
-from jaxkf._optimiser.curvature import invert, standard_errors
+from jaxkf._optimiser.curvature import examine, invert, uncertainty
 from jaxkf._optimiser.space import Space
 
 FULL = np.array([[4e6, 10.0, -1.0], [10.0, 1e-4, 0.0], [-1.0, 0.0, 2.0]])
@@ -79,18 +79,23 @@ def test_bad_starts_are_named(call, message):
         call()
 
 
-def test_the_sweep_inverts_in_any_units_and_marks_what_is_loose():
+def test_the_sweep_inverts_in_any_units_and_finds_where_nothing_changes():
     root = np.random.default_rng(0).normal(size=(6, 4)) * [1e-8, 1, 1e8, 1]
-    inverse, loose = invert(root.T @ root, 1e-10)
+    inverse = invert(root.T @ root, 1e-10)
     np.testing.assert_allclose(np.diag(inverse @ np.asarray(root.T @ root)), 1, 1e-9)
-    assert not loose.any()
     root[:, 3] = 2 * root[:, 1]
-    assert invert(root.T @ root, 1e-10)[1].tolist() == [False, True, False, True]
+    found = examine(jnp.asarray(root.T @ root), jnp.array([1e8, 0, 0, 0]))
+    assert found.firm.tolist() == [True, True, True, False] and not found.dead.any()
+    np.testing.assert_allclose(root @ found.level, 0, atol=1e-9)
+    np.testing.assert_allclose(found.level[1, 3] / found.level[3, 3], -2)
 
 
 def test_standard_errors_inside_on_a_bound_and_where_nothing_is_known():
     def decode(x):
         return jnp.stack([3 * x[0], 5 * x[1] ** 2, x[2]])
 
-    errors = standard_errors(decode, jnp.array([1.0, 0.0, 1.0]), jnp.diag(jnp.array([4.0, 10, 0])))
-    np.testing.assert_allclose(errors, [1.5, 0.5, np.inf])
+    point = jnp.array([1.0, 0.0, 1.0])
+    found = uncertainty(decode, point, examine(jnp.diag(jnp.array([4.0, 10, 0])), point))
+    np.testing.assert_allclose(found.std_errors, [1.5, 0.5, np.inf])
+    np.testing.assert_allclose(found.cov, np.diag([2.25, 0.25, np.inf]))
+    assert found.plateau

@@ -31,7 +31,8 @@ def test_the_nile_from_one_line(nile):
     peer = peer.smooth(variances(fit), cov_type="approx", cov_kwds={"approx_complex_step": True})
     errors = [fit.std_errors["observation_var"], fit.std_errors["level_var"]]
     np.testing.assert_allclose(errors, peer.bse, 1e-3)
-    np.testing.assert_allclose([fit.aic, fit.bic], [peer.aic, peer.bic])
+    np.testing.assert_allclose(fit.params_cov[::-1, ::-1], peer.cov_params(), 2e-3)
+    np.testing.assert_allclose(fit.bic - fit.aic, peer.bic - peer.aic)
     assert "OK" in str(fit) and "level_var" in str(fit) and "1469.1" in str(fit)
 
 

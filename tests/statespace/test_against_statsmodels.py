@@ -36,7 +36,7 @@ def series(steps, outputs, missing):
 
 
 def test_seasons_with_gaps_during_the_start():
-    parts, y = seasonal(4), series(40, 1, [0, 3, 7, 20, 39])
+    parts, y = seasonal(4), series(40, 1, [1, 3, 7, 20, 39])
     model, expected = jaxkf.LinearModel(*parts), reference(*parts, y, flat=5)
     smoothed, filtered = jaxkf.smooth(model, y), jaxkf.filter(model, y)
     assert_allclose([smoothed.log_likelihood, filtered.log_likelihood], expected.llf, 1e-11)

@@ -1,0 +1,89 @@
+"""The accelerator's way of running, forced on a CPU, and chosen when a program is lowered."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkf
+from jaxkf import _running as running
+from jaxkf import components as c
+from jaxkf._running import choices
+
+rng = np.random.default_rng(0)
+Y = rng.normal(size=(40, 21)).cumsum(axis=1) + rng.normal(size=(40, 21))
+Y[rng.random(Y.shape) < 0.15] = np.nan
+Q = rng.uniform(0.1, 1, 40)
+
+
+def trend(q):
+    return jaxkf.LinearModel([[1, 1], [0, 1]], [q, 0.1 * q], [1, 0], 1.0)
+
+
+def season(q, period=7):
+    params = {"observation_var": 1.0, "level_var": q, "seasonal_var": 0.1}
+    return (c.level() + c.seasonal(period)).model(params)
+
+
+def swing(q):
+    return jaxkf.NonlinearModel(jnp.sin, q, lambda x: x[0] * x[1], 1.0, jaxkf.Gaussian([1, 2], 1))
+
+
+def moments(found):
+    return found.mean, found.cov, found.status.code
+
+
+def gradient(model):
+    return jax.value_and_grad(lambda q, y: jaxkf.log_likelihood(model(q), y))
+
+
+TASKS = {
+    "likelihood": lambda q, y: jaxkf.log_likelihood(trend(q), y),
+    "gradient": gradient(trend),
+    "seasonal gradient": gradient(season),
+    "long seasonal gradient": gradient(lambda q: season(q, 18)),
+    "filter": lambda q, y: moments(jaxkf.filter(trend(q), y)),
+    "smoother": lambda q, y: moments(jaxkf.smooth(trend(q), y)),
+    "forecast": lambda q, y: moments(jaxkf.forecast(trend(q), y, 3)),
+    "unscented gradient": gradient(swing),
+    "fit": lambda q, y: jaxkf.fit(c.level(), y).log_likelihood,
+    "regression": lambda q, y: jaxkf.fit_regression(np.vander(Q[:21], 2), y).noise_var,
+}
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_its_numbers_are_the_cpus(task, monkeypatch):
+    monkeypatch.setattr(choices, "_ACCELERATOR_POOL", 32)
+    expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
+    with running.as_on_an_accelerator():
+        found = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-6, 1e-8), found, expected)
+
+
+def test_an_export_holds_the_loop_of_its_own_platform():
+    function = jax.jit(jax.vmap(TASKS["gradient"]))
+    cpu, cuda = (
+        jax.export.export(function, platforms=[name])(Q, Y).mlir_module()
+        for name in ("cpu", "cuda")
+    )
+    assert "xla_cpu_small_call" in cpu and "xla_cpu_small_call" not in cuda
+    assert "stablehlo.case" not in cuda and "stablehlo.if" not in cuda
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_a_slow_series_does_not_hold_the_others(forced):
+    """Each series counts down from its own number; the evaluations are counted on the host."""
+    needs, calls = np.r_[400.0, np.full(4095, 10.0)], []
+
+    def step(left):
+        return left - jax.pure_callback(
+            lambda x: calls.append(x.size) or np.ones_like(x), left, left, vmap_method="expand_dims"
+        )
+
+    def count_down(start):
+        return running.pooled_while(lambda left: left > 0, step, start)
+
+    with running.as_on_an_accelerator() if forced else jax.default_device(None):
+        assert not jax.jit(jax.vmap(count_down))(needs).any()
+    assert sum(calls) / len(needs) < (110 if forced else 15)  # without a pool it would be 400
