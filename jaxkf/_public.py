@@ -1,6 +1,7 @@
 """The public names that need no extra, in the order of the reference."""
 
 from . import basis, components, diagnostics, recursive, rules
+from ._auto import AutoForecast, auto_forecast
 from ._batch import batch
 from ._fitting import Fit, fit, fit_shared
 from ._gaussian import Gaussian, condition
@@ -65,6 +66,8 @@ __all__ = [
     "fit",
     "fit_shared",
     "Fit",
+    "auto_forecast",
+    "AutoForecast",
     "positive",
     "bounded",
     "stationary",

@@ -24,6 +24,9 @@ A `spec` is a sum of `jaxkf.components`, or text such as "trend+seasonal:12". Wi
 describes the logarithm of the values, and results are given for the values themselves; a series
 that is not above zero gets the status "NOT_POSITIVE". A list of levels, as in `level=[0.8, 0.95]`,
 adds the columns `lower_80`, `upper_80` and so on; `lower` and `upper` are those of the last.
+
+`forecast` and `backtest` also take the `spec` "auto", which is `jaxkf.auto_forecast` with the
+period that suits the step between times, or "auto:PERIOD".
 """
 
 from collections.abc import Sequence
@@ -33,13 +36,15 @@ from ._extras import needs_extra
 from .components import Components
 
 with needs_extra("tables"):
+    from ._tables.backtest import backtest_grid
+    from ._tables.forecasts import forecast_grid
     from ._tables.grid import Grid, on_grid
     from ._tables.records import read_records
     from ._tables.regression import regress_records
     from ._tables.source import Options, from_frame
-    from ._tables.statespace import fit_grid, forecast_grid, smooth_grid
+    from ._tables.statespace import fit_grid, smooth_grid
 
-__all__ = ["fit", "forecast", "regress", "smooth"]
+__all__ = ["backtest", "fit", "forecast", "regress", "smooth"]
 
 Frame = TypeVar("Frame")
 
@@ -111,6 +116,43 @@ def forecast(
     grid = _grid(frame, options)
     answer = forecast_grid(spec, grid, steps, level, log=log, from_latest=from_latest)
     return answer.frame().to_native()
+
+
+def backtest(
+    spec: Components | str,
+    frame: Frame,
+    steps: int,
+    *,
+    origins: int = 3,
+    stride: int | None = None,
+    period: int | None = None,
+    predict: bool = False,
+    log: bool = False,
+    level: float | Sequence[float] = 0.95,
+    **options: Unpack[Options],
+) -> Frame:
+    """Forecast each series from earlier times, and score that beside a seasonal naive forecast.
+
+    The last of the `origins` lies `steps` before a series' end, and each lies `stride` (by default
+    `steps`) before the next. At each the model is fitted anew, to the values up to there alone.
+    The naive forecast repeats the last `period` steps, by default the season that suits the times.
+
+    A series gets one row: the `origins` and the `count` of values that were scored; `mae`, `mase`,
+    `smape` and the intervals' `coverage`; and the same for the naive forecast, as `naive_mae`.
+    With `predict`, each step from each origin gets one instead, as in `forecast`, with its
+    `origin`, what was `observed`, and the `naive` forecast.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"ds": range(8), "a": [4, 6, 5, 8, 7, 11, 9, 12], "b": 7})
+    >>> jaxkf.tables.backtest("level", frame, steps=1)["naive_mae"].tolist()
+    [3.0, 0.0]
+    """
+    grid = _grid(frame, options)
+    grid.records.source.check_flag("predict", predict)
+    scores, forecasts = backtest_grid(
+        spec, grid, steps, level, origins=origins, stride=stride, period=period, log=log
+    )
+    return (forecasts if predict else scores).frame().to_native()
 
 
 def regress(

@@ -14,7 +14,7 @@ ROOMS = [  # each may import its own row and those before it
     "_flat _belief _moments _gaussian",
     "_optimiser",
     "basis recursive _regression rules _statespace _nonlinear _components components"
-    " diagnostics _fitting",
+    " diagnostics _fitting _auto",
     "_batch",
     "_public _stored plots tables _tables _cli",
 ]

@@ -13,7 +13,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Try: jaxkf example | jaxkf forecast --model trend+seasonal:12 --horizon 6",
+    epilog="Try: jaxkf example | jaxkf forecast --model auto --horizon 6",
 )
 _COLUMNS, _TIMES, _FILE = "Columns (found if left out)", "Times", "How the file is written"
 
@@ -22,14 +22,15 @@ def _option(text: str, metavar: str | None, panel: str | None = None, *names: st
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
 
 
-Model = Annotated[
-    str,
-    _option(
-        "Components joined by +: level, trend, trend:damped, seasonal:PERIOD, "
-        "fourier:PERIOD:HARMONICS, cycle:SHORTEST:LONGEST, autoregression:ORDER.",
-        "A+B",
-    ),
+_COMPONENTS = (
+    "joined by +: level, trend, trend:damped, seasonal:PERIOD, fourier:PERIOD:HARMONICS, "
+    "cycle:SHORTEST:LONGEST, autoregression:ORDER."
+)
+Model = Annotated[str, _option(f"Components {_COMPONENTS}", "A+B")]
+Forecaster = Annotated[
+    str, _option(f"auto or auto:PERIOD, to have it chosen; or components {_COMPONENTS}", "A+B")
 ]
+Horizon = Annotated[int, typer.Option(min=1, help="The steps to forecast.", metavar="N")]
 Level = Annotated[
     list[float] | None,
     _option("The probability between lower and upper; 0.95 if left out. May be repeated.", "P"),
@@ -142,9 +143,9 @@ def smooth(*, model: Model = "trend", log: Log = False, level: Level = None, **c
 @_on_a_table()
 def forecast(
     *,
-    model: Model = "trend",
+    model: Forecaster = "trend",
     log: Log = False,
-    horizon: Annotated[int, typer.Option(min=1, help="The steps to forecast.", metavar="N")] = 12,
+    horizon: Horizon = 12,
     from_latest: Annotated[
         bool, _option("Start all series from the table's last time.", None, None, "--from-latest")
     ] = False,
@@ -154,6 +155,37 @@ def forecast(
     """Forecast each series from its last value, with intervals."""
     own = {"model": model, "log": log, "steps": horizon, "from_latest": from_latest}
     _run("forecast", own | {"level": level or [0.95]}, common)
+
+
+@_on_a_table()
+def backtest(
+    *,
+    model: Forecaster = "trend",
+    log: Log = False,
+    horizon: Horizon = 12,
+    origins: Annotated[
+        int, typer.Option(min=1, help="How many earlier times to forecast from.", metavar="N")
+    ] = 3,
+    stride: Annotated[
+        int | None,
+        typer.Option(min=1, help="The steps between them; the horizon if left out.", metavar="N"),
+    ] = None,
+    period: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help="The steps that the naive forecast repeats; found if left out.", metavar="N"
+        ),
+    ] = None,
+    predict: Annotated[
+        bool, typer.Option("--predict", help="Write each forecast, not the scores.")
+    ] = False,
+    level: Level = None,
+    **common: Any,
+) -> None:
+    """Score forecasts from earlier times against what followed, beside a seasonal naive one."""
+    own = {"model": model, "log": log, "steps": horizon, "level": level or [0.95]}
+    own |= {"origins": origins, "stride": stride, "period": period, "predict": predict}
+    _run("backtest", own, common)
 
 
 @_on_a_table(without=("every", "duplicates", "zero_fill", "max_gap"))

@@ -15,6 +15,8 @@ from .._tables.intervals import percent
 from .._tables.source import note
 from .._tables.steps import MONDAY
 
+_ONE_PANEL = ("forecast", "backtest")
+_MOST_ORIGINS = 200
 _STYLE: Any = {"text.parse_math": False, "date.converter": "concise"}
 
 
@@ -28,7 +30,7 @@ def draw(
 ) -> None:
     """Draw what suits the command and its `own` options. The figure belongs to no window."""
     level = own.get("level", [0.95])[-1]
-    chosen = np.flatnonzero(answer.delivered)[: 6 if command == "forecast" else 4].tolist()
+    chosen = np.flatnonzero(answer.delivered)[: 6 if command in _ONE_PANEL else 4].tolist()
     if len(chosen) < answer.delivered.sum():
         note(f"the picture shows the first {len(chosen)} series")
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
@@ -63,6 +65,14 @@ def _panels(figure: Figure, rows: int, columns: int, **options: Any) -> Any:
     return figure.subplots(rows, columns, squeeze=False, **options)
 
 
+def _one_panel_each(figure: Figure, count: int) -> Any:
+    columns = 1 + (count > 3)
+    axes = _panels(figure, -(-count // columns), columns).ravel()
+    for ax in axes[count:]:
+        ax.remove()
+    return axes[:count]
+
+
 def _title(ax: Any, answer: Answer, series: int) -> None:
     name = "".join(filter(str.isprintable, answer.records.name(series)))[:60]
     ax.set_title(name if answer.statuses[series] == "OK" else f"{name} ({answer.statuses[series]})")
@@ -87,16 +97,33 @@ def _past(grid: Grid, series: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _forecasts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
-    columns = 1 + (len(chosen) > 3)
-    axes = _panels(figure, -(-len(chosen) // columns), columns).ravel()
-    for ax, series in zip(axes, chosen, strict=False):
+    for ax, series in zip(_one_panel_each(figure, len(chosen)), chosen, strict=True):
         rows = answer.series == series
         times, values = (x[-max(10 * rows.sum(), 200) :] for x in _past(grid, series))
         times = _shown(answer, np.concatenate([times, answer.times[rows]]))
         plots.forecast(_estimate(answer, rows), values, times, level=level, ax=ax)
         _title(ax, answer, series)
-    for ax in axes[len(chosen) :]:
-        ax.remove()
+
+
+def _backtests(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
+    axes = _one_panel_each(figure, len(chosen))
+    for ax, series in zip(axes, chosen, strict=True):
+        own = answer.series == series
+        times, values = _past(grid, series)
+        scored = np.sum(times > answer.origins[own].min())
+        times, values = (x[-max(2 * scored, 60) :] for x in (times, values))
+        ax.plot(_shown(answer, times), values, ".-", color="0.25", linewidth=0.8, markersize=3)
+        origins = np.unique(answer.origins[own])
+        for origin in origins[-_MOST_ORIGINS:]:
+            rows = own & (answer.origins == origin)
+            x, marker = _shown(answer, answer.times[rows]), "." if rows.sum() == 1 else ""
+            ax.plot(x, answer.columns["naive"][rows], "--", color="C1", linewidth=1, marker=marker)
+            plots.bands(_estimate(answer, rows), x, level=level, ax=ax, color="C0", marker=marker)
+        _title(ax, answer, series)
+        if np.isfinite(mase := answer.extras[series]).all():
+            ax.set_title(f"{ax.get_title()}: MASE {mase[0]:.2f}, naive {mase[1]:.2f}")
+    names = ["observed", "seasonal naive", "forecast"]
+    figure.legend(axes[0].lines[:3], names, loc="outside lower center", ncols=3, frameon=False)
 
 
 def _components(figure: Figure, answer: Any, _: Grid, chosen: list[int], level: float) -> None:
@@ -142,5 +169,6 @@ _PICTURES: dict[str, Any] = {
     "fit": _innovations,
     "smooth": _components,
     "forecast": _forecasts,
+    "backtest": _backtests,
     "regress": _regressions,
 }

@@ -80,9 +80,15 @@ def _compute(
 
         fits, predictions = regress_records(records, own["max_order"], own["level"])
         return predictions if own["predict"] else fits, predictions
-    from .._tables.statespace import fit_grid, forecast_grid, smooth_grid
+    from .._tables.backtest import backtest_grid
+    from .._tables.forecasts import forecast_grid
+    from .._tables.statespace import fit_grid, smooth_grid
 
     spec = own.pop("model")
+    if command == "backtest":
+        predict = own.pop("predict")
+        scores, forecasts = backtest_grid(spec, grid, **own)
+        return forecasts if predict else scores, forecasts
     if command == "fit":
         answer = fit_grid(spec, grid, innovations=drawing, **own)
     elif command == "smooth":

@@ -1,4 +1,4 @@
 """People's tables as series on a time grid, and results as tables. No mathematics.
 
-Only `padding`, `statespace` and `regression` import JAX, so a faulty table is refused at once.
+Only the modules that fit models import JAX, so a faulty table is refused at once.
 """

@@ -7,9 +7,9 @@ import numpy as np
 from ..components import Components
 from .answer import Answer
 from .grid import Grid
-from .models import has_season
+from .models import has_season, model_option
 from .source import note
-from .steps import DAY, Step
+from .steps import Step
 
 LAGS = 24
 """The autocorrelations that are tested: two years of months, or a day of hours."""
@@ -40,6 +40,8 @@ def note_autocorrelation(
         cures.append("a further season, or an autoregression of higher order")
     else:
         cures.append("adding autoregression:1 to the model")
+    if not records.roles.regressors:
+        cures.append(f"{model_option(records.source, 'auto')}, to forecast")
     note(
         f"the errors of {records.names(series)} are autocorrelated, so the model misses a pattern "
         f"and its forecasts and intervals may be far off; try {'; or '.join(cures)}"
@@ -48,15 +50,11 @@ def note_autocorrelation(
 
 def _season(step: Step) -> str:
     """The component for the pattern that data of this step most often have."""
-    usual = {"month": 12, "quarter": 4, "weekday": 5, "day": 7, "hour": 24}
-    if str(step) in usual:
-        return f"seasonal:{usual[str(step)]}"
-    if str(step) == "week":
-        return "fourier:52.18:3"
-    if step.unit == "microsecond" and not DAY % step.size:
-        period = DAY // step.size
-        return f"seasonal:{period}" if period < 24 else f"fourier:{period}:4"
-    return "seasonal:PERIOD or cycle"
+    if (period := step.period) is None:
+        return "seasonal:PERIOD or cycle"
+    if period % 1:
+        return f"fourier:{period:.10g}:{min(int(period / 2), 3)}"
+    return f"seasonal:{period:.0f}" if period <= 24 else f"fourier:{period:.0f}:4"
 
 
 def note_early_ends(grid: Grid) -> None:

@@ -27,6 +27,7 @@ class Answer:
     """Rows of results, in order of `series`: one for each, or one for each of its `times`.
 
     `statuses`, `reasons` and `delivered` have an entry for each series. `extras` are for pictures.
+    A backtest's rows have `origins`, the last times that their forecasts could see.
     """
 
     records: Records
@@ -34,6 +35,7 @@ class Answer:
     times: np.ndarray | None = None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     extras: dict[int, np.ndarray] = field(default_factory=dict)
+    origins: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         count = len(self.records.labels)
@@ -66,6 +68,8 @@ class Answer:
         """The ids and times under the table's own names, the results, and the status."""
         records, backend = self.records, self.records.source.frame.implementation
         results = {name: _column(name, x, backend) for name, x in self.columns.items()}
+        if self.origins is not None:
+            results = {"origin": records.clock.column("origin", self.origins, backend)} | results
         results["status"] = _words("status", self.statuses[self.series], backend)
         if self.times is None:
             reasons = np.where(self.statuses == "OK", "", self.reasons)

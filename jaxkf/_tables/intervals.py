@@ -34,16 +34,19 @@ def moments(mean: np.ndarray, std: np.ndarray, log: bool = False) -> tuple[np.nd
         return mean, mean * np.sqrt(np.expm1(std**2))
 
 
+def suffixes(levels: list[float]) -> dict[str, float]:
+    """What the columns of each level end in: nothing for the last and, of several, as `_80`."""
+    each = sorted(levels) if len(set(levels)) > 1 else []
+    return {"": levels[-1]} | {f"_{percent(level)}": level for level in each}
+
+
 def with_intervals(
     mean: np.ndarray, std: np.ndarray, levels: list[float], log: bool = False
 ) -> dict[str, np.ndarray]:
     """`lower` and `upper` are for the last level. Of several, each has its pair, as `lower_80`."""
     columns = dict(zip(("mean", "std"), moments(mean, std, log), strict=True))
     mean, std = moments(mean, std)
-    suffixes = {"": levels[-1]}
-    if len(set(levels)) > 1:
-        suffixes |= {f"_{percent(level)}": level for level in sorted(levels)}
-    for suffix, level in suffixes.items():
+    for suffix, level in suffixes(levels).items():
         reach = NormalDist().inv_cdf((1 + level) / 2) * std
         for name, end in (("lower", mean - reach), ("upper", mean + reach)):
             with np.errstate(over="ignore"):

@@ -2,10 +2,12 @@
 
 import functools
 import operator
+from dataclasses import dataclass
 from typing import Any
 
 from .. import components
-from .source import Source, TableError
+from .grid import Grid
+from .source import Source, TableError, note
 
 MOST_STATES = 200
 _FORMS = {
@@ -18,10 +20,64 @@ _FORMS = {
 }
 
 
+@dataclass(frozen=True)
+class Auto:
+    """The model that `auto_forecast` chooses for each series."""
+
+    period: float | None
+
+
+Model = components.Components | Auto
+
+
+def model_option(source: Source, text: str) -> str:
+    """A model as this user would ask for it."""
+    return source.option("spec" if source.lines is None else "model", text)
+
+
+def _auto_arguments(spec: Any) -> list[str] | None:
+    name, *arguments = "".join(spec.lower().split()).split(":") if isinstance(spec, str) else [""]
+    return arguments if name == "auto" else None
+
+
+def forecaster_for(grid: Grid, spec: Any) -> Model:
+    """A model to forecast with: any of `model_for`, or auto or auto:PERIOD."""
+    source, arguments = grid.records.source, _auto_arguments(spec)
+    if arguments is None:
+        return model_for(source, spec)
+    if grid.records.roles.regressors:
+        raise TableError(
+            f"{model_option(source, spec)} takes no regressors; leave them out, or name a model, "
+            f"as in {model_option(source, 'trend+seasonal:12')}"
+        )
+    if arguments:
+        period = _number(":".join(arguments))
+        if period is None or not (period == 1 or period >= 2):
+            raise TableError(
+                f"{model_option(source, spec)}: write it as auto, or as auto:PERIOD with a period "
+                "of at least 2 steps, or 1 for no season"
+            )
+        return Auto(None if period == 1 else float(period))
+    period, other = grid.step.period, model_option(source, "auto:PERIOD")
+    if period is None:
+        note(f"a step of {grid.step} suggests no season, so none is tried; for one, pass {other}")
+    else:
+        note(
+            f"with a value every {grid.step}, a season of period {period:.10g} is tried; for "
+            f"another, pass {other}"
+        )
+    return Auto(period)
+
+
 def model_for(source: Source, spec: Any) -> components.Components:
     """The model that a user gave for a table, as components or as text."""
+    if _auto_arguments(spec) is not None:
+        raise TableError(
+            f"{model_option(source, spec)} averages several models, so it serves only forecast and "
+            f"backtest; here name one, as in {model_option(source, 'trend+seasonal:12')}"
+        )
     if isinstance(spec, str):
-        return parse_model(spec, source.option("spec" if source.lines is None else "model", spec))
+        return parse_model(spec, model_option(source, spec))
     if not isinstance(spec, components.Components):
         raise TableError(
             "spec must be a sum of jaxkf.components, such as trend(), or text such as "
@@ -32,9 +88,17 @@ def model_for(source: Source, spec: Any) -> components.Components:
     return spec
 
 
-def has_season(spec: components.Components) -> bool:
+def periods_of(spec: Model) -> list[float]:
+    """The periods of a model's seasons."""
+    periods = (
+        getattr(x, "period", None) for x in ([spec] if isinstance(spec, Auto) else spec._blocks)
+    )
+    return [period for period in periods if period]
+
+
+def has_season(spec: Model) -> bool:
     """Whether a model holds a pattern of fixed period."""
-    return any(name.startswith(("seasonal", "fourier")) for name in spec.states)
+    return bool(periods_of(spec))
 
 
 def parse_model(text: str, option: str = "model") -> components.Components:
@@ -59,6 +123,8 @@ def _component(term: str) -> components.Components:
     if term == "trend:damped":
         return components.trend(damped=True)
     name, *arguments = term.split(":")
+    if name == "auto":
+        raise ValueError("auto stands alone, and takes no further components")
     if name not in _FORMS:
         forms = ", ".join(form for form, _ in _FORMS.values())
         raise ValueError(f"{name!r} is no component; join any of these with +: {forms}")

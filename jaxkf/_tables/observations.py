@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..components import Components
 from .grid import Grid
-from .models import has_season
+from .models import Auto, Model, has_season
 from .source import note
 
 
@@ -29,9 +28,7 @@ class Observations:
     refused: dict[int, str]
 
 
-def model_steps(
-    spec: Components, grid: Grid, series: np.ndarray, positions: np.ndarray
-) -> np.ndarray:
+def model_steps(spec: Model, grid: Grid, series: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The model's step for any positions on the grid, past or future."""
     clock, backend = grid.records.clock, grid.records.source.frame.implementation
     if not clock.zone or clock.local or grid.step.unit != "microsecond" or not has_season(spec):
@@ -41,7 +38,7 @@ def model_steps(
     return np.maximum(positions + (change.view(np.int64) / grid.step.size).astype(np.int64), 0)
 
 
-def observe(spec: Components, grid: Grid, log: bool) -> Observations:
+def observe(spec: Model, grid: Grid, log: bool) -> Observations:
     """The observations of every series. A value counts only if its regressors are known."""
     records = grid.records
     records.source.check_flag("log", log)
@@ -52,7 +49,8 @@ def observe(spec: Components, grid: Grid, log: bool) -> Observations:
     values = np.where(known, records.values, np.nan)
     refused = _not_positive(grid, values) if log else {}
     if log:
-        values = np.log(np.where(np.isin(series, list(refused)), np.nan, values))
+        values = np.where(np.isin(series, list(refused)), np.nan, values)
+        values = values if isinstance(spec, Auto) else np.log(values)  # auto takes its own
     steps, lengths = model_steps(spec, grid, series, grid.positions), grid.lengths
     if np.any(steps != grid.positions):
         note(

@@ -1,4 +1,4 @@
-"""Fit, smooth and forecast each series of a grid."""
+"""Fit, smooth and forecast each series of a grid with a sum of components."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,22 +7,17 @@ import numpy as np
 
 from .. import components
 from .._fitting import Fit, fit
-from .._inputs import as_count
 from .._pytree import changed
 from .._statespace import filter
 from .._status import Status
 from ..diagnostics import ljung_box
-from .advice import LAGS, note_autocorrelation, note_early_ends, plainly_autocorrelated
+from .advice import LAGS, note_autocorrelation, plainly_autocorrelated
 from .answer import Answer, unique_name
 from .grid import Grid, rows_of
 from .intervals import checked_levels, moments, with_intervals
 from .models import model_for
 from .observations import model_steps, observe
 from .padding import by_length, each, padded
-from .source import TableError
-
-MOST_AHEAD, MOST_ROWS = 100_000, 100_000_000
-"""Steps of a forecast: for one series, and for all together."""
 
 
 def _with_regressors(spec: components.Components, features: Any) -> components.Components:
@@ -138,36 +133,16 @@ def smooth_grid(spec: Any, grid: Grid, level: Any, *, log: bool = False) -> Answ
     return answer
 
 
-def forecast_grid(
-    spec: Any, grid: Grid, steps: int, level: Any, *, log: bool = False, from_latest: bool = False
-) -> Answer:
-    """A row for each of the `steps` steps after the last value of each series, or of the table."""
-    records, count = grid.records, len(grid.lengths)
-    spec, levels = model_for(records.source, spec), checked_levels(records.source, level)
-    steps = as_count("steps", steps, least=1)
-    if steps > MOST_AHEAD or steps * count > MOST_ROWS:
-        raise TableError(
-            f"a forecast may reach {MOST_AHEAD:,} steps ahead and fill {MOST_ROWS:,} rows; "
-            f"got {steps:,} steps for {count:,} series"
-        )
-    records.source.check_flag("from_latest", from_latest)
-    grid = grid.to_latest() if from_latest else grid
-    note_early_ends(grid)
-    series, positions = rows_of(np.full(count, steps))
-    positions += grid.lengths[series]
-    times = grid.times(series, positions)
-    if times.dtype.kind == "M" and times.max() >= np.datetime64("10000-01-01"):
-        raise TableError(f"{steps:,} steps reach beyond the year 9999; forecast fewer")
-    answer = Answer(records, series, times)
-    lacking = _lacking_regressors(grid, steps)
-    reason = (
-        f"the regressors do not cover the {steps} steps to forecast; give them in rows with the "
-        "future times and no value, or forecast fewer steps"
-    )
-    if lacking.all():
-        raise TableError(reason)
-    ahead = model_steps(spec, grid, series, positions).reshape(count, steps)
-    patterned = np.zeros(count, bool)
+def forecast_components(
+    spec: components.Components,
+    grid: Grid,
+    answer: Answer,
+    ahead: np.ndarray,
+    levels: list[float],
+    log: bool,
+) -> np.ndarray:
+    """Fill in the forecasts at the steps `ahead`, and tell whose errors are autocorrelated."""
+    patterned = np.zeros(len(ahead), bool)
     for members, y, features, fits in _fits(spec, grid, answer, log, ahead):
         found = each(_forecast_one, spec, y, features, fits.params, ahead[members])
         patterned[members] = _autocorrelated(grid, y, found)
@@ -177,18 +152,5 @@ def forecast_grid(
         broken = ~np.isfinite(found["mean"]) | np.isinf(columns["std"]) | np.isinf(columns["mean"])
         broken = members[answer.delivered[members] & broken.any(axis=1)]
         answer.judge(broken, "NOT_FINITE", Status.NOT_FINITE.message, False)
-        answer.judge(
-            members[answer.delivered[members] & lacking[members]], "NO_REGRESSORS", reason, False
-        )
         answer.fill(members, columns)
-    note_autocorrelation(spec, grid, answer, patterned, log)
-    return answer
-
-
-def _lacking_regressors(grid: Grid, steps: int) -> np.ndarray:
-    records = grid.records
-    if not records.roles.regressors:
-        return np.zeros(len(grid.lengths), bool)
-    ahead = grid.positions - grid.lengths[records.series]
-    usable = (ahead >= 0) & (ahead < steps) & np.isfinite(records.regressors).all(axis=1)
-    return np.bincount(records.series[usable], minlength=len(grid.lengths)) < steps
+    return patterned

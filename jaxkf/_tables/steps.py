@@ -11,6 +11,7 @@ from .source import Source, TableError
 
 DAY = 86_400_000_000
 """Microseconds, the unit of every datetime here."""
+_YEAR = 1461 * DAY // 4
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _DURATIONS = {
     "week": 7 * DAY,
@@ -51,6 +52,17 @@ class Step:
         names = {"month": _MONTHS, "weekday": {"weekday": 1}}.get(self.unit, _DURATIONS)
         name, size = next(pair for pair in names.items() if self.size % pair[1] == 0)
         return name if self.size == size else f"{self.size // size} {name}s"
+
+    @property
+    def period(self) -> float | None:
+        """The steps in the season that such data most often have: a year, a week or a day."""
+        if self.unit == "number":
+            return None
+        season = {"month": 12, "weekday": 5}.get(self.unit, DAY)
+        if self.unit == "microsecond" and self.size >= DAY:
+            season = 7 * DAY if self.size == DAY else _YEAR
+        period = round(season / self.size, 2)
+        return period if period >= 2 else None
 
     def count(self, times: np.ndarray) -> np.ndarray:
         """The units from a fixed origin to each time."""

@@ -1,0 +1,102 @@
+"""One structural model that holds every candidate, and the search for its variances.
+
+The variances are ratios to a common scale, whose best value has a closed form. Only the level has
+a flat prior. So all candidates give a density to the same observations, gaps leave no state
+undetermined, and a weak season is shrunk towards none.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._components.blocks import block_diagonal
+from .._gaussian import Gaussian
+from .._statespace import LinearModel, likelihood_terms, tasks
+from .._statespace.inference import Way
+from .._statespace.system import spanning, system_of
+from .result import TRENDS
+from .seasons import Season
+
+_DAMPING = 0.9
+_SLOPE_PRIOR = 1e4
+
+# A point's coordinates, each with the middle and the half-width of its range:
+_SIGNAL, _SLOPE, _SEASON_NOISE, _SEASON_PRIOR = range(4)
+_MIDDLE, _REACH = np.array(
+    [
+        (-1.0, 7.0),  # the log odds of the trend's noise against the observation's
+        (-3.0, 7.0),  # the log odds of the slope's noise against the level's
+        (-4.0, 5.0),  # the log variance of the season's noise
+        (3.0, 6.0),  # the log variance of the season at the start
+    ]
+).T
+_OFFSETS = np.array([-1.0, -0.5, 0.5, 1.0])
+_SWEEPS, _NARROWING = 2, 3.0
+
+
+class Fitted(NamedTuple):
+    """A candidate's ratios, and the scale that goes with them."""
+
+    point: Float[Array, " 4"]
+    log_likelihood: Float[Array, ""]
+    scale: Float[Array, ""]
+
+
+def model_at(trend: Array, point: Array, season: Season, seasonal: Any) -> LinearModel:
+    """The model given a first observation of zero, with a flat prior on the level before it."""
+    damped, zero = trend == TRENDS.index("damped"), jnp.zeros((), point.dtype)
+    signal, R = jax.nn.sigmoid(point[_SIGNAL]), jax.nn.sigmoid(-point[_SIGNAL])
+    slope = la.where(damped, jax.nn.sigmoid(point[_SLOPE]), 0.0)
+    noise, size = (la.where(seasonal, jnp.exp(x), 0.0) for x in point[_SEASON_NOISE:])
+    F = [[1.0, 1.0], [0.0, la.where(damped, _DAMPING, zero + 1)]]
+    Q = [signal * (1 - slope), signal * slope, *season.noise(noise)]
+    H = season.observation
+    xp: Any = np if isinstance(H, np.ndarray) else jnp
+    H = xp.concatenate([xp.broadcast_to(np.array([1, 0], H.dtype), (*H.shape[:-1], 2)), H], -1)
+
+    P = jnp.pad(size * season.prior, (2, 0))
+    P = P.at[1, 1].set(la.where(trend == TRENDS.index("level"), zero, _SLOPE_PRIOR))
+    # The level is what the season and the noise leave of the first observation.
+    first = H if H.ndim == 1 else H[0]
+    cross = jnp.sum(P * first[None], axis=1)
+    P = P.at[0].set(-cross).at[:, 0].set(-cross).at[0, 0].set(jnp.sum(first * cross) + R)
+    H = H if H.ndim == 1 else H[:, None]
+    return LinearModel(block_diagonal([F, season.transition]), Q, H, R, prior=Gaussian(0.0, P))
+
+
+def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
+    """The most likely ratios, one coordinate at a time, on ever finer grids.
+
+    Every series takes the same steps, so none waits for another, and none fails to converge.
+    """
+    seasonal = len(season.prior) > 0
+    order = [_SEASON_PRIOR, _SIGNAL, _SEASON_NOISE, _SLOPE] if seasonal else [_SIGNAL, _SLOPE]
+    widths = _REACH / _NARROWING ** np.arange(_SWEEPS)[:, None]
+    moves = (widths[:, None, :] * np.eye(4)[order]).reshape(-1, 1, 4) * _OFFSETS[:, None]
+    moves[0, :2] *= [[0.75], [0.0]]  # the middle itself must be tried once
+
+    def evaluate(point: Array) -> Fitted:
+        terms = likelihood_terms(model_at(trend, point, season, seasonal), z, "covariance")
+        gain = terms.count * (terms.scale - 1 - jnp.log(terms.scale)) / 2
+        height = terms.log_likelihood + gain
+        return Fitted(point, la.where(jnp.isfinite(height), height, -np.inf), terms.scale)
+
+    def improve(best: Fitted, moves: Array) -> tuple[Fitted, None]:
+        tried = jax.vmap(evaluate)(best.point[None] + moves)
+        tried = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, tried)
+        return jax.tree.map(lambda x: x[jnp.argmax(tried.log_likelihood)], tried), None
+
+    start = Fitted(*(jnp.asarray(x, z.dtype) for x in (_MIDDLE, -np.inf, np.nan)))
+    return jax.lax.scan(improve, start, jnp.asarray(moves, z.dtype))[0]
+
+
+def ahead(model: LinearModel, z: Float[Array, " rows"], first: Array, steps: int) -> Any:
+    """The means of so many rows from the `first`, and their variances as ratios to the scale."""
+    system, _ = system_of(spanning(model, len(z)))
+    way = Way.of("covariance")
+    mean, cov, _ = way.run(tasks.forecast, system, z[:, None], first, steps=(steps,))[1]
+    return mean[:, 0], cov[:, 0, 0]

@@ -1,0 +1,86 @@
+"""Forecast each series of a grid, with a model that was named or one that is chosen."""
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs import as_count
+from .advice import note_autocorrelation, note_early_ends
+from .answer import Answer
+from .auto import forecast_auto
+from .grid import Grid, rows_of
+from .intervals import checked_levels
+from .models import Auto, Model, forecaster_for
+from .observations import model_steps
+from .source import TableError
+from .statespace import forecast_components
+
+MOST_AHEAD, MOST_ROWS = 100_000, 100_000_000
+"""Steps of a forecast: for one series, and for all together."""
+
+
+def forecast_grid(
+    spec: Any, grid: Grid, steps: int, level: Any, *, log: bool = False, from_latest: bool = False
+) -> Answer:
+    """A row for each of the `steps` steps after the last value of each series, or of the table."""
+    source = grid.records.source
+    spec, levels = forecaster_for(grid, spec), checked_levels(source, level)
+    steps = checked_steps(steps, len(grid.lengths))
+    source.check_flag("from_latest", from_latest)
+    grid = grid.to_latest() if from_latest else grid
+    note_early_ends(grid)
+    if _lacking_regressors(grid, steps).all():
+        raise TableError(_no_regressors(steps))
+    return forecasts(spec, grid, steps, levels, log, notes=True)
+
+
+def checked_steps(steps: Any, count: int) -> int:
+    """The steps of so many forecasts."""
+    steps = as_count("steps", steps, least=1)
+    if steps > MOST_AHEAD or steps * count > MOST_ROWS:
+        raise TableError(
+            f"a forecast may reach {MOST_AHEAD:,} steps ahead and fill {MOST_ROWS:,} rows; "
+            f"got {steps:,} steps for {count:,} series"
+        )
+    return steps
+
+
+def forecasts(
+    spec: Model, grid: Grid, steps: int, levels: list[float], log: bool, *, notes: bool
+) -> Answer:
+    """The forecasts from the end of each series; with `notes`, what the fits have shown is told."""
+    count = len(grid.lengths)
+    series, positions = rows_of(np.full(count, steps))
+    positions += grid.lengths[series]
+    times = grid.times(series, positions)
+    if times.dtype.kind == "M" and times.max() >= np.datetime64("10000-01-01"):
+        raise TableError(f"{steps:,} steps reach beyond the year 9999; forecast fewer")
+    answer = Answer(grid.records, series, times)
+    ahead = model_steps(spec, grid, series, positions).reshape(count, steps)
+    if isinstance(spec, Auto):
+        forecast_auto(spec, grid, answer, ahead, levels, log, notes=notes)
+        return answer
+    patterned = forecast_components(spec, grid, answer, ahead, levels, log)
+    lacking = answer.delivered & _lacking_regressors(grid, steps)
+    answer.judge(np.flatnonzero(lacking), "NO_REGRESSORS", _no_regressors(steps), False)
+    for column in answer.columns.values():
+        column[lacking[series]] = np.nan
+    if notes:
+        note_autocorrelation(spec, grid, answer, patterned, log)
+    return answer
+
+
+def _no_regressors(steps: int) -> str:
+    return (
+        f"the regressors do not cover the {steps} steps to forecast; give them in rows with the "
+        "future times and no value, or forecast fewer steps"
+    )
+
+
+def _lacking_regressors(grid: Grid, steps: int) -> np.ndarray:
+    records = grid.records
+    if not records.roles.regressors:
+        return np.zeros(len(grid.lengths), bool)
+    ahead = grid.positions - grid.lengths[records.series]
+    usable = (ahead >= 0) & (ahead < steps) & np.isfinite(records.regressors).all(axis=1)
+    return np.bincount(records.series[usable], minlength=len(grid.lengths)) < steps
