@@ -12,6 +12,7 @@ from .._gaussian.moments import Moments
 from .._inputs import Numbers, as_array, is_traced, require
 from .._pytree import changed, record, static
 from .._statespace.inference import smooth_parts
+from .._statespace.parts import per_step
 from .._status import Status
 
 
@@ -27,7 +28,11 @@ class Fit:
         std_errors: a pytree like `params`, from the observed information. For an estimate on a
             bound, such as a variance of zero, it is the distance at which the log-likelihood,
             at its slope there, falls by a half. It is infinite for a parameter left undetermined.
-        aic: 2 k - 2 log L, where k counts the parameters and the states with a flat prior.
+            It is NaN where rounding has spoiled it, which happens in float32.
+        params_cov: the covariance of the estimates, in the order of the rows of `summary`. One on
+            a bound, or without a finite standard error, has zeros off the diagonal.
+        aic: 2 k - 2 log L, where k counts the parameters and the states with a flat prior. In L
+            those states are at their estimates, so that models rank alike in any units.
         bic: k log n - 2 log L, where n counts the observed entries.
         status: what went wrong, if anything, and what to try.
         steps: the optimiser's steps, over all its starts.
@@ -42,6 +47,7 @@ class Fit:
     status: Status
     steps: Array
     _states: tuple[tuple[str, int, int], ...] = static(default=())
+    params_cov: Float[Array, "p p"] | None = None
 
     @property
     def ok(self) -> Array:
@@ -63,9 +69,8 @@ class Fit:
         )
         model = self.model
         y = as_array("y", y, precision(model, y))
-        if model.observation.ndim == 3 and y.ndim:  # features may go on beyond the data
-            rows = running.trimmed(model.observation, min(len(y), len(model.observation)))
-            model = changed(model, observation=rows)
+        for name, rows in per_step(model).items() if y.ndim else ():  # they may go beyond the data
+            model = changed(model, **{name: running.trimmed(rows, min(len(y), len(rows)))})
         parts = smooth_parts(model, y, tuple(tuple(span) for _, *span in self._states))
         return {name: part for (name, *_), part in zip(self._states, parts, strict=True)}
 
