@@ -7,7 +7,16 @@ import platform
 import subprocess
 import sys
 
-SUITES = ("regression", "filtering", "fitting", "nonlinear", "parallel", "scale", "command")
+SUITES = (
+    "regression",
+    "filtering",
+    "fitting",
+    "forecasting",
+    "nonlinear",
+    "parallel",
+    "scale",
+    "command",
+)
 
 
 def run_here(suite: str) -> None:

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .._components.blocks import block_diagonal
 from .._gaussian import Gaussian
-from .._statespace import LinearModel, likelihood_terms, tasks
-from .._statespace.inference import Way
+from .._statespace import LinearModel, tasks
+from .._statespace.kernels import Task
 from .._statespace.system import spanning, system_of
+from .._statespace.terms import likelihood_terms
 from .result import TRENDS
 from .seasons import Season
 
@@ -97,6 +98,6 @@ def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
 def ahead(model: LinearModel, z: Float[Array, " rows"], first: Array, steps: int) -> Any:
     """The means of so many rows from the `first`, and their variances as ratios to the scale."""
     system, _ = system_of(spanning(model, len(z)))
-    way = Way.of("covariance")
-    mean, cov, _ = way.run(tasks.forecast, system, z[:, None], first, steps=(steps,))[1]
+    task = Task("once", tasks.forecast, factored=False, settings=(steps,))
+    mean, cov, _ = task.run(system, z[:, None], first)[1]
     return mean[:, 0], cov[:, 0, 0]

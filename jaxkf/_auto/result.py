@@ -28,7 +28,7 @@ class AutoForecast:
             since a lognormal's own mean is pulled far up by its tail.
         std: the standard deviation of the mixture, (steps, 1).
         weights: the share of each of the three.
-        seasonal: whether each has a season.
+        seasonal: whether they have a season.
         log: whether they describe the logarithm of the series.
         status: what went wrong, if anything. With `Status.CONSTANT` or `Status.TOO_SHORT`, `mean`
             is the last value, and `std` is zero or infinite.
@@ -37,7 +37,7 @@ class AutoForecast:
     mean: Float[Array, "steps 1"]
     std: Float[Array, "steps 1"]
     weights: Float[Array, " 3"]
-    seasonal: Bool[Array, " 3"]
+    seasonal: Bool[Array, ""]
     log: Bool[Array, ""]
     status: Status
     _medians: Float[Array, "steps 3"]
@@ -65,9 +65,10 @@ class AutoForecast:
             return repr(self)
         if not self.ok:
             return str(self.status)
-        parts = zip(np.asarray(self.weights), TRENDS, np.asarray(self.seasonal), strict=True)
-        chosen = [f"{w:.0%} {trend}{' + season' * bool(season)}" for w, trend, season in parts]
-        return f"{self.status}\n{', '.join(chosen)}; on {'logs' if self.log else 'the values'}"
+        parts = zip(np.asarray(self.weights), TRENDS, strict=True)
+        trends = ", ".join(f"{weight:.0%} {trend}" for weight, trend in parts)
+        season, scale = "a" if self.seasonal else "no", "logs" if self.log else "the values"
+        return f"{self.status}\n{trends}; with {season} season, on {scale}"
 
 
 def moments(medians: Array, spreads: Array, weights: Array, log: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from .._pytree import changed
 from .._status import Status, first_status
 from .candidates import Fitted, ahead, fitted, model_at
 from .result import TRENDS, AutoForecast, moments
-from .seasons import Season, no_season, season_for
+from .seasons import season_for
 
 _FEWEST_VALUES = 3
 _FEWEST_PERIODS = 1.5
@@ -36,8 +37,8 @@ def auto_forecast(y: Numbers, steps: int, period: float | None = 12) -> AutoFore
 
     It fits twelve structural models: a level, a level with a fixed drift, and a trend damped by
     0.9; each with and without a season, on the values and on their logarithms. The likelihood,
-    less one for each parameter, chooses between values and logs, and for each of the three whether
-    it has a season. Their forecasts are averaged, with weights inverse to the variances of their
+    less one for each parameter, chooses between values and logs and whether there is a season.
+    The forecasts of the three trends are averaged, with weights inverse to the variances of their
     one-step errors. It is pure, so it works under `jax.jit`, `jax.vmap` and `batch`.
 
     Args:
@@ -50,7 +51,7 @@ def auto_forecast(y: Numbers, steps: int, period: float | None = 12) -> AutoFore
     >>> y = 10.0 + np.arange(24) + np.tile([3.0, -1.0, -4.0, 2.0], 6)
     >>> ahead = jaxkf.auto_forecast(y, steps=4, period=4)
     >>> print(ahead.mean[:, 0].round(), ahead.seasonal, ahead.log)
-    [37. 34. 32. 39.] [ True  True  True] False
+    [37. 34. 32. 39.] True False
     """
     return forecast(y, steps, period, on_logs=False)
 
@@ -86,72 +87,69 @@ def checked_period(period: Any) -> float | None:
     return None if period in (None, 1) else float(period)
 
 
-def _effort(steps: int, period: float | None, y: Array, *_: Any) -> running.Effort:
-    return running.Effort("fit", len(y), 1, min(int(period or 1), 52) + 1, passes=200)
+def effort(rows: int, period: float | None, series: int = 1) -> running.Effort:
+    """The work for so many series, which decides how long is spent on compiling for them."""
+    return running.Effort("fit", rows, 1, min(int(period or 1), 52) + 1, passes=60 * series)
 
 
-@running.jit(static_argnums=(0, 1), effort=_effort)
+@running.jit(static_argnums=(0, 1), effort=lambda _, period, y, *more: effort(len(y), period))
 def _auto_forecast(
     steps: int, period: float | None, y: Array, length: Array, wanted: Array, on_logs: Array
 ) -> AutoForecast:
     """Only the first `length` rows of y, and the `wanted` steps, are not padding."""
-    rows, seen = len(y), ~jnp.isnan(y)
-    first, last = jnp.argmax(seen), rows - 1 - jnp.argmax(seen[::-1])
+    seen = ~jnp.isnan(y)
+    first, last = jnp.argmax(seen), len(y) - 1 - jnp.argmax(seen[::-1])
     count = jnp.sum(seen).astype(y.dtype) - 1  # the first value only places the level
     z, units, jacobians = _scales(jnp.roll(jnp.pad(y, (0, steps), constant_values=np.nan), -first))
+    fits, scores = _candidates(z[:, : len(y)], period)
 
-    def season_of(z: Array, wanted: bool = True) -> Season:
-        return season_for(z, period) if wanted and period else no_season(z.dtype)
+    positive = jnp.nanmin(y) > 0
+    spanned = last - first + 1 >= math.ceil(_FEWEST_PERIODS * (period or 0))
+    seasons = jnp.array([True, spanned])[: len(scores)]
+    allowed = seasons[:, None] & jnp.array([~(on_logs & positive), positive])[None]
+    totals = la.where(allowed, jnp.mean(scores, axis=-1) + jacobians[None], -np.inf)
+    season, scale = jnp.divmod(jnp.argmax(totals), 2)
+    fits, scores = jax.tree.map(lambda x: x[season, scale], (fits, scores))
+    z, unit = z[scale], units[scale]
 
-    def candidates(z: Array, seasonal: bool) -> tuple[Fitted, Array]:
-        season = season_of(z, seasonal)
-        fits = jax.vmap(lambda trend: fitted(z[:rows], trend, season))(jnp.arange(len(TRENDS)))
-        return fits, fits.log_likelihood - season.parameters - np.array(_TREND_PARAMETERS, z.dtype)
-
-    # The axes of these are values or logs, and the trend.
-    fits, scores = jax.vmap(lambda z: candidates(z, False))(z)
-    seasonal = jnp.zeros(scores.shape, bool)
-    if period:
-        others, their_scores = jax.vmap(lambda z: candidates(z, True))(z)
-        seasonal = (their_scores > scores) & (
-            last - first + 1 >= math.ceil(_FEWEST_PERIODS * period)
-        )
-        scores = jnp.where(seasonal, their_scores, scores)
-        points = jnp.where(seasonal[..., None], others.point, fits.point)
-        fits = fits._replace(point=points, scale=jnp.where(seasonal, others.scale, fits.scale))
-    totals = jnp.mean(scores, axis=1) + jacobians
-    varies = jnp.nanmax(y) > jnp.nanmin(y)
-    usable = varies & (count + 1 >= _FEWEST_VALUES)
-    log = usable & (jnp.nanmin(y) > 0) & (on_logs | (totals[1] > totals[0]))
-    z, unit, fits, scores, seasonal = jax.tree.map(
-        lambda x: jnp.where(log, x[1], x[0]), (z, units, fits, scores, seasonal)
-    )
-
-    def forecast_of(trend: Array, point: Array, seasonal: Array) -> Any:
-        model = model_at(trend, point, season_of(z), seasonal)
+    def forecast_of(trend: Array, point: Array) -> Any:
+        model = model_at(trend, point, season_for(z, period), season > 0)
         return ahead(model, z, length - first.astype(length.dtype), steps)
 
-    means, ratios = jax.vmap(forecast_of, out_axes=1)(jnp.arange(len(TRENDS)), fits.point, seasonal)
-    # The scale is uncertain too, which makes the errors Student's t. This is its variance.
-    scales = fits.scale * count / jnp.maximum(count - 2, 0.5)
-    spreads = unit * jnp.sqrt(ratios * scales[None])
-    medians = jnp.where(log, y[first] * jnp.exp(unit * means), y[first] + unit * means)
-    weights = jax.nn.softmax(2 * scores / count)  # as -2 log L / n is a log variance
+    means, ratios = jax.vmap(forecast_of, out_axes=1)(jnp.arange(len(TRENDS)), fits.point)
+    medians = jnp.where(scale > 0, y[first] * jnp.exp(unit * means), y[first] + unit * means)
+    # The size of the noise is uncertain too, which makes the errors Student's t, of this variance.
+    spreads = unit * jnp.sqrt(ratios * fits.scale[None] * count / jnp.maximum(count - 2, 0.5))
+    weights = jax.nn.softmax(2 * scores / count)  # -2 log L / n is the log of an error variance
 
-    short, infinite = count + 1 < _FEWEST_VALUES, jnp.any(jnp.isinf(y))
-    medians = la.where(infinite, np.nan, jnp.where(usable, medians, y[last]))
-    spreads = jnp.where(usable, spreads, la.where(short, np.inf, jnp.zeros_like(unit)))
-    spreads = la.where(jnp.isnan(medians), np.nan, spreads)
-    weights = jnp.where(usable, weights, jnp.full_like(weights, 1 / len(TRENDS)))
-    mean, std = moments(medians, spreads, weights, log)
+    broken = wanted[:, None] & ~(jnp.isfinite(medians) & (spreads > 0) & (spreads < np.inf))
     status = first_status(
-        (infinite, Status.INVALID_DATA),
+        (jnp.any(jnp.isinf(y)), Status.INVALID_DATA),
         (~jnp.any(seen), Status.NO_DATA),
-        (short, Status.TOO_SHORT),
-        (~varies, Status.CONSTANT),
-        (jnp.any(wanted[:, None] & ~jnp.isfinite(mean + spreads)), Status.NOT_FINITE),
+        (count + 1 < _FEWEST_VALUES, Status.TOO_SHORT),
+        (jnp.nanmax(y) == jnp.nanmin(y), Status.CONSTANT),
+        (jnp.any(broken) | ~jnp.all(jnp.isfinite(weights)), Status.NOT_FINITE),
     )
-    return AutoForecast(mean, std, weights, seasonal & usable, log, status, medians, spreads)
+    ok, short, constant = status.ok, status == Status.TOO_SHORT, status == Status.CONSTANT
+    medians = jnp.where(ok, medians, la.where(short | constant, y[last], np.nan))
+    unknown = la.where(short, np.inf, la.where(constant, jnp.zeros_like(unit), np.nan))
+    spreads, weights = jnp.where(ok, spreads, unknown), la.where(ok, weights, 1 / len(TRENDS))
+    seasonal, log = ok & (season > 0), ok & (scale > 0)
+    mean, std = moments(medians, spreads, weights, log)
+    return AutoForecast(mean, std, weights, seasonal, log, status, medians, spreads)
+
+
+def _candidates(z: Float[Array, "2 rows"], period: float | None) -> tuple[Fitted, Array]:
+    """The fits and their scores, by season, scale and trend."""
+
+    def of(period: float | None, z: Array) -> tuple[Fitted, Array]:
+        season = season_for(z, period)
+        fits = jax.vmap(lambda trend: fitted(z, trend, season))(jnp.arange(len(TRENDS)))
+        return fits, fits.log_likelihood - season.parameters - np.array(_TREND_PARAMETERS, z.dtype)
+
+    # Apart, since the candidates with no season need only two states.
+    each = [jax.vmap(partial(of, x))(z) for x in ([None, period] if period else [None])]
+    return jax.tree.map(lambda *x: jnp.stack(x), *each)
 
 
 def _scales(y: Float[Array, " rows"]) -> tuple[Float[Array, "2 rows"], Array, Array]:

@@ -27,16 +27,15 @@ class Season(NamedTuple):
     parameters: Any  # how many count against its likelihood
 
 
-def no_season(dtype: Any) -> Season:
-    return Season([], lambda _: [], np.zeros(0, dtype), jnp.zeros((0, 0), dtype), 0)
-
-
-def season_for(z: Float[Array, " rows"], period: float) -> Season:
-    """The block for a series that starts at row 0, and whose last rows are those to forecast."""
+def season_for(z: Float[Array, " rows"], period: float | None) -> Season:
+    """The block for the rows of a series that starts at row 0. NaN after its end changes nothing."""
+    if period is None:
+        return Season([], lambda _: [], np.zeros(0, z.dtype), jnp.zeros((0, 0), z.dtype), 0)
     if period > _MOST_EFFECTS or period % 1:
         return _waves(z, period)
     size = int(period) - 1
-    F, _, H, _ = Seasonal(size + 1).matrices(1.0)
+    block = Seasonal(size + 1).matrices(1.0)
+    F, H = block.transition, block.observation
     # Independent effects, given that they sum to zero.
     prior = jnp.asarray(np.eye(size) - 1 / period, z.dtype)
     return Season(F, lambda var: [var] + [0.0] * (size - 1), np.asarray(H, z.dtype), prior, 2)

@@ -119,6 +119,11 @@ def _backtests(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level
             x, marker = _shown(answer, answer.times[rows]), "." if rows.sum() == 1 else ""
             ax.plot(x, answer.columns["naive"][rows], "--", color="C1", linewidth=1, marker=marker)
             plots.bands(_estimate(answer, rows), x, level=level, ax=ax, color="C0", marker=marker)
+        # One wide interval from an early origin must not flatten the rest.
+        lines = np.concatenate([values, answer.columns["mean"][own]])
+        low, high = np.nanmin(lines), np.nanmax(lines)
+        if (span := high - low) > 0:
+            ax.set_ylim(np.clip(ax.get_ylim(), low - span / 2, high + span / 2))
         _title(ax, answer, series)
         if np.isfinite(mase := answer.extras[series]).all():
             ax.set_title(f"{ax.get_title()}: MASE {mase[0]:.2f}, naive {mase[1]:.2f}")

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._auto.rule import forecast
+from .._auto.rule import effort, forecast
 from .._status import Status
 from .answer import Answer
 from .grid import Grid
@@ -19,7 +19,7 @@ from .source import note
 def _forecast_one(levels: Any, y: Any, steps: int, period: Any, log: bool) -> dict[str, Any]:
     found = forecast(y, steps, period, on_logs=log)
     lower, upper = jax.vmap(found.interval)(levels)
-    chosen = {"status": found.status, "log": found.log, "seasonal": found.seasonal.any()}
+    chosen = {"status": found.status, "log": found.log, "seasonal": found.seasonal}
     return {"mean": found.mean, "std": found.std, "lower": lower, "upper": upper, **chosen}
 
 
@@ -36,13 +36,14 @@ def forecast_auto(
     """Fill in the forecasts at the steps `ahead`; with `notes`, tell what was chosen."""
     seen, named = observe(spec, grid, log), suffixes(levels)
     ahead = np.maximum(ahead - seen.lengths[:, None], 0)
-    settings = {"steps": int(ahead.max()) + 1, "period": spec.period, "log": bool(log)}
+    settings: Any = {"steps": int(ahead.max()) + 1, "period": spec.period, "log": bool(log)}
     seasonal, logs = np.zeros((2, len(ahead)), bool)
     for members, size in by_length(seen.lengths):
         # Every series ends at the last row, where its forecast begins.
         rows = seen.steps + size - seen.lengths[seen.series]
         y = padded(members, size, seen.series, rows, seen.values)
-        found = each(_forecast_one, np.array(list(named.values())), y, **settings)
+        work = effort(size, spec.period, len(members))
+        found = each(_forecast_one, np.array(list(named.values())), y, effort=work, **settings)
         status, seasonal[members], logs[members] = found["status"], found["seasonal"], found["log"]
         delivered = status.ok | (status == Status.CONSTANT) | (status == Status.TOO_SHORT)
         answer.judge(members, status.name, status.message, delivered)

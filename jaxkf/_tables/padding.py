@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from .. import _running as running
 from .._batch.program import Program
 from .._batch.run import batched
 from .._batch.store import stored_program
+from .._running.choices import with_effort
 
 store: Path | None = None
 """Where programs are kept between runs. Only the command sets it."""
@@ -48,13 +50,23 @@ def padded(
     return table
 
 
-def each(task: Callable[..., Any], shared: Any, *arrays: Any, **settings: Any) -> Any:
-    """``task(shared, *rows, **settings)`` for each series, in float64, as NumPy arrays."""
+def each(
+    task: Callable[..., Any],
+    shared: Any,
+    *arrays: Any,
+    effort: running.Effort | None = None,
+    **settings: Any,
+) -> Any:
+    """``task(shared, *rows, **settings)`` for each series, in float64, as NumPy arrays.
+
+    `effort` is that of all the series together, if the task is far from the usual.
+    """
     count = len(arrays[0])
     chunk_size = 1 if count == 1 else 8 if count <= 32 else None
     hasty = max(count, chunk_size or 128) * arrays[0].shape[1] <= _WORTH_OPTIMIZING
+    hasty = hasty if effort is None else effort.is_slight
     run = _batched(task, len(arrays), chunk_size, hasty, *settings.items())
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), nullcontext() if effort is None else with_effort(effort):
         return jax.tree.map(np.asarray, run(shared, *arrays))
 
 
