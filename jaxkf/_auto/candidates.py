@@ -23,7 +23,8 @@ from .result import TRENDS
 from .seasons import Season
 
 _DAMPING = 0.9
-_SLOPE_PRIOR = 1e4
+# The variance that the slope's prior gives to the first change. More would cost float32 its digits.
+_VAGUE = 1e4
 
 # A point's coordinates, each with the middle and the half-width of its range:
 _SIGNAL, _SLOPE, _SEASON_NOISE, _SEASON_PRIOR = range(4)
@@ -47,8 +48,8 @@ class Fitted(NamedTuple):
     scale: Float[Array, ""]
 
 
-def model_at(trend: Array, point: Array, season: Season, seasonal: Any) -> LinearModel:
-    """The model given a first observation of zero, with a flat prior on the level before it."""
+def model_at(z: Array, trend: Array, point: Array, season: Season, seasonal: Any) -> LinearModel:
+    """The model of z, whose first row was observed to be zero and is now NaN."""
     damped, zero = trend == TRENDS.index("damped"), jnp.zeros((), point.dtype)
     signal, R = jax.nn.sigmoid(point[_SIGNAL]), jax.nn.sigmoid(-point[_SIGNAL])
     slope = la.where(damped, jax.nn.sigmoid(point[_SLOPE]), 0.0)
@@ -59,14 +60,18 @@ def model_at(trend: Array, point: Array, season: Season, seasonal: Any) -> Linea
     xp: Any = np if isinstance(H, np.ndarray) else jnp
     H = xp.concatenate([xp.broadcast_to(np.array([1, 0], H.dtype), (*H.shape[:-1], 2)), H], -1)
 
+    second, last = jnp.argmin(jnp.isnan(z)), len(z) - 1 - jnp.argmin(jnp.isnan(z[::-1]))
+    drift = la.where(trend == TRENDS.index("drift"), z[last] / last.astype(z.dtype), 0.0)
+    vague = _VAGUE / second.astype(z.dtype) ** 2
     P = jnp.pad(size * season.prior, (2, 0))
-    P = P.at[1, 1].set(la.where(trend == TRENDS.index("level"), zero, _SLOPE_PRIOR))
+    P = P.at[1, 1].set(la.where(trend == TRENDS.index("level"), 0.0, vague))
     # The level is what the season and the noise leave of the first observation.
     first = H if H.ndim == 1 else H[0]
     cross = jnp.sum(P * first[None], axis=1)
     P = P.at[0].set(-cross).at[:, 0].set(-cross).at[0, 0].set(jnp.sum(first * cross) + R)
     H = H if H.ndim == 1 else H[:, None]
-    return LinearModel(block_diagonal([F, season.transition]), Q, H, R, prior=Gaussian(0.0, P))
+    prior = Gaussian(jnp.zeros(len(P), z.dtype).at[1].set(drift), P)
+    return LinearModel(block_diagonal([F, season.transition]), Q, H, R, prior=prior)
 
 
 def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
@@ -80,11 +85,14 @@ def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
     moves = (widths[:, None, :] * np.eye(4)[order]).reshape(-1, 1, 4) * _OFFSETS[:, None]
     moves[0, :2] *= [[0.75], [0.0]]  # the middle itself must be tried once
 
+    rounding = jnp.finfo(z.dtype).eps * jnp.nanmax(abs(z))
+
     def evaluate(point: Array) -> Fitted:
-        terms = likelihood_terms(model_at(trend, point, season, seasonal), z, "covariance")
-        gain = terms.count * (terms.scale - 1 - jnp.log(terms.scale)) / 2
+        terms = likelihood_terms(model_at(z, trend, point, season, seasonal), z, "covariance")
+        scale = jnp.maximum(terms.scale, rounding**2)  # an exact line leaves no other error
+        gain = terms.count * (terms.scale - 1 - jnp.log(scale)) / 2
         height = terms.log_likelihood + gain
-        return Fitted(point, la.where(jnp.isfinite(height), height, -np.inf), terms.scale)
+        return Fitted(point, la.where(jnp.isfinite(height), height, -np.inf), scale)
 
     def improve(best: Fitted, moves: Array) -> tuple[Fitted, None]:
         tried = jax.vmap(evaluate)(best.point[None] + moves)

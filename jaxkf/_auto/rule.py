@@ -29,6 +29,7 @@ from .seasons import season_for
 
 _FEWEST_VALUES = 3
 _FEWEST_PERIODS = 1.5
+_CALLS = 10  # that a direct call's program is expected to serve
 _TREND_PARAMETERS = (0, 0, 1)  # beyond those that all have
 
 
@@ -92,7 +93,9 @@ def effort(rows: int, period: float | None, series: int = 1) -> running.Effort:
     return running.Effort("fit", rows, 1, min(int(period or 1), 52) + 1, passes=60 * series)
 
 
-@running.jit(static_argnums=(0, 1), effort=lambda _, period, y, *more: effort(len(y), period))
+@running.jit(
+    static_argnums=(0, 1), effort=lambda _, period, y, *more: effort(len(y), period, _CALLS)
+)
 def _auto_forecast(
     steps: int, period: float | None, y: Array, length: Array, wanted: Array, on_logs: Array
 ) -> AutoForecast:
@@ -113,7 +116,7 @@ def _auto_forecast(
     z, unit = z[scale], units[scale]
 
     def forecast_of(trend: Array, point: Array) -> Any:
-        model = model_at(trend, point, season_for(z, period), season > 0)
+        model = model_at(z, trend, point, season_for(z, period), season > 0)
         return ahead(model, z, length - first.astype(length.dtype), steps)
 
     means, ratios = jax.vmap(forecast_of, out_axes=1)(jnp.arange(len(TRENDS)), fits.point)

@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -47,17 +48,20 @@ def test_candidates_are_the_dense_gaussian_and_near_its_maximum():
 
     def one(trend):
         season = seasons.season_for(z, 4.0)
-        fit = candidates.fitted(z, trend, season)
-        return fit, candidates.ahead(candidates.model_at(trend, fit.point, season, True), z, T, 8)
+        fit = candidates.fitted(jnp.asarray(z), trend, season)
+        model = candidates.model_at(jnp.asarray(z), trend, fit.point, season, True)
+        return fit, candidates.ahead(model, z, T, STEPS)
 
     def dense(trend, point):
         C = dense_covariance(trend, point)
         C = C - C[:1] - C[:, :1] + C[0, 0]  # of the changes since the first value
         past, cross = C[seen][:, seen], C[T:][:, seen]
-        scale = z[seen] @ np.linalg.solve(past, z[seen]) / seen.sum()
+        line = (trend == 1) * z[T - 1] / (T - 1) * TIMES
+        left = (z - line)[seen]
+        scale = left @ np.linalg.solve(past, left) / seen.sum()
         height = -(seen.sum() * np.log(2 * np.pi * np.e * scale) + np.linalg.slogdet(past)[1]) / 2
         gain = np.linalg.solve(past, cross.T).T
-        return height, scale, gain @ z[seen], np.diag(C[T:, T:] - gain @ cross.T)
+        return height, scale, line[T:] + gain @ left, np.diag(C[T:, T:] - gain @ cross.T)
 
     fits, (means, ratios) = jax.tree.map(np.asarray, jax.jit(jax.vmap(one))(np.arange(3)))
     for trend, point in enumerate(fits.point):
@@ -100,6 +104,17 @@ def test_a_model_that_is_plainly_wrong_gets_no_weight(dtype):
     line = auto(5.0 * TIMES[:T] - 7, dtype)
     assert line.ok and line.weights[1] > 0.99
     np.testing.assert_allclose(line.mean[:, 0], 5.0 * TIMES[T:] - 7, rtol=1e-3)
+
+
+def test_a_steep_slope_is_not_taken_for_noise(dtype):
+    found = auto(1000.0 * TIMES[:T] + NOISE[:T], dtype)
+    assert found.ok and found.interval()[1][0] - found.interval()[0][0] < 6
+
+
+def test_a_long_gap_after_the_first_value_leaves_float32_its_digits():
+    y = np.where((TIMES == 0) | (TIMES > 30), 0.1 * TIMES + NOISE, np.nan)
+    double, single = auto(y), auto(y, np.float32)
+    np.testing.assert_allclose(single.std, double.std, rtol=0.01)
 
 
 def test_intervals_stay_above_zero_with_logs(dtype):
