@@ -28,7 +28,7 @@ class Season(NamedTuple):
 
 
 def season_for(z: Float[Array, " rows"], period: float | None) -> Season:
-    """The block for the rows of a series that starts at row 0. NaN after its end changes nothing."""
+    """The block for a series that starts at row 0. NaN after its end changes nothing."""
     if period is None:
         return Season([], lambda _: [], np.zeros(0, z.dtype), jnp.zeros((0, 0), z.dtype), 0)
     if period > _MOST_EFFECTS or period % 1:

@@ -14,7 +14,8 @@ from .answer import Answer
 from .forecasts import MOST_ROWS, checked_steps, forecasts
 from .grid import Grid, rows_of
 from .intervals import checked_levels, percent, with_intervals
-from .models import forecaster_for, periods_of
+from .models import Auto, forecaster_for, periods_of
+from .observations import model_steps
 from .scores import scores, seasonal_naive
 from .source import TableError, note
 
@@ -121,11 +122,17 @@ def _outcomes(
     inside = grid.positions < grid.lengths[records.series]
     values[(starts[records.series] + grid.positions)[inside]] = records.values[inside]
     values[np.isinf(values)] = np.nan
+    # Like a model's season, this one keeps to the local clocks.
+    clocks = model_steps(Auto(period if period > 1 else None), grid, *rows_of(grid.lengths))
     found = np.full((4, len(owners), steps), np.nan)
     for at, (start, end) in enumerate(zip(starts[owners], starts[owners] + lengths, strict=True)):
         found[0, at] = values[end : end + steps]
-        if np.count_nonzero(~np.isnan(past := values[start:end])) > 1:
-            found[1, at], found[2, at], found[3, at] = seasonal_naive(past, steps, period)
+        past = np.full(clocks[start:end].max() + 1, np.nan)
+        past[clocks[start:end]] = values[start:end]
+        if np.count_nonzero(~np.isnan(past)) > 1:
+            ahead = np.maximum(clocks[end : end + steps] - len(past), 0)
+            mean, std, found[3, at] = seasonal_naive(past, ahead.max() + 1, period)
+            found[1:3, at] = mean[ahead], std[ahead]
     return found.reshape(4, -1)
 
 

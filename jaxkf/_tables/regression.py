@@ -75,7 +75,7 @@ def regress_records(records: Records, max_order: int | None, level: Any) -> tupl
     return fits, predictions
 
 
-def _settings(records: Records, max_order: int | None) -> dict[str, int]:
+def _settings(records: Records, max_order: int | None) -> dict[str, Any]:
     """Those of a polynomial; none for a regression on columns."""
     option = records.source.option("max_order", max_order)
     if records.roles.regressors:

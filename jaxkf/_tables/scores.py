@@ -10,19 +10,21 @@ def seasonal_naive(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The last value seen in each step's season, its standard deviation, and the scale of MASE.
 
-    That scale is the mean absolute change over a period. Where no two values lie a period apart,
-    or a season has none, the last value of all serves.
+    That scale is the mean absolute change over a period or, if no two values lie a period apart,
+    from one value to the next. The last value of all serves a season that has none, and every
+    season of a series that is shorter than a period.
     """
     times = np.flatnonzero(~np.isnan(past))
+    lag = period = period if period <= len(past) else 1
     changes = past[period:] - past[:-period]
     changes = changes[~np.isnan(changes)]
     if not len(changes):
-        period, changes = 1, np.diff(past[times])
+        lag, changes = 1, np.diff(past[times])
     latest = np.full(period, -1)
     np.maximum.at(latest, times % period, times)
     ahead = len(past) + np.arange(steps)
     source = np.where(latest < 0, times[-1], latest)[ahead % period]
-    std = np.hypot.reduce(abs(changes)) * np.sqrt(np.ceil((ahead - source) / period) / len(changes))
+    std = np.hypot.reduce(abs(changes)) * np.sqrt(np.ceil((ahead - source) / lag) / len(changes))
     return past[source], std, float(np.mean(abs(changes)))
 
 

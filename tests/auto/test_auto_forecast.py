@@ -186,7 +186,8 @@ def test_a_batch_is_calibrated_and_a_bad_series_spoils_no_other():
     assert 0.71 < inside[:200].mean() < 0.89 and 0.71 < inside[200:].mean() < 0.89  # 3 std errors
 
 
-def test_a_long_fractional_period_keeps_its_strongest_waves():
+def test_a_long_fractional_period_keeps_its_strongest_waves(monkeypatch):
+    monkeypatch.setattr(seasons, "_MOST_WAVES", 3)  # for a smaller program
     times, period = np.arange(230), 60.5
     signal = 3 * np.sin(2 * np.pi * times / period) + 2 * np.cos(2 * np.pi * 29 * times / period)
     y = signal + 0.3 * np.random.default_rng(2).normal(size=230)

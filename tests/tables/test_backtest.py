@@ -58,6 +58,14 @@ def test_the_naive_forecast_reaches_over_gaps():
     assert list(mean) == [9, 3, 9] and scale == 3
     np.testing.assert_allclose(std**2, [10, 20, 20])
     assert list(seasonal_naive(np.array([1.0, 5, 3]), 2, 12)[0]) == [3, 3]
+    assert list(seasonal_naive(np.array([1.0, 5, 3]), 2, 3)[0]) == [1, 5]
+
+
+def test_the_naive_forecast_keeps_to_the_clocks():
+    hours = pd.date_range("2024-10-26", periods=40, freq="h", tz="Europe/Berlin")
+    frame = pd.DataFrame({"ds": hours, "y": 1.0 + hours.hour})
+    rows = tables.backtest("level", frame, 3, origins=2, predict=True)
+    assert list(rows.naive) == list(rows.observed) and rows.origin.dtype == frame.ds.dtype
 
 
 @pytest.mark.parametrize(
