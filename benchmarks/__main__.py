@@ -12,6 +12,8 @@ SUITES = (
     "filtering",
     "fitting",
     "forecasting",
+    "arima",
+    "gaussian_process",
     "nonlinear",
     "parallel",
     "scale",

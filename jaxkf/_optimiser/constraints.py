@@ -184,7 +184,7 @@ class Autoregressive:
         return jnp.arctanh(jnp.stack(partial_correlations(value))).reshape(value.shape)
 
     def decode(self, x: Array) -> Array:
-        return from_partial_correlations(jnp.tanh(x))
+        return from_partial_correlations(jnp.tanh(x).reshape(-1)).reshape(x.shape)
 
     def vary(self, u: Array) -> Array:
         lags = np.arange(1, u.size + 1, dtype=u.dtype).reshape(u.shape)
@@ -203,8 +203,7 @@ class Invertible:
     start: Array
 
     def encode(self, value: Array) -> Array:
-        partials = jnp.stack(partial_correlations(-value, most=0.999))
-        return partials.reshape(value.shape) * _MOVING_AVERAGE_STRETCH
+        return jnp.stack(partial_correlations(-value, most=0.999)) * _MOVING_AVERAGE_STRETCH
 
     def decode(self, x: Array) -> Array:
         x = x / _MOVING_AVERAGE_STRETCH
@@ -235,9 +234,9 @@ class Stable:
         return self.start
 
 
-Constraint = (
-    Free | Centred | Logarithmic | Positive | Covariance | Bounded | Period
-) | (Autoregressive | Invertible | Stable)
+Constraint = (Free | Centred | Logarithmic | Positive | Covariance | Bounded | Period) | (
+    Autoregressive | Invertible | Stable
+)
 
 
 def _row_lengths(matrix: Array) -> Array:
@@ -271,9 +270,9 @@ def partial_correlations(coefficients: Any, most: float | None = None) -> list[A
 def from_partial_correlations(partials: Array) -> Array:
     """The coefficients of the autoregression that has them."""
     coefficients = jnp.zeros(0, partials.dtype)
-    for last in partials.reshape(-1):
+    for last in partials:
         coefficients = jnp.append(coefficients - last * coefficients[::-1], last)
-    return coefficients.reshape(partials.shape)
+    return coefficients
 
 
 def as_start(name: str, value: Numbers) -> Any:

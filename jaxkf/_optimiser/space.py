@@ -61,7 +61,9 @@ class Space:
             if isinstance(c, Covariance):
                 either = (c.knee[:, None] == 0) | (c.knee[None, :] == 0)
                 return either[np.tril_indices(len(either))]
-            return jnp.ravel(c.knee == 0 if isinstance(c, Positive) else np.zeros(c.start.size, bool))
+            return jnp.ravel(
+                c.knee == 0 if isinstance(c, Positive) else np.zeros(c.start.size, bool)
+            )
 
         return jnp.concatenate(list(map(of, self.constraints)))
 
@@ -79,6 +81,12 @@ class Space:
         for (place, _), piece in zip(self.members, pieces, strict=True):
             leaves.insert(place, piece)
         return self.structure.unflatten(leaves)
+
+    def values(self, params: Any) -> list[Array]:
+        """The leaves from which `params` makes this pytree."""
+        leaves, merged = self.structure.flatten_up_to(params), dict(self.members)
+        rest = [x for place, x in enumerate(leaves) if place not in merged]
+        return [jnp.concatenate([leaves[i].ravel() for i in merged]), *rest] if merged else rest
 
     def merged(self) -> "Space":
         """The same space with its variances as one leaf, which is much quicker to compile."""

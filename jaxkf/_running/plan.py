@@ -45,9 +45,14 @@ class Plan:
         """A mean, in the spelling of the loops."""
         return la.to_entries(x) if self.mean_entries else x
 
+    def output(self, x: Matrix, dtype: Any) -> Matrix:
+        """A matrix that a loop is to keep for each step. Steps that share a kernel keep entries."""
+        return x if self.unroll > 1 else la.to_dense(x, dtype)
+
     def steps(self, count: int) -> int:
         """The length to which a series must be padded."""
-        return -(-count // self.period) * self.period
+        block = max(self.period, self.unroll)
+        return -(-count // block) * block
 
     def width(self, size: int, growth: int) -> int | None:
         """The columns of a root that gains some each step; None if each step narrows it."""

@@ -55,7 +55,12 @@ class System:
 
     @property
     def is_linear(self) -> bool:
-        """Whether the results are affine in the prior mean, which wrapping an angle is not."""
+        """Whether the results are affine in the prior mean and the observations."""
+        return self.has_matrices and self.observation.dof is None
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether both stages are matrices, with no angle to wrap."""
         return all(stage.function is None and not stage.angles for stage in self.stages)
 
     def seen(self, y: Array) -> Array:
@@ -158,6 +163,8 @@ def system_of(model: Model) -> tuple[System, Any]:
     parts = {name: part for name, part in fields(model).items() if is_traced(part)}
     if "prior" in parts and not is_traced(model.prior.cov):
         parts["prior"] = model.prior.mean
+    if "transition_cov" in parts and hasattr(model, "_definite"):
+        parts["transition_cov"] = parts["transition_cov"].diagonal(0, -2, -1).ravel()
     valid = _are_valid(parts) if parts else True
     return System(start_of(model.prior), *model._stages()), valid
 
@@ -170,6 +177,8 @@ def _are_valid(parts: dict[str, Any]) -> Array:
             valid &= is_valid(part)
         elif name.endswith("_cov"):
             valid &= is_covariance(part)
+        elif name == "observation_dof":
+            valid &= part > 0
         elif isinstance(part, jax.Array):
             valid &= jnp.all(jnp.isfinite(part))
     return valid
