@@ -85,11 +85,12 @@ def fit_grid(spec: Any, grid: Grid, *, log: bool = False, innovations: bool = Fa
     for members, y, features, fits in _fits(spec, grid, answer, log):
         filtered = each(_filter_one, spec, y, features, fits.params)
         patterned[members] = _autocorrelated(grid, y, filtered)
-        # The logarithm's Jacobian, over the values that the unknown start does not use up, makes
-        # these the figures of the values themselves, to be compared with those of any other model.
+        # The logarithm's Jacobian makes these the figures of the values themselves. The criteria
+        # count every value; the likelihood, only those that the unknown start does not use up.
         jacobian = np.sum(y, axis=1, where=np.isfinite(filtered["innovations"])) if log else 0
+        whole = np.nansum(y, axis=1) if log else 0
         columns = {"log_likelihood": fits.log_likelihood - jacobian}
-        columns |= {"aic": fits.aic + 2 * jacobian, "bic": fits.bic + 2 * jacobian}
+        columns |= {"aic": fits.aic + 2 * whole, "bic": fits.bic + 2 * whole}
         for name in spec.names:
             pairs = [x[name].reshape(len(y), -1).T for x in (fits.params, fits.std_errors)]
             for number, (estimate, error) in enumerate(zip(*pairs, strict=True), 1):
