@@ -11,6 +11,7 @@ SUITES = (
     "regression",
     "filtering",
     "fitting",
+    "forecasting",
     "arima",
     "gaussian_process",
     "nonlinear",
