@@ -40,6 +40,14 @@ def looped(x):
     return jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, jnp.sin(s[1])), (0, x))[1]
 
 
+@jax.custom_vjp
+def solver(x):
+    return looped(x)
+
+
+solver.defvjp(lambda x: (looped(x), x), lambda x, slope: (slope * jnp.cos(x),))
+
+
 def printed(x):
     jax.debug.print("{}", x[0], ordered=True)
     return jnp.sin(x)
@@ -54,7 +62,7 @@ def by_table(x):
     return jnp.interp(x, grid, np.sin(grid))
 
 
-@pytest.mark.parametrize("sine", [own_rule, looped, printed, by_expm, by_table])
+@pytest.mark.parametrize("sine", [own_rule, looped, solver, printed, by_expm, by_table])
 def test_functions_with_rules_loops_and_effects(sine, lenient):
     found, expected = (jax.value_and_grad(through(f))(0.7) for f in (sine, jnp.sin))
     assert_allclose(found, expected, 2e-3 if sine is by_table else 1e-9)

@@ -89,16 +89,15 @@ def estimate(
         held=space.held,
         has_aux=True,
     )
-    assert found.curvature is not None
     climbed, terms = jnp.isfinite(found.value), found.aux
     point = la.where(climbed, found.params, 1.0)
     params = jax.tree.map(lambda a, b: la.where(climbed, a, b), space.decode(point), seen.params)
-    errors = uncertainty(space.decode, jax.lax.stop_gradient(point), found.curvature)
+    errors = uncertainty(space.decode, jax.lax.stop_gradient(point), found.slope, found.curvature)
     status = first_status(
         (~hopeless.ok, hopeless),
         (~found.status.ok, found.status),
         (~terms.status.ok, terms.status),
-        (~jnp.all(jnp.isfinite(found.curvature.matrix)), Status.NOT_CONVERGED),
+        (~jnp.all(jnp.isfinite(found.curvature)), Status.NOT_CONVERGED),
         (errors.plateau, Status.PLATEAU),
         (errors.ridge, Status.RIDGE),
     )

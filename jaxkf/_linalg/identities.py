@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -44,6 +45,11 @@ def _spoil(x: Any, valid: Any) -> Any:
     return lax.select(valid | (x == 0), x, lax.full_like(x, np.nan))
 
 
+def _lower_spoil(context: Any, *operands: Any) -> Any:
+    with jax.enable_x64(context.avals_in[0].dtype == np.float64):  # as when it was traced
+        return mlir.lower_fun(_spoil, False)(context, *operands)
+
+
 # Multiply by NaN unless valid, but leave zeros: a series that is masked out must spoil no sum.
 spoil_p = Primitive("spoil")
 spoil_p.def_impl(_spoil)
@@ -54,7 +60,7 @@ ad.primitive_transposes[spoil_p] = lambda cotangent, x, valid: [
     None,
 ]
 on_batches(spoil_p, lambda xs, axes: (spoil_p.bind(*_batched_alike(xs, axes)), 0))
-mlir.register_lowering(spoil_p, mlir.lower_fun(_spoil, False))
+mlir.register_lowering(spoil_p, _lower_spoil)
 
 
 def _store_on_cpu(x: Any) -> Any:

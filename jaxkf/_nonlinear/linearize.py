@@ -57,10 +57,18 @@ class Nonlinear:
         each = running.cost(self.function.program.closed.jaxpr)
         return (2 * pairs + size) * each * 2 + (pairs + size) * outputs * (size + outputs)
 
-    @property
-    def loops(self) -> bool:
-        """Whether the function has a loop of unknown length, which rules out reverse mode."""
-        return "while" in running.primitives(self.function.program.closed.jaxpr)
+    def allows(self, mode: Callable[..., Any]) -> bool:
+        """Whether `jax.jacfwd`, or `jax.jacrev`, can differentiate the function."""
+        program = self.function.program
+        names = running.primitives(program.closed.jaxpr)
+        if mode is jax.jacfwd:
+            return "custom_vjp_call" not in names
+        try:  # a loop of unknown length is no obstacle inside a rule of the user's own
+            if "while" in names:
+                jax.eval_shape(mode(lambda f, *x: f(*x), 1), self.function, *program.arguments)
+        except ValueError:
+            return False
+        return True
 
     def at(self, point: Array, inputs: Any) -> Array:
         """The function at a state, which its noise follows if that is an argument."""
@@ -165,11 +173,8 @@ def _finite(x: Matrix) -> Matrix:
 
 
 def _tangent(nonlinear: Nonlinear, point: Array, inputs: Any) -> tuple[Array, Array]:
-    # A function with a `custom_vjp` rule has no forward mode.
-    reverse = "custom_vjp_call" in running.primitives(nonlinear.function.program.closed.jaxpr)
-    return (jax.jacrev if reverse else jax.jacfwd)(
-        lambda x: (nonlinear.at(x, inputs),) * 2, has_aux=True
-    )(point)
+    mode: Any = jax.jacfwd if nonlinear.allows(jax.jacfwd) else jax.jacrev
+    return mode(lambda x: (nonlinear.at(x, inputs),) * 2, has_aux=True)(point)
 
 
 @functools.lru_cache(maxsize=256)

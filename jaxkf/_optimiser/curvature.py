@@ -18,7 +18,6 @@ _MOST_ERROR = 0.1
 class Curvature(NamedTuple):
     """Minus a Hessian, taken apart. Matrices called scaled are in terms of each `unit`."""
 
-    matrix: Float[Array, "k k"]
     unit: Float[Array, " k"]  # how far a coordinate moves, alone, for a fall of a half
     firm: Bool[Array, " k"]  # the coordinates that the earlier ones cannot make up for
     dead: Bool[Array, " k"]  # those that make no difference even alone
@@ -69,7 +68,6 @@ def examine(measured: Float[Array, "k k"], point: Float[Array, " k"]) -> Curvatu
     both, neither = firm[:, None] & firm[None, :], ~firm[:, None] & ~firm[None, :]
     level = la.where(firm[:, None], -swept, np.eye(len(unit), dtype=dtype))
     return Curvature(
-        matrix=la.symmetric(measured),
         unit=unit,
         firm=firm,
         dead=dead,
@@ -90,16 +88,15 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    decode: Callable[[Array], Any], point: Float[Array, " k"], curvature: Curvature
+    decode: Callable[[Array], Any], point: Array, gradient: Array, measured: Array
 ) -> Uncertainty:
-    """That of the entries of ``decode(point)``, by the delta method.
+    """That of the entries of ``decode(point)``, by the delta method, from the derivatives of a loss.
 
     On a bound that method gives zero, so there the error is how far the entry can move before
     the objective, at its slope there, falls by a half. It is infinite for an entry that the
     objective leaves open, and NaN for one that rounding has spoiled.
     """
-    unravel, unit = ravel_pytree(decode(point))[1], curvature.unit
-    cov = curvature.cov / unit[:, None] / unit[None, :]
+    unravel = ravel_pytree(decode(point))[1]
 
     def along(direction: Array) -> tuple[Array, Array]:
         def slope(x: Array) -> Array:
@@ -111,7 +108,14 @@ def uncertainty(
     slopes, bends = jax.vmap(along)(jnp.eye(len(point), dtype=point.dtype))
     size = jnp.max(abs(slopes) + abs(bends), axis=0)
     slopes, bends = (x / la.where(size > 0, size, 1.0)[None, :] for x in (slopes, bends))
-    scaled = slopes * unit[:, None]
+
+    # Inside the bounds, what is left of the gradient must not pass for curvature where a map bends.
+    squares = jnp.sum(slopes * slopes, axis=1)
+    spurious = gradient * jnp.sum(slopes * bends, axis=1) * la.inverse_where(squares > 0, squares)
+    spurious = la.where(abs(spurious) < 0.5 * la.diagonal(measured), spurious, 0.0)
+    curvature = examine(measured - jnp.diag(spurious), point)
+    unit = curvature.unit
+    cov, scaled = curvature.cov / unit[:, None] / unit[None, :], slopes * unit[:, None]
     pulled = jnp.matmul(cov, scaled, precision="highest")
     inside = jnp.matmul(scaled.T, pulled, precision="highest")
     sd = jnp.sqrt(la.diagonal(inside))

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _linalg as la
 from .bfgs import rounding
-from .climb import Found, Peak
+from .climb import Found
 from .curvature import Curvature, examine, flatness
 
 # The distances that are tried along a direction, both ways. The middle ones suit a coordinate
@@ -28,14 +28,13 @@ class _Round(NamedTuple):
     starts: Array
     scale: Array
     found: Found
-    shape: Curvature
     tried: Bool[Array, " k+3"]
     escapes: Array
 
 
 def to_a_maximum(
     climb: Callable[..., Found], starts: Array, nothing: Found, skip: Array, held: ArrayLike
-) -> tuple[Found, Curvature]:
+) -> Found:
     """`climb` from the starts, then from any higher point in a direction that may rise."""
     distances = np.full(max(len(starts), len(_DISTANCES)), np.nan, starts.dtype)
     distances[: len(_DISTANCES)] = _DISTANCES
@@ -44,7 +43,7 @@ def to_a_maximum(
         found = climb(before.starts, before.found, skip=~before.again, scale=before.scale)
         best, moved = found.best, found.best.loss < before.found.best.loss
         shape, tried = examine(found.curvature, best.point), before.tried & ~moved
-        directions, promising = _directions(shape, best, held)
+        directions, promising = _directions(shape, found, held)
         promising &= ~tried
         choice = jnp.arange(len(tried), dtype=jnp.int32) == jax.lax.argmax(promising, 0, np.int32)
         direction = jnp.sum(la.where(choice[:, None], directions, 0.0), axis=0)
@@ -57,30 +56,27 @@ def to_a_maximum(
             best.point[None, :] + la.outer(distances, direction),
             la.where(choice[0] & shape.firm, shape.unit, 0.0),
             found._replace(best=best._replace(converged=converged)),
-            shape,
             tried | choice,
             escapes,
         )
 
     point = starts[0]
-    shapes = jax.eval_shape(examine, nothing.curvature, point)
     first = _Round(
         ~skip,
         jnp.pad(starts, ((0, len(distances) - len(starts)), (0, 0)), constant_values=np.nan),
         jnp.zeros_like(point),
         nothing,
-        jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
         jnp.zeros(len(point) + 3, bool),
         jnp.zeros((), jnp.int32),
     )
-    last = jax.lax.while_loop(lambda now: now.again, once, first)
-    return last.found, last.shape
+    return jax.lax.while_loop(lambda now: now.again, once, first).found
 
 
 def _directions(
-    shape: Curvature, best: Peak, held: ArrayLike
+    shape: Curvature, found: Found, held: ArrayLike
 ) -> tuple[Float[Array, "k+3 k"], Bool[Array, " k+3"]]:
     """Newton's step, a saddle's way up, and faint coordinates together and alone; which to try."""
+    best = found.best
     size, dtype = len(best.point), best.point.dtype
     newton = -jnp.sum(shape.cov * best.gradient[None, :], axis=1)
     short = -jnp.sum(newton * best.gradient) / 2 > 2e-4 + 60 * rounding(best.loss)
@@ -93,7 +89,7 @@ def _directions(
     up = shape.level[:, i] - la.where(i == j, 0.0, jnp.sign(shape.rest[i, j])) * shape.level[:, j]
     saddle = jnp.min(pairs) < -4 * flatness(dtype)
 
-    faint = abs(la.diagonal(shape.matrix)) * (1 + abs(best.point)) ** 2 < _FAINT
+    faint = abs(la.diagonal(found.curvature)) * (1 + abs(best.point)) ** 2 < _FAINT
     faint &= ~jnp.asarray(held)
     directions = [newton, up / jnp.max(abs(up)), faint.astype(dtype)]
     worth = [short, saddle, jnp.sum(faint, dtype=jnp.int32) > 1]

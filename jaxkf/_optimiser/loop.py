@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
 from .. import _running as running
@@ -16,7 +16,6 @@ from .._inputs import as_count
 from .._pytree import record
 from .._status import Status, first_status
 from .climb import climbed, nothing_yet
-from .curvature import Curvature
 from .escape import to_a_maximum
 from .implicit import at_maximum
 from .taken import Optimizer, taken_in
@@ -30,9 +29,11 @@ class Optimum:
     value: Array
     status: Status
     steps: Array
-    curvature: Curvature | None = None
-    """That in the flattened parameters, if asked for. It has no derivative."""
-    aux: Any = None
+    slope: Float[Array, " k"]
+    """Minus the gradient in the flattened parameters. It and what follows have no derivative."""
+    curvature: Float[Array, "k k"]
+    """Minus the Hessian, a row at a time as it was measured; no rows unless it was asked for."""
+    aux: Any
 
 
 def maximize(
@@ -81,16 +82,18 @@ def maximize(
         optimizer=None if stepper is None else _on_vectors(stepper, unravel),
         limit=as_count("max_steps", default_steps if max_steps is None else max_steps, least=1),
     )
-    shape, nothing = None, nothing_yet(points[0], aux, curvature)
+    nothing = nothing_yet(points[0], aux, curvature)
     if curvature:
-        found, shape = to_a_maximum(climb, points, nothing, jnp.asarray(skip), held)
+        found = to_a_maximum(climb, points, nothing, jnp.asarray(skip), held)
     else:
         found = climb(points, nothing, skip=skip)
     best, finite = found.best, jnp.isfinite(found.best.loss)
     status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
     value = la.where(finite, -best.loss, jnp.nan)
     point, value = at_maximum(best.point, value, finite, jax.tree_util.Partial(_value, height))
-    return Optimum(unravel(point), value, status, found.steps, shape, best.aux)
+    return Optimum(
+        unravel(point), value, status, found.steps, best.gradient, found.curvature, best.aux
+    )
 
 
 def _value(objective: Callable[[Array], Any], point: Array) -> Array:

@@ -1,7 +1,7 @@
 """From a fold and a prior to the posterior and the evidence."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -91,6 +91,7 @@ def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Ar
         return table - la.outer(unit, unit @ table), (unit, jnp.where(squares > 0, squares, 1))
 
     table = jnp.concatenate([flat, root, mean[:, None]], axis=1)
-    table, (units, squares) = lax.scan(remove, table, jnp.arange(size))
+    swept: Any = lax.scan(remove, table, jnp.arange(size))
+    table, (units, squares) = swept
     root = jnp.where(jnp.any(flat != 0), la.triangularize(table[:, size:-1], size)[0], root)
     return table[:, -1], root, units.T, jnp.sum(jnp.log(squares))

@@ -11,6 +11,7 @@ from .choices import (
     for_regression,
     has_room,
     spells_regression,
+    with_effort,
 )
 from .functions import Function, evaluated, hoisted, traced
 from .jaxprs import bind, cost, difference, is_affine, primitives, run_on_entries
@@ -62,5 +63,6 @@ __all__ = [
     "spells_regression",
     "traced",
     "trimmed",
+    "with_effort",
     "with_padded_rows",
 ]

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -70,6 +71,7 @@ class Setting(NamedTuple):
     series: int | None = 1  # None if the number is symbolic
     shared: bool = False  # whether they share their covariances
     spread: bool = False  # whether the compiler spreads them over devices
+    exported: bool = False  # so that it may yet be spread, or compiled by another release
     effort: "Effort | None" = None
 
     @property
@@ -112,20 +114,17 @@ def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
     # Slicing a batch that the compiler spreads over devices would gather it on each of them.
     if setting is None or setting.series is None or (setting.spread and setting.platform == "cpu"):
         plan = _spelled(job, _TINY) or Plan(period=_period(job))
-        return _with(plan, recomputes=recomputes), Layout()
+        return dataclasses.replace(plan, recomputes=recomputes), Layout()
     plan, layout = (_on_cpu if setting.platform == "cpu" else _on_accelerator)(job, setting)
     once = setting.effort is not None and setting.effort.use == "once" and setting.is_hasty
     layout = Layout(layout.width) if once or not _TESTED else layout
-    return _with(plan, recomputes=recomputes), layout
+    layout = dataclasses.replace(layout, inlines=0) if setting.exported else layout
+    return dataclasses.replace(plan, recomputes=recomputes), layout
 
 
 def has_room(job: Job, bends: bool) -> bool:
     """Whether the closed-form score may keep a covariance for each step, as that in F needs."""
     return not bends or job.steps * job.states**2 <= 2**24
-
-
-def _with(plan: Plan, **changes: Any) -> Plan:
-    return Plan(**{**vars(plan), **changes})
 
 
 def _written(job: Job) -> int:
@@ -170,7 +169,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     if plan:
         width = 256 if setting.shared else 64
         layout = Layout(width, True, 16, 16, 4, stores=8, inlines=_INLINED)
-        return _with(plan, branches=True, library=17), layout
+        return dataclasses.replace(plan, branches=True, library=17), layout
     period = _period(job)
     dense = job.motion > job.states**3 / 2
     settles = job.constant and dense and period == 1 and job.dtype == np.float64
@@ -196,7 +195,7 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         most, share = (12, 1) if job.task == "likelihood" else (4, 2)
         steps = min(_UNROLLED / share / _work(job), most)
         several = job.linear and plan.mean_entries and layout.packs and _written(job) == job.outputs
-        return _with(plan, unroll=max(int(steps), 1) if several else 1), layout
+        return dataclasses.replace(plan, unroll=max(int(steps), 1) if several else 1), layout
     return Plan(period=_period(job, 4.0), lags=job.task == "smooth"), layout
 
 

@@ -143,7 +143,9 @@ def _lower(context: Any, *leaves: Any, platform: str, **params: Any) -> Any:
     # The kernel was traced without regard to how its arguments are spread over a mesh.
     avals = [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]
     platform = params["call"].platform or platform
-    run = functools.partial(_run, Setting(platform, spread=spread, effort=current_effort()))
+    exported = getattr(context.module_context.lowering_parameters, "for_export", False)
+    setting = Setting(platform, spread=spread, exported=exported, effort=current_effort())
+    run = functools.partial(_run, setting)
     with jax.enable_x64(params["call"].x64):
         return mlir.lower_fun(run)(context.replace(avals_in=avals), *leaves, **params)
 

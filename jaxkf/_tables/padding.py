@@ -13,7 +13,6 @@ from .. import _running as running
 from .._batch.program import Program
 from .._batch.run import batched
 from .._batch.store import stored_program
-from .._running.choices import with_effort
 
 store: Path | None = None
 """Where programs are kept between runs. Only the command sets it."""
@@ -66,7 +65,7 @@ def each(
     hasty = max(count, chunk_size or 128) * arrays[0].shape[1] <= _WORTH_OPTIMIZING
     hasty = hasty if effort is None else effort.is_slight
     run = _batched(task, len(arrays), chunk_size, hasty, *settings.items())
-    with jax.enable_x64(True), nullcontext() if effort is None else with_effort(effort):
+    with jax.enable_x64(True), nullcontext() if effort is None else running.with_effort(effort):
         return jax.tree.map(np.asarray, run(shared, *arrays))
 
 

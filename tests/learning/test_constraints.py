@@ -95,7 +95,7 @@ def test_standard_errors_inside_on_a_bound_and_where_nothing_is_known():
         return jnp.stack([3 * x[0], 5 * x[1] ** 2, x[2]])
 
     point = jnp.array([1.0, 0.0, 1.0])
-    found = uncertainty(decode, point, examine(jnp.diag(jnp.array([4.0, 10, 0])), point))
+    found = uncertainty(decode, point, 0 * point, jnp.diag(jnp.array([4.0, 10, 0])))
     np.testing.assert_allclose(found.std_errors, [1.5, 0.5, np.inf])
     np.testing.assert_allclose(found.cov, np.diag([2.25, 0.25, np.inf]))
     assert found.plateau

@@ -109,9 +109,7 @@ def test_a_broken_lane_leaves_a_shared_gradient_finite():
 def test_curvature_is_the_information_of_a_normal_sample(dtype):
     found = jax.jit(lambda s: fit_normal(s, curvature=True))(SAMPLE.astype(dtype))
     expected = np.diag([100, 50 / SAMPLE.var()])
-    np.testing.assert_allclose(
-        found.curvature.matrix, expected, atol=0.5 if dtype is np.float32 else 1e-3
-    )
+    np.testing.assert_allclose(found.curvature, expected, atol=0.5 if dtype is np.float32 else 1e-3)
 
 
 def test_a_large_batch_gives_each_series_its_own_answer_and_derivative():

@@ -1,6 +1,5 @@
 """A fit that says OK is at the maximum, and its figures do not depend on units or on the start."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest

@@ -67,8 +67,8 @@ def test_an_export_holds_the_loop_of_its_own_platform():
         jax.export.export(function, platforms=[name])(Q, Y).mlir_module()
         for name in ("cpu", "cuda")
     )
-    assert "xla_cpu_small_call" in cpu and "xla_cpu_small_call" not in cuda
-    assert "stablehlo.case" not in cuda and "stablehlo.if" not in cuda
+    assert "optimization_barrier" in cuda and "optimization_barrier" not in cpu
+    assert "stablehlo.case" in cpu and "stablehlo.case" not in cuda  # the CPU's loop branches
 
 
 @pytest.mark.parametrize("forced", [False, True])

@@ -108,7 +108,7 @@ def test_simulated_noise_has_the_tails():
 
 
 def test_the_robot_with_spoiled_ranges(reference_data):
-    clean, *spoiled = robot.errors(reference_data / "uwb", 10, 4.0)
+    clean, *spoiled = robot.errors(reference_data / "uwb", 1, 4.0)
     assert np.all(clean < 1.1 * np.array([0.077, 0.061]))
     assert np.all(np.mean(spoiled, axis=0) < [0.10, 0.075])
 

@@ -28,13 +28,13 @@ def dense(model, y, rows):
     for _ in range(steps - 1):
         powers.append(F @ powers[-1])
         variances.append(F @ variances[-1] @ F.T + Q)
-    with_y = np.array(
-        [
-            [powers[t - s] @ (variances[s] @ H[s]) if s <= t else variances[t] @ (H[s] @ powers[s - t])
-             for s in seen]
-            for t in range(steps)
-        ]
-    )  # fmt: skip
+
+    def link(t, s):
+        if s <= t:
+            return powers[t - s] @ (variances[s] @ H[s])
+        return variances[t] @ (H[s] @ powers[s - t])
+
+    with_y = np.array([[link(t, s) for s in seen] for t in range(steps)])
     total = np.einsum("ti,tsi->ts", H[seen], with_y[seen])
     root = np.linalg.cholesky(total + float(model.observation_cov) * np.eye(len(seen)))
     effects = np.array(powers)[:, :, flat] @ np.linalg.inv(powers[seen[0]][np.ix_(flat, flat)])
