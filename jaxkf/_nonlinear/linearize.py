@@ -9,6 +9,7 @@ is singular, flat, or too narrow for the points to differ.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax

@@ -40,7 +40,7 @@ def dense(model, y, rows):
     effects = np.array(powers)[:, :, flat] @ np.linalg.inv(powers[seen[0]][np.ix_(flat, flat)])
     design = np.linalg.solve(root, np.einsum("ti,tik->tk", H[seen], effects[seen]))
     (basis, upper), errors = np.linalg.qr(design), np.linalg.solve(root, y[seen])
-    links = np.linalg.solve(root, with_y).mT
+    links = (np.linalg.inv(root) @ with_y).mT
     left = (effects - links @ design) @ np.linalg.inv(upper)
     mean = links @ errors + left @ (basis.T @ errors)
     cov = np.array(variances) - links @ links.mT + left @ left.mT
@@ -70,6 +70,7 @@ def draw(seed):
 
 
 def close(mean, cov, true_mean, true_cov, tolerance):
+    mean, cov = np.asarray(mean), np.asarray(cov)
     sd = np.sqrt(np.einsum("...ii->...i", true_cov))
     assert_allclose((mean - true_mean) / sd, 0, atol=tolerance)
     assert_allclose((cov - true_cov) / sd[..., None] / sd[..., None, :], 0, atol=tolerance)
