@@ -109,7 +109,8 @@ def _from_lists(lists: Any, dtype: Any) -> Array:
     starts = dict(zip(keys, np.cumsum([0, *(flats[key].size for key in keys)]), strict=False))
     places = np.concatenate([starts[id(x)] + np.arange(flats[id(x)].size) for x in pieces])
     numbers = [flats[key] for key in keys if isinstance(distinct[key], list)]
-    parts = [np.concatenate([np.empty(0, dtype), *numbers]), *map(flats.get, keys[len(numbers) :])]
+    parts = [np.concatenate([np.empty(0, dtype), *numbers])]
+    parts += [flats[key] for key in keys[len(numbers) :]]
     return jax.lax.concatenate(parts, 0)[places.astype(np.int32)].reshape(shape)
 
 

@@ -73,7 +73,7 @@ class Matern:
         # A state whose variance underflows gets no noise, lest its covariances contradict that.
         lost = [share * xp.minimum(var, 1) < tiny for share in reached[::-2]]
 
-        def noise(i: int, j: int) -> Array:
+        def noise(i: int, j: int) -> Any:
             entry = var * stationary[i][j] * reached[2 * size - 2 - i - j]
             none = lost[min(i, j)]
             return la.zeroed(none, entry) if xp is jnp else np.where(none, 0, entry)

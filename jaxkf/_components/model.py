@@ -42,7 +42,7 @@ class Sources:
 class ComponentModel(LinearModel):
     """A `LinearModel` whose forecasts can be given features and times, rather than matrices."""
 
-    _sources: Sources
+    _sources: Sources = Sources((), ())
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
@@ -62,7 +62,8 @@ class ComponentModel(LinearModel):
         self, rows: int, steps: int, future: dict[str, Any]
     ) -> tuple["ComponentModel", dict[str, Any]]:
         """The model with any features and times in place, and the rest of the future."""
-        future, parts = dict(future), {}
+        future = dict(future)
+        parts: dict[str, Array] = {}
         if "features" in future and self._sources.columns:
             parts |= self._with_features(rows, steps, future.pop("features"))
         if "times" in future and self._sources.processes:
@@ -76,8 +77,10 @@ class ComponentModel(LinearModel):
         for name in parts.keys() - {"observation"}:
             patterns = patterns | {name: self._loosened(patterns[name])}
         model = changed(self, **parts, _patterns=patterns)
-        for name, part, given in (("features", "observation", self._sources.columns),
-                                  ("times", "transition", self._sources.processes)):  # fmt: skip
+        for name, part, given in (
+            ("features", "observation", self._sources.columns),
+            ("times", "transition", self._sources.processes),
+        ):
             have = len(getattr(model, part)) + (part == "transition") if given else None
             require(
                 have in (None, rows + steps) or part in future,
@@ -167,7 +170,7 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
     if not (varying or columns):
         return model
     precision = model.prior.mean.dtype
-    processes = tuple(Process(blocks[i], *values[i], start=starts[i]) for i in varying)
+    processes = tuple(Process(blocks[i], values[i][0], values[i][1], starts[i]) for i in varying)
     processes = jax.tree.map(lambda x: as_array("times", x, precision), processes)
     fields = vars(model) | {"_sources": Sources(processes, tuple(columns))}
     if varying:
@@ -182,7 +185,7 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
     return assemble(ComponentModel, **fields)
 
 
-def _overlaid(matrix: Array, spans: list[tuple[int, int]], blocks: Sequence[Array]) -> Array:
+def _overlaid(matrix: Any, spans: list[tuple[int, int]], blocks: Sequence[Array]) -> Array:
     """A matrix for each step, with that step's blocks over some spans of its diagonal."""
     xp: Any = jnp if is_traced(matrix, blocks) else np
     size, whole = len(matrix), matrix[None]

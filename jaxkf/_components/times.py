@@ -44,9 +44,8 @@ def on_clock(given: Any, clock: str | None) -> Times:
     start = whole.astype(given.dtype)
     rest = (given - start).astype(np.int64)
     if rest.any():  # a share of the model's coarser unit
-        unit = (whole + np.timedelta64(1, np.datetime_data(whole.dtype))).astype(
-            given.dtype
-        ) - start
+        following = (whole.astype(np.int64) + 1).astype(whole.dtype)
+        unit = following.astype(given.dtype) - start
         return _split(whole.astype(np.int64) + rest / unit.astype(np.int64))
     return _split(whole.astype(np.int64))
 

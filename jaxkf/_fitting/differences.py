@@ -29,7 +29,7 @@ def _lags(spec: Components) -> tuple[int, ...]:
     return block.differences if isinstance(block, Arima) and not (others or noisy) else ()
 
 
-def has_gaps(spec: Components, y: Float[Array, "*series T 1"]) -> Any:
+def has_gaps(spec: Components, y: Float[Array | np.ndarray, "*series T 1"]) -> Any:
     """Whether differencing would lose anything: y has a gap inside it, or is too short."""
     if not (lags := _lags(spec)):
         return False
