@@ -6,6 +6,7 @@ which nothing is known at the start.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -87,16 +88,24 @@ class Arima:
         if min(p, q) > 1:
             loudest = starts.peaks(starts.periodogram(left), 1, 0.0, 0.5)[0]
             factors += [_roots(jnp.cos(2 * np.pi * loudest), 0.97, 0.85), _roots(0.97, 0.6, 0.85)]
-        found = [ordinary + seasonal, *(_estimates(near, p, q, x) + seasonal for x in factors)]
+        found = [_estimates(near, p, q, x) + seasonal for x in factors]
         if min(P, Q):
             found.append(ordinary + _estimates(far, P, Q, _root(1, 0.98, 0.8)))
-        groups = [[x[None] for x in each] for each in found]
+        # A pure moving average may have a second peak where it nearly undoes a difference.
+        rivals = [[ordinary], [seasonal]]
+        if self.differences and q and not p:
+            rivals[0].append(_estimates(near, p, q, ([1.0], [1.0, -0.95])))
+        if self.period in self.differences and Q and not P:
+            rivals[1] += [_estimates(far, P, Q, ([1.0], [1.0, -x])) for x in (0.7, 0.95)]
+        pairs = [a + b for a, b in itertools.product(*rivals)]
+        groups = [list(map(jnp.stack, zip(*pairs, strict=True)))]
+        groups += [[x[None] for x in each] for each in found]
         if min(p, q) > 1:
             angles = np.pi * (np.arange(_NOTCHES, dtype=left.dtype) + 0.5) / _NOTCHES
             notches = jax.vmap(lambda x: _estimates(near, p, q, _roots(x, 0.85, 0.98)) + seasonal)
             groups.append(list(notches(np.cos(angles))))
         named = (zip(_POLYNOMIALS, group, strict=True) for group in groups)
-        return [{name: x for name, x in pairs if x.size} for pairs in named]
+        return [{name: x for name, x in each if x.size} for each in named]
 
     def matrices(self, *values: Any) -> Matrices:
         given = dict(zip(self.shapes(), values, strict=True))
@@ -137,14 +146,13 @@ def _estimates(
     covariances: Array, p: int, q: int, factors: Factors = ([1.0], [1.0])
 ) -> tuple[Array, Array]:
     """A stationary φ and an invertible θ that have these factors."""
-    known, dtype = len(factors[0]) - 1, covariances.dtype
-    ar, ma = starts.hannan_rissanen(covariances, p - known, q - known)
+    ar, ma = starts.hannan_rissanen(covariances, p + 1 - len(factors[0]), q + 1 - len(factors[1]))
 
     def whole(coefficients: Array, factor: list[Any]) -> Array:
         if len(coefficients):
             partials = jnp.stack(partial_correlations(coefficients, most=0.98))
             coefficients = from_partial_correlations(partials)
-        return as_array("start", _times([1.0, *-coefficients], factor)[1:], dtype)
+        return as_array("start", _times([1.0, *-coefficients], factor)[1:], covariances.dtype)
 
     return -whole(ar, factors[0]), whole(-ma, factors[1])
 
