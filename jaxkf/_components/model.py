@@ -1,5 +1,6 @@
 """The linear model of some blocks, and how new features and times continue it."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -42,7 +43,7 @@ class Sources:
 class ComponentModel(LinearModel):
     """A `LinearModel` whose forecasts can be given features and times, rather than matrices."""
 
-    _sources: Sources = Sources((), ())
+    _sources: Sources = dataclasses.field(kw_only=True)
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
@@ -63,7 +64,7 @@ class ComponentModel(LinearModel):
     ) -> tuple["ComponentModel", dict[str, Any]]:
         """The model with any features and times in place, and the rest of the future."""
         future = dict(future)
-        parts: dict[str, Array] = {}
+        parts: dict[str, Any] = {}
         if "features" in future and self._sources.columns:
             parts |= self._with_features(rows, steps, future.pop("features"))
         if "times" in future and self._sources.processes:
@@ -120,7 +121,7 @@ class ComponentModel(LinearModel):
             moves.append(changed(block, times=times).moves(process.var, process.length))
         require(len(F) > 0 or F.shape[-1] == block.size, "times= needs a model of two rows or more")
         spans = [(x.start, x.start + x.block.size) for x in self._sources.processes]
-        usual = (x[-1] if len(x) else np.zeros(x.shape[1:], x.dtype) for x in (F, Q))
+        usual: Any = (x[-1] if len(x) else np.zeros(x.shape[1:], x.dtype) for x in (F, Q))
         F_new, Q_new = map(_overlaid, usual, [spans] * 2, zip(*moves, strict=True))
         return {
             "transition": followed_by(F, rows - 1, F_new),

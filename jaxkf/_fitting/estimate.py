@@ -18,7 +18,7 @@ from .._optimiser.taken import Optimizer, taken_in
 from .._pytree import record, static
 from .._statespace.terms import Terms
 from .._status import Status, first_status
-from .families import Job, Panel, Problem
+from .problem import Job, Panel, Problem
 from .survey import Survey, survey
 
 
@@ -107,7 +107,9 @@ def estimate(
     # The diffuse likelihood depends on the flat states' units, so the criteria use another.
     fitted = value
     if (known := frozen(known_start, params)(jax.lax.stop_gradient(params))) is not None:
-        profile = known.log_likelihood * (observations / known.count) - terms.scale * terms.count / 2
+        profile = (
+            known.log_likelihood * (observations / known.count) - terms.scale * terms.count / 2
+        )
         fitted = value + la.where(terms.flat_count > 0, profile - terms.log_likelihood, 0.0)
     return {
         "params": params,

@@ -55,7 +55,8 @@ def disturbances(model: Model, y: Numbers, *, form: str = "factored") -> Disturb
         "model must be linear, with Gaussian noise; under Student-t noise, see smooth's weights",
     )
     *found, status = _disturbances(Way.of(form), system, rows, valid)
-    return Disturbances(*running.trimmed(found, len(y)), status)
+    observation, state = running.trimmed(found, len(y))
+    return Disturbances(observation, state, status)
 
 
 @running.jit(static_argnums=0)
@@ -76,7 +77,9 @@ def _disturbances(way: Way, system: System, y: Array, valid: Any) -> Any:
 
     def log_likelihood(both: Any) -> tuple[Array, Any]:
         motion, sensor = map(freed, system.stages, both)
-        summary = way.run(tasks.likelihood, changed(system, transition=motion, observation=sensor), y)
+        summary = way.run(
+            tasks.likelihood, changed(system, transition=motion, observation=sensor), y
+        )
         return summary.log_likelihood, summary
 
     def standardized(own: dict[str, Array], score: dict[str, Array]) -> Array:

@@ -85,7 +85,9 @@ def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array,
     )
     if (dof := system.observation.dof) is not None:
         half = jnp.minimum(dof, 1e12) / 2
-        v = v * jnp.sqrt(half / jax.random.gamma(jax.random.fold_in(key, 3), half, v.shape, v.dtype))
+        v = v * jnp.sqrt(
+            half / jax.random.gamma(jax.random.fold_in(key, 3), half, v.shape, v.dtype)
+        )
     return first, w, v
 
 
@@ -108,7 +110,8 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: Any) -> tupl
 
     first, w, v = _draws(system, key, steps)
     first = wrapped(first, motion.angles)
-    _, (states, y) = jax.lax.scan(step, first, (w, v, motion.varying(), sensor.varying()))
+    drawn: Any = jax.lax.scan(step, first, (w, v, motion.varying(), sensor.varying()))
+    states, y = drawn[1]
     if system.start.basis is not None:
         valid &= jnp.all(system.start.basis == 0)
     return spoiled(states, valid), spoiled(y, valid)

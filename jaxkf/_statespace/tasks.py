@@ -91,7 +91,7 @@ def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, Filtered]:
     declared = system.waiting is not None and system.waiting.steps > system.moves
     last = Parts(mean, cov, root, basis, jnp.asarray(declared))
     summary = integrated.summed(found.totals, delta, reach)
-    return summary, Filtered(*jax.tree.map(lambda x: x[: len(y)], rows), last)
+    return summary, Filtered._make([*jax.tree.map(lambda x: x[: len(y)], rows), last])
 
 
 def smooth(
@@ -115,7 +115,9 @@ def smooth(
     return first._replace(unknown=summary.unknown, imprecise=summary.imprecise), moments, weights
 
 
-def _smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tuple[Summary, Moments]:
+def _smooth(
+    passes: Passes, given: System, y: Array, Z: la.Sparse | None
+) -> tuple[Summary, Moments]:
     steps, plan = len(y), passes.plan
     if Z is None and plan.lags and (lags := lags_of(given.transition)):
         return _smooth_lags(passes, given, y, lags)
@@ -132,7 +134,7 @@ def _smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> tup
 
 
 def _smooth_lags(passes: Passes, given: System, y: Array, lags: Lags) -> tuple[Summary, Moments]:
-    """The same, from the last lags alone, which see the last values out some steps after the end."""
+    """The same from the last lags alone, which the last values reach some steps after the end."""
     steps, plan = len(y), passes.plan
     moves = np.int32(steps) if given.moves is None else given.moves
     given, y = extended(given, y, passes.steps(steps + lags.depth))
