@@ -23,6 +23,7 @@ from .._pytree import changed, record, static
 from .._statespace.system import Model
 from .._statespace.terms import Terms, likelihood_terms, terms_of_known_start, terms_of_series
 from .differences import has_gaps, of_differences
+from .mirrors import with_smooth_folds
 from .problem import Job, Panel, Problem, padded
 from .result import Fit
 
@@ -105,6 +106,7 @@ class Structural:
             _completed(group, dict(zip(names, space.guess, strict=True)), own)
             for group in jax.lax.stop_gradient(spec)._starts(scale)
         )
+        space = with_smooth_folds(space, names, own)
         # An ARIMA's own starts serve better than any search, unless it shares the variance.
         alone = all(name.startswith("arima_") for name in names) and not own
         searched = not (suggested and alone and homogeneous)
