@@ -44,10 +44,32 @@ def residuals(scale: Scale, lags: Sequence[int], constant: bool) -> tuple[Series
     return left, jnp.sum(totals) / jnp.maximum(jnp.sum(jnp.isfinite(series), dtype=left.dtype), 1)
 
 
+@la.full_precision
+def _fourier(x: Array) -> Array:
+    """Cooley and Tukey's transform of a last axis whose length is a power of two.
+
+    XLA's own would make a CPU run the chunks of a batch one at a time.
+    """
+    *lead, size = x.shape
+    radix, real = min(size, 16), jnp.finfo(x.dtype).dtype
+
+    def turns(columns: int, whole: int) -> Array:
+        angles = jnp.outer(jnp.arange(radix, dtype=real), jnp.arange(columns, dtype=real))
+        angles = angles * (-2 * np.pi / whole)
+        return jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
+
+    x = x if jnp.iscomplexobj(x) else jax.lax.complex(x, jnp.zeros_like(x))
+    x = jnp.einsum("ka,...ab->...kb", turns(radix, radix), x.reshape(*lead, radix, -1))
+    if size > radix:
+        x = _fourier(x * jnp.broadcast_to(turns(size // radix, size), x.shape))
+    return x.swapaxes(-1, -2).reshape(*lead, size)
+
+
 def periodogram(series: Series) -> Float[Array, " frequencies"]:
     """The power at even steps of frequency from 0 to 1/2, at least four to a peak's width."""
     size = 4 << max(series.shape[1] - 1, 7).bit_length()
-    waves = jnp.fft.rfft(la.where(jnp.isfinite(series), series, 0.0), size)
+    filled = la.padded(la.where(jnp.isfinite(series), series, 0.0), 0, size - series.shape[1], 1)
+    waves = _fourier(filled)[:, : size // 2 + 1]
     count = jnp.maximum(jnp.sum(jnp.isfinite(series), dtype=series.dtype), 1)
     return jnp.sum(waves.real**2 + waves.imag**2, axis=0) / count
 
@@ -62,9 +84,9 @@ def autocovariances(series: Series, lags: Sequence[int]) -> Float[Array, " lags"
 
 def above_background(power: Array, span: Array) -> Array:
     """A periodogram over its own smooth outline, which Bartlett's window of √span lags gives."""
-    products = jnp.fft.irfft(power)
+    products = _fourier(jnp.concatenate([power, power[-2:0:-1]])).real / (2 * len(power) - 2)
     lags = np.minimum(np.arange(len(products)), np.arange(len(products), 0, -1)).astype(power.dtype)
-    outline = jnp.fft.rfft(products * jnp.maximum(1 - lags / jnp.sqrt(span), 0)).real
+    outline = _fourier(products * jnp.maximum(1 - lags / jnp.sqrt(span), 0)).real[: len(power)]
     return power * la.inverse_where(outline > 0, outline)
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf
 from jaxkf import components as c
+from jaxkf._components.starts import periodogram
 from jaxkf._inputs import as_array
 from jaxkf._statespace.system import start_of
 
@@ -26,6 +27,13 @@ def test_a_faint_cycle_on_a_walk_is_at_least_as_likely_as_the_truth():
     both = jax.jit(jax.vmap(lambda y: (jaxkf.fit(spec, y), jaxkf.log_likelihood(truth, y))))
     fits, least = both(series)
     assert np.all(fits.log_likelihood >= least)
+
+
+@pytest.mark.parametrize("rows", [3, 300])
+def test_the_periodogram_is_that_of_numpy(rows):
+    series = np.random.default_rng(0).normal(size=(2, rows))
+    found = jax.jit(periodogram)(series)
+    assert_allclose(found, np.mean(abs(np.fft.rfft(series, 2 * len(found) - 2)) ** 2, 0) / rows)
 
 
 def test_new_features_continue_or_replace_those_of_a_model():
