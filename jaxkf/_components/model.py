@@ -78,8 +78,10 @@ class ComponentModel(LinearModel):
         for name in parts.keys() - {"observation"}:
             patterns = patterns | {name: self._loosened(patterns[name])}
         model = changed(self, **parts, _patterns=patterns)
-        for name, part, given in (("features", "observation", self._sources.columns),
-                                  ("times", "transition", self._sources.processes)):  # fmt: skip
+        for name, part, given in (
+            ("features", "observation", self._sources.columns),
+            ("times", "transition", self._sources.processes),
+        ):
             have = len(getattr(model, part)) + (part == "transition") if given else None
             require(
                 have in (None, rows + steps) or part in future,
@@ -184,7 +186,7 @@ def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any
     return assemble(ComponentModel, **fields)
 
 
-def _overlaid(matrix: Array, spans: list[tuple[int, int]], blocks: Sequence[Array]) -> Array:
+def _overlaid(matrix: Any, spans: list[tuple[int, int]], blocks: Sequence[Array]) -> Array:
     """A matrix for each step, with that step's blocks over some spans of its diagonal."""
     xp: Any = jnp if is_traced(matrix, blocks) else np
     size, whole = len(matrix), matrix[None]
