@@ -90,7 +90,7 @@ class Uncertainty(NamedTuple):
 def uncertainty(
     decode: Callable[[Array], Any], point: Array, gradient: Array, measured: Array
 ) -> Uncertainty:
-    """That of the entries of ``decode(point)``, by the delta method, from the derivatives of a loss.
+    """That of the entries of ``decode(point)``, by the delta method, from a loss's derivatives.
 
     On a bound that method gives zero, so there the error is how far the entry can move before
     the objective, at its slope there, falls by a half. It is infinite for an entry that the

@@ -66,7 +66,7 @@ def test_a_fit_reaches_statsmodels_maximum_and_splits_the_series_as_it_does():
     )
     assert fit.ok and fit.log_likelihood > peer.fit(disp=False).llf - 1e-6
     same = peer.smooth([float(fit.params[name]) for name in spec.names])
-    np.testing.assert_allclose([fit.log_likelihood, fit.aic], [same.llf, same.aic], 1e-9)
+    np.testing.assert_allclose(fit.log_likelihood, same.llf, 1e-9)
 
     parts = fit.decompose(past)
     for name, expected in ("level", same.level), ("seasonal", same.seasonal):

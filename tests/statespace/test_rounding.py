@@ -34,7 +34,7 @@ def test_a_process_over_tiny_steps(unit):
     for rate in np.geomspace(0.05, 20, 9):
         value, slope = traced(rate)
         assert_allclose([value, jaxkf.log_likelihood(matern(rate, unit), Y)], dense(rate), 1e-10)
-        assert_allclose(slope, (dense(rate + 1e-6) - dense(rate - 1e-6)) / 2e-6, 1e-5)
+        assert_allclose(slope, (dense(rate + 1e-6) - dense(rate - 1e-6)) / 2e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("Q", [[[1, 2], [2, 1]], [[1, 0], [0, -1e-9]], [[0, 1e-9], [1e-9, 0]]])
