@@ -8,9 +8,13 @@ import subprocess
 import sys
 
 SUITES = (
+    "first_call",
     "regression",
     "filtering",
+    "large",
     "fitting",
+    "naive_starts",
+    "pool",
     "forecasting",
     "arima",
     "gaussian_process",

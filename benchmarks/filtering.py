@@ -20,9 +20,9 @@ FORMS = ("factored", "covariance")
 TARGETS = [
     (TREND, (12, 20), (10, 20)),
     (TRACKING, (3, 10), (4, 8)),
-    (SEASONAL, (1.5, 8), (2, 4)),
-    (DENSE, (None, 1.5), (None, 1.5)),
-    (LARGE, (None, 1), (None, 1)),
+    (SEASONAL, (3, 8), (3, 4)),
+    (DENSE, (1, 2), (1, 2)),
+    (LARGE, (0.5, 1.5), (0.5, 1.5)),
 ]
 
 

@@ -24,7 +24,7 @@ def _option(text: str, metavar: str | None, panel: str | None = None, *names: st
 
 _COMPONENTS = (
     "joined by +: level, trend, trend:damped, seasonal:PERIOD, fourier:PERIOD:HARMONICS, "
-    "cycle:SHORTEST:LONGEST, autoregression:ORDER."
+    "cycle:SHORTEST:LONGEST, autoregression:ORDER, arima:p:d:q, arima:p:d:q:P:D:Q:PERIOD."
 )
 Model = Annotated[str, _option(f"Components {_COMPONENTS}", "A+B")]
 Forecaster = Annotated[
