@@ -24,6 +24,7 @@ class Absorbed(NamedTuple):
 
     weight: Float[Array, " m"]
     gain: Float[Array, "m n"]
+    clarity: Float[Array, " m"] | None  # that variance, over what it would be if nothing cancelled
 
 
 def margin(dtype: Any) -> float:
@@ -33,6 +34,11 @@ def margin(dtype: Any) -> float:
     margin is wide because errors build up over the steps that the start takes.
     """
     return 2e-5 if dtype == np.float32 else 1e-11
+
+
+def least_clarity(dtype: Any, rounding: float) -> float:
+    """Below this, a form that rounds variances by such a share loses the digits that matter."""
+    return max(1e3 * rounding, (500 * margin(dtype)) ** 2)
 
 
 def _cleaned(x: Array, terms: Array) -> Array:
@@ -70,9 +76,11 @@ def absorb(plan: Plan, basis: Array, H: Array, seen: Array) -> tuple[Array, Abso
         terms = abs(basis) + la.outer(abs(basis) @ abs(turn.left), abs(turn.right))
         weight = row @ row
         gain = basis @ row * la.inverse_where(weight > 0, weight)
-        return _cleaned(rest, terms), Absorbed(weight, gain)
+        whole = la.frozen(jnp.sum((abs(H[i]) @ abs(basis)) ** 2))
+        clarity = la.frozen(weight) * la.inverse_where(whole > 0, whole)
+        return _cleaned(rest, terms), Absorbed(weight, gain, clarity)
 
-    idle = basis, Absorbed(jnp.zeros_like(H[:, 0]), jnp.zeros_like(H))
+    idle = basis, Absorbed(jnp.zeros_like(H[:, 0]), jnp.zeros_like(H), jnp.zeros_like(H[:, 0]))
     return plan.branch(jnp.any(basis != 0), lambda: la.fold(step, basis, len(H), H), lambda: idle)
 
 
@@ -89,8 +97,10 @@ def in_advance(basis: Array, F: la.Sparse, H: la.Sparse, seen: Array) -> tuple[A
         t, basis, gains = state
         basis, now = absorb(Plan(), basis, rows, seen[t])
         basis = _cleaned(F @ basis, jnp.sqrt(F.squared() @ (basis * basis)))
+        now = now._replace(clarity=None)
         return t + 1, basis, jax.tree.map(lambda all, one: all.at[t].set(one), gains, now)
 
-    none = Absorbed(*(jnp.zeros((*seen.shape, *x), basis.dtype) for x in ((), basis.shape[:1])))
+    weights = jnp.zeros(seen.shape, basis.dtype)
+    none = Absorbed(weights, jnp.zeros((*seen.shape, len(basis)), basis.dtype), None)
     first = jnp.zeros((), jnp.int32), jnp.asarray(basis), none
     return jax.lax.while_loop(unfinished, step, first)[1:]

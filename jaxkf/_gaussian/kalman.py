@@ -46,6 +46,7 @@ class Totals(NamedTuple):
     flat_count: Matrix  # of those that fixed a flat direction instead
     certain: Matrix  # of those that had no variance
     contradictions: Matrix  # of those that had none, and yet were not zero
+    unclear: Matrix  # of those that fixed a flat direction, but barely saw it
 
     def log_likelihood(self) -> Matrix:
         constant = (self.count + self.flat_count) * math.log(2 * math.pi)
@@ -148,6 +149,7 @@ class _Outcome(NamedTuple):
     counted: Matrix  # whether its innovation is a draw from a Gaussian
     spent: Matrix  # whether it fixed a flat direction instead
     variance: Matrix  # of that draw, or for each unit of that direction's
+    unclear: Matrix = False  # whether it barely saw that direction
 
 
 class _Row(NamedTuple):
@@ -198,24 +200,24 @@ def _gain(
     if absorbed is None:
         return P, gain, outcome
     # That gain is not the best one for the finite part, which pays for the difference.
-    weight, K = (la.like(x, spelling) for x in absorbed)
+    weight, K = (la.like(x, spelling) for x in absorbed[:2])
     spent = la.greater(weight, 0.0)
     P = form.inflated(P, K - gain.K, la.where(spent & outcome.counted, gain.S, 0.0))
     gain = Gain(la.where(spent, K, gain.K), gain.S, la.where(spent, 0.0, gain.precision))
-    return (
-        P,
-        gain,
-        _Outcome(outcome.counted & la.negate(spent), spent, la.where(spent, weight, gain.S)),
-    )
+    outcome = _Outcome(outcome.counted & la.negate(spent), spent, la.where(spent, weight, gain.S))
+    if absorbed.clarity is not None:
+        least, clarity = flat.least_clarity(form.dtype, form.rounding), absorbed.clarity
+        outcome = outcome._replace(unclear=spent & la.greater(least, la.like(clarity, spelling)))
+    return P, gain, outcome
 
 
 def _totals(
     row: _Row, outcome: _Outcome, v: Matrix, gain: Gain, spelling: Matrix, dtype: Any
 ) -> Totals:
-    counted, spent, variance = outcome
+    counted, spent, variance, unclear = outcome
     certain = row.is_seen & la.negate(counted | spent)
     wrong = certain & la.greater(abs(v), row.scale * float(np.finfo(dtype).eps) ** 0.5)
-    counts = (la.indicator(x, spelling) for x in (counted, spent, certain, wrong))
+    counts = (la.indicator(x, spelling) for x in (counted, spent, certain, wrong, spent & unclear))
     squares = v * la.like(gain.precision, spelling) * v
     return Totals(la.log(la.where(counted | spent, variance, 1.0)), squares, *counts)
 

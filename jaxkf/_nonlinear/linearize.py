@@ -21,7 +21,7 @@ from .. import _linalg as la
 from .. import _running as running
 from .._linalg import Matrix
 from .._pytree import record, static
-from .._statespace.stage import wrapped
+from .._statespace.stage import first_mode, wrapped
 from ..rules import Rule
 from .function import Function
 
@@ -174,7 +174,7 @@ def _finite(x: Matrix) -> Matrix:
 
 
 def _tangent(nonlinear: Nonlinear, point: Array, inputs: Any) -> tuple[Array, Array]:
-    mode: Any = jax.jacfwd if nonlinear.allows(jax.jacfwd) else jax.jacrev
+    mode = first_mode([nonlinear], jax.jacfwd, jax.jacrev)
     return mode(lambda x: (nonlinear.at(x, inputs),) * 2, has_aux=True)(point)
 
 

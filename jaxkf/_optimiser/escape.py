@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .bfgs import rounding
 from .climb import Found
 from .curvature import Curvature, examine, flatness
@@ -63,7 +64,7 @@ def to_a_maximum(
     point = starts[0]
     first = _Round(
         ~skip,
-        jnp.pad(starts, ((0, len(distances) - len(starts)), (0, 0)), constant_values=np.nan),
+        running.padded(starts, len(distances)),
         jnp.zeros_like(point),
         nothing,
         jnp.zeros(len(point) + 3, bool),

@@ -5,6 +5,7 @@ Only when a program is lowered are its batch, its platform and its devices known
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple, Protocol
@@ -138,8 +139,15 @@ def _in_chunks(run: Callable[..., Any], width: int | None, batched: Any, args: A
     return list(map(joined, lax.scan(chunk, None, starts)[1]))
 
 
+def _devices(axes: Any) -> int:
+    """Those that the compiler may spread a program over, which `shard_map` has not shared out."""
+    if hasattr(axes, "manual_axes"):
+        return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
+    return getattr(axes, "num_devices", 1)
+
+
 def _lower(context: Any, *leaves: Any, platform: str, **params: Any) -> Any:
-    spread = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    spread = _devices(context.module_context.axis_context) > 1
     # The kernel was traced without regard to how its arguments are spread over a mesh.
     avals = [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type) for x in context.avals_in]
     platform = params["call"].platform or platform

@@ -152,6 +152,11 @@ class Plan:
             jnp.any(la.diagonal(found[0][:size]) ** 2 <= floor), by_rows, lambda: found
         )
 
+    def condensed(self, tall: Array) -> Array:
+        """A matrix with the same tallᵀ tall. A very tall one is cut down, without a copy."""
+        rows, size = tall.shape
+        return _qr(tall) if rows > 2 * _BLOCK and size > (self.library or math.inf) else tall
+
     def inverse(self, lower: Array) -> Array:
         """The inverse of a lower triangular matrix with a positive diagonal."""
         if len(lower) < (self.library or math.inf):
@@ -182,10 +187,14 @@ def _qr(tall: Array) -> Array:
         needed = tall.dtype == np.float32 or rows < size
         return jnp.linalg.qr(jnp.concatenate([top, tall]) if needed else tall, mode="r")
 
+    numbers = tall.ravel()
+
     def absorb(i: Array, upper: Array) -> Array:
         start = jnp.minimum(i * _BLOCK, rows - _BLOCK)
         new = start + jnp.arange(_BLOCK, dtype=jnp.int32) >= i * _BLOCK
-        block = la.where(new[:, None], lax.dynamic_slice_in_dim(tall, start, _BLOCK), 0.0)
+        # Cut from a vector, or XLA would copy all the rows into LAPACK's order first.
+        block = lax.dynamic_slice_in_dim(numbers, start * size, _BLOCK * size)
+        block = la.where(new[:, None], block.reshape(_BLOCK, size), 0.0)
         return jnp.linalg.qr(jnp.concatenate([upper, block]), mode="r")
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-rows // _BLOCK)), absorb, top)

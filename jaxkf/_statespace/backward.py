@@ -69,7 +69,7 @@ def smooth(
     rows = found.reports, transition.varying, observation.varying
     _, moments, _ = plan.over_steps(step, widen, last, rows, y.dtype, backwards=(found.links,))
     _, _, innovation, gain = found.reports
-    errors = forward.standardized(innovation, gain.precision)
+    errors = forward.standardized(innovation, la.to_dense(gain.precision, y.dtype, (len(y),)))
     return Smoothed(found.totals, errors, *(la.to_dense(x, y.dtype, (len(y),)) for x in moments))
 
 

@@ -124,10 +124,10 @@ def _reporting(
     return plan.over_steps(reported, narrow, first, rows, form.dtype)
 
 
-def standardized(innovation: Array, precision: la.Matrix) -> Float[Array, "T m columns"]:
-    """Every step's innovations, scaled to be standard normal; zero where they have no variance."""
-    precision = la.to_dense(precision, innovation.dtype, innovation.shape[:1])
-    return la.where(precision[..., None] > 0, innovation, 0.0) * la.safe_sqrt(precision)[..., None]
+def standardized(innovation: la.Matrix, precision: la.Matrix) -> la.Matrix:
+    """Innovations, of one step or all, scaled to be standard normal; zero without a variance."""
+    precision = la.like(precision, innovation)[..., None]
+    return la.where(la.greater(precision, 0.0), innovation, 0.0) * la.safe_sqrt(precision)
 
 
 def _start(form: Form, plan: Plan, system: System) -> Belief:

@@ -104,7 +104,7 @@ def estimate(plan: Plan, system: System, errors: Array) -> Delta | None:
     """δ given standardized innovations (T, m, k + 1); None if there is no δ."""
     if (size := errors.shape[-1] - 1) == 0:
         return None
-    rows = errors.reshape(-1, size + 1).T
+    rows = plan.condensed(errors.reshape(-1, size + 1)).T
     squares = jnp.sum(rows[:size] ** 2, axis=1)
     factor, residuals = plan.triangularize(rows, size, _floor(system, squares))
     return _solved(plan, system, factor, squares)._replace(squares=jnp.sum(residuals**2))
@@ -164,7 +164,7 @@ def _reach(plan: Plan, delta: Delta, mean: Array, variances: Array) -> Bool[Arra
 def summed(totals: Totals, delta: Delta | None, reach: Array | None) -> Summary:
     """The likelihood with δ integrated out."""
     dtype = totals.count.dtype
-    unknown, imprecise = reach is not None and jnp.any(reach), False
+    unknown, imprecise = reach is not None and jnp.any(reach), totals.unclear > 0
     if delta is not None:
         condition = jnp.max(delta.sizes @ abs(delta.mix[:-1, :-1]))
         imprecise = np.finfo(dtype).eps * condition * jnp.sqrt(totals.count) > _MOST_ERROR

@@ -16,11 +16,10 @@ from .._gaussian.differentiable import Differentiable
 from .._gaussian.factored import Factored
 from .._gaussian.form import Form
 from .._gaussian.noise import is_diagonal, noisy
-from .._inputs import require
 from .._pytree import changed
 from . import score, tasks
 from .passes import Sequential
-from .stage import Stage
+from .stage import Stage, first_mode
 from .system import System, extended
 
 
@@ -68,12 +67,6 @@ class Task:
 
     def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
         system, y, *_ = args
-        require(
-            _allows(system, jax.jacfwd) or _allows(system, jax.jacrev),
-            "the model's transition and observation cannot be differentiated: a custom_vjp rule "
-            "allows only reverse mode, and a while_loop only forward mode. Put the loop inside the "
-            "rule, or use lax.scan",
-        )
         if tangents[1] is not None:  # a missing observation has no tangent either
             tangents = tangents[0], la.where(jnp.isnan(y), 0.0, tangents[1]), *tangents[2:]
         structure: Any = jax.tree.structure(args)
@@ -180,12 +173,8 @@ def _reverse_score(passes: Sequential, system: System, y: Array, moving: tuple[b
         return summary.log_likelihood, summary
 
     function, primals = _of_leaves(objective, (system, y), moving)
-    mode: Any = jax.grad if _allows(system, jax.jacrev) else jax.jacfwd
+    mode = first_mode([stage.function for stage in system.stages], jax.jacrev, jax.jacfwd)
     return mode(function, has_aux=True)(primals)[::-1]
-
-
-def _allows(system: System, mode: Any) -> bool:
-    return all(stage.function is None or stage.function.allows(mode) for stage in system.stages)
 
 
 def _of_leaves(function: Any, args: Any, chosen: tuple[bool, ...]) -> Any:

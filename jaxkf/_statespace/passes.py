@@ -57,14 +57,14 @@ class Sequential:
         def report(step: forward.Step) -> Any:
             innovation, gain, totals, _, weights = step.update
             asked = [moments(step, name) for name in beliefs]
-            return self.plan.output(innovation, dtype), gain.precision, asked, totals, weights
+            errors = forward.standardized(innovation, gain.precision)
+            return self.plan.output(errors, dtype), gain.precision, asked, totals, weights
 
         totals, (mean, cov, basis), reports, _ = forward.run(
             form, self.plan, system, y, report, smoothing
         )
-        innovation, precision, asked, each, weights = la.all_dense(reports, dtype, (len(y),))
+        errors, precision, asked, each, weights = la.all_dense(reports, dtype, (len(y),))
         final = la.all_dense((mean, form.matrix(cov), form.root(cov), basis), dtype)
-        errors = forward.standardized(innovation, precision)
         return Filtering(totals, errors, precision, asked, each, weights, final)
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None) -> Smoothed:

@@ -88,7 +88,7 @@ def score(
     found = forward.run(form, plan, system, y, report)
     innovation, gain, kept = found.reports
     innovation = la.to_dense(innovation, dtype, (len(y),))
-    errors = forward.standardized(innovation, gain.precision)
+    errors = forward.standardized(innovation, la.to_dense(gain.precision, dtype, (len(y),)))
     delta = integrated.estimate(plan, system, errors)
     final = la.all_dense((found.final.mean, form.matrix(found.final.cov)), dtype)
     summary = integrated.summed(found.totals, delta, integrated.combined(plan, delta, *final)[2])

@@ -100,6 +100,18 @@ class Prepared(NamedTuple):
         return Map(Sparse.of(matrix), wrapped(value, stage.angles), noise, centred=True)
 
 
+def first_mode(functions: list[Any], *modes: Any) -> Any:
+    """The first of `jax.jacfwd` and `jax.jacrev`, as listed, that all of these functions allow."""
+    for mode in modes:
+        if all(function is None or function.allows(mode) for function in functions):
+            return mode
+    raise ValueError(
+        "the model's transition and observation cannot be differentiated: a custom_vjp rule allows "
+        "only reverse mode, and a while_loop only forward mode. Put the loop inside the rule, or "
+        "use lax.scan"
+    )
+
+
 def wrapped(x: la.Matrix, angles: tuple[int, ...], near: la.Matrix = 0.0) -> la.Matrix:
     """A vector, or a stack of them, with the given entries turned to within π of `near`."""
     if not angles:

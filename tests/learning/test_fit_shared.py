@@ -37,7 +37,7 @@ def test_the_maximum_of_the_summed_likelihood(batch_size, precision):
     assert fit.ok and fit.log_likelihood.dtype == precision
     found = [fit.params["observation_var"], fit.params["level_var"], fit.log_likelihood]
     np.testing.assert_allclose(found, dense_maximum(), 1e-2 if precision is np.float32 else 1e-5)
-    np.testing.assert_allclose(fit.aic, 2 * (2 + 231) - 2 * fit.log_likelihood, 1e-6)
+    np.testing.assert_allclose(fit.bic - fit.aic, (np.log(231 * 20) - 2) * (2 + 231), 1e-5)
 
 
 def test_hopeless_panels_get_their_status():

@@ -66,7 +66,7 @@ def test_builds_that_differ_only_by_a_stopped_gradient_or_a_callback():
         Y[:20],
         params=1.0,
     )
-    assert stopped.params == 1
+    assert not stopped.ok  # it has no gradient to climb by
 
 
 def test_a_new_prior_step_and_optimiser_compile_nothing(compilations):

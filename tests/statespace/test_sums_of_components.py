@@ -166,6 +166,19 @@ def test_digits_that_are_lost_are_reported(dtype, form):
     assert dtype is np.float64 or len(verdicts) > 1
 
 
+def test_a_start_that_is_fixed_as_it_is_seen_is_right_or_says_so():
+    """Student-t noise calls for that treatment, and with many degrees of freedom is Gaussian."""
+    verdicts = []
+    for period in 12, 40, 168, 1000:
+        model = with_waves((period, 4))
+        found = jaxkf.forecast(model.replace(observation_dof=1e11), LOAD[:150], 1)
+        verdicts.append(found.status.name)
+        if found.ok:
+            *_, mean, variance = dense(model, LOAD[:151], 150)
+            close(found.mean, found.cov, mean[150:, None], variance[150:, None, None], 0.02)
+    assert verdicts[:2] == ["OK", "OK"] and verdicts[-1] != "OK"
+
+
 @pytest.mark.parametrize(
     ("spec", "gap"), [(c.trend(damped=True), 5), (c.level() + c.cycle(5, 30), 60)]
 )

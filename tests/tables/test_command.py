@@ -176,7 +176,7 @@ def test_nothing_is_written_if_every_series_fails(command, sales):
         ("fit sales.csv --out a.xlsx", "must end in .csv"),
         ("fit sales.csv --plot .", "is a folder"),
         ("fit sales.csv --id [bold]", "--id '[bold]' must name one of the columns"),
-        ("fit sales.csv --model arima", "'arima' is no component"),
+        ("fit sales.csv --model garch", "'garch' is no component"),
         ("fit sales.csv --model seasonal", "write 'seasonal' as seasonal:PERIOD"),
         ("fit sales.csv --model seasonal:1", "period must be at least 2"),
         ("fit sales.csv --model level+trend", "one level or one trend"),
