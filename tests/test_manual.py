@@ -71,6 +71,7 @@ def test_docstrings(name, lenient):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.stem)
+@pytest.mark.slow
 def test_examples_run_and_draw(example, tmp_path):
     quick = ["--quick"] if '"--quick"' in example.read_text("utf-8") else []
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}

@@ -32,7 +32,7 @@ class Terms(NamedTuple):
     status: Status
 
 
-def likelihood_terms(model: Model, y: Array, form: str, length: Any = None) -> Terms:
+def likelihood_terms(model: Model, y: Array, form: str = "factored", length: Any = None) -> Terms:
     """The terms of a series. Any rows of y after the first `length` are padding."""
     system, y, valid = _problem(model, y, length)
     return _terms("survey", is_factored(form), system, y, valid, False)

@@ -111,6 +111,7 @@ def test_a_steep_slope_is_not_taken_for_noise(dtype):
     assert found.ok and found.interval()[1][0] - found.interval()[0][0] < 6
 
 
+@pytest.mark.slow
 def test_a_long_gap_after_the_first_value_leaves_float32_its_digits():
     y = np.where((TIMES == 0) | (TIMES > 30), 0.1 * TIMES + NOISE, np.nan)
     double, single = auto(y), auto(y, np.float32)
@@ -186,6 +187,7 @@ def test_a_batch_is_calibrated_and_a_bad_series_spoils_no_other():
     assert 0.71 < inside[:200].mean() < 0.89 and 0.71 < inside[200:].mean() < 0.89  # 3 std errors
 
 
+@pytest.mark.slow
 def test_a_long_fractional_period_keeps_its_strongest_waves(monkeypatch):
     monkeypatch.setattr(seasons, "_MOST_WAVES", 3)  # for a smaller program
     times, period = np.arange(230), 60.5

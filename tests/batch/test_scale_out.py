@@ -46,6 +46,7 @@ def alone():
 
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 2)])
+@pytest.mark.slow
 def test_every_process_gets_the_results_of_one_device(tmp_path, alone, processes, devices):
     each, shared = alone
     assert (each[:, -1] == 0).sum() == 36 and shared[-1] == 0
@@ -61,6 +62,7 @@ def test_every_process_gets_the_results_of_one_device(tmp_path, alone, processes
         assert not re.search("all-reduce|all-gather|all-to-all|reduce-scatter|collective-", text)
 
 
+@pytest.mark.slow
 def test_a_fault_in_one_process_is_raised_in_both_and_they_go_on(tmp_path):
     (first_code, first), (second_code, second) = launch("faults", tmp_path, 2, 1)
     assert first_code == second_code == 0, first + second
@@ -69,12 +71,14 @@ def test_a_fault_in_one_process_is_raised_in_both_and_they_go_on(tmp_path):
     assert "the batch failed in process 0" in second and "interrupted" in first
 
 
+@pytest.mark.slow
 def test_chosen_devices_and_meshes(tmp_path):
     ((code, output),) = launch("placed", tmp_path, 1, 2)
     assert code == 0, output
 
 
 @pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.slow
 def test_if_one_process_dies_the_other_ends_with_an_error(tmp_path, victim):
     code, output = launch(f"dies:{victim}", tmp_path, 2, 1)[1 - victim]
     seconds = time.time() - float((tmp_path / "death").read_text())

@@ -43,6 +43,7 @@ def test_filter_and_smoother(name, form):
 
 
 @pytest.mark.parametrize("name", ["small", "mixed"])
+@pytest.mark.optimised
 def test_float32(name):
     parts, y = joint.random_problem(0, **PROBLEMS[name])
     value, mean, cov = joint.smoothed(parts, y)

@@ -28,6 +28,7 @@ def along_a_line(name, seed=0):
 
 @FORMS
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.optimised
 def test_gradient_in_every_part(name, form):
     parts, y = joint.random_problem(0, **PROBLEMS[name])
     flat = {"flat": parts.pop("flat")}
@@ -49,6 +50,7 @@ def test_second_derivative(name, outer):
 
 
 @pytest.mark.parametrize("name, mode", [("entries", jax.grad), ("dense", jax.jacfwd)])
+@pytest.mark.slow
 def test_moments(name, mode):
     parts, y = along_a_line(name)
 

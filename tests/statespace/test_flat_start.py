@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import jaxkf
-from jaxkf._statespace import likelihood_terms
+from jaxkf._statespace.terms import likelihood_terms
 
 from . import joint
 

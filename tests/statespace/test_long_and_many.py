@@ -63,6 +63,7 @@ def test_the_program_grows_neither_with_the_steps_nor_with_new_values(compilatio
 
 
 @pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.optimised
 def test_a_batch_of_awkward_size_with_one_model(gaps):
     parts, _ = joint.random_problem(0, n=2, m=1)
     rng, model = np.random.default_rng(0), joint.model_of(parts)
@@ -71,6 +72,7 @@ def test_a_batch_of_awkward_size_with_one_model(gaps):
     assert_allclose(found, [joint.posterior(parts, y)[0] for y in Y], 1e-10)
 
 
+@pytest.mark.optimised
 def test_nested_batches_of_gradients():
     parts, y = joint.random_problem(0, n=2, m=1)
     scales, Y = np.linspace(0.5, 2, 5), y * np.arange(9.0)[:, None, None]
@@ -84,3 +86,24 @@ def test_nested_batches_of_gradients():
     found = jax.vmap(jax.vmap(jax.grad(value), (None, 0)), (0, None))(scales, Y)
     slopes = [[(reference(s + 1e-6, y) - reference(s - 1e-6, y)) / 2e-6 for y in Y] for s in scales]
     assert_allclose(found, slopes, 1e-6, 1e-7)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("form", ["factored", "covariance"])
+def test_a_batch_that_settles_and_is_disturbed_by_gaps(form):
+    """Gains are reused once the covariance has settled, both forwards and on the way back."""
+    parts, _ = joint.random_problem(2, n=7, m=2)
+    parts["F"], parts["R"] = 0.3 * parts["F"], np.diag([1.0, 2.0])
+    Y = np.random.default_rng(0).normal(size=(9, 70, 2))
+    Y[0, 40, 1] = Y[1, :3] = np.nan
+
+    def changed(h):
+        return parts | {key: parts[key] * (1 + h) for key in "FQH"}
+
+    def value(h, y):
+        return jaxkf.log_likelihood(joint.model_of(changed(h)), y, form=form)
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.zeros(9), Y)
+    for y, found, slope in zip(Y[:3], values, slopes, strict=False):
+        below, middle, above = (joint.posterior(changed(h), y)[0] for h in (-1e-5, 0, 1e-5))
+        assert_allclose([found, slope], [middle, (above - below) / 2e-5], 1e-7)

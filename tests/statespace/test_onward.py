@@ -27,6 +27,7 @@ def test_steps_in_a_scan_equal_the_filter(flat):
     assert_allclose(state.cov, cov[-1], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_filter_continued_while_still_flat_equals_one_run():
     parts, y = joint.random_problem(1, n=3, m=1, steps=8, flat=3, gaps=0)
     model = joint.model_of(parts)

@@ -72,6 +72,7 @@ def test_one_sensor_is_outvoted_by_the_others_and_online_steps_agree():
     assert_allclose([state.cov[0, 0], evidence], [found.cov[0, 0, 0], found.log_likelihoods[0]])
 
 
+@pytest.mark.slow
 def test_many_degrees_of_freedom_give_the_gaussian_results_and_derivatives_hold():
     parts, y = joint.random_problem(3, n=3, m=2, flat=1, varying="R")
     model = joint.model_of(parts)
@@ -107,6 +108,7 @@ def test_simulated_noise_has_the_tails():
     assert stats.kstest((y - states)[:, 0], stats.t(4).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_robot_with_spoiled_ranges(reference_data):
     clean, *spoiled = robot.errors(reference_data / "uwb", 1, 4.0)
     assert np.all(clean < 1.1 * np.array([0.077, 0.061]))

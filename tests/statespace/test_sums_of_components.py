@@ -140,6 +140,7 @@ def with_waves(*waves):
         (((24, 3), (168, 6)), None),
     ],
 )
+@pytest.mark.optimised
 def test_forecasts_from_many_slow_waves(waves, distinct):
     value, _, _, mean, variance = dense(with_waves(*distinct or waves), LOAD, 504)
     found = jaxkf.forecast(with_waves(*waves), LOAD[:504], 24)
@@ -150,6 +151,7 @@ def test_forecasts_from_many_slow_waves(waves, distinct):
 
 
 @pytest.mark.parametrize("form", ["factored", "covariance"])
+@pytest.mark.optimised
 def test_digits_that_are_lost_are_reported(dtype, form):
     """Ever shorter stretches of a slow wave, until its parts cannot be told apart."""
     spec = c.level() + c.fourier(168, 4)
