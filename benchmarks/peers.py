@@ -74,26 +74,27 @@ def statsmodels(case: Case, task: str, q: np.ndarray, r: np.ndarray, y: np.ndarr
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
     (m, n), noisy = case.H.shape, case.noisy
-    model = KalmanSmoother(m, n, noisy, design=case.H, transition=case.F)
-    model["selection"] = np.eye(n, noisy)
-    if case.flat:
-        model.initialize_diffuse()
-    else:
-        model.initialize_known(np.zeros(n), np.eye(n))
-    model.filter_univariate = m > n  # which is quicker for many outputs
-    model.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
-    series = np.array(y[0], order="C")
-    model.bind(series)  # once: binding again would rebuild the compiled filter
 
-    def one(q: np.ndarray, r: np.ndarray, y: np.ndarray) -> Any:
-        model.endog[...] = y.T
+    def bound(series: np.ndarray) -> Any:
+        model = KalmanSmoother(m, n, noisy, design=case.H, transition=case.F)
+        model["selection"] = np.eye(n, noisy)
+        if case.flat:
+            model.initialize_diffuse()
+        else:
+            model.initialize_known(np.zeros(n), np.eye(n))
+        model.filter_univariate = m > n  # which is quicker for many outputs
+        model.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
+        model.bind(np.array(series, order="C"))
+        return model
+
+    def one(q: np.ndarray, r: np.ndarray, model: Any) -> Any:
         model["state_cov"], model["obs_cov"] = np.diag(q), np.diag(r)
-        for representation in model._representations.values():
-            representation["obs"][...] = y.T
         return model.loglike() if task == "value" else model.smooth().smoothed_state.T
 
-    # Its gradient is numerical, at the price of a complex filter for each parameter.
-    return None if task == "gradient" else lambda: np.array(list(map(one, q, r, y)))
+    if task == "gradient":  # which is numerical, at the price of a complex filter a parameter
+        return None
+    models = list(map(bound, y))  # not timed, since it builds the compiled filter
+    return lambda: np.array(list(map(one, q, r, models)))
 
 
 def simdkalman(case: Case, task: str, q: np.ndarray, r: np.ndarray, y: np.ndarray) -> Call:

@@ -223,13 +223,6 @@ def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
     if is_entries(P):
         return symmetric(A @ (A @ P).T + (0.0 if Q is None else Q.like(P)))
     pieces = _pieces(A.pattern, Q and Q.pattern)
-    if Q is None and len(pieces) == 1 and (split := _shift_and_columns(A.pattern)):
-        # With A = S + W, that is S P Sᵀ + W X + (W X)ᵀ for X = P (S + W / 2)ᵀ.
-        S, W, columns = split
-        W = Sparse(A.columns(columns).value, W)
-        rows = take(P, columns)
-        WX = W @ (S @ rows.T + (W @ take(rows, columns, axis=1)) * 0.5).T
-        return S @ (S @ P).T + (WX + WX.T)
     mixed = [i for rows, source in pieces if source is None for i in rows]
     if mixed:
         edge = A @ (A.rows(mixed) @ P).T
@@ -250,20 +243,6 @@ def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
 
 
 @functools.lru_cache(maxsize=256)
-def _shift_and_columns(pattern: Pattern) -> tuple[Sparse, Pattern, list[int]] | None:
-    """A matrix as columns that hold a lone 1, and a few others; None if there are many others."""
-    known = _known(pattern)
-    lone = ((known != 0).sum(axis=0) <= 1) & np.isin(known, (0, 1)).all(axis=0)
-    shared = np.where(lone[None, :], known, 0).sum(axis=1) > 1  # rows, which would round unevenly
-    lone &= ~(known[shared] != 0).any(axis=0)
-    columns = np.flatnonzero(~lone).tolist()
-    if not 0 < 3 * len(columns) <= len(lone):
-        return None
-    others = tuple(tuple(row[j] for j in columns) for row in pattern)
-    return Sparse.of(np.where(lone[None, :], known, 0.0)), others, columns
-
-
-@functools.lru_cache(maxsize=256)
 def _pieces(pattern: Pattern, noise: Pattern | None) -> list[tuple[range, slice | None]]:
     """Runs of rows, each with the states that it copies, or None if it mixes them."""
     known = _known(pattern)
@@ -272,7 +251,7 @@ def _pieces(pattern: Pattern, noise: Pattern | None) -> list[tuple[range, slice 
         copies &= (_known(noise) == 0).all(axis=1)
     shifts = [int(np.argmax(row == 1)) - i if copies[i] else None for i, row in enumerate(known)]
     lengths = [len(list(group)) for _, group in itertools.groupby(shifts)]
-    shifts = np.where(np.repeat(lengths, lengths) > _FEW, shifts, np.array(None)).tolist()
+    shifts = [x if n > _FEW else None for x, n in zip(shifts, np.repeat(lengths, lengths), strict=True)]
     pieces = []
     for shift, group in itertools.groupby(range(len(known)), shifts.__getitem__):
         rows = list(group)

@@ -26,6 +26,8 @@ _INLINED = 6000
 _TINY, _SMALL = 130, 700
 # Steps are repeated, rather than stored, once that would take more numbers than this.
 _MOST_STORED = 2**17
+# The work of a direct call up to which it is not optimised; for a fit; and not tuned.
+_SLIGHT, _SLIGHT_FIT, _HASTY = 5e7, 2e7, 3e8
 # The rows of regressions, over all series, that a CPU works on at a time.
 _CACHED_ROWS = 2048
 # The series of a fit that a CPU steps at a time; and an accelerator's share of them, at least.
@@ -76,8 +78,8 @@ class Setting(NamedTuple):
 
     @property
     def is_hasty(self) -> bool:
-        """Whether compiling will take longer than running."""
-        return self.effort is not None and self.effort.is_slight
+        """Whether a program that is tuned would take longer to compile than it saves."""
+        return self.effort is not None and self.effort.work <= _HASTY
 
     @property
     def is_large(self) -> bool:
@@ -237,9 +239,14 @@ class Effort(NamedTuple):
     @property
     def is_slight(self) -> bool:
         """Whether the compiler's optimisations would take longer than they save."""
+        return self.work <= (_SLIGHT_FIT if self.use == "fit" else _SLIGHT)
+
+    @property
+    def work(self) -> float:
+        """Roughly the multiplications of all the calls that will be made."""
         calls = {"once": 10, "again": 300, "often": 3000}.get(self.use, 1)
         step = self.outputs * (self.states + 2) ** 2
-        return calls * self.passes * self.steps * step <= 5e7
+        return calls * self.passes * self.steps * step
 
 
 def cpu_options(hasty: bool) -> dict[str, Any]:

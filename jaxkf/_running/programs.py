@@ -4,10 +4,12 @@
 maps, of which Linux allows a process 65,530.
 """
 
+import contextlib
 import functools
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -74,7 +76,8 @@ def jit(
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         program, leaves = program_for(args, kwargs)
-        return program(*leaves)
+        with _without_collections():
+            return program(*leaves)
 
     def trace(*args: Any, **kwargs: Any) -> Any:
         program, leaves = program_for(args, kwargs)
@@ -82,6 +85,18 @@ def jit(
 
     vars(call)["trace"] = trace
     return call
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so collecting would add a tenth to its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _jitted(function: Callable[..., Any], settings: Any, structure: Any, options: Any) -> Any:

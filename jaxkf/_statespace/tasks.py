@@ -82,6 +82,7 @@ def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, Filtered]:
         )
         squares = jnp.sum(la.where(jnp.isnan(errors), 0.0, errors) ** 2, axis=1)
         each = each._replace(log_det=each.log_det + log_det, squares=squares)
+        assert reach is not None
         basis = la.where(reach[:, None], flat.product(slopes[:, :-1], delta.basis), 0.0)
         if root is not None:
             spread = la.frozen(slopes @ delta.mix)[:, :-1]
