@@ -44,10 +44,16 @@ def factor_model(outputs: int = 32, steps: int = 300) -> list[str]:
         "noise": jaxkf.positive(np.ones(outputs)),
     }
     ours = measure(lambda: jaxkf.fit(build, y, params=params), repeats=2, budget=10)
-    peer = DynamicFactorMQ(y, factors=["a", "b"], idiosyncratic_ar1=False, standardize=False)
+    peer = DynamicFactorMQ(
+        y,
+        factors=["a", "b"],
+        factor_orders={"a": 1, "b": 1},
+        idiosyncratic_ar1=False,
+        standardize=False,
+    )
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         theirs = measure(lambda: peer.fit(disp=False), repeats=1)
-    assert ours.result.ok and abs(ours.result.log_likelihood - theirs.result.llf) < 10
+    assert ours.result.ok and ours.result.log_likelihood > theirs.result.llf - 0.01
     lead = f"{ours.result.log_likelihood - theirs.result.llf:.2f}"
     times = (f"{x:.2f}" for x in (theirs.wall, ours.wall, ours.compile))
     return [*times, against(theirs.wall / ours.wall, 1), lead]

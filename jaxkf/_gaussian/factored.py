@@ -37,7 +37,9 @@ class Factored:
     width: int | None = None  # if L keeps one width, its last columns are zeros held in reserve
 
     def predict(self, L: Matrix, F: Sparse, noise: Noise) -> Matrix:
-        return la.concatenate([noise.root.like(L), F @ L], axis=1)[:, : self.width]  # [G, F L]
+        G = noise.root.like(L)
+        used = L[:, : self.width and self.width - G.shape[1]]
+        return la.concatenate([G, F @ used], axis=1)  # [G, F L]
 
     def update(self, L: Matrix, output: Output) -> tuple[Matrix, Gain]:
         h, r, sd, informs = output

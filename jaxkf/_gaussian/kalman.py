@@ -117,7 +117,10 @@ def update(
         mean, cov, _ = predict(form, plan, Belief(mean, cov), join)
         absorbed = absorbed and absorbed._replace(gain=la.padded(absorbed.gain, H.shape[0], 0, 1))
     variances = la.frozen(form.variances(cov))
-    terms = None if noise.exact is None else plan.each_output(H.squared(), variances, form.dtype)
+    terms = noise.exact
+    if terms is not None:
+        sums = functools.partial(_terms, form, plan, H, cov)
+        terms = plan.seldom(la.greater(terms, 0.0), sums, la.zeros(terms.shape, variances))
     rows = _Row(*observed[:3], sensor.offset, noise.variance, noise.sd, noise.exact, terms)
 
     def one(state: Any, output: Any) -> tuple[Any, Any]:
@@ -141,6 +144,11 @@ def update(
     mean, cov, _ = joint if noise.shared is None else predict(form, plan, joint, drop)
     after = Belief(belief.mean + mean if sensor.centred else mean, cov, basis)
     return after, Update(innovation, gain, state[2], joint)
+
+
+def _terms(form: Form, plan: Plan, H: Sparse, P: Any) -> Matrix:
+    """What each output's variance would be if nothing cancelled."""
+    return plan.each_output(H.squared(), la.frozen(form.variances(P)), form.dtype)
 
 
 class _Outcome(NamedTuple):

@@ -251,7 +251,9 @@ def _pieces(pattern: Pattern, noise: Pattern | None) -> list[tuple[range, slice 
         copies &= (_known(noise) == 0).all(axis=1)
     shifts = [int(np.argmax(row == 1)) - i if copies[i] else None for i, row in enumerate(known)]
     lengths = [len(list(group)) for _, group in itertools.groupby(shifts)]
-    shifts = [x if n > _FEW else None for x, n in zip(shifts, np.repeat(lengths, lengths), strict=True)]
+    shifts = [
+        x if n > _FEW else None for x, n in zip(shifts, np.repeat(lengths, lengths), strict=True)
+    ]
     pieces = []
     for shift, group in itertools.groupby(range(len(known)), shifts.__getitem__):
         rows = list(group)

@@ -17,7 +17,7 @@ from .vectorize import Layout
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 
 # A batch of so many series repays a program that takes longer to compile.
-_LARGE, _HUGE = 64, 256
+_LARGE = 64
 # On an accelerator, the arithmetic of the steps that are written out in one turn of a loop.
 _UNROLLED = 650
 # The most operations in a loop that is compiled as one function.
@@ -165,14 +165,14 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     series = setting.series or 1
     if job.task == "once":
         return _spelled(job, _TINY) or Plan(period=_period(job), library=17), Layout()
-    # A covariance is nearly as quick whole, and compiles in a fifth of the time. A root is not.
-    repays = job.growth is not None or not job.linear or (series >= _HUGE and job.task != "survey")
+    # A whole covariance is nearly as quick, and compiles in a fifth of the time. A root is not.
+    repays = job.task != "survey" or job.growth is not None or not job.linear
     plan = _spelled(job, _SMALL if setting.is_large and repays else _TINY)
     if plan:
         width = 256 if setting.shared else 64
         layout = Layout(width, True, 16, 16, 4, stores=8, inlines=_INLINED)
         return dataclasses.replace(plan, branches=True, library=17), layout
-    period = _period(job)
+    period = _period(job, 0.5 if job.task == "smooth" else 1.0)
     dense = job.motion > job.states**3 / 2
     settles = job.constant and dense and period == 1 and job.dtype == np.float64
     plan = Plan(
@@ -182,11 +182,19 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         library=17,
         settles=settles and job.task in ("likelihood", "survey", "score"),
     )
-    if setting.is_hasty or series < 8:
+    if setting.is_hasty or (series < 8 and (dense or job.states <= 16)):
         return plan, Layout()
-    series_last = job.states <= 16 or series >= min(job.states, 32)
-    width = 64 if series_last else max(2**16 // job.states**2, 8)
-    return plan, Layout(width, series_last, 64, 32 if series_last else 0, 3, 8, _INLINED)
+    if job.linear and not dense and job.task in ("likelihood", "score"):
+        plan = dataclasses.replace(plan, unroll=2)  # which spares copying the state at each step
+    series_last = series >= 8 and (job.states <= 16 or series >= min(job.states, 32))
+    width = (
+        (32 if job.task == "smooth" and job.growth else 64)
+        if series_last
+        else max(2**16 // job.states**2, 8)
+    )
+    return plan, Layout(
+        width, series_last, 64 if series_last else 256, 32 if series_last else 0, 3, 8, _INLINED
+    )
 
 
 def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:

@@ -87,7 +87,9 @@ class Plan:
             if period == 1:
                 carry, ys = step(carry, rows)
             else:
-                loop = functools.partial(lax.scan, reverse=reverse)
+                loop = functools.partial(
+                    lax.scan, reverse=reverse, unroll=math.gcd(period, self.unroll)
+                )
                 carry, ys = la.scan(step, carry, rows, dtype=dtype, loop=loop)
             if between and not reverse:
                 carry, link = between(carry, None)
@@ -95,7 +97,9 @@ class Plan:
 
         if period > 1:
             xs = jax.tree.map(lambda x: x.reshape(len(x) // period, period, *x.shape[1:]), xs)
-        loop = functools.partial(lax.scan, reverse=reverse, unroll=self.unroll)
+        loop = functools.partial(
+            lax.scan, reverse=reverse, unroll=self.unroll if period == 1 else 1
+        )
         loop = _in_blocks if self.recomputes and not reverse else loop  # type: ignore[assignment]
         carry, (ys, links) = la.scan(block, carry, (xs, links), dtype=dtype, loop=loop)
         if period > 1:
