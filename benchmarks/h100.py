@@ -65,7 +65,7 @@ def counts(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> C
 def read(text: str) -> np.ndarray:
     """The launches, waits and bytes of a compiled program.
 
-    A branch counts as its dearest arm, and a loop of unknown length as one turn.
+    A branch counts as its cheapest arm, which serves ordinary data, and a loop of unknown length as one turn.
     """
     bodies: dict[str, list[_Operation]] = {}
     for line in text.splitlines():
@@ -84,7 +84,7 @@ def read(text: str) -> np.ndarray:
             elif x.kind in _KERNELS:
                 yield np.array([1, 0, x.size + sum(sizes.get(name, 0) for name in x.operands)])
             elif x.kind == "conditional":
-                yield max(map(total, called), key=lambda cost: cost[0]) + [0, 1, 0]
+                yield min(map(total, called), key=lambda cost: cost[0]) + [0, 1, 0]
             elif x.kind == "call":
                 yield total(called[0])
             elif x.kind == "while":

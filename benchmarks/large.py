@@ -52,7 +52,7 @@ def factor_model(outputs: int = 32, steps: int = 300) -> list[str]:
         standardize=False,
     )
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        theirs = measure(lambda: peer.fit(disp=False), repeats=1)
+        theirs = measure(lambda: peer.fit(disp=False, em_initialization=False), repeats=1)
     assert ours.result.ok and ours.result.log_likelihood > theirs.result.llf - 0.01
     lead = f"{ours.result.log_likelihood - theirs.result.llf:.2f}"
     times = (f"{x:.2f}" for x in (theirs.wall, ours.wall, ours.compile))

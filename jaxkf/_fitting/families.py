@@ -123,12 +123,16 @@ def _replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
 
 
 def _with_noise(space: Space, build: Builder) -> Space:
-    """Count as noise only the positive parameters on which the noise covariances depend."""
+    """Count as noise the positive parameters in the covariances; if possible, in those alone."""
 
-    def covariances(values: list[Array]) -> Any:
+    def parts(values: list[Array]) -> Any:
         model = build(space.params(values))
-        return [x for x in (model.transition_cov, model.observation_cov) if is_traced(x)]
+        pairs = (model.transition_cov, model.observation_cov), (model.transition, model.observation)
+        return [[x for x in jax.tree.leaves(pair) if is_traced(x)] for pair in pairs]
 
-    jaxpr = jax.make_jaxpr(covariances)(space.guess).jaxpr
-    _, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-    return changed(space, noise=tuple(map(min, space.noise, used)))
+    closed, (covariances, others) = jax.make_jaxpr(parts, return_shape=True)(space.guess)
+    outputs = [True] * len(covariances) + [False] * len(others)
+    inside, outside = (dce_jaxpr(closed.jaxpr, [x is y for x in outputs])[1] for y in (True, False))
+    noise = tuple(map(min, space.noise, inside))
+    alone = tuple(flag and not elsewhere for flag, elsewhere in zip(noise, outside, strict=True))
+    return changed(space, noise=alone if any(alone) else noise)

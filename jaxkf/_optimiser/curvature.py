@@ -13,6 +13,8 @@ from .. import _linalg as la
 
 # A standard error is not given if errors in the curvature may have changed its square so much.
 _MOST_ERROR = 0.1
+# A coordinate is faint if doubling it would change the objective by less than about this.
+_FAINT = 1e-3
 
 
 class Curvature(NamedTuple):
@@ -20,7 +22,8 @@ class Curvature(NamedTuple):
 
     unit: Float[Array, " k"]  # how far a coordinate moves, alone, for a fall of a half
     firm: Bool[Array, " k"]  # the coordinates that the earlier ones cannot make up for
-    dead: Bool[Array, " k"]  # those that make no difference even alone
+    faint: Bool[Array, " k"]  # those that make little difference even alone
+    dead: Bool[Array, " k"]  # and those that make none
     cov: Float[Array, "k k"]  # the inverse for the firm ones, with the others held still
     level: Float[Array, "k k"]  # for each other one, a column in which the firm ones make up for it
     rest: Float[Array, "k k"]  # the scaled curvature along those columns
@@ -63,13 +66,20 @@ def examine(measured: Float[Array, "k k"], point: Float[Array, " k"]) -> Curvatu
     least = float(np.finfo(dtype).eps) ** 0.45 / (1 + abs(point)) ** 2
     unit, dead = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
     scaled = measured * unit[:, None] * unit[None, :]
-    flat = la.where(dead, np.inf, jnp.full_like(unit, flatness(dtype)))
+    faint = size * (1 + abs(point)) ** 2 < _FAINT
+    # Beside far larger entries, a faint pivot would hide the way up from a saddle.
+    flat = la.where(
+        dead | (faint & jnp.any(abs(scaled) > 2, axis=1)),
+        np.inf,
+        jnp.full_like(unit, flatness(dtype)),
+    )
     swept, firm = _swept(la.symmetric(scaled), flat)
     both, neither = firm[:, None] & firm[None, :], ~firm[:, None] & ~firm[None, :]
     level = la.where(firm[:, None], -swept, np.eye(len(unit), dtype=dtype))
     return Curvature(
         unit=unit,
         firm=firm,
+        faint=faint,
         dead=dead,
         cov=la.where(both, -swept, 0.0) * unit[:, None] * unit[None, :],
         level=la.where(firm[None, :], 0.0, level) * unit[:, None],

@@ -11,17 +11,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .. import _linalg as la
 from .. import _running as running
 from .bfgs import rounding
-from .climb import Found
+from .climb import Found, Peak
 from .curvature import Curvature, examine, flatness
 
-# The distances that are tried along a direction, both ways. The middle ones suit a coordinate
-# that is a logarithm, and the others one whose unit is far from right.
-_NEAR, _MIDDLE, _FAR = (1, 0.3, 0.1, 0.03, 1e-2, 1e-4, 1e-6), (2, 3, 4.5, 6, 8, 11, 15), (30, 100)
-_DISTANCES = np.outer([*_NEAR, *_MIDDLE, *_FAR, 1e3, 1e4, 1e5, 1e6, 1e8], [1, -1]).ravel()
+# The distances that are tried along a direction, both ways and the furthest first. The middle ones
+# suit a coordinate that is a logarithm, and the others one whose unit is far from right.
+_FAR, _MIDDLE = (1e8, 1e6, 1e5, 1e4, 1e3, 100, 30), (15, 11, 8, 6, 4.5, 3, 2)
+_DISTANCES = np.outer([*_FAR, *_MIDDLE, 1, 0.3, 0.1, 0.03, 1e-2, 1e-4, 1e-6], [1, -1]).ravel()
+# A faint coordinate is also tried at these shares of its value.
+_SHARES = np.logspace(-0.5, -8, 16)
 # The directions that are tried from one point, and the points that are left, at most.
 _DIRECTIONS, _ESCAPES = 10, 16
-# A coordinate's scale is searched if doubling it would change the objective by less than this.
-_FAINT = 1e-3
 
 
 class _Round(NamedTuple):
@@ -37,14 +37,14 @@ def to_a_maximum(
     climb: Callable[..., Found], starts: Array, nothing: Found, skip: Array, held: ArrayLike
 ) -> Found:
     """`climb` from the starts, then from any higher point in a direction that may rise."""
-    distances = np.full(max(len(starts), len(_DISTANCES)), np.nan, starts.dtype)
-    distances[: len(_DISTANCES)] = _DISTANCES
+    distances, shares = (x.astype(starts.dtype) for x in (_DISTANCES, _SHARES))
+    count = max(len(starts), len(distances) + len(shares))
 
     def once(before: _Round) -> _Round:
         found = climb(before.starts, before.found, skip=~before.again, scale=before.scale)
         best, moved = found.best, found.best.loss < before.found.best.loss
         shape, tried = examine(found.curvature, best.point), before.tried & ~moved
-        directions, promising = _directions(shape, found, held)
+        directions, promising = _directions(shape, best, held)
         promising &= ~tried
         choice = jnp.arange(len(tried), dtype=jnp.int32) == jax.lax.argmax(promising, 0, np.int32)
         direction = jnp.sum(la.where(choice[:, None], directions, 0.0), axis=0)
@@ -52,9 +52,12 @@ def to_a_maximum(
         again = jnp.any(promising) & (jnp.sum(tried, dtype=jnp.int32) < _DIRECTIONS)
         again &= jnp.isfinite(best.loss) & ~best.exhausted
         converged = best.converged & ~(again & (escapes > _ESCAPES))
+        along = best.point[None, :] + la.outer(distances, direction)
+        nearer = best.point[None, :] * la.where(direction[None, :] != 0, shares[:, None], 1.0)
+        trials = jnp.concatenate([along, la.where(choice[0] | choice[1], np.nan, nearer)])
         return _Round(
             again & (escapes <= _ESCAPES),
-            best.point[None, :] + la.outer(distances, direction),
+            running.padded(trials, count),
             la.where(choice[0] & shape.firm, shape.unit, 0.0),
             found._replace(best=best._replace(converged=converged)),
             tried | choice,
@@ -64,7 +67,7 @@ def to_a_maximum(
     point = starts[0]
     first = _Round(
         ~skip,
-        running.padded(starts, len(distances)),
+        running.padded(starts, count),
         jnp.zeros_like(point),
         nothing,
         jnp.zeros(len(point) + 3, bool),
@@ -74,10 +77,9 @@ def to_a_maximum(
 
 
 def _directions(
-    shape: Curvature, found: Found, held: ArrayLike
+    shape: Curvature, best: Peak, held: ArrayLike
 ) -> tuple[Float[Array, "k+3 k"], Bool[Array, " k+3"]]:
     """Newton's step, a saddle's way up, and faint coordinates together and alone; which to try."""
-    best = found.best
     size, dtype = len(best.point), best.point.dtype
     newton = -jnp.sum(shape.cov * best.gradient[None, :], axis=1)
     short = -jnp.sum(newton * best.gradient) / 2 > 2e-4 + 60 * rounding(best.loss)
@@ -90,8 +92,7 @@ def _directions(
     up = shape.level[:, i] - la.where(i == j, 0.0, jnp.sign(shape.rest[i, j])) * shape.level[:, j]
     saddle = jnp.min(pairs) < -4 * flatness(dtype)
 
-    faint = abs(la.diagonal(found.curvature)) * (1 + abs(best.point)) ** 2 < _FAINT
-    faint &= ~jnp.asarray(held)
+    faint = shape.faint & ~jnp.asarray(held)
     directions = [newton, up / jnp.max(abs(up)), faint.astype(dtype)]
     worth = [short, saddle, jnp.sum(faint, dtype=jnp.int32) > 1]
     return (
