@@ -65,7 +65,8 @@ def counts(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> C
 def read(text: str) -> np.ndarray:
     """The launches, waits and bytes of a compiled program.
 
-    A branch counts as its cheapest arm, which serves ordinary data, and a loop of unknown length as one turn.
+    A branch counts as its cheapest arm, which serves ordinary data, and a loop
+    of unknown length as one turn.
     """
     bodies: dict[str, list[_Operation]] = {}
     for line in text.splitlines():

@@ -18,8 +18,8 @@ _CLIMBS, _MOST_KINDS = 3, 3
 # A further start must be this far from the earlier ones, and at most this much less likely for
 # each hundred observations.
 _APART, _BEHIND = 1.5, 7.0
-# A start where some variances are zero may be only this much less likely, for each kind of
-# parameter. On an edge the lesser variance is so many times what begins to show.
+# A start where some variances are zero may be only this much less likely, if all parameters are
+# variances. On an edge the lesser variance is so many times what begins to show.
 _FACES_BEHIND, _EDGE = 0.7, 3.0
 # The most variances for which the corners are looked at, and the edges.
 _MOST_CORNERS, _MOST_EDGES = 8, 5
@@ -91,11 +91,11 @@ def survey(
     own = [best_of(span, -jnp.inf, kinds if searched else 1) for span in spans[: len(suggested)]]
     if searched:
         least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.count / 100, 1)
-        own.append(best_of(design, least, _CLIMBS + kinds - 1))
+        own.append(best_of(design, least, _CLIMBS + 2 * (kinds - 1)))
     if trusted:
         own.append(la.where(searched & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
     if faces:
-        own.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds, 1 + kinds))
+        own.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds**2, 1 + kinds))
     starts = jnp.concatenate(own)
     return Survey(space, starts, space.params(values), terms)
 

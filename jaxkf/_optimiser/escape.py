@@ -37,7 +37,7 @@ def to_a_maximum(
     climb: Callable[..., Found], starts: Array, nothing: Found, skip: Array, held: ArrayLike
 ) -> Found:
     """`climb` from the starts, then from any higher point in a direction that may rise."""
-    distances, shares = (x.astype(starts.dtype) for x in (_DISTANCES, _SHARES))
+    distances, shares = (jnp.asarray(x, starts.dtype) for x in (_DISTANCES, _SHARES))
     count = max(len(starts), len(distances) + len(shares))
 
     def once(before: _Round) -> _Round:

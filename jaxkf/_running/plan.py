@@ -49,6 +49,14 @@ class Plan:
         """A matrix that a loop is to keep for each step. Steps that share a kernel keep entries."""
         return x if self.unroll > 1 else la.to_dense(x, dtype)
 
+    def inside_or_after(self, change: Callable[..., Matrix]) -> tuple[Any, Any]:
+        """A change to a loop's output, and one that does nothing, for its body and for after it.
+
+        Inside, it spares a second stack of large outputs. After, it spares small ones a kernel.
+        """
+        both = change, lambda x, *_: x
+        return both[::-1] if self.entries else both
+
     def steps(self, count: int) -> int:
         """The length to which a series must be padded."""
         block = max(self.period, self.unroll)

@@ -89,7 +89,7 @@ def jit(
 
 @contextlib.contextmanager
 def _without_collections() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so collecting would add a tenth to its time."""
+    """Tracing makes many objects and little garbage, so collecting only adds to its time."""
     enabled = gc.isenabled()
     gc.disable()
     try:

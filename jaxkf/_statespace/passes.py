@@ -44,6 +44,7 @@ class Sequential:
     ) -> Filtering:
         """Keep the moments of any of the "predicted", "expected" and "filtered" beliefs."""
         form, dtype = self.form, y.dtype
+        inside, after = self.plan.inside_or_after(forward.standardized)
 
         def moments(step: forward.Step, name: str) -> Any:
             belief: Belief = step.filtered if name == "filtered" else step.predicted
@@ -57,14 +58,15 @@ class Sequential:
         def report(step: forward.Step) -> Any:
             innovation, gain, totals, _, weights = step.update
             asked = [moments(step, name) for name in beliefs]
-            errors = forward.standardized(innovation, gain.precision)
-            return self.plan.output(errors, dtype), gain.precision, asked, totals, weights
+            innovation = inside(innovation, gain.precision)
+            return self.plan.output(innovation, dtype), gain.precision, asked, totals, weights
 
         totals, (mean, cov, basis), reports, _ = forward.run(
             form, self.plan, system, y, report, smoothing
         )
-        errors, precision, asked, each, weights = la.all_dense(reports, dtype, (len(y),))
+        innovation, precision, asked, each, weights = la.all_dense(reports, dtype, (len(y),))
         final = la.all_dense((mean, form.matrix(cov), form.root(cov), basis), dtype)
+        errors = after(innovation, precision)
         return Filtering(totals, errors, precision, asked, each, weights, final)
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None) -> Smoothed:
