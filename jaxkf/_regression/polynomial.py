@@ -32,7 +32,7 @@ from .fold import Fold, absorb, empty
 from .peaks import Search, as_search
 from .posterior import Prediction, posterior_of
 from .priors import Prior
-from .rows import Rows, as_noise, check_known, padded
+from .rows import Rows, as_noise, check_known, padded, with_noise
 
 
 @record
@@ -118,7 +118,9 @@ def fit_polynomial(
     search = as_search(prior_var is None, optimizer, max_steps, dtype)
     max_order = as_count("max_order", max_order)
     per_row = noise_var is not None and noise_var.ndim > 0
-    points = padded(Rows(x, z, noise_var if per_row else None))
+    points = padded(
+        with_noise(Rows(x, z), noise_var) if per_row and noise_var is not None else Rows(x, z)
+    )
     unit = np.ones((), dtype) if per_row else noise_var
     fit = _fit(*_folded(points, max_order, bool(raw)), unit, prior_var, search)
     return with_row_noise(fit, noise_var) if per_row else fit

@@ -17,7 +17,7 @@ from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold, absorb, change_of, merged, noisier
 from .priors import Prior
-from .rows import as_noise, as_rows, is_noise, padded
+from .rows import as_noise, as_rows, is_noise, padded, with_noise
 from .solve import solve
 
 
@@ -133,7 +133,7 @@ class Posterior(Gaussian):
         else:
             var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(len(rows.z), rows.z.dtype)
             unit = self._unit if is_traced(self._unit) else np.asarray(self._unit)
-            rows = rows._replace(var=var / unit)
+            rows = with_noise(rows, var / unit)
         return self._with(absorb(self._fold, padded(rows), self._prior.mean))
 
     def merge(self, other: "Posterior") -> "Posterior":

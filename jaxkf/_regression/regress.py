@@ -17,7 +17,7 @@ from .fold import Fold, absorb, empty
 from .posterior import Path, Posterior, posterior_of, predicted
 from .priors import Prior, as_prior
 from .refine import refined
-from .rows import Rows, as_noise, as_rows, chunks_of, is_stream, padded, pieces
+from .rows import Rows, as_noise, as_rows, chunks_of, is_stream, padded, pieces, with_noise
 
 
 def regress(
@@ -129,7 +129,7 @@ def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian |
     noise = None if noise_var is None else as_noise(noise_var, dtype, None if streamed else rows.z)
     if not streamed:
         if noise is not None and noise.ndim:
-            rows, noise = rows._replace(var=noise), np.ones((), dtype)
+            rows, noise = with_noise(rows, noise), np.ones((), dtype)
         length, rows = len(rows.z), padded(rows)
         return Problem(absorb(fold, rows, belief.mean), rows, length, belief, noise)
     for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):

@@ -57,9 +57,19 @@ def as_noise(noise_var: Numbers, dtype: Any, z: Any = None) -> Any:
     if var.shape not in shapes:
         raise shape_error("noise_var", var.shape, *shapes)
     if not is_traced(var, z if var.ndim else None):
-        used = var[~np.isnan(z)] if var.ndim else var
-        require(is_noise(used), "noise_var must be a positive, finite variance")
+        used = var[~np.isnan(z) & (var != np.inf)] if var.ndim else var
+        require(
+            is_noise(used), "noise_var must be a positive variance, and finite but for some rows"
+        )
     return var
+
+
+def with_noise(rows: Rows, var: Array) -> Rows:
+    """Rows with a variance for each. One whose variance is infinite says nothing, so is missing."""
+    xp: Any = jnp if is_traced(rows.z, var) else np
+    left_out, number = var == np.inf, var.dtype.type
+    z, var = xp.where(left_out, number(np.nan), rows.z), xp.where(left_out, number(1), var)
+    return Rows(rows.A, z, var)
 
 
 def is_noise(var: Any) -> Any:

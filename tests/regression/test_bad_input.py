@@ -99,7 +99,7 @@ def test_a_bad_series_spoils_only_itself():
         ({"z": spoil(Z, np.inf)}, Status.INVALID_DATA),
         ({"A": spoil(A, np.nan)}, Status.INVALID_DATA),
         ({"noise_var": spoil(np.ones(24), -1)}, Status.INVALID_MODEL),
-        ({"noise_var": spoil(np.ones(24), np.inf)}, Status.INVALID_MODEL),
+        ({"noise_var": spoil(np.ones(24), np.nan)}, Status.INVALID_MODEL),
         ({"prior_var": -2.0}, Status.INVALID_MODEL),
         ({"prior_var": np.nan}, Status.INVALID_MODEL),
         ({"A": A * 1e200}, Status.NOT_FINITE),
@@ -111,3 +111,16 @@ def test_a_bad_series_spoils_only_itself():
     assert np.isnan(posts.mean[1:]).all() and np.isnan(posts.log_likelihood[1:]).all()
     with pytest.raises(ValueError, match="map over it with jax.vmap"):
         posts.predict(A)
+
+
+def test_a_row_with_infinite_noise_is_left_out():
+    var = np.r_[np.inf, np.linspace(1, 2, 23)]
+    mean, _, *_ = dense.posterior(A[1:], Z[1:], var[1:], np.zeros(4), 2 * np.eye(4))
+    rest = regress(A[1:], Z[1:], noise_var=var[1:], prior_var=2.0)
+    for run in regress, jax.jit(regress):
+        found = run(A, Z, noise_var=var, prior_var=2.0)
+        assert found.status.ok
+        assert_allclose([*found.mean, found.log_likelihood], [*mean, rest.log_likelihood])
+    assert_allclose(rest.update(A[:1], Z[:1], noise_var=[np.inf]).mean, mean)
+    whole, part = (jaxkf.fit_polynomial(A[i:, 1], Z[i:], 2, noise_var=var[i:]) for i in (0, 1))
+    assert_allclose(whole.log_likelihood, part.log_likelihood)
