@@ -46,7 +46,7 @@ class Covariance:
         return smoothing_error(later, h, gain, innovation)[0]
 
     def smoothed(self, kept: tuple[Matrix, Matrix], later: Later) -> tuple[Matrix, Matrix]:
-        ZP, prior = kept
+        ZP, prior = kept[0], kept[0] if kept[1] is None else kept[1]
         V = la.symmetric(prior - ZP @ later.N @ ZP.T)  # P - P N P
         lost = self._is_lost(la.diagonal(V), la.diagonal(prior))
         return la.like(ZP, later.r) @ later.r, _without(lost, V)  # P r
@@ -71,7 +71,7 @@ class Covariance:
         return Later(la.like(both[:, size:], mean), la.symmetric(la.like(both[:, :size], P)))
 
     def kept(self, P: Matrix, Z: Sparse | None) -> tuple[Matrix, Matrix]:
-        return P if Z is None else Z @ P, self.matrix(P, Z)
+        return (P, None) if Z is None else (Z @ P, self.matrix(P, Z))
 
     @property
     def rounding(self) -> float:
