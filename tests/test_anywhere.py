@@ -116,6 +116,7 @@ def test_a_symbolic_number_of_series():
     assert_allclose(jax.export.export(function)(shape).call(qs), function(qs))
 
 
+@pytest.mark.slow
 def test_on_meshes():
     script = """
 import jax, numpy as np

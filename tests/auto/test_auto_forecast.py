@@ -73,6 +73,7 @@ def test_candidates_are_the_dense_gaussian_and_near_its_maximum():
 
 
 @pytest.mark.parametrize("y", [GROWING, ADDITIVE], ids=["logs", "values"])
+@pytest.mark.slow
 def test_std_and_intervals_are_those_of_the_mixture(y, dtype):
     found = auto(y[:T] * np.exp(0.2 * NOISE[:T][::-1]), dtype)
     assert found.ok and found.mean.shape == found.std.shape == (STEPS, 1)

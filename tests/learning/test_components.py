@@ -78,6 +78,7 @@ def test_a_fit_reaches_statsmodels_maximum_and_splits_the_series_as_it_does():
     np.testing.assert_allclose(ahead, same.forecast(5, exog=X[55:]), 1e-7)
 
 
+@pytest.mark.slow
 def test_slow_waves_are_fitted_in_either_precision(dtype):
     """Eight days barely determine a trend and a yearly season; statsmodels is off here too."""
     rng, t = np.random.default_rng(2), np.arange(800)

@@ -156,7 +156,7 @@ MODEL = c.matern([0, 1, 2]).model(PARAMS)
     [
         (lambda: c.matern([0, 2, 1]), "times must not go backwards"),
         (lambda: c.matern([0, np.nan]), "times holds a NaN"),
-        (lambda: c.matern(np.array(["2024", "NaT"], "datetime64")), "times holds a NaT"),
+        (lambda: c.matern(np.array(["2024", "NaT"], "datetime64[D]")), "times holds a NaT"),
         (lambda: c.matern(["a"]), "times must be a rectangular array"),
         (lambda: c.matern([[0, 1]]), "times must have shape"),
         (lambda: c.matern([0, 1], 2), "smoothness must be"),

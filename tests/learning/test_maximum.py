@@ -108,6 +108,7 @@ def test_the_criteria_rank_models_alike_in_any_units():
 
 
 @pytest.mark.parametrize("case", ["far feature", "near a unit root"])
+@pytest.mark.slow
 def test_standard_errors_in_float32_are_those_of_float64(case):
     rng = np.random.default_rng(1)
     walk = rng.normal(size=400).cumsum()

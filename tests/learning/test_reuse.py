@@ -97,6 +97,7 @@ def varying(n):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("model", "dtype"), [(drifting, np.float64), (varying, np.float32)])
+@pytest.mark.slow
 def test_padding_changes_nothing(model, dtype, compilations):
     with jax.enable_x64(dtype is np.float64):
         jaxkf.fit(model(65), WALK[:65])

@@ -117,6 +117,7 @@ def everything(x, z, key):
 @pytest.mark.parametrize(
     "function", [everything, jax.grad(lambda x, z, key: fit_regression(x[:, None], z).prior_var)]
 )
+@pytest.mark.slow
 def test_float32_programs_for_accelerators(function):
     """With x64 on, so that any stray float64 would show."""
     data = jax.ShapeDtypeStruct((2, 70), np.float32)

@@ -52,7 +52,12 @@ TASKS = {
 }
 
 
-@pytest.mark.parametrize("task", TASKS)
+QUICK = ("likelihood", "gradient", "smoother")
+
+
+@pytest.mark.parametrize(
+    "task", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in TASKS]
+)
 def test_its_numbers_are_the_cpus(task, monkeypatch):
     monkeypatch.setattr(choices, "_ACCELERATOR_POOL", 32)
     expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)

@@ -35,6 +35,7 @@ STEPS = [
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(len(STEPS)))
+@pytest.mark.slow
 def test_random_functions(seed, dtype):
     rng = np.random.default_rng(seed)
     for c in np.inf, -np.inf, np.nan, 0.0, 1.0:

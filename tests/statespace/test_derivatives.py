@@ -42,6 +42,7 @@ def test_gradient_in_every_part(name, form):
 
 
 @pytest.mark.parametrize("name, outer", [("entries", jax.grad), ("dense", jax.jacfwd)])
+@pytest.mark.slow
 def test_second_derivative(name, outer):
     parts, y = along_a_line(name)
     found = outer(jax.grad(lambda t: jaxkf.log_likelihood(joint.model_of(parts(t)), y)))(0.0)

@@ -93,6 +93,7 @@ def test_many_degrees_of_freedom_give_the_gaussian_results_and_derivatives_hold(
     assert_allclose(slope(0.0)[1], (slope(1e-6)[0] - slope(-1e-6)[0]) / 2e-6, 1e-5)
 
 
+@pytest.mark.slow
 def test_components_learn_their_noise_beside_outliers():
     found = jaxkf.fit(c.level().fix(observation_dof=4.0), SPOILED)
     assert found.ok and 0.6 < found.params["observation_var"] < 1.6

@@ -90,7 +90,10 @@ WAYS = [
 ]
 
 
-@pytest.mark.parametrize(("seed", "dtype", "series", "form", "special"), WAYS)
+@pytest.mark.parametrize(
+    ("seed", "dtype", "series", "form", "special"),
+    [*WAYS[:3], *(pytest.param(*way, marks=pytest.mark.slow) for way in WAYS[3:])],
+)
 def test_every_task(seed, dtype, series, form, special):
     model, y = draw(seed)
     options = {"form": form, "parallel": special == "parallel"}
@@ -184,6 +187,7 @@ def test_a_start_that_is_fixed_as_it_is_seen_is_right_or_says_so():
 @pytest.mark.parametrize(
     ("spec", "gap"), [(c.trend(damped=True), 5), (c.level() + c.cycle(5, 30), 60)]
 )
+@pytest.mark.slow
 def test_gaps_before_the_data_change_no_fit(spec, gap):
     rng = np.random.default_rng(1)
     y = np.sin(np.arange(65) / 2) + 0.2 * rng.normal(size=65).cumsum().cumsum()

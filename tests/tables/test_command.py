@@ -218,6 +218,7 @@ def test_without_its_extra_the_command_says_what_to_install():
     assert result.returncode == 1 and "jaxkf[cli]" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing(tmp_path):
     (tmp_path / "a.csv").write_text("p,Köln\n1,2\n2,4.1\n3,5.9\n4,8.2\n", "utf-8")
     arguments = "regress", tmp_path / "a.csv", "--regressors", "p"
