@@ -13,15 +13,16 @@ import numpy as np
 from .plan import Plan
 from .vectorize import Layout
 
-# Programs are respelled, and XLA is asked to inline loops, only on the releases that were tested.
+# Programs are respelled only on the releases that were tested.
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 
 # A batch of so many series repays a program that takes longer to compile.
 _LARGE = 64
 # On an accelerator, the arithmetic of the steps that are written out in one turn of a loop.
 _UNROLLED = 650
-# The most operations in a loop that is compiled as one function.
-_INLINED = 6000
+# The most operations in a loop that XLA is asked to compile as one function. From JAX 0.12 on it
+# does that unasked.
+_INLINED = 6000 if jax.__version_info__ < (0, 12) else 0
 # Entry by entry is quickest up to about this much arithmetic a step: always, and in a large batch.
 _TINY, _SMALL = 130, 700
 # Steps are repeated, rather than stored, once that would take more numbers than this.
@@ -240,7 +241,7 @@ def spells_regression(columns: int, rows: int | None = None) -> bool:
 
 
 class Effort(NamedTuple):
-    """The size of a direct call, and whether such a call is made "once", "again" or "often"."""
+    """A direct call's size, and whether it is made "once", "again" or "often", or is a "fit"."""
 
     use: str
     steps: int
