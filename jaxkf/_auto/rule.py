@@ -90,7 +90,7 @@ def checked_period(period: Any) -> float | None:
 
 def effort(rows: int, period: float | None, series: int = 1) -> running.Effort:
     """The work for so many series, which decides how long is spent on compiling for them."""
-    return running.Effort("fit", rows, 1, min(int(period or 1), 52) + 1, passes=60 * series)
+    return running.effort_for("fit", rows, 1, min(int(period or 1), 52) + 1, passes=60 * series)
 
 
 @running.jit(

@@ -39,8 +39,7 @@ class Stage(NamedTuple):
 class Program:
     """A function of one series, traced for one layout of arguments and sized for the devices.
 
-    A `hasty` one compiles in a third of the time on a CPU, and runs five times slower. One that
-    `pads` shares most of its code with those for nearby lengths.
+    One that `pads` shares most of its code with those for nearby lengths.
     """
 
     def __init__(
@@ -49,7 +48,7 @@ class Program:
         arguments: Arguments,
         chunk_size: int | None,
         devices: Sequence[Any],
-        hasty: bool = False,
+        effort: running.Effort | None = None,
         pads: bool = True,
     ) -> None:
         inputs, pads = arguments.one_series(), pads and is_small(arguments)
@@ -66,7 +65,7 @@ class Program:
         examples = [jax.eval_shape(raw, x) if is_key(x) else x for x in inputs]
         function = running.traced(one_series, *examples, *map(_described, arguments.shared))
         closed = function.program.closed
-        self.devices, self.hasty = devices, hasty
+        self.devices, self.effort = devices, effort or running.Effort()
         self.raw_outputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.out_avals]
         self.pieces = split(function, len(inputs), lengths)
         self.arrays = () if self.pieces[0].function is function else function.arrays
@@ -81,7 +80,7 @@ class Program:
 
     def stages(self) -> list[Stage]:
         """The pieces, each compiled unless an equal one has been."""
-        how = self.size, tuple(self.devices), self.hasty, jax.enable_x64.value
+        how = self.size, tuple(self.devices), self.effort, jax.enable_x64.value
         stages = []
         for piece in self.pieces:
             key = piece.function.program, piece.axes, how
@@ -108,12 +107,13 @@ class Program:
             for x, axis in zip(program.arguments, in_axes, strict=True)
         ]
         jitted = jax.jit(chunk, in_shardings=(copied, given), out_shardings=made)
-        lowered = jitted.lower(tuple(map(_described, piece.function.arrays)), values)
+        with running.with_effort(self.effort):
+            lowered = jitted.lower(tuple(map(_described, piece.function.arrays)), values)
         if self.devices[0].platform != "cpu":
             return lowered.compile(), False
         compiled = None
         with suppress(jax.errors.JaxRuntimeError):  # in a release that lacks an option
-            compiled = lowered.compile(running.cpu_options(self.hasty))
+            compiled = lowered.compile(running.cpu_options(self.effort))
         compiled = compiled or lowered.compile()
         return compiled, chunks.blocks_threads(compiled.as_text() or "")
 

@@ -24,6 +24,7 @@ import numpy as np
 import optax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from .._running import Effort
 from .arguments import Arguments
 from .program import Program, Stage, signature
 
@@ -38,11 +39,11 @@ def stored_program(
     arguments: Arguments,
     chunk_size: int | None,
     devices: Sequence[Any],
-    hasty: bool = False,
+    effort: Effort | None = None,
 ) -> Program:
     """A `Program` for CPUs, from a folder that only its owner can write to, if it is there."""
     identity = repr(
-        (_environment(), name, signature(arguments, devices), chunk_size, devices, hasty)
+        (_environment(), name, signature(arguments, devices), chunk_size, devices, effort)
     )
     path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
     with suppress(Exception):  # whatever is wrong with a stored program, compiling mends it
@@ -50,7 +51,7 @@ def stored_program(
     logging.getLogger("jaxkf").info(
         "compiling; later runs on tables of this shape will not have to"
     )
-    program = Program(fn, arguments, chunk_size, devices, hasty, pads=False)
+    program = Program(fn, arguments, chunk_size, devices, effort, pads=False)
     stages = program.stages()
     with suppress(Exception):  # and a full disk costs only time
         _save(path, vars(program), stages)

@@ -70,7 +70,7 @@ def fit(
 
 def _effort(options: Options, family: Family, panel: Panel, length: Any) -> running.Effort:
     _, steps, outputs = panel.shape
-    return running.Effort("fit", steps, outputs, family.states, passes=25 * family.size)
+    return running.effort_for("fit", steps, outputs, family.states, passes=25 * family.size)
 
 
 @running.jit(effort=_effort)

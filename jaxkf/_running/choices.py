@@ -27,15 +27,28 @@ _INLINED = 6000 if jax.__version_info__ < (0, 12) else 0
 _TINY, _SMALL = 130, 700
 # Steps are repeated, rather than stored, once that would take more numbers than this.
 _MOST_STORED = 2**17
-# The work of a direct call up to which it is not optimised; for a fit; and not tuned.
-_SLIGHT, _SLIGHT_FIT, _HASTY = 5e7, 2e7, 3e8
+# The work of a direct call up to which it gets LLVM's level 0; a fit 0, or 1; and no tuning.
+_LEVELS, _LEVELS_OF_FIT, _HASTY = (5e7,), (2e7, 5e7), 3e8
+# The steps of all a table's series up to which it is not optimised, and the steps of padding that
+# cost about as much as compiling for one more length.
+_SLIGHT_TABLE, _WORTH_COMPILING = 10_000, 4_000_000
 # The rows of regressions, over all series, that a CPU works on at a time.
 _CACHED_ROWS = 2048
 # The series of a fit that a CPU steps at a time; and an accelerator's share of them, at least.
 _CPU_POOL, _POOL_SHARE, _ACCELERATOR_POOL = 64, 4, 1024
 
+
+class Effort(NamedTuple):
+    """How long to spend on compiling a program, given how long it will run."""
+
+    level: int | None = None  # of LLVM's optimisations, unless they are all worth their time
+    hasty: bool = False  # whether tuning its loops would take longer than it saves
+    once: bool = False  # whether it may well be called only once
+
+
+_FULL = Effort()
 _forced: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
-_effort: contextvars.ContextVar["Effort | None"] = contextvars.ContextVar("effort", default=None)
+_effort: contextvars.ContextVar[Effort] = contextvars.ContextVar("effort", default=_FULL)
 
 
 def forced_platform() -> str | None:
@@ -43,7 +56,7 @@ def forced_platform() -> str | None:
     return _forced.get()
 
 
-def current_effort() -> "Effort | None":
+def current_effort() -> Effort:
     """That of the direct call whose program is being lowered, if it is one of the package's."""
     return _effort.get()
 
@@ -62,7 +75,7 @@ def as_on_an_accelerator() -> Any:
     return _holding(_forced, "accelerator")
 
 
-def with_effort(effort: "Effort") -> Any:
+def with_effort(effort: Effort) -> Any:
     """Tell the kernels that are lowered in this block, or function, how much work awaits them."""
     return _holding(_effort, effort)
 
@@ -75,16 +88,11 @@ class Setting(NamedTuple):
     shared: bool = False  # whether they share their covariances
     spread: bool = False  # whether the compiler spreads them over devices
     exported: bool = False  # so that it may yet be spread, or compiled by another release
-    effort: "Effort | None" = None
-
-    @property
-    def is_hasty(self) -> bool:
-        """Whether a program that is tuned would take longer to compile than it saves."""
-        return self.effort is not None and self.effort.work <= _HASTY
+    effort: Effort = _FULL
 
     @property
     def is_large(self) -> bool:
-        many = (self.series or 0) >= _LARGE and not self.is_hasty
+        many = (self.series or 0) >= _LARGE and not self.effort.hasty
         return self.platform == "cpu" and many and not self.spread
 
 
@@ -119,7 +127,7 @@ def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
         plan = _spelled(job, _TINY) or Plan(period=_period(job))
         return dataclasses.replace(plan, recomputes=recomputes), Layout()
     plan, layout = (_on_cpu if setting.platform == "cpu" else _on_accelerator)(job, setting)
-    once = setting.effort is not None and setting.effort.use == "once" and setting.is_hasty
+    once = setting.effort.once and setting.effort.hasty
     layout = Layout(layout.width) if once or not _TESTED else layout
     layout = dataclasses.replace(layout, inlines=0) if setting.exported else layout
     return dataclasses.replace(plan, recomputes=recomputes), layout
@@ -183,7 +191,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         library=17,
         settles=settles and job.task in ("likelihood", "survey", "score"),
     )
-    if setting.is_hasty or (series < 8 and (dense or job.states <= 16)):
+    if setting.effort.hasty or (series < 8 and (dense or job.states <= 16)):
         return plan, Layout()
     if job.linear and not dense and job.task in ("likelihood", "score"):
         plan = dataclasses.replace(plan, unroll=2)  # which spares copying the state at each step
@@ -207,9 +215,7 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         steps = min(_UNROLLED / share / _work(job), most)
         several = job.linear and plan.mean_entries and layout.packs and _written(job) == job.outputs
         return dataclasses.replace(plan, unroll=max(int(steps), 1) if several else 1), layout
-    if (
-        job.task == "smooth"
-    ):  # which keeps each step's root, so that a wide one would fill the memory
+    if job.task == "smooth":  # which keeps each step's root: a wide one would fill the memory
         return Plan(period=_period(job, 0.5), lags=True), layout
     return Plan(period=_period(job, 4.0)), layout
 
@@ -240,31 +246,33 @@ def spells_regression(columns: int, rows: int | None = None) -> bool:
     return columns <= 16 and (rows is None or rows >= 64)
 
 
-class Effort(NamedTuple):
-    """A direct call's size, and whether it is made "once", "again" or "often", or is a "fit"."""
-
-    use: str
-    steps: int
-    outputs: int
-    states: int
-    passes: int = 1
-
-    @property
-    def is_slight(self) -> bool:
-        """Whether the compiler's optimisations would take longer than they save."""
-        return self.work <= (_SLIGHT_FIT if self.use == "fit" else _SLIGHT)
-
-    @property
-    def work(self) -> float:
-        """Roughly the multiplications of all the calls that will be made."""
-        calls = {"once": 10, "again": 300, "often": 3000}.get(self.use, 1)
-        step = self.outputs * (self.states + 2) ** 2
-        return calls * self.passes * self.steps * step
+def effort_for(use: str, steps: int, outputs: int, states: int, passes: int = 1) -> Effort:
+    """For a direct call that is usually made "once", "again" or "often", or that is a "fit"."""
+    calls = {"once": 10, "again": 300, "often": 3000, "fit": 1}[use]
+    work = calls * passes * steps * outputs * (states + 2) ** 2
+    limits = _LEVELS_OF_FIT if use == "fit" else _LEVELS
+    level = next((level for level, most in enumerate(limits) if work <= most), None)
+    return Effort(level, work <= _HASTY, use == "once")
 
 
-def cpu_options(hasty: bool) -> dict[str, Any]:
-    """XLA's options for a CPU. A `hasty` program compiles in a third of the time, and is slower."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if hasty and _TESTED else {}
+def for_table(series: int, steps: int) -> tuple[int | None, Effort]:
+    """How many of a table's series to take at a time, if that is not the usual; and the effort."""
+    size = 1 if series == 1 else 8 if series <= 32 else None
+    return size, Effort(0 if max(series, size or 128) * steps <= _SLIGHT_TABLE else None)
+
+
+def repays_a_length(padding: int) -> bool:
+    """Whether sparing so many steps of padding is worth a program for one more length."""
+    return padding >= _WORTH_COMPILING
+
+
+def cpu_options(effort: Effort) -> dict[str, Any]:
+    """XLA's options for a CPU. At level 0 a program compiles in a third of the time."""
+    options: dict[str, Any] = {}
+    if effort.level is not None and _TESTED:
+        options["xla_backend_optimization_level"] = effort.level
+        # These two are slow on loops within loops, and find little to do in ours.
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion,simplify-while-loops"
     if jax.__version_info__ < (0, 12):
         # XLA's older code generator compiles a fit in half the time, and it runs as fast.
         options["xla_cpu_use_fusion_emitters"] = False

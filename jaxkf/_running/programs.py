@@ -68,7 +68,7 @@ def jit(
             # Only a whole program can have options of its own.
             whole = not under_a_trace() and jax.default_backend() == "cpu"
             own = effort(*args) if whole and effort else None
-            program = _jitted(function, settings, structure, own and cpu_options(own.is_slight))
+            program = _jitted(function, settings, structure, own and cpu_options(own))
             return with_effort(own)(program) if own else program
 
         return kept(key, make), leaves
@@ -107,7 +107,9 @@ def _jitted(function: Callable[..., Any], settings: Any, structure: Any, options
         args, kwargs = structure.unflatten(leaves)
         for i, _, setting in settings:
             args[i] = setting
-        return function(*args, **kwargs)
+        # Lowering names the mesh even if there is none, and would trace everything a second time.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return function(*args, **kwargs)
 
     return jax.jit(of_leaves, compiler_options=options)
 

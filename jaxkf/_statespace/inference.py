@@ -200,7 +200,7 @@ def _estimates(
 def _effort(use: str) -> Callable[..., running.Effort]:
     def of(*args: Any) -> running.Effort:
         system, y = next(pair for pair in itertools.pairwise(args) if isinstance(pair[0], System))
-        return running.Effort(use, len(y), *system.observation.shape)
+        return running.effort_for(use, len(y), *system.observation.shape)
 
     return of
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +16,6 @@ from .._batch.store import stored_program
 store: Path | None = None
 """Where programs are kept between runs. Only the command sets it."""
 
-_WORTH_COMPILING = 4_000_000
-"""Steps of padding that cost about as much as compiling for one more length."""
-_WORTH_OPTIMIZING = 10_000
-"""Steps in all. For fewer, the compiler's optimisations take far longer than they save."""
-
 
 def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """Groups of series, each with the length to pad it to."""
@@ -31,7 +25,7 @@ def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     while len(left):
         size = int(sizes[left].max())
         short = 2 * sizes[left] <= size
-        if np.sum(size - sizes[left[short]]) < _WORTH_COMPILING:
+        if not running.repays_a_length(np.sum(size - sizes[left[short]])):
             short[:] = False
         yield left[~short], size
         left = left[short]
@@ -60,18 +54,19 @@ def each(
 
     `effort` is that of all the series together, if the task is far from the usual.
     """
-    count = len(arrays[0])
-    chunk_size = 1 if count == 1 else 8 if count <= 32 else None
-    hasty = max(count, chunk_size or 128) * arrays[0].shape[1] <= _WORTH_OPTIMIZING
-    hasty = hasty if effort is None else effort.is_slight
-    run = _batched(task, len(arrays), chunk_size, hasty, *settings.items())
-    with jax.enable_x64(True), nullcontext() if effort is None else running.with_effort(effort):
+    chunk_size, usual = running.for_table(*arrays[0].shape[:2])
+    run = _batched(task, len(arrays), chunk_size, effort or usual, *settings.items())
+    with jax.enable_x64(True):
         return jax.tree.map(np.asarray, run(shared, *arrays))
 
 
 @functools.lru_cache(maxsize=32)
-def _batched(task: Any, mapped: int, chunk_size: int | None, hasty: bool, *settings: Any) -> Any:
+def _batched(
+    task: Any, mapped: int, chunk_size: int | None, effort: running.Effort, *settings: Any
+) -> Any:
     name = f"{task.__module__}.{task.__name__}{settings}"
     make: Any = Program if store is None else functools.partial(stored_program, store, name)
     fn = functools.partial(task, **dict(settings))
-    return batched(fn, chunk_size, (None, *[0] * mapped), make=functools.partial(make, hasty=hasty))
+    return batched(
+        fn, chunk_size, (None, *[0] * mapped), make=functools.partial(make, effort=effort)
+    )
