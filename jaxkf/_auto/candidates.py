@@ -85,14 +85,9 @@ def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
     moves = (widths[:, None, :] * np.eye(4)[order]).reshape(-1, 1, 4) * _OFFSETS[:, None]
     moves[0, :2] *= [[0.75], [0.0]]  # the middle itself must be tried once
 
-    rounding = jnp.finfo(z.dtype).eps * jnp.nanmax(abs(z))
-
     def evaluate(point: Array) -> Fitted:
         terms = likelihood_terms(model_at(z, trend, point, season, seasonal), z, "covariance")
-        scale = jnp.maximum(terms.scale, rounding**2)  # an exact line leaves no other error
-        gain = terms.count * (terms.scale - 1 - jnp.log(scale)) / 2
-        height = terms.log_likelihood + gain
-        return Fitted(point, la.where(jnp.isfinite(height), height, -np.inf), scale)
+        return Fitted(point, *_profiled(z, terms.log_likelihood, terms.scale, terms.count))
 
     def improve(best: Fitted, moves: Array) -> tuple[Fitted, None]:
         tried = jax.vmap(evaluate)(best.point[None] + moves)
@@ -103,9 +98,18 @@ def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
     return jax.lax.scan(improve, start, jnp.asarray(moves, z.dtype))[0]
 
 
+def _profiled(z: Array, value: Array, mean_square: Array, count: Array) -> tuple[Array, Array]:
+    """The log-likelihood at the best scale, from its value at a scale of one; and that scale."""
+    rounding = jnp.finfo(z.dtype).eps * jax.lax.stop_gradient(jnp.nanmax(abs(z)))
+    scale = jnp.maximum(mean_square, rounding**2)  # an exact line leaves no other error
+    height = value + count * (mean_square - 1 - jnp.log(scale)) / 2
+    return la.where(jnp.isfinite(height), height, -np.inf), scale
+
+
 def ahead(model: LinearModel, z: Float[Array, " rows"], first: Array, steps: int) -> Any:
-    """The means of so many rows from the `first`, and their variances as ratios to the scale."""
+    """The means and variances of so many rows from the `first`, and the log-likelihood."""
     system, _ = system_of(spanning(model, len(z)))
     task = Task("once", tasks.forecast, factored=False, settings=(steps,))
-    mean, cov, _ = task.run(system, z[:, None], first)[1]
-    return mean[:, 0], cov[:, 0, 0]
+    (value, totals, *_), (mean, cov, _) = task.run(system, z[:, None], first)
+    height, scale = _profiled(z, value, totals.squares / totals.count, totals.count)
+    return mean[:, 0], cov[:, 0, 0] * scale, height

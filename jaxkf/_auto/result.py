@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
@@ -78,9 +79,10 @@ def moments(medians: Array, spreads: Array, weights: Array, log: Array) -> tuple
         # As differences from one of the three, so that equal ones are their own average.
         return x[:, :1] + jnp.sum(weights[None] * (x - x[:, :1]), axis=1, keepdims=True)
 
-    means = jnp.where(log, medians * jnp.exp(spreads**2 / 2), medians)
-    stds = jnp.where(log, means * jnp.sqrt(jnp.expm1(spreads**2)), spreads)
-    each = jnp.sqrt(weights)[None] * jnp.hypot(stds, means - average(means))
+    squares = la.where(log, spreads, 1.0) ** 2
+    means = jnp.where(log, medians * jnp.exp(squares / 2), medians)
+    stds = jnp.where(log, means * jnp.sqrt(jnp.expm1(squares)), spreads)
+    each = la.safe_sqrt(weights)[None] * jnp.hypot(stds, means - average(means))
     std = jnp.hypot(jnp.hypot(each[:, :1], each[:, 1:2]), each[:, 2:])
     return average(medians), la.where(jnp.isinf(stds).any(axis=1, keepdims=True), np.inf, std)
 
@@ -88,22 +90,29 @@ def moments(medians: Array, spreads: Array, weights: Array, log: Array) -> tuple
 @running.jit
 def _interval(medians: Array, spreads: Array, weights: Array, log: Array, tail: Array) -> Any:
     weights, log, origin = weights[..., None, :], log[..., None, None], medians[..., :1]
-    centres = jnp.where(log, jnp.log(medians / origin), medians - origin)
+    ratios = la.where(log, medians, 1.0) / la.where(log, origin, 1.0)
+    centres = jnp.where(log, jnp.log(ratios), medians - origin)
 
     def end(sign: int) -> Array:
         """By bisection. The upper end is the lower one of the mirror image, which is as precise."""
         own = sign * centres + ndtri(tail) * spreads
 
+        def share_below(x: Array) -> Array:
+            return jnp.sum(weights * ndtr((x - sign * centres) / spreads), axis=-1, keepdims=True)
+
         def halve(_: Any, bounds: Any) -> Any:
             low, high = bounds
             middle = low + (high - low) / 2
-            share = weights * ndtr((middle - sign * centres) / spreads)
-            below = jnp.sum(share, axis=-1, keepdims=True) < tail
+            below = share_below(middle) < tail
             return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
         low, high = own.min(axis=-1, keepdims=True), own.max(axis=-1, keepdims=True)
         found = jax.lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 4, halve, (low, high))[0]
-        found = sign * jnp.where(low == high, low, found)
-        return jnp.where(log, origin * jnp.exp(found), origin + found)
+        found = la.frozen(jnp.where(low == high, low, found))
+        # Its derivative is that of Newton's step from there.
+        densities = weights * norm.pdf((found - sign * centres) / spreads) / spreads
+        step = (share_below(found) - tail) / la.frozen(jnp.sum(densities, axis=-1, keepdims=True))
+        found = sign * la.pin(found, -step)
+        return jnp.where(log, origin * jnp.exp(la.where(log, found, 0.0)), origin + found)
 
     return end(1), end(-1)

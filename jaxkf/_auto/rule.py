@@ -23,11 +23,11 @@ from .._inputs import (
 )
 from .._pytree import changed
 from .._status import Status, first_status
-from .candidates import Fitted, ahead, fitted, model_at
+from .candidates import ahead, fitted, model_at
 from .result import TRENDS, AutoForecast, moments
 from .seasons import season_for
 
-_FEWEST_VALUES = 3
+_FEWEST_VALUES, _FEWEST_FOR_TRENDS = 3, 6
 _FEWEST_PERIODS = 1.5
 _CALLS = 10  # that a direct call's program is expected to serve
 _TREND_PARAMETERS = (0, 0, 1)  # beyond those that all have
@@ -104,26 +104,34 @@ def _auto_forecast(
     first, last = jnp.argmax(seen), len(y) - 1 - jnp.argmax(seen[::-1])
     count = jnp.sum(seen).astype(y.dtype) - 1  # the first value only places the level
     z, units, jacobians = _scales(jnp.roll(jnp.pad(y, (0, steps), constant_values=np.nan), -first))
-    fits, scores = _candidates(z[:, : len(y)], period)
+    has_trends = count + 1 >= _FEWEST_FOR_TRENDS
+    points, scores = _candidates(la.frozen(z[:, : len(y)]), period)
 
     positive = jnp.nanmin(y) > 0
     spanned = last - first + 1 >= math.ceil(_FEWEST_PERIODS * (period or 0))
     seasons = jnp.array([True, spanned])[: len(scores)]
     allowed = seasons[:, None] & jnp.array([~(on_logs & positive), positive])[None]
-    totals = la.where(allowed, jnp.mean(scores, axis=-1) + jacobians[None], -np.inf)
-    season, scale = jnp.divmod(jnp.argmax(totals), 2)
-    fits, scores = jax.tree.map(lambda x: x[season, scale], (fits, scores))
+    scores = jnp.where(has_trends, jnp.mean(scores, axis=-1), scores[..., 0]) + jacobians[None]
+    season, scale = jnp.divmod(jnp.argmax(la.where(allowed, scores, -np.inf)), 2)
     z, unit = z[scale], units[scale]
 
     def forecast_of(trend: Array, point: Array) -> Any:
         model = model_at(z, trend, point, season_for(z, period), season > 0)
         return ahead(model, z, length - first.astype(length.dtype), steps)
 
-    means, ratios = jax.vmap(forecast_of, out_axes=1)(jnp.arange(len(TRENDS)), fits.point)
-    medians = jnp.where(scale > 0, y[first] * jnp.exp(unit * means), y[first] + unit * means)
+    each = jax.vmap(forecast_of, out_axes=-1)
+    means, variances, heights = each(jnp.arange(len(TRENDS)), points[season, scale])
+    # A trend that the series cannot support gets no weight, and the level's harmless numbers.
+    steep = _is_too_steep(z, means[0], length - last.astype(length.dtype))
+    usable = jnp.array([True, has_trends, has_trends & ~steep])
+    means, variances = (jnp.where(usable[None], x, x[:, :1]) for x in (means, variances))
+    growth = jnp.exp(la.where(scale > 0, unit * means, 0.0))
+    medians = jnp.where(scale > 0, y[first] * growth, y[first] + unit * means)
     # The size of the noise is uncertain too, which makes the errors Student's t, of this variance.
-    spreads = unit * jnp.sqrt(ratios * fits.scale[None] * count / jnp.maximum(count - 2, 0.5))
-    weights = jax.nn.softmax(2 * scores / count)  # -2 log L / n is the log of an error variance
+    spreads = unit * jnp.sqrt(variances * count / jnp.maximum(count - 2, 0.5))
+    scores = heights - np.array(_TREND_PARAMETERS, y.dtype)
+    # -2 log L / n is the log of an error variance.
+    weights = jax.nn.softmax(la.where(usable, 2 * scores / count, -np.inf))
 
     broken = wanted[:, None] & ~(jnp.isfinite(medians) & (spreads > 0) & (spreads < np.inf))
     status = first_status(
@@ -142,13 +150,30 @@ def _auto_forecast(
     return AutoForecast(mean, std, weights, seasonal, log, status, medians, spreads)
 
 
-def _candidates(z: Float[Array, "2 rows"], period: float | None) -> tuple[Fitted, Array]:
-    """The fits and their scores, by season, scale and trend."""
+def _is_too_steep(z: Float[Array, " rows"], means: Float[Array, " 3"], distance: Array) -> Array:
+    """Whether the damped trend leaves the others faster than all but one of the series' changes.
 
-    def of(period: float | None, z: Array) -> tuple[Fitted, Array]:
+    A jump at the last value can pass for a new slope, which on logs would grow beyond all reason.
+    """
+    changes = jnp.nan_to_num(jnp.diff(z.at[0].set(0)))
+
+    def outruns(sign: int) -> Array:
+        others = jnp.arange(len(changes)) != jnp.argmax(sign * changes)
+        second = jnp.max(la.where(others, sign * changes, 0.0))
+        lead = sign * means[2] - jnp.max(sign * means[:2])
+        return lead > distance.astype(z.dtype) * jnp.maximum(second, 2)  # in typical changes
+
+    return outruns(1) | outruns(-1)
+
+
+def _candidates(z: Float[Array, "2 rows"], period: float | None) -> tuple[Array, Array]:
+    """The best ratios and their scores, by season, scale and trend."""
+
+    def of(period: float | None, z: Array) -> tuple[Array, Array]:
         season = season_for(z, period)
         fits = jax.vmap(lambda trend: fitted(z, trend, season))(jnp.arange(len(TRENDS)))
-        return fits, fits.log_likelihood - season.parameters - np.array(_TREND_PARAMETERS, z.dtype)
+        penalties = season.parameters + np.array(_TREND_PARAMETERS, z.dtype)
+        return fits.point, fits.log_likelihood - penalties
 
     # Apart, since the candidates with no season need only two states.
     each = [jax.vmap(partial(of, x))(z) for x in ([None, period] if period else [None])]
@@ -160,13 +185,22 @@ def _scales(y: Float[Array, " rows"]) -> tuple[Float[Array, "2 rows"], Array, Ar
 
     With them come those units, and what turns a log-likelihood of each into one of y.
     """
-    change = (y - y[0]) / y[0]
-    logs = jnp.where(abs(change) < 0.5, jnp.log1p(change), jnp.log(y / y[0]))
-    z = jnp.stack([y - y[0], jnp.where(jnp.nanmin(y) > 0, logs, y - y[0])])
-    units = jnp.nanmean(abs(jnp.diff(z)), axis=1)
-    units = jnp.where(units > 0, units, jnp.nanmean(abs(z), axis=1))
+    seen, positive = ~jnp.isnan(y), jnp.nanmin(y) > 0
+    y = jnp.where(seen, y, y[0])  # lest a gap put NaN in the derivatives
+    above = la.where(positive, y, 1.0)
+    change = (above - above[0]) / above[0]
+    near = abs(change) < 0.5
+    logs = jnp.where(near, jnp.log1p(la.where(near, change, 0.0)), jnp.log(above / above[0]))
+    z = jnp.stack([y - y[0], jnp.where(positive, logs, y - y[0])])
+
+    def mean_size(x: Array, known: Array) -> Array:
+        total = jnp.sum(la.where(known[None], abs(x), 0.0), axis=1)
+        return total / jnp.maximum(jnp.sum(known, dtype=y.dtype), 1)
+
+    units = mean_size(jnp.diff(z), seen[1:] & seen[:-1])
+    units = jnp.where(units > 0, units, mean_size(z, seen))
     units = la.where(units > 0, units, 1.0)
-    z = (z / units[:, None]).at[:, 0].set(np.nan)
+    z = la.where(seen.at[0].set(False)[None], z / units[:, None], np.nan)
     # Only the difference between the two matters, and it has no units.
-    slopes = jnp.log(units[0] / y[0] / units[1]) - logs[1:]
-    return z, units, jnp.stack([jnp.zeros_like(y[0]), jnp.nansum(slopes)])
+    slopes = la.where(seen[1:], jnp.log(units[0] / above[0] / units[1]) - logs[1:], 0.0)
+    return z, units, jnp.stack([jnp.zeros_like(y[0]), jnp.sum(slopes)])

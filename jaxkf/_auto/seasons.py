@@ -69,6 +69,9 @@ def _waves(z: Array, period: float) -> Season:
 
 def _less_a_line(z: Array) -> Array:
     """The residuals of least squares on time, and zero where z is missing."""
-    times = la.where(jnp.isnan(z), np.nan, jnp.arange(len(z), dtype=z.dtype))
-    times, z = times - jnp.nanmean(times), z - jnp.nanmean(z)
-    return jnp.nan_to_num(z - times * jnp.nansum(times * z) / jnp.nansum(times**2))
+    seen = ~jnp.isnan(z)
+    times, z = (la.where(seen, x, 0.0) for x in (jnp.arange(len(z), dtype=z.dtype), z))
+    count = jnp.maximum(jnp.sum(seen, dtype=z.dtype), 1)
+    times, z = (la.where(seen, x - jnp.sum(x) / count, 0.0) for x in (times, z))
+    squares = jnp.sum(times**2)
+    return z - times * jnp.sum(times * z) * la.inverse_where(squares > 0, squares)

@@ -61,11 +61,14 @@ def test_candidates_are_the_dense_gaussian_and_near_its_maximum():
         scale = left @ np.linalg.solve(past, left) / seen.sum()
         height = -(seen.sum() * np.log(2 * np.pi * np.e * scale) + np.linalg.slogdet(past)[1]) / 2
         gain = np.linalg.solve(past, cross.T).T
-        return height, scale, line[T:] + gain @ left, np.diag(C[T:, T:] - gain @ cross.T)
+        return height, scale, line[T:] + gain @ left, scale * np.diag(C[T:, T:] - gain @ cross.T)
 
-    fits, (means, ratios) = jax.tree.map(np.asarray, jax.jit(jax.vmap(one))(np.arange(3)))
+    fits, (means, variances, heights) = jax.tree.map(
+        np.asarray, jax.jit(jax.vmap(one))(np.arange(3))
+    )
+    np.testing.assert_allclose(heights, fits.log_likelihood, rtol=1e-9)
     for trend, point in enumerate(fits.point):
-        found = fits.log_likelihood[trend], fits.scale[trend], means[trend], ratios[trend]
+        found = fits.log_likelihood[trend], fits.scale[trend], means[trend], variances[trend]
         for ours, theirs in zip(found, dense(trend, point), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6)
         best = optimize.minimize(lambda p, t=trend: -dense(t, p)[0], point, bounds=[(-12, 12)] * 4)
@@ -218,3 +221,36 @@ def test_a_forecast_is_pickled_under_its_public_name():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         jaxkf.auto_forecast(*arguments)
+
+
+@pytest.mark.parametrize("last", [[1e4], [1e-2], [1e4, 100], [200, np.nan]])
+def test_a_jump_at_the_end_is_not_taken_for_a_slope(last, dtype):
+    y = np.append(100 + NOISE[: T - len(last)], last)
+    found = auto(y, dtype)
+    assert (
+        found.ok
+        and (found.mean > np.nanmin(y) / 10).all()
+        and (found.mean < 10 * np.nanmax(y)).all()
+    )
+
+
+@pytest.mark.parametrize("values", [[1, 2, 3], [1, 2, 4], [1, 5, 20, 90, 400]])
+def test_a_few_values_make_no_trend(values):
+    found = auto([np.nan] * (T - len(values)) + values)
+    assert found.ok and found.weights[0] == 1 and (found.std > 0.5).all()
+    assert (found.mean >= min(values)).all() and (found.mean <= max(values)).all()
+
+
+@pytest.mark.slow
+def test_derivatives_are_those_of_finite_differences():
+    @jax.jit
+    def summary(y):
+        found = jaxkf.auto_forecast(y, 3, period=4)
+        return found.mean.sum() + found.std.sum() + found.interval(0.8)[1].sum()
+
+    gradient, seen = jax.jit(jax.grad(summary)), TIMES[:T] % 9 > 0
+    for y in GROWING[:T], 1e3 * ADDITIVE[:T]:
+        y, step = np.where(seen, y, np.nan), 1e-6 * y.std() * NOISE[:T][::-1]
+        slopes = np.asarray(gradient(y))
+        assert not slopes[~seen].any()
+        np.testing.assert_allclose(slopes @ step, (summary(y + step) - summary(y - step)) / 2, 1e-4)
