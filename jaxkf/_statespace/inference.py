@@ -16,13 +16,14 @@ from .._gaussian.gaussian import from_parts
 from .._inputs import Numbers, as_count, require
 from .._pytree import changed
 from .._status import Status, first_status
-from . import outliers, tasks
+from . import exact, outliers, tasks
 from .future import continued
 from .integrated import Summary
 from .kernels import Task, is_factored
 from .parallel import Parallel
 from .parts import check_lengths
 from .results import Estimates, Filtered
+from .rounding import mended
 from .stage import wrapped
 from .system import Model, System, checked, observations, ready, spanning, system_of
 
@@ -127,6 +128,10 @@ class Way(NamedTuple):
     def of(form: str, parallel: bool = False) -> "Way":
         return Way(is_factored(form), bool(parallel))
 
+    def may_go_negative(self, system: System) -> bool:
+        """Whether rounding alone can leave a variance below zero."""
+        return not self.factored and system.observation.may_be_exact
+
     def run(
         self, task: Callable[..., Any], system: System, y: Array, *more: Any, steps: Any = ()
     ) -> Any:
@@ -214,6 +219,13 @@ def _log_likelihood(way: Way, system: System, y: Array, valid: Any) -> Array:
 @running.jit(static_argnums=0, effort=_effort("again"))
 def _filter(way: Way, system: System, y: Array, valid: Any) -> Filtered:
     summary, found = way.run(tasks.filter, system, y)
+    if way.may_go_negative(system):
+        usual = exact.usual_variances(system, found.predicted[1])
+        found = found._replace(
+            predicted=exact.cleared(found.predicted, usual),
+            filtered=exact.cleared(found.filtered, usual),
+            last=found.last._replace(cov=mended(found.last.cov, usual)),
+        )
     estimates, valid = _estimates(summary, found.filtered, found.weights, y, valid)
     real = (jnp.arange(len(y), dtype=jnp.int32) <= system.moves)[:, None]
     innovations = wrapped(y - found.expected[0], system.observation.angles)
@@ -232,6 +244,8 @@ def _filter(way: Way, system: System, y: Array, valid: Any) -> Filtered:
 def smoothed(way: Way, system: System, y: Array, valid: Any) -> Estimates:
     """`smooth` for a system."""
     summary, moments, weights = way.run(tasks.smooth, system, y, None)
+    if way.may_go_negative(system):
+        moments = exact.cleared(moments, exact.usual_variances(system, moments[1]))
     return Estimates(**_estimates(summary, moments, weights, y, valid)[0])
 
 

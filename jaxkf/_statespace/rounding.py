@@ -32,13 +32,14 @@ def without_rounding(cov: Any, prior: Any = None) -> Any:
     traced = is_traced(cov, beside)
     with contextlib.nullcontext() if traced else jax.core.eval_context():
         rows = running.padded(cov, running.padded_length(len(cov)), None) if cov.ndim == 3 else cov
-        mended = _mended(rows, beside)
-    mended = mended if traced else np.asarray(mended)
-    return mended[: len(cov)] if cov.ndim == 3 else mended
+        found = mended(rows, beside)
+    found = found if traced else np.asarray(found)
+    return found[: len(cov)] if cov.ndim == 3 else found
 
 
 @running.jit
-def _mended(cov: Array, beside: Float[Array, " n"]) -> Array:
+def mended(cov: Array, beside: Float[Array, " n"]) -> Array:
+    """A covariance made semi-definite, if the change is only rounding beside these variances."""
     given, beside = jax.lax.stop_gradient((cov, beside))
     margin = 4 * len(beside) * la.rounding(cov.dtype)
     if cov.ndim < 2:

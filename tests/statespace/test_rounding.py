@@ -55,3 +55,19 @@ def test_a_nan_has_no_finite_gradient_and_spoils_nothing_once_masked():
     assert np.isnan(jax.jit(jax.value_and_grad(value))(-1e-3)).all()
     assert np.isnan(jax.jvp(value, (-1e-3,), (1.0,))).all()
     assert_allclose(jax.grad(masked)(1.0), jax.grad(value)(1.0))
+
+
+@pytest.mark.parametrize("seasonal", [None, (0, 1, 1, 4)])
+def test_sums_that_were_observed_without_noise_have_no_variance(seasonal, dtype):
+    spec = jaxkf.components.arima((1, 1, 1), seasonal=seasonal)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        y = np.where(rng.random(40) < 0.1 * (seed % 2), np.nan, rng.normal(size=40).cumsum())
+        params = {name: rng.uniform(-0.8, 0.8, 1).astype(dtype) for name in spec.names}
+        model, y = spec.model(params | {"arima_var": dtype(10.0**seed)}), y.astype(dtype)
+        margin = 1e3 * np.finfo(dtype).eps * 10.0**seed
+        smoothed, filtered = (f(model, y, form="covariance") for f in (jaxkf.smooth, jaxkf.filter))
+        assert smoothed.ok and filtered.ok and not np.isnan(filtered.predicted.std).any()
+        assert_allclose(smoothed.cov, jaxkf.smooth(model, y).cov, atol=margin)
+        assert np.isfinite(jaxkf.predict(model, filtered.last).cov).all()
+        model.replace(prior=filtered.last)
