@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 
 _NODES = 16  # of the quadrature over λ, around each of the two places where it may peak
+_WEAK = 0.85  # a prediction's variance, in units of the noise's, from which it is doubted
 _PASSES = 4  # over the outputs of one step, each of which is judged by the others
 
 
@@ -54,11 +55,13 @@ def weighed(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Weighed:
     gaussian = (jnp.log(precision) - squares * precision)[0] / 2
     spread = squares[0] * jnp.sum(shares * ((precisions - precision) * s) ** 2, axis=0)
 
-    # An error that is gross even so may be the prediction's fault; the more likely, the fewer
-    # observations that rests on. Without this, a filter would take ages to believe a jump.
+    # An error that is gross even so may be the prediction's fault, if that rests on hardly more
+    # than one observation. Its variance is then raised to the square of the error, so that a jump
+    # is soon believed. Well below that, the size of an outlier must make no difference.
     squares, s = squares[0], s[0]
     doubt = (squares / (squares + dof * (1 + s))) ** 16
-    spread = spread + doubt * 4 * (s / (1 + s)) ** 6 * squares
+    power = 1 / (1 + (_WEAK / jnp.maximum(s, 1e-3)) ** 8)
+    spread = spread + doubt * s * jnp.expm1(power * jnp.log1p(squares / (1 + s)))
     found = weight, jax.nn.logsumexp(terms, axis=0) - gaussian, spread * R, doubt
     return Weighed(*(la.where(usable, x, idle) for x, idle in zip(found, _IDLE, strict=True)))
 

@@ -63,6 +63,13 @@ def test_a_jump_and_a_bad_first_observation_are_overcome(noise):
     assert abs(mean[10:150]).max() < 3 and abs(mean[180:] - 1000).max() < 3
 
 
+def test_beyond_a_point_the_size_of_an_outlier_makes_no_difference():
+    huge = np.where(np.isin(np.arange(300), BAD[BAD > 5]), 1e4 * SPOILED, CLEAN)
+    large = np.where(np.isin(np.arange(300), BAD[BAD > 5]), 10 * SPOILED, CLEAN)
+    model = LEVEL.replace(transition_cov=0.02)
+    assert_allclose(jaxkf.filter(model, huge).mean, jaxkf.filter(model, large).mean, atol=0.05)
+
+
 def test_one_sensor_is_outvoted_by_the_others_and_online_steps_agree():
     model = jaxkf.LinearModel(0.0, 1e4, np.ones((5, 1)), 1.0, jaxkf.Gaussian(0, 1e4))
     model, y = model.replace(observation_dof=4), np.array([[90, 10, 11, 9, 10.0]] * 2)
