@@ -17,6 +17,8 @@ from .header import SAMPLE, Row, commented_header
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n)")
 _COMMENT = re.compile(r"\s*#(?!\d|n/?[avdb]\b)", re.IGNORECASE)
+# One such line alone may be a header, as in "% change".
+_OTHER_COMMENTS = re.compile(r"\A(?:(?:%|//)[^\r\n]*[\r\n]+){2,}")
 
 
 def read_delimited(
@@ -25,6 +27,7 @@ def read_delimited(
     """A frame of trimmed text, the line of each of its rows, and the delimiter."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
+    text = _OTHER_COMMENTS.sub(lambda lines: re.sub(r"(?m)^[%/]+", "#", lines[0]), text)
     data, comments = text.encode(), {} if header_row else _opening_comments(text)
     first = header_row or max(comments, default=0) + 1
     delimiter = delimiter or _delimiter(data, first)

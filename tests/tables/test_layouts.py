@@ -121,6 +121,8 @@ SPACED = "1999  11  7.5\n1999  12  8.5\n2000   1  9.5\n"
 DATED = "1999-11,7.5\n1999-12,8.5\n2000-01,9.5\n"
 HEADED = {
     "commented header": ("# year month flow\n" + SPACED, "flow"),
+    "comments after per cent signs": ("% Gauge 12\n%\n% year month flow\n" + SPACED, "flow"),
+    "comments after slashes": ("// Gauge 12\n// date,flow\n" + DATED, "flow"),
     "comments round it": ("# Gauge 12, weir\n#yr mo flow\n#- - m3/s\n" + SPACED, "flow"),
     "prose as wide as the table": ("# flow by month\n" + SPACED, "column_3"),
     "prose with commas": ('# a 5" pipe, "as found\n# Gauge 12, at the weir\n' + DATED, "column_2"),
