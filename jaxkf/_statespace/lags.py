@@ -48,31 +48,51 @@ def _lags(matrix_pattern: Any, cov_pattern: Any) -> Lags | None:
 
 
 def completed(
-    lags: Lags, mean: Float[Array, "T z k+1"], rows: Float[Array, "T z n"], reach: Array | None
-) -> tuple[Float[Array, "T n"], Float[Array, "T n n"], Array | None]:
+    lags: Lags,
+    steps: int,
+    mean: Float[Array, "T z k+1"],
+    rows: Float[Array, "T z n"],
+    reach: Array | None,
+) -> tuple[Float[Array, "steps n"], Float[Array, "steps n n"], Array | None]:
     """The moments of all the states, from the means and the rows of covariance of the last lags.
 
-    The columns of a mean before its last multiply standard normal unknowns, whose share is added
-    to the covariance. The last `lags.depth` steps come out incomplete.
+    Those must go on for `lags.depth` more steps. The columns of a mean before its last multiply
+    standard normal unknowns, whose share is added to the covariance.
     """
+    if mean.shape[2] > 1:
+        rows = rows + _share_of_unknowns(lags, mean[..., :-1])
+
+    def copied(x: Array, places: np.ndarray) -> Array:
+        starts = jnp.arange(steps, dtype=jnp.int32).reshape(-1, *[1] * places.ndim) * x[0].size
+        index = starts + places.astype(np.int32)[None]
+        return x.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    own, pairs = _places(lags)
+    reach = None if reach is None else copied(reach, own)
+    return copied(mean[..., -1], own), copied(rows, pairs), reach
+
+
+def _places(lags: Lags) -> tuple[np.ndarray, np.ndarray]:
+    """Where each mean and each covariance lies in the flattened results, from its own step on."""
+    size = len(lags.last) + len(lags.copied)
+    onward = np.arange(size)
+    onward[list(lags.copied)] = lags.copies
+    later = [np.arange(size)]  # the state that each has become, after so many steps
+    for _ in range(lags.depth):
+        later.append(onward[later[-1]])
+    waits = np.argmax(np.equal(later, later[-1]), axis=0)
+    own = waits * len(lags.last) + np.searchsorted(lags.last, later[-1])
+    pairs = own[:, None] * size + np.array(later)[waits]
+    # A covariance is in the row of whichever state is the first to become a last lag.
+    return own, np.where(own[:, None] <= own[None, :], pairs, pairs.T)
+
+
+def _share_of_unknowns(lags: Lags, slopes: Float[Array, "T z k"]) -> Float[Array, "T z n"]:
     order = np.argsort([*lags.last, *lags.copied]).tolist()
 
-    def merged(last: Array, later: Array) -> Array:
-        return la.take(la.concatenate([last, la.take(later, lags.copies)]), order)
+    def step(later: Array, own: Array) -> tuple[Array, Array]:
+        every = la.take(la.concatenate([own, la.take(later, lags.copies)]), order)
+        return every, own @ every.T
 
-    def step(later: Any, now: Any) -> tuple[Any, Any]:
-        own, rows, reach = now
-        mean = merged(own, later[0])
-        if own.shape[1] > 1:
-            rows = rows + own[:, :-1] @ mean[:, :-1].T
-        corner, edge = (la.take(rows, x, axis=1) for x in (lags.last, lags.copied))
-        inner = la.take(la.take(later[1], lags.copies), lags.copies, axis=1)
-        blocks = [[la.symmetric(corner), edge], [edge.T, inner]]
-        cov = la.concatenate([la.take(la.concatenate(x, axis=1), order, axis=1) for x in blocks])
-        cov, reach = la.take(cov, order), None if reach is None else merged(reach, later[2])
-        return (mean, cov, reach), (mean[:, -1], cov, reach)
-
-    size, dtype = len(order), mean.dtype
-    flags = None if reach is None else jnp.zeros(size, bool)
-    first = jnp.zeros((size, mean.shape[2]), dtype), jnp.zeros((size, size), dtype), flags
-    return jax.lax.scan(step, first, (mean, rows, reach), reverse=True)[1]
+    first = jnp.zeros((len(order), slopes.shape[2]), slopes.dtype)
+    return jax.lax.scan(step, first, slopes, reverse=True)[1]

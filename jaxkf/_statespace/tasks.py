@@ -147,5 +147,5 @@ def _smooth_lags(passes: Passes, given: System, y: Array, lags: Lags) -> tuple[S
         mean, lost = integrated.backcast(system, mean, Z)
         reach = integrated.combined(plan, delta, mean, la.take(rows, lags.last, axis=2))[2] | lost
         mean = mean @ delta.mix
-    mean, cov, reach = jax.tree.map(lambda x: x[:steps], completed(lags, mean, rows, reach))
+    mean, cov, reach = completed(lags, steps, mean, rows, reach)
     return integrated.summed(totals, delta, reach), (mean, cov, reach)
