@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from .. import _linalg as la
 from .._linalg import Matrix, Sparse
-from .form import Gain, Information, Output
+from .form import Gain, Information, Join, Output
 from .noise import Noise
 
 
@@ -51,11 +51,8 @@ class Covariance:
         lost = self._is_lost(la.diagonal(V), la.diagonal(prior))
         return la.like(ZP, later.r) @ later.r, _without(lost, V)  # P r
 
-    def smoothed_rows(self, kept: Any, later: Later, states: Any) -> tuple[Matrix, Matrix]:
-        rows = la.take(kept[0], states)
-        V = rows - rows @ later.N @ kept[0]
-        lost = self._is_lost(*(la.diagonal(la.take(x, states, axis=1)) for x in (V, rows)))
-        return rows @ later.r, la.zeroed(lost[:, None], V)
+    def with_columns(self, kept: Any, later: Later, Z: Sparse, join: Join) -> Later:
+        return later._replace(r=join((Z.like(later.N) - kept[0] @ later.N).T, later.r))  # I - N P
 
     def _is_lost(self, variances: Matrix, before: Matrix) -> Matrix:
         """Where the data leave no variance, and rounding has left a negative one."""

@@ -13,7 +13,7 @@ from .. import _linalg as la
 from .._linalg import Matrix, Sparse
 from .covariance import Covariance
 from .factored import Factored
-from .form import Gain, Information, Output
+from .form import Gain, Information, Join, Output
 from .noise import Noise
 
 
@@ -75,9 +75,8 @@ class Differentiable:
         shift, cov = map(la.pin, *self._each("smoothed", kept, later))
         return shift, la.mirrored(cov)
 
-    def smoothed_rows(self, kept: Both, later: Both, states: Any) -> tuple[Matrix, Matrix]:
-        shift, rows = map(la.pin, *self._each("smoothed_rows", kept, later, Both(states, states)))
-        return shift, rows
+    def with_columns(self, kept: Both, later: Both, Z: Sparse, join: Join) -> Both:
+        return self._each("with_columns", kept, later, Z, Both(join, join))
 
     def kept(self, P: Both, Z: Sparse | None) -> Both:
         return self._each("kept", self._renewed(P), Z)

@@ -17,7 +17,7 @@ import numpy as np
 
 from .. import _linalg as la
 from .._linalg import Matrix, Sparse
-from .form import Gain, Information, Output
+from .form import Gain, Information, Join, Output
 from .noise import Noise
 
 
@@ -80,12 +80,8 @@ class Factored:
     def smoothed(self, ZL: Matrix, later: Later) -> tuple[Matrix, Matrix]:
         return la.like(ZL, later.mean) @ later.mean, self.matrix(ZL @ later.root)
 
-    def smoothed_rows(self, L: Matrix, later: Later, states: Any) -> tuple[Matrix, Matrix]:
-        rows = la.take(L, states)
-        root = rows @ later.root
-        own = np.equal.outer(states, np.arange(len(L)))  # variances, as sums of squares
-        V = la.where(own, self.variances(root)[:, None], root @ later.root.T @ L.T)
-        return rows @ later.mean, V
+    def with_columns(self, ZL: Matrix, later: Later, Z: Sparse, join: Join) -> Later:
+        return later._replace(mean=join(later.root @ (ZL @ later.root).T, later.mean))
 
     def last(self, mean: Matrix, L: Matrix, link: Any, beyond: Information | None) -> Later:
         size = len(L)

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple, Protocol
 from .._linalg import Matrix, Sparse
 from .noise import Noise
 
+Join = Callable[[Matrix, Matrix], Matrix]
+"""Puts new columns among old ones."""
+
 
 class Output(NamedTuple):
     """One observation, y = h x + N(0, r)."""
@@ -98,5 +101,8 @@ class Form(Protocol):
     def smoothed(self, kept: Any, later: Any, /) -> tuple[Matrix, Matrix]:
         """How far later observations move the filtered mean, and the covariance given them."""
 
-    def smoothed_rows(self, kept: Any, later: Any, states: Any, /) -> tuple[Matrix, Matrix]:
-        """Some rows of both, for less work."""
+    def with_columns(self, kept: Any, later: Any, Z: Sparse, join: Join, /) -> Any:
+        """`later`, with a further column of its mean for each entry of Z x.
+
+        At this step and any earlier one, `smoothed` makes of it the covariance with that entry.
+        """

@@ -11,6 +11,7 @@ from .._gaussian.kalman import Map, Totals
 from .._pytree import changed
 from .._running import Plan
 from . import forward
+from .lags import Lags
 from .system import System
 
 
@@ -29,9 +30,12 @@ def smooth(
     system: System,
     y: Float[Array, "T m"],
     Z: la.Sparse | None,
-    states: tuple[int, ...] | None = None,
+    lags: Lags | None = None,
 ) -> Smoothed:
-    """The moments of the state at each step; or of Z times it; or only the rows of some states."""
+    """The moments of the state at each step; or of Z times it.
+
+    If Z picks the last of some `lags`, `cov` has their covariances with all the states.
+    """
     transition, observation = (stage.prepared() for stage in system.stages)
 
     def report(step: forward.Step) -> Any:
@@ -43,29 +47,29 @@ def smooth(
         )
         mean = mean if rows is None else rows @ mean
         innovation = la.to_dense(step.update.innovation, y.dtype)
-        return (
-            mean if states is None else la.take(mean, states),
-            form.kept(cov, rows),
-            innovation,
-            step.update.gain,
-        )
+        return mean, form.kept(cov, rows), innovation, step.update.gain
 
     found = forward.run(form, plan, system, y, report, smoothing=True)
+    extra = system.transition.shape[0] if lags else 0  # columns for the covariance with each state
 
     def step(later: Any, now: Any) -> tuple[Any, Any]:
         (mean, kept, innovation, gain), motion_now, sensor_now = now
         motion = transition.linear(motion_now)
         later = form.before_predict(later, motion.matrix, motion.noise)
-        shift, cov = (
-            form.smoothed_rows(kept, later, states) if states else form.smoothed(kept, later)
-        )
+        if lags and Z:
+            later = form.with_columns(kept, later, Z, lags.handed_back)
+        shift, cov = form.smoothed(kept, later)
+        if lags:
+            shift, cov = shift[:, extra:], lags.with_corner(cov, shift[:, :extra])
+        innovation = la.padded(innovation, extra, 0, axis=1)
         later = _before_update(form, plan, later, observation.linear(sensor_now), innovation, gain)
         return later, (mean + shift, cov)
 
     def widen(later: Any, link: Any) -> tuple[Any, None]:
         return form.before_narrowing(later, link), None
 
-    last = form.last(*found.final[:2], found.links, system.beyond)
+    mean, cov, _ = found.final
+    last = form.last(la.padded(mean, extra, 0, axis=1), cov, found.links, system.beyond)
     rows = found.reports, transition.varying, observation.varying
     _, moments, _ = plan.over_steps(step, widen, last, rows, y.dtype, backwards=(found.links,))
     _, _, innovation, gain = found.reports

@@ -24,6 +24,20 @@ class Lags(NamedTuple):
     copies: tuple[int, ...]
     depth: int  # the most steps for which a value is handed on
 
+    def merged(self, last: Array, copied: Array, axis: int = 0) -> Array:
+        """Rows, or columns, for those two kinds of state, in the order of the states."""
+        order = np.argsort([*self.last, *self.copied]).tolist()
+        return la.take(la.concatenate([last, copied], axis), order, axis)
+
+    def handed_back(self, new: Array, later: Array) -> Array:
+        """A column for each state, and any beyond: a copied state has its copy's, a step later."""
+        own = self.merged(new, la.take(later, self.copies, axis=1), axis=1)
+        return la.concatenate([own, later[:, own.shape[1] :]], axis=1)
+
+    def with_corner(self, corner: Array, rows: Array) -> Array:
+        """The last lags' rows of a covariance, with these entries among themselves."""
+        return self.merged(corner, la.take(rows, self.copied, axis=1), axis=1)
+
 
 def lags_of(transition: Stage) -> Lags | None:
     """Those of a linear transition, if at least half of its states are copied."""
@@ -88,11 +102,9 @@ def _places(lags: Lags) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _share_of_unknowns(lags: Lags, slopes: Float[Array, "T z k"]) -> Float[Array, "T z n"]:
-    order = np.argsort([*lags.last, *lags.copied]).tolist()
-
     def step(later: Array, own: Array) -> tuple[Array, Array]:
-        every = la.take(la.concatenate([own, la.take(later, lags.copies)]), order)
+        every = lags.merged(own, la.take(later, lags.copies))
         return every, own @ every.T
 
-    first = jnp.zeros((len(order), slopes.shape[2]), slopes.dtype)
+    first = jnp.zeros((len(lags.last) + len(lags.copied), slopes.shape[2]), slopes.dtype)
     return jax.lax.scan(step, first, slopes, reverse=True)[1]

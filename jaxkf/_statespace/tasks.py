@@ -140,10 +140,10 @@ def _smooth_lags(passes: Passes, given: System, y: Array, lags: Lags) -> tuple[S
     moves = np.int32(steps) if given.moves is None else given.moves
     given, y = extended(given, y, passes.steps(steps + lags.depth))
     system = integrated.with_columns(changed(given, moves=moves + lags.depth), y)
-    totals, errors, mean, rows = backward.smooth(passes.form, plan, system, y, None, lags.last)
+    Z = la.Sparse.of(np.eye(system.transition.shape[0])[list(lags.last)])
+    totals, errors, mean, rows = backward.smooth(passes.form, plan, system, y, Z, lags)
     delta, reach = integrated.estimate(plan, system, errors), None
     if delta is not None:
-        Z = la.Sparse.of(np.eye(rows.shape[-1])[list(lags.last)])
         mean, lost = integrated.backcast(system, mean, Z)
         reach = integrated.combined(plan, delta, mean, la.take(rows, lags.last, axis=2))[2] | lost
         mean = mean @ delta.mix

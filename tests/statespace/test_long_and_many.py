@@ -107,3 +107,17 @@ def test_a_batch_that_settles_and_is_disturbed_by_gaps(form):
     for y, found, slope in zip(Y[:3], values, slopes, strict=False):
         below, middle, above = (joint.posterior(changed(h), y)[0] for h in (-1e-5, 0, 1e-5))
         assert_allclose([found, slope], [middle, (above - below) / 2e-5], 1e-7)
+
+
+@pytest.mark.parametrize("form", ["factored", "covariance"])
+def test_the_smoother_of_two_chains_of_lags_with_correlated_outputs(form):
+    parts, y = joint.random_problem(4, n=10, m=2, steps=21, flat=2)
+    heads, sources, copies = [0, 1, 9], [0, 2, 4, 5, 6, 1, 3], [2, 4, 5, 6, 8, 3, 7]
+    noisy = np.isin(np.arange(10), heads)
+    parts["F"][~noisy], parts["F"][copies, sources] = 0, 1
+    parts["Q"], parts["c"] = parts["Q"] * np.outer(noisy, noisy), np.zeros(10)
+    found = jaxkf.smooth(joint.model_of(parts).replace(transition_offset=None), y, form=form)
+    _, mean, cov = joint.smoothed(parts, y)
+    assert_allclose(found.mean, mean, atol=1e-9)
+    assert_allclose(found.cov, cov, atol=1e-9)
+    np.testing.assert_array_equal(found.cov, found.cov.mT)
