@@ -1,6 +1,7 @@
 """The distribution in which a stable model settles."""
 
 import contextlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,15 +48,27 @@ def stationary_prior(
 @running.jit
 @la.full_precision
 def _settle(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
-    """Sum the series by doubling (Smith, 1968): only products, and every term is a covariance."""
-
-    def double(
-        state: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], None]:
-        power, mean, cov = state
-        return (power @ power, mean + power @ mean, la.symmetric(cov + power @ cov @ power.T)), None
-
-    doublings = np.finfo(F.dtype).nmant + 6
-    (power, mean, cov), _ = jax.lax.scan(double, (F, c, Q), length=doublings)
+    """Solve the two equations. Their derivatives are solutions of the same equations."""
+    (mean, cov), power = jax.lax.custom_linear_solve(
+        lambda x: (x[0] - F @ x[0], x[1] - F @ x[1] @ F.T),
+        (c, Q),
+        solve=lambda _, given: _summed(F, *given),
+        transpose_solve=lambda _, given: _summed(F.T, *given),
+        has_aux=True,
+    )
     settled = jnp.all(jnp.abs(jnp.diagonal(power)) < 1e-6)
-    return spoiled(mean, settled), spoiled(cov, settled)
+    return spoiled(mean, settled), spoiled(la.symmetric(cov), settled)
+
+
+def _summed(F: Array, c: Array, Q: Array) -> tuple[tuple[Array, Array], Array]:
+    """The sums of Fᵏ c and of Fᵏ Q Fᵏᵀ by doubling (Smith, 1968), and the power of F reached."""
+
+    def unfinished(state: Any) -> Array:
+        return (state[0] < np.finfo(F.dtype).nmant + 6) & jnp.any(state[1] != 0)
+
+    def double(state: Any) -> Any:
+        count, power, mean, cov = state
+        return count + 1, power @ power, mean + power @ mean, cov + power @ cov @ power.T
+
+    _, power, mean, cov = jax.lax.while_loop(unfinished, double, (np.int32(0), F, c, Q))
+    return (mean, cov), power

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jaxkf
@@ -86,6 +87,17 @@ def test_simulation_has_the_joint_prior():
     assert_drawn_from(states, *joint.posterior(parts, y * np.nan)[1:])
     noise = np.asarray(drawn[:, 3]) - np.asarray(states[:, 3]) @ parts["H"].T
     assert_drawn_from(noise, parts["d"], parts["R"][3])
+
+
+def test_the_stationary_prior_has_derivatives_of_both_modes_and_orders(lenient):
+    rng = np.random.default_rng(0)
+    F, root, c = 0.3 * rng.normal(size=(3, 3)), rng.normal(size=(3, 3)), rng.normal(size=3)
+
+    def moments(F, root, c):
+        g = jaxkf.stationary_prior(F, root @ root.T, c)
+        return g.mean, g.cov
+
+    check_grads(jax.jit(moments), (F, root, c), order=2, eps=1e-6)
 
 
 def test_the_stationary_prior_is_a_fixed_point():
