@@ -27,7 +27,7 @@ from .candidates import ahead, fitted, model_at
 from .result import TRENDS, AutoForecast, moments
 from .seasons import season_for
 
-_FEWEST_VALUES, _FEWEST_FOR_TRENDS = 3, 6
+_FEWEST_VALUES, _FEWEST_FOR_TRENDS, _FEWEST_FOR_LOGS = 3, 6, 10
 _FEWEST_PERIODS = 1.5
 _CALLS = 10  # that a direct call's program is expected to serve
 _TREND_PARAMETERS = (0, 0, 1)  # beyond those that all have
@@ -110,7 +110,8 @@ def _auto_forecast(
     positive = jnp.nanmin(y) > 0
     spanned = last - first + 1 >= math.ceil(_FEWEST_PERIODS * (period or 0))
     seasons = jnp.array([True, spanned])[: len(scores)]
-    allowed = seasons[:, None] & jnp.array([~(on_logs & positive), positive])[None]
+    logs = positive & (on_logs | (count + 1 >= _FEWEST_FOR_LOGS))
+    allowed = seasons[:, None] & jnp.array([~(on_logs & positive), logs])[None]
     scores = jnp.where(has_trends, jnp.mean(scores, axis=-1), scores[..., 0]) + jacobians[None]
     season, scale = jnp.divmod(jnp.argmax(la.where(allowed, scores, -np.inf)), 2)
     z, unit = z[scale], units[scale]

@@ -60,10 +60,17 @@ def invert(curvature: Float[Array, "k k"], flat: Any) -> Float[Array, "k k"]:
     return la.where(firm[:, None] & firm[None, :], -swept, 0.0) * unit[:, None] * unit[None, :]
 
 
-def examine(measured: Float[Array, "k k"], point: Float[Array, " k"]) -> Curvature:
-    """Take apart the curvature at a point, from rows that were measured one at a time."""
+def examine(
+    measured: Float[Array, "k k"], point: Float[Array, " k"], folded: Any = False
+) -> Curvature:
+    """Take apart the curvature at a point, from rows that were measured one at a time.
+
+    Where a coordinate is `folded` at a bound, its curvature is a slope, which has more digits.
+    """
     dtype, size = point.dtype, abs(la.diagonal(measured))
-    least = float(np.finfo(dtype).eps) ** 0.45 / (1 + abs(point)) ** 2
+    eps = float(np.finfo(dtype).eps)
+    least = la.where(folded, max(eps**0.7, 1e-7), jnp.full_like(size, eps**0.45))
+    least = least / (1 + abs(point)) ** 2
     unit, dead = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
     scaled = measured * unit[:, None] * unit[None, :]
     faint = size * (1 + abs(point)) ** 2 < _FAINT
@@ -122,17 +129,23 @@ def uncertainty(
     # Inside the bounds, what is left of the gradient must not pass for curvature where a map bends.
     squares = jnp.sum(slopes * slopes, axis=1)
     spurious = gradient * jnp.sum(slopes * bends, axis=1) * la.inverse_where(squares > 0, squares)
-    spurious = la.where(abs(spurious) < 0.5 * la.diagonal(measured), spurious, 0.0)
-    curvature = examine(measured - jnp.diag(spurious), point)
+    # But where it is most of the curvature, the climb stopped just short of a bound.
+    own = la.diagonal(measured)
+    short = (spurious >= 0.5 * own) & (spurious > 0)
+    folded = short | (jnp.max(abs(slopes), axis=1) < 0.05 * jnp.max(abs(bends), axis=1))
+    measured = measured - jnp.diag(la.where(abs(spurious) < 0.5 * own, spurious, 0.0))
+    measured = la.where(
+        short[:, None] | short[None, :], jnp.diag(la.where(short, spurious, 0.0)), measured
+    )
+    curvature = examine(measured, point, folded & (own > 0))
     unit = curvature.unit
     cov, scaled = curvature.cov / unit[:, None] / unit[None, :], slopes * unit[:, None]
     pulled = jnp.matmul(cov, scaled, precision="highest")
     inside = jnp.matmul(scaled.T, pulled, precision="highest")
     sd = jnp.sqrt(la.diagonal(inside))
     on_bound = abs(jnp.sum(bends * la.diagonal(curvature.cov)[:, None], axis=0)) / 2
-    turning = (jnp.max(abs(slopes), axis=0) < 0.05 * jnp.max(abs(bends), axis=0)) & (
-        sd < 0.05 * on_bound
-    )
+    free = jnp.max(la.where(short[:, None], 0.0, abs(slopes)), axis=0)
+    turning = (free < 0.05 * jnp.max(abs(bends), axis=0)) & (sd < 0.2 * on_bound)
     errors = la.where(turning, on_bound, sd)
     spoiled = curvature.error * jnp.sum(pulled * pulled, axis=0) > _MOST_ERROR * errors**2
 

@@ -125,3 +125,15 @@ def test_standard_errors_in_float32_are_those_of_float64(case):
         return np.hstack(list(found.std_errors.values()))
 
     assert_allclose(errors(np.float32), errors(np.float64), 0.05)
+
+
+@pytest.mark.slow
+def test_float32_stops_short_of_a_bound_and_still_gives_the_errors_there():
+    noise = np.random.default_rng(5).normal(size=(2, 32, 60))
+    Y, spec = (0.3 * noise[0].cumsum(axis=1) + noise[1]).astype(np.float32), c.trend(damped=True)
+    fit = jaxkf.batch(lambda y: jaxkf.fit(spec, y))
+    single, double = fit(Y), fit(Y.astype(float))
+    ratios = np.divide(*(np.array([*x.std_errors.values()]) for x in (single, double)))
+    # The others lie near the ridge between the two variances of the trend.
+    assert np.mean(single.ok & np.all(abs(ratios - 1) < 0.2, axis=0)) > 0.75
+    assert (np.nan_to_num(ratios, nan=1) > 0).all()
