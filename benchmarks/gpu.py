@@ -29,30 +29,32 @@ class Row(NamedTuple):
     target: float | None = None  # launches for a step; by default, fewer than dynamax
 
 
-def _filters(case: Case, targets: tuple[Any, ...]) -> Iterator[Row]:
+def _filters(case: Case, form: str = "factored", **targets: Any) -> Iterator[Row]:
     def value(q: Any, r: Any, y: Any) -> Any:
-        return jaxkf.log_likelihood(case.model(q, r), y)
+        return jaxkf.log_likelihood(case.model(q, r), y, form=form)
 
     def smooth(q: Any, r: Any, y: Any) -> Any:
-        found = jaxkf.smooth(case.model(q, r), y)
+        found = jaxkf.smooth(case.model(q, r), y, form=form)
         return found.mean, found.cov
 
     def shapes(steps: int) -> list[tuple[int, ...]]:
         return [(case.noisy,), (len(case.H),), (steps, len(case.H))]
 
     tasks = {"value": value, "gradient": jax.value_and_grad(value, (0, 1)), "smooth": smooth}
-    for (task, ours), target in zip(tasks.items(), targets, strict=False):
+    name = f"{case.name}{', flat' * case.flat}{', covariance form' * (form != 'factored')}"
+    for task, target in targets.items():
         theirs = peers.dynamax_function(case, task)
         theirs = jax.value_and_grad(theirs, (0, 1)) if task == "gradient" else theirs
-        yield Row(f"{case.name}{', flat' * case.flat}: {task}", ours, theirs, shapes, target)
+        yield Row(f"{name}: {task}", tasks[task], theirs, shapes, target)
 
 
 def rows() -> Iterator[Row]:
     """dynamax has no flat start, so its models begin from N(0, I)."""
-    yield from _filters(replace(TREND, flat=True), (0.5, 2.5, None))
-    yield from _filters(TRACKING, (1, 4, None))
-    yield from _filters(replace(seasonal(7, slope=False), flat=True), (10, 20))
-    yield from _filters(replace(SEASONAL, flat=True), (10, 20, None))
+    yield from _filters(replace(TREND, flat=True), value=0.5, gradient=2.5, smooth=None)
+    yield from _filters(TRACKING, value=1, gradient=4, smooth=None)
+    yield from _filters(replace(seasonal(7, slope=False), flat=True), value=10, gradient=20)
+    yield from _filters(replace(SEASONAL, flat=True), value=10, gradient=20, smooth=None)
+    yield from _filters(replace(SEASONAL, flat=True), "covariance", smooth=None)
     values = nonlinear.ours("factored"), nonlinear.dynamax
     gradients = [jax.value_and_grad(function, (0, 1)) for function in values]
     for task, pair in ("value", values), ("gradient", gradients):

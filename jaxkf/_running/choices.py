@@ -215,8 +215,8 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         steps = min(_UNROLLED / share / _work(job), most)
         several = job.linear and plan.mean_entries and layout.packs and _written(job) == job.outputs
         return dataclasses.replace(plan, unroll=max(int(steps), 1) if several else 1), layout
-    if job.task == "smooth":  # which keeps each step's root: a wide one would fill the memory
-        return Plan(period=_period(job, 0.5), lags=True), layout
+    if job.task == "smooth":  # whose work grows with the square of a root's width
+        return Plan(period=_period(job, 2.0), lags=True), layout
     return Plan(period=_period(job, 4.0)), layout
 
 
