@@ -52,10 +52,11 @@ class Plan:
     def inside_or_after(self, change: Callable[..., Matrix]) -> tuple[Any, Any]:
         """A change to a loop's output, and one that does nothing, for its body and for after it.
 
-        Inside, it spares a second stack of large outputs. After, it spares small ones a kernel.
+        Inside, it spares a second stack of large outputs. After, it spares small ones a kernel,
+        unless several steps share that.
         """
         both = change, lambda x, *_: x
-        return both[::-1] if self.entries else both
+        return both[::-1] if self.entries and self.unroll == 1 else both
 
     def steps(self, count: int) -> int:
         """The length to which a series must be padded."""

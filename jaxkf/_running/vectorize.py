@@ -300,7 +300,9 @@ class _Run:
             options = {name: params[name] for name in ("length", "reverse", "unroll")}
             carry, rows = list(xs[fixed : fixed + carried]), list(xs[fixed + carried :])
             if most := self.layout.packs:
-                return operator.add(*packed_scan(step, carry, rows, results, most, **options))
+                pairs = list(zip(params["jaxpr"].out_avals, results, strict=True))[carried:]
+                ys = [jax.ShapeDtypeStruct(x.shape + (self.size,) * b, x.dtype) for x, b in pairs]
+                return operator.add(*packed_scan(step, carry, rows, ys, results, most, **options))
             return operator.add(*lax.scan(step, carry, rows, **options))
 
         xs = list(map(self.whole, args, given))
