@@ -58,7 +58,7 @@ def main(counts: tuple[int, int] = COUNTS) -> None:
     with tempfile.TemporaryDirectory() as folder:
         series = simulate(Path(folder, "series"), max(counts))
         start = time.perf_counter()
-        run(series[:1])
+        run(series[: min(counts) // 5])  # too many to be padded, like the runs that are timed
         compilation = time.perf_counter() - start
         for count in counts:
             with peak_memory() as memory:
@@ -79,7 +79,7 @@ def main(counts: tuple[int, int] = COUNTS) -> None:
         ["series", "s", "µs a series", "GB, own", "GB with the file's pages", "converged"],
         rows,
     )
-    print(f"\nCompilation, once: {compilation:.1f} s")
+    print(f"\nThe first call, with its compilation: {compilation:.1f} s")
     print(f"Cost a series, large against small: {against(costs[1] / costs[0], 1.3, at_most=True)}")
     verdict = "met" if memory["resident"] < 2e9 else "MISSED"
     print(f"Peak memory: {memory['resident'] / 1e9:.2f} GB (< 2 GB {verdict})")

@@ -27,8 +27,8 @@ _INLINED = 6000 if jax.__version_info__ < (0, 12) else 0
 _TINY, _SMALL = 130, 700
 # Steps are repeated, rather than stored, once that would take more numbers than this.
 _MOST_STORED = 2**17
-# The work of a direct call up to which it gets LLVM's level 0; a fit 0, or 1; and no tuning.
-_LEVELS, _LEVELS_OF_FIT, _HASTY = (5e7,), (2e7, 5e7), 3e8
+# The work of a direct call up to which it is not optimised; for a fit; and not tuned.
+_SLIGHT, _SLIGHT_FIT, _HASTY = 5e7, 2e7, 3e8
 # The steps of all a table's series up to which it is not optimised, and the steps of padding that
 # cost about as much as compiling for one more length.
 _SLIGHT_TABLE, _WORTH_COMPILING = 10_000, 4_000_000
@@ -41,8 +41,8 @@ _CPU_POOL, _POOL_SHARE, _ACCELERATOR_POOL = 64, 4, 1024
 class Effort(NamedTuple):
     """How long to spend on compiling a program, given how long it will run."""
 
-    level: int | None = None  # of LLVM's optimisations, unless they are all worth their time
-    hasty: bool = False  # whether tuning its loops would take longer than it saves
+    slight: bool = False  # whether the compiler's optimisations would take longer than they save
+    hasty: bool = False  # whether tuning its loops would
     once: bool = False  # whether it may well be called only once
 
 
@@ -250,15 +250,14 @@ def effort_for(use: str, steps: int, outputs: int, states: int, passes: int = 1)
     """For a direct call that is usually made "once", "again" or "often", or that is a "fit"."""
     calls = {"once": 10, "again": 300, "often": 3000, "fit": 1}[use]
     work = calls * passes * steps * outputs * (states + 2) ** 2
-    limits = _LEVELS_OF_FIT if use == "fit" else _LEVELS
-    level = next((level for level, most in enumerate(limits) if work <= most), None)
-    return Effort(level, work <= _HASTY, use == "once")
+    slight = work <= (_SLIGHT_FIT if use == "fit" else _SLIGHT)
+    return Effort(slight, work <= _HASTY, use == "once")
 
 
 def for_table(series: int, steps: int) -> tuple[int | None, Effort]:
     """How many of a table's series to take at a time, if that is not the usual; and the effort."""
     size = 1 if series == 1 else 8 if series <= 32 else None
-    return size, Effort(0 if max(series, size or 128) * steps <= _SLIGHT_TABLE else None)
+    return size, Effort(slight=max(series, size or 128) * steps <= _SLIGHT_TABLE)
 
 
 def repays_a_length(padding: int) -> bool:
@@ -267,10 +266,10 @@ def repays_a_length(padding: int) -> bool:
 
 
 def cpu_options(effort: Effort) -> dict[str, Any]:
-    """XLA's options for a CPU. At level 0 a program compiles in a third of the time."""
+    """XLA's options for a CPU. With `slight` effort, compiling takes a third of the time."""
     options: dict[str, Any] = {}
-    if effort.level is not None and _TESTED:
-        options["xla_backend_optimization_level"] = effort.level
+    if effort.slight and _TESTED:
+        options["xla_backend_optimization_level"] = 0
         # These two are slow on loops within loops, and find little to do in ours.
         options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion,simplify-while-loops"
     if jax.__version_info__ < (0, 12):
