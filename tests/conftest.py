@@ -13,7 +13,9 @@ import pytest
 FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
-    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
+    "--xla_cpu_use_fusion_emitters=false"
+    if jax.__version_info__ < (0, 11)
+    else "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
 ]
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
