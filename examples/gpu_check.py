@@ -47,16 +47,17 @@ def timed(task: Callable[..., Any], data: Any, device: Any) -> tuple[np.ndarray,
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path(), help="folder for the picture")
-    parser.add_argument("--series", type=int, default=16_384)
+    parser.add_argument("--series", type=int, help="by default 16,384, or 256 without a GPU")
     parser.add_argument("--quick", action="store_true", help="one task, on 64 series")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
-    rng, count = np.random.default_rng(0), 64 if options.quick else options.series
+    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
+    count = 64 if options.quick else options.series or (256 if device == cpu else 16_384)
+    rng = np.random.default_rng(0)
     Y = rng.normal(size=(count, 192)).cumsum(axis=1) + rng.normal(size=(count, 192))
     Y[rng.random(Y.shape) < 0.05] = np.nan
     data = rng.uniform(2, 3, count).astype(np.float32), Y.astype(np.float32)
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
     name = "the CPU, run as a GPU" if device == cpu else device.device_kind
     print(f"{count:,} series of 192 steps in float32, on {name}")
 
