@@ -17,8 +17,8 @@ from .header import SAMPLE, Row, commented_header
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n)")
 _COMMENT = re.compile(r"\s*#(?!\d|n/?[avdb]\b)", re.IGNORECASE)
-# One such line alone may be a header, as in "% change".
-_OTHER_COMMENTS = re.compile(r"\A(?:(?:%|//)[^\r\n]*[\r\n]+){2,}")
+# One such line alone may be a header, as in "% change"; one with a cell of a number may be data.
+_OTHER_COMMENTS = re.compile(r'\A(?:(?:%|//)(?![^\r\n]*[,;|\t] *"?[-+.]?\d)[^\r\n]*[\r\n]+){2,}')
 
 
 def read_delimited(

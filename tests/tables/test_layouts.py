@@ -262,3 +262,12 @@ def test_flags_are_left_off_their_values(series, notes, cells, values):
 def test_a_letter_that_may_scale_a_value_is_no_flag(series, cell):
     with pytest.raises(ValueError, match="row 4, column 'y'.*is not a number"):
         series(f"t,y\n1,1.5\n2,2.5\n3,{cell}\n")
+
+
+def test_rows_of_data_that_start_with_a_per_cent_sign_are_no_comments(series):
+    found = series("% of all,2020,2021,2022\n% urban,1,2,3\n% rural,4,5,6\nother,7,8,9\n")
+    assert {name: values for name, (_, values) in found.items()} == {
+        "% urban": [1, 2, 3],
+        "% rural": [4, 5, 6],
+        "other": [7, 8, 9],
+    }
