@@ -17,7 +17,7 @@ import jaxkf
 
 from .sample import A, Y, inputs
 
-OLD = Path(__file__).with_name("release-0.1.0.pickle")
+OLD = Path(__file__).with_name("format-1.pickle")
 GAIN = np.array([0.9, 0.8])
 
 
