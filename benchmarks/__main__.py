@@ -14,7 +14,6 @@ SUITES = (
     "large",
     "fitting",
     "naive_starts",
-    "pool",
     "forecasting",
     "arima",
     "gaussian_process",

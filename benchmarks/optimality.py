@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import jaxkf
 from jaxkf import components as c
 from jaxkf._optimiser import maximize
-from jaxkf._statespace.terms import terms_of_series
+from jaxkf._statespace.terms import terms_for_series
 
 from .timing import table
 
@@ -62,7 +62,7 @@ def best_of_random_starts(spec: Any, Y: np.ndarray) -> np.ndarray:
 
     def one(y: Any) -> Any:
         like = spec.model(_values(spec, jnp.asarray(starts[0]), y))
-        terms = terms_of_series(like, (y - y[0])[:, None], "covariance", benign)
+        terms = terms_for_series(like, (y - y[0])[:, None], "covariance", same_diffuse_gains=benign)
         return maximize(
             lambda x: terms(spec.model(_values(spec, x, y))).log_likelihood, starts
         ).value

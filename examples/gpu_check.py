@@ -17,7 +17,7 @@ import numpy as np
 
 import jaxkf
 from jaxkf import components
-from jaxkf._running import as_on_an_accelerator
+from jaxkf._switches import forcing
 
 TREND, MONTHLY = components.trend(), components.trend() + components.seasonal(12)
 
@@ -64,7 +64,7 @@ def main() -> None:
     times, worst = {}, 0.0
     for label in list(TASKS)[: 1 if options.quick else None]:
         expected, _, usual = timed(TASKS[label], data, cpu)
-        with as_on_an_accelerator() if device == cpu else contextlib.nullcontext():
+        with forcing(accelerator=True) if device == cpu else contextlib.nullcontext():
             found, first, second = timed(TASKS[label], data, device)
         error = np.max(abs(found - expected)) / np.max(abs(expected))
         times[label], worst = (usual, second), np.maximum(worst, error)

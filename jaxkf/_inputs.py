@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
+
+from . import _linalg as la
+from ._pytree import is_traced as is_traced
 
 Numbers = Any
 """A number, a nested list of numbers, or a NumPy or JAX array."""
@@ -19,18 +21,6 @@ Numbers = Any
 
 # Nested lists with more runs of numbers and tracers than this are gathered rather than joined.
 _MOST_PIECES = 64
-
-
-def is_traced(*values: Any) -> bool:
-    """Whether any leaf has no value yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def under_a_trace() -> bool:
-    """Whether the caller is inside `jax.jit`, `jax.vmap` or another transformation."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(state != get_opaque_trace_state())
 
 
 def typed_float(*values: Any) -> np.dtype | None:
@@ -211,13 +201,9 @@ def _covariance_rules(cov: Any, flat: bool) -> list[tuple[Any, str]]:
 def _is_definite(matrix: Any) -> Any:
     if not is_traced(matrix):
         return np.all(np.isfinite(matrix)) and np.all(np.linalg.eigvalsh(matrix) > 0)
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        column = rest[..., :, j]
-        pivot = column[..., j, None, None]
-        return rest - column[..., :, None] * column[..., None, :] / pivot, jnp.all(pivot > 0)
-
-    return jnp.all(jax.lax.scan(eliminate, matrix, jnp.arange(matrix.shape[-1]))[1])
+    matrices = matrix.reshape(-1, *matrix.shape[-2:])
+    pivots = jax.vmap(lambda x: la.diagonal(la.cholesky(x, x.dtype)))(matrices)
+    return jnp.all(pivots > 0)
 
 
 def check_covariance_shape(name: str, cov: Any, size: int, *, per_step: bool = False) -> None:

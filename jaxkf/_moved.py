@@ -1,4 +1,4 @@
-"""Open pickles of release 0.1.0, which name classes by the private files that then held them."""
+"""Open pickles of format 1, which name classes by the private files that then held them."""
 
 import importlib
 from importlib.machinery import ModuleSpec

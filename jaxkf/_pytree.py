@@ -2,23 +2,49 @@
 
 import dataclasses
 import importlib
-from typing import Any, TypeVar, dataclass_transform
+from types import ModuleType
+from typing import Any, Literal, TypeVar, dataclass_transform
 
 import jax
 
 T = TypeVar("T")
 
 
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf has no value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
 def static(**options: Any) -> Any:
     """Mark a field as part of a record's structure: hashable, and never traced."""
-    return dataclasses.field(metadata={"static": True}, **options)
+    return dataclasses.field(metadata={"role": "static"}, **options)
+
+
+def transient(*, default: None, init: Literal[False]) -> Any:
+    """Mark a field that describes the values in this very object, such as where they are zero.
+
+    It can be neither a leaf, since it is needed while tracing, nor static, since it would be false
+    of a gradient or of a model after a step of training. So it is None in any copy that JAX
+    rebuilds from leaves. The arguments are only there for type checkers to read.
+    """
+    return dataclasses.field(default=default, init=init, repr=False, metadata={"role": "transient"})
+
+
+def field_names(thing: Any) -> list[str]:
+    """The names of a record's leaves and static fields."""
+    return [f.name for f in dataclasses.fields(thing) if f.metadata.get("role") != "transient"]
 
 
 def assemble(cls: type[T], **fields: Any) -> T:
     """Make a record from its fields as they are, without running its constructor."""
     self = object.__new__(cls)
-    vars(self).update(fields)
+    set_fields(self, **fields)
     return self
+
+
+def set_fields(self: Any, **fields: Any) -> None:
+    """Fill in a frozen record from inside its own constructor."""
+    vars(self).update(fields)
 
 
 def changed(original: T, **fields: Any) -> T:
@@ -27,7 +53,7 @@ def changed(original: T, **fields: Any) -> T:
 
 
 @dataclass_transform(
-    frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field)
+    frozen_default=True, eq_default=False, field_specifiers=(static, transient, dataclasses.field)
 )
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree.
@@ -36,9 +62,9 @@ def record(cls: type[T]) -> type[T]:
     skips the constructor and its checks. A class may define its own ``__init__``.
     """
     cls = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    fixed = [f.name for f in fields if f.metadata.get("static")]
-    traced = [f.name for f in fields if f.name not in fixed]
+    roles = {f.name: f.metadata.get("role") for f in dataclasses.fields(cls)}  # type: ignore[arg-type]
+    fixed = [name for name, role in roles.items() if role == "static"]
+    traced = [name for name, role in roles.items() if role is None]
 
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
@@ -47,32 +73,22 @@ def record(cls: type[T]) -> type[T]:
     def unflatten(structure: Any, children: Any) -> T:
         return assemble(cls, **dict(zip(fixed + traced, (*structure, *children), strict=True)))
 
-    def reduce(self: T, protocol: Any) -> Any:
-        importlib.import_module("jaxkf._stored")  # which gives classes their names in a pickle
-        return object.__reduce_ex__(self, protocol)
-
-    cls.__reduce_ex__ = reduce  # type: ignore[method-assign,assignment]
+    if "__reduce_ex__" not in vars(cls):
+        cls.__reduce_ex__ = reduce_by_stored_name  # type: ignore[method-assign,assignment]
+    cls.__setstate__ = _set_stored_state  # type: ignore[attr-defined]
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
 
 
-def _records(tree: Any) -> list[Any]:
-    """Every record in a pytree, the outer ones first."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda x: x is not tree and dataclasses.is_dataclass(x))
-    inner = (_records(x) for x in nodes if x is not tree and dataclasses.is_dataclass(x))
-    return sum(inner, [tree] if dataclasses.is_dataclass(tree) else [])
+def _stored() -> ModuleType:
+    # That module lists classes from all over the package, so it is loaded only to pickle one.
+    return importlib.import_module("jaxkf._stored")
 
 
-def notes_of(tree: Any) -> list[dict[str, Any]]:
-    """The facts that each record holds beside its fields, and that rebuilding it would lose."""
-    return [
-        {k: v for k, v in vars(x).items() if k not in x.__dataclass_fields__ and not callable(v)}
-        for x in _records(tree)
-    ]
+def reduce_by_stored_name(self: Any, protocol: Any) -> Any:
+    """Pickle an object under a name that does not depend on where its class is defined."""
+    return _stored().reduced(self, protocol)
 
 
-def with_notes(tree: T, notes: list[dict[str, Any]]) -> T:
-    """Put such facts back into a pytree that has just been rebuilt."""
-    for x, facts in zip(_records(tree), notes, strict=True):
-        vars(x).update(facts)
-    return tree
+def _set_stored_state(self: Any, state: dict[str, Any]) -> None:
+    set_fields(self, **_stored().upgraded(self, state))

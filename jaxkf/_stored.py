@@ -1,6 +1,8 @@
 """The names under which classes are pickled, none of which depends on where its file lies.
 
-A public class goes by its public name, and a private one inside it by ``jaxkf._Name``.
+A public class goes by its public name, and a private one inside it by ``_Name``. Format 1 named the
+private files, which `_moved` stands in for. Format 2 named attributes of the package itself. Now a
+pickle calls `jaxkf._Blank` with the name, which leaves each class the module that has its source.
 """
 
 import inspect
@@ -8,27 +10,46 @@ from types import ModuleType
 from typing import Any
 
 from . import _public
-from ._components import arima, blocks, matern, model
+from ._components.arima import Arima
+from ._components.autoregression import Autoregression
+from ._components.custom import Custom
+from ._components.cycle import Cycle
+from ._components.fourier import Fourier
+from ._components.level import Level
+from ._components.matern import Matern, MaternProcess
+from ._components.model import ComponentModel, Sources
+from ._components.regression import Regression
+from ._components.seasonal import Seasonal
+from ._components.trend import Trend
+from ._gaussian import Gaussian, Known
 from ._nonlinear.function import restored
 from ._optimiser import constraints
 from ._regression.fold import Fold
 from ._regression.posterior import Path
 from ._regression.priors import Prior
+from ._statespace.model import KnownStructure, Model
+
+
+def blank(name: str, *items: Any) -> Any:
+    """An instance of a stored class, which `pickle` goes on to fill unless it is a tuple."""
+    return NAMES[name].__new__(NAMES[name], *items)
+
 
 # Stored fits hold these names, so never change one.
-_PRIVATE: dict[str, Any] = {
-    "_Level": blocks.Level,
-    "_Trend": blocks.Trend,
-    "_Seasonal": blocks.Seasonal,
-    "_Fourier": blocks.Fourier,
-    "_Cycle": blocks.Cycle,
-    "_Autoregression": blocks.Autoregression,
-    "_Regression": blocks.Regression,
-    "_Arima": arima.Arima,
-    "_Matern": matern.Matern,
-    "_ComponentModel": model.ComponentModel,
-    "_Process": model.Process,
-    "_Sources": model.Sources,
+NAMES: dict[str, Any] = {
+    "_Level": Level,
+    "_Trend": Trend,
+    "_Seasonal": Seasonal,
+    "_Fourier": Fourier,
+    "_Cycle": Cycle,
+    "_Autoregression": Autoregression,
+    "_Regression": Regression,
+    "_Arima": Arima,
+    "_Matern": Matern,
+    "_Custom": Custom,
+    "_ComponentModel": ComponentModel,
+    "_Process": MaternProcess,
+    "_Sources": Sources,
     "_Free": constraints.Free,
     "_Positive": constraints.Positive,
     "_Covariance": constraints.Covariance,
@@ -40,20 +61,54 @@ _PRIVATE: dict[str, Any] = {
     "_Path": Path,
     "_Prior": Prior,
     "_Function": restored,
+    "_Blank": blank,
 }
-NAMES: dict[str, Any] = {}
-"""All of them, by their own names."""
+"""Every class and function that a pickle may name. The public classes are added below."""
 
 
-def _name_classes(module: ModuleType, home: str) -> None:
+def _add_classes(module: ModuleType) -> None:
     for name in module.__all__:
         thing = getattr(module, name)
         if inspect.isclass(thing):
-            thing.__module__, NAMES[name] = home, thing
+            NAMES[name] = thing
         elif inspect.ismodule(thing):
-            _name_classes(thing, thing.__name__)
+            _add_classes(thing)
 
 
-_name_classes(_public, "jaxkf")
-for _name, _thing in _PRIVATE.items():
-    _thing.__module__, _thing.__qualname__, NAMES[_name] = "jaxkf", _name, _thing
+_add_classes(_public)
+_NAME_OF = {thing: name for name, thing in NAMES.items()}
+for _function in restored, blank:
+    _function.__module__, _function.__qualname__ = "jaxkf", _NAME_OF[_function]
+
+
+def reduced(thing: Any, protocol: Any) -> Any:
+    """What `pickle` is to store for an instance of a record or of a named tuple."""
+    if (name := _NAME_OF.get(type(thing))) is None:  # It may be of a user's own subclass.
+        return object.__reduce_ex__(thing, protocol)
+    if isinstance(thing, tuple):
+        return blank, (name, *thing)
+    state = dict(vars(thing))
+    if state.get("_known") is not None:  # Its class need not be stored.
+        state["_known"] = state["_known"]._asdict()
+    return blank, (name,), state
+
+
+def upgraded(thing: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a record as they are today, from those in a pickle of any format."""
+    state = dict(stored)
+    if isinstance(known := state.get("_known"), dict):
+        state["_known"] = (Known if isinstance(thing, Gaussian) else KnownStructure)(**known)
+    elif isinstance(thing, Gaussian) and state.keys() & {"_typed", "_pattern", "_flat_states"}:
+        # Formats 1 and 2 kept each of these facts by itself, if it was known.
+        state["_known"] = Known(
+            dtype=state.pop("_typed", state["mean"].dtype),
+            pattern=state.pop("_pattern", None),
+            diffuse_states=state.pop("_flat_states", None),
+        )
+    elif isinstance(thing, Model) and "_patterns" in state:
+        dtype, patterns = state.pop("_typed"), state.pop("_patterns")
+        for name in "transition", "observation":
+            if callable(state[name]):
+                patterns = patterns | {name: state[name].patterns()}
+        state["_known"] = KnownStructure(dtype, patterns, state.pop("_definite", False))
+    return state

@@ -105,7 +105,7 @@ def custom(x: Numbers, features: Callable[[Array], Any]) -> Float[Array, "rows n
         return jnp.concatenate([part.reshape(-1) for part in parts])
 
     function = running.traced(row, jax.ShapeDtypeStruct(x.shape[1:], x.dtype))
-    rows = _custom(function, running.padded(x, running.padded_length(len(x))))
+    rows = _custom(function, running.padded(x, running.padded_length(len(x), x, function)))
     return running.trimmed(rows, len(x))
 
 
@@ -143,11 +143,11 @@ def _polynomial(x: Array, order: int) -> Array:
 def _legendre(x: Array, order: int, domain: Array) -> Array:
     low, high = domain
     u = ((_present(x) - low) - (high - _present(x))) / (high - low)
-    u = la.stored(jnp.where(jnp.isnan(x), 0, u))
+    u = la.computed_once(jnp.where(jnp.isnan(x), 0, u))
     columns = [jnp.ones_like(u), u]
     for k in range(1, order):
         columns.append(((2 * k + 1) * u * columns[k] - k * columns[k - 1]) / (k + 1))
-        columns[-1] = la.stored(columns[-1])
+        columns[-1] = la.computed_once(columns[-1])
     return _rows(x, columns[: order + 1])
 
 

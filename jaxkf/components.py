@@ -8,19 +8,29 @@ part of `arima` and `matern` are stationary. So the likelihood is that of statsm
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
-from ._components import blocks
 from ._components.arima import Arima
+from ._components.autoregression import Autoregression
+from ._components.custom import Custom
+from ._components.cycle import Cycle
+from ._components.fourier import Fourier
+from ._components.level import Level
 from ._components.matern import Matern
-from ._components.structure import Components
+from ._components.regression import Regression
+from ._components.seasonal import Seasonal
+from ._components.sums import Components
 from ._components.times import as_times
+from ._components.trend import Trend
 from ._inputs import Numbers, as_array, as_count, check_finite, float_type, require, shape_error
+from ._statespace import LinearModel
 
 __all__ = [
     "Components",
     "arima",
     "autoregression",
+    "custom",
     "cycle",
     "fourier",
     "level",
@@ -37,7 +47,7 @@ def level() -> Components:
     >>> jaxkf.components.level().names
     ('observation_var', 'level_var')
     """
-    return Components((blocks.Level(),), {})
+    return Components((Level(),), {})
 
 
 def trend(*, damped: bool = False) -> Components:
@@ -48,7 +58,7 @@ def trend(*, damped: bool = False) -> Components:
     >>> jaxkf.components.trend(damped=True).names
     ('observation_var', 'level_var', 'slope_var', 'slope_damping')
     """
-    return Components((blocks.Trend(_flag("damped", damped)),), {})
+    return Components((Trend(_flag("damped", damped)),), {})
 
 
 def seasonal(period: int) -> Components:
@@ -63,7 +73,7 @@ def seasonal(period: int) -> Components:
         not isinstance(period, float),
         f"period must be a whole number; got {period}. For any other period use fourier",
     )
-    return Components((blocks.Seasonal(as_count("period", period, least=2)),), {})
+    return Components((Seasonal(as_count("period", period, least=2)),), {})
 
 
 def fourier(period: float, harmonics: int | None = None) -> Components:
@@ -81,7 +91,7 @@ def fourier(period: float, harmonics: int | None = None) -> Components:
     require(
         harmonics <= most, f"harmonics must be at most half the period, {most}; got {harmonics}"
     )
-    return Components((blocks.Fourier(period, harmonics),), {})
+    return Components((Fourier(period, harmonics),), {})
 
 
 def cycle(
@@ -100,7 +110,7 @@ def cycle(
     if longest is not None:
         longest = _steps("longest", longest)
         require(shortest < longest, "shortest must be less than longest; or use fix(cycle_period=)")
-    return Components((blocks.Cycle(shortest, longest, _flag("damped", damped)),), {})
+    return Components((Cycle(shortest, longest, _flag("damped", damped)),), {})
 
 
 def autoregression(order: int = 1) -> Components:
@@ -111,7 +121,7 @@ def autoregression(order: int = 1) -> Components:
     >>> jaxkf.components.autoregression(2).fix(observation_var=0.0).names
     ('autoregression_var', 'autoregression_coefficients')
     """
-    return Components((blocks.Autoregression(as_count("order", order, least=1)),), {})
+    return Components((Autoregression(as_count("order", order, least=1)),), {})
 
 
 def arima(
@@ -187,7 +197,30 @@ def regression(features: Numbers, *, drifting: bool = False) -> Components:
         raise shape_error("features", features.shape, ("rows",), ("rows", "k"))
     check_finite("features", features)
     table = features.reshape(len(features), -1)
-    return Components((blocks.Regression(table, _flag("drifting", drifting)),), {})
+    return Components((Regression(table, _flag("drifting", drifting)),), {})
+
+
+def custom(name: str, build: Callable[[Any], LinearModel], params: Any = None) -> Components:
+    """A component of your own, which adds to the others and is fitted with them.
+
+    Args:
+        name: what `Components.states` and `Fit.decompose` call it.
+        build: a function from `params` to a `LinearModel` of the component's own states, with one
+            output and ``observation_cov=0.0``. Its parts may vary with time; entries beyond the
+            data serve `jaxkf.forecast`. An `observation_offset` takes one more state, the last.
+        params: starts and constraints, as for `jaxkf.fit`. In the sum they are named after the
+            component, so that ``{"rate": ...}`` of "decay" is `decay_rate`.
+
+    >>> def decay(p):
+    ...     prior = jaxkf.stationary_prior(p["rate"], p["var"])
+    ...     return jaxkf.LinearModel(p["rate"], p["var"], 1.0, 0.0, prior)
+    >>> params = {"rate": jaxkf.bounded(0.5, 0.0, 0.99), "var": jaxkf.positive()}
+    >>> (jaxkf.components.level() + jaxkf.components.custom("decay", decay, params)).names
+    ('observation_var', 'level_var', 'decay_rate', 'decay_var')
+    """
+    spec = Components((Custom.of(name, build, params),), {})
+    spec._check_names()
+    return spec
 
 
 def _steps(name: str, value: Any) -> float:

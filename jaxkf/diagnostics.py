@@ -34,7 +34,7 @@ def _series(name: str, values: Numbers) -> Array:
     values = as_array(name, values, float_type(values))
     if values.ndim not in (1, 2) or values.size == 0:
         raise shape_error(name, values.shape, ("T",), ("T", "m"))
-    return running.padded(values, running.padded_length(len(values)))
+    return running.padded(values, running.padded_length(len(values), values))
 
 
 def _centred(values: Array) -> tuple[Array, Array]:

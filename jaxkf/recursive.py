@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import _linalg as la
 from . import _running as running
-from ._gaussian import Gaussian, condition, precision, size_of, spoiled
+from ._gaussian import Gaussian, condition, precision, size_of, valid_or_nan
 from ._gaussian.moments import Moments
 from ._inputs import (
     Numbers,
@@ -73,8 +73,10 @@ class RLSState(Moments):
     @property
     def information(self) -> Float[Array, "n n"]:
         """Λ, the inverse of `cov`."""
-        root, shadow = self._fold.root[..., :-1], self._fold.shadow[..., :-1, :-1]
-        return self._prior_information + jnp.matmul(root.mT, root, precision="highest") + shadow
+        root, gram_change = self._fold.root[..., :-1], self._fold.gram_change[..., :-1, :-1]
+        return (
+            self._prior_information + jnp.matmul(root.mT, root, precision="highest") + gram_change
+        )
 
 
 def rls_init(prior: Gaussian) -> RLSState:
@@ -192,7 +194,7 @@ def estimate_gradient(
     last, _ = _co_fold(
         rls_init(Gaussian(np.zeros(size, dtype), np.inf)), steps, jax.vmap(change)(steps)
     )
-    return unravel(spoiled(last.mean, jnp.isfinite(last.std)))
+    return unravel(valid_or_nan(last.mean, jnp.isfinite(last.std)))
 
 
 @running.jit
@@ -251,6 +253,6 @@ def _rls_step(
     # Coefficients are measured from the current mean, so the old rows have nothing left to say.
     fade = jnp.diag(jnp.pad(jnp.sqrt(forgetting) * jnp.ones_like(state.mean), (0, 1)))
     fold = mixed(state._fold, fade)._replace(passes=state._fold.passes * forgetting)
-    fold = absorb(fold, Rows(spoiled(table[:, :-1], valid), table[:, -1]))
+    fold = absorb(fold, Rows(valid_or_nan(table[:, :-1], valid), table[:, -1]))
     step = posterior_of(fold, state._prior, jnp.ones_like(forgetting))
     return changed(state, mean=state.mean + step.mean, cov=step.cov, _fold=fold), error

@@ -24,8 +24,8 @@ class _Pairs(NamedTuple):
     """Points for a standard normal: the origin, and each offset with its negative."""
 
     offsets: np.ndarray
-    weights: np.ndarray  # of both points of a pair together
-    boost: float  # what the origin's weight gains in the covariance
+    weights: np.ndarray  # Each is that of both points of a pair together.
+    origin_bonus: float  # What the origin's weight gains in the covariance.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxkf._switches import compiler
+
 # Compiling is most of the suite's time, and these flags cut it to a fraction. But users get
 # another program, so `pytest -m optimised` runs the tests with that mark without them.
 FLAGS = [
@@ -17,7 +19,7 @@ FLAGS = [
     if jax.__version_info__ < (0, 11)
     else "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
 ]
-gc.set_threshold(100_000)  # tracing makes many objects and little garbage
+gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -28,6 +30,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def pytest_configure(config):
     if config.option.markexpr != "optimised":
         os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def loaded_compiler():
+    """Check the compiler first, so that no test counts that among its own compilations."""
+    compiler()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -13,11 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._components.blocks import block_diagonal
+from .._components.lists import block_diagonal
 from .._gaussian import Gaussian
-from .._statespace import LinearModel, tasks
-from .._statespace.kernels import Task
-from .._statespace.system import spanning, system_of
+from .._statespace import LinearModel
+from .._statespace.dispatch import Method
+from .._statespace.model import padded_to
+from .._statespace.passes import tasks
+from .._statespace.summary import at_best_scale
+from .._statespace.system import system_of
 from .._statespace.terms import likelihood_terms
 from .result import TRENDS
 from .seasons import Season
@@ -28,7 +31,7 @@ _VAGUE = 1e4
 
 # A point's coordinates, each with the middle and the half-width of its range:
 _SIGNAL, _SLOPE, _SEASON_NOISE, _SEASON_PRIOR = range(4)
-_MIDDLE, _REACH = np.array(
+_MIDDLE, _HALF_WIDTH = np.array(
     [
         (-1.0, 7.0),  # the log odds of the trend's noise against the observation's
         (-3.0, 7.0),  # the log odds of the slope's noise against the level's
@@ -81,13 +84,15 @@ def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
     """
     seasonal = len(season.prior) > 0
     order = [_SEASON_PRIOR, _SIGNAL, _SEASON_NOISE, _SLOPE] if seasonal else [_SIGNAL, _SLOPE]
-    widths = _REACH / _NARROWING ** np.arange(_SWEEPS)[:, None]
+    widths = _HALF_WIDTH / _NARROWING ** np.arange(_SWEEPS)[:, None]
     moves = (widths[:, None, :] * np.eye(4)[order]).reshape(-1, 1, 4) * _OFFSETS[:, None]
-    moves[0, :2] *= [[0.75], [0.0]]  # the middle itself must be tried once
+    moves[0, :2] *= [[0.75], [0.0]]  # The middle itself must be tried once.
 
     def evaluate(point: Array) -> Fitted:
         terms = likelihood_terms(model_at(z, trend, point, season, seasonal), z, "covariance")
-        return Fitted(point, *_profiled(z, terms.log_likelihood, terms.scale, terms.count))
+        return Fitted(
+            point, *_with_best_scale(z, terms.log_likelihood, terms.mean_square, terms.ordinary)
+        )
 
     def improve(best: Fitted, moves: Array) -> tuple[Fitted, None]:
         tried = jax.vmap(evaluate)(best.point[None] + moves)
@@ -98,18 +103,21 @@ def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
     return jax.lax.scan(improve, start, jnp.asarray(moves, z.dtype))[0]
 
 
-def _profiled(z: Array, value: Array, mean_square: Array, count: Array) -> tuple[Array, Array]:
+def _with_best_scale(
+    z: Array, value: Array, mean_square: Array, count: Array
+) -> tuple[Array, Array]:
     """The log-likelihood at the best scale, from its value at a scale of one; and that scale."""
     rounding = jnp.finfo(z.dtype).eps * jax.lax.stop_gradient(jnp.nanmax(abs(z)))
-    scale = jnp.maximum(mean_square, rounding**2)  # an exact line leaves no other error
-    height = value + count * (mean_square - 1 - jnp.log(scale)) / 2
+    scale = jnp.maximum(mean_square, rounding**2)  # An exact line leaves no other error.
+    height = at_best_scale(value, mean_square, count, scale)
     return la.where(jnp.isfinite(height), height, -np.inf), scale
 
 
 def ahead(model: LinearModel, z: Float[Array, " rows"], first: Array, steps: int) -> Any:
     """The means and variances of so many rows from the `first`, and the log-likelihood."""
-    system, _ = system_of(spanning(model, len(z)))
-    task = Task("once", tasks.forecast, factored=False, settings=(steps,))
-    (value, totals, *_), (mean, cov, _) = task.run(system, z[:, None], first)
-    height, scale = _profiled(z, value, totals.squares / totals.count, totals.count)
+    system, _ = system_of(padded_to(model, len(z)))
+    (value, totals, *_), (mean, cov, _) = Method(factored=False).run(
+        "once", tasks.forecast, system, z[:, None], first, settings=(steps,)
+    )
+    height, scale = _with_best_scale(z, value, totals.squares / totals.ordinary, totals.ordinary)
     return mean[:, 0], cov[:, 0, 0] * scale, height

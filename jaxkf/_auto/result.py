@@ -56,7 +56,7 @@ class AutoForecast:
         require((level > 0) & (level < 1), "level must lie between 0 and 1, such as 0.95")
         axis = self.mean.ndim - 2
         steps = self.mean.shape[axis]
-        size = running.padded_length(steps)
+        size = running.padded_length(steps, self, level)
         parts = (running.padded(x, size, None, axis) for x in (self._medians, self._spreads))
         ends = _interval(*parts, self.weights, self.log, (1 - level) / 2)
         return running.trimmed(ends, steps, axis=axis)
@@ -108,11 +108,13 @@ def _interval(medians: Array, spreads: Array, weights: Array, log: Array, tail: 
 
         low, high = own.min(axis=-1, keepdims=True), own.max(axis=-1, keepdims=True)
         found = jax.lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 4, halve, (low, high))[0]
-        found = la.frozen(jnp.where(low == high, low, found))
+        found = la.stop_gradient(jnp.where(low == high, low, found))
         # Its derivative is that of Newton's step from there.
         densities = weights * norm.pdf((found - sign * centres) / spreads) / spreads
-        step = (share_below(found) - tail) / la.frozen(jnp.sum(densities, axis=-1, keepdims=True))
-        found = sign * la.pin(found, -step)
+        step = (share_below(found) - tail) / la.stop_gradient(
+            jnp.sum(densities, axis=-1, keepdims=True)
+        )
+        found = sign * la.straight_through(found, -step)
         return jnp.where(log, origin * jnp.exp(la.where(log, found, 0.0)), origin + found)
 
     return end(1), end(-1)

@@ -65,10 +65,10 @@ def forecast(y: Numbers, steps: int, period: float | None, on_logs: bool) -> Aut
         error = shape_error("y", y.shape, ("T",), ("T", 1))
         raise ValueError(f"{error}. For many series use jaxkf.batch")
     check_observations("y", y)
-    size = running.padded_length(len(y))
+    size = running.padded_length(len(y), y)
     if period is not None and size < _FEWEST_PERIODS * period:
         period = None
-    rows, horizon = running.padded(y.reshape(-1), size), running.padded_length(steps)
+    rows, horizon = running.padded(y.reshape(-1), size), running.padded_length(steps, y)
     wanted = np.arange(horizon) < steps
     found = _auto_forecast(horizon, period, rows, np.int32(len(y)), wanted, np.bool_(on_logs))
     by_step = {name: getattr(found, name) for name in ("mean", "std", "_medians", "_spreads")}
@@ -105,7 +105,7 @@ def _auto_forecast(
     count = jnp.sum(seen).astype(y.dtype) - 1  # the first value only places the level
     z, units, jacobians = _scales(jnp.roll(jnp.pad(y, (0, steps), constant_values=np.nan), -first))
     has_trends = count + 1 >= _FEWEST_FOR_TRENDS
-    points, scores = _candidates(la.frozen(z[:, : len(y)]), period)
+    points, scores = _candidates(la.stop_gradient(z[:, : len(y)]), period)
 
     positive = jnp.nanmin(y) > 0
     spanned = last - first + 1 >= math.ceil(_FEWEST_PERIODS * (period or 0))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._components.blocks import Seasonal
+from .._components.seasonal import Seasonal
 
 _MOST_EFFECTS = 24
 _MOST_WAVES = 26  # all those of a year of weeks
@@ -34,7 +34,7 @@ def season_for(z: Float[Array, " rows"], period: float | None) -> Season:
     if period > _MOST_EFFECTS or period % 1:
         return _waves(z, period)
     size = int(period) - 1
-    block = Seasonal(size + 1).matrices(1.0)
+    block = Seasonal(size + 1).matrices({"seasonal_var": 1.0})
     F, H = block.transition, block.observation
     # Independent effects, given that they sum to zero.
     prior = jnp.asarray(np.eye(size) - 1 / period, z.dtype)

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .. import _running as running
+
 
 def is_key(value: Any) -> bool:
     """Whether an array, or the description of one, holds random keys."""
@@ -116,5 +118,4 @@ def read_rows(leaf: Any, start: int, stop: int, size: int) -> np.ndarray:
     rows = leaf[start:stop]
     if isinstance(rows, np.ma.MaskedArray):
         rows = np.ma.filled(rows.astype(_jax_type(leaf)), np.nan)
-    rows = np.asarray(rows, _jax_type(leaf))
-    return rows if len(rows) == size else rows[np.minimum(np.arange(size), len(rows) - 1)]
+    return running.padded(np.asarray(rows, _jax_type(leaf)), size, fill=None)

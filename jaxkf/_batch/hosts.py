@@ -7,12 +7,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 
 from .arguments import on_host
 
 _BLOCK = 2**20
 """Bytes sent at a time. One size means one compilation, and little device memory."""
+
+
+def _from_all(x: np.ndarray) -> np.ndarray:
+    """Every process's array, stacked."""
+    # This is imported only here, so that a single process does not depend on where JAX keeps it.
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(x))
 
 
 def share(count: int, process: int) -> range:
@@ -29,7 +36,7 @@ def check_same_input(leaves: list[Any], count: int, shared: list[Any]) -> None:
     for row in range(0, count, max(count // 16, 1)):
         for leaf in leaves:
             digest = zlib.crc32(np.asarray(leaf[row : row + 1]).tobytes(), digest)
-    if len(np.unique(process_allgather(np.array([digest], np.uint32)))) > 1:
+    if len(np.unique(_from_all(np.array([digest], np.uint32)))) > 1:
         raise ValueError(
             "the processes passed different arguments to one batch; pass the whole input, such "
             "as a memory map, in each, and it will read only its own share"
@@ -41,10 +48,10 @@ def failing_together() -> Iterator[None]:
     """Raise in every process if one raises, so that none waits for results that cannot come."""
     try:
         yield
-    except BaseException:  # Ctrl-C too
-        process_allgather(np.array([1], np.uint32))
+    except BaseException:  # This includes Ctrl-C.
+        _from_all(np.array([1], np.uint32))
         raise
-    if len(failed := np.flatnonzero(process_allgather(np.array([0], np.uint32)))):
+    if len(failed := np.flatnonzero(_from_all(np.array([0], np.uint32)))):
         raise RuntimeError(f"the batch failed in process {failed[0]}, whose output says why")
 
 
@@ -55,6 +62,6 @@ def exchange(result: np.ndarray) -> None:
     for start in range(0, max(map(len, parts)), _BLOCK):
         pieces = [part[start : start + _BLOCK] for part in parts]
         mine = pieces[jax.process_index()]
-        blocks = process_allgather(np.pad(mine, (0, _BLOCK - len(mine))))
+        blocks = _from_all(np.pad(mine, (0, _BLOCK - len(mine))))
         for piece, block in zip(pieces, blocks, strict=True):
             piece[:] = block[: len(piece)]

@@ -1,8 +1,7 @@
 """The compiled program that serves every chunk, and its counterpart under a trace."""
 
-import functools
+import dataclasses
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import _running as running
-from .._running import chunks
+from .._running.policy import batches
+from .._switches import forced
 from .arguments import Arguments, is_key, rebuild
-from .pieces import Piece, split
 
 
 def raw(leaf: Any) -> Any:
@@ -26,96 +25,107 @@ def typed_like(leaf: Any, like: Any) -> Any:
     return jax.random.wrap_key_data(leaf, dtype=like.dtype) if is_key(like) else leaf
 
 
-class Stage(NamedTuple):
-    """A compiled piece: ``compiled(arrays, values)`` for the values at `inputs`."""
+class Executable(NamedTuple):
+    """``run(values, arguments)`` gives the results for one chunk."""
 
-    compiled: Any
-    blocks: bool
-    """Whether it must not run beside itself."""
-    arrays: tuple[Any, ...]
-    inputs: tuple[int, ...]
+    run: Any
+    blocks_threads: bool  # If so, it must not run beside itself.
 
 
+@dataclasses.dataclass(frozen=True)
 class Program:
     """A function of one series, traced for one layout of arguments and sized for the devices.
 
-    One that `pads` shares most of its code with those for nearby lengths.
+    Attributes:
+        executable: compiles it, unless an equal one has been.
+        values: the arrays and numbers that it closes over.
+        tree, outputs: the structure of its result, and the shapes of the leaves.
+        raw_outputs: the same, with random keys as their numbers.
+        chunk_size: the series that each device takes at a time.
     """
 
-    def __init__(
-        self,
-        fn: Callable[..., Any],
-        arguments: Arguments,
-        chunk_size: int | None,
-        devices: Sequence[Any],
-        effort: running.Effort | None = None,
-        pads: bool = True,
-    ) -> None:
-        inputs, pads = arguments.one_series(), pads and is_small(arguments)
-        lengths: set[int] = set()
+    executable: Callable[[], Executable]
+    values: tuple[Any, ...]
+    tree: Any
+    outputs: list[jax.ShapeDtypeStruct]
+    raw_outputs: list[jax.ShapeDtypeStruct]
+    chunk_size: int
+    devices: Sequence[Any]
 
-        def one_series(*leaves: Any) -> list[Any]:
-            mapped = map(typed_like, leaves, inputs)
-            args, kwargs = rebuild(arguments.layout, mapped, leaves[len(inputs) :])
-            with running.padding_this_trace(lengths) if pads else nullcontext():
-                results, self.tree = jax.tree.flatten(fn(*args, **kwargs))
-            self.outputs = list(map(_described, results))
-            return [raw(jnp.asarray(x)) for x in results]
+    @property
+    def size(self) -> int:
+        """The series in a chunk, over all the devices."""
+        return self.chunk_size * len(self.devices)
 
-        examples = [jax.eval_shape(raw, x) if is_key(x) else x for x in inputs]
-        function = running.traced(one_series, *examples, *map(_described, arguments.shared))
-        closed = function.program.closed
-        self.devices, self.effort = devices, effort or running.Effort()
-        self.raw_outputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.out_avals]
-        self.pieces = split(function, len(inputs), lengths)
-        self.arrays = () if self.pieces[0].function is function else function.arrays
-        self.chunk_size = chunk_size or chunks.default_size(
-            closed.jaxpr, examples, arguments.count, devices
+
+def placement(devices: Sequence[Any], *axes: str) -> NamedSharding:
+    """Spread over some devices along "series", or copied to each."""
+    return NamedSharding(Mesh(np.array(devices), ("series",)), PartitionSpec(*axes))
+
+
+def traced_program(
+    fn: Callable[..., Any],
+    arguments: Arguments,
+    chunk_size: int | None,
+    devices: Sequence[Any],
+    effort: running.Effort | None = None,
+) -> Program:
+    """Trace a function as it is now."""
+    inputs, effort = arguments.one_series(), effort or running.Effort()
+    described: list[Any] = []
+
+    def one_series(*leaves: Any) -> list[Any]:
+        mapped = map(typed_like, leaves, inputs)
+        args, kwargs = rebuild(arguments.layout, mapped, leaves[len(inputs) :])
+        results, tree = jax.tree.flatten(fn(*args, **kwargs))
+        described[:] = tree, list(map(running.described, results))
+        return [raw(jnp.asarray(x)) for x in results]
+
+    examples = [jax.eval_shape(raw, x) if is_key(x) else x for x in inputs]
+    function = running.traced(one_series, *examples, *map(running.described, arguments.shared))
+    program = function.program
+    width = chunk_size or batches.default_size(program, examples, arguments.count, devices)
+
+    def executable() -> Executable:
+        how = len(inputs), width, tuple(devices), effort
+        return running.kept((program, how, jax.enable_x64.value), lambda: _compile(program, *how))
+
+    tree, outputs = described
+    return Program(executable, function.values, tree, outputs, program.results, width, devices)
+
+
+def _compile(
+    program: running.Program,
+    mapped: int,
+    width: int,
+    devices: Sequence[Any],
+    effort: running.Effort,
+) -> Executable:
+    """Compile a program for chunks. Only its first arguments, so many, are `mapped`."""
+    axes = [0 if i < mapped else None for i in range(len(program.arguments))]
+
+    def chunk(values: Any, arguments: list[Any]) -> list[Any]:
+        return jax.vmap(running.Function(values, program), tuple(axes), axis_size=width)(*arguments)
+
+    spread, copied = placement(devices, "series"), placement(devices)
+    given = [copied if axis is None else spread for axis in axes]
+    if len(devices) > 1:
+        # Each device runs its own loops, so none asks the others whether they have finished.
+        in_specs = copied.spec, [x.spec for x in given]
+        chunk = jax.shard_map(
+            chunk, mesh=spread.mesh, in_specs=in_specs, out_specs=spread.spec, check_vma=False
         )
-        self.size = self.chunk_size * len(devices)
-
-    def placement(self, *axes: str) -> NamedSharding:
-        """Spread over the devices along "series", or copied to each."""
-        return NamedSharding(Mesh(np.array(self.devices), ("series",)), PartitionSpec(*axes))
-
-    def stages(self) -> list[Stage]:
-        """The pieces, each compiled unless an equal one has been."""
-        how = self.size, tuple(self.devices), self.effort, jax.enable_x64.value
-        stages = []
-        for piece in self.pieces:
-            key = piece.function.program, piece.axes, how
-            compiled, blocks = running.kept(key, functools.partial(self._compile, piece))
-            stages.append(Stage(compiled, blocks, piece.function.arrays, piece.inputs))
-        return stages
-
-    def _compile(self, piece: Piece) -> tuple[Any, bool]:
-        program, (in_axes, out_axes), width = piece.function.program, piece.axes, self.chunk_size
-
-        def chunk(arrays: Any, values: list[Any]) -> list[Any]:
-            function = running.Function(arrays, program)
-            each = jax.vmap(lambda xs: function(*xs), ([*in_axes],), [*out_axes], axis_size=width)
-            return each(values)
-
-        spread, copied = self.placement("series"), self.placement()
-        given, made = ([copied if a is None else spread for a in axes] for axes in piece.axes)
-        if len(self.devices) > 1:
-            # Each device runs its own loops, so none asks the others whether they have finished.
-            specs = jax.tree.map(lambda x: x.spec, {"in_specs": (copied, given), "out_specs": made})
-            chunk = jax.shard_map(chunk, mesh=spread.mesh, check_vma=False, **specs)
-        values = [
-            jax.ShapeDtypeStruct(x.shape if axis is None else (self.size, *x.shape), x.dtype)
-            for x, axis in zip(program.arguments, in_axes, strict=True)
-        ]
-        jitted = jax.jit(chunk, in_shardings=(copied, given), out_shardings=made)
-        with running.with_effort(self.effort):
-            lowered = jitted.lower(tuple(map(_described, piece.function.arrays)), values)
-        if self.devices[0].platform != "cpu":
-            return lowered.compile(), False
-        compiled = None
-        with suppress(jax.errors.JaxRuntimeError):  # in a release that lacks an option
-            compiled = lowered.compile(running.cpu_options(self.effort))
-        compiled = compiled or lowered.compile()
-        return compiled, chunks.blocks_threads(compiled.as_text() or "")
+    shapes = [
+        x if axis is None else jax.ShapeDtypeStruct((width * len(devices), *x.shape), x.dtype)
+        for x, axis in zip(program.arguments, axes, strict=True)
+    ]
+    jitted = jax.jit(chunk, in_shardings=(copied, given), out_shardings=spread)
+    with running.with_effort(effort):
+        lowered = jitted.lower(program.values, shapes)
+    if batches.is_accelerator(devices[0]):
+        return Executable(lowered.compile(), blocks_threads=False)
+    compiled = lowered.compile(running.xla_options(effort))
+    return Executable(compiled, batches.blocks_threads(compiled.as_text() or ""))
 
 
 def in_callers_program(
@@ -128,39 +138,21 @@ def in_callers_program(
         return fn(*args, **kwargs)
 
     count, inputs = arguments.count, arguments.one_series()
-    function = running.traced(one_series, inputs, [*map(_described, arguments.shared)])
-    jaxpr, mapped = function.program.closed.jaxpr, [jnp.asarray(x) for x in arguments.mapped]
-    size = chunk_size or chunks.default_size(jaxpr, inputs, count, devices)
+    function = running.traced(one_series, inputs, [*map(running.described, arguments.shared)])
+    size = chunk_size or batches.default_size(function.program, inputs, count, devices)
+    mapped = tuple(jnp.asarray(x) for x in arguments.mapped)
 
     def vectorised(mapped: Any) -> Any:
-        each = jax.vmap(running.evaluated, (None, 0, None))
-        return each(function, tuple(mapped), arguments.shared)
+        return jax.vmap(running.evaluated, (None, 0, None))(function, mapped, arguments.shared)
 
     # Series that the caller has spread over a mesh stay where they are.
-    if count <= size or any(jax.typeof(x).sharding.spec[0] for x in mapped):
+    if any(jax.typeof(x).sharding.spec[0] for x in mapped):
         return vectorised(mapped)
-    turns = -(-count // size)
-    rows = jnp.arange(turns * -(-count // turns)).reshape(turns, -1)
-    stacked = [leaf[jnp.minimum(rows, count - 1)] for leaf in mapped]
-    # Recomputing a chunk on the way back keeps the memory of a gradient bounded too.
-    results = jax.lax.map(jax.checkpoint(vectorised, prevent_cse=False), stacked)
-    return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[:count], results)
-
-
-def _described(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-
-def is_small(arguments: Arguments) -> bool:
-    """Whether a job is so small that padding it costs less than compiling for its length."""
-    return sum(np.prod(x.shape) for x in arguments.mapped) <= chunks.MOST_PADDED
+    return running.in_chunks(vectorised, mapped, size, checkpoint=True)
 
 
 def signature(arguments: Arguments, devices: Sequence[Any]) -> Any:
     """All that a program depends on. The number of series counts only roughly."""
-    shared, most = (
-        tuple(map(_described, arguments.shared)),
-        chunks.most_series(arguments.count, devices),
-    )
-    return arguments.layout, arguments.one_series(), shared, most, jax.enable_x64.value
+    shared = tuple(map(running.described, arguments.shared))
+    most = batches.most_series(arguments.count, devices)
+    return arguments.layout, arguments.one_series(), shared, most, jax.enable_x64.value, forced()

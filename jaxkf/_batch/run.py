@@ -13,11 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _running as running
-from .._inputs import as_count, under_a_trace
-from .._running import chunks
+from .._inputs import as_count, is_traced
+from .._running.policy import batches
 from . import hosts
 from .arguments import Arguments, on_host, read_rows
-from .program import Program, in_callers_program, is_small, raw, signature, typed_like
+from .program import (
+    Program,
+    in_callers_program,
+    placement,
+    raw,
+    signature,
+    traced_program,
+    typed_like,
+)
 from .progress import progress_bar
 
 # Tracing again is cheap, so a batched function remembers only this many layouts of arguments.
@@ -74,23 +82,23 @@ def batched(
     in_axes: Any,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
-    make: Callable[..., Program] = Program,
+    make: Callable[..., Program] = traced_program,
 ) -> Callable[..., Any]:
     """`batch` for checked arguments, with a choice of where programs come from."""
-    programs: dict[Any, Program] = {}
+    traces = running.Cache(_LAYOUTS)
 
     @functools.wraps(fn, updated=())
     def run(*args: Any, **kwargs: Any) -> Any:
         arguments = Arguments.of(args, kwargs, in_axes)
         chosen = jax.local_devices() if devices is None else list(devices)
-        if under_a_trace():
+        if not running.is_direct(arguments.mapped, arguments.shared):
             return in_callers_program(fn, arguments, chunk_size, chosen)
-        with jax.set_mesh(None):  # the chunks have a mesh of their own
-            key = signature(arguments, chosen), is_small(arguments)
-            if (program := programs.get(key)) is None:
-                if len(programs) >= _LAYOUTS:
-                    programs.clear()
-                program = programs[key] = make(fn, arguments, chunk_size, chosen)
+        with running.without_mesh():  # The chunks have a mesh of their own.
+            key = signature(arguments, chosen)
+            program = traces.get(key, lambda: make(fn, arguments, chunk_size, chosen))
+            if is_traced(program.values):  # It closes over a value that is being differentiated.
+                traces.forget(key)
+                return in_callers_program(fn, arguments, chunk_size, chosen)
             results = _execute(program, arguments, progress, None if devices is None else chosen[0])
             return jax.tree.unflatten(program.tree, map(typed_like, results, program.outputs))
 
@@ -108,8 +116,8 @@ def _execute(program: Program, arguments: Arguments, progress: bool | None, home
     """The raw results, on the device `home` if one is given and can hold them."""
     count, device, several_hosts = arguments.count, program.devices[0], jax.process_count() > 1
     size = count * sum(x.size * x.dtype.itemsize for x in program.raw_outputs)
-    fits = chunks.can_hold(device, size)
-    if count and fits and chunks.is_accelerator(device) and not several_hosts:
+    fits = batches.can_hold(device, size)
+    if count and fits and batches.is_accelerator(device) and not several_hosts:
         with progress_bar(count, progress) as report:
             return jax.device_put(_on_devices(program, arguments, report), device)
 
@@ -130,18 +138,13 @@ def _execute(program: Program, arguments: Arguments, progress: bool | None, home
 
 def _runner(program: Program, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
     """A function from a chunk of the mapped leaves to its results, and how many may run at once."""
-    stages = program.stages()
-    held = [*shared, *program.arrays], [stage.arrays for stage in stages]
-    shared, arrays = jax.device_put(held, program.placement())
+    executable = program.executable()
+    shared, values = jax.device_put((shared, program.values), placement(program.devices))
 
     def run(mapped: list[Any]) -> list[Any]:
-        values = [*mapped, *shared]
-        for stage, own in zip(stages, arrays, strict=True):
-            results = stage.compiled(own, [values[i] for i in stage.inputs])
-            values += results
-        return results
+        return executable.run(values, [*mapped, *shared])
 
-    return run, 1 if any(stage.blocks for stage in stages) else chunks.in_flight(program.devices)
+    return run, 1 if executable.blocks_threads else batches.in_flight(program.devices)
 
 
 def _on_devices(program: Program, arguments: Arguments, report: Callable[[int], None]) -> list[Any]:
@@ -150,13 +153,13 @@ def _on_devices(program: Program, arguments: Arguments, report: Callable[[int], 
 
     def rows(leaf: Any, start: int) -> Any:
         if isinstance(leaf, jax.Array):
-            return jax.device_put(_rows(leaf, start, size), program.placement("series"))
+            return jax.device_put(_rows(leaf, start, size), placement(program.devices, "series"))
         return read_rows(leaf, start, min(start + size, count), size)
 
     parts = []
     for start in range(0, count, size):
         parts.append(run([rows(leaf, start) for leaf in arguments.mapped]))
-        jax.block_until_ready(parts[-2:-1])  # one chunk runs while the next is on its way
+        jax.block_until_ready(parts[-2:-1])  # One chunk runs while the next is on its way.
         report(start)
     results = jax.block_until_ready(_joined(parts, count))
     report(count)
@@ -184,7 +187,7 @@ def _fill(
 
     def work(start: int) -> int:
         stop = min(start + program.size, rows.stop)
-        with jax.enable_x64(x64):  # the caller's setting belongs to the caller's thread
+        with jax.enable_x64(x64):  # The caller's setting belongs to the caller's thread.
             chunk = run([read_rows(x, start, stop, program.size) for x in leaves])
         for result, part in zip(results, chunk, strict=True):
             result[start:stop] = np.asarray(part)[: stop - start]

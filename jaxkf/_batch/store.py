@@ -4,6 +4,7 @@ JAX's own cache is consulted only after tracing and lowering, which for a fit ta
 run. This one goes by a name that the caller gives, so it serves only this package's own functions.
 """
 
+import dataclasses
 import functools
 import hashlib
 import logging
@@ -22,11 +23,10 @@ import jax
 import jaxlib
 import numpy as np
 import optax
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .._running import Effort
 from .arguments import Arguments
-from .program import Program, Stage, signature
+from .program import Executable, Program, signature, traced_program
 
 KEPT = 64
 """Programs; the one that was used longest ago makes way."""
@@ -46,21 +46,24 @@ def stored_program(
         (_environment(), name, signature(arguments, devices), chunk_size, devices, effort)
     )
     path = folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
-    with suppress(Exception):  # whatever is wrong with a stored program, compiling mends it
+    with suppress(Exception):  # Whatever is wrong with a stored program, compiling mends it.
         return _load(path, devices)
     logging.getLogger("jaxkf").info(
         "compiling; later runs on tables of this shape will not have to"
     )
-    program = Program(fn, arguments, chunk_size, devices, effort, pads=False)
-    stages = program.stages()
-    with suppress(Exception):  # and a full disk costs only time
-        _save(path, vars(program), stages)
+    program = traced_program(fn, arguments, chunk_size, devices, effort)
+    executable = program.executable()
+    with suppress(Exception):  # A full disk costs only time.
+        _save(path, program, executable)
     return program
 
 
-def _save(path: Path, state: dict[str, Any], stages: list[Stage]) -> None:
-    stages = [stage._replace(compiled=serialize(stage.compiled)) for stage in stages]
-    state = state | {"stages": stages, "devices": None, "pieces": None}
+def _save(path: Path, program: Program, executable: Executable) -> None:
+    # This is imported only here, so that a release of JAX that lacks it costs only time too.
+    from jax.experimental.serialize_executable import serialize
+
+    stored = executable._replace(run=serialize(executable.run))
+    state = stored, dataclasses.replace(program, executable=None, devices=())  # type: ignore[arg-type]
     with tempfile.TemporaryDirectory(dir=path.parent) as drafts:
         (draft := Path(drafts, "draft")).write_bytes(zlib.compress(pickle.dumps(state), 1))
         draft.replace(path)
@@ -69,16 +72,16 @@ def _save(path: Path, state: dict[str, Any], stages: list[Stage]) -> None:
 
 
 def _load(path: Path, devices: Sequence[Any]) -> Program:
-    state = pickle.loads(zlib.decompress(path.read_bytes()))
-    jax.jit(jax.lax.linalg.cholesky).lower(
-        np.eye(2)
-    )  # JAX loads LAPACK when it first lowers a call
-    load = functools.partial(deserialize_and_load, execution_devices=devices)
-    stages = [stage._replace(compiled=load(*stage.compiled)) for stage in state["stages"]]
-    program = Program.__new__(Program)
-    vars(program).update(state, stages=lambda: stages, devices=devices)
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    stored, program = pickle.loads(zlib.decompress(path.read_bytes()))
+    # JAX loads LAPACK only when it first lowers a call of it.
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+    code, given, results = stored.run
+    loaded = deserialize_and_load(code, given, results, execution_devices=devices)
+    executable = stored._replace(run=loaded)
     path.touch()
-    return program
+    return dataclasses.replace(program, executable=lambda: executable, devices=devices)
 
 
 @functools.cache

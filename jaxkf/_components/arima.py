@@ -7,6 +7,7 @@ which nothing is known at the start.
 
 import functools
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -19,30 +20,34 @@ from .._inputs import as_array
 from .._optimiser.constraints import (
     Autoregressive,
     Centred,
+    Constraint,
     Invertible,
     from_partial_correlations,
     partial_correlations,
 )
-from .._pytree import record, static
+from .._pytree import changed, record, static
 from . import starts
-from .blocks import Matrices, block_diagonal, companion, first, is_exactly, stationary_cov
+from .autoregression import check_stationary, stationary_cov
+from .component import Component, Matrices, Number, Parameter, Traits, Values, variance
+from .lists import block_diagonal, companion, is_exactly, then_zeros
 from .scale import Scale
 
 _POLYNOMIALS = "arima_ar", "arima_ma", "arima_seasonal_ar", "arima_seasonal_ma"
-# The frequencies at which a fit looks for a narrow notch.
+# A fit looks for a narrow notch in the spectrum at so many frequencies.
 _NOTCHES = 12
 
-Factors = tuple[list[Any], list[Any]]
+Factors = tuple[list[Number], list[Number]]
+"""A factor of φ and one of θ, each as the coefficients of a polynomial."""
 
 
 @record
-class Arima:
-    orders: tuple[int, int, int, int] = static()  # p, q, P and Q
+class Arima(Component):
+    orders: tuple[int, int, int, int] = static()  # These are p, q, P and Q.
     period: int = static()
-    differences: tuple[int, ...] = static()  # the lag of each
+    differences: tuple[int, ...] = static()  # Each is given by its lag.
     constant: bool = static()
-    noise: bool = static()  # whether a sum with it learns an observation_var
-    name, benign = "arima", True
+    noise: bool = static()  # Whether a sum with it learns an observation_var.
+    name = "arima"
 
     @property
     def size(self) -> int:
@@ -53,20 +58,39 @@ class Arima:
         p, q, P, Q = self.orders
         return max(p + self.period * P, q + self.period * Q + 1)
 
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        pairs = zip(_POLYNOMIALS, self.orders, strict=True)
-        shapes = {"arima_var": ()} | {name: (order,) for name, order in pairs if order}
-        return shapes | ({"arima_constant": ()} if self.constant else {})
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            conditioning="good",
+            homogeneous=True,
+            absorbs_constant=bool(self.differences),
+            wants_noise=self.noise,
+            differences=self.differences,
+            starts_suffice=True,
+        )
 
-    def constraints(self, scale: Scale) -> list[Any]:
-        found: list[Any] = [scale.variance(1.0, 0.02)]
-        for order, kind in zip(self.orders, [Autoregressive, Invertible] * 2, strict=True):
-            found += [kind(jnp.zeros(order, scale.var.dtype))] if order else []
+    def parameters(self) -> dict[str, Parameter]:
+        found = {"arima_var": variance()}
+        for name, order, is_ar in zip(_POLYNOMIALS, self.orders, [True, False] * 2, strict=True):
+            if order and is_ar:
+                found[name] = Parameter((order,), check=check_stationary)
+            elif order:
+                found[name] = Parameter((order,), driven_by="arima_var")
         if self.constant:
-            left, mean = starts.residuals(scale, self.differences, True)
+            found["arima_constant"] = Parameter(unit_power=1)
+        return found
+
+    def constraints(self, scale: Scale) -> dict[str, Constraint]:
+        found: dict[str, Constraint] = {"arima_var": scale.variance(most=1.0, least=0.02)}
+        kinds: list[type[Autoregressive | Invertible]] = [Autoregressive, Invertible] * 2
+        for name, order, kind in zip(_POLYNOMIALS, self.orders, kinds, strict=True):
+            if order:
+                found[name] = kind(jnp.zeros(order, scale.var.dtype))
+        if self.constant:
+            left, mean = starts.residuals(scale, self.differences, constant=True)
             power = starts.autocovariances(left, [0])[0]
-            spread = jnp.sqrt(scale.var * la.where(power > 0, power, 1.0))
-            found.append(Centred(mean * jnp.sqrt(scale.var), spread))
+            sd = jnp.sqrt(scale.var * la.where(power > 0, power, 1.0))
+            found["arima_constant"] = Centred(mean * jnp.sqrt(scale.var), unit=sd)
         return found
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
@@ -86,7 +110,7 @@ class Arima:
         if min(p, q) == 1:
             factors.append(_root(1, 0.7, 0.98))
         if min(p, q) > 1:
-            loudest = starts.peaks(starts.periodogram(left), 1, 0.0, 0.5)[0]
+            loudest = starts.peaks(starts.periodogram(left), 1, low=0.0, high=0.5)[0]
             factors += [_roots(jnp.cos(2 * np.pi * loudest), 0.97, 0.85), _roots(0.97, 0.6, 0.85)]
         found = [_estimates(near, p, q, x) + seasonal for x in factors]
         if min(P, Q):
@@ -107,26 +131,38 @@ class Arima:
         named = (zip(_POLYNOMIALS, group, strict=True) for group in groups)
         return [{name: x for name, x in each if x.size} for each in named]
 
-    def matrices(self, *values: Any) -> Matrices:
-        given = dict(zip(self.shapes(), values, strict=True))
-        ar, ma, seasonal_ar, seasonal_ma = (list(given.get(name, [])) for name in _POLYNOMIALS)
+    def matrices(self, values: Values) -> Matrices:
+        ar, ma, seasonal_ar, seasonal_ma = (list(values.get(name, [])) for name in _POLYNOMIALS)
         ar = [_negative(x) for x in self._product(*(map(_negative, x) for x in (ar, seasonal_ar)))]
         ma = [1.0, *self._product(ma, seasonal_ma)]
-        memory, lags, var = self._memory, sum(self.differences), given["arima_var"]
+        memory, lags, var = self._memory, sum(self.differences), values["arima_var"]
         factors = ([1.0, *[0.0] * (lag - 1), -1.0] for lag in self.differences)
         past = [_negative(x) for x in functools.reduce(_times, factors, [1.0])[1:]]
         constant = [1.0] * self.constant
 
-        observation = _padded(ma, memory) + constant + past
-        blocks = [companion(_padded(ar, memory)), *[[constant]] * self.constant]
+        observation = then_zeros(ma, memory) + constant + past
+        blocks = [companion(then_zeros(ar, memory)), *[[constant]] * self.constant]
         transition = block_diagonal(blocks + ([companion(past)] if lags else []))
         if lags:
             transition[-lags] = observation
-        prior = [stationary_cov(ar, var, memory), *[[[0.0]]] * self.constant, *[[[np.inf]]] * lags]
-        mean = _padded([0.0] * memory + [given.get("arima_constant", 0.0)], self.size)
-        return Matrices(transition, first(var, self.size), observation, block_diagonal(prior), mean)
+        prior = [
+            stationary_cov(ar, var, memory),
+            *[[[0.0]]] * self.constant,
+            *[[[math.inf]]] * lags,
+        ]
+        mean = then_zeros([0.0] * memory + [values.get("arima_constant", 0.0)], self.size)
+        return Matrices(
+            transition=transition,
+            transition_cov=then_zeros([var], self.size),
+            observation=observation,
+            prior_cov=block_diagonal(prior),
+            prior_mean=mean,
+        )
 
-    def _product(self, ordinary: Any, seasonal: Any) -> list[Any]:
+    def without_differences(self) -> "Arima":
+        return changed(self, differences=())
+
+    def _product(self, ordinary: Any, seasonal: Any) -> list[Number]:
         """(1 + a₁ B + …)(1 + A₁ Bˢ + …), without its leading one."""
         spread = [x for last in seasonal for x in [*[0.0] * (self.period - 1), last]]
         return _times([1.0, *ordinary], [1.0, *spread])[1:]
@@ -148,7 +184,7 @@ def _estimates(
     """A stationary φ and an invertible θ that have these factors."""
     ar, ma = starts.hannan_rissanen(covariances, p + 1 - len(factors[0]), q + 1 - len(factors[1]))
 
-    def whole(coefficients: Array, factor: list[Any]) -> Array:
+    def whole(coefficients: Array, factor: list[Number]) -> Array:
         if len(coefficients):
             partials = jnp.stack(partial_correlations(coefficients, most=0.98))
             coefficients = from_partial_correlations(partials)
@@ -157,17 +193,13 @@ def _estimates(
     return -whole(ar, factors[0]), whole(-ma, factors[1])
 
 
-def _negative(x: Any) -> Any:
+def _negative(x: Number) -> Number:
     return x if is_exactly(x, 0) else -x
 
 
-def _padded(row: list[Any], size: int) -> list[Any]:
-    return (row + [0.0] * size)[:size]
-
-
-def _times(a: list[Any], b: list[Any]) -> list[Any]:
+def _times(a: list[Number], b: list[Number]) -> list[Number]:
     """The product of two polynomials, in which a zero that is sure stays a Python number."""
-    product: list[Any] = [0.0] * (len(a) + len(b) - 1)
+    product: list[Number] = [0.0] * (len(a) + len(b) - 1)
     for i, x in enumerate(a):
         for j, y in enumerate(b):
             if not (is_exactly(x, 0) or is_exactly(y, 0)):

@@ -6,6 +6,7 @@ in which no terms cancel, and which takes a few operations a step.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,77 +14,136 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._inputs import is_traced
-from .._optimiser.constraints import Logarithmic
-from .._pytree import record, static
+from .. import _running as running
+from .._inputs import check_finite, is_traced, require, shape_error
+from .._optimiser.constraints import Constraint, Logarithmic
+from .._pytree import changed, record, static
+from .._statespace.future import followed_by
 from . import starts
-from .blocks import Matrices, first
+from .component import Component, Matrices, Number, Parameter, PerStep, Traits, Values, variance
+from .lists import then_zeros
 from .scale import Scale
-from .times import Times, intervals
+from .times import Times, intervals, on_clock
 
 # Beyond so many of those units, no correlation is left in any precision.
 _FAR = 800.0
-# How many lengths a fit tries first.
+# A fit first tries so many lengths.
 _LENGTHS = 12
 
 
 @record
-class Matern:
+class Matern(Component):
     times: Times
-    size: int = static()  # the smoothness plus a half
-    clock: str | None = static()  # the dtype of times that were dates or durations
-    name, benign = "matern", False
+    size: int = static(default=1)  # This is the smoothness plus a half.
+    clock: str | None = static(default=None)  # The dtype of times that were dates or durations.
+    name = "matern"
+    # Close times make its covariance nearly singular.
+    traits = Traits(prior="stationary", conditioning="poor", homogeneous=True)
 
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"matern_var": (), "matern_length": ()}
+    def parameters(self) -> dict[str, Parameter]:
+        return {"matern_var": variance(), "matern_length": Parameter(check=_check_length)}
 
-    def constraints(self, scale: Scale) -> list[Any]:
-        gaps = intervals(self.times).astype(scale.var.dtype)
-        span = la.where(jnp.sum(gaps) > 0, jnp.sum(gaps), 1.0)
-        usual = span / jnp.maximum(jnp.sum(gaps > 0, dtype=gaps.dtype), 1)
+    def constraints(self, scale: Scale) -> dict[str, Constraint]:
         power = jnp.maximum(jnp.nanmean(starts.residuals(scale, [], constant=False)[0] ** 2), 1)
-        length = Logarithmic(jnp.sqrt(usual) * jnp.sqrt(span), usual / 2, 2 * span)
-        return [scale.variance(la.where(power > 0, power, 1.0), 0.02), length]
+        var = scale.variance(most=la.where(power > 0, power, 1.0), least=0.02)
+        return {"matern_var": var, "matern_length": self._length(scale)}
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
-        shares = np.linspace(0, 1, _LENGTHS, dtype=scale.var.dtype)
-        return [{"matern_length": self.constraints(scale)[1].vary(shares)}]
+        shares = jnp.linspace(0, 1, _LENGTHS, dtype=scale.var.dtype)
+        return [{"matern_length": self._length(scale).vary(shares)}]
 
-    def matrices(self, var: Any, length: Any) -> Matrices:
-        states = range(self.size)
-        prior = [[var * x for x in row] for row in _stationary(self.size).tolist()]
-        # These two only show which entries are not zero.
-        upper, full = [[0.5 * (i <= j) for j in states] for i in states], [[0.5] * self.size]
-        steps = self.moves(var, length)
-        return Matrices(upper, full * self.size, first(1.0, self.size), prior, steps=steps)
+    def matrices(self, values: Values) -> Matrices:
+        var, states = values["matern_var"], range(self.size)
+        return Matrices(
+            transition=[[float(i <= j) for j in states] for i in states],
+            transition_cov=[],
+            observation=then_zeros([1.0], self.size),
+            prior_cov=[[var * x for x in row] for row in _stationary(self.size).tolist()],
+            per_step=self.discretized(var, values["matern_length"]),
+        )
 
-    def moves(self, var: Any, length: Any) -> tuple[Array, Array]:
+    @property
+    def rows(self) -> int:
+        return len(self.times)
+
+    def process(self, values: Values, first_state: int) -> "MaternProcess":
+        return MaternProcess(self, values["matern_var"], values["matern_length"], first_state)
+
+    def for_fit(self, steps: int, padded_steps: int, dtype: la.DType) -> "Matern":
+        require(
+            self.rows >= steps, f"times must have a row for each of {steps} steps; got {self.rows}"
+        )
+        times = running.trimmed(self.times, steps)
+        return changed(self, times=running.padded(times, padded_steps, fill=None))
+
+    def _length(self, scale: Scale) -> Logarithmic:
+        gaps = intervals(self.times).astype(scale.var.dtype)
+        span = la.where(jnp.sum(gaps) > 0, jnp.sum(gaps), 1.0)
+        typical = span / jnp.maximum(jnp.sum(gaps > 0, dtype=gaps.dtype), 1)
+        return Logarithmic(jnp.sqrt(typical) * jnp.sqrt(span), low=typical / 2, high=2 * span)
+
+    def discretized(self, var: Number, length: Number) -> PerStep:
         """F and Q from each time to the next; NaN where time goes backwards."""
         xp: Any = jnp if is_traced(self.times, var, length) else np
         size, gaps = self.size, intervals(self.times)
         x = math.sqrt(2 * size - 1) * gaps * la.reciprocal(xp.asarray(length))
         x = xp.where((gaps >= 0) & (length > 0), xp.minimum(x, _FAR), np.nan).astype(gaps.dtype)
 
-        def table(entry: Any) -> Array:
+        def table(entry: Callable[[int, int], Array]) -> Array:
             entries = [entry(i, j) for i in range(size) for j in range(size)]
             return xp.stack(entries, axis=1).reshape(-1, size, size)
 
-        decay, reached = _poisson(xp, x, size), _poisson_tails(xp, 2 * x, 2 * size - 1)
+        # Q is the stationary covariance times the share of it that arises within the interval.
+        decay, shares = _poisson(xp, x, size), _poisson_tails(xp, 2 * x, 2 * size - 1)
         stationary, tiny = _stationary(size).tolist(), 4 * np.finfo(x.dtype).tiny
         # A state whose variance underflows gets no noise, lest its covariances contradict that.
-        lost = [share * xp.minimum(var, 1) < tiny for share in reached[::-2]]
+        underflows = [share * xp.minimum(var, 1) < tiny for share in shares[::-2]]
 
-        def noise(i: int, j: int) -> Any:
-            entry = var * stationary[i][j] * reached[2 * size - 2 - i - j]
-            none = lost[min(i, j)]
-            return la.zeroed(none, entry) if xp is jnp else np.where(none, 0, entry)
+        def noise(i: int, j: int) -> Array:
+            entry = var * stationary[i][j] * shares[2 * size - 2 - i - j]
+            none = underflows[min(i, j)]
+            return la.zeroed(none, entry) if xp is jnp else xp.where(none, 0, entry)
 
-        return table(lambda i, j: decay[j - i] if i <= j else xp.zeros_like(x)), table(noise)
+        F = table(lambda i, j: decay[j - i] if i <= j else xp.zeros_like(x))
+        return PerStep(F, table(noise), semidefinite=True)
+
+
+@record
+class MaternProcess:
+    """A `Process`: a Matérn component with its values, and the first of its states."""
+
+    block: Matern
+    var: Array
+    length: Array
+    start: int = static()
+
+    @property
+    def states(self) -> slice:
+        return slice(self.start, self.start + self.block.size)
+
+    def ahead(self, times: Any, rows: int, steps: int, dtype: la.DType) -> PerStep:
+        known = self.block.times
+        new = on_clock(times, self.block.clock).astype(dtype)
+        if len(new) != steps:
+            raise shape_error("times", (len(new),), (steps,))
+        require(len(known) >= rows, f"y has {rows} rows, but the model has times for {len(known)}")
+        from_last_row = followed_by(known[rows - 1 : rows], 1, new)
+        require(
+            intervals(from_last_row) >= 0,
+            "times must not be before that of y's last row. For earlier ones, give matern all "
+            "the times in order and y a NaN at the new ones, and use smooth",
+        )
+        return changed(self.block, times=from_last_row).discretized(self.var, self.length)
+
+
+def _check_length(name: str, length: Any) -> None:
+    check_finite(name, length)
+    require(length > 0, f"{name} must be above zero")
 
 
 def _stationary(size: int) -> Float[np.ndarray, "n n"]:
     """The states' covariance when the first has a variance of one."""
-    orders = range(size)[::-1]  # of each state's impulse response, tᵏ exp(-t) / k!
+    orders = range(size)[::-1]  # A state's impulse response is tᵏ exp(-t) / k! for its k.
     cov = np.array([[math.comb(a + b, a) / 2 ** (a + b) for b in orders] for a in orders])
     return cov / cov[0, 0]
 
@@ -104,7 +164,7 @@ def _poisson_tails(xp: Any, x: Array, count: int) -> list[Array]:
     for k in range(count + 20, count - 1, -1):
         series = (1 + series) * small * (1 / k)
     tails = [xp.where(x < 2, terms[-1] * series, 1 - sum(terms))]
-    tails = [la.stored(tails[0])] if xp is jnp else tails
+    tails = [la.computed_once(tails[0])] if xp is jnp else tails
     for term in terms[:0:-1]:
         tails.append(tails[-1] + term)
     return tails[::-1]

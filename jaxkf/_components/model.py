@@ -1,6 +1,7 @@
-"""The linear model of some blocks, and how new features and times continue it."""
+"""The linear model of some components, and how new features and times continue it."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,31 +13,30 @@ from jaxtyping import Array
 
 from .._gaussian import Gaussian
 from .._inputs import as_array, check_finite, is_traced, require, shape_error
-from .._pytree import assemble, changed, record, static
+from .._linalg import DType, Pattern
+from .._pytree import assemble, changed, record, set_fields, static
 from .._statespace import LinearModel
 from .._statespace.discretize import without_underflow
 from .._statespace.future import followed_by
-from .blocks import Matrices, Regression, block_diagonal, is_exactly
-from .matern import Matern
-from .times import intervals, on_clock
-
-
-@record
-class Process:
-    """A Matérn block with its parameters, and the first of its states."""
-
-    block: Matern
-    var: Array
-    length: Array
-    start: int = static()
+from .._statespace.model import fields
+from .component import Component, Matrices, Number, PerStep, Process, Rows, Values
+from .lists import block_diagonal, common_steps, is_exactly, side_by_side
 
 
 @record
 class Sources:
-    """What a model's per-step parts were made from."""
+    """What a model's per-step parts were made from.
+
+    Attributes:
+        processes: the components that give F and Q from times.
+        columns: those of H that are features.
+        other_parts: the parts that also vary with time in some other way, and so cannot be
+            continued from features or times alone.
+    """
 
     processes: tuple[Process, ...]
-    columns: tuple[int, ...] = static()  # those of H that are features
+    columns: tuple[int, ...] = static()
+    other_parts: tuple[str, ...] = static(default=())
 
 
 @record
@@ -47,8 +47,7 @@ class ComponentModel(LinearModel):
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
-        dtype = self.prior.mean.dtype
-        vars(self)["_sources"] = jax.tree.map(lambda x: as_array("times", x, dtype), _sources)
+        set_fields(self, _sources=_in_precision(_sources, self.prior.mean.dtype))
 
     def replace(self, **parts: Any) -> "ComponentModel":
         """The same model with some parts changed, which then no longer follow from the sources."""
@@ -57,40 +56,34 @@ class ComponentModel(LinearModel):
             sources = changed(sources, processes=())
         if "observation" in parts:
             sources = changed(sources, columns=())
-        return LinearModel.replace(changed(self, _sources=sources), **parts)  # type: ignore[return-value]
+        return LinearModel.replace(changed(self, _sources=sources), **parts)
 
     def _with_future(
         self, rows: int, steps: int, future: dict[str, Any]
     ) -> tuple["ComponentModel", dict[str, Any]]:
-        """The model with any features and times in place, and the rest of the future."""
-        future = dict(future)
-        parts: dict[str, Any] = {}
-        if "features" in future and self._sources.columns:
-            parts |= self._with_features(rows, steps, future.pop("features"))
-        if "times" in future and self._sources.processes:
-            parts |= self._with_times(rows, steps, future.pop("times"))
-        # New rows need not have the zeros and ones of the old.
-        patterns = vars(self)["_patterns"]
-        if "observation" in parts:
-            known = enumerate(patterns["observation"][0])
-            row = tuple(None if i in self._sources.columns else x for i, x in known)
-            patterns = patterns | {"observation": (row,)}
-        for name in parts.keys() - {"observation"}:
-            patterns = patterns | {name: self._loosened(patterns[name])}
-        model = changed(self, **parts, _patterns=patterns)
-        for name, part, given in (
-            ("features", "observation", self._sources.columns),
-            ("times", "transition", self._sources.processes),
+        model, future, sources = self, dict(future), self._sources
+        for keyword, part, is_used, continued in (
+            ("features", "observation", sources.columns, ComponentModel._with_features),
+            ("times", "transition", sources.processes, ComponentModel._with_times),
         ):
-            have = len(getattr(model, part)) + (part == "transition") if given else None
+            if not is_used:
+                continue
+            if keyword in future:
+                require(
+                    part not in sources.other_parts,
+                    f"{keyword}= cannot continue this model, in which another component varies "
+                    "with time too; give every component its rows for the steps ahead instead",
+                )
+                model = continued(model, rows, steps, future.pop(keyword))
+            covered = len(getattr(model, part)) + (part == "transition")
             require(
-                have in (None, rows + steps) or part in future,
-                f"the model has {name} for {have} steps, and the forecast needs {rows + steps}; "
-                f"pass {name}= for the {steps} steps ahead",
+                covered == rows + steps or part in future,
+                f"the model has {keyword} for {covered} steps, and the forecast needs "
+                f"{rows + steps}; pass {keyword}= for the {steps} steps ahead",
             )
         return model, future
 
-    def _with_features(self, rows: int, steps: int, given: Any) -> dict[str, Array]:
+    def _with_features(self, rows: int, steps: int, given: Any) -> "ComponentModel":
         H, columns = self.observation, self._sources.columns
         features = as_array("features", given, H.dtype)
         shapes = [(steps, len(columns)), *([(steps,)] if len(columns) == 1 else [])]
@@ -100,111 +93,160 @@ class ComponentModel(LinearModel):
         require(len(H) >= rows, f"y has {rows} rows, but the model has features for {len(H)}")
         xp: Any = jnp if is_traced(H, features) else np
         states = np.arange(H.shape[-1])
-        spread = features.reshape(steps, 1, -1)[..., np.searchsorted(columns[:-1], states)]
-        new = xp.where(np.isin(states, columns)[None, None], spread, H[-1:])
-        return {"observation": followed_by(H, rows, new)}
+        in_place = features.reshape(steps, 1, -1)[..., np.searchsorted(columns[:-1], states)]
+        new = xp.where(np.isin(states, columns)[None, None], in_place, H[-1:])
+        model = changed(self, observation=followed_by(H, rows, new))
+        return model._forgetting("observation", [(0, column) for column in columns])
 
-    def _with_times(self, rows: int, steps: int, given: Any) -> dict[str, Array]:
-        F, Q, moves = self.transition, self.transition_cov, []
-        for process in self._sources.processes:
-            block = process.block
-            new, known = on_clock(given, block.clock).astype(F.dtype), len(block.times)
-            if len(new) != steps:
-                raise shape_error("times", (len(new),), (steps,))
-            require(known >= rows, f"y has {rows} rows, but the model has times for {known}")
-            times = followed_by(block.times[rows - 1 : rows], 1, new)
-            require(
-                intervals(times) >= 0,
-                "times must not be before that of y's last row. For earlier ones, give matern all "
-                "the times in order and y a NaN at the new ones, and use smooth",
-            )
-            moves.append(changed(block, times=times).moves(process.var, process.length))
-        require(len(F) > 0 or F.shape[-1] == block.size, "times= needs a model of two rows or more")
-        spans = [(x.start, x.start + x.block.size) for x in self._sources.processes]
-        usual: Any = (x[-1] if len(x) else np.zeros(x.shape[1:], x.dtype) for x in (F, Q))
-        F_new, Q_new = map(_overlaid, usual, [spans] * 2, zip(*moves, strict=True))
-        return {
-            "transition": followed_by(F, rows - 1, F_new),
-            "transition_cov": followed_by(Q, rows - 1, Q_new),
-        }
+    def _with_times(self, rows: int, steps: int, given: Any) -> "ComponentModel":
+        F, Q, processes = self.transition, self.transition_cov, self._sources.processes
+        ahead = [process.ahead(given, rows, steps, F.dtype) for process in processes]
+        spans = [process.states for process in processes]
+        # The other components' entries are copied from an earlier step, so there must be one.
+        alone = spans[0] == slice(0, F.shape[-1])
+        require(len(F) > 0 or alone, "times= needs a model of two rows or more")
 
-    def _loosened(self, pattern: Any) -> Any:
-        """A pattern that claims nothing of the processes' own entries."""
-        known = np.array(pattern, object)
-        for process in self._sources.processes:
-            own = slice(process.start, process.start + process.block.size)
-            known[own, own] = None
-        return tuple(map(tuple, known.tolist()))
+        def continued(past: Array, blocks: list[Array]) -> Array:
+            constant = past[-1] if len(past) else np.zeros(past.shape[1:], past.dtype)
+            return followed_by(past, rows - 1, _overlaid(constant, spans, blocks))
+
+        model = changed(
+            self,
+            transition=continued(F, [x.transition for x in ahead]),
+            transition_cov=continued(Q, [x.transition_cov for x in ahead]),
+        )
+        own = [(span, span) for span in spans]
+        return model._forgetting("transition", own)._forgetting("transition_cov", own)
+
+    def _forgetting(self, part: str, places: list[tuple[Any, Any]]) -> "ComponentModel":
+        """The model without any claim that some entries of a part are zeros or ones.
+
+        New rows need not have those that the old ones happened to have.
+        """
+        known = np.array(self._structure.patterns[part], object)
+        for place in places:
+            known[place] = None
+        pattern: Pattern = tuple(map(tuple, known.tolist()))
+        patterns = self._structure.patterns | {part: pattern}
+        return changed(self, _known=self._structure._replace(patterns=patterns))
 
 
-def assembled(blocks: Sequence[Any], values: list[list[Any]], R: Any, dtype: Any) -> LinearModel:
-    """The model of blocks at their values. Without a `dtype`, it takes that of the data."""
-    parts: list[Matrices] = [block.matrices(*x) for block, x in zip(blocks, values, strict=True)]
-    starts = np.cumsum([0, *(block.size for block in blocks)]).tolist()
-    varying = [i for i, part in enumerate(parts) if part.steps]
-    noise = [var for part in parts for var in part.noise]
-    if varying:
-        alone = [[x.noise] if x.steps else [[[var]] for var in x.noise] for x in parts]
-        noise = block_diagonal([square for squares in alone for square in squares])
-    flat = [[[math.inf]]]
-    cov = block_diagonal(
-        [x for p in parts for x in ([p.prior] if p.prior else flat * len(p.noise))]
-    )
-    unknown = tuple(i for i, row in enumerate(cov) if is_exactly(row[i], math.inf))
-    if all(is_exactly(x, 0) for i, row in enumerate(cov) for x in row[:i]):
-        cov = [row[i] for i, row in enumerate(cov)]
-    pieces = [
-        block_diagonal([part.transition for part in parts]),
-        noise,
-        _side_by_side([part.observation for part in parts]),
-        R,
-        [x for part in parts for x in part.mean or [0.0] * len(part.noise)],
-        cov,
-    ]
-    if dtype is None:  # Python numbers, which take the precision of the data
-        pieces = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x).tolist(), pieces)
-    F, Q, H, R, mean, cov = pieces
-    model = LinearModel(F, Q, H, R, changed(Gaussian(mean, cov), _flat_states=unknown))
+def assembled(
+    components: Sequence[Component],
+    values: Sequence[Values],
+    matrices: Sequence[Matrices],
+    observation_var: Number,
+    dtype: DType | None,
+) -> LinearModel:
+    """The model whose state is that of each component in turn, and whose output is their sum.
 
-    pairs = zip(blocks, starts, strict=False)
-    columns = [i + j for x, i in pairs if isinstance(x, Regression) for j in range(x.size)]
-    if not (varying or columns):
-        return model
+    Without a `dtype` it is made of Python numbers, and so takes the precision of the data.
+    """
+    ends = np.cumsum([0, *(component.size for component in components)]).tolist()
+    spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+    model = _constant_part(matrices, observation_var, dtype)
     precision = model.prior.mean.dtype
-    processes = tuple(Process(blocks[i], values[i][0], values[i][1], starts[i]) for i in varying)
-    processes = jax.tree.map(lambda x: as_array("times", x, precision), processes)
-    fields = vars(model) | {"_sources": Sources(processes, tuple(columns))}
+    varying = [(span, x.per_step) for span, x in zip(spans, matrices, strict=True) if x.per_step]
     if varying:
-        spans = [(starts[i], starts[i + 1]) for i in varying]
-        Fs, Qs = zip(*(part.steps for part in parts if part.steps), strict=True)
-        if Qs[0].dtype != precision:
-            Fs = tuple(F.astype(precision) for F in Fs)
-            Qs = tuple(without_underflow(Q.astype(precision)) for Q in Qs)
-        fields["transition"] = _overlaid(model.transition, spans, Fs)
-        fields["transition_cov"] = _overlaid(model.transition_cov, spans, Qs)
-        fields["_definite"] = True  # Q is, wherever its variances are valid
-    return assemble(ComponentModel, **fields)
+        semidefinite = all(
+            x.per_step.semidefinite if x.per_step else not isinstance(x.transition_cov[0], list)
+            for x in matrices
+        )
+        own_spans, blocks = zip(*varying, strict=True)
+        model = _with_per_step(model, own_spans, blocks, semidefinite)
+
+    processes, other_parts = [], set()
+    columns: list[Any] = []
+    for component, own, part, span in zip(components, values, matrices, spans, strict=True):
+        if (process := component.process(own, span.start)) is not None:
+            processes.append(process)
+        elif part.per_step:
+            other_parts.add("transition")
+        if component.known_features is not None:
+            columns += range(span.start, span.stop)
+        elif not isinstance(part.observation, list):
+            other_parts.add("observation")
+    if not (processes or columns):
+        return model
+    sources = Sources(tuple(processes), tuple(columns), tuple(sorted(other_parts)))
+    sources = _in_precision(sources, precision)
+    return assemble(ComponentModel, **fields(model), _known=model._known, _sources=sources)
 
 
-def _overlaid(matrix: Any, spans: list[tuple[int, int]], blocks: Sequence[Array]) -> Array:
+def _in_precision(sources: Sources, dtype: DType) -> Sources:
+    return jax.tree.map(lambda x: as_array("times", x, dtype), sources)
+
+
+def _constant_part(parts: Sequence[Matrices], R: Number, dtype: DType | None) -> LinearModel:
+    """The model, with stand-ins for the blocks of F and Q that vary with time."""
+
+    def stand_in(x: Matrices) -> Matrices:
+        # The value is arbitrary, but is neither of those that the filters would skip.
+        F = [[0.0 if is_exactly(entry, 0) else 0.5 for entry in row] for row in x.transition]
+        return x._replace(transition=F, transition_cov=[[0.5] * len(F)] * len(F))
+
+    parts = [stand_in(x) if x.per_step else x for x in parts]
+    sizes = [len(x.transition) for x in parts]
+    pairs = list(zip(parts, sizes, strict=True))
+    prior_cov = block_diagonal([_as_rows(x.prior_cov or [math.inf] * n) for x, n in pairs])
+    diffuse = tuple(i for i, row in enumerate(prior_cov) if is_exactly(row[i], math.inf))
+    H, offset = side_by_side([x.observation for x in parts]), None
+    if any(x.transition_offset is not None for x in parts):
+        offsets = [
+            [0.0] * n if x.transition_offset is None else x.transition_offset for x, n in pairs
+        ]
+        offset = side_by_side(offsets)
+    Q = block_diagonal([_as_rows(x.transition_cov) for x in parts])
+    pieces = {
+        "transition": block_diagonal([x.transition for x in parts]),
+        "transition_cov": Q if any(x.per_step for x in parts) else _diagonal_if_possible(Q),
+        "observation": H if isinstance(H, list) else H[:, None, :],
+        "observation_cov": R,
+        "transition_offset": offset,
+        "mean": [entry for x, n in pairs for entry in x.prior_mean or [0.0] * n],
+        "cov": _diagonal_if_possible(prior_cov),
+    }
+    if dtype is None:
+        pieces = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x).tolist(), pieces)
+    prior = Gaussian(pieces.pop("mean"), pieces.pop("cov"))
+    assert prior._known is not None
+    prior = changed(prior, _known=prior._known._replace(diffuse_states=diffuse))
+    return LinearModel(**pieces, prior=prior)
+
+
+def _as_rows(cov: list[Number] | Rows) -> Rows:
+    return cov if isinstance(cov[0], list) else block_diagonal([[[var]] for var in cov])
+
+
+def _diagonal_if_possible(cov: Rows) -> list[Number] | Rows:
+    is_diagonal = all(is_exactly(x, 0) for i, row in enumerate(cov) for x in row[:i])
+    return [row[i] for i, row in enumerate(cov)] if is_diagonal else cov
+
+
+def _with_per_step(
+    model: LinearModel, spans: Sequence[slice], blocks: Sequence[PerStep], semidefinite: bool
+) -> LinearModel:
+    """The model with some blocks of F and Q replaced by one for each step."""
+    dtype, steps = model.prior.mean.dtype, common_steps([x.transition for x in blocks])
+    Fs, Qs = [x.transition[:steps] for x in blocks], [x.transition_cov[:steps] for x in blocks]
+    Fs = [F.astype(dtype) for F in Fs]
+    Qs = [Q if Q.dtype == dtype else without_underflow(Q.astype(dtype)) for Q in Qs]
+    return changed(
+        model,
+        transition=_overlaid(model.transition, spans, Fs),
+        transition_cov=_overlaid(model.transition_cov, spans, Qs),
+        _known=model._structure._replace(semidefinite=semidefinite),
+    )
+
+
+def _overlaid(matrix: Any, spans: Sequence[slice], blocks: Sequence[Array]) -> Array:
     """A matrix for each step, with that step's blocks over some spans of its diagonal."""
     xp: Any = jnp if is_traced(matrix, blocks) else np
     size, whole = len(matrix), matrix[None]
-    for (start, stop), block in zip(spans, blocks, strict=True):
-        if stop - start == size:
+    for span, block in zip(spans, blocks, strict=True):
+        if span.stop - span.start == size:
             return block
-        own = (start <= np.arange(size)) & (np.arange(size) < stop)
-        placed = xp.pad(block, [(0, 0), *[(start, size - stop)] * 2])
+        own = (span.start <= np.arange(size)) & (np.arange(size) < span.stop)
+        placed = xp.pad(block, [(0, 0), *[(span.start, size - span.stop)] * 2])
         whole = xp.where(np.outer(own, own)[None], placed, whole)
     return whole
-
-
-def _side_by_side(rows: list[Any]) -> Any:
-    """The observation: one row, or one for each step if any block has features."""
-    tables = [row for row in rows if not isinstance(row, list)]
-    if not tables:
-        return [entry for row in rows for entry in row]
-    xp, first = jnp if is_traced(rows) else np, tables[0]
-    rows = [as_array("features", row, first.dtype) for row in rows]
-    wide = [xp.broadcast_to(row, (len(first), row.shape[-1])) for row in rows]
-    return xp.concatenate(wide, axis=1)[:, None, :]

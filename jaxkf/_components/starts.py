@@ -9,24 +9,17 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._optimiser.curvature import invert
+from .._optimiser.peaks import highest_peaks
+from .._statespace.shortcuts.differences import differenced
 from .scale import Scale
 
 Series = Float[Array, "series T"]
 
 
-def differenced(x: Array, lags: Sequence[int], axis: int = 1) -> Array:
-    """The change over each lag in turn. It is shorter by their sum."""
-    for lag in lags:
-        rows = x.shape[axis]
-        late = jax.lax.slice_in_dim(x, min(lag, rows), rows, axis=axis)
-        x = late - jax.lax.slice_in_dim(x, 0, max(rows - lag, 0), axis=axis)
-    return x
-
-
 @la.full_precision
 def residuals(scale: Scale, lags: Sequence[int], constant: bool) -> tuple[Series, Array]:
     """The differenced series less what the features and a constant explain, and that constant."""
-    series = differenced(scale.series, lags)
+    series = differenced(scale.series, lags, axis=1)
     columns = [jnp.full((series.shape[1], 1), constant, series.dtype)]
     if scale.features is not None:
         features = differenced(scale.features, lags, axis=0)
@@ -36,7 +29,7 @@ def residuals(scale: Scale, lags: Sequence[int], constant: bool) -> tuple[Series
     def regressed(y: Array) -> tuple[Array, Array]:
         seen = jnp.isfinite(y)
         A = la.where(seen[:, None], jnp.concatenate(columns, axis=1), 0.0)
-        inverse = invert(A.T @ A, flat=np.finfo(y.dtype).eps ** 0.5)
+        inverse = invert(A.T @ A, least_share=np.finfo(y.dtype).eps ** 0.5)
         weights = inverse @ (la.where(seen, y, 0.0) @ A)
         return y - A @ weights, weights[0] * jnp.sum(seen, dtype=y.dtype)
 
@@ -68,7 +61,7 @@ def _fourier(x: Array) -> Array:
 def periodogram(series: Series) -> Float[Array, " frequencies"]:
     """The power at even steps of frequency from 0 to 1/2, at least four to a peak's width."""
     size = 4 << max(series.shape[1] - 1, 7).bit_length()
-    filled = la.padded(la.where(jnp.isfinite(series), series, 0.0), 0, size - series.shape[1], 1)
+    filled = la.pad_zeros(la.where(jnp.isfinite(series), series, 0.0), 0, size - series.shape[1], 1)
     waves = _fourier(filled)[:, : size // 2 + 1]
     count = jnp.maximum(jnp.sum(jnp.isfinite(series), dtype=series.dtype), 1)
     return jnp.sum(waves.real**2 + waves.imag**2, axis=0) / count
@@ -77,7 +70,7 @@ def periodogram(series: Series) -> Float[Array, " frequencies"]:
 def autocovariances(series: Series, lags: Sequence[int]) -> Float[Array, " lags"]:
     """The mean products at some lags, with zeros for the gaps so that they make a covariance."""
     filled, rows = la.where(jnp.isfinite(series), series, 0.0), series.shape[1]
-    longer = la.padded(filled, 0, max(lags), axis=1)
+    longer = la.pad_zeros(filled, 0, max(lags), axis=1)
     sums = jnp.stack([jnp.sum(filled * longer[:, lag : lag + rows]) for lag in lags])
     return sums / jnp.maximum(jnp.sum(jnp.isfinite(series), dtype=series.dtype), 1)
 
@@ -92,20 +85,9 @@ def above_background(power: Array, span: Array) -> Array:
 
 def peaks(power: Array, count: int, low: Array | float, high: Array | float) -> Array:
     """The frequencies of the highest peaks between two others; `low` where there are no more."""
-    before, here, after = power[:-2], power[1:-1], power[2:]
-    is_peak = (here > before) & (here >= after)
-    # The top of the parabola through three points hardly depends on where they lie.
-    shift = (after - before) / 2 * la.inverse_where(is_peak, 2 * here - before - after)
-    frequencies = (np.arange(1, len(here) + 1, dtype=power.dtype) + shift) / (2 * len(here) + 2)
-    inside = is_peak & (low <= frequencies) & (frequencies <= high)
-
-    def take(heights: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.argmax(heights)
-        found = la.where(heights[best] > -jnp.inf, frequencies[best], low)
-        return la.where(frequencies == found, -jnp.inf, heights), found
-
-    heights = la.where(inside, here + (after - before) * shift / 4, -jnp.inf)
-    return jax.lax.scan(take, heights, length=count)[1]
+    per_place = 1 / (2 * len(power) - 2)
+    places = highest_peaks(power, count, between=(low / per_place, high / per_place))
+    return la.where(jnp.isnan(places), low, places * per_place)
 
 
 @la.full_precision
@@ -116,10 +98,10 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
     """
     if p + q == 0:
         return covariances[:0], covariances[:0]
-    order, flat = len(covariances) - 1, np.finfo(covariances.dtype).eps ** 0.5
+    order, least_share = len(covariances) - 1, np.finfo(covariances.dtype).eps ** 0.5
     apart = np.subtract.outer(np.arange(order), np.arange(order))
     past = covariances[abs(apart)]
-    long = invert(past, flat) @ covariances[1:]
+    long = invert(past, least_share) @ covariances[1:]
     # The covariances of the series with the error 0, 1, 2, ... steps before.
     echoes = [covariances[0] - long @ covariances[1:]]
     for lag in range(q):
@@ -128,5 +110,5 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
     cross = la.where(later >= 0, echo[np.maximum(later, 0)], 0.0)
     errors = echo[0] * np.eye(q, dtype=echo.dtype)
     gram = jnp.block([[past[:p, :p], cross], [cross.T, errors]])
-    weights = invert(gram, flat) @ jnp.concatenate([covariances[1 : p + 1], echo[1:]])
+    weights = invert(gram, least_share) @ jnp.concatenate([covariances[1 : p + 1], echo[1:]])
     return weights[:p], weights[p:]

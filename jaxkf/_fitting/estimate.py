@@ -1,5 +1,6 @@
 """From a problem to its estimates: survey, climb, and judge."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,14 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import spoiled
+from .._gaussian import valid_or_nan
 from .._inputs import as_count, require
 from .._optimiser import maximize
 from .._optimiser.curvature import uncertainty
-from .._optimiser.implicit import frozen
-from .._optimiser.taken import Optimizer, taken_in
+from .._optimiser.implicit import without_derivatives
+from .._optimiser.user_optimizer import Optimizer, traced_optimizer
 from .._pytree import record, static
-from .._statespace.terms import Terms
+from .._statespace.summary import Terms
 from .._status import Status, first_status
 from .problem import Job, Panel, Problem
 from .survey import Survey, survey
@@ -35,10 +36,10 @@ class Options:
         """Checked options, with the user's functions as they are now."""
         if log_prior is not None:
             require(callable(log_prior), "log_prior must be a function from params to a number")
-            log_prior = running.traced(log_prior, job.family.example(job.panel.dtype))
+            log_prior = running.traced(log_prior, job.models.example(job.panel.dtype))
         if optimizer is not None:
-            point = jax.ShapeDtypeStruct((job.family.size,), job.panel.dtype)
-            optimizer = taken_in(optimizer, point)
+            point = jax.ShapeDtypeStruct((job.models.size,), job.panel.dtype)
+            optimizer = traced_optimizer(optimizer, point)
         if max_steps is not None:
             max_steps = as_count("max_steps", max_steps, least=1)
         return Options(log_prior, optimizer, max_steps)
@@ -54,25 +55,25 @@ def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options
     """Survey a problem, keeping derivatives out of it."""
     example = problem.space.params(problem.space.guess)
     return survey(
-        frozen(evaluate, example),
-        frozen(options.prior, example),
+        without_derivatives(evaluate, example),
+        without_derivatives(options.prior, example),
         problem.space.merged(),
         homogeneous=problem.homogeneous,
-        trusted=problem.trusted,
+        user_guess=problem.user_guess,
         suggested=problem.suggested,
-        searched=problem.searched,
+        search=problem.search,
     )
 
 
 def estimate(
     evaluate: Callable[[Any], Terms],
     known_start: Callable[[Any], Terms | None],
-    seen: Survey,
+    surveyed: Survey,
     panel: Panel,
     options: Options,
 ) -> dict[str, Any]:
     """Climb from the starts of a survey. The result is the numbers of a `Fit`."""
-    space, hopeless = seen.space, _obstacle(seen, jax.lax.stop_gradient(panel))
+    space, hopeless = surveyed.space, _obstacle(surveyed, jax.lax.stop_gradient(panel))
 
     def objective(point: Array) -> tuple[Array, Terms]:
         params = space.decode(point)
@@ -81,7 +82,7 @@ def estimate(
 
     found = maximize(
         objective,
-        seen.starts,
+        surveyed.starts,
         optimizer=options.optimizer,
         max_steps=options.max_steps,
         skip=~hopeless.ok,
@@ -91,7 +92,9 @@ def estimate(
     )
     climbed, terms = jnp.isfinite(found.value), found.aux
     point = la.where(climbed, found.params, 1.0)
-    params = jax.tree.map(lambda a, b: la.where(climbed, a, b), space.decode(point), seen.params)
+    params = jax.tree.map(
+        lambda a, b: la.where(climbed, a, b), space.decode(point), surveyed.params
+    )
     errors = uncertainty(space.decode, jax.lax.stop_gradient(point), found.slope, found.curvature)
     status = first_status(
         (~hopeless.ok, hopeless),
@@ -101,15 +104,18 @@ def estimate(
         (errors.plateau, Status.PLATEAU),
         (errors.ridge, Status.RIDGE),
     )
-    value = spoiled(la.where(climbed, found.value - options.prior(params), 0.0), climbed)
-    unknowns, observations = space.freedom + terms.flat_count, terms.count + terms.flat_count
-    # The diffuse likelihood depends on the flat states' units, so the criteria use another.
+    value = valid_or_nan(la.where(climbed, found.value - options.prior(params), 0.0), climbed)
+    unknowns, observations = space.freedom + terms.diffuse, terms.ordinary + terms.diffuse
+    # The diffuse likelihood depends on the diffuse states' units, so the criteria use another.
     fitted = value
-    if (known := frozen(known_start, params)(jax.lax.stop_gradient(params))) is not None:
+    if (
+        known := without_derivatives(known_start, params)(jax.lax.stop_gradient(params))
+    ) is not None:
         profile = (
-            known.log_likelihood * (observations / known.count) - terms.scale * terms.count / 2
+            known.log_likelihood * (observations / known.ordinary)
+            - terms.mean_square * terms.ordinary / 2
         )
-        fitted = value + la.where(terms.flat_count > 0, profile - terms.log_likelihood, 0.0)
+        fitted = value + la.where(terms.diffuse > 0, profile - terms.log_likelihood, 0.0)
     return {
         "params": params,
         "std_errors": jax.tree.map(lambda x: la.where(climbed, x, jnp.nan), errors.std_errors),
@@ -122,16 +128,16 @@ def estimate(
     }
 
 
-def _obstacle(seen: Survey, panel: Panel) -> Status:
+def _obstacle(surveyed: Survey, panel: Panel) -> Status:
     """Why there is no maximum to look for, if there is none."""
-    terms, eps = seen.terms, jnp.finfo(panel.dtype).eps
+    terms, eps = surveyed.terms, jnp.finfo(panel.dtype).eps
     observed = ~jnp.isnan(panel)
     high = jnp.max(la.where(observed, panel, -jnp.inf), axis=1)
     low = jnp.min(la.where(observed, panel, jnp.inf), axis=1)
     # The least of the outputs' sizes, against the geometric mean of the errors in predicting them.
     size = jnp.min(jnp.max(jnp.maximum(jnp.maximum(high, -low), 0), axis=0))
-    error = jnp.exp(-terms.log_likelihood / terms.count - 1.42)
-    exact = (terms.scale == 0) | (
+    error = jnp.exp(-terms.log_likelihood / terms.ordinary - math.log(2 * math.pi * math.e) / 2)
+    exact = (terms.mean_square == 0) | (
         error < la.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
     )
     return first_status(
@@ -140,6 +146,6 @@ def _obstacle(seen: Survey, panel: Panel) -> Status:
         (terms.status == Status.INVALID_MODEL, Status.INVALID_MODEL),
         (terms.status == Status.IMPOSSIBLE, Status.IMPOSSIBLE),
         (terms.status == Status.NOT_FINITE, Status.NOT_FINITE),
-        (terms.count < seen.space.freedom, Status.TOO_SHORT),
-        (exact & any(seen.space.noise), Status.CONSTANT),
+        (terms.ordinary < surveyed.space.freedom, Status.TOO_SHORT),
+        (exact & any(surveyed.space.noise), Status.CONSTANT),
     )

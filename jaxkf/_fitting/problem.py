@@ -1,44 +1,84 @@
 """What a fit works on, whatever kind of model it was given."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import _running as running
+from .._linalg import DType
 from .._optimiser.space import Space
-from .._statespace.terms import Terms
+from .._statespace.builder import Params
+from .._statespace.summary import Terms
 from .result import Fit
 
 Panel = Float[Array, "series T m"]
 
 
 class Problem(NamedTuple):
-    """A family made ready for a panel of series."""
+    """Some models made ready for a panel of series.
+
+    Attributes:
+        terms: the likelihood at some parameters, for one series of the panel.
+        terms_for_series: the same for one series many times over, which may be quicker.
+        terms_of_known_start: see the function of that name.
+        homogeneous: whether the noise parameters scale every finite covariance alike.
+        user_guess: whether the user made the space's guess, so that it must be climbed from.
+        suggested: groups of parameters, each along a leading axis, to start from.
+        search: whether to look beyond those and the guess.
+    """
 
     space: Space
     panel: Panel
-    terms: Callable[[Any, Array], Terms]  # of the parameters and one series of that panel
-    known_start: Callable[[Any, Array], Terms | None]  # the same for `terms_of_known_start`
-    bound: Callable[[Array], Callable[[Any], Terms]]  # `terms`, for one series many times over
-    homogeneous: bool  # whether the noise parameters scale every finite covariance
-    trusted: bool  # whether the user made the guess
-    suggested: tuple[Any, ...] = ()  # groups of parameters, along a leading axis, to start from
-    searched: bool = True  # whether to look beyond those and the guess
+    terms: Callable[[Params, Array], Terms]
+    terms_for_series: Callable[[Array], Callable[[Params], Terms]]
+    terms_of_known_start: Callable[[Params, Array], Terms | None]
+    homogeneous: bool
+    user_guess: bool
+    suggested: tuple[Params, ...] = ()
+    search: bool = True
+
+
+class Models(Protocol):
+    """A model for each value of some parameters, as a pytree that a fit's program can take."""
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates of the parameters."""
+
+    @property
+    def states(self) -> int: ...
+
+    def example(self, dtype: DType) -> Params:
+        """Some parameters, or their shapes."""
+
+    def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
+        """The problem for a panel, of which only the first `length` rows are not padding."""
 
 
 class Job(NamedTuple):
     """The arguments of a fit's program, and how to make a `Fit` of the numbers that it returns."""
 
-    family: Any  # a `Family`
+    models: Models
     panel: Panel
-    length: Any  # how many rows of the panel are real, if it is padded
+    length: ArrayLike | None  # How many rows of the panel are real, if it is padded.
     result: Callable[[dict[str, Any]], Fit]
 
+    @staticmethod
+    def of(
+        models: Models,
+        panel: Panel,
+        padded_steps: int | None,
+        result: Callable[[dict[str, Any]], Fit],
+    ) -> "Job":
+        """The job for a panel, which is padded to so many steps if a number is given."""
+        if padded_steps is None:
+            return Job(models, panel, None, result)
+        longer = running.padded(panel, padded_steps, axis=1)
+        return Job(models, longer, np.int32(panel.shape[1]), result)
 
-def padded(panel: Panel, size: int | None) -> tuple[Panel, Any]:
-    """A panel made up to a size, if one is given, and then its own length."""
-    if size is None:
-        return panel, None
-    return running.padded(panel, size, axis=1), np.int32(panel.shape[1])
+
+def padded_steps(panel: Panel, *others: Any) -> int | None:
+    """The length at which a direct fit runs, to share its program; None under a transformation."""
+    return running.rounded_length(panel.shape[1]) if running.is_direct(panel, others) else None

@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _running as running
 from .._gaussian import precision
 from .._gaussian.moments import Moments
 from .._inputs import Numbers, as_array, is_traced, require
-from .._pytree import changed, record, static
+from .._pytree import record, static
 from .._statespace.inference import smooth_parts
-from .._statespace.parts import per_step
+from .._statespace.model import cut_to
 from .._status import Status
 
 
@@ -67,11 +66,9 @@ class Fit:
             np.ndim(self.log_likelihood) == 0,
             "this is a batch of fits; use jaxkf.batch(jaxkf.Fit.decompose)(fits, Y)",
         )
-        model = self.model
-        y = as_array("y", y, precision(model, y))
-        for name, rows in per_step(model).items() if y.ndim else ():  # they may go beyond the data
-            model = changed(model, **{name: running.trimmed(rows, min(len(y), len(rows)))})
-        parts = smooth_parts(model, y, tuple(tuple(span) for _, *span in self._states))
+        y = as_array("y", y, precision(self.model, y))
+        model = cut_to(self.model, len(y)) if y.ndim else self.model  # It may go beyond the data.
+        parts = smooth_parts(model, y, tuple((start, stop) for _, start, stop in self._states))
         return {name: part for (name, *_), part in zip(self._states, parts, strict=True)}
 
     def summary(self) -> str:

@@ -20,16 +20,15 @@ from .._inputs import (
     check_observations,
     require,
     shape_error,
-    under_a_trace,
 )
-from .._optimiser.implicit import frozen
+from .._optimiser.implicit import without_derivatives
 from .._optimiser.minibatch import ascend
 from .._pytree import record, static
-from .._statespace.terms import Terms
+from .._statespace.summary import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate, explore
-from .families import Family, job_of
-from .problem import Panel
+from .jobs import job_of
+from .problem import Models, Panel
 from .result import Fit
 
 # The starts are chosen on this many series at most.
@@ -84,30 +83,30 @@ def fit_shared(
         require(key is not None, "batch_size needs a key, such as key=jax.random.key(0)")
     options = Options.of(job, log_prior, optimizer, max_steps)
 
-    eager = not under_a_trace()
+    eager = running.is_direct(job[:3], options, key)
     if devices is None:
         devices = jax.devices() if eager else jax.devices()[:1]
     require(
         len(devices) > 0 and all(isinstance(device, jax.Device) for device in devices),
         "devices must be one or more of jax.devices()",
     )
-    layout = _Layout(tuple(devices), batch_size and -(-batch_size // len(devices)))
-    panel = layout.padded(job.panel)
+    placement = _Placement(tuple(devices), batch_size and -(-batch_size // len(devices)))
+    panel = placement.filled(job.panel)
     key = None if batch_size is None else key
     if not eager:
-        return job.result(_fit_shared(layout, options, job.family, panel, job.length, key))
-    with jax.set_mesh(None):  # the series have a mesh of their own
+        return job.result(_fit_shared(placement, options, job.models, panel, job.length, key))
+    with running.without_mesh():  # The series have a mesh of their own.
         panel = jax.make_array_from_callback(
-            panel.shape, layout.placed("series"), panel.__getitem__
+            panel.shape, placement.placed("series"), panel.__getitem__
         )
-        numbers = _fit_shared(layout, options, job.family, panel, job.length, key)
+        numbers = _fit_shared(placement, options, job.models, panel, job.length, key)
     return job.result(
         jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
     )
 
 
 @record
-class _Layout:
+class _Placement:
     """The devices, and how many series each takes at a time if not all of its share."""
 
     devices: tuple[Any, ...] = static()
@@ -116,7 +115,7 @@ class _Layout:
     def placed(self, *axes: str) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("series",)), PartitionSpec(*axes))
 
-    def padded(self, panel: Any) -> Any:
+    def filled(self, panel: Panel) -> Panel:
         """The panel with enough empty series to give every device whole chunks."""
         more = -len(panel) % (len(self.devices) * (self.chunk or 1))
         return running.padded(panel, len(panel) + more)
@@ -126,10 +125,7 @@ class _Layout:
 
         def local(params: Any, panel: Panel) -> Terms:
             each = jax.vmap(functools.partial(terms, params))
-            if self.chunk is None or len(panel) <= self.chunk:
-                return each(panel)
-            chunks = jax.lax.map(each, panel.reshape(-1, self.chunk, *panel.shape[1:]))
-            return jax.tree.map(jnp.ravel, chunks)
+            return running.in_chunks(each, panel, self.chunk)
 
         if len(self.devices) == 1:
             return _summed(local(params, panel))
@@ -142,8 +138,8 @@ class _Layout:
 def _summed(each: Terms | None) -> Terms | None:
     if each is None:
         return None
-    count, code = jnp.sum(each.count), each.status
-    squares = jnp.sum(la.where(each.count > 0, each.scale * each.count, 0.0))
+    count, code = jnp.sum(each.ordinary), each.status
+    squares = jnp.sum(la.where(each.ordinary > 0, each.mean_square * each.ordinary, 0.0))
     fatal = Status.INVALID_DATA, Status.INVALID_MODEL, Status.NOT_FINITE, Status.IMPOSSIBLE
     status = first_status(
         *((jnp.any(code == kind), kind) for kind in fatal),
@@ -151,43 +147,48 @@ def _summed(each: Terms | None) -> Terms | None:
         (~jnp.any(code.ok), Status.UNIDENTIFIED),
     )
     return Terms(
-        jnp.sum(each.log_likelihood), squares / count, count, jnp.sum(each.flat_count), status
+        jnp.sum(each.log_likelihood), squares / count, count, jnp.sum(each.diffuse), status
     )
 
 
 @running.jit
 @running.automatically_sharded
 def _fit_shared(
-    layout: _Layout, options: Options, family: Family, panel: Panel, length: Any, key: Any
+    placement: _Placement, options: Options, models: Models, panel: Panel, length: Any, key: Any
 ) -> dict[str, Any]:
-    problem = family.problem(panel, length)
-    evaluate = functools.partial(layout.total, problem.terms, problem.panel)
+    problem = models.problem(panel, length)
+    evaluate = functools.partial(placement.total, problem.terms, problem.panel)
 
     sample = _sample(jax.lax.stop_gradient(problem.panel))
-    alone = _Layout(layout.devices[:1], None)
-    seen = explore(functools.partial(alone.total, problem.terms, sample), problem, options)
+    alone = _Placement(placement.devices[:1], None)
+    surveyed = explore(functools.partial(alone.total, problem.terms, sample), problem, options)
     if len(panel) > _SURVEYED:
-        seen = seen._replace(terms=frozen(evaluate, seen.params)(seen.params))
+        surveyed = surveyed._replace(
+            terms=without_derivatives(evaluate, surveyed.params)(surveyed.params)
+        )
 
-    if layout.chunk is not None:
-        size = layout.chunk * len(layout.devices)
+    if placement.chunk is not None:
+        size = placement.chunk * len(placement.devices)
 
         def on_minibatch(point: Array, key: PRNGKeyArray) -> Array:
             rows = jax.random.randint(key, (size,), 0, len(panel), jnp.int32)
-            params = seen.space.decode(point)
-            value = layout.total(problem.terms, problem.panel[rows], params).log_likelihood
+            params = surveyed.space.decode(point)
+            value = placement.total(problem.terms, problem.panel[rows], params).log_likelihood
             return value + options.prior(params) * (size / len(panel))
 
         steps = options.max_steps or int(np.clip(len(panel) // size, 100, 1000))
-        objective = frozen(on_minibatch, seen.starts[0], key)
-        start = ascend(objective, seen.starts[0], key, steps, options.optimizer)
-        seen, options = seen._replace(starts=start[None]), Options(options.log_prior, None, None)
+        objective = without_derivatives(on_minibatch, surveyed.starts[0], key)
+        start = ascend(objective, surveyed.starts[0], key, steps, options.optimizer)
+        surveyed, options = (
+            surveyed._replace(starts=start[None]),
+            Options(options.log_prior, None, None),
+        )
 
-    known_start = functools.partial(layout.total, problem.known_start, problem.panel)
-    numbers = estimate(evaluate, known_start, seen, panel, options)
-    if len(layout.devices) == 1:
+    known_start = functools.partial(placement.total, problem.terms_of_known_start, problem.panel)
+    numbers = estimate(evaluate, known_start, surveyed, panel, options)
+    if len(placement.devices) == 1:
         return numbers
-    return jax.lax.with_sharding_constraint(numbers, layout.placed())
+    return jax.lax.with_sharding_constraint(numbers, placement.placed())
 
 
 def _sample(panel: Panel) -> Panel:

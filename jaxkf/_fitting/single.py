@@ -8,9 +8,10 @@ from jaxtyping import Array
 
 from .. import _running as running
 from .._inputs import Numbers, as_array, check_observations, shape_error
+from .._statespace.summary import Terms
 from .estimate import Options, estimate, explore
-from .families import Family, job_of
-from .problem import Panel
+from .jobs import job_of
+from .problem import Models, Panel
 from .result import Fit
 
 
@@ -65,19 +66,22 @@ def fit(
 
     job = job_of(model, params, y, as_panel, form)
     options = Options.of(job, log_prior, optimizer, max_steps)
-    return job.result(_fit(options, job.family, job.panel, job.length))
+    return job.result(_fit(options, job.models, job.panel, job.length))
 
 
-def _effort(options: Options, family: Family, panel: Panel, length: Any) -> running.Effort:
+def _effort(options: Options, models: Models, panel: Panel, length: Any) -> running.Effort:
     _, steps, outputs = panel.shape
-    return running.effort_for("fit", steps, outputs, family.states, passes=25 * family.size)
+    return running.effort_for("fit", steps, outputs, models.states, passes=25 * models.size)
 
 
 @running.jit(effort=_effort)
 @running.automatically_sharded
-def _fit(options: Options, family: Family, panel: Panel, length: Any) -> dict[str, Any]:
-    problem = family.problem(panel, length)
+def _fit(options: Options, models: Models, panel: Panel, length: Any) -> dict[str, Any]:
+    problem = models.problem(panel, length)
     y = problem.panel[0]
-    evaluate = problem.bound(y)
-    seen = explore(evaluate, problem, options)
-    return estimate(evaluate, lambda params: problem.known_start(params, y), seen, panel, options)
+    evaluate = problem.terms_for_series(y)
+
+    def of_known_start(params: Any) -> Terms | None:
+        return problem.terms_of_known_start(params, y)
+
+    return estimate(evaluate, of_known_start, explore(evaluate, problem, options), panel, options)

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._optimiser.peaks import highest_apart
 from .._optimiser.space import Space
-from .._statespace.terms import Terms
+from .._statespace.summary import Terms, at_best_scale
 
+# So many places of the design are climbed from, and more for up to so many kinds of parameter.
 _CLIMBS, _MOST_KINDS = 3, 3
 # A further start must be this far from the earlier ones, and at most this much less likely for
 # each hundred observations.
@@ -21,9 +23,9 @@ _APART, _BEHIND = 1.5, 7.0
 # A start where some variances are zero may be only this much less likely, if all parameters are
 # variances. On an edge the lesser variance is so many times what begins to show.
 _FACES_BEHIND, _EDGE = 0.7, 3.0
-# The most variances for which the corners are looked at, and the edges.
+# The corners are looked at for up to so many variances, and the edges for up to so many.
 _MOST_CORNERS, _MOST_EDGES = 8, 5
-# The search for the size of the noise: rungs so many decades apart, coarse and then fine.
+# The size of the noise is tried on two ladders, whose rungs are so many decades apart.
 _RUNGS, _DECADES = 16, (4.0, 0.5)
 
 
@@ -31,7 +33,7 @@ class Survey(NamedTuple):
     """A space that suits the data, starts in it, and the best place seen with its terms."""
 
     space: Space
-    starts: Float[Array, "starts k"]  # NaN where there is no further place worth a climb
+    starts: Float[Array, "starts k"]  # Rows are NaN once no further place is worth a climb.
     params: Any
     terms: Terms
 
@@ -42,24 +44,24 @@ def survey(
     space: Space,
     *,
     homogeneous: bool,
-    trusted: bool,
+    user_guess: bool,
     suggested: tuple[Any, ...] = (),
-    searched: bool = True,
+    search: bool = True,
 ) -> Survey:
     """Find the size of the noise, then the best few places that lie well apart.
 
     If the model is `homogeneous`, multiplying its noise parameters multiplies every finite
-    covariance alike, so one pass gives the best size. A `trusted` guess is always climbed from,
-    as is the best of each group of `suggested` parameters. Unless `searched`, nothing else is.
+    covariance alike, so one pass gives the best size. A `user_guess` is always climbed from,
+    as is the best of each group of `suggested` parameters. Without a `search`, nothing else is.
     """
     dtype = space.guess[0].dtype
     count = min(6 * space.size, 48) if homogeneous else _RUNGS
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
     groups = [jax.vmap(space.values)(group) for group in suggested]
-    faces = _faces(space, places, homogeneous) if searched else None
+    faces = _faces(space, places, homogeneous) if search else None
     groups += [faces] if faces else []
-    ends = np.cumsum([count if searched else 1, *(len(group[0]) for group in groups)])
+    ends = np.cumsum([count if search else 1, *(len(group[0]) for group in groups)])
     places = [
         jnp.concatenate([x[: ends[0]], *more]) for x, *more in zip(places, *groups, strict=True)
     ]
@@ -68,13 +70,13 @@ def survey(
         return evaluate(space.params(values))
 
     if homogeneous:
-        factors, terms = _profiled(jax.vmap(look)(places), True)
-    else:  # where the same formula serves as a guess, but only to choose among the faces
+        factors, terms = _at_best_noise(jax.vmap(look)(places), True)
+    else:  # The same formula is then a guess, which serves only to choose among the faces.
         guessed = np.arange(ends[-1]) >= (ends[-2] if faces else ends[-1])
         factor, terms = _ladder(look, space, places)
-        factors, terms = _profiled(terms, guessed)
+        factors, terms = _at_best_noise(terms, guessed)
         factors = factor * factors
-    places = jax.vmap(space.louder)(places, factors)
+    places = jax.vmap(space.with_noise_times)(places, factors)
     heights = terms.log_likelihood + jax.vmap(lambda x: log_prior(space.params(x)))(places)
     heights = la.where(jnp.isnan(heights), -jnp.inf, heights)
     best = jnp.argmax(heights if homogeneous else la.where(guessed, -jnp.inf, heights))
@@ -86,14 +88,15 @@ def survey(
     kinds = min(len(places), _MOST_KINDS) if homogeneous else 1
 
     def best_of(span: slice, least: Any, count: int) -> Array:
-        return _apart(points[span], heights[span], least, count)
+        contenders = la.where(heights[span] >= least, heights[span], -jnp.inf)
+        return highest_apart(points[span], contenders, count, apart=_APART)
 
-    own = [best_of(span, -jnp.inf, kinds if searched else 1) for span in spans[: len(suggested)]]
-    if searched:
-        least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.count / 100, 1)
+    own = [best_of(span, -jnp.inf, kinds if search else 1) for span in spans[: len(suggested)]]
+    if search:
+        least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.ordinary / 100, 1)
         own.append(best_of(design, least, _CLIMBS + 2 * (kinds - 1)))
-    if trusted:
-        own.append(la.where(searched & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
+    if user_guess:
+        own.append(la.where(search & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
     if faces:
         own.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds**2, 1 + kinds))
     starts = jnp.concatenate(own)
@@ -110,13 +113,13 @@ def _faces(space: Space, places: list[Array], extremes: bool) -> list[Array] | N
         return None
     pairs = list(itertools.permutations(range(size), 2)) if 2 < size <= _MOST_EDGES else []
     eye, sides = np.eye(size, dtype=dtype), np.array(pairs, int).reshape(-1, 2)
-    loud, soft = np.vstack([eye, eye[sides[:, 0]]]), np.vstack([0 * eye, eye[sides[:, 1]]])
-    variances = loud * space.guess[0][None] + soft * _EDGE * space.constraints[0].knee[None]
-    others = [x[np.arange(len(loud)) % len(x)] for x in places[1:]]
+    large, small = np.vstack([eye, eye[sides[:, 0]]]), np.vstack([0 * eye, eye[sides[:, 1]]])
+    variances = large * space.guess[0][None] + small * _EDGE * space.constraints[0].knee[None]
+    others = [x[np.arange(len(large)) % len(x)] for x in places[1:]]
     if not (0 < (count := space.size - size) <= 2 and extremes):
         return [variances, *others]
     cube = jnp.array([[0] * size + [*u] for u in itertools.product((0, 1), repeat=count)], dtype)
-    outer = (jnp.repeat(x, len(loud), axis=0) for x in jax.vmap(space.vary)(cube)[1:])
+    outer = (jnp.repeat(x, len(large), axis=0) for x in jax.vmap(space.vary)(cube)[1:])
     others = list(map(jnp.concatenate, zip(others, outer, strict=True)))
     return [jnp.tile(variances, (1 + len(cube), 1)), *others]
 
@@ -133,11 +136,11 @@ def _design(count: int, size: int) -> np.ndarray:
     return (min(cubes, key=crowding) + 0.5) / count
 
 
-def _profiled(terms: Terms, chosen: Any) -> tuple[Array, Terms]:
+def _at_best_noise(terms: Terms, chosen: Any) -> tuple[Array, Terms]:
     """The best factor for the noise at each chosen place, and the terms with that factor."""
-    factors = la.where(jnp.isfinite(terms.scale) & chosen, terms.scale, 1.0)
-    gain = terms.count * (factors - 1 - jnp.log(factors)) / 2
-    return factors, terms._replace(log_likelihood=terms.log_likelihood + gain)
+    factors = la.where(jnp.isfinite(terms.mean_square) & chosen, terms.mean_square, 1.0)
+    value = at_best_scale(terms.log_likelihood, factors, terms.ordinary, scale=factors)
+    return factors, terms._replace(log_likelihood=value)
 
 
 def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]:
@@ -150,25 +153,12 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
     def trial(factor: Array, rungs: Array) -> tuple[Array, Terms]:
         last = rungs[0] == 1
         values = [la.where(last, x, x[:1]) for x in places]
-        terms = jax.vmap(look)(jax.vmap(space.louder)(values, factor * rungs))
+        terms = jax.vmap(look)(jax.vmap(space.with_noise_times)(values, factor * rungs))
         heights = la.where(jnp.isfinite(terms.log_likelihood), terms.log_likelihood, -jnp.inf)
-        # Noise too faint to matter makes a plateau: take its upper edge, if it has one.
+        # Noise too small to matter makes a plateau: take its upper edge, if it has one.
         level = heights >= jnp.max(heights) - 0.5
         edge = jnp.max(la.where(level, rungs, 0.0))
         return factor * la.where(level[middle] & level[-1], 1.0, edge), terms
 
     factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), jnp.asarray(ladders))
     return factor, jax.tree.map(lambda x: x[-1], terms)
-
-
-def _apart(points: Array, heights: Array, least: Array, count: int) -> Array:
-    """The highest point, then again and again the highest that is far from those taken."""
-
-    def take(heights: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.argmax(heights)
-        far = jnp.max(jnp.abs(points - points[best][None, :]), axis=1) > _APART
-        chosen = la.where(heights[best] > -jnp.inf, points[best], jnp.nan)
-        return la.where(far, heights, -jnp.inf), chosen
-
-    contenders = la.where(heights >= least, heights, -jnp.inf)
-    return jax.lax.scan(take, contenders, length=count)[1]

@@ -1,133 +1,138 @@
 """The covariance form: the Kalman filter's equations for P itself.
 
-The equations are those of Durbin and Koopman (2012), section 6.4, which takes the outputs one at
-a time. Their backward recursion for r and N is the smoother, and gives the score in either form.
+They are those of Durbin and Koopman (2012), section 6.4, which takes the outputs one at a time.
+Their backward recursion for r and N is the smoother, and gives the score in either form.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .. import _linalg as la
-from .._linalg import Matrix, Sparse
-from .form import Gain, Information, Join, Output
+from .._linalg import DType, Matrix, Sparse
+from .form import Form, Gain, Information, Output, Smoother
 from .noise import Noise
 
 
-class Later(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Covariance(Form[Matrix]):
+    """See `Form` for what each method does."""
+
+    dtype: DType
+
+    def predict(self, P: Matrix, F: Sparse, noise: Noise) -> Matrix:
+        return la.congruence(F, P, noise.cov)  # F P Fᵀ + Q
+
+    def update(self, P: Matrix, h: Sparse, output: Output) -> tuple[Matrix, Gain]:
+        Ph = h @ P
+        S = h @ Ph + output.r
+        precision = la.inverse_where(output.informs(S), S)
+        K = Ph * precision
+        P = P - la.weighted_outer(Ph, precision)  # P - K S Kᵀ
+        return la.known_symmetric(P), Gain(K, S, precision)
+
+    def add_rank_one(self, P: Matrix, direction: Matrix, variance: Matrix) -> Matrix:
+        return la.known_symmetric(P + la.weighted_outer(direction, variance))
+
+    def without_rounding(self, P: Matrix, removed: Matrix) -> Matrix:
+        return _cleared(la.greater(self.rounding * removed, abs(la.diagonal(P))), P)
+
+    def select(self, states: Matrix, old: Matrix, new: Matrix) -> Matrix:
+        return la.known_symmetric(la.where(states[:, None] | states[None, :], old, new))
+
+    def from_matrix(self, cov: Matrix, root: Matrix) -> Matrix:
+        return cov
+
+    def matrix(self, P: Matrix, Z: Sparse | None = None) -> Matrix:
+        return P if Z is None else la.congruence(Z, P)
+
+    @property
+    def rounding(self) -> float:
+        return la.rounding(self.dtype)
+
+    @property
+    def smoother(self) -> "CovarianceSmoother":
+        return CovarianceSmoother(self.dtype)
+
+
+class Cumulants(NamedTuple):
     """The slope r and the curvature N, in the state's mean, of the later log-likelihood."""
 
     r: Matrix
     N: Matrix
 
 
+class SmoothingError(NamedTuple):
+    """An output's smoothing error u, whose variance is D, and the product N K."""
+
+    u: Matrix
+    D: Matrix
+    NK: Matrix
+
+
+class _Kept(NamedTuple):
+    ZP: Matrix
+    ZPZ: Matrix | None  # This is None where Z is the identity, since it is then ZP again.
+
+
 @dataclasses.dataclass(frozen=True)
-class Covariance:
-    """See `Form` for what each method does."""
+class CovarianceSmoother(Smoother[Matrix, Cumulants]):
+    """See `Smoother` for what each method does."""
 
-    dtype: Any
+    dtype: DType
 
-    def predict(self, P: Matrix, F: Sparse, noise: Noise) -> Matrix:
-        return la.congruence(F, P, noise.cov)  # F P Fᵀ + Q
+    def undo_predict(self, later: Cumulants, F: Sparse, noise: Noise) -> Cumulants:
+        return Cumulants(F.T @ later.r, la.congruence(F.T, later.N))  # Fᵀ r and Fᵀ N F
 
-    def update(self, P: Matrix, output: Output) -> tuple[Matrix, Gain]:
-        h, r, _, informs = output
-        Ph = h @ P
-        S = h @ Ph + r
-        precision = la.inverse_where(informs(S), S)
-        K = Ph * precision
-        return la.mirrored(P - la.square(Ph, precision)), Gain(K, S, precision)  # P - K S Kᵀ
+    def undo_update(
+        self, later: Cumulants, h: Sparse, gain: Gain, innovation: Matrix
+    ) -> tuple[Cumulants, SmoothingError]:
+        # r is the same kind of matrix as a mean, and N as a covariance.
+        r, N = later
+        v, K_r, precision_r = (la.like(x, r) for x in (innovation, gain.K, gain.precision))
+        K_N, precision_N = la.like(gain.K, N), la.like(gain.precision, N)
 
-    def before_predict(self, later: Later, F: Sparse, noise: Noise) -> Later:
-        return Later(F.T @ later.r, la.congruence(F.T, later.N))  # Fᵀ r and Fᵀ N F
+        u = v * precision_r - K_r @ r
+        NK = K_N @ N
+        D = precision_N + K_N @ NK
+        # With L = I - K h, r becomes hᵀ v / S + Lᵀ r and N becomes hᵀ h / S + Lᵀ N L. Multiplied
+        # out, those are r + hᵀ u and N + hᵀ w + wᵀ h, with w = h D / 2 - N K.
+        r = r + la.outer(h.like(r), u)
+        row = h.like(N)
+        w = row * (D * 0.5) - NK
+        N = la.known_symmetric(N + (la.outer(row, w) + la.outer(w, row)))
+        return Cumulants(r, N), SmoothingError(u, D, NK)
 
-    def before_update(self, later: Later, h: Sparse, gain: Gain, innovation: Matrix) -> Later:
-        return smoothing_error(later, h, gain, innovation)[0]
+    def kept(self, P: Matrix, Z: Sparse | None) -> _Kept:
+        return _Kept(P, None) if Z is None else _Kept(Z @ P, la.congruence(Z, P))
 
-    def smoothed(self, kept: tuple[Matrix, Matrix], later: Later) -> tuple[Matrix, Matrix]:
-        ZP, prior = kept[0], kept[0] if kept[1] is None else kept[1]
-        V = la.symmetric(prior - ZP @ later.N @ ZP.T)  # P - P N P
-        lost = self._is_lost(la.diagonal(V), la.diagonal(prior))
-        return la.like(ZP, later.r) @ later.r, _without(lost, V)  # P r
+    def smoothed(self, kept: _Kept, later: Cumulants) -> tuple[Matrix, Matrix]:
+        ZP, filtered = kept.ZP, kept.ZP if kept.ZPZ is None else kept.ZPZ
+        shift = la.like(ZP, later.r) @ later.r  # P r
+        V = la.symmetrized(filtered - ZP @ later.N @ ZP.T)  # P - P N P
+        # Where the data leave no variance at all, rounding may leave a negative one.
+        variances, margin = la.diagonal(V), 16 * la.rounding(self.dtype) * la.diagonal(filtered)
+        return shift, _cleared(la.greater(0.0, variances) & la.greater(margin, -variances), V)
 
-    def with_columns(self, kept: Any, later: Later, Z: Sparse, join: Join) -> Later:
-        return later._replace(r=join((Z.like(later.N) - kept[0] @ later.N).T, later.r))  # I - N P
+    def tracking(
+        self, kept: _Kept, later: Cumulants, Z: Sparse, insert: Callable[[Matrix, Matrix], Matrix]
+    ) -> Cumulants:
+        new = (Z.like(later.N) - kept.ZP @ later.N).T  # (I - N P) Zᵀ
+        return later._replace(r=insert(new, later.r))
 
-    def _is_lost(self, variances: Matrix, before: Matrix) -> Matrix:
-        """Where the data leave no variance, and rounding has left a negative one."""
-        return la.greater(0.0, variances) & la.greater(16 * self.rounding * before, -variances)
-
-    def last(self, mean: Matrix, P: Matrix, link: None, beyond: Information | None) -> Later:
+    def last(self, mean: Matrix, P: Matrix, link: None, beyond: Information | None) -> Cumulants:
         if beyond is None:
-            return Later(la.zeros(mean.shape, mean), la.zeros(P.shape, P))
+            return Cumulants(la.zeros(mean.shape, mean), la.zeros(P.shape, P))
+        # With the information matrix J, N = (I + J P)⁻¹ J, and r is the slope at the mean likewise.
         size, gram = len(P), beyond.gram[: len(P)]
-        slope = gram @ la.lifted(la.to_dense(mean, self.dtype))
-        spread = jnp.eye(size, dtype=self.dtype) + gram[:, :size] @ la.to_dense(P, self.dtype)
-        both = la.solve(spread, jnp.concatenate([gram[:, :size], -slope], axis=1))
-        return Later(la.like(both[:, size:], mean), la.symmetric(la.like(both[:, :size], P)))
-
-    def kept(self, P: Matrix, Z: Sparse | None) -> tuple[Matrix, Matrix]:
-        return (P, None) if Z is None else (Z @ P, self.matrix(P, Z))
-
-    @property
-    def rounding(self) -> float:
-        return la.rounding(self.dtype)
-
-    def cleaned(self, P: Matrix, removed: Matrix) -> Matrix:
-        return _without(la.greater(self.rounding * removed, abs(la.diagonal(P))), P)
-
-    def inflated(self, P: Matrix, direction: Matrix, variance: Matrix) -> Matrix:
-        return la.mirrored(P + la.square(direction, variance))
-
-    def where(self, states: Matrix, old: Matrix, new: Matrix) -> Matrix:
-        return la.mirrored(la.where(states[:, None] | states[None, :], old, new))
-
-    def variances(self, P: Matrix) -> Matrix:
-        return la.diagonal(P)
-
-    def matrix(self, P: Matrix, Z: Sparse | None = None) -> Matrix:
-        return P if Z is None else la.congruence(Z, P)
-
-    def rows(self, P: Matrix, Z: Sparse) -> Matrix:
-        return Z @ P
-
-    # A matrix has no root to look after.
-
-    def of(self, cov: Matrix, root: Matrix) -> Matrix:
-        return cov
-
-    def root(self, P: Matrix) -> None:
-        return None
-
-    def spared(self, P: Matrix, count: int) -> Matrix:
-        return P
-
-    def narrowed(self, P: Matrix) -> Matrix:
-        return P
-
-    def linked(self, P: Matrix) -> tuple[Matrix, None]:
-        return P, None
-
-    def before_narrowing(self, later: Later, link: None) -> Later:
-        return later
+        J, slope = gram[:, :size], -gram @ la.with_unit_row(la.to_dense(mean, self.dtype))
+        left = jnp.eye(size, dtype=self.dtype) + J @ la.to_dense(P, self.dtype)
+        both = la.solve(left, jnp.concatenate([J, slope], axis=1))
+        return Cumulants(la.like(both[:, size:], mean), la.symmetrized(la.like(both[:, :size], P)))
 
 
-def smoothing_error(
-    later: Later, h: Sparse, gain: Gain, innovation: Matrix
-) -> tuple[Later, Matrix, Matrix, Matrix]:
-    """r and N before an output; its smoothing error u, the variance D of that, and N K."""
-    r, N = later
-    K, precision = la.like(gain.K, N), la.like(gain.precision, N)
-    NK = K @ N
-    u = la.like(innovation, r) * la.like(precision, r) - la.like(gain.K, r) @ r
-    D = precision + K @ NK
-    # With L = I - K h, these are hᵀ v / S + Lᵀ r and hᵀ h / S + Lᵀ N L.
-    r = r + la.outer(h.like(r), u)
-    row, half = h.like(N), h.like(N) * (D * 0.5) - NK
-    return Later(r, la.mirrored(N + (la.outer(row, half) + la.outer(half, row)))), u, D, NK
-
-
-def _without(states: Matrix, P: Matrix) -> Matrix:
-    """P with zeros for some states, and all of its derivatives."""
-    return la.mirrored(la.zeroed(states[:, None] | states[None, :], P))
+def _cleared(states: Matrix, P: Matrix) -> Matrix:
+    """P with zeros in the rows and columns of some states, and all of its derivatives."""
+    return la.known_symmetric(la.zeroed(states[:, None] | states[None, :], P))

@@ -1,19 +1,20 @@
 """The factored form, made differentiable.
 
-A root has no derivative where its covariance is singular. So this form holds both: values come
-from the root, and derivatives from the covariance form's equations at those values.
+A root has no derivative where its covariance is singular. So this form runs both of the others:
+values come from the root, and derivatives from the covariance form's equations at those values.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
 from .. import _linalg as la
-from .._linalg import Matrix, Sparse
+from .._linalg import DType, Matrix, Sparse
 from .covariance import Covariance
 from .factored import Factored
-from .form import Gain, Information, Join, Output
+from .form import Form, Gain, Information, Output, Smoother
 from .noise import Noise
 
 
@@ -21,111 +22,140 @@ class Both(NamedTuple):
     """The same thing in the factored form and in the covariance form."""
 
     factored: Any
-    plain: Any
+    covariance: Any
 
 
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(la.frozen, tree)
+def _without_derivatives(tree: Any) -> Any:
+    return jax.tree.map(la.stop_gradient, tree)
+
+
+def _in_both(factored: Callable[..., Any], covariance: Callable[..., Any], *args: Any) -> Both:
+    """Apply a method of each form. Each gets its own half of any argument that is `Both`."""
+    halves = [x if isinstance(x, Both) else Both(_without_derivatives(x), x) for x in args]
+    return Both(
+        factored(*(x.factored for x in halves)), covariance(*(x.covariance for x in halves))
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class Differentiable:
+class Differentiable(Form[Both]):
     """See `Form` for what each method does."""
 
     factored: Factored
-    plain: Covariance
+    covariance: Covariance
 
-    def _each(self, method: str, *args: Any) -> Both:
-        """A method of both forms. Each gets its own half of any argument that has two."""
-        halves = [x if isinstance(x, Both) else Both(_frozen(x), x) for x in args]
-        return Both(
-            getattr(self.factored, method)(*(x.factored for x in halves)),
-            getattr(self.plain, method)(*(x.plain for x in halves)),
-        )
+    @staticmethod
+    def of(dtype: DType) -> "Differentiable":
+        """The form for single steps, whose root is compressed only when that is asked for."""
+        return Differentiable(Factored(dtype), Covariance(dtype))
 
-    def _renewed(self, P: Both) -> Both:
-        """The same, with the covariance's value taken from the root."""
+    def synchronized(self, P: Both) -> Both:
+        """The same, with the value of the matrix taken from the root, which is more accurate."""
         return Both(P.factored, self.matrix(P))
 
-    def update(self, P: Both, output: Output) -> tuple[Both, Gain]:
-        h, r, sd, informs = output
-        root, gain = self.factored.update(P.factored, Output._make([*_frozen((h, r, sd)), informs]))
-        Ph = la.pin(gain.K * gain.S, h @ P.plain)
-        S = la.pin(gain.S, h @ Ph + r)
-        precision = la.inverse_where(informs(gain.S), S)
-        K = la.pin(gain.K, Ph * precision)
-        cov = la.mirrored(P.plain - la.square(Ph, precision))
-        return Both(root, cov), Gain(K, S, precision, gain.link)
-
     def predict(self, P: Both, F: Sparse, noise: Noise) -> Both:
-        # A derivative in F is multiplied by the value of P.
-        return self._each("predict", P if F.value is None else self._renewed(P), F, noise)
+        # A derivative in F is multiplied by the value of P, so that must be the accurate one.
+        P = P if F.value is None else self.synchronized(P)
+        return _in_both(self.factored.predict, self.covariance.predict, P, F, noise)
 
-    def narrowed(self, P: Both) -> Both:
-        return self._renewed(self._each("narrowed", P))
+    def update(self, P: Both, h: Sparse, output: Output) -> tuple[Both, Gain]:
+        constants = output._replace(r=la.stop_gradient(output.r))
+        root, accurate = self.factored.update(P.factored, _without_derivatives(h), constants)
+        # These are the lines of `Covariance.update`, each with its value replaced by the root's.
+        Ph = la.straight_through(accurate.K * accurate.S, h @ P.covariance)
+        S = la.straight_through(accurate.S, h @ Ph + output.r)
+        precision = la.inverse_where(output.informs(accurate.S), S)
+        K = la.straight_through(accurate.K, Ph * precision)
+        cov = la.known_symmetric(P.covariance - la.weighted_outer(Ph, precision))
+        return Both(root, cov), Gain(K, S, precision, accurate.turn)
 
-    def linked(self, P: Both) -> tuple[Both, Both]:
-        (root, link), (cov, _) = self._each("linked", P)
-        return self._renewed(Both(root, cov)), Both(link, None)
+    def add_rank_one(self, P: Both, direction: Matrix, variance: Matrix) -> Both:
+        methods = self.factored.add_rank_one, self.covariance.add_rank_one
+        return _in_both(*methods, P, direction, variance)
 
-    def cleaned(self, P: Both, removed: Matrix) -> Both:
-        return P._replace(factored=self.factored.cleaned(P.factored, la.frozen(removed)))
+    def without_rounding(self, P: Both, removed: Matrix) -> Both:
+        root = self.factored.without_rounding(P.factored, la.stop_gradient(removed))
+        return Both(root, P.covariance)
 
-    def smoothed(self, kept: Both, later: Both) -> tuple[Matrix, Matrix]:
-        shift, cov = map(la.pin, *self._each("smoothed", kept, later))
-        return shift, la.mirrored(cov)
+    def select(self, states: Matrix, old: Both, new: Both) -> Both:
+        return _in_both(
+            self.factored.select, self.covariance.select, Both(states, states), old, new
+        )
 
-    def with_columns(self, kept: Both, later: Both, Z: Sparse, join: Join) -> Both:
-        return self._each("with_columns", kept, later, Z, Both(join, join))
-
-    def kept(self, P: Both, Z: Sparse | None) -> Both:
-        return self._each("kept", self._renewed(P), Z)
-
-    def variances(self, P: Both) -> Matrix:
-        return la.pin(*self._each("variances", P))
+    def from_matrix(self, cov: Matrix, root: Matrix) -> Both:
+        return _in_both(self.factored.from_matrix, self.covariance.from_matrix, cov, root)
 
     def matrix(self, P: Both, Z: Sparse | None = None) -> Matrix:
-        return la.mirrored(la.pin(*self._each("matrix", P if Z is None else self._renewed(P), Z)))
+        P = P if Z is None else self.synchronized(P)
+        both = _in_both(self.factored.matrix, self.covariance.matrix, P, Z)
+        return la.known_symmetric(la.straight_through(*both))
+
+    def variances(self, P: Both) -> Matrix:
+        return la.straight_through(*_in_both(self.factored.variances, self.covariance.variances, P))
 
     def rows(self, P: Both, Z: Sparse) -> Matrix:
-        return la.pin(*self._each("rows", self._renewed(P), Z))
+        both = _in_both(self.factored.rows, self.covariance.rows, self.synchronized(P), Z)
+        return la.straight_through(*both)
+
+    def with_room(self, P: Both, count: int) -> Both:
+        return Both(self.factored.with_room(P.factored, count), P.covariance)
+
+    def compressed(self, P: Both) -> Both:
+        return self.synchronized(Both(self.factored.compressed(P.factored), P.covariance))
 
     def root(self, P: Both) -> Matrix:
         return self.factored.root(P.factored)
 
     @property
-    def dtype(self) -> Any:
-        return self.plain.dtype
+    def dtype(self) -> DType:  # type: ignore[override]
+        return self.covariance.dtype
 
     @property
     def rounding(self) -> float:
         return self.factored.rounding
 
-    def of(self, cov: Matrix, root: Matrix) -> Both:
-        return self._each("of", cov, root)
-
-    def spared(self, P: Both, count: int) -> Both:
-        return self._each("spared", P, Both(count, count))
-
-    def inflated(self, P: Both, direction: Matrix, variance: Matrix) -> Both:
-        return self._each("inflated", P, direction, variance)
-
-    def where(self, states: Matrix, old: Both, new: Both) -> Both:
-        return self._each("where", Both(states, states), old, new)
-
-    def last(self, mean: Matrix, P: Both, link: Both, beyond: Information | None) -> Both:
-        return self._each("last", mean, P, link, beyond)
-
-    def before_narrowing(self, later: Both, link: Both) -> Both:
-        return self._each("before_narrowing", later, link)
-
-    def before_predict(self, later: Both, F: Sparse, noise: Noise) -> Both:
-        return self._each("before_predict", later, F, noise)
-
-    def before_update(self, later: Both, h: Sparse, gain: Gain, innovation: Matrix) -> Both:
-        return self._each("before_update", later, h, gain, innovation)
+    @property
+    def smoother(self) -> "DifferentiableSmoother":
+        return DifferentiableSmoother(self)
 
 
-def differentiable(dtype: Any) -> Differentiable:
-    """The form for single steps, which narrows its root when it is asked to."""
-    return Differentiable(Factored(dtype), Covariance(dtype))
+@dataclasses.dataclass(frozen=True)
+class DifferentiableSmoother(Smoother[Both, Both]):
+    """See `Smoother` for what each method does."""
+
+    form: Differentiable
+
+    def _both(self, method: str, *args: Any) -> Both:
+        halves = self.form.factored.smoother, self.form.covariance.smoother
+        return _in_both(getattr(halves[0], method), getattr(halves[1], method), *args)
+
+    def last(self, mean: Matrix, P: Both, link: Any, beyond: Information | None) -> Both:
+        return self._both("last", mean, P, Both(link, None), beyond)
+
+    def undo_predict(self, later: Both, F: Sparse, noise: Noise) -> Both:
+        return self._both("undo_predict", later, F, noise)
+
+    def undo_update(
+        self, later: Both, h: Sparse, gain: Gain, innovation: Matrix
+    ) -> tuple[Both, None]:
+        (whitened, _), (cumulants, _) = self._both("undo_update", later, h, gain, innovation)
+        return Both(whitened, cumulants), None
+
+    def kept(self, P: Both, Z: Sparse | None) -> Both:
+        return self._both("kept", self.form.synchronized(P), Z)
+
+    def smoothed(self, kept: Both, later: Both) -> tuple[Matrix, Matrix]:
+        shift, cov = map(la.straight_through, *self._both("smoothed", kept, later))
+        return shift, la.known_symmetric(cov)
+
+    def tracking(
+        self, kept: Both, later: Both, Z: Sparse, insert: Callable[[Matrix, Matrix], Matrix]
+    ) -> Both:
+        return self._both("tracking", kept, later, Z, Both(insert, insert))
+
+    def compressed(self, P: Both) -> tuple[Both, Any]:
+        root, link = self.form.factored.smoother.compressed(P.factored)
+        return self.form.synchronized(Both(root, P.covariance)), link
+
+    def undo_compression(self, later: Both, link: Any) -> Both:
+        return self._both("undo_compression", later, Both(link, None))

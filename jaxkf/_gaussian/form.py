@@ -1,31 +1,44 @@
 """What a form of the Kalman filter has to provide. The loops never ask which one they have."""
 
+import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from .._linalg import Matrix, Sparse
+from .. import _linalg as la
+from .._linalg import DType, Matrix, Sparse
 from .noise import Noise
 
-Join = Callable[[Matrix, Matrix], Matrix]
-"""Puts new columns among old ones."""
+Cov = TypeVar("Cov")
+"""A covariance as some form holds it: the matrix itself, say, or a root of it."""
+
+Later = TypeVar("Later")
+"""What the later observations say of a state, as some form's smoother holds that."""
 
 
 class Output(NamedTuple):
-    """One observation, y = h x + N(0, r)."""
+    """One output, y = h x + N(0, r); or with a leading axis, each of a step's outputs."""
 
-    h: Sparse
     r: Matrix
-    sd: Matrix  # the root of r
-    informs: Callable[[Matrix], Matrix]  # whether it tells anything, given its variance S
+    sd: Matrix  # The root of r, which has no derivative.
+    observed: Matrix  # One, or zero where y is missing.
+    least_variance: Matrix  # Any variance of y below this one is rounding error in place of zero.
+
+    @property
+    def is_observed(self) -> Matrix:
+        return la.greater(self.observed, 0.0)
+
+    def informs(self, S: Matrix) -> Matrix:
+        """Whether it says anything of the state, if its innovation has the variance S."""
+        return self.is_observed & la.logical_not(la.greater(self.least_variance, S))
 
 
 class Gain(NamedTuple):
-    """The gain K, and the variance S of the innovation. K and `precision`, 1 / S, may be zero."""
+    """The gain K = P hᵀ / S for one output, whose innovation has the variance S = h P hᵀ + r."""
 
     K: Matrix
     S: Matrix
-    precision: Matrix
-    link: Any = None  # whatever else the form's smoother needs
+    precision: Matrix  # This is 1 / S. It and K are zero for an output that says nothing.
+    turn: la.Turn | None = None  # How a root was turned, which the factored smoother undoes.
 
 
 class Information(NamedTuple):
@@ -35,74 +48,114 @@ class Information(NamedTuple):
     root: Matrix | None
 
 
-class Form(Protocol):
-    """A way to hold the covariance P of a state, called `P` below whatever it is."""
+class Form(abc.ABC, Generic[Cov]):
+    """A way to hold the covariance P of a state. A new one defines the abstract methods."""
+
+    dtype: DType
 
     @property
-    def dtype(self) -> Any: ...
-
-    @property
+    @abc.abstractmethod
     def rounding(self) -> float:
         """The share of a variance that rounding may leave in place of an exact zero."""
 
-    def of(self, cov: Matrix, root: Matrix, /) -> Any:
+    @property
+    @abc.abstractmethod
+    def smoother(self) -> "Smoother[Cov, Any]":
+        """The backward recursion that goes with this form."""
+
+    @abc.abstractmethod
+    def from_matrix(self, cov: Matrix, root: Matrix, /) -> Cov:
         """P, from the matrix and an upper triangular root of it."""
 
-    def predict(self, P: Any, F: Sparse, noise: Noise, /) -> Any:
-        """F P Fᵀ + Q."""
-
-    def update(self, P: Any, output: Output, /) -> tuple[Any, Gain]:
-        """P - K S Kᵀ, and the gain."""
-
-    def cleaned(self, P: Any, removed: Matrix, /) -> Any:
-        """P without what is mere rounding, after these variances were taken out of it."""
-
-    def spared(self, P: Any, count: int, /) -> Any:
-        """The same P, ready to be `inflated` so many times."""
-
-    def inflated(self, P: Any, direction: Matrix, variance: Matrix, /) -> Any:
-        """P + direction variance directionᵀ."""
-
-    def narrowed(self, P: Any, /) -> Any:
-        """The same P, in no more room than at the start."""
-
-    def where(self, states: Matrix, old: Any, new: Any, /) -> Any:
-        """The old P for some states, and the new one for the others."""
-
-    def variances(self, P: Any, /) -> Matrix:
-        """The diagonal of P."""
-
-    def matrix(self, P: Any, Z: Sparse | None = None, /) -> Matrix:
+    @abc.abstractmethod
+    def matrix(self, P: Cov, Z: Sparse | None = None, /) -> Matrix:
         """Z P Zᵀ, or P itself."""
 
-    def rows(self, P: Any, Z: Sparse, /) -> Matrix:
+    @abc.abstractmethod
+    def predict(self, P: Cov, F: Sparse, noise: Noise, /) -> Cov:
+        """F P Fᵀ + Q."""
+
+    @abc.abstractmethod
+    def update(self, P: Cov, h: Sparse, output: Output, /) -> tuple[Cov, Gain]:
+        """P - K S Kᵀ, and the gain."""
+
+    @abc.abstractmethod
+    def add_rank_one(self, P: Cov, direction: Matrix, variance: Matrix, /) -> Cov:
+        """P + direction variance directionᵀ."""
+
+    @abc.abstractmethod
+    def without_rounding(self, P: Cov, removed: Matrix, /) -> Cov:
+        """P with zeros where rounding is all that is left, after these variances were taken out."""
+
+    @abc.abstractmethod
+    def select(self, states: Matrix, old: Cov, new: Cov, /) -> Cov:
+        """The old P for the states that are flagged, and the new one for the others."""
+
+    # A form may have a quicker way to these two.
+
+    def variances(self, P: Cov, /) -> Matrix:
+        """The diagonal of P."""
+        return la.diagonal(self.matrix(P))
+
+    def rows(self, P: Cov, Z: Sparse, /) -> Matrix:
         """Z P."""
+        return Z @ self.matrix(P)
 
-    def root(self, P: Any, /) -> Matrix | None:
-        """A square root of a narrowed P, if the form has one."""
+    # Only a form that holds a root, which gains columns as noise is added, needs the rest.
 
-    # The smoother carries what later observations say of the state, `later`, back in time.
+    def with_room(self, P: Cov, count: int, /) -> Cov:
+        """The same P, with room for so many calls of `add_rank_one`."""
+        return P
 
-    def linked(self, P: Any, /) -> tuple[Any, Any]:
-        """`narrowed`, with the link that `before_narrowing` needs."""
+    def compressed(self, P: Cov, /) -> Cov:
+        """The same P, in no more room than at the start."""
+        return P
 
-    def last(self, mean: Matrix, P: Any, link: Any, beyond: Information | None, /) -> Any:
-        """`later` after the last step. A link shows the shape of those to come."""
+    def root(self, P: Cov, /) -> Matrix | None:
+        """A square root of a compressed P."""
+        return None
 
-    def before_narrowing(self, later: Any, link: Any, /) -> Any: ...
 
-    def before_predict(self, later: Any, F: Sparse, noise: Noise, /) -> Any: ...
+class Smoother(abc.ABC, Generic[Cov, Later]):
+    """A form's backward recursion. Each `undo` takes `later` back over one step of the filter."""
 
-    def before_update(self, later: Any, h: Sparse, gain: Gain, innovation: Matrix, /) -> Any: ...
+    @abc.abstractmethod
+    def last(self, mean: Matrix, P: Cov, link: Any, beyond: Information | None, /) -> Later:
+        """`later` after the last step, given what is known from `beyond` the series, if anything.
 
-    def kept(self, P: Any, Z: Sparse | None, /) -> Any:
-        """What `smoothed` needs of a filtered P, to give the moments of Z x."""
-
-    def smoothed(self, kept: Any, later: Any, /) -> tuple[Matrix, Matrix]:
-        """How far later observations move the filtered mean, and the covariance given them."""
-
-    def with_columns(self, kept: Any, later: Any, Z: Sparse, join: Join, /) -> Any:
-        """`later`, with a further column of its mean for each entry of Z x.
-
-        At this step and any earlier one, `smoothed` makes of it the covariance with that entry.
+        The link, one from `compressed`, shows the shape of those to come.
         """
+
+    @abc.abstractmethod
+    def undo_predict(self, later: Later, F: Sparse, noise: Noise, /) -> Later: ...
+
+    @abc.abstractmethod
+    def undo_update(
+        self, later: Later, h: Sparse, gain: Gain, innovation: Matrix, /
+    ) -> tuple[Later, Any]:
+        """Also returns whatever the form finds out about the output on the way."""
+
+    @abc.abstractmethod
+    def kept(self, P: Cov, Z: Sparse | None, /) -> Any:
+        """What `smoothed` needs of a filtered P, to give the moments of Z x or of x."""
+
+    @abc.abstractmethod
+    def smoothed(self, kept: Any, later: Later, /) -> tuple[Matrix, Matrix]:
+        """How far the later observations move the filtered mean, and the covariance given them."""
+
+    @abc.abstractmethod
+    def tracking(
+        self, kept: Any, later: Later, Z: Sparse, insert: Callable[[Matrix, Matrix], Matrix], /
+    ) -> Later:
+        """`later`, with a new column of its mean for each entry of Z x, placed by `insert`.
+
+        At this step and at any earlier one, `smoothed` turns that column into the covariance with
+        that entry. Only the shortcut for lags uses this.
+        """
+
+    def compressed(self, P: Cov, /) -> tuple[Cov, Any]:
+        """`Form.compressed`, with the link by which `undo_compression` goes back over it."""
+        return P, None
+
+    def undo_compression(self, later: Later, link: Any, /) -> Later:
+        return later

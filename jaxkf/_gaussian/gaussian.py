@@ -1,12 +1,13 @@
 """The Gaussian that users hold, and the Bayesian update."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
@@ -25,11 +26,28 @@ from .._inputs import (
     shape_error,
     typed_float,
 )
-from .._pytree import assemble, record
-from . import flat, kalman
-from .differentiable import differentiable
+from .._linalg import DType, Pattern
+from .._pytree import assemble, record, set_fields, transient
+from . import kalman
+from .differentiable import Differentiable
+from .diffuse import Basis, is_diffuse
 from .moments import Moments
-from .noise import sensor_noise, upper_root
+from .noise import observation_noise, upper_root
+
+
+class Known(NamedTuple):
+    """What was known of a Gaussian when it was made, and cannot be read off traced leaves.
+
+    Attributes:
+        dtype: the precision of the arrays that it was made from. None if it was made from Python
+            numbers, so that it takes the precision of whatever it is used with.
+        pattern: the zeros and infinities of `cov`. None if it may have a root and a basis too.
+        diffuse_states: the entries whose variance is infinite, if it is known which they are.
+    """
+
+    dtype: DType | None
+    pattern: Pattern | None
+    diffuse_states: tuple[int, ...] | None = None
 
 
 @record
@@ -50,10 +68,12 @@ class Gaussian(Moments):
     [2.0, 3.0]
     """
 
-    # Used only while they agree with `cov`, so that replacing `cov` cannot leave them stale.
+    # These are the finite part of the covariance, its root, and the basis of the diffuse part.
+    # They are used only while they agree with `cov`, so replacing `cov` cannot leave them stale.
     _finite: Float[Array, "n n"] = dataclasses.field(repr=False)
     _root: Float[Array, "n n"] = dataclasses.field(repr=False)
     _flat: Float[Array, "n n"] = dataclasses.field(repr=False)
+    _known: Known | None = transient(default=None, init=False)
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         typed, dtype, given = typed_float(mean, cov), float_type(mean, cov), cov
@@ -65,15 +85,14 @@ class Gaussian(Moments):
         check_finite("mean", mean)
         check_covariance("cov", cov, flat=True)
         empty = np.zeros((size, size), dtype)
-        vars(self).update(
+        set_fields(
+            self,
             mean=mean + np.zeros(size, dtype),
             cov=full_covariance(cov, size),
             _finite=empty,
             _root=empty,
             _flat=empty,
-            # Not part of the pytree: true of this very object, and gone from any rebuilt one.
-            _typed=typed,
-            _pattern=covariance_pattern(given, size),
+            _known=Known(typed, covariance_pattern(given, size)),
         )
 
     def log_prob(self, x: Numbers) -> Float[Array, " *points"]:
@@ -100,7 +119,7 @@ class Gaussian(Moments):
         return _sample(self, key, tuple(np.atleast_1d(shape).astype(int).tolist()))
 
 
-def covariance_pattern(given: Numbers, size: int) -> Any:
+def covariance_pattern(given: Numbers, size: int) -> Pattern:
     """The zeros and infinities of a covariance of any rank, written out as a matrix."""
     known = np.array(la.pattern_of(given, keep=(0.0, np.inf)), object)
     if known.ndim < 2:
@@ -119,28 +138,27 @@ def size_of(name: str, g: Gaussian) -> int:
     return len(g.mean)
 
 
-def declared_float(*values: Any) -> np.dtype | None:
+def declared_float(*values: Any) -> DType | None:
     """`typed_float`, where a Gaussian or model made of Python numbers has no precision yet."""
 
-    def marked(x: Any) -> bool:
-        return hasattr(x, "_typed")
+    def is_declared(x: Any) -> bool:
+        return getattr(x, "_known", None) is not None
 
-    leaves = jax.tree.leaves(values, is_leaf=marked)
-    return typed_float(
-        [
-            x if not marked(x) else None if x._typed is None else np.empty(0, x._typed)
-            for x in leaves
-        ]
-    )
+    def example(x: Any) -> Any:
+        if not is_declared(x):
+            return x
+        return None if x._known.dtype is None else np.empty(0, x._known.dtype)
+
+    return typed_float(list(map(example, jax.tree.leaves(values, is_leaf=is_declared))))
 
 
-def precision(*values: Any) -> np.dtype:
+def precision(*values: Any) -> DType:
     """The precision in which to combine Gaussians, models and arrays."""
     found = declared_float(*values)
     return float_type() if found is None else found
 
 
-def cast(g: Gaussian, dtype: Any) -> Gaussian:
+def cast(g: Gaussian, dtype: DType) -> Gaussian:
     """The same Gaussian in a given precision."""
     return jax.tree.map(lambda x: x.astype(dtype), g)
 
@@ -156,11 +174,10 @@ def finite_part(cov: Array) -> Array:
     return la.where(unknown[:, None] | unknown[None, :], 0.0, cov)
 
 
-def shown_cov(finite: Array, reach: Array | None) -> Array:
-    """A covariance as users see it, with infinite variances where a flat direction reaches."""
-    if reach is None:
+def shown_cov(finite: Array, unknown: Array | None) -> Array:
+    """A covariance as users see it, with infinite variances for the entries that are unknown."""
+    if unknown is None:
         return finite
-    unknown = reach
     eye = np.eye(unknown.shape[-1], dtype=bool).reshape(
         (1,) * (finite.ndim - 2) + finite.shape[-2:]
     )
@@ -169,60 +186,69 @@ def shown_cov(finite: Array, reach: Array | None) -> Array:
 
 
 class Parts(NamedTuple):
-    """x = mean + root w + basis δ, with w standard normal and δ flat; cov = root rootᵀ."""
+    """x = mean + root w + basis δ, with w standard normal and δ diffuse; cov = root rootᵀ."""
 
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     root: Float[Array, "n n"] | None
-    basis: Float[Array, "n k"] | None
-    declared: Any  # whether the flat states are still as the user declared them
+    basis: Basis | None
+    untouched: ArrayLike  # Whether the diffuse part is still as the user declared it.
 
 
 @la.full_precision
 def parts_of(g: Gaussian) -> Parts:
-    """A Gaussian's finite and flat parts."""
+    """A Gaussian's finite and diffuse parts."""
     g = jax.tree.map(jnp.asarray, g)
     unknown = jnp.isinf(la.diagonal(g.cov))
     edge = unknown[:, None] | unknown[None, :]
-    root, remembered = la.frozen(g._root), la.where(edge, g._finite, g.cov)
+    root, remembered = la.stop_gradient(g._root), la.where(edge, g._finite, g.cov)
+    # What it remembers is used only if that still agrees with `cov`.
     std = jnp.sqrt(jnp.sum(root * root, axis=1))
     margin = la.rounding(root.dtype) * len(root) * la.outer(std, std)
-    current = jnp.all(jnp.abs(root @ root.T - remembered) <= margin)
-    current &= jnp.all(flat.reach(g._flat) == unknown)
-    cov = la.symmetric(la.where(current, remembered, finite_part(g.cov)))
-    root = la.where(current, root, upper_root(la.Sparse.of(cov), root.dtype).value)
-    basis = la.where(current, g._flat, jnp.diag(unknown.astype(root.dtype)))
-    return Parts(g.mean, cov, root, basis, ~current)
+    agrees = jnp.all(jnp.abs(root @ root.T - remembered) <= margin)
+    agrees &= jnp.all(is_diffuse(g._flat) == unknown)
+    cov = la.symmetrized(la.where(agrees, remembered, finite_part(g.cov)))
+    root = la.where(agrees, root, upper_root(la.Sparse.of(cov), root.dtype).value)
+    basis = la.where(agrees, g._flat, jnp.diag(unknown.astype(root.dtype)))
+    return Parts(g.mean, cov, root, basis, untouched=~agrees)
 
 
-def from_parts(parts: Parts, valid: Any = True) -> Gaussian:
+def differentiable_root(parts: Parts) -> Float[Array, "n n"]:
+    """The upper triangular root with a positive diagonal, and with Cholesky's derivatives."""
+    assert parts.root is not None
+    signs = la.where(la.diagonal(parts.root) < 0, -1.0, jnp.ones_like(parts.mean))
+    cholesky = la.cholesky(parts.cov[::-1, ::-1], parts.mean.dtype)[::-1, ::-1]
+    return la.straight_through(parts.root * signs[None, :], cholesky)
+
+
+def from_parts(parts: Parts, valid: ArrayLike = True) -> Gaussian:
     """The Gaussian with these parts; its mean and covariance are NaN unless `valid`."""
-    mean, cov, root, basis, declared = parts
+    mean, cov, root, basis, untouched = parts
     basis = jnp.zeros_like(cov) if basis is None else basis
-    basis = la.padded(basis, 0, len(cov) - basis.shape[1], axis=1)
+    basis = la.pad_zeros(basis, 0, len(cov) - basis.shape[1], axis=1)
     return assemble(
         Gaussian,
-        mean=spoiled(mean, valid),
-        cov=spoiled(shown_cov(cov, flat.reach(basis)), valid),
+        mean=valid_or_nan(mean, valid),
+        cov=valid_or_nan(shown_cov(cov, is_diffuse(basis)), valid),
         _finite=cov,
         _root=upper_root(la.Sparse.of(cov), cov.dtype).value if root is None else root,
-        _flat=la.where(jnp.asarray(declared), 0.0, basis),
+        _flat=la.where(jnp.asarray(untouched), 0.0, basis),
     )
 
 
 def belief_of(parts: Parts) -> kalman.Belief:
-    """A belief in the `differentiable` form."""
-    cov = differentiable(parts.mean.dtype).of(parts.cov, parts.root)
+    """A belief in the `Differentiable` form."""
+    cov = Differentiable.of(parts.mean.dtype).from_matrix(parts.cov, parts.root)
     return kalman.Belief(parts.mean[:, None], cov, parts.basis)
 
 
-def from_belief(belief: kalman.Belief, declared: Any, valid: Any) -> Gaussian:
-    """The Gaussian for a belief in the `differentiable` form."""
-    root, cov = differentiable(belief.mean.dtype).narrowed(belief.cov)
-    return from_parts(Parts(belief.mean[:, 0], cov, root, belief.basis, declared), valid)
+def from_belief(belief: kalman.Belief, untouched: ArrayLike, valid: ArrayLike) -> Gaussian:
+    """The Gaussian for a belief in the `Differentiable` form."""
+    root, cov = Differentiable.of(belief.mean.dtype).compressed(belief.cov)
+    return from_parts(Parts(belief.mean[:, 0], cov, root, belief.basis, untouched), valid)
 
 
-def spoiled(x: Array, valid: Any) -> Array:
+def valid_or_nan(x: Array, valid: ArrayLike) -> Array:
     """NaN unless valid, so that an answer to a bad question cannot pass for a good one.
 
     So is its derivative.
@@ -233,35 +259,39 @@ def spoiled(x: Array, valid: Any) -> Array:
 @running.jit(static_argnums=2)
 @la.full_precision
 def _sample(g: Gaussian, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    mean, cov, root, *_ = parts_of(g)
-    assert root is not None
-    root = root * la.where(jnp.diagonal(root) < 0, -1.0, jnp.ones_like(mean))[None, :]
-    root = la.pin(root, la.cholesky(cov[::-1, ::-1], mean.dtype)[::-1, ::-1])
+    parts = parts_of(g)
+    mean, root = parts.mean, differentiable_root(parts)
     draws = jax.random.normal(key, (*shape, len(mean)), mean.dtype) @ root.T
-    return spoiled(draws + jnp.broadcast_to(mean, draws.shape), is_covariance(g.cov))
+    return valid_or_nan(draws + jnp.broadcast_to(mean, draws.shape), is_covariance(g.cov))
 
 
 def updated(
-    belief: kalman.Belief, sensor: kalman.Map, z: Array, update: Any = kalman.update
+    belief: kalman.Belief,
+    observation: kalman.Observation,
+    z: Array,
+    update: Callable[..., tuple[kalman.Belief, kalman.Update]] = kalman.update,
 ) -> tuple[kalman.Belief, Array]:
-    """A belief in the `differentiable` form after an observation, and the log evidence."""
-    scale = jnp.abs(sensor.matrix.dense(z.dtype)) @ jnp.abs(belief.mean[:, 0])
-    scale += jnp.abs(kalman.image(sensor, belief.mean)[:, 0])
-    observed = kalman.Observed(z, (~jnp.isnan(z)).astype(z.dtype), scale)
-    form, plan = differentiable(z.dtype), running.Plan()
-    after, done = update(form, plan, belief, sensor, observed)
+    """A belief in the `Differentiable` form after an observation, and the log evidence."""
+    size = jnp.abs(observation.matrix.dense(z.dtype)) @ jnp.abs(belief.mean[:, 0])
+    size += jnp.abs(observation.mean_of(belief.mean)[:, 0])
+    data = kalman.Data(z, observed=(~jnp.isnan(z)).astype(z.dtype), size=size)
+    after, done = update(Differentiable.of(z.dtype), running.Plan(), belief, observation, data)
     return after, done.totals.log_likelihood()
 
 
 @running.jit(static_argnums=4)
 @la.full_precision
-def _condition(g: Gaussian, H: Array, R: Array, z: Array, pattern: Any) -> tuple[Gaussian, Array]:
+def _condition(
+    g: Gaussian, H: Array, R: Array, z: Array, pattern: Pattern
+) -> tuple[Gaussian, Array]:
     valid = is_valid(g) & is_covariance(R) & jnp.all(jnp.isfinite(H)) & ~jnp.any(jnp.isinf(z))
-    noise = sensor_noise(la.Sparse(full_covariance(R, len(z)), pattern), z.dtype, True)
+    noise = observation_noise(la.Sparse(full_covariance(R, len(z)), pattern), z.dtype, True)
     prior = parts_of(g)
-    after, log_evidence = updated(belief_of(prior), kalman.Map(la.Sparse.of(H), None, noise), z)
-    declared = prior.declared & jnp.all(jnp.isnan(z))
-    return from_belief(after, declared, valid), spoiled(log_evidence, valid)
+    after, log_evidence = updated(
+        belief_of(prior), kalman.LinearMap(la.Sparse.of(H), None, noise), z
+    )
+    untouched = prior.untouched & jnp.all(jnp.isnan(z))
+    return from_belief(after, untouched, valid), valid_or_nan(log_evidence, valid)
 
 
 def condition(g: Gaussian, H: Numbers, R: Numbers, z: Numbers) -> tuple[Gaussian, Float[Array, ""]]:

@@ -1,7 +1,5 @@
 """What every result with a mean and a covariance offers."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
@@ -29,7 +27,7 @@ class Moments:
     @property
     def std(self) -> Float[Array, "*steps n"]:
         """The standard deviation of each entry."""
-        var: Any = jnp.diagonal(self.cov, axis1=-2, axis2=-1)
+        var = jnp.diagonal(self.cov, axis1=-2, axis2=-1)
         # The root has no derivative at zero or infinity; those entries get a zero one.
         plain = (var != 0) & ~jnp.isinf(var)
         root = jnp.sqrt(jnp.where(plain, var, jnp.ones_like(var)))

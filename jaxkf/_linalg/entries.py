@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._inputs import is_traced
+from .._pytree import is_traced
 
 Pattern = tuple[Any, ...]
 """What is known of an array while tracing: nested tuples of constants, None for the rest."""
@@ -93,7 +93,7 @@ def is_constant(x: Any, value: float) -> bool:
 
 
 def is_entries(x: Any) -> bool:
-    """Whether a matrix, vector or scalar is spelled entry by entry."""
+    """Whether a matrix, vector or scalar is held entry by entry."""
     return isinstance(x, Entry) or (isinstance(x, np.ndarray) and x.dtype == object)
 
 
@@ -172,3 +172,21 @@ def to_dense(x: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
 def all_dense(tree: Any, dtype: Any, leading: tuple[int, ...] = ()) -> Any:
     """`to_dense` for every matrix of a pytree."""
     return jax.tree.map(lambda x: to_dense(x, dtype, leading), tree)
+
+
+def difference(a: Any, b: Any) -> Any:
+    """a - b, which is known to be zero where two entries are computed in the same way."""
+    if not is_entries(a):
+        return a - b
+    return np.frompyfunc(lambda x, y: 0.0 if _identical(x, y, {}) else x - y, 2, 1)(a, b)
+
+
+def _identical(a: Any, b: Any, known: dict[tuple[int, int], bool]) -> bool:
+    """Whether two scalars are the same operations on the same operands."""
+    if a is b or not (isinstance(a, Entry) and isinstance(b, Entry)):
+        return a is b or (not isinstance(a, Entry) and not isinstance(b, Entry) and a == b)
+    if (id(a), id(b)) not in known:
+        known[id(a), id(b)] = a.operation == b.operation and all(
+            _identical(x, y, known) for x, y in zip(a.operands, b.operands, strict=True)
+        )
+    return known[id(a), id(b)]

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .loops import fold
+from .loops import over_indices
 from .ops import (
+    DType,
     Matrix,
     diagonal,
     greater,
@@ -25,17 +26,19 @@ def _from(index: Any, column: Matrix) -> Matrix:
     return where(np.arange(len(column), dtype=np.int32) >= index, column, 0.0)
 
 
-def cholesky(cov: Matrix, dtype: Any) -> Matrix:
+def cholesky(cov: Matrix, dtype: DType) -> Matrix:
     """The lower triangular L with L Lᵀ = cov, whose column is zero where cov is singular."""
-    noise = rounding(dtype) / 4 * diagonal(cov)
+    smallest_pivots = rounding(dtype) / 4 * diagonal(cov)
 
     def eliminate(rest: Matrix, j: Any) -> tuple[Matrix, Matrix]:
         pivot = rest[j, j]
-        lost = greater(noise[j], pivot) | greater(float(np.finfo(dtype).tiny), pivot)
-        column = _from(j, rest[:, j]) * where(lost, 0.0, reciprocal(sqrt(where(lost, 1.0, pivot))))
+        singular = greater(smallest_pivots[j], pivot) | greater(float(np.finfo(dtype).tiny), pivot)
+        column = _from(j, rest[:, j]) * where(
+            singular, 0.0, reciprocal(sqrt(where(singular, 1.0, pivot)))
+        )
         return rest - outer(column, column), column
 
-    return fold(eliminate, cov, len(cov), cov)[1].T
+    return over_indices(eliminate, cov, len(cov), cov)[1].T
 
 
 def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
@@ -47,7 +50,7 @@ def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
         column = rest[:, j] * inverse_where(greater(lower[j, j], 0.0), lower[j, j])
         return rest - outer(column, lower[j]), column
 
-    return fold(substitute, right, len(lower), lower)[1][::-1].T
+    return over_indices(substitute, right, len(lower), lower)[1][::-1].T
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -65,4 +68,4 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
         return where((rows == j)[:, None], pivot[None], both - outer(both[:, j], pivot)), None
 
     both = jnp.concatenate([matrix, right], axis=1)
-    return fold(eliminate, both, len(matrix), matrix)[0][:, len(matrix) :]
+    return over_indices(eliminate, both, len(matrix), matrix)[0][:, len(matrix) :]

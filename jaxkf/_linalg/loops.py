@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._switches import compiler
 from .entries import Entry, is_constant, is_entries, value_of
-from .identities import tie_p
-from .ops import Matrix
+from .ops import DType, Matrix
 
+# A loop over the rows of a dense matrix is written out if it has no more than these.
 _LONGEST_UNROLLED = 3
 
 
-def fold(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, count: int, model: Matrix
+def over_indices(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, count: int, example: Matrix
 ) -> tuple[Any, Any]:
-    """Scan over the rows or columns 0, 1, ... of a matrix spelled like `model`."""
-    if not is_entries(model) and count > _LONGEST_UNROLLED:
+    """Scan over the rows or columns 0, 1, ... of a matrix of the same kind as the example."""
+    if not is_entries(example) and count > _LONGEST_UNROLLED:
         return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))
     return unrolled(step, carry, range(count))
 
@@ -38,10 +39,10 @@ def unrolled(
     return carry, jax.tree.map(stacked, *outputs)
 
 
-class _Layout:
+class _Slots:
     """Which scalars of a pytree vary. A loop passes these on and keeps the rest as constants."""
 
-    def __init__(self, tree: Any, dtype: Any) -> None:
+    def __init__(self, tree: Any, dtype: DType) -> None:
         self.structure: Any
         leaves, self.structure = jax.tree.flatten(tree)
         self.dtype = dtype
@@ -57,8 +58,8 @@ class _Layout:
                 slots[index] = first.setdefault(id(entry), str(index))
         return slots
 
-    def widen(self, other: "_Layout") -> bool:
-        """Make room for the values of another layout too; say whether that changed anything."""
+    def widen(self, other: "_Slots") -> bool:
+        """Make room for the values of another set of slots too, and say if anything changed."""
         changed = False
         for slots, others in zip(self.slots, other.slots, strict=True):
             if slots is None or others is None:
@@ -92,9 +93,10 @@ class _Layout:
 
 
 def _tied(values: Any) -> Any:
-    if not isinstance(values, dict) or len(values) < 2:
+    """The entries of one matrix, marked for the compiler as being batched or perturbed together."""
+    if not isinstance(values, dict) or len(values) < 2 or not (tuned := compiler()):
         return values
-    return dict(zip(values, tie_p.bind(*values.values()), strict=True))
+    return dict(zip(values, tuned.tied(list(values.values())), strict=True))
 
 
 def scan(
@@ -102,33 +104,33 @@ def scan(
     carry: Any,
     xs: Any,
     *,
-    dtype: Any,
+    dtype: DType,
     loop: Callable[..., Any] = lax.scan,
 ) -> tuple[Any, Any]:
-    """`lax.scan` over pytrees in either spelling.
+    """`lax.scan` over pytrees of either kind of matrix.
 
     Constants and repeated entries of the carry stay so if every step leaves them so. An entry
     of `xs` or of the outputs is a series, with a leading axis of steps.
     """
-    layout, inputs = _Layout(carry, dtype), _Layout(xs, dtype)
+    carried, inputs = _Slots(carry, dtype), _Slots(xs, dtype)
     packed_xs = inputs.pack(xs)
-    outputs: list[_Layout] = []
+    outputs: list[_Slots] = []
 
     def rehearse(packed: Any, x: Any) -> None:
-        after, _ = step(layout.unpack(packed), inputs.unpack(x))
-        outputs.append(_Layout(after, dtype))
+        after, _ = step(carried.unpack(packed), inputs.unpack(x))
+        outputs.append(_Slots(after, dtype))
 
     def body(packed: Any, x: Any) -> tuple[Any, Any]:
-        after, output = step(layout.unpack(packed), inputs.unpack(x))
-        outputs.append(_Layout(output, dtype))
-        return list(map(_tied, layout.pack(after))), outputs[-1].pack(output)
+        after, output = step(carried.unpack(packed), inputs.unpack(x))
+        outputs.append(_Slots(output, dtype))
+        return list(map(_tied, carried.pack(after))), outputs[-1].pack(output)
 
-    if any(slots is not None for slots in layout.slots):
+    if any(slots is not None for slots in carried.slots):
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), packed_xs)
         changed = True
         while changed:
-            jax.eval_shape(lambda *args: rehearse(*args), layout.pack(carry), one)
-            changed = layout.widen(outputs.pop())
+            jax.eval_shape(lambda *args: rehearse(*args), carried.pack(carry), one)
+            changed = carried.widen(outputs.pop())
 
-    last, ys = loop(body, layout.pack(carry), packed_xs)
-    return layout.unpack(last), outputs[-1].unpack(ys)
+    last, ys = loop(body, carried.pack(carry), packed_xs)
+    return carried.unpack(last), outputs[-1].unpack(ys)

@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .entries import Entry, is_constant, is_entries, to_entries
-from .loops import fold
+from .loops import over_indices
 from .ops import (
+    DType,
     Matrix,
     constant,
+    diagonal,
     divide,
     greater,
     inverse_where,
     like,
+    log,
     maximum,
     minimum,
     negligible,
@@ -51,7 +54,12 @@ class Reflection(NamedTuple):
         return where(self.kept[:, None], x, 0.0) - outer(self.left, self.right @ x)
 
 
-def annihilate(corner: Matrix, row: Matrix, root: Matrix, dtype: Any) -> tuple[Matrix, Matrix, Any]:
+Turn = Rotation | Reflection
+
+
+def annihilate(
+    corner: Matrix, row: Matrix, root: Matrix, dtype: DType
+) -> tuple[Matrix, Matrix, Turn]:
     """Find an orthogonal Θ with [[corner, row], [0, root]] Θ = [[length, 0], [column, rest]].
 
     Returns that column, that rest, and Θ without its first row, as a `Rotation` or a
@@ -113,7 +121,7 @@ def _rotate(root: Matrix, i: int, size: int) -> tuple[Matrix, Matrix]:
     return column, rest
 
 
-def _hypotenuse(a: Matrix, b: Matrix, dtype: Any) -> Matrix:
+def _hypotenuse(a: Matrix, b: Matrix, dtype: DType) -> Matrix:
     length = sqrt(a * a + b * b)
     if dtype != np.float32:
         return length
@@ -121,6 +129,21 @@ def _hypotenuse(a: Matrix, b: Matrix, dtype: Any) -> Matrix:
     # steps in float32, that bias would add up to some per cent.
     long, short = maximum(abs(a), abs(b)), minimum(abs(a), abs(b))
     return long + divide(short * short, where(greater(length, 0.0), long + length, 1.0))
+
+
+def gram_schmidt_step(rows: Array, i: Any, floor: Any = 0.0) -> tuple[Array, Array]:
+    """Take the direction of row i out of every row. Also returns how much of it each row had.
+
+    A row whose squares add up to no more than the `floor` has no direction, and changes nothing.
+
+    Repeating this is modified Gram-Schmidt, which is Householder's method with zeros put before
+    the rows (Björck and Paige, 1992). It needs no pivoting to keep small columns accurate beside
+    huge ones.
+    """
+    products = rows @ rows[i]
+    present = ~(products[i] <= negligible(rows.dtype) + floor)
+    amounts = where(present, products / sqrt(where(present, products[i], 1.0)), 0.0)
+    return rows - outer(products * inverse_where(present, products[i]), rows[i]), amounts
 
 
 def triangularize(root: Matrix, size: int, floor: Matrix = None) -> tuple[Matrix, Matrix]:
@@ -136,18 +159,32 @@ def triangularize(root: Matrix, size: int, floor: Matrix = None) -> tuple[Matrix
         return _rotate(rest, size - 1 - k, size)[::-1]
 
     def project(rest: Array, k: Any) -> tuple[Array, Array]:
-        # Modified Gram-Schmidt is Householder's method with zeros put before the columns (Björck
-        # and Paige, 1992). It needs no pivoting to keep small columns accurate beside huge ones.
         i = size - 1 - k
-        products = rest @ rest[i]
-        least = negligible(root.dtype) + (0.0 if floor is None else floor[i])
-        present = ~(products[i] <= least)
-        inverse = inverse_where(present, products[i])
-        column = where(present, products / sqrt(where(present, products[i], 1.0)), 0.0)
-        return where((rows == i)[:, None], 0.0, rest - outer(products * inverse, rest[i])), column
+        rest, column = gram_schmidt_step(rest, i, 0.0 if floor is None else floor[i])
+        return where((rows == i)[:, None], 0.0, rest), column
 
-    rest, columns = fold(rotate if is_entries(root) else project, root, size, root)
+    rest, columns = over_indices(rotate if is_entries(root) else project, root, size, root)
     rest = rest[size:]
     if is_entries(rest):
         rest = rest[:, [not all(is_constant(x, 0) for x in column) for column in rest.T]]
     return columns[::-1].T, rest
+
+
+class Subspace(NamedTuple):
+    """The space that some directions span."""
+
+    basis: Float[Array, "n k"]  # The columns are orthonormal, or zero.
+    complement: Float[Array, "n n"]  # This projection takes the space out of a vector.
+    log_det: Float[Array, ""]  # It is that of the Gram matrix of the directions.
+
+
+def spanned_by(directions: Float[Array, "n k"]) -> Subspace:
+    """The span of a matrix's columns, which are independent but for any that are zero.
+
+    Projecting it out of a least-squares solution gives the one of least norm.
+    """
+    size, count = directions.shape
+    eye = jnp.eye(size, dtype=directions.dtype)
+    columns, complement = triangularize(jnp.concatenate([directions.T, eye]), count)
+    lengths = diagonal(columns[:count])
+    return Subspace(columns[count:], complement, 2 * jnp.sum(log(where(lengths > 0, lengths, 1.0))))

@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._pytree import record, static
+from .derivatives import stop_gradient
 from .entries import Entry, Pattern, as_pattern, is_entries, to_dense, to_entries
-from .ops import Matrix, concatenate, constant, frozen, padded, symmetric, take
+from .ops import DType, Matrix, concatenate, constant, pad_zeros, symmetrized, take
 
 # A row or column with more entries than this is full, and a run of rows has no more terms.
 _FEW = 3
@@ -28,7 +29,7 @@ _MOST_RUNS = 12
 
 @record
 class Sparse:
-    """A matrix or a row, in either spelling, with the pattern of what is known of it.
+    """A matrix or a row, of either kind, with the pattern of what is known of it.
 
     `value` may be None if the pattern knows every entry, or have a leading axis of steps.
     """
@@ -49,7 +50,7 @@ class Sparse:
     @property
     def known(self) -> np.ndarray:
         """The pattern as an array of floats, with NaN for what is not known."""
-        return _known(self.pattern)
+        return known_entries(self.pattern)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,12 +69,12 @@ class Sparse:
         value = None if self.value is None or not indices else take(self.value, indices, axis=1)
         return Sparse(value, tuple(tuple(row[j] for j in indices) for row in self.pattern))
 
-    def padded(self, before: int, after: int, axis: int = 0) -> "Sparse":
+    def pad_zeros(self, before: int, after: int, axis: int = 0) -> "Sparse":
         """The matrix with zeros before and after its rows, or its columns."""
-        value = None if self.value is None else padded(self.value, before, after, axis)
-        return Sparse(value, as_pattern(padded(self._entries(), before, after, axis)))
+        value = None if self.value is None else pad_zeros(self.value, before, after, axis)
+        return Sparse(value, as_pattern(pad_zeros(self._entries(), before, after, axis)))
 
-    def after_identity(self, dtype: Any) -> "Sparse":
+    def after_identity(self, dtype: DType) -> "Sparse":
         """The matrix [I, A]."""
         value = self.dense(dtype) if self.value is None else self.value
         eye = np.eye(self.shape[0])
@@ -82,7 +83,9 @@ class Sparse:
 
     def squared(self) -> "Sparse":
         """The square of each entry, without a derivative."""
-        value = None if self.value is None else frozen(self.value) * frozen(self.value)
+        value = (
+            None if self.value is None else stop_gradient(self.value) * stop_gradient(self.value)
+        )
         squares = (self.known**2).astype(object)
         return Sparse(value, as_pattern(np.where(np.isnan(self.known), np.array(None), squares)))
 
@@ -92,13 +95,13 @@ class Sparse:
     def __getitem__(self, i: int) -> "Sparse":
         return Sparse(None if self.value is None else self.value[i], self.pattern[i])
 
-    def dense(self, dtype: Any) -> Array:
+    def dense(self, dtype: DType) -> Array:
         return jnp.asarray(self.known, dtype) if self.value is None else to_dense(self.value, dtype)
 
-    def like(self, model: Matrix) -> Matrix:
-        """The matrix in the spelling of `model`."""
-        if not is_entries(model):
-            return self.dense(model.dtype)
+    def like(self, example: Matrix) -> Matrix:
+        """The matrix, of the same kind as the example."""
+        if not is_entries(example):
+            return self.dense(example.dtype)
         if self.value is None:
             return self.known.astype(object)
         return self.value if is_entries(self.value) else to_entries(self.value, self.pattern)
@@ -117,7 +120,8 @@ class Sparse:
 
 
 @functools.lru_cache(maxsize=256)
-def _known(pattern: Pattern) -> np.ndarray:
+def known_entries(pattern: Pattern) -> np.ndarray:
+    """A pattern as an array of floats, with NaN for what is not known. Do not change it."""
     return np.array(pattern, float)
 
 
@@ -141,7 +145,7 @@ class _Run(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _runs(pattern: Pattern) -> tuple[_Run, ...] | None:
     """A matrix as runs of rows; None if an ordinary product serves as well."""
-    known = _known(pattern)
+    known = known_entries(pattern)
     filled = known != 0
     full_rows = filled.sum(axis=1) > _FEW
     full_columns = filled[~full_rows].sum(axis=0) > _FEW
@@ -177,8 +181,8 @@ def _runs(pattern: Pattern) -> tuple[_Run, ...] | None:
     for rows, terms, _ in runs:
         if _overlap(terms, rows):  # an entry may lie in one term only
             return None
-        spelled = tuple(with_constant(term, rows) for term in sorted(terms))
-        found.append(_Run(rows[0], rows[-1] + 1, spelled))
+        valued = tuple(with_constant(term, rows) for term in sorted(terms))
+        found.append(_Run(rows[0], rows[-1] + 1, valued))
     return tuple(found) if len(found) <= _MOST_RUNS else None
 
 
@@ -206,7 +210,7 @@ def _product(A: Array, x: Array, run: _Run) -> Array:
             return lax.slice(A.reshape(-1), span[:1], span[1:], (stride,))
 
         rows = scaled(x[first + place : last + place], constant, entries)
-        return padded(rows, first - start, stop - last)
+        return pad_zeros(rows, first - start, stop - last)
 
     def scaled(rows: Array, constant: float | None, entries: Any) -> Array:
         if constant is None:
@@ -221,13 +225,13 @@ def _product(A: Array, x: Array, run: _Run) -> Array:
 def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
     """A P Aᵀ + Q, exactly symmetric. States that A only moves along keep their block of P."""
     if is_entries(P):
-        return symmetric(A @ (A @ P).T + (0.0 if Q is None else Q.like(P)))
+        return symmetrized(A @ (A @ P).T + (0.0 if Q is None else Q.like(P)))
     pieces = _pieces(A.pattern, Q and Q.pattern)
     mixed = [i for rows, source in pieces if source is None for i in rows]
     if mixed:
         edge = A @ (A.rows(mixed) @ P).T
         edge = edge if Q is None else edge + take(Q.like(P), mixed, axis=1)
-        corner = symmetric(take(edge, mixed))
+        corner = symmetrized(take(edge, mixed))
 
     def within(rows: range) -> slice:
         return slice(mixed.index(rows.start), mixed.index(rows.start) + len(rows))
@@ -245,10 +249,10 @@ def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
 @functools.lru_cache(maxsize=256)
 def _pieces(pattern: Pattern, noise: Pattern | None) -> list[tuple[range, slice | None]]:
     """Runs of rows, each with the states that it copies, or None if it mixes them."""
-    known = _known(pattern)
+    known = known_entries(pattern)
     copies = ((known != 0).sum(axis=1) == 1) & (known == 1).any(axis=1)
     if noise is not None:
-        copies &= (_known(noise) == 0).all(axis=1)
+        copies &= (known_entries(noise) == 0).all(axis=1)
     shifts = [int(np.argmax(row == 1)) - i if copies[i] else None for i, row in enumerate(known)]
     lengths = [len(list(group)) for _, group in itertools.groupby(shifts)]
     shifts = [

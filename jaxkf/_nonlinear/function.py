@@ -3,7 +3,9 @@
 import dataclasses
 import inspect
 import pickle
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Hashable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -14,30 +16,65 @@ from jaxtyping import Array
 from .. import _linalg as la
 from .. import _running as running
 from .._inputs import is_traced, require
-from .._pytree import record
+from .._pytree import changed, record, static, transient
+
+# The zeros and ones of a closed-over array are looked for if it has no more entries than these.
+_MOST_ENTRIES = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fixed:
+    """The values of a function that cannot be learned, such as the numbers written in it."""
+
+    key: Hashable
+    values: tuple[Any, ...] = dataclasses.field(compare=False)
+    # This is the Python function, if it is one that `pickle` can name.
+    named_source: Callable[..., Any] | None = dataclasses.field(compare=False)
+
+    def __deepcopy__(self, memo: Any) -> "_Fixed":
+        return self
 
 
 @record
-class Function(running.Function):
-    """`arrays` are the values that it closes over, and `program` is what it does with them."""
+class Function:
+    """A function whose leaves are the `arrays` that it closes over, each with a true derivative."""
+
+    arrays: tuple[Any, ...]
+    program: running.Program = static()
+    fixed: _Fixed = static(repr=False)
+    _source: Callable[..., Any] | None = transient(default=None, init=False)
+
+    @staticmethod
+    def of(whole: running.Function, source: Callable[..., Any]) -> "Function":
+        learnable = whole.program.learnable
+        fixed = tuple(x for x, flag in zip(whole.values, learnable, strict=True) if not flag)
+        is_named = inspect.isfunction(source) and "<" not in source.__qualname__
+        held = _Fixed(running.key_of(fixed), fixed, source if is_named else None)
+        function = Function(tuple(compress(whole.values, learnable)), whole.program, held)
+        return changed(function, _source=source)
+
+    def whole(self) -> running.Function:
+        """The same function with all its values as leaves, so that new ones compile nothing."""
+        arrays, fixed = iter(self.arrays), iter(self.fixed.values)
+        values = (next(arrays if flag else fixed) for flag in self.program.learnable)
+        return running.Function(tuple(values), self.program)
 
     def __call__(self, *arguments: Any) -> Array:
-        structure: Any
-        wanted, structure = jax.tree.flatten(self.program.arguments)
-        given = zip(structure.flatten_up_to(arguments), wanted, strict=True)
-        return super().__call__(*(jnp.asarray(x, like.dtype) for x, like in given))
+        return call(self.whole(), *arguments)
 
     @property
     def outputs(self) -> int:
-        return int(self.program.closed.out_avals[0].shape[0])
+        return int(self.program.results.shape[0])
 
-    def patterns(self) -> tuple[Any, ...]:
-        """The zeros and ones of the arrays that are constants at this call, or were when traced."""
-        return vars(self).get("_patterns") or tuple(
+    def patterns(self) -> la.Pattern:
+        """For each value of the `whole` function, its zeros and ones if it is a concrete array."""
+        return tuple(
             la.pattern_of(x, (0.0, 1.0, -1.0))
-            if x.ndim in (1, 2) and x.size <= 1024 and jnp.issubdtype(x.dtype, jnp.floating)
+            if x.ndim in (1, 2)
+            and x.size <= _MOST_ENTRIES
+            and jnp.issubdtype(x.dtype, jnp.floating)
             else None
-            for x in self.arrays
+            for x in self.whole().values
         )
 
     def __deepcopy__(self, memo: Any = None) -> "Function":
@@ -45,16 +82,25 @@ class Function(running.Function):
 
     __copy__ = __deepcopy__
 
-    def __reduce__(self) -> Any:
-        """A program cannot be pickled, so name the Python function and keep the arrays."""
-        source = vars(self).get("_source", self.program.source)
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A program cannot be pickled, so name the Python function and keep the values."""
+        source = self._source or self.fixed.named_source
         if source is None or "<" in getattr(source, "__qualname__", ""):
             raise pickle.PicklingError(
                 "a model can be pickled only if its functions are defined at the top of a module; "
                 "save the parameters instead, and build the model again from them"
             )
         arguments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.program.arguments)
-        return restored, (source, arguments, self.arrays, _text(self), _is_as_written(self, source))
+        values, as_written = self.whole().values, _is_as_written(self, source)
+        return restored, (source, arguments, values, _text(self), as_written)
+
+
+def call(function: running.Function, *arguments: Any) -> Array:
+    """A traced function's result, for arguments that are first given its precision."""
+    structure: Any
+    wanted, structure = jax.tree.flatten(function.program.arguments)
+    given = zip(structure.flatten_up_to(arguments), wanted, strict=True)
+    return function(*(jnp.asarray(x, like.dtype) for x, like in given))
 
 
 def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function:
@@ -64,7 +110,7 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function
         if function.program.arguments == arguments:
             return function
         # For another precision, go back to the Python function unless it has changed since.
-        source = vars(function).get("_source")
+        source = function._source
         function = source if source and _is_as_written(function, source) else function
 
     @la.full_precision
@@ -78,7 +124,7 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function
         return result.reshape(-1).astype(arguments[0].dtype)
 
     try:
-        found = running.traced(vector, *arguments, keep_indices=True)
+        whole = running.traced(vector, *arguments, keep_indices=True)
     except (TypeError, IndexError, ValueError) as error:
         if str(error).startswith(f"{name} must return"):
             raise
@@ -87,45 +133,48 @@ def traced(name: str, function: Callable[..., Any], *arguments: Any) -> Function
             f"{name} failed on arguments of shapes {shapes}; it must take these, be written with "
             f"jax.numpy and return an array. It raised {type(error).__name__}: {error}"
         ) from error
-
-    named = inspect.isfunction(function) and "<" not in function.__qualname__
-    program = dataclasses.replace(found.program, source=function) if named else found.program
-    result = Function(found.arrays, program)
-    # Not part of the pytree: true of this very object, and gone from any rebuilt one.
-    vars(result).update(_source=function, _x64=jax.enable_x64.value, _patterns=result.patterns())
-    return result
+    return Function.of(whole, source=function)
 
 
 def _is_as_written(function: Function, source: Callable[..., Any]) -> bool:
-    """Whether tracing a Python function now gives this very program and these arrays."""
+    """Whether tracing a Python function now gives these very operations and values."""
     try:
-        with jax.enable_x64(vars(function).get("_x64", jax.enable_x64.value)):
+        with jax.enable_x64(function.program.x64):
             now = traced("the function", source, *function.program.arguments)
-    except Exception:  # what it closed over may have become anything
+    except Exception:  # What it closed over may have become anything.
         return False
 
     def same(a: Any, b: Any) -> bool:
         comparable = not is_traced(a, b) and not jnp.issubdtype(a.dtype, jax.dtypes.prng_key)
         return a is b or (comparable and np.array_equal(a, b, equal_nan=True))
 
-    return now.program == function.program and all(map(same, now.arrays, function.arrays))
+    # A program with a rule of the user's own equals no other, but has the same text as its like.
+    same_program = now.program == function.program or _text(now) == _text(function)
+    return same_program and all(map(same, now.whole().values, function.whole().values))
 
 
 def _text(function: Function) -> str:
-    return function.program.closed.jaxpr.pretty_print(use_color=False)
+    return running.opened(function.program.jaxpr)[0].pretty_print(use_color=False)
 
 
-def restored(source: Any, arguments: Any, arrays: Any, text: str, as_written: bool) -> Function:
-    """A pickled function: with its arrays if it is still the program that they belong to."""
+def restored(
+    source: Callable[..., Any], arguments: Any, values: Sequence[Any], text: str, as_written: bool
+) -> Function:
+    """A pickled function: with its values if it is still the program that they belong to."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
     with jax.enable_x64(jax.enable_x64.value or shapes[0].dtype == np.float64):
         function = traced("the pickled function", source, *shapes)
-    if _text(function) == text:
-        stored = Function(arrays, function.program)
-        vars(stored).update(_source=source, _x64=vars(function)["_x64"])
-        return stored
+    fits = list(map(np.shape, values)) == [x.shape for x in function.program.values]
+    if fits and _operations(_text(function)) == _operations(text):
+        return Function.of(running.Function(tuple(values), function.program), source)
     if not as_written:
         raise pickle.UnpicklingError(
             f"{source!r} is not the function that was pickled, so the stored arrays do not fit it"
         )
     return function
+
+
+def _operations(text: str) -> list[str]:
+    """The primitives in the text of a program. The rest of the text changes between releases."""
+    names = re.findall(r" = ([\w-]+)", text)
+    return [name for name in names if name not in ("jit", "stop_gradient")]

@@ -10,18 +10,18 @@ from jaxtyping import Array
 
 from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
 from .._inputs import Numbers, as_array, check_finite, is_traced, require
-from .._pytree import changed, record, static
-from .._statespace.parts import checked_dof, checked_prior, replaced
+from .._pytree import record, set_fields, static
+from .._statespace.equation import Equation, Inputs
+from .._statespace.model import KnownStructure, Model, checked_dof, checked_prior
 from .._statespace.rounding import without_rounding
-from .._statespace.stage import Stage
 from ..rules import Rule
+from .equations import checked_angles, checked_function, checked_rule, equation_of
 from .function import Function
 from .linearize import Nonlinear
-from .stages import checked_angles, checked_function, checked_rule, stage_of
 
 
 @record
-class NonlinearModel:
+class NonlinearModel(Model):
     """The model x' = f(x) + N(0, Q), y = h(x) + N(0, R), with n states and m outputs.
 
     The functions that serve a `LinearModel` serve this one, as sigma-point filters and smoothers.
@@ -59,8 +59,8 @@ class NonlinearModel:
     observation: Function
     observation_cov: Array
     prior: Gaussian
-    inputs: Any
-    observation_inputs: Any
+    inputs: Inputs
+    observation_inputs: Inputs
     rule: Rule = static()
     state_angles: tuple[int, ...] = static()
     observation_angles: tuple[int, ...] = static()
@@ -91,11 +91,10 @@ class NonlinearModel:
         )
         given = transition_cov, observation_cov, prior, inputs, observation_inputs
         size, dtype = size_of("prior", prior), precision(given)
-        start, Q = (
-            checked_prior(prior, size, dtype),
-            as_array("transition_cov", transition_cov, dtype),
-        )
-        vars(self).update(
+        start = checked_prior(prior, size, dtype)
+        Q = as_array("transition_cov", transition_cov, dtype)
+        set_fields(
+            self,
             transition=transition,
             transition_cov=without_rounding(Q, start.cov if transition_additive else None),
             observation=observation,
@@ -114,21 +113,23 @@ class NonlinearModel:
             function.outputs if additive else function.program.arguments[-1].size
             for function, additive in ((f, transition_additive), (h, observation_additive))
         ]
-        vars(self).update(
+        patterns = {
+            "transition": f.patterns(),
+            "observation": h.patterns(),
+            "transition_cov": covariance_pattern(transition_cov, noises[0]),
+            "observation_cov": covariance_pattern(observation_cov, noises[1]),
+        }
+        set_fields(
+            self,
             transition=f,
             observation=h,
             observation_angles=checked_angles("observation_angles", observation_angles, h.outputs),
-            # Not part of the pytree: true of this very object, and gone from any rebuilt one.
-            _typed=declared_float(given),
-            _patterns={
-                "transition_cov": covariance_pattern(transition_cov, noises[0]),
-                "observation_cov": covariance_pattern(observation_cov, noises[1]),
-            },
+            _known=KnownStructure(declared_float(given), patterns),
         )
 
-    def replace(self, **parts: Any) -> "NonlinearModel":
-        """The same model with some parts changed."""
-        return replaced(self, parts)
+    @property
+    def _outputs(self) -> int:
+        return self.observation.outputs
 
     def _functions(self) -> tuple[Function, Function]:
         """f and h, traced in the precision that the model has now."""
@@ -150,19 +151,21 @@ class NonlinearModel:
         )
         return f, h
 
-    def _stages(self) -> tuple[Stage, Stage]:
-        def stage(name: str, function: Function, angles: tuple[int, ...], inputs: Any) -> Stage:
+    def _equations(self) -> tuple[Equation, Equation]:
+        def equation(name: str, f: Function, angles: tuple[int, ...], inputs: Inputs) -> Equation:
+            patterns, whole = self._structure.patterns, f.whole()
+            # Tracing a function again in another precision may find other values in it.
+            own = patterns[name] if len(patterns[name]) == len(whole.values) else f.patterns()
             additive, cov = getattr(self, f"{name}_additive"), getattr(self, f"{name}_cov")
-            nonlinear = Nonlinear(
-                function, self.rule, additive, angles, self.state_angles, function.patterns()
-            )
-            pattern = vars(self)["_patterns"][f"{name}_cov"]
-            return stage_of(nonlinear, cov, pattern, inputs, sensor=name == "observation")
+            nonlinear = Nonlinear(whole, self.rule, additive, angles, self.state_angles, own)
+            cov_pattern, is_observation = patterns[f"{name}_cov"], name == "observation"
+            return equation_of(nonlinear, cov, cov_pattern, inputs, is_observation)
 
         f, h = self._functions()
-        sensor = stage("observation", h, self.observation_angles, self.observation_inputs)
-        motion = stage("transition", f, self.state_angles, self.inputs)
-        return motion, changed(sensor, dof=self.observation_dof)
+        return (
+            equation("transition", f, self.state_angles, self.inputs),
+            equation("observation", h, self.observation_angles, self.observation_inputs),
+        )
 
 
 def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:

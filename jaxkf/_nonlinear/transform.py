@@ -16,13 +16,13 @@ from .._gaussian import (
     is_valid,
     precision,
     size_of,
-    spoiled,
+    valid_or_nan,
 )
-from .._gaussian.differentiable import differentiable
+from .._gaussian.differentiable import Differentiable
 from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
-from .._gaussian.kalman import Belief, Map
+from .._gaussian.kalman import Belief, LinearMap
 from .._gaussian.moments import Moments
-from .._gaussian.noise import sensor_noise
+from .._gaussian.noise import observation_noise
 from .._inputs import (
     Numbers,
     as_array,
@@ -35,10 +35,10 @@ from .._inputs import (
     shape_error,
 )
 from .._pytree import record
-from .._statespace.stage import wrapped
+from .._statespace.equation import wrapped
 from ..rules import Rule
+from .equations import checked_angles, checked_function, checked_rule
 from .linearize import Nonlinear
-from .stages import checked_angles, checked_function, checked_rule
 
 
 @record
@@ -119,7 +119,7 @@ def unscented_condition(
     """
     dtype = precision(g, R, z)
     nonlinear, cov = _prepared(g, fn, ("R", R), dtype, rule, additive, angles)
-    z, outputs = as_array("z", z, dtype), nonlinear.function.outputs
+    z, outputs = as_array("z", z, dtype), nonlinear.outputs
     if z.shape != (outputs,) and (z.ndim, outputs) != (0, 1):
         raise ValueError(f"{shape_error('z', z.shape, (outputs,))}. It must match the result of fn")
     check_observations("z", z)
@@ -140,10 +140,11 @@ def _prepared(
     function = checked_function(("fn", noise[0]), fn, cov, size_of("g", g), additive)
     angles = checked_angles("angles", angles, function.outputs)
     # Through an affine function, an angle is as far from the centre's as it seems.
-    affine = running.is_affine(function.program.closed.jaxpr, len(function.arrays))
+    whole = function.whole()
+    affine = running.is_affine(whole.program.jaxpr, len(whole.values))
     carried = tuple(range(len(g.mean))) if affine else ()
     terms = function.outputs if additive else function.program.arguments[-1].size
-    nonlinear = Nonlinear(function, checked_rule(rule), bool(additive), angles, carried, ())
+    nonlinear = Nonlinear(whole, checked_rule(rule), bool(additive), angles, carried, ())
     return nonlinear, full_covariance(cov, terms)
 
 
@@ -151,22 +152,22 @@ def _prepared(
 @la.full_precision
 def _transform(nonlinear: Nonlinear, g: Gaussian, noise_cov: Array) -> Transformed:
     valid = is_valid(g) & is_covariance(g.cov) & is_covariance(noise_cov)
-    P, noise_cov = la.symmetric(g.cov), la.symmetric(noise_cov)
+    P, noise_cov = la.symmetrized(g.cov), la.symmetrized(noise_cov)
     matrix, mean, cov = nonlinear.linearized(g.mean, P, noise_cov, None)
     valid &= jnp.all(jnp.isfinite(mean))
     centre, root = nonlinear.joint(g.mean, P, noise_cov)
-    offsets, weights, boost = nonlinear.pairs
+    offsets, weights, origin_bonus = nonlinear.pairs
     offsets = np.concatenate([np.zeros((1, len(centre))), offsets, -offsets])
     weights = np.concatenate([[1 - weights.sum()], weights / 2, weights / 2])
     points = centre[None] + la.constant(offsets, root) @ root.T
     return Transformed(
-        mean=spoiled(wrapped(mean, nonlinear.angles), valid),
-        cov=spoiled(la.symmetric(matrix @ P @ matrix.T + cov), valid),
-        cross_cov=spoiled(P @ matrix.T, valid),
+        mean=valid_or_nan(wrapped(mean, nonlinear.angles), valid),
+        cov=valid_or_nan(la.symmetrized(matrix @ P @ matrix.T + cov), valid),
+        cross_cov=valid_or_nan(P @ matrix.T, valid),
         points=points,
         values=nonlinear.values(points, None),
         mean_weights=la.constant(weights, root),
-        cov_weights=la.constant(weights + boost * (np.arange(len(weights)) == 0), root),
+        cov_weights=la.constant(weights + origin_bonus * (np.arange(len(weights)) == 0), root),
     )
 
 
@@ -176,20 +177,20 @@ def _condition(
     nonlinear: Nonlinear, g: Gaussian, R: Array, z: Array, iterations: int
 ) -> tuple[Gaussian, Array]:
     valid = is_valid(g) & is_covariance(R) & ~jnp.any(jnp.isinf(z))
-    parts, form, R = parts_of(g), differentiable(z.dtype), la.symmetric(R)
+    parts, form, R = parts_of(g), Differentiable.of(z.dtype), la.symmetrized(R)
     prior = belief_of(parts)
 
     def iterate(latest: tuple[Belief, Array], _: None) -> tuple[tuple[Belief, Array], None]:
         about, P = latest[0].mean[:, 0], form.matrix(latest[0].cov)
-        matrix, mean, cov = nonlinear.linearized(about, P, R, None, flat=True)
-        noise = sensor_noise(la.Sparse.of(cov), z.dtype, may_be_exact=True)
-        sensor = Map(
+        matrix, mean, cov = nonlinear.linearized(about, P, R, None, diffuse=True)
+        noise = observation_noise(la.Sparse.of(cov), z.dtype, may_be_noise_free=True)
+        line = LinearMap(
             la.Sparse.of(matrix), mean + matrix @ (parts.mean - about), noise, centred=True
         )
-        after, log_evidence = updated(prior, sensor, wrapped(z, nonlinear.angles, mean))
-        return (after._replace(cov=form.narrowed(after.cov)), log_evidence), None
+        after, log_evidence = updated(prior, line, wrapped(z, nonlinear.angles, mean))
+        return (after._replace(cov=form.compressed(after.cov)), log_evidence), None
 
     start = prior, jnp.zeros((), z.dtype)
     (after, log_evidence), _ = jax.lax.scan(iterate, start, length=iterations)
-    declared = parts.declared & jnp.all(jnp.isnan(z))
-    return from_belief(after, declared, valid), spoiled(log_evidence, valid)
+    untouched = parts.untouched & jnp.all(jnp.isnan(z))
+    return from_belief(after, untouched, valid), valid_or_nan(log_evidence, valid)

@@ -21,7 +21,7 @@ class BFGSState(NamedTuple):
     """The most that any coordinate may move in the next step."""
     fraction: Float[Array, ""]
     """How much of the full quasi-Newton step is being tried."""
-    gain: Float[Array, ""]
+    expected_fall: Float[Array, ""]
     """The fall in the loss that the full step promises."""
 
 
@@ -32,7 +32,7 @@ def rounding(loss: Array) -> Array:
 
 def decided(flag: Array, like: Array) -> Array:
     """A flag that XLA works out once, and does not compile again for each of its readers."""
-    return la.stored(flag.astype(like.dtype)) != 0
+    return la.computed_once(flag.astype(like.dtype)) != 0
 
 
 def clipped(x: Array, low: float, high: Any) -> Array:
@@ -69,15 +69,15 @@ def bfgs(scale: Any = 0.0) -> optax.GradientTransformationExtraArgs:
 
         parabola = la.where(finite, clipped(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
         grown = la.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
-        radius = la.stored(la.where(accepted, grown, parabola * length))
+        radius = la.computed_once(la.where(accepted, grown, parabola * length))
 
         point = la.where(accepted, params, state.point)
         loss = la.where(accepted, value, state.loss)
         gradient = la.where(accepted, gradient, state.gradient)
         whitened = _times(root.T, gradient)
         direction = -_times(root, whitened)
-        reach = jnp.max(jnp.abs(direction))
-        fraction = radius / jnp.maximum(reach, radius)
+        full_length = jnp.max(jnp.abs(direction))
+        fraction = radius / jnp.maximum(full_length, radius)
         state = BFGSState(point, loss, gradient, root, radius, fraction, jnp.sum(whitened**2) / 2)
         return (point - params) + fraction * direction, state
 
@@ -89,9 +89,9 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 def _first_guess(gradient: Array, scale: Any) -> Array:
-    """Unit curvature, but less where the slope is faint, lest a plateau pass for a maximum."""
-    faint = clipped(0.01 / jnp.abs(gradient), 1, jnp.finfo(gradient.dtype).eps ** -0.5)
-    return jnp.diag(la.where(scale > 0, scale, la.where(gradient == 0, 1.0, faint)))
+    """Unit curvature, but less where the slope is very small, lest a plateau pass for a maximum."""
+    root = clipped(0.01 / jnp.abs(gradient), 1, jnp.finfo(gradient.dtype).eps ** -0.5)
+    return jnp.diag(la.where(scale > 0, scale, la.where(gradient == 0, 1.0, root)))
 
 
 def _learn(state: BFGSState, step: Array, change: Array) -> Array:

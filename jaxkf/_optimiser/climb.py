@@ -9,12 +9,11 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
-from .. import _running as running
 from .bfgs import BFGSState, bfgs, decided, rounding
-from .taken import Searching
+from .user_optimizer import Searching
 
 # Beyond this many parameters a dense inverse Hessian costs more than it saves.
-DENSE_LIMIT = 256
+_DENSE_LIMIT = 256
 
 
 class Peak(NamedTuple):
@@ -23,10 +22,10 @@ class Peak(NamedTuple):
     point: Array
     loss: Array
     gradient: Array
-    spread: Array  # roughly how far each coordinate can move before the loss rises by a half
-    aux: Any  # whatever else the objective returned
+    width: Array  # Roughly how far each coordinate can move before the loss rises by a half.
+    aux: Any  # Whatever else the objective returned.
     converged: Array
-    exhausted: Array  # whether it ran out of steps
+    exhausted: Array  # Whether it ran out of steps.
 
 
 class Found(NamedTuple):
@@ -41,16 +40,16 @@ class _Climb(NamedTuple):
     point: Array
     state: Any
     steps: Array
-    calm: Array  # how many steps in a row have been lost in rounding
+    idle_steps: Array  # How many steps in a row have changed the loss by no more than rounding.
     last_loss: Array
     peak: Peak
 
 
 class _Search(NamedTuple):
-    task: Array  # the start being climbed or, past the last, the probe being made
+    task: Array  # The start that is being climbed or, past the last, the probe that is being made.
     climb: _Climb
     found: Found
-    moved: Array  # whether the best peak is a new one
+    moved: Array  # Whether the best peak is a new one.
 
 
 def _unvisited(point: Array, aux: Any) -> Peak:
@@ -80,13 +79,14 @@ def climbed(
     one loop with one evaluation a step, so that the objective is compiled once.
     """
     size, dtype = starts.shape[1], starts.dtype
-    dense = optimizer is None and size <= DENSE_LIMIT
+    dense = optimizer is None and size <= _DENSE_LIMIT
     stepper: Any = bfgs(scale) if dense else optimizer or Searching(optax.lbfgs())
     zero, probes = jnp.zeros((), jnp.int32), len(before.curvature)
     given = ~jnp.isnan(starts[:, 0]) | (jnp.arange(len(starts)) == 0)
-    ranks = jnp.cumsum(given, dtype=jnp.int32)  # so that starts of NaN cost no step
+    ranks = jnp.cumsum(given, dtype=jnp.int32)  # With these, starts of NaN cost no step.
     count = ranks[-1]
-    bar = before.best.loss - 1e-6 - 8 * rounding(before.best.loss)  # NaN if there is none
+    # A start must be below this loss to be climbed from. It is NaN if no peak was found before.
+    bar = before.best.loss - 1e-6 - 8 * rounding(before.best.loss)
 
     def loss_of(point: Array) -> Array:
         return -objective(point)[0]
@@ -95,9 +95,9 @@ def climbed(
         peak = _unvisited(point, before.best.aux)
         return _Climb(point, stepper.init(point), zero, zero, peak.loss, peak)
 
-    def nudges(best: Peak, probe: Array) -> tuple[Array, Array]:
+    def difference_step(best: Peak, probe: Array) -> tuple[Array, Array]:
         """The step of a central difference in each coordinate, and the way that this probe goes."""
-        room = jnp.minimum(best.spread, 1 + jnp.abs(best.point))
+        room = jnp.minimum(best.width, 1 + jnp.abs(best.point))
         step = (best.point + 6 * jnp.finfo(dtype).eps ** (1 / 3) * room) - best.point
         index = jnp.arange(size, dtype=jnp.int32)
         return step, (index == probe).astype(dtype) - (index + size == probe).astype(dtype)
@@ -105,21 +105,21 @@ def climbed(
     def step(search: _Search) -> _Search:
         task, climb, (best, curvature, steps), moved = search
         (height, aux), slope = jax.value_and_grad(objective, has_aux=True)(climb.point)
-        loss, gradient = la.stored(-height), la.stored(-slope)
-        with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
+        loss, gradient = la.computed_once(-height), la.computed_once(-slope)
+        with jax.numpy_dtype_promotion("standard"):  # The optimisers of optax need this.
             updates, state = stepper.update(
                 gradient, climb.state, climb.point, value=loss, grad=gradient, value_fn=loss_of
             )
         if dense:
-            keep, calm, converged, ended = _judge_bfgs(state, loss, climb, best)
-            spread = jnp.sqrt(jnp.sum(state.root**2, axis=1))
+            keep, idle_steps, converged, ended = _judge_bfgs(state, loss, climb, best)
+            width = jnp.sqrt(jnp.sum(state.root**2, axis=1))
         else:
-            keep, calm, converged, ended = _judge(loss, gradient, climb)
-            spread = climb.peak.spread
+            keep, idle_steps, converged, ended = _judge(loss, gradient, climb)
+            width = climb.peak.width
         converged, exhausted = decided(converged, loss), climb.steps + 1 >= limit
-        here = climb.point, loss, gradient, spread, aux
+        here = climb.point, loss, gradient, width, aux
         peak = Peak._make([*select(keep, here, climb.peak[:5]), converged, exhausted])
-        climb = _Climb(climb.point + updates, state, climb.steps + 1, calm, loss, peak)
+        climb = _Climb(climb.point + updates, state, climb.steps + 1, idle_steps, loss, peak)
 
         climbing = (task < count) & ~(peak.loss >= bar)
         ended = decided(ended | converged | exhausted | ~climbing, loss)
@@ -128,38 +128,44 @@ def climbed(
         higher = decided(climbing & ended & (peak.loss + margin < best.loss), loss)
         best = select(higher, peak, best)
         if probes:
-            nudge, way = nudges(best, task - count)
-            change = la.outer(way / (2 * nudge), gradient)
+            delta, way = difference_step(best, task - count)
+            change = la.outer(way / (2 * delta), gradient)
             curvature = la.where(higher, 0.0, curvature + la.where(way[:, None] != 0, change, 0.0))
 
         task = jnp.where(higher & ~jnp.isnan(bar), count, jnp.where(ended, task + 1, task))
         following = starts[jax.lax.argmax(ranks > task, 0, jnp.int32)]
         if probes:
             following = la.where(
-                task < count, following, best.point + nudge * nudges(best, task - count)[1]
+                task < count, following, best.point + delta * difference_step(best, task - count)[1]
             )
         found = Found(best, curvature, jnp.where(climbing, steps + 1, steps))
         task = jnp.where(task < count + jnp.where(moved | higher, 2 * probes, zero), task, -1)
         return _Search(task, select(ended, begin(following), climb), found, moved | higher)
 
     first = _Search(jnp.where(skip, -1, zero), begin(starts[0]), before, jnp.zeros((), bool))
-    loop = running.pooled_while if dense else jax.lax.while_loop
-    return loop(lambda search: search.task >= 0, step, first).found
+    return jax.lax.while_loop(lambda search: search.task >= 0, step, first).found
 
 
 def _judge_bfgs(
     state: BFGSState, loss: Array, climb: _Climb, best: Peak
 ) -> tuple[Array, Array, Array, Array]:
-    """Whether to keep the point, the calm steps, and whether the climb converged or must end."""
+    """Whether to keep the point, the idle steps, and whether the climb converged or must end."""
     tolerance = jnp.finfo(loss.dtype).eps ** 0.75
     noise = rounding(state.loss)
-    calm = jnp.where(state.fraction * state.gain < noise, climb.calm + 1, 0)
-    stalled = calm >= 8
-    converged = (state.gain < tolerance) | (stalled & (state.gain < 1e-4 + 30 * noise))
-    outdone = (state.gain < 1e-2) & (state.loss - 10 * state.gain > best.loss)
-    outdone = best.converged & (outdone | ((state.gain < 1e-3) & (state.loss > best.loss)))
+    idle_steps = jnp.where(state.fraction * state.expected_fall < noise, climb.idle_steps + 1, 0)
+    stalled = idle_steps >= 8
+    converged = (state.expected_fall < tolerance) | (
+        stalled & (state.expected_fall < 1e-4 + 30 * noise)
+    )
+    outdone = (state.expected_fall < 1e-2) & (state.loss - 10 * state.expected_fall > best.loss)
+    outdone = best.converged & (outdone | ((state.expected_fall < 1e-3) & (state.loss > best.loss)))
     finite = jnp.isfinite(state.loss)
-    return finite & (state.loss == loss), calm, finite & converged, ~finite | stalled | outdone
+    return (
+        finite & (state.loss == loss),
+        idle_steps,
+        finite & converged,
+        ~finite | stalled | outdone,
+    )
 
 
 def _judge(loss: Array, gradient: Array, climb: _Climb) -> tuple[Array, Array, Array, Array]:
@@ -167,10 +173,10 @@ def _judge(loss: Array, gradient: Array, climb: _Climb) -> tuple[Array, Array, A
     eps, noise = jnp.finfo(loss.dtype).eps, rounding(loss)
     steepness = jnp.max(jnp.abs(gradient))
     finite = jnp.isfinite(loss) & jnp.isfinite(steepness)
-    calm = jnp.where(jnp.abs(loss - climb.last_loss) < noise, climb.calm + 1, 0)
-    level = (steepness < eps**0.375) | ((calm >= 16) & (steepness**2 < 1e-6 + 30 * noise))
+    idle_steps = jnp.where(jnp.abs(loss - climb.last_loss) < noise, climb.idle_steps + 1, 0)
+    level = (steepness < eps**0.375) | ((idle_steps >= 16) & (steepness**2 < 1e-6 + 30 * noise))
     keep = finite & (loss <= climb.peak.loss + noise)
-    return keep, calm, level & keep, ~finite | level
+    return keep, idle_steps, level & keep, ~finite | level
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:

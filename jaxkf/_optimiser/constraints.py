@@ -7,7 +7,7 @@ Each has a `start`, can `encode` a value as coordinates and `decode` them, and c
 another plausible value from numbers between 0 and 1, one for each coordinate.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +101,7 @@ class Positive:
         return jnp.arcsinh(jnp.sqrt(value / la.where(self.knee == 0, 1.0, self.knee)))
 
     def decode(self, x: Array) -> Array:
-        grown = jnp.expm1(2 * jnp.abs(x))  # one function to compile, where sinh takes three
+        grown = jnp.expm1(2 * jnp.abs(x))  # This is one function to compile, and sinh is three.
         return self.knee / 4 * grown * (grown / (grown + 1))
 
     def vary(self, u: Array) -> Array:
@@ -117,7 +117,7 @@ class Covariance:
 
     def encode(self, value: Array) -> Array:
         unit = jnp.sqrt(la.where(self.knee == 0, 1.0, self.knee))
-        root = _cholesky(value / jnp.outer(unit, unit))
+        root = la.cholesky(value / jnp.outer(unit, unit), value.dtype)
         length = _row_lengths(root)
         return (root * jnp.arcsinh(length) / length)[np.tril_indices(len(root))]
 
@@ -224,36 +224,35 @@ class Stable:
         size = len(value)
         eye = jnp.eye(size, dtype=value.dtype)
         cov = jnp.linalg.solve(jnp.kron(eye, eye) - jnp.kron(value, value), eye.reshape(-1))
-        return jnp.matmul(value, _cholesky(cov.reshape(size, size)), precision="highest")
+        return jnp.matmul(
+            value, la.cholesky(cov.reshape(size, size), cov.dtype), precision="highest"
+        )
 
     def decode(self, x: Array) -> Array:
         cov = jnp.eye(len(x), dtype=x.dtype) + jnp.matmul(x, x.T, precision="highest")
-        return jax.lax.linalg.triangular_solve(_cholesky(cov), x, lower=True)
+        return jax.lax.linalg.triangular_solve(la.cholesky(cov, cov.dtype), x, lower=True)
 
     def vary(self, u: Array) -> Array:
         return self.start
 
 
-Constraint = (Free | Centred | Logarithmic | Positive | Covariance | Bounded | Period) | (
-    Autoregressive | Invertible | Stable
+Constraint: TypeAlias = (
+    Free
+    | Centred
+    | Logarithmic
+    | Positive
+    | Covariance
+    | Bounded
+    | Period
+    | Autoregressive
+    | Invertible
+    | Stable
 )
 
 
 def _row_lengths(matrix: Array) -> Array:
     squares = jnp.sum(matrix**2, axis=1, keepdims=True)
     return jnp.sqrt(jnp.maximum(squares, jnp.finfo(matrix.dtype).eps ** 2))
-
-
-def _cholesky(matrix: Array) -> Array:
-    """A lower triangular root, with zero columns where the matrix is singular."""
-    floor = 8 * len(matrix) * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        empty = rest[j, j] <= floor[j]
-        column = la.where(empty, 0.0, rest[j] * jax.lax.rsqrt(la.where(empty, 1.0, rest[j, j])))
-        return rest - jnp.outer(column, column), column
-
-    return jnp.tril(jax.lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1].T)
 
 
 def partial_correlations(coefficients: Any, most: float | None = None) -> list[Any]:

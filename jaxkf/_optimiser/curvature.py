@@ -13,51 +13,68 @@ from .. import _linalg as la
 
 # A standard error is not given if errors in the curvature may have changed its square so much.
 _MOST_ERROR = 0.1
-# A coordinate is faint if doubling it would change the objective by less than about this.
-_FAINT = 1e-3
+# A coordinate is weak if doubling it would change the objective by less than about this.
+_WEAK = 1e-3
 
 
 class Curvature(NamedTuple):
-    """Minus a Hessian, taken apart. Matrices called scaled are in terms of each `unit`."""
+    """Minus a Hessian, taken apart. Matrices that are called scaled are in terms of each `unit`.
 
-    unit: Float[Array, " k"]  # how far a coordinate moves, alone, for a fall of a half
-    firm: Bool[Array, " k"]  # the coordinates that the earlier ones cannot make up for
-    faint: Bool[Array, " k"]  # those that make little difference even alone
-    dead: Bool[Array, " k"]  # and those that make none
-    cov: Float[Array, "k k"]  # the inverse for the firm ones, with the others held still
-    level: Float[Array, "k k"]  # for each other one, a column in which the firm ones make up for it
-    rest: Float[Array, "k k"]  # the scaled curvature along those columns
-    error: Float[Array, ""]  # in the entries of the scaled matrix, as its asymmetry shows
+    Attributes:
+        unit: how far a coordinate moves, alone, for a fall of a half.
+        identified: the coordinates that the earlier ones cannot make up for.
+        weak: those that make little difference, even alone.
+        unused: those that make none.
+        cov: the inverse for the identified ones, with the others held still.
+        ridges: for each other one, a column in which the identified ones make up for it.
+        along_ridges: the scaled curvature along those columns.
+        error: that in the entries of the scaled matrix, as its asymmetry shows.
+    """
+
+    unit: Float[Array, " k"]
+    identified: Bool[Array, " k"]
+    weak: Bool[Array, " k"]
+    unused: Bool[Array, " k"]
+    cov: Float[Array, "k k"]
+    ridges: Float[Array, "k k"]
+    along_ridges: Float[Array, "k k"]
+    error: Float[Array, ""]
 
 
-def flatness(dtype: Any) -> float:
+def least_curvature(dtype: Any) -> float:
     """The scaled curvature that cannot be told from none where a climb has converged."""
     return float(np.finfo(dtype).eps) ** 0.35
 
 
-def _swept(scaled: Array, flat: Array) -> tuple[Array, Array]:
-    """The sweep operator (Goodnight, 1979) on each pivot above its `flat`, and which those are."""
+def _swept(scaled: Array, least_share: Array) -> tuple[Array, Array]:
+    """Sweep (Goodnight, 1979) on each pivot above its `least_share`, and say which those are."""
     index = jnp.arange(len(scaled), dtype=jnp.int32)
 
     def sweep(matrix: Array, j: Array) -> tuple[Array, Array]:
-        firm, here = matrix[j, j] > flat[j], index == j
+        identified, here = matrix[j, j] > least_share[j], index == j
         column = la.where(here, -1.0, matrix[j])
         rest = la.where(here[:, None] | here[None, :], 0.0, matrix)
-        swept = rest - la.outer(column, column) / la.where(firm, matrix[j, j], 1.0)
-        return la.where(firm, swept, matrix), firm
+        swept = rest - la.outer(column, column) / la.where(identified, matrix[j, j], 1.0)
+        return la.where(identified, swept, matrix), identified
 
     return jax.lax.scan(sweep, scaled, index)
 
 
-def invert(curvature: Float[Array, "k k"], flat: Any) -> Float[Array, "k k"]:
+def invert(curvature: Float[Array, "k k"], least_share: Any) -> Float[Array, "k k"]:
     """A generalised inverse, in any units.
 
-    It holds a coordinate still if the earlier ones explain all but a share `flat` of its curvature.
+    It holds a coordinate still if the earlier ones explain all but `least_share` of its curvature.
     """
     size = jnp.diagonal(jax.lax.stop_gradient(curvature))
     unit = la.where(size > 0, jax.lax.rsqrt(size), 0.0)
-    swept, firm = _swept(curvature * unit[:, None] * unit[None, :], jnp.full_like(size, flat))
-    return la.where(firm[:, None] & firm[None, :], -swept, 0.0) * unit[:, None] * unit[None, :]
+    swept, identified = _swept(
+        curvature * unit[:, None] * unit[None, :], jnp.full_like(size, least_share)
+    )
+    return (
+        la.where(identified[:, None] & identified[None, :], -swept, 0.0)
+        * unit[:, None]
+        * unit[None, :]
+    )
 
 
 def examine(
@@ -71,26 +88,29 @@ def examine(
     eps = float(np.finfo(dtype).eps)
     least = la.where(folded, max(eps**0.7, 1e-7), jnp.full_like(size, eps**0.45))
     least = least / (1 + abs(point)) ** 2
-    unit, dead = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
+    unit, unused = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
     scaled = measured * unit[:, None] * unit[None, :]
-    faint = size * (1 + abs(point)) ** 2 < _FAINT
-    # Beside far larger entries, a faint pivot would hide the way up from a saddle.
-    flat = la.where(
-        dead | (faint & jnp.any(abs(scaled) > 2, axis=1)),
+    weak = size * (1 + abs(point)) ** 2 < _WEAK
+    # Beside far larger entries, a weak pivot would hide the way up from a saddle.
+    least_share = la.where(
+        unused | (weak & jnp.any(abs(scaled) > 2, axis=1)),
         np.inf,
-        jnp.full_like(unit, flatness(dtype)),
+        jnp.full_like(unit, least_curvature(dtype)),
     )
-    swept, firm = _swept(la.symmetric(scaled), flat)
-    both, neither = firm[:, None] & firm[None, :], ~firm[:, None] & ~firm[None, :]
-    level = la.where(firm[:, None], -swept, np.eye(len(unit), dtype=dtype))
+    swept, identified = _swept(la.symmetrized(scaled), least_share)
+    both, neither = (
+        identified[:, None] & identified[None, :],
+        ~identified[:, None] & ~identified[None, :],
+    )
+    ridges = la.where(identified[:, None], -swept, np.eye(len(unit), dtype=dtype))
     return Curvature(
         unit=unit,
-        firm=firm,
-        faint=faint,
-        dead=dead,
+        identified=identified,
+        weak=weak,
+        unused=unused,
         cov=la.where(both, -swept, 0.0) * unit[:, None] * unit[None, :],
-        level=la.where(firm[None, :], 0.0, level) * unit[:, None],
-        rest=la.where(neither, swept, 0.0),
+        ridges=la.where(identified[None, :], 0.0, ridges) * unit[:, None],
+        along_ridges=la.where(neither, swept, 0.0),
         error=jnp.max(la.where(both, abs(scaled - scaled.T), 0.0)),
     )
 
@@ -111,7 +131,7 @@ def uncertainty(
 
     On a bound that method gives zero, so there the error is how far the entry can move before
     the objective, at its slope there, falls by a half. It is infinite for an entry that the
-    objective leaves open, and NaN for one that rounding has spoiled.
+    objective leaves undetermined, and NaN for one that rounding has spoiled.
     """
     unravel = ravel_pytree(decode(point))[1]
 
@@ -149,14 +169,14 @@ def uncertainty(
     errors = la.where(turning, on_bound, sd)
     spoiled = curvature.error * jnp.sum(pulled * pulled, axis=0) > _MOST_ERROR * errors**2
 
-    # An entry is open if it moves, by a share of its error, where the objective stays level.
-    drift = abs(jnp.matmul(curvature.level.T, slopes, precision="highest"))
-    drift = la.where(curvature.dead[:, None], abs(slopes) + abs(bends), drift)
-    moves = drift > la.where(curvature.dead[:, None], 1e-3, 0.03 * errors[None, :])
-    open = jnp.any(moves, axis=0)
-    errors = la.where(open, np.inf, la.where(spoiled, np.nan, errors * size))
+    # An entry is undetermined if it moves by a share of its error while the objective is level.
+    drift = abs(jnp.matmul(curvature.ridges.T, slopes, precision="highest"))
+    drift = la.where(curvature.unused[:, None], abs(slopes) + abs(bends), drift)
+    moves = drift > la.where(curvature.unused[:, None], 1e-3, 0.03 * errors[None, :])
+    undetermined = jnp.any(moves, axis=0)
+    errors = la.where(undetermined, np.inf, la.where(spoiled, np.nan, errors * size))
     apart = turning | ~jnp.isfinite(errors)
     joint = la.where(apart[:, None] | apart[None, :], 0.0, inside) * size[:, None] * size[None, :]
     joint = la.where(np.eye(len(errors), dtype=bool), errors[:, None] ** 2, joint)
-    plateau = jnp.any(moves & curvature.dead[:, None])
-    return Uncertainty(unravel(errors), joint, plateau, jnp.any(open))
+    plateau = jnp.any(moves & curvature.unused[:, None])
+    return Uncertainty(unravel(errors), joint, plateau, jnp.any(undetermined))

@@ -12,7 +12,7 @@ from .. import _running as running
 from .curvature import invert
 
 
-def frozen(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def without_derivatives(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """A function that passes no derivative on to the values that it closes over."""
     return jax.lax.stop_gradient(running.hoisted(function, *examples))
 
@@ -45,6 +45,6 @@ def _move_maximum(primals: Any, tangents: Any) -> Any:
         (jax.tree.map(guard, tangents[-1]),),
     )
     hessian = la.where(usable, jax.hessian(objective)(point), 0.0)
-    inverse = invert(-hessian, flat=jnp.finfo(hessian.dtype).eps ** 0.7)
+    inverse = invert(-hessian, least_share=jnp.finfo(hessian.dtype).eps ** 0.7)
     point_dot = jnp.sum(inverse * guard(gradient_dot)[None, :], axis=1)
     return (point, value), (point_dot, guard(value_dot))

@@ -18,7 +18,7 @@ from .._status import Status, first_status
 from .climb import climbed, nothing_yet
 from .escape import to_a_maximum
 from .implicit import at_maximum
-from .taken import Optimizer, taken_in
+from .user_optimizer import Optimizer, traced_optimizer
 
 
 @record
@@ -73,8 +73,8 @@ def maximize(
         return value.astype(first.dtype), aux
 
     height = running.hoisted(with_aux, first)
-    aux = height.program.results.unflatten(height.program.closed.out_avals)[1]
-    stepper = taken_in(optimizer, unravel(first))
+    aux = height.program.results[1]
+    stepper = traced_optimizer(optimizer, unravel(first))
     default_steps = 500 if stepper is None else 5000
     climb = functools.partial(
         climbed,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .taken import Optimizer
+from .user_optimizer import Optimizer
 
 
 def ascend(
@@ -22,7 +22,7 @@ def ascend(
 
     A step whose gradient is not finite is left out.
     """
-    number = start.dtype.type  # with Python's numbers optax would compute in float64
+    number = start.dtype.type  # With Python's numbers, optax would compute in float64.
     adam = optax.adam(
         lambda step: 0.2 * (1 - step.astype(number) / steps) ** 2, b1=number(0.8), b2=number(0.95)
     )
@@ -35,7 +35,7 @@ def ascend(
             return -objective(point, key)
 
         loss, gradient = jax.value_and_grad(loss_of)(point)
-        with jax.numpy_dtype_promotion("standard"):  # which optax's own optimisers need
+        with jax.numpy_dtype_promotion("standard"):  # The optimisers of optax need this.
             updates, state = stepper.update(
                 gradient, state, point, value=loss, grad=gradient, value_fn=loss_of
             )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import require
-from .._linalg import stored
+from .._linalg import computed_once
 from .._pytree import changed, record, static
 from .constraints import Constraint, Covariance, Free, Positive, as_start
 
@@ -32,13 +32,19 @@ class Space:
     """The place and shape of each parameter that was merged into the first leaf."""
 
     @staticmethod
+    def constrained(params: Any) -> Any:
+        """A pytree of starts and constraints, with each plain number or array made `Free`."""
+
+        def constraint(path: Any, x: Any) -> Constraint:
+            name = f"params{jax.tree_util.keystr(path)}"
+            return x if is_constraint(x) else Free(as_start(name, x))
+
+        return jax.tree.map_with_path(constraint, params, is_leaf=is_constraint)
+
+    @staticmethod
     def of(params: Any, dtype: Any) -> "Space":
-        """The space of a pytree of constraints, in which a plain number or array is free."""
-        leaves, structure = jax.tree.flatten_with_path(params, is_leaf=is_constraint)
-        constraints = [
-            x if is_constraint(x) else Free(as_start(f"params{jax.tree_util.keystr(path)}", x))
-            for path, x in leaves
-        ]
+        """The space of a pytree of starts and constraints."""
+        constraints, structure = jax.tree.flatten(Space.constrained(params), is_leaf=is_constraint)
         require(
             any(c.start.size for c in constraints),
             "params holds nothing to learn; give a start for each, as in "
@@ -95,7 +101,7 @@ class Space:
         if not chosen:
             return self
         first = jax.tree.map(
-            lambda *xs: stored(jnp.concatenate([jnp.ravel(x) for x in xs])),
+            lambda *xs: computed_once(jnp.concatenate([jnp.ravel(x) for x in xs])),
             *(leaves[i][:2] for i in chosen),
         )
         rest = [leaf for i, leaf in enumerate(leaves) if i not in chosen]
@@ -116,7 +122,7 @@ class Space:
         """Plausible leaves, from a point of the unit cube."""
         return [c.vary(x) for c, x in self._split(u)]
 
-    def louder(self, values: list[Any], factor: Array) -> list[Any]:
+    def with_noise_times(self, values: list[Any], factor: Array) -> list[Any]:
         """Leaves, or their constraints, with the noise multiplied by a factor."""
         return [
             jax.tree.map(lambda x: x * factor, value) if noise else value
@@ -125,7 +131,10 @@ class Space:
 
     def rescaled(self, factor: Array) -> "Space":
         """The space that suits noise of `factor` times the size."""
-        constraints, guess = self.louder(self.constraints, factor), self.louder(self.guess, factor)
+        constraints, guess = (
+            self.with_noise_times(self.constraints, factor),
+            self.with_noise_times(self.guess, factor),
+        )
         return changed(self, constraints=constraints, guess=guess)
 
     def _shapes(self) -> list[tuple[int, ...]]:

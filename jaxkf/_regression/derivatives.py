@@ -30,12 +30,12 @@ def with_derivatives(
 ) -> Ridge:
     """A solution that follows [A | z]ᵀ [A | z], the penalty, and any prior variance of zero."""
     tilted = _tilted(ridge, root, change_of(gram + jnp.diag(jnp.pad(penalty, (0, 1)))))
-    return Ridge(*map(la.pin, ridge, _released(tilted, gram, change_of(freedom))))
+    return Ridge(*map(la.straight_through, ridge, _released(tilted, gram, change_of(freedom))))
 
 
 def relative(x: Array) -> Array:
     """x over its own value: a one whose higher derivatives stay in range, whatever x's units."""
-    return 1 + change_of(x) / la.frozen(x)
+    return 1 + change_of(x) / la.stop_gradient(x)
 
 
 def _tilted(ridge: Ridge, root: Array, change: Array) -> Ridge:
@@ -54,12 +54,12 @@ def _released(ridge: Ridge, gram: Array, var: Array) -> Ridge:
     """The solution once coefficients that were fixed at zero are given a variance."""
     information = gram[:-1, :-1]
     score = gram[:-1, -1] - information @ ridge.mean
-    reach = jnp.eye(len(var), dtype=var.dtype) - ridge.cov @ information
-    shrink, growth = _near_identity(information @ reach * var[None, :])
+    response = jnp.eye(len(var), dtype=var.dtype) - ridge.cov @ information
+    shrink, growth = _near_identity(information @ response * var[None, :])
     cov = var[:, None] * shrink
     return Ridge(
-        ridge.mean + reach @ (cov @ score),
-        ridge.cov + reach @ cov @ reach.T,
+        ridge.mean + response @ (cov @ score),
+        ridge.cov + response @ cov @ response.T,
         ridge.log_det + growth,
         ridge.misfit - score @ cov @ score,
     )

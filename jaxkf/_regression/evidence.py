@@ -46,10 +46,10 @@ class _Curve(NamedTuple):
     """The sum of squares of z."""
     floor: Array
     """The sum of squares that rounding alone would leave."""
-    doubt: Array
+    rounding_error: Array
     """The most that it could leave."""
     freedom: Array
-    """The number of rows not spent on a flat prior."""
+    """The number of rows left after fixing a flat prior."""
     constant: Array
 
     def terms(self, ratio: Array) -> tuple[Array, Array]:
@@ -112,9 +112,9 @@ def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
     constant = fold.log_vars + freedom * math.log(2 * math.pi)
     A = table[:, :-1]
     if flat is not None:
-        table, _, pivots, doubt = sweep(table, jnp.zeros_like(error), flat, error)
+        table, _, pivots, rounding_error = sweep(table, jnp.zeros_like(error), flat, error)
         A = table[:, :-1]
-        A = jnp.where((jnp.sum(A * A, axis=0) > doubt**2)[None, :], A, 0)
+        A = jnp.where((jnp.sum(A * A, axis=0) > rounding_error**2)[None, :], A, 0)
         freedom -= jnp.sum(pivots > 0, dtype=dtype)
         constant += jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1)))
     A, z = A * jnp.sqrt(jnp.where(jnp.isinf(prior.var), 0, prior.var))[None, :], table[:, -1]
@@ -157,7 +157,7 @@ def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
     value, noise, misfit = evaluate(t)
     scale = _sinh_squared(t) * noise * inverse(curve.spread) if search.learns_prior else 1
     constant = curve.constant + curve.freedom * jnp.log(reference)
-    exact = misfit <= curve.doubt + 2 * (1 + len(curve.on)) * curve.floor
+    exact = misfit <= curve.rounding_error + 2 * (1 + len(curve.on)) * curve.floor
     status = first_status(
         (
             curve.freedom < unknowns - (search.learns_prior & (curve.spread == 0)).astype(t.dtype),
@@ -178,7 +178,8 @@ def _extent(curve: _Curve, noise_var: Array | None, learns_prior: bool) -> tuple
         noise_var = misfit / jnp.maximum(curve.freedom, 1)
     crowded = last = 1 + total / noise_var
     if learns_prior:
-        # Once the prior is wide in the faintest direction, the evidence has one peak at most.
+        # Once the prior is wide in the direction that the data see least, the evidence has
+        # one peak at most.
         columns = curve.on + curve.below
         crowded = 30 / jnp.min(jnp.where(columns > la.rounding(kind.dtype) ** 2, columns, 1))
         last = last / jnp.min(jnp.where(columns > 0, columns, 1))
@@ -188,4 +189,4 @@ def _extent(curve: _Curve, noise_var: Array | None, learns_prior: bool) -> tuple
 
 def _sinh_squared(t: Array) -> Array:
     growth = jnp.exp(t)  # far less to compile than `jnp.sinh`
-    return la.stored((growth - la.reciprocal(growth)) ** 2 / 4)
+    return la.computed_once((growth - la.reciprocal(growth)) ** 2 / 4)

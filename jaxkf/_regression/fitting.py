@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, spoiled
+from .._gaussian import Gaussian, valid_or_nan
 from .._inputs import Numbers, as_array, is_traced, require, shape_error
 from .._pytree import changed, record
 from .._status import Status, first_status
@@ -149,11 +149,11 @@ def judged(
     known = ~failed & (status != Status.TOO_SHORT)
     if noise_var is None:
         # Without a noise variance the means may hold, but no error bar does.
-        noise_var = spoiled(best.noise_var, known)
+        noise_var = valid_or_nan(best.noise_var, known)
         cov, root, evidence = (
-            spoiled(x, known) for x in (post.cov, post._root, post.log_likelihood)
+            valid_or_nan(x, known) for x in (post.cov, post._root, post.log_likelihood)
         )
         post = changed(post, cov=cov, _root=root, log_likelihood=evidence, _unit=noise_var)
     if search.learns_prior:
-        prior_var = spoiled(best.scale, known)
+        prior_var = valid_or_nan(best.scale, known)
     return changed(post, status=status), noise_var, prior_var, status

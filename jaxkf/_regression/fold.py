@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from .. import _linalg as la
 from .. import _running as running
+from .._pytree import reduce_by_stored_name
 from .._status import Status, first_status
 from .kernels import triangle
 from .rows import BLOCK, Rows, is_noise, reduce_blocks
@@ -24,7 +25,7 @@ class Fold(NamedTuple):
     """The rows so far, each divided by its relative standard deviation."""
 
     root: Float[Array, "rows n+1"]
-    shadow: Float[Array, "n+1 n+1"]
+    gram_change: Float[Array, "n+1 n+1"]
     """Zero, with that part of the Gram matrix's derivative which `root` does not carry."""
     observed: Int[Array, ""]
     log_vars: Float[Array, ""]
@@ -36,7 +37,7 @@ class Fold(NamedTuple):
 
     @property
     def gram(self) -> Float[Array, "n+1 n+1"]:
-        return self.root.T @ self.root + self.shadow
+        return self.root.T @ self.root + self.gram_change
 
     @property
     def lengths(self) -> Float[Array, " n+1"]:
@@ -52,6 +53,9 @@ class Fold(NamedTuple):
         return self.lengths * jnp.finfo(self.root.dtype).eps * roundings
 
 
+Fold.__reduce_ex__ = reduce_by_stored_name  # type: ignore[method-assign,assignment]
+
+
 def empty(size: int, dtype: Any) -> Fold:
     """The fold of no rows."""
     nothing, zero = np.zeros((size + 1, size + 1), dtype), np.zeros((), dtype)
@@ -60,7 +64,7 @@ def empty(size: int, dtype: Any) -> Fold:
 
 def change_of(x: Array) -> Array:
     """Zero, with all the derivatives of x."""
-    return la.pin(jnp.zeros_like(x), x)
+    return la.straight_through(jnp.zeros_like(x), x)
 
 
 def whitened(rows: Rows, origin: Array | None) -> Float[Array, "rows n+1"]:
@@ -101,14 +105,14 @@ def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
 
     # Bad input shows in the factor, so good input is spared a second reading.
     suspect = ~(jnp.all(jnp.isfinite(root)) & jnp.isfinite(log_vars))
-    fault = lax.cond(running.any_lane(suspect), diagnose, lambda: jnp.zeros_like(fold.fault))
+    fault = lax.cond(running.any_series(suspect), diagnose, lambda: jnp.zeros_like(fold.fault))
 
     table = whitened(rows, origin)
     if rows.var is not None:
-        log_vars = la.pin(log_vars, jnp.sum(jnp.log(jnp.where(seen, rows.var, 1))))
-    shadow = change_of(fold.gram + table.T @ table)
+        log_vars = la.straight_through(log_vars, jnp.sum(jnp.log(jnp.where(seen, rows.var, 1))))
+    gram_change = change_of(fold.gram + table.T @ table)
     return Fold(
-        root, shadow, count, fold.log_vars + log_vars, passes, jnp.maximum(fold.fault, fault)
+        root, gram_change, count, fold.log_vars + log_vars, passes, jnp.maximum(fold.fault, fault)
     )
 
 
@@ -126,13 +130,13 @@ def merged(first: Fold, second: Fold) -> Fold:
 
 def mixed(fold: Fold, mix: Float[Array, "n+1 k+1"]) -> Fold:
     """The fold of [A | z] mix."""
-    return fold._replace(root=fold.root @ mix, shadow=mix.T @ fold.shadow @ mix)
+    return fold._replace(root=fold.root @ mix, gram_change=mix.T @ fold.gram_change @ mix)
 
 
 def noisier(fold: Fold, factor: Float[Array, ""]) -> Fold:
     """The fold with every relative variance multiplied by a factor."""
     return fold._replace(
         root=fold.root * lax.rsqrt(factor),
-        shadow=fold.shadow / factor,
+        gram_change=fold.gram_change / factor,
         log_vars=fold.log_vars + fold.observed.astype(factor.dtype) * jnp.log(factor),
     )

@@ -10,33 +10,25 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .lanes import series_last
+from .batching import series_last
 
 
 def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
     """The upper triangular R with Rᵀ R = Xᵀ X, given the columns of X, of at least k rows.
 
-    Modified Gram-Schmidt is Householder's method on X with zeros stacked above it (Björck and
-    Paige, 1992), so R is as accurate, whatever the order of the rows.
+    By Gram-Schmidt, R is as accurate as by Householder's method, whatever the order of the rows.
     """
-    if not running.spells_regression(len(columns)):
-        return jnp.linalg.qr(columns.T, mode="r")
     size = len(columns)
-
-    def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
-        products = jnp.where(jnp.arange(size) < j, 0, columns @ columns[j])
-        return columns - la.outer(products * inverse(products[j]), columns[j]), products
-
-    if not running.spells_regression(*columns.shape):
-        _, products = lax.scan(eliminate, columns, jnp.arange(size))
-    else:
-        rows = []
-        for j in range(size):
-            row = columns @ columns[0]
-            rows.append(jnp.pad(row, (j, 0)))
-            columns = columns[1:] - la.outer(row[1:] * inverse(row[0]), columns[0])
-        products = jnp.concatenate(rows).reshape(size, size)
-    return products * jnp.sqrt(inverse(la.diagonal(products)))[:, None]
+    if not running.unrolls_regression(size):
+        return jnp.linalg.qr(columns.T, mode="r")
+    if not running.unrolls_regression(*columns.shape):
+        return jnp.triu(lax.scan(la.gram_schmidt_step, columns, jnp.arange(size))[1])
+    rows = []
+    for j in range(size):  # Each column is dropped once it is done, which halves the work.
+        columns, row = la.gram_schmidt_step(columns, 0)
+        columns = columns[1:]
+        rows.append(jnp.pad(row, (j, 0)))
+    return jnp.concatenate(rows).reshape(size, size)
 
 
 def inverse(squares: Array) -> Array:
@@ -45,11 +37,12 @@ def inverse(squares: Array) -> Array:
 
 
 def _dot(a: Array, b: Array, axis: int = 0) -> Array:
-    """The sum of a b along an axis, spelled out so that it vectorises across series."""
-    if not running.spells_regression(-(-a.shape[axis] // 2)):  # a triangle, with another below it
+    """The sum of a b along an axis, written out so that it vectorises across series."""
+    # The sums run over a triangle with another below it, so over twice the columns.
+    if not running.unrolls_regression(-(-a.shape[axis] // 2)):
         return jnp.sum(a * b, axis)
     terms = map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis))
-    return la.stored(functools.reduce(jnp.add, terms))
+    return la.computed_once(functools.reduce(jnp.add, terms))
 
 
 def _positions(x: Array) -> Array:
@@ -64,7 +57,7 @@ class Swept(NamedTuple):
     """The combination of A's columns in each of them."""
     pivots: Float[Array, " k"]
     """The squared length of each pivot, penalty included; zero for a column that was none."""
-    doubt: Float[Array, " k"]
+    rounding_error: Float[Array, " k"]
     """The length that rounding alone could have left in each column."""
 
 
@@ -89,8 +82,8 @@ def sweep(
     def eliminate(stack: Array, j: Array) -> tuple[Array, Array]:
         column = stack[:, j]
         products = _dot((weights * column)[:, None], stack)
-        doubt = _dot(jnp.abs(column[rows:]), error)
-        usable = chosen[j] & ((penalty[j] > 0) | ~(products[j] <= doubt * doubt))
+        rounding_error = _dot(jnp.abs(column[rows:]), error)
+        usable = chosen[j] & ((penalty[j] > 0) | ~(products[j] <= rounding_error * rounding_error))
         pivot = jnp.where(usable, products[j], 0)
         shares = jnp.where(bystanders | (_positions(products) > j), products, 0)
         shares /= jnp.where(pivot > 0, pivot, jnp.inf)[None]
@@ -98,8 +91,8 @@ def sweep(
 
     stack = jnp.concatenate([root, eye.astype(root.dtype)])
     stack, pivots = lax.scan(eliminate, stack, jnp.arange(size, dtype=np.int32))
-    doubt = jnp.sum(jnp.abs(stack[rows:, :size]) * error[:, None], axis=0)
-    return Swept(stack[:rows], stack[rows:], pivots, doubt)
+    rounding_error = jnp.sum(jnp.abs(stack[rows:, :size]) * error[:, None], axis=0)
+    return Swept(stack[:rows], stack[rows:], pivots, rounding_error)
 
 
 @series_last
@@ -114,17 +107,17 @@ def bidiagonal(
 
     def reduce(state: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
         A, left, unused = state
-        left = la.stored(left * jnp.sqrt(inverse(_dot(left, left)))[None])
+        left = la.computed_once(left * jnp.sqrt(inverse(_dot(left, left)))[None])
         loadings = _dot(left[:, None], A)
         on = _dot(loadings, loadings)
         size = jnp.where(unused, jnp.abs(loadings), -1)
         aim = _positions(size) == lax.argmax(size, 0, np.int32)[None]
         scale = jnp.sqrt(inverse(on))[None]
-        right = la.stored(jnp.where(scale > 0, loadings * scale, aim.astype(A.dtype)))
+        right = la.computed_once(jnp.where(scale > 0, loadings * scale, aim.astype(A.dtype)))
         lead = _dot(aim.astype(A.dtype), right)
-        mirror = la.stored(jnp.where(aim, right + jnp.sign(lead)[None], right))
+        mirror = la.computed_once(jnp.where(aim, right + jnp.sign(lead)[None], right))
 
-        A = la.stored(A - left[:, None] * loadings[None])
+        A = la.computed_once(A - left[:, None] * loadings[None])
         left = _dot(A, right[None], axis=1)
         shift = _dot(A, mirror[None], axis=1) / (1 + jnp.abs(lead))[None]
         A = jnp.where(aim[None], 0, A - shift[:, None] * mirror[None])

@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import _linalg as la
 from .._inputs import as_count
 from .._optimiser import maximize
 from .._optimiser.bfgs import rounding
-from .._optimiser.taken import Optimizer, taken_in
+from .._optimiser.peaks import highest_peaks
+from .._optimiser.user_optimizer import Optimizer, traced_optimizer
 from .._pytree import record, static
 from .._status import Status
 
-_FINE, _COARSE = 32, 8  # points of the grid before and after its bend
+_FINE, _COARSE = 32, 8  # The grid has so many points before its bend, and so many after.
 _CLIMBS = 3
 
 
@@ -33,7 +34,7 @@ class Search:
 def as_search(learns_prior: bool, optimizer: Any, max_steps: Any, dtype: Any) -> Search:
     """Check the options of a search, which decide what is compiled."""
     steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
-    return Search(learns_prior, taken_in(optimizer, jax.ShapeDtypeStruct((), dtype)), steps)
+    return Search(learns_prior, traced_optimizer(optimizer, jax.ShapeDtypeStruct((), dtype)), steps)
 
 
 def highest_peak(
@@ -59,14 +60,14 @@ def highest_peak(
 
     def forward(t: Array) -> Array:
         """The objective, with its one derivative taken in the same pass."""
-        value, slope = map(la.stored, with_slope(lax.stop_gradient(t)))
-        return la.pin(value, slope * t)
+        value, slope = map(la.computed_once, with_slope(lax.stop_gradient(t)))
+        return la.straight_through(value, slope * t)
 
     values = jax.vmap(objective)(position(jnp.arange(_FINE + _COARSE, dtype=end.dtype)))
-    stiffness = math.sqrt(2 * size)  # makes the curvature at a peak about one
+    stiffness = math.sqrt(2 * size)  # This makes the curvature at a peak about one.
     found = maximize(
         lambda u: forward(u / stiffness),
-        position(1 + _summits(values[1:])) * stiffness,
+        position(1 + highest_peaks(values[1:], _CLIMBS)) * stiffness,
         optimizer=search.optimizer,
         max_steps=search.max_steps,
         skip=skip,
@@ -80,22 +81,3 @@ def highest_peak(
     # Zero is always stationary, so no climb starts there; it wins a tie.
     at_zero = search.learns_prior & ~(values[0] < found.value - rounding(found.value))
     return jnp.where(at_zero, 0, jnp.where(jnp.isfinite(t), t, 1)), found.status
-
-
-def _summits(values: Float[Array, " points"]) -> Float[Array, " climbs"]:
-    """Where parabolas put the highest local maxima of a sequence; NaN if there are too few."""
-    edged = jnp.pad(jnp.where(jnp.isnan(values), -jnp.inf, values), 1, constant_values=-jnp.inf)
-    left, middle, right = edged[:-2], edged[1:-1], edged[2:]
-    vertex = (left - right) / (2 * (left - 2 * middle + right))
-    vertex = jnp.where(jnp.isfinite(vertex), vertex, 0)
-    heights = middle + jnp.where(vertex == 0, 0, (right - left) * vertex / 4)
-    heights = la.stored(jnp.where((middle > left) & (middle >= right), heights, -jnp.inf))
-
-    def take(heights: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.argmax(heights)
-        place = jnp.where(
-            heights[best] > -jnp.inf, best.astype(values.dtype) + vertex[best], jnp.nan
-        )
-        return jnp.where(jnp.arange(len(values)) == best, -jnp.inf, heights), place
-
-    return lax.scan(take, heights, length=_CLIMBS)[1]

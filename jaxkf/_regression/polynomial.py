@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from .. import _linalg as la
 from .. import _running as running
 from .. import basis
-from .._gaussian import size_of, spoiled
+from .._gaussian import size_of, valid_or_nan
 from .._inputs import (
     Numbers,
     as_array,
@@ -32,7 +32,7 @@ from .fold import Fold, absorb, empty
 from .peaks import Search, as_search
 from .posterior import Prediction, posterior_of
 from .priors import Prior
-from .rows import Rows, as_noise, check_known, padded, with_noise
+from .rows import Rows, as_noise, check_known, with_missing_rows, with_noise
 
 
 @record
@@ -118,7 +118,7 @@ def fit_polynomial(
     search = as_search(prior_var is None, optimizer, max_steps, dtype)
     max_order = as_count("max_order", max_order)
     per_row = noise_var is not None and noise_var.ndim > 0
-    points = padded(
+    points = with_missing_rows(
         with_noise(Rows(x, z), noise_var) if per_row and noise_var is not None else Rows(x, z)
     )
     unit = np.ones((), dtype) if per_row else noise_var
@@ -170,7 +170,7 @@ def _fit(
     post = posterior_of(fold, scaled(prior_of(order), best.scale), best.noise_var)
     fields = judged(post, best, noise_var, prior_var, search)
     usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
-    return PolynomialFit(*fields, order, spoiled(attempts.log_likelihood, usable), domain)
+    return PolynomialFit(*fields, order, valid_or_nan(attempts.log_likelihood, usable), domain)
 
 
 def _range(values: Array, seen: Array) -> tuple[Array, Array]:

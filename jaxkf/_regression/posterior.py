@@ -9,15 +9,15 @@ from jaxtyping import Array, Float, Int
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, shown_cov, size_of, spoiled
-from .._gaussian.flat import product
+from .._gaussian import Gaussian, shown_cov, size_of, valid_or_nan
+from .._gaussian.diffuse import exact_product
 from .._gaussian.moments import Moments, interval
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
 from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold, absorb, change_of, merged, noisier
 from .priors import Prior
-from .rows import as_noise, as_rows, is_noise, padded, with_noise
+from .rows import as_noise, as_rows, is_noise, with_missing_rows, with_noise
 from .solve import solve
 
 
@@ -40,7 +40,7 @@ class Path(Moments):
     Attributes:
         residuals: the recursive residuals: each observation less its prediction from the rows
             before it, over that prediction's standard deviation. They are independent and
-            standard normal if the model is right; NaN where the row is missing, or is spent on
+            standard normal if the model is right; NaN where the row is missing, or goes to fixing
             a flat prior.
     """
 
@@ -134,7 +134,7 @@ class Posterior(Gaussian):
             var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(len(rows.z), rows.z.dtype)
             unit = self._unit if is_traced(self._unit) else np.asarray(self._unit)
             rows = with_noise(rows, var / unit)
-        return self._with(absorb(self._fold, padded(rows), self._prior.mean))
+        return self._with(absorb(self._fold, with_missing_rows(rows), self._prior.mean))
 
     def merge(self, other: "Posterior") -> "Posterior":
         """The posterior given the rows of both, which must share a prior; it counts once."""
@@ -176,7 +176,7 @@ def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
         (jnp.any(unknown), Status.UNIDENTIFIED),
     )
     mean, shown, log_likelihood = (
-        spoiled(x, failure.ok) for x in (mean, shown_cov(cov, unknown), log_likelihood)
+        valid_or_nan(x, failure.ok) for x in (mean, shown_cov(cov, unknown), log_likelihood)
     )
     return Posterior(
         mean, shown, cov, root, flat, log_likelihood, status, None, fold, prior, unit, False
@@ -190,11 +190,11 @@ def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
     known = jnp.all(jnp.isfinite(A), axis=-1)
     A = jnp.where(known[..., None], A, 0)
     var = jnp.sum((A @ post._root) ** 2, -1) + noise_var
-    var = la.pin(var, var + jnp.sum(A @ change_of(post._finite) * A, -1))
+    var = la.straight_through(var, var + jnp.sum(A @ change_of(post._finite) * A, -1))
     std = jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
-    std = jnp.where(jnp.any(product(A, post._flat) != 0, axis=-1), jnp.inf, std)
+    std = jnp.where(jnp.any(exact_product(A, post._flat) != 0, axis=-1), jnp.inf, std)
     return Prediction(
-        spoiled(A @ post.mean, known), spoiled(std, known & ~jnp.isnan(post.cov[0, 0]))
+        valid_or_nan(A @ post.mean, known), valid_or_nan(std, known & ~jnp.isnan(post.cov[0, 0]))
     )
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, is_valid, size_of, spoiled
-from .._gaussian.gaussian import parts_of
+from .._gaussian import Gaussian, is_valid, size_of, valid_or_nan
+from .._gaussian.gaussian import differentiable_root, parts_of
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
 from .._pytree import assemble, record, static
 from .fold import Fold, change_of, mixed
@@ -61,10 +61,9 @@ def _may_be_infinite(var: Any) -> bool:
 @running.jit(static_argnums=1)
 @la.full_precision
 def _factored(g: Gaussian, may_be_flat: bool) -> Prior:
-    mean, cov, root, flat, _ = parts_of(g)
-    assert root is not None and flat is not None
-    root = root * la.where(la.diagonal(root) < 0, -1.0, jnp.ones_like(mean))[None, :]
-    root = la.pin(root, la.cholesky(cov[::-1, ::-1], mean.dtype)[::-1, ::-1])
+    mean, cov, _, flat, _ = parts = parts_of(g)
+    assert flat is not None
+    root = differentiable_root(parts)
     # Where the root lacks a column, an unknown of zero variance keeps the derivative alive.
     lacking = jnp.all(root == 0, axis=0)
     var = jnp.where(lacking, change_of(la.diagonal(cov - root @ root.T)), 1)
@@ -72,7 +71,7 @@ def _factored(g: Gaussian, may_be_flat: bool) -> Prior:
     if may_be_flat:
         unknown = la.where(jnp.any(flat != 0, axis=0), np.inf, jnp.zeros_like(mean))
         var, basis = jnp.concatenate([var, unknown]), jnp.concatenate([basis, flat], axis=1)
-    return Prior(spoiled(var, is_valid(g)), mean, basis, may_be_flat)
+    return Prior(valid_or_nan(var, is_valid(g)), mean, basis, may_be_flat)
 
 
 def in_terms_of(prior: Prior, fold: Fold) -> tuple[Fold, Float[Array, " k"]]:
@@ -80,4 +79,4 @@ def in_terms_of(prior: Prior, fold: Fold) -> tuple[Fold, Float[Array, " k"]]:
     if prior.basis is None:
         return fold, fold.error[:-1]
     mix = block_diag(prior.basis, jnp.ones((1, 1), prior.basis.dtype))
-    return mixed(fold, mix), fold.error[:-1] @ jnp.abs(la.frozen(prior.basis))
+    return mixed(fold, mix), fold.error[:-1] @ jnp.abs(la.stop_gradient(prior.basis))

@@ -60,7 +60,7 @@ def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
         return jnp.where(needed & jnp.all(jnp.isfinite(step)), step, 0)
 
     return mean + lax.cond(
-        running.any_lane(needed), correction, lambda _: zeros, lax.stop_gradient(rows)
+        running.any_series(needed), correction, lambda _: zeros, lax.stop_gradient(rows)
     )
 
 
@@ -72,7 +72,7 @@ def _add_score(score: Pair, block: Rows, mean: Array) -> Pair:
         weight = jnp.where(seen, 1 / block.var, 0)
         high, low = _times(residual[0], weight)
         residual = _tidy((high, low + residual[1] * weight))
-    columns = la.stored(A.T)
+    columns = la.computed_once(A.T)
     high, low = _times(columns, residual[0][None, :])
     return _add(score, _sum((high, low + columns * residual[1][None, :])))
 
@@ -108,4 +108,4 @@ def _add(a: Pair, b: Pair) -> Pair:
 def _tidy(pair: Pair) -> Pair:
     """The same number with as little as possible in its small part."""
     high, low = _add((pair[0], 0), (pair[1], 0))
-    return la.stored(high), la.stored(low)
+    return la.computed_once(high), la.computed_once(low)

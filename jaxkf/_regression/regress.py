@@ -10,14 +10,23 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, precision, spoiled
+from .._gaussian import Gaussian, precision, valid_or_nan
 from .._inputs import Numbers, as_array, float_type, is_traced, require
 from .._pytree import changed
 from .fold import Fold, absorb, empty
 from .posterior import Path, Posterior, posterior_of, predicted
 from .priors import Prior, as_prior
 from .refine import refined
-from .rows import Rows, as_noise, as_rows, chunks_of, is_stream, padded, pieces, with_noise
+from .rows import (
+    Rows,
+    as_noise,
+    as_rows,
+    chunks_of,
+    is_stream,
+    pieces,
+    with_missing_rows,
+    with_noise,
+)
 
 
 def regress(
@@ -74,7 +83,7 @@ def _path(rows: Rows, prior: Prior, unit: Array) -> Path:
         residual = jnp.where(counts, row.z - expected.mean, 0) / jnp.where(counts, expected.std, 1)
         fold = absorb(before._fold, jax.tree.map(lambda x: x[None], row), prior.mean)
         after = posterior_of(fold, prior, unit)
-        return after, Path(after.mean, after.cov, spoiled(residual, counts))
+        return after, Path(after.mean, after.cov, valid_or_nan(residual, counts))
 
     start = posterior_of(empty(rows.A.shape[1], unit.dtype), prior, unit)
     return jax.lax.scan(advance, start, rows)[1]
@@ -130,7 +139,7 @@ def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian |
     if not streamed:
         if noise is not None and noise.ndim:
             rows, noise = with_noise(rows, noise), np.ones((), dtype)
-        length, rows = len(rows.z), padded(rows)
+        length, rows = len(rows.z), with_missing_rows(rows)
         return Problem(absorb(fold, rows, belief.mean), rows, length, belief, noise)
     for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):
         if not is_traced(fold):

@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .. import _running as running
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
-from .lanes import in_cache
+from .batching import in_cache
 
-BLOCK = 1024  # rows that are reduced at once
-_PIECE = 2**14  # rows of a stream that go to the device at once
+BLOCK = 1024  # So many rows are reduced at once.
+_PIECE = 2**14  # So many rows of a stream go to the device at once.
 _LENGTHS = (2**5, 2**8, 2**11, _PIECE)
 
 
@@ -97,21 +98,19 @@ def chunks_of(A: Any, z: Any) -> Iterator[tuple[Any, Any]]:
             yield chunk[0], chunk[1]
 
 
-def padded(rows: Rows) -> Rows:
+def with_missing_rows(rows: Rows) -> Rows:
     """Add missing rows up to one of a few lengths, so that short data sets share compilations."""
-    lack = next((size - len(rows.z) for size in _LENGTHS if size >= len(rows.z)), 0)
-    if lack == 0 or is_traced(rows):
-        return rows
-    return jax.tree.map(
-        lambda x: np.concatenate([x, np.full((lack, *x.shape[1:]), np.nan, x.dtype)]), rows
-    )
+    size = next((size for size in _LENGTHS if size >= len(rows.z)), len(rows.z))
+    return rows if is_traced(rows) else jax.tree.map(lambda x: running.padded(x, size), rows)
 
 
 def pieces(rows: Rows) -> Iterator[Rows]:
-    """Cut a chunk of a stream into `padded` pieces."""
+    """Cut a chunk of a stream into pieces of a few lengths."""
     length = len(rows.z) if is_traced(rows) else _PIECE
     for start in range(0, len(rows.z), length):
-        yield padded(Rows(rows.A[start : start + length], rows.z[start : start + length]))
+        yield with_missing_rows(
+            Rows(rows.A[start : start + length], rows.z[start : start + length])
+        )
 
 
 def reduce_blocks(step: Callable[[Any, Rows, Any], Any], state: Any, rows: Rows, fixed: Any) -> Any:

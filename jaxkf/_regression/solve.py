@@ -1,7 +1,7 @@
 """From a fold and a prior to the posterior and the evidence."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian.flat import product
+from .._gaussian.diffuse import exact_product
 from .derivatives import Ridge, relative, with_derivatives
 from .fold import Fold
-from .kernels import inverse, sweep
+from .kernels import sweep
 from .priors import Prior, in_terms_of
 
 
@@ -31,10 +31,10 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
     """The posterior."""
     fold, error = in_terms_of(prior, fold)
     fixed, finite = prior.var == 0, (prior.var > 0) & (prior.var < jnp.inf)
-    var, unit = jnp.where(finite, prior.var, 1), la.frozen(noise_var)
-    penalty = jnp.where(finite, unit / la.frozen(var), 0)
+    var, unit = jnp.where(finite, prior.var, 1), la.stop_gradient(noise_var)
+    penalty = jnp.where(finite, unit / la.stop_gradient(var), 0)
 
-    rest, mix, pivots, doubt = sweep(fold.root, penalty, ~fixed, error)
+    rest, mix, pivots, rounding_error = sweep(fold.root, penalty, ~fixed, error)
     mean, used = -mix[:, -1], pivots > 0
     root = mix[:, :-1] * jnp.where(used, lax.rsqrt(pivots), 0)[None, :]
     misfit = jnp.sum(rest[:, -1] ** 2) + jnp.sum(penalty * mean**2)
@@ -42,12 +42,12 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
 
     # What is left of a column that depends on earlier ones is a direction that no row sees.
     spread = jnp.sqrt(jnp.sum(root * root, axis=1))
-    unseen = (~fixed & ~used)[None, :] & (jnp.abs(mix[:, :-1]) > la.outer(spread, doubt))
+    unseen = (~fixed & ~used)[None, :] & (jnp.abs(mix[:, :-1]) > la.outer(spread, rounding_error))
     flat = jnp.where(unseen, mix[:, :-1], 0)
 
     if prior.may_be_flat:
         mean, root, flat, volume = lax.cond(
-            running.any_lane(jnp.any(unseen)),
+            running.any_series(jnp.any(unseen)),
             _least_norm,
             lambda *same: (*same, jnp.zeros_like(log_det)),
             *(mean, root, flat),
@@ -70,10 +70,10 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
     cov, root = cov * noise_var, root * jnp.sqrt(unit)
 
     if prior.basis is not None:
-        basis, size = la.frozen(prior.basis), len(prior.basis)
+        basis, size = la.stop_gradient(prior.basis), len(prior.basis)
         mean, cov = prior.basis @ mean, prior.basis @ cov @ prior.basis.T
-        root, flat = la.triangularize(basis @ root, size)[0], product(basis, flat[:, -size:])
-        cov = la.pin(root @ root.T, cov)
+        root, flat = la.triangularize(basis @ root, size)[0], exact_product(basis, flat[:, -size:])
+        cov = la.straight_through(root @ root.T, cov)
     mean = mean if prior.mean is None else prior.mean + mean
     return Solution(mean, cov, root, flat, -(log_det + misfit / unit / noise) / 2)
 
@@ -83,15 +83,7 @@ def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Ar
 
     Also returns an orthonormal basis of them, and the log determinant of flatᵀ flat.
     """
-    size = len(mean)
-
-    def remove(table: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        squares = jnp.sum(table[:, j] ** 2)
-        unit = table[:, j] * jnp.sqrt(inverse(squares))
-        return table - la.outer(unit, unit @ table), (unit, jnp.where(squares > 0, squares, 1))
-
-    table = jnp.concatenate([flat, root, mean[:, None]], axis=1)
-    swept: Any = lax.scan(remove, table, jnp.arange(size))
-    table, (units, squares) = swept
-    root = jnp.where(jnp.any(flat != 0), la.triangularize(table[:, size:-1], size)[0], root)
-    return table[:, -1], root, units.T, jnp.sum(jnp.log(squares))
+    space = la.spanned_by(flat)
+    projected = la.triangularize(space.complement @ root, len(mean))[0]
+    root = jnp.where(jnp.any(flat != 0), projected, root)
+    return space.complement @ mean, root, space.basis, space.log_det

@@ -1,74 +1,68 @@
-"""Every choice of how to run. A choice made here may change the time, never the answer."""
+"""How calculations are run. A choice made here may change the time, never the answer.
 
-from .choices import (
-    Effort,
-    Job,
-    Setting,
-    as_on_an_accelerator,
-    block_length,
-    choose,
-    cpu_options,
-    effort_for,
-    for_regression,
-    for_table,
-    has_room,
-    repays_a_length,
-    spells_regression,
-    with_effort,
-)
-from .functions import Function, evaluated, hoisted, traced
-from .jaxprs import bind, cost, difference, is_affine, primitives, run_on_entries
-from .kernels import Kernel, Shortcut, call
-from .lengths import is_padding, padded, padded_length, padding_this_trace, rounded_length, trimmed
-from .plan import Plan
-from .pool import pooled_while
-from .programs import automatically_sharded, jit, kept
-from .reading import is_own_program, key_of
-from .rows import with_padded_rows
-from .vectorize import Layout, any_lane
+`plan` says how loops may be traced, and `policy` chooses among those ways. `programs` keeps what
+has been compiled, and `functions` turns a user's function into something that can be kept. All of
+that is ordinary JAX. Only `compiler` uses JAX's internals, and nothing imports it: it is loaded by
+`_switches.compiler`, and may be absent.
+"""
+
+from .chunks import in_chunks
+from .functions import Function, Program, described, evaluated, hoisted, traced
+from .jaxprs import cost, depend_on, is_affine, opened, primitives
+from .kernels import Kernel, SpecialCase, call
+from .lengths import padded, padded_length, rounded_length, trimmed
+from .plan import Effort, Layout, Plan, Setting
+from .policy.effort import Use, effort_for, for_table, repays_a_length
+from .policy.passes import Job, Purpose, block_length, choose, uses_closed_form_score
+from .policy.regression import for_regression, unrolls_regression
+from .programs import Cache, jit, kept, with_effort, xla_options
+from .reading import key_of
+from .tracing import any_series, automatically_sharded, eagerly, is_direct, without_mesh
 
 __all__ = [
+    "Cache",
     "Effort",
     "Function",
     "Job",
     "Kernel",
     "Layout",
     "Plan",
+    "Program",
+    "Purpose",
     "Setting",
-    "Shortcut",
-    "any_lane",
-    "as_on_an_accelerator",
+    "SpecialCase",
+    "Use",
+    "any_series",
     "automatically_sharded",
-    "bind",
     "block_length",
     "call",
     "choose",
     "cost",
-    "cpu_options",
-    "difference",
+    "depend_on",
+    "described",
+    "eagerly",
     "effort_for",
     "evaluated",
     "for_regression",
     "for_table",
-    "has_room",
     "hoisted",
+    "in_chunks",
     "is_affine",
-    "is_own_program",
-    "is_padding",
+    "is_direct",
     "jit",
     "kept",
     "key_of",
+    "opened",
     "padded",
     "padded_length",
-    "padding_this_trace",
-    "pooled_while",
     "primitives",
     "repays_a_length",
     "rounded_length",
-    "run_on_entries",
-    "spells_regression",
     "traced",
     "trimmed",
+    "unrolls_regression",
+    "uses_closed_form_score",
     "with_effort",
-    "with_padded_rows",
+    "without_mesh",
+    "xla_options",
 ]

@@ -1,79 +1,39 @@
-"""How many series a device should take at a time, and how many chunks at once."""
+"""A traced loop over a batch, a chunk at a time."""
 
-import math
-import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
-# On a CPU a chunk only has to fill the vector units. It then stays in cache, and few series wait
-# for the slowest of an iterative fit. An accelerator needs enough series to occupy its threads.
-_CPU_SERIES, _CPU_BYTES = 128, 2**24
-_ACCELERATOR_SERIES, _ACCELERATOR_BYTES = 2**14, 2**29
-_SHARE_OF_MEMORY = 16
-_FEWEST_SERIES = 16
-
-MOST_PADDED = 2**20
-"""Numbers in a batch. A larger one runs long enough to repay a program for its own length."""
+from .lengths import padded
 
 
-def is_accelerator(device: Any) -> bool:
-    """Whether a device has memory of its own, and wants many series at once."""
-    return bool(device.platform != "cpu")
+def in_chunks(
+    function: Callable[[Any], Any],
+    batch: Any,
+    size: int | None,
+    *,
+    checkpoint: bool = False,
+    multiple_of: int = 1,
+) -> Any:
+    """``function(batch)``, for pytrees with a leading axis whose rows are independent.
 
+    Args:
+        size: the most rows to take at a time, so that they stay in the cache; None for all.
+        checkpoint: whether reverse mode computes each chunk again, which bounds its memory too.
+        multiple_of: the chunks are as equal as they can be, given that they have a multiple of so
+            many rows.
+    """
+    rows = jax.tree.leaves(batch)[0].shape[0]
+    if size is None or rows <= size:
+        return function(batch)
+    count = -(-rows // size)
+    size = min(size, -(-rows // (count * multiple_of)) * multiple_of)
 
-def _bytes(variables: Any) -> int:
-    arrays = (getattr(v, "aval", v) for v in variables)
-    return sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays if hasattr(a, "dtype"))
+    def split(x: Any) -> Any:
+        # Copies of the last row fill the last chunk, since they are sure to be valid input.
+        return padded(x, count * size, fill=None).reshape(count, size, *x.shape[1:])
 
-
-def _largest_step(jaxpr: Any) -> int:
-    """The most bytes that any one operation produces, inside loops and calls too."""
-    inner = (sub for step in jaxpr.eqns for sub in jaxprs_in_params(step.params))
-    sizes = [*map(_largest_step, inner), *(_bytes(step.outvars) for step in jaxpr.eqns)]
-    return max(sizes, default=0)
-
-
-def _memory(device: Any) -> int | None:
-    """The bytes of an accelerator's own memory, if it tells."""
-    return (device.memory_stats() or {}).get("bytes_limit")
-
-
-def can_hold(device: Any, size: int) -> bool:
-    """Whether results of so many bytes may stay on a device, with room to join their chunks."""
-    memory = _memory(device)
-    return memory is None or size < memory // 3
-
-
-def most_series(count: int, devices: Any) -> int:
-    """The widest chunk worth having. An accelerator's is too wide to fill up for a few series."""
-    if not is_accelerator(devices[0]):
-        return _CPU_SERIES * (2 if count >= 8 * _CPU_SERIES else 1)
-    share = max(-(-count // len(devices)), _FEWEST_SERIES)
-    return min(1 << (share - 1).bit_length(), _ACCELERATOR_SERIES)
-
-
-def default_size(jaxpr: Any, inputs: Any, count: int, devices: Any) -> int:
-    """A power of two, from the memory that one series with these inputs needs."""
-    need, budget = _bytes(inputs) + _bytes(jaxpr.outvars) + _largest_step(jaxpr), _CPU_BYTES
-    if is_accelerator(devices[0]):
-        memory = _memory(devices[0])
-        budget = memory // _SHARE_OF_MEMORY if memory else _ACCELERATOR_BYTES
-    fitting = max(budget // max(need, 1), 1)
-    return min(most_series(count, devices), 1 << (fitting.bit_length() - 1))
-
-
-def in_flight(devices: Any) -> int:
-    """One chunk for each core of a CPU; for accelerators, one running and one on its way."""
-    if is_accelerator(devices[0]):
-        return 2
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) // len(devices), 1)
-
-
-def blocks_threads(text: str) -> bool:
-    """Whether a CPU program, given as text, must run one chunk at a time."""
-    # An FFT or (in older JAX) a batched LAPACK call blocks a thread of XLA's pool until other
-    # threads of that pool have done its parts. Several at once can block them all.
-    return " fft(" in text or (jax.__version_info__ < (0, 12) and "lapack_" in text)
+    step = jax.checkpoint(function, prevent_cse=False) if checkpoint else function
+    results = jax.lax.map(step, jax.tree.map(split, batch))
+    return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:rows], results)

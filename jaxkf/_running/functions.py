@@ -5,18 +5,17 @@ The program is static, so functions that differ only in their values share compi
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
-from .._inputs import is_traced
-from .._pytree import record, static
+from .._pytree import is_traced, record, static
+from . import jaxprs
 from .programs import jit
-from .reading import read
+from .reading import Run, read
 
 # Whole numbers in arrays up to this size are taken for indices.
 _MOST_INDICES = 1024
@@ -37,17 +36,31 @@ class _Key:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Program:
-    """What a function does. Programs are equal only if they surely do the same."""
+    """What a function does. Programs are equal only if they surely do the same.
+
+    Attributes:
+        run: the program, as a function of its values and of the leaves of its arguments.
+        values: the shapes of the values that it closes over.
+        learnable: for each of those, whether the program has a derivative in it.
+        arguments: the shapes that it takes, as a pytree.
+        results: the shapes that it returns, as a pytree.
+        x64: whether it was traced with float64 switched on.
+    """
 
     key: _Key
-    closed: Any = dataclasses.field(compare=False)
-    """The jaxpr, from the function's arrays and then the leaves of its arguments."""
+    run: Run = dataclasses.field(compare=False)
+    values: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
+    learnable: tuple[bool, ...] = dataclasses.field(compare=False)
     arguments: Any = dataclasses.field(compare=False)
-    """The shapes that it takes."""
     results: Any = dataclasses.field(compare=False)
-    """The structure of what it returns."""
-    source: Any = dataclasses.field(compare=False, default=None)
-    """A Python function with this program, if one is known that `pickle` can name."""
+    x64: bool = dataclasses.field(compare=False)
+
+    @functools.cached_property
+    def jaxpr(self) -> jaxprs.Jaxpr:
+        """The program as a jaxpr of its values and then of the leaves of its arguments."""
+        with jax.enable_x64(self.x64):
+            run = jax.make_jaxpr(lambda values, arguments: self.run(values, arguments))
+            return run(self.values, jax.tree.leaves(self.arguments))
 
     def __deepcopy__(self, memo: Any) -> "Program":
         return self
@@ -60,13 +73,12 @@ class Program:
 class Function:
     """Call it like the function that it was made from."""
 
-    arrays: tuple[Any, ...]
+    values: tuple[Any, ...]
     program: Program = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        closed, leaves = self.program.closed, jax.tree.leaves(arguments)
-        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *self.arrays, *leaves)
-        return self.program.results.unflatten(results)
+        results = self.program.run(self.values, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.program.results), results)
 
 
 @jit
@@ -75,61 +87,63 @@ def evaluated(function: Function, *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def _all_but_plain(x: Any) -> bool:
+def _unless_trivial(x: Any) -> bool:
     """Every value but a lone 0, 1, -1 or infinity, with which arithmetic can be skipped."""
     return not (isinstance(x, np.ndarray) and x.ndim == 0 and abs(x.item()) in (0, 1, np.inf))
 
 
-def _all_but_indices(x: Any) -> bool:
+def _unless_trivial_or_indices(x: Any) -> bool:
     whole = jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool
-    return _all_but_plain(x) and not (whole and x.size <= _MOST_INDICES)
+    return _unless_trivial(x) and not (whole and x.size <= _MOST_INDICES)
 
 
 def traced(function: Callable[..., Any], *examples: Any, keep_indices: bool = False) -> Function:
     """Take in a function as it is now, for arguments with the shapes of the examples.
 
-    Its arrays are copies of every array and number that it uses. With `keep_indices`, small
+    Its values are copies of the arrays and numbers that it uses. With `keep_indices`, small
     arrays of whole numbers stay in the program, so that what they select is known.
     """
-    closed, arguments, results = _trace(function, examples)
-    key, values, run = read(closed, _all_but_indices if keep_indices else _all_but_plain)
-    avals = [jax.typeof(x) for x in values]
-    key = _Key((key, *avals, jax.tree.structure(arguments), results))
-    if not (known := _place_for(key)):
-        known.append(Program(key, jax.make_jaxpr(run)(avals, closed.in_avals), arguments, results))
-    return Function(tuple(values), known[0])
-
-
-@functools.lru_cache(maxsize=64)
-def _place_for(key: _Key) -> list[Program]:
-    """Recent programs, so that an equal one need not be built, nor compared at length."""
-    return []
+    jaxpr, arguments, results = _trace(function, examples)
+    reading = read(jaxpr, _unless_trivial_or_indices if keep_indices else _unless_trivial)
+    values = tuple(x.value for x in reading.constants)
+    shapes, learnable = tuple(map(described, values)), tuple(x.learnable for x in reading.constants)
+    structures = jax.tree.structure(arguments), jax.tree.structure(results)
+    key = _Key((reading.key, shapes, learnable, structures))
+    x64 = jax.enable_x64.value
+    return Function(values, Program(key, reading.run, shapes, learnable, arguments, results, x64))
 
 
 def hoisted(function: Callable[..., Any], *examples: Any) -> Function:
     """Take in a function for use within the current trace, where no program is shared.
 
-    Its arrays are only the traced values that it closes over, and its program equals no other.
+    Its values are only the traced ones that it closes over, and its program equals no other.
     """
     closed, arguments, results = _trace(function, examples)
-    names = list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    free = {name: x for name, x in names if is_traced(x)}
-    fixed = {name: x for name, x in names if name not in free}
-    jaxpr = closed.jaxpr.replace(
-        constvars=list(fixed),
-        invars=[*free, *closed.jaxpr.invars],
-        debug_info=closed.jaxpr.debug_info.with_unknown_names(),
+    jaxpr, consts = jaxprs.opened(closed)
+    values = tuple(x for x in consts if is_traced(x))
+    concrete = [None if is_traced(x) else x for x in consts]
+
+    def run(values: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:
+        given = iter(values)
+        return jaxprs.evaluate(jaxpr, [next(given) if x is None else x for x in concrete], leaves)
+
+    shapes, learnable = tuple(map(described, values)), (True,) * len(values)
+    x64 = jax.enable_x64.value
+    return Function(
+        values, Program(_Key(object()), run, shapes, learnable, arguments, results, x64)
     )
-    explicit = ClosedJaxpr(jaxpr, list(fixed.values()))
-    return Function(tuple(free.values()), Program(_Key(object()), explicit, arguments, results))
 
 
-def _trace(function: Callable[..., Any], examples: Any) -> tuple[Any, Any, Any]:
-    # Through a new function, since JAX remembers what an old one did when it was first traced.
-    closed, results = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.in_avals]
-    return (
-        closed,
-        jax.tree.unflatten(jax.tree.structure(examples), shapes),
-        jax.tree.structure(results),
-    )
+def described(x: Any) -> jax.ShapeDtypeStruct:
+    """The shape and the type of an array, or of a number."""
+    kind = jax.typeof(x)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _trace(function: Callable[..., Any], examples: Any) -> tuple[jaxprs.Jaxpr, Any, Any]:
+    """The jaxpr of a function, and the shapes of its arguments and of its results."""
+    # This is a new function, since JAX remembers what an old one did when it was first traced.
+    jaxpr, results = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in jaxpr.in_avals]
+    results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), results)
+    return jaxpr, jax.tree.unflatten(jax.tree.structure(examples), shapes), results

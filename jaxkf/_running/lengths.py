@@ -1,22 +1,17 @@
 """Pad series to a few lengths, so that nearby lengths share a compiled program."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from .._inputs import is_traced, under_a_trace
+from .._pytree import is_traced
+from .tracing import is_direct
 
 _SHORTEST = 16
 # Beyond this many steps the padding costs more, and a series takes longer to outgrow it.
 _LONG = 4096
-
-_padding_trace: contextvars.ContextVar[Any] = contextvars.ContextVar("padding", default=None)
 
 
 def rounded_length(n: int) -> int:
@@ -26,29 +21,12 @@ def rounded_length(n: int) -> int:
     return unit * (8 if units == 7 and n <= _LONG else units)
 
 
-def is_padding() -> bool:
-    """Whether calls made here share programs. Under a user's trace, the user's program decides."""
-    own = _padding_trace.get()
-    return not under_a_trace() or (own is not None and own[0] == get_opaque_trace_state())
+def padded_length(n: int, *arguments: Any) -> int:
+    """The length to which a call with these arguments pads its n steps.
 
-
-def padded_length(n: int) -> int:
-    """The length whose program serves n steps; n itself where padding would gain nothing."""
-    if not (isinstance(n, int) and is_padding()):
-        return n
-    if own := _padding_trace.get():
-        own[1].add(rounded_length(n))
-    return rounded_length(n)
-
-
-@contextlib.contextmanager
-def padding_this_trace(lengths: set[int]) -> Iterator[None]:
-    """Pad under the current trace too, which is the package's own, and note the lengths used."""
-    token = _padding_trace.set((get_opaque_trace_state(), lengths))
-    try:
-        yield
-    finally:
-        _padding_trace.reset(token)
+    Under a transformation that is n itself, since the caller's program has its own length anyway.
+    """
+    return rounded_length(n) if isinstance(n, int) and is_direct(*arguments) else n
 
 
 def padded(x: Any, length: int, fill: float | None = np.nan, axis: int = 0) -> Any:
@@ -58,7 +36,8 @@ def padded(x: Any, length: int, fill: float | None = np.nan, axis: int = 0) -> A
     """
     if x.shape[axis] == length:
         return x
-    xp: Any = jnp if is_traced(x) else np
+    has_keys = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)  # NumPy cannot hold these.
+    xp: Any = jnp if is_traced(x) or has_keys else np
     x = xp.asarray(x)
     shape = (*x.shape[:axis], length - x.shape[axis], *x.shape[axis + 1 :])
     if fill is None and x.shape[axis]:

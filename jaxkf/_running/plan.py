@@ -1,126 +1,202 @@
-"""How the loops of one series are traced. They only call a plan's methods."""
+"""The ways in which a pass over a series may be run. `policy` chooses among them."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from .. import _linalg as la
-from .._linalg import Matrix
-from .vectorize import any_lane
+from .._linalg import DType, Matrix, lapack
+from .tracing import any_series
 
-_BLOCK = 1024  # rows that LAPACK gets at a time
+Carry = TypeVar("Carry")
+T = TypeVar("T")
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
+# On a CPU, a batch of so many series repays a program that takes longer to compile.
+_LARGE_BATCH = 64
+
+
+class Effort(NamedTuple):
+    """How long to spend on compiling a program. By default, as long as it takes."""
+
+    optimize: bool = True  # Whether XLA's optimisations are worth their time.
+    tune: bool = True  # Whether the compiler's tuning of the loops is.
+    single_use: bool = False  # Whether the program may well be called only once.
+
+
+class Setting(NamedTuple):
+    """Where a pass runs, which is known only when its program is lowered."""
+
+    platform: Literal["cpu", "accelerator"]
+    series: int | None = 1  # This is None if the number is symbolic.
+    shared_covariances: bool = False
+    sharded: bool = False  # Whether XLA spreads the series over devices.
+    exported: bool = False
+    effort: Effort = Effort()
+
+    @property
+    def is_large(self) -> bool:
+        many = (self.series or 0) >= _LARGE_BATCH and self.effort.tune
+        return self.platform == "cpu" and many and not self.sharded
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the compiler runs one series' program on a batch. The default is plain `jax.vmap`.
+
+    Attributes:
+        chunk: the series that are taken at a time, if not all.
+        series_last: whether they lie along the last axis, where they fill the vector units.
+        max_unrolled_sum: the longest sum that is written out term by term. With zero, the program
+            is left as it is.
+        max_unrolled_product: the same for the sums in a product of two matrices.
+        max_sum_depth: the depth to which longer sums are written out as sums of sums.
+        store_above: a value is stored if its readers would repeat more operations than these.
+        max_inlined: the most operations in a loop that is compiled as one function.
+        max_packed_rows: the most rows of a loop's arrays that are passed on as one.
+    """
+
+    chunk: int | None = None
+    series_last: bool = False
+    max_unrolled_sum: int = 0
+    max_unrolled_product: int = 0
+    max_sum_depth: int = 1
+    store_above: int | None = None
+    max_inlined: int = 0
+    max_packed_rows: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The default suits any platform and any transformation, as a plain `lax.scan` does."""
+    """How the loops of one series are traced.
 
-    entries: bool = False  # covariances entry by entry, rather than as whole arrays
-    mean_entries: bool = False  # and means
-    outputs: int = 2  # the most outputs whose updates are written out one after another
-    period: int = 1  # steps from one narrowing of a root to the next
-    unroll: int = 1  # steps in the body of a loop
-    recomputes: bool = False  # whether reverse mode repeats steps, rather than store them all
-    settles: bool = False  # whether gains are reused once the covariance has stopped changing
-    lags: bool = False  # whether the smoother copies the moments of states that are mere lags
-    branches: bool = False  # whether a step may skip work that no series needs
-    library: int | None = None  # the size from which LAPACK factors a matrix
+    The equations only call its methods. With the defaults each is the obvious thing: `over_steps`
+    and `over_outputs` are `lax.scan`, and `only_if` does the work whether it is needed or not.
 
-    def covariance(self, x: la.Sparse, dtype: Any) -> Matrix:
-        """A covariance or its root, in the spelling of the loops."""
+    Attributes:
+        entries: whether covariances are held entry by entry, rather than as whole arrays.
+        mean_entries: whether means are.
+        max_unrolled_outputs: the most outputs whose updates are written out, with no loop.
+        steps_per_qr: the steps from one triangularization of a root to the next.
+        unrolled_steps: the steps in one turn of the loop.
+        checkpoint: whether reverse mode computes steps again, rather than store them all.
+        branches: whether work that no series needs is skipped.
+        lapack_from: the size from which LAPACK factors a matrix.
+        settled_gains: whether to take the shortcut of that name.
+        lags: likewise.
+    """
+
+    entries: bool = False
+    mean_entries: bool = False
+    max_unrolled_outputs: int = 2
+    steps_per_qr: int = 1
+    unrolled_steps: int = 1
+    checkpoint: bool = False
+    branches: bool = False
+    lapack_from: int | None = None
+    settled_gains: bool = False
+    lags: bool = False
+
+    # The kinds of matrix.
+
+    def covariance(self, x: la.Sparse, dtype: DType) -> Matrix:
+        """A covariance or its root, as the kind of matrix that the loops hold."""
         return x.like(np.empty(0, object)) if self.entries else x.dense(dtype)
 
     def mean(self, x: Array) -> Matrix:
-        """A mean, in the spelling of the loops."""
+        """A mean, as the kind of matrix that the loops hold."""
         return la.to_entries(x) if self.mean_entries else x
 
-    def output(self, x: Matrix, dtype: Any) -> Matrix:
-        """A matrix that a loop is to keep for each step. Steps that share a kernel keep entries."""
-        return x if self.unroll > 1 else la.to_dense(x, dtype)
+    def kept(self, x: Matrix, dtype: DType) -> Matrix:
+        """A matrix that a loop is to keep for each step. Steps that share a turn keep entries."""
+        return x if self.unrolled_steps > 1 else la.to_dense(x, dtype)
 
-    def inside_or_after(self, change: Callable[..., Matrix]) -> tuple[Any, Any]:
-        """A change to a loop's output, and one that does nothing, for its body and for after it.
-
-        Inside, it spares a second stack of large outputs. After, it spares small ones a kernel,
-        unless several steps share that.
-        """
-        both = change, lambda x, *_: x
-        return both[::-1] if self.entries and self.unroll == 1 else both
-
-    def steps(self, count: int) -> int:
-        """The length to which a series must be padded."""
-        block = max(self.period, self.unroll)
-        return -(-count // block) * block
-
-    def width(self, size: int, growth: int) -> int | None:
-        """The columns of a root that gains some each step; None if each step narrows it."""
-        return size + self.period * growth if self.period > 1 else None
-
-    def sums(self, shape: tuple[int, ...], dtype: Any, outputs: int) -> Matrix:
-        """Zeros, spelled to suit a sum of means, or of results of `over_outputs`."""
-        entries = self.mean_entries and outputs <= self.outputs
+    def zero_sum(self, shape: tuple[int, ...], dtype: DType, outputs: int = 0) -> Matrix:
+        """Zeros from which to add up means, or the results of `over_outputs` for so many."""
+        entries = self.mean_entries and outputs <= self.max_unrolled_outputs
         return np.full(shape, 0.0, object) if entries else jnp.zeros(shape, dtype)
+
+    @property
+    def finishes_after_loop(self) -> bool:
+        """Whether an elementwise change to what a loop keeps is better made after the loop.
+
+        Inside, it spares a second stack of large arrays. After, it spares small ones a kernel.
+        """
+        return self.entries and self.unrolled_steps == 1
+
+    # The loops.
+
+    def padded_steps(self, count: int) -> int:
+        """The length to which a series must be padded, so that the loops take whole turns."""
+        turn = max(self.steps_per_qr, self.unrolled_steps)
+        return -(-count // turn) * turn
+
+    def root_width(self, size: int, growth: int) -> int | None:
+        """The columns of a root that gains some each step; None if every step takes them away."""
+        return size + self.steps_per_qr * growth if self.steps_per_qr > 1 else None
 
     def over_steps(
         self,
-        step: Step,
-        between: Step | None,
-        carry: Any,
+        step: Callable[[Carry, Any], tuple[Carry, Any]],
+        carry: Carry,
         xs: Any,
-        dtype: Any,
-        backwards: Any = None,
-    ) -> tuple[Any, Any, Any]:
-        """Scan over time, and call `between` on the carry after every few steps.
+        dtype: DType,
+        *,
+        between: Callable[[Carry, Any], tuple[Carry, Any]] | None = None,
+        between_xs: Any = None,
+        reverse: bool = False,
+    ) -> tuple[Carry, Any, Any]:
+        """`lax.scan` over time, with a second function `between` every `steps_per_qr` steps.
 
-        Returns the carry, and the outputs of both functions. To go `backwards`, give a tuple of
-        one: the outputs of an earlier `between`, which this one then gets in turn.
+        Going forwards that follows those steps, and in reverse it comes before them. Returns the
+        carry, the outputs of `step`, and those of `between`.
         """
-        reverse, links = backwards is not None, backwards and backwards[0]
-        period = self.period if between else 1
+        count = self.steps_per_qr if between else 1
 
-        def block(carry: Any, now: Any) -> tuple[Any, Any]:
-            rows, link = now
+        def block(carry: Carry, now: Any) -> tuple[Carry, Any]:
+            (rows, between_x), between_y = now, None
             if between and reverse:
-                carry, link = between(carry, link)
-            if period == 1:
+                carry, between_y = between(carry, between_x)
+            if count == 1:
                 carry, ys = step(carry, rows)
             else:
-                loop = functools.partial(
-                    lax.scan, reverse=reverse, unroll=math.gcd(period, self.unroll)
-                )
-                carry, ys = la.scan(step, carry, rows, dtype=dtype, loop=loop)
+                unroll = math.gcd(count, self.unrolled_steps)
+                inner = functools.partial(lax.scan, reverse=reverse, unroll=unroll)
+                carry, ys = la.scan(step, carry, rows, dtype=dtype, loop=inner)
             if between and not reverse:
-                carry, link = between(carry, None)
-            return carry, (ys, link)
+                carry, between_y = between(carry, between_x)
+            return carry, (ys, between_y)
 
-        if period > 1:
-            xs = jax.tree.map(lambda x: x.reshape(len(x) // period, period, *x.shape[1:]), xs)
-        loop = functools.partial(
-            lax.scan, reverse=reverse, unroll=self.unroll if period == 1 else 1
+        loop: Callable[..., Any] = functools.partial(
+            lax.scan, reverse=reverse, unroll=self.unrolled_steps if count == 1 else 1
         )
-        loop = _in_blocks if self.recomputes and not reverse else loop  # type: ignore[assignment]
-        carry, (ys, links) = la.scan(block, carry, (xs, links), dtype=dtype, loop=loop)
-        if period > 1:
-            ys = jax.tree.map(_merged, ys)
-        return carry, ys, links
+        if self.checkpoint and not reverse:
+            loop = _checkpointed_scan
+        if count > 1:
+            xs = jax.tree.map(lambda x: x.reshape(len(x) // count, count, *x.shape[1:]), xs)
+        carry, (ys, between_ys) = la.scan(block, carry, (xs, between_xs), dtype=dtype, loop=loop)
+        return carry, jax.tree.map(_joined, ys) if count > 1 else ys, between_ys
 
     def over_outputs(
-        self, step: Step, carry: Any, H: la.Sparse, xs: Any, dtype: Any, reverse: bool = False
-    ) -> tuple[Any, Any]:
-        """Scan over the outputs of one step. `step` gets a row of H, and that row of `xs`."""
+        self,
+        step: Callable[[Carry, Any], tuple[Carry, Any]],
+        carry: Carry,
+        H: la.Sparse,
+        xs: Any,
+        dtype: DType,
+        *,
+        reverse: bool = False,
+    ) -> tuple[Carry, Any]:
+        """`lax.scan` over the outputs of one step. `step` gets a row of H and that row of `xs`."""
         count = H.shape[0]
-        if count <= self.outputs:
+        if count <= self.max_unrolled_outputs:
             rows = [(H[i], jax.tree.map(lambda x, i=i: x[i], xs)) for i in range(count)]
             return la.unrolled(step, carry, rows, reverse)
         alike = np.all(H.known == H.known[:1], axis=0)
@@ -130,105 +206,66 @@ class Plan:
         carry, ys = la.scan(step, carry, xs, dtype=dtype, loop=loop)
         return carry, la.all_dense(ys, dtype, (count,))
 
-    def each_output(self, H: la.Sparse, x: Matrix, dtype: Any) -> Matrix:
-        """The vector H x, spelled to suit `over_outputs`."""
-        return H @ (x if H.shape[0] <= self.outputs else la.to_dense(x, dtype))
+    def for_each_output(self, H: la.Sparse, x: Matrix, dtype: DType) -> Matrix:
+        """The vector H x, as the kind of matrix that `over_outputs` takes best."""
+        return H @ (x if H.shape[0] <= self.max_unrolled_outputs else la.to_dense(x, dtype))
 
-    def branch(self, needed: Array, work: Callable[[], Any], idle: Callable[[], Any]) -> Any:
-        """``work()``, or perhaps ``idle()`` where that gives the same because it is not needed."""
-        return lax.cond(any_lane(needed), work, idle) if self.branches else work()
+    def only_if(self, needed: Matrix, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
+        """``work()``. If no flag is set, ``otherwise()`` gives the same and may take its place."""
+        if not self.branches or la.is_entries(needed):
+            return work()
+        return lax.cond(any_series(jnp.any(needed)), work, otherwise)
 
-    def seldom(self, needed: Matrix, change: Callable[[], Any], otherwise: Any) -> Any:
-        """`branch` for matrices in either spelling. Entries are too quick to be worth skipping."""
-        if any(map(la.is_entries, jax.tree.leaves((needed, otherwise)))):
-            return change()
-        return self.branch(jnp.any(needed), change, lambda: otherwise)
+    def amended_if(self, needed: Matrix, amend: Callable[[], T], unchanged: T) -> T:
+        """`only_if` for a change to some matrices. Entries are too quick to be worth skipping."""
+        if any(map(la.is_entries, jax.tree.leaves(unchanged))):
+            return amend()
+        return self.only_if(needed, amend, lambda: unchanged)
+
+    # The factorizations.
 
     def triangularize(self, root: Matrix, size: int, floor: Any = None) -> tuple[Matrix, Matrix]:
         """`la.triangularize`, by LAPACK if that is quicker."""
-        if la.is_entries(root) or size < (self.library or math.inf):
+        if la.is_entries(root) or not self._uses_lapack(size):
             return la.triangularize(root, size, floor)
         if floor is None and len(root) > size:
-            return _rotated(root, size)
-        lower = _qr(jnp.concatenate([root[:size][::-1], root[size:]]).T).T
-        lower = lower * la.where(la.diagonal(lower) < 0, -1.0, jnp.ones_like(lower[0]))[None, :]
-        root = jnp.concatenate([lower[:size][::-1], lower[size:]])
-        found = root[:, :size][:, ::-1], root[size:, size:]
+            return lapack.triangularize_first(root, size)
+        columns, rest = lapack.triangularize(root, size)
         if floor is None:
-            return found
+            return columns, rest
 
-        def by_rows() -> tuple[Array, Array]:
-            columns, rest = la.triangularize(root, size, floor)
-            return columns, la.triangularize(rest, len(rest))[0]
+        def without_small_rows() -> tuple[Array, Array]:
+            whole = jnp.concatenate([columns, la.pad_zeros(rest, size, 0)], axis=1)
+            kept, left = la.triangularize(whole, size, floor)
+            return kept, la.triangularize(left, len(left))[0]
 
-        return self.branch(
-            jnp.any(la.diagonal(found[0][:size]) ** 2 <= floor), by_rows, lambda: found
-        )
+        small = la.diagonal(columns[:size]) ** 2 <= floor
+        return self.only_if(small, without_small_rows, lambda: (columns, rest))
 
     def condensed(self, tall: Array) -> Array:
         """A matrix with the same tallᵀ tall. A very tall one is cut down, without a copy."""
         rows, size = tall.shape
-        return _qr(tall) if rows > 2 * _BLOCK and size > (self.library or math.inf) else tall
+        worth_it = rows > 2 * lapack.BLOCK and self._uses_lapack(size - 1)
+        return lapack.upper_factor(tall) if worth_it else tall
 
-    def inverse(self, lower: Array) -> Array:
+    def invert_lower(self, lower: Array) -> Array:
         """The inverse of a lower triangular matrix with a positive diagonal."""
-        if len(lower) < (self.library or math.inf):
-            return la.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
-        return _inverse(lower)
+        if self._uses_lapack(len(lower)):
+            return lapack.invert_lower(lower)
+        return la.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
+
+    def _uses_lapack(self, size: int) -> bool:
+        return self.lapack_from is not None and size >= self.lapack_from
 
 
-def _rotated(root: Array, size: int) -> tuple[Array, Array]:
-    """`la.triangularize` where many rows follow, which only have to be turned as the first are."""
-    needed = root.dtype == np.float32 or root.shape[1] < size
-    root = la.padded(root, size * needed, 0, axis=1)  # see `_qr`
-    turn, upper = _complete_qr(root[:size][::-1].T)
-    rest = root[size:] @ turn
-    columns = jnp.concatenate([upper[:size].T[::-1], rest[:, :size]])
-    signs = la.where(la.diagonal(upper[:size]) < 0, -1.0, jnp.ones_like(upper[0]))
-    return (columns * signs[None, :])[:, ::-1], rest[:, size:]
-
-
-# One matrix at a time. Before JAX 0.12, a batched call of LAPACK blocks a thread of XLA's pool
-# until the other threads have done its parts, so that two at once can block the pool for good.
-@sequential_vmap
-def _qr(tall: Array) -> Array:
-    """A square R with Rᵀ R = tallᵀ tall. Many rows are taken a block at a time."""
-    rows, size = tall.shape
-    # With zeros on top, Householder's method is as accurate as Gram-Schmidt's in small rows.
-    top = jnp.zeros((size, size), tall.dtype)
-    if rows <= 2 * _BLOCK:
-        needed = tall.dtype == np.float32 or rows < size
-        return jnp.linalg.qr(jnp.concatenate([top, tall]) if needed else tall, mode="r")
-
-    numbers = tall.ravel()
-
-    def absorb(i: Array, upper: Array) -> Array:
-        start = jnp.minimum(i * _BLOCK, rows - _BLOCK)
-        new = start + jnp.arange(_BLOCK, dtype=jnp.int32) >= i * _BLOCK
-        # Cut from a vector, or XLA would copy all the rows into LAPACK's order first.
-        block = lax.dynamic_slice_in_dim(numbers, start * size, _BLOCK * size)
-        block = la.where(new[:, None], block.reshape(_BLOCK, size), 0.0)
-        return jnp.linalg.qr(jnp.concatenate([upper, block]), mode="r")
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-rows // _BLOCK)), absorb, top)
-
-
-@sequential_vmap
-def _complete_qr(tall: Array) -> tuple[Array, Array]:
-    return tuple(jnp.linalg.qr(tall, mode="complete"))  # type: ignore[return-value]
-
-
-@sequential_vmap
-def _inverse(lower: Array) -> Array:
-    eye = jnp.eye(len(lower), dtype=lower.dtype)
-    return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
-
-
-def _merged(x: Any) -> Any:
+def _joined(x: Any) -> Any:
+    """Blocks of steps as one run of steps."""
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) if isinstance(x, jax.Array) else x
 
 
-def _in_blocks(body: Step, carry: Any, xs: Any) -> tuple[Any, Any]:
+def _checkpointed_scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any
+) -> tuple[Carry, Any]:
     """`lax.scan`, whose reverse mode stores about √T carries and computes the others again."""
     length = len(jax.tree.leaves(xs)[0])
     least = math.isqrt(length)
@@ -238,7 +275,7 @@ def _in_blocks(body: Step, carry: Any, xs: Any) -> tuple[Any, Any]:
     blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, block, *x.shape[1:]), xs)
     inner = jax.checkpoint(lambda carry, x: lax.scan(body, carry, x), prevent_cse=False)
     carry, ys = lax.scan(inner, carry, blocks)
-    ys = jax.tree.map(_merged, ys)
+    ys = jax.tree.map(_joined, ys)
     if whole == length:
         return carry, ys
     carry, rest = lax.scan(body, carry, jax.tree.map(lambda x: x[whole:], xs))

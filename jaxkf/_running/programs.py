@@ -1,12 +1,12 @@
-"""The compiled programs that the package keeps, bounded in number.
+"""The one cache of programs, which is bounded.
 
 `jax.jit` keeps an executable for every shape that it meets. A large one holds hundreds of memory
 maps, of which Linux allows a process 65,530.
 """
 
 import contextlib
+import contextvars
 import functools
-import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -14,33 +14,70 @@ from typing import Any, TypeVar
 
 import jax
 
-from .._inputs import under_a_trace
-from .choices import Effort, cpu_options, forced_platform, with_effort
+from .._switches import compiler, forced
+from .plan import Effort
+from .tracing import is_direct
 
 T = TypeVar("T")
 
-MOST_PROGRAMS = 64
-"""How many are kept for direct calls, and how many again for calls under a trace."""
 
-# Apart, so that the many calls inside one program's trace do not push out finished programs.
-_direct: OrderedDict[Hashable, Any] = OrderedDict()
-_traced: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.RLock()
+class Cache:
+    """At most so many things, by key. The one that was used longest ago makes way."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._items: OrderedDict[Hashable, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The thing for a key, which is made if it is not there."""
+        with self._lock:
+            if key in self._items:
+                self._items.move_to_end(key)
+                return self._items[key]
+        thing = make()  # This may take seconds, and may use the cache itself.
+        with self._lock:
+            self._items[key] = thing
+            while len(self._items) > self.capacity:
+                self._items.popitem(last=False)
+        return thing
+
+    def forget(self, key: Hashable) -> None:
+        with self._lock:
+            self._items.pop(key, None)
 
 
-def kept(key: Hashable, make: Callable[[], T]) -> T:
-    """The program for a key, made if need be. The one used longest ago makes way."""
-    programs = _traced if under_a_trace() else _direct
-    with _lock:
-        if (program := programs.get(key)) is not None:
-            programs.move_to_end(key)
-            return program
-    program = make()
-    with _lock:
-        programs[key] = program
-        while len(programs) > MOST_PROGRAMS:
-            programs.popitem(last=False)
-    return program
+# The many calls inside one program's trace have their own share, so that they cannot push out
+# the programs that are finished.
+PROGRAMS = {"direct": Cache(64), "traced": Cache(64)}
+
+_effort: contextvars.ContextVar[Effort | None] = contextvars.ContextVar("effort", default=None)
+
+
+def kept(key: Hashable, make: Callable[[], T], *, direct: bool = True) -> T:
+    """The program for a key, under the choices that are forced now. It is made if need be."""
+    return PROGRAMS["direct" if direct else "traced"].get((key, forced()), make)
+
+
+@contextlib.contextmanager
+def with_effort(effort: Effort) -> Iterator[None]:
+    """Tell the kernels that are lowered in this block, or function, how much work awaits them."""
+    token = _effort.set(effort)
+    try:
+        yield
+    finally:
+        _effort.reset(token)
+
+
+def current_effort() -> Effort:
+    """That of the program that is being lowered. A user's own program gets the most."""
+    return _effort.get() or Effort()
+
+
+def xla_options(effort: Effort) -> dict[str, Any]:
+    """The options with which to compile a whole program for a CPU."""
+    tuned = compiler()
+    return tuned.cpu_options(effort.optimize) if tuned else {}
 
 
 def jit(
@@ -51,7 +88,7 @@ def jit(
 ) -> Any:
     """`jax.jit`, with its programs among those that are `kept`.
 
-    The `effort` of a call, a function of its arguments, decides how hard the compiler tries.
+    The `effort` of a direct call, a function of its arguments, decides how hard XLA tries.
     """
     if function is None:
         return functools.partial(jit, static_argnums=static_argnums, effort=effort)
@@ -62,45 +99,35 @@ def jit(
         dynamic = [None if i in static else x for i, x in enumerate(args)]
         leaves, structure = jax.tree.flatten((dynamic, kwargs))
         shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        key: Any = function, settings, structure, shapes, forced_platform()
+        direct = is_direct(leaves)
 
         def make() -> Any:
             # Only a whole program can have options of its own.
-            whole = not under_a_trace() and jax.default_backend() == "cpu"
-            own = effort(*args) if whole and effort else None
-            program = _jitted(function, settings, structure, own and cpu_options(own))
-            return with_effort(own)(program) if own else program
+            if not (direct and effort and jax.default_backend() == "cpu"):
+                return _jitted(function, settings, structure, options=None)
+            own = effort(*args)
+            return with_effort(own)(_jitted(function, settings, structure, xla_options(own)))
 
-        return kept(key, make), leaves
+        key: Any = function, settings, structure, shapes
+        return kept(key, make, direct=direct), leaves
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         program, leaves = program_for(args, kwargs)
-        with _without_collections():
-            return program(*leaves)
+        return program(*leaves)
 
     def trace(*args: Any, **kwargs: Any) -> Any:
         program, leaves = program_for(args, kwargs)
         return program.trace(*leaves)
 
-    vars(call)["trace"] = trace
+    call.trace = trace  # type: ignore[attr-defined]
     return call
 
 
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so collecting only adds to its time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
-def _jitted(function: Callable[..., Any], settings: Any, structure: Any, options: Any) -> Any:
-    """A new function object, since JAX forgets all about a function once it is gone."""
+def _jitted(
+    function: Callable[..., Any], settings: Any, structure: Any, options: dict[str, Any] | None
+) -> Any:
+    """A new function object for each key, since JAX forgets all about one once it is gone."""
 
     @functools.wraps(function)
     def of_leaves(*leaves: Any) -> Any:
@@ -112,21 +139,3 @@ def _jitted(function: Callable[..., Any], settings: Any, structure: Any, options
             return function(*args, **kwargs)
 
     return jax.jit(of_leaves, compiler_options=options)
-
-
-def automatically_sharded(function: Callable[..., T]) -> Callable[..., T]:
-    """Leave a traced function's explicit mesh axes to the compiler, and copy its results to all.
-
-    Under `jax.vmap` along such an axis, JAX refuses to stack a mapped array with another.
-    """
-
-    @functools.wraps(function)
-    def call(*args: Any) -> T:
-        meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args)]
-        for mesh in jax.sharding.get_abstract_mesh(), *meshes:
-            if axes := mesh.explicit_axes:
-                copied = jax.NamedSharding(mesh, jax.P())
-                return jax.sharding.auto_axes(function, axes=axes, out_sharding=copied)(*args)
-        return function(*args)
-
-    return call

@@ -1,4 +1,15 @@
-"""State-space models, linear and nonlinear, and the loops that serve them both."""
+"""State-space models, linear and nonlinear, and the loops that serve them both.
+
+From the top down:
+
+    inference, online, sampling, ...   the public functions
+    dispatch                           chooses the form and the shortcuts, and gives derivatives
+    shortcuts/                         exact identities that save work, each around a plain pass
+    passes/                            the filter, the smoother and the score
+    diffuse/                           how a linear model's flat prior is integrated out
+    system, equation, families/        a model in the one shape that the passes take
+    model, linear                      the models that users hold
+"""
 
 from .discretize import discretize as discretize
 from .inference import filter as filter

@@ -1,6 +1,5 @@
 """A linear stochastic differential equation, seen at discrete times."""
 
-import contextlib
 import functools
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import spoiled
+from .._gaussian import valid_or_nan
 from .._inputs import (
     Numbers,
     as_array,
@@ -28,7 +27,7 @@ from .._inputs import (
 
 # An interval may be 2 to this power times as long as the drift's quickest time scale.
 _MOST_DOUBLINGS = 120
-# The intervals taken at a time, which bounds the memory of reverse mode.
+# So many intervals are taken at a time, which bounds the memory of reverse mode.
 _CHUNK = 512
 
 
@@ -65,9 +64,10 @@ def discretize(drift: Numbers, diffusion_cov: Numbers, dt: Numbers) -> tuple[Arr
     check_finite("dt", dt)
     require(dt >= 0, "dt holds a negative interval; sort the times, and take their differences")
 
-    rows = running.padded(dt.reshape(-1), running.padded_length(dt.size) if dt.ndim else 1, 0.0)
+    count = running.padded_length(dt.size, A, W, dt) if dt.ndim else 1
+    rows = running.padded(dt.reshape(-1), count, fill=0.0)
     A, W = full_covariance(A, size), full_covariance(W, size)
-    with contextlib.nullcontext() if is_traced(A, W, dt) else jax.core.eval_context():
+    with running.eagerly(A, W, dt):
         F, Q = running.trimmed(_discretize(A, W, rows), dt.size)
         return (F, Q) if dt.ndim else (F[0], Q[0])
 
@@ -85,15 +85,10 @@ def without_underflow(Q: Any) -> Any:
 @running.jit
 @la.full_precision
 def _discretize(A: Array, W: Array, dt: Float[Array, " steps"]) -> tuple[Array, Array]:
-    one = functools.partial(_over, A, la.symmetric(W), _log_rate(la.frozen(A)))
-    if len(dt) <= _CHUNK:
-        F, Q = jax.vmap(one)(dt)
-    else:
-        chunks = la.padded(dt, 0, -len(dt) % _CHUNK).reshape(-1, _CHUNK)
-        both = jax.lax.map(jax.checkpoint(jax.vmap(one), prevent_cse=False), chunks)
-        F, Q = (x.reshape(-1, *A.shape)[: len(dt)] for x in both)
+    one = functools.partial(_over, A, la.symmetrized(W), _log_rate(la.stop_gradient(A)))
+    F, Q = running.in_chunks(jax.vmap(one), dt, _CHUNK, checkpoint=True)
     valid = ((dt >= 0) & is_covariance(W))[:, None, None]
-    return spoiled(F, valid), spoiled(without_underflow(Q), valid)
+    return valid_or_nan(F, valid), valid_or_nan(without_underflow(Q), valid)
 
 
 def _log_rate(A: Array) -> Array:
@@ -114,10 +109,10 @@ def _log_rate(A: Array) -> Array:
 def _over(A: Array, W: Array, log_rate: Array, dt: Array) -> tuple[Array, Array]:
     """Taylor's series over a short part of one interval, then doubled until it is whole."""
     eye = np.eye(len(A), dtype=bool)
-    doublings = jnp.maximum(jnp.ceil(log_rate + jnp.log2(la.frozen(dt)) + 2), 0)
+    doublings = jnp.maximum(jnp.ceil(log_rate + jnp.log2(la.stop_gradient(dt)) + 2), 0)
     h = dt * jnp.ldexp(jnp.ones_like(dt), -doublings.astype(jnp.int32))
 
-    def add_term(sums: Any, k: Array) -> tuple[Any, None]:  # by Horner's rule
+    def add_term(sums: Any, k: Array) -> tuple[Any, None]:  # This is Horner's rule.
         E, Q = sums
         AQ = (A * h) @ Q / (k + 1)
         return (A * h + (A * h) @ E / (k + 1), W * h + (AQ + AQ.T)), None
@@ -135,16 +130,16 @@ def _over(A: Array, W: Array, log_rate: Array, dt: Array) -> tuple[Array, Array]
         new = (
             la.where(eye & near[None, :], 1 + less_one[None, :], square),
             la.where(near, less_one, la.diagonal(square) - 1),
-            la.symmetric(Q + F @ Q @ F.T),
+            la.symmetrized(Q + F @ Q @ F.T),
         )
         return jax.tree.map(functools.partial(la.where, needed), new, state)
 
     def step(state: Any, k: Array) -> tuple[Any, None]:
         needed = k < doublings
-        return jax.lax.cond(running.any_lane(needed), double, lambda x, _: x, state, needed), None
+        return jax.lax.cond(running.any_series(needed), double, lambda x, _: x, state, needed), None
 
     first = E + eye.astype(A.dtype), la.diagonal(E), Q
     steps = jnp.arange(_MOST_DOUBLINGS, dtype=A.dtype)
     (F, _, Q), _ = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), first, steps)
     whole = (doublings <= _MOST_DOUBLINGS) | jnp.all(F == 0)
-    return spoiled(F, whole), spoiled(Q, whole)
+    return valid_or_nan(F, whole), valid_or_nan(Q, whole)

@@ -9,14 +9,17 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import spoiled
+from .._gaussian import valid_or_nan
 from .._inputs import Numbers, require
 from .._pytree import changed, record
 from .._status import Status
-from . import tasks
-from .inference import Way, judged, padded_problem
-from .stage import Stage
-from .system import Model, System, checked
+from .dispatch import Method
+from .equation import Equation
+from .inference import Problem, problem_of
+from .model import Model
+from .passes import tasks
+from .summary import Summary, judged
+from .system import checked
 
 
 @record
@@ -49,37 +52,37 @@ def disturbances(model: Model, y: Numbers, *, form: str = "factored") -> Disturb
     9
     """
     model, y = checked(model, y)
-    system, rows, valid = padded_problem(model, y, len(y), len(y) - 1)
+    problem = problem_of(model, y, transitions=len(y) - 1)
     require(
-        system.is_linear,
+        problem.system.is_linear,
         "model must be linear, with Gaussian noise; under Student-t noise, see smooth's weights",
     )
-    *found, status = _disturbances(Way.of(form), system, rows, valid)
+    *found, status = _disturbances(Method.of(form), problem)
     observation, state = running.trimmed(found, len(y))
     return Disturbances(observation, state, status)
 
 
 @running.jit(static_argnums=0)
 @la.full_precision
-def _disturbances(way: Way, system: System, y: Array, valid: Any) -> Any:
+def _disturbances(method: Method, problem: Problem) -> tuple[Array, Array, Status]:
     """The score in a step's offset is r, and that in its noise's covariance is (r rᵀ - N) / 2."""
+    system, y, valid = problem
 
-    def parts(stage: Stage) -> dict[str, Array]:
-        shape = len(y), stage.shape[0]
-        offset = jnp.zeros((), y.dtype) if stage.offset is None else stage.offset
-        cov = jnp.broadcast_to(stage.full_cov(), (*shape, shape[1]))
+    def parts(equation: Equation) -> dict[str, Array]:
+        shape = len(y), equation.shape[0]
+        offset = jnp.zeros((), y.dtype) if equation.offset is None else equation.offset
+        cov = jnp.broadcast_to(equation.full_cov(), (*shape, shape[1]))
         return {"offset": jnp.broadcast_to(offset, shape), "cov": cov}
 
-    def freed(stage: Stage, own: dict[str, Array]) -> Stage:
-        known = np.array(stage.cov_pattern, object)
+    def freed(equation: Equation, own: dict[str, Array]) -> Equation:
+        known = np.array(equation.cov_pattern, object)
         np.fill_diagonal(known, None)
-        return changed(stage, **own, cov_pattern=la.as_pattern(known))
+        return changed(equation, **own, cov_pattern=la.as_pattern(known))
 
-    def log_likelihood(both: Any) -> tuple[Array, Any]:
-        motion, sensor = map(freed, system.stages, both)
-        summary = way.run(
-            tasks.likelihood, changed(system, transition=motion, observation=sensor), y
-        )
+    def log_likelihood(both: Any) -> tuple[Array, Summary]:
+        transition, observation = map(freed, system.equations, both)
+        per_step = changed(system, transition=transition, observation=observation)
+        summary = method.run("likelihood", tasks.likelihood, per_step, y)
         return summary.log_likelihood, summary
 
     def standardized(own: dict[str, Array], score: dict[str, Array]) -> Array:
@@ -87,14 +90,16 @@ def _disturbances(way: Way, system: System, y: Array, valid: Any) -> Any:
         N = r[:, :, None] * r[:, None, :] - 2 * score["cov"]
         Q = la.where(jnp.any(own["cov"] != 0, axis=2, keepdims=True), own["cov"], eye)
         Q = Q / jnp.max(abs(Q), axis=2, keepdims=True)
-        variance = jnp.sum(Q @ N * Q, axis=2)  # of the smoothed noise, Q r
-        # Where a flat start takes up all that the data say, only rounding is left.
-        told = variance > np.finfo(y.dtype).eps ** 0.7 * jnp.max(variance, axis=0, keepdims=True)
-        ratio = jnp.sum(Q * r[:, None, :], axis=2) / jnp.sqrt(la.where(told, variance, 1.0))
-        return la.where(told, ratio, np.nan)
+        variance = jnp.sum(Q @ N * Q, axis=2)  # It is that of the smoothed noise, Q r.
+        # Where a diffuse start takes up all that the data say, only rounding is left.
+        informed = variance > np.finfo(y.dtype).eps ** 0.7 * jnp.max(
+            variance, axis=0, keepdims=True
+        )
+        ratio = jnp.sum(Q * r[:, None, :], axis=2) / jnp.sqrt(la.where(informed, variance, 1.0))
+        return la.where(informed, ratio, np.nan)
 
-    both = tuple(map(parts, system.stages))
+    both = tuple(map(parts, system.equations))
     scores, summary = jax.grad(log_likelihood, has_aux=True)(both)
     status, valid = judged(summary, y, valid)
-    state, observation = (spoiled(x, valid) for x in map(standardized, both, scores))
+    state, observation = (valid_or_nan(x, valid) for x in map(standardized, both, scores))
     return la.where(jnp.isnan(y), np.nan, observation), state, status

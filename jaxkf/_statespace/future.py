@@ -9,14 +9,12 @@ from jaxtyping import Array
 
 from .. import _running as running
 from .._inputs import Numbers, as_array, float_type, is_traced, require, shape_error
-from .parts import per_step
-from .system import Model
+from .model import Model, lengths_for, per_step
 
 
 def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Model:
     """The model for so many rows of data and then `steps` more, given those steps' entries."""
-    if hasattr(model, "_with_future"):  # it knows what its parts were made from
-        model, future = model._with_future(rows, steps, future)
+    model, future = model._with_future(rows, steps, future)
     parts = {name: _part(model, name, x, rows, steps) for name, x in future.items()}
     return model.replace(**parts) if parts else model
 
@@ -32,8 +30,7 @@ def _part(model: Model, name: str, future: Any, rows: int, steps: int) -> Any:
     if name not in varying:
         options = ", ".join(varying) or "none"
         raise ValueError(f"{name} is not a part that varies with time; in this model: {options}")
-    # Nothing follows the last step, so a transition needs no entry for it.
-    lengths = [rows + steps] if name.startswith("observation") else [rows + steps, rows + steps - 1]
+    lengths = lengths_for(name, rows + steps)
 
     def join(past: Array, more: Numbers) -> Array:
         given, more = more, as_array(name, more, past.dtype)

@@ -1,31 +1,30 @@
 """The likelihood, the filter, the smoother and forecasts."""
 
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Moments, shown_cov, spoiled
+from .._gaussian import Moments, shown_cov, valid_or_nan
 from .._gaussian.gaussian import from_parts
-from .._inputs import Numbers, as_count, require
-from .._pytree import changed
-from .._status import Status, first_status
-from . import exact, outliers, tasks
+from .._inputs import Numbers, as_count
+from .._pytree import changed, field_names
+from . import noise_free
+from .dispatch import Method
+from .equation import wrapped
 from .future import continued
-from .integrated import Summary
-from .kernels import Task, is_factored
-from .parallel import Parallel
-from .parts import check_lengths
+from .model import Model, check_lengths, padded_to, ready
+from .passes import tasks
 from .results import Estimates, Filtered
-from .rounding import mended
-from .stage import wrapped
-from .system import Model, System, checked, observations, ready, spanning, system_of
+from .summary import Marginals, Summary, judged
+from .system import System, checked, observations, system_of
+
+Result = TypeVar("Result", bound=Estimates)
 
 
 def log_likelihood(
@@ -53,7 +52,7 @@ def log_likelihood(
     0.921053 0.204986
     """
     model, y = checked(model, y)
-    return _log_likelihood(Way.of(form, parallel), *padded_problem(model, y, len(y), len(y)))
+    return _log_likelihood(Method.of(form, parallel), problem_of(model, y))
 
 
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:
@@ -66,9 +65,10 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     [0.5    2.     2.     3.8529]
     """
     model, y = checked(model, y)
-    system, rows, valid = padded_problem(model, y, len(y), len(y) - 1)
-    system = changed(system, moves=np.int32(len(y) - 1))  # so that the last state is filtered
-    return _trimmed(_filter(Way.of(form, parallel), system, rows, valid), len(y))
+    problem = problem_of(model, y)
+    # The state stays put after the last row, so that the pass ends with the last filtered state.
+    problem = problem._replace(system=changed(problem.system, transitions=np.int32(len(y) - 1)))
+    return _trimmed(_filter(Method.of(form, parallel), problem), len(y))
 
 
 def smooth(
@@ -83,14 +83,14 @@ def smooth(
     [1.0882 2.2647 2.7059 3.8529]
     """
     model, y = checked(model, y)
-    problem = padded_problem(model, y, len(y), len(y) - 1)
-    return _trimmed(smoothed(Way.of(form, parallel), *problem), len(y))
+    problem = problem_of(model, y, transitions=len(y) - 1)
+    return _trimmed(smoothed(Method.of(form, parallel), problem), len(y))
 
 
-def smooth_parts(model: Model, y: Numbers, spans: tuple[Any, ...]) -> list[Moments]:
+def smooth_parts(model: Model, y: Numbers, spans: tuple[tuple[int, int], ...]) -> list[Moments]:
     """What each span of the states adds to a linear model's one output, given all of y."""
     model, y = checked(model, y)
-    return running.trimmed(_parts(spans, *padded_problem(model, y, len(y), len(y) - 1)), len(y))
+    return running.trimmed(_parts(spans, problem_of(model, y, transitions=len(y) - 1)), len(y))
 
 
 def forecast(
@@ -113,171 +113,136 @@ def forecast(
     y = observations(y, model)
     model = continued(model, len(y), steps, future)
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
-    horizon = running.padded_length(steps)
-    problem = padded_problem(model, y, len(y) + horizon, len(y) + steps - 1)
-    return _trimmed(_forecast(Way.of(form), horizon, *problem, np.int32(len(y))), steps)
+    horizon = running.padded_length(steps, model, y)
+    problem = problem_of(model, y, rows=len(y) + horizon, transitions=len(y) + steps - 1)
+    return _trimmed(_forecast(Method.of(form), horizon, problem, np.int32(len(y))), steps)
 
 
-class Way(NamedTuple):
-    """The form in which to run, and whether in parallel."""
+class Problem(NamedTuple):
+    """A system and its observations, and whether those of its parts that are traced are valid."""
 
-    factored: bool
-    parallel: bool = False
-
-    @staticmethod
-    def of(form: str, parallel: bool = False) -> "Way":
-        return Way(is_factored(form), bool(parallel))
-
-    def may_go_negative(self, system: System) -> bool:
-        """Whether rounding alone can leave a variance below zero."""
-        return not self.factored and system.observation.may_be_exact
-
-    def run(
-        self, task: Callable[..., Any], system: System, y: Array, *more: Any, steps: Any = ()
-    ) -> Any:
-        """The result of one of the `tasks`."""
-        if self.parallel:
-            require(
-                system.is_linear,
-                "parallel=True needs a linear model with Gaussian noise and no angles; any other "
-                "must take the steps in order",
-            )
-            if (passes := Parallel.of(self.factored, len(y))).blocks > 1:
-                return la.full_precision(task)(passes, system, y, *more)
-        return Task(task.__name__, task, self.factored, steps).run(system, y, *more)
+    system: System
+    y: Float[Array, "T m"]
+    valid: ArrayLike
 
 
-def padded_problem(model: Model, y: Array, rows: int, moves: int) -> tuple[System, Array, Any]:
-    """A system, its observations in at least so many rows, and whether the system is valid.
+def problem_of(
+    model: Model, y: Array, *, rows: int | None = None, transitions: int | None = None
+) -> Problem:
+    """The problem for a checked model and y, with NaN after y up to at least so many `rows`.
 
-    If it is padded, to share a program with nearby lengths, the state moves only so many times.
+    A direct call is padded further, to share a program with nearby lengths. The state then makes
+    only so many `transitions`; by default, one after each row of y.
     """
-    size = running.padded_length(rows)
-    system, valid = system_of(spanning(model, size))
-    system = changed(system, moves=np.int32(moves)) if running.is_padding() else system
-    return system, running.padded(y, size), valid
+    size = running.padded_length(len(y) if rows is None else rows, model, y)
+    system, valid = system_of(padded_to(model, size))
+    if running.is_direct(model, y):
+        system = changed(
+            system, transitions=np.int32(len(y) if transitions is None else transitions)
+        )
+    return Problem(system, running.padded(y, size), valid)
 
 
-def _trimmed(result: Any, steps: int) -> Any:
+def _trimmed(result: Result, steps: int) -> Result:
     """A result without the rows of its padding."""
-    rows = {k: v for k, v in vars(result).items() if k not in ("log_likelihood", "status", "last")}
-    return changed(result, **running.trimmed(rows, steps))
+    names = set(field_names(result)) - {"log_likelihood", "status", "last"}
+    return changed(result, **running.trimmed({x: getattr(result, x) for x in names}, steps))
 
 
-def judged(summary: Summary, y: Array, valid: Any, *moments: Moments) -> tuple[Status, Array]:
-    """A series' status, and whether its results mean anything."""
-    totals, infinite = summary.totals, jnp.any(jnp.isinf(y))
-    broken = ~jnp.isfinite(totals.log_det + totals.squares)
-    for mean, cov in ((x.mean, x.cov) for x in moments):
-        broken |= ~jnp.all(jnp.isfinite(mean)) | ~jnp.all(jnp.diagonal(cov, 0, -2, -1) >= 0)
-    status = first_status(
-        (infinite, Status.INVALID_DATA),
-        (~jnp.asarray(valid), Status.INVALID_MODEL),
-        (broken, Status.NOT_FINITE),
-        (totals.contradictions > 0, Status.IMPOSSIBLE),
-        (jnp.all(jnp.isnan(y)), Status.NO_DATA),
-        (summary.unknown > 0, Status.UNIDENTIFIED),
-        (summary.imprecise > 0, Status.IMPRECISE),
-    )
-    return status, valid & ~infinite
-
-
-def _shown(moments: Any, valid: Any = True) -> Moments:
-    mean, cov, reach = moments
-    return Moments(spoiled(mean, valid), spoiled(shown_cov(cov, reach), valid))
-
-
-def _estimates(
-    summary: Summary, moments: Any, weights: Array | None, y: Array, valid: Any
-) -> tuple[dict[str, Any], Array]:
-    status, valid = judged(summary, y, valid, Moments(*moments[:2]))
-    log_likelihood = spoiled(summary.log_likelihood, valid)
-    return {
-        **vars(_shown(moments, valid)),
-        "log_likelihood": log_likelihood,
-        "status": status,
-        "weights": None
-        if weights is None
-        else spoiled(la.where(jnp.isnan(y), 0.0, weights), valid),
-    }, valid
-
-
-def _effort(use: str) -> Callable[..., running.Effort]:
+def _effort(use: running.Use) -> Callable[..., running.Effort]:
     def of(*args: Any) -> running.Effort:
-        system, y = next(pair for pair in itertools.pairwise(args) if isinstance(pair[0], System))
-        return running.effort_for(use, len(y), *system.observation.shape)
+        system, y, _ = next(x for x in args if isinstance(x, Problem))
+        return running.effort_for(use, len(y), system.outputs, system.states)
 
     return of
 
 
+# Each function below is the whole compiled program of a public one.
+
+
 @running.jit(static_argnums=0, effort=_effort("often"))
-def _log_likelihood(way: Way, system: System, y: Array, valid: Any) -> Array:
-    summary = way.run(tasks.likelihood, system, y)
-    return spoiled(summary.log_likelihood, valid)
+def _log_likelihood(method: Method, problem: Problem) -> Array:
+    summary = method.run("likelihood", tasks.likelihood, problem.system, problem.y)
+    return valid_or_nan(summary.log_likelihood, problem.valid)
 
 
 @running.jit(static_argnums=0, effort=_effort("again"))
-def _filter(way: Way, system: System, y: Array, valid: Any) -> Filtered:
-    summary, found = way.run(tasks.filter, system, y)
-    if way.may_go_negative(system):
-        usual = exact.usual_variances(system, found.predicted[1])
-        found = found._replace(
-            predicted=exact.cleared(found.predicted, usual),
-            filtered=exact.cleared(found.filtered, usual),
-            last=found.last._replace(cov=mended(found.last.cov, usual)),
-        )
-    estimates, valid = _estimates(summary, found.filtered, found.weights, y, valid)
-    real = (jnp.arange(len(y), dtype=jnp.int32) <= system.moves)[:, None]
-    innovations = wrapped(y - found.expected[0], system.observation.angles)
+def _filter(method: Method, problem: Problem) -> Filtered:
+    system, y, _ = problem
+    summary, found = method.run("filter", tasks.filter, system, y)
+    if _may_go_negative(method, system):
+        found = noise_free.cleared_filter(system, found)
+    predicted, expected, filtered = found.beliefs
+    estimates, valid = _estimates(problem, summary, filtered, found.weights)
+    is_real = (jnp.arange(len(y), dtype=jnp.int32) <= system.transitions)[:, None]
+    innovations = wrapped(y - expected.mean, system.observation.angles)
     return Filtered(
-        **estimates,
-        predicted=_shown(found.predicted, valid),
-        expected=_shown(_with_tails(system, found.expected, 0), valid),
-        innovations=spoiled(la.where(real, innovations, 0.0), valid),
-        standardized_innovations=spoiled(la.where(real, found.standardized, 0.0), valid),
-        log_likelihoods=spoiled(found.shares, valid),
+        **{name: getattr(estimates, name) for name in field_names(estimates)},
+        predicted=_shown(predicted, valid),
+        expected=_shown(_of_the_family(system, expected, first=0), valid),
+        innovations=valid_or_nan(la.where(is_real, innovations, 0.0), valid),
+        standardized_innovations=valid_or_nan(la.where(is_real, found.standardized, 0.0), valid),
+        log_likelihoods=valid_or_nan(found.log_likelihoods, valid),
         last=from_parts(found.last, valid),
     )
 
 
 @running.jit(static_argnums=0, effort=_effort("again"))
-def smoothed(way: Way, system: System, y: Array, valid: Any) -> Estimates:
-    """`smooth` for a system."""
-    summary, moments, weights = way.run(tasks.smooth, system, y, None)
-    if way.may_go_negative(system):
-        moments = exact.cleared(moments, exact.usual_variances(system, moments[1]))
-    return Estimates(**_estimates(summary, moments, weights, y, valid)[0])
+def smoothed(method: Method, problem: Problem) -> Estimates:
+    """`smooth` for a problem."""
+    system = problem.system
+    summary, marginals, weights = method.run("smooth", tasks.smooth, system, problem.y, None)
+    if _may_go_negative(method, system):
+        marginals = noise_free.cleared_smoother(system, marginals)
+    return _estimates(problem, summary, marginals, weights)[0]
 
 
 @running.jit(static_argnums=0, effort=_effort("once"))
-def _parts(spans: tuple[Any, ...], system: System, y: Array, valid: Any) -> list[Moments]:
+def _parts(spans: tuple[tuple[int, int], ...], problem: Problem) -> list[Moments]:
     """Only the parts' covariance is kept for each step, never that of the states."""
-    sensor, states = system.observation, np.arange(system.observation.shape[1])
+    system = problem.system
+    H, states = system.observation.matrix, np.arange(system.states)
     own = np.array([(start <= states) & (states < stop) for start, stop in spans])
-    pattern = la.as_pattern(np.where(own, np.array(sensor.matrix_pattern, object), 0.0))
-    Z = la.Sparse(la.where(own[(None,) * (sensor.matrix.ndim - 2)], sensor.matrix, 0.0), pattern)
-    summary, moments, _ = Way(True).run(tasks.smooth, system, y, Z)
-    found = _estimates(summary, moments, None, y, valid)[0]
-    pairs = (
-        (found["mean"][:, i : i + 1], found["cov"][:, i : i + 1, i : i + 1])
-        for i in range(len(spans))
-    )
-    return [Moments(*pair) for pair in pairs]
+    pattern = np.where(own, np.array(system.observation.matrix_pattern, object), 0.0)
+    Z = la.Sparse(la.where(own[(None,) * (H.ndim - 2)], H, 0.0), la.as_pattern(pattern))
+    summary, marginals, _ = Method(factored=True).run("smooth", tasks.smooth, system, problem.y, Z)
+    found, _ = _estimates(problem, summary, marginals)
+    each = (slice(i, i + 1) for i in range(len(spans)))
+    return [Moments(found.mean[:, i], found.cov[:, i, i]) for i in each]
 
 
 @running.jit(static_argnums=(0, 1), effort=_effort("once"))
-def _forecast(
-    way: Way, steps: int, system: System, y: Array, valid: Any, first: Array
-) -> Estimates:
-    summary, moments = way.run(tasks.forecast, system, y, first, steps=(steps,))
-    return Estimates(**_estimates(summary, _with_tails(system, moments, first), None, y, valid)[0])
+def _forecast(method: Method, steps: int, problem: Problem, first: Array) -> Estimates:
+    system, y, _ = problem
+    summary, ahead = method.run("forecast", tasks.forecast, system, y, first, settings=(steps,))
+    return _estimates(problem, summary, _of_the_family(system, ahead, first))[0]
 
 
-def _with_tails(system: System, moments: Any, first: Any) -> Any:
-    """The outputs' moments from some step on, with the whole variance of any Student-t noise."""
-    (mean, cov, reach), sensor = moments, system.observation
-    if sensor.dof is None:
-        return moments
-    R = sensor.full_cov()
-    R = R[None] if R.ndim == 2 else jax.lax.dynamic_slice_in_dim(R, first, len(cov))
-    return mean, cov + jax.vmap(outliers.variance_beyond_scale, (0, None))(R, sensor.dof), reach
+def _may_go_negative(method: Method, system: System) -> bool:
+    """Whether rounding alone can leave a variance below zero."""
+    return not method.factored and system.observation.may_be_noise_free
+
+
+def _of_the_family(system: System, outputs: Marginals, first: ArrayLike) -> Marginals:
+    """The outputs' moments from some step on, with the whole variance of the family's noise."""
+    if system.family.is_gaussian:
+        return outputs
+    R = system.observation.full_cov()
+    R = R[None] if R.ndim == 2 else jax.lax.dynamic_slice_in_dim(R, first, len(outputs.cov))
+    return outputs._replace(cov=outputs.cov + jax.vmap(system.family.extra_covariance)(R))
+
+
+def _shown(marginals: Marginals, valid: ArrayLike) -> Moments:
+    cov = shown_cov(marginals.cov, marginals.unknown)
+    return Moments(valid_or_nan(marginals.mean, valid), valid_or_nan(cov, valid))
+
+
+def _estimates(
+    problem: Problem, summary: Summary, marginals: Marginals, weights: Array | None = None
+) -> tuple[Estimates, Array]:
+    """The result as users see it, and whether it means anything."""
+    status, valid = judged(summary, problem.y, problem.valid, marginals)
+    shown, log_likelihood = _shown(marginals, valid), valid_or_nan(summary.log_likelihood, valid)
+    if weights is not None:
+        weights = valid_or_nan(la.where(jnp.isnan(problem.y), 0.0, weights), valid)
+    return Estimates(shown.mean, shown.cov, log_likelihood, status, weights=weights), valid

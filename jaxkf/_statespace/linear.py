@@ -18,14 +18,14 @@ from .._inputs import (
     require,
     shape_error,
 )
-from .._pytree import record
-from .parts import checked_dof, checked_prior, may_be_singular, replaced
+from .._pytree import record, set_fields
+from .equation import Equation
+from .model import KnownStructure, Model, checked_dof, checked_prior, may_be_singular
 from .rounding import without_rounding
-from .stage import Stage
 
 
 @record
-class LinearModel:
+class LinearModel(Model):
     """The model x' = F x + B u + c + N(0, Q), y = H x + d + N(0, R), with n states, m outputs.
 
     Rank decides meaning. A part varies with time when it has one more axis than its constant
@@ -98,56 +98,58 @@ class LinearModel:
         parts = {name: as_array(name, part, dtype) for name, part in given.items()}
         size = _count_states(parts, prior)
         outputs = _check_shapes(parts, size)
-        start = checked_prior(prior, size, dtype)
-        parts["transition_cov"] = without_rounding(parts["transition_cov"], start.cov)
+        checked = checked_prior(prior, size, dtype)
+        parts["transition_cov"] = without_rounding(parts["transition_cov"], checked.cov)
         parts["observation_cov"] = without_rounding(parts["observation_cov"])
         for name, part in parts.items():
             (check_covariance if name.endswith("_cov") else check_finite)(name, part)
-        vars(self).update(optional | parts, prior=start)
-        vars(self)["observation_dof"] = checked_dof(observation_dof, dtype)
-        # Not part of the pytree: true of this very object, and gone from any rebuilt one.
-        vars(self)["_typed"] = declared_float(given, prior)
-        vars(self)["_patterns"] = {
+        patterns = {
             "transition": matrix_pattern(transition, size),
             "observation": matrix_pattern(observation, size),
             "transition_cov": covariance_pattern(transition_cov, size),
             "observation_cov": covariance_pattern(observation_cov, outputs),
         }
+        set_fields(
+            self,
+            **optional | parts,
+            prior=checked,
+            observation_dof=checked_dof(observation_dof, dtype),
+            _known=KnownStructure(declared_float(given, prior), patterns),
+        )
 
-    def replace(self, **parts: Any) -> "LinearModel":
-        """The same model with some parts changed."""
-        return replaced(self, parts)
+    @property
+    def _outputs(self) -> int:
+        return _count_outputs(self.observation, len(self.prior.mean))
 
     @la.full_precision
-    def _stages(self) -> tuple[Stage, Stage]:
-        patterns = vars(self)["_patterns"]
+    def _equations(self) -> tuple[Equation, Equation]:
+        patterns = self._structure.patterns
 
-        def stage(name: str, **more: Any) -> Stage:
-            shape = np.shape(patterns[name])
+        def equation(name: str, **more: Any) -> Equation:
+            rows, columns = np.array(patterns[name]).shape
             matrix, offset = getattr(self, name), getattr(self, f"{name}_offset")
-            if matrix.ndim < 2:
-                matrix = (
-                    matrix[None] if matrix.ndim else matrix * np.eye(*shape, dtype=matrix.dtype)
-                )
+            if matrix.ndim == 0:
+                matrix = matrix * np.eye(rows, columns, dtype=matrix.dtype)
             if offset is not None and offset.ndim == 0:
-                offset = offset + np.zeros(shape[0], offset.dtype)
+                offset = offset + np.zeros(rows, offset.dtype)
             if name == "transition" and self.inputs is not None and self.control is not None:
                 offset = _driven(offset, self.control, self.inputs)
-            return Stage(
+            return Equation(
                 cov=getattr(self, f"{name}_cov"),
-                matrix=matrix,
+                matrix=matrix[None] if matrix.ndim == 1 else matrix,
                 offset=offset,
-                shape=(shape[0], shape[1]),
+                shape=(rows, columns),
                 matrix_pattern=patterns[name],
                 cov_pattern=patterns[f"{name}_cov"],
                 **more,
             )
 
-        noise = {"may_be_exact": may_be_singular(self.observation_cov), "dof": self.observation_dof}
-        return stage("transition"), stage("observation", is_sensor=True, **noise)
+        noise_free = may_be_singular(self.observation_cov)
+        observation = equation("observation", is_observation=True, may_be_noise_free=noise_free)
+        return equation("transition"), observation
 
 
-def matrix_pattern(given: Numbers, size: int) -> Any:
+def matrix_pattern(given: Numbers, size: int) -> la.Pattern:
     """The zeros and ones of a transition or observation of any rank, written out as a matrix."""
     known = np.array(la.pattern_of(given, keep=(0.0, 1.0, -1.0)), object)
     if known.ndim == 0:
@@ -180,6 +182,10 @@ def _count_states(parts: dict[str, Any], prior: Gaussian | None) -> int:
     return int(parts["transition_cov"].shape[-1]) if parts["transition_cov"].ndim else 1
 
 
+def _count_outputs(H: Array, states: int) -> int:
+    return int(H.shape[-2]) if H.ndim > 1 else 1 if H.ndim else states
+
+
 def _check_shapes(parts: dict[str, Any], n: int) -> int:
     """Refuse parts that do not fit together; return the number of outputs."""
 
@@ -194,8 +200,7 @@ def _check_shapes(parts: dict[str, Any], n: int) -> int:
 
     expect("transition", (), (n, n), ("T", n, n))
     expect("observation", (), (n,), ("m", n), ("T", "m", n))
-    H = parts["observation"]
-    m = int(H.shape[-2]) if H.ndim > 1 else 1 if H.ndim else n
+    m = _count_outputs(parts["observation"], n)
     require(n > 0 and m > 0, "transition and observation need at least one state and one output")
     check_covariance_shape("transition_cov", parts["transition_cov"], n, per_step=True)
     check_covariance_shape("observation_cov", parts["observation_cov"], m, per_step=True)

@@ -9,13 +9,16 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, cast, flat, is_valid, kalman, size_of, spoiled
-from .._gaussian.differentiable import differentiable
+from .._gaussian import Gaussian, cast, is_valid, kalman, size_of, valid_or_nan
+from .._gaussian.differentiable import Differentiable
+from .._gaussian.diffuse import is_diffuse
 from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
-from . import outliers
-from .stage import Stage, wrapped
-from .system import Model, can_wait, ready, system_of
+from .diffuse.hold import can_hold
+from .equation import Equation, Parts, Prepared, wrapped
+from .families import Family
+from .model import Model, ready
+from .system import system_of
 
 
 def predict(model: Model, state: Gaussian, step: Any = None) -> Gaussian:
@@ -49,19 +52,23 @@ def update(
     [0.5]
     """
     system, valid = system_of(ready(model, state, y))
-    stage = system.observation
-    state, step, in_range = _checked(stage, state, step)
-    y = as_array("y", y, stage.cov.dtype)
-    if y.shape != stage.shape[:1] and (y.ndim, stage.shape[0]) != (0, 1):
-        raise shape_error("y", y.shape, stage.shape[:1])
+    equation = system.observation
+    state, step, in_range = _checked(equation, state, step)
+    y = as_array("y", y, equation.cov.dtype)
+    if y.shape != equation.shape[:1] and (y.ndim, equation.shape[0]) != (0, 1):
+        raise shape_error("y", y.shape, equation.shape[:1])
     check_observations("y", y)
-    return _update(stage, system.transition, state, y.reshape(-1), step, valid & in_range)
+    angles = system.transition.angles
+    return _update(angles, equation, system.family, state, y.reshape(-1), step, valid & in_range)
 
 
-def _checked(stage: Stage, state: Gaussian, step: Any) -> tuple[Gaussian, Any, Any]:
-    if size_of("state", state) != stage.shape[1]:
-        raise shape_error("state.mean", state.mean.shape, stage.shape[1:])
-    state, lengths = cast(state, stage.cov.dtype), list(map(len, jax.tree.leaves(stage.varying())))
+def _checked(equation: Equation, state: Gaussian, step: Any) -> tuple[Gaussian, Any, Any]:
+    if size_of("state", state) != equation.shape[1]:
+        raise shape_error("state.mean", state.mean.shape, equation.shape[1:])
+    state, lengths = (
+        cast(state, equation.cov.dtype),
+        list(map(len, jax.tree.leaves(equation.per_step()))),
+    )
     if not lengths:
         return state, 0, True
     require(step is not None, "the model varies with time; pass step, the index of this step")
@@ -75,39 +82,43 @@ def _checked(stage: Stage, state: Gaussian, step: Any) -> tuple[Gaussian, Any, A
     return state, step, in_range
 
 
-def _at(stage: Stage, belief: kalman.Belief, step: Array) -> kalman.Map:
-    prepared = stage.prepared()
-    now = jax.tree.map(lambda x: jnp.asarray(x)[step], prepared.varying)
-    return prepared.at(differentiable(stage.cov.dtype), belief, now)
+def _row(prepared: Prepared, step: Array) -> Parts:
+    return jax.tree.map(lambda x: jnp.asarray(x)[step], prepared.per_step)
 
 
 @running.jit
 @la.full_precision
-def _predict(stage: Stage, state: Gaussian, step: Array, valid: Array) -> Gaussian:
-    parts = parts_of(state)
-    form, belief = differentiable(stage.cov.dtype), belief_of(parts)
-    after = kalman.predict(form, running.Plan(), belief, _at(stage, belief, step))
-    # What is flat stays as it is until the first observation.
+def _predict(equation: Equation, state: Gaussian, step: Array, valid: Array) -> Gaussian:
+    parts, prepared = parts_of(state), equation.prepared()
+    form, belief = Differentiable.of(equation.cov.dtype), belief_of(parts)
+    transition = prepared.linearized(form, belief, _row(prepared, step))
+    after = kalman.predict(form, running.Plan(), belief, transition)
+    # Diffuse states stay as they are until the first observation, as in a whole series.
     assert parts.basis is not None
-    waits = parts.declared & can_wait(stage, flat.reach(parts.basis))
-    after = after._replace(basis=la.where(waits, parts.basis, after.basis))
-    return from_belief(after, waits, valid & is_valid(state))
+    held = parts.untouched & can_hold(equation, is_diffuse(parts.basis))
+    after = after._replace(basis=la.where(held, parts.basis, after.basis))
+    return from_belief(after, held, valid & is_valid(state))
 
 
-@running.jit
+@running.jit(static_argnums=0)
 @la.full_precision
 def _update(
-    stage: Stage, transition: Stage, state: Gaussian, y: Array, step: Array, valid: Array
+    state_angles: tuple[int, ...],
+    equation: Equation,
+    family: Family,
+    state: Gaussian,
+    y: Array,
+    step: Array,
+    valid: Array,
 ) -> tuple[Gaussian, Array]:
     valid &= is_valid(state) & ~jnp.any(jnp.isinf(y))
-    parts = parts_of(state)
-    belief = belief_of(parts)
-    sensor = _at(stage, belief, step)
-    how: Any = kalman.update
-    if stage.dof is not None:
-        R = stage.full_cov()
-        how = functools.partial(outliers.update, stage=stage, R=R[step] if R.ndim == 3 else R)
-    after, log_evidence = updated(belief, sensor, wrapped(y, stage.angles, sensor.offset), how)
-    after = after._replace(mean=wrapped(after.mean.T, transition.angles).T)
-    declared = parts.declared & jnp.all(jnp.isnan(y))
-    return from_belief(after, declared, valid), spoiled(log_evidence, valid)
+    parts, prepared = parts_of(state), equation.prepared()
+    belief, now = belief_of(parts), _row(prepared, step)
+    observation = prepared.linearized(Differentiable.of(y.dtype), belief, now)
+    R = prepared.parts_at(now).cov.dense(y.dtype)
+    update = functools.partial(family.update, equation=equation, R=R)
+    near_y = wrapped(y, equation.angles, near=observation.offset)
+    after, log_evidence = updated(belief, observation, near_y, update)
+    after = after._replace(mean=wrapped(after.mean.T, state_angles).T)
+    untouched = parts.untouched & jnp.all(jnp.isnan(y))
+    return from_belief(after, untouched, valid), valid_or_nan(log_evidence, valid)

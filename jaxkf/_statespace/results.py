@@ -43,7 +43,7 @@ class Filtered(Estimates):
         innovations: the observations less their expected values; NaN where missing.
         standardized_innovations: the innovations whitened, output by output; independent and
             standard normal if the model is right. NaN where an output is missing, has zero
-            variance, or is spent on a flat prior.
+            variance, or goes to fixing a flat prior.
         log_likelihoods: each step's share of `log_likelihood`.
         last: the final state, from which `predict` carries on.
     """

@@ -4,7 +4,6 @@ Each entry is judged against the largest variance that its own state has anywher
 or in the prior. The verdict then does not depend on any state's units.
 """
 
-import contextlib
 from typing import Any
 
 import jax
@@ -30,8 +29,10 @@ def without_rounding(cov: Any, prior: Any = None) -> Any:
     if cov.ndim < 3 and not is_traced(beside) and not beside.any():
         return cov
     traced = is_traced(cov, beside)
-    with contextlib.nullcontext() if traced else jax.core.eval_context():
-        rows = running.padded(cov, running.padded_length(len(cov)), None) if cov.ndim == 3 else cov
+    with running.eagerly(cov, beside):
+        rows = cov
+        if cov.ndim == 3:
+            rows = running.padded(cov, running.padded_length(len(cov), cov, beside), fill=None)
         found = mended(rows, beside)
     found = found if traced else np.asarray(found)
     return found[: len(cov)] if cov.ndim == 3 else found
@@ -51,7 +52,7 @@ def mended(cov: Array, beside: Float[Array, " n"]) -> Array:
     kept, left = jax.vmap(_semidefinite_part)(steps / unit)
     small = (left == 0) | ((abs(left) <= margin) & (la.outer(sd, sd) > 0)[None])
     mend = jnp.all(small, axis=(1, 2), keepdims=True) & jnp.any(left != 0, (1, 2), keepdims=True)
-    return la.pin(la.where(mend, kept * unit, steps).reshape(cov.shape), cov)
+    return la.straight_through(la.where(mend, kept * unit, steps).reshape(cov.shape), cov)
 
 
 def _semidefinite_part(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
@@ -64,10 +65,10 @@ def _semidefinite_part(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
         )
         column, pivot = la.where(here[:, None], rest, 0.0).sum(axis=0), jnp.max(la.diagonal(rest))
         usable = (pivot > 0) & jnp.all(abs(column) <= 2 * pivot)
-        part = la.square(column, la.inverse_where(usable, pivot))
+        part = la.weighted_outer(column, la.inverse_where(usable, pivot))
         done = usable & (here[:, None] | here[None, :])
         return (kept + part, la.where(done, 0.0, rest - part)), None
 
-    even = la.symmetric(matrix)
+    even = la.symmetrized(matrix)
     (kept, rest), _ = jax.lax.scan(eliminate, (jnp.zeros_like(even), even), length=len(even))
     return kept, abs(rest) + abs(matrix - even)

@@ -5,18 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import spoiled
+from .._gaussian import valid_or_nan
 from .._inputs import Numbers, as_count, full_covariance, is_traced, require
 from .._pytree import changed
-from .inference import Way, smoothed
+from .dispatch import Method
+from .equation import Equation, wrapped
+from .inference import Problem, smoothed
 from .linear import LinearModel
-from .parts import check_lengths
-from .stage import Stage, wrapped
-from .system import Model, Start, System, checked, ready, spanning, system_of
+from .model import Model, check_lengths, padded_to, ready
+from .system import System, checked, system_of
 
 
 def simulate(
@@ -31,10 +32,10 @@ def simulate(
     """
     steps, model = as_count("steps", steps, least=1), ready(model)
     check_lengths(model, steps)
-    system, valid = system_of(spanning(model, steps))
+    system, valid = system_of(padded_to(model, steps))
     if not is_traced(model.prior.cov):
         require(
-            system.start.basis is None, "cannot simulate from a flat prior; give a finite prior"
+            system.initial.basis is None, "cannot simulate from a flat prior; give a finite prior"
         )
     return _simulate(system, key, steps, valid)
 
@@ -56,12 +57,12 @@ def sample_paths(
         isinstance(model, LinearModel), "model must be a LinearModel for its paths to be sampled"
     )
     require(
-        model.observation_dof is None,
+        model._family.is_gaussian,
         "paths can be sampled under Gaussian noise only; divide observation_cov by the weights "
         "that smooth gives, and set observation_dof to None",
     )
-    model, y = checked(model, y)
-    system, valid = system_of(spanning(model, len(y)))
+    prepared, y = checked(model, y)
+    system, valid = system_of(padded_to(prepared, len(y)))
     keys = jax.random.split(key, as_count("count", count, least=1))
     return _sample_paths(system, y, keys, valid)
 
@@ -76,57 +77,58 @@ def _draw(key: PRNGKeyArray, cov: Array, size: int, steps: int) -> Float[Array, 
 
 def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array, Array]:
     """A first state, and the noise of the transition and of the observation at each step."""
-    start: Start = system.start
+    initial = system.initial
     keys = jax.random.split(key, 3)
-    first = start.mean + _draw(keys[0], start.cov, len(start.mean), 1)[0]
+    first = initial.mean + _draw(keys[0], initial.cov, system.states, 1)[0]
     w, v = (
         _draw(k, s.cov, len(s.cov_pattern), steps)
-        for k, s in zip(keys[1:], system.stages, strict=True)
+        for k, s in zip(keys[1:], system.equations, strict=True)
     )
-    if (dof := system.observation.dof) is not None:
-        half = jnp.minimum(dof, 1e12) / 2
-        v = v * jnp.sqrt(
-            half / jax.random.gamma(jax.random.fold_in(key, 3), half, v.shape, v.dtype)
-        )
-    return first, w, v
+    return first, w, system.family.sample(jax.random.fold_in(key, 3), v)
 
 
-def _apply(stage: Stage, x: Array, noise: Array, now: dict[str, Any]) -> Array:
-    stage = changed(stage, **now)
-    if stage.function is not None:
-        return wrapped(stage.function.noisy(x, stage.inputs, noise), stage.angles)
-    result = jnp.asarray(stage.matrix) @ x + noise
-    return wrapped(result if stage.offset is None else result + stage.offset, stage.angles)
+def _apply(equation: Equation, x: Array, noise: Array, now: dict[str, Any]) -> Array:
+    equation = changed(equation, **now)
+    if equation.function is not None:
+        return wrapped(equation.function.noisy(x, equation.inputs, noise), equation.angles)
+    result = jnp.asarray(equation.matrix) @ x + noise
+    return wrapped(result if equation.offset is None else result + equation.offset, equation.angles)
 
 
 @running.jit(static_argnums=2)
 @la.full_precision
-def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: Any) -> tuple[Array, Array]:
-    motion, sensor = system.transition, system.observation
+def _simulate(
+    system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike
+) -> tuple[Array, Array]:
+    transition, observation = system.transition, system.observation
 
     def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
-        w, v, motion_now, sensor_now = now
-        return _apply(motion, x, w, motion_now), (x, _apply(sensor, x, v, sensor_now))
+        w, v, transition_now, observation_now = now
+        return _apply(transition, x, w, transition_now), (
+            x,
+            _apply(observation, x, v, observation_now),
+        )
 
     first, w, v = _draws(system, key, steps)
-    first = wrapped(first, motion.angles)
-    drawn: Any = jax.lax.scan(step, first, (w, v, motion.varying(), sensor.varying()))
+    first = wrapped(first, transition.angles)
+    drawn: Any = jax.lax.scan(step, first, (w, v, transition.per_step(), observation.per_step()))
     states, y = drawn[1]
-    if system.start.basis is not None:
-        valid &= jnp.all(system.start.basis == 0)
-    return spoiled(states, valid), spoiled(y, valid)
+    if system.initial.basis is not None:
+        valid &= jnp.all(system.initial.basis == 0)
+    return valid_or_nan(states, valid), valid_or_nan(y, valid)
 
 
 @running.jit
 @la.full_precision
-def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: Any) -> Array:
+def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: ArrayLike) -> Array:
     offset = system.transition.offset
 
     def path(key: PRNGKeyArray) -> Array:
         first, w, v = _draws(system, key, len(y))
         w = w if offset is None else w + jnp.broadcast_to(offset, w.shape)
-        start, motion = changed(system.start, mean=first), changed(system.transition, offset=w)
-        result = smoothed(Way(True), System(start, motion, system.observation), y + v, valid)
+        initial, moving = changed(system.initial, mean=first), changed(system.transition, offset=w)
+        perturbed = changed(system, initial=initial, transition=moving)
+        result = smoothed(Method(factored=True), Problem(perturbed, y + v, valid))
         return la.where(jnp.isinf(result.std), jnp.nan, result.mean)
 
     return jax.vmap(path)(keys)

@@ -1,6 +1,5 @@
-"""The distribution in which a stable model settles."""
+"""The distribution to which a stable model converges."""
 
-import contextlib
 from typing import Any
 
 import jax
@@ -10,11 +9,11 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, spoiled
+from .._gaussian import Gaussian, Known, covariance_pattern, valid_or_nan
 from .._inputs import Numbers, full_covariance, is_traced, require, shape_error
 from .._pytree import changed
 from .linear import LinearModel
-from .parts import per_step
+from .model import per_step
 
 
 def stationary_prior(
@@ -29,10 +28,10 @@ def stationary_prior(
     [[4.]]
     """
     model = LinearModel(transition, transition_cov, 1, 1, transition_offset=transition_offset)
-    stage, _ = model._stages()
+    equation, _ = model._equations()
     for name, part in per_step(model).items():
         raise shape_error(name, part.shape, part.shape[1:])
-    F, Q, c = stage.matrix, full_covariance(stage.cov, stage.shape[0]), stage.offset
+    F, Q, c = equation.matrix, full_covariance(equation.cov, equation.shape[0]), equation.offset
     if not is_traced(F):
         radius = np.abs(np.linalg.eigvals(F)).max()  # type: ignore[arg-type]
         require(
@@ -40,14 +39,15 @@ def stationary_prior(
             f"transition has an eigenvalue of modulus {radius:.6g}, so the model has no "
             "stationary state; give those states an infinite prior variance instead",
         )
-    with jax.ensure_compile_time_eval() if not is_traced(F, Q, c) else contextlib.nullcontext():
-        mean, cov = _settle(F, Q, c)
-    return changed(Gaussian(mean, cov), _typed=vars(model)["_typed"], _flat_states=())
+    with running.eagerly(F, Q, c):
+        mean, cov = _solve(F, Q, c)
+    known = Known(model._structure.dtype, covariance_pattern(cov, len(Q)), diffuse_states=())
+    return changed(Gaussian(mean, cov), _known=known)
 
 
 @running.jit
 @la.full_precision
-def _settle(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
+def _solve(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
     """Solve the two equations. Their derivatives are solutions of the same equations."""
     (mean, cov), power = jax.lax.custom_linear_solve(
         lambda x: (x[0] - F @ x[0], x[1] - F @ x[1] @ F.T),
@@ -56,8 +56,8 @@ def _settle(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
         transpose_solve=lambda _, given: _summed(F.T, *given),
         has_aux=True,
     )
-    settled = jnp.all(jnp.abs(jnp.diagonal(power)) < 1e-6)
-    return spoiled(mean, settled), spoiled(la.symmetric(cov), settled)
+    converged = jnp.all(jnp.abs(jnp.diagonal(power)) < 1e-6)
+    return valid_or_nan(mean, converged), valid_or_nan(la.symmetrized(cov), converged)
 
 
 def _summed(F: Array, c: Array, Q: Array) -> tuple[tuple[Array, Array], Array]:

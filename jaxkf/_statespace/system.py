@@ -5,190 +5,121 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, covariance_pattern, flat, is_valid, precision
+from .._gaussian import Gaussian, covariance_pattern, is_valid
+from .._gaussian.diffuse import DiffuseGain
 from .._gaussian.form import Information
 from .._gaussian.gaussian import Parts, finite_part, parts_of
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
+from .._linalg import Pattern
 from .._pytree import changed, record, static
-from .parts import check_lengths, fields, in_precision, per_step
-from .stage import Stage
-
-Model = Any
-"""A `LinearModel` or a `NonlinearModel`."""
+from .equation import Equation
+from .families import Family
+from .model import Model, check_lengths, fields, ready
 
 
 @record
-class Start:
-    """The prior: its mean, its finite covariance, and a root and a flat basis if it has them."""
+class Initial:
+    """The prior, x = mean + N(0, cov) + basis δ, of which nothing is known of δ.
 
-    mean: Any
-    cov: Any
-    root: Any  # upper triangular
+    Attributes:
+        mean: a vector, or a matrix with columns for δ as in `_gaussian.kalman`.
+        root: an upper triangular root of `cov`, if one is at hand that is more accurate than it.
+        basis: None if there is no δ, or if the mean has columns for it.
+        untouched: whether the diffuse part is as the user declared it; None if it surely is.
+        pattern: the zeros of `cov`.
+        diffuse_states: the states that depend on δ; None if that is not known while tracing.
+    """
+
+    mean: Array
+    cov: Array
+    root: Array | None
     basis: Any
-    declared: Any  # whether the flat states are as the user declared them; None if surely so
-    pattern: Any = static()
-    flat_states: tuple[int, ...] | None = static(default=())  # None if not known while tracing
+    untouched: ArrayLike | None
+    pattern: Pattern = static()
+    diffuse_states: tuple[int, ...] | None = static(default=())
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether it is known while tracing that no state is diffuse."""
+        return self.diffuse_states == ()
+
+
+@record
+class Hold:
+    """The diffuse `states`, flagged by ones, stay as they are until the first observed row."""
+
+    until: Array
+    states: la.Sparse
 
 
 @record
 class System:
-    """Everything that a loop needs but the observations."""
+    """Everything that a pass needs but the observations.
 
-    start: Start
-    transition: Stage
-    observation: Stage
-    moves: Any = None  # the steps after which the state moves on, if the series is padded
-    waiting: "Waiting | None" = None
-    usual: Any = None  # for each flat direction, the information that one step usually holds
-    beyond: Information | None = None  # for the smoother, about the state after the last step
-    absorbed: flat.Absorbed | None = None  # a flat start's exact initial gains, for each step
-    gaps: bool = static(default=True)  # whether y may hold NaN
-    late: bool = static(default=True)  # whether its first rows may be all NaN
+    Attributes:
+        transitions: if the series is padded, how many steps move the state. It then stays put.
+        hold: see `diffuse.hold`.
+        typical_information: for each direction of δ, about what one step says of it.
+        beyond: for a block of a parallel smoother, what later blocks say of the state after it.
+        diffuse_gains: those of every step, if they were found in advance.
+        may_have_gaps: whether y may hold NaN.
+        may_start_late: whether its first rows may be all NaN.
+    """
+
+    initial: Initial
+    transition: Equation
+    observation: Equation
+    family: Family
+    transitions: Any = None
+    hold: Hold | None = None
+    typical_information: Array | None = None
+    beyond: Information | None = None
+    diffuse_gains: DiffuseGain | None = None
+    may_have_gaps: bool = static(default=True)
+    may_start_late: bool = static(default=True)
 
     @property
-    def stages(self) -> tuple[Stage, Stage]:
+    def equations(self) -> tuple[Equation, Equation]:
         return self.transition, self.observation
+
+    @property
+    def states(self) -> int:
+        return self.transition.shape[0]
+
+    @property
+    def outputs(self) -> int:
+        return self.observation.shape[0]
 
     @property
     def is_linear(self) -> bool:
         """Whether the results are affine in the prior mean and the observations."""
-        return self.has_matrices and self.observation.dof is None
+        return self.has_matrices and self.family.is_gaussian
 
     @property
     def has_matrices(self) -> bool:
-        """Whether both stages are matrices, with no angle to wrap."""
-        return all(stage.function is None and not stage.angles for stage in self.stages)
+        """Whether both equations are matrices, with no angle to wrap."""
+        return all(x.function is None and not x.angles for x in self.equations)
 
-    def seen(self, y: Array) -> Array:
-        """Which entries of y are observed."""
-        return ~jnp.isnan(y) if self.gaps else jnp.ones(y.shape, bool)
-
-
-@record
-class Waiting:
-    """Flat states stay as they are until the first observed row."""
-
-    steps: Array
-    states: la.Sparse  # one for each flat state
+    def observed(self, y: Array) -> Bool[Array, "..."]:
+        """Which entries of y are not missing."""
+        return ~jnp.isnan(y) if self.may_have_gaps else jnp.ones(y.shape, bool)
 
 
-def with_waiting(system: System, y: Float[Array, "T m"]) -> System:
-    """Note how long the flat states wait. They cannot if they drive other states meanwhile."""
-    start = system.start
-    if start.flat_states == () or not (system.gaps and system.late):
-        return system
-    states = flat.reach(start.basis)
-    waits = can_wait(system.transition, states)
-    rows = jnp.arange(len(y), dtype=jnp.int32)
-    first = jnp.min(jnp.where(jnp.any(system.seen(y), axis=1), rows, len(y)))
-    steps = jnp.where(waits if start.declared is None else waits & start.declared, first, 0)
-    mask = la.Sparse.of(states.astype(y.dtype))
-    if start.flat_states is not None:
-        mask = la.Sparse.of(np.isin(np.arange(len(states)), start.flat_states))
-    return changed(system, waiting=Waiting(steps, mask))
-
-
-def can_wait(transition: Stage, states: Array) -> Array:
-    """Whether these states are sure to have no effect on the others."""
-    if transition.matrix is None:
-        return jnp.all(states)
-    return flat.stay_apart(jnp.asarray(transition.matrix), states)
-
-
-def widened(start: Start, columns: Float[Array, "n k"]) -> Start:
-    """A start whose flat states have columns columnsᵀ added to their covariance, and no basis."""
-    known, root = np.array(start.pattern, object), start.root
-    states = range(len(known)) if start.flat_states is None else start.flat_states
-    known[states, states] = None
-    if root is None:
-        cov = start.cov + jnp.diag(jnp.sum(columns * columns, axis=1))
-    else:
-        cov = start.cov + columns @ columns.T
-        root = la.triangularize(jnp.concatenate([root, columns], axis=1), len(root))[0]
-    return Start(start.mean, cov, root, None, None, la.as_pattern(known))
-
-
-def start_of(prior: Gaussian) -> Start:
-    """Take from a prior only what the loops need, so that they can skip the rest."""
-    size, dtype = len(prior.mean), prior.mean.dtype
-    concrete = not is_traced(prior.cov, prior._root, prior._flat)
-    states = vars(prior).get("_flat_states")
-    if not is_traced(prior.cov):
-        states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
-    if not (hasattr(prior, "_pattern") or (concrete and not np.any([prior._root, prior._flat]))):
-        _, cov, root, basis, declared = _parts_of(prior)
-        pattern = la.Sparse.of(cov).pattern
-        if states == ():
-            return Start(prior.mean, cov, root, None, None, pattern)
-        return Start(prior.mean, cov, root, basis, declared, pattern, None)
-    if concrete:
-        unknown = np.isinf(np.diagonal(prior.cov))
-        cov = np.where(unknown[:, None] | unknown[None, :], 0, prior.cov)
-        pattern = covariance_pattern(cov, size)
-    else:
-        known = np.array(vars(prior)["_pattern"], object)
-        cov, pattern = finite_part(prior.cov), la.as_pattern(np.where(known == np.inf, 0.0, known))
-    if states is None:
-        basis = jnp.diag(jnp.isinf(la.diagonal(prior.cov)).astype(dtype))
-    else:
-        basis = np.eye(size, dtype=dtype)[:, list(states)] if states else None
-    return Start(prior.mean, cov, None, basis, None, pattern, states)
-
-
-@running.jit
-@la.full_precision
-def _parts_of(prior: Gaussian) -> Parts:
-    parts = parts_of(prior)
-    return parts._replace(root=la.triangularize(parts.root, len(parts.mean))[0])
-
-
-def ready(model: Model, *others: Any) -> Model:
-    """A model that has been checked, in the precision that it and the other arguments call for."""
-    if not hasattr(model, "_stages"):
-        raise ValueError(
-            f"model must be a jaxkf.LinearModel or NonlinearModel; got {type(model).__name__}"
-        )
-    dtype = precision(model, *others)
-    if not hasattr(model, "_patterns"):  # rebuilt by JAX from its leaves
-        model = type(model)(**fields(model))
-    return in_precision(model, dtype)
-
-
-def system_of(model: Model) -> tuple[System, Any]:
-    """The system of a `ready` model, and whether those of its parts that are traced are valid."""
-    parts = {name: part for name, part in fields(model).items() if is_traced(part)}
-    if "prior" in parts and not is_traced(model.prior.cov):
-        parts["prior"] = model.prior.mean
-    if "transition_cov" in parts and hasattr(model, "_definite"):
-        parts["transition_cov"] = parts["transition_cov"].diagonal(0, -2, -1).ravel()
-    valid = _are_valid(parts) if parts else True
-    return System(start_of(model.prior), *model._stages()), valid
-
-
-@running.jit
-def _are_valid(parts: dict[str, Any]) -> Array:
-    valid = jnp.asarray(True)
-    for name, part in parts.items():
-        if isinstance(part, Gaussian):
-            valid &= is_valid(part)
-        elif name.endswith("_cov"):
-            valid &= is_covariance(part)
-        elif name == "observation_dof":
-            valid &= part > 0
-        elif isinstance(part, jax.Array):
-            valid &= jnp.all(jnp.isfinite(part))
-    return valid
+def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
+    """A `ready` model and its observations."""
+    model = ready(model, y)
+    y = observations(y, model)
+    check_lengths(model, len(y))
+    return model, y
 
 
 def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     """The observations of a `ready` model as a checked matrix."""
-    H, states = model.observation, len(model.prior.mean)
-    outputs = H.outputs if callable(H) else H.shape[-2] if H.ndim > 1 else 1 if H.ndim else states
-    y = as_array("y", y, model.prior.mean.dtype)
+    y, outputs = as_array("y", y, model.prior.mean.dtype), model._outputs
     if not all(isinstance(size, int) for size in y.shape):
         raise ValueError(
             f"y must have a known length, as only a batch may be symbolic; got {y.shape}"
@@ -200,28 +131,86 @@ def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     return y.reshape(-1, outputs)
 
 
-def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
-    """A `ready` model and its observations."""
-    model = ready(model, y)
-    y = observations(y, model)
-    check_lengths(model, len(y))
-    return model, y
+def system_of(model: Model) -> tuple[System, ArrayLike]:
+    """The system of a `ready` model, and whether those of its parts that are traced are valid."""
+    system = System(initial_of(model.prior), *model._equations(), model._family)
+    parts = {name: part for name, part in fields(model).items() if is_traced(part)}
+    if "prior" in parts and not is_traced(model.prior.cov):
+        parts["prior"] = model.prior.mean
+    if "transition_cov" in parts and model._structure.semidefinite:
+        parts["transition_cov"] = parts["transition_cov"].diagonal(0, -2, -1).ravel()
+    if parts.pop("observation_dof", None) is not None:
+        parts["family"] = system.family
+    return system, _are_valid(parts) if parts else True
 
 
-def spanning(model: Model, steps: int) -> Model:
-    """The same model with so many entries in each per-step part. The further ones are copies."""
-    return changed(model, **jax.tree.map(lambda x: running.padded(x, steps, None), per_step(model)))
+@running.jit
+def _are_valid(parts: dict[str, Any]) -> Array:
+    valid = jnp.asarray(True)
+    for name, part in parts.items():
+        if isinstance(part, Gaussian):
+            valid &= is_valid(part)
+        elif isinstance(part, Family):
+            valid &= part.is_valid()
+        elif name in ("transition_cov", "observation_cov"):
+            valid &= is_covariance(part)
+        elif isinstance(part, jax.Array):
+            valid &= jnp.all(jnp.isfinite(part))
+    return valid
+
+
+def initial_of(prior: Gaussian) -> Initial:
+    """Take from a prior only what the loops need, so that they can skip the rest."""
+    size, dtype = len(prior.mean), prior.mean.dtype
+    pattern, diffuse_states = (None, None) if prior._known is None else prior._known[1:]
+    if not is_traced(prior.cov):
+        diffuse_states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
+    concrete = not is_traced(prior.cov, prior._root, prior._flat)
+
+    if pattern is None and not (concrete and not np.any([prior._root, prior._flat])):
+        # It may be the result of a filter, which remembers more than its covariance shows.
+        _, cov, root, basis, untouched = _triangular_parts(prior)
+        pattern = la.Sparse.of(cov).pattern
+        if diffuse_states == ():
+            return Initial(prior.mean, cov, root, None, None, pattern)
+        return Initial(prior.mean, cov, root, basis, untouched, pattern, diffuse_states=None)
+
+    if concrete:
+        unknown = np.isinf(np.diagonal(prior.cov))
+        cov = np.where(unknown[:, None] | unknown[None, :], 0, prior.cov)
+        pattern = covariance_pattern(cov, size)
+    else:
+        known = np.array(pattern, object)
+        cov, pattern = finite_part(prior.cov), la.as_pattern(np.where(known == np.inf, 0.0, known))
+    if diffuse_states is None:
+        basis = jnp.diag(jnp.isinf(la.diagonal(prior.cov)).astype(dtype))
+    else:
+        basis = np.eye(size, dtype=dtype)[:, list(diffuse_states)] if diffuse_states else None
+    return Initial(prior.mean, cov, None, basis, None, pattern, diffuse_states)
+
+
+@running.jit
+@la.full_precision
+def _triangular_parts(prior: Gaussian) -> Parts:
+    parts = parts_of(prior)
+    return parts._replace(root=la.triangularize(parts.root, len(parts.mean))[0])
 
 
 def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
     """A system and its observations, padded to so many steps."""
     if steps == len(y):
         return system, y
-    motion, sensor = (
-        changed(stage, **jax.tree.map(lambda x: running.padded(x, steps, None), stage.varying()))
-        for stage in system.stages
+
+    def longer(equation: Equation) -> Equation:
+        parts = jax.tree.map(lambda x: running.padded(x, steps, fill=None), equation.per_step())
+        return changed(equation, **parts)
+
+    system = changed(
+        system,
+        transition=longer(system.transition),
+        observation=longer(system.observation),
+        transitions=np.int32(len(y)) if system.transitions is None else system.transitions,
+        diffuse_gains=jax.tree.map(lambda x: running.padded(x, steps, 0), system.diffuse_gains),
+        may_have_gaps=True,
     )
-    moves = np.int32(len(y)) if system.moves is None else system.moves
-    longer = changed(system, transition=motion, observation=sensor, moves=moves, gaps=True)
-    absorbed = jax.tree.map(lambda x: running.padded(x, steps, 0), system.absorbed)
-    return changed(longer, absorbed=absorbed), running.padded(y, steps)
+    return system, running.padded(y, steps)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .. import _running as running
-from .._batch.program import Program
+from .._batch.program import traced_program
 from .._batch.run import batched
 from .._batch.store import stored_program
 
@@ -65,7 +65,7 @@ def _batched(
     task: Any, mapped: int, chunk_size: int | None, effort: running.Effort, *settings: Any
 ) -> Any:
     name = f"{task.__module__}.{task.__name__}{settings}"
-    make: Any = Program if store is None else functools.partial(stored_program, store, name)
+    make: Any = traced_program if store is None else functools.partial(stored_program, store, name)
     fn = functools.partial(task, **dict(settings))
     return batched(
         fn, chunk_size, (None, *[0] * mapped), make=functools.partial(make, effort=effort)

@@ -12,7 +12,6 @@ import pytest
 import jaxkf
 from jaxkf._batch import progress
 from jaxkf._batch.arguments import read_rows
-from jaxkf._running import chunks
 
 SERIES = np.random.default_rng(0).normal(size=(70, 6))
 

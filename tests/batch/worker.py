@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxkf
-from jaxkf._batch.program import Program
+from jaxkf._batch.program import traced_program
 from jaxkf._batch.run import batched
 
 HEARTBEAT = 10
@@ -37,7 +37,7 @@ def fits(folder):
     programs = []
 
     def make(*arguments):
-        programs.append(Program(*arguments))
+        programs.append(traced_program(*arguments))
         return programs[-1]
 
     run, y = batched(fit_one, 4, 0, make=make), panel()
@@ -45,7 +45,7 @@ def fits(folder):
     results["shared"] = figures(jaxkf.fit_shared(jaxkf.components.level(), y))
     results["large"] = jaxkf.batch(lambda x: jnp.full(50_000, x))(np.arange(7.0))
     (program,) = programs
-    text = "".join(stage.compiled.as_text() for stage in program.stages())
+    text = program.executable().run.as_text()
     np.savez(folder / f"{jax.process_index()}.npz", **results, text=text)
 
 

@@ -12,7 +12,7 @@ import jaxkf
 from jaxkf import components as c
 from jaxkf._components.starts import periodogram
 from jaxkf._inputs import as_array
-from jaxkf._statespace.system import start_of
+from jaxkf._statespace.system import initial_of
 
 rng = np.random.default_rng(0)
 X = np.c_[rng.normal(size=(15, 2)), np.arange(15) < 12]
@@ -84,7 +84,7 @@ def test_future_inputs_replace_the_last_ones(entries):
 def test_the_flat_states_are_known_when_the_prior_is_traced():
     spec, seen = (c.autoregression() + c.trend()).fix(level_var=0, slope_var=0), []
     params = dict.fromkeys(spec.names, 0.5)
-    jax.eval_shape(lambda p: seen.append(start_of(spec.model(p).prior).flat_states), params)
+    jax.eval_shape(lambda p: seen.append(initial_of(spec.model(p).prior).diffuse_states), params)
     assert seen == [(1, 2)]
 
 

@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf
-from jaxkf import _running as running
 from jaxkf import components as c
-from jaxkf._running import choices
+from jaxkf._switches import forcing
 
 rng = np.random.default_rng(0)
 Y = rng.normal(size=(40, 21)).cumsum(axis=1) + rng.normal(size=(40, 21))
@@ -58,10 +57,9 @@ QUICK = ("likelihood", "gradient", "smoother")
 @pytest.mark.parametrize(
     "task", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in TASKS]
 )
-def test_its_numbers_are_the_cpus(task, monkeypatch):
-    monkeypatch.setattr(choices, "_ACCELERATOR_POOL", 32)
+def test_its_numbers_are_the_cpus(task):
     expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
-    with running.as_on_an_accelerator():
+    with forcing(accelerator=True):
         found = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-6, 1e-8), found, expected)
 
@@ -74,21 +72,3 @@ def test_an_export_holds_the_loop_of_its_own_platform():
     )
     assert "optimization_barrier" in cuda and "optimization_barrier" not in cpu
     assert "stablehlo.case" in cpu and "stablehlo.case" not in cuda  # the CPU's loop branches
-
-
-@pytest.mark.parametrize("forced", [False, True])
-def test_a_slow_series_does_not_hold_the_others(forced):
-    """Each series counts down from its own number; the evaluations are counted on the host."""
-    needs, calls = np.r_[400.0, np.full(4095, 10.0)], []
-
-    def step(left):
-        return left - jax.pure_callback(
-            lambda x: calls.append(x.size) or np.ones_like(x), left, left, vmap_method="expand_dims"
-        )
-
-    def count_down(start):
-        return running.pooled_while(lambda left: left > 0, step, start)
-
-    with running.as_on_an_accelerator() if forced else jax.default_device(None):
-        assert not jax.jit(jax.vmap(count_down))(needs).any()
-    assert sum(calls) / len(needs) < (110 if forced else 15)  # without a pool it would be 400

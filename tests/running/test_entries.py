@@ -7,6 +7,7 @@ import pytest
 
 from jaxkf import _linalg as la
 from jaxkf import _running as running
+from jaxkf._running.compiler import run_on_entries
 
 AT = np.array([2, 7, 0])  # one of them out of bounds
 
@@ -46,9 +47,7 @@ def test_random_functions(seed, dtype):
             return first(x, c), second(first(x, c), c)
 
         def both(x, f=f):
-            found = running.run_on_entries(
-                jax.make_jaxpr(f)(x), [la.to_entries(x)], np.dtype(dtype)
-            )
+            found = run_on_entries(jax.make_jaxpr(f)(x), [la.to_entries(x)], np.dtype(dtype))
             return [la.to_dense(entries, dtype) for entries in found], f(x)
 
         np.testing.assert_allclose(*jax.jit(both)(x), 20 * np.finfo(dtype).eps, 1e-6)

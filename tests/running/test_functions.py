@@ -65,9 +65,9 @@ def test_numbers_in_a_while_loop_are_values():
 @pytest.mark.parametrize(
     "make", [with_jvp, with_vjp, lambda a: with_jvp(2.0, with_jvp(3.0, with_jvp(a)))]
 )
-def test_a_rule_is_known_by_what_it_computes(make):
-    first, again, other = (running.traced(make(a), X) for a in (2.0, 2.0, 5.0))
-    assert first.program == again.program != other.program
+def test_functions_with_different_rules_never_share_a_program(make):
+    first, other = (running.traced(make(a), X) for a in (2.0, 5.0))
+    assert first.program != other.program
     assert_allclose(derivatives(other, 3), derivatives(make(5.0), 3))
 
 

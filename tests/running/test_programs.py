@@ -15,7 +15,8 @@ from jaxkf._running import programs
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad])
 def test_old_programs_are_freed(transform, monkeypatch):
-    monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
+    for cache in programs.PROGRAMS.values():
+        monkeypatch.setattr(cache, "capacity", 3)
     total = running.jit(lambda power, x: jnp.sum(x**power), static_argnums=0)
 
     def live_after(lengths):
@@ -28,7 +29,8 @@ def test_old_programs_are_freed(transform, monkeypatch):
 
 
 def test_the_program_in_use_stays(compilations, monkeypatch):
-    monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
+    for cache in programs.PROGRAMS.values():
+        monkeypatch.setattr(cache, "capacity", 3)
     total = running.jit(jnp.sum)
     for n in range(2, 8):
         assert (total(np.ones(1)).item(), total(np.ones(n)).item()) == (1, n)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import Status
-from jaxkf import _running as running
 from jaxkf import components as c
+from jaxkf._switches import forcing
 
 AHEAD = 5
 
@@ -106,7 +106,7 @@ def test_every_task(seed, dtype, series, form, special):
         ahead = jaxkf.forecast(model, y[:-AHEAD], AHEAD, form=form)
         return value, jaxkf.filter(model, y, **options), jaxkf.smooth(model, y, **options), ahead
 
-    with running.as_on_an_accelerator() if special == "accelerator" else contextlib.nullcontext():
+    with forcing(accelerator=True) if special == "accelerator" else contextlib.nullcontext():
         if series is None:
             found = tasks(y.astype(dtype))
         else:

@@ -1,0 +1,213 @@
+"""The contract of a component. Fitting knows a component only through this."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
+
+import jax
+from jaxtyping import Array, Float
+
+from .._inputs import check_covariance, check_finite
+from .._linalg import DType
+from .._optimiser.constraints import Constraint
+from .scale import Scale
+
+Number: TypeAlias = Any
+"""One entry of a matrix: an array of shape (), traced or not, or a Python float.
+
+The filters skip the arithmetic with an entry that is a Python 0.0 or 1.0.
+"""
+
+Rows: TypeAlias = list[list[Number]]
+
+Values: TypeAlias = Mapping[str, Any]
+"""A value for each of a component's parameters. A variance that is fixed at zero is 0.0."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """What is known of a parameter before there are any data.
+
+    Attributes:
+        shape: that of its value.
+        unit_power: it has the units of y to this power: 2 for a variance, 1 for a mean.
+        is_noise: whether it grows when there is more noise. A fit finds the size of these first.
+        check: raises a `ValueError` for an illegal concrete value, given the name and the value.
+        driven_by: for the coefficients of a moving average, the name of its noise's variance.
+    """
+
+    shape: tuple[int, ...] = ()
+    unit_power: int = 0
+    is_noise: bool = False
+    check: Callable[[str, Any], None] = check_finite
+    driven_by: str | None = None
+
+    @property
+    def is_variance(self) -> bool:
+        return self.is_noise and self.unit_power == 2
+
+
+def variance(shape: tuple[int, ...] = ()) -> Parameter:
+    """A variance in the units of y squared, or one for each of several states."""
+    return Parameter(shape, unit_power=2, is_noise=True, check=check_covariance)
+
+
+class PerStep(NamedTuple):
+    """F and Q for each step, in place of a constant F and Q."""
+
+    transition: Float[Array, "steps n n"]
+    transition_cov: Float[Array, "steps n n"]
+    semidefinite: bool  # Whether Q is so by construction, so that it need not be checked.
+
+
+class Matrices(NamedTuple):
+    """A component's own model: x' = F x + c + N(0, Q), and it adds h x to y.
+
+    Attributes:
+        transition: F.
+        transition_cov: Q, as a list of variances or as rows.
+        observation: h, as a list; or as an array with a row for each step.
+        prior_cov: that of the first state, in which `math.inf` is a flat variance. None if nothing
+            is known of any state.
+        prior_mean: None for zeros.
+        transition_offset: c, as a list or as an array with a row for each step; None for zeros.
+        per_step: F and Q if they vary with time. Only the zeros of `transition` then count, and
+            nothing of `transition_cov`.
+    """
+
+    transition: Rows
+    transition_cov: list[Number] | Rows
+    observation: list[Number] | Float[Array, "steps n"]
+    prior_cov: Rows | None = None
+    prior_mean: list[Number] | None = None
+    transition_offset: list[Number] | Float[Array, "steps n"] | None = None
+    per_step: PerStep | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What a component promises of itself. The defaults promise nothing, and are always right.
+
+    Attributes:
+        prior: "flat" or "stationary" if all of its prior is. Gaps before the data then change
+            nothing, so a fit need not look for them.
+        conditioning: "good" if the first few observations determine its states well. "fair" if they
+            may not, but the covariance form is accurate for it. "poor" if only the factored is.
+        constant_dynamics: whether no parameter enters F or h, so that the diffuse gains are the
+            same for all values.
+        homogeneous: whether multiplying its variances multiplies every finite covariance alike. One
+            pass then gives the best size for them.
+        absorbs_constant: whether a constant added to y changes nothing but its flat states.
+        is_level: whether it is the series' level, of which a sum may have only one.
+        wants_noise: whether a sum with it learns an `observation_var`. The sum does unless some
+            component says False and none says True.
+        differences: the lags of the differences that make it stationary, if it has a version
+            `without_differences`.
+        starts_suffice: whether its `starts` serve better than any search, when it is fitted alone.
+    """
+
+    prior: Literal["flat", "stationary", "other"] = "other"
+    conditioning: Literal["good", "fair", "poor"] = "poor"
+    constant_dynamics: bool = False
+    homogeneous: bool = False
+    absorbs_constant: bool = False
+    is_level: bool = False
+    wants_noise: bool | None = None
+    differences: tuple[int, ...] = ()
+    starts_suffice: bool = False
+
+
+class Process(Protocol):
+    """A component in continuous time with its values, which a forecast can continue."""
+
+    @property
+    def states(self) -> slice:
+        """Where it lies in the state of the whole model."""
+
+    def ahead(self, times: Any, rows: int, steps: int, dtype: DType) -> PerStep:
+        """F and Q from the last of so many rows to each of the user's further `times` in turn."""
+
+
+class Component(abc.ABC):
+    """A block of states that adds something to y. Make a subclass a `record`.
+
+    A subclass has a `name` and a `size`, and defines the three abstract methods. The rest is
+    optional. Its parameters' names start with its own, so that a second one can be numbered.
+    """
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What `Components.states` calls it. A plain class attribute will do."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of its states. A plain class attribute will do."""
+
+    @abc.abstractmethod
+    def parameters(self) -> dict[str, Parameter]:
+        """Its parameters, by name."""
+
+    @abc.abstractmethod
+    def constraints(self, scale: Scale) -> dict[str, Constraint]:
+        """For each parameter a constraint, with a start that suits a series of this scale."""
+
+    @abc.abstractmethod
+    def matrices(self, values: Values) -> Matrices:
+        """Its model at some values of the parameters."""
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def starts(self, scale: Scale) -> list[dict[str, Array]]:
+        """Further starts, if its likelihood has narrow peaks that a search would miss.
+
+        Each is a group of candidates for some of its parameters, along a leading axis. A fit climbs
+        from the best of each group.
+        """
+        return []
+
+    def matrices_in_units(self, values: Values, unit: Array) -> Matrices:
+        """Its model for y / unit, at values that are for y. A fit works in such units."""
+        powers = {name: x.unit_power for name, x in self.parameters().items()}
+        return self.matrices({name: in_units(x, unit, powers[name]) for name, x in values.items()})
+
+    def in_precision(self, dtype: DType) -> Self:
+        """The same component with its arrays in a given precision."""
+        return jax.tree.map(lambda x: x.astype(dtype), self)
+
+    def without_differences(self) -> Self:
+        """The stationary component that is left after the `differences` of its traits."""
+        return self
+
+    # A component that holds data with a row for each step overrides some of these.
+
+    @property
+    def rows(self) -> int | None:
+        """How many steps its data cover."""
+        return None
+
+    @property
+    def known_features(self) -> Float[Array, "rows size"] | None:
+        """h for each step, if that is data. A forecast can then be given more as ``features=``."""
+        return None
+
+    def process(self, values: Values, first_state: int) -> Process | None:
+        """What a forecast needs to continue it, given ``times=``."""
+        return None
+
+    def for_fit(self, steps: int, padded_steps: int, dtype: DType) -> "Component":
+        """The same component for a series of so many steps, which has been padded."""
+        return self
+
+    def centred(self, row: Array) -> Self:
+        """An equivalent that is better conditioned beside a level, given the first observed row."""
+        return self
+
+
+def in_units(value: Any, unit: Array, power: int) -> Any:
+    """A value for y, as one for y / unit. A Python zero stays one."""
+    return value if power == 0 or isinstance(value, float | list) else value / unit**power

@@ -1,0 +1,184 @@
+"""A component that a user's function defines, by returning a `LinearModel` of its states."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .. import _running as running
+from .._inputs import check_covariance, check_finite, require
+from .._optimiser.constraints import Autoregressive, Constraint, Covariance, Positive, Stable
+from .._optimiser.space import Space, is_constraint
+from .._pytree import changed, record, static
+from .._statespace import LinearModel
+from .._statespace.builder import Builder, TracedBuild
+from .._statespace.model import check_lengths, cut_to, in_precision, ready
+from .autoregression import check_stationary
+from .component import Component, Matrices, Parameter, Values
+from .from_model import matrices_of
+from .scale import Scale
+
+
+@record
+class Custom(Component):
+    """It promises none of the `Traits`, since it may be anything.
+
+    Attributes:
+        params: the user's pytree, with a constraint for each leaf.
+        build: the user's function. A fit traces it, and has a `builder` in its place.
+        noise: for each parameter, whether it scales the noise. A fit finds that out too.
+    """
+
+    params: Any
+    builder: Builder | None
+    build: Callable[[Any], LinearModel] | None = static()
+    name: str = static(default="")
+    size: int = static(default=0)
+    noise: tuple[bool, ...] = static(default=())
+
+    @staticmethod
+    def of(name: str, build: Callable[[Any], LinearModel], params: Any) -> "Custom":
+        """Check the arguments of `components.custom`, by building the model at the starts."""
+        require(
+            isinstance(name, str) and name.isidentifier(),
+            f'name must be a word such as "decay", as parameters are named after it; got {name!r}',
+        )
+        require(
+            callable(build),
+            f"build must be a function from params to a LinearModel; got {type(build).__name__}",
+        )
+        constraints = Space.constrained({} if params is None else params)
+        count = len(jax.tree.leaves(constraints, is_leaf=is_constraint))
+        custom = Custom(constraints, None, build, name, noise=(False,) * count)
+        require(len(custom._constraints()) == count, f"two parameters of {name} have one name")
+        starts = {key: constraint.start for key, constraint in custom._constraints().items()}
+        return changed(custom, size=len(custom.matrices(starts).transition))
+
+    def parameters(self) -> dict[str, Parameter]:
+        pairs = zip(self._constraints().items(), self.noise, strict=True)
+        return {
+            name: Parameter(constraint.start.shape, is_noise=noise, check=_check_for(constraint))
+            for (name, constraint), noise in pairs
+        }
+
+    def constraints(self, scale: Scale) -> dict[str, Constraint]:
+        """The user's own, but with the noise at a size that suits the series.
+
+        The other components start at that size, and a fit then scales them all together.
+        """
+        given = self._constraints()
+        if not any(self.noise):
+            return given
+
+        def with_noise_times(factor: Any) -> dict[str, Constraint]:
+            pairs = zip(given.items(), self.noise, strict=True)
+            return {
+                name: jax.tree.map(lambda x: x * factor, constraint) if noise else constraint
+                for (name, constraint), noise in pairs
+            }
+
+        def effect(factor: float) -> Array:
+            starts = {name: x.start for name, x in with_noise_times(factor).items()}
+            return _variance_added_to_output(self._model(starts))
+
+        # The power is one for variances, and two for standard deviations.
+        power = jnp.log(effect(4.0) / effect(1.0)) / math.log(4)
+        factor = (scale.var / effect(1.0)) ** (1 / power)
+        return with_noise_times(
+            la.where((power > 0.1) & (factor > 0) & (factor < np.inf), factor, 1.0)
+        )
+
+    def starts(self, scale: Scale) -> list[dict[str, Array]]:
+        """The user's own starts are always tried, as they are."""
+        return [{name: jnp.asarray(x.start)[None] for name, x in self._constraints().items()}]
+
+    def matrices(self, values: Values) -> Matrices:
+        return matrices_of(self._model(values), unit=None)
+
+    def matrices_in_units(self, values: Values, unit: Array) -> Matrices:
+        # The units of the parameters are unknown, so the matrices are converted instead.
+        return matrices_of(self._model(values), unit)
+
+    def in_precision(self, dtype: la.DType) -> "Custom":
+        # A builder's values must keep the types that it was traced with.
+        return changed(self, params=jax.tree.map(lambda x: x.astype(dtype), self.params))
+
+    def for_fit(self, steps: int, padded_steps: int, dtype: la.DType) -> "Custom":
+        def build(params: Any) -> LinearModel:
+            # Rows beyond the data serve forecasts.
+            model = cut_to(in_precision(self._built(params), dtype), steps)
+            check_lengths(model, steps, f", in the component {self.name}")
+            return changed(model, _known=model._structure._replace(dtype=dtype))  # type: ignore[return-value]
+
+        given = list(self._constraints().values())
+        example = self._as_params([jax.ShapeDtypeStruct(x.start.shape, dtype) for x in given])
+        builder = TracedBuild(build, example, np.empty(0, dtype)).builder(steps, padded_steps)
+        noise = builder.noise_only(example, [isinstance(x, Positive | Covariance) for x in given])
+        return changed(self, builder=builder, build=None, noise=tuple(noise))
+
+    def _constraints(self) -> dict[str, Constraint]:
+        """Each parameter's, by its name: the component's own, followed by its place in `params`."""
+        found = {}
+        for path, constraint in jax.tree.leaves_with_path(self.params, is_leaf=is_constraint):
+            place = jax.tree_util.keystr(path, simple=True, separator="_")
+            found[f"{self.name}_{place}" if place else self.name] = constraint
+        return found
+
+    def _as_params(self, leaves: list[Any]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.params, is_leaf=is_constraint), leaves)
+
+    def _model(self, values: Values) -> LinearModel:
+        leaves = [values[name] for name in self._constraints()]
+        if self.builder is not None:
+            return self.builder(self._as_params(leaves))  # type: ignore[return-value]
+        # The user's function gets JAX's arrays here too, as it does in a fit.
+        with running.eagerly(leaves), jax.numpy_dtype_promotion("standard"):
+            model = self._built(self._as_params(list(map(jnp.asarray, leaves))))
+        return in_precision(model, leaves[0].dtype) if leaves else model  # type: ignore[return-value]
+
+    def _built(self, params: Any) -> LinearModel:
+        assert self.build is not None
+        model, what = self.build(params), f"the build of {self.name}"
+        require(
+            isinstance(model, LinearModel),
+            f"{what} must return a LinearModel; got {type(model).__name__}",
+        )
+        require(model._outputs == 1, f"{what} must have one output; it has {model._outputs}")
+        model = ready(model)  # type: ignore[assignment]
+        noise_free = np.all(la.known_entries(model._structure.patterns["observation_cov"]) == 0)
+        require(
+            noise_free and model._family.is_gaussian,
+            f"{what} must give observation_cov=0.0 and no observation_dof, since the noise belongs "
+            "to the whole sum, as observation_var",
+        )
+        return model
+
+
+def _check_for(constraint: Constraint) -> Callable[[str, Any], None]:
+    if isinstance(constraint, Covariance):
+        return check_covariance
+    if isinstance(constraint, Autoregressive | Stable):
+        return check_stationary
+    return _check_positive if isinstance(constraint, Positive) else check_finite
+
+
+def _check_positive(name: str, value: Any) -> None:
+    check_finite(name, value)
+    require(value >= 0, f"{name} must be zero or more")
+
+
+@la.full_precision
+def _variance_added_to_output(model: LinearModel) -> Array:
+    """What the noise adds to the output's variance in as many steps as it needs to arrive there."""
+    transition, observation = model._equations()
+    F, Q = (
+        x if x.ndim == 2 else x[0] for x in (jnp.asarray(transition.matrix), transition.full_cov())
+    )
+    P = jax.lax.fori_loop(1, len(F), lambda _, P: F @ P @ F.T + Q, Q)
+    H = jnp.asarray(observation.matrix).reshape(-1, len(F))
+    return jnp.mean(jnp.sum(H @ P * H, axis=1))

@@ -1,0 +1,215 @@
+"""A sum of components, and the linear model that it stands for."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from .._inputs import Numbers, as_array, float_type, is_traced, require, shape_error, typed_float
+from .._linalg import DType
+from .._optimiser.constraints import Constraint
+from .._pytree import changed, record, static
+from .._statespace import LinearModel
+from .._statespace.families import Family, family_of
+from .._statespace.model import checked_dof
+from .component import Component, Parameter, in_units, variance
+from .model import assembled
+from .scale import Scale
+
+
+class Member(NamedTuple):
+    """A component in a sum, where a second one of its kind has a number in its names."""
+
+    component: Component
+    label: str
+    names: dict[str, str]  # For each of its own names of parameters, that in the sum.
+
+
+@record
+class Components:
+    """A model y = the sum of some components + N(0, `observation_var`), for `jaxkf.fit`.
+
+    Make one by adding the results of the functions in `jaxkf.components`. A second component of
+    one kind gets a number: "fourier2", with the parameter `fourier2_var`.
+
+    >>> spec = jaxkf.components.trend() + jaxkf.components.seasonal(4)
+    >>> spec.names
+    ('observation_var', 'level_var', 'slope_var', 'seasonal_var')
+    >>> spec.states
+    {'trend': slice(0, 2, None), 'seasonal': slice(2, 5, None)}
+    """
+
+    _blocks: tuple[Component, ...]
+    _fixed: dict[str, Any]
+    # The variances that are fixed at zero are static, so that the filters can skip them.
+    _zeros: tuple[str, ...] = static(default=())
+
+    def __add__(self, other: "Components") -> "Components":
+        if not isinstance(other, Components):
+            return NotImplemented
+        total = changed(self, _blocks=self._blocks + other._blocks)
+        require(
+            sum(component.traits.is_level for component in total._blocks) < 2,
+            "components may hold one level or one trend, which has a level of its own; drop one",
+        )
+        rows = {component.rows for component in total._blocks if component.rows is not None}
+        require(
+            len(rows) < 2, f"all features and times must have the same rows; got {sorted(rows)}"
+        )
+        total._check_names()
+        before, after = other._members(), total._members()[len(self._blocks) :]
+        pairs = zip(before, after, strict=True)
+        renamed = {old.names[own]: new.names[own] for old, new in pairs for own in old.names}
+        return total.fix(**{renamed.get(name, name): x for name, x in other._given().items()})
+
+    def __repr__(self) -> str:
+        held = "".join(f", {name} fixed" for name in self._given())
+        return f"<Components {' + '.join(self.states)}{held}>"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that are to be learned."""
+        return tuple(name for name in self._parameters() if name not in self._held())
+
+    @property
+    def states(self) -> dict[str, slice]:
+        """Where each component lies in the state, as `jaxkf.filter` and `jaxkf.smooth` give it."""
+        ends = np.cumsum([component.size for component in self._blocks]).tolist()
+        pairs = zip(self._members(), ends, strict=True)
+        return {x.label: slice(end - x.component.size, end) for x, end in pairs}
+
+    def fix(self, **values: Numbers) -> "Components":
+        """The same components, with some parameters held at given values instead of learned.
+
+        Giving `observation_dof` makes the noise Student-t, as in `jaxkf.LinearModel`.
+
+        >>> jaxkf.components.trend().fix(level_var=0.0).names  # a smooth trend
+        ('observation_var', 'slope_var')
+        """
+        held = self._given()
+        if (dof := values.pop("observation_dof", None)) is not None:
+            held["observation_dof"] = checked_dof(dof, float_type(dof) if is_traced(dof) else float)
+        held |= self._checked(values)
+        variances = [name for name, x in self._parameters().items() if x.is_variance]
+        zeros = [k for k, v in held.items() if k in variances and not (is_traced(v) or np.any(v))]
+        fixed = {name: value for name, value in held.items() if name not in zeros}
+        return changed(self, _fixed=fixed, _zeros=tuple(sorted(zeros)))
+
+    def model(self, params: Mapping[str, Numbers]) -> LinearModel:
+        """The model with a value for each of `names`, such as those of a fit.
+
+        >>> model = jaxkf.components.level().model({"observation_var": 2.0, "level_var": 1.0})
+        >>> print(model.transition_cov)
+        [1.]
+        """
+        if not isinstance(params, Mapping) or set(params) != set(self.names):
+            given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
+            raise ValueError(f"params must be a dict of {', '.join(self.names)}; got {given}")
+        return self._model(self._checked(params), self._precision(dict(params)))
+
+    def _model(
+        self, params: dict[str, Any], dtype: DType | None, unit: Array | None = None
+    ) -> LinearModel:
+        """The model in a precision, if one is given, and for y measured in a given unit."""
+        working = dtype or (float_type() if is_traced(params, self) else np.dtype(np.float64))
+        declared = self._parameters()
+        values = {x: np.zeros(declared[x].shape).tolist() for x in self._held() if x in declared}
+        values |= {name: x.astype(working) for name, x in (self._fixed | params).items()}
+        members = self._members()
+        own = [{key: values[name] for key, name in member.names.items()} for member in members]
+        components = [component.in_precision(working) for component in self._blocks]
+        R = values["observation_var"]
+        pairs = zip(components, own, strict=True)
+        if unit is None:
+            matrices = [component.matrices(x) for component, x in pairs]
+        else:
+            matrices = [component.matrices_in_units(x, unit) for component, x in pairs]
+            R = in_units(R, unit, power=2)
+        model = assembled(components, own, matrices, R, dtype)
+        dof = checked_dof(values.get("observation_dof"), model.prior.mean.dtype)
+        return changed(model, observation_dof=dof)
+
+    @property
+    def _family(self) -> Family:
+        return family_of(self._fixed.get("observation_dof"))
+
+    def _precision(self, *others: Any) -> DType | None:
+        """That of the features and of other arrays, if any has one. Times have no say."""
+        return typed_float(others, [component.known_features for component in self._blocks])
+
+    def _members(self) -> list[Member]:
+        seen: Counter[str] = Counter()
+        members = []
+        for component in self._blocks:
+            kind = component.name
+            seen[kind] += 1
+            label = kind + (str(seen[kind]) if seen[kind] > 1 else "")
+            names = {
+                own: label + own.removeprefix(kind) if own.startswith(kind) else own
+                for own in component.parameters()
+            }
+            members.append(Member(component, label, names))
+        return members
+
+    def _check_names(self) -> None:
+        members = self._members()
+        names = [
+            "observation_var",
+            "observation_dof",
+            *(x for m in members for x in m.names.values()),
+        ]
+        for each in names, [member.label for member in members]:
+            twice = [name for name, count in Counter(each).items() if count > 1]
+            require(not twice, f"{', '.join(twice)} would name two things; rename the custom one")
+
+    def _parameters(self) -> dict[str, Parameter]:
+        """All of them, learned or not, by their names in the sum."""
+        found = {"observation_var": variance()}
+        for component, _, names in self._members():
+            for own, parameter in component.parameters().items():
+                driven_by = parameter.driven_by and names[parameter.driven_by]
+                found[names[own]] = dataclasses.replace(parameter, driven_by=driven_by)
+        return found
+
+    def _constraints(self, scale: Scale) -> dict[str, Constraint]:
+        """Those of the parameters that are to be learned."""
+        found: dict[str, Constraint] = {"observation_var": scale.variance(most=1.0, least=0.02)}
+        for component, _, names in self._members():
+            found |= {names[own]: x for own, x in component.constraints(scale).items()}
+        return {name: found[name] for name in self.names}
+
+    def _starts(self, scale: Scale) -> list[dict[str, Array]]:
+        """The groups of starts that the components suggest, each for some of `names`."""
+        groups, learned = [], set(self.names)
+        for component, _, names in self._members():
+            for group in component.starts(scale) if learned & set(names.values()) else []:
+                groups.append({names[own]: x for own, x in group.items() if names[own] in learned})
+        return [group for group in groups if group]
+
+    def _given(self) -> dict[str, Any]:
+        """The values that the user fixed."""
+        return self._fixed | dict.fromkeys(self._zeros, 0.0)
+
+    def _held(self) -> dict[str, Any]:
+        """Those, and an `observation_var` of zero if the components want no noise."""
+        wishes = {component.traits.wants_noise for component in self._blocks}
+        no_noise = False in wishes and True not in wishes
+        return ({"observation_var": 0.0} if no_noise else {}) | self._given()
+
+    def _checked(self, values: Mapping[str, Numbers]) -> dict[str, Any]:
+        """Values of parameters as arrays of their shapes."""
+        declared, checked = self._parameters(), {}
+        for name, given in values.items():
+            options = ", ".join(declared)
+            require(name in declared, f"there is no parameter {name}; choose from {options}")
+            value = as_array(name, given, float_type(given) if is_traced(given) else np.float64)
+            parameter = declared[name]
+            one_for_all = value.ndim == 0 and (parameter.is_variance or parameter.shape == (1,))
+            if value.shape != parameter.shape and not one_for_all:
+                raise shape_error(name, value.shape, parameter.shape)
+            parameter.check(name, value)
+            checked[name] = value + np.zeros(parameter.shape, value.dtype)
+        return checked

@@ -1,0 +1,114 @@
+"""A user's function from parameters to a model, as `Models` to fit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .. import _running as running
+from .._inputs import float_type, is_traced, require
+from .._linalg import DType
+from .._optimiser.constraints import as_start, variances
+from .._optimiser.space import Space, is_constraint
+from .._pytree import changed, record, static
+from .._statespace.builder import Builder, Params, TracedBuild
+from .._statespace.model import Model, fields, per_step
+from .._statespace.summary import Terms
+from .._statespace.terms import likelihood_terms, terms_of_known_start
+from .problem import Job, Panel, Problem, padded_steps
+from .result import Fit
+
+
+@record
+class Built:
+    """The models that a function builds."""
+
+    space: Space
+    build: Builder
+    form: str = static()
+    states: int = static()
+
+    @property
+    def size(self) -> int:
+        return self.space.size
+
+    def example(self, dtype: DType) -> Params:
+        return self.space.params(self.space.guess)
+
+    def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
+        def terms(params: Params, y: Array) -> Terms:
+            return likelihood_terms(self.build(params), y, self.form, length)
+
+        def of_known_start(params: Params, y: Array) -> Terms | None:
+            return terms_of_known_start(self.build(params), y, self.form, length)
+
+        space = jax.lax.stop_gradient(self.space)
+        noise = self.build.noise_only(space.params(space.guess), list(space.noise))
+        return Problem(
+            space=changed(space, noise=tuple(noise)),
+            panel=panel,
+            terms=terms,
+            terms_for_series=lambda y: lambda params: terms(params, y),
+            terms_of_known_start=of_known_start,
+            homogeneous=False,
+            user_guess=True,
+        )
+
+
+def built_job(
+    build: Callable[[Params], Model],
+    params: Any,
+    y: Any,
+    as_panel: Callable[[DType, int], Panel],
+    form: str | None,
+) -> Job:
+    """The job of fitting the models of a function."""
+    space = Space.of(params, float_type(y))
+    traced = TracedBuild(build, space.params(space.guess), y)
+    if traced.dtype != space.guess[0].dtype:  # The model is more precise than y is.
+        space = Space.of(params, traced.dtype)
+        traced = TracedBuild(build, space.params(space.guess), np.empty(0, traced.dtype))
+    panel = as_panel(traced.dtype, traced.like._outputs)
+    steps, size = panel.shape[1], padded_steps(panel, space, traced.closed_over)
+    builder = traced.builder(steps, size or steps)
+    if not is_traced(builder, space):
+        with running.eagerly():
+            traced.model(
+                builder, space.params(space.guess)
+            )  # This refuses a start that is no model.
+
+    def result(numbers: dict[str, Any]) -> Fit:
+        return Fit(**numbers, model=traced.model(builder, numbers["params"]))
+
+    models = Built(space, builder, form or "factored", states=traced.like.prior.mean.shape[0])
+    return Job.of(models, panel, size, result)
+
+
+def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
+    """A function that replaces parts of a model, and the parts to learn."""
+    if params is None:
+        params = {name: getattr(model, name) for name in ("transition_cov", "observation_cov")}
+    if not isinstance(params, Mapping) or not set(params) <= set(fields(model)) - {"prior"}:
+        given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
+        raise ValueError(
+            f"params must be a dict of parts of the model, such as 'observation_cov'; got {given}. "
+            "For any other parameter, pass a function from params to a model"
+        )
+
+    def constrained(name: str, part: Any) -> Any:
+        if is_constraint(part):
+            return part
+        part = as_start(name, part)
+        if not name.endswith("_cov"):
+            return part
+        require(
+            name not in per_step(model.replace(**{name: part})),
+            f"{name} varies with time, so it cannot be learned entry by entry; leave it out of "
+            "params, or pass a function from params to a model",
+        )
+        return variances(part)
+
+    parts = {name: constrained(name, part) for name, part in params.items()}
+    return lambda parts: model.replace(**parts), parts

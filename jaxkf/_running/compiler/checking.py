@@ -1,0 +1,76 @@
+"""The check that the compiler passes before it is trusted: one small filter, run in both ways."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..plan import Layout, Plan, Setting
+from ..tracing import any_series
+from . import hints
+from .options import accepted_options, cpu_options
+from .primitive import call
+
+_Y = np.array([[1.0, 3.0, 2.0], [0.5, np.nan, 4.0]], np.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Level:
+    """A `Kernel` that filters a local level. It has a loop, a branch and a sum to rewrite."""
+
+    def plain(self, y: Array) -> tuple[Array, Array]:
+        def step(belief: tuple[Array, Array], y: Array) -> tuple[tuple[Array, Array], Array]:
+            (mean, var), seen = belief, ~jnp.isnan(y)
+            gain = lax.cond(any_series(seen), lambda: var / (var + 1), lambda: jnp.zeros_like(var))
+            gain, error = jnp.where(seen, gain, 0), jnp.where(seen, y - mean, 0)
+            return (mean + gain * error, var - gain * var + 1), gain * error * error
+
+        (mean, _), squares = lax.scan(step, (y[0], jnp.ones_like(y[0])), y)
+        return jnp.sum(squares), mean
+
+    def planned(self, plan: Plan, y: Array) -> tuple[Array, Array]:
+        return self.plain(y)
+
+    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
+        return call(self, *args), (jnp.sum(tangents[0]), tangents[0][0])
+
+    def choose(self, setting: Setting, y: Any) -> tuple[Plan, Layout]:
+        return Plan(), Layout(series_last=True, max_unrolled_sum=4, store_above=0)
+
+    def special_case(self, setting: Setting, *batched: Any) -> None:
+        return None
+
+
+def check() -> None:
+    """Raise unless the compiler gives the plain path's numbers, and its rules are followed."""
+    # A new thread is outside whatever transformations and meshes the caller is in.
+    with ThreadPoolExecutor(1, "jaxkf.check") as thread:
+        thread.submit(_compare).result()
+
+
+def _compare() -> None:
+    def compiled(y: Array) -> Array:
+        tied, _ = hints.tied([hints.computed_once(y), y])
+        return call(_Level(), hints.straight_through(y, 2 * tied))[0]
+
+    def both(Y: Array) -> tuple[Array, Array, Array]:
+        return *jax.vmap(jax.value_and_grad(compiled))(Y), jax.vmap(_Level().plain)(Y)[0]
+
+    with (
+        jax.default_device(jax.local_devices()[0]),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.transfer_guard("allow"),
+    ):
+        on_cpu = jax.default_backend() == "cpu"
+        if on_cpu:
+            accepted_options()
+        program = jax.jit(both, compiler_options=cpu_options(optimize=False) if on_cpu else None)
+        found, slopes, expected = map(np.asarray, program(_Y))
+    if not (np.allclose(found, expected, rtol=1e-5, atol=0) and np.all(slopes == 2)):
+        raise ArithmeticError(f"a check gave {found}, where the plain path gives {expected}")

@@ -1,0 +1,78 @@
+"""Primitives that compute nothing, but change how JAX differentiates or compiles a value."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from . import internals
+from .internals import Primitive, batched_alike, register_batching, register_lowering
+
+
+def straight_through(value: Array, surrogate: Array) -> Array:
+    """`_linalg.straight_through`, in which the surrogate costs nothing unless differentiated."""
+    return _straight_through.bind(value, surrogate)
+
+
+_straight_through = Primitive("straight_through")
+_straight_through.def_impl(lambda value, surrogate: value)
+_straight_through.def_abstract_eval(lambda value, surrogate: surrogate)
+internals.jvp_rules[_straight_through] = lambda xs, tangents: (straight_through(*xs), tangents[1])
+register_batching(_straight_through, lambda *given: (straight_through(*batched_alike(*given)), 0))
+register_lowering(_straight_through, lambda context, value, surrogate: [value])
+
+
+def computed_once(x: Array) -> Array:
+    """The same values. On a CPU, XLA stores them, and does not compute them for each reader."""
+    return _store.bind(x)
+
+
+def _store_on_cpu(x: Array) -> Array:
+    # XLA copies cheap operations into every loop that reads them, but never a division. This one
+    # is by a 1 that XLA cannot recognise; LLVM, which comes after it, can and drops the division.
+    one = (lax.ne(x, x).astype(np.int32) >> 1) + 1
+    return lax.div(x, one.astype(x.dtype))
+
+
+def _linear(x: Any) -> Any:
+    return x if isinstance(x, internals.Zero) else computed_once(x)
+
+
+_store = Primitive("store")
+_store.def_impl(lambda x: x)
+_store.def_abstract_eval(lambda x: x)
+internals.jvp_rules[_store] = lambda xs, tangents: (computed_once(*xs), _linear(*tangents))
+internals.transpose_rules[_store] = lambda cotangent, _: [_linear(cotangent)]
+register_batching(_store, lambda xs, axes: (computed_once(*xs), *axes))
+register_lowering(_store, lambda context, x: [x])
+register_lowering(_store, internals.lower_fun(_store_on_cpu, False), platform="cpu")
+
+
+def tied(xs: Sequence[Array]) -> Sequence[Array]:
+    """The same values. If one of them is batched or has a tangent, they all are or have.
+
+    `lax.scan` otherwise finds that out one entry of its carry at a time, and traces its body again
+    for each.
+    """
+    return _tie.bind(*xs)
+
+
+def _tied_tangents(tangents: Any) -> Sequence[Array]:
+    return tied(list(map(internals.instantiate_zeros, tangents)))
+
+
+def _tie_transpose(cotangents: Any, *xs: Any) -> list[Any]:
+    pairs = zip(_tied_tangents(cotangents), xs, strict=True)
+    return [cotangent if internals.is_undefined_primal(x) else None for cotangent, x in pairs]
+
+
+_tie = Primitive("tie")
+_tie.multiple_results = True
+_tie.def_impl(lambda *xs: xs)
+_tie.def_abstract_eval(lambda *xs: xs)
+internals.jvp_rules[_tie] = lambda xs, tangents: (tied(xs), _tied_tangents(tangents))
+internals.transpose_rules[_tie] = _tie_transpose
+register_batching(_tie, lambda xs, axes: (tied(batched_alike(xs, axes)), [0] * len(xs)))
+register_lowering(_tie, lambda context, *xs: xs)

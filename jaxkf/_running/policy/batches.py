@@ -1,0 +1,81 @@
+"""How many series a device should take at a time, and how many chunks at once."""
+
+import math
+import os
+from typing import Any
+
+import jax
+
+from ..functions import Program
+from ..jaxprs import inner_jaxprs, opened
+
+# On a CPU a chunk only has to fill the vector units. It then stays in cache, and few series wait
+# for the slowest of an iterative fit. An accelerator needs enough series to occupy its threads.
+_CPU_SERIES, _CPU_BYTES = 128, 2**24
+_ACCELERATOR_SERIES, _ACCELERATOR_BYTES = 2**14, 2**29
+# One operation of a chunk may take one part in so many of an accelerator's memory.
+_SHARE_OF_MEMORY = 16
+# A smaller chunk than this would run no quicker on an accelerator.
+_FEWEST_SERIES = 16
+
+
+def is_accelerator(device: Any) -> bool:
+    """Whether a device has memory of its own, and wants many series at once."""
+    return bool(device.platform != "cpu")
+
+
+def _bytes(variables: Any) -> int:
+    arrays = (getattr(v, "aval", v) for v in variables)
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays if hasattr(a, "dtype"))
+
+
+def _largest_step(jaxpr: Any) -> int:
+    """The most bytes that any one operation produces, inside loops and calls too."""
+    inner = (sub for step in jaxpr.eqns for sub in inner_jaxprs(step))
+    sizes = [*map(_largest_step, inner), *(_bytes(step.outvars) for step in jaxpr.eqns)]
+    return max(sizes, default=0)
+
+
+def _memory(device: Any) -> int | None:
+    """The bytes of an accelerator's own memory, if it tells."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def can_hold(device: Any, size: int) -> bool:
+    """Whether results of so many bytes may stay on a device, with room to join their chunks."""
+    memory = _memory(device)
+    return memory is None or size < memory // 3
+
+
+def most_series(count: int, devices: Any) -> int:
+    """The widest chunk worth having. An accelerator's is too wide to fill up for a few series."""
+    if not is_accelerator(devices[0]):
+        return _CPU_SERIES * (2 if count >= 8 * _CPU_SERIES else 1)
+    share = max(-(-count // len(devices)), _FEWEST_SERIES)
+    return min(1 << (share - 1).bit_length(), _ACCELERATOR_SERIES)
+
+
+def default_size(program: Program, inputs: Any, count: int, devices: Any) -> int:
+    """A power of two, from the memory that one series with these inputs needs."""
+    results, budget = jax.tree.leaves(program.results), _CPU_BYTES
+    need = _bytes(inputs) + _bytes(results) + _largest_step(opened(program.jaxpr)[0])
+    if is_accelerator(devices[0]):
+        memory = _memory(devices[0])
+        budget = memory // _SHARE_OF_MEMORY if memory else _ACCELERATOR_BYTES
+    fitting = max(budget // max(need, 1), 1)
+    return min(most_series(count, devices), 1 << (fitting.bit_length() - 1))
+
+
+def in_flight(devices: Any) -> int:
+    """One chunk for each core of a CPU; for accelerators, one running and one on its way."""
+    if is_accelerator(devices[0]):
+        return 2
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max((cores or 1) // len(devices), 1)
+
+
+def blocks_threads(text: str) -> bool:
+    """Whether a CPU program, given as text, must run one chunk at a time."""
+    # An FFT or (in older JAX) a batched LAPACK call blocks a thread of XLA's pool until other
+    # threads of that pool have done its parts. Several at once can block them all.
+    return " fft(" in text or (jax.__version_info__ < (0, 12) and "lapack_" in text)

@@ -1,0 +1,173 @@
+"""A user's function from parameters to a model, as a program and its values."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import _running as running
+from .._gaussian import Gaussian, Known, precision
+from .._inputs import is_traced, require
+from .._pytree import changed, record, static
+from .model import KnownStructure, Model, check_lengths, fields, padded_to, per_step, ready
+
+Params = Any
+"""Any pytree of arrays."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """What the filters know of a model before they know its values.
+
+    Attributes:
+        structure: that of the model as a pytree.
+        key: stands for the other fields when outlines are compared.
+        trivial: each leaf if it is all zeros, ones and infinities, like a flat prior; or else None.
+        known, known_of_prior: what was known when the model was made.
+    """
+
+    structure: Any
+    key: Hashable
+    trivial: list[np.ndarray | None] = dataclasses.field(compare=False)
+    known: KnownStructure = dataclasses.field(compare=False)
+    known_of_prior: Known | None = dataclasses.field(compare=False)
+
+    @staticmethod
+    def of(model: Model) -> "Outline":
+        varying = per_step(model)
+
+        def if_trivial(path: Any, x: Any) -> np.ndarray | None:
+            name = path[0].name
+            constant = isinstance(x, np.ndarray) and name not in varying
+            constant = constant and not callable(getattr(model, name))
+            return x.copy() if constant and np.isin(x, (0, 1, -1, np.inf)).all() else None
+
+        trivial = [if_trivial(*pair) for pair in jax.tree.leaves_with_path(model)]
+        known = model._structure, _known_of(model.prior)
+        return Outline(jax.tree.structure(model), running.key_of((trivial, known)), trivial, *known)
+
+    def leaves_of(self, model: Model) -> list[Any]:
+        """The leaves of a model that are not trivial."""
+        pairs = zip(jax.tree.leaves(model), self.trivial, strict=True)
+        return [x for x, trivial in pairs if trivial is None]
+
+    def filled(self, leaves: list[Any]) -> Model:
+        """The model with those leaves."""
+        given = iter(leaves)
+        model = self.structure.unflatten([next(given) if x is None else x for x in self.trivial])
+        prior = changed(model.prior, _known=self.known_of_prior)
+        return changed(model, prior=prior, _known=self.known)
+
+
+def _known_of(prior: Gaussian) -> Known | None:
+    """This includes which variances are infinite, which cannot be seen once they are arguments."""
+    if is_traced(prior.cov):
+        return prior._known
+    states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
+    return (prior._known or Known(prior.mean.dtype, None))._replace(diffuse_states=states)
+
+
+@record
+class Builder:
+    """Call it with parameters for a model, whose per-step parts may be padded."""
+
+    leaves: running.Function
+    outline: Outline = static()
+
+    def __call__(self, params: Params) -> Model:
+        return self.outline.filled(self.leaves(params))
+
+    def noise_only(self, example: Params, candidates: list[bool]) -> list[bool]:
+        """Which candidate leaves of the parameters enter the noise covariances.
+
+        If some of them enter neither F nor H, only those count.
+        """
+
+        def parts(params: Params) -> Any:
+            model = self(params)
+            pairs = (
+                (model.transition_cov, model.observation_cov),
+                (model.transition, model.observation),
+            )
+            return [[x for x in jax.tree.leaves(pair) if is_traced(x)] for pair in pairs]
+
+        jaxpr, (covariances, _) = jax.make_jaxpr(parts, return_shape=True)(example)
+        leaves = range(len(candidates))
+        effects = [running.depend_on(jaxpr, [i == j for j in leaves]) for i in leaves]
+        noise = [x and any(y[: len(covariances)]) for x, y in zip(candidates, effects, strict=True)]
+        alone = [x and not any(y[len(covariances) :]) for x, y in zip(noise, effects, strict=True)]
+        return alone if any(alone) else noise
+
+
+class TracedBuild:
+    """What `build` did when it was called once, on parameters like the example.
+
+    Attributes:
+        dtype: the precision that the model and `y` call for.
+        like: the model, with only the shapes of those parts that depend on the parameters.
+    """
+
+    def __init__(self, build: Callable[[Params], Model], example: Params, y: Any) -> None:
+        self._example = example
+
+        def leaves(params: Params) -> list[Any]:
+            with jax.numpy_dtype_promotion("standard"):  # The precision is not yet settled.
+                model = build(params)
+            require(
+                isinstance(model, Model),
+                "model(params) must return a LinearModel or NonlinearModel; got "
+                f"{type(model).__name__}",
+            )
+            self.dtype = precision(model, y)
+            if model._known is None or model.prior.mean.dtype != self.dtype:
+                model = ready(model, y).replace()
+            self._outline = Outline.of(model)
+            self._traced = [name for name, part in fields(model).items() if is_traced(part)]
+            self._constants = [None if is_traced(x) else x for x in self._outline.leaves_of(model)]
+            shapes = {x: jax.tree.map(_described, getattr(model, x)) for x in self._traced}
+            self.like = changed(model, **shapes)
+            return [x for x in self._outline.leaves_of(model) if is_traced(x)]
+
+        self._traced_leaves = running.hoisted(leaves, example)
+
+    @property
+    def closed_over(self) -> tuple[Any, ...]:
+        """The traced values that `build` closes over, if it was called under a transformation."""
+        return self._traced_leaves.values
+
+    def builder(self, steps: int, padded_steps: int) -> Builder:
+        """A builder for a series of so many steps, which has been padded.
+
+        Constant per-step parts are padded at once, so that nearby lengths share a program. One that
+        depends on the parameters is padded by the program, which then serves only this length.
+        """
+        check_lengths(self.like, steps)
+
+        def leaves(params: Params) -> list[Any]:
+            given = iter(self._traced_leaves(params))
+            model = self._outline.filled([next(given) if x is None else x for x in self._constants])
+            return self._outline.leaves_of(padded_to(model, padded_steps))
+
+        return Builder(running.traced(leaves, self._example), self._outline)
+
+    def model(self, builder: Builder, params: Params) -> Model:
+        """What ``build(params)`` gives, from one program rather than one for each operation."""
+        made = builder.outline.filled(running.evaluated(builder.leaves, params))
+
+        def unpadded(x: Any, like: Any) -> Any:
+            x = x if is_traced(x) else np.asarray(x)
+            return x if x.shape == like.shape else x[: len(like)]
+
+        parts = fields(self.like)
+        parts |= {x: jax.tree.map(unpadded, getattr(made, x), parts[x]) for x in self._traced}
+        model = type(made)(**parts)
+        if not is_traced(model):
+            return model
+        prior = changed(model.prior, _known=made.prior._known)
+        return changed(model, prior=prior, _known=made._known)
+
+
+def _described(x: Any) -> Any:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype) if is_traced(x) else x

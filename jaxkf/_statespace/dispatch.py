@@ -1,0 +1,230 @@
+"""A task as a kernel of `_running`: the form and the shortcuts that run it, and its derivatives.
+
+This is where the layers meet. The passes below it only follow the plan that they are given.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .. import _running as running
+from .._gaussian.covariance import Covariance
+from .._gaussian.differentiable import Differentiable
+from .._gaussian.factored import Factored
+from .._gaussian.form import Form
+from .._gaussian.noise import is_diagonal, noisy_entries
+from .._inputs import require
+from .._switches import choice
+from .equation import Equation, first_allowed_mode
+from .passes import score, tasks
+from .passes.parallel import Parallel
+from .passes.sequential import Sequential
+from .shortcuts import finite_prior, lags, shared_covariances
+from .shortcuts.settled_gains import WithSettledGains
+from .summary import Summary
+from .system import System
+
+
+class Method(NamedTuple):
+    """How the user asked for a task to be run."""
+
+    factored: bool
+    parallel: bool = False
+
+    @staticmethod
+    def of(form: str, parallel: bool = False) -> "Method":
+        if form not in ("factored", "covariance"):
+            raise ValueError(f'form must be "factored" or "covariance"; got {form!r}')
+        return Method(form == "factored", bool(parallel))
+
+    def run(
+        self,
+        purpose: running.Purpose,
+        task: Callable[..., Any],
+        system: System,
+        y: Array,
+        *more: Any,
+        settings: tuple[Any, ...] = (),
+    ) -> Any:
+        """``task(passes, system, y, *more, *settings)``, for one of the `tasks`."""
+        if self.parallel:
+            require(
+                system.is_linear,
+                "parallel=True needs a linear model with Gaussian noise and no angles; any other "
+                "must take the steps in order",
+            )
+            length = running.block_length(len(y))
+            if (blocks := -(-len(y) // length)) > 1:
+                passes = Parallel(self._in_order, self.factored, length, blocks)
+                return la.full_precision(task)(passes, system, y, *more, *settings)
+        return self._in_order(purpose, task, settings)(system, y, *more)
+
+    def _in_order(
+        self, purpose: running.Purpose, task: Callable[..., Any], settings: tuple[Any, ...]
+    ) -> Callable[..., Any]:
+        return _Task(purpose, task, self.factored, settings).run
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    """``function(passes, system, y, *more, *settings)`` as a `running.Kernel`."""
+
+    purpose: running.Purpose
+    function: Callable[..., Any]
+    factored: bool
+    settings: tuple[Any, ...] = ()
+    simplify: Callable[[System], System] | None = None  # It is set in a special case.
+
+    def run(self, system: System, y: Array, *more: Any) -> Any:
+        return running.call(self, system, y, *more)
+
+    def plain(self, system: System, y: Array, *more: Any) -> Any:
+        plan, _ = running.choose(self._job(system, y), setting=None)
+        return self._on(plan, self._form(plan, system, differentiable=True), system, y, *more)
+
+    def choose(
+        self, setting: running.Setting, system: System, y: Any, *more: Any
+    ) -> tuple[running.Plan, running.Layout]:
+        return running.choose(self._job(self._simplified(system), y), setting)
+
+    def planned(self, plan: running.Plan, system: System, y: Array, *more: Any) -> Any:
+        system = self._simplified(system)
+        form = self._form(plan, system, differentiable=self.purpose == "autodiff")
+        return self._on(plan, form, system, y, *more)
+
+    def special_case(
+        self, setting: running.Setting, batched: System, y_is_batched: bool, *more: Any
+    ) -> running.SpecialCase | None:
+        shares = shared_covariances.is_possible(batched, y_is_batched)
+        if shares and choice("shared_covariances", setting.is_large):
+            kernel = dataclasses.replace(self, simplify=shared_covariances.simplified)
+            setting = setting._replace(shared_covariances=True)
+            return running.SpecialCase(shared_covariances.applies, kernel, setting)
+        # The results of other tasks would change their shapes.
+        keeps_shapes = self.function in (tasks.likelihood, score.score, _score_by_autodiff)
+        if (
+            keeps_shapes
+            and finite_prior.is_possible(batched)
+            and choice("finite_prior", setting.is_large)
+        ):
+            kernel = dataclasses.replace(self, simplify=finite_prior.simplified)
+            return running.SpecialCase(finite_prior.applies, kernel, setting)
+        return None
+
+    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
+        system, y, *_ = args
+        if tangents[1] is not None:  # A missing observation has no tangent either.
+            tangents = tangents[0], la.where(jnp.isnan(y), 0.0, tangents[1]), *tangents[2:]
+        structure: Any = jax.tree.structure(args)
+        each = structure.flatten_up_to(tangents)
+        perturbed = tuple(tangent is not None for tangent in each)
+        changes: Any = [tangent for tangent in each if tangent is not None]
+        if self.function is not tasks.likelihood:
+            function, primals = _of_leaves(self.plain, args, perturbed)
+            return jax.jvp(function, (primals,), (changes,))
+
+        # One pass gives the whole gradient of a likelihood, and serves forward and reverse mode.
+        learns_transition = tangents[0].transition.matrix is not None
+        if running.uses_closed_form_score(self._job(system, y), learns_transition):
+            arrays = score.by_letter(*tangents)
+            gradient = _Task("score", score.score, self.factored, (tuple(arrays),))
+            changes = {k: score.free_entries(system, k, x) for k, x in arrays.items()}
+        else:
+            gradient = _Task("autodiff", _score_by_autodiff, self.factored, (perturbed,))
+        summary, scores = gradient.run(system, y)
+        terms = jax.tree.leaves(jax.tree.map(lambda s, t: jnp.sum(s * t), scores, changes))
+        zero = jax.tree.map(_zero_tangent, summary)
+        return summary, zero._replace(log_likelihood=sum(terms, zero.log_likelihood))
+
+    @la.full_precision
+    def _on(self, plan: running.Plan, form: Form[Any], system: System, y: Array, *more: Any) -> Any:
+        passes = WithSettledGains(form, plan) if plan.settled_gains else Sequential(form, plan)
+        function = lags.smooth if plan.lags and self.function is tasks.smooth else self.function
+        return function(passes, system, y, *more, *self.settings)
+
+    def _form(self, plan: running.Plan, system: System, *, differentiable: bool) -> Form[Any]:
+        dtype = system.initial.cov.dtype
+        if not self.factored:
+            return Covariance(dtype)
+        width = plan.root_width(system.states, _root_growth(system))
+        factored = Factored(dtype, plan.triangularize, width)
+        return Differentiable(factored, Covariance(dtype)) if differentiable else factored
+
+    def _simplified(self, system: System) -> System:
+        return system if self.simplify is None else self.simplify(system)
+
+    def _job(self, system: System, y: Any) -> running.Job:
+        initial, observation = system.initial, system.observation
+        columns = initial.mean.shape[1] if initial.mean.ndim == 2 else 1
+        if system.is_linear and not initial.is_finite:
+            columns += initial.basis.shape[1]
+
+        def work(equation: Equation) -> float:
+            if equation.function is not None:
+                return equation.function.work + system.states * math.prod(equation.shape)
+            return system.states * int(np.sum(la.known_entries(equation.matrix_pattern) != 0))
+
+        varies = any(x.per_step().keys() - {"offset"} for x in system.equations)
+        return running.Job(
+            purpose=self.purpose,
+            steps=len(y),
+            states=system.states,
+            outputs=system.outputs,
+            mean_columns=columns,
+            root_growth=_root_growth(system) if self.factored else None,
+            predict_work=1.5 * work(system.transition),
+            output_work=work(observation) / system.outputs,
+            correlated_outputs=observation.function is not None
+            or not is_diagonal(observation.cov_pattern),
+            linear=system.is_linear,
+            time_invariant=system.is_linear and system.diffuse_gains is None and not varies,
+            dtype=y.dtype,
+        )
+
+
+def _root_growth(system: System) -> int:
+    """The columns that each step adds to a root."""
+    Q, R = system.transition.cov_pattern, system.observation.cov_pattern
+    from_correlated_noise = 0 if is_diagonal(R) else len(noisy_entries(R))
+    from_diffuse_gains = 0 if system.diffuse_gains is None else system.outputs
+    return len(noisy_entries(Q)) + from_correlated_noise + from_diffuse_gains
+
+
+def _zero_tangent(x: Array) -> Any:
+    return np.zeros(x.shape, jax.float0) if x.dtype == bool else jnp.zeros_like(x)
+
+
+def _score_by_autodiff(
+    passes: Sequential, system: System, y: Array, perturbed: tuple[bool, ...]
+) -> tuple[Summary, list[Array]]:
+    """The likelihood and its gradient: in reverse mode, unless a user's function forbids it."""
+
+    def objective(system: System, y: Array) -> tuple[Array, Summary]:
+        summary = tasks.likelihood(passes, system, y)
+        return summary.log_likelihood, summary
+
+    function, primals = _of_leaves(objective, (system, y), perturbed)
+    mode = first_allowed_mode([x.function for x in system.equations], jax.jacrev, jax.jacfwd)
+    gradient, summary = mode(function, has_aux=True)(primals)
+    return summary, gradient
+
+
+def _of_leaves(
+    function: Callable[..., Any], args: Any, chosen: tuple[bool, ...]
+) -> tuple[Callable[[list[Array]], Any], list[Array]]:
+    """``function(*args)`` as a function of the chosen leaves alone, and their values."""
+    leaves, structure = jax.tree.flatten(args)
+
+    def partial(values: list[Array]) -> Any:
+        given = iter(values)
+        pairs = zip(leaves, chosen, strict=True)
+        return function(*jax.tree.unflatten(structure, [next(given) if c else x for x, c in pairs]))
+
+    return partial, [x for x, c in zip(leaves, chosen, strict=True) if c]

@@ -1,0 +1,163 @@
+"""The transition equation or the observation equation of a model, as the loops take either."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .._gaussian.form import Form
+from .._gaussian.kalman import Belief, LinearMap
+from .._gaussian.noise import Noise, ObservationNoise, noise_of, observation_noise
+from .._inputs import full_covariance
+from .._linalg import Matrix, Pattern, Sparse
+from .._pytree import record, static
+
+Inputs = Any
+"""A pytree of arrays that a nonlinear function takes beside the state, or None."""
+
+
+class Linearizable(Protocol):
+    """A nonlinear function of the state. `_nonlinear` provides it."""
+
+    @property
+    def work(self) -> float:
+        """Roughly the multiplications of `linearized`."""
+
+    def linearized(
+        self, mean: Matrix, cov: Matrix, noise_cov: Matrix, inputs: Inputs, *, diffuse: bool
+    ) -> tuple[Matrix, Matrix, Matrix]:
+        """The matrix, the mean and the noise covariance of the map that stands in for this one."""
+
+    def noisy(self, x: Array, inputs: Inputs, noise: Array) -> Array:
+        """The result for one draw of the noise."""
+
+    def allows(self, mode: Callable[..., Any]) -> bool:
+        """Whether `jax.jacfwd`, or `jax.jacrev`, can differentiate the function."""
+
+
+@record
+class Equation:
+    """x -> matrix x + offset + N(0, cov); or a function of x, which is linearised at each step.
+
+    Parts that vary with time have a leading axis of one entry a step.
+
+    Attributes:
+        shape: the size of the result, and that of x.
+        matrix_pattern, cov_pattern: the entries that are known while tracing, such as zeros.
+        may_be_noise_free: whether some output of an observation equation may have no noise.
+        angles: the entries of the result that are angles.
+    """
+
+    cov: Array
+    matrix: Any = None  # This is an array unless there is a function.
+    offset: Array | None = None
+    function: Linearizable | None = None
+    inputs: Inputs = None
+    shape: tuple[int, int] = static(default=(0, 0))
+    matrix_pattern: Pattern = static(default=())
+    cov_pattern: Pattern = static(default=())
+    is_observation: bool = static(default=False)
+    may_be_noise_free: bool = static(default=False)
+    angles: tuple[int, ...] = static(default=())
+
+    def per_step(self) -> dict[str, Any]:
+        """The fields that have an entry for each step."""
+        ranks = {"matrix": 3, "cov": 3, "offset": 2}
+        parts = {name: getattr(self, name) for name in ranks}
+        found = {name: x for name, x in parts.items() if x is not None and x.ndim == ranks[name]}
+        return found if self.inputs is None else {**found, "inputs": self.inputs}
+
+    def full_cov(self) -> Array:
+        """The noise covariance as a matrix, or one for each step."""
+        return jnp.asarray(full_covariance(self.cov, len(self.cov_pattern)))
+
+    def factored(self, cov: Sparse) -> Noise | ObservationNoise:
+        """A noise covariance for this equation, with the roots that the factored form needs."""
+        if self.is_observation:
+            return observation_noise(cov, self.cov.dtype, self.may_be_noise_free)
+        return noise_of(cov, self.cov.dtype)
+
+    def prepared(self) -> "Prepared":
+        """Do once what a loop need not repeat."""
+        varying, cov = set(self.per_step()), Sparse(self.full_cov(), self.cov_pattern)
+        parts = Parts(cov=cov, inputs=self.inputs)
+        if self.function is None:
+            noise = jax.vmap(self.factored)(cov) if "cov" in varying else self.factored(cov)
+            matrix = Sparse(jnp.asarray(self.matrix), self.matrix_pattern)
+            parts = Parts(matrix, self.offset, cov, noise)
+        varying |= {"noise"} if "cov" in varying else set()
+        return Prepared(self, parts, Parts(**{name: getattr(parts, name) for name in varying}))
+
+
+class Parts(NamedTuple):
+    """Some or all of an equation's parts, ready for a loop. The others are None."""
+
+    matrix: Any = None
+    offset: Any = None
+    cov: Any = None
+    noise: Any = None  # This is `cov`, factored.
+    inputs: Inputs = None
+
+
+class Prepared(NamedTuple):
+    """An equation with its parts. A loop passes each row of `per_step` to the methods, as `now`."""
+
+    equation: Equation
+    parts: Parts
+    per_step: Parts
+
+    def parts_at(self, now: Parts) -> Parts:
+        """All the parts at one step."""
+        return Parts(
+            *(always if own is None else own for own, always in zip(now, self.parts, strict=True))
+        )
+
+    def linear(self, now: Parts) -> LinearMap[Any]:
+        """The map of a linear equation at one step."""
+        parts = self.parts_at(now)
+        return LinearMap(parts.matrix, parts.offset, parts.noise)
+
+    def linearized(self, form: Form[Any], belief: Belief, now: Parts) -> LinearMap[Any]:
+        """The map at one step; for a function, the line that stands in for it at this belief."""
+        function, angles = self.equation.function, self.equation.angles
+        if function is None:
+            line = self.linear(now)
+            if not angles:
+                return line
+            value = wrapped(line.mean_of(belief.mean)[:, 0], angles)
+            return line._replace(offset=value, centred=True)
+        mean, parts = belief.mean[:, 0], self.parts_at(now)
+        matrix, value, cov = function.linearized(
+            mean,
+            form.matrix(belief.cov),
+            parts.cov.like(mean),
+            parts.inputs,
+            diffuse=belief.basis is not None,
+        )
+        noise = self.equation.factored(Sparse.of(cov))
+        return LinearMap(Sparse.of(matrix), wrapped(value, angles), noise, centred=True)  # type: ignore[type-var]
+
+
+def first_allowed_mode(functions: list[Linearizable | None], *modes: Any) -> Any:
+    """The first of `jax.jacfwd` and `jax.jacrev`, as listed, that all of these functions allow."""
+    for mode in modes:
+        if all(function is None or function.allows(mode) for function in functions):
+            return mode
+    raise ValueError(
+        "the model's transition and observation cannot be differentiated: a custom_vjp rule allows "
+        "only reverse mode, and a while_loop only forward mode. Put the loop inside the rule, or "
+        "use lax.scan"
+    )
+
+
+def wrapped(x: Matrix, angles: tuple[int, ...], near: Matrix = 0.0) -> Matrix:
+    """A vector, or a stack of them, with the given entries turned to within π of `near`."""
+    if not angles:
+        return x
+    chosen = np.isin(np.arange(x.shape[-1]), angles)
+    turns = la.stop_gradient(la.round_to_whole((x - near) * (0.5 / np.pi)))
+    return la.where(chosen, x - la.where(la.is_finite(turns), turns, 0.0) * (2 * np.pi), x)

@@ -1,0 +1,83 @@
+"""What a family of observation noise provides. The methods here are those of Gaussian noise."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..._gaussian import kalman
+from ..._gaussian.form import Form
+from ..._pytree import record
+from ..._running import Plan
+from ..equation import Equation
+
+Result = TypeVar("Result")
+
+
+class Signal(NamedTuple):
+    """The smoothed mean and variance of H x + d, for each output at each step."""
+
+    mean: Float[Array, "T m"]
+    variance: Float[Array, "T m"]
+
+
+GaussianSmoother = Callable[[Float[Array, "T m"], Float[Array, "T m m"]], tuple[Result, Signal]]
+"""The smoother for some observations, as if their noise were Gaussian with these covariances."""
+
+
+@record
+class Family:
+    """Gaussian noise, and the base of the other families, whose parameters are their leaves.
+
+    Another family keeps the belief Gaussian by approximating it. It is written in terms of the
+    Gaussian update and smoother, so it needs nothing of the loops, the forms or the flat prior.
+    """
+
+    is_gaussian: ClassVar[bool] = True
+    """If so, a linear model's results are exact, and the shortcuts and the closed form apply."""
+
+    def is_valid(self) -> ArrayLike:
+        """Whether the parameters are legal, for when they are traced and so cannot raise."""
+        return True
+
+    def update(
+        self,
+        form: Form[Any],
+        plan: Plan,
+        prior: kalman.Belief,
+        observation: kalman.Observation,
+        data: kalman.Data,
+        *,
+        equation: Equation,
+        R: Float[Array, "m m"],
+    ) -> tuple[kalman.Belief, kalman.Update]:
+        """The belief given one step's data, with that step's share of the likelihood.
+
+        `observation` is the step's linear map with Gaussian noise. It came from the `equation`,
+        whose `cov` at this step is R.
+        """
+        return kalman.update(form, plan, prior, observation, data)
+
+    def smooth(
+        self,
+        smoother: GaussianSmoother[Result],
+        y: Float[Array, "T m"],
+        cov: Float[Array, "T m m"],
+        R: Float[Array, "T m m"],
+        weights: Float[Array, "T m"] | None,
+    ) -> tuple[Result, Float[Array, "T m"] | None]:
+        """The smoother's result for the Gaussian problem that best stands in for this one.
+
+        `cov` is R plus the error of any linearisation. `weights` are those that `update` gave, and
+        the smoother's own are returned.
+        """
+        return smoother(y, cov)[0], None
+
+    def extra_covariance(self, R: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        """The covariance of the noise, less R."""
+        return jnp.zeros_like(R)
+
+    def sample(self, key: PRNGKeyArray, gaussian: Float[Array, "T m"]) -> Float[Array, "T m"]:
+        """Draws of the noise, given draws from N(0, R)."""
+        return gaussian

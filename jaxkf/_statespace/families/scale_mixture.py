@@ -1,0 +1,127 @@
+"""The weight that Student-t noise gives an observation, by matching moments.
+
+The noise is a mixture of Gaussians: N(0, R / λ), with λ ~ Gamma(ν / 2, ν / 2). Given a Gaussian
+prediction, the posterior is then a mixture too, and is replaced by the Gaussian with its mean and
+variance (Masreliez, 1975). Its mean is that of an ordinary update with R / weight.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ... import _linalg as la
+
+MOST_DOF = 1e12
+"""More degrees of freedom than these are taken to be these, which is Gaussian to all the digits."""
+
+# The quadrature over λ has so many nodes around each of the two places where it may peak.
+_NODES = 16
+# A prediction whose variance is more than so many times the noise's rests on little evidence.
+_WEAK = 0.85
+# Each of a step's outputs is judged by the others, in so many passes over them.
+_PASSES = 4
+
+
+class Matched(NamedTuple):
+    """The Gaussian update that stands in for each of some observations.
+
+    Attributes:
+        weight: what its noise variance R is divided by.
+        log_correction: its log density, less that under Gaussian noise of variance R / weight.
+        extra_variance: that of its signal, beyond what such noise would leave.
+        is_gross: near one if it is a gross outlier, and otherwise near zero.
+    """
+
+    weight: Array
+    log_correction: Array
+    extra_variance: Array
+    is_gross: Array
+
+
+def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
+    """Judge errors v of predictions of variance s, under noise of squared scale R."""
+    dof, R = jnp.minimum(dof, MOST_DOF), la.where(usable, R, 1.0)
+    v = la.where(usable, v, 0.0)
+    squares, s = v / R * v, la.where(usable & (s > 0), s, 0.0) / R
+
+    # The mixture peaks at the prior's log λ, or at an outlier's. Each gets the same rule, and the
+    # two share the integral in proportion to their densities (Veach and Guibas, 1995).
+    peak = (dof + 1) / (dof + squares)
+    for _ in range(3):
+        kept = 1 / (1 + s * peak)
+        peak = (dof + 1) / (dof + squares * kept * kept + s * kept)
+    nodes, log_prior = (jnp.expand_dims(x, range(1, 1 + v.ndim)) for x in _rule(dof))
+    shift, squares, s = (x[None] for x in (jnp.log(peak), squares, s))
+    x = jnp.concatenate([jnp.broadcast_to(nodes, (_NODES, *v.shape)), nodes + shift])
+    odds = -dof / 2 * (shift + jnp.exp(x) * jnp.expm1(-shift))
+    noise = jnp.exp(-x)
+    precisions = 1 / (s + noise)
+    terms = (jnp.log(precisions) - squares * precisions) / 2 - jax.nn.softplus(odds)
+    terms = terms + jnp.concatenate([log_prior, log_prior])
+
+    shares = jax.nn.softmax(terms, axis=0)
+    precision = jnp.sum(shares * precisions, axis=0, keepdims=True)
+    weight = precision[0] / jnp.sum(shares * precisions * noise, axis=0)
+    gaussian = (jnp.log(precision) - squares * precision)[0] / 2
+    extra = squares[0] * jnp.sum(shares * ((precisions - precision) * s) ** 2, axis=0)
+
+    # An error that is gross even so may be the prediction's fault, if that rests on hardly more
+    # than one observation. Its variance is then raised to the square of the error, so that a jump
+    # is soon believed. Well below that, the size of an outlier must make no difference.
+    squares, s = squares[0], s[0]
+    is_gross = (squares / (squares + dof * (1 + s))) ** 16
+    power = 1 / (1 + (_WEAK / jnp.maximum(s, 1e-3)) ** 8)
+    extra = extra + is_gross * s * jnp.expm1(power * jnp.log1p(squares / (1 + s)))
+    found = weight, jax.nn.logsumexp(terms, axis=0) - gaussian, extra * R, is_gross
+    return Matched(*(la.where(usable, x, unused) for x, unused in zip(found, _UNUSED, strict=True)))
+
+
+# An observation that is missing, or cannot be judged, is left as it is.
+_UNUSED = Matched(1.0, 0.0, 0.0, 0.0)  # type: ignore[arg-type]
+
+
+def _rule(dof: Array) -> tuple[Array, Array]:
+    """Even steps in log λ, until its density has fallen by about e¹⁰, and their log shares."""
+    width = jnp.sqrt(40 / dof)
+    low, high = -jnp.sqrt(width**2 + (20 / dof) ** 2), jnp.log1p(width + 10 / dof)
+    x = low + (high - low) * np.linspace(0, 1, _NODES, dtype=dof.dtype)
+    return x, jax.nn.log_softmax(dof / 2 * (x - jnp.expm1(x)))
+
+
+def added_noise(R: Float[Array, "*steps m m"], weight: Float[Array, "*steps m"]) -> Array:
+    """What the weights add to a noise covariance. Its correlations stay as they are."""
+    factor = jax.lax.rsqrt(weight)
+    return R * (factor[..., :, None] * factor[..., None, :] - 1)
+
+
+def match_outputs(
+    v: Float[Array, " m"], S: Array, R: Array, dof: Array, usable: Bool[Array, " m"]
+) -> Matched:
+    """`match` for a step's innovations, of covariance S if their weights were one."""
+    own, eye = la.diagonal(R), jnp.eye(len(v), dtype=v.dtype)
+    usable = usable & (own > 0)
+    v = la.where(usable, v, 0.0)
+    found = match(v, la.diagonal(S) - own, own, dof, usable)
+
+    def given_the_others(found: Matched, _: None) -> tuple[Matched, None]:
+        both = usable[:, None] & usable[None, :]
+        inverse = la.solve(la.where(both, S + added_noise(R, found.weight), eye), eye)
+        variance = 1 / la.diagonal(inverse)
+        scale = jnp.minimum(own, variance * found.weight)
+        s = variance - scale / found.weight
+        return match(inverse @ v * variance, s, scale, dof, usable), None
+
+    return found if len(v) == 1 else jax.lax.scan(given_the_others, found, length=_PASSES)[0]
+
+
+def reweighed(residual: Array, variance: Array, R: Array, weight: Array, dof: Array) -> Array:
+    """New weights, from the smoothed residuals and signal variances that the old ones gave."""
+    usable = ~jnp.isnan(residual) & (R > 0)
+    # Take each observation's own share out again, to judge it by all the others.
+    left = 1 - variance * weight / la.where(usable, R, 1.0)
+    usable &= left > np.finfo(R.dtype).eps ** 0.5
+    left = la.where(usable, left, 1.0)
+    return match(la.where(usable, residual, 0.0) / left, variance / left, R, dof, usable).weight

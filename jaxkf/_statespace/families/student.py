@@ -1,0 +1,114 @@
+"""Student-t observation noise, as Gaussian noise whose variance is divided by a weight."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ... import _linalg as la
+from ..._gaussian import diffuse, kalman
+from ..._gaussian.form import Form
+from ..._gaussian.noise import whole_covariance
+from ..._pytree import record
+from ..._running import Plan
+from ..equation import Equation
+from . import scale_mixture
+from .family import Family, GaussianSmoother, Result
+
+# The smoother is run so many times, each with the weights that the last one suggests.
+_SMOOTHINGS = 8
+
+
+@record
+class StudentT(Family):
+    """Each output's noise has `dof` degrees of freedom, and R as its squared scale."""
+
+    dof: Array
+    is_gaussian: ClassVar[bool] = False
+
+    def is_valid(self) -> Array:
+        return self.dof > 0
+
+    def update(
+        self,
+        form: Form[Any],
+        plan: Plan,
+        prior: kalman.Belief,
+        observation: kalman.Observation,
+        data: kalman.Data,
+        *,
+        equation: Equation,
+        R: Float[Array, "m m"],
+    ) -> tuple[kalman.Belief, kalman.Update]:
+        dtype, H, example = form.dtype, observation.matrix, form.variances(prior.cov)
+        mean, S, y = la.all_dense((*kalman.expected(form, prior, observation), data.y), dtype)
+        usable = data.observed > 0
+        if prior.basis is not None:  # Nothing can contradict an output that sees a diffuse state.
+            usable &= ~diffuse.is_diffuse(diffuse.exact_product(H.dense(dtype), prior.basis))
+        matched = scale_mixture.match_outputs(y - mean[:, 0], S, R, self.dof, usable)
+
+        cov = la.to_dense(whole_covariance(observation.noise, example), dtype)
+        cov = cov + scale_mixture.added_noise(R, matched.weight)
+        pattern = equation.cov_pattern if equation.function is None else la.Sparse.of(cov).pattern
+        noise: Any = equation.factored(la.Sparse(la.Sparse(cov, pattern).like(example), pattern))
+        posterior, done = kalman.update(form, plan, prior, observation._replace(noise=noise), data)
+
+        log_det = done.totals.log_det - la.like(2 * jnp.sum(matched.log_correction), example)
+        done = done._replace(totals=done.totals._replace(log_det=log_det), weights=matched.weight)
+        return posterior._replace(cov=_widened(form, plan, posterior.cov, H, matched)), done
+
+    def smooth(
+        self,
+        smoother: GaussianSmoother[Result],
+        y: Float[Array, "T m"],
+        cov: Float[Array, "T m m"],
+        R: Float[Array, "T m m"],
+        weights: Float[Array, "T m"] | None,
+    ) -> tuple[Result, Float[Array, "T m"] | None]:
+        """Smooth again and again, and each time weigh every observation by all the others."""
+        scales = jax.vmap(la.diagonal)(R)
+
+        def smoothed(weights: Any) -> Any:
+            return smoother(y, cov + scale_mixture.added_noise(R, weights))
+
+        def again(state: Any, _: None) -> tuple[Any, None]:
+            weights = state[0]
+            result, signal = smoothed(weights)
+            residual = y - signal.mean
+            new = scale_mixture.reweighed(residual, signal.variance, scales, weights, self.dof)
+            return (new, result, weights), None
+
+        shapes, _ = jax.eval_shape(smoothed, weights)
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        (_, result, used), _ = jax.lax.scan(again, (weights, nothing, weights), length=_SMOOTHINGS)
+        return result, used
+
+    def extra_covariance(self, R: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        """The variance is R dof / (dof - 2), and infinite unless dof is above two."""
+        finite = R * la.inverse_where(self.dof > 2, self.dof / 2 - 1)
+        return la.where((self.dof <= 2) & np.eye(len(R), dtype=bool) & (R > 0), np.inf, finite)
+
+    def sample(self, key: PRNGKeyArray, gaussian: Float[Array, "T m"]) -> Float[Array, "T m"]:
+        half = jnp.minimum(self.dof, scale_mixture.MOST_DOF) / 2
+        precision = jax.random.gamma(key, half, gaussian.shape, gaussian.dtype)
+        return gaussian * jnp.sqrt(half / precision)
+
+
+def _widened(
+    form: Form[Any], plan: Plan, P: Any, H: la.Sparse, matched: scale_mixture.Matched
+) -> Any:
+    """P with more variance along each output. A gross outlier at least doubles that variance."""
+    dtype, example = form.dtype, form.variances(P)
+    HP = la.to_dense(form.rows(P, H), dtype)
+    variances = jnp.sum(HP * H.dense(dtype), axis=1)
+    directions = HP * la.inverse_where(variances > la.negligible(dtype), variances)[:, None]
+    added = matched.extra_variance + matched.is_gross * la.where(variances > 0, variances, 0.0)
+
+    def widen(P: Any, row: Any) -> tuple[Any, None]:
+        direction, variance = la.all_like(row[1], example)
+        return form.add_rank_one(P, direction, variance), None
+
+    P = form.with_room(P, H.shape[0])
+    return plan.over_outputs(widen, P, H, (directions, added), dtype)[0]

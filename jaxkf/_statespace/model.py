@@ -1,0 +1,204 @@
+"""What linear and nonlinear models have in common."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .. import _running as running
+from .._gaussian import Gaussian, cast, declared_float, precision, size_of
+from .._inputs import (
+    Numbers,
+    as_array,
+    check_covariance,
+    check_finite,
+    is_traced,
+    require,
+    shape_error,
+)
+from .._linalg import DType, Pattern
+from .._pytree import changed, field_names
+from .equation import Equation
+from .families import Family, family_of
+
+# Each part has one entry a step if it has this rank. Inputs always have.
+_PER_STEP_RANK = {
+    "transition": 3,
+    "transition_cov": 3,
+    "transition_offset": 2,
+    "control": 3,
+    "inputs": None,
+    "observation": 3,
+    "observation_cov": 3,
+    "observation_offset": 2,
+    "observation_inputs": None,
+}
+# A covariance whose correlations have an eigenvalue below this is treated as if it were singular.
+_NEARLY_SINGULAR = 1e-4
+
+
+class KnownStructure(NamedTuple):
+    """What was known of a model when it was made, and cannot be read off traced leaves.
+
+    Attributes:
+        dtype: the precision of the arrays that it was made from. None if it was made from Python
+            numbers, so that it takes the precision of the data.
+        patterns: for each matrix by name, the entries that are constants, such as zeros.
+        semidefinite: whether `transition_cov` is so by construction, if its variances are valid.
+    """
+
+    dtype: DType | None
+    patterns: dict[str, Pattern]
+    semidefinite: bool = False
+
+
+class Model(abc.ABC):
+    """A `LinearModel` or a `NonlinearModel`."""
+
+    transition: Any
+    transition_cov: Array
+    observation: Any
+    observation_cov: Array
+    prior: Gaussian
+    observation_dof: Array | None
+
+    # This describes the values in this very object, so it is None in a copy that JAX has rebuilt
+    # from leaves, such as a gradient. `ready` then works it out again.
+    _known: KnownStructure | None = None
+
+    @abc.abstractmethod
+    def _equations(self) -> tuple[Equation, Equation]:
+        """The transition equation and the observation equation of a `ready` model."""
+
+    @property
+    @abc.abstractmethod
+    def _outputs(self) -> int:
+        """The number of outputs."""
+
+    @property
+    def _family(self) -> Family:
+        return family_of(self.observation_dof)
+
+    @property
+    def _structure(self) -> KnownStructure:
+        assert self._known is not None, "the model has not been through `ready`"
+        return self._known
+
+    def _with_future(
+        self, rows: int, steps: int, future: dict[str, Any]
+    ) -> tuple[Self, dict[str, Any]]:
+        """The model with whatever it can use of a forecast's keywords, and the rest of those."""
+        return self, future
+
+    def replace(self, **parts: Any) -> Self:
+        """The same model with some parts changed."""
+        if unknown := parts.keys() - fields(self).keys():
+            names = ", ".join(sorted(unknown))
+            raise ValueError(f"{type(self).__name__} has no part named {names}")
+        new = type(self)(**{**fields(self), **parts})
+        if self._known is None:
+            return new
+        # The constructor saw the other parts as arrays, and so knew less of them than we do.
+        unchanged = {name: x for name, x in self._known.patterns.items() if name not in parts}
+        dtype = None if declared_float(self, parts) is None else new._structure.dtype
+        return changed(new, _known=KnownStructure(dtype, new._structure.patterns | unchanged))
+
+
+def fields(model: Model) -> dict[str, Any]:
+    """A model's parts by the names that its constructor takes."""
+    return {name: getattr(model, name) for name in field_names(model)}
+
+
+def per_step(model: Model) -> dict[str, Any]:
+    """The parts of a model that have one entry a step."""
+    parts = {name: getattr(model, name, None) for name in _PER_STEP_RANK}
+    return {
+        name: part
+        for name, part in parts.items()
+        if part is not None and _PER_STEP_RANK[name] in (None, getattr(part, "ndim", -1))
+    }
+
+
+def lengths_for(name: str, steps: int) -> list[int]:
+    """The entries that a per-step part may have. A transition needs none for the last step."""
+    return [steps] if name.startswith("observation") else [steps, steps - 1]
+
+
+def check_lengths(model: Model, steps: int, cure: str = "") -> None:
+    """Refuse per-step parts that do not have one entry for each step."""
+    for name, part in per_step(model).items():
+        lengths = lengths_for(name, steps)
+        for leaf in jax.tree.leaves(part):
+            if len(leaf) not in lengths:
+                error = shape_error(name, leaf.shape, *((n, *leaf.shape[1:]) for n in lengths))
+                raise ValueError(f"{error}: it has one entry a step, for {steps} steps{cure}")
+
+
+def checked_prior(prior: Gaussian | None, size: int, dtype: DType) -> Gaussian:
+    """A model's prior: flat if none is given, and of the model's size and precision."""
+    if prior is None:
+        prior = Gaussian([0.0] * size, np.inf)
+    if size_of("prior", prior) != size:
+        raise shape_error("prior.mean", prior.mean.shape, (size,))
+    check_finite("prior.mean", prior.mean)
+    check_covariance("prior.cov", prior.cov, flat=True)
+    return changed(cast(prior, dtype), _known=prior._known and prior._known._replace(dtype=dtype))
+
+
+def checked_dof(dof: Numbers, dtype: Any) -> Array | None:
+    """The degrees of freedom of a model's observation noise, or None."""
+    if dof is None:
+        return None
+    dof = as_array("observation_dof", dof, dtype)
+    if dof.ndim:
+        raise shape_error("observation_dof", dof.shape, ())
+    require(dof > 0, "observation_dof must be above zero, such as 4; for Gaussian noise use None")
+    return dof
+
+
+def ready(model: Model, *others: Any) -> Model:
+    """A model that has been checked, in the precision that it and the other arguments call for."""
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be a jaxkf.LinearModel or NonlinearModel; got {type(model).__name__}"
+        )
+    dtype = precision(model, *others)
+    return in_precision(model.replace() if model._known is None else model, dtype)
+
+
+def in_precision(model: Model, dtype: DType) -> Model:
+    """The same model, with what is known of it, in a given precision."""
+
+    def convert(x: Any) -> Any:
+        return x if callable(x) or not np.issubdtype(x.dtype, np.floating) else x.astype(dtype)
+
+    prior = checked_prior(model.prior, len(model.prior.mean), dtype)
+    converted = jax.tree.map(convert, model, is_leaf=callable)
+    return changed(converted, prior=prior, _known=model._known)
+
+
+def padded_to(model: Model, steps: int) -> Model:
+    """The same model with so many entries in each per-step part. The further ones are copies."""
+    longer = jax.tree.map(lambda x: running.padded(x, steps, fill=None), per_step(model))
+    return changed(model, **longer)
+
+
+def cut_to(model: Model, steps: int) -> Model:
+    """The same model without the entries, if it has any, for steps after the first so many."""
+    shorter = jax.tree.map(lambda x: running.trimmed(x, min(steps, len(x))), per_step(model))
+    return changed(model, **shorter)
+
+
+def may_be_singular(cov: Array) -> bool:
+    """Whether an observation covariance could leave some output without noise."""
+    if is_traced(cov):
+        return True
+    if cov.ndim < 2:
+        return not np.all(cov > 0)
+    std = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+    if not np.all(std > 0):
+        return True
+    correlations = cov / std[..., :, None] / std[..., None, :]
+    return bool(np.linalg.eigvalsh(correlations).min() < _NEARLY_SINGULAR)

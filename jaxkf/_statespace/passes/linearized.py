@@ -1,0 +1,78 @@
+"""The linear model that a nonlinear filter went by, whose smoother is the nonlinear one's."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ... import _linalg as la
+from ..._gaussian.noise import whole_covariance
+from ..._linalg import Matrix
+from ..._pytree import changed
+from ..diffuse.estimate import summary_of
+from ..diffuse.hold import with_hold
+from ..equation import Equation, wrapped
+from ..families import Family
+from ..summary import Summary
+from ..system import System
+from . import forward
+from .sequential import Sequential
+
+
+class Linearized(NamedTuple):
+    """A linear Gaussian `system` and its observations `y`, for the states less an `origin`."""
+
+    summary: Summary  # That of the filter.
+    origin: ArrayLike
+    system: System
+    y: Float[Array, "T m"]
+    weights: Float[Array, "T m"] | None  # Those that the family gave the observations.
+
+
+class _Line(NamedTuple):
+    matrix: Matrix
+    cov: Matrix
+    offset: Matrix | None
+
+
+def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) -> Linearized:
+    """The system for the deviations from the predicted states, which observes the innovations.
+
+    A system that has matrices already is its own linear one.
+    """
+    gaussian, dtype = changed(given, family=Family()), y.dtype
+    if given.has_matrices:
+        found = passes.filter(with_hold(given, y), y, ())
+        return Linearized(summary_of(found.totals), 0.0, gaussian, y, found.by_step.weights)
+
+    def report(step: forward.Step) -> tuple[Matrix, Matrix, _Line, _Line, Array | None]:
+        mean, f, h = step.predicted.mean, step.transition, step.observation
+        innovation = la.like(step.data.y, mean) - h.mean_of(mean)[:, 0]
+        # A state that was held did not move to where the transition would have taken it.
+        not_moved = f.mean_of(step.filtered.mean)[:, 0] - step.following.mean[:, 0]
+        offset = wrapped(not_moved, given.transition.angles) - f.matrix @ step.correction[:, 0]
+        transition = _Line(f.matrix.like(mean), f.noise.cov.like(mean), offset)
+        observation = _Line(h.matrix.like(mean), whole_covariance(h.noise, mean), None)
+        return mean[:, 0], innovation, transition, observation, step.update.weights
+
+    def as_equation(old: Equation, line: _Line) -> Equation:
+        return changed(
+            old,
+            **la.all_dense(line, dtype, (len(y),))._asdict(),
+            matrix_pattern=la.Sparse.of(line.matrix, steps=True).pattern,
+            cov_pattern=la.Sparse.of(line.cov, steps=True).pattern,
+            function=None,
+            inputs=None,
+            angles=(),
+        )
+
+    result = passes.forward_loop(with_hold(given, y)).run(y, report)
+    origin, innovation, transition, observation, weights = result.reports
+    origin, innovation = la.all_dense((origin, innovation), dtype, (len(y),))
+    system = changed(
+        gaussian,
+        initial=changed(given.initial, mean=jnp.zeros_like(given.initial.mean)),
+        transition=as_equation(given.transition, transition),
+        observation=as_equation(given.observation, observation),
+    )
+    return Linearized(summary_of(result.totals), origin, system, innovation, weights)

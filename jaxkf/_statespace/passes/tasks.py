@@ -1,0 +1,175 @@
+"""What users ask of a series, made from passes over it.
+
+Each task pads the series, gives the mean its columns for a diffuse part, runs a pass, and
+integrates the diffuse part out again.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ... import _linalg as la
+from ..._gaussian.diffuse import exact_product, is_diffuse
+from ..._gaussian.gaussian import Parts
+from ..._pytree import changed
+from ..diffuse.augment import augmented
+from ..diffuse.estimate import Estimate, estimate, integrated, summary_of
+from ..diffuse.hold import backcast
+from ..diffuse.recursive import Beliefs, from_the_past
+from ..equation import wrapped
+from ..families import Signal
+from ..summary import Marginals, Summary
+from ..system import System, extended
+from .linearized import along_the_filter
+from .sequential import Filtering, Final, Passes, Sequential
+
+
+class Filtered(NamedTuple):
+    """What `filter` gives for each step, and the last state."""
+
+    beliefs: Beliefs
+    standardized: Float[Array, "T m"]
+    log_likelihoods: Float[Array, " T"]
+    weights: Float[Array, "T m"] | None
+    last: Parts
+
+
+class Smoothed(NamedTuple):
+    """What `smooth` gives."""
+
+    summary: Summary
+    marginals: Marginals
+    weights: Float[Array, "T m"] | None = None
+
+
+def _filtered(
+    passes: Passes, given: System, y: Array, keep: tuple[str, ...] = ()
+) -> tuple[System, Filtering, Estimate | None]:
+    given, y = extended(given, y, passes.padded_steps(len(y)))
+    system = augmented(given, y)
+    found = passes.filter(system, y, keep)
+    return system, found, estimate(passes.plan, system, found.by_step.errors)
+
+
+def last_state(passes: Passes, final: Final, delta: Estimate | None) -> Marginals:
+    """The belief beyond the last step, with the diffuse part integrated out."""
+    unknown = None if final.basis is None else is_diffuse(final.basis)
+    return integrated(passes.plan, delta, Marginals(final.mean, final.cov, unknown))
+
+
+def likelihood(passes: Passes, given: System, y: Array) -> Summary:
+    """The log-likelihood."""
+    _, found, delta = _filtered(passes, given, y)
+    return summary_of(found.totals, delta, last_state(passes, found.final, delta).unknown)
+
+
+def forecast(
+    passes: Passes, given: System, y: Array, first: Array, steps: int
+) -> tuple[Summary, Marginals]:
+    """The outputs at so many steps, from the `first` of the rows at which y has none."""
+    _, found, delta = _filtered(passes, given, y, keep=("expected",))
+    expected = found.by_step.beliefs.expected
+    ahead = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), expected)
+    ahead = integrated(passes.plan, delta, ahead)
+    # States may stay unknown, so long as the forecast does not need them.
+    return summary_of(found.totals, delta, ahead.unknown), ahead
+
+
+def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, Filtered]:
+    """Every step's beliefs given the past. The system must not move on from the last step."""
+    system, found, delta = _filtered(passes, given, y, keep=Beliefs._fields)
+    errors, precision, beliefs, totals, weights = found.by_step
+    last, root, basis = last_state(passes, found.final, delta), found.final.root, found.final.basis
+    if delta is None:
+        beliefs = Beliefs(*(integrated(passes.plan, None, x) for x in beliefs))
+        errors = errors[..., 0]
+    else:
+        beliefs, errors, log_det = from_the_past(
+            passes.plan, system, errors, beliefs, passes.blocks
+        )
+        squares = jnp.sum(la.where(jnp.isnan(errors), 0.0, errors) ** 2, axis=1)
+        totals = totals._replace(log_det=totals.log_det + log_det, squares=squares)
+        root, basis = _with_uncertainty_of(delta, found.final, last)
+
+    standardized = la.where(precision > 0, errors, np.nan)
+    beliefs, standardized, shares, weights = jax.tree.map(
+        lambda x: x[: len(y)], (beliefs, standardized, totals.log_likelihood(), weights)
+    )
+    untouched = system.hold is not None and system.hold.until > system.transitions
+    parts = Parts(last.mean, last.cov, root, basis, jnp.asarray(untouched))
+    filtered = Filtered(beliefs, standardized, shares, weights, parts)
+    return summary_of(found.totals, delta, last.unknown), filtered
+
+
+def _with_uncertainty_of(
+    delta: Estimate, final: Final, last: Marginals
+) -> tuple[Array | None, Array]:
+    """The root and the diffuse basis of the last state, once δ is integrated out."""
+    assert last.unknown is not None
+    basis = exact_product(final.mean[:, :-1], delta.undetermined_basis)
+    basis, root = la.where(last.unknown[:, None], basis, 0.0), final.root
+    if root is not None:
+        from_delta = la.stop_gradient(final.mean @ delta.transform)[:, :-1]
+        root = la.triangularize(jnp.concatenate([root, from_delta], axis=1), len(root))[0]
+    return root, basis
+
+
+def smooth_linear(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> Smoothed:
+    """Every step's state, or Z times it, given all the observations of a linear system."""
+    steps = len(y)
+    given, y = extended(given, y, passes.padded_steps(steps))
+    if Z is not None and Z.value is not None and Z.value.ndim == 3:
+        Z = la.Sparse(la.pad_zeros(Z.value, 0, len(y) - steps), Z.pattern)
+    system = augmented(given, y)
+    found = passes.smooth(system, y, Z)
+    delta = estimate(passes.plan, system, found.errors)
+    mean, lost = backcast(system, found.mean[:steps], Z)
+    mean, cov, unknown = integrated(passes.plan, delta, Marginals(mean, found.cov[:steps], None))
+    unknown = None if unknown is None else unknown | lost
+    return Smoothed(summary_of(found.totals, delta, unknown), Marginals(mean, cov, unknown))
+
+
+def smooth(
+    passes: Passes,
+    given: System,
+    y: Array,
+    Z: la.Sparse | None,
+    linear_smoother: Callable[..., Smoothed] = smooth_linear,
+) -> Smoothed:
+    """The same for any system, by way of the linear Gaussian one that stands in for it."""
+    if given.is_linear:
+        return linear_smoother(passes, given, y, Z)
+    assert isinstance(passes, Sequential)
+    line = along_the_filter(passes, given, y)
+    observation, per_output = line.system.observation, (len(y), given.outputs)
+
+    def with_gaussian_noise(y: Array, cov: Array) -> tuple[Smoothed, Signal]:
+        system = changed(line.system, observation=changed(observation, cov=cov))
+        found = linear_smoother(passes, system, y, None)
+        H = jnp.broadcast_to(observation.matrix, (*per_output, given.states))
+        mean = jnp.sum(H * found.marginals.mean[:, None, :], axis=2)
+        if observation.offset is not None:
+            mean = mean + jnp.broadcast_to(observation.offset, per_output)
+        return found, Signal(mean, jnp.sum(H @ found.marginals.cov * H, axis=2))
+
+    cov, R = (
+        jnp.broadcast_to(x.full_cov(), (len(y), *np.shape(x.cov_pattern)))
+        for x in (observation, given.observation)
+    )
+    found, weights = given.family.smooth(with_gaussian_noise, line.y, cov, R, line.weights)
+
+    mean, cov, unknown = found.marginals
+    mean = wrapped(line.origin + mean, given.transition.angles)
+    if Z is not None:
+        rows = jnp.broadcast_to(Z.dense(y.dtype), (len(y), *Z.shape))
+        mean, cov = jnp.sum(rows * mean[:, None, :], axis=2), rows @ cov @ rows.mT
+        unknown = None if unknown is None else jnp.any((rows != 0) & unknown[:, None, :], axis=2)
+    # The likelihood is the filter's, but only the smoother knows what stays undetermined.
+    summary = line.summary._replace(
+        unidentified=found.summary.unidentified, imprecise=found.summary.imprecise
+    )
+    return Smoothed(summary, Marginals(mean, cov, unknown), weights)

@@ -1,0 +1,60 @@
+"""The exact diffuse filter's gains depend on F, H and the gaps, but not on any variance.
+
+So a fit of variances alone can find them once. Each of its passes then has a finite prior, with
+no columns for δ. That is accurate only if the first few observations determine δ well.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ... import _linalg as la
+from ... import _running as running
+from ..._gaussian import diffuse
+from ..._gaussian.diffuse import Basis, DiffuseGain
+from ..._pytree import changed
+from ..system import System
+
+
+class InAdvance(NamedTuple):
+    """Every step's diffuse gains, and whether some state is still diffuse after the last."""
+
+    gains: DiffuseGain
+    unidentified: Bool[Array, ""]
+
+    def applied_to(self, system: System) -> System:
+        """A system with the same F and H, ready for a pass that uses these gains."""
+        initial = changed(system.initial, basis=None, diffuse_states=())
+        return changed(system, initial=initial, diffuse_gains=self.gains)
+
+
+class _Progress(NamedTuple):
+    t: Array
+    basis: Basis
+    gains: DiffuseGain
+
+
+@la.full_precision
+def find(system: System, y: Float[Array, "T m"]) -> InAdvance:
+    """The gains for a system that does not vary with time."""
+    basis, observed = jnp.asarray(system.initial.basis), ~jnp.isnan(y)
+    F = la.Sparse(system.transition.matrix, system.transition.matrix_pattern)
+    H = la.Sparse(system.observation.matrix, system.observation.matrix_pattern).dense(y.dtype)
+    times = jnp.arange(len(y), dtype=jnp.int32)
+    last_observed = jnp.max(jnp.where(jnp.any(observed, axis=1), times, -1))
+
+    def unfinished(now: _Progress) -> Array:
+        return running.any_series((now.t <= last_observed) & jnp.any(now.basis != 0))
+
+    def step(now: _Progress) -> _Progress:
+        basis, gain = diffuse.update(running.Plan(), now.basis, H, observed[now.t])
+        basis = diffuse.without_cancellation(F @ basis, jnp.sqrt(F.squared() @ (basis * basis)))
+        S, K = now.gains.S.at[now.t].set(gain.S), now.gains.K.at[now.t].set(gain.K)
+        return _Progress(now.t + 1, basis, DiffuseGain(S, K, conditioning=None))
+
+    S, K = jnp.zeros(y.shape, y.dtype), jnp.zeros((*y.shape, len(basis)), y.dtype)
+    first = _Progress(jnp.zeros((), jnp.int32), basis, DiffuseGain(S, K, conditioning=None))
+    done = jax.lax.while_loop(unfinished, step, first)
+    return InAdvance(done.gains, unidentified=jnp.any(done.basis != 0))

@@ -1,0 +1,77 @@
+"""What a pass finds out about a whole series, and the status that follows from it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._gaussian import valid_or_nan
+from .._gaussian.likelihood import Totals
+from .._status import Status, first_status
+
+
+class Marginals(NamedTuple):
+    """The distribution of some states or outputs, at one step or at each of many."""
+
+    mean: Array
+    cov: Array  # Only the finite part.
+    unknown: Array | None  # The entries whose variance is infinite, if any may be.
+
+
+class Summary(NamedTuple):
+    """A log-likelihood and what it was made from."""
+
+    log_likelihood: Float[Array, ""]
+    totals: Totals
+    unidentified: Bool[Array, ""]  # Whether something that was asked for is still diffuse.
+    imprecise: Bool[Array, ""]  # Whether rounding has spoiled the estimate of the diffuse part.
+
+
+def judged(
+    summary: Summary, y: Array, valid: ArrayLike, *marginals: Marginals
+) -> tuple[Status, Array]:
+    """A series' status, and whether its results mean anything."""
+    totals, infinite = summary.totals, jnp.any(jnp.isinf(y))
+    broken = ~jnp.isfinite(totals.log_det + totals.squares)
+    for mean, cov, _ in marginals:
+        broken |= ~jnp.all(jnp.isfinite(mean)) | ~jnp.all(jnp.diagonal(cov, 0, -2, -1) >= 0)
+    status = first_status(
+        (infinite, Status.INVALID_DATA),
+        (~jnp.asarray(valid), Status.INVALID_MODEL),
+        (broken, Status.NOT_FINITE),
+        (totals.contradictions > 0, Status.IMPOSSIBLE),
+        (jnp.all(jnp.isnan(y)), Status.NO_DATA),
+        (summary.unidentified, Status.UNIDENTIFIED),
+        (summary.imprecise, Status.IMPRECISE),
+    )
+    return status, ~infinite & valid
+
+
+class Terms(NamedTuple):
+    """A log-likelihood, with what a fit needs to know of it."""
+
+    log_likelihood: Array
+    mean_square: Array  # That of the standardized innovations.
+    ordinary: Array  # How many innovations there are, and how many diffuse outputs: see `Totals`.
+    diffuse: Array
+    status: Status
+
+    @staticmethod
+    def of(summary: Summary, y: Array, valid: ArrayLike) -> "Terms":
+        totals = jax.lax.stop_gradient(summary.totals)
+        return Terms(
+            log_likelihood=valid_or_nan(summary.log_likelihood, valid),
+            mean_square=totals.squares / totals.ordinary,
+            ordinary=totals.ordinary,
+            diffuse=totals.diffuse,
+            status=judged(summary, y, valid)[0],
+        )
+
+
+def at_best_scale(log_likelihood: Array, mean_square: Array, count: Array, scale: Array) -> Array:
+    """The log-likelihood once every finite covariance is multiplied by the `scale` that is best.
+
+    That is the `mean_square` of the `count` standardized innovations, unless they are rounding.
+    """
+    return log_likelihood + count * (mean_square - 1 - jnp.log(scale)) / 2

@@ -1,0 +1,131 @@
+"""The switches that decide how a calculation runs. None of them may change its answer.
+
+Users have one, the environment variable JAXKF_COMPILER. Tests force any choice by name, so that
+each way of running can be checked on a small problem.
+"""
+
+import contextlib
+import contextvars
+import importlib
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, cast
+
+from jaxtyping import Array
+
+CHOICES = {
+    "compiler": "the compiler runs the passes",
+    "accelerator": "the loops are those of a GPU, wherever they are compiled",
+    # How the loops are traced: see `Plan`.
+    "entries": "covariances are held entry by entry",
+    "mean_entries": "so are means, if covariances are",
+    "unrolled_outputs": "the updates for a step's outputs are written out, with no loop",
+    "unrolled_steps": "one turn of the loop takes several steps",
+    "delayed_qr": "a root is triangularized only every few steps",
+    "branches": "work that no series needs is skipped",
+    "lapack": "LAPACK factors the matrices",
+    "checkpoint": "reverse mode computes steps again, and does not store them all",
+    "closed_form_score": "a linear model's gradient comes from the smoother's r and N",
+    # How a batch is laid out: see `Layout`.
+    "series_last": "the series lie along the last axis",
+    "chunks": "the series are taken a few at a time",
+    # The shortcuts, each of which has a file of this name in `_statespace/shortcuts`.
+    "settled_gains": "the gains are reused once they have converged",
+    "lags": "the smoother copies the moments of states that are lags of others",
+    "shared_covariances": "series without gaps share one sequence of covariances",
+    "finite_prior": "a traced prior that turns out to be finite is treated as such",
+    "gains_in_advance": "a fit finds the diffuse gains once",
+    "differences": "an ARIMA is fitted to the differences of the series",
+}
+
+Forced = tuple[tuple[str, bool], ...]
+"""The choices that are forced, as sorted pairs, so that they can be part of a program's key."""
+
+_forced: contextvars.ContextVar[Forced] = contextvars.ContextVar("forced", default=())
+
+
+@contextlib.contextmanager
+def forcing(**choices: bool) -> Iterator[None]:
+    """Force some `CHOICES`, wherever they can apply, for the calls that are traced in a block."""
+    if unknown := choices.keys() - CHOICES.keys():
+        raise ValueError(f"there is no choice named {', '.join(sorted(unknown))}")
+    token = _forced.set(tuple(sorted((dict(_forced.get()) | choices).items())))
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def forced() -> Forced:
+    """The choices that are forced now, by `forcing` or by the environment."""
+    setting = os.environ.get("JAXKF_COMPILER", "").lower()
+    if setting in ("", "on", "1", "true"):
+        return _forced.get()
+    if setting not in ("off", "0", "false"):
+        raise ValueError(f'JAXKF_COMPILER must be "on" or "off"; got {setting!r}')
+    return tuple(sorted(({"compiler": False} | dict(_forced.get())).items()))
+
+
+def choice(name: str, usual: bool) -> bool:
+    """One of the `CHOICES`: as it was forced, or else the usual one."""
+    assert name in CHOICES, name
+    return dict(forced()).get(name, usual)
+
+
+class Compiler(Protocol):
+    """All that the package asks of `_running.compiler`. Each has a plain counterpart."""
+
+    def check(self) -> None:
+        """Raise unless a small filter gives the same numbers with the compiler as without."""
+
+    def call(self, kernel: Any, *args: Any) -> Any:
+        """See `_running.call`."""
+
+    def cpu_options(self, optimize: bool) -> dict[str, Any]:
+        """The options with which XLA compiles a program quickest."""
+
+    def run_on_entries(self, program: Any, arguments: list[Any], dtype: Any) -> list[Any]:
+        """The results of a traced function for matrices of entries."""
+
+    def may_hide_nan(
+        self, program: Any, arguments: list[Any], finite: list[Any], dtype: Any
+    ) -> bool:
+        """Whether those results could be numbers where the plain ones are NaN."""
+
+    straight_through: Callable[[Array, Array], Array]
+    computed_once: Callable[[Array], Array]
+    tied: Callable[[Sequence[Array]], Sequence[Array]]
+
+
+_lock = threading.RLock()
+_loaded: list[Compiler | None] = []  # This stays empty until the first attempt to load it.
+
+
+def compiler() -> Compiler | None:
+    """The compiler, unless it is switched off, is missing, or does not work with this JAX."""
+    if not choice("compiler", True):
+        return None
+    with _lock:
+        if not _loaded:
+            try:
+                module = cast(Compiler, importlib.import_module("jaxkf._running.compiler"))
+                module.check()
+                _loaded.append(module)
+            except Exception as error:
+                give_up_compiler(error)
+        return _loaded[0]
+
+
+def give_up_compiler(error: Exception) -> None:
+    """Take the plain path from now on, and say so once."""
+    with _lock:
+        already, _loaded[:] = _loaded == [None], [None]
+    if not already:
+        warnings.warn(
+            f"jaxkf's compiler cannot be used here ({type(error).__name__}: {error}). The answers "
+            "are the same without it, but come more slowly. Set JAXKF_COMPILER=off to silence this",
+            RuntimeWarning,
+            stacklevel=2,
+        )
