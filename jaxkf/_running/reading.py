@@ -19,8 +19,16 @@ from .jaxprs import Eqn, Jaxpr
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-# The derivative rules in these folders close over nothing, so their place in the source names them.
-_FIXED_RULES = (_PACKAGE, *(os.path.join(_JAX, "_src", x, "") for x in ("numpy", "scipy", "nn")))
+_ACTIVATIONS = os.path.join(_JAX, "_src", "nn", "")
+# The derivative rules in these places close over nothing, so their line in the source names them.
+_FIXED_RULES = (
+    _PACKAGE,
+    _ACTIVATIONS,
+    os.path.join(_JAX, "_src", "numpy", ""),
+    os.path.join(_JAX, "_src", "scipy", ""),
+    os.path.join(_JAX, "_src", "lax", "other.py"),
+)
+
 IsExtracted = Callable[[Any], bool]
 """Whether a concrete constant is taken out of the program, rather than made part of its key."""
 
@@ -182,7 +190,7 @@ def _key_of_rule(eqn: Eqn) -> Hashable:
         return object()
     function, rule = eqn.params["call_jaxpr"], eqn.params["jvp_jaxpr_fun"].debug_info
     # JAX's rules for relu and its kin are wrapped in a way that hides where they were written.
-    is_activation = _source_file(function).startswith(_FIXED_RULES[-1]) and not any(
+    is_activation = _source_file(function).startswith(_ACTIVATIONS) and not any(
         map(has_rule, jaxprs.operations(jaxprs.opened(function)[0]))
     )
     is_activation &= jaxprs.opened(function)[0].debug_info.func_name in ("relu", "relu6")

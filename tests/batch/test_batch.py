@@ -12,6 +12,7 @@ import pytest
 import jaxkf
 from jaxkf._batch import progress
 from jaxkf._batch.arguments import read_rows
+from jaxkf._running.policy import batches
 
 SERIES = np.random.default_rng(0).normal(size=(70, 6))
 
@@ -54,7 +55,7 @@ def test_nearby_lengths_share_the_program_of_a_fit(monkeypatch):
         return fit.params, fit.model.observation_offset[:, 0], y[-1]
 
     texts = []
-    monkeypatch.setattr(chunks, "blocks_threads", texts.append)
+    monkeypatch.setattr(batches, "blocks_threads", texts.append)
     for n in 5, 6:
         y, x = SERIES[:9, :n], SERIES[9:18, :n]
         slopes, offsets, last = map(np.asarray, jaxkf.batch(slope, 4)(y, x))
@@ -73,7 +74,7 @@ def test_an_accelerator_pads_few_series_little_and_keeps_all_on_the_device(monke
         widths.append(size)
         return read_rows(leaf, start, stop, size)
 
-    monkeypatch.setattr(chunks, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(batches, "is_accelerator", lambda device: True)
     monkeypatch.setattr("jaxkf._batch.run.read_rows", read)
     monkeypatch.delattr("jaxkf._batch.run.on_host")
     monkeypatch.delattr("jaxkf._batch.run._aligned")

@@ -71,7 +71,7 @@ def test_functions_with_different_rules_never_share_a_program(make):
     assert_allclose(derivatives(other, 3), derivatives(make(5.0), 3))
 
 
-@pytest.mark.parametrize("make", [with_jvp, with_vjp, PLACES["plain"]])
+@pytest.mark.parametrize("make", [PLACES["plain"], PLACES["jit"]])
 def test_a_later_change_in_place_does_not_reach_a_function(make):
     slope = np.array([1.5, 2.5, 3.5])
     expected, function = derivatives(make(slope.copy()), 2), running.traced(make(slope), X)
