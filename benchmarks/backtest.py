@@ -4,7 +4,7 @@ import argparse
 import gc
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,23 +14,24 @@ import numpy as np
 import jaxkf
 
 
-def backtest(windows: Iterable[int], forecasts: bool = True) -> Iterator[tuple[int, Any]]:
+def backtest(windows: Sequence[int], forecasts: bool = True) -> Iterator[tuple[int, Any]]:
     """For each window a fit, with a prior mean and a regressor of its own, and its forecast."""
     rng = np.random.default_rng(0)
     walk = rng.normal(size=1100).cumsum() + 2 * rng.normal(size=1100)
     params = {"q": jaxkf.positive(), "r": jaxkf.positive(), "b": 0.0}
+    length = max(windows) + 1
     for n in windows:
-        x = rng.normal(size=n + 1)
-        y = walk[:n] + 3 * x[:n]
+        # Every window is padded to one length, so that the array in `build` does not grow.
+        x = rng.normal(size=length)
+        y = np.where(np.arange(length) < n, walk[:length] + 3 * x, np.nan)
 
-        def build(p: Any, x: Any = x[:n], start: float = y[0]) -> jaxkf.LinearModel:
+        def build(p: Any, x: Any = x, start: float = y[0]) -> jaxkf.LinearModel:
             prior, offset = jaxkf.Gaussian(start, 10.0), p["b"] * x[:, None]
             return jaxkf.LinearModel(1.0, p["q"], 1.0, p["r"], prior, observation_offset=offset)
 
         fit = jaxkf.fit(build, y, params=params)
         if forecasts:
-            ahead = float(fit.params["b"]) * x[n:, None]
-            jax.block_until_ready(jaxkf.forecast(fit.model, y, 1, observation_offset=ahead))
+            np.asarray(jaxkf.filter(fit.model, y).expected.mean)[n]
         yield n, fit
 
 

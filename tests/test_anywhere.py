@@ -98,6 +98,31 @@ def test_under_jaxs_options(option):
         jax.config.update(option, False)
 
 
+def test_a_reverse_rule_in_jaxs_newer_form():
+    if "jax_custom_vjp3" not in jax.config.values:
+        pytest.skip("this release of JAX does not have the option")
+    expected = jax.value_and_grad(through(jnp.sin))(0.7)
+    jax.config.update("jax_custom_vjp3", True)
+    try:
+        sine = jax.custom_vjp(lambda x: jnp.sin(x))
+        sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, slope: (slope * jnp.cos(x),))
+        assert_allclose(jax.value_and_grad(through(sine))(0.7), expected)
+    finally:
+        jax.config.update("jax_custom_vjp3", False)
+
+
+def test_zero_times_nan_is_nan_in_a_batch_of_any_size():
+    def observation(x):
+        return np.array([1.0, 0, 0]) @ jnp.log(x)
+
+    model = jaxkf.NonlinearModel(
+        lambda x: x, 0.01, observation, 1, jaxkf.Gaussian([5, -1, -1], 0.01)
+    )
+    for size in 63, 64:
+        found = jax.jit(jax.vmap(jaxkf.log_likelihood, (None, 0)))(model, np.tile(Y, (size, 1)))
+        assert np.isnan(found).all()
+
+
 def test_float64_switched_on_inside_a_float32_program():
     @jax.jit
     def precise(q):
@@ -116,8 +141,10 @@ def test_a_symbolic_number_of_series():
     assert_allclose(jax.export.export(function)(shape).call(qs), function(qs))
 
 
+@pytest.mark.parametrize("compiler", ["on", "off"])
 @pytest.mark.slow
-def test_on_meshes():
+def test_on_meshes(compiler, monkeypatch):
+    monkeypatch.setenv("JAXKF_COMPILER", compiler)
     script = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 4)
@@ -132,9 +159,16 @@ found = [jax.jit(jax.shard_map(each, mesh=auto, axis_names={"a"}, **specs))(spre
 found.append(jax.jit(jax.export.export(jax.jit(each))(Y).call)(spread))
 with jax.set_mesh(jax.make_mesh((4,), ("a",), (jax.sharding.AxisType.Explicit,))):
     found.append(jax.jit(each)(jax.device_put(Y, jax.P("a"))))
+def value(q, y):
+    return jaxkf.log_likelihood(jaxkf.LinearModel(1, q, 1, 1), y)
+grid, nested = np.float32([0.5, 1, 2]), jax.vmap(jax.vmap(value, (0, None)), (None, 0))
+sharded = jax.device_put(Y, jax.NamedSharding(jax.make_mesh((4,), ("a",)), jax.P("a")))
+np.testing.assert_allclose(jax.jit(nested)(grid, sharded), jax.jit(nested)(grid, Y), 1e-5)
 for result in found:
     np.testing.assert_allclose(result, expected, atol=1e-5)
 """
     root = Path(jaxkf.__file__).parents[1]
-    done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", script], cwd=root, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr

@@ -99,4 +99,35 @@ def test_a_new_number_in_a_model_compiles_nothing_and_is_not_learned(compilation
     found = jaxkf.log_likelihood(second, Y)
     assert not compilations
     assert_allclose(found, extended_filter(lambda x: (x + 0.2 * np.sin(x), 1 + 0.2 * np.cos(x))))
-    assert jax.tree.leaves(jax.grad(jaxkf.log_likelihood)(second, Y).transition) == [0]
+    assert jax.tree.leaves(jax.grad(jaxkf.log_likelihood)(second, Y).transition) == []
+
+
+def test_a_leaf_of_a_function_has_a_true_derivative_or_is_not_there(lenient):
+    gain, inside = np.array([0.8]), np.array([0.9])
+
+    def model_with(gain, decay):
+        damped = jax.custom_jvp(lambda x: inside * x)
+        damped.defjvp(lambda xs, ts: (damped(xs[0]), inside * ts[0]))
+        return model_of(lambda x: gain * jnp.sin(damped(decay * x)))
+
+    def by_hand(a):
+        return extended_filter(lambda x: (a * np.sin(0.81 * x), a * 0.81 * np.cos(0.81 * x)))
+
+    slopes = jax.grad(jaxkf.log_likelihood)(model_with(gain, np.array(0.9)), Y)
+    (slope,) = jax.tree.leaves(slopes.transition)
+    assert_allclose(slope, (by_hand(0.8 + 1e-6) - by_hand(0.8 - 1e-6)) / 2e-6, 1e-6)
+
+
+def test_an_array_that_an_earlier_model_used_may_be_deleted():
+    def value():
+        index = jnp.array([1, 0])
+        prior = jaxkf.Gaussian([0.5, 1.0], 1.0)
+        model = jaxkf.NonlinearModel(lambda x: jnp.sin(x[index]), 0.3, jnp.sum, 0.2, prior)
+        return index, model
+
+    index, model = value()
+    expected = jaxkf.log_likelihood(model, Y)
+    index.delete()
+    _, model = value()
+    assert_allclose(jaxkf.log_likelihood(model, Y), expected)
+    assert_allclose(jaxkf.filter(model, Y).log_likelihood, expected)

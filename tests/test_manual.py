@@ -50,13 +50,8 @@ def test_the_reference_is_current():
 
 
 def examples_in(name):
-    assert jaxkf.Fit.__module__ == "jaxkf"
     names = {"jaxkf": jaxkf, "jax": jax, "jnp": jax.numpy, "np": np}
-    module, find = importlib.import_module(name), doctest.DocTestFinder().find
-    found = find(module, globs=names)
-    for kind in re.findall(r"^class (\w+)", Path(module.__file__).read_text("utf-8"), re.MULTILINE):
-        if getattr(module, kind).__module__ != name:  # as for a public class, which doctest skips
-            found += find(getattr(module, kind), module=False, globs=names)
+    found = doctest.DocTestFinder().find(importlib.import_module(name), globs=names)
     return [test for test in found if test.examples]
 
 

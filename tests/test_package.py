@@ -1,36 +1,94 @@
 """The package as a whole: what importing it does, and which way its imports point."""
 
 import ast
+import functools
+import graphlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxkf
 
 PACKAGE = Path(jaxkf.__file__).parent
-ROOMS = [  # each may import its own row and those before it
-    "_pytree _inputs _status _extras _linalg _moved",
+LAYERS = [  # Each may import from its own row and those before it.
+    "_switches _pytree _linalg _inputs _status _extras _moved",
     "_running",
     "_gaussian",
-    "_optimiser",
-    "basis recursive _regression rules _statespace _nonlinear _components components"
-    " diagnostics _fitting _auto",
+    "_optimiser rules",
+    "basis recursive _regression _statespace",
+    "_nonlinear diagnostics",
+    "_components components",
+    "_fitting",
+    "_auto",
     "_batch",
     "_public _stored plots tables _tables _cli",
 ]
 
 
-def test_imports_point_down():
-    level = {name: row for row, names in enumerate(ROOMS) for name in names.split()}
-    upward = []
+def module_of(parts):
+    """The name of the module at a dotted path, or None if that is a name inside a module."""
+    path = PACKAGE.joinpath(*parts)
+    return ".".join(parts) if path.is_dir() or path.with_suffix(".py").exists() else None
+
+
+@functools.cache
+def imports():
+    """For each module of the package, those that it imports, wherever in the file it does so."""
+    found = {}
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         parts = path.relative_to(PACKAGE).with_suffix("").parts
+        own = found.setdefault(".".join(parts).removesuffix(".__init__"), set())
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                rooms = {name.split(".")[0] for name in names} & level.keys()
-                upward += [(parts, room) for room in rooms if level[room] > level[parts[0]]]
-    assert not upward
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
+                own |= {module_of((*source, x.name)) or ".".join(source) for x in node.names} - {""}
+    return found
+
+
+def test_imports_point_down():
+    level = {name: row for row, names in enumerate(LAYERS) for name in names.split()}
+    pairs = [(a, b) for a, others in imports().items() for b in others]
+    assert not [(a, b) for a, b in pairs if level[b.split(".")[0]] > level[a.split(".")[0]]]
+
+
+@pytest.mark.parametrize("depth", [1, 9], ids=["folders", "files"])
+def test_imports_go_in_no_circle(depth):
+    def cut(name):
+        return ".".join(name.split(".")[:depth])
+
+    graph = graphlib.TopologicalSorter()
+    for name, others in imports().items():
+        graph.add(cut(name), *set(map(cut, others)) - {cut(name)})
+    graph.prepare()  # This raises an error that names the circle.
+
+
+@pytest.mark.parametrize(
+    ("folder", "importers"),
+    [
+        ("_running.compiler", set()),
+        (
+            "_statespace.shortcuts",
+            {"_statespace.dispatch", "_statespace.terms", "_fitting.structural"},
+        ),
+    ],
+)
+def test_the_mathematics_imports_no_tuning(folder, importers):
+    found = {name for name, others in imports().items() if any(folder in x for x in others)}
+    assert {name for name in found if not name.startswith(folder)} == importers
+
+
+def test_the_source_of_every_public_name_can_be_read():
+    for name in jaxkf.__all__:
+        thing = getattr(jaxkf, name)
+        assert inspect.ismodule(thing) or name in inspect.getsource(thing)
+
+
+def test_the_garbage_collector_is_left_alone():
+    assert not [x for x in PACKAGE.rglob("*.py") if re.search(r"\bgc\b", x.read_text("utf-8"))]
 
 
 def test_the_core_needs_no_extra_and_changes_no_setting():

@@ -46,7 +46,7 @@ def test_a_new_function_that_does_the_same_takes_no_compilation(compilations):
     assert len(compilations) == 1
 
 
-def test_nearby_lengths_share_the_program_of_a_fit(monkeypatch):
+def test_a_fit_with_data_of_its_own_in_each_series():
     def slope(y, x):
         def build(b):
             return jaxkf.LinearModel(1.0, 0.0, 1.0, 1.0, observation_offset=(b * x)[:, None])
@@ -54,17 +54,12 @@ def test_nearby_lengths_share_the_program_of_a_fit(monkeypatch):
         fit = jaxkf.fit(build, y, params=0.0)
         return fit.params, fit.model.observation_offset[:, 0], y[-1]
 
-    texts = []
-    monkeypatch.setattr(batches, "blocks_threads", texts.append)
-    for n in 5, 6:
-        y, x = SERIES[:9, :n], SERIES[9:18, :n]
-        slopes, offsets, last = map(np.asarray, jaxkf.batch(slope, 4)(y, x))
-        np.testing.assert_allclose(
-            slopes, [np.polyfit(*pair, 1)[0] for pair in zip(x, y, strict=True)], 1e-5
-        )
-        np.testing.assert_allclose(offsets, slopes[:, None] * x)
-        np.testing.assert_array_equal(last, y[:, -1])
-    assert sum(" while(" in text for text in texts) == 1
+    y, x = SERIES[:9, :6], SERIES[9:18, :6]
+    slopes, offsets, last = map(np.asarray, jaxkf.batch(slope, 4)(y, x))
+    expected = [np.polyfit(*pair, 1)[0] for pair in zip(x, y, strict=True)]
+    np.testing.assert_allclose(slopes, expected, 1e-5)
+    np.testing.assert_allclose(offsets, slopes[:, None] * x)
+    np.testing.assert_array_equal(last, y[:, -1])
 
 
 def test_an_accelerator_pads_few_series_little_and_keeps_all_on_the_device(monkeypatch):

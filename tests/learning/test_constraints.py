@@ -85,9 +85,9 @@ def test_the_sweep_inverts_in_any_units_and_finds_where_nothing_changes():
     np.testing.assert_allclose(np.diag(inverse @ np.asarray(root.T @ root)), 1, 1e-9)
     root[:, 3] = 2 * root[:, 1]
     found = examine(jnp.asarray(root.T @ root), jnp.array([1e8, 0, 0, 0]))
-    assert found.firm.tolist() == [True, True, True, False] and not found.dead.any()
-    np.testing.assert_allclose(root @ found.level, 0, atol=1e-9)
-    np.testing.assert_allclose(found.level[1, 3] / found.level[3, 3], -2)
+    assert found.identified.tolist() == [True, True, True, False] and not found.unused.any()
+    np.testing.assert_allclose(root @ found.ridges, 0, atol=1e-9)
+    np.testing.assert_allclose(found.ridges[1, 3] / found.ridges[3, 3], -2)
 
 
 def test_standard_errors_inside_on_a_bound_and_where_nothing_is_known():

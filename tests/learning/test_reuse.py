@@ -34,18 +34,34 @@ def slope(offset, n, **options):
     return fit.params
 
 
-def test_large_closed_over_arrays_that_change_and_grow_share_one_program(compilations):
+def padded(y, n):
+    return np.where(np.arange(len(y)) < n, y, np.nan)
+
+
+def test_large_closed_over_arrays_that_change_share_one_program(compilations):
     for x, n in (X, 300), (OTHER, 300), (OTHER, 301), (X, 320):
-        found = slope(lambda b, x=x[:n]: b * x, n)
-        assert_allclose(found, x[:n] @ Y[:n] / (x[:n] @ x[:n]), 1e-6)
-        assert len(compilations) <= 2  # the fit, and the model at given parameters
+        fit = jaxkf.fit(
+            lambda b, x=x: noise(observation_offset=(b * x)[:, None]), padded(Y, n), params=1.0
+        )
+        assert_allclose(fit.params, x[:n] @ Y[:n] / (x[:n] @ x[:n]), 1e-6)
+        assert len(compilations) <= 2  # These are the fit, and the model at given parameters.
+
+
+def test_a_growing_window_of_components_with_features_shares_one_program(compilations):
+    for n in 257, 270, 300, 319:
+        fit = jaxkf.fit(c.regression(X[: n + 1, None]), Y[:n])
+        ahead = jaxkf.forecast(fit.model, Y[:n], 1)
+        assert_allclose(ahead.mean[0, 0], X[n] * (X[:n] @ Y[:n]) / (X[:n] @ X[:n]))
+        if n == 257:
+            compilations.clear()
+    assert not compilations
 
 
 def test_a_log_prior_and_a_shared_fit_see_their_arrays_change(compilations):
     for x, n in (X, 300), (OTHER, 310):
         fit = jaxkf.fit_shared(
-            lambda b, x=x[:n]: noise(observation_offset=(b * x)[:, None]),
-            [Y[:n], 2 * Y[:n]],
+            lambda b, x=x: noise(observation_offset=(b * x)[:, None]),
+            [padded(Y, n), padded(2 * Y, n)],
             params=1.0,
             log_prior=lambda b, x=x: -jnp.sum((b - x) ** 2) / 2,
         )

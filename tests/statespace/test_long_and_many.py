@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf
+from jaxkf._switches import forcing
 
 from . import joint
 
@@ -41,13 +42,49 @@ def test_no_stack_of_covariances():
 
 
 def test_a_long_gradient_is_recomputed_in_blocks_and_still_right():
-    y = np.random.default_rng(0).normal(size=70_001)
+    # Only a nonlinear model's gradient is by reverse mode. This length leaves a part block.
+    y = np.random.default_rng(0).normal(size=140_003)
 
-    def value(a):
-        return jaxkf.log_likelihood(jaxkf.LinearModel(a, 0.3, 1, 1, jaxkf.Gaussian(0, 1)), y)
+    def value(a, y):
+        prior, rule = jaxkf.Gaussian(0, 1), jaxkf.rules.linearization()
+        model = jaxkf.NonlinearModel(lambda x: a * jnp.sin(x), 0.3, jnp.tanh, 1, prior, rule=rule)
+        return jaxkf.log_likelihood(model, y)
 
-    slope = (value(0.5 + 1e-5) - value(0.5 - 1e-5)) / 2e-5
-    assert_allclose(jax.grad(value)(0.5), slope, 1e-6)
+    def memory_and_program(**choices):
+        with forcing(**choices):
+            program = jax.jit(jax.value_and_grad(value)).lower(0.5, y).compile()
+        return program.memory_analysis().temp_size_in_bytes, program
+
+    (memory, program), (whole, _) = memory_and_program(), memory_and_program(checkpoint=False)
+    assert memory < whole / 2
+    slope = (program(0.5 + 1e-5, y)[0] - program(0.5 - 1e-5, y)[0]) / 2e-5
+    assert_allclose(program(0.5, y)[1], slope, 1e-6)
+
+
+def test_a_wide_prior_that_no_output_sees_does_not_pass_for_settling():
+    n, rng = 6, np.random.default_rng(0)
+    F, H = 0.98 * np.eye(n) + 0.02 / n, np.eye(n)[:-1] - np.eye(n)[1:]
+    x, Y = rng.normal(size=n) * 1e7**0.5, np.empty((2, 200, n - 1))
+    for t in range(200):
+        Y[:, t] = H @ x + rng.normal(size=n - 1) * 1e-7**0.5
+        x = F @ x + rng.normal(size=n) * 1e-5
+
+    def model(log_q):
+        return jaxkf.LinearModel(F, jnp.exp(log_q), H, 1e-7, jaxkf.Gaussian(np.zeros(n), 1e7))
+
+    at = np.log(1e-10)
+    below, middle, above = (
+        jaxkf.filter(model(at + h), Y[0]).log_likelihood for h in (-0.01, 0, 0.01)
+    )
+    gradient = jax.value_and_grad(lambda log_q, y: jaxkf.log_likelihood(model(log_q), y))
+    of_batch, with_gaps = jax.jit(jax.vmap(gradient, (None, 0))), Y.copy()
+    with_gaps[1, ::3] = np.nan
+    for batch in Y, with_gaps:
+        with forcing(settled_gains=True):
+            values, slopes = of_batch(at, batch)
+        assert_allclose(values[0], middle, atol=1e-4)
+        assert_allclose(slopes[0], (above - below) / 0.02, 1e-2)
+    assert_allclose(jaxkf.log_likelihood(model(at), Y[0]), middle, atol=1e-4)
 
 
 def test_the_program_grows_neither_with_the_steps_nor_with_new_values(compilations):

@@ -1,4 +1,4 @@
-"""Pickles do not depend on the package's files, and those of release 0.1.0 still open."""
+"""Pickles do not depend on the package's files, and those of earlier releases still open."""
 
 import copy
 import functools
@@ -15,16 +15,21 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 
+from . import sample_2
 from .sample import A, Y, inputs
 
-OLD = Path(__file__).with_name("format-1.pickle")
+FIRST, SECOND = (Path(__file__).with_name(f"format-{number}.pickle") for number in (1, 2))
 GAIN = np.array([0.9, 0.8])
 
 
-@pytest.fixture(scope="module", params=["old", "again"])
+def opened(path, again):
+    loaded = pickle.loads(path.read_bytes())
+    return pickle.loads(pickle.dumps(loaded)) if again else loaded
+
+
+@pytest.fixture(scope="module", params=["first", "first again", "second", "second again"])
 def stored(request):
-    loaded = pickle.loads(OLD.read_bytes())
-    return loaded if request.param == "old" else pickle.loads(pickle.dumps(loaded))
+    return opened(FIRST if "first" in request.param else SECOND, "again" in request.param)
 
 
 def test_stored_models_and_components_are_those_made_today(stored):
@@ -55,11 +60,30 @@ def test_stored_results_can_be_used(stored):
     assert 0 < stored["diagnostic"].p_value < 1
 
 
+@pytest.mark.parametrize("again", [False, True])
+def test_what_the_second_format_added(again):
+    stored = opened(SECOND, again)
+    for name, spec in sample_2.specs().items():
+        jax.tree.map(np.testing.assert_equal, stored["specs"][name], spec)
+    for name, value in stored["log_likelihoods"].items():
+        assert_allclose(jaxkf.log_likelihood(stored["models"][name], Y), value, err_msg=name)
+    ahead = jaxkf.forecast(stored["models"]["matern"], Y, 2, **stored["future"])
+    jax.tree.map(assert_allclose, ahead, stored["matern forecast"])
+    fit = stored["matern fit"]
+    assert jaxkf.forecast(fit.model, Y, 2, **stored["future"]).ok
+    assert fit.decompose(Y).keys() == {"matern", "regression"}
+    smoothed = jaxkf.smooth(stored["models"]["student"], Y)
+    assert_allclose(smoothed.weights, stored["student smoothed"].weights)
+    assert_allclose(stored["auto"].interval(0.9), stored["auto interval"])
+    found = jaxkf.diagnostics.disturbances(stored["models"]["stationary"], Y)
+    jax.tree.map(functools.partial(assert_allclose, atol=1e-12), found, stored["disturbances"])
+
+
 def test_no_private_file_is_named_and_a_fresh_process_opens_them():
-    again = pickle.dumps([pickle.loads(OLD.read_bytes()), pendulum()])
+    again = pickle.dumps([opened(FIRST, False), opened(SECOND, False), pendulum()])
     assert b"jaxkf._" not in again
     script = "import pickle, sys; print(pickle.loads(sys.stdin.buffer.read())['fit'].status.name)"
-    for data in OLD.read_bytes(), pickle.dumps(pickle.loads(again)[0]):
+    for data in FIRST.read_bytes(), pickle.dumps(pickle.loads(again)[0]):
         run = [sys.executable, "-c", script]
         done = subprocess.run(
             run, input=data, capture_output=True, cwd=Path(jaxkf.__file__).parents[1]

@@ -16,16 +16,8 @@ from jaxtyping import Array, Float
 
 from ... import _running as running
 from ..._inputs import is_traced
+from ..differencing import differenced
 from ..summary import Terms
-
-
-def differenced(x: Array, lags: Sequence[int], axis: int) -> Array:
-    """The change over each lag in turn. It is shorter by their sum."""
-    for lag in lags:
-        rows = x.shape[axis]
-        late = jax.lax.slice_in_dim(x, min(lag, rows), rows, axis=axis)
-        x = late - jax.lax.slice_in_dim(x, 0, max(rows - lag, 0), axis=axis)
-    return x
 
 
 def loses_information(y: Float[Array, "*series T 1"], lags: Sequence[int]) -> Array:

@@ -1,0 +1,172 @@
+"""No plan and no shortcut changes an answer. Each is forced by name, against the dense Gaussian."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkf
+from jaxkf import components as c
+from jaxkf._switches import CHOICES, forcing
+
+from ..statespace import exact, joint
+
+# There are two states and their lags. The outputs see their differences, and never their sums.
+F = np.array([[0.5, 0.25, 0.25, 0], [0.25, 0.5, 0, 0.25], [1, 0, 0, 0], [0, 1, 0, 0]])
+H = np.array([[1, -1, 0, 0], [0.5, -0.5, 1, -1]])
+PRIORS = {"flat": np.array([1e8, 1e8, np.inf, 1.0]), "finite": np.array([1e8, 1e8, 1e-10, 1.0])}
+STEPS, SERIES = 36, 3
+RATES = np.array([1.0, -0.5, 0.0, 0.0]), np.array([0.3, -0.8])
+
+
+def variances(seed):
+    """Those of the transition and of the outputs. The first few are the hardest."""
+    known = [[1e-10, 1e-10, 1e-7, 1e-7], [1e-10, 1e8, 1e-10, 1.0], [1e-6, 1e-6, 1e-10, 1e-8]]
+    drawn = 10 ** np.random.default_rng(seed).uniform(-10, 8, 4)
+    both = np.array(known[seed]) if seed < len(known) else drawn
+    return np.append(both[:2], [0.0, 0.0]), both[2:]
+
+
+@functools.cache
+def problem(seed, prior):
+    """A model and series from it, with gaps if the seed is odd; and the last series' answers."""
+    rng, (Q, R), P = np.random.default_rng(seed), variances(seed), PRIORS[prior]
+    x, rows = rng.normal(size=(SERIES, 4)) * np.sqrt(np.minimum(P, 1e4)), []
+    for _ in range(STEPS):
+        rows.append(x @ H.T + rng.normal(size=(SERIES, 2)) * np.sqrt(R))
+        x = x @ F.T + rng.normal(size=x.shape) * np.sqrt(Q)
+    Y = np.stack(rows, axis=1)
+    if seed % 2:
+        Y[:, 1:][rng.random(Y[:, 1:].shape) < 0.03] = np.nan
+    parts = exact.Parts(F, Q, H, R, P)
+    value, mean, var = exact.smoothed(parts, Y[-1])
+    answers = {"value": value, "slope": exact.slope(parts, Y[-1], RATES), "mean": mean, "var": var}
+    return Q, R, Y, answers
+
+
+def gradient(model_at, y):
+    value, slope = jax.value_and_grad(lambda t: jaxkf.log_likelihood(model_at(t), y))(0.0)
+    return {"value": value, "slope": slope}
+
+
+def likelihood(model_at, y):
+    return {"value": jaxkf.log_likelihood(model_at(0.0), y)}
+
+
+def smoother(model_at, y):
+    found = jaxkf.smooth(model_at(0.0), y)
+    return {"value": found.log_likelihood, "mean": found.mean, "var": found.std**2}
+
+
+@functools.cache
+def program(task, traced_prior, choices):
+    """A task over a batch, compiled under some choices, and its text."""
+
+    def one_series(Q, R, P, y):
+        def model_at(t):
+            # The lags have no noise, and the loops are told so.
+            of_Q = [Q[i] * jnp.exp(t * RATES[0][i]) for i in range(2)] + [0.0, 0.0]
+            prior = jaxkf.Gaussian(np.zeros(4), P if traced_prior else PRIORS["flat"])
+            return jaxkf.LinearModel(F, of_Q, H, R * jnp.exp(t * RATES[1]), prior)
+
+        return task(model_at, y)
+
+    Q, R, Y, _ = problem(0, "flat")
+    axes = None, None, 0 if traced_prior else None, 0
+    with forcing(**dict(choices)):
+        lowered = jax.jit(jax.vmap(one_series, axes)).lower(Q, R, np.ones((SERIES, 4)), Y)
+    return lowered.compile(), lowered.as_text()
+
+
+def check(task, choices, *, traced_prior=False, seeds=range(6)):
+    """Compare a task under some choices with the exact answers, and return its program's text."""
+    run, text = program(task, traced_prior, tuple(sorted(choices.items())))
+    for seed in seeds:
+        prior = "finite" if traced_prior and seed % 3 else "flat"
+        Q, R, Y, expected = problem(seed, prior)
+        found = jax.tree.map(lambda x: x[-1], run(Q, R, np.tile(PRIORS[prior], (SERIES, 1)), Y))
+        # Standard deviations 1e9 apart leave float64 seven digits of the smaller.
+        errors = {"value": 1e-5, "slope": 1e-4, "var": 1e-5 * expected["var"]}
+        errors["mean"] = 1e-5 * np.sqrt(expected["var"])
+        for name, x in found.items():
+            worst = np.max(abs(x - expected[name]) / errors[name])
+            assert worst <= 1, f"the {name} of problem {seed} is {worst:.1g} times too far out"
+    return text
+
+
+OF_FITS = {"gains_in_advance": c.level() + c.seasonal(3), "differences": c.arima((1, 1, 0))}
+PLAIN = dict.fromkeys(CHOICES, False) | {"compiler": True, "closed_form_score": True}
+# For each choice, a task to which it matters, and the other choices that it needs.
+NEEDS = {
+    "compiler": (gradient, {}),
+    "accelerator": (likelihood, {"series_last": True}),
+    "entries": (gradient, {}),
+    "mean_entries": (gradient, {"entries": True}),
+    "unrolled_outputs": (likelihood, {}),
+    "unrolled_steps": (gradient, {}),
+    "delayed_qr": (smoother, {}),
+    "branches": (gradient, {}),
+    "lapack": (smoother, {}),
+    "checkpoint": (gradient, {"closed_form_score": False}),
+    "closed_form_score": (gradient, {}),
+    "series_last": (likelihood, {}),
+    "chunks": (likelihood, {}),
+    "settled_gains": (gradient, {"branches": True}),
+    "lags": (smoother, {}),
+    "shared_covariances": (likelihood, {}),
+    "finite_prior": (likelihood, {}),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in CHOICES if name not in OF_FITS])
+def test_each_choice_on_and_off(name):
+    task, others = NEEDS[name]
+    on, off = (
+        check(task, PLAIN | others | {name: value}, traced_prior=name == "finite_prior")
+        for value in (True, False)
+    )
+    assert on != off, "the choice made no difference to the program"
+
+
+@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.slow
+def test_choices_together(seed):
+    rng = np.random.default_rng(seed)
+    choices = {name: bool(rng.random() < 0.6) for name in CHOICES}
+    choices |= {"compiler": True, "accelerator": seed % 4 == 3, "entries": seed % 3 == 0}
+    task = smoother if seed % 2 else gradient
+    check(task, choices, traced_prior=seed == 4, seeds=range(12))
+
+
+@pytest.mark.parametrize("name", OF_FITS)
+def test_each_shortcut_of_a_fit_on_and_off(name):
+    rng, spec = np.random.default_rng(0), OF_FITS[name]
+    for _ in range(4):
+        y = rng.normal(size=24).cumsum() + rng.normal(size=24) + np.tile(rng.normal(size=3), 8)
+        y *= 10 ** rng.uniform(-5, 4)
+        fits = []
+        for value in True, False:
+            with forcing(**{name: value}):
+                fits.append(jaxkf.fit(spec, y))
+        for fit in fits:
+            assert fit.ok
+            assert_allclose(fit.log_likelihood, dense_log_likelihood(fit.model, y), 1e-8)
+        assert_allclose(fits[0].log_likelihood, fits[1].log_likelihood, atol=1e-5)
+
+
+def dense_log_likelihood(model, y):
+    cov, H = np.array(model.prior.cov), np.reshape(model.observation, (1, -1))
+    flat, size = np.isinf(np.diagonal(cov)), len(cov)
+    Q = np.asarray(model.transition_cov)
+    parts = {"F": np.asarray(model.transition), "Q": Q if Q.ndim == 2 else np.diag(Q), "H": H}
+    parts |= {"R": np.reshape(model.observation_cov, (1, 1)), "c": np.zeros(size), "d": np.zeros(1)}
+    parts |= {"mean": np.zeros(size), "P": np.where(np.isinf(cov), np.var(y), cov)}
+    return joint.posterior(parts | {"flat": np.eye(size)[:, flat]}, y[:, None])[0]
+
+
+def test_an_unknown_choice_is_refused():
+    with pytest.raises(ValueError, match="no choice named gains"), forcing(gains=True):
+        pass
