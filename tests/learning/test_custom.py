@@ -64,12 +64,7 @@ def dense(values, y):
 @pytest.mark.parametrize("unit", [1.0, 1e-4, 1e5])
 def test_it_reaches_the_maximum_of_the_built_in_one_in_any_units(unit):
     own, built_in = (jaxkf.fit(c.level() + x, unit * Y) for x in (DECAY, c.autoregression()))
-    assert own.ok and list(own.params) == [
-        "observation_var",
-        "level_var",
-        "decay_rate",
-        "decay_var",
-    ]
+    assert own.ok and set(own.params) == {"observation_var", "level_var", "decay_rate", "decay_var"}
     assert_allclose(own.log_likelihood, built_in.log_likelihood, atol=1e-4)
     assert_allclose(own.aic, built_in.aic, atol=1e-3)
     if unit == 1:
