@@ -22,7 +22,7 @@ CHOICES = {
     "entries": "covariances are held entry by entry",
     "mean_entries": "so are means, if covariances are",
     "unrolled_outputs": "the updates for a step's outputs are written out, with no loop",
-    "unrolled_steps": "one turn of the loop takes several steps",
+    "unrolled_steps": "one iteration of the loop takes several steps",
     "delayed_qr": "a root is triangularized only every few steps",
     "branches": "work that no series needs is skipped",
     "lapack": "LAPACK factors the matrices",

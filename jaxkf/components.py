@@ -47,7 +47,7 @@ def level() -> Components:
     >>> jaxkf.components.level().names
     ('observation_var', 'level_var')
     """
-    return Components((Level(),), {})
+    return Components._of(Level())
 
 
 def trend(*, damped: bool = False) -> Components:
@@ -58,7 +58,7 @@ def trend(*, damped: bool = False) -> Components:
     >>> jaxkf.components.trend(damped=True).names
     ('observation_var', 'level_var', 'slope_var', 'slope_damping')
     """
-    return Components((Trend(_flag("damped", damped)),), {})
+    return Components._of(Trend(_flag("damped", damped)))
 
 
 def seasonal(period: int) -> Components:
@@ -73,7 +73,7 @@ def seasonal(period: int) -> Components:
         not isinstance(period, float),
         f"period must be a whole number; got {period}. For any other period use fourier",
     )
-    return Components((Seasonal(as_count("period", period, least=2)),), {})
+    return Components._of(Seasonal(as_count("period", period, least=2)))
 
 
 def fourier(period: float, harmonics: int | None = None) -> Components:
@@ -91,7 +91,7 @@ def fourier(period: float, harmonics: int | None = None) -> Components:
     require(
         harmonics <= most, f"harmonics must be at most half the period, {most}; got {harmonics}"
     )
-    return Components((Fourier(period, harmonics),), {})
+    return Components._of(Fourier(period, harmonics))
 
 
 def cycle(
@@ -110,7 +110,7 @@ def cycle(
     if longest is not None:
         longest = _steps("longest", longest)
         require(shortest < longest, "shortest must be less than longest; or use fix(cycle_period=)")
-    return Components((Cycle(shortest, longest, _flag("damped", damped)),), {})
+    return Components._of(Cycle(shortest, longest, _flag("damped", damped)))
 
 
 def autoregression(order: int = 1) -> Components:
@@ -121,7 +121,7 @@ def autoregression(order: int = 1) -> Components:
     >>> jaxkf.components.autoregression(2).fix(observation_var=0.0).names
     ('autoregression_var', 'autoregression_coefficients')
     """
-    return Components((Autoregression(as_count("order", order, least=1)),), {})
+    return Components._of(Autoregression(as_count("order", order, least=1)))
 
 
 def arima(
@@ -152,7 +152,7 @@ def arima(
     require(period >= 2 or P + D + Q == 0, f"s in seasonal must be at least 2 steps; got {period}")
     period = period if P + D + Q else 0
     flags = _flag("constant", constant), _flag("noise", noise)
-    return Components((Arima((p, q, P, Q), period, (1,) * d + (period,) * D, *flags),), {})
+    return Components._of(Arima((p, q, P, Q), period, (1,) * d + (period,) * D, *flags))
 
 
 def matern(times: Any, smoothness: float = 1.5) -> Components:
@@ -176,7 +176,7 @@ def matern(times: Any, smoothness: float = 1.5) -> Components:
         f"smoothness must be 0.5, 1.5 or 2.5; got {smoothness!r}",
     )
     times, clock = as_times(times)
-    return Components((Matern(times, int(smoothness + 0.5), clock),), {})
+    return Components._of(Matern(times, int(smoothness + 0.5), clock))
 
 
 def regression(features: Numbers, *, drifting: bool = False) -> Components:
@@ -197,7 +197,7 @@ def regression(features: Numbers, *, drifting: bool = False) -> Components:
         raise shape_error("features", features.shape, ("rows",), ("rows", "k"))
     check_finite("features", features)
     table = features.reshape(len(features), -1)
-    return Components((Regression(table, _flag("drifting", drifting)),), {})
+    return Components._of(Regression(table, _flag("drifting", drifting)))
 
 
 def custom(name: str, build: Callable[[Any], LinearModel], params: Any = None) -> Components:
@@ -218,9 +218,7 @@ def custom(name: str, build: Callable[[Any], LinearModel], params: Any = None) -
     >>> (jaxkf.components.level() + jaxkf.components.custom("decay", decay, params)).names
     ('observation_var', 'level_var', 'decay_rate', 'decay_var')
     """
-    spec = Components((Custom.of(name, build, params),), {})
-    spec._check_names()
-    return spec
+    return Components._of(Custom.of(name, build, params))
 
 
 def _steps(name: str, value: Any) -> float:

@@ -116,7 +116,7 @@ def _with_best_scale(
 def ahead(model: LinearModel, z: Float[Array, " rows"], first: Array, steps: int) -> Any:
     """The means and variances of so many rows from the `first`, and the log-likelihood."""
     system, _ = system_of(padded_to(model, len(z)))
-    (value, totals, *_), (mean, cov, _) = Method(factored=False).run(
+    (value, totals, *_), (mean, cov, _) = Method("covariance").run(
         "once", tasks.forecast, system, z[:, None], first, settings=(steps,)
     )
     height, scale = _with_best_scale(z, value, totals.squares / totals.ordinary, totals.ordinary)

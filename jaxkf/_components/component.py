@@ -65,7 +65,7 @@ class Matrices(NamedTuple):
     """A component's own model: x' = F x + c + N(0, Q), and it adds h x to y.
 
     Attributes:
-        transition: F.
+        transition: F. Any of these lists may be an array instead.
         transition_cov: Q, as a list of variances or as rows.
         observation: h, as a list; or as an array with a row for each step.
         prior_cov: that of the first state, in which `math.inf` is a flat variance. None if nothing
@@ -89,11 +89,15 @@ class Matrices(NamedTuple):
 class Traits:
     """What a component promises of itself. The defaults promise nothing, and are always right.
 
+    `is_level` and `wants_noise` say what sums are allowed and what they learn. The others only make
+    a fit quicker, so check one by comparing the fit with that under the defaults.
+
     Attributes:
         prior: "flat" or "stationary" if all of its prior is. Gaps before the data then change
             nothing, so a fit need not look for them.
-        conditioning: "good" if the first few observations determine its states well. "fair" if they
-            may not, but the covariance form is accurate for it. "poor" if only the factored is.
+        conditioning: "good" if its first `size` observations determine its states well, as those of
+            a trend do and those of a slow wave do not. "fair" if the covariance form is accurate
+            for it even so. Unless some component is "poor", a fit may use that form.
         constant_dynamics: whether no parameter enters F or h, so that the diffuse gains are the
             same for all values.
         homogeneous: whether multiplying its variances multiplies every finite covariance alike. One
@@ -133,7 +137,9 @@ class Component(abc.ABC):
     """A block of states that adds something to y. Make a subclass a `record`.
 
     A subclass has a `name` and a `size`, and defines the three abstract methods. The rest is
-    optional. Its parameters' names start with its own, so that a second one can be numbered.
+    optional. Its fields are arrays, or settings that are declared like ``order: int = static()``.
+    If it may appear twice in a sum, start its parameters' names with its own, so that the second
+    one's can be numbered.
     """
 
     @property

@@ -19,6 +19,7 @@ from .._statespace import LinearModel
 from .._statespace.discretize import without_underflow
 from .._statespace.future import followed_by
 from .._statespace.model import fields
+from . import checks
 from .component import Component, Matrices, Number, PerStep, Process, Rows, Values
 from .lists import block_diagonal, common_steps, is_exactly, side_by_side
 
@@ -142,6 +143,7 @@ def assembled(
 
     Without a `dtype` it is made of Python numbers, and so takes the precision of the data.
     """
+    matrices = list(map(checks.as_lists, components, matrices))
     ends = np.cumsum([0, *(component.size for component in components)]).tolist()
     spans = [slice(*pair) for pair in itertools.pairwise(ends)]
     model = _constant_part(matrices, observation_var, dtype)

@@ -28,7 +28,9 @@ class Scale(NamedTuple):
     def variance(self, most: ArrayLike, least: ArrayLike) -> Positive:
         """A variance that explains the series alone at `most`, and begins to show at `least`.
 
-        Both are multiples of `var`.
+        Both are multiples of `var`. They are not bounds: they say where a search looks, and need be
+        right only to a factor of ten. `most` is about one. `least` is 0.02 for noise that passes,
+        and (20 / `span`²)ᵏ for noise that is summed k times on its way to y, as a slope's is twice.
         """
         return Positive(self.var * most, jnp.minimum(self.var * least, self.var * most / 4))
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -15,6 +16,7 @@ from .._pytree import changed, record, static
 from .._statespace import LinearModel
 from .._statespace.families import Family, family_of
 from .._statespace.model import checked_dof
+from . import checks
 from .component import Component, Parameter, in_units, variance
 from .model import assembled
 from .scale import Scale
@@ -46,6 +48,14 @@ class Components:
     _fixed: dict[str, Any]
     # The variances that are fixed at zero are static, so that the filters can skip them.
     _zeros: tuple[str, ...] = static(default=())
+
+    @staticmethod
+    def _of(component: Component) -> "Components":
+        """A sum of one component, with nothing fixed."""
+        checks.check_fields(component, jax.tree.leaves(component))
+        spec = Components((component,), {})
+        spec._check_names()
+        return spec
 
     def __add__(self, other: "Components") -> "Components":
         if not isinstance(other, Components):
@@ -163,7 +173,10 @@ class Components:
         ]
         for each in names, [member.label for member in members]:
             twice = [name for name, count in Counter(each).items() if count > 1]
-            require(not twice, f"{', '.join(twice)} would name two things; rename the custom one")
+            require(
+                not twice,
+                f"{', '.join(twice)} would name two things in {self}; rename one",
+            )
 
     def _parameters(self) -> dict[str, Parameter]:
         """All of them, learned or not, by their names in the sum."""
@@ -178,7 +191,9 @@ class Components:
         """Those of the parameters that are to be learned."""
         found: dict[str, Constraint] = {"observation_var": scale.variance(most=1.0, least=0.02)}
         for component, _, names in self._members():
-            found |= {names[own]: x for own, x in component.constraints(scale).items()}
+            constraints = component.constraints(scale)
+            checks.check_constraints(component, constraints)
+            found |= {names[own]: x for own, x in constraints.items()}
         return {name: found[name] for name in self.names}
 
     def _starts(self, scale: Scale) -> list[dict[str, Array]]:

@@ -26,9 +26,9 @@ class Covariance(Form[Matrix]):
         return la.congruence(F, P, noise.cov)  # F P Fᵀ + Q
 
     def update(self, P: Matrix, h: Sparse, output: Output) -> tuple[Matrix, Gain]:
-        Ph = h @ P
+        Ph = h @ P  # This is P hᵀ, as P is symmetric.
         S = h @ Ph + output.r
-        precision = la.inverse_where(output.informs(S), S)
+        precision = la.inverse_where(output.informs(S), S)  # It is 1 / S, or else zero.
         K = Ph * precision
         P = P - la.weighted_outer(Ph, precision)  # P - K S Kᵀ
         return la.known_symmetric(P), Gain(K, S, precision)

@@ -67,7 +67,7 @@ class Differentiable(Form[Both]):
         precision = la.inverse_where(output.informs(accurate.S), S)
         K = la.straight_through(accurate.K, Ph * precision)
         cov = la.known_symmetric(P.covariance - la.weighted_outer(Ph, precision))
-        return Both(root, cov), Gain(K, S, precision, accurate.turn)
+        return Both(root, cov), Gain(K, S, precision, accurate.theta)
 
     def add_rank_one(self, P: Both, direction: Matrix, variance: Matrix) -> Both:
         methods = self.factored.add_rank_one, self.covariance.add_rank_one

@@ -79,9 +79,9 @@ def update(
         uncancelled = la.stop_gradient(jnp.sum((abs(H[i]) @ abs(basis)) ** 2))
         conditioning = la.stop_gradient(S) * la.inverse_where(uncancelled > 0, uncancelled)
         # B is a root of P∞, and is updated as the factored form's is by an output without noise.
-        _, rest, turn = la.annihilate(no_noise, hB, basis, basis.dtype)
-        assert isinstance(turn, la.Reflection)
-        terms = abs(basis) + la.outer(abs(basis) @ abs(turn.left), abs(turn.right))
+        _, rest, theta = la.annihilate(no_noise, hB, basis, basis.dtype)
+        assert isinstance(theta, la.Reflection)
+        terms = abs(basis) + la.outer(abs(basis) @ abs(theta.left), abs(theta.right))
         return without_cancellation(rest, terms), DiffuseGain(S, K, conditioning)
 
     ordinary = DiffuseGain(jnp.zeros_like(H[:, 0]), jnp.zeros_like(H), jnp.zeros_like(H[:, 0]))

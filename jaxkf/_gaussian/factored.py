@@ -48,10 +48,11 @@ class Factored(Form[Matrix]):
         precision = la.inverse_where(informs, S)
         # An orthogonal Θ gives [[√r, h L], [0, L]] Θ = [[√S, 0], [K √S, L']]. Each side times its
         # own transpose shows that L' is a root of P - K S Kᵀ.
-        column, L, turn = la.annihilate(output.sd, la.where(informs, hL, 0.0), L, self.dtype)
-        return L, Gain(column * la.sqrt(precision), S, precision, turn)
+        column, L, theta = la.annihilate(output.sd, la.where(informs, hL, 0.0), L, self.dtype)
+        return L, Gain(column * la.sqrt(precision), S, precision, theta)
 
     def add_rank_one(self, L: Matrix, direction: Matrix, variance: Matrix) -> Matrix:
+        # The last column is one of the zeros that `with_room` made sure of.
         return la.concatenate([(direction * la.sqrt(variance))[:, None], L[:, :-1]], axis=1)
 
     def without_rounding(self, L: Matrix, removed: Matrix) -> Matrix:
@@ -141,11 +142,11 @@ class FactoredSmoother(Smoother[Matrix, Whitened]):
         self, later: Whitened, h: Sparse, gain: Gain, innovation: Matrix
     ) -> tuple[Whitened, None]:
         # The update changed z to the z' in z = Θ (v / √S, z').
-        mean, turn = later.mean, gain.turn
-        assert turn is not None
+        mean, theta = later.mean, gain.theta
+        assert theta is not None
         standardized = la.like(innovation, mean) * la.like(la.sqrt(gain.precision), mean)
-        mean = la.outer(la.like(turn.first, mean), standardized) + turn.times(mean)
-        return Whitened(mean, turn.times(later.root)), None
+        mean = la.outer(la.like(theta.first, mean), standardized) + theta.times(mean)
+        return Whitened(mean, theta.times(later.root)), None
 
     def kept(self, L: Matrix, Z: Sparse | None) -> Matrix:
         return L if Z is None else Z @ L

@@ -38,7 +38,7 @@ class Gain(NamedTuple):
     K: Matrix
     S: Matrix
     precision: Matrix  # This is 1 / S. It and K are zero for an output that says nothing.
-    turn: la.Turn | None = None  # How a root was turned, which the factored smoother undoes.
+    theta: la.Orthogonal | None = None  # The Θ that updated a root, which the smoother undoes.
 
 
 class Information(NamedTuple):
@@ -121,9 +121,10 @@ class Smoother(abc.ABC, Generic[Cov, Later]):
 
     @abc.abstractmethod
     def last(self, mean: Matrix, P: Cov, link: Any, beyond: Information | None, /) -> Later:
-        """`later` after the last step, given what is known from `beyond` the series, if anything.
+        """`later` after the last step, whose belief has this mean and P: r = 0 and N = 0, say.
 
-        The link, one from `compressed`, shows the shape of those to come.
+        A pass that is parallel in time says what the blocks `beyond` this one know of that state.
+        `link` is an example of what this class's `compressed` gives, for its shape.
         """
 
     @abc.abstractmethod
@@ -143,15 +144,15 @@ class Smoother(abc.ABC, Generic[Cov, Later]):
     def smoothed(self, kept: Any, later: Later, /) -> tuple[Matrix, Matrix]:
         """How far the later observations move the filtered mean, and the covariance given them."""
 
-    @abc.abstractmethod
     def tracking(
         self, kept: Any, later: Later, Z: Sparse, insert: Callable[[Matrix, Matrix], Matrix], /
     ) -> Later:
         """`later`, with a new column of its mean for each entry of Z x, placed by `insert`.
 
         At this step and at any earlier one, `smoothed` turns that column into the covariance with
-        that entry. Only the shortcut for lags uses this.
+        that entry. Only the shortcut for lags uses this, and passes over a smoother without it.
         """
+        raise NotImplementedError
 
     def compressed(self, P: Cov, /) -> tuple[Cov, Any]:
         """`Form.compressed`, with the link by which `undo_compression` goes back over it."""

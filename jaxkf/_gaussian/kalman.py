@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .._linalg import Matrix, Sparse
 from .._running import Plan
-from . import diffuse, noise_free
+from . import diffuse, zero_variance
 from .diffuse import Basis, DiffuseGain
 from .form import Form, Gain, Output
 from .likelihood import Totals, totals_of
@@ -120,35 +120,41 @@ def update_covariance(
 ) -> CovarianceUpdate:
     """For each output in turn: S = h P hᵀ + r, K = P hᵀ / S, and P becomes P - K S Kᵀ."""
     P, basis, H, noise = prior.cov, prior.basis, observation.matrix, observation.noise
+
+    # The exact diffuse filter has a gain of its own for an output that fixes a diffuse direction.
+    # It follows from the basis, unless a fit has found it in advance. Mostly there is neither.
     diffuse_gain = data.diffuse_gain
     if basis is not None:
         basis, diffuse_gain = diffuse.update(plan, basis, H.like(basis), data.observed > 0)
 
     # Outputs whose noise is correlated cannot be taken one at a time, until it joins the state.
+    # Going from x to (noise, x) and back again are linear maps, so `predict` does both.
     joint = joint_with_noise(H, noise, form.dtype)
     if joint:
         P, H = form.predict(P, *joint.add), joint.H
         if diffuse_gain:
-            diffuse_gain = diffuse_gain._replace(K=la.pad_zeros(diffuse_gain.K, H.shape[0], 0, 1))
+            K = la.pad_zeros(diffuse_gain.K, before=H.shape[0], after=0, axis=1)
+            diffuse_gain = diffuse_gain._replace(K=K)
+    if diffuse_gain:  # Using that gain in place of the best one adds a column to a root.
+        P = form.with_room(P, H.shape[0])
 
-    least_variance = noise_free.least_variances(form, plan, P, H, noise.noise_free)
+    # An innovation whose variance is below this is taken to have none.
+    least_variance = zero_variance.least_variances(form, plan, P, H, noise.noise_free)
     outputs = Output(noise.variance, noise.sd, data.observed, least_variance)
-    example = form.variances(P)
+    kind_of_matrix = form.variances(P)  # Its values are not used.
 
-    def one_output(P: Any, row: Any) -> tuple[Any, Gain]:
-        h, own = row
-        output, is_noise_free, diffuse_gain = la.all_like(own, example)
+    def one_output(P: Any, h: Sparse, row: Any) -> tuple[Any, Gain]:
+        output, is_noise_free, diffuse_gain = la.all_like(row, kind_of_matrix)
         P, gain = form.update(P, h, output)
         if is_noise_free is not None:
-            P = noise_free.cleared(form, plan, P, gain, is_noise_free)
+            P = zero_variance.cleared(form, plan, P, gain, is_noise_free)
         if diffuse_gain is not None:
             P, gain = diffuse.amended(form, P, gain, diffuse_gain)
         return P, gain
 
-    P = form.with_room(P, H.shape[0] if diffuse_gain else 0)
     rows = outputs, noise.noise_free, diffuse_gain
     P, gain = plan.over_outputs(one_output, P, H, rows, form.dtype)
-    if not la.is_entries(prior.mean):
+    if not la.is_entries(prior.mean):  # K must be the same kind of matrix as the mean.
         gain = gain._replace(K=la.to_dense(gain.K, form.dtype))
     of_states = form.predict(P, *joint.remove) if joint else P
     return CovarianceUpdate(of_states, P, basis, outputs, gain, diffuse_gain)
@@ -168,9 +174,8 @@ def update_mean(
     joint = joint_with_noise(observation.matrix, observation.noise, form.dtype)
     H, noise_rows = (joint.H, joint.H.shape[0]) if joint else (observation.matrix, 0)
 
-    def one_output(mean: Matrix, row: Any) -> tuple[Matrix, Matrix]:
-        h, own = row
-        y, d, observed, K = la.all_like(own, mean)
+    def one_output(mean: Matrix, h: Sparse, row: Any) -> tuple[Matrix, Matrix]:
+        y, d, observed, K = la.all_like(row, mean)
         is_observed = la.greater(observed, 0.0)
         y = la.where(is_observed, y if d is None else y - d, 0.0)
         v = la.where(is_observed, _in_last_column(y, mean) - h @ mean, 0.0)
@@ -179,9 +184,9 @@ def update_mean(
     gain = covariances.gain
     rows = data.y, observation.offset, data.observed, gain.K
     joint_mean, v = plan.over_outputs(
-        one_output, la.pad_zeros(mean, noise_rows, 0), H, rows, form.dtype
+        one_output, la.pad_zeros(mean, before=noise_rows, after=0), H, rows, form.dtype
     )
-    mean = joint_mean[noise_rows:]
+    mean = joint_mean[noise_rows:]  # Any correlated noise leaves the state again.
 
     posterior_mean = prior.mean + mean if observation.centred else mean
     sums = totals_of(form, covariances.outputs, gain, covariances.diffuse_gain, v[:, -1], data.size)

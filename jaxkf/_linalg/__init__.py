@@ -57,9 +57,9 @@ from .ops import (
     zeros,
 )
 from .orthogonal import (
+    Orthogonal,
     Reflection,
     Subspace,
-    Turn,
     annihilate,
     gram_schmidt_step,
     spanned_by,
@@ -75,7 +75,7 @@ __all__ = [
     "Subspace",
     "Reflection",
     "Sparse",
-    "Turn",
+    "Orthogonal",
     "all_dense",
     "all_like",
     "annihilate",

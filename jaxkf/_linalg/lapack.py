@@ -23,8 +23,8 @@ def triangularize(root: Array, size: int) -> tuple[Array, Array]:
 def triangularize_first(root: Array, size: int) -> tuple[Array, Array]:
     """`orthogonal.triangularize` where many rows follow, which are only turned as the first are."""
     root = pad_zeros(root, size * _needs_zeros(root.T, size), 0, axis=1)
-    turn, upper = _complete_qr(root[:size][::-1].T)
-    rest = root[size:] @ turn
+    theta, upper = _complete_qr(root[:size][::-1].T)
+    rest = root[size:] @ theta
     columns = jnp.concatenate([upper[:size].T[::-1], rest[:, :size]])
     return (columns * _signs(upper[:size])[None, :])[:, ::-1], rest[:, size:]
 
@@ -64,8 +64,8 @@ def upper_factor(tall: Float[Array, "rows n"]) -> Float[Array, "n n"]:
 
 @sequential_vmap
 def _complete_qr(tall: Array) -> tuple[Array, Array]:
-    turn, upper = jnp.linalg.qr(tall, mode="complete")
-    return turn, upper
+    theta, upper = jnp.linalg.qr(tall, mode="complete")
+    return theta, upper
 
 
 @sequential_vmap

@@ -54,12 +54,12 @@ class Reflection(NamedTuple):
         return where(self.kept[:, None], x, 0.0) - outer(self.left, self.right @ x)
 
 
-Turn = Rotation | Reflection
+Orthogonal = Rotation | Reflection
 
 
 def annihilate(
     corner: Matrix, row: Matrix, root: Matrix, dtype: DType
-) -> tuple[Matrix, Matrix, Turn]:
+) -> tuple[Matrix, Matrix, Orthogonal]:
     """Find an orthogonal Θ with [[corner, row], [0, root]] Θ = [[length, 0], [column, rest]].
 
     Returns that column, that rest, and Θ without its first row, as a `Rotation` or a

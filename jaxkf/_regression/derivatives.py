@@ -78,5 +78,5 @@ def _near_identity(E: Array) -> tuple[Array, Array]:
 @la.full_precision
 def _near_identity_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     inverse, log_det = _near_identity(*primals)
-    turn = inverse @ tangents[0]
-    return (inverse, log_det), (-turn @ inverse, jnp.trace(turn))
+    relative_change = inverse @ tangents[0]
+    return (inverse, log_det), (-relative_change @ inverse, jnp.trace(relative_change))

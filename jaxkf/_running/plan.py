@@ -85,7 +85,7 @@ class Plan:
         mean_entries: whether means are.
         max_unrolled_outputs: the most outputs whose updates are written out, with no loop.
         steps_per_qr: the steps from one triangularization of a root to the next.
-        unrolled_steps: the steps in one turn of the loop.
+        unrolled_steps: the steps in one iteration of the loop.
         checkpoint: whether reverse mode computes steps again, rather than store them all.
         branches: whether work that no series needs is skipped.
         lapack_from: the size from which LAPACK factors a matrix.
@@ -115,7 +115,7 @@ class Plan:
         return la.to_entries(x) if self.mean_entries else x
 
     def kept(self, x: Matrix, dtype: DType) -> Matrix:
-        """A matrix that a loop is to keep for each step. Steps that share a turn keep entries."""
+        """A matrix that a loop is to keep for each step. Unrolled steps keep entries."""
         return x if self.unrolled_steps > 1 else la.to_dense(x, dtype)
 
     def zero_sum(self, shape: tuple[int, ...], dtype: DType, outputs: int = 0) -> Matrix:
@@ -135,8 +135,8 @@ class Plan:
 
     def padded_steps(self, count: int) -> int:
         """The length to which a series must be padded, so that the loops take whole turns."""
-        turn = max(self.steps_per_qr, self.unrolled_steps)
-        return -(-count // turn) * turn
+        iteration = max(self.steps_per_qr, self.unrolled_steps)
+        return -(-count // iteration) * iteration
 
     def root_width(self, size: int, growth: int) -> int | None:
         """The columns of a root that gains some each step; None if every step takes them away."""
@@ -186,7 +186,7 @@ class Plan:
 
     def over_outputs(
         self,
-        step: Callable[[Carry, Any], tuple[Carry, Any]],
+        step: Callable[[Carry, la.Sparse, Any], tuple[Carry, Any]],
         carry: Carry,
         H: la.Sparse,
         xs: Any,
@@ -196,14 +196,18 @@ class Plan:
     ) -> tuple[Carry, Any]:
         """`lax.scan` over the outputs of one step. `step` gets a row of H and that row of `xs`."""
         count = H.shape[0]
+
+        def body(carry: Carry, row: tuple[la.Sparse, Any]) -> tuple[Carry, Any]:
+            return step(carry, *row)
+
         if count <= self.max_unrolled_outputs:
             rows = [(H[i], jax.tree.map(lambda x, i=i: x[i], xs)) for i in range(count)]
-            return la.unrolled(step, carry, rows, reverse)
+            return la.unrolled(body, carry, rows, reverse)
         alike = np.all(H.known == H.known[:1], axis=0)
         common = la.as_pattern(np.where(alike, np.array(H.pattern[0], object), np.array(None)))
         xs = la.Sparse(H.dense(dtype), common), la.all_dense(xs, dtype)
         loop = functools.partial(lax.scan, reverse=reverse)
-        carry, ys = la.scan(step, carry, xs, dtype=dtype, loop=loop)
+        carry, ys = la.scan(body, carry, xs, dtype=dtype, loop=loop)
         return carry, la.all_dense(ys, dtype, (count,))
 
     def for_each_output(self, H: la.Sparse, x: Matrix, dtype: DType) -> Matrix:

@@ -15,14 +15,11 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian.covariance import Covariance
-from .._gaussian.differentiable import Differentiable
-from .._gaussian.factored import Factored
-from .._gaussian.form import Form
-from .._gaussian.noise import is_diagonal, noisy_entries
+from .._gaussian.noise import is_diagonal
 from .._inputs import require
 from .._switches import choice
 from .equation import Equation, first_allowed_mode
+from .forms import FORMS, root_growth
 from .passes import score, tasks
 from .passes.parallel import Parallel
 from .passes.sequential import Sequential
@@ -35,14 +32,19 @@ from .system import System
 class Method(NamedTuple):
     """How the user asked for a task to be run."""
 
-    factored: bool
+    form: str
     parallel: bool = False
 
     @staticmethod
     def of(form: str, parallel: bool = False) -> "Method":
-        if form not in ("factored", "covariance"):
-            raise ValueError(f'form must be "factored" or "covariance"; got {form!r}')
-        return Method(form == "factored", bool(parallel))
+        if not isinstance(form, str) or form not in FORMS:
+            names = " or ".join(f'"{name}"' for name in FORMS)
+            raise ValueError(f"form must be {names}; got {form!r}")
+        return Method(form, bool(parallel))
+
+    @property
+    def has_root(self) -> bool:
+        return FORMS[self.form].has_root
 
     def run(
         self,
@@ -56,20 +58,20 @@ class Method(NamedTuple):
         """``task(passes, system, y, *more, *settings)``, for one of the `tasks`."""
         if self.parallel:
             require(
-                system.is_linear,
+                system.is_linear_gaussian,
                 "parallel=True needs a linear model with Gaussian noise and no angles; any other "
                 "must take the steps in order",
             )
             length = running.block_length(len(y))
             if (blocks := -(-len(y) // length)) > 1:
-                passes = Parallel(self._in_order, self.factored, length, blocks)
+                passes = Parallel(self._in_order, self.has_root, length, blocks)
                 return la.full_precision(task)(passes, system, y, *more, *settings)
         return self._in_order(purpose, task, settings)(system, y, *more)
 
     def _in_order(
         self, purpose: running.Purpose, task: Callable[..., Any], settings: tuple[Any, ...]
     ) -> Callable[..., Any]:
-        return _Task(purpose, task, self.factored, settings).run
+        return _Task(purpose, task, self.form, settings).run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +80,7 @@ class _Task:
 
     purpose: running.Purpose
     function: Callable[..., Any]
-    factored: bool
+    form: str
     settings: tuple[Any, ...] = ()
     simplify: Callable[[System], System] | None = None  # It is set in a special case.
 
@@ -87,7 +89,7 @@ class _Task:
 
     def plain(self, system: System, y: Array, *more: Any) -> Any:
         plan, _ = running.choose(self._job(system, y), setting=None)
-        return self._on(plan, self._form(plan, system, differentiable=True), system, y, *more)
+        return self._on(plan, system, y, *more, differentiable=True)
 
     def choose(
         self, setting: running.Setting, system: System, y: Any, *more: Any
@@ -95,9 +97,8 @@ class _Task:
         return running.choose(self._job(self._simplified(system), y), setting)
 
     def planned(self, plan: running.Plan, system: System, y: Array, *more: Any) -> Any:
-        system = self._simplified(system)
-        form = self._form(plan, system, differentiable=self.purpose == "autodiff")
-        return self._on(plan, form, system, y, *more)
+        differentiable = self.purpose == "autodiff"
+        return self._on(plan, self._simplified(system), y, *more, differentiable=differentiable)
 
     def special_case(
         self, setting: running.Setting, batched: System, y_is_batched: bool, *more: Any
@@ -134,28 +135,23 @@ class _Task:
         learns_transition = tangents[0].transition.matrix is not None
         if running.uses_closed_form_score(self._job(system, y), learns_transition):
             arrays = score.by_letter(*tangents)
-            gradient = _Task("score", score.score, self.factored, (tuple(arrays),))
+            gradient = _Task("score", score.score, self.form, (tuple(arrays),))
             changes = {k: score.free_entries(system, k, x) for k, x in arrays.items()}
         else:
-            gradient = _Task("autodiff", _score_by_autodiff, self.factored, (perturbed,))
+            gradient = _Task("autodiff", _score_by_autodiff, self.form, (perturbed,))
         summary, scores = gradient.run(system, y)
         terms = jax.tree.leaves(jax.tree.map(lambda s, t: jnp.sum(s * t), scores, changes))
         zero = jax.tree.map(_zero_tangent, summary)
         return summary, zero._replace(log_likelihood=sum(terms, zero.log_likelihood))
 
     @la.full_precision
-    def _on(self, plan: running.Plan, form: Form[Any], system: System, y: Array, *more: Any) -> Any:
+    def _on(
+        self, plan: running.Plan, system: System, y: Array, *more: Any, differentiable: bool
+    ) -> Any:
+        form = FORMS[self.form].make(plan, system, differentiable)
         passes = WithSettledGains(form, plan) if plan.settled_gains else Sequential(form, plan)
         function = lags.smooth if plan.lags and self.function is tasks.smooth else self.function
         return function(passes, system, y, *more, *self.settings)
-
-    def _form(self, plan: running.Plan, system: System, *, differentiable: bool) -> Form[Any]:
-        dtype = system.initial.cov.dtype
-        if not self.factored:
-            return Covariance(dtype)
-        width = plan.root_width(system.states, _root_growth(system))
-        factored = Factored(dtype, plan.triangularize, width)
-        return Differentiable(factored, Covariance(dtype)) if differentiable else factored
 
     def _simplified(self, system: System) -> System:
         return system if self.simplify is None else self.simplify(system)
@@ -163,7 +159,7 @@ class _Task:
     def _job(self, system: System, y: Any) -> running.Job:
         initial, observation = system.initial, system.observation
         columns = initial.mean.shape[1] if initial.mean.ndim == 2 else 1
-        if system.is_linear and not initial.is_finite:
+        if system.is_linear_gaussian and not initial.is_finite:
             columns += initial.basis.shape[1]
 
         def work(equation: Equation) -> float:
@@ -178,23 +174,17 @@ class _Task:
             states=system.states,
             outputs=system.outputs,
             mean_columns=columns,
-            root_growth=_root_growth(system) if self.factored else None,
+            root_growth=root_growth(system) if FORMS[self.form].has_root else None,
             predict_work=1.5 * work(system.transition),
             output_work=work(observation) / system.outputs,
             correlated_outputs=observation.function is not None
             or not is_diagonal(observation.cov_pattern),
-            linear=system.is_linear,
-            time_invariant=system.is_linear and system.diffuse_gains is None and not varies,
+            linear=system.is_linear_gaussian,
+            time_invariant=system.is_linear_gaussian
+            and system.diffuse_gains is None
+            and not varies,
             dtype=y.dtype,
         )
-
-
-def _root_growth(system: System) -> int:
-    """The columns that each step adds to a root."""
-    Q, R = system.transition.cov_pattern, system.observation.cov_pattern
-    from_correlated_noise = 0 if is_diagonal(R) else len(noisy_entries(R))
-    from_diffuse_gains = 0 if system.diffuse_gains is None else system.outputs
-    return len(noisy_entries(Q)) + from_correlated_noise + from_diffuse_gains
 
 
 def _zero_tangent(x: Array) -> Any:

@@ -52,9 +52,9 @@ def disturbances(model: Model, y: Numbers, *, form: str = "factored") -> Disturb
     9
     """
     model, y = checked(model, y)
-    problem = problem_of(model, y, transitions=len(y) - 1)
+    problem = problem_of(model, y, transition_count=len(y) - 1)
     require(
-        problem.system.is_linear,
+        problem.system.is_linear_gaussian,
         "model must be linear, with Gaussian noise; under Student-t noise, see smooth's weights",
     )
     *found, status = _disturbances(Method.of(form), problem)

@@ -43,7 +43,7 @@ class Linearizable(Protocol):
 class Equation:
     """x -> matrix x + offset + N(0, cov); or a function of x, which is linearised at each step.
 
-    Parts that vary with time have a leading axis of one entry a step.
+    Coefficients that vary with time have a leading axis of one entry a step.
 
     Attributes:
         shape: the size of the result, and that of x.
@@ -84,16 +84,18 @@ class Equation:
     def prepared(self) -> "Prepared":
         """Do once what a loop need not repeat."""
         varying, cov = set(self.per_step()), Sparse(self.full_cov(), self.cov_pattern)
-        parts = Parts(cov=cov, inputs=self.inputs)
+        parts = Coefficients(cov=cov, inputs=self.inputs)
         if self.function is None:
             noise = jax.vmap(self.factored)(cov) if "cov" in varying else self.factored(cov)
             matrix = Sparse(jnp.asarray(self.matrix), self.matrix_pattern)
-            parts = Parts(matrix, self.offset, cov, noise)
+            parts = Coefficients(matrix, self.offset, cov, noise)
         varying |= {"noise"} if "cov" in varying else set()
-        return Prepared(self, parts, Parts(**{name: getattr(parts, name) for name in varying}))
+        return Prepared(
+            self, parts, Coefficients(**{name: getattr(parts, name) for name in varying})
+        )
 
 
-class Parts(NamedTuple):
+class Coefficients(NamedTuple):
     """Some or all of an equation's parts, ready for a loop. The others are None."""
 
     matrix: Any = None
@@ -107,21 +109,21 @@ class Prepared(NamedTuple):
     """An equation with its parts. A loop passes each row of `per_step` to the methods, as `now`."""
 
     equation: Equation
-    parts: Parts
-    per_step: Parts
+    parts: Coefficients
+    per_step: Coefficients
 
-    def parts_at(self, now: Parts) -> Parts:
+    def coefficients_at(self, now: Coefficients) -> Coefficients:
         """All the parts at one step."""
-        return Parts(
+        return Coefficients(
             *(always if own is None else own for own, always in zip(now, self.parts, strict=True))
         )
 
-    def linear(self, now: Parts) -> LinearMap[Any]:
+    def linear(self, now: Coefficients) -> LinearMap[Any]:
         """The map of a linear equation at one step."""
-        parts = self.parts_at(now)
+        parts = self.coefficients_at(now)
         return LinearMap(parts.matrix, parts.offset, parts.noise)
 
-    def linearized(self, form: Form[Any], belief: Belief, now: Parts) -> LinearMap[Any]:
+    def linearized(self, form: Form[Any], belief: Belief, now: Coefficients) -> LinearMap[Any]:
         """The map at one step; for a function, the line that stands in for it at this belief."""
         function, angles = self.equation.function, self.equation.angles
         if function is None:
@@ -130,7 +132,7 @@ class Prepared(NamedTuple):
                 return line
             value = wrapped(line.mean_of(belief.mean)[:, 0], angles)
             return line._replace(offset=value, centred=True)
-        mean, parts = belief.mean[:, 0], self.parts_at(now)
+        mean, parts = belief.mean[:, 0], self.coefficients_at(now)
         matrix, value, cov = function.linearized(
             mean,
             form.matrix(belief.cov),

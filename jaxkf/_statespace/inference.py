@@ -67,7 +67,9 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     model, y = checked(model, y)
     problem = problem_of(model, y)
     # The state stays put after the last row, so that the pass ends with the last filtered state.
-    problem = problem._replace(system=changed(problem.system, transitions=np.int32(len(y) - 1)))
+    problem = problem._replace(
+        system=changed(problem.system, transition_count=np.int32(len(y) - 1))
+    )
     return _trimmed(_filter(Method.of(form, parallel), problem), len(y))
 
 
@@ -83,14 +85,14 @@ def smooth(
     [1.0882 2.2647 2.7059 3.8529]
     """
     model, y = checked(model, y)
-    problem = problem_of(model, y, transitions=len(y) - 1)
+    problem = problem_of(model, y, transition_count=len(y) - 1)
     return _trimmed(smoothed(Method.of(form, parallel), problem), len(y))
 
 
 def smooth_parts(model: Model, y: Numbers, spans: tuple[tuple[int, int], ...]) -> list[Moments]:
     """What each span of the states adds to a linear model's one output, given all of y."""
     model, y = checked(model, y)
-    return running.trimmed(_parts(spans, problem_of(model, y, transitions=len(y) - 1)), len(y))
+    return running.trimmed(_parts(spans, problem_of(model, y, transition_count=len(y) - 1)), len(y))
 
 
 def forecast(
@@ -114,7 +116,7 @@ def forecast(
     model = continued(model, len(y), steps, future)
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
     horizon = running.padded_length(steps, model, y)
-    problem = problem_of(model, y, rows=len(y) + horizon, transitions=len(y) + steps - 1)
+    problem = problem_of(model, y, rows=len(y) + horizon, transition_count=len(y) + steps - 1)
     return _trimmed(_forecast(Method.of(form), horizon, problem, np.int32(len(y))), steps)
 
 
@@ -127,18 +129,19 @@ class Problem(NamedTuple):
 
 
 def problem_of(
-    model: Model, y: Array, *, rows: int | None = None, transitions: int | None = None
+    model: Model, y: Array, *, rows: int | None = None, transition_count: int | None = None
 ) -> Problem:
     """The problem for a checked model and y, with NaN after y up to at least so many `rows`.
 
     A direct call is padded further, to share a program with nearby lengths. The state then makes
-    only so many `transitions`; by default, one after each row of y.
+    only `transition_count` transitions; by default, one after each row of y.
     """
     size = running.padded_length(len(y) if rows is None else rows, model, y)
     system, valid = system_of(padded_to(model, size))
     if running.is_direct(model, y):
         system = changed(
-            system, transitions=np.int32(len(y) if transitions is None else transitions)
+            system,
+            transition_count=np.int32(len(y) if transition_count is None else transition_count),
         )
     return Problem(system, running.padded(y, size), valid)
 
@@ -174,7 +177,7 @@ def _filter(method: Method, problem: Problem) -> Filtered:
         found = noise_free.cleared_filter(system, found)
     predicted, expected, filtered = found.beliefs
     estimates, valid = _estimates(problem, summary, filtered, found.weights)
-    is_real = (jnp.arange(len(y), dtype=jnp.int32) <= system.transitions)[:, None]
+    is_real = (jnp.arange(len(y), dtype=jnp.int32) <= system.transition_count)[:, None]
     innovations = wrapped(y - expected.mean, system.observation.angles)
     return Filtered(
         **{name: getattr(estimates, name) for name in field_names(estimates)},
@@ -205,7 +208,7 @@ def _parts(spans: tuple[tuple[int, int], ...], problem: Problem) -> list[Moments
     own = np.array([(start <= states) & (states < stop) for start, stop in spans])
     pattern = np.where(own, np.array(system.observation.matrix_pattern, object), 0.0)
     Z = la.Sparse(la.where(own[(None,) * (H.ndim - 2)], H, 0.0), la.as_pattern(pattern))
-    summary, marginals, _ = Method(factored=True).run("smooth", tasks.smooth, system, problem.y, Z)
+    summary, marginals, _ = Method("factored").run("smooth", tasks.smooth, system, problem.y, Z)
     found, _ = _estimates(problem, summary, marginals)
     each = (slice(i, i + 1) for i in range(len(spans)))
     return [Moments(found.mean[:, i], found.cov[:, i, i]) for i in each]
@@ -220,7 +223,7 @@ def _forecast(method: Method, steps: int, problem: Problem, first: Array) -> Est
 
 def _may_go_negative(method: Method, system: System) -> bool:
     """Whether rounding alone can leave a variance below zero."""
-    return not method.factored and system.observation.may_be_noise_free
+    return not method.has_root and system.observation.may_be_noise_free
 
 
 def _of_the_family(system: System, outputs: Marginals, first: ArrayLike) -> Marginals:

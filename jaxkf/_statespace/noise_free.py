@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._gaussian.noise import is_diagonal
-from .passes.tasks import Filtered
+from .passes.tasks import FilterResult
 from .rounding import mended
 from .summary import Marginals
 from .system import System
 
 
-def cleared_filter(system: System, found: Filtered) -> Filtered:
+def cleared_filter(system: System, found: FilterResult) -> FilterResult:
     """The filter's results, with zero for each variance that only rounding has put below it."""
     predicted, _, filtered = found.beliefs
     typical = _typical_variances(system, predicted.cov)

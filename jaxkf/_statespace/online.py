@@ -15,7 +15,7 @@ from .._gaussian.diffuse import is_diffuse
 from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
 from .diffuse.hold import can_hold
-from .equation import Equation, Parts, Prepared, wrapped
+from .equation import Coefficients, Equation, Prepared, wrapped
 from .families import Family
 from .model import Model, ready
 from .system import system_of
@@ -82,7 +82,7 @@ def _checked(equation: Equation, state: Gaussian, step: Any) -> tuple[Gaussian, 
     return state, step, in_range
 
 
-def _row(prepared: Prepared, step: Array) -> Parts:
+def _row(prepared: Prepared, step: Array) -> Coefficients:
     return jax.tree.map(lambda x: jnp.asarray(x)[step], prepared.per_step)
 
 
@@ -115,7 +115,7 @@ def _update(
     parts, prepared = parts_of(state), equation.prepared()
     belief, now = belief_of(parts), _row(prepared, step)
     observation = prepared.linearized(Differentiable.of(y.dtype), belief, now)
-    R = prepared.parts_at(now).cov.dense(y.dtype)
+    R = prepared.coefficients_at(now).cov.dense(y.dtype)
     update = functools.partial(family.update, equation=equation, R=R)
     near_y = wrapped(y, equation.angles, near=observation.offset)
     after, log_evidence = updated(belief, observation, near_y, update)

@@ -128,7 +128,7 @@ def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: ArrayLike
         w = w if offset is None else w + jnp.broadcast_to(offset, w.shape)
         initial, moving = changed(system.initial, mean=first), changed(system.transition, offset=w)
         perturbed = changed(system, initial=initial, transition=moving)
-        result = smoothed(Method(factored=True), Problem(perturbed, y + v, valid))
+        result = smoothed(Method("factored"), Problem(perturbed, y + v, valid))
         return la.where(jnp.isinf(result.std), jnp.nan, result.mean)
 
     return jax.vmap(path)(keys)

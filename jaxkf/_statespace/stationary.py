@@ -49,18 +49,28 @@ def stationary_prior(
 @la.full_precision
 def _solve(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
     """Solve the two equations. Their derivatives are solutions of the same equations."""
-    (mean, cov), power = jax.lax.custom_linear_solve(
-        lambda x: (x[0] - F @ x[0], x[1] - F @ x[1] @ F.T),
-        (c, Q),
-        solve=lambda _, given: _summed(F, *given),
-        transpose_solve=lambda _, given: _summed(F.T, *given),
+
+    # JAX cannot differentiate a solve in only some leaves of its right side, so that is one array.
+    def left_side(x: Array) -> Array:
+        return x - _joined(F @ x[0], F @ x[1:] @ F.T)
+
+    both, power = jax.lax.custom_linear_solve(
+        left_side,
+        _joined(c, Q),
+        solve=lambda _, given: _summed(F, given[0], given[1:]),
+        transpose_solve=lambda _, given: _summed(F.T, given[0], given[1:]),
         has_aux=True,
     )
+    mean, cov = both[0], both[1:]
     converged = jnp.all(jnp.abs(jnp.diagonal(power)) < 1e-6)
     return valid_or_nan(mean, converged), valid_or_nan(la.symmetrized(cov), converged)
 
 
-def _summed(F: Array, c: Array, Q: Array) -> tuple[tuple[Array, Array], Array]:
+def _joined(mean: Array, cov: Array) -> Array:
+    return jnp.concatenate([mean[None], cov])
+
+
+def _summed(F: Array, c: Array, Q: Array) -> tuple[Array, Array]:
     """The sums of Fᵏ c and of Fᵏ Q Fᵏᵀ by doubling (Smith, 1968), and the power of F reached."""
 
     def unfinished(state: Any) -> Array:
@@ -71,4 +81,4 @@ def _summed(F: Array, c: Array, Q: Array) -> tuple[tuple[Array, Array], Array]:
         return count + 1, power @ power, mean + power @ mean, cov + power @ cov @ power.T
 
     _, power, mean, cov = jax.lax.while_loop(unfinished, double, (np.int32(0), F, c, Q))
-    return (mean, cov), power
+    return _joined(mean, cov), power

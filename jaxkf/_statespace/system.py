@@ -61,7 +61,7 @@ class System:
     """Everything that a pass needs but the observations.
 
     Attributes:
-        transitions: if the series is padded, how many steps move the state. It then stays put.
+        transition_count: if the series is padded, how many steps move the state. It then stays put.
         hold: see `diffuse.hold`.
         typical_information: for each direction of δ, about what one step says of it.
         beyond: for a block of a parallel smoother, what later blocks say of the state after it.
@@ -74,7 +74,7 @@ class System:
     transition: Equation
     observation: Equation
     family: Family
-    transitions: Any = None
+    transition_count: Any = None
     hold: Hold | None = None
     typical_information: Array | None = None
     beyond: Information | None = None
@@ -95,7 +95,7 @@ class System:
         return self.observation.shape[0]
 
     @property
-    def is_linear(self) -> bool:
+    def is_linear_gaussian(self) -> bool:
         """Whether the results are affine in the prior mean and the observations."""
         return self.has_matrices and self.family.is_gaussian
 
@@ -209,7 +209,9 @@ def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
         system,
         transition=longer(system.transition),
         observation=longer(system.observation),
-        transitions=np.int32(len(y)) if system.transitions is None else system.transitions,
+        transition_count=np.int32(len(y))
+        if system.transition_count is None
+        else system.transition_count,
         diffuse_gains=jax.tree.map(lambda x: running.padded(x, steps, 0), system.diffuse_gains),
         may_have_gaps=True,
     )

@@ -66,7 +66,7 @@ def terms_of_known_start(
     parameters. None if there are no such states, or the model is not linear.
     """
     system, y, valid = _problem(model, y, length)
-    if system.initial.is_finite or not system.is_linear:
+    if system.initial.is_finite or not system.is_linear_gaussian:
         return None
     system, transition = with_hold(system, y), system.transition
     F, Q = (
@@ -90,7 +90,7 @@ def terms_of_known_start(
 def _problem(model: Model, y: Array, length: Any) -> tuple[System, Float[Array, "T m"], ArrayLike]:
     model, y = checked(model, y)
     system, valid = system_of(padded_to(model, len(y)))
-    return changed(system, transitions=length), y, valid
+    return changed(system, transition_count=length), y, valid
 
 
 @running.jit(static_argnums=(0, 1))

@@ -57,7 +57,7 @@ def packed_scan(
     outputs = _Bundle(ys, batched[len(carry) :], most)
     count = max(n for n in range(1, max(unroll, 1) + 1) if length % n == 0)
 
-    def turn(before: Any, rows: list[Any]) -> Any:
+    def iteration(before: Any, rows: list[Any]) -> Any:
         after, ys = state.unpack(before), [None] * count
         for i in range(count)[:: -1 if reverse else 1]:
             after, ys[i] = step(after, [x[i] for x in rows])
@@ -67,24 +67,24 @@ def packed_scan(
         return state.pack(after), jax.tree.map(lambda *parts: jnp.stack(parts), *each)
 
     xs = [x.reshape(length // count, count, *x.shape[1:]) for x in xs]
-    # One table saves a launch, but moves more bytes: worth it where a turn has hardly any others.
+    # One table saves a launch, but moves more bytes. That pays if there are few other launches.
     if count > 4 and state.dtypes & outputs.dtypes and not reverse:
         shape = count, sum(math.prod(x[:-1]) for x in outputs.shapes.values())
-        last, ys = _in_one_table(turn, state.pack(carry), xs, length // count, shape)
+        last, ys = _in_one_table(iteration, state.pack(carry), xs, length // count, shape)
     else:
-        last, ys = lax.scan(turn, state.pack(carry), xs, length // count, reverse)
+        last, ys = lax.scan(iteration, state.pack(carry), xs, length // count, reverse)
     ys = jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), ys)
     return state.unpack(last), outputs.unpack(ys)
 
 
-def _in_one_table(turn: Any, first: Any, xs: Any, length: int, shape: tuple[int, int]) -> Any:
+def _in_one_table(iteration: Any, first: Any, xs: Any, length: int, shape: tuple[int, int]) -> Any:
     """`lax.scan`, where one kernel stores both the packed carry and the outputs of this shape."""
     (size, series), more = first[0].shape, math.prod(shape)
 
     def stored(before: Any, rows: Any) -> Any:
         i, table, rest = before
         carry = lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
-        (carry, rest), (ys, others) = turn((carry[:size], rest), rows)
+        (carry, rest), (ys, others) = iteration((carry[:size], rest), rows)
         row = lax.concatenate([carry, ys.reshape(more, series)], 0)
         table = lax.dynamic_update_index_in_dim(table, row, i + 1, 0, allow_negative_indices=False)
         return (i + 1, table, rest), others

@@ -41,8 +41,8 @@ _STORE_ABOVE = 8
 # XLA is asked to compile a loop of up to so many operations as one function. From JAX 0.12 on it
 # does that unasked.
 _MOST_INLINED = 6000 if jax.__version_info__ < (0, 12) else 0
-# On an accelerator one turn of a loop takes as many steps as make about so many multiplications.
-_ACCELERATOR_TURN = 650
+# On an accelerator an iteration takes as many steps as make about so many multiplications.
+_ACCELERATOR_ITERATION = 650
 # With fewer series than these, a sum's terms are better spread over its threads than written out.
 _ACCELERATOR_SERIES = 32
 # A pass that is parallel in time has blocks of at most so many steps.
@@ -145,7 +145,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     series = setting.series or 1
     few = series < _VECTOR_SERIES and (unstructured or job.states <= _FEW_STATES)
     tuned = setting.effort.tune and not few
-    # Two steps to a turn spare copying the state at each step.
+    # Two steps to an iteration spare copying the state at each step.
     copies = tuned and job.linear and not unstructured and job.purpose in ("likelihood", "score")
     if choice("unrolled_steps", copies):
         plan = dataclasses.replace(plan, unrolled_steps=2)
@@ -183,7 +183,7 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         # Launching a kernel costs more than a step does, so each takes as many steps as keep the
         # compilation short. A pass that keeps more than a likelihood has more to compile.
         most, share = (12, 1.0) if job.purpose == "likelihood" else (4, 0.5)
-        steps = max(int(min(_ACCELERATOR_TURN * share / _work(job), most)), 1)
+        steps = max(int(min(_ACCELERATOR_ITERATION * share / _work(job), most)), 1)
         plain = job.linear and plan.mean_entries and plan.max_unrolled_outputs == job.outputs
         unrolled = choice("unrolled_steps", plain and layout.series_last)
         return dataclasses.replace(plan, unrolled_steps=steps if unrolled else 1), layout

@@ -20,7 +20,7 @@ def augmented(system: System, y: Float[Array, "T m"]) -> System:
     system, initial = with_hold(system, y), system.initial
     if initial.is_finite:
         return changed(system, initial=changed(initial, basis=None))
-    if not system.is_linear:
+    if not system.is_linear_gaussian:
         return system
     # Each direction gets a finite variance too, so that even outputs without noise have one. Any
     # would do, as δ absorbs it. With this one, no early observation outweighs the others.

@@ -6,8 +6,10 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ... import _linalg as la
 from ..._gaussian import kalman
 from ..._gaussian.form import Form
+from ..._gaussian.noise import whole_covariance
 from ..._pytree import record
 from ..._running import Plan
 from ..equation import Equation
@@ -81,3 +83,31 @@ class Family:
     def sample(self, key: PRNGKeyArray, gaussian: Float[Array, "T m"]) -> Float[Array, "T m"]:
         """Draws of the noise, given draws from N(0, R)."""
         return gaussian
+
+
+def gaussian_update(
+    form: Form[Any],
+    plan: Plan,
+    prior: kalman.Belief,
+    observation: kalman.Observation,
+    data: kalman.Data,
+    *,
+    equation: Equation,
+    added_cov: Float[Array, "m m"],
+    log_correction: Float[Array, ""],
+) -> tuple[kalman.Belief, kalman.Update]:
+    """`kalman.update` as a stand-in for another family's, which passes on its own arguments.
+
+    `added_cov` is added to the noise's covariance, and `log_correction` to the log-likelihood.
+    """
+    kind_of_matrix = form.variances(prior.cov)
+    cov = la.to_dense(whole_covariance(observation.noise, kind_of_matrix), form.dtype) + added_cov
+    # The error of a linearisation may fill in the zeros of R.
+    pattern = equation.cov_pattern if equation.function is None else la.Sparse.of(cov).pattern
+    cov = la.Sparse(cov, pattern).like(kind_of_matrix)
+    noise: Any = equation.factored(la.Sparse(cov, pattern))
+    posterior, done = kalman.update(form, plan, prior, observation._replace(noise=noise), data)
+
+    # The log-likelihood has -log_det / 2 as one of its terms.
+    log_det = done.totals.log_det - la.like(2 * log_correction, kind_of_matrix)
+    return posterior, done._replace(totals=done.totals._replace(log_det=log_det))

@@ -10,12 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ... import _linalg as la
 from ..._gaussian import diffuse, kalman
 from ..._gaussian.form import Form
-from ..._gaussian.noise import whole_covariance
 from ..._pytree import record
 from ..._running import Plan
 from ..equation import Equation
 from . import scale_mixture
-from .family import Family, GaussianSmoother, Result
+from .family import Family, GaussianSmoother, Result, gaussian_update
 
 # The smoother is run so many times, each with the weights that the last one suggests.
 _SMOOTHINGS = 8
@@ -42,21 +41,24 @@ class StudentT(Family):
         equation: Equation,
         R: Float[Array, "m m"],
     ) -> tuple[kalman.Belief, kalman.Update]:
-        dtype, H, example = form.dtype, observation.matrix, form.variances(prior.cov)
+        dtype, H = form.dtype, observation.matrix
         mean, S, y = la.all_dense((*kalman.expected(form, prior, observation), data.y), dtype)
         usable = data.observed > 0
         if prior.basis is not None:  # Nothing can contradict an output that sees a diffuse state.
             usable &= ~diffuse.is_diffuse(diffuse.exact_product(H.dense(dtype), prior.basis))
         matched = scale_mixture.match_outputs(y - mean[:, 0], S, R, self.dof, usable)
 
-        cov = la.to_dense(whole_covariance(observation.noise, example), dtype)
-        cov = cov + scale_mixture.added_noise(R, matched.weight)
-        pattern = equation.cov_pattern if equation.function is None else la.Sparse.of(cov).pattern
-        noise: Any = equation.factored(la.Sparse(la.Sparse(cov, pattern).like(example), pattern))
-        posterior, done = kalman.update(form, plan, prior, observation._replace(noise=noise), data)
-
-        log_det = done.totals.log_det - la.like(2 * jnp.sum(matched.log_correction), example)
-        done = done._replace(totals=done.totals._replace(log_det=log_det), weights=matched.weight)
+        posterior, done = gaussian_update(
+            form,
+            plan,
+            prior,
+            observation,
+            data,
+            equation=equation,
+            added_cov=scale_mixture.added_noise(R, matched.weight),
+            log_correction=jnp.sum(matched.log_correction),
+        )
+        done = done._replace(weights=matched.weight)
         return posterior._replace(cov=_widened(form, plan, posterior.cov, H, matched)), done
 
     def smooth(
@@ -106,8 +108,8 @@ def _widened(
     directions = HP * la.inverse_where(variances > la.negligible(dtype), variances)[:, None]
     added = matched.extra_variance + matched.is_gross * la.where(variances > 0, variances, 0.0)
 
-    def widen(P: Any, row: Any) -> tuple[Any, None]:
-        direction, variance = la.all_like(row[1], example)
+    def widen(P: Any, h: la.Sparse, row: Any) -> tuple[Any, None]:
+        direction, variance = la.all_like(row, example)
         return form.add_rank_one(P, direction, variance), None
 
     P = form.with_room(P, H.shape[0])

@@ -9,7 +9,7 @@ from ..._gaussian.kalman import Transition
 from ..._gaussian.noise import joint_with_noise
 from ..._linalg import Matrix
 from ..._running import Plan
-from ..equation import Parts
+from ..equation import Coefficients
 from ..system import System
 from .holding import Time, times
 
@@ -21,8 +21,8 @@ class Row(NamedTuple):
     innovation: Matrix
     gain: Gain
     kept: Any  # Whatever else of the filter's step the report needs.
-    transition: Parts
-    observation: Parts
+    transition: Coefficients
+    observation: Coefficients
 
 
 class Step(NamedTuple):
@@ -104,8 +104,8 @@ class Backward:
         if joint := joint_with_noise(H, observation.noise, self.dtype):
             later, H = smoother.undo_predict(later, *joint.remove), joint.H
 
-        def one_output(later: Any, output: Any) -> tuple[Any, Any]:
-            h, (innovation, gain) = output
+        def one_output(later: Any, h: la.Sparse, output: Any) -> tuple[Any, Any]:
+            innovation, gain = output
             return smoother.undo_update(later, h, gain, innovation)
 
         of_joint, outputs = self.plan.over_outputs(

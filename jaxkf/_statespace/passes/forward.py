@@ -16,7 +16,7 @@ from ..._gaussian.likelihood import Totals
 from ..._gaussian.noise import upper_root
 from ..._linalg import Matrix
 from ..._running import Plan
-from ..equation import Parts, wrapped
+from ..equation import Coefficients, wrapped
 from ..system import System
 from .holding import Time, held, times
 
@@ -26,8 +26,8 @@ class Row(NamedTuple):
 
     time: Time
     y: Float[Array, " m"]
-    transition: Parts
-    observation: Parts
+    transition: Coefficients
+    observation: Coefficients
     diffuse_gain: DiffuseGain | None
 
 
@@ -132,7 +132,7 @@ class Forward:
         self, prior: Belief, observation: Observation, data: Data, row: Row
     ) -> tuple[Belief, Update]:
         """The family's update, which for Gaussian noise is `kalman.update`."""
-        R = self.observation.parts_at(row.observation).cov.dense(self.form.dtype)
+        R = self.observation.coefficients_at(row.observation).cov.dense(self.form.dtype)
         return self.system.family.update(
             self.form, self.plan, prior, observation, data, equation=self.system.observation, R=R
         )

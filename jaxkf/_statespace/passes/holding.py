@@ -26,7 +26,7 @@ class Time(NamedTuple):
 def times(system: System, steps: int) -> Time:
     """The `Time` of every step."""
     t = jnp.arange(steps, dtype=jnp.int32)
-    is_padding = None if system.transitions is None else t >= system.transitions
+    is_padding = None if system.transition_count is None else t >= system.transition_count
     is_before_data = None if system.hold is None else t < system.hold.until
     dtype = system.initial.cov.dtype
     return Time(t, *jax.tree.map(lambda x: x.astype(dtype), (is_padding, is_before_data)))
@@ -35,14 +35,14 @@ def times(system: System, steps: int) -> Time:
 def held_states(system: System, time: Time, example: Matrix, *, diffuse: bool = True) -> Matrix:
     """Flags for the states that a step leaves as they are; None if it never leaves any."""
     hold = system.hold if diffuse else None
-    if system.transitions is None and hold is None:
+    if system.transition_count is None and hold is None:
         return None
 
     def is_set(flag: Any) -> Matrix:
         return la.greater(la.like(flag, example), 0.0)
 
     states = is_set(la.zeros((system.states,), example))
-    if system.transitions is not None:
+    if system.transition_count is not None:
         states = states | is_set(time.is_padding)
     if hold is not None:
         states = states | (is_set(hold.states.like(example)) & is_set(time.is_before_data))

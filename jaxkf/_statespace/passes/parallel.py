@@ -35,7 +35,7 @@ class Parallel:
     """`Passes` that give the same results as `Sequential` does, on `blocks` of a `length`."""
 
     dispatch: Dispatch
-    factored: bool
+    has_root: bool
     length: int
     blocks: int
     plan: running.Plan = running.Plan()
@@ -94,7 +94,7 @@ class Parallel:
             mean=found.final.mean,
             cov=found.final.cov,
             root=jax.tree.map(la.stop_gradient, found.final.root),
-            information=jax.vmap(lambda x: information_of(x, self.factored))(errors),
+            information=jax.vmap(lambda x: information_of(x, self.has_root))(errors),
         )
 
         def in_blocks() -> Result:
@@ -126,12 +126,12 @@ class Parallel:
             return jnp.concatenate([first[None], others])
 
         root = prior.root
-        if root is None and self.factored:
+        if root is None and self.has_root:
             root = upper_root(la.Sparse(prior.cov, prior.pattern), prior.cov.dtype).value
         return Initial(
             mean=stacked(first_mean, means),
             cov=stacked(prior.cov, covs),
-            root=stacked(root, roots) if root is not None and self.factored else None,
+            root=stacked(root, roots) if root is not None and self.has_root else None,
             basis=None,
             untouched=None,
             pattern=la.Sparse.of(prior.cov).pattern,
@@ -146,15 +146,15 @@ class Parallel:
         beyond: Information | None = None,
     ) -> Any:
         def one(first: Array, start: Initial, parts: Any, y: Array, beyond: Any) -> Any:
-            transitions, hold = system.transitions, system.hold
-            if transitions is not None:
-                transitions = jnp.clip(transitions - first, 0, self.length)
+            transition_count, hold = system.transition_count, system.hold
+            if transition_count is not None:
+                transition_count = jnp.clip(transition_count - first, 0, self.length)
             block = System(
                 initial=start,
                 transition=changed(system.transition, **parts[0]),
                 observation=changed(system.observation, **parts[1]),
                 family=system.family,
-                transitions=transitions,
+                transition_count=transition_count,
                 hold=hold and changed(hold, until=hold.until - first),
                 beyond=beyond,
             )

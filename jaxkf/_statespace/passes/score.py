@@ -109,7 +109,7 @@ def score(
         if "H" in wanted:
             states = np.add(_free_block(system.observation)[1], noise_rows)
             kept["H"] = rows_of(update.joint_mean, update.covariances.joint_cov, states)
-        return plan.kept(update.innovation, dtype), update.gain._replace(turn=None), kept
+        return plan.kept(update.innovation, dtype), update.gain._replace(theta=None), kept
 
     filtered = passes.forward_loop(system).run(y, record)
     innovation, gain, kept = filtered.reports
@@ -192,9 +192,9 @@ def _in_observation(
     smoothed = filtered.mean + la.like(filtered.cov[:, noise_rows:], r) @ r
     columns = [j + noise_rows for j in _free_block(system.observation)[1]]
 
-    def one_output(P: Matrix, row: Any) -> tuple[Matrix, Matrix]:
+    def one_output(P: Matrix, _: Sparse, row: Any) -> tuple[Matrix, Matrix]:
         """x̂ u - K + P N K, with the P that this output left; and the P from before it."""
-        _, (u, of_covariance) = row
+        u, of_covariance = row
         NK, K, S = la.all_like(of_covariance, P)
         own_K = la.take(K, columns)
         in_h = smoothed @ la.like(u, smoothed) + la.like(P @ NK - own_K, smoothed)

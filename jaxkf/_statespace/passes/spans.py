@@ -24,13 +24,13 @@ class Span(NamedTuple):
     information: Information
 
 
-def information_of(errors: Float[Array, "n+1 count"], factored: bool) -> Information:
+def information_of(errors: Float[Array, "n+1 count"], with_root: bool) -> Information:
     """The information in standard normal errors, each affine in x."""
     size = len(errors) - 1
     wide = jnp.concatenate(
         [la.stop_gradient(errors), jnp.zeros((size + 1, size), errors.dtype)], axis=1
     )
-    return Information(errors @ errors.T, la.triangularize(wide, size)[0] if factored else None)
+    return Information(errors @ errors.T, la.triangularize(wide, size)[0] if with_root else None)
 
 
 def informed(state: Span, later: Information) -> Span:

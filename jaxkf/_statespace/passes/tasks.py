@@ -28,7 +28,7 @@ from .linearized import along_the_filter
 from .sequential import Filtering, Final, Passes, Sequential
 
 
-class Filtered(NamedTuple):
+class FilterResult(NamedTuple):
     """What `filter` gives for each step, and the last state."""
 
     beliefs: Beliefs
@@ -38,7 +38,7 @@ class Filtered(NamedTuple):
     last: Parts
 
 
-class Smoothed(NamedTuple):
+class SmootherResult(NamedTuple):
     """What `smooth` gives."""
 
     summary: Summary
@@ -79,7 +79,7 @@ def forecast(
     return summary_of(found.totals, delta, ahead.unknown), ahead
 
 
-def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, Filtered]:
+def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, FilterResult]:
     """Every step's beliefs given the past. The system must not move on from the last step."""
     system, found, delta = _filtered(passes, given, y, keep=Beliefs._fields)
     errors, precision, beliefs, totals, weights = found.by_step
@@ -99,9 +99,9 @@ def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, Filtered]:
     beliefs, standardized, shares, weights = jax.tree.map(
         lambda x: x[: len(y)], (beliefs, standardized, totals.log_likelihood(), weights)
     )
-    untouched = system.hold is not None and system.hold.until > system.transitions
+    untouched = system.hold is not None and system.hold.until > system.transition_count
     parts = Parts(last.mean, last.cov, root, basis, jnp.asarray(untouched))
-    filtered = Filtered(beliefs, standardized, shares, weights, parts)
+    filtered = FilterResult(beliefs, standardized, shares, weights, parts)
     return summary_of(found.totals, delta, last.unknown), filtered
 
 
@@ -118,7 +118,7 @@ def _with_uncertainty_of(
     return root, basis
 
 
-def smooth_linear(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> Smoothed:
+def smooth_linear(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> SmootherResult:
     """Every step's state, or Z times it, given all the observations of a linear system."""
     steps = len(y)
     given, y = extended(given, y, passes.padded_steps(steps))
@@ -130,7 +130,7 @@ def smooth_linear(passes: Passes, given: System, y: Array, Z: la.Sparse | None) 
     mean, lost = backcast(system, found.mean[:steps], Z)
     mean, cov, unknown = integrated(passes.plan, delta, Marginals(mean, found.cov[:steps], None))
     unknown = None if unknown is None else unknown | lost
-    return Smoothed(summary_of(found.totals, delta, unknown), Marginals(mean, cov, unknown))
+    return SmootherResult(summary_of(found.totals, delta, unknown), Marginals(mean, cov, unknown))
 
 
 def smooth(
@@ -138,16 +138,16 @@ def smooth(
     given: System,
     y: Array,
     Z: la.Sparse | None,
-    linear_smoother: Callable[..., Smoothed] = smooth_linear,
-) -> Smoothed:
+    linear_smoother: Callable[..., SmootherResult] = smooth_linear,
+) -> SmootherResult:
     """The same for any system, by way of the linear Gaussian one that stands in for it."""
-    if given.is_linear:
+    if given.is_linear_gaussian:
         return linear_smoother(passes, given, y, Z)
     assert isinstance(passes, Sequential)
     line = along_the_filter(passes, given, y)
     observation, per_output = line.system.observation, (len(y), given.outputs)
 
-    def with_gaussian_noise(y: Array, cov: Array) -> tuple[Smoothed, Signal]:
+    def with_gaussian_noise(y: Array, cov: Array) -> tuple[SmootherResult, Signal]:
         system = changed(line.system, observation=changed(observation, cov=cov))
         found = linear_smoother(passes, system, y, None)
         H = jnp.broadcast_to(observation.matrix, (*per_output, given.states))
@@ -172,4 +172,4 @@ def smooth(
     summary = line.summary._replace(
         unidentified=found.summary.unidentified, imprecise=found.summary.imprecise
     )
-    return Smoothed(summary, Marginals(mean, cov, unknown), weights)
+    return SmootherResult(summary, Marginals(mean, cov, unknown), weights)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
+from ..._gaussian.form import Smoother
 from ..._gaussian.kalman import Transition
 from ..._linalg import Pattern
 from ..._pytree import changed
@@ -49,21 +50,24 @@ class Lags(NamedTuple):
         return self.merged(corner, la.take(rows, self.copied, axis=1), axis=1)
 
 
-def smooth(passes: Sequential, given: System, y: Array, Z: la.Sparse | None) -> tasks.Smoothed:
+def smooth(
+    passes: Sequential, given: System, y: Array, Z: la.Sparse | None
+) -> tasks.SmootherResult:
     """`tasks.smooth`, by way of the last lags if the system has enough of them."""
     return tasks.smooth(passes, given, y, Z, linear_smoother=_smooth_linear)
 
 
 def _smooth_linear(
     passes: Sequential, given: System, y: Array, Z: la.Sparse | None
-) -> tasks.Smoothed:
-    if Z is not None or (lags := _lags_of(given.transition)) is None:
+) -> tasks.SmootherResult:
+    can_track = type(passes.form.smoother).tracking is not Smoother.tracking
+    if Z is not None or not can_track or (lags := _lags_of(given.transition)) is None:
         return tasks.smooth_linear(passes, given, y, Z)
     # The series runs on past its end, until the last step's values have all become last lags.
     steps, plan = len(y), passes.plan
-    transitions = np.int32(steps) if given.transitions is None else given.transitions
+    transition_count = np.int32(steps) if given.transition_count is None else given.transition_count
     given, y = extended(given, y, passes.padded_steps(steps + lags.depth))
-    system = augmented(changed(given, transitions=transitions + lags.depth), y)
+    system = augmented(changed(given, transition_count=transition_count + lags.depth), y)
     Z = la.Sparse.of(np.eye(system.states)[list(lags.last)])
 
     totals, errors, mean, rows = _smooth_last_lags(passes, system, y, Z, lags)
@@ -76,7 +80,7 @@ def _smooth_linear(
         unknown = lost | undetermined
         mean = mean @ delta.transform
     marginals = _completed(lags, steps, mean, rows, unknown)
-    return tasks.Smoothed(summary_of(totals, delta, marginals.unknown), marginals)
+    return tasks.SmootherResult(summary_of(totals, delta, marginals.unknown), marginals)
 
 
 def _smooth_last_lags(

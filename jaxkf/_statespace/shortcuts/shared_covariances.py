@@ -16,7 +16,12 @@ def is_possible(batched: System, y_is_batched: bool) -> bool:
     initial = batched.initial
     parts = [initial.cov, initial.root, initial.basis, batched.diffuse_gains]
     parts += [x for equation in batched.equations for x in (equation.matrix, equation.cov)]
-    return y_is_batched and batched.is_linear and batched.transitions is None and not any(parts)
+    return (
+        y_is_batched
+        and batched.is_linear_gaussian
+        and batched.transition_count is None
+        and not any(parts)
+    )
 
 
 def applies(system: System, y: Array, *more: Array) -> Bool[Array, ""]:
