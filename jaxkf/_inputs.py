@@ -66,7 +66,8 @@ def as_array(name: str, value: Numbers, dtype: Any) -> Any:
 
 def _from_lists(lists: Any, dtype: Any) -> Array:
     """Nested lists of numbers and tracers, in operations that do not grow with the numbers."""
-    pieces: list[Any] = []  # tracers, and between them lists of the entries that are not
+    # The pieces are tracers, and between them lists of the entries that are not.
+    pieces: list[Any] = []
 
     def shape_of(x: Any) -> tuple[int, ...]:
         if isinstance(x, list | tuple):

@@ -124,7 +124,7 @@ class Status:
     def __str__(self) -> str:
         try:
             names = np.ravel(self.name).tolist()
-        except (TypeError, IndexError):  # traced, or a placeholder for the code
+        except (TypeError, IndexError):  # The code is traced, or is a placeholder.
             return f"Status({self.code})"
         if np.ndim(self.code) == 0:
             return f"{self.name}: {self.message}"

@@ -51,8 +51,8 @@ def bands(
     [1.0, 2.0, 3.0]
     """
     mean = _series("estimate.mean", estimate.mean, index)
-    reach = _quantile(level) * _series("estimate.std", estimate.std, index)
-    lower, upper = mean - reach, mean + reach
+    half_width = _quantile(level) * _series("estimate.std", estimate.std, index)
+    lower, upper = mean - half_width, mean + half_width
     if hasattr(estimate, "interval"):
         lower, upper = (_series("its interval", end, index) for end in estimate.interval(level))
     x = _positions("x", x, len(mean))
@@ -63,7 +63,9 @@ def bands(
         at = _positions("the x of data", at, len(values))
         ax.plot(at, values, markersize=_dot_size(values), **_DATA_STYLE)
     order = np.argsort(x, kind="stable") if x.dtype.kind in "iufM" else slice(None)
-    mean = np.where(np.isinf(reach), np.nan, mean)  # nothing is known there, so draw nothing
+    mean = np.where(
+        np.isinf(half_width), np.nan, mean
+    )  # Nothing is known there, so nothing is drawn.
     (line,) = ax.plot(x[order], mean[order], **style)
     lower, upper = (np.where(np.isnan(mean), np.nan, end)[order] for end in (lower, upper))
     ax.fill_between(x[order], lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
@@ -193,7 +195,8 @@ def ellipse(
         raise ValueError(f"indices must name two of the belief's {size} entries; got {indices}")
     _quantile(level)
     ax = ax or _new_axes()[0]
-    (line,) = ax.plot([], [], color=style.pop("color", None))  # takes the next colour
+    # An empty line takes the next colour.
+    (line,) = ax.plot([], [], color=style.pop("color", None))
     style = {"fill": False, "color": line.get_color(), **style}
     line.remove()
     drawn = dict(style)

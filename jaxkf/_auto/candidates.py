@@ -33,10 +33,10 @@ _VAGUE = 1e4
 _SIGNAL, _SLOPE, _SEASON_NOISE, _SEASON_PRIOR = range(4)
 _MIDDLE, _HALF_WIDTH = np.array(
     [
-        (-1.0, 7.0),  # the log odds of the trend's noise against the observation's
-        (-3.0, 7.0),  # the log odds of the slope's noise against the level's
-        (-4.0, 5.0),  # the log variance of the season's noise
-        (3.0, 6.0),  # the log variance of the season at the start
+        (-1.0, 7.0),  # The log odds of the trend's noise against the observation's.
+        (-3.0, 7.0),  # The log odds of the slope's noise against the level's.
+        (-4.0, 5.0),  # The log variance of the season's noise.
+        (3.0, 6.0),  # The log variance of the season at the start.
     ]
 ).T
 _OFFSETS = np.array([-1.0, -0.5, 0.5, 1.0])

@@ -42,7 +42,7 @@ class AutoForecast:
     log: Bool[Array, ""]
     status: Status
     _medians: Float[Array, "steps 3"]
-    _spreads: Float[Array, "steps 3"]  # standard deviations, of the logarithms if `log`
+    _spreads: Float[Array, "steps 3"]  # These are standard deviations, of the logarithms if `log`.
 
     @property
     def ok(self) -> Array:

@@ -29,8 +29,8 @@ from .seasons import season_for
 
 _FEWEST_VALUES, _FEWEST_FOR_TRENDS, _FEWEST_FOR_LOGS = 3, 6, 10
 _FEWEST_PERIODS = 1.5
-_CALLS = 10  # that a direct call's program is expected to serve
-_TREND_PARAMETERS = (0, 0, 1)  # beyond those that all have
+_CALLS = 10  # A direct call's program is expected to serve so many calls.
+_TREND_PARAMETERS = (0, 0, 1)  # Each trend has so many parameters beyond those that all have.
 
 
 def auto_forecast(y: Numbers, steps: int, period: float | None = 12) -> AutoForecast:
@@ -102,7 +102,8 @@ def _auto_forecast(
     """Only the first `length` rows of y, and the `wanted` steps, are not padding."""
     seen = ~jnp.isnan(y)
     first, last = jnp.argmax(seen), len(y) - 1 - jnp.argmax(seen[::-1])
-    count = jnp.sum(seen).astype(y.dtype) - 1  # the first value only places the level
+    # The first value only places the level, and so does not count.
+    count = jnp.sum(seen).astype(y.dtype) - 1
     z, units, jacobians = _scales(jnp.roll(jnp.pad(y, (0, steps), constant_values=np.nan), -first))
     has_trends = count + 1 >= _FEWEST_FOR_TRENDS
     points, scores = _candidates(la.stop_gradient(z[:, : len(y)]), period)
@@ -162,7 +163,8 @@ def _is_too_steep(z: Float[Array, " rows"], means: Float[Array, " 3"], distance:
         others = jnp.arange(len(changes)) != jnp.argmax(sign * changes)
         second = jnp.max(la.where(others, sign * changes, 0.0))
         lead = sign * means[2] - jnp.max(sign * means[:2])
-        return lead > distance.astype(z.dtype) * jnp.maximum(second, 2)  # in typical changes
+        # The distance is measured in typical changes.
+        return lead > distance.astype(z.dtype) * jnp.maximum(second, 2)
 
     return outruns(1) | outruns(-1)
 
@@ -187,7 +189,7 @@ def _scales(y: Float[Array, " rows"]) -> tuple[Float[Array, "2 rows"], Array, Ar
     With them come those units, and what turns a log-likelihood of each into one of y.
     """
     seen, positive = ~jnp.isnan(y), jnp.nanmin(y) > 0
-    y = jnp.where(seen, y, y[0])  # lest a gap put NaN in the derivatives
+    y = jnp.where(seen, y, y[0])  # A gap would otherwise put NaN in the derivatives.
     above = la.where(positive, y, 1.0)
     change = (above - above[0]) / above[0]
     near = abs(change) < 0.5

@@ -13,7 +13,7 @@ from .. import _linalg as la
 from .._components.seasonal import Seasonal
 
 _MOST_EFFECTS = 24
-_MOST_WAVES = 26  # all those of a year of weeks
+_MOST_WAVES = 26  # These are all the waves of a year of weeks.
 _HIGHEST_HARMONIC = 2048
 
 
@@ -21,10 +21,10 @@ class Season(NamedTuple):
     """A block of states. Its prior is multiplied by a variance that is learned."""
 
     transition: list[list[float]]
-    noise: Callable[[Array], list[Any]]  # each state's variance, from the season's
+    noise: Callable[[Array], list[Any]]  # This gives each state's variance from the season's.
     observation: Any  # (n,), or (rows, n)
     prior: Float[Array, "n n"]
-    parameters: Any  # how many count against its likelihood
+    parameters: Any  # So many count against its likelihood.
 
 
 def season_for(z: Float[Array, " rows"], period: float | None) -> Season:

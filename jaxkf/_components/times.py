@@ -43,7 +43,7 @@ def on_clock(given: Any, clock: str | None) -> Times:
     whole = given.astype(clock)
     start = whole.astype(given.dtype)
     rest = (given - start).astype(np.int64)
-    if rest.any():  # a share of the model's coarser unit
+    if rest.any():  # The times have fractions of the model's coarser unit.
         following = (whole.astype(np.int64) + 1).astype(whole.dtype)
         unit = following.astype(given.dtype) - start
         return _split(whole.astype(np.int64) + rest / unit.astype(np.int64))
@@ -62,7 +62,8 @@ def _concrete(given: Any) -> np.ndarray:
     """An array of numbers or of NumPy's times. Those with a time zone become UTC."""
     dtype: Any = getattr(given, "dtype", None)
     try:
-        times = np.asarray(given, dtype.base if hasattr(dtype, "tz") else None)  # pandas
+        # A pandas series with a time zone needs to be told its plain type.
+        times = np.asarray(given, dtype.base if hasattr(dtype, "tz") else None)
         if times.dtype != object or times.size == 0 or not hasattr(times.flat[0], "isoformat"):
             return times
         offsets = [getattr(x, "utcoffset", lambda: None)() for x in times]
@@ -84,7 +85,8 @@ def _split(times: Any) -> Times:
         return as_array("times", x, np.float32).astype(wide)
 
     low = xp.zeros(times.shape, wide)
-    if times.dtype.kind in "iu" and times.dtype.itemsize >= 4:  # more digits than a float has
+    # Such integers have more digits than a float has.
+    if times.dtype.kind in "iu" and times.dtype.itemsize >= 4:
         last = times % times.dtype.type(4096)
         times, low = times - last, last.astype(wide)
     times = times.astype(wide)

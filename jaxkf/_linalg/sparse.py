@@ -131,7 +131,7 @@ class _Term(NamedTuple):
     kind: str
     place: int
     stop: int = 0
-    constant: float | None = None  # the value of all its entries, if that is known
+    constant: float | None = None  # This is the value of all its entries, if that is known.
 
 
 class _Run(NamedTuple):
@@ -179,7 +179,7 @@ def _runs(pattern: Pattern) -> tuple[_Run, ...] | None:
 
     found = []
     for rows, terms, _ in runs:
-        if _overlap(terms, rows):  # an entry may lie in one term only
+        if _overlap(terms, rows):  # An entry may lie in one term only.
             return None
         valued = tuple(with_constant(term, rows) for term in sorted(terms))
         found.append(_Run(rows[0], rows[-1] + 1, valued))

@@ -99,7 +99,8 @@ def learn(
         return solve(fold, scaled(prior, scale), noise).log_likelihood
 
     given = jnp.stack([noise if noise_var is None else noise_var, scale])
-    peak = 0 * lax.stop_gradient(given)  # under `jax.vmap`, mapped just as its derivative is
+    # Under `jax.vmap`, this zero is mapped just as the derivative is.
+    peak = 0 * lax.stop_gradient(given)
     point, value = at_maximum(peak, value, usable, Partial(evidence, fold, prior, given))
     noise, scale = variances(point, given)
     return Learned(noise, scale, value, status)
@@ -188,5 +189,5 @@ def _extent(curve: _Curve, noise_var: Array | None, learns_prior: bool) -> tuple
 
 
 def _sinh_squared(t: Array) -> Array:
-    growth = jnp.exp(t)  # far less to compile than `jnp.sinh`
+    growth = jnp.exp(t)  # This is far less to compile than `jnp.sinh`.
     return la.computed_once((growth - la.reciprocal(growth)) ** 2 / 4)

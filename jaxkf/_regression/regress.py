@@ -143,7 +143,7 @@ def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian |
         return Problem(absorb(fold, rows, belief.mean), rows, length, belief, noise)
     for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):
         if not is_traced(fold):
-            jax.block_until_ready(fold)  # or chunks would pile up in front of the device
+            jax.block_until_ready(fold)  # Chunks would otherwise pile up in front of the device.
         for piece in pieces(chunk):
             fold = absorb(fold, piece, belief.mean)
     return Problem(fold, None, 0, belief, noise)
