@@ -38,10 +38,10 @@ from .components import Components
 with needs_extra("tables"):
     from ._tables.backtest import backtest_grid
     from ._tables.forecasts import forecast_grid
-    from ._tables.grid import Grid, on_grid
-    from ._tables.records import read_records
+    from ._tables.reading.grid import Grid, on_grid
+    from ._tables.reading.records import read_records
+    from ._tables.reading.source import Options, from_frame
     from ._tables.regression import regress_records
-    from ._tables.source import Options, from_frame
     from ._tables.statespace import fit_grid, smooth_grid
 
 __all__ = ["backtest", "fit", "forecast", "regress", "smooth"]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .._tables.kinds import is_summary, kind_of
-from .._tables.source import TableError, note
+from .._tables.reading.kinds import is_summary, kind_of
+from .._tables.reading.source import TableError, note
 from .header import SAMPLE, Row, find_header, is_label, width_of
 
 _BLOCK = 2**18

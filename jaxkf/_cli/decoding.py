@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from .._tables.source import TableError, note
+from .._tables.reading.source import TableError, note
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

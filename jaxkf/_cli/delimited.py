@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .._tables.kinds import kind_of
-from .._tables.source import TableError, note
+from .._tables.reading.kinds import kind_of
+from .._tables.reading.source import TableError, note
 from .cells import read_rows
 from .header import SAMPLE, Row, commented_header
 

@@ -7,11 +7,11 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._tables.dates import year_named
-from .._tables.kinds import kind_of
-from .._tables.numbers import is_number, unflagged
-from .._tables.source import MISSING, note
-from .._tables.time_columns import names_a_time, part_named
+from .._tables.reading.dates import year_named
+from .._tables.reading.kinds import kind_of
+from .._tables.reading.numbers import is_number, unflagged
+from .._tables.reading.source import MISSING, note
+from .._tables.reading.time_columns import names_a_time, part_named
 
 Row = tuple[int, list[str]]
 """The number of a row's first line in the file, and its cells."""

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from .._tables.answer import Answer
-from .._tables.grid import Grid
 from .._tables.intervals import percent
-from .._tables.source import note
-from .._tables.steps import MONDAY
+from .._tables.reading.grid import Grid
+from .._tables.reading.source import note
+from .._tables.reading.steps import MONDAY
 
 _ONE_PANEL = ("forecast", "backtest")
 _MOST_ORIGINS = 200

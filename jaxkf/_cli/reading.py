@@ -11,7 +11,7 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from .._tables.source import Options, Source, TableError
+from .._tables.reading.source import Options, Source, TableError
 from .decoding import decode
 from .delimited import read_delimited
 from .workbook import SIGNATURES, read_workbook

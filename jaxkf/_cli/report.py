@@ -10,9 +10,9 @@ from rich.console import Console
 from rich.text import Text
 
 from .._tables.answer import Answer
-from .._tables.grid import Grid
-from .._tables.records import Records
-from .._tables.source import listed
+from .._tables.reading.grid import Grid
+from .._tables.reading.records import Records
+from .._tables.reading.source import listed
 
 _LISTED = 50
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, cast
 
 from .._tables.answer import Answer
-from .._tables.grid import Grid, on_grid
-from .._tables.records import Records, read_records
-from .._tables.source import Options, TableError, note
+from .._tables.reading.grid import Grid, on_grid
+from .._tables.reading.records import Records, read_records
+from .._tables.reading.source import Options, TableError, note
 from .reading import read_file
 from .report import describe, say, showing_notes, summarize
 from .writing import PICTURES, TABLES, destination, write_all, write_table

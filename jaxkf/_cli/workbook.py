@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .._tables.kinds import kind_of
-from .._tables.source import TableError, key, listed, note
+from .._tables.reading.kinds import kind_of
+from .._tables.reading.source import TableError, key, listed, note
 from .cells import read_rows
 from .header import SAMPLE
 

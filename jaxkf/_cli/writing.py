@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 import polars as pl
 
-from .._tables.source import TableError
+from .._tables.reading.source import TableError
 
 TABLES = (".csv", ".tsv", ".txt", ".parquet", "")
 PICTURES = (".png", ".svg", ".pdf")

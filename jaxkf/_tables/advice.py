@@ -6,10 +6,10 @@ import numpy as np
 
 from ..components import Components
 from .answer import Answer
-from .grid import Grid
 from .models import has_season, model_option
-from .source import note
-from .steps import Step
+from .reading.grid import Grid
+from .reading.source import note
+from .reading.steps import Step
 
 LAGS = 24
 """The autocorrelations that are tested: two years of months, or a day of hours."""

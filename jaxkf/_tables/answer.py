@@ -6,7 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from .records import Records
+from .reading.records import Records
 
 # The library's own messages for these advise what only its functions can be given.
 _REASONS = {

@@ -8,12 +8,12 @@ import numpy as np
 from .._auto.rule import effort, forecast
 from .._status import Status
 from .answer import Answer
-from .grid import Grid
 from .intervals import suffixes
 from .models import Auto
 from .observations import observe
 from .padding import by_length, each, padded
-from .source import note
+from .reading.grid import Grid
+from .reading.source import note
 
 
 def _forecast_one(levels: Any, y: Any, steps: int, period: Any, log: bool) -> dict[str, Any]:

@@ -12,12 +12,12 @@ import numpy as np
 from .._inputs import as_count
 from .answer import Answer
 from .forecasts import MOST_ROWS, checked_steps, forecasts
-from .grid import Grid, rows_of
 from .intervals import checked_levels, percent, with_intervals
 from .models import Auto, forecaster_for, periods_of
 from .observations import model_steps
+from .reading.grid import Grid, rows_of
+from .reading.source import TableError, note
 from .scores import scores, seasonal_naive
-from .source import TableError, note
 
 _FEWEST_VALUES = 3
 """Before an origin."""

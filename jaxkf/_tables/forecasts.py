@@ -8,11 +8,11 @@ from .._inputs import as_count
 from .advice import note_autocorrelation, note_early_ends
 from .answer import Answer
 from .auto import forecast_auto
-from .grid import Grid, rows_of
 from .intervals import checked_levels
 from .models import Auto, Model, forecaster_for
 from .observations import model_steps
-from .source import TableError
+from .reading.grid import Grid, rows_of
+from .reading.source import TableError
 from .statespace import forecast_components
 
 MOST_AHEAD, MOST_ROWS = 100_000, 100_000_000

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .source import Source, TableError
+from .reading.source import Source, TableError
 
 
 def checked_levels(source: Source, level: Any) -> list[float]:

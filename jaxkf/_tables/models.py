@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import components
-from .grid import Grid
-from .source import Source, TableError, note
+from .reading.grid import Grid
+from .reading.source import Source, TableError, note
 
 MOST_STATES = 200
 _FORMS = {

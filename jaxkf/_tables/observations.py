@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .grid import Grid
 from .models import Auto, Model, has_season
-from .source import note
+from .reading.grid import Grid
+from .reading.source import note
 
 
 @dataclass(frozen=True)

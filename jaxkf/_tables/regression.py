@@ -12,8 +12,8 @@ from .._status import Status
 from .answer import Answer, unique_name
 from .intervals import checked_levels, with_intervals
 from .padding import by_length, each, padded
-from .records import Records
-from .source import TableError, note
+from .reading.records import Records
+from .reading.source import TableError, note
 
 HIGHEST_ORDER, DEFAULT_ORDER = 30, 9
 _MOST_CANCELLATION = 1e4

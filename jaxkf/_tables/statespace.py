@@ -13,11 +13,11 @@ from .._status import Status
 from ..diagnostics import ljung_box
 from .advice import LAGS, note_autocorrelation, plainly_autocorrelated
 from .answer import Answer, unique_name
-from .grid import Grid, rows_of
 from .intervals import checked_levels, moments, with_intervals
 from .models import model_for
 from .observations import model_steps, observe
 from .padding import by_length, each, padded
+from .reading.grid import Grid, rows_of
 
 
 def _with_regressors(spec: components.Components, features: Any) -> components.Components:

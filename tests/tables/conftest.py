@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from jaxkf._cli.reading import read_file
-from jaxkf._tables.grid import on_grid
-from jaxkf._tables.records import read_records
-from jaxkf._tables.source import Options
+from jaxkf._tables.reading.grid import on_grid
+from jaxkf._tables.reading.records import read_records
+from jaxkf._tables.reading.source import Options
 
 
 @pytest.fixture

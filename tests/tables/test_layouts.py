@@ -5,8 +5,8 @@ import calendar
 import pandas as pd
 import pytest
 
-from jaxkf._tables.records import read_records
-from jaxkf._tables.source import from_frame
+from jaxkf._tables.reading.records import read_records
+from jaxkf._tables.reading.source import from_frame
 
 MONTHS = list(calendar.month_abbr)[1:]
 

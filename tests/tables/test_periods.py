@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxkf._tables.grid import on_grid
-from jaxkf._tables.records import read_records
-from jaxkf._tables.source import from_frame
+from jaxkf._tables.reading.grid import on_grid
+from jaxkf._tables.reading.records import read_records
+from jaxkf._tables.reading.source import from_frame
 
 
 def ones(**times):
