@@ -1,51 +1,126 @@
-"""From the rows of a file or a sheet to a frame of text, without what surrounds the data."""
+"""From the rows of a file or a sheet to a frame of text, without what lies beside the data."""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
+import narwhals as nw
 import numpy as np
 import polars as pl
 
-from .._tables.reading.kinds import is_summary, kind_of
-from .._tables.reading.source import TableError, note
+from .._tables.reading.extent import left_out
+from .._tables.reading.kinds import kind_of
+from .._tables.reading.source import Options, Source, TableError, note, told_apart
 from .header import SAMPLE, Row, find_header, is_label, width_of
 
 _BLOCK = 2**18
 
 
 def read_rows(
-    rows: Iterator[Row], header_row: int | None, delimiter: str | None = None
-) -> tuple[pl.DataFrame, np.ndarray]:
-    """A frame of trimmed text, and the line of each of its rows."""
+    rows: Iterator[Row], options: Options, header_row: int | None, delimiter: str | None = None
+) -> Source:
+    """A table of trimmed text. Rows from a workbook have no `delimiter`."""
+    beside: list[int] = []
+    sample = list(itertools.islice(rows, SAMPLE))
+    rows = _without_columns(itertools.chain(sample, rows), _boxes(sample), beside)
     sample = list(itertools.islice(rows, SAMPLE))
     if not sample:
         raise TableError("the table has no rows of data")
     header, start = find_header(sample, header_row)
-    frame, lines = _framed(itertools.chain(sample[start:], rows), header, delimiter)
-    return _without_extras(frame, lines, header)
+    rows = _as_wide_as(header, itertools.chain(sample[start:], rows), delimiter, beside)
+    frame, lines = _framed(rows, len(header))
+    if beside:
+        more = f" and {len(set(beside)) - 8:,} more" if len(set(beside)) > 8 else ""
+        numbers = ", ".join(map(str, sorted(set(beside))[:8]))
+        note(f"cells beside the table were left out, in rows: {numbers}{more}")
+    first, *others = (pl.col(name) for name in frame.columns[:4])
+    again = pl.all_horizontal(c == name for c, name in zip([first, *others], header, strict=False))
+    extra = frame.select(again | first.str.contains(r"^#(\s|#|$)|^```")).to_series().to_numpy()
+    named, twins = _named(frame, header, extra)
+    source = Source(nw.from_native(named), options, lines, delimiter, twins)
+    return left_out(source, extra, "headers or comments")
 
 
-def _framed(
-    rows: Iterator[Row], header: list[str], delimiter: str | None
-) -> tuple[pl.DataFrame, Any]:
-    width, blocks, lines = len(header), [], [np.empty(0, int)]
+def _boxes(sample: list[Row]) -> list[slice]:
+    """The blocks of columns that an empty column parts from the table, and that are no series."""
+    used = sorted({at for _, cells in sample for at, cell in enumerate(cells) if cell.strip()})
+    runs = np.split(used, np.flatnonzero(np.diff(used) > 1) + 1)
+    if len(runs) < 2:
+        return []
+    spans = [slice(run[0], run[-1] + 1) for run in runs]
+    blocks = [[row for _, cells in sample if width_of(row := cells[span])] for span in spans]
+    tallest = max(map(len, blocks))
+    table = next(block for block in blocks if 2 * len(block) > tallest)
+    return [
+        span
+        for span, block in zip(spans, blocks, strict=True)
+        if block is not table and _is_box(block, table)
+    ]
+
+
+def _is_box(block: list[list[str]], table: list[list[str]]) -> bool:
+    """Whether a block has dates of its own, or is short and holds labelled or lone figures."""
+    own, main = (
+        [{kind_of(c.strip()) for c in row if c.strip()} for row in b] for b in (block, table)
+    )
+    if all(2 * sum("date" in row for row in kinds) > len(kinds) for kinds in (own, main)):
+        return "number" in set().union(*own) and "number" in set().union(*main)
+    numbered = [at for at, row in enumerate(own) if "number" in row]
+    if 2 * len(block) > len(table) or not numbered:
+        return False
+    return len(block) <= 2 or any(is_label(c) for row in block[numbered[0] :] for c in row)
+
+
+def _without_columns(rows: Iterator[Row], spans: list[slice], beside: list[int]) -> Iterator[Row]:
+    """Empty some columns. The rows that lose anything are added to `beside`."""
+    for line, cells in rows:
+        for span in spans:
+            if width_of(cells[span]):
+                cells[span] = [""] * len(cells[span])
+                beside.append(line)
+        if not spans or width_of(cells):
+            yield line, cells
+
+
+def _as_wide_as(
+    header: list[str], rows: Iterator[Row], delimiter: str | None, beside: list[int]
+) -> Iterator[Row]:
+    """Pad or cut each row. Those that lose anything are added to `beside`."""
+    width, usual = len(header), ""
+    for line, cells in rows:
+        if len(cells) < width:
+            cells += [""] * (width - len(cells))
+        elif len(cells) > width and width_of(cells) > width and not cells[0].startswith("#"):
+            if delimiter and _may_be_shifted(cells, width, usual):
+                raise TableError(
+                    f"row {line} has {width_of(cells)} cells, but the header has {width}; put "
+                    f"quotation marks round a cell that holds {delimiter!r}, or pass --delimiter "
+                    "or --header-row"
+                )
+            beside.append(line)
+        else:
+            usual = usual or cells[width - 1].strip()
+        del cells[width:]
+        if any(cells):
+            yield line, cells
+
+
+def _may_be_shifted(cells: list[str], width: int, usual: str) -> bool:
+    """Whether a row is too long because a cell was split, and not for a remark or a box beside it.
+
+    `usual` is a cell that another row has in the last column.
+    """
+    last, extra = cells[width - 1].strip(), cells[width].strip()
+    if all(kind_of(cell.strip()) == "text" for cell in cells):  # a footnote with commas in it
+        return False
+    if extra and not is_label(extra):
+        return True
+    return bool(last) and not is_label(last) and bool(extra) and (is_label(usual) or not usual)
+
+
+def _framed(rows: Iterator[Row], width: int) -> tuple[pl.DataFrame, np.ndarray]:
+    blocks, lines = [], [np.empty(0, int)]
     schema = {str(at): pl.String for at in range(width)}
     while block := list(itertools.islice(rows, _BLOCK // width + 1)):
-        for line, cells in block:
-            if len(cells) < width:
-                cells += [""] * (width - len(cells))
-            elif len(cells) > width:
-                if width_of(cells) > width and not cells[0].startswith("#"):
-                    cure = (
-                        f"put quotation marks round a cell that holds {delimiter!r}, or pass "
-                        "--delimiter or --header-row"
-                        if delimiter
-                        else "name the further columns, or pass --header-row"
-                    )
-                    counts = f"{width_of(cells)} cells, but the header has {width}"
-                    raise TableError(f"row {line} has {counts}; {cure}")
-                del cells[width:]
         columns = zip(*(cells for _, cells in block), strict=True)
         blocks.append(pl.DataFrame(dict(zip(schema, columns, strict=True)), schema))
         lines.append(np.array([line for line, _ in block]))
@@ -56,45 +131,16 @@ def _framed(
     return frame.select(trimmed), np.concatenate(lines)
 
 
-def _without_extras(
-    frame: pl.DataFrame, lines: np.ndarray, header: list[str]
-) -> tuple[pl.DataFrame, np.ndarray]:
-    """Drop repeated headers, comments, footers and blank columns, and name the rest."""
-    first, *others = (pl.col(name) for name in frame.columns[:4])
-    repeated = pl.all_horizontal(
-        c == name for c, name in zip([first, *others], header, strict=False)
-    )
-    comment = first.str.contains(r"^#(\s|#|$)|^```")
-    kept = ~frame.select(repeated | comment).to_series().to_numpy()
-    end = len(frame)
-    while end > 1 and (not kept[end - 1] or _is_footer(frame.row(end - 1), frame.row(0))):
-        end -= 1
-    kept[end:] = False
-    if not kept.all():
-        left = ", ".join(map(str, lines[~kept][:8]))
-        note(f"rows left out as headers, comments, totals or footnotes: {left}")
-    frame = frame.filter(kept)
-    names: dict[str, str] = {}
-    for at, (column, name) in enumerate(zip(frame.columns, header, strict=True)):
-        if not name and (frame[column] == "").all():
-            continue
-        name = name or (f"column_{at + 1}" if names else "")
-        if name in names:
-            raise TableError(
-                f"columns {int(names[name]) + 1} and {at + 1} are both named {name!r}; rename one, "
-                "or pass --header-row if the header is elsewhere"
-            )
-        names[name] = column
-    return pl.DataFrame({name: frame[column] for name, column in names.items()}), lines[kept]
-
-
-def _is_footer(cells: tuple[str, ...], data: tuple[str, ...]) -> bool:
-    """Whether a last row is a footnote, a line above one, or a total that has no date."""
-    filled = [cell for cell in cells if cell]
-    if len(cells) == 1 or not filled:
-        return False
-    if is_summary(filled[0]):
-        dated = [any(kind_of(cell) == "date" for cell in row[:4]) for row in (cells, data)]
-        return not dated[0] and (dated[1] or len(filled) < len(cells) or not is_label(data[0]))
-    ruled = len(cells[0]) > 2 and not cells[0].strip("_-=*")
-    return len(filled) == 1 and (ruled or " " in cells[0] and is_label(cells[0]))
+def _named(
+    frame: pl.DataFrame, header: list[str], extra: np.ndarray
+) -> tuple[pl.DataFrame, dict[str, str]]:
+    """The columns under their names, but for those with neither a name nor data; and the twins."""
+    kept = [
+        at for at, name in enumerate(header) if name or (frame[:, at].filter(~extra) != "").any()
+    ]
+    # The first column may go without a name, as a saved index does.
+    headers = [
+        name or ("" if [at] == kept[:1] else f"column_{at + 1}") for at, name in enumerate(header)
+    ]
+    names, twins = told_apart(headers)
+    return pl.DataFrame({names[at]: frame[:, at] for at in kept}), twins

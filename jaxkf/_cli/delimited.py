@@ -7,13 +7,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-import polars as pl
-
 from .._tables.reading.kinds import kind_of
-from .._tables.reading.source import TableError, note
+from .._tables.reading.source import Options, Source, TableError, note
 from .cells import read_rows
-from .header import SAMPLE, Row, commented_header
+from .header import SAMPLE, Row, commented_header, is_label
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n)")
 _COMMENT = re.compile(r"\s*#(?!\d|n/?[avdb]\b)", re.IGNORECASE)
@@ -22,9 +19,9 @@ _OTHER_COMMENTS = re.compile(r'\A(?:(?:%|//)(?![^\r\n]*[,;|\t] *"?[-+.]?\d)[^\r\
 
 
 def read_delimited(
-    text: str, delimiter: str | None, header_row: int | None
-) -> tuple[pl.DataFrame, np.ndarray, str]:
-    """A frame of trimmed text, the line of each of its rows, and the delimiter."""
+    text: str, options: Options, *, delimiter: str | None, header_row: int | None
+) -> Source:
+    """A table of trimmed text."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     text = _OTHER_COMMENTS.sub(lambda lines: re.sub(r"(?m)^[%/]+", "#", lines[0]), text)
@@ -33,6 +30,9 @@ def read_delimited(
     delimiter = delimiter or _delimiter(data, first)
     rows = _rows(data, delimiter, first)
     sample = list(itertools.islice(rows, SAMPLE))
+    if delimiter == " " and header_row is None and (prose := _opening_prose(sample)):
+        note(f"the header is in row {sample[prose][0]}, and what is above it was left out")
+        del sample[:prose]
     if comments and sample and header_row is None:
         # A comment's quotation marks need not be closed, so each is split on its own.
         split = [(line, _split(comment, delimiter)) for line, comment in comments.items()]
@@ -41,7 +41,17 @@ def read_delimited(
             sample, header_row = [header, *sample], header[0]
     elif header_row and sample and delimiter == " " and sample[0][1][0] == "#":
         sample[:1] = [commented_header(sample[:1], sample[1:], spaced=True) or sample[0]]
-    return *read_rows(itertools.chain(sample, rows), header_row, delimiter), delimiter
+    return read_rows(itertools.chain(sample, rows), options, header_row, delimiter)
+
+
+def _opening_prose(sample: list[Row]) -> int:
+    """How many rows above a header are sentences, whose words would pass for names of columns."""
+    widths = [len(cells) for _, cells in sample]
+    usual = max(widths[len(widths) // 2 :], key=widths.count, default=0)
+    for at, (_, cells) in enumerate(sample[: len(sample) // 2]):
+        if len(cells) == usual and all(map(is_label, cells)) and max(widths[: at + 1]) > usual + 1:
+            return at
+    return 0
 
 
 def _opening_comments(text: str) -> dict[int, str]:

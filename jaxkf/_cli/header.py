@@ -7,11 +7,11 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._tables.reading.dates import year_named
+from .._tables.reading.dates import readings, year_named
 from .._tables.reading.kinds import kind_of
+from .._tables.reading.names import names_a_time, part_named
 from .._tables.reading.numbers import is_number, unflagged
 from .._tables.reading.source import MISSING, note
-from .._tables.reading.time_columns import names_a_time, part_named
 
 Row = tuple[int, list[str]]
 """The number of a row's first line in the file, and its cells."""
@@ -201,6 +201,8 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
     top = at
     while top and sample[top - 1][0] == sample[top][0] - 1:
         above = [name for name in _names(sample[top - 1]) if name]
+        if _are_years_over_parts(above, names):
+            return top - 1
         if not above or not all(map(is_label, above)) or above[0].startswith("#"):
             break
         if _has_repeats(names):
@@ -214,6 +216,17 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
     return top
 
 
+def _are_years_over_parts(above: list[str], names: list[str]) -> bool:
+    """Whether a row gives the years of the months or quarters that are named below it."""
+    parts = sum(bool(readings(f"2000/{name}")) for name in names if is_label(name))
+    years = sum(bool(year_named(name)) for name in above)
+    return (
+        parts >= max(3, len(names) / 2)
+        and years >= max(1, len(above) / 2)
+        and not any(map(_names_time, names))
+    )
+
+
 def _has_repeats(names: list[str]) -> bool:
     filled = [name for name in names if name]
     return len(set(filled)) < len(filled)
@@ -224,6 +237,10 @@ def _merged(rows: list[list[str]]) -> list[str]:
     width = max(map(len, rows))
     rows = [row + [""] * (width - len(row)) for row in rows]
     named = [row for row in rows if any(row[1:])] or rows
+    if _are_years_over_parts(list(filter(None, rows[0])), list(filter(None, rows[1]))):
+        years = accumulate(rows[0], lambda left, own: own or left)
+        pairs = zip(years, rows[1], strict=True)
+        return [f"{y}/{name}" if readings(f"{y}/{name}") else name or y for y, name in pairs]
     fullest = max(sum(map(bool, row[1:])) for row in named)
     whole = (row for row in named if sum(map(bool, row[1:])) == fullest and not _has_repeats(row))
     if (names := next(whole, None)) is None:

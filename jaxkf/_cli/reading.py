@@ -36,8 +36,9 @@ def read_file(
             raise TableError(f"--delimiter must be one character, or tab; got {delimiter!r}")
     data = _content(path)
     if data.startswith(SIGNATURES):
-        frame, lines = read_workbook(data, sheet, header_row, MOST_BYTES)
-        return Source(nw.from_native(frame), options, lines)
+        return read_workbook(
+            data, options, sheet=sheet, header_row=header_row, most_bytes=MOST_BYTES
+        )
     if sheet is not None:
         raise TableError("--sheet is for a workbook, and this is none; leave it out")
     if data.startswith(b"PAR1") and b"\0" in data:
@@ -46,8 +47,9 @@ def read_file(
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise TableError(f"this Parquet file is damaged or incomplete: {error}") from None
         return Source(nw.from_native(frame), options, np.arange(1, len(frame) + 1))
-    frame, lines, delimiter = read_delimited(decode(data, encoding), delimiter, header_row)
-    return Source(nw.from_native(frame), options, lines, delimiter)
+    return read_delimited(
+        decode(data, encoding), options, delimiter=delimiter, header_row=header_row
+    )
 
 
 def _content(path: Path) -> bytes:

@@ -3,86 +3,158 @@
 import io
 import re
 import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from datetime import date, time
 from typing import Any
 
 import numpy as np
-import polars as pl
 
-from .._tables.reading.kinds import kind_of
-from .._tables.reading.source import TableError, key, listed, note
+from .._tables.reading.dates import readings, year_named
+from .._tables.reading.grid import on_grid
+from .._tables.reading.kinds import column_kind
+from .._tables.reading.names import names_a_time
+from .._tables.reading.records import read_records
+from .._tables.reading.source import Options, Source, TableError, key, listed, note, on_trial
+from .._tables.reading.steps import moves_in, share_even
 from .cells import read_rows
-from .header import SAMPLE
+from .header import Row, width_of
+from .sheet_xml import Sheet, prepared
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_workbook(
-    data: bytes, sheet: str | None, header_row: int | None, most_bytes: int
-) -> tuple[pl.DataFrame, np.ndarray]:
-    """A frame of trimmed text, and the sheet's number for each of its rows."""
+    data: bytes, options: Options, *, sheet: str | None, header_row: int | None, most_bytes: int
+) -> Source:
+    """The sheet that is named, or else the first visible one with evenly spaced times."""
     try:
         import python_calamine as calamine
     except ImportError:
         raise TableError("workbooks need python-calamine: pip install 'jaxkf[cli]'") from None
+
+    def read(name: str) -> Source:
+        ready = prepared(data, name)
+        cells = calamine.load_workbook(io.BytesIO(ready.workbook)).get_sheet_by_name(name)
+        if not cells.height:
+            raise TableError(
+                "the workbook shows no sheet with anything in it"
+                if sheet is None
+                else f"sheet {name!r} is empty"
+            )
+        rows = (row for row in _rows(cells, ready) if row[0] >= (header_row or 1))
+        source = read_rows(rows, options, header_row)
+        _check_formulas(source, ready.uncomputed)
+        return source
+
     try:
         if data.startswith(b"PK"):
             parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
             if sum(part.file_size for part in parts) > most_bytes:
                 raise TableError(f"a workbook may unpack to at most {most_bytes / 2**30:g} GiB")
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if sheet is not None:
+            return read(_named(book.sheet_names, sheet))
         shown = [
             each.name
             for each in book.sheets_metadata
             if each.visible == calamine.SheetVisibleEnum.Visible
             and each.typ == calamine.SheetTypeEnum.WorkSheet
         ]
-        cells = _cells(_first_table(book, shown) if sheet is None else _named(book, sheet))
+        return read(_first_table(shown, read))
     except calamine.PasswordError:
         raise TableError("this workbook has a password; save a copy without one") from None
-    except (calamine.CalamineError, zipfile.BadZipFile) as error:
+    except (calamine.CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise TableError(
             f"cannot read this as a workbook ({error}); save the sheet as CSV or, if this is an "
             "archive, unpack it"
         ) from None
-    rows = ((line, list(map(_text, row))) for line, row in enumerate(cells, 1))
-    first = header_row or 1
-    return read_rows((row for row in rows if row[0] >= first and any(row[1])), header_row)
 
 
-def _named(book: Any, name: str) -> Any:
-    names = book.sheet_names
+def _named(names: list[str], name: str) -> str:
     found = [name] if name in names else [each for each in names if key(each) == key(name)]
     if len(found) != 1:
         raise TableError(f"--sheet {name!r} must name one of the sheets: {listed(names, 20)}")
-    return book.get_sheet_by_name(found[0])
+    return found[0]
 
 
-def _first_table(book: Any, names: list[str]) -> Any:
-    """The first sheet with numbers in most of its rows, which a cover or a page of notes lacks."""
-    for name in names:
-        sheet = book.get_sheet_by_name(name)
-        rows = [list(map(_text, row)) for row in sheet.to_python(nrows=SAMPLE)]
-        numbered = sum("number" in map(kind_of, row) for row in rows)
-        if numbered >= 2 and 3 * numbered >= sum(map(any, rows)):
-            break
-    else:
-        filled = (sheet for sheet in map(book.get_sheet_by_name, names) if sheet.height)
-        if (sheet := next(filled, None)) is None:
-            raise TableError("the workbook shows no sheet with anything in it")
-    if others := [name for name in names if name != sheet.name]:
-        note(f"read the sheet {sheet.name!r}; for another of {listed(others)}, pass --sheet")
-    return sheet
+def _first_table(names: list[str], read: Callable[[str], Source]) -> str:
+    """The first sheet with evenly spaced times or, failing that, the first that is most like one."""
+    if not names:
+        raise TableError("the workbook shows no sheet with anything in it")
+    promise = dict.fromkeys(names, 0)
+    for name in names if len(names) > 1 else ():
+        with on_trial(), suppress(TableError):
+            source = read(name)
+            promise[name] = 1
+            kinds = {column: column_kind(source, column) for column in source.schema}
+            promise[name] += "number" in kinds.values() and len(source.frame) > 1
+            if _has_even_times(source, kinds):
+                promise[name] += 2
+                break
+    chosen = max(names, key=promise.__getitem__)
+    if others := [name for name in names if name != chosen]:
+        note(f"read the sheet {chosen!r}; for another of {listed(others)}, pass --sheet")
+    return chosen
 
 
-def _cells(sheet: Any) -> list[list[Any]]:
-    """From A1 on. A label that is merged down several rows holds for each of them."""
-    cells = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-        if top < len(cells) and left < len(cells[top]) and _is_label_or_year(cells[top][left]):
-            for row in cells[top + 1 : bottom + 1]:
-                row[left] = cells[top][left]
-    return cells
+def _has_even_times(source: Source, kinds: dict[str, str]) -> bool:
+    """Whether a sheet has real times, and not just numbered lines as a list of contents may."""
+    try:
+        grid = on_grid(read_records(source))
+    except TableError:
+        # A sheet of data with a fault in it is still the one that was meant.
+        for column in kinds:
+            cells = (
+                source.cells(column)[0] if kinds[column] == "date" or names_a_time(column) else []
+            )
+            dates = [ways[o] for ways in map(readings, cells) for o in list(ways)[:1]]
+            if len(dates) > 3 and (
+                len(dates) > 50
+                or share_even(moves_in(np.array([d.replace(tzinfo=None) for d in dates], "M8[us]")))
+                >= 0.5
+            ):
+                return True
+            if sum(bool(year_named(cell)) for cell in cells) > 3:
+                return True
+        return False
+    roles = grid.records.roles
+    timed = roles.across or any(part != "number" or names_a_time(c) for c, part in roles.reading)
+    return timed and grid.lengths.max() > 1 and grid.lengths.sum() <= 2 * len(grid.positions)
+
+
+def _check_formulas(source: Source, uncomputed: list[str]) -> None:
+    """Tell of formulas that have no result, and refuse the table if it needs them."""
+    if not uncomputed:
+        return
+    fault = (
+        f"{len(uncomputed):,} formulas, such as that in {uncomputed[0]}, were never computed; open "
+        "the workbook in a spreadsheet and save it, so that it holds their results"
+    )
+    try:
+        with on_trial():
+            empty = np.isnan(read_records(source).values).all()
+    except TableError:
+        empty = False  # the reading itself will name the fault, after this note
+    if empty:
+        raise TableError(fault)
+    note(f"{fault}; until then they count as missing")
+
+
+def _rows(cells: Any, sheet: Sheet) -> Iterator[Row]:
+    """The rows with anything in them. A label that is merged down several rows holds for each."""
+    rows, (first_row, first_column) = cells.to_python(), cells.start
+    for start, end in cells.merged_cell_ranges or ():
+        top, left = np.subtract(sheet.moved(*start), (first_row, first_column))
+        bottom = sheet.moved(end[0] + 1, 0)[0] - first_row
+        if 0 <= top < len(rows) and 0 <= left < cells.width and _is_label_or_year(rows[top][left]):
+            for row in rows[top + 1 : bottom]:
+                row[left] = row[left] or rows[top][left]
+    for at, row in enumerate(rows, first_row):
+        texts = [""] * first_column + list(map(_text, row)) if row.count("") < len(row) else []
+        if width := width_of(texts):
+            yield (at if sheet.rows is None else sheet.rows[at]) + 1, texts[:width]
 
 
 def _is_label_or_year(cell: Any) -> bool:

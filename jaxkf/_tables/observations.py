@@ -72,7 +72,7 @@ def _not_positive(grid: Grid, values: np.ndarray) -> dict[int, str]:
     option = records.source.option("log", True)
     return {
         int(each): f"{option} needs values above zero, but {records.name(each)!r} has "
-        f"{values[at]:g} at {records.time(at)}; leave the option out, or mark them as missing"
+        f"{values[at]:g} at {records.time(at)}; leave the option out"
         for each, at in zip(series, bad[first], strict=True)
     }
 

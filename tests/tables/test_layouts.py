@@ -183,7 +183,7 @@ def test_years_across_may_fall_in_long_steps(series, header):
 
 def test_a_faulty_row_under_a_short_header_is_no_header(series):
     rows = "".join(f"2023;{month};1.5\n" for month in MONTHS[1:])
-    with pytest.raises(ValueError, match="row 3.*'20z3 Jan' is not a date"):
+    with pytest.raises(ValueError, match="row 3.*'20z3' is not a year"):
         series(";;flow\n-;;\n20z3;Jan;1.5\n" + rows)
 
 

@@ -1,30 +1,43 @@
 """Which columns hold the ids, the times, the values and the regressors."""
 
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
-from .crossed import crossed_columns, row_months
-from .dates import readings, year_named
+import numpy as np
+
+from .across import Crossing, dated_headers, find_crossing, row_order
+from .candidates import edge_columns
+from .choice import choose_time, given_time
+from .dates import year_named
 from .ids import guess_ids
-from .kinds import column_kind, is_unnamed, names_an_id
-from .source import Source, TableError, key, listed, note, several
-from .time_columns import VALUE_NAMES, names_a_time, restates_time, time_columns
-from .times import read_times
+from .kinds import column_kind, is_summary, most
+from .names import VALUE_NAMES, is_unnamed, names_a_time, names_an_id, names_no_time, part_named
+from .numbers import is_aggregate, read_numbers
+from .parts import calendar_numbers
+from .source import Source, TableError, key, listed, note, on_trial, several
+from .times import Reading, columns_of, read_times
 
 
 @dataclass(frozen=True)
 class Roles:
     """Names of columns. If `across`, the headers of `values` are times, and name no series.
 
-    With `times` as well, a header is part of a time, such as the month of its row's year.
+    With a `crossing`, a header is only part of a time, such as the month of its row's year.
     """
 
     ids: list[str]
-    times: list[str]
+    reading: Reading
     values: list[str]
     regressors: list[str]
     across: bool = False
+    crossing: Crossing | None = None
+
+    @property
+    def times(self) -> list[str]:
+        return columns_of(self.reading)
 
 
 def assign_roles(source: Source, *, timed: bool = True) -> Roles:
@@ -34,30 +47,59 @@ def assign_roles(source: Source, *, timed: bool = True) -> Roles:
     """
     given = _given(source)
     taken = {name for names in given.values() for name in names}
-    free = {name: column_kind(source, name) for name in source.schema if name not in taken}
-    regressors = given.get("regressors", [])
+    kinds = {name: column_kind(source, name) for name in source.schema if name not in taken}
+    free = {n: kind for n, kind in kinds.items() if kind != "empty" or n not in source.twins}
+    regressors, ids = given.get("regressors", []), given.get("id")
     if "value" not in given and not regressors and (roles := _across(source, free, given)):
         return roles
 
-    times = (
-        given["time"] if "time" in given else time_columns(source, free, timed or bool(regressors))
-    )
-    ignored = _ignored(source, free, given, times)
-    free = {name: kind for name, kind in free.items() if name not in (*times, *ignored)}
+    if "time" in given:
+        reading = given_time(source, given["time"], ids)
+    else:
+        timed = timed or bool(regressors)
+        reading = choose_time(source, free, ids=ids, has_values="value" in given, timed=timed)
+    times = columns_of(reading)
+
+    @cache
+    def row_times() -> np.ndarray:
+        with on_trial():
+            return read_times(source, reading, [n for n in free if free[n] == "number"]).values
+
+    rest = {name: kind for name, kind in free.items() if name not in times}
+    ignored = _declined(source, rest, given)
+    if reading:
+        ignored += _restating(source, rest, reading, row_times)
+    if "value" not in given and all(rest[n] != "number" for n in rest if n not in ignored):
+        ignored = []
     flags: list[str] = []
-    if (ids := given.get("id")) is None:
-        peers = [name for name in free if free[name] == "number"]
-        ids, flags = guess_ids(source, free, times, lambda: read_times(source, times, peers).values)
-        ignored += flags
-    free = {n: kind for n, kind in free.items() if n not in (*ids, *ignored)}
+    if ids is None:
+        ids, flags = guess_ids(
+            source, {n: rest[n] for n in rest if n not in ignored}, times, row_times
+        )
+        _note_numbered_ids(source, [n for n in ids if rest[n] == "number"], times)
+    rest = {n: kind for n, kind in rest.items() if n not in (*ids, *ignored, *flags)}
     one = bool(ids or regressors)
-    free = {n: kind for n, kind in free.items() if not _is_saved_index(source, free, n, one)}
+    indexes = [name for name in rest if _is_saved_index(source, rest, name, one)]
+    rest = {name: kind for name, kind in rest.items() if name not in indexes}
     values = given.get("value") or _values(
-        source, free, one, one or bool(flags) or list(map(key, times)) == ["ds"]
+        source, rest, one, one or bool(flags) or list(map(key, times)) == ["ds"]
     )
-    if unused := ignored + [name for name in free if name not in values]:
+    _note_unused(kinds, [*times, *ids, *values, *indexes])
+    return Roles(ids, reading, values, regressors)
+
+
+def _note_unused(kinds: dict[str, str], used: list[str]) -> None:
+    if unused := list(filter((set(kinds) - set(used)).__contains__, kinds)):
         note(f"columns not used: {listed(unused)}")
-    return Roles(ids, times, values, regressors)
+
+
+def _note_numbered_ids(source: Source, ids: list[str], times: list[str]) -> None:
+    for name in ids:
+        if times and not names_no_time(name):
+            option = source.option("time", ",".join([*times, name]))
+            note(
+                f"the numbers in {name!r} are taken for ids; if they are part of the time, pass {option}"
+            )
 
 
 def _given(source: Source) -> dict[str, list[str]]:
@@ -76,18 +118,49 @@ def _given(source: Source) -> dict[str, list[str]]:
     return given
 
 
-def _ignored(
-    source: Source, free: dict[str, str], given: dict[str, list[str]], times: list[str]
-) -> list[str]:
-    """Columns that are no values: ids and times that were declined, and the time over again."""
-    ignored = [name for name in free if name not in times and restates_time(source, name, times)]
-    if given.get("id") == []:
-        ignored += filter(names_an_id, free)
+def _declined(source: Source, free: dict[str, str], given: dict[str, list[str]]) -> list[str]:
+    """The columns that would have been the id or the time, had the user not said there is none."""
+    declined = list(filter(names_an_id, free)) if given.get("id") == [] else []
     if given.get("time") == []:
-        with suppress(TableError):  # several columns of dates, none of which could be a value
-            ignored += time_columns(source, free, True)
-    left = (kind for name, kind in free.items() if name not in (*times, *ignored))
-    return ignored if "value" in given or "number" in left else []
+        with on_trial(), suppress(TableError):
+            reading = choose_time(source, free, ids=None, has_values=False, timed=True)
+            # Numbers that merely happen to be even are what the user may want as a series.
+            declined += [
+                column
+                for column, part in reading
+                if part != "number" or names_a_time(column) or column == next(iter(free))
+            ]
+    return declined
+
+
+def _restating(
+    source: Source, free: dict[str, str], reading: Reading, row_times: Callable[[], np.ndarray]
+) -> list[str]:
+    """The columns of numbers that give the time again: its year, its month, or 2020.042.
+
+    A series may by chance count as the hours do, so it takes a name, or a year beside it.
+    """
+    numeric = [name for name in edge_columns(free) if free[name] == "number"]
+    numeric = [name for name in numeric if not names_no_time(name)]
+    years = [n for n in numeric if most(source.sample(n), lambda cell: year_named(cell[:4]))]
+    if not years and not any(map(part_named, numeric)) or row_times().dtype.kind != "M":
+        return []
+    dated, found = ~np.isnat(row_times()), []
+    own = calendar_numbers(row_times()[dated])
+    for name in years + [name for name in numeric if name not in years]:
+        if name not in years and not (part_named(name) or set(years) & set(found)):
+            continue
+        with on_trial(), suppress(TableError):
+            values = read_numbers(source, [name], numeric)[0][dated]
+            as_year = np.all((own["year"] <= values) & (values <= own["year"] + 1))
+            fixed_clock = part_named(name) in ("hour", "minute", "second") and len(reading) > 1
+            if (
+                as_year
+                or any(np.array_equal(values, x) for x in own.values())
+                or (fixed_clock and np.ptp(values) == 0)
+            ):
+                found.append(name)
+    return found
 
 
 def _is_saved_index(source: Source, free: dict[str, str], column: str, one: bool) -> bool:
@@ -103,35 +176,42 @@ def _is_saved_index(source: Source, free: dict[str, str], column: str, one: bool
 
 def _across(source: Source, free: dict[str, str], given: dict[str, list[str]]) -> Roles | None:
     """The roles in a table whose headers are times, or parts of times."""
-    if crossed := crossed_columns(source, free, given.get("time")):
-        label, values = crossed
-        rest = {name: kind for name, kind in free.items() if name not in (label, *values)}
-        if (ids := given.get("id")) is None:
-            ids = guess_ids(source, rest, [label], lambda: row_months(source, label))[0]
+    ids = given.get("id")
+    if crossing := find_crossing(source, free, given.get("time")):
+        labels = columns_of(crossing.reading)
+        rest = {
+            name: kind for name, kind in free.items() if name not in (*labels, *crossing.headers)
+        }
+        if ids is None:
+            ids = guess_ids(source, rest, labels, lambda: row_order(source, crossing))[0]
         note(
-            f"the time of a value is its header together with its row's {label!r}; for a series "
-            f"in each column, name them with {source.option('value', 'COLUMN')}"
+            f"the time of a value is its header together with its row's {listed(labels)}; for a "
+            f"series in each column, name them with {source.option('value', 'COLUMN')}"
         )
-        if unused := [name for name in rest if name not in ids]:
-            note(f"columns not used: {listed(unused)}")
-        return Roles(ids, [label], values, [], True)
-    if "time" in given or not (dated := _dated(free)):
+        _note_unused(rest, ids)
+        return Roles(ids, crossing.reading, crossing.headers, [], across=True, crossing=crossing)
+    if "time" in given or not (dated := dated_headers(source, free)):
         return None
-    ids = given.get("id", [name for name in free if name not in dated])
-    return Roles([name for name in ids if free.get(name) != "empty"], [], dated, [], True)
+    rest = {name: kind for name, kind in free.items() if name not in dated and kind != "empty"}
+    if ids is None:
+        ids = [n for n in rest if rest[n] != "number" or not _sums_up(source, n, dated, rest)]
+    _note_unused(rest, ids)
+    return Roles(ids, (), dated, [], across=True)
 
 
-def _dated(free: dict[str, str]) -> list[str]:
-    """Headers that are times: dates, or else years or rising whole numbers beside a name."""
-    if "date" in free.values() or any(map(names_a_time, free)):
-        return []
-    dated = [name for name in free if readings(name)]
-    if len(dated) < 3 and "text" in free.values():
-        dated = [name for name in free if name.isascii() and name.isdigit()]
-        rising = sorted(dated, key=int)
-        falling_years = dated == rising[::-1] and all(map(year_named, dated))
-        dated = dated if dated == rising or falling_years else []
-    return dated if len(dated) >= 3 else []
+def _sums_up(source: Source, column: str, dated: list[str], rest: dict[str, str]) -> bool:
+    """Whether a column of numbers beside times across is a figure about its row, and no id."""
+    if is_summary(column):
+        return True
+    if names_no_time(column):
+        return False
+    names = list(source.schema)
+    if "text" in rest.values() and names.index(column) > names.index(dated[-1]):
+        return True
+    with on_trial(), suppress(TableError):
+        own, *values = read_numbers(source, [column, *dated])
+        return is_aggregate(own, np.array(values))
+    return False
 
 
 def _values(source: Source, free: dict[str, str], one: bool, prefer_named: bool) -> list[str]:

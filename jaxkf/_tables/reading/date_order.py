@@ -2,47 +2,79 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from .dates import ORDERS, readings
+from .dates import ORDERS, formatted, period_named, readings
 from .source import Source, TableError, note
-from .steps import natural_unit
+from .steps import share_filled
 
 Blame = Callable[[Any, str], TableError]
 """The error for one of the times, given the complaint."""
 
 
-def read_moments(source: Source, cells: list[str], blame: Blame) -> list[datetime]:
-    """The moment that each of some distinct cells names."""
+def read_moments(
+    source: Source, cells: list[str], blame: Blame, count: Callable[[str], int]
+) -> list[datetime]:
+    """The moment that each of some distinct cells names. `count` gives the rows that have one."""
     given = source.options.get("dates")
-    if given and given not in ORDERS and "%" not in given:
-        raise TableError(
-            f"{source.option('dates', given)} must be dmy, mdy, ymd, excel, unix, or a format "
-            "such as '%d/%m/%Y'"
-        )
-    found = [_formatted(c, given) if given and "%" in given else readings(c) for c in cells]
-    for cell, ways in zip(cells, found, strict=True):
-        if not ways or (given and given not in ways):
-            how = f"under {source.option('dates', given)}" if given else "in any known form"
-            raise blame(
-                cell,
-                f"is not a date {how}; correct it, give its format as in "
-                f"{source.option('dates', '%d/%m/%Y')}, leave its row out with "
-                f"{source.option('missing', cell[:60])}, or take the rows as steps with "
-                f"{source.option('time', 'none')}",
+    found = [formatted(c, given) if given and "%" in given else readings(c) for c in cells]
+    _check_one_period(cells, found, blame)
+    unread = [
+        c for c, ways in zip(cells, found, strict=True) if not ways or (given and given not in ways)
+    ]
+    if unread:
+        how = f"under {source.option('dates', given)}" if given else "in any known form"
+        cure = source.cure(unread[0], rows=count(unread[0]))
+        if 2 * len(unread) > len(cells):
+            cure = (
+                f"give its format as in {source.option('dates', '%d/%m/%Y')} or, if the rows run "
+                f"from the oldest to the newest, take them as steps with {source.option('time', 'none')}"
             )
+        raise blame(unread[0], f"is not a date {how}; {cure}")
     order = given or _order(source, cells, found, blame)
+    _check_not_half_converted(cells, found, order, blame)
     return [ways[order] for ways in found]
 
 
-def _formatted(cell: str, pattern: str) -> dict[str, datetime]:
-    with suppress(ValueError, re.error):
-        return {pattern: datetime.strptime(cell, pattern)}
-    return {}
+def _check_one_period(cells: list[str], found: list[dict[str, datetime]], blame: Blame) -> None:
+    """Refuse years, quarters and months in one column, where the same day would start several."""
+    short = (
+        c
+        for c, ways in zip(cells, found, strict=True)
+        if len(c) < 16 and (ways or len(c) == 4 and c.isdigit())
+    )
+    examples = {period_named(cell): cell for cell in short}
+    if len(examples) > 1:
+        (one, cell), (other, example), *_ = examples.items()
+        raise blame(
+            cell,
+            f"and {example!r} mix {one} with {other}; save the table with times of one kind only",
+        )
+
+
+def _check_not_half_converted(
+    cells: list[str], found: list[dict[str, datetime]], order: str, blame: Blame
+) -> None:
+    """Refuse what a spreadsheet makes of dates in a foreign order.
+
+    It swaps the day and the month wherever both are 12 or less, and leaves the others as text.
+    """
+    moments = [ways[order] for ways in found]
+    converted = [bool(re.match(r"\d{4}-\d\d-\d\d", cell)) for cell in cells]
+    pairs = list(zip(moments, converted, strict=True))
+    if len(set(converted)) < 2 or any((moment.day <= 12) != done for moment, done in pairs):
+        return
+    swapped = [m.replace(month=m.day, day=m.month) if done else m for m, done in pairs]
+    if set(swapped) != set(moments) and _share_filled(swapped) >= _share_filled(moments):
+        raise blame(
+            cells[converted.index(False)],
+            "is text, but date cells and text dates are mixed in this column, and the date cells "
+            "seem to have day and month swapped; read the file that the spreadsheet was made from, "
+            "or import it again with its dates as text",
+        )
 
 
 def _order(source: Source, cells: list[str], found: list[dict[str, datetime]], blame: Blame) -> str:
@@ -81,7 +113,4 @@ def _order(source: Source, cells: list[str], found: list[dict[str, datetime]], b
 
 
 def _share_filled(moments: list[datetime]) -> float:
-    """How much of the coarsest grid through some moments they take up: 1 if they are even."""
-    times = np.unique(np.array([moment.replace(tzinfo=None) for moment in moments], "M8[us]"))
-    moves = np.diff(natural_unit(times, np.zeros(len(times), int)).count(times))
-    return float(len(moves) / (moves.sum() // np.gcd.reduce(moves))) if len(moves) else 1.0
+    return share_filled(np.array([moment.replace(tzinfo=None) for moment in moments], "M8[us]"))

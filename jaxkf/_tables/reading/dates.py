@@ -1,9 +1,10 @@
 """Every way in which one cell can be read as a date."""
 
 import re
-import unicodedata
 from contextlib import suppress
 from datetime import date, datetime, timedelta, timezone
+
+from .source import unaccented
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -36,6 +37,7 @@ _COMPACT = re.compile(rf"{_YEAR}(\d\d)(?:(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?)?)?")
 _PERIODS = (
     re.compile(r"(?P<year>\d{4})[-/ ]?(?P<unit>[qmw])(?P<count>\d\d?)"),
     re.compile(r"(?P<unit>[qw])(?P<count>\d\d?)[-/ ]+(?P<year>\d{4}|\d\d)"),
+    re.compile(r"(?P<count>\d)(?P<unit>q)[-/ ]?(?P<year>\d{4}|\d\d)"),
 )
 
 
@@ -60,25 +62,38 @@ def readings(cell: str) -> dict[str, datetime]:
     return found
 
 
-def unaccented(text: str) -> str:
-    """In lower case, and without accents."""
-    letters = unicodedata.normalize("NFKD", text.lower())
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+def formatted(cell: str, pattern: str) -> dict[str, datetime]:
+    """As `readings`, but under one format, such as %d/%m/%Y."""
+    with suppress(ValueError, re.error):
+        return {pattern: datetime.strptime(cell, pattern)}
+    return {}
 
 
 def month_named(cell: str) -> int | None:
-    """The month of a name such as Apr or M04, or the first month of a quarter such as Q2."""
-    text = unaccented(cell).rstrip(".")
-    if quarter := re.fullmatch(r"(?:q|qtr|quarter) ?0?([1-4])", text):
-        return 3 * int(quarter[1]) - 2
-    if month := re.fullmatch(r"m(0[1-9]|1[0-2])", text):
-        return int(month[1])
-    return _MONTHS.get(text)
+    """The month of a name such as Apr."""
+    return _MONTHS.get(unaccented(cell).rstrip("."))
+
+
+def period_named(cell: str) -> str:
+    """Whether a label names one of the "years", the "quarters", or the "months or days"."""
+    if re.fullmatch(r"\d{4}", cell):
+        return "years"
+    return "quarters" if re.search(r"(?i)q ?\d|\dq", cell) else "months or days"
+
+
+def time_of_day(text: str) -> float | None:
+    """The seconds since midnight of 06:30 or 6:30 am, or at the start of 06:30 - 07:00."""
+    with suppress(ValueError):
+        clock, _, rest = _without_clock(re.sub(r"(?<=\d) *(–|- +|to +)\d\d?:\d\d$", "", text))
+        if ":" in text and rest.strip() in ("", "h", "uhr"):
+            return clock.total_seconds()
+    return None
 
 
 def year_named(cell: str) -> int | None:
     """The year of a label such as 2024 or FY2024, or the first year of 2024/25."""
-    year = re.fullmatch(r"(?:FY ?)?(1[5-9]\d\d|2[01]\d\d)(?:\.0|[/–-](\d\d)?(\d\d))?", cell)
+    ending = r"(?:\.0|[/–-](\d\d)?(\d\d)| ?[*年]| ?\(?[epr]\)?)?"
+    year = re.fullmatch(rf"(?:FY ?)?(1[5-9]\d\d|2[01]\d\d){ending}", cell)
     if not year or (year[3] and int(year[3]) != (int(year[1]) + 1) % 100):
         return None
     return int(year[1])
@@ -99,7 +114,7 @@ def _without_clock(text: str) -> tuple[timedelta, timezone | None, str]:
     return timedelta(hours=hours, minutes=int(minute), seconds=seconds), zone, rest
 
 
-def _year(digits: str) -> int:
+def full_year(digits: str) -> int:
     """Two digits name a year no more than ten from now. Other lengths but four name none."""
     if len(digits) == 2:
         latest = date.today().year + 10
@@ -110,7 +125,7 @@ def _year(digits: str) -> int:
 def _days(text: str) -> dict[str, tuple[int, int, int]]:
     for pattern in _PERIODS:
         if period := pattern.fullmatch(text):
-            year, count = _year(period["year"]), int(period["count"])
+            year, count = full_year(period["year"]), int(period["count"])
             if period["unit"] == "w":
                 return dict.fromkeys(ORDERS, date.fromisocalendar(year, count, 1).timetuple()[:3])
             return dict.fromkeys(
@@ -135,15 +150,15 @@ def _days(text: str) -> dict[str, tuple[int, int, int]]:
         return dict.fromkeys(ORDERS, (int(a), int(b), int(c)))
     if len(a) > 2 or len(b) > 2:
         return {}
-    days = {"dmy": (_year(c), int(b), int(a)), "mdy": (_year(c), int(a), int(b))}
-    return days | {"ymd": (_year(a), int(b), int(c))}
+    days = {"dmy": (full_year(c), int(b), int(a)), "mdy": (full_year(c), int(a), int(b))}
+    return days | {"ymd": (full_year(a), int(b), int(c))}
 
 
 def _with_month_name(text: str, month: int, fields: list[str]) -> dict[str, tuple[int, int, int]]:
     # Jan-24 is how a spreadsheet shows a month, but Jan 24 and 24-Jan may be days.
     if len(fields) == 1 and (len(fields[0]) == 4 or re.fullmatch(r"[a-z]+\.? ?[-/']\d\d", text)):
-        return dict.fromkeys(ORDERS, (_year(fields[0]), month, 1))
+        return dict.fromkeys(ORDERS, (full_year(fields[0]), month, 1))
     if len(fields) != 2:
         return {}
     day, year = fields[::-1] if len(fields[0]) == 4 else fields
-    return dict.fromkeys(ORDERS, (_year(year), month, int(day)))
+    return dict.fromkeys(ORDERS, (full_year(year), month, int(day)))

@@ -132,12 +132,19 @@ def _without_duplicates(records: Records) -> Records:
     source, how = records.source, records.source.options.get("duplicates")
     if how is None:
         record = np.argmax(repeats) + 1
+        if np.array_equal(
+            records.values[1:][repeats], records.values[:-1][repeats], equal_nan=True
+        ):
+            cure = f"if such rows are copies, keep one with {source.option('duplicates', 'first')}"
+            cure += f", and if not, add them with {source.option('duplicates', 'sum')};"
+        else:
+            cure = f"combine such rows with {source.option('duplicates', 'sum')} or mean;"
         raise records.error(
             record,
             f"series {records.name(records.series[record])!r} has the time {records.time(record)} "
-            f"twice, here and in {source.row(records.row(record - 1))}; combine such rows with "
-            f"{source.option('duplicates', 'sum')} (or mean, first, last) or, if they belong to "
-            f"different series, pass {source.option('id', 'COLUMN')}",
+            f"twice, here and in {source.row(records.row(record - 1))}; {cure} but if they belong "
+            f"to different series, pass {source.option('id', 'COLUMN')}, and if a further column "
+            f"is part of the time, {source.option('time', 'COLUMN,COLUMN')}",
         )
     starts = np.flatnonzero(np.append(True, ~repeats))
 

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .kinds import names_an_id, says_id
-from .source import Source, factorize, key, note
+from .names import VALUE_NAMES, names_an_id, says_id
+from .source import Source, key, note
 from .steps import natural_unit
-from .time_columns import VALUE_NAMES
 
 
 def guess_ids(
@@ -30,19 +29,34 @@ def guess_ids(
         flags.append(flag)
 
 
-def _candidates(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
+def label_columns(source: Source, free: dict[str, str]) -> list[str]:
+    """The columns that could be ids by their words or their name, the likeliest first."""
     if exact := [name for name in free if key(name) == "uniqueid"]:
         return exact[:1]
+    named = [name for name in free if names_an_id(name) and free[name] != "empty"]
+    words = [n for n in free if free[n] == "text" and n not in named and key(n) not in VALUE_NAMES]
+    labels, rows = [], len(source.frame)
+    for name in named + words:
+        cells, positions = source.cells(name)
+        blanks = np.count_nonzero(positions == cells.index("")) if "" in cells else 0
+        # A column that differs in every row numbers the rows, and one mostly blank holds remarks.
+        if len(cells) < max(rows, 2) and (10 * blanks < rows or name in named):
+            labels.append(name)
+    return labels
 
-    rows = len(source.frame)
-    candidates = [name for name in free if names_an_id(name) and free[name] != "empty"]
-    candidates += [
-        n for n in free if free[n] == "text" and not names_an_id(n) and key(n) not in VALUE_NAMES
-    ]
-    texts = {name: source.text(name) for name in candidates}
-    # A column that differs in every row numbers the rows, and one mostly blank holds remarks.
-    candidates = [n for n in candidates if len(set(texts[n])) < max(rows, 2)]
-    candidates = [n for n in candidates if 10 * texts[n].count("") < rows or names_an_id(n)]
+
+def series_numbers(source: Source, ids: list[str]) -> np.ndarray:
+    """A number for each row, which the rows with the same ids share."""
+    numbers = np.zeros(len(source.frame), np.intp)
+    for cells, positions in map(source.cells, ids):
+        numbers = np.unique(numbers * len(cells) + positions, return_inverse=True)[1]
+    return numbers
+
+
+def _candidates(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
+    candidates, rows = label_columns(source, free), len(source.frame)
+    if list(map(key, candidates)) == ["uniqueid"]:
+        return candidates
     if not times:
         return [name for name in candidates if names_an_id(name)] or candidates
     if source.distinct(times) == rows:
@@ -50,19 +64,29 @@ def _candidates(source: Source, free: dict[str, str], times: list[str]) -> list[
         numbers = [key(name) for name in free if free[name] == "number" and name not in candidates]
         wide = len(numbers) > 1 and not set(numbers) & set(VALUE_NAMES)
         for name in candidates:
-            cells = texts[name]
-            if len(set(cells)) == 1 and wide and not names_an_id(name):
+            cells, positions = source.cells(name)
+            if len(cells) == 1 and wide and not names_an_id(name):
                 continue
-            blocks = 1 + sum(a != b for a, b in zip(cells, cells[1:], strict=False))
-            if blocks == len(set(cells)) or (names_an_id(name) and free[name] == "text"):
+            blocks = 1 + np.count_nonzero(np.diff(positions))
+            if blocks == len(cells) or (names_an_id(name) and free[name] == "text"):
                 return [name]
         return []
+    # A name for the time, such as its weekday, varies but parts no rows.
+    candidates = [
+        name
+        for name in candidates
+        if names_an_id(name)
+        or source.distinct([name]) == 1
+        or source.distinct([*times, name]) > source.distinct(times)
+        or 3 * source.distinct(times) > 2 * rows
+    ]
     if not candidates and len(free) > 1 and 3 * source.distinct(times) <= 2 * rows:
         # Most times repeat, so this is a long table, and its ids look like numbers.
         parting = (
             n for n in free if key(n) not in VALUE_NAMES and 2 * source.distinct([n]) <= rows
         )
-        return [name for name in parting if source.distinct([*times, name]) == rows][:1]
+        found = [name for name in parting if source.distinct([*times, name]) == rows]
+        return sorted(found, key=lambda name: source.distinct([name]))[:1]
     chosen: list[str] = []
     for name in candidates:  # add columns while they part rows of one time, and not just a few
         if not chosen or source.distinct([*times, *chosen, name]) > 1.05 * source.distinct(
@@ -78,9 +102,8 @@ def _is_flag(
     others, rows = [other for other in ids if other != name], len(source.frame)
     if not times or says_id(name) or source.distinct([*times, *others]) < rows:
         return False
-    keys = list(zip(*map(source.text, others), strict=True)) or [()] * rows
-    labels, parts = factorize(source.text(name))
-    return len(labels) > 1 and _parts_join(factorize(keys)[1], parts, read())
+    labels, parts = source.cells(name)
+    return len(labels) > 1 and _parts_join(series_numbers(source, others), parts, read())
 
 
 def _parts_join(series: np.ndarray, parts: np.ndarray, times: np.ndarray) -> bool:

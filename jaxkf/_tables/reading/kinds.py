@@ -1,16 +1,19 @@
-"""What a cell or a column holds, and what a header says of its column."""
+"""What a cell or a column holds."""
 
 import re
 from collections import Counter
+from collections.abc import Callable, Sequence
 
 import narwhals as nw
 
-from .dates import readings
+from .dates import formatted, readings
 from .numbers import is_number, unflagged
-from .source import Source, key
+from .source import Source
 
-_IDS = "id series name key code sku item product store shop site station sensor symbol ticker"
-_SUMMARY = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average|avg|annual", re.IGNORECASE)
+_TOTAL = r"(grand |sub-?)?tota+l[es]?|sum(a|me|ma)?|(ins)?gesamt|合計|合计|итого|всего"
+_STATISTIC = r"mean|average|avg|annual|median|max(imum)?|min(imum)?"
+_SUMMARY = re.compile(rf"({_TOTAL}|{_STATISTIC}):?", re.IGNORECASE)
+_SUMMARY_PHRASE = re.compile(rf"({_TOTAL}|{_STATISTIC})\b.{{0,30}}|.+ total:?", re.IGNORECASE)
 
 
 def kind_of(cell: str) -> str:
@@ -29,33 +32,24 @@ def column_kind(source: Source, column: str) -> str:
         return "date"
     if dtype.is_numeric():
         return "number"
-    for stride in (len(source.frame) // 23 + 1, 1):
-        cells = source.text(column, slice(None, None, stride))
-        cells = [cell for cell in cells if cell.lower() not in source.missing][:25]
-        if len(cells) >= 5:
-            break
+    cells = source.sample(column)
     if any(map(is_number, cells)):
         cells = [cell for cell in map(unflagged, cells) if cell.lower() not in source.missing]
     return Counter(map(kind_of, cells)).most_common(1)[0][0] if cells else "empty"
 
 
-def is_summary(cell: str) -> bool:
-    """Whether a label marks a total or an average of other rows."""
-    return bool(_SUMMARY.fullmatch(cell))
+def is_summary(cell: str, *, alone: bool = False) -> bool:
+    """Whether a label may mark a total or an average: Total or, unless `alone`, Total 2024."""
+    return bool((_SUMMARY if alone else _SUMMARY_PHRASE).fullmatch(cell))
 
 
-def is_unnamed(column: str) -> bool:
-    """What an index is called once it has been saved."""
-    return bool(re.fullmatch(r"(unnamed\d*|indexlevel\d+|index|rownames)?", key(column)))
+def is_date(source: Source, cell: str) -> bool:
+    """Whether a cell is a date: in the format that the user gave, or else in a known form."""
+    pattern = source.options.get("dates") or ""
+    return bool(formatted(cell, pattern)) if "%" in pattern else kind_of(cell) == "date"
 
 
-def says_id(column: str) -> bool:
-    """Whether a header calls its column an id outright."""
-    return key(column) in ("id", "series", "uniqueid") or bool(
-        re.search(r"[\W_][iI][dD]$|[a-z]I[dD]$", column)
-    )
-
-
-def names_an_id(column: str) -> bool:
-    """Whether a header is one that ids often have."""
-    return key(column) in _IDS.split() or says_id(column)
+def most(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    """Whether nearly all of some cells pass a test, so that the others are faults to point at."""
+    passed = sum(bool(test(cell)) for cell in cells)
+    return passed > 0.8 * len(cells) or passed == len(cells) - 1 >= 3

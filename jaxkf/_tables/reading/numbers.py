@@ -17,6 +17,7 @@ _FLAG = re.compile(
     r"(?<=[\d%:.])(?:\s+(?!bn)(?:[bcdefinprsuvz]{1,3}|[EPR])|[epr]"
     r"|\s*(?:[*†‡]+|[(\[](?![kmKM][)\]])[a-zA-Z]{1,2}[)\]]))$"
 )
+_PLACEHOLDER = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|99\.9+|-?3276[78]|-?1e\+[23]\d")
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
@@ -36,7 +37,10 @@ def number(cell: str, decimal: str) -> float | None:
             return None if "_" in cell else float(cell.replace(decimal, "."))
         except ValueError:
             pass
-    cell = _CURRENCY.sub("", cell.translate(_PLAIN), count=1).strip(" '")
+    cell, amounts = _CURRENCY.subn("", cell.translate(_PLAIN), count=1)
+    cell = cell.strip(" '")
+    if amounts and cell.rstrip("?") in ("-", "—"):  # zero, in a spreadsheet's accounting format
+        return 0.0
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
     elif cell.endswith("-"):
@@ -76,7 +80,38 @@ def read_numbers(source: Source, columns: Sequence[str], peers: Sequence[str] = 
     for word in several(source.options.get("missing")):
         if (sentinel := number(str(word), ".")) is not None:
             values[values == sentinel] = np.nan
+    _note_placeholders(source, columns, values)
     return values
+
+
+def _note_placeholders(source: Source, columns: Sequence[str], values: np.ndarray) -> None:
+    """Point at a number such as -999 that lies far from all the others of its column."""
+    lowest = np.fmin.reduce(values, axis=1)
+    highest = np.fmax.reduce(values, axis=1)
+    for column, own, *ends in zip(columns, values, lowest, highest, strict=True):
+        for end in filter(lambda end: _PLACEHOLDER.fullmatch(f"{end:.15g}"), ends):
+            others = own[np.isfinite(own) & (own != end)]
+            if not len(others):
+                continue
+            distance = np.abs(others - end).min()
+            lone_negative = end < 0 <= others.min()
+            if lone_negative or distance > np.subtract(*np.quantile(others, [0.95, 0.05])):
+                note(
+                    f"column {column!r} has {end:.15g}, far from its other values; if that stands "
+                    f"for no value, pass {source.option('missing', f'{end:.15g}')}"
+                )
+                return
+
+
+def is_aggregate(line: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a row or column is the sum, mean, least or greatest of the `others`, but for rounding."""
+    known = ~np.isnan(line) & ~np.isnan(others).all(axis=0)
+    if not known.any():
+        return False
+    line, others = line[known], others[:, known]
+    ways = (np.nansum, np.nanmean, np.nanmin, np.nanmax, np.nanmedian)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return any(np.allclose(way(others, axis=0), line, rtol=0.01, atol=0) for way in ways)
 
 
 def _is_typed(source: Source, column: str) -> bool:
@@ -98,7 +133,7 @@ def _parsed(
             values[row] = math.nan if bare.lower() in missing else number(bare, decimal)
             if values[row] is None:
                 problem = f"is not written with {reason}" if is_number(bare) else "is not a number"
-                cure = f"correct it, or pass {source.option('missing', cell[:60])} to leave it out"
+                cure = source.cure(cell, loses_values=False)
                 raise source.error(row, column, f"{cell[:60]!r} {problem}; {cure}")
         flags += (cells[row] for row in flagged)
     _check_units(source, column, cells)

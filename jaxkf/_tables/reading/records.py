@@ -8,10 +8,12 @@ from unicodedata import normalize
 import narwhals as nw
 import numpy as np
 
+from .across import crossed_times
 from .clock import Times
 from .columns import Roles, assign_roles
-from .crossed import crossed_times
-from .numbers import read_numbers
+from .extent import left_out, with_labels, without_extras
+from .kinds import is_summary
+from .numbers import is_aggregate, read_numbers
 from .source import Source, TableError, factorize, listed, note
 from .times import header_times, read_times
 
@@ -59,15 +61,26 @@ class Records:
 
 def read_records(source: Source, *, timed: bool = True) -> Records:
     """Find the columns, read them, and sort. `timed` is as for `assign_roles`."""
-    roles, rows = assign_roles(source, timed=timed), len(source.frame)
+    source = with_labels(without_extras(source, timed=timed), timed=timed)
+    roles = assign_roles(source, timed=timed)
+    for column in (*roles.ids, *roles.times, *roles.values, *roles.regressors):
+        if column in source.twins:
+            cure = (
+                "" if source.lines is None else ", or pass --header-row if the header is elsewhere"
+            )
+            raise TableError(f"{source.twins[column]}; rename one{cure}")
     numbers = read_numbers(source, [*roles.values, *roles.regressors])
+    if roles.across and not roles.crossing:
+        totals = _rows_of_totals(source, roles.ids, numbers)
+        source, numbers = left_out(source, totals, "totals of the others"), numbers[:, ~totals]
+    rows = len(source.frame)
     values, regressors = numbers[: len(roles.values)], numbers[len(roles.values) :].T
     filled = ~np.isnan(values).all(axis=0)
     labels, groups = _groups(source, roles, filled)
     columns = np.arange(len(values))[:, None]
 
-    if roles.across and roles.times:
-        clock = Times(crossed_times(source, roles.times[0], roles.values, filled))
+    if roles.crossing:
+        clock = crossed_times(source, roles.crossing, ~np.isnan(values))
         times, series, kept = clock.values, groups, (groups >= 0) & ~np.isnat(clock.values)
         if not roles.ids:
             labels = _with_column_names(source, None, ["value"])
@@ -92,6 +105,19 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
     return Records(source, roles, labels[present], clock, *flat)
 
 
+def _rows_of_totals(source: Source, ids: list[str], values: np.ndarray) -> np.ndarray:
+    """Which rows of a table with times across sum up the others, and are labelled so or not at all."""
+    marked = np.zeros(len(source.frame), bool)
+    for cells, positions in map(source.cells, ids):
+        marked |= np.array([is_summary(cell) for cell in cells])[positions]
+    if ids and not any(source.text(name, [len(marked) - 1])[0] for name in ids):
+        marked[-1] = True
+    others = values[:, ~marked].T
+    for row in np.flatnonzero(marked):
+        marked[row] = len(others) > 1 and is_aggregate(values[:, row], others)
+    return marked
+
+
 def _natural(text: str) -> tuple[list[Any], str]:
     """A key that puts item2 before item10."""
     parts = re.split(r"([0-9]{1,18})", text)
@@ -108,7 +134,7 @@ def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.n
         return nw.from_dict({"series": groups}, backend=frame.implementation), groups
     blank = np.ones(len(frame), bool)
     for name in roles.ids:
-        spellings, positions = factorize(source.text(name))
+        spellings, positions = source.cells(name)
         # Ids that look alike are one: a space may be a non-breaking one, an accent a separate sign.
         distinct, same = factorize([normalize("NFC", " ".join(s.split())) for s in spellings])
         positions = same[positions]
@@ -149,7 +175,7 @@ def _row_times(
         steps = np.empty_like(order)
         steps[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
         return Times(steps), groups >= 0
-    clock = read_times(source, roles.times, roles.values)
+    clock = read_times(source, roles.reading, roles.values)
     absent = np.isnan(clock.values)
     if len(lost := np.flatnonzero(absent & filled)):
         parts = [source.text(column, lost) for column in roles.times]
@@ -159,7 +185,6 @@ def _row_times(
                     zip(roles.times, cells, strict=True),
                     key=lambda pair: pair[1].lower() not in source.missing,
                 )
-                cure = source.option("missing", cell)
-                complaint = f"a value has no time; fill it in, or leave such rows out with {cure}"
+                complaint = f"a value has no time; {source.cure(cell, rows=len(lost))}"
                 raise source.error(row, name, complaint)
     return clock, ~absent & (groups >= 0)

@@ -3,8 +3,11 @@
 import logging
 import re
 import shlex
-from collections.abc import Sequence
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
 from typing import Any, TypedDict
@@ -12,9 +15,7 @@ from typing import Any, TypedDict
 import narwhals as nw
 import numpy as np
 
-note = logging.getLogger("jaxkf.tables").info
-"""Tell how something was read. The command shows these notes."""
-
+_TRYING = ContextVar("trying", default=False)
 DUPLICATES = ("sum", "mean", "first", "last")
 _MISSING_WORDS = r"na n/a n.a. n.a nan -nan nat null (null) none nil missing <na> \n n/d n.d. k.a."
 _MISSING_SIGNS = "#n/a #na #nv #n/d #n/b - -- --- – — ? . .. ... … : *** ****"
@@ -41,6 +42,28 @@ class Options(TypedDict, total=False):
     missing: str | float | Sequence[str | float] | None
 
 
+def note(text: str) -> None:
+    """Tell how something was read. The command shows these notes."""
+    if not _TRYING.get():
+        logging.getLogger("jaxkf.tables").info(text)
+
+
+@contextmanager
+def on_trial() -> Iterator[None]:
+    """Keep back the notes of a reading that is only being tried."""
+    before = _TRYING.set(True)
+    try:
+        yield
+    finally:
+        _TRYING.reset(before)
+
+
+def unaccented(text: str) -> str:
+    """In lower case, and without accents."""
+    letters = unicodedata.normalize("NFKD", text.lower())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
 def key(name: str) -> str:
     """A header without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
@@ -63,14 +86,35 @@ def factorize(cells: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
     return list(positions), np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells))
 
 
+def told_apart(headers: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Names for columns whose headers may repeat, and what is wrong with each that does."""
+    names, twins = list(headers), {}
+    first: dict[str, int] = {}
+    for at, header in enumerate(headers):
+        if first.setdefault(header, at) != at:
+            names[at] = f"{header} ({at + 1})"
+            while names[at] in headers:
+                names[at] += "_"
+            twins[header] = twins[names[at]] = (
+                f"columns {first[header] + 1} and {at + 1} are both named {header!r}"
+            )
+    return names, twins
+
+
 @dataclass(frozen=True)
 class Source:
-    """A data frame with its options. One from a file has `lines`, the number of each row there."""
+    """A data frame with its options. One from a file has `lines`, the number of each row there.
+
+    A user's frame from which rows were left out has the `positions` that the others had in it.
+    `twins` is as from `told_apart`: such columns are a fault only if they are used.
+    """
 
     frame: nw.DataFrame[Any]
     options: Options
     lines: np.ndarray | None = None
     delimiter: str | None = None
+    twins: dict[str, str] = field(default_factory=dict)
+    positions: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if unknown := sorted(self.options.keys() - Options.__annotations__.keys()):
@@ -82,6 +126,12 @@ class Source:
             if (given := self.options.get(name)) not in (None, *allowed):
                 raise TableError(f"{self.option(name, given)} must be one of {listed(allowed)}")
         self.check_flag("zero_fill", self.options.get("zero_fill", False))
+        dates = self.options.get("dates")
+        if dates and dates not in ("dmy", "mdy", "ymd", "excel", "unix") and "%" not in dates:
+            raise TableError(
+                f"{self.option('dates', dates)} must be dmy, mdy, ymd, excel, unix, or a format "
+                "such as '%d/%m/%Y'"
+            )
         if not len(self.frame) or not self.frame.columns:
             raise TableError("the table has no rows of data")
 
@@ -105,9 +155,45 @@ class Source:
         pairs = zip(cells.to_list(), cells.is_null().to_list(), strict=True)
         return ["" if null else str(cell).strip() for cell, null in pairs]
 
+    @cached_property
+    def _cells(self) -> dict[str, tuple[list[str], np.ndarray]]:
+        return {}
+
+    @cached_property
+    def _counts(self) -> dict[frozenset[str], int]:
+        return {}
+
+    def cells(self, column: str) -> tuple[list[str], np.ndarray]:
+        """The distinct texts of a column, and each row's position among them. They are kept."""
+        if column not in self._cells:
+            self._cells[column] = factorize(self.text(column))
+        return self._cells[column]
+
+    def sample(self, column: str, size: int = 25) -> list[str]:
+        """Some filled cells from all over a column."""
+        for stride in (len(self.frame) // max(size - 2, 1) + 1, 1):
+            cells = self.text(column, slice(None, None, stride))
+            cells = [cell for cell in cells if cell.lower() not in self.missing][:size]
+            if len(cells) >= 5:
+                break
+        return cells
+
+    def only(self, kept: np.ndarray) -> "Source":
+        """The table with some of its rows, which keep their numbers."""
+        rows = np.flatnonzero(kept)
+        frame = nw.maybe_reset_index(self.frame[rows])
+        if self.lines is not None:
+            return replace(self, frame=frame, lines=self.lines[rows])
+        positions = rows if self.positions is None else self.positions[rows]
+        return replace(self, frame=frame, positions=positions)
+
     def distinct(self, columns: Sequence[str]) -> int:
         """How many different rows some columns have."""
-        return len(self.frame.select(*map(self.frame.get_column, columns)).unique())
+        if (known := frozenset(columns)) not in self._counts:
+            self._counts[known] = len(
+                self.frame.select(*map(self.frame.get_column, known)).unique()
+            )
+        return self._counts[known]
 
     def find(self, option: str, name: Any) -> list[str]:
         """The column that an option names, whatever its case and spaces; or several, as in a,b."""
@@ -139,7 +225,19 @@ class Source:
             raise TableError(f"{self.option(name, value)} must be True or False")
 
     def row(self, row: Any) -> str:
-        return f"row {row if self.lines is None else self.lines[row]}"
+        numbers = self.positions if self.lines is None else self.lines
+        return f"row {row if numbers is None else numbers[row]}"
+
+    def cure(self, cell: str, *, rows: int = 1, loses_values: bool = True) -> str:
+        """What to do about a cell that cannot be read, and that so many rows have.
+
+        To call it missing is advised only where that cannot throw away much that is good.
+        """
+        many = loses_values and rows > max(1, len(self.frame) // 20)
+        if many or re.search(r"\d", cell):
+            return "correct it" if rows == 1 else f"correct it in all {rows:,} rows"
+        what = "it" if not loses_values else "its row" if rows == 1 else f"these {rows} rows"
+        return f"correct it, or leave {what} out with {self.option('missing', cell[:60])}"
 
     def error(self, row: Any, column: str, complaint: str) -> TableError:
         """The error for one cell or, with no row, for a header."""
@@ -149,26 +247,26 @@ class Source:
 
 def from_frame(frame: Any, options: Options) -> Source:
     """A user's own frame. What pandas keeps in an index becomes columns."""
+    twins: dict[str, str] = {}
     if (pandas := nw.dependencies.get_pandas()) and isinstance(
         frame, pandas.DataFrame | pandas.Series
     ):
-        frame = _plain_pandas(frame, pandas)
+        frame, twins = _plain_pandas(frame, pandas)
     try:
         frame = nw.from_native(frame)
     except TypeError:
         raise TableError(
             f"frame must be a pandas or polars data frame; got {type(frame).__name__}"
         ) from None
-    return Source(frame.collect() if isinstance(frame, nw.LazyFrame) else frame, options)
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    return Source(frame, options, twins=twins)
 
 
-def _plain_pandas(frame: Any, pandas: Any) -> Any:
+def _plain_pandas(frame: Any, pandas: Any) -> tuple[Any, dict[str, str]]:
     if isinstance(frame, pandas.Series):
         frame = frame.to_frame("y" if frame.name is None else frame.name)
     names = ["/".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise TableError(f"two columns are named {twice!r}; rename or drop one")
+    names, twins = told_apart(names)
     frame, index = frame.set_axis(names, axis=1), frame.index
     levels = {}
     for depth, name in enumerate(index.names):
@@ -181,4 +279,4 @@ def _plain_pandas(frame: Any, pandas: Any) -> Any:
     for name, dtype in frame.dtypes.items():
         if isinstance(dtype, pandas.PeriodDtype):
             frame[name] = frame[name].dt.to_timestamp()
-    return frame
+    return frame, twins

@@ -8,6 +8,11 @@ from .records import Records
 from .source import TableError
 from .steps import DAY, Step, natural_unit
 
+_ROUND_SECONDS = (
+    *(count * unit for unit in (1, 60) for count in (1, 2, 5, 10, 15, 30)),
+    *(hours * 3600 for hours in (1, 2, 3, 6, 12, 24, 7 * 24, 14 * 24)),
+)
+
 
 def _moves(step: Step, records: Records) -> tuple[np.ndarray, np.ndarray]:
     """The records that are later than the one before in their series, and by how many units."""
@@ -56,6 +61,18 @@ def _real_step(records: Records, later: np.ndarray, moves: np.ndarray) -> Step:
     return step
 
 
+def _round_step(unit: str, typical: float) -> Step | None:
+    """The round step that is nearest to a typical distance between times."""
+    if unit == "month":
+        return None
+    if unit == "microsecond" and typical > 1e6:
+        sizes = np.array(_ROUND_SECONDS) * 1e6
+    else:
+        sizes = np.array([1, 2, 5, 10]) * 10.0 ** np.floor(np.log10(typical))
+    size = float(sizes[np.abs(np.log(sizes / typical)).argmin()])
+    return Step(unit, int(size) if size >= 1 else size)
+
+
 def _uneven(records: Records, usual: Step, later: np.ndarray, moves: np.ndarray) -> TableError:
     option, typical = records.source.option, float(np.median(moves))
     misfit = np.abs(moves / usual.size - np.rint(moves / usual.size))
@@ -65,7 +82,11 @@ def _uneven(records: Records, usual: Step, later: np.ndarray, moves: np.ndarray)
         days = records.times.astype("M8[D]") - records.times.astype("M8[M]")
         if len(strays := np.flatnonzero(days[later] != np.sort(days)[len(days) // 2])):
             odd = strays[0]
+    elif np.mean(misfit < 0.01) <= 0.5:  # no step is usual, so suggest one that a person would
+        usual = _round_step(usual.unit, typical) or usual
     cure = f"correct it, or set the step, as in {option('every', str(usual))}"
+    if usual.unit != "month" and moves.min() < 0.7 * usual.size:
+        cure += f", with {option('duplicates', 'mean')} or sum for times that then share a step"
     if usual.unit == "number":
         cure += f"; for numbers that stand for dates, pass {option('dates', 'excel')} or unix"
     elif usual.unit == "microsecond" and not np.any(moves % DAY) and usual.size % (7 * DAY):

@@ -138,6 +138,35 @@ def natural_unit(times: np.ndarray, series: np.ndarray) -> Step:
     return weekdays if daily and weekdays.fits(times, series).all() else least
 
 
+def moves_in(times: np.ndarray, series: np.ndarray | None = None) -> np.ndarray:
+    """The distance from each time to the next of its series, in their natural unit.
+
+    The times may come in any order, and may be absent. One that repeats is at a distance of zero.
+    """
+    present = ~np.isnan(times)
+    times = times[present]
+    series = np.zeros(len(times), int) if series is None else series[present]
+    order = np.lexsort((times, series))
+    times, series = times[order], series[order]
+    return np.diff(natural_unit(times, series).count(times))[np.diff(series) == 0]
+
+
+def share_filled(times: np.ndarray) -> float:
+    """How much of the coarsest grid through some times they take up: 1 if they are even."""
+    moves = moves_in(np.unique(times))
+    return float(len(moves) / (moves.sum() // np.gcd.reduce(moves))) if len(moves) else 1.0
+
+
+def share_even(moves: np.ndarray) -> float:
+    """The share of some moves that are one step long, where the others skip whole steps."""
+    moves = moves[moves > 0].astype(float)
+    if not len(moves):
+        return 0.0
+    steps = moves / moves.min()
+    whole = np.abs(steps - np.rint(steps)) < 0.05  # times such as 1990.083 were rounded
+    return float(np.mean(steps < 1.05)) if whole.all() else 0.0
+
+
 def given_step(source: Source, times: np.ndarray) -> Step:
     """The step that the option `every` names."""
     every: Any = source.options.get("every")

@@ -3,54 +3,111 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 
 from .clock import Times, datetimes
 from .date_order import Blame, read_moments
-from .dates import month_named, readings
+from .dates import full_year, readings, year_named
+from .digits import digit_dates, may_be_digit_date
 from .numbers import is_number, read_numbers
+from .parts import PARTS, part_numbers, with_part, year_starts
 from .source import Source, TableError, factorize, note
 from .steps import DAY, MONDAY
-from .time_columns import CLOCK_PARTS, part_named
 
-_EPOCHS = {"excel": ("1899-12-30", DAY // 10**6), "unix": ("1970-01-01", 1)}
-_HOUR = DAY // 24
-
-
-def read_times(source: Source, columns: Sequence[str], peers: Sequence[str]) -> Times:
-    """The times in one column, or spread over several such as year and month, or date and hour."""
-    day = list(columns)
-    while len(day) > 1 and _counts_on_a_clock(source, day):
-        day.pop()
-    times = _in_one(source, day[0], peers) if len(day) == 1 else _in_parts(source, day)
-    if clock := columns[len(day) :]:
-        times = _at_hours(source, times, day[0], clock)
-    return replace(times, name=day[0] if len(day) == 1 else "")
+EPOCHS = {"excel": ("1899-12-30", DAY // 10**6), "unix": ("1970-01-01", 1)}
+_HOUR, _SECOND = DAY // 24, 10**6
 
 
-def _counts_on_a_clock(source: Source, columns: list[str]) -> bool:
-    """Whether the last of the parts is a number of hours, minutes or seconds."""
-    named = len(columns) > 3 or part_named(columns[-1]) in CLOCK_PARTS
-    return named and all(map(is_number, _sample(source, columns[-1])))
+class Field(NamedTuple):
+    """A column, and what it gives to the time: a "date", a "year", a "number" or one of `PARTS`.
+
+    Columns of "text" are joined and then read as one date.
+    """
+
+    column: str
+    part: str
 
 
-def _at_hours(source: Source, days: Times, day: str, columns: Sequence[str]) -> Times:
-    if days.values.dtype.kind != "M" or len(columns) > len(CLOCK_PARTS):
-        raise TableError(
-            f"{source.option('time', ','.join([day, *columns]))} must name a date and then its "
-            "hour, minute and second"
-        )
-    values, parts = days.values, zip(columns, CLOCK_PARTS.items(), (3600, 60, 1), strict=False)
-    for column, (part, most), seconds in parts:
-        counts = read_numbers(source, [column])[0]
-        if len(odd := np.flatnonzero((counts < 0) | (counts > most))):
-            complaint = f"{counts[odd[0]]:g} is no {part}, which runs from 0 to {most}; correct it"
-            raise source.error(odd[0], column, complaint)
-        values = values + np.rint(counts * seconds).astype("m8[s]")
-    return replace(days, values=values, dtype=None if days.dtype == nw.Date else days.dtype)
+Reading = tuple[Field, ...]
+"""One way to make a time of a row's cells, the longest part first."""
+
+
+def columns_of(reading: Reading) -> list[str]:
+    return [field.column for field in reading]
+
+
+def read_times(source: Source, reading: Reading, peers: Sequence[str] = ()) -> Times:
+    """The time of each row. `peers` are columns that share the decimal mark of the times."""
+    first, *later = reading
+    if first.part == "text" or _has_zone(source, reading[-1]):
+        return _joined(source, columns_of(reading))
+    if not later:
+        return replace(_in_one(source, first.column, peers), name=first.column)
+    if first.part == "year":
+        times = Times(year_starts(checked_numbers(source, first, years_in(source, first.column))))
+    else:
+        times = _in_one(source, first.column, peers)
+        times = replace(times, dtype=None if times.dtype == nw.Date else times.dtype)
+    values = times.values
+    for field in later:
+        numbers = checked_numbers(source, field, part_numbers(source, field.column, field.part))
+        if field.part in ("month", "quarter"):
+            numbers = _in_financial_years(source, field, values, numbers)
+        starts, values = values, with_part(values, field.part, numbers)
+        for row in np.flatnonzero(np.isnat(values) & ~np.isnat(starts) & ~np.isnan(numbers))[:1]:
+            period = starts[row].astype("M8[Y]" if PARTS[field.part].within == "year" else "M8[M]")
+            complaint = f"{period} has no {field.part} {numbers[row]:g}; correct it, or give dates"
+            raise source.error(row, field.column, complaint)
+    if later[0].part == "time of day":
+        return replace(times, values=_without_drift(values))
+    return replace(times, values=values, name=first.column if later[0].part == "hour" else "")
+
+
+def years_in(source: Source, column: str) -> np.ndarray:
+    """The year in each row of a column that is known to hold years; NaN where there is none."""
+    cells, positions = source.cells(column)
+    years = [year_named(c) or (c.isascii() and c.isdigit() and full_year(c)) or None for c in cells]
+    return np.array(years, float)[positions]
+
+
+def checked_numbers(source: Source, field: Field, numbers: np.ndarray) -> np.ndarray:
+    """The numbers of a part, if each cell that has none is a missing one."""
+    cells, positions = source.cells(field.column)
+    filled = np.array([cell.lower() not in source.missing for cell in cells])[positions]
+    for row in np.flatnonzero(np.isnan(numbers) & filled)[:1]:
+        cell = cells[positions[row]]
+        cure = source.cure(cell, rows=np.count_nonzero(positions == positions[row]))
+        what = "an hour" if field.part == "hour" else f"a {field.part}"
+        raise source.error(row, field.column, f"{cell[:60]!r} is not {what}; {cure}")
+    return numbers
+
+
+def _in_financial_years(
+    source: Source, field: Field, years: np.ndarray, numbers: np.ndarray
+) -> np.ndarray:
+    """Count months on past December, if rows in unbroken order change their year elsewhere."""
+    cycle = PARTS[field.part].cycle
+    follows, new_year = np.diff(numbers) % cycle == 1, years[1:] > years[:-1]
+    firsts = np.unique(numbers[1:][follows & new_year])
+    if len(firsts) != 1 or firsts[0] == 1 or follows.mean() < 0.9:
+        return numbers
+    if not np.any(follows & (numbers[1:] == 1) & (years[1:] == years[:-1])):
+        return numbers
+    note(f"each year is taken to start in {field.part} {firsts[0]:g}, and to run on into the next")
+    return np.where(numbers < firsts[0], numbers + cycle, numbers)
+
+
+def _has_zone(source: Source, field: Field) -> bool:
+    """Whether times of day name a zone. In 06:00-07:00, what looks like an offset is an end."""
+    if field.part != "time of day":
+        return False
+    zones = (
+        re.search(r"(?i)(z|utc|gmt|[+-][\d:]+)$", cell) for cell in source.cells(field.column)[0]
+    )
+    return len({zone[0] for zone in zones if zone}) in (1, 2)
 
 
 def _in_one(source: Source, name: str, peers: Sequence[str]) -> Times:
@@ -59,8 +116,18 @@ def _in_one(source: Source, name: str, peers: Sequence[str]) -> Times:
         return Times(MONDAY + column.to_numpy().astype("m8[us]"), dtype)
     if dtype in (nw.Date, nw.Datetime):
         return _typed(column)
-    if _spell_dates(source, _sample(source, name)):
-        return parse_dates(source, source.text(name), lambda row, x: source.error(row, name, x))
+    sample = source.sample(name, 200)
+    if any(map(may_be_digit_date, sample[:5])):
+        cells, positions = source.cells(name)
+        filled = [at for at, cell in enumerate(cells) if cell.lower() not in source.missing]
+        if (dates := digit_dates(source, [cells[at] for at in filled], name)) is not None:
+            values = np.full(len(cells), "NaT", "M8[us]")
+            values[filled] = dates
+            return Times(values[positions])
+    if not all(map(is_number, sample)) and _spell_years(source, sample):  # as FY2024 or 2024/25
+        return Times(checked_numbers(source, Field(name, "year"), years_in(source, name)))
+    if _spell_dates(source, sample):
+        return parse_dates(source, *source.cells(name), lambda row, x: source.error(row, name, x))
     if dtype.is_integer() and not column.null_count():
         return _counted(source, column.to_numpy().astype(np.int64))
     if not dtype.is_numeric():
@@ -70,41 +137,36 @@ def _in_one(source: Source, name: str, peers: Sequence[str]) -> Times:
     return _counted(source, read_numbers(source, [name], peers)[0])
 
 
-def _in_parts(source: Source, columns: list[str]) -> Times:
-    def spelled(column: str) -> list[str]:
-        mark = {"quarter": "Q", "week": "W"}.get(part_named(column) or "", "")
-        cells, positions = factorize(source.text(column))
-        for at, cell in enumerate(cells):
-            if cell.lower() in source.missing:
-                cells[at] = ""
-            elif re.match(r"(?i)q", cell) and (month := month_named(cell)):
-                cells[at] = f"Q{month // 3 + 1}"
-            else:
-                cells[at] = mark + re.sub(rf"^{mark}|\.0$| 00:00:00$", "", cell)
-        return [cells[at] for at in positions]
-
-    rows = zip(*map(spelled, columns), strict=True)
-    # A time of day is often left blank at midnight. No other part can be done without.
-    needed = len(columns) - any(":" in cell for cell in _sample(source, columns[-1]))
-    cells = [" ".join(row).strip() if all(row[:needed]) else "" for row in rows]
-    return parse_dates(source, cells, lambda row, text: source.error(row, columns[0], text))
+def _joined(source: Source, columns: list[str]) -> Times:
+    """The dates that several columns spell when they are written side by side."""
+    texts = ([re.sub(r"\.0$| 00:00:00$", "", cell) for cell in source.text(c)] for c in columns)
+    rows = zip(*texts, strict=True)
+    cells = ["" if any(c.lower() in source.missing for c in row) else " ".join(row) for row in rows]
+    return parse_dates(source, *factorize(cells), lambda row, x: source.error(row, columns[0], x))
 
 
 def header_times(source: Source, headers: Sequence[str]) -> Times:
     """The times of a table that has one column for each."""
+    if (dates := digit_dates(source, headers)) is not None:
+        return Times(dates)
+    if _spell_years(source, headers):
+        return Times(np.array(list(map(year_named, headers)), float))
     if _spell_dates(source, headers):
-        return parse_dates(source, headers, lambda at, text: source.error(None, headers[at], text))
+        return parse_dates(
+            source, *factorize(headers), lambda at, x: source.error(None, headers[at], x)
+        )
     return _counted(source, np.array([float(header) for header in headers]))
 
 
-def _sample(source: Source, column: str) -> list[str]:
-    cells = source.text(column, slice(None, None, len(source.frame) // 199 + 1))
-    return [cell for cell in cells if cell.lower() not in source.missing]
+def _spell_years(source: Source, cells: Sequence[str]) -> bool:
+    """Whether cells are years. 2011-12 may be one, but alone it is a month."""
+    dated = source.options.get("dates") or all(map(readings, cells))
+    return not dated and all(map(year_named, cells))
 
 
 def _spell_dates(source: Source, cells: Sequence[str]) -> bool:
     """Whether cells are dates and not plain numbers. 20240131 is a date; 2024 is a number."""
-    if source.options.get("dates") in _EPOCHS:
+    if source.options.get("dates") in EPOCHS:
         return False
     if "%" in (source.options.get("dates") or "") or 2 * sum(map(is_number, cells)) < len(cells):
         return True
@@ -112,8 +174,8 @@ def _spell_dates(source: Source, cells: Sequence[str]) -> bool:
 
 
 def _counted(source: Source, values: np.ndarray) -> Times:
-    if (form := source.options.get("dates") or "") in _EPOCHS:
-        epoch, seconds = _EPOCHS[form]
+    if (form := source.options.get("dates") or "") in EPOCHS:
+        epoch, seconds = EPOCHS[form]
         if np.any(np.abs(values) > 2e11 / seconds):
             option = source.option("dates", form)
             raise TableError(f"the time {np.nanmax(np.abs(values)):g} is too large for {option}")
@@ -132,11 +194,23 @@ def _counted(source: Source, values: np.ndarray) -> Times:
 def _typed(column: nw.Series[Any]) -> Times:
     zone = getattr(column.dtype, "time_zone", None)
     if zone is None:
-        return Times(datetimes(column), column.dtype)
+        return Times(_without_drift(datetimes(column)), column.dtype)
     clocks = datetimes(column.dt.replace_time_zone(None))
     utc = datetimes(column.dt.convert_time_zone("UTC").dt.replace_time_zone(None))
     local = _follow_the_clocks(clocks, utc)
     return Times(clocks if local else utc, column.dtype, zone, local)
+
+
+def _without_drift(times: np.ndarray) -> np.ndarray:
+    """Round to whole seconds the times that a spreadsheet made by adding a step over and over."""
+    ticks = times[~np.isnat(times)].view(np.int64)
+    drift = (ticks + _SECOND // 2) % _SECOND - _SECOND // 2
+    if not drift.any() or np.ptp(drift) == 0 or len(seconds := np.unique(ticks - drift)) < 2:
+        return times
+    if np.abs(drift).max() > min(np.gcd.reduce(np.diff(seconds)) / 1000, _SECOND / 4):
+        return times
+    note("times that are a few milliseconds off whole seconds were rounded")
+    return (times + np.timedelta64(500, "ms")).astype("M8[s]").astype("M8[us]")
 
 
 def _follow_the_clocks(clocks: np.ndarray, utc: np.ndarray) -> bool:
@@ -147,20 +221,22 @@ def _follow_the_clocks(clocks: np.ndarray, utc: np.ndarray) -> bool:
     return bool(step % DAY == 0 or coarser)
 
 
-def parse_dates(source: Source, cells: Sequence[str], blame: Blame) -> Times:
+def parse_dates(source: Source, distinct: list[str], positions: np.ndarray, blame: Blame) -> Times:
     """Read all cells with one order of day, month and year, and refuse if two would do."""
-    distinct, positions = factorize(cells)
     kept = [cell for cell in distinct if cell.lower() not in source.missing]
 
     def blame_cell(cell: str, complaint: str) -> TableError:
-        return blame(cells.index(cell), f"{cell[:60]!r} {complaint}")
+        return blame(np.argmax(positions == distinct.index(cell)), f"{cell[:60]!r} {complaint}")
 
-    moments = dict(zip(kept, read_moments(source, kept, blame_cell), strict=True))
+    def count(cell: str) -> int:
+        return int(np.count_nonzero(positions == distinct.index(cell)))
+
+    moments = dict(zip(kept, read_moments(source, kept, blame_cell, count), strict=True))
     zoned = [cell for cell, moment in moments.items() if moment.tzinfo]
     naive = [moments[cell].replace(tzinfo=None) if cell in moments else None for cell in distinct]
     clocks = np.array(naive, "M8[us]")
     if not zoned:
-        return Times(clocks[positions])
+        return Times(_without_drift(clocks)[positions])
     shifts = [(moments[cell].utcoffset() if cell in moments else 0) or 0 for cell in distinct]
     offsets = np.array(shifts, "m8[us]")
     if _follow_the_clocks(clocks, clocks - offsets):

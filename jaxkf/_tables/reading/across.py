@@ -1,0 +1,167 @@
+"""Tables whose headers are times, or are one part of a time whose rest is in each row."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from .candidates import Candidate, edge_columns
+from .choice import choose_time, given_time
+from .clock import Times
+from .dates import readings, year_named
+from .digits import digit_dates
+from .kinds import is_summary, most
+from .names import is_unnamed, names_a_time, names_no_time, part_named
+from .parts import PARTS, is_spelled_out, part_number, part_numbers, with_part, year_starts
+from .source import Source, TableError, note, on_trial
+from .times import Field, Reading, checked_numbers, read_times, years_in
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """The `headers` that give one `part` of each value's time, and the `reading` of the rest."""
+
+    headers: list[str]
+    part: str
+    reading: Reading
+
+
+def find_crossing(
+    source: Source, kinds: dict[str, str], given: list[str] | None
+) -> Crossing | None:
+    """Years by months, days by hours and the like. `given` is the option `time`."""
+    if given == []:
+        return None
+    numeric = [name for name, kind in kinds.items() if kind in ("number", "empty")]
+    dated = "date" in kinds.values()
+    for part in ("month", "quarter", "week", "day", "time of day", "hour"):
+        headers = [name for name in numeric if part_number(name, part) is not None]
+        if part == "time of day":
+            headers = [name for name in headers if ":" in name]
+        if not _fill_a_cycle(headers, part):
+            continue
+        rest = {name: kind for name, kind in kinds.items() if name not in headers}
+        if PARTS[part].within != "year":
+            reading = _reading_within(source, rest, given, PARTS[part].within)
+        else:
+            named = [name for name in rest if part_named(name) == "year"]
+            labels = [] if dated else given or named or edge_columns(rest)
+            found = (name for name in labels if most(source.sample(name), year_named))
+            reading = tuple(Field(name, "year") for name in found)[:1]
+        if reading:
+            return Crossing(headers, part, reading)
+    years = [name for name in numeric if year_named(name)]
+    if len(years) >= 2 and len(given or [0]) == 1:
+        for label in given or [n for n in kinds if n not in years and not names_no_time(n)]:
+            for part in ("month", "quarter", "week", "day of the year"):
+                if most(source.sample(label), lambda cell, part=part: part_number(cell, part)):  # type: ignore[misc]
+                    cells = [cell for cell in source.cells(label)[0] if part_number(cell, part)]
+                    numbered = part_named(label) in (None, part.split()[0])
+                    if _fill_a_cycle(cells, part) and (numbered or is_spelled_out(cells[0])):
+                        return Crossing(years, "year", (Field(label, part),))
+    return None
+
+
+def _fill_a_cycle(cells: list[str], part: str) -> bool:
+    """Whether labels are each of a part's numbers once, or are spelled out and form a run.
+
+    So Jan, Juli and Mari are no months, and the columns 1, 2 and 3 are no quarters.
+    """
+    numbers = sorted({part_number(cell, part) or 0 for cell in cells})
+    if len(numbers) < max(len(cells), 2 if part == "time of day" else 3):
+        return False
+    cycle = PARTS[part].cycle
+    if not all(map(is_spelled_out, cells)):
+        return len(numbers) >= cycle and np.ptp(numbers) + 1 == len(numbers) and numbers[0] <= 1
+    moves = np.diff([*numbers, numbers[0] + cycle])
+    steps = np.sort(moves)[:-1]
+    return part == "time of day" or bool(np.all(steps == 1) or np.all(moves == 3))
+
+
+def _reading_within(
+    source: Source, kinds: dict[str, str], given: list[str] | None, period: str
+) -> Reading:
+    """The reading of the rows' times, if they are whole months or whole days."""
+    with on_trial(), suppress(TableError):
+        if given:
+            reading = given_time(source, given, None)
+        else:
+            reading = choose_time(source, kinds, ids=None, has_values=True, timed=True)
+        if reading:
+            times = read_times(source, reading).values
+            if period in Candidate(reading, times, stated=()).precisions:
+                return reading
+    return ()
+
+
+def crossed_times(source: Source, crossing: Crossing, filled: np.ndarray) -> Times:
+    """The time of each cell, (headers, rows). Only a cell that is not `filled` may have none."""
+    headers, label = crossing.headers, crossing.reading[0]
+    numbers = np.array([part_number(header, crossing.part) for header in headers], float)
+    if crossing.part == "year":
+        own = checked_numbers(source, label, part_numbers(source, *label))
+        own = _run_on(source.cells(label.column)[0], own, label.part)
+        times = with_part(year_starts(numbers)[:, None], label.part, own)
+        dated = ~np.isnan(own)
+    else:
+        if len(crossing.reading) == 1 and label.part == "year":
+            starts = year_starts(checked_numbers(source, label, years_in(source, label.column)))
+        else:
+            starts = read_times(source, crossing.reading).values
+        times = with_part(starts, crossing.part, _run_on(headers, numbers, crossing.part)[:, None])
+        dated = ~np.isnat(starts)
+    for column, row in np.argwhere(np.isnat(times) & filled):
+        if dated[row]:
+            raise source.error(
+                row, headers[column], "the calendar has no such time; empty the cell"
+            )
+        if source.text(label.column, [row])[0].lower() not in source.declared_missing:
+            raise source.error(row, label.column, "a value has no time; fill it in")
+    return Times(times)
+
+
+def row_order(source: Source, crossing: Crossing) -> np.ndarray:
+    """Times that put the rows in order: those of their first cells."""
+    with on_trial():
+        return crossed_times(source, crossing, np.zeros(1, bool)).values[0]
+
+
+def _run_on(labels: list[str], numbers: np.ndarray, part: str) -> np.ndarray:
+    """If months run on past December, the later ones are of the next year."""
+    if part not in ("month", "quarter"):
+        return numbers
+    cycle = PARTS[part].cycle
+    order = list(dict.fromkeys(numbers[~np.isnan(numbers)]))
+    moves = np.diff(order)
+    if len(set(moves % cycle)) == 1 and moves[0] % cycle <= cycle / 4 and moves.min() < 0:
+        first = next(label for label in labels if part_number(label, part))
+        note(f"each year is taken to start in {first!r}, and to run on into the next")
+        return np.where(numbers < order[0], numbers + cycle, numbers)
+    return numbers
+
+
+def dated_headers(source: Source, kinds: dict[str, str]) -> list[str]:
+    """Headers that are whole times: dates, years, or rising whole numbers beside a name."""
+    if "date" in kinds.values() or any(map(names_a_time, kinds)):
+        return []
+    digits = [name for name in kinds if name.isascii() and name.isdigit()]
+    with on_trial():
+        if len(digits) >= 3 and digit_dates(source, digits) is not None:
+            return digits
+    dates = [name for name in kinds if readings(name)]
+    years = [name for name in kinds if year_named(name)]
+    if len(dates) >= max(3, len(years)):
+        return dates + [name for name in years if name not in dates and not name.isdigit()]
+    if "text" in kinds.values():
+        rising = digits == sorted(digits, key=int) and len(digits) > len(years)
+        found = digits if rising else years
+        return found if len(found) >= 3 else []
+    others = [name for name in kinds if name not in years]
+    if len(years) < 3 or np.ptp(np.diff(sorted(year_named(name) or 0 for name in years))):
+        return []
+    if not all(names_no_time(name) or is_unnamed(name) or is_summary(name) for name in others):
+        raise TableError(
+            f"the headers look like years, and column {others[0]!r} may number the series or the "
+            f"steps; pass {source.option('id', others[0])} or {source.option('time', others[0])}"
+        )
+    return years

@@ -1,0 +1,251 @@
+"""Every reading of the time that a table's values allow. `choice` picks among them."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import narwhals as nw
+import numpy as np
+
+from .dates import readings, year_named
+from .digits import digit_dates, may_be_digit_date
+from .ids import label_columns
+from .kinds import is_date, most
+from .names import may_name_a_month, names_a_time, names_no_time, part_named
+from .parts import PARTS, is_spelled_out, part_number, part_numbers, with_part, year_starts
+from .source import Source, TableError, key
+from .steps import natural_unit, share_even, share_filled
+from .times import EPOCHS, Field, Reading, columns_of, read_times, years_in
+
+_EDGE = 16
+"""In a wide table, only so many columns of numbers at each side are tried without a name."""
+_MOST_UNNAMED_PARTS = 8
+_NAMED_AS = {"day of the year": "day", "day of the week": "day", "time of day": "hour"}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A reading, with its time for each row and the `starts` of the periods of its last part.
+
+    `stated` tells for each field whether its header or its spelling says what it is, as with Apr.
+    """
+
+    reading: Reading
+    times: np.ndarray
+    stated: tuple[bool, ...]
+    starts: np.ndarray | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return columns_of(self.reading)
+
+    @property
+    def precisions(self) -> tuple[str, ...]:
+        """The periods that these times may stand for, within which a further part may count."""
+        last = self.reading[-1].part
+        if last != "date" or self.times.dtype.kind != "M":
+            return (PARTS[last].precision if last in PARTS else last,)
+        times = self.times[~np.isnat(self.times)]
+        units = {"month": "M8[M]", "day": "M8[D]"}
+        return tuple(name for name, unit in units.items() if np.all(times.astype(unit) == times))
+
+
+def edge_columns(kinds: dict[str, str]) -> list[str]:
+    """The columns that are worth a closer look, which is all of them unless the table is wide."""
+    numbers = [name for name, kind in kinds.items() if kind == "number"]
+    inner = {n for n in numbers[_EDGE:-_EDGE] if not part_named(n) and not names_a_time(n)}
+    return [name for name, kind in kinds.items() if kind != "empty" and name not in inner]
+
+
+@dataclass
+class Search:
+    """The columns of these `kinds` as material for a time.
+
+    They are `given` if the user named them as the time. `ids` and `has_values` are from the options.
+    """
+
+    source: Source
+    kinds: dict[str, str]
+    given: bool
+    ids: list[str] | None
+    has_values: bool
+    samples: dict[str, list[str]] = field(init=False)
+    parts: dict[str, dict[str, bool]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.samples = {name: self.source.sample(name, 60) for name in edge_columns(self.kinds)}
+        parts = {name: found for name in self.samples if (found := self._possible_parts(name))}
+        unnamed = [name for name in parts if not any(parts[name].values())]
+        self.parts = {n: p for n, p in parts.items() if n not in unnamed[_MOST_UNNAMED_PARTS:]}
+
+    def _possible_parts(self, column: str) -> dict[str, bool]:
+        """The parts that a column's cells could be, and whether each is stated."""
+        cells = self.samples[column]
+        if self.kinds[column] == "date" or not cells or (names_no_time(column) and not self.given):
+            return {}
+        fits = [p for p in PARTS if most(cells, lambda cell, p=p: part_number(cell, p) is not None)]  # type: ignore[misc]
+        if "time of day" in fits and max(map(len, (c.removesuffix(".0") for c in cells))) < 3:
+            fits.remove("time of day")
+        name = "hour" if key(column) == "time" else part_named(column)
+        if named := [part for part in fits if _NAMED_AS.get(part, part) == name]:
+            return dict.fromkeys(named, True)
+        return dict.fromkeys(fits, most(cells, is_spelled_out))
+
+    def date_columns(self) -> list[str]:
+        """The columns that hold dates outright. One called ds is the only one, whatever it holds."""
+        if named := [name for name in self.kinds if key(name) == "ds"]:
+            return named[:1]
+        patterned = "%" in (self.source.options.get("dates") or "")
+        return [
+            name
+            for name, cells in self.samples.items()
+            if (
+                self.kinds[name] == "date"
+                and not (self.holds_years(name) and not most(cells, self._is_date))
+            )
+            or (patterned and most(cells, self._is_date))
+        ]
+
+    def _is_date(self, cell: str) -> bool:
+        return is_date(self.source, cell)
+
+    def holds_years(self, column: str) -> bool:
+        """Whether a column holds years. Under that name they may have two digits."""
+        cells = self.samples[column]
+        if part_named(column) == "year" and most(cells, lambda c: c.isdigit() and len(c) in (2, 4)):
+            return True
+        return bool(cells) and most(cells, year_named)
+
+    def calendar_times(self) -> Iterator[Candidate]:
+        """The readings that start with a date or a year."""
+        source, dates = self.source, self.date_columns()
+        for column in dates:
+            yield from self._extended(self._whole(column, "date", stated=True))
+        for column, cells in self.samples.items():
+            if column in dates or list(map(key, dates)) == ["ds"]:
+                continue
+            named = self.given or names_a_time(column)
+            if self.holds_years(column):
+                stated = self.given or names_a_time(column) or part_named(column) == "year"
+                years = year_starts(years_in(source, column))
+                yield from self._extended(Candidate((Field(column, "year"),), years, (stated,)))
+            elif self.kinds[column] == "number" and (named or not names_no_time(column)):
+                if source.options.get("dates") in EPOCHS:
+                    with suppress(TableError):
+                        yield from self._extended(self._whole(column, "date", stated=named))
+                elif most(cells, may_be_digit_date) and self._holds_digit_dates(column):
+                    stated = named or column == next(iter(self.kinds))
+                    yield from self._extended(self._whole(column, "date", stated=stated))
+
+    def _holds_digit_dates(self, column: str) -> bool:
+        cells = [c for c in self.source.cells(column)[0] if c.lower() not in self.source.missing]
+        return digit_dates(self.source, cells, column) is not None or most(cells, readings)
+
+    def counted_times(self) -> Iterator[Candidate]:
+        """The readings of one column as plain numbers or durations."""
+        for column, kind in self.kinds.items():
+            stated = names_a_time(column) or self.source.schema[column] == nw.Duration
+            if stated or (kind == "number" and column in self.samples):
+                try:
+                    yield self._whole(column, "number", stated=stated)
+                except TableError:
+                    if stated:  # if it is chosen, reading it will name the fault
+                        absent = np.full(len(self.source.frame), np.nan)
+                        yield Candidate((Field(column, "number"),), absent, (True,))
+
+    def _whole(self, column: str, part: str, *, stated: bool) -> Candidate:
+        reading = (Field(column, part),)
+        peers = [name for name in self.samples if self.kinds[name] == "number"]
+        return Candidate(reading, read_times(self.source, reading, peers).values, (stated,))
+
+    def _extended(self, short: Candidate, *, needed: bool = True) -> Iterator[Candidate]:
+        """A reading, if it is `needed`, and all that continue it with further columns."""
+        longer, outdone = [], False
+        for column, parts in self.parts.items():
+            for part, stated in parts.items():
+                if column in short.columns or PARTS[part].within not in short.precisions:
+                    continue
+                numbers = part_numbers(self.source, column, part)
+                each = Candidate(
+                    reading=(*short.reading, Field(column, part)),
+                    times=with_part(short.times, part, numbers),
+                    stated=(*short.stated, stated),
+                    starts=short.times,
+                )
+                if self.given:
+                    longer += self._extended(each)
+                elif stated or goes_round(self.source, each):
+                    refines = self._tells_rows_apart(short, column, stated=stated)
+                    in_calendar = short.reading[0].part == "year" and PARTS[part].within in (
+                        "year",
+                        "month",
+                    )
+                    clock = (
+                        part == "time of day"
+                        and ":" in self.samples[column][0]
+                        and key(short.columns[0]) != "ds"
+                    )
+                    belongs = stated and (
+                        in_calendar or clock and (names_a_time(column) or part_named(column))
+                    )
+                    outdone |= stated and refines
+                    longer += self._extended(each, needed=bool(refines or belongs))
+        if needed and not outdone:
+            yield short
+        yield from longer
+
+    def _tells_rows_apart(self, short: Candidate, column: str, *, stated: bool) -> bool:
+        """Whether a column parts rows of one time and id, and leaves another for the values."""
+        spelled = [name for name, parts in self.parts.items() if any(parts.values())]
+        rest = self.without(*short.columns, column, *spelled)
+        labels = label_columns(self.source, rest) if self.ids is None else self.ids
+        if not self.leaves_values([*short.columns, column, *labels]):
+            return False
+        before = self.source.distinct([*short.columns, *labels])
+        # A column of numbers parts the odd repeated row too, so it must do much more than that.
+        least = 1 if stated and self.kinds[column] == "text" else 1.2
+        return self.source.distinct([*short.columns, *labels, column]) > least * before
+
+    def without(self, *columns: str) -> dict[str, str]:
+        """The kinds of the other columns."""
+        return {name: kind for name, kind in self.kinds.items() if name not in columns}
+
+    def leaves_values(self, columns: list[str]) -> bool:
+        """Whether there are values beside these columns."""
+        return self.has_values or bool({"number", "empty"} & set(self.without(*columns).values()))
+
+
+def goes_round(source: Source, candidate: Candidate) -> bool:
+    """Whether the last part runs evenly from each period into the next, as ids would not.
+
+    Beside years, the numbers 1 to 4 do that as quarters but not as months, and 1 to 10 never do.
+    """
+    column, part = candidate.reading[-1]
+    assert candidate.starts is not None
+    rule, dated = PARTS[part], ~np.isnat(candidate.starts)
+    numbers = part_numbers(source, column, part)[dated]
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    # A week 53 that the year lacks is a fault to point at. A 30 February shows that it is no day.
+    faults = np.isnan(numbers) if part == "week" else np.isnat(candidate.times[dated])
+    if not len(distinct) or faults.sum() > len(numbers) / len(distinct) / 2:
+        return False
+    if part in ("day", "day of the year") and (faults & ~np.isnan(numbers)).any():
+        return False
+    times, rows = np.unique(candidate.times[~np.isnat(candidate.times)], return_index=True)
+    starts = candidate.starts[~np.isnat(candidate.times)][rows]
+    if len(times) < 2:
+        return True
+    whole_cycle = np.ptp(distinct) + 1 >= rule.cycle and len(distinct) >= 0.75 * rule.cycle
+    moves = np.diff(natural_unit(times, np.zeros(len(times), int)).count(times))
+    carries = moves[starts[1:] != starts[:-1]]
+    if part == "half" or part == "day of the week" and not (whole_cycle and len(carries)):
+        return False
+    if len(carries) == len(moves):  # one to a period, as when a few days straddle a month's end
+        return True
+    if len(distinct) < 3 and distinct[0] > 0 and len(carries) > 1:
+        return False
+    if part == "month" and may_name_a_month(column) and share_filled(times) > 0.75:
+        return True
+    step = np.median(moves)
+    runs_on = not len(carries) or np.mean(carries <= 1.05 * step) >= 0.5
+    return bool(whole_cycle or (runs_on and share_even(moves) >= 0.5))

@@ -1,0 +1,80 @@
+"""What a header says of its column. Values decide what a column is; these words break ties."""
+
+import re
+
+from .source import key, unaccented
+
+VALUE_NAMES = ("y", "value", "target")
+TIME_NAMES = [
+    "ds",
+    "date",
+    "datetime",
+    "timestamp",
+    "time",
+    "datum",
+    "fecha",
+    "period",
+    "day",
+    "week",
+    "month",
+    "quarter",
+    "year",
+    "jahr",
+    "t",
+    "step",
+]
+"""In order of preference."""
+_PART_NAMES = {
+    "year": "year yr yyyy jahr annee ano anno jaar",
+    "half": "half halfyear semester semestre halbjahr",
+    "quarter": "quarter qtr quartal trimestre kwartaal",
+    "month": "month monat mois mes mese maand",
+    "week": "week woche kw semaine semana settimana",
+    "day": "day dy dd tag jour dia giorno dag",
+    "hour": "hour hr hh hourending hourofday stunde heure hora ora uur",
+    "minute": "minute",
+    "second": "second",
+}
+_PARTS = {name: part for part, names in _PART_NAMES.items() for name in names.split()}
+_IDS = "id series name key code sku item product store shop site station sensor symbol ticker"
+_GROUPS = (
+    "branch region area zone district state country city firm company plant line unit team group "
+    "class grade category type dept department filiale magasin tienda"
+)
+
+
+def names_a_time(header: str) -> bool:
+    """Whether a header is one that times often have."""
+    return key(header) in TIME_NAMES
+
+
+def part_named(header: str) -> str | None:
+    """The part of a time that a header names, such as "year" or "hour"."""
+    return _PARTS.get(unaccented(key(header)))
+
+
+def may_name_a_month(header: str) -> bool:
+    """Whether a header is one that months often have, but other things too; or there was none."""
+    return bool(re.fullmatch(r"mm|mon?|period|(column|unnamed)\d+|", key(header)))
+
+
+def names_no_time(header: str) -> bool:
+    """Whether a header says that its numbers are values, or name shops or the like."""
+    return names_an_id(header) or key(header) in (*VALUE_NAMES, *_GROUPS.split())
+
+
+def is_unnamed(header: str) -> bool:
+    """What an index is called once it has been saved."""
+    return bool(re.fullmatch(r"(unnamed\d*|indexlevel\d+|index|rownames)?", key(header)))
+
+
+def says_id(header: str) -> bool:
+    """Whether a header calls its column an id outright."""
+    return key(header) in ("id", "series", "uniqueid") or bool(
+        re.search(r"[\W_][iI][dD]$|[a-z]I[dD]$", header)
+    )
+
+
+def names_an_id(header: str) -> bool:
+    """Whether a header is one that ids often have."""
+    return key(header) in _IDS.split() or says_id(header)
