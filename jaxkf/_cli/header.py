@@ -8,10 +8,12 @@ from itertools import accumulate
 import numpy as np
 
 from .._tables.reading.dates import readings, year_named
+from .._tables.reading.digits import forms_of, may_be_digit_date
 from .._tables.reading.kinds import kind_of
 from .._tables.reading.names import names_a_time, part_named
 from .._tables.reading.numbers import is_number, unflagged
 from .._tables.reading.source import MISSING, note
+from .._tables.reading.steps import share_filled
 
 Row = tuple[int, list[str]]
 """The number of a row's first line in the file, and its cells."""
@@ -136,9 +138,17 @@ def _header_position(sample: list[Row]) -> int:
 
 
 def _has_years(cells: list[str]) -> bool:
-    """Whether a row holds years in even steps, up or down."""
-    steps = np.diff([year for cell in cells if (year := year_named(cell))])
-    return len(steps) >= 2 and len(set(steps)) == 1 and 0 < abs(steps[0]) <= 10
+    """Whether a row holds years in even steps, in any order."""
+    steps = np.diff(sorted(year for cell in cells if (year := year_named(cell))))
+    return len(set(steps)) == 1 and 0 < steps[0] <= (10 if len(steps) > 1 else 1)
+
+
+def _has_digit_dates(cells: list[str]) -> bool:
+    """Whether the numbers of a row are a run of dates, such as 202311, 202312, 202401."""
+    numbers = [cell for cell in cells if may_be_digit_date(cell)]
+    if len(set(numbers)) < max(3, len(cells) / 2):
+        return False
+    return any(share_filled(times) > 0.5 for times in forms_of(numbers).values())
 
 
 def _is_data(header: list[str], below: list[Row]) -> bool:
@@ -147,10 +157,16 @@ def _is_data(header: list[str], below: list[Row]) -> bool:
     if set(kinds) == {"text"}:
         return False
     counts = [int(cell) for cell in header if cell.isascii() and cell.isdigit()]
-    if len(counts) >= 3 and set(np.diff(counts)) == {1}:
+    if len(counts) >= 3 and set(np.diff(sorted(counts) if len(counts) >= 12 else counts)) == {1}:
         return False
-    if _has_years(header) and not any(_has_years(_names(row)) for row in below[:1]):
+    if _has_digit_dates(header) and not any(_has_digit_dates(_names(row)) for row in below[:1]):
         return False
+    if _has_years(header):
+        years = [sum(bool(year_named(x)) for x in row) for row in (header, *map(_names, below[:1]))]
+        if not any(_has_years(_names(row)) for row in below[:1]) and (
+            years[0] > 2 or not any(years[1:])
+        ):
+            return False
     return all(
         cell.strip().lower() in MISSING or name.lower() in MISSING or kind_of(_bare(cell)) == kind
         for _, cells in below[:1]
@@ -238,7 +254,7 @@ def _merged(rows: list[list[str]]) -> list[str]:
     rows = [row + [""] * (width - len(row)) for row in rows]
     named = [row for row in rows if any(row[1:])] or rows
     if _are_years_over_parts(list(filter(None, rows[0])), list(filter(None, rows[1]))):
-        years = accumulate(rows[0], lambda left, own: own or left)
+        years: Iterator[str] = accumulate(rows[0], lambda left, own: own or left)
         pairs = zip(years, rows[1], strict=True)
         return [f"{y}/{name}" if readings(f"{y}/{name}") else name or y for y, name in pairs]
     fullest = max(sum(map(bool, row[1:])) for row in named)

@@ -45,7 +45,7 @@ class Sheet:
 
 
 def prepared(workbook: bytes, name: str) -> Sheet:
-    """Take the empty stretches out of a sheet, if they would cost much. Other formats pass as is."""
+    """Take the empty stretches out of a sheet if they would cost much. Only .xlsx is changed."""
     if not workbook.startswith(b"PK"):
         return Sheet(workbook)
     archive = zipfile.ZipFile(io.BytesIO(workbook))
@@ -70,8 +70,8 @@ def prepared(workbook: bytes, name: str) -> Sheet:
         rows, columns = _with_one_gap(used_rows), _with_one_gap(used_columns)
         if len(rows) * len(columns) > allowed:
             raise TableError(
-                f"the {held:,} cells of sheet {name!r} are scattered over {len(numbers):,} rows and "
-                f"{len(letters):,} columns; copy the table to a sheet of its own"
+                f"the {held:,} cells of sheet {name!r} are scattered over {len(numbers):,} rows "
+                f"and {len(letters):,} columns; copy the table to a sheet of its own"
             )
         xml = _drawn_together(xml, rows, columns)
     if xml is not original:

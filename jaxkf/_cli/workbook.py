@@ -80,7 +80,7 @@ def _named(names: list[str], name: str) -> str:
 
 
 def _first_table(names: list[str], read: Callable[[str], Source]) -> str:
-    """The first sheet with evenly spaced times or, failing that, the first that is most like one."""
+    """The first sheet with evenly spaced times or, failing that, the first with numbers."""
     if not names:
         raise TableError("the workbook shows no sheet with anything in it")
     promise = dict.fromkeys(names, 0)
@@ -105,23 +105,21 @@ def _has_even_times(source: Source, kinds: dict[str, str]) -> bool:
         grid = on_grid(read_records(source))
     except TableError:
         # A sheet of data with a fault in it is still the one that was meant.
-        for column in kinds:
-            cells = (
-                source.cells(column)[0] if kinds[column] == "date" or names_a_time(column) else []
-            )
-            dates = [ways[o] for ways in map(readings, cells) for o in list(ways)[:1]]
-            if len(dates) > 3 and (
-                len(dates) > 50
-                or share_even(moves_in(np.array([d.replace(tzinfo=None) for d in dates], "M8[us]")))
-                >= 0.5
-            ):
-                return True
-            if sum(bool(year_named(cell)) for cell in cells) > 3:
-                return True
-        return False
+        columns = [name for name, kind in kinds.items() if kind == "date" or names_a_time(name)]
+        return any(_are_times(source.cells(name)[0]) for name in columns)
     roles = grid.records.roles
     timed = roles.across or any(part != "number" or names_a_time(c) for c, part in roles.reading)
     return timed and grid.lengths.max() > 1 and grid.lengths.sum() <= 2 * len(grid.positions)
+
+
+def _are_times(cells: list[str]) -> bool:
+    """Whether some distinct cells are years or dates, and either even or too many for a list."""
+    dates = [
+        next(iter(ways.values())).replace(tzinfo=None) for ways in map(readings, cells) if ways
+    ]
+    if len(dates) > 3 and share_even(moves_in(np.array(dates, "M8[us]"))) >= 0.5:
+        return True
+    return len(dates) > 50 or sum(bool(year_named(cell)) for cell in cells) > 3
 
 
 def _check_formulas(source: Source, uncomputed: list[str]) -> None:
@@ -134,7 +132,7 @@ def _check_formulas(source: Source, uncomputed: list[str]) -> None:
     )
     try:
         with on_trial():
-            empty = np.isnan(read_records(source).values).all()
+            empty = bool(np.isnan(read_records(source).values).all())
     except TableError:
         empty = False  # the reading itself will name the fault, after this note
     if empty:

@@ -5,6 +5,7 @@ Each module imports only those that are listed before it.
 - The table and its options: `source`, `names`.
 - Cells: `numbers`, `dates`, `kinds`.
 - Times: `steps`, `clock`, `parts`, `digits`, `date_order`, `times`.
-- Layouts: `ids`, `candidates`, `choice`, `across`, `columns`, `extent`, `records`.
+- Layouts: `ids`; `candidates`, `trials`, `doubts` and `choice`, which find the time; `across`,
+  `columns`, `extent`, `labels`, `records`.
 - The grid: `spacing`, `periods`, `grid`.
 """

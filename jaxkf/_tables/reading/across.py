@@ -1,6 +1,6 @@
 """Tables whose headers are times, or are one part of a time whose rest is in each row."""
 
-from contextlib import suppress
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,12 @@ from .candidates import Candidate, edge_columns
 from .choice import choose_time, given_time
 from .clock import Times
 from .dates import readings, year_named
-from .digits import digit_dates
+from .digits import digit_dates, may_be_digit_date
 from .kinds import is_summary, most
 from .names import is_unnamed, names_a_time, names_no_time, part_named
-from .parts import PARTS, is_spelled_out, part_number, part_numbers, with_part, year_starts
+from .parts import PARTS, is_spelled_out, mostly, part_number, part_numbers, with_part, year_starts
 from .source import Source, TableError, note, on_trial
+from .steps import share_filled
 from .times import Field, Reading, checked_numbers, read_times, years_in
 
 
@@ -41,6 +42,8 @@ def find_crossing(
         if not _fill_a_cycle(headers, part):
             continue
         rest = {name: kind for name, kind in kinds.items() if name not in headers}
+        if _shape(headers[0]) in map(_shape, rest) and not is_spelled_out(headers[0]):
+            continue  # 1 to 12 are no months if 13 follows
         if PARTS[part].within != "year":
             reading = _reading_within(source, rest, given, PARTS[part].within)
         else:
@@ -54,12 +57,18 @@ def find_crossing(
     if len(years) >= 2 and len(given or [0]) == 1:
         for label in given or [n for n in kinds if n not in years and not names_no_time(n)]:
             for part in ("month", "quarter", "week", "day of the year"):
-                if most(source.sample(label), lambda cell, part=part: part_number(cell, part)):  # type: ignore[misc]
+                if mostly(source.sample(label), part):
                     cells = [cell for cell in source.cells(label)[0] if part_number(cell, part)]
                     numbered = part_named(label) in (None, part.split()[0])
+                    others = set(source.cells(label)[0]) - set(cells)
+                    numbered &= _shape(cells[0]) not in map(_shape, others)
                     if _fill_a_cycle(cells, part) and (numbered or is_spelled_out(cells[0])):
                         return Crossing(years, "year", (Field(label, part),))
     return None
+
+
+def _shape(label: str) -> str:
+    return re.sub(r"\d{1,3}", "0", label)
 
 
 def _fill_a_cycle(cells: list[str], part: str) -> bool:
@@ -82,14 +91,14 @@ def _reading_within(
     source: Source, kinds: dict[str, str], given: list[str] | None, period: str
 ) -> Reading:
     """The reading of the rows' times, if they are whole months or whole days."""
-    with on_trial(), suppress(TableError):
+    with on_trial():
         if given:
             reading = given_time(source, given, None)
         else:
             reading = choose_time(source, kinds, ids=None, has_values=True, timed=True)
         if reading:
             times = read_times(source, reading).values
-            if period in Candidate(reading, times, stated=()).precisions:
+            if Candidate(reading, times, stated=()).precisions[:1] == (period,):
                 return reading
     return ()
 
@@ -97,23 +106,34 @@ def _reading_within(
 def crossed_times(source: Source, crossing: Crossing, filled: np.ndarray) -> Times:
     """The time of each cell, (headers, rows). Only a cell that is not `filled` may have none."""
     headers, label = crossing.headers, crossing.reading[0]
-    numbers = np.array([part_number(header, crossing.part) for header in headers], float)
+    in_headers = np.array([[part_number(header, crossing.part)] for header in headers], float)
     if crossing.part == "year":
-        own = checked_numbers(source, label, part_numbers(source, *label))
-        own = _run_on(source.cells(label.column)[0], own, label.part)
-        times = with_part(year_starts(numbers)[:, None], label.part, own)
-        dated = ~np.isnan(own)
+        part, labels = label.part, source.cells(label.column)[0]
+        starts, numbers = (
+            year_starts(in_headers),
+            checked_numbers(source, label, part_numbers(source, *label)),
+        )
+        dated = ~np.isnan(numbers)
     else:
+        part, labels, numbers = crossing.part, headers, in_headers
         if len(crossing.reading) == 1 and label.part == "year":
             starts = year_starts(checked_numbers(source, label, years_in(source, label.column)))
         else:
             starts = read_times(source, crossing.reading).values
-        times = with_part(starts, crossing.part, _run_on(headers, numbers, crossing.part)[:, None])
         dated = ~np.isnat(starts)
+    times, order = with_part(starts, part, numbers), list(source.schema)
+    # Four quarters are easily in such an order by chance, but then seldom behind their year.
+    tidy = part == "month" or order.index(label.column) < order.index(headers[0])
+    if tidy and (first := _first_of_the_year(labels, part)):
+        early = numbers < part_number(first, part)
+        later = with_part(starts, part, numbers + early * PARTS[part].cycle)
+        if share_filled(later[filled]) >= share_filled(times[filled]):
+            note(f"each year is taken to start in {first!r}, and to run on into the next")
+            times = later
     for column, row in np.argwhere(np.isnat(times) & filled):
         if dated[row]:
             raise source.error(
-                row, headers[column], "the calendar has no such time; empty the cell"
+                row, headers[column], "the calendar has no such time for it; correct it"
             )
         if source.text(label.column, [row])[0].lower() not in source.declared_missing:
             raise source.error(row, label.column, "a value has no time; fill it in")
@@ -123,21 +143,19 @@ def crossed_times(source: Source, crossing: Crossing, filled: np.ndarray) -> Tim
 def row_order(source: Source, crossing: Crossing) -> np.ndarray:
     """Times that put the rows in order: those of their first cells."""
     with on_trial():
-        return crossed_times(source, crossing, np.zeros(1, bool)).values[0]
+        return crossed_times(
+            source, crossing, np.zeros((len(crossing.headers), len(source.frame)), bool)
+        ).values[0]
 
 
-def _run_on(labels: list[str], numbers: np.ndarray, part: str) -> np.ndarray:
-    """If months run on past December, the later ones are of the next year."""
-    if part not in ("month", "quarter"):
-        return numbers
-    cycle = PARTS[part].cycle
-    order = list(dict.fromkeys(numbers[~np.isnan(numbers)]))
-    moves = np.diff(order)
-    if len(set(moves % cycle)) == 1 and moves[0] % cycle <= cycle / 4 and moves.min() < 0:
-        first = next(label for label in labels if part_number(label, part))
-        note(f"each year is taken to start in {first!r}, and to run on into the next")
-        return np.where(numbers < order[0], numbers + cycle, numbers)
-    return numbers
+def _first_of_the_year(labels: list[str], part: str) -> str | None:
+    """The first of some months or quarters, if they run on past December in this order."""
+    labels = [label for label in labels if part_number(label, part)]
+    if part != "month" and not (part == "quarter" and is_spelled_out(labels[0])):
+        return None
+    cycle, moves = PARTS[part].cycle, np.diff([part_number(label, part) or 0 for label in labels])
+    in_order = len(set(moves % cycle)) == 1 and moves[0] % cycle <= cycle / 4
+    return labels[0] if in_order and moves.min() < 0 else None
 
 
 def dated_headers(source: Source, kinds: dict[str, str]) -> list[str]:
@@ -145,9 +163,10 @@ def dated_headers(source: Source, kinds: dict[str, str]) -> list[str]:
     if "date" in kinds.values() or any(map(names_a_time, kinds)):
         return []
     digits = [name for name in kinds if name.isascii() and name.isdigit()]
+    shaped = list(filter(may_be_digit_date, kinds))
     with on_trial():
-        if len(digits) >= 3 and digit_dates(source, digits) is not None:
-            return digits
+        if len(shaped) >= max(3, len(digits)) and digit_dates(source, shaped) is not None:
+            return shaped
     dates = [name for name in kinds if readings(name)]
     years = [name for name in kinds if year_named(name)]
     if len(dates) >= max(3, len(years)):
@@ -155,7 +174,7 @@ def dated_headers(source: Source, kinds: dict[str, str]) -> list[str]:
     if "text" in kinds.values():
         rising = digits == sorted(digits, key=int) and len(digits) > len(years)
         found = digits if rising else years
-        return found if len(found) >= 3 else []
+        return found if len(found) >= (3 if rising else 2) else []
     others = [name for name in kinds if name not in years]
     if len(years) < 3 or np.ptp(np.diff(sorted(year_named(name) or 0 for name in years))):
         return []

@@ -11,8 +11,8 @@ from .dates import readings, year_named
 from .digits import digit_dates, may_be_digit_date
 from .ids import label_columns
 from .kinds import is_date, most
-from .names import may_name_a_month, names_a_time, names_no_time, part_named
-from .parts import PARTS, is_spelled_out, part_number, part_numbers, with_part, year_starts
+from .names import may_name_a_month, names_a_group, names_a_time, names_no_time, part_named
+from .parts import PARTS, is_spelled_out, mostly, part_numbers, with_part, year_starts
 from .source import Source, TableError, key
 from .steps import natural_unit, share_even, share_filled
 from .times import EPOCHS, Field, Reading, columns_of, read_times, years_in
@@ -61,7 +61,8 @@ def edge_columns(kinds: dict[str, str]) -> list[str]:
 class Search:
     """The columns of these `kinds` as material for a time.
 
-    They are `given` if the user named them as the time. `ids` and `has_values` are from the options.
+    They are `given` if the user named them as the time. `ids` and `has_values` are from the
+    options too. `parts` has the parts that each column could be, and whether that is stated.
     """
 
     source: Source
@@ -83,31 +84,29 @@ class Search:
         cells = self.samples[column]
         if self.kinds[column] == "date" or not cells or (names_no_time(column) and not self.given):
             return {}
-        fits = [p for p in PARTS if most(cells, lambda cell, p=p: part_number(cell, p) is not None)]  # type: ignore[misc]
-        if "time of day" in fits and max(map(len, (c.removesuffix(".0") for c in cells))) < 3:
-            fits.remove("time of day")
+        fits = [part for part in PARTS if mostly(cells, part)]
+        if "time of day" in fits and "hour" in fits:  # 6 is an hour, and only 600 a time of day
+            hours = part_numbers(self.source, column, "time of day") >= 3600
+            fits = fits if hours.any() else [part for part in fits if part != "time of day"]
         name = "hour" if key(column) == "time" else part_named(column)
         if named := [part for part in fits if _NAMED_AS.get(part, part) == name]:
             return dict.fromkeys(named, True)
         return dict.fromkeys(fits, most(cells, is_spelled_out))
 
     def date_columns(self) -> list[str]:
-        """The columns that hold dates outright. One called ds is the only one, whatever it holds."""
+        """The columns that hold dates outright. One called ds is the only one."""
         if named := [name for name in self.kinds if key(name) == "ds"]:
             return named[:1]
         patterned = "%" in (self.source.options.get("dates") or "")
-        return [
-            name
-            for name, cells in self.samples.items()
-            if (
-                self.kinds[name] == "date"
-                and not (self.holds_years(name) and not most(cells, self._is_date))
-            )
-            or (patterned and most(cells, self._is_date))
-        ]
-
-    def _is_date(self, cell: str) -> bool:
-        return is_date(self.source, cell)
+        found = []
+        for name, cells in self.samples.items():
+            dated = most(cells, lambda cell: is_date(self.source, cell)) if cells else False
+            # Of the years 2011/12 and 2012/13, the first passes for a month.
+            if (self.kinds[name] == "date" and not self.holds_years(name)) or (
+                dated and (patterned or self.kinds[name] == "date")
+            ):
+                found.append(name)
+        return found
 
     def holds_years(self, column: str) -> bool:
         """Whether a column holds years. Under that name they may have two digits."""
@@ -125,16 +124,17 @@ class Search:
             if column in dates or list(map(key, dates)) == ["ds"]:
                 continue
             named = self.given or names_a_time(column)
-            if self.holds_years(column):
+            if self.holds_years(column) and (self.given or not names_a_group(column)):
                 stated = self.given or names_a_time(column) or part_named(column) == "year"
                 years = year_starts(years_in(source, column))
                 yield from self._extended(Candidate((Field(column, "year"),), years, (stated,)))
-            elif self.kinds[column] == "number" and (named or not names_no_time(column)):
+            elif self.kinds[column] == "number" and (named or not names_a_group(column)):
                 if source.options.get("dates") in EPOCHS:
                     with suppress(TableError):
                         yield from self._extended(self._whole(column, "date", stated=named))
                 elif most(cells, may_be_digit_date) and self._holds_digit_dates(column):
-                    stated = named or column == next(iter(self.kinds))
+                    leads = column == next(iter(self.kinds)) and self.leaves_values([column])
+                    stated = named or leads
                     yield from self._extended(self._whole(column, "date", stated=stated))
 
     def _holds_digit_dates(self, column: str) -> bool:
@@ -160,39 +160,43 @@ class Search:
 
     def _extended(self, short: Candidate, *, needed: bool = True) -> Iterator[Candidate]:
         """A reading, if it is `needed`, and all that continue it with further columns."""
-        longer, outdone = [], False
-        for column, parts in self.parts.items():
-            for part, stated in parts.items():
-                if column in short.columns or PARTS[part].within not in short.precisions:
-                    continue
-                numbers = part_numbers(self.source, column, part)
-                each = Candidate(
-                    reading=(*short.reading, Field(column, part)),
-                    times=with_part(short.times, part, numbers),
-                    stated=(*short.stated, stated),
-                    starts=short.times,
-                )
-                if self.given:
-                    longer += self._extended(each)
-                elif stated or goes_round(self.source, each):
-                    refines = self._tells_rows_apart(short, column, stated=stated)
-                    in_calendar = short.reading[0].part == "year" and PARTS[part].within in (
-                        "year",
-                        "month",
-                    )
-                    clock = (
-                        part == "time of day"
-                        and ":" in self.samples[column][0]
-                        and key(short.columns[0]) != "ds"
-                    )
-                    belongs = stated and (
-                        in_calendar or clock and (names_a_time(column) or part_named(column))
-                    )
-                    outdone |= stated and refines
-                    longer += self._extended(each, needed=bool(refines or belongs))
+        longer: list[Candidate] = []
+        outdone = False
+        for each in self._one_part_longer(short):
+            stated = each.stated[-1]
+            if self.given:
+                longer += self._extended(each)
+            elif stated or goes_round(self.source, each):
+                # A part that tells no rows apart, as a lone month, may lead to one that does.
+                refines = self._tells_rows_apart(short, each.columns[-1], stated=stated)
+                outdone |= stated and refines
+                longer += self._extended(each, needed=refines or (stated and self._belongs(each)))
         if needed and not outdone:
             yield short
         yield from longer
+
+    def _one_part_longer(self, short: Candidate) -> Iterator[Candidate]:
+        precisions = short.precisions
+        for column, parts in self.parts.items():
+            for part, stated in parts.items():
+                if column not in short.columns and PARTS[part].within in precisions:
+                    yield Candidate(
+                        reading=(*short.reading, Field(column, part)),
+                        times=with_part(short.times, part, part_numbers(self.source, column, part)),
+                        stated=(*short.stated, stated),
+                        starts=short.times,
+                    )
+
+    def _belongs(self, candidate: Candidate) -> bool:
+        """Whether a stated last part belongs to the time even if it tells no rows apart.
+
+        A month does, and so does a time of day that is called one. An hour may be an hour worked.
+        """
+        first, (column, part) = candidate.reading[0], candidate.reading[-1]
+        if part == "time of day":
+            called = names_a_time(column) or part_named(column) is not None
+            return called and self.kinds[column] == "text" and key(first.column) != "ds"
+        return first.part == "year" and PARTS[part].within in ("year", "month")
 
     def _tells_rows_apart(self, short: Candidate, column: str, *, stated: bool) -> bool:
         """Whether a column parts rows of one time and id, and leaves another for the values."""
@@ -238,12 +242,12 @@ def goes_round(source: Source, candidate: Candidate) -> bool:
     whole_cycle = np.ptp(distinct) + 1 >= rule.cycle and len(distinct) >= 0.75 * rule.cycle
     moves = np.diff(natural_unit(times, np.zeros(len(times), int)).count(times))
     carries = moves[starts[1:] != starts[:-1]]
-    if part == "half" or part == "day of the week" and not (whole_cycle and len(carries)):
+    if part == "half" or (part == "day of the week" and not (whole_cycle and len(carries))):
         return False
     if len(carries) == len(moves):  # one to a period, as when a few days straddle a month's end
         return True
     if len(distinct) < 3 and distinct[0] > 0 and len(carries) > 1:
-        return False
+        return False  # any two ids would do
     if part == "month" and may_name_a_month(column) and share_filled(times) > 0.75:
         return True
     step = np.median(moves)

@@ -40,10 +40,11 @@ class Roles:
         return columns_of(self.reading)
 
 
-def assign_roles(source: Source, *, timed: bool = True) -> Roles:
+def assign_roles(source: Source, *, timed: bool, keys_only: bool = False) -> Roles:
     """Take the roles that the options give, and find the rest where only one choice is sensible.
 
     A regression is not `timed`: it needs no times if it has regressors, and its x may repeat.
+    With `keys_only`, the search ends once the ids and the time are known.
     """
     given = _given(source)
     taken = {name for names in given.values() for name in names}
@@ -77,6 +78,8 @@ def assign_roles(source: Source, *, timed: bool = True) -> Roles:
             source, {n: rest[n] for n in rest if n not in ignored}, times, row_times
         )
         _note_numbered_ids(source, [n for n in ids if rest[n] == "number"], times)
+    if keys_only:
+        return Roles(ids, reading, [], regressors)
     rest = {n: kind for n, kind in rest.items() if n not in (*ids, *ignored, *flags)}
     one = bool(ids or regressors)
     indexes = [name for name in rest if _is_saved_index(source, rest, name, one)]
@@ -98,7 +101,8 @@ def _note_numbered_ids(source: Source, ids: list[str], times: list[str]) -> None
         if times and not names_no_time(name):
             option = source.option("time", ",".join([*times, name]))
             note(
-                f"the numbers in {name!r} are taken for ids; if they are part of the time, pass {option}"
+                f"the numbers in {name!r} are taken for ids; "
+                f"if they are part of the time, pass {option}"
             )
 
 
@@ -145,7 +149,8 @@ def _restating(
     years = [n for n in numeric if most(source.sample(n), lambda cell: year_named(cell[:4]))]
     if not years and not any(map(part_named, numeric)) or row_times().dtype.kind != "M":
         return []
-    dated, found = ~np.isnat(row_times()), []
+    found: list[str] = []
+    dated = ~np.isnat(row_times())
     own = calendar_numbers(row_times()[dated])
     for name in years + [name for name in numeric if name not in years]:
         if name not in years and not (part_named(name) or set(years) & set(found)):

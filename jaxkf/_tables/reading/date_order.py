@@ -31,7 +31,8 @@ def read_moments(
         if 2 * len(unread) > len(cells):
             cure = (
                 f"give its format as in {source.option('dates', '%d/%m/%Y')} or, if the rows run "
-                f"from the oldest to the newest, take them as steps with {source.option('time', 'none')}"
+                "from the oldest to the newest, take them as steps with "
+                + source.option("time", "none")
             )
         raise blame(unread[0], f"is not a date {how}; {cure}")
     order = given or _order(source, cells, found, blame)

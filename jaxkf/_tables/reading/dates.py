@@ -84,7 +84,7 @@ def period_named(cell: str) -> str:
 def time_of_day(text: str) -> float | None:
     """The seconds since midnight of 06:30 or 6:30 am, or at the start of 06:30 - 07:00."""
     with suppress(ValueError):
-        clock, _, rest = _without_clock(re.sub(r"(?<=\d) *(–|- +|to +)\d\d?:\d\d$", "", text))
+        clock, _, rest = _without_clock(re.sub(r"(?<=\d) *(–|-|to) *\d\d?:\d\d$", "", text))
         if ":" in text and rest.strip() in ("", "h", "uhr"):
             return clock.total_seconds()
     return None

@@ -13,7 +13,7 @@ from .source import Source, TableError, note
 from .steps import share_filled
 
 _FIELDS = {
-    "Y": ("year", r"(?:1[89]|2[01])\d\d"),
+    "Y": ("year", r"(?:19|2[01])\d\d"),
     "y": ("year", r"\d\d"),
     "M": ("month", r"\d\d"),
     "m": ("month", r"\d\d?"),
@@ -42,16 +42,20 @@ def may_be_digit_date(cell: str) -> bool:
     return any(pattern.fullmatch(cell.removesuffix(".0")) for pattern in _PATTERNS.values())
 
 
+def forms_of(cells: Sequence[str]) -> dict[str, np.ndarray]:
+    """The dates of some numbers in each form that fits them all."""
+    cells = _as_written(cells)
+    return {form: times for form in _PATTERNS if (times := _in_form(cells, form)) is not None}
+
+
 def digit_dates(source: Source, cells: Sequence[str], header: str = "") -> np.ndarray | None:
     """The dates of some distinct numbers, in the form that spaces them most evenly, if any fits."""
     given = source.options.get("dates")
     if not cells or (given and given not in _ORDERS.values()):
         return None
-    cells = _as_written(cells)
-    found = {form: t for form in _PATTERNS if (t := _in_form(cells, form)) is not None}
-    if not found:
+    if not (found := forms_of(cells)):
         return None
-    plain = share_filled(np.array([int(re.sub("[.,]", "", cell)) for cell in cells]))
+    plain = share_filled(np.array([int(re.sub("[.,]", "", cell)) for cell in _as_written(cells)]))
     filled = {form: share_filled(times) for form, times in found.items()}
     for form in _UNSURE_FORMS:
         asked = given is not None and _ORDERS.get(form) == given
@@ -102,8 +106,8 @@ def _in_form(cells: Sequence[str], form: str) -> np.ndarray | None:
     parts = [_FIELDS[letter][0] for letter in form if letter in _FIELDS]
     numbers = dict(zip(parts, np.array(rows, float).T, strict=True))
     years = numbers.pop("year")
-    if "." in form and cells[0][0] != "0" and np.ptp(*numbers.values()) == 0:
-        return None  # a rate such as 1.2015, 1.2016
+    if len(numbers) == 1 and form != "YM" and cells[0][0] != "0" and np.ptp(*numbers.values()) == 0:
+        return None  # a rate such as 1.2015, 1.2016, or a count such as 20001, 20011
     times = year_starts(
         np.array([full_year(f"{y:02.0f}") for y in years]) if "y" in form else years
     )

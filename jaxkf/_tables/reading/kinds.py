@@ -11,7 +11,7 @@ from .numbers import is_number, unflagged
 from .source import Source
 
 _TOTAL = r"(grand |sub-?)?tota+l[es]?|sum(a|me|ma)?|(ins)?gesamt|合計|合计|итого|всего"
-_STATISTIC = r"mean|average|avg|annual|median|max(imum)?|min(imum)?"
+_STATISTIC = r"mean|average|avg|annual|median|max(imum)?|min(imum)?|m13|q05"
 _SUMMARY = re.compile(rf"({_TOTAL}|{_STATISTIC}):?", re.IGNORECASE)
 _SUMMARY_PHRASE = re.compile(rf"({_TOTAL}|{_STATISTIC})\b.{{0,30}}|.+ total:?", re.IGNORECASE)
 

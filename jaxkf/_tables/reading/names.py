@@ -58,9 +58,14 @@ def may_name_a_month(header: str) -> bool:
     return bool(re.fullmatch(r"mm|mon?|period|(column|unnamed)\d+|", key(header)))
 
 
+def names_a_group(header: str) -> bool:
+    """Whether a header says that its numbers stand for shops, regions or the like."""
+    return names_an_id(header) or key(header) in _GROUPS.split()
+
+
 def names_no_time(header: str) -> bool:
-    """Whether a header says that its numbers are values, or name shops or the like."""
-    return names_an_id(header) or key(header) in (*VALUE_NAMES, *_GROUPS.split())
+    """Whether a header says that its numbers are values, or stand for groups."""
+    return names_a_group(header) or key(header) in VALUE_NAMES
 
 
 def is_unnamed(header: str) -> bool:

@@ -104,7 +104,7 @@ def _note_placeholders(source: Source, columns: Sequence[str], values: np.ndarra
 
 
 def is_aggregate(line: np.ndarray, others: np.ndarray) -> bool:
-    """Whether a row or column is the sum, mean, least or greatest of the `others`, but for rounding."""
+    """Whether a row or column is, but for rounding, the sum, mean or the like of the `others`."""
     known = ~np.isnan(line) & ~np.isnan(others).all(axis=0)
     if not known.any():
         return False

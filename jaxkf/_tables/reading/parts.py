@@ -1,11 +1,13 @@
 """The parts that a time may be spread over, from the year to the second, and how they add up."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .dates import month_named, time_of_day, year_named
+from .kinds import most
 from .source import Source, unaccented
 from .steps import DAY, MONDAY
 
@@ -84,6 +86,11 @@ def _spelled_number(text: str, part: str) -> float | None:
     if part == "time of day":
         return time_of_day(text)
     return month_named(text) if part == "month" else None
+
+
+def mostly(cells: Sequence[str], part: str) -> bool:
+    """Whether nearly all of some cells could be a part."""
+    return most(cells, lambda cell: part_number(cell, part) is not None)
 
 
 def is_spelled_out(cell: str) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 from .across import crossed_times
 from .clock import Times
 from .columns import Roles, assign_roles
-from .extent import left_out, with_labels, without_extras
+from .extent import left_out, without_extras
 from .kinds import is_summary
+from .labels import with_labels
 from .numbers import is_aggregate, read_numbers
 from .source import Source, TableError, factorize, listed, note
 from .times import header_times, read_times
@@ -106,7 +107,7 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
 
 
 def _rows_of_totals(source: Source, ids: list[str], values: np.ndarray) -> np.ndarray:
-    """Which rows of a table with times across sum up the others, and are labelled so or not at all."""
+    """Which rows of a table with times across sum up the others, and say so or have no id."""
     marked = np.zeros(len(source.frame), bool)
     for cells, positions in map(source.cells, ids):
         marked |= np.array([is_summary(cell) for cell in cells])[positions]

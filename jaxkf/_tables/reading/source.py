@@ -169,6 +169,11 @@ class Source:
             self._cells[column] = factorize(self.text(column))
         return self._cells[column]
 
+    def row_text(self, row: int) -> list[str]:
+        """The cells of a row as trimmed text, empty where null."""
+        cells = ("" if cell is None else str(cell).strip() for cell in self.frame.row(row))
+        return ["" if cell in ("nan", "NaT", "<NA>") else cell for cell in cells]
+
     def sample(self, column: str, size: int = 25) -> list[str]:
         """Some filled cells from all over a column."""
         for stride in (len(self.frame) // max(size - 2, 1) + 1, 1):

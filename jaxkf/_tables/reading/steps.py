@@ -159,7 +159,7 @@ def share_filled(times: np.ndarray) -> float:
 
 def share_even(moves: np.ndarray) -> float:
     """The share of some moves that are one step long, where the others skip whole steps."""
-    moves = moves[moves > 0].astype(float)
+    moves = moves[(moves > 0) & np.isfinite(moves)].astype(float)
     if not len(moves):
         return 0.0
     steps = moves / moves.min()

@@ -79,7 +79,7 @@ def checked_numbers(source: Source, field: Field, numbers: np.ndarray) -> np.nda
     filled = np.array([cell.lower() not in source.missing for cell in cells])[positions]
     for row in np.flatnonzero(np.isnan(numbers) & filled)[:1]:
         cell = cells[positions[row]]
-        cure = source.cure(cell, rows=np.count_nonzero(positions == positions[row]))
+        cure = source.cure(cell, rows=int(np.sum(positions == positions[row])))
         what = "an hour" if field.part == "hour" else f"a {field.part}"
         raise source.error(row, field.column, f"{cell[:60]!r} is not {what}; {cure}")
     return numbers

@@ -1,0 +1,149 @@
+"""When the best reading of the time is not sure enough: stop, and name the option that decides."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .candidates import Search
+from .dates import year_named
+from .names import may_name_a_month, names_a_time, names_no_time, part_named
+from .numbers import read_numbers
+from .parts import PARTS, part_numbers
+from .source import Source, TableError, listed, several
+from .steps import moves_in, share_even
+from .times import Field, read_times
+from .trials import Trial
+
+
+def last_part_is_an_id(search: Search, trial: Trial) -> bool:
+    """Whether numbers that fit as quarters, months or hours rather tell series apart.
+
+    Four shops beside years fit as well as quarters do. But shops may come one after the other, and
+    their values differ far more from shop to shop than from year to year. Both signs decide for
+    ids, neither for the time, and one alone is an error.
+    """
+    source, candidate = search.source, trial.candidate
+    column, part = candidate.reading[-1]
+    if candidate.stated[-1] or part not in ("quarter", "month", "hour") or may_name_a_month(column):
+        return False
+    numbers = part_numbers(source, column, part)
+    distinct, counts = np.unique(numbers, return_counts=True)
+    # Ids start at 1, and are all there in the first and the last period too.
+    if distinct[0] == 0 or np.ptp(counts) or len(np.unique(candidate.times)) == len(distinct):
+        return False
+    if search.ids is not None:  # the user has named the ids, and may want the rest added up
+        return source.options.get("duplicates") is not None
+    in_blocks = np.count_nonzero(np.diff(numbers)) < len(distinct) * (trial.series.max() + 1)
+    if in_blocks != _levels_differ(search, trial, lag=len(distinct)):
+        raise TableError(
+            f"column {column!r} may number the series, or may be the {part}; pass "
+            f"{source.option('id', ','.join([*trial.ids, column]))} or "
+            f"{source.option('time', ','.join(candidate.columns))}"
+        )
+    return bool(in_blocks)
+
+
+def _levels_differ(search: Search, trial: Trial, *, lag: int) -> bool:
+    """Whether values change much from one time to the next, and far less over `lag` times."""
+    source, rest = search.source, search.without(*trial.candidate.columns, *trial.ids)
+    named = [c for name in several(source.options.get("value")) for c in source.find("value", name)]
+    columns = named or [name for name, kind in rest.items() if kind == "number"]
+    if not columns:
+        return False
+    values = read_numbers(source, columns[-1:])[0][
+        np.lexsort((trial.candidate.times, trial.series))
+    ]
+    with np.errstate(invalid="ignore"):
+        sizes = [
+            abs(x[np.isfinite(x)]) for x in (np.diff(values), values[lag:] - values[:-lag], values)
+        ]
+    if not all(map(len, sizes)):
+        return False
+    between, over_time, level = map(np.median, sizes)
+    return bool(between > max(4 * over_time, level / 4) and over_time > 0)
+
+
+def stop_if_like_a_time(search: Search) -> None:
+    """With no reading, rows are steps. That would be wrong if some column gives their order."""
+    option = search.source.option
+    for column, cells in search.samples.items():
+        if names_no_time(column) or not search.leaves_values([column]) or len(set(cells)) < 3:
+            continue
+        cure = f"name the time with {option('time', 'COLUMN')}"
+        if search.holds_years(column):
+            like_a_time = all(1800 <= (year_named(cell) or 1800) <= 2100 for cell in cells)
+        elif search.kinds[column] == "text" and any(search.parts.get(column, {}).values()):
+            numbers = part_numbers(search.source, column, next(iter(search.parts[column])))
+            like_a_time = not np.all(np.diff(numbers) > 0)
+        else:
+            like_a_time = search.kinds[column] == "number" and _are_serials(search.source, column)
+            cure = f"if these are a spreadsheet's dates, pass {option('dates', 'excel')}"
+        if like_a_time:
+            raise TableError(
+                f"column {column!r} looks like a time or part of one, but no reading gives each "
+                f"series distinct and evenly spaced times; {cure} or, if the rows run from the "
+                f"oldest to the newest, pass {option('time', 'none')}"
+            )
+
+
+def _are_serials(source: Source, column: str) -> bool:
+    """Whether numbers are weeks, months or years, as a spreadsheet counts their days."""
+    with suppress(TableError):
+        days = np.unique(read_numbers(source, [column]))
+        if len(days) > 3 and days[0] > 25_000 and days[-1] < 55_000:
+            serials = replace(source, options={"dates": "excel"})
+            times = read_times(serials, (Field(column, "date"),)).values
+            usual = (
+                np.diff(days).min() == 7 or np.diff(days).min() >= 28 and np.ptp(np.diff(days)) > 0
+            )
+            return bool(usual and share_even(moves_in(np.unique(times))) > 0.7)
+    return False
+
+
+def stop_if_part_is_left(search: Search, best: Trial) -> None:
+    """Refuse to make ids or series of a column that looks like a further part of the time."""
+    source, columns = search.source, best.candidate.columns
+    left = [name for name in best.ids if search.ids is None and _is_like_a_part(search, best, name)]
+    if (
+        best.candidate.reading[0].part == "year"
+        and not best.rank.distinct
+        and not search.has_values
+    ):
+        longer = (each for each in search.calendar_times() if len(each.columns) > len(columns))
+        left += [each.columns[-1] for each in longer]
+    if left:
+        raise TableError(
+            f"column {left[0]!r} looks like part of the time, but makes no even times with "
+            f"{listed(columns)}; name all the columns of the time, as in "
+            f"{source.option('time', ','.join([*columns, left[0]]))}, or, if it tells the series "
+            f"apart, pass {source.option('id', ','.join(dict.fromkeys([*best.ids, left[0]])))}"
+        )
+
+
+def _is_like_a_part(search: Search, best: Trial, column: str) -> bool:
+    """Whether the header, the spelling or the numbers of an id say that it belongs to the time."""
+    candidate, possible = best.candidate, search.parts.get(column, {})
+    named, numbered = part_named(column), search.kinds[column] == "number"
+    finer = [part for part in possible if PARTS[part].within in candidate.precisions]
+    if any(_is_a_season(search.source, column, part) for part in finer):
+        return True
+    if candidate.reading[0].part == "date":
+        # Beside dates, ids may well be months of delivery, or periods such as off-peak.
+        return numbered and (named in ("hour", "minute") or (not named and names_a_time(column)))
+    if not numbered:
+        return named not in (None, "day") or any(possible.values())
+    if named or names_a_time(column) or (finer and not best.rank.even):
+        return True
+    if candidate.reading[0].part != "number" or names_no_time(column):
+        return False
+    # A count that starts again for each of some numbers may be the days of months.
+    guessed = not candidate.stated[0] and not best.rank.leading_count
+    return guessed or bool(part_named(candidate.columns[0]) and search.holds_years(column))
+
+
+def _is_a_season(source: Source, column: str, part: str) -> bool:
+    """Whether numbers are a long run within a cycle, as opening hours are. Ids start near 1."""
+    numbers = np.unique(part_numbers(source, column, part))
+    long = len(numbers) >= max(PARTS[part].cycle / 4, 3)
+    return bool(long and numbers[0] > 2 and np.all(np.diff(numbers) == 1))
