@@ -26,7 +26,11 @@ def read_rows(
     if not sample:
         raise TableError("the table has no rows of data")
     header, start = find_header(sample, header_row)
-    rows = _as_wide_as(header, itertools.chain(sample[start:], rows), delimiter, beside)
+    lasts = [
+        cells[len(header) - 1] for _, cells in sample[start:] if width_of(cells) == len(header)
+    ]
+    rows = itertools.chain(sample[start:], rows)
+    rows = _as_wide_as(header, rows, delimiter, beside, ends_in_words=all(map(is_label, lasts[:1])))
     frame, lines = _framed(rows, len(header))
     if beside:
         more = f" and {len(set(beside)) - 8:,} more" if len(set(beside)) > 8 else ""
@@ -50,11 +54,17 @@ def _boxes(sample: list[Row]) -> list[slice]:
     blocks = [[row for _, cells in sample if width_of(row := cells[span])] for span in spans]
     tallest = max(map(len, blocks))
     table = next(block for block in blocks if 2 * len(block) > tallest)
-    return [
-        span
-        for span, block in zip(spans, blocks, strict=True)
-        if block is not table and _is_box(block, table)
-    ]
+    start = spans[blocks.index(table)].start
+    boxes = []
+    for span, block in zip(spans, blocks, strict=True):
+        # Words alone may head a series that starts below the sample, or be labels on the left.
+        words = all(is_label(cell) for row in block for cell in row if cell.strip())
+        stray = (
+            words and len(block) <= 2 < len(table) and len(sample) < SAMPLE and span.start > start
+        )
+        if block is not table and (stray or _is_box(block, table)):
+            boxes.append(span)
+    return boxes
 
 
 def _is_box(block: list[list[str]], table: list[list[str]]) -> bool:
@@ -82,39 +92,42 @@ def _without_columns(rows: Iterator[Row], spans: list[slice], beside: list[int])
 
 
 def _as_wide_as(
-    header: list[str], rows: Iterator[Row], delimiter: str | None, beside: list[int]
+    header: list[str],
+    rows: Iterator[Row],
+    delimiter: str | None,
+    beside: list[int],
+    *,
+    ends_in_words: bool,
 ) -> Iterator[Row]:
     """Pad or cut each row. Those that lose anything are added to `beside`."""
-    width, usual = len(header), ""
+    width = len(header)
     for line, cells in rows:
         if len(cells) < width:
             cells += [""] * (width - len(cells))
         elif len(cells) > width and width_of(cells) > width and not cells[0].startswith("#"):
-            if delimiter and _may_be_shifted(cells, width, usual):
+            if delimiter and _may_be_shifted(cells, width, ends_in_words=ends_in_words):
                 raise TableError(
                     f"row {line} has {width_of(cells)} cells, but the header has {width}; put "
                     f"quotation marks round a cell that holds {delimiter!r}, or pass --delimiter "
                     "or --header-row"
                 )
             beside.append(line)
-        else:
-            usual = usual or cells[width - 1].strip()
         del cells[width:]
         if any(cells):
             yield line, cells
 
 
-def _may_be_shifted(cells: list[str], width: int, usual: str) -> bool:
+def _may_be_shifted(cells: list[str], width: int, *, ends_in_words: bool) -> bool:
     """Whether a row is too long because a cell was split, and not for a remark or a box beside it.
 
-    `usual` is a cell that another row has in the last column.
+    If the other rows end in words, a number in that place has been pushed there.
     """
     last, extra = cells[width - 1].strip(), cells[width].strip()
     if all(kind_of(cell.strip()) == "text" for cell in cells):  # a footnote with commas in it
         return False
     if extra and not is_label(extra):
         return True
-    return bool(last) and not is_label(last) and bool(extra) and (is_label(usual) or not usual)
+    return bool(last) and not is_label(last) and bool(extra) and ends_in_words
 
 
 def _framed(rows: Iterator[Row], width: int) -> tuple[pl.DataFrame, np.ndarray]:
@@ -135,12 +148,13 @@ def _named(
     frame: pl.DataFrame, header: list[str], extra: np.ndarray
 ) -> tuple[pl.DataFrame, dict[str, str]]:
     """The columns under their names, but for those with neither a name nor data; and the twins."""
+    columns = frame.get_columns()
     kept = [
-        at for at, name in enumerate(header) if name or (frame[:, at].filter(~extra) != "").any()
+        at for at, name in enumerate(header) if name or (columns[at].filter(~extra) != "").any()
     ]
     # The first column may go without a name, as a saved index does.
     headers = [
         name or ("" if [at] == kept[:1] else f"column_{at + 1}") for at, name in enumerate(header)
     ]
     names, twins = told_apart(headers)
-    return pl.DataFrame({names[at]: frame[:, at] for at in kept}), twins
+    return pl.DataFrame({names[at]: columns[at] for at in kept}), twins

@@ -119,6 +119,8 @@ def _delimiter(data: bytes, first: int) -> str:
         rejoined = (kind_of(delimiter.join(cells)) for cells in split)
         if split and delimiter in ", " and len(rows[0]) == 1 and "text" not in rejoined:
             return ";" if delimiter == "," else ","  # one column, as of 1,5 or 1 234
-        if 2 * len(split) > len(rows):
+        # In a short table, titles and footnotes may be as many as the rows.
+        alike = len(split) > 1 and len(set(map(len, split))) == 1 and len(split[0]) > 2
+        if 2 * len(split) + alike > len(rows):
             return delimiter
     return ","

@@ -1,8 +1,10 @@
 """Every reading of the time that a table's values allow. `choice` picks among them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import narwhals as nw
 import numpy as np
@@ -17,7 +19,7 @@ from .source import Source, TableError, key
 from .steps import natural_unit, share_even, share_filled
 from .times import EPOCHS, Field, Reading, columns_of, read_times, years_in
 
-_EDGE = 16
+EDGE = 16
 """In a wide table, only so many columns of numbers at each side are tried without a name."""
 _MOST_UNNAMED_PARTS = 8
 _NAMED_AS = {"day of the year": "day", "day of the week": "day", "time of day": "hour"}
@@ -53,7 +55,7 @@ class Candidate:
 def edge_columns(kinds: dict[str, str]) -> list[str]:
     """The columns that are worth a closer look, which is all of them unless the table is wide."""
     numbers = [name for name, kind in kinds.items() if kind == "number"]
-    inner = {n for n in numbers[_EDGE:-_EDGE] if not part_named(n) and not names_a_time(n)}
+    inner = {n for n in numbers[EDGE:-EDGE] if not part_named(n) and not names_a_time(n)}
     return [name for name, kind in kinds.items() if kind != "empty" and name not in inner]
 
 
@@ -79,6 +81,24 @@ class Search:
         unnamed = [name for name in parts if not any(parts[name].values())]
         self.parts = {n: p for n, p in parts.items() if n not in unnamed[_MOST_UNNAMED_PARTS:]}
 
+    @cached_property
+    def labels(self) -> list[str]:
+        """The ids, or the columns that may be ids whatever the time turns out to be."""
+        spelled = [name for name, parts in self.parts.items() if any(parts.values())]
+        return label_columns(self.source, self.without(*spelled)) if self.ids is None else self.ids
+
+    def open_parts(self, columns: list[str]) -> dict[str, dict[str, bool]]:
+        """The parts that could continue a time. Once all rows are told apart, only stated ones."""
+        keys = [*columns, *(name for name in self.labels if name not in self.parts)]
+        done = (
+            not self.given and self.parts and self.source.distinct(keys) == len(self.source.frame)
+        )
+        return {
+            name: parts
+            for name, parts in self.parts.items()
+            if name not in columns and (not done or any(parts.values()))
+        }
+
     def _possible_parts(self, column: str) -> dict[str, bool]:
         """The parts that a column's cells could be, and whether each is stated."""
         cells = self.samples[column]
@@ -100,7 +120,7 @@ class Search:
         patterned = "%" in (self.source.options.get("dates") or "")
         found = []
         for name, cells in self.samples.items():
-            dated = most(cells, lambda cell: is_date(self.source, cell)) if cells else False
+            dated = most(cells, lambda cell: is_date(self.source, cell))
             # Of the years 2011/12 and 2012/13, the first passes for a month.
             if (self.kinds[name] == "date" and not self.holds_years(name)) or (
                 dated and (patterned or self.kinds[name] == "date")
@@ -113,7 +133,7 @@ class Search:
         cells = self.samples[column]
         if part_named(column) == "year" and most(cells, lambda c: c.isdigit() and len(c) in (2, 4)):
             return True
-        return bool(cells) and most(cells, year_named)
+        return most(cells, year_named)
 
     def calendar_times(self) -> Iterator[Candidate]:
         """The readings that start with a date or a year."""
@@ -145,7 +165,10 @@ class Search:
         """The readings of one column as plain numbers or durations."""
         for column, kind in self.kinds.items():
             stated = names_a_time(column) or self.source.schema[column] == nw.Duration
-            if stated or (kind == "number" and column in self.samples):
+            whole = all(
+                re.fullmatch(r"-?\d+(\.0)?", cell) for cell in self.samples.get(column, "?")
+            )
+            if stated or (kind == "number" and whole):
                 try:
                     yield self._whole(column, "number", stated=stated)
                 except TableError:
@@ -167,19 +190,22 @@ class Search:
             if self.given:
                 longer += self._extended(each)
             elif stated or goes_round(self.source, each):
-                # A part that tells no rows apart, as a lone month, may lead to one that does.
                 refines = self._tells_rows_apart(short, each.columns[-1], stated=stated)
                 outdone |= stated and refines
-                longer += self._extended(each, needed=refines or (stated and self._belongs(each)))
+                if refines or (stated and self._belongs(each)):
+                    longer += self._extended(each)
+                elif stated or PARTS[each.reading[-1].part].within in ("year", "month"):
+                    # A lone month tells no rows apart, but its days may.
+                    longer += self._extended(each, needed=False)
         if needed and not outdone:
             yield short
         yield from longer
 
     def _one_part_longer(self, short: Candidate) -> Iterator[Candidate]:
         precisions = short.precisions
-        for column, parts in self.parts.items():
+        for column, parts in self.open_parts(short.columns).items():
             for part, stated in parts.items():
-                if column not in short.columns and PARTS[part].within in precisions:
+                if PARTS[part].within in precisions:
                     yield Candidate(
                         reading=(*short.reading, Field(column, part)),
                         times=with_part(short.times, part, part_numbers(self.source, column, part)),
@@ -200,9 +226,7 @@ class Search:
 
     def _tells_rows_apart(self, short: Candidate, column: str, *, stated: bool) -> bool:
         """Whether a column parts rows of one time and id, and leaves another for the values."""
-        spelled = [name for name, parts in self.parts.items() if any(parts.values())]
-        rest = self.without(*short.columns, column, *spelled)
-        labels = label_columns(self.source, rest) if self.ids is None else self.ids
+        labels = [name for name in self.labels if name not in (*short.columns, column)]
         if not self.leaves_values([*short.columns, column, *labels]):
             return False
         before = self.source.distinct([*short.columns, *labels])

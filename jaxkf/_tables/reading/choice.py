@@ -26,7 +26,7 @@ def choose_time(
             return (Field(named[0], "number"),)
         # One date throughout may be that of the export.
         dates = [name for name in dates if key(name) == "ds" or source.distinct([name]) > 1]
-        if len(dates) == 1 and not search.parts:  # the usual case, which needs no trial
+        if len(dates) == 1 and not search.open_parts(dates):  # the usual case, which needs no trial
             return (Field(dates[0], "date"),)
         best = _best(search, dates)
         if best is None:

@@ -126,14 +126,11 @@ def _declined(source: Source, free: dict[str, str], given: dict[str, list[str]])
     """The columns that would have been the id or the time, had the user not said there is none."""
     declined = list(filter(names_an_id, free)) if given.get("id") == [] else []
     if given.get("time") == []:
+        declined += [name for name in free if names_a_time(name)][:1]
         with on_trial(), suppress(TableError):
             reading = choose_time(source, free, ids=None, has_values=False, timed=True)
-            # Numbers that merely happen to be even are what the user may want as a series.
-            declined += [
-                column
-                for column, part in reading
-                if part != "number" or names_a_time(column) or column == next(iter(free))
-            ]
+            # Numbers that merely happen to count may be what the user wants as a series.
+            declined += [c for c, part in reading if part != "number" or c == next(iter(free))]
     return declined
 
 

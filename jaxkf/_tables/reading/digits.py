@@ -39,7 +39,8 @@ _PATTERNS = {
 
 def may_be_digit_date(cell: str) -> bool:
     """Whether a number has the shape of a date in some form."""
-    return any(pattern.fullmatch(cell.removesuffix(".0")) for pattern in _PATTERNS.values())
+    shapes = (*_PATTERNS.values(), r"\d\d?\.(19|20)\d")  # the last is 3.2020 as a float
+    return any(re.fullmatch(shape, cell.removesuffix(".0")) for shape in shapes)
 
 
 def forms_of(cells: Sequence[str]) -> dict[str, np.ndarray]:

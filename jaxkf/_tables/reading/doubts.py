@@ -112,6 +112,12 @@ def stop_if_part_is_left(search: Search, best: Trial) -> None:
     ):
         longer = (each for each in search.calendar_times() if len(each.columns) > len(columns))
         left += [each.columns[-1] for each in longer]
+    if best.candidate.reading[0].part == "number" and _starts_again(best):
+        raise TableError(
+            f"column {columns[0]!r} looks like part of a time, since its count starts again; "
+            f"add the rest, as in {source.option('time', 'COLUMN,COLUMN')}, or, if the rows run "
+            f"from the oldest to the newest, pass {source.option('time', 'none')}"
+        )
     if left:
         raise TableError(
             f"column {left[0]!r} looks like part of the time, but makes no even times with "
@@ -119,6 +125,18 @@ def stop_if_part_is_left(search: Search, best: Trial) -> None:
             f"{source.option('time', ','.join([*columns, left[0]]))}, or, if it tells the series "
             f"apart, pass {source.option('id', ','.join(dict.fromkeys([*best.ids, left[0]])))}"
         )
+
+
+def _starts_again(best: Trial) -> bool:
+    """Whether a count runs to the end of a cycle and on from 1, as the days 30, 31, 1 do."""
+    order = np.argsort(best.series, kind="stable")
+    times, within = best.candidate.times[order], np.diff(best.series[order]) == 0
+    if times.dtype.kind == "M" or not best.rank.distinct:
+        return False
+    jumps = np.flatnonzero(within & (np.diff(times) != 1))
+    ends = (7, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)
+    wraps = np.isin(times[jumps], ends) & np.isin(times[jumps + 1], (0, 1))
+    return bool(len(jumps) and wraps.all())
 
 
 def _is_like_a_part(search: Search, best: Trial, column: str) -> bool:
@@ -145,5 +163,7 @@ def _is_like_a_part(search: Search, best: Trial, column: str) -> bool:
 def _is_a_season(source: Source, column: str, part: str) -> bool:
     """Whether numbers are a long run within a cycle, as opening hours are. Ids start near 1."""
     numbers = np.unique(part_numbers(source, column, part))
+    if part == "week" and len(numbers) >= PARTS[part].cycle:  # as when they are counted from 0
+        return True
     long = len(numbers) >= max(PARTS[part].cycle / 4, 3)
     return bool(long and numbers[0] > 2 and np.all(np.diff(numbers) == 1))

@@ -7,9 +7,10 @@ from contextlib import suppress
 import narwhals as nw
 import numpy as np
 
+from .candidates import EDGE
 from .columns import assign_roles
 from .dates import year_named
-from .digits import may_be_digit_date
+from .digits import forms_of, may_be_digit_date
 from .kinds import is_date, is_summary, kind_of, most
 from .labels import with_labels
 from .names import VALUE_NAMES, names_a_time, names_an_id
@@ -34,7 +35,8 @@ def without_extras(source: Source, *, timed: bool) -> Source:
     head = _head(source)
     tests = _time_tests(source, head)
     extras = _extras(source, head, tests)
-    if tests and extras.any():
+    last = dict(zip(head, source.row_text(len(extras) - 1), strict=True))
+    if tests and (extras.any() or not all(test(last[name]) for name, test in tests.items())):
         # The time could not be found before those rows were gone, so check that it is as supposed.
         with on_trial(), suppress(TableError):
             body = with_labels(source.only(~extras), timed=timed)
@@ -72,7 +74,8 @@ def left_out(source: Source, rows: np.ndarray, reason: str) -> Source:
 def _time_tests(source: Source, head: dict[str, list[str]]) -> dict[str, CellTest]:
     """The columns that show whether a row has a time, each with the test for its cells.
 
-    Dates and spelled-out parts are the best sign, then years, and then a column that counts.
+    Dates and spelled-out parts are the best sign, then years or dates in digits, and then
+    a column that counts.
     """
     if [str(name).lower() for name in several(source.options.get("time"))] == ["none"]:
         return {}
@@ -84,24 +87,23 @@ def _time_tests(source: Source, head: dict[str, list[str]]) -> dict[str, CellTes
         return bool(year_named(cell)) or is_number(cell)
 
     across = sum(bool(year_named(name)) or kind_of(name) == "date" for name in head) >= 3
+    late = source.row_text(len(source.frame) * 3 // 4)
     dates: dict[str, CellTest] = {}
     years: dict[str, CellTest] = {}
     counts: dict[str, CellTest] = {}
     for at, (column, cells) in enumerate(head.items()):
         cells = cells[: max(3, len(cells) // 2)]  # in a short table, the others may be footers
+        if EDGE <= at < len(head) - EDGE and not names_a_time(column):
+            continue
         if test := next((test for test in (dated, _is_part) if most(cells, test)), None):
             dates[column] = test
         elif across or key(column) in VALUE_NAMES:
             continue
-        elif most(cells, may_be_digit_date):
-            dates[column] = numbered
-        elif most(cells, year_named) and _counts(column, cells):
+        elif most(cells, year_named) or (may_be_digit_date(cells[0]) and forms_of(cells)):
             years[column] = numbered
-        elif most(cells, is_number) and _counts(column, cells):
-            # A first column that counts, but stops long before the end, is a series.
-            to_the_end = at == 0 and is_number(source.row_text(len(source.frame) * 3 // 4)[0])
-            if names_a_time(column) or to_the_end:
-                counts[column] = numbered
+        # Numbers that count, but stop long before the end, are a series.
+        elif (names_a_time(column) or is_number(late[at])) and _counts(column, cells):
+            counts[column] = numbered
     return dates or years or counts
 
 
@@ -111,8 +113,10 @@ def _is_part(cell: str) -> bool:
 
 
 def _counts(column: str, cells: list[str]) -> bool:
-    numbers = np.unique([year_named(cell) or number(cell, ".") or 0 for cell in cells])
-    return names_a_time(column) or len(numbers) == 1 or share_even(np.diff(numbers)) >= 0.5
+    if not most(cells, is_number):
+        return False
+    numbers = np.unique([number(cell, ".") or 0 for cell in cells])
+    return names_a_time(column) or share_even(np.diff(numbers)) >= 0.5
 
 
 def _is_footer(
@@ -121,7 +125,7 @@ def _is_footer(
     """Whether a last row is no row of data, nor one with a fault that must be pointed at."""
     row = dict(zip(head, source.row_text(at), strict=True))
     if any(test(row[column]) for column, test in tests.items()):
-        return False
+        return any(is_summary(row[column]) for column in tests)
     first = {column: _kind(source, cells[0]) for column, cells in head.items()}
     kinds = {column: _kind(source, cell) for column, cell in row.items()}
     filled = [cell for cell in row.values() if cell]

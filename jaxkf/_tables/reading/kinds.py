@@ -1,5 +1,6 @@
 """What a cell or a column holds."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -51,5 +52,6 @@ def is_date(source: Source, cell: str) -> bool:
 
 def most(cells: Sequence[str], test: Callable[[str], object]) -> bool:
     """Whether nearly all of some cells pass a test, so that the others are faults to point at."""
-    passed = sum(bool(test(cell)) for cell in cells)
-    return passed > 0.8 * len(cells) or passed == len(cells) - 1 >= 3
+    allowed = max((len(cells) - 1) // 5, len(cells) >= 4)
+    faults = itertools.filterfalse(test, cells)
+    return bool(cells) and next(itertools.islice(faults, allowed, None), None) is None

@@ -60,6 +60,8 @@ def on_trial() -> Iterator[None]:
 
 def unaccented(text: str) -> str:
     """In lower case, and without accents."""
+    if text.isascii():
+        return text.lower()
     letters = unicodedata.normalize("NFKD", text.lower())
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
@@ -152,6 +154,8 @@ class Source:
     def text(self, column: str, rows: Any = slice(None)) -> list[str]:
         """The cells of a column as trimmed text, empty where null."""
         cells = self.frame.get_column(column)[rows]
+        if cells.implementation.is_polars():  # whose nulls, unlike those of pandas, are all None
+            return ["" if cell is None else str(cell).strip() for cell in cells.to_list()]
         pairs = zip(cells.to_list(), cells.is_null().to_list(), strict=True)
         return ["" if null else str(cell).strip() for cell, null in pairs]
 

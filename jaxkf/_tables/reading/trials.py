@@ -57,14 +57,15 @@ def tried(search: Search, candidate: Candidate) -> Trial:
     series = series_numbers(source, ids)
     moves, (first, *later) = moves_in(times, series), candidate.reading
     last, name = candidate.reading[-1], key(first.column)
-    sure = all(candidate.stated) or bool(later) or first.part == "date"
+    plain = all(candidate.stated) or first.part == "date"
+    even = share_even(moves) >= (0.5 if plain or later else 0.7)
     numbers = part_numbers(source, *last) if later else np.zeros(0)
     hint = part_hint(source, "") or ("month" if may_name_a_month(last.column) else "")
     rank = Rank(
-        sure=sure,
+        sure=plain or (bool(later) and even),
         distinct=bool(len(moves) and np.mean(moves > 0) > 0.95 and np.isnan(times).mean() < 0.5),
         calendar=first.part != "number",
-        even=share_even(moves) >= (0.5 if sure else 0.7),
+        even=even,
         fineness=0 if first.part == "number" else len(np.unique(times)),
         date_column=search.kinds[first.column] == "date",
         stated_fields=sum(candidate.stated[1:]) + bool(name in TIME_NAMES or part_named(name)),
@@ -91,7 +92,10 @@ def passes(search: Search, candidate: Candidate) -> Trial | None:
     if alone and not _could_stand_alone(search, candidate):
         return None
     trial = tried(search, candidate)
-    return trial if trial.rank.distinct and (trial.rank.even or not alone) else None
+    # Days that fit their months are no chance, and neither are parts whose step the user knows.
+    stepped = not alone and search.source.options.get("every") is not None
+    may_be_uneven = stepped or trial.rank.year_month_day
+    return trial if trial.rank.distinct and (trial.rank.even or may_be_uneven) else None
 
 
 def leaders(trials: list[Trial]) -> list[Trial]:
