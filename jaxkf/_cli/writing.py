@@ -7,14 +7,16 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO
 
 import polars as pl
 
 from .._tables.reading.source import TableError
+from .spreadsheet import write_workbook
 
-TABLES = (".csv", ".tsv", ".txt", ".parquet", "")
+TABLES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", "")
 PICTURES = (".png", ".svg", ".pdf")
 _FORMULA = r"^[\s\u3000]*[=+\-@＝＋－＠]|^[\t\r]"
 _NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
@@ -28,6 +30,8 @@ def destination(option: str, name: str, suffixes: tuple[str, ...], source: Path)
             raise TableError(f"{option} {name} is a folder; name a file")
         if path.suffix.lower() not in suffixes:
             raise TableError(f"{option} {name} must end in {', '.join(filter(None, suffixes))}")
+        if path.suffix.lower() == ".xlsx" and not find_spec("xlsxwriter"):
+            raise TableError(f"{option} {name} needs xlsxwriter: pip install 'jaxkf[cli]'")
         if path.is_file() and source.is_file() and path.samefile(source):
             raise TableError(f"{option} {name} would overwrite the input; name another file")
         if not _is_stream(path):
@@ -77,6 +81,9 @@ def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO | None = None
     stream = stream or sys.stdout.buffer
     if suffix.lower() == ".parquet":
         frame.write_parquet(stream)
+        return
+    if suffix.lower() == ".xlsx":
+        write_workbook(frame, stream)
         return
     frame = frame.with_columns(pl.selectors.duration().dt.to_string("iso"))
     frame, separator = _as_text(frame), "\t" if suffix.lower() == ".tsv" else ","
