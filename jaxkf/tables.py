@@ -36,7 +36,7 @@ from ._extras import needs_extra
 from .components import Components
 
 with needs_extra("tables"):
-    from ._tables.backtest import backtest_grid
+    from ._tables.comparison import compare, stacked
     from ._tables.forecasts import forecast_grid
     from ._tables.reading.grid import Grid, on_grid
     from ._tables.reading.records import read_records
@@ -119,7 +119,7 @@ def forecast(
 
 
 def backtest(
-    spec: Components | str,
+    spec: Components | str | Sequence[Components | str],
     frame: Frame,
     steps: int,
     *,
@@ -142,6 +142,8 @@ def backtest(
     With `predict`, each step from each origin gets one instead, as in `forecast`, with its
     `origin`, what was `observed`, and the `naive` forecast.
 
+    A list of models compares them: each gets those rows, with its name in the column `model`.
+
     >>> import pandas as pd
     >>> frame = pd.DataFrame({"ds": range(8), "a": [4, 6, 5, 8, 7, 11, 9, 12], "b": 7})
     >>> jaxkf.tables.backtest("level", frame, steps=1)["naive_mae"].tolist()
@@ -149,10 +151,10 @@ def backtest(
     """
     grid = _grid(frame, options)
     grid.records.source.check_flag("predict", predict)
-    scores, forecasts = backtest_grid(
+    found = compare(
         spec, grid, steps, level, origins=origins, stride=stride, period=period, log=log
     )
-    return (forecasts if predict else scores).frame().to_native()
+    return stacked(found.forecasts if predict else found.scores).to_native()
 
 
 def regress(

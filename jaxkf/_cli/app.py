@@ -26,9 +26,15 @@ _COMPONENTS = (
     "joined by +: level, trend, trend:damped, seasonal:PERIOD, fourier:PERIOD:HARMONICS, "
     "cycle:SHORTEST:LONGEST, autoregression:ORDER, arima:p:d:q, arima:p:d:q:P:D:Q:PERIOD."
 )
-Model = Annotated[str, _option(f"Components {_COMPONENTS}", "A+B")]
-Forecaster = Annotated[
-    str, _option(f"auto or auto:PERIOD, to have it chosen; or components {_COMPONENTS}", "A+B")
+_FORECASTERS = f"auto or auto:PERIOD, which usually forecasts best; or components {_COMPONENTS}"
+Names = list[str] | None
+Model = Annotated[
+    Names,
+    _option(f"Components {_COMPONENTS} It is trend if left out; forecast also has auto.", "A+B"),
+]
+Forecaster = Annotated[Names, _option(f"{_FORECASTERS} It is trend if left out.", "A+B")]
+Forecasters = Annotated[
+    Names, _option(f"{_FORECASTERS} It is trend if left out. Repeat it to compare models.", "A+B")
 ]
 Horizon = Annotated[int, typer.Option(min=1, help="The steps to forecast.", metavar="N")]
 Level = Annotated[
@@ -38,7 +44,6 @@ Level = Annotated[
 Log = Annotated[
     bool, _option("Model the logarithm, for swings that grow with the level.", None, None, "--log")
 ]
-Names = list[str] | None
 Word = str | None
 
 
@@ -50,7 +55,13 @@ def _common(
     *,
     out: Annotated[
         Word,
-        _option("A .csv, .tsv or .parquet file, not standard output.", "FILE", None, "--out", "-o"),
+        _option(
+            "A .csv, .tsv, .xlsx or .parquet file, not standard output.",
+            "FILE",
+            None,
+            "--out",
+            "-o",
+        ),
     ] = None,
     plot: Annotated[Word, _option("Draw the first series in a .png, .svg or .pdf.", "FILE")] = None,
     id: Annotated[Names, _option("The names of the series, or none.", "COLUMN", _COLUMNS)] = None,
@@ -129,13 +140,13 @@ def _about(
 
 
 @_on_a_table()
-def fit(*, model: Model = "trend", log: Log = False, **common: Any) -> None:
+def fit(*, model: Model = None, log: Log = False, **common: Any) -> None:
     """Learn the noise variances and other parameters of each series."""
     _run("fit", {"model": model, "log": log}, common)
 
 
 @_on_a_table()
-def smooth(*, model: Model = "trend", log: Log = False, level: Level = None, **common: Any) -> None:
+def smooth(*, model: Model = None, log: Log = False, level: Level = None, **common: Any) -> None:
     """Split each series into its components, and fill its gaps."""
     _run("smooth", {"model": model, "log": log, "level": level or [0.95]}, common)
 
@@ -143,7 +154,7 @@ def smooth(*, model: Model = "trend", log: Log = False, level: Level = None, **c
 @_on_a_table()
 def forecast(
     *,
-    model: Forecaster = "trend",
+    model: Forecaster = None,
     log: Log = False,
     horizon: Horizon = 12,
     from_latest: Annotated[
@@ -160,7 +171,7 @@ def forecast(
 @_on_a_table()
 def backtest(
     *,
-    model: Forecaster = "trend",
+    model: Forecasters = None,
     log: Log = False,
     horizon: Horizon = 12,
     origins: Annotated[

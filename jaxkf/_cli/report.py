@@ -61,12 +61,12 @@ def describe(records: Records, grid: Grid | None) -> None:
     say(f"{line} ({columns})" if columns else line, "read", "green")
 
 
-def summarize(answer: Answer) -> None:
-    """List the series that failed or need care, under their reasons."""
+def summarize(answer: Answer, model: str = "") -> None:
+    """List the series that failed or need care, under their reasons; `model` follows the names."""
     for status, count in Counter(answer.statuses[answer.statuses != "OK"]).most_common():
         members = np.flatnonzero(answer.statuses == status)
         names = ", ".join(repr(answer.records.name(series)) for series in members[:_LISTED])
         if count > _LISTED:
             names += f" and {count - _LISTED:,} more, marked in the status column"
         label = "warning" if answer.delivered[members].all() else "failed"
-        say(f"{names}: {status}, {answer.reasons[members[0]]}", label, "yellow")
+        say(f"{names}{model}: {status}, {answer.reasons[members[0]]}", label, "yellow")

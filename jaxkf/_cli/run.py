@@ -6,7 +6,9 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from .._tables.answer import Answer
 from .._tables.reading.grid import Grid, on_grid
@@ -15,6 +17,8 @@ from .._tables.reading.source import Options, TableError, note
 from .reading import read_file
 from .report import describe, say, showing_notes, summarize
 from .writing import PICTURES, TABLES, destination, write_all, write_table
+
+_DEFAULT_MODEL = "trend"
 
 
 def run(command: str, own: dict[str, Any], **common: Any) -> int:
@@ -36,6 +40,8 @@ def _run(
     command: str, own: dict[str, Any], file: Path, out: str | None, plot: str | None, **given: Any
 ) -> int:
     start = time.monotonic()
+    if "model" in own:
+        own = own | {"model": _models(command, own["model"], regressors=given["regressors"])}
     table = None if out in (None, "-") else destination("--out", str(out), TABLES, file)
     picture = None if plot is None else destination("--plot", plot, PICTURES, file)
     how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row", "sheet")}
@@ -45,24 +51,31 @@ def _run(
     describe(records if grid is None else grid.records, grid)
 
     _cache_programs()
-    answer, drawn = _compute(command, records, grid, picture is not None, **own)
-    summarize(answer)
-    if not answer.delivered.any():
+    outcome = _compute(command, records, grid, picture is not None, **own)
+    for model, answer in outcome.answers.items():
+        summarize(answer, f" under {model}" if len(outcome.answers) > 1 else "")
+    delivered = np.any([answer.delivered for answer in outcome.answers.values()], axis=0)
+    if not delivered.any():
         say("no series could be fitted, so nothing was written", "error", "bold red")
         return 1
 
-    frame, writers = answer.frame().to_native(), {}
+    from .._tables.comparison import stacked
+
+    frame, writers = stacked(outcome.answers).to_native(), {}
     if table:
         writers[table] = functools.partial(write_table, frame, table.suffix)
     if picture:
         from .pictures import draw
 
-        writers[picture] = functools.partial(draw, command, drawn, grid, own, picture.suffix)
+        own = own | {"model": outcome.model}
+        writers[picture] = functools.partial(
+            draw, command, outcome.drawn, grid, own, picture.suffix
+        )
     write_all(writers)  # type: ignore[arg-type]
     if not table:
         write_table(frame, ".csv")
     places = " and ".join(map(str, [table or "standard output", *([picture] if picture else [])]))
-    done = f"{answer.delivered.sum():,} of {len(answer.delivered):,} series"
+    done = f"{delivered.sum():,} of {len(delivered):,} series"
     say(
         f"{done}, {len(frame):,} rows, to {places} in {time.monotonic() - start:.1f} s",
         "wrote",
@@ -71,31 +84,52 @@ def _run(
     return 0
 
 
+def _models(command: str, given: list[str] | None, *, regressors: list[str] | None) -> list[str]:
+    """The models to run: those that were given, or the default."""
+    if given and len(given) > 1 and command != "backtest":
+        raise TableError(
+            f"{command} takes one --model, and got {len(given)}; join components with +, as in "
+            "trend+seasonal:12, or compare models with jaxkf backtest"
+        )
+    # Auto serves only to forecast, and takes no regressors.
+    if not given and not regressors and command in ("forecast", "backtest"):
+        note(f"the default model is {_DEFAULT_MODEL}, but --model auto usually forecasts better")
+    return list(dict.fromkeys(given or [_DEFAULT_MODEL]))
+
+
+class Outcome(NamedTuple):
+    """The answer to write for each model; and the one to draw, with the name of its `model`."""
+
+    answers: dict[str, Answer]
+    drawn: Answer
+    model: str
+
+
 def _compute(
     command: str, records: Records, grid: Grid | None, drawing: bool, **own: Any
-) -> tuple[Answer, Answer]:
-    """The answer to write, and the one to draw."""
+) -> Outcome:
     if grid is None:
         from .._tables.regression import regress_records
 
         fits, predictions = regress_records(records, own["max_order"], own["level"])
-        return predictions if own["predict"] else fits, predictions
-    from .._tables.backtest import backtest_grid
+        return Outcome({"": predictions if own["predict"] else fits}, predictions, "")
+    from .._tables.comparison import compare
     from .._tables.forecasts import forecast_grid
     from .._tables.statespace import fit_grid, smooth_grid
 
-    spec = own.pop("model")
+    specs = own.pop("model")
     if command == "backtest":
         predict = own.pop("predict")
-        scores, forecasts = backtest_grid(spec, grid, **own)
-        return forecasts if predict else scores, forecasts
+        found = compare(specs, grid, **own)
+        answers = found.forecasts if predict else found.scores
+        return Outcome(answers, found.forecasts[found.best], found.best)
     if command == "fit":
-        answer = fit_grid(spec, grid, innovations=drawing, **own)
+        answer = fit_grid(specs[0], grid, innovations=drawing, **own)
     elif command == "smooth":
-        answer = smooth_grid(spec, grid, **own)
+        answer = smooth_grid(specs[0], grid, **own)
     else:
-        answer = forecast_grid(spec, grid, **own)
-    return answer, answer
+        answer = forecast_grid(specs[0], grid, **own)
+    return Outcome({specs[0]: answer}, answer, specs[0])
 
 
 def _cache_programs() -> None:

@@ -64,12 +64,16 @@ class Answer:
                 self.columns[name] = np.full(len(self.series), np.nan)
             self.columns[name][rows] = values[at[: values.ndim]]
 
-    def frame(self) -> nw.DataFrame[Any]:
-        """The ids and times under the table's own names, the results, and the status."""
+    def frame(self, model: str | None = None) -> nw.DataFrame[Any]:
+        """The ids and times under the table's names, any `model`, the results and the status."""
         records, backend = self.records, self.records.source.frame.implementation
         results = {name: _column(name, x, backend) for name, x in self.columns.items()}
         if self.origins is not None:
             results = {"origin": records.clock.column("origin", self.origins, backend)} | results
+        if model is not None:
+            results = {
+                "model": _words("model", np.full(len(self.series), model), backend)
+            } | results
         results["status"] = _words("status", self.statuses[self.series], backend)
         if self.times is None:
             reasons = np.where(self.statuses == "OK", "", self.reasons)

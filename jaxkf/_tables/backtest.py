@@ -12,8 +12,8 @@ import numpy as np
 from .._inputs import as_count
 from .answer import Answer
 from .forecasts import MOST_ROWS, checked_steps, forecasts
-from .intervals import checked_levels, percent, with_intervals
-from .models import Auto, forecaster_for, periods_of
+from .intervals import checked_levels, with_intervals
+from .models import Auto, Model, forecaster_for, periods_of
 from .observations import model_steps
 from .reading.grid import Grid, rows_of
 from .reading.source import TableError, note
@@ -31,7 +31,7 @@ def backtest_grid(
     *,
     origins: int = 3,
     stride: int | None = None,
-    period: int | None = None,
+    period: int,
     log: bool = False,
 ) -> tuple[Answer, Answer]:
     """A row of scores for each series; and a row for each step from each of its origins."""
@@ -39,9 +39,6 @@ def backtest_grid(
     spec, levels = forecaster_for(grid, spec), checked_levels(records.source, level)
     steps, origins = checked_steps(steps, count), as_count("origins", origins, least=1)
     stride = steps if stride is None else as_count("stride", stride, least=1)
-    if period is None:
-        period = round(grid.step.period or min(periods_of(spec), default=1))
-    period = as_count("period", period, least=1)
     if records.roles.regressors:
         note("each forecast is given the regressors of its own steps, as if they had been foreseen")
 
@@ -66,8 +63,15 @@ def backtest_grid(
         _judge(answer, ahead, owners, steps)
     pairs = np.stack([totals.columns["mase"], totals.columns["naive_mase"]], axis=1)
     rows.extras = dict(enumerate(pairs))
-    _note_means(totals, levels[-1], period)
     return totals, rows
+
+
+def naive_period(grid: Grid, models: list[Model], period: int | None) -> int:
+    """The steps that the naive forecast repeats: as given, or the times' season, or a model's."""
+    if period is None:
+        seasons = (season for model in models for season in periods_of(model))
+        period = round(grid.step.period or min(seasons, default=1))
+    return as_count("period", period, least=1)
 
 
 def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
@@ -144,21 +148,3 @@ def _judge(answer: Answer, ahead: Answer, owners: np.ndarray, steps: int) -> Non
         answer.statuses[owners[at]] = ahead.statuses[at]
         answer.reasons[owners[at]] = f"at one origin or more, {ahead.reasons[at]}"
     answer.delivered = np.bincount(owners[ahead.delivered], minlength=count) > 0
-
-
-def _note_means(totals: Answer, level: float, period: int) -> None:
-    """Tell how both forecasts did, over the series that have every score."""
-    columns, names = totals.columns, ("mase", "smape", "coverage")
-    full = np.isfinite([columns[name] for name in names]).all(axis=0)
-    if not full.any():
-        return
-
-    def means(prefix: str) -> str:
-        mase, smape, coverage = (columns[prefix + name][full].mean() for name in names)
-        return (
-            f"MASE {mase:.3f}, sMAPE {smape:.2f}, {coverage:.1%} in the {percent(level)}% interval"
-        )
-
-    naive = f"the seasonal naive forecast, of period {period}," if period > 1 else "the last value"
-    note(f"over {full.sum():,} series, the model has {means('')}")
-    note(f"{naive} has {means('naive_')}")

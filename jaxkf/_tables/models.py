@@ -36,6 +36,11 @@ def model_option(source: Source, text: str) -> str:
     return source.option("spec" if source.lines is None else "model", text)
 
 
+def model_name(spec: Any) -> str:
+    """What to call a model among others: its text, or the names of its components."""
+    return "".join(spec.lower().split()) if isinstance(spec, str) else "+".join(spec.states)
+
+
 def _auto_arguments(spec: Any) -> list[str] | None:
     name, *arguments = "".join(spec.lower().split()).split(":") if isinstance(spec, str) else [""]
     return arguments if name == "auto" else None
@@ -130,7 +135,10 @@ def _component(term: str) -> components.Components:
         raise ValueError("auto stands alone, and takes no further components")
     if name not in _FORMS:
         forms = ", ".join(form for form, _ in _FORMS.values())
-        raise ValueError(f"{name!r} is no component; join any of these with +: {forms}")
+        raise ValueError(
+            f"{name!r} is no component; take auto, which chooses a model to forecast with, or join "
+            f"any of these with +: {forms}"
+        )
     form, counts = _FORMS[name]
     flags = {}
     while name == "arima" and arguments[-1:] in (["constant"], ["noise"]):

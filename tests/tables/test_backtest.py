@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
-from jaxkf import tables
+from jaxkf import components, tables
 from jaxkf._cli import run
 from jaxkf._cli.app import app
 from jaxkf._tables.scores import seasonal_naive
@@ -98,6 +98,36 @@ def test_the_command_writes_the_scores_of_the_frame_and_draws(sales, tmp_path, m
     assert list(found) == expected.columns
     np.testing.assert_allclose(found.mase, expected["mase"].to_numpy())
     assert matplotlib.image.imread("a.png").std() > 0.05
+
+
+def test_several_models_are_compared_on_the_same_origins(sales, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(run, "_cache_programs", lambda: None)
+    sales.wide.to_csv("sales.csv")
+    line = "backtest sales.csv --model level --model auto:1 --horizon 3 --origins 2"
+    line += " --level 0.8 --level 0.95"
+    options = {"origins": 2, "level": [0.8, 0.95]}
+    result = CliRunner().invoke(app, line, catch_exceptions=False)
+    found = pd.read_csv(io.StringIO(result.stdout))
+    assert list(found)[:3] == ["series", "model", "origins"]
+    assert list(found.model) == ["level", "auto:1"] * 4
+    for model, rows in found.groupby("model"):
+        alone = tables.backtest(model, sales.wide, 3, **options)
+        np.testing.assert_allclose(rows[["mase", "naive_mase"]], alone[["mase", "naive_mase"]])
+    best = found.groupby("model").mase.mean().idxmin()
+    assert f"{best} has the lowest MASE" in result.stderr
+
+    models = [components.level(), "auto:1"]
+    rows = tables.backtest(models, sales.wide, 3, predict=True, **options)
+    assert list(rows.model[:12]) == ["level"] * 6 + ["auto:1"] * 6
+
+
+def test_a_model_that_loses_to_the_naive_forecast_is_told_so(sales, notes):
+    tables.backtest("level", sales.wide[["007", "flat"]], 3, origins=2, period=30)
+    assert "worse" not in notes()
+    wavy = sales.wide[["007", "flat"]].add(90.0 * (np.arange(40) % 12), axis=0)
+    tables.backtest("level", wavy, 3, origins=2)
+    assert "worse than the naive forecast on average, and for '007', 'flat'" in notes()
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,13 @@ import os
 import re
 import subprocess
 import sys
+from datetime import date, datetime, timedelta
 from pathlib import Path
 
 import jax
 import matplotlib.image
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
@@ -17,7 +19,7 @@ from typer.testing import CliRunner
 
 import jaxkf
 from jaxkf import components, tables
-from jaxkf._cli import pictures, run, writing
+from jaxkf._cli import pictures, run, spreadsheet, writing
 from jaxkf._cli.app import app
 from jaxkf._tables.answer import Answer
 from jaxkf._tables.models import parse_model
@@ -77,6 +79,46 @@ def test_each_form_of_output(command):
     assert Path("a.csv").read_bytes() == command(FORECAST).stdout_bytes
     assert Path("a.tsv").read_text() == Path("a.csv").read_text().replace(",", "\t")
     assert pl.read_parquet("a.parquet")["unique_id"][3] == "=B1"
+
+
+def test_a_workbook_has_real_dates_and_numbers_and_text(command):
+    assert command(f"{FORECAST} --out a.xlsx").exit_code == 0
+    expected = pd.read_csv(io.StringIO(command(FORECAST).stdout), parse_dates=["ds"])
+    header, *rows = openpyxl.load_workbook("a.xlsx").active.rows
+    assert [cell.value for cell in header] == list(expected)
+    assert [(row[0].value, row[0].data_type) for row in rows[:4:3]] == [("007", "s"), ("=B1", "s")]
+    assert [row[1].value for row in rows] == list(expected.ds)
+    np.testing.assert_allclose(np.array([row[2].value for row in rows], float), expected["mean"])
+
+
+def test_a_workbook_keeps_what_a_spreadsheet_has_no_type_for(monkeypatch, notes):
+    monkeypatch.setattr(spreadsheet, "MOST_ROWS", 2)
+    noon = pl.Series([datetime(2024, 7, 1, 12)] * 3).dt.replace_time_zone("Europe/Paris")
+    columns = {
+        "=id": ["{=1+1}", "<r><t>a</t></r>", "mailto:a"],
+        "day": [date(1871, 1, 1), date(2024, 1, 1), None],
+        "time": noon,
+        "lapse": [timedelta(hours=36)] * 3,
+        "code": [10**17 + 1, 7, 8],
+        "x": [np.inf, None, 1.5],
+    }
+    writing.write_table(pl.DataFrame(columns), ".xlsx", stream := io.BytesIO())
+    first, second = (list(sheet.values) for sheet in openpyxl.load_workbook(stream))
+    when = datetime(2024, 7, 1, 12), timedelta(hours=36)
+    assert first[0] == second[0] == tuple(columns) and "clocks of Europe/Paris" in notes()
+    assert first[1:] + second[1:] == [
+        ("{=1+1}", "1871-01-01", *when, "100000000000000001", "inf"),
+        ("<r><t>a</t></r>", datetime(2024, 1, 1), *when, 7, None),
+        ("mailto:a", None, *when, 8, 1.5),
+    ]
+
+
+@pytest.mark.parametrize("name", ["forecast", "backtest"])
+def test_a_run_without_a_model_first_names_auto(command, name):
+    first = command(f"{name} absent.csv").stderr.splitlines()[0]
+    assert "default model is trend" in first and "--model auto usually forecasts better" in first
+    assert "auto" not in command(f"{name} absent.csv --model trend").stderr
+    assert "auto" in command(f"{name} --help").stdout
 
 
 @pytest.mark.parametrize(
@@ -173,10 +215,13 @@ def test_nothing_is_written_if_every_series_fails(command, sales):
         ("fit .", "cannot read ."),
         ("fit sales.csv --out sales.csv", "would overwrite the input"),
         ("fit sales.csv --out absent/a.csv", "cannot be written"),
-        ("fit sales.csv --out a.xlsx", "must end in .csv"),
+        ("fit sales.csv --out a.ods", "must end in .csv"),
         ("fit sales.csv --plot .", "is a folder"),
         ("fit sales.csv --id [bold]", "--id '[bold]' must name one of the columns"),
-        ("fit sales.csv --model garch", "'garch' is no component"),
+        ("fit sales.csv --model garch", "'garch' is no component; take auto"),
+        ("forecast sales.csv --model level --model trend", "forecast takes one --model"),
+        ("smooth sales.csv --model level --model trend", "smooth takes one --model"),
+        ("backtest sales.csv --model trend --model garch", "'garch' is no component"),
         ("fit sales.csv --model seasonal", "write 'seasonal' as seasonal:PERIOD"),
         ("fit sales.csv --model seasonal:1", "period must be at least 2"),
         ("fit sales.csv --model level+trend", "one level or one trend"),
