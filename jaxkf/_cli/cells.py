@@ -1,7 +1,7 @@
 """From the rows of a file or a sheet to a frame of text, without what lies beside the data."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import narwhals as nw
 import numpy as np
@@ -9,10 +9,12 @@ import polars as pl
 
 from .._tables.reading.extent import left_out
 from .._tables.reading.kinds import kind_of
+from .._tables.reading.numbers import is_number
 from .._tables.reading.source import Options, Source, TableError, note, told_apart
 from .header import SAMPLE, Row, find_header, is_label, width_of
 
 _BLOCK = 2**18
+RowTest = Callable[[list[str]], bool]
 
 
 def read_rows(
@@ -26,11 +28,9 @@ def read_rows(
     if not sample:
         raise TableError("the table has no rows of data")
     header, start = find_header(sample, header_row)
-    lasts = [
-        cells[len(header) - 1] for _, cells in sample[start:] if width_of(cells) == len(header)
-    ]
+    shifted = _shift_test(sample[start:], len(header), options, delimiter)
     rows = itertools.chain(sample[start:], rows)
-    rows = _as_wide_as(header, rows, delimiter, beside, ends_in_words=all(map(is_label, lasts[:1])))
+    rows = _as_wide_as(rows, len(header), shifted, delimiter, beside)
     frame, lines = _framed(rows, len(header))
     if beside:
         more = f" and {len(set(beside)) - 8:,} more" if len(set(beside)) > 8 else ""
@@ -92,42 +92,47 @@ def _without_columns(rows: Iterator[Row], spans: list[slice], beside: list[int])
 
 
 def _as_wide_as(
-    header: list[str],
-    rows: Iterator[Row],
-    delimiter: str | None,
-    beside: list[int],
-    *,
-    ends_in_words: bool,
+    rows: Iterator[Row], width: int, shifted: RowTest, delimiter: str | None, beside: list[int]
 ) -> Iterator[Row]:
     """Pad or cut each row. Those that lose anything are added to `beside`."""
-    width = len(header)
     for line, cells in rows:
         if len(cells) < width:
             cells += [""] * (width - len(cells))
         elif len(cells) > width and width_of(cells) > width and not cells[0].startswith("#"):
-            if delimiter and _may_be_shifted(cells, width, ends_in_words=ends_in_words):
-                raise TableError(
-                    f"row {line} has {width_of(cells)} cells, but the header has {width}; put "
-                    f"quotation marks round a cell that holds {delimiter!r}, or pass --delimiter "
-                    "or --header-row"
+            if shifted(cells):
+                cure = (
+                    f"put quotation marks round a cell that holds {delimiter!r}, or pass "
+                    "--delimiter or --header-row"
+                    if delimiter
+                    else "name the further columns, or pass --value or --header-row"
                 )
+                counts = f"{width_of(cells)} cells, but the header has {width}"
+                raise TableError(f"row {line} has {counts}; {cure}")
             beside.append(line)
         del cells[width:]
         if any(cells):
             yield line, cells
 
 
-def _may_be_shifted(cells: list[str], width: int, *, ends_in_words: bool) -> bool:
-    """Whether a row is too long because a cell was split, and not for a remark or a box beside it.
+def _shift_test(sample: list[Row], width: int, options: Options, delimiter: str | None) -> RowTest:
+    """The test for whether a long row is out of line with the header, or has a remark beside it."""
+    if delimiter is None:
+        # A workbook splits no cells, but a whole column of figures may have lost its name.
+        figures = sum(len(cells) > width and is_number(cells[width]) for _, cells in sample)
+        unnamed = 2 * figures > len(sample) and options.get("value") is None
+        return lambda _: unnamed
+    usual = next((cells[width - 1] for _, cells in sample if width_of(cells) == width), None)
+    ends_in_words = usual is None or is_label(usual)
 
-    If the other rows end in words, a number in that place has been pushed there.
-    """
-    last, extra = cells[width - 1].strip(), cells[width].strip()
-    if all(kind_of(cell.strip()) == "text" for cell in cells):  # a footnote with commas in it
-        return False
-    if extra and not is_label(extra):
-        return True
-    return bool(last) and not is_label(last) and bool(extra) and ends_in_words
+    def shifted(cells: list[str]) -> bool:
+        last, extra = cells[width - 1].strip(), cells[width].strip()
+        # Nothing spills over an empty cell, and a footnote may well have commas in it.
+        if not extra or all(kind_of(cell.strip()) == "text" for cell in cells):
+            return False
+        # Where the other rows end in words, a number has been pushed into their place.
+        return not is_label(extra) or (ends_in_words and bool(last) and not is_label(last))
+
+    return shifted
 
 
 def _framed(rows: Iterator[Row], width: int) -> tuple[pl.DataFrame, np.ndarray]:

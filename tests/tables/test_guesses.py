@@ -207,3 +207,9 @@ def test_frames_are_read_by_the_same_rules(read):
     months = pd.date_range("2019-09", periods=9, freq="MS")
     frame = read(io.BytesIO(lines("a,sold", ((f"{m:%m.%Y}", 5.5) for m in months)).encode()))
     np.testing.assert_array_equal(read_records(from_frame(frame, {})).times, months)
+
+
+def test_a_regression_on_columns_is_not_stopped_by_doubts_about_the_time():
+    frame = pd.DataFrame({"built": [1987, 1950, 2011, 1962], "rooms": [3, 2, 5, 4], "y": 1.5})
+    records = read_records(from_frame(frame, {"regressors": "rooms"}), timed=False)
+    assert records.roles.values == ["y"] and records.roles.times == []

@@ -160,6 +160,7 @@ READ = {
     "a year and a quarter or week": [
         timed("Vuosi,Neljännes,Myynti", "2016-01-01", "QS", 16, "%Y", "{q}"),
         timed("År,Kv,Salg", "2016-07-01", "QS", 9, "%Y", "{q}. kvartal"),
+        timed("År,Kv,Salg", "2016-07-01", "QS", 9, "2.0%y", "{q}"),
         timed("År,Uke,Salg", "2020-10-05", "W-MON", 30, "%G", "%V"),
     ],
     "a date and a time of day": [

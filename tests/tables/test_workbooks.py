@@ -59,11 +59,12 @@ def test_a_merged_year_holds_for_its_months(series):
         (workbook(A=[(), *ROWS, ("007", date(2024, 3, 31), "shut")]), {}, "row 5, column 'y'"),
         (workbook(A=[*ROWS, ("007", date(2024, 3, 31), "2,5")]), {}, "row 4.*decimal mark"),
         (workbook(A=ROWS), {"sheet": "B"}, "must name one of the sheets: 'A'"),
+        (workbook(A=[ROWS[0][1:], *ROWS[1:]]), {}, "row 2 has 3 cells, but the header has 2"),
         (workbook(A=[]), {}, "no sheet with anything in it"),
         (workbook(A=ROWS)[:-40], {}, "cannot read this as a workbook"),
         ("t,y\n1,2\n", {"sheet": "A"}, "--sheet is for a workbook"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_faults_are_named(series, content, options, message):
     with pytest.raises(ValueError, match=message):

@@ -54,20 +54,26 @@ def find_crossing(
         if reading:
             return Crossing(headers, part, reading)
     years = [name for name in numeric if year_named(name)]
-    if len(years) >= 2 and len(given or [0]) == 1:
-        for label in given or [n for n in kinds if n not in years and not names_no_time(n)]:
-            for part in ("month", "quarter", "week", "day of the year"):
-                if mostly(source.sample(label), part):
-                    cells = [cell for cell in source.cells(label)[0] if part_number(cell, part)]
-                    numbered = part_named(label) in (None, part.split()[0])
-                    others = set(source.cells(label)[0]) - set(cells)
-                    numbered &= _shape(cells[0]) not in map(_shape, others)
-                    if _fill_a_cycle(cells, part) and (numbered or is_spelled_out(cells[0])):
-                        return Crossing(years, "year", (Field(label, part),))
+    if len(years) < 2 or (given and len(given) > 1):
+        return None
+    for label in given or [name for name in kinds if name not in years and not names_no_time(name)]:
+        for part in ("month", "quarter", "week", "day of the year"):
+            if mostly(source.sample(label), part) and _labels_a_cycle(source, label, part):
+                return Crossing(years, "year", (Field(label, part),))
     return None
 
 
+def _labels_a_cycle(source: Source, column: str, part: str) -> bool:
+    """Whether the rows are a year's months, say. Bare numbers must not go by another name."""
+    cells = [cell for cell in source.cells(column)[0] if part_number(cell, part)]
+    others = set(source.cells(column)[0]) - set(cells)
+    alone = _shape(cells[0]) not in map(_shape, others)
+    numbered = alone and part_named(column) in (None, part.split()[0])
+    return _fill_a_cycle(cells, part) and (numbered or is_spelled_out(cells[0]))
+
+
 def _shape(label: str) -> str:
+    """What the labels W1 and W13 have in common."""
     return re.sub(r"\d{1,3}", "0", label)
 
 
@@ -109,10 +115,8 @@ def crossed_times(source: Source, crossing: Crossing, filled: np.ndarray) -> Tim
     in_headers = np.array([[part_number(header, crossing.part)] for header in headers], float)
     if crossing.part == "year":
         part, labels = label.part, source.cells(label.column)[0]
-        starts, numbers = (
-            year_starts(in_headers),
-            checked_numbers(source, label, part_numbers(source, *label)),
-        )
+        starts = year_starts(in_headers)
+        numbers = checked_numbers(source, label, part_numbers(source, *label))
         dated = ~np.isnan(numbers)
     else:
         part, labels, numbers = crossing.part, headers, in_headers
@@ -142,10 +146,9 @@ def crossed_times(source: Source, crossing: Crossing, filled: np.ndarray) -> Tim
 
 def row_order(source: Source, crossing: Crossing) -> np.ndarray:
     """Times that put the rows in order: those of their first cells."""
+    nothing = np.zeros((len(crossing.headers), len(source.frame)), bool)
     with on_trial():
-        return crossed_times(
-            source, crossing, np.zeros((len(crossing.headers), len(source.frame)), bool)
-        ).values[0]
+        return crossed_times(source, crossing, filled=nothing).values[0]
 
 
 def _first_of_the_year(labels: list[str], part: str) -> str | None:
@@ -170,7 +173,7 @@ def dated_headers(source: Source, kinds: dict[str, str]) -> list[str]:
     dates = [name for name in kinds if readings(name)]
     years = [name for name in kinds if year_named(name)]
     if len(dates) >= max(3, len(years)):
-        return dates + [name for name in years if name not in dates and not name.isdigit()]
+        return dates
     if "text" in kinds.values():
         rising = digits == sorted(digits, key=int) and len(digits) > len(years)
         found = digits if rising else years

@@ -9,7 +9,7 @@ from functools import cached_property
 import narwhals as nw
 import numpy as np
 
-from .dates import readings, year_named
+from .dates import readings
 from .digits import digit_dates, may_be_digit_date
 from .ids import label_columns
 from .kinds import is_date, most
@@ -133,7 +133,7 @@ class Search:
         cells = self.samples[column]
         if part_named(column) == "year" and most(cells, lambda c: c.isdigit() and len(c) in (2, 4)):
             return True
-        return most(cells, year_named)
+        return mostly(cells, "year")
 
     def calendar_times(self) -> Iterator[Candidate]:
         """The readings that start with a date or a year."""

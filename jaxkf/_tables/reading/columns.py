@@ -56,9 +56,12 @@ def assign_roles(source: Source, *, timed: bool, keys_only: bool = False) -> Rol
 
     if "time" in given:
         reading = given_time(source, given["time"], ids)
-    else:
-        timed = timed or bool(regressors)
+    elif timed or not regressors:
         reading = choose_time(source, free, ids=ids, has_values="value" in given, timed=timed)
+    else:
+        reading = ()
+        with suppress(TableError):  # the result is the same whatever the time, so no doubt stops it
+            reading = choose_time(source, free, ids=ids, has_values="value" in given, timed=True)
     times = columns_of(reading)
 
     @cache
@@ -71,12 +74,11 @@ def assign_roles(source: Source, *, timed: bool, keys_only: bool = False) -> Rol
     if reading:
         ignored += _restating(source, rest, reading, row_times)
     if "value" not in given and all(rest[n] != "number" for n in rest if n not in ignored):
-        ignored = []
+        ignored = []  # they would have left no values
     flags: list[str] = []
     if ids is None:
-        ids, flags = guess_ids(
-            source, {n: rest[n] for n in rest if n not in ignored}, times, row_times
-        )
+        wanted = {name: kind for name, kind in rest.items() if name not in ignored}
+        ids, flags = guess_ids(source, wanted, times, row_times)
         _note_numbered_ids(source, [n for n in ids if rest[n] == "number"], times)
     if keys_only:
         return Roles(ids, reading, [], regressors)
@@ -92,7 +94,8 @@ def assign_roles(source: Source, *, timed: bool, keys_only: bool = False) -> Rol
 
 
 def _note_unused(kinds: dict[str, str], used: list[str]) -> None:
-    if unused := list(filter((set(kinds) - set(used)).__contains__, kinds)):
+    taken = set(used)
+    if unused := [name for name in kinds if name not in taken]:
         note(f"columns not used: {listed(unused)}")
 
 
@@ -144,7 +147,7 @@ def _restating(
     numeric = [name for name in edge_columns(free) if free[name] == "number"]
     numeric = [name for name in numeric if not names_no_time(name)]
     years = [n for n in numeric if most(source.sample(n), lambda cell: year_named(cell[:4]))]
-    if not years and not any(map(part_named, numeric)) or row_times().dtype.kind != "M":
+    if not (years or any(map(part_named, numeric))) or row_times().dtype.kind != "M":
         return []
     found: list[str] = []
     dated = ~np.isnat(row_times())

@@ -39,8 +39,9 @@ _PATTERNS = {
 
 def may_be_digit_date(cell: str) -> bool:
     """Whether a number has the shape of a date in some form."""
-    shapes = (*_PATTERNS.values(), r"\d\d?\.(19|20)\d")  # the last is 3.2020 as a float
-    return any(re.fullmatch(shape, cell.removesuffix(".0")) for shape in shapes)
+    if re.fullmatch(r"\d\d?\.(19|20)\d", cell):  # 3.2020, as a float
+        return True
+    return any(pattern.fullmatch(cell.removesuffix(".0")) for pattern in _PATTERNS.values())
 
 
 def forms_of(cells: Sequence[str]) -> dict[str, np.ndarray]:

@@ -72,7 +72,8 @@ def stop_if_like_a_time(search: Search) -> None:
             continue
         cure = f"name the time with {option('time', 'COLUMN')}"
         if search.holds_years(column):
-            like_a_time = all(1800 <= (year_named(cell) or 1800) <= 2100 for cell in cells)
+            years = list(filter(None, map(year_named, cells)))
+            like_a_time = bool(years) and min(years) >= 1800 and max(years) <= 2100
         elif search.kinds[column] == "text" and any(search.parts.get(column, {}).values()):
             numbers = part_numbers(search.source, column, next(iter(search.parts[column])))
             like_a_time = not np.all(np.diff(numbers) > 0)

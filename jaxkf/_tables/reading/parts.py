@@ -63,7 +63,8 @@ _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday",
 def part_number(cell: str, part: str) -> float | None:
     """What a cell counts as a part: 4 for Apr or 04 as a month, and seconds for a time of day."""
     if part == "year":
-        return year_named(cell)
+        # A spreadsheet may have grouped its digits like those of any number: 2,024.
+        return year_named(re.sub(r"^([12])[.,'\s](?=\d{3}$)", r"\1", cell))
     number: float | None
     if not (digits := re.fullmatch(r"([0-9]{1,4})(?:[.,]0{1,2})?", cell)):
         number = _spelled_number(unaccented(cell[:40]), part)

@@ -115,7 +115,7 @@ def _rows_of_totals(source: Source, ids: list[str], values: np.ndarray) -> np.nd
         marked[-1] = True
     others = values[:, ~marked].T
     for row in np.flatnonzero(marked):
-        marked[row] = len(others) > 1 and is_aggregate(values[:, row], others)
+        marked[row] = len(others) > 0 and is_aggregate(values[:, row], others)
     return marked
 
 

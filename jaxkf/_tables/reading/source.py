@@ -243,7 +243,7 @@ class Source:
         To call it missing is advised only where that cannot throw away much that is good.
         """
         many = loses_values and rows > max(1, len(self.frame) // 20)
-        if many or re.search(r"\d", cell):
+        if many or re.match(r"[^#]*\d", cell):  # #DIV/0! holds no figure
             return "correct it" if rows == 1 else f"correct it in all {rows:,} rows"
         what = "it" if not loses_values else "its row" if rows == 1 else f"these {rows} rows"
         return f"correct it, or leave {what} out with {self.option('missing', cell[:60])}"

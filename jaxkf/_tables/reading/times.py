@@ -13,7 +13,7 @@ from .date_order import Blame, read_moments
 from .dates import full_year, readings, year_named
 from .digits import digit_dates, may_be_digit_date
 from .numbers import is_number, read_numbers
-from .parts import PARTS, part_numbers, with_part, year_starts
+from .parts import PARTS, part_number, part_numbers, with_part, year_starts
 from .source import Source, TableError, factorize, note
 from .steps import DAY, MONDAY
 
@@ -69,7 +69,10 @@ def read_times(source: Source, reading: Reading, peers: Sequence[str] = ()) -> T
 def years_in(source: Source, column: str) -> np.ndarray:
     """The year in each row of a column that is known to hold years; NaN where there is none."""
     cells, positions = source.cells(column)
-    years = [year_named(c) or (c.isascii() and c.isdigit() and full_year(c)) or None for c in cells]
+    years = [
+        part_number(cell, "year") or (cell.isdecimal() and full_year(cell)) or None
+        for cell in cells
+    ]
     return np.array(years, float)[positions]
 
 
