@@ -7,6 +7,7 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
+from .._tables.reading.dates import year_named
 from .._tables.reading.extent import left_out
 from .._tables.reading.kinds import kind_of
 from .._tables.reading.numbers import is_number
@@ -77,7 +78,9 @@ def _is_box(block: list[list[str]], table: list[list[str]]) -> bool:
     numbered = [at for at, row in enumerate(own) if "number" in row]
     if 2 * len(block) > len(table) or not numbered:
         return False
-    return len(block) <= 2 or any(is_label(c) for row in block[numbered[0] :] for c in row)
+    labelled = any(is_label(cell) for row in block[numbered[0] :] for cell in row)
+    by_year = all(year_named(row[0].strip()) for row in block[numbered[0] :])
+    return labelled or by_year or len(block) <= 2
 
 
 def _without_columns(rows: Iterator[Row], spans: list[slice], beside: list[int]) -> Iterator[Row]:

@@ -32,6 +32,10 @@ def find_header(sample: list[Row], header_row: int | None) -> tuple[list[str], i
 
     With a `header_row`, the sample starts at that row; 0 means that there is none.
     """
+    for at in range(min(len(sample) - 1, _MOST_HEADER_ROWS if header_row is None else 1)):
+        if header_row != 0 and (names := _under_years(*map(_names, sample[at : at + 2]))):
+            note(f"the header takes rows {sample[at][0]} to {sample[at + 1][0]}")
+            return names, at + 2
     at = _header_position(sample) if header_row is None else 0
     names = _names(sample[at])
     if header_row == 0 or (header_row is None and _is_data(names, sample[at + 1 :])):
@@ -217,8 +221,6 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
     top = at
     while top and sample[top - 1][0] == sample[top][0] - 1:
         above = [name for name in _names(sample[top - 1]) if name]
-        if _are_years_over_parts(above, names):
-            return top - 1
         if not above or not all(map(is_label, above)) or above[0].startswith("#"):
             break
         if _has_repeats(names):
@@ -232,15 +234,25 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
     return top
 
 
-def _are_years_over_parts(above: list[str], names: list[str]) -> bool:
-    """Whether a row gives the years of the months or quarters that are named below it."""
-    parts = sum(bool(readings(f"2000/{name}")) for name in names if is_label(name))
-    years = sum(bool(year_named(name)) for name in above)
-    return (
-        parts >= max(3, len(names) / 2)
-        and years >= max(1, len(above) / 2)
-        and not any(map(_names_time, names))
+def _under_years(upper: list[str], lower: list[str]) -> list[str] | None:
+    """Headers such as 2024 Jan, if one row gives the years of the months or quarters below it."""
+    filled = list(filter(None, upper))
+    if 2 * sum(bool(year_named(cell)) for cell in filled) < max(len(filled), 1):
+        return None
+    counts = {int(cell) for cell in lower if cell.isdecimal()}
+    letter = (
+        {4: "Q", 12: "M"}.get(len(counts)) if counts == set(range(1, len(counts) + 1)) else None
     )
+    years: Iterator[str] = accumulate(upper + [""] * len(lower), lambda left, own: own or left)
+    names, dated = [], 0
+    for year, name in zip(years, lower, strict=False):
+        joined = f"{year} {letter + name if letter and name.isdecimal() else name}"
+        is_time = bool(year_named(year) and (letter or is_label(name)) and readings(joined))
+        names.append(joined if is_time else name or year)
+        dated += is_time
+    # With a year for each column, the lower row is data that happen to count from 1.
+    least = max(3, len(lower) / 2, 2 * len(set(filter(year_named, filled))))
+    return names if dated >= least and not any(map(_names_time, lower)) else None
 
 
 def _has_repeats(names: list[str]) -> bool:
@@ -253,10 +265,6 @@ def _merged(rows: list[list[str]]) -> list[str]:
     width = max(map(len, rows))
     rows = [row + [""] * (width - len(row)) for row in rows]
     named = [row for row in rows if any(row[1:])] or rows
-    if _are_years_over_parts(list(filter(None, rows[0])), list(filter(None, rows[1]))):
-        years: Iterator[str] = accumulate(rows[0], lambda left, own: own or left)
-        pairs = zip(years, rows[1], strict=True)
-        return [f"{y}/{name}" if readings(f"{y}/{name}") else name or y for y, name in pairs]
     fullest = max(sum(map(bool, row[1:])) for row in named)
     whole = (row for row in named if sum(map(bool, row[1:])) == fullest and not _has_repeats(row))
     if (names := next(whole, None)) is None:

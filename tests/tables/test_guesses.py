@@ -57,8 +57,9 @@ def numbered(header, numbers, level=0):
         (lines("date,a,,b", ((day, 5, "", "7" * (at > 20)) for at, day in enumerate(DAYS))), 2),
         (lines("a,b", ((10 * at, noise(at)) for at in range(20))), 2),
         (lines("firm,2020,2021,2022", [("Eni", 1, 2, 3), ("BP", 2, 2, 2), ("Total", 9, 1, 1)]), 3),
+        (lines("firm,2020,2021,2022,2023", [("Eni", 1, 2, 3, 4), ("BP", 2, 2, 2, 2)]), 2),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_series_that_look_like_something_else_stay_series(series, content, count):
     assert len(series(content)) == count
@@ -97,8 +98,9 @@ def test_where_two_readings_remain_each_option_that_is_named_works(series, conte
         lines("k,sold", ((month, 5.5) for month in ["Jan", "Feb", "Mar"] * 2)),
         lines("month,day,sold", ((day[5:7], day[8:], 5.5) for day in DAYS)),
         numbered("a,b,sold", range(53)),
+        lines("k,sold", ((f"{m} {y}", 5.5) for y in (2022, 2021) for m in ("luty", "styczeń"))),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_what_looks_like_a_time_is_never_passed_over(series, content):
     with pytest.raises(ValueError, match="looks like.*--time"):
@@ -139,7 +141,9 @@ def test_subtotals_between_the_series_are_left_out(series):
     assert found == {"North": (DAYS[0], [1, 2, 3]), "South": (DAYS[0], [4, 5, 6])}
 
 
-@pytest.mark.parametrize("last", ["2023-12-32", "20.12.2O23", "2023-12-20*"])
+@pytest.mark.parametrize(
+    "last", ["2023-12-32", "20.12.2O23", "2023-12-20*", "20 Dec 2023 at 10 or 11"]
+)
 def test_a_mistyped_last_time_is_no_footer(series, last):
     with pytest.raises(ValueError, match="row 32.*is not a date"):
         series(lines("date,sold", ((day, 5) for day in [*DAYS, last])))
@@ -207,6 +211,17 @@ def test_frames_are_read_by_the_same_rules(read):
     months = pd.date_range("2019-09", periods=9, freq="MS")
     frame = read(io.BytesIO(lines("a,sold", ((f"{m:%m.%Y}", 5.5) for m in months)).encode()))
     np.testing.assert_array_equal(read_records(from_frame(frame, {})).times, months)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_durations_beyond_a_day_are_no_footers(library):
+    frame = library.DataFrame({"k": np.arange(60).astype("m8[h]").astype("m8[us]"), "sold": 5.5})
+    assert len(read_records(from_frame(frame, {})).times) == 60
+
+
+def test_an_index_of_years_is_the_time():
+    records = read_records(from_frame(pd.Series([3, 4, 8], index=[2023, 2022, 2021]), {}))
+    assert records.times.tolist() == [2021, 2022, 2023] and records.values.tolist() == [8, 4, 3]
 
 
 def test_a_regression_on_columns_is_not_stopped_by_doubts_about_the_time():

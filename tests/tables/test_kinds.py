@@ -161,11 +161,14 @@ READ = {
         timed("Vuosi,Neljännes,Myynti", "2016-01-01", "QS", 16, "%Y", "{q}"),
         timed("År,Kv,Salg", "2016-07-01", "QS", 9, "%Y", "{q}. kvartal"),
         timed("År,Kv,Salg", "2016-07-01", "QS", 9, "2.0%y", "{q}"),
+        timed("Période,Ventes", "2016-07-01", "QS", 9, "%Y-T{q}"),
         timed("År,Uke,Salg", "2020-10-05", "W-MON", 30, "%G", "%V"),
     ],
     "a date and a time of day": [
         timed("Dag,Klokken,Effekt", "2021-06-10", "6h", 16, "%Y-%m-%d", "%H:%M"),
         timed("Date,From,Used", "2021-06-20T20:00", "30min", 20, "%d/%m/%Y", "%I:%M %p"),
+        timed("Date,At,Used", "2021-06-20", "3h", 20, "%Y-%m-%d", "%I %p"),
+        timed("Date,At,Used", "2021-06-20", "90min", 40, "%Y-%m-%d", "%H.%M"),
         timed("Date,Interval,Used", "2021-06-20", "h", 50, "%Y%m%d", "%H:00-%H:59"),
     ],
     "a day of the year": [
@@ -224,6 +227,7 @@ READ = {
     ],
     "a box beside": [
         beside(monthly(workbook=True), ["", "Target", 500], ["", "Worst", 400]),
+        beside(monthly(), ["", "Year", "Sum"], ["", 2018, 4300], ["", 2019, 1800]),
         beside(monthly(), ["", "", "Rate"], ["", "", 0.19], ["checked"]),
     ],
     "names that repeat, unused": [twice("", ""), twice("late", "ask")],
@@ -315,7 +319,7 @@ def test_a_remark_after_a_row(series, notes, seed, remark):
 
 @pytest.mark.parametrize("name", ["Part", "xqzv"])
 @pytest.mark.parametrize(
-    "parts", [["Q1", "Q2", "Q3", "Q4"], ["Jan", "Feb", "Mar", "Apr", "May", "Jun"]]
+    "parts", [["T1", "T2", "T3", "T4"], [1, 2, 3, 4], ["Jan", "Feb", "Mar", "Apr", "May", "Jun"]]
 )
 def test_years_written_once_over_their_parts(series, name, parts):
     years = ["", 2016, *[""] * (len(parts) - 1), 2017]

@@ -34,10 +34,12 @@ _CLOCK = re.compile(
 )
 _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
 _COMPACT = re.compile(rf"{_YEAR}(\d\d)(?:(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?)?)?")
+_MONTHS_IN = {"m": 1, "q": 3, "t": 3, "k": 3, "h": 6, "s": 6}
+"""The letters for a month, a quarter and half a year, in several languages."""
 _PERIODS = (
-    re.compile(r"(?P<year>\d{4})[-/ ]?(?P<unit>[qmw])(?P<count>\d\d?)"),
-    re.compile(r"(?P<unit>[qw])(?P<count>\d\d?)[-/ ]+(?P<year>\d{4}|\d\d)"),
-    re.compile(r"(?P<count>\d)(?P<unit>q)[-/ ]?(?P<year>\d{4}|\d\d)"),
+    re.compile(r"(?P<year>\d{4})[-/ ]?(?P<unit>[qtkhsmw])(?P<count>\d\d?)"),
+    re.compile(r"(?P<unit>[qtkhsw])(?P<count>\d\d?)[-/ ]+(?P<year>\d{4}|\d\d)"),
+    re.compile(r"(?P<count>\d)(?P<unit>[qt])[-/ ]?(?P<year>\d{4}|\d\d)"),
 )
 
 
@@ -82,7 +84,8 @@ def period_named(cell: str) -> str:
 
 
 def time_of_day(text: str) -> float | None:
-    """The seconds since midnight of 06:30 or 6:30 am, or at the start of 06:30 - 07:00."""
+    """The seconds since midnight of 06:30, 06.30 or 6 am, or at the start of 06:30 - 07:00."""
+    text = re.sub(r"^(\d\d)\.(?=\d\d$)", r"\1:", re.sub(r"^(\d\d?)(?= ?[ap]\.?m)", r"\1:00", text))
     with suppress(ValueError):
         clock, _, rest = _without_clock(re.sub(r"(?<=\d) *(–|-|to) *\d\d?:\d\d$", "", text))
         if ":" in text and rest.strip() in ("", "h", "uhr"):
@@ -128,9 +131,8 @@ def _days(text: str) -> dict[str, tuple[int, int, int]]:
             year, count = full_year(period["year"]), int(period["count"])
             if period["unit"] == "w":
                 return dict.fromkeys(ORDERS, date.fromisocalendar(year, count, 1).timetuple()[:3])
-            return dict.fromkeys(
-                ORDERS, (year, 3 * count - 2 if period["unit"] == "q" else count, 1)
-            )
+            months = _MONTHS_IN[period["unit"]]
+            return dict.fromkeys(ORDERS, (year, months * (count - 1) + 1, 1))
     text = _FILLERS.sub(" ", text).strip()
     if re.search(r"[^a-z0-9\s./,'\-–]|^-", text):
         return {}

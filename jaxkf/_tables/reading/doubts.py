@@ -1,5 +1,6 @@
 """When the best reading of the time is not sure enough: stop, and name the option that decides."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from .candidates import Search
 from .dates import year_named
+from .kinds import most
 from .names import may_name_a_month, names_a_time, names_no_time, part_named
 from .numbers import read_numbers
 from .parts import PARTS, part_numbers
@@ -14,6 +16,8 @@ from .source import Source, TableError, listed, several
 from .steps import moves_in, share_even
 from .times import Field, read_times
 from .trials import Trial
+
+_YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 
 
 def last_part_is_an_id(search: Search, trial: Trial) -> bool:
@@ -35,7 +39,9 @@ def last_part_is_an_id(search: Search, trial: Trial) -> bool:
     if search.ids is not None:  # the user has named the ids, and may want the rest added up
         return source.options.get("duplicates") is not None
     in_blocks = np.count_nonzero(np.diff(numbers)) < len(distinct) * (trial.series.max() + 1)
-    if in_blocks != _levels_differ(search, trial, lag=len(distinct)):
+    # Seasons can be strong too, so levels alone count only if they are far apart.
+    apart = _levels_differ(search, trial, lag=len(distinct), share=0.1 if in_blocks else 0.5)
+    if in_blocks != apart:
         raise TableError(
             f"column {column!r} may number the series, or may be the {part}; pass "
             f"{source.option('id', ','.join([*trial.ids, column]))} or "
@@ -44,8 +50,8 @@ def last_part_is_an_id(search: Search, trial: Trial) -> bool:
     return bool(in_blocks)
 
 
-def _levels_differ(search: Search, trial: Trial, *, lag: int) -> bool:
-    """Whether values change much from one time to the next, and far less over `lag` times."""
+def _levels_differ(search: Search, trial: Trial, *, lag: int, share: float) -> bool:
+    """Whether values change by a `share` of their size at each time, and far less over `lag`."""
     source, rest = search.source, search.without(*trial.candidate.columns, *trial.ids)
     named = [c for name in several(source.options.get("value")) for c in source.find("value", name)]
     columns = named or [name for name, kind in rest.items() if kind == "number"]
@@ -61,7 +67,7 @@ def _levels_differ(search: Search, trial: Trial, *, lag: int) -> bool:
     if not all(map(len, sizes)):
         return False
     between, over_time, level = map(np.median, sizes)
-    return bool(between > max(4 * over_time, level / 4) and over_time > 0)
+    return bool(between > max(4 * over_time, share * level) and over_time > 0)
 
 
 def stop_if_like_a_time(search: Search) -> None:
@@ -77,6 +83,9 @@ def stop_if_like_a_time(search: Search) -> None:
         elif search.kinds[column] == "text" and any(search.parts.get(column, {}).values()):
             numbers = part_numbers(search.source, column, next(iter(search.parts[column])))
             like_a_time = not np.all(np.diff(numbers) > 0)
+        elif search.kinds[column] == "text":  # such as dates in a language that is not known
+            like_a_time = most(cells, _YEAR.search) and _years_fall(search.source, column)
+            cure = f"give its format, as in {option('dates', '%d/%m/%Y')}, rewrite it,"
         else:
             like_a_time = search.kinds[column] == "number" and _are_serials(search.source, column)
             cure = f"if these are a spreadsheet's dates, pass {option('dates', 'excel')}"
@@ -86,6 +95,12 @@ def stop_if_like_a_time(search: Search) -> None:
                 f"series distinct and evenly spaced times; {cure} or, if the rows run from the "
                 f"oldest to the newest, pass {option('time', 'none')}"
             )
+
+
+def _years_fall(source: Source, column: str) -> bool:
+    """Whether the years within a column's text go back more often than they go on."""
+    moves = np.diff([int(year[0]) for year in map(_YEAR.search, source.text(column)) if year])
+    return bool((moves < 0).any() and np.sign(moves).sum() <= 0)
 
 
 def _are_serials(source: Source, column: str) -> bool:

@@ -95,7 +95,9 @@ def _time_tests(source: Source, head: dict[str, list[str]]) -> dict[str, CellTes
         cells = cells[: max(3, len(cells) // 2)]  # in a short table, the others may be footers
         if EDGE <= at < len(head) - EDGE and not names_a_time(column):
             continue
-        if test := next((test for test in (dated, _is_part) if most(cells, test)), None):
+        if source.schema[column].is_temporal():
+            dates |= {column: bool} if most(cells, bool) else {}
+        elif test := next((test for test in (dated, _is_part) if most(cells, test)), None):
             dates[column] = test
         elif across or key(column) in VALUE_NAMES:
             continue
@@ -157,7 +159,6 @@ def _kind(source: Source, cell: str) -> str:
 
 def _is_mistyped(cell: str, time: str) -> bool:
     """Whether a cell that is no time is enough like one, as 2024-02-30 or Okt. 2024* are."""
-    digits = [len(re.findall(r"\d", each)) for each in (cell, time)]
-    return (
-        bool(cell) and 2 * digits[0] >= digits[1] and len(cell) <= len(time) + 8 * bool(digits[1])
-    )
+    own, usual = (len(re.findall(r"\d", each)) for each in (cell, time))
+    as_long = own <= usual + 1 and len(cell) <= len(time) + 8 * bool(usual)
+    return bool(cell) and own >= usual / 2 and (as_long or cell[0].isdigit())

@@ -66,7 +66,8 @@ def part_number(cell: str, part: str) -> float | None:
         # A spreadsheet may have grouped its digits like those of any number: 2,024.
         return year_named(re.sub(r"^([12])[.,'\s](?=\d{3}$)", r"\1", cell))
     number: float | None
-    if not (digits := re.fullmatch(r"([0-9]{1,4})(?:[.,]0{1,2})?", cell)):
+    digits = re.fullmatch(r"([0-9]{1,4})(?:[.,]0{1,2})?", cell)
+    if not digits or (part == "time of day" and cell[-3:-2] == "."):
         number = _spelled_number(unaccented(cell[:40]), part)
     elif part == "time of day":  # as 0630
         hours, minutes = divmod(int(digits[1]), 100)
@@ -96,7 +97,9 @@ def mostly(cells: Sequence[str], part: str) -> bool:
 
 def is_spelled_out(cell: str) -> bool:
     """Whether the cell of a part can be little else: Apr, M04, Q2 or 06:00, but not 4, T2 or II."""
-    return bool(re.search(r"q|\d:\d|^m\d\d$|^h[12]$|(?!iii)[a-z]{3}", unaccented(cell)))
+    return bool(
+        re.search(r"q|\d:\d|\d ?[ap]\.?m|^m\d\d$|^h[12]$|(?!iii)[a-z]{3}", unaccented(cell))
+    )
 
 
 def part_numbers(source: Source, column: str, part: str) -> np.ndarray:

@@ -280,7 +280,9 @@ def _plain_pandas(frame: Any, pandas: Any) -> tuple[Any, dict[str, str]]:
     levels = {}
     for depth, name in enumerate(index.names):
         level = index.get_level_values(depth)
-        if name is None and level.dtype.kind not in "iu":  # unnamed integers only count rows
+        # Unnamed integers only count rows, unless they are years.
+        whole = level.dtype.kind in "iu" and len(level) > 0
+        if name is None and (not whole or 1800 <= level.min() <= level.max() <= 2100):
             name = "series" if level.inferred_type == "string" and depth < index.nlevels - 1 else ""
         if name is not None and str(name) not in names:
             levels[str(name)] = level
