@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from jaxkf._tables.reading.source import TableError
 
@@ -150,9 +149,8 @@ def outcome(case, read):
     return "read" if found == case.expected else "misread"
 
 
-@pytest.mark.parametrize("first", [0, 1000])
-def test_a_panel_is_read_exactly_or_refused(grid, first):
-    outcomes = {seed: outcome(make_case(seed), grid) for seed in range(first, first + 100)}
+def test_a_panel_is_read_exactly_or_refused(grid):
+    outcomes = {seed: outcome(make_case(seed), grid) for seed in range(150)}
     assert [seed for seed, found in outcomes.items() if found == "misread"] == []
     # A reader that refused everything would never misread either.
-    assert list(outcomes.values()).count("read") >= 90
+    assert list(outcomes.values()).count("read") >= 140

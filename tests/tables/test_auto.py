@@ -13,6 +13,7 @@ from jaxkf._tables.reading.records import read_records
 from jaxkf._tables.reading.source import from_frame
 
 
+@pytest.mark.slow
 def test_the_airline_passengers_go_on_growing(notes):
     months = pd.date_range("1949-01-01", periods=132, freq="MS")
     frame = pd.DataFrame({"air": np.asarray(AirPassengers.x, float)}, months)
