@@ -99,8 +99,9 @@ def test_where_two_readings_remain_each_option_that_is_named_works(series, conte
         lines("month,day,sold", ((day[5:7], day[8:], 5.5) for day in DAYS)),
         numbered("a,b,sold", range(53)),
         lines("k,sold", ((f"{m} {y}", 5.5) for y in (2022, 2021) for m in ("luty", "styczeń"))),
+        lines("a,b,sold", ((2020 + at // 12, at % 12 + 1, 5.5) for at in (8, 9, 10, 12, 13))),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_what_looks_like_a_time_is_never_passed_over(series, content):
     with pytest.raises(ValueError, match="looks like.*--time"):

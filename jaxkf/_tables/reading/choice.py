@@ -29,8 +29,10 @@ def choose_time(
         if len(dates) == 1 and not search.open_parts(dates):  # the usual case, which needs no trial
             return (Field(dates[0], "date"),)
         best = _best(search, dates)
-        if best is None:
+        # Numbers that merely count may be the months of some years that made no even times.
+        if best is None or not (best.rank.sure or best.rank.calendar or best.rank.leading_count):
             stop_if_like_a_time(search)
+        if best is None:
             return ()
         stop_if_part_is_left(search, best)
     reading = best.candidate.reading

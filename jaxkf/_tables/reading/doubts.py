@@ -74,7 +74,7 @@ def stop_if_like_a_time(search: Search) -> None:
     """With no reading, rows are steps. That would be wrong if some column gives their order."""
     option = search.source.option
     for column, cells in search.samples.items():
-        if names_no_time(column) or not search.leaves_values([column]) or len(set(cells)) < 3:
+        if names_no_time(column) or not search.leaves_values([column]) or len(set(cells)) < 2:
             continue
         cure = f"name the time with {option('time', 'COLUMN')}"
         if search.holds_years(column):
