@@ -7,11 +7,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from .._tables.dates import year_named
-from .._tables.kinds import kind_of
-from .._tables.numbers import is_number, unflagged
-from .._tables.source import MISSING, note
-from .._tables.time_columns import names_a_time, part_named
+from .._tables.reading.dates import readings, year_named
+from .._tables.reading.digits import forms_of, may_be_digit_date
+from .._tables.reading.kinds import kind_of
+from .._tables.reading.names import names_a_time, part_named
+from .._tables.reading.numbers import is_number, unflagged
+from .._tables.reading.source import MISSING, note
+from .._tables.reading.steps import share_filled
 
 Row = tuple[int, list[str]]
 """The number of a row's first line in the file, and its cells."""
@@ -30,6 +32,10 @@ def find_header(sample: list[Row], header_row: int | None) -> tuple[list[str], i
 
     With a `header_row`, the sample starts at that row; 0 means that there is none.
     """
+    for at in range(min(len(sample) - 1, _MOST_HEADER_ROWS if header_row is None else 1)):
+        if header_row != 0 and (names := _under_years(*map(_names, sample[at : at + 2]))):
+            note(f"the header takes rows {sample[at][0]} to {sample[at + 1][0]}")
+            return names, at + 2
     at = _header_position(sample) if header_row is None else 0
     names = _names(sample[at])
     if header_row == 0 or (header_row is None and _is_data(names, sample[at + 1 :])):
@@ -136,9 +142,17 @@ def _header_position(sample: list[Row]) -> int:
 
 
 def _has_years(cells: list[str]) -> bool:
-    """Whether a row holds years in even steps, up or down."""
-    steps = np.diff([year for cell in cells if (year := year_named(cell))])
-    return len(steps) >= 2 and len(set(steps)) == 1 and 0 < abs(steps[0]) <= 10
+    """Whether a row holds years in even steps, in any order."""
+    steps = np.diff(sorted(year for cell in cells if (year := year_named(cell))))
+    return len(set(steps)) == 1 and 0 < steps[0] <= (10 if len(steps) > 1 else 1)
+
+
+def _has_digit_dates(cells: list[str]) -> bool:
+    """Whether the numbers of a row are a run of dates, such as 202311, 202312, 202401."""
+    numbers = [cell for cell in cells if may_be_digit_date(cell)]
+    if len(set(numbers)) < max(3, len(cells) / 2):
+        return False
+    return any(share_filled(times) > 0.5 for times in forms_of(numbers).values())
 
 
 def _is_data(header: list[str], below: list[Row]) -> bool:
@@ -147,10 +161,16 @@ def _is_data(header: list[str], below: list[Row]) -> bool:
     if set(kinds) == {"text"}:
         return False
     counts = [int(cell) for cell in header if cell.isascii() and cell.isdigit()]
-    if len(counts) >= 3 and set(np.diff(counts)) == {1}:
+    if len(counts) >= 3 and set(np.diff(sorted(counts) if len(counts) >= 12 else counts)) == {1}:
         return False
-    if _has_years(header) and not any(_has_years(_names(row)) for row in below[:1]):
+    if _has_digit_dates(header) and not any(_has_digit_dates(_names(row)) for row in below[:1]):
         return False
+    if _has_years(header):
+        years = [sum(bool(year_named(x)) for x in row) for row in (header, *map(_names, below[:1]))]
+        if not any(_has_years(_names(row)) for row in below[:1]) and (
+            years[0] > 2 or not any(years[1:])
+        ):
+            return False
     return all(
         cell.strip().lower() in MISSING or name.lower() in MISSING or kind_of(_bare(cell)) == kind
         for _, cells in below[:1]
@@ -212,6 +232,27 @@ def _top(sample: list[Row], at: int, several: bool) -> int:
             break
         top -= 1
     return top
+
+
+def _under_years(upper: list[str], lower: list[str]) -> list[str] | None:
+    """Headers such as 2024 Jan, if one row gives the years of the months or quarters below it."""
+    filled = list(filter(None, upper))
+    if 2 * sum(bool(year_named(cell)) for cell in filled) < max(len(filled), 1):
+        return None
+    counts = {int(cell) for cell in lower if cell.isdecimal()}
+    letter = (
+        {4: "Q", 12: "M"}.get(len(counts)) if counts == set(range(1, len(counts) + 1)) else None
+    )
+    years: Iterator[str] = accumulate(upper + [""] * len(lower), lambda left, own: own or left)
+    names, dated = [], 0
+    for year, name in zip(years, lower, strict=False):
+        joined = f"{year} {letter + name if letter and name.isdecimal() else name}"
+        is_time = bool(year_named(year) and (letter or is_label(name)) and readings(joined))
+        names.append(joined if is_time else name or year)
+        dated += is_time
+    # With a year for each column, the lower row is data that happen to count from 1.
+    least = max(3, len(lower) / 2, 2 * len(set(filter(year_named, filled))))
+    return names if dated >= least and not any(map(_names_time, lower)) else None
 
 
 def _has_repeats(names: list[str]) -> bool:

@@ -1,0 +1,164 @@
+"""Where a table ends, and which of its rows only sum up the others."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+
+import narwhals as nw
+import numpy as np
+
+from .candidates import EDGE
+from .columns import assign_roles
+from .dates import year_named
+from .digits import forms_of, may_be_digit_date
+from .kinds import is_date, is_summary, kind_of, most
+from .labels import with_labels
+from .names import VALUE_NAMES, names_a_time, names_an_id
+from .numbers import is_number, number, unflagged
+from .parts import is_spelled_out, part_number
+from .source import Source, TableError, key, note, on_trial, several
+from .steps import share_even
+
+_HEAD = 40
+"""The first rows, which show what a row of data is like."""
+
+CellTest = Callable[[str], object]
+
+
+def _head(source: Source) -> dict[str, list[str]]:
+    rows = [source.row_text(at) for at in range(min(len(source.frame), _HEAD))]
+    return dict(zip(source.schema, map(list, zip(*rows, strict=True)), strict=True))
+
+
+def without_extras(source: Source, *, timed: bool) -> Source:
+    """The table without its rows of totals, and without all that follows its last time."""
+    head = _head(source)
+    tests = _time_tests(source, head)
+    extras = _extras(source, head, tests)
+    last = dict(zip(head, source.row_text(len(extras) - 1), strict=True))
+    if tests and (extras.any() or not all(test(last[name]) for name, test in tests.items())):
+        # The time could not be found before those rows were gone, so check that it is as supposed.
+        with on_trial(), suppress(TableError):
+            body = with_labels(source.only(~extras), timed=timed)
+            times = assign_roles(body, timed=timed, keys_only=True).times
+            extras = _extras(source, head, {name: tests[name] for name in times if name in tests})
+    return left_out(source, extras, "totals, or what follows the last time")
+
+
+def _extras(source: Source, head: dict[str, list[str]], tests: dict[str, CellTest]) -> np.ndarray:
+    """Which rows are footers, or are totals that have no time."""
+    extras = np.zeros(len(source.frame), bool)
+    end = len(extras)
+    while end > 1 and len(head) > 1 and _is_footer(source, end - 1, head, tests):
+        end -= 1
+    extras[end:] = True
+    for column in tests:
+        if source.schema[column] in (nw.String, nw.Object):
+            cells, positions = source.cells(column)
+            odd = np.array([not cell or is_summary(cell) for cell in cells])[positions]
+            for at in np.flatnonzero(odd[:end]):
+                extras[at] = any(map(is_summary, source.row_text(int(at))))
+    return extras & ~extras.all()
+
+
+def left_out(source: Source, rows: np.ndarray, reason: str) -> Source:
+    """The table without the rows that are marked, which a note lists."""
+    if not rows.any():
+        return source
+    numbers = [source.row(at).removeprefix("row ") for at in np.flatnonzero(rows)[:8]]
+    more = f" and {rows.sum() - 8:,} more" if rows.sum() > 8 else ""
+    note(f"rows left out as {reason}: {', '.join(numbers)}{more}")
+    return source.only(~rows)
+
+
+def _time_tests(source: Source, head: dict[str, list[str]]) -> dict[str, CellTest]:
+    """The columns that show whether a row has a time, each with the test for its cells.
+
+    Dates and spelled-out parts are the best sign, then years or dates in digits, and then
+    a column that counts.
+    """
+    if [str(name).lower() for name in several(source.options.get("time"))] == ["none"]:
+        return {}
+
+    def dated(cell: str) -> bool:
+        return is_date(source, cell)
+
+    def numbered(cell: str) -> bool:
+        return bool(year_named(cell)) or is_number(cell)
+
+    across = sum(bool(year_named(name)) or kind_of(name) == "date" for name in head) >= 3
+    late = source.row_text(len(source.frame) * 3 // 4)
+    dates: dict[str, CellTest] = {}
+    years: dict[str, CellTest] = {}
+    counts: dict[str, CellTest] = {}
+    for at, (column, cells) in enumerate(head.items()):
+        cells = cells[: max(3, len(cells) // 2)]  # in a short table, the others may be footers
+        if EDGE <= at < len(head) - EDGE and not names_a_time(column):
+            continue
+        if source.schema[column].is_temporal():
+            dates |= {column: bool} if most(cells, bool) else {}
+        elif test := next((test for test in (dated, _is_part) if most(cells, test)), None):
+            dates[column] = test
+        elif across or key(column) in VALUE_NAMES:
+            continue
+        elif most(cells, year_named) or (may_be_digit_date(cells[0]) and forms_of(cells)):
+            years[column] = numbered
+        # Numbers that count, but stop long before the end, are a series.
+        elif (names_a_time(column) or is_number(late[at])) and _counts(column, cells):
+            counts[column] = numbered
+    return dates or years or counts
+
+
+def _is_part(cell: str) -> bool:
+    numbers = (part_number(cell, part) for part in ("month", "quarter", "time of day"))
+    return not cell.isdigit() and is_spelled_out(cell) and any(n is not None for n in numbers)
+
+
+def _counts(column: str, cells: list[str]) -> bool:
+    if not most(cells, is_number):
+        return False
+    numbers = np.unique([number(cell, ".") or 0 for cell in cells])
+    return names_a_time(column) or share_even(np.diff(numbers)) >= 0.5
+
+
+def _is_footer(
+    source: Source, at: int, head: dict[str, list[str]], tests: dict[str, CellTest]
+) -> bool:
+    """Whether a last row is no row of data, nor one with a fault that must be pointed at."""
+    row = dict(zip(head, source.row_text(at), strict=True))
+    if any(test(row[column]) for column, test in tests.items()):
+        return any(is_summary(row[column]) for column in tests)
+    first = {column: _kind(source, cells[0]) for column, cells in head.items()}
+    kinds = {column: _kind(source, cell) for column, cell in row.items()}
+    filled = [cell for cell in row.values() if cell]
+    if not filled:
+        return bool(tests)
+    if tests and (any(map(is_summary, filled)) or "number" not in kinds.values()):
+        return True
+    labels = [
+        column
+        for column in head
+        if column not in tests and (first[column] == "text" or names_an_id(column))
+    ]
+    known = any(row[c] and row[c] in source.text(c, slice(at)) for c in labels[:1])
+    if tests:
+        return not known and not any(_is_mistyped(row[c], head[c][0]) for c in tests)
+    if is_summary(filled[0], alone=True):
+        return len(filled) < len(row) or next(iter(first.values())) != "text"
+    if known or {"number", "date"} & set(kinds.values()):
+        return False
+    start = next(iter(row.values()))
+    ruled = len(start) > 2 and not start.strip("_-=*")
+    words_for_numbers = any(first[c] == "number" and kinds[c] == "text" for c in list(head)[1:])
+    return words_for_numbers or (len(filled) == 1 and (ruled or " " in start))
+
+
+def _kind(source: Source, cell: str) -> str:
+    return "empty" if unflagged(cell).lower() in source.missing else kind_of(cell)
+
+
+def _is_mistyped(cell: str, time: str) -> bool:
+    """Whether a cell that is no time is enough like one, as 2024-02-30 or Okt. 2024* are."""
+    own, usual = (len(re.findall(r"\d", each)) for each in (cell, time))
+    as_long = own <= usual + 1 and len(cell) <= len(time) + 8 * bool(usual)
+    return bool(cell) and own >= usual / 2 and (as_long or cell[0].isdigit())
