@@ -37,6 +37,14 @@ def numbered(header, numbers, level=0):
         (numbered("year,k,sold", [1, 2]), 2),
         (numbered("year,age,sold", range(100)), 100),
         (numbered("year,region,sold", range(1, 5)), 4),
+        (numbered("year,product_code,sold", range(1, 13)), 12),
+        (numbered("year,StoreNo,sold", range(1, 5)), 4),
+        (
+            lines(
+                "a,b", zip([1931, 2088, 1902, 2040, 1977, 1950], [5, 9, 2, 7, 3, 8], strict=True)
+            ),
+            2,
+        ),
         (
             lines(
                 "k,year,sold", ((n, y, 99 * n + noise(y, n)) for n in range(1, 5) for y in YEARS)
@@ -59,7 +67,7 @@ def numbered(header, numbers, level=0):
         (lines("firm,2020,2021,2022", [("Eni", 1, 2, 3), ("BP", 2, 2, 2), ("Total", 9, 1, 1)]), 3),
         (lines("firm,2020,2021,2022,2023", [("Eni", 1, 2, 3, 4), ("BP", 2, 2, 2, 2)]), 2),
     ],
-    ids=range(15),
+    ids=range(18),
 )
 def test_series_that_look_like_something_else_stay_series(series, content, count):
     assert len(series(content)) == count

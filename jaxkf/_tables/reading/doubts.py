@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 
@@ -79,7 +80,7 @@ def stop_if_like_a_time(search: Search) -> None:
         cure = f"name the time with {option('time', 'COLUMN')}"
         if search.holds_years(column):
             years = list(filter(None, map(year_named, cells)))
-            like_a_time = bool(years) and min(years) >= 1800 and max(years) <= 2100
+            like_a_time = _could_be_years(years)
         elif search.kinds[column] == "text" and any(search.parts.get(column, {}).values()):
             numbers = part_numbers(search.source, column, next(iter(search.parts[column])))
             like_a_time = not np.all(np.diff(numbers) > 0)
@@ -95,6 +96,15 @@ def stop_if_like_a_time(search: Search) -> None:
                 f"series distinct and evenly spaced times; {cure} or, if the rows run from the "
                 f"oldest to the newest, pass {option('time', 'none')}"
             )
+
+
+def _could_be_years(numbers: list[int]) -> bool:
+    """Values near 2,000 are no years if they go up and down, and reach far into the future."""
+    if not numbers or min(numbers) < 1800 or max(numbers) > 2100:
+        return False
+    moves = np.diff(numbers)
+    in_order = max(np.mean(moves >= 0), np.mean(moves <= 0)) > 0.75 if len(moves) else True
+    return bool(in_order or max(numbers) <= date.today().year + 10)
 
 
 def _years_fall(source: Source, column: str) -> bool:

@@ -60,7 +60,12 @@ def may_name_a_month(header: str) -> bool:
 
 def names_a_group(header: str) -> bool:
     """Whether a header says that its numbers stand for shops, regions or the like."""
-    return names_an_id(header) or key(header) in _GROUPS.split()
+    if names_an_id(header) or key(header) in _GROUPS.split():
+        return True
+    # In one such as product_code or StoreNo, any word will do, unless another names a time.
+    words = re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])", header)
+    of_groups = any(key(word) in f"{_IDS} {_GROUPS}".split() for word in words)
+    return of_groups and not any(part_named(word) or names_a_time(word) for word in words)
 
 
 def names_no_time(header: str) -> bool:
