@@ -19,6 +19,7 @@ FLAGS = [
     if jax.__version_info__ < (0, 11)
     else "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
 ]
+MAPS = Path("/proc/self/maps")
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
 jax.config.update("jax_enable_x64", True)
@@ -32,18 +33,27 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        marker = item.get_closest_marker("slow_except")
+        if marker and not any(text in item.callspec.id for text in marker.args):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def loaded_compiler():
     """Check the compiler first, so that no test counts that among its own compilations."""
     compiler()
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def forget_programs():
-    """The tests' own calls of `jax.jit` would use up the memory maps that a process may have."""
+    """Tests share their programs, until those hold half of the memory maps that Linux allows."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 32_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=[np.float32, np.float64])

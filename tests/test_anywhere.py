@@ -63,6 +63,7 @@ def by_table(x):
 
 
 @pytest.mark.parametrize("sine", [own_rule, looped, solver, printed, by_expm, by_table])
+@pytest.mark.slow_except("own_rule", "looped", "printed")
 def test_functions_with_rules_loops_and_effects(sine, lenient):
     found, expected = (jax.value_and_grad(through(f))(0.7) for f in (sine, jnp.sin))
     assert_allclose(found, expected, 2e-3 if sine is by_table else 1e-9)
@@ -85,6 +86,7 @@ def test_checks_inside_a_function():
 
 
 @pytest.mark.parametrize("option", ["jax_remat3", "jax_custom_jvp3", "jax_debug_nans"])
+@pytest.mark.slow
 def test_under_jaxs_options(option):
     if option not in jax.config.values:
         pytest.skip("this release of JAX does not have the option")
@@ -111,6 +113,7 @@ def test_a_reverse_rule_in_jaxs_newer_form():
         jax.config.update("jax_custom_vjp3", False)
 
 
+@pytest.mark.slow
 def test_zero_times_nan_is_nan_in_a_batch_of_any_size():
     def observation(x):
         return np.array([1.0, 0, 0]) @ jnp.log(x)

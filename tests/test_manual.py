@@ -29,6 +29,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow_except("README", "architecture", "embedding")
 def test_pages_run(page, lenient, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with jax.enable_x64(page.name != "README.md"):
@@ -55,7 +56,14 @@ def examples_in(name):
     return [test for test in found if test.examples]
 
 
-@pytest.mark.parametrize("name", list(filter(examples_in, MODULES)))
+# The examples in these modules compile fits that no other test shares.
+SLOW = {"jaxkf._auto.rule", "jaxkf._fitting.shared", "jaxkf._optimiser.constraints", "jaxkf.tables"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in MODULES if examples_in(x)],
+)
 def test_docstrings(name, lenient):
     import matplotlib.pyplot as plt
 

@@ -54,6 +54,8 @@ def _nan_unless(valid: Array, x: Array) -> Array:
 @_nan_unless.defjvp
 def _nan_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     valid, x = primals
+    # Under `jax.shard_map`, what the solve closes over must vary over the devices as x does.
+    valid = valid & jnp.ones_like(x, bool)
 
     def poisoned(_: object, change: Array) -> Array:
         # A zero stays zero, so that a series that is masked out does not spoil the sum of a batch.

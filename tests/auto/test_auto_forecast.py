@@ -95,6 +95,7 @@ def test_std_and_intervals_are_those_of_the_mixture(y, dtype):
         np.testing.assert_allclose(tails, (1 - level) / 2, rtol)
 
 
+@pytest.mark.slow_except("float32")
 def test_it_finds_the_season_and_the_scale(dtype):
     growing, additive = auto(GROWING[:T], dtype), auto(ADDITIVE[:T], dtype)
     assert growing.log and growing.seasonal and "with a season, on logs" in str(growing)

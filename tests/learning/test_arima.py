@@ -80,6 +80,7 @@ def test_likelihood_gradient_smoother_and_forecast_with_gaps(case):
     )
 
 
+@pytest.mark.slow_except("float32")
 def test_the_airline_model_has_statsmodels_estimates_and_errors(dtype):
     fit = jaxkf.fit(c.arima((0, 1, 1), seasonal=(0, 1, 1, 12)), PASSENGERS.astype(dtype))
     theirs = peer(PASSENGERS, (0, 1, 1), (0, 1, 1, 12))
@@ -98,6 +99,7 @@ def test_the_airline_model_has_statsmodels_estimates_and_errors(dtype):
     assert_allclose(ahead.mean[:, 0], expected.forecast(12), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_with_and_without_gaps_reaches_the_same_maxima():
     spec, nan = c.arima((0, 1, 1), constant=True), np.full(60, np.nan)
     ends = np.r_[nan[:3], Y[3:55], nan[:5]]

@@ -106,6 +106,7 @@ def test_slow_waves_are_fitted_in_either_precision(dtype):
     )
 
 
+@pytest.mark.slow
 def test_features_that_repeat_or_explain_everything_are_reported():
     features = np.stack([X, X[:, [0, 0]], X, X * np.nan])
     series = np.stack([Y, Y, 3 + X @ [1.0, 2.0], Y])
@@ -115,6 +116,7 @@ def test_features_that_repeat_or_explain_everything_are_reported():
     assert fits.status.name == ["OK", "UNIDENTIFIED", "CONSTANT", "INVALID_MODEL"]
 
 
+@pytest.mark.slow
 def test_a_cycle_is_found_wherever_its_period_lies():
     periods = np.array([3.3, 7.0, 12.5, 31.0, 60.0])
     noise = np.random.default_rng(1).normal(size=(5, 200))

@@ -72,6 +72,7 @@ def test_it_reaches_the_maximum_of_the_built_in_one_in_any_units(unit):
         assert_allclose(*(part.mean for part in parts), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_offsets_and_a_prior_of_its_own_with_rows_to_spare_for_a_forecast():
     y = Y + 3 * np.convolve(np.r_[0, DOSES], 0.7 ** np.arange(70))[:64]
     fit = jaxkf.fit(c.level() + DOSED, y)
@@ -86,6 +87,7 @@ def test_offsets_and_a_prior_of_its_own_with_rows_to_spare_for_a_forecast():
     assert_allclose(ahead.mean[:, 0], mean[64:].sum(axis=1) + 0.5 * DOSES[64:])
 
 
+@pytest.mark.slow_except("float32")
 def test_fixed_values_and_derivatives(dtype):
     spec = (c.level() + DECAY).fix(decay_rate=0.7, observation_var=0.25, level_var=0.04)
 

@@ -37,6 +37,7 @@ def test_reverse_derivatives_in_the_data_beside_a_hopeless_series():
     assert not gradient[:, 7].any() and not gradient[2].any()
 
 
+@pytest.mark.slow
 def test_forward_derivatives_of_a_shared_fit_in_values_that_it_closes_over():
     def estimates(h):
         def build(p):
@@ -50,6 +51,7 @@ def test_forward_derivatives_of_a_shared_fit_in_values_that_it_closes_over():
     np.testing.assert_allclose(run(0.0)[1], slope(lambda h: run(h)[0]), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_in_a_scan_is_traced_once_and_agrees_with_batch():
     def level_var(y):
         return jaxkf.fit(c.level(), y).params["level_var"]
@@ -74,6 +76,7 @@ def shared(Y):
 
 
 @pytest.mark.parametrize("function", [components, shared])
+@pytest.mark.slow_except("components")
 def test_a_float32_fit_lowers_for_accelerators(function):
     def numbers(Y):
         return jax.tree.leaves(function(Y))

@@ -60,6 +60,7 @@ def test_a_batch_in_any_units_with_degenerate_series(nile, dtype):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow_except("float64")
 def test_a_model_learns_its_covariances_from_any_start(nile, dtype):
     scales = np.array([1.0, 1e-5, 1e5])
     Y = np.stack([*(nile * scales[:, None]), np.full(100, 7.0)]).astype(dtype)
@@ -70,6 +71,7 @@ def test_a_model_learns_its_covariances_from_any_start(nile, dtype):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow_except("float32")
 def test_variances_of_zero_count_as_converged_and_an_exact_line_is_reported(dtype):
     t = np.arange(40.0)
     Y = np.stack([0.3 * t + (-1) ** t, 5 + 0.1 * t]).astype(dtype)
@@ -115,6 +117,7 @@ def test_an_optimiser_of_the_users_and_a_limit_on_its_steps(nile):
     assert jaxkf.fit(c.level(), nile, max_steps=2).status == Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_full_covariances_are_recovered_and_standard_errors_match_their_spread():
     # Two outputs determine all of a 3 × 3 Q only if they look at the state from changing sides.
     rng, count, steps = np.random.default_rng(0), 128, 400
@@ -139,6 +142,7 @@ def test_full_covariances_are_recovered_and_standard_errors_match_their_spread()
         np.testing.assert_allclose(errors.mean(axis=0), spread, 0.2)
 
 
+@pytest.mark.slow
 def test_a_second_fit_compiles_nothing_yet_sees_a_changed_variable(nile, compilations):
     held = {"r": 15099.0}
 

@@ -48,6 +48,7 @@ def slopes(params, smoothness=1.5):
 
 
 @pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
+@pytest.mark.slow_except("1.5")
 def test_likelihood_gradient_and_predictions(smoothness):
     spec = c.matern(TIMES, smoothness)
     both = jax.jit(jax.value_and_grad(lambda p: jaxkf.log_likelihood(spec.model(p), Y)))
@@ -117,6 +118,7 @@ def test_traced_times_and_those_that_go_backwards():
     assert_allclose(found, [likelihood(PARAMS), np.nan], 1e-5)
 
 
+@pytest.mark.slow_except("float64")
 def test_a_fit_is_at_the_dense_maximum_whatever_the_units(dtype):
     fit = jaxkf.fit(c.matern(STAMPS.astype("datetime64[ns]")), (1e3 * Y).astype(dtype))
     units = {"observation_var": 1e6, "matern_var": 1e6, "matern_length": 1e9}
@@ -127,6 +129,7 @@ def test_a_fit_is_at_the_dense_maximum_whatever_the_units(dtype):
     assert likelihood(params) > likelihood(PARAMS)
 
 
+@pytest.mark.slow
 def test_a_sum_is_decomposed_stored_and_forecast_in_a_batch():
     x, later = np.cos(np.arange(45.0)), TIMES[40:] + np.array([[0], [100]])
     spec = c.regression(x) + c.matern(TIMES, 0.5) + c.autoregression()

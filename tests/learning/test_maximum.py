@@ -38,6 +38,7 @@ def test_loadings_that_start_on_a_saddle_leave_it_in_any_units():
         assert_allclose(found.std_errors["h"], scale * best.std_errors["h"], 1e-2)
 
 
+@pytest.mark.slow
 def test_a_time_constant_is_found_from_a_plateau_or_said_to_be_open():
     rng = np.random.default_rng(0)
     dt = rng.uniform(4e4, 2e5, STEPS - 1)
@@ -60,6 +61,7 @@ def test_a_time_constant_is_found_from_a_plateau_or_said_to_be_open():
     assert np.isfinite(flickering.std_errors["v"])
 
 
+@pytest.mark.slow
 def test_a_ridge_is_named_and_the_other_errors_do_not_depend_on_the_start(nile):
     def build(p):
         return jaxkf.LinearModel(1.0, p[0] + p[1], 1.0, p[2])
@@ -73,6 +75,7 @@ def test_a_ridge_is_named_and_the_other_errors_do_not_depend_on_the_start(nile):
         assert_allclose(found.std_errors, errors, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_short_series_that_peaks_at_a_corner():
     y = np.array([2.7, 3.1, 3.4, 3.8, 3.5, 3.7, 4.0, 4.2, 4.4, 4.6, 4.8, 4.7, 5.0, 5.4, 5.6])
     residuals = y - np.polyval(np.polyfit(np.arange(15), y, 1), np.arange(15))
@@ -84,6 +87,7 @@ def test_a_short_series_that_peaks_at_a_corner():
         assert_allclose(found.model.observation_cov, residuals @ residuals / 13, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_criteria_rank_models_alike_in_any_units():
     rng = np.random.default_rng(0)
     useful, useless = rng.normal(size=(2, STEPS))

@@ -57,6 +57,7 @@ def test_a_growing_window_of_components_with_features_shares_one_program(compila
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_log_prior_and_a_shared_fit_see_their_arrays_change(compilations):
     for x, n in (X, 300), (OTHER, 310):
         fit = jaxkf.fit_shared(
@@ -69,6 +70,7 @@ def test_a_log_prior_and_a_shared_fit_see_their_arrays_change(compilations):
     assert fits(compilations) == 1
 
 
+@pytest.mark.slow
 def test_builds_that_differ_only_by_a_stopped_gradient_or_a_callback():
     def scaled(factor):
         shape = jax.ShapeDtypeStruct((), float)
@@ -135,6 +137,7 @@ def test_a_start_that_is_no_model_is_refused():
         jaxkf.fit(lambda r: jaxkf.LinearModel(1.0, 1.0, 1.0, r), Y, params=-1.0)
 
 
+@pytest.mark.slow
 def test_a_line_search_in_float32_while_x64_is_on(nile, compilations):
     for _ in range(2):
         fit = jaxkf.fit(c.level(), nile.astype(np.float32), optimizer=optax.lbfgs())
@@ -147,6 +150,7 @@ def test_lookahead_is_refused_by_name():
         jaxkf.fit(c.level(), Y, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
 
 
+@pytest.mark.slow
 def test_a_backtest_compiles_its_fit_once_and_then_holds_no_more_programs(compilations):
     held = []
     for _, fit in backtest(range(100, 120), forecasts=False):

@@ -28,6 +28,7 @@ def pendulum(length=1.0, **options):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::SyntaxWarning")  # in dynamax
 @pytest.mark.parametrize("extended", [False, True])
+@pytest.mark.slow_except("True")
 def test_against_dynamax(lenient, extended):
     from dynamax import nonlinear_gaussian_ssm as peer
 
@@ -55,6 +56,7 @@ def test_parameters_inside_functions_have_gradients():
 
 
 @pytest.mark.parametrize("n, disguised", [(3, False), (9, True)])
+@pytest.mark.slow_except("3-")
 def test_linear_functions_give_the_linear_values_and_gradients(n, disguised):
     parts, y = joint.random_problem(0, n=n, m=2, singular=True)
 
@@ -143,6 +145,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow_except("indexing")
 def test_any_function_means_the_same_entry_by_entry(name):
     fn, z = FUNCTIONS[name], np.array([0.4, 0.9])
     model = jaxkf.NonlinearModel(lambda x: x, 0.0, fn, 0.5, PRIOR)

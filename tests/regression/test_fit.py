@@ -127,6 +127,7 @@ def test_each_order_has_its_own_best_evidence():
     assert_allclose(np.polyval(fit.coefficients[::-1], YEARS), fit.predict(YEARS).mean, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_origin_and_units_do_not_matter_to_a_polynomial(dtype):
     new, tolerance = np.array([1990.0, 2003.5, 2021.0]), 1e-3 if dtype == np.float32 else 1e-9
     plain = fit_polynomial(YEARS, CURVE)

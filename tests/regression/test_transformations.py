@@ -30,6 +30,7 @@ def against_differences(function, point, tolerance, step=1e-5):
         assert_allclose(np.sum(np.asarray(gradient) * direction), slope, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_through_a_scan_with_singular_designs_and_zero_variances():
     def ours(A, z, noise_var, prior_var):
         post = regress(A[:2], z[:2], noise_var=noise_var, prior_var=prior_var)
@@ -71,6 +72,7 @@ def test_a_fit_follows_its_data():
     against_differences(function, [A, Z], 1e-6)
 
 
+@pytest.mark.slow
 def test_float32_gradients_for_collinear_features_in_any_units():
     rng = np.random.default_rng(0)
     x = rng.uniform(-3, 3, 120)
@@ -87,6 +89,7 @@ def test_float32_gradients_for_collinear_features_in_any_units():
     assert np.isfinite(gradient(np.float32(features), np.zeros(120, np.float32))).all()
 
 
+@pytest.mark.slow
 def test_a_polynomial_fit_follows_its_data():
     def function(point):
         fit = fit_polynomial(*point, max_order=2)

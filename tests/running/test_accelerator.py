@@ -51,12 +51,8 @@ TASKS = {
 }
 
 
-QUICK = ("likelihood", "gradient", "smoother")
-
-
-@pytest.mark.parametrize(
-    "task", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in TASKS]
-)
+@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.slow_except("likelihood")
 def test_its_numbers_are_the_cpus(task):
     expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
     with forcing(accelerator=True):

@@ -142,6 +142,7 @@ def test_choices_together(seed):
 
 
 @pytest.mark.parametrize("name", OF_FITS)
+@pytest.mark.slow
 def test_each_shortcut_of_a_fit_on_and_off(name):
     rng, spec = np.random.default_rng(0), OF_FITS[name]
     for _ in range(4):

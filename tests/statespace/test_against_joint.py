@@ -23,6 +23,9 @@ PROBLEMS = {
 
 @FORMS
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow_except(
+    "scalar", "small-f", "wide-c", "singular-f", "flat-c", "mixed-f", "outputs-c", "large-c"
+)
 def test_filter_and_smoother(name, form):
     for seed in range(3):
         parts, y = joint.random_problem(seed, **PROBLEMS[name])
@@ -56,6 +59,7 @@ def test_float32(name):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow_except("0", "1", "2")
 def test_zeros_in_any_place(seed):
     """Constant zeros are skipped while tracing, so each pattern of them is its own program."""
     rng = np.random.default_rng(seed)

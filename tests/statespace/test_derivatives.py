@@ -29,6 +29,7 @@ def along_a_line(name, seed=0):
 @FORMS
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.optimised
+@pytest.mark.slow_except("entries-covariance", "dense-factored")
 def test_gradient_in_every_part(name, form):
     parts, y = joint.random_problem(0, **PROBLEMS[name])
     flat = {"flat": parts.pop("flat")}

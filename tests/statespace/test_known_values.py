@@ -57,6 +57,7 @@ def test_velocity(way):
 
 
 @pytest.mark.parametrize("way", ["factored", "unscented"], indirect=True)
+@pytest.mark.slow_except("factored", "covariance")
 def test_rounding_in_float32(way):
     make, _ = way
     with jax.enable_x64(False):
@@ -72,6 +73,7 @@ def test_rounding_in_float32(way):
     close(constant.cov, [1e-4, 5e-5, 1e-4 / 3], 1e-5)
 
 
+@pytest.mark.slow_except("factored", "covariance")
 def test_singular_covariances(way):
     make, options = way
 

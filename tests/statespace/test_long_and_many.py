@@ -29,6 +29,7 @@ def test_a_million_steps_in_float32(q):
     assert_allclose(single[1], double[1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_no_stack_of_covariances():
     states, steps = 97, 34_751
 
@@ -127,6 +128,7 @@ def test_nested_batches_of_gradients():
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("form", ["factored", "covariance"])
+@pytest.mark.slow
 def test_a_batch_that_settles_and_is_disturbed_by_gaps(form):
     """Gains are reused once the covariance has settled, both forwards and on the way back."""
     parts, _ = joint.random_problem(2, n=7, m=2)
@@ -147,6 +149,7 @@ def test_a_batch_that_settles_and_is_disturbed_by_gaps(form):
 
 
 @pytest.mark.parametrize("form", ["factored", "covariance"])
+@pytest.mark.slow_except("covariance")
 def test_the_smoother_of_two_chains_of_lags_with_correlated_outputs(form):
     parts, y = joint.random_problem(4, n=10, m=2, steps=21, flat=2)
     heads, sources, copies = [0, 1, 9], [0, 2, 4, 5, 6, 1, 3], [2, 4, 5, 6, 8, 3, 7]

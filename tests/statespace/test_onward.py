@@ -74,6 +74,7 @@ def assert_drawn_from(draws, mean, cov):
     assert np.all(abs(np.cov(draws.T) - cov) < 1.5 * error * np.outer(std, std))
 
 
+@pytest.mark.slow
 def test_paths_have_the_joint_posterior():
     parts, y = joint.random_problem(3, n=2, m=2, steps=5, varying="Q", flat=1, singular=True)
     paths = jaxkf.sample_paths(joint.model_of(parts), y, jax.random.key(0), 20_000)

@@ -42,6 +42,7 @@ def test_one_update_against_quadrature(dof, var, z):
     assert state.cov > 0.99 * exact and (z > 9 or state.cov < 1.01 * exact)
 
 
+@pytest.mark.slow_except("float32")
 def test_outliers_count_for_little_and_the_filter_is_causal(dtype):
     y, gaussian = SPOILED.astype(dtype), LEVEL.replace(observation_dof=None)
     for task in jaxkf.filter, jaxkf.smooth:

@@ -92,7 +92,7 @@ WAYS = [
 
 @pytest.mark.parametrize(
     ("seed", "dtype", "series", "form", "special"),
-    [*WAYS[:3], *(pytest.param(*way, marks=pytest.mark.slow) for way in WAYS[3:])],
+    [WAYS[0], *(pytest.param(*way, marks=pytest.mark.slow) for way in WAYS[1:])],
 )
 def test_every_task(seed, dtype, series, form, special):
     model, y = draw(seed)
@@ -144,6 +144,7 @@ def with_waves(*waves):
     ],
 )
 @pytest.mark.optimised
+@pytest.mark.slow_except("waves0")
 def test_forecasts_from_many_slow_waves(waves, distinct):
     value, _, _, mean, variance = dense(with_waves(*distinct or waves), LOAD, 504)
     found = jaxkf.forecast(with_waves(*waves), LOAD[:504], 24)
