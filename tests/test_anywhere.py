@@ -149,7 +149,7 @@ def test_a_symbolic_number_of_series():
 def test_on_meshes(compiler, monkeypatch):
     monkeypatch.setenv("JAXKF_COMPILER", compiler)
     script = """
-import jax, numpy as np
+import os, jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 4)
 import jaxkf
 Y = np.random.default_rng(0).normal(size=(256, 6)).astype(np.float32)
@@ -158,6 +158,7 @@ expected = jax.jit(each)(Y)
 auto = jax.make_mesh((2, 2), ("a", "b"), (jax.sharding.AxisType.Auto,) * 2)
 spread = jax.device_put(Y, jax.NamedSharding(auto, jax.P(("a", "b"))))
 specs = {"in_specs": jax.P("a"), "out_specs": jax.P("a")}
+specs["check_vma"] = os.environ["JAXKF_COMPILER"] == "on"
 found = [jax.jit(jax.shard_map(each, mesh=auto, axis_names={"a"}, **specs))(spread)]
 found.append(jax.jit(jax.export.export(jax.jit(each))(Y).call)(spread))
 with jax.set_mesh(jax.make_mesh((4,), ("a",), (jax.sharding.AxisType.Explicit,))):

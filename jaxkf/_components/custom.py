@@ -119,7 +119,7 @@ class Custom(Component):
         example = self._as_params([jax.ShapeDtypeStruct(x.start.shape, dtype) for x in given])
         builder = TracedBuild(build, example, np.empty(0, dtype)).builder(steps, padded_steps)
         noise = builder.noise_only(example, [isinstance(x, Positive | Covariance) for x in given])
-        return changed(self, builder=builder, build=None, noise=tuple(noise))
+        return changed(self.in_precision(dtype), builder=builder, build=None, noise=tuple(noise))
 
     def _constraints(self) -> dict[str, Constraint]:
         """Each parameter's, by its name: the component's own, followed by its place in `params`."""

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
@@ -21,7 +20,7 @@ _CONSTANT = np.zeros((), np.float32)
 
 def _is_under_jit() -> bool:
     # Under `jax.jit` even an operation on a constant is traced. This one computes nothing.
-    return is_traced(checkpoint_name(_CONSTANT, "jaxkf"))
+    return is_traced(jax.lax.stop_gradient(_CONSTANT))
 
 
 def is_direct(*arguments: Any) -> bool:

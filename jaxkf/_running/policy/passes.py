@@ -110,7 +110,8 @@ def block_length(steps: int) -> int:
 
 
 def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
-    lapack_from = _lapack_from()
+    # LAPACK's calls have no reverse mode here, which the estimate of a linear model's δ would need.
+    lapack_from = None if job.purpose == "autodiff" and job.linear else _lapack_from()
     if job.purpose == "once":
         alone = _with_entries(job, _ENTRIES_WORK) or _dense(job)
         return dataclasses.replace(alone, lapack_from=lapack_from), Layout()
