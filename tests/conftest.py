@@ -47,11 +47,11 @@ def loaded_compiler():
     compiler()
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def forget_programs():
-    """Tests share their programs, until those hold half of the memory maps that Linux allows."""
+    """Modules share their programs, until those hold a third of the memory maps that Linux allows."""
     yield
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 32_000:
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
         gc.collect()
 

@@ -100,6 +100,7 @@ def test_under_jaxs_options(option):
         jax.config.update(option, False)
 
 
+@pytest.mark.slow
 def test_a_reverse_rule_in_jaxs_newer_form():
     if "jax_custom_vjp3" not in jax.config.values:
         pytest.skip("this release of JAX does not have the option")
@@ -137,6 +138,7 @@ def test_float64_switched_on_inside_a_float32_program():
         assert precise(np.float32(0.5)) == np.float32(expected)
 
 
+@pytest.mark.slow
 def test_a_symbolic_number_of_series():
     function = jax.jit(jax.vmap(jax.value_and_grad(linear)))
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float)

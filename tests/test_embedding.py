@@ -72,6 +72,7 @@ def nonlinear_level(q):
 
 
 @pytest.mark.parametrize("name", SCALARS)
+@pytest.mark.slow_except("update", "predict")
 def test_gradients_in_a_batch_in_a_scan(name):
     def step(_, qs):
         return None, jax.vmap(jax.value_and_grad(lambda q: SCALARS[name](q).sum()))(qs)

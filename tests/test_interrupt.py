@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxkf
 
 # The signal arrives as XLA begins to compile, which it does on threads of its own.
@@ -22,6 +24,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_compiling_exits_with_130(tmp_path):
     (table := tmp_path / "y.csv").write_text("y\n" + "".join(f"{i * i % 7}\n" for i in range(40)))
     root = Path(jaxkf.__file__).parents[1]

@@ -29,7 +29,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-@pytest.mark.slow_except("README", "architecture", "embedding")
+@pytest.mark.slow_except("README", "architecture")
 def test_pages_run(page, lenient, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with jax.enable_x64(page.name != "README.md"):
@@ -56,8 +56,15 @@ def examples_in(name):
     return [test for test in found if test.examples]
 
 
-# The examples in these modules compile fits that no other test shares.
-SLOW = {"jaxkf._auto.rule", "jaxkf._fitting.shared", "jaxkf._optimiser.constraints", "jaxkf.tables"}
+# The examples in these modules compile programs that no other test shares.
+SLOW = {
+    "jaxkf._regression.polynomial",
+    "jaxkf.recursive",
+    "jaxkf._auto.rule",
+    "jaxkf._fitting.shared",
+    "jaxkf._optimiser.constraints",
+    "jaxkf.tables",
+}
 
 
 @pytest.mark.parametrize(

@@ -180,6 +180,7 @@ def test_a_season_needs_a_period_and_a_half():
     assert found.ok and not found.seasonal and np.isfinite(found.std).all()
 
 
+@pytest.mark.slow
 def test_a_batch_is_calibrated_and_a_bad_series_spoils_no_other():
     rng = np.random.default_rng(1)
     Y = (rng.normal(size=(400, 31)).cumsum(axis=1) + rng.normal(size=(400, 31))).astype(np.float32)

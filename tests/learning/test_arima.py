@@ -49,6 +49,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow_except("drift")
 def test_likelihood_gradient_smoother_and_forecast_with_gaps(case):
     spec, values, theirs, numbers = CASES[case]
     params, expected = dict(zip(spec.names, values, strict=True)), theirs.smooth(numbers)
@@ -80,7 +81,7 @@ def test_likelihood_gradient_smoother_and_forecast_with_gaps(case):
     )
 
 
-@pytest.mark.slow_except("float32")
+@pytest.mark.slow
 def test_the_airline_model_has_statsmodels_estimates_and_errors(dtype):
     fit = jaxkf.fit(c.arima((0, 1, 1), seasonal=(0, 1, 1, 12)), PASSENGERS.astype(dtype))
     theirs = peer(PASSENGERS, (0, 1, 1), (0, 1, 1, 12))

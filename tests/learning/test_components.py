@@ -57,6 +57,7 @@ def test_a_damped_trend_and_drifting_weights_have_their_matrices():
     np.testing.assert_array_equal(model.observation[:, 0], np.c_[np.ones(60), np.zeros(60), X])
 
 
+@pytest.mark.slow
 def test_a_fit_reaches_statsmodels_maximum_and_splits_the_series_as_it_does():
     spec = c.level() + c.seasonal(2) + c.regression(X)
     past = Y[:55]
@@ -126,6 +127,7 @@ def test_a_cycle_is_found_wherever_its_period_lies():
     np.testing.assert_allclose(fits.params["cycle_period"], periods, 0.03)
 
 
+@pytest.mark.slow
 def test_an_autoregression_without_noise_is_an_arima_fit(nile):
     from statsmodels.tsa.arima.model import ARIMA
 

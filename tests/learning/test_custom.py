@@ -62,6 +62,7 @@ def dense(values, y):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-4, 1e5])
+@pytest.mark.slow
 def test_it_reaches_the_maximum_of_the_built_in_one_in_any_units(unit):
     own, built_in = (jaxkf.fit(c.level() + x, unit * Y) for x in (DECAY, c.autoregression()))
     assert own.ok and set(own.params) == {"observation_var", "level_var", "decay_rate", "decay_var"}
@@ -87,7 +88,7 @@ def test_offsets_and_a_prior_of_its_own_with_rows_to_spare_for_a_forecast():
     assert_allclose(ahead.mean[:, 0], mean[64:].sum(axis=1) + 0.5 * DOSES[64:])
 
 
-@pytest.mark.slow_except("float32")
+@pytest.mark.slow
 def test_fixed_values_and_derivatives(dtype):
     spec = (c.level() + DECAY).fix(decay_rate=0.7, observation_var=0.25, level_var=0.04)
 

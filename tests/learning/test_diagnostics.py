@@ -40,6 +40,7 @@ def test_nees_is_the_mean_squared_mahalanobis_distance():
     np.testing.assert_allclose(singular.statistic, 4.0)
 
 
+@pytest.mark.slow
 def test_a_true_model_raises_few_alarms_and_a_wrong_one_many():
     rng = np.random.default_rng(2)
     Y = rng.normal(size=(400, 200)).cumsum(axis=1) + rng.normal(size=(400, 200))

@@ -23,6 +23,7 @@ def slope(function, step=1e-3):
     return (values[0] - 8 * values[1] + 8 * values[2] - values[3]) / (12 * step)
 
 
+@pytest.mark.slow
 def test_reverse_derivatives_in_the_data_beside_a_hopeless_series():
     panel = np.concatenate([PANEL[:2], np.full((1, 40), np.nan)])
 

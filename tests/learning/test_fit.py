@@ -36,6 +36,7 @@ def test_the_nile_from_one_line(nile):
     assert "OK" in str(fit) and "level_var" in str(fit) and "1469.1" in str(fit)
 
 
+@pytest.mark.slow_except("float32")
 def test_a_batch_in_any_units_with_degenerate_series(nile, dtype):
     short, broken, gaps = np.full(100, np.nan), nile.copy(), np.full(100, np.nan)
     short[:2], broken[5] = (1.0, 3.0), np.inf
@@ -71,7 +72,7 @@ def test_a_model_learns_its_covariances_from_any_start(nile, dtype):
 
 
 @pytest.mark.optimised
-@pytest.mark.slow_except("float32")
+@pytest.mark.slow
 def test_variances_of_zero_count_as_converged_and_an_exact_line_is_reported(dtype):
     t = np.arange(40.0)
     Y = np.stack([0.3 * t + (-1) ** t, 5 + 0.1 * t]).astype(dtype)
@@ -103,6 +104,7 @@ def test_free_and_bounded_parameters_with_a_log_prior_have_their_closed_form():
     np.testing.assert_allclose(fit.log_likelihood, -25 * (np.log(2 * np.pi * var) + y.var() / var))
 
 
+@pytest.mark.slow
 def test_fixed_values_starts_and_constraints_of_components(nile):
     bounded = {"level_var": jaxkf.bounded(500.0, 100.0, 1000.0)}
     fit = jaxkf.fit(c.level().fix(observation_var=15099.0), nile, params=bounded)
@@ -110,6 +112,7 @@ def test_fixed_values_starts_and_constraints_of_components(nile):
     np.testing.assert_allclose([fit.params["level_var"], fit.model.observation_cov], [1000, 15099])
 
 
+@pytest.mark.slow
 def test_an_optimiser_of_the_users_and_a_limit_on_its_steps(nile):
     fit = jaxkf.fit(c.level(), nile, optimizer=optax.adam(0.05), params={"level_var": 0.0})
     assert fit.ok

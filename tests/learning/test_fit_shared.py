@@ -41,6 +41,7 @@ def test_the_maximum_of_the_summed_likelihood(batch_size, precision):
     np.testing.assert_allclose(fit.bic - fit.aic, (np.log(231 * 20) - 2) * (2 + 231), 1e-5)
 
 
+@pytest.mark.slow
 def test_hopeless_panels_get_their_status():
     assert jaxkf.fit_shared(c.level(), PANEL * np.nan).status.name == "NO_DATA"
     assert jaxkf.fit_shared(c.level(), PANEL * 0 + PANEL[:, :1]).status.name == "CONSTANT"

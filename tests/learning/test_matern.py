@@ -118,7 +118,7 @@ def test_traced_times_and_those_that_go_backwards():
     assert_allclose(found, [likelihood(PARAMS), np.nan], 1e-5)
 
 
-@pytest.mark.slow_except("float64")
+@pytest.mark.slow
 def test_a_fit_is_at_the_dense_maximum_whatever_the_units(dtype):
     fit = jaxkf.fit(c.matern(STAMPS.astype("datetime64[ns]")), (1e3 * Y).astype(dtype))
     units = {"observation_var": 1e6, "matern_var": 1e6, "matern_length": 1e9}

@@ -96,6 +96,7 @@ def test_second_derivatives_of_the_maximum():
     np.testing.assert_allclose(curvature, [2 * np.mean(SAMPLE**2), 50], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_broken_lane_leaves_a_shared_gradient_finite():
     def guarded(shift):
         def one(sample):
@@ -112,6 +113,7 @@ def test_curvature_is_the_information_of_a_normal_sample(dtype):
     np.testing.assert_allclose(found.curvature, expected, atol=0.5 if dtype is np.float32 else 1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_batch_gives_each_series_its_own_answer_and_derivative():
     rng = np.random.default_rng(1)
     samples = rng.normal(size=(2, 75, 50)) * 10 ** rng.uniform(-2, 2, (2, 75, 1))

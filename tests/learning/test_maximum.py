@@ -19,6 +19,7 @@ def autoregression(rng, phi, steps=STEPS):
     return x
 
 
+@pytest.mark.slow
 def test_loadings_that_start_on_a_saddle_leave_it_in_any_units():
     rng, loadings = np.random.default_rng(0), np.array([1.0, -0.7, 0.5])
     y = np.outer(autoregression(rng, 0.8), loadings) + 0.5 * rng.normal(size=(STEPS, 3))

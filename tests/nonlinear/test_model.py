@@ -47,6 +47,7 @@ def test_against_dynamax(lenient, extended):
     assert_allclose(found.cov, expected.smoothed_covariances, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_parameters_inside_functions_have_gradients():
     def value(length):
         return jaxkf.log_likelihood(pendulum(length), Y, form="covariance")
@@ -56,7 +57,7 @@ def test_parameters_inside_functions_have_gradients():
 
 
 @pytest.mark.parametrize("n, disguised", [(3, False), (9, True)])
-@pytest.mark.slow_except("3-")
+@pytest.mark.slow
 def test_linear_functions_give_the_linear_values_and_gradients(n, disguised):
     parts, y = joint.random_problem(0, n=n, m=2, singular=True)
 
@@ -77,6 +78,7 @@ def test_linear_functions_give_the_linear_values_and_gradients(n, disguised):
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-7, 1e-8), found, expected)
 
 
+@pytest.mark.slow
 def test_noise_as_an_argument_and_inputs_by_name():
     dt, y = np.array([1, 0.1, 3, 2, 1]), [1, 3, 2, 5]
     push = np.stack([dt**2 / 2, dt], axis=1)
@@ -96,6 +98,7 @@ def test_noise_as_an_argument_and_inputs_by_name():
     assert_allclose(np.diff(states[:, 0]), dt[:3] * (states[1:, 1] + states[:-1, 1]) / 2)
 
 
+@pytest.mark.slow
 def test_an_angle_that_goes_round_and_round():
     turned = 0.9 * np.arange(30) + np.random.default_rng(0).normal(0, 0.2, 30)
     F, prior = np.array([[1.0, 1], [0, 1]]), jaxkf.Gaussian([0, 1], 0.1)

@@ -58,6 +58,7 @@ def test_noise_that_is_not_additive():
     assert_allclose([result.mean[0], result.cov[0, 0]], [2, 0.5 + 4.5 * 0.1])
 
 
+@pytest.mark.slow
 def test_a_singular_covariance_has_a_finite_gradient():
     def spread(var):
         return jaxkf.unscented_transform(jaxkf.Gaussian([2, 0.5], [var, 0]), cartesian).cov[0, 0]

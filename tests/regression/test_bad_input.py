@@ -113,6 +113,7 @@ def test_a_bad_series_spoils_only_itself():
         posts.predict(A)
 
 
+@pytest.mark.slow
 def test_a_row_with_infinite_noise_is_left_out():
     var = np.r_[np.inf, np.linspace(1, 2, 23)]
     mean, _, *_ = dense.posterior(A[1:], Z[1:], var[1:], np.zeros(4), 2 * np.eye(4))

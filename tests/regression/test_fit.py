@@ -37,6 +37,7 @@ def awkward():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow_except("float64")
 def test_the_highest_peak_is_found(awkward, dtype):
     A, z, peaks = awkward
     # The cases that matter are there: a peak at zero that wins, and one that loses.
@@ -85,6 +86,7 @@ def best_of(function):
     )
 
 
+@pytest.mark.slow
 def test_known_noise_with_the_users_optimiser_on_a_stream():
     A, z = dense.problem(2)
     chunks = [(A[:9], z[:9]), (A[9:], z[9:])]
@@ -113,6 +115,7 @@ def test_known_prior_and_ordinary_least_squares():
     assert_allclose(short.posterior.mean, np.linalg.solve(A[:4], z[:4]))
 
 
+@pytest.mark.slow
 def test_each_order_has_its_own_best_evidence():
     fit = fit_polynomial(YEARS, CURVE)
     # A flat intercept leaves the evidence of the contrasts, less a constant.

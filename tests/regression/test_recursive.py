@@ -65,6 +65,7 @@ def test_silence_does_not_wind_it_up(dtype):
     assert_allclose(means[-1], [2, -1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_staircase():
     def objective(params):
         smooth = jnp.sum(params["w"] ** 2) + 3 * params["b"]

@@ -50,6 +50,7 @@ def test_correlated_prior(rank):
     agree(post, dense.posterior(A, Z, 0.3, mean, root @ root.T))
 
 
+@pytest.mark.slow
 def test_a_posterior_serves_as_a_prior_even_if_partly_flat():
     first = regress(A[:2], Z[:2], noise_var=0.3)
     second, whole = regress(A[2:], Z[2:], noise_var=0.3, prior=first), regress(A, Z, noise_var=0.3)

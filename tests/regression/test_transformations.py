@@ -63,6 +63,7 @@ def test_derivatives_for_a_gaussian_prior_noisy_rows_gaps_and_predictions():
     against_differences(function, point, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_follows_its_data():
     def function(point):
         fit = fit_regression(*point, flat=[True, False, False])

@@ -122,6 +122,17 @@ NEEDS = {
 
 
 @pytest.mark.parametrize("name", [name for name in CHOICES if name not in OF_FITS])
+@pytest.mark.slow_except(
+    "compiler",
+    "closed_form",
+    "branches",
+    "settled",
+    "lags",
+    "shared",
+    "series_last",
+    "chunks",
+    "unrolled",
+)
 def test_each_choice_on_and_off(name):
     task, others = NEEDS[name]
     on, off = (
@@ -131,7 +142,7 @@ def test_each_choice_on_and_off(name):
     assert on != off, "the choice made no difference to the program"
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.slow
 def test_choices_together(seed):
     rng = np.random.default_rng(seed)

@@ -23,9 +23,7 @@ PROBLEMS = {
 
 @FORMS
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.slow_except(
-    "scalar", "small-f", "wide-c", "singular-f", "flat-c", "mixed-f", "outputs-c", "large-c"
-)
+@pytest.mark.slow_except("scalar-c", "small-f", "mixed-c", "singular-f")
 def test_filter_and_smoother(name, form):
     for seed in range(3):
         parts, y = joint.random_problem(seed, **PROBLEMS[name])
@@ -59,7 +57,7 @@ def test_float32(name):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.slow_except("0", "1", "2")
+@pytest.mark.slow_except("0")
 def test_zeros_in_any_place(seed):
     """Constant zeros are skipped while tracing, so each pattern of them is its own program."""
     rng = np.random.default_rng(seed)

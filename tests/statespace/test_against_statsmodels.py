@@ -81,6 +81,7 @@ def test_a_settled_covariance_is_disturbed_by_gaps(form):
     assert_allclose(found, reference(*parts, y, flat=12).llf, 1e-9)
 
 
+@pytest.mark.slow
 def test_states_that_the_data_never_reach_are_shown_as_unknown():
     model = jaxkf.LinearModel(1.0, 1.0, [1, 0], 1.0)
     smoothed, ahead = jaxkf.smooth(model, [1, 3, 2, 5]), jaxkf.forecast(model, [1, 3, 2, 5], 2)

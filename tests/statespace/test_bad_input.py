@@ -53,6 +53,7 @@ def test_traced_faults_spoil_no_neighbour():
     assert_allclose(results.log_likelihood, [-8.65952263042, np.nan, np.nan, np.nan, 0])
 
 
+@pytest.mark.slow
 def test_a_zero_that_is_replaced_or_differentiated_is_not_skipped():
     y, model = [1, 3, 2, 5], jaxkf.LinearModel(**PARTS, prior=jaxkf.Gaussian([0, 1], 1))
     moved = np.array([[1, 1e-6], [0, 1]])

@@ -47,6 +47,7 @@ def test_a_yearly_wave_in_daily_data(dtype):
     assert_allclose(slope, (above - below) / 0.002, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_same_when_the_prior_is_not_known_while_tracing():
     F, q, H = trend_and_waves(365.25, 2)
     model = jaxkf.LinearModel(F, q, H, 1.0)
@@ -70,6 +71,7 @@ def test_the_smoother_of_a_yearly_wave_in_daily_data(dtype):
 
 
 @pytest.mark.parametrize("fault", ["none", "twin states", "too short", "no data", "no noise"])
+@pytest.mark.slow
 def test_the_likelihood_and_the_smoother_agree_with_the_filter(fault):
     parts, y = joint.random_problem(0, n=4, m=1, steps=12, flat=4, varying="H", singular=True)
     parts["F"] = np.diag([0.9, 0.9, 1.1, 0.5])

@@ -42,6 +42,7 @@ def test_no_stack_of_covariances():
         assert program.memory_analysis().temp_size_in_bytes < most * 8 * steps * states**2
 
 
+@pytest.mark.slow
 def test_a_long_gradient_is_recomputed_in_blocks_and_still_right():
     # Only a nonlinear model's gradient is by reverse mode. This length leaves a part block.
     y = np.random.default_rng(0).normal(size=140_003)

@@ -41,6 +41,7 @@ def test_a_filter_continued_while_still_flat_equals_one_run():
     assert_allclose(rest.cov[-1], cov[-1], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_first_mean_is_the_same_every_way():
     level = jaxkf.LinearModel(1, 1, 1, 1, jaxkf.Gaussian(0, 1))
     assert_allclose(jaxkf.update(level, level.prior, 1)[0].mean, 0.5)
@@ -90,6 +91,7 @@ def test_simulation_has_the_joint_prior():
     assert_drawn_from(noise, parts["d"], parts["R"][3])
 
 
+@pytest.mark.slow
 def test_the_stationary_prior_has_derivatives_of_both_modes_and_orders(lenient):
     rng = np.random.default_rng(0)
     F, root, c = 0.3 * rng.normal(size=(3, 3)), rng.normal(size=(3, 3)), rng.normal(size=3)
@@ -111,6 +113,7 @@ def test_the_stationary_prior_is_a_fixed_point():
         jaxkf.stationary_prior(1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_a_regression_goes_on_as_a_filter():
     rng = np.random.default_rng(0)
     A, z = rng.normal(size=(12, 3)), rng.normal(size=12)

@@ -71,6 +71,7 @@ def test_beyond_a_point_the_size_of_an_outlier_makes_no_difference():
     assert_allclose(jaxkf.filter(model, huge).mean, jaxkf.filter(model, large).mean, atol=0.05)
 
 
+@pytest.mark.slow
 def test_one_sensor_is_outvoted_by_the_others_and_online_steps_agree():
     model = jaxkf.LinearModel(0.0, 1e4, np.ones((5, 1)), 1.0, jaxkf.Gaussian(0, 1e4))
     model, y = model.replace(observation_dof=4), np.array([[90, 10, 11, 9, 10.0]] * 2)
@@ -136,6 +137,7 @@ def test_bad_degrees_of_freedom_are_named(dof):
             make()
 
 
+@pytest.mark.slow
 def test_disturbances_against_the_dense_gaussian():
     parts, y = joint.random_problem(1, n=2, m=2, steps=9, flat=1, gaps=0.0)
     found = jaxkf.diagnostics.disturbances(joint.model_of(parts), y)

@@ -49,6 +49,7 @@ def test_gradient_in_every_part():
     assert_same(gradient(parts, True), gradient(parts, False))
 
 
+@pytest.mark.slow
 def test_gradient_of_the_smoother():
     y = joint.random_problem(0, n=1, m=1, steps=20)[1]
 
@@ -73,6 +74,7 @@ def test_what_spans_cannot_hold_is_still_right():
         assert_same(value(r, series, True), value(r, series, False))
 
 
+@pytest.mark.slow
 def test_float32_keeps_small_variances_beside_large_ones():
     F, prior = np.float32([[1, 1], [0, 1]]), jaxkf.Gaussian([0, 0], 1e6)
     model = jaxkf.LinearModel(F, 1e-8, [1, 0], 1e-4, prior)

@@ -29,6 +29,7 @@ def dense(rate):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e9])
+@pytest.mark.slow
 def test_a_process_over_tiny_steps(unit):
     traced = jax.jit(jax.value_and_grad(lambda x: jaxkf.log_likelihood(matern(x, unit, jnp), Y)))
     for rate in np.geomspace(0.05, 20, 9):
@@ -58,7 +59,7 @@ def test_a_nan_has_no_finite_gradient_and_spoils_nothing_once_masked():
 
 
 @pytest.mark.parametrize("seasonal", [None, (0, 1, 1, 4)])
-@pytest.mark.slow_except("float32-None")
+@pytest.mark.slow
 def test_sums_that_were_observed_without_noise_have_no_variance(seasonal, dtype):
     spec = jaxkf.components.arima((1, 1, 1), seasonal=seasonal)
     for seed in range(6):

@@ -144,7 +144,7 @@ def with_waves(*waves):
     ],
 )
 @pytest.mark.optimised
-@pytest.mark.slow_except("waves0")
+@pytest.mark.slow
 def test_forecasts_from_many_slow_waves(waves, distinct):
     value, _, _, mean, variance = dense(with_waves(*distinct or waves), LOAD, 504)
     found = jaxkf.forecast(with_waves(*waves), LOAD[:504], 24)
@@ -156,6 +156,7 @@ def test_forecasts_from_many_slow_waves(waves, distinct):
 
 @pytest.mark.parametrize("form", ["factored", "covariance"])
 @pytest.mark.optimised
+@pytest.mark.slow_except("float64-factored")
 def test_digits_that_are_lost_are_reported(dtype, form):
     """Ever shorter stretches of a slow wave, until its parts cannot be told apart."""
     spec = c.level() + c.fourier(168, 4)
@@ -172,6 +173,7 @@ def test_digits_that_are_lost_are_reported(dtype, form):
     assert dtype is np.float64 or len(verdicts) > 1
 
 
+@pytest.mark.slow
 def test_a_start_that_is_fixed_as_it_is_seen_is_right_or_says_so():
     """Student-t noise calls for that treatment, and with many degrees of freedom is Gaussian."""
     verdicts = []

@@ -61,6 +61,7 @@ def test_stored_results_can_be_used(stored):
 
 
 @pytest.mark.parametrize("again", [False, True])
+@pytest.mark.slow
 def test_what_the_second_format_added(again):
     stored = opened(SECOND, again)
     for name, spec in sample_2.specs().items():

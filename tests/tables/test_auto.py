@@ -24,6 +24,7 @@ def test_the_airline_passengers_go_on_growing(notes):
     assert "period 12" in notes() and "a season for 2 and logs for 1" in notes()
 
 
+@pytest.mark.slow
 def test_a_table_gives_what_the_function_does(sales):
     ahead = tables.forecast("auto:1", sales.long, 3, level=[0.8, 0.95], from_latest=True)
     for name, rows in ahead.groupby("unique_id"):
@@ -34,6 +35,7 @@ def test_a_table_gives_what_the_function_does(sales):
         np.testing.assert_allclose(rows[columns], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_log_insists_on_logs(sales):
     wide = pd.DataFrame({"line": 1.0 + np.arange(40), "zero": np.arange(40.0)}, sales.wide.index)
     ahead = tables.forecast("auto:1", wide, 3, log=True)

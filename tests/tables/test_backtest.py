@@ -61,6 +61,7 @@ def test_the_naive_forecast_reaches_over_gaps():
     assert list(seasonal_naive(np.array([1.0, 5, 3]), 2, 3)[0]) == [1, 5]
 
 
+@pytest.mark.slow
 def test_the_naive_forecast_keeps_to_the_clocks():
     hours = pd.date_range("2024-10-26", periods=40, freq="h", tz="Europe/Berlin")
     frame = pd.DataFrame({"ds": hours, "y": 1.0 + hours.hour})
@@ -72,6 +73,7 @@ def test_the_naive_forecast_keeps_to_the_clocks():
     ("spec", "options"),
     [("auto:1", {}), ("level", {"log": True}), ("level", {"regressors": "price"})],
 )
+@pytest.mark.slow
 def test_the_future_changes_nothing(sales, spec, options):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"ds": sales.wide.index, "y": np.exp(rng.normal(size=40))})
@@ -100,6 +102,7 @@ def test_the_command_writes_the_scores_of_the_frame_and_draws(sales, tmp_path, m
     assert matplotlib.image.imread("a.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_several_models_are_compared_on_the_same_origins(sales, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(run, "_cache_programs", lambda: None)

@@ -126,6 +126,7 @@ def test_a_run_without_a_model_first_names_auto(command, name):
     [FORECAST, "smooth sales.csv --model level", "fit sales.csv --model level"]
     + ["regress sales.csv --max-order 3"],
 )
+@pytest.mark.slow
 def test_each_command_draws(command, line):
     assert command(f"{line} --out out.csv --plot out.png").exit_code == 0
     assert matplotlib.image.imread("out.png").std() > 0.05
@@ -152,10 +153,12 @@ def test_each_command_draws(command, line):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_columns_that_scripts_rely_on(command, line, columns):
     assert command(line).stdout.splitlines()[0] == f"unique_id,{columns}"
 
 
+@pytest.mark.slow
 def test_options_of_the_model_reach_the_table_and_the_picture(command, sales):
     options = "--log --from-latest --level 0.8 --level 0.9"
     result = command(f"{FORECAST} {options} --plot out.svg")

@@ -128,6 +128,7 @@ def test_another_table_of_like_shape_takes_no_compilation(sales, fits, compilati
     assert not compilations
 
 
+@pytest.mark.slow
 def test_regressors_reach_into_the_future(sales):
     rng, steps = np.random.default_rng(1), np.arange(43)
     price = rng.normal(size=43)
@@ -147,6 +148,7 @@ def test_regressors_reach_into_the_future(sales):
         tables.forecast(LEVEL, frame, 4, regressors="price")
 
 
+@pytest.mark.slow
 def test_a_linear_regression_with_strong_data_is_least_squares():
     rng = np.random.default_rng(2)
     frame = pd.DataFrame(rng.normal(size=(80, 2)), columns=["a", "b"]).assign(id=[1, 2] * 40)
@@ -164,6 +166,7 @@ def test_a_linear_regression_with_strong_data_is_least_squares():
         np.testing.assert_allclose(predictions["mean"][predictions.id == fit.id], expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_polynomials_are_found_at_uneven_and_repeated_x():
     rng = np.random.default_rng(3)
     x = rng.uniform(-2, 5, 40).round(1)
@@ -174,6 +177,7 @@ def test_polynomials_are_found_at_uneven_and_repeated_x():
     np.testing.assert_allclose(fits["x0", "x1", "x2"], [[1, 2, 0], [3, 0, -1]], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_long_series_does_not_make_the_others_long():
     lengths = np.array([100] * 5000 + [1_000_000, 130])
     groups = list(padding.by_length(lengths))
@@ -277,6 +281,7 @@ def test_a_series_that_ends_early_is_noted_and_can_be_run_on(sales, notes):
 @pytest.mark.parametrize("change", ["2024-03-31", "2024-10-27"])
 @pytest.mark.parametrize("hours_after", [0, 3, 20], ids=["ahead", "just now", "past"])
 @pytest.mark.parametrize("convert", [pd.DataFrame, as_polars])
+@pytest.mark.slow
 def test_a_season_keeps_to_the_clocks(change, hours_after, convert):
     end = pd.Timestamp(change, tz="Europe/Paris") + pd.Timedelta(hours=hours_after + 9)
     times = pd.date_range(end=end, periods=46, freq="h")
@@ -291,6 +296,7 @@ def test_a_season_keeps_to_the_clocks(change, hours_after, convert):
     np.testing.assert_allclose(parts["mean"][:37], pattern[:37], atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_season_keeps_to_the_offsets_that_text_shows():
     times = pd.date_range(end="2024-04-01 03:00", periods=46, freq="h", tz="Europe/Paris")
     pattern = 50.0 * (times.hour % 3 == 2)
@@ -300,6 +306,7 @@ def test_a_season_keeps_to_the_offsets_that_text_shows():
     np.testing.assert_allclose(ahead["mean"][:9], pattern[37:], atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_curve_far_from_zero_is_given_in_a_scaled_x(notes):
     x = 1e6 + np.arange(40.0)
     noise = np.random.default_rng(5).normal(size=40)
