@@ -31,6 +31,7 @@ CHOICES = {
     # How a batch is laid out: see `Layout`.
     "series_last": "the series lie along the last axis",
     "chunks": "the series are taken a few at a time",
+    "pool": "a fit that is done gives its place to the next",
     # The shortcuts, each of which has a file of this name in `_statespace/shortcuts`.
     "settled_gains": "the gains are reused once they have converged",
     "lags": "the smoother copies the moments of states that are lags of others",

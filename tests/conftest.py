@@ -49,7 +49,7 @@ def loaded_compiler():
 
 @pytest.fixture(autouse=True, scope="module")
 def forget_programs():
-    """Modules share their programs, until those hold a third of the memory maps that Linux allows."""
+    """Modules share programs, until those hold a third of the memory maps that Linux allows."""
     yield
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()

@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
+from .. import _running as running
 from .bfgs import BFGSState, bfgs, decided, rounding
 from .user_optimizer import Searching
 
@@ -143,7 +144,9 @@ def climbed(
         return _Search(task, select(ended, begin(following), climb), found, moved | higher)
 
     first = _Search(jnp.where(skip, -1, zero), begin(starts[0]), before, jnp.zeros((), bool))
-    return jax.lax.while_loop(lambda search: search.task >= 0, step, first).found
+    # The state of a user's optimiser may hold anything, which a pool's table cannot.
+    loop = running.pooled_while if dense else jax.lax.while_loop
+    return loop(lambda search: search.task >= 0, step, first).found
 
 
 def _judge_bfgs(

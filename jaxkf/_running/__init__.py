@@ -15,6 +15,7 @@ from .plan import Effort, Layout, Plan, Setting
 from .policy.effort import Use, effort_for, for_table, repays_a_length
 from .policy.passes import Job, Purpose, block_length, choose, uses_closed_form_score
 from .policy.regression import for_regression, unrolls_regression
+from .pool import pooled_while
 from .programs import Cache, jit, kept, with_effort, xla_options
 from .reading import key_of
 from .tracing import any_series, automatically_sharded, eagerly, is_direct, without_mesh
@@ -55,6 +56,7 @@ __all__ = [
     "opened",
     "padded",
     "padded_length",
+    "pooled_while",
     "primitives",
     "repays_a_length",
     "rounded_length",

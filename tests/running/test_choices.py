@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import components as c
+from jaxkf._running import pooled_while
 from jaxkf._switches import CHOICES, forcing
 
 from ..statespace import exact, joint
@@ -121,7 +122,7 @@ NEEDS = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in CHOICES if name not in OF_FITS])
+@pytest.mark.parametrize("name", [name for name in CHOICES if name not in (*OF_FITS, "pool")])
 @pytest.mark.slow_except(
     "compiler",
     "closed_form",
@@ -167,6 +168,36 @@ def test_each_shortcut_of_a_fit_on_and_off(name):
             assert fit.ok
             assert_allclose(fit.log_likelihood, dense_log_likelihood(fit.model, y), 1e-8)
         assert_allclose(fits[0].log_likelihood, fits[1].log_likelihood, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_pool_of_fits_on_and_off():
+    rng, fits = np.random.default_rng(0), []
+    Y = rng.normal(size=(7, 20)).cumsum(axis=1) + rng.normal(size=(7, 20))
+    for value in True, False:
+        with forcing(pool=value):
+            fits.append(jax.jit(jax.vmap(lambda y: jaxkf.fit(c.level(), y)))(Y))
+    assert_allclose(*(fit.log_likelihood for fit in fits), 1e-9)
+    for i, y in enumerate(Y):
+        model = c.level().model({name: float(x[i]) for name, x in fits[0].params.items()})
+        assert_allclose(fits[0].log_likelihood[i], dense_log_likelihood(model, y), 1e-8)
+
+
+def test_a_slow_series_does_not_hold_the_others():
+    """Each series counts down from its own number, and the host counts the steps that are taken."""
+    needs, steps = np.r_[400.0, 0.0, np.full(254, 10.0)], []
+
+    def one(x):
+        steps.append(x.size)
+        return np.ones_like(x)
+
+    def step(left):
+        return left - jax.pure_callback(one, left, left, vmap_method="expand_dims")
+
+    count_down = jax.vmap(lambda start: pooled_while(lambda left: left > 0, step, start))
+    with forcing(pool=True):
+        assert not jax.jit(count_down)(needs).any()
+    assert sum(steps) / len(needs) < 12  # Without a pool it would be 400.
 
 
 def dense_log_likelihood(model, y):

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from ..._switches import choice
 from ..functions import Program
 from ..jaxprs import inner_jaxprs, opened
 
@@ -17,6 +18,8 @@ _ACCELERATOR_SERIES, _ACCELERATOR_BYTES = 2**14, 2**29
 _SHARE_OF_MEMORY = 16
 # A smaller chunk than this would run no quicker on an accelerator.
 _FEWEST_SERIES = 16
+# On a CPU a fit steps so many series at a time. A batch above the limit may be meant for a GPU.
+_POOL, _MOST_POOLED = 64, 4096
 
 
 def is_accelerator(device: Any) -> bool:
@@ -64,6 +67,16 @@ def default_size(program: Program, inputs: Any, count: int, devices: Any) -> int
         budget = memory // _SHARE_OF_MEMORY if memory else _ACCELERATOR_BYTES
     fitting = max(budget // max(need, 1), 1)
     return min(most_series(count, devices), 1 << (fitting.bit_length() - 1))
+
+
+def pool_size(count: Any) -> int | None:
+    """How many of a batch's fits are stepped at a time; None for all. Forcing it makes that two."""
+    # Moving series between devices would cost more than the pool saves.
+    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if not (isinstance(count, int) and choice("pool", on_one_cpu and count <= _MOST_POOLED)):
+        return None
+    size = 2 if choice("pool", False) else _POOL
+    return size if size < count else None
 
 
 def in_flight(devices: Any) -> int:
