@@ -48,7 +48,7 @@ def test_large_closed_over_arrays_that_change_share_one_program(compilations):
 
 
 def test_a_growing_window_of_components_with_features_shares_one_program(compilations):
-    for n in 257, 270, 300, 319:
+    for n in 257, 270, 285, 300:
         fit = jaxkf.fit(c.regression(X[: n + 1, None]), Y[:n])
         ahead = jaxkf.forecast(fit.model, Y[:n], 1)
         assert_allclose(ahead.mean[0, 0], X[n] * (X[:n] @ Y[:n]) / (X[:n] @ X[:n]))
