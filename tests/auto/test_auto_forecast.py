@@ -105,6 +105,7 @@ def test_it_finds_the_season_and_the_scale(dtype):
     assert not auto(NOISE[:T].cumsum(), dtype).seasonal
 
 
+@pytest.mark.slow_except("float32")
 def test_a_model_that_is_plainly_wrong_gets_no_weight(dtype):
     line = auto(5.0 * TIMES[:T] - 7, dtype)
     assert line.ok and line.weights[1] > 0.99

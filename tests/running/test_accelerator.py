@@ -52,7 +52,7 @@ TASKS = {
 
 
 @pytest.mark.parametrize("task", TASKS)
-@pytest.mark.slow_except("likelihood")
+@pytest.mark.slow
 def test_its_numbers_are_the_cpus(task):
     expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
     with forcing(accelerator=True):
