@@ -34,6 +34,7 @@ from ._statespace import (
     update,
 )
 from ._status import Status
+from ._switches import import_compiler
 
 __all__ = [
     "Gaussian",
@@ -81,3 +82,5 @@ __all__ = [
     "diagnostics",
     "rules",
 ]
+
+import_compiler()

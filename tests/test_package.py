@@ -102,3 +102,19 @@ print(Gaussian(0, 4).std)
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent, capture_output=True)
     assert done.stdout.strip() == b"[2.]", done.stderr.decode()
+
+
+def test_the_first_program_of_a_process_is_traced_once():
+    script = """
+import jax
+from jaxkf import LinearModel, log_likelihood
+traces = []
+def value(q):
+    traces.append(q)
+    return log_likelihood(LinearModel(1.0, q, 1.0, 1.0), [1.0, 2.0])
+run = jax.jit(value)
+run(1.0), run(2.0)
+print(len(traces))
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent, capture_output=True)
+    assert done.stdout.strip() == b"1", done.stderr.decode()

@@ -61,7 +61,6 @@ from .orthogonal import (
     Reflection,
     Subspace,
     annihilate,
-    gram_schmidt_step,
     spanned_by,
     triangularize,
 )
@@ -88,7 +87,6 @@ __all__ = [
     "diagonal",
     "difference",
     "full_precision",
-    "gram_schmidt_step",
     "greater",
     "indicator",
     "inverse_where",

@@ -21,14 +21,22 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
     size = len(columns)
     if not running.unrolls_regression(size):
         return jnp.linalg.qr(columns.T, mode="r")
+
+    # Unlike `la.triangularize`, this scales the rows only at the end, which is twice as quick.
+    def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
+        products = jnp.where(jnp.arange(size) < j, 0, columns @ columns[j])
+        return columns - la.outer(products * inverse(products[j]), columns[j]), products
+
     if not running.unrolls_regression(*columns.shape):
-        return jnp.triu(lax.scan(la.gram_schmidt_step, columns, jnp.arange(size))[1])
-    rows = []
-    for j in range(size):  # Each column is dropped once it is done, which halves the work.
-        columns, row = la.gram_schmidt_step(columns, 0)
-        columns = columns[1:]
-        rows.append(jnp.pad(row, (j, 0)))
-    return jnp.concatenate(rows).reshape(size, size)
+        _, products = lax.scan(eliminate, columns, jnp.arange(size))
+    else:
+        rows = []
+        for j in range(size):  # Each column is dropped once it is done, which halves the work.
+            row = columns @ columns[0]
+            rows.append(jnp.pad(row, (j, 0)))
+            columns = columns[1:] - la.outer(row[1:] * inverse(row[0]), columns[0])
+        products = jnp.concatenate(rows).reshape(size, size)
+    return products * jnp.sqrt(inverse(la.diagonal(products)))[:, None]
 
 
 def inverse(squares: Array) -> Array:
