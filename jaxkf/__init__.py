@@ -15,7 +15,7 @@ if _typing.TYPE_CHECKING:
     from ._public import *  # noqa: F403
 else:
     _EXTRAS = ("plots", "tables")
-    _MODULES = ("basis", "components", "diagnostics", "recursive", "rules", *_EXTRAS)
+    _MODULES = ("basis", "components", "diagnostics", "families", "recursive", "rules", *_EXTRAS)
 
     def __getattr__(name: str) -> _typing.Any:
         if name in _MODULES:

@@ -61,7 +61,12 @@ def as_array(name: str, value: Numbers, dtype: Any) -> Any:
             "jax.config.update('jax_enable_x64', True)"
         ) from None
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+        cure = ""
+        if "timedelta" in str(error).lower():
+            cure = ". Divide durations by the unit that you mean, such as np.timedelta64(1, 'h')"
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers: {error}{cure}"
+        ) from None
 
 
 def _from_lists(lists: Any, dtype: Any) -> Array:

@@ -1,13 +1,13 @@
 """The public names that need no extra, in the order of the reference."""
 
-from . import basis, components, diagnostics, recursive, rules
+from . import basis, components, diagnostics, families, recursive, rules
 from ._auto import AutoForecast, auto_forecast
 from ._batch import batch
 from ._fitting import Fit, fit, fit_shared
 from ._gaussian import Gaussian, condition
 from ._gaussian.moments import Moments
 from ._nonlinear import NonlinearModel, Transformed, unscented_condition, unscented_transform
-from ._optimiser import bounded, covariance, positive, stationary
+from ._optimiser import bounded, covariance, positive, probabilities, stationary
 from ._regression import (
     PolynomialFit,
     Posterior,
@@ -75,10 +75,12 @@ __all__ = [
     "bounded",
     "stationary",
     "covariance",
+    "probabilities",
     "batch",
     "basis",
     "recursive",
     "components",
+    "families",
     "diagnostics",
     "rules",
 ]

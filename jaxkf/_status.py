@@ -19,10 +19,14 @@ _MESSAGES = {
         "the model reproduces the series exactly (it may be constant), so no noise can be "
         "learned; the means hold, the error bars do not"
     ),
-    "INVALID_DATA": "the data hold an infinite value; write NaN for a missing observation",
+    "INVALID_DATA": (
+        "the data hold an infinite value, or one that the family cannot produce; write NaN for a "
+        "missing observation"
+    ),
     "INVALID_MODEL": (
         "the model holds a NaN, an infinity, a negative variance, or a covariance that is not "
-        "symmetric and positive semi-definite; constrain its parameters"
+        "symmetric and positive semi-definite; constrain its parameters. If it has times that "
+        "float32 has rounded, pass them as times since the first"
     ),
     "NOT_FINITE": (
         "the calculation reached NaN or infinity; check the model's functions and starting "
@@ -49,6 +53,15 @@ _MESSAGES = {
     "RIDGE": (
         "the data determine only a combination of some parameters, whose standard errors are "
         "infinite; the rest holds. Fix one of them or, in float32, try float64"
+    ),
+    "UNBOUNDED": (
+        "some flat state has its estimate at infinity, as when the counts, or those of some "
+        "season, are all zero, or a feature parts the successes from the failures; the rest holds. "
+        "Give that state a finite prior, or drop it"
+    ),
+    "NOT_LOG_CONCAVE": (
+        "the family's log density is not concave in the signal, so the posterior may have several "
+        "peaks and cannot be approximated; for heavy tails use observation_dof"
     ),
 }
 _NAMES = tuple(_MESSAGES)
@@ -83,6 +96,8 @@ class Status:
     IMPRECISE: ClassVar["Status"]
     PLATEAU: ClassVar["Status"]
     RIDGE: ClassVar["Status"]
+    UNBOUNDED: ClassVar["Status"]
+    NOT_LOG_CONCAVE: ClassVar["Status"]
 
     @property
     def ok(self) -> Array:

@@ -10,10 +10,12 @@ from types import ModuleType
 from typing import Any
 
 from . import _public
+from ._components.across import Across
 from ._components.arima import Arima
 from ._components.autoregression import Autoregression
 from ._components.custom import Custom
 from ._components.cycle import Cycle
+from ._components.factors import Factors
 from ._components.fourier import Fourier
 from ._components.level import Level
 from ._components.matern import Matern, MaternProcess
@@ -21,13 +23,19 @@ from ._components.model import ComponentModel, Sources
 from ._components.regression import Regression
 from ._components.seasonal import Seasonal
 from ._components.trend import Trend
+from ._components.vector_autoregression import VectorAutoregression
 from ._gaussian import Gaussian, Known
-from ._nonlinear.function import restored
 from ._optimiser import constraints
 from ._regression.fold import Fold
 from ._regression.posterior import Path
 from ._regression.priors import Prior
+from ._statespace.families import custom
+from ._statespace.families.binomial import Binomial
+from ._statespace.families.log_link import Gamma, NegativeBinomial, Poisson
+from ._statespace.families.predictive import Predictive
+from ._statespace.function import restored
 from ._statespace.model import KnownStructure, Model
+from ._statespace.results import FamilyForecast
 
 
 def blank(name: str, *items: Any) -> Any:
@@ -47,15 +55,27 @@ NAMES: dict[str, Any] = {
     "_Arima": Arima,
     "_Matern": Matern,
     "_Custom": Custom,
+    "_Factors": Factors,
+    "_VectorAutoregression": VectorAutoregression,
+    "_Across": Across,
     "_ComponentModel": ComponentModel,
     "_Process": MaternProcess,
     "_Sources": Sources,
+    "_Poisson": Poisson,
+    "_NegativeBinomial": NegativeBinomial,
+    "_Binomial": Binomial,
+    "_Gamma": Gamma,
+    "_CustomFamily": custom.Custom,
+    "_OnKeyData": custom.OnKeyData,
+    "_Predictive": Predictive,
+    "_FamilyForecast": FamilyForecast,
     "_Free": constraints.Free,
     "_Positive": constraints.Positive,
     "_Covariance": constraints.Covariance,
     "_Bounded": constraints.Bounded,
     "_Period": constraints.Period,
     "_Autoregressive": constraints.Autoregressive,
+    "_Probabilities": constraints.Probabilities,
     "_Stable": constraints.Stable,
     "_Fold": Fold,
     "_Path": Path,
@@ -88,6 +108,7 @@ def reduced(thing: Any, protocol: Any) -> Any:
     if isinstance(thing, tuple):
         return blank, (name, *thing)
     state = dict(vars(thing))
+    state.pop("_draw", None)  # A forecast's model may hold functions that cannot be pickled.
     if state.get("_known") is not None:  # Its class need not be stored.
         state["_known"] = state["_known"]._asdict()
     return blank, (name,), state

@@ -8,22 +8,28 @@ part of `arima` and `matern` are stationary. So the likelihood is that of statsm
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
+from jaxtyping import Array
 
 from ._components.arima import Arima
 from ._components.autoregression import Autoregression
 from ._components.custom import Custom
 from ._components.cycle import Cycle
+from ._components.factors import Factors
 from ._components.fourier import Fourier
 from ._components.level import Level
 from ._components.matern import Matern
 from ._components.regression import Regression
 from ._components.seasonal import Seasonal
 from ._components.sums import Components
-from ._components.times import as_times
+from ._components.times import as_times, unless_rounded
 from ._components.trend import Trend
+from ._components.vector_autoregression import VectorAutoregression
 from ._inputs import Numbers, as_array, as_count, check_finite, float_type, require, shape_error
+from ._optimiser.constraints import from_partial_correlations
 from ._statespace import LinearModel
 
 __all__ = [
@@ -32,13 +38,18 @@ __all__ = [
     "autoregression",
     "custom",
     "cycle",
+    "factors",
     "fourier",
     "level",
     "matern",
     "regression",
     "seasonal",
+    "stationary_coefficients",
     "trend",
+    "vector_autoregression",
 ]
+
+Lags = int | Sequence[int]
 
 
 def level() -> Components:
@@ -125,8 +136,8 @@ def autoregression(order: int = 1) -> Components:
 
 
 def arima(
-    order: tuple[int, int, int],
-    seasonal: tuple[int, int, int, int] | None = None,
+    order: tuple[Lags, int, Lags],
+    seasonal: tuple[Lags, int, Lags, int] | None = None,
     *,
     constant: bool = False,
     noise: bool = False,
@@ -138,7 +149,8 @@ def arima(
     `arima_seasonal_ma`. Estimates are stationary and invertible. Add `regression` for SARIMAX.
 
     Args:
-        order: (p, d, q), the degrees of φ, of differencing, and of θ.
+        order: (p, d, q), the degrees of φ, of differencing, and of θ. For p or q, a list such as
+            [1, 3, 6] gives only those lags a coefficient; θ may then come out not invertible.
         seasonal: (P, D, Q, s), the same for a season of s steps.
         constant: whether to learn μ, `arima_constant`: the mean of y, or after one difference
             its drift. Otherwise μ is zero.
@@ -147,12 +159,15 @@ def arima(
     >>> jaxkf.components.arima((0, 1, 1), seasonal=(0, 1, 1, 12)).names
     ('arima_var', 'arima_ma', 'arima_seasonal_ma')
     """
-    p, d, q = _orders("order", order, "p d q")
-    P, D, Q, period = _orders("seasonal", (0,) * 4 if seasonal is None else seasonal, "P D Q s")
+    seasonal = (0, 0, 0, 0) if seasonal is None else seasonal
+    (p, d, q), lags = _orders("order", order, "p d q")
+    (P, D, Q, period), seasonal_lags = _orders("seasonal", seasonal, "P D Q s")
     require(period >= 2 or P + D + Q == 0, f"s in seasonal must be at least 2 steps; got {period}")
     period = period if P + D + Q else 0
     flags = _flag("constant", constant), _flag("noise", noise)
-    return Components._of(Arima((p, q, P, Q), period, (1,) * d + (period,) * D, *flags))
+    return Components._of(
+        Arima((p, q, P, Q), period, (1,) * d + (period,) * D, *flags, lags + seasonal_lags)
+    )
 
 
 def matern(times: Any, smoothness: float = 1.5) -> Components:
@@ -175,8 +190,8 @@ def matern(times: Any, smoothness: float = 1.5) -> Components:
         isinstance(smoothness, numbers.Real) and smoothness in (0.5, 1.5, 2.5),
         f"smoothness must be 0.5, 1.5 or 2.5; got {smoothness!r}",
     )
-    times, clock = as_times(times)
-    return Components._of(Matern(times, int(smoothness + 0.5), clock))
+    split, clock = as_times(times)
+    return Components._of(Matern(unless_rounded(split, times), int(smoothness + 0.5), clock))
 
 
 def regression(features: Numbers, *, drifting: bool = False) -> Components:
@@ -198,6 +213,54 @@ def regression(features: Numbers, *, drifting: bool = False) -> Components:
     check_finite("features", features)
     table = features.reshape(len(features), -1)
     return Components._of(Regression(table, _flag("drifting", drifting)))
+
+
+def factors(outputs: int, count: int = 1, order: int = 1, constant: bool = True) -> Components:
+    """A few common causes of many outputs: y = Λ f + μ, with f(t) = A₁ f(t-1) + … + N(0, I).
+
+    Λ is `factors_loadings`, (outputs, count). A fit makes it lower triangular with a positive
+    diagonal, so put first the outputs that are to name the factors. The A are
+    `factors_coefficients`, (order, count, count), and keep f stationary. μ is `factors_constant`,
+    or zero. `observation_var` has a variance for each output. The first states are the factors.
+
+    >>> jaxkf.components.factors(8).names
+    ('observation_var', 'factors_loadings', 'factors_coefficients', 'factors_constant')
+    """
+    outputs, count = as_count("outputs", outputs, least=1), as_count("count", count, least=1)
+    require(count <= outputs, f"count must be at most the outputs, {outputs}; got {count}")
+    return Components._of(
+        Factors(outputs, count, as_count("order", order), _flag("constant", constant))
+    )
+
+
+def vector_autoregression(outputs: int, order: int = 1, constant: bool = True) -> Components:
+    """A stationary process y(t) - μ = A₁ (y(t-1) - μ) + … + N(0, `vector_autoregression_var`).
+
+    The A are `vector_autoregression_coefficients`, (order, outputs, outputs). The mean μ is
+    `vector_autoregression_constant`, or zero. A sum with it has no `observation_var`.
+
+    >>> jaxkf.components.vector_autoregression(3, order=2, constant=False).states
+    {'vector_autoregression': slice(0, 6, None)}
+    """
+    outputs, order = as_count("outputs", outputs, least=1), as_count("order", order, least=1)
+    return Components._of(VectorAutoregression(outputs, order, _flag("constant", constant)))
+
+
+def stationary_coefficients(partial_correlations: Numbers) -> Array:
+    """The φ of the autoregression with these partial autocorrelations, each between -1 and 1.
+
+    Any such values give a stationary process, and every one has some. So a sampler that draws
+    them, rather than φ itself, never leaves the model. Minus the result is an invertible θ.
+
+    >>> print(jaxkf.components.stationary_coefficients([0.5, 0.5]))
+    [0.25 0.5 ]
+    """
+    name = "partial_correlations"
+    partials = as_array(name, partial_correlations, float_type(partial_correlations))
+    if partials.ndim != 1:
+        raise shape_error(name, partials.shape, ("p",))
+    require(abs(partials) < 1, f"{name} must lie between -1 and 1")
+    return from_partial_correlations(partials)
 
 
 def custom(name: str, build: Callable[[Any], LinearModel], params: Any = None) -> Components:
@@ -229,13 +292,33 @@ def _steps(name: str, value: Any) -> float:
     return float(value)
 
 
-def _orders(name: str, given: Any, letters: str) -> list[int]:
+def _orders(name: str, given: Any, letters: str) -> tuple[list[int], tuple[Any, ...]]:
+    """The orders; and for the first and the third their lags, if they lack some."""
     each = letters.split()
     require(
         hasattr(given, "__len__") and len(given) == len(each),
         f"{name} must be {len(each)} whole numbers, ({', '.join(each)}); got {given!r}",
     )
-    return [as_count(f"{letter} in {name}", x) for letter, x in zip(each, given, strict=True)]
+    given, lags = list(given), []
+    for place in 0, 2:
+        own: list[int] = []
+        if np.ndim(given[place]) == 1:
+            own = _lags(f"{each[place]} in {name}", given[place])
+            given[place] = max(own, default=0)
+        lags.append(tuple(own) if own and len(own) < own[-1] else None)
+    pairs = zip(each, given, strict=True)
+    return [as_count(f"{letter} in {name}", x) for letter, x in pairs], tuple(lags)
+
+
+def _lags(name: str, given: Any) -> list[int]:
+    lags = [as_count(f"each lag of {name}", x) for x in np.asarray(given).tolist()]
+    if set(lags) <= {0, 1}:  # As in statsmodels, these say for each lag whether it is there.
+        return [lag for lag, flag in enumerate(lags, 1) if flag]
+    require(
+        0 not in lags and len(set(lags)) == len(lags),
+        f"the lags of {name} must differ, and be 1 or more",
+    )
+    return sorted(lags)
 
 
 def _flag(name: str, value: Any) -> bool:

@@ -20,7 +20,7 @@ LAYERS = [  # Each may import from its own row and those before it.
     "_gaussian",
     "_optimiser rules",
     "basis recursive _regression _statespace",
-    "_nonlinear diagnostics",
+    "_nonlinear diagnostics families",
     "_components components",
     "_fitting",
     "_auto",

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
-from .._inputs import as_array
+from .._inputs import as_array, is_traced
 from .._optimiser.constraints import (
     Autoregressive,
     Centred,
@@ -25,6 +25,7 @@ from .._optimiser.constraints import (
     from_partial_correlations,
     partial_correlations,
 )
+from .._optimiser.curvature import invert
 from .._pytree import changed, record, static
 from . import starts
 from .autoregression import check_stationary, stationary_cov
@@ -47,6 +48,8 @@ class Arima(Component):
     differences: tuple[int, ...] = static()  # Each is given by its lag.
     constant: bool = static()
     noise: bool = static()  # Whether a sum with it learns an observation_var.
+    # For each of the four polynomials, the lags that it has, if it lacks some.
+    lags: tuple[tuple[int, ...] | None, ...] = static(default=(None,) * 4)
     name = "arima"
 
     @property
@@ -66,26 +69,28 @@ class Arima(Component):
             absorbs_constant=bool(self.differences),
             wants_noise=self.noise,
             differences=self.differences,
-            starts_suffice=True,
+            starts_suffice=not any(self.lags),
         )
 
     def parameters(self) -> dict[str, Parameter]:
         found = {"arima_var": variance()}
-        for name, order, is_ar in zip(_POLYNOMIALS, self.orders, [True, False] * 2, strict=True):
-            if order and is_ar:
-                found[name] = Parameter((order,), check=check_stationary)
-            elif order:
-                found[name] = Parameter((order,), driven_by="arima_var")
+        for name, lags in self._lags().items():
+            if name.endswith("ar"):
+                found[name] = Parameter((len(lags),), check=functools.partial(_check_ar, lags))
+            else:
+                found[name] = Parameter((len(lags),), driven_by="arima_var")
         if self.constant:
-            found["arima_constant"] = Parameter(unit_power=1)
+            found["arima_constant"] = Parameter(unit_power=1, is_location=not self.differences)
         return found
 
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
         found: dict[str, Constraint] = {"arima_var": scale.variance(most=1.0, least=0.02)}
-        kinds: list[type[Autoregressive | Invertible]] = [Autoregressive, Invertible] * 2
-        for name, order, kind in zip(_POLYNOMIALS, self.orders, kinds, strict=True):
-            if order:
-                found[name] = kind(jnp.zeros(order, scale.var.dtype))
+        for name, lags in self._lags().items():
+            zeros = jnp.zeros(len(lags), scale.var.dtype)
+            if lags == tuple(range(lags[0], lags[-1] + 1, lags[0])):
+                found[name] = Autoregressive(zeros) if name.endswith("ar") else Invertible(zeros)
+            else:  # Nothing maps onto those. Where they are not stationary the likelihood is NaN.
+                found[name] = Centred(zeros, unit=zeros + 0.25)
         if self.constant:
             left, mean = starts.residuals(scale, self.differences, constant=True)
             power = starts.autocovariances(left, [0])[0]
@@ -100,6 +105,8 @@ class Arima(Component):
         """
         if not any(self.orders):
             return []
+        if any(self.lags):
+            return self._starts_for_some_lags(scale)
         p, q, P, Q = self.orders
         left, _ = starts.residuals(scale, self.differences, self.constant)
         longest = max(2 * (p + q), min(10, self.period - 2) if P + Q else 10)
@@ -132,23 +139,26 @@ class Arima(Component):
         return [{name: x for name, x in each if x.size} for each in named]
 
     def matrices(self, values: Values) -> Matrices:
-        ar, ma, seasonal_ar, seasonal_ma = (list(values.get(name, [])) for name in _POLYNOMIALS)
+        lags = self._lags()
+        ar, ma, seasonal_ar, seasonal_ma = (
+            _at_every_lag(lags[name], values[name]) if name in lags else [] for name in _POLYNOMIALS
+        )
         ar = [_negative(x) for x in self._product(*(map(_negative, x) for x in (ar, seasonal_ar)))]
         ma = [1.0, *self._product(ma, seasonal_ma)]
-        memory, lags, var = self._memory, sum(self.differences), values["arima_var"]
+        memory, diffuse, var = self._memory, sum(self.differences), values["arima_var"]
         factors = ([1.0, *[0.0] * (lag - 1), -1.0] for lag in self.differences)
         past = [_negative(x) for x in functools.reduce(_times, factors, [1.0])[1:]]
         constant = [1.0] * self.constant
 
         observation = then_zeros(ma, memory) + constant + past
         blocks = [companion(then_zeros(ar, memory)), *[[constant]] * self.constant]
-        transition = block_diagonal(blocks + ([companion(past)] if lags else []))
-        if lags:
-            transition[-lags] = observation
+        transition = block_diagonal(blocks + ([companion(past)] if diffuse else []))
+        if diffuse:
+            transition[-diffuse] = observation
         prior = [
             stationary_cov(ar, var, memory),
             *[[[0.0]]] * self.constant,
-            *[[[math.inf]]] * lags,
+            *[[[math.inf]]] * diffuse,
         ]
         mean = then_zeros([0.0] * memory + [values.get("arima_constant", 0.0)], self.size)
         return Matrices(
@@ -162,10 +172,37 @@ class Arima(Component):
     def without_differences(self) -> "Arima":
         return changed(self, differences=())
 
+    def _lags(self) -> dict[str, tuple[int, ...]]:
+        """Those of each polynomial that has any."""
+        each = zip(_POLYNOMIALS, self.orders, self.lags, strict=True)
+        return {name: lags or tuple(range(1, order + 1)) for name, order, lags in each if order}
+
+    def _starts_for_some_lags(self, scale: Scale) -> list[dict[str, Array]]:
+        """Yule and Walker's estimate of φ, and fractions of it in case it is not stationary."""
+        if not (lags := self._lags().get("arima_ar")):
+            return []
+        left, _ = starts.residuals(scale, self.differences, self.constant)
+        covariances = starts.autocovariances(left, range(lags[-1] + 1))
+        past = covariances[abs(np.subtract.outer(lags, lags))]
+        weights = jnp.sum(
+            invert(past, least_share=1e-6) * covariances[np.array(lags)][None], axis=1
+        )
+        return [{"arima_ar": la.outer(np.array([1, 0.9, 0.5, 0], left.dtype), weights)}]
+
     def _product(self, ordinary: Any, seasonal: Any) -> list[Number]:
         """(1 + a₁ B + …)(1 + A₁ Bˢ + …), without its leading one."""
         spread = [x for last in seasonal for x in [*[0.0] * (self.period - 1), last]]
         return _times([1.0, *ordinary], [1.0, *spread])[1:]
+
+
+def _at_every_lag(lags: tuple[int, ...], coefficients: Any) -> list[Number]:
+    given = dict(zip(lags, coefficients, strict=True))
+    return [given.get(lag, 0.0) for lag in range(1, lags[-1] + 1)]
+
+
+def _check_ar(lags: tuple[int, ...], name: str, coefficients: Any) -> None:
+    if not is_traced(coefficients):
+        check_stationary(name, np.array(_at_every_lag(lags, np.atleast_1d(coefficients))))
 
 
 def _root(sign: int, ar: float, ma: float) -> Factors:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import require
+from .. import _linalg as la
+from .._inputs import is_traced, require
 from .component import Component, Matrices
 
 
@@ -32,6 +33,12 @@ def as_lists(component: Component, matrices: Matrices) -> Matrices:
     parts = matrices._asdict()
     if parts.pop("per_step") is not None:
         del parts["transition_cov"]
+    if component.outputs is not None:
+        H, shape = parts.pop("observation"), (component.outputs, component.size)
+        require(
+            isinstance(H, la.Sparse) and H.shape == shape,
+            f"the observation of {component.name} must be a matrix of shape {shape} with_pattern",
+        )
     for name, part in parts.items():
         if part is None:
             continue
@@ -51,6 +58,11 @@ _RANKS = {"transition": (2,), "transition_cov": (1, 2), "prior_cov": (1, 2)}
 
 
 def _lists(x: Any) -> Any:
+    if isinstance(x, la.Sparse):
+        if not is_traced(x.value):
+            return _lists(np.asarray(x.value))
+        # These stand in for the entries until the array takes their place. They make a covariance.
+        return np.where(np.isnan(x.known), np.eye(*x.shape) / 2 + 1e-6, x.known).tolist()
     if isinstance(x, list | tuple):
         return [_lists(entry) for entry in x]
     if isinstance(x, np.ndarray) and x.ndim:

@@ -35,6 +35,7 @@ class Parameter:
         is_noise: whether it grows when there is more noise. A fit finds the size of these first.
         check: raises a `ValueError` for an illegal concrete value, given the name and the value.
         driven_by: for the coefficients of a moving average, the name of its noise's variance.
+        is_location: whether a constant that is added to y is added to it, and changes nothing else.
     """
 
     shape: tuple[int, ...] = ()
@@ -42,6 +43,7 @@ class Parameter:
     is_noise: bool = False
     check: Callable[[str, Any], None] = check_finite
     driven_by: str | None = None
+    is_location: bool = False
 
     @property
     def is_variance(self) -> bool:
@@ -49,7 +51,7 @@ class Parameter:
 
 
 def variance(shape: tuple[int, ...] = ()) -> Parameter:
-    """A variance in the units of y squared, or one for each of several states."""
+    """A variance in the units of y squared, a vector of them, or a covariance matrix."""
     return Parameter(shape, unit_power=2, is_noise=True, check=check_covariance)
 
 
@@ -65,9 +67,11 @@ class Matrices(NamedTuple):
     """A component's own model: x' = F x + c + N(0, Q), and it adds h x to y.
 
     Attributes:
-        transition: F. Any of these lists may be an array instead.
+        transition: F. Any of these lists may be an array instead. A large matrix that is traced
+            compiles sooner as one array `with_pattern`.
         transition_cov: Q, as a list of variances or as rows.
-        observation: h, as a list; or as an array with a row for each step.
+        observation: h, as a list; or as an array with a row for each step. A component with
+            `outputs` gives H `with_pattern`, (m, n) or (steps, m, n).
         prior_cov: that of the first state, in which `math.inf` is a flat variance. None if nothing
             is known of any state.
         prior_mean: None for zeros.
@@ -76,10 +80,10 @@ class Matrices(NamedTuple):
             nothing of `transition_cov`.
     """
 
-    transition: Rows
-    transition_cov: list[Number] | Rows
-    observation: list[Number] | Float[Array, "steps n"]
-    prior_cov: Rows | None = None
+    transition: Any
+    transition_cov: Any
+    observation: Any
+    prior_cov: Any = None
     prior_mean: list[Number] | None = None
     transition_offset: list[Number] | Float[Array, "steps n"] | None = None
     per_step: PerStep | None = None
@@ -89,8 +93,8 @@ class Matrices(NamedTuple):
 class Traits:
     """What a component promises of itself. The defaults promise nothing, and are always right.
 
-    `is_level` and `wants_noise` say what sums are allowed and what they learn. The others only make
-    a fit quicker, so check one by comparing the fit with that under the defaults.
+    `is_level`, `wants_noise` and `independent_noise` say what sums are allowed and what they learn.
+    The others only make a fit quicker, so check one by comparing the fit with and without it.
 
     Attributes:
         prior: "flat" or "stationary" if all of its prior is. Gaps before the data then change
@@ -106,6 +110,8 @@ class Traits:
         is_level: whether it is the series' level, of which a sum may have only one.
         wants_noise: whether a sum with it learns an `observation_var`. The sum does unless some
             component says False and none says True.
+        independent_noise: whether, with several outputs, that is a variance for each and not a
+            full covariance. Its `starts` may then include one for it.
         differences: the lags of the differences that make it stationary, if it has a version
             `without_differences`.
         starts_suffice: whether its `starts` serve better than any search, when it is fitted alone.
@@ -118,6 +124,7 @@ class Traits:
     absorbs_constant: bool = False
     is_level: bool = False
     wants_noise: bool | None = None
+    independent_noise: bool = False
     differences: tuple[int, ...] = ()
     starts_suffice: bool = False
 
@@ -167,6 +174,15 @@ class Component(abc.ABC):
     @property
     def traits(self) -> Traits:
         return Traits()
+
+    @property
+    def outputs(self) -> int | None:
+        """How many it adds to, if it is made for several. Its `Scale` then has a value for each."""
+        return None
+
+    def canonical(self, values: Values) -> Values:
+        """Of all the values that give the same likelihood, those that a fit is to report."""
+        return values
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
         """Further starts, if its likelihood has narrow peaks that a search would miss.

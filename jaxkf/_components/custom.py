@@ -17,7 +17,7 @@ from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace import LinearModel
 from .._statespace.builder import Builder, TracedBuild
-from .._statespace.model import check_lengths, cut_to, in_precision, ready
+from .._statespace.model import check_lengths, in_precision, ready, with_rows
 from .autoregression import check_stationary
 from .component import Component, Matrices, Parameter, Values
 from .from_model import matrices_of
@@ -111,7 +111,7 @@ class Custom(Component):
     def for_fit(self, steps: int, padded_steps: int, dtype: la.DType) -> "Custom":
         def build(params: Any) -> LinearModel:
             # Rows beyond the data serve forecasts.
-            model = cut_to(in_precision(self._built(params), dtype), steps)
+            model = with_rows(in_precision(self._built(params), dtype), 0, steps)
             check_lengths(model, steps, f", in the component {self.name}")
             return changed(model, _known=model._structure._replace(dtype=dtype))  # type: ignore[return-value]
 
@@ -153,8 +153,8 @@ class Custom(Component):
         noise_free = np.all(la.known_entries(model._structure.patterns["observation_cov"]) == 0)
         require(
             noise_free and model._family.is_gaussian,
-            f"{what} must give observation_cov=0.0 and no observation_dof, since the noise belongs "
-            "to the whole sum, as observation_var",
+            f"{what} must give observation_cov=0.0 and no observation_dof or family, since the "
+            "noise belongs to the whole sum, as observation_var",
         )
         return model
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _linalg as la
 from .._inputs import as_array, is_traced, require
 from .component import Number, Rows
 
@@ -37,6 +38,18 @@ def block_diagonal(blocks: list[Rows]) -> Rows:
         before, after = len(rows), size - len(rows) - len(block)
         rows += [[0.0] * before + list(row) + [0.0] * after for row in block]
     return rows
+
+
+def as_rows(cov: list[Number] | Rows) -> Rows:
+    """A covariance that is given as rows, or as a list of variances."""
+    return cov if isinstance(cov[0], list) else block_diagonal([[[var]] for var in cov])
+
+
+def with_pattern(matrix: Any, known: np.ndarray) -> la.Sparse:
+    """A whole array with the entries that are constants. `known` has NaN for the others."""
+    return la.Sparse(
+        matrix, la.as_pattern(np.where(np.isnan(known), np.array(None), known.astype(float)))
+    )
 
 
 def side_by_side(parts: list[Any]) -> Any:

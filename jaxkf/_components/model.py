@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .. import _linalg as la
 from .._gaussian import Gaussian
-from .._inputs import as_array, check_finite, is_traced, require, shape_error
+from .._inputs import as_array, check_finite, full_covariance, is_traced, require, shape_error
 from .._linalg import DType, Pattern
 from .._pytree import assemble, changed, record, set_fields, static
 from .._statespace import LinearModel
@@ -21,7 +22,7 @@ from .._statespace.future import followed_by
 from .._statespace.model import fields
 from . import checks
 from .component import Component, Matrices, Number, PerStep, Process, Rows, Values
-from .lists import block_diagonal, common_steps, is_exactly, side_by_side
+from .lists import as_rows, block_diagonal, common_steps, is_exactly, side_by_side
 
 
 @record
@@ -31,6 +32,7 @@ class Sources:
     Attributes:
         processes: the components that give F and Q from times.
         columns: those of H that are features.
+        strides: with several outputs, how far each of those moves from one output to the next.
         other_parts: the parts that also vary with time in some other way, and so cannot be
             continued from features or times alone.
     """
@@ -38,6 +40,7 @@ class Sources:
     processes: tuple[Process, ...]
     columns: tuple[int, ...] = static()
     other_parts: tuple[str, ...] = static(default=())
+    strides: tuple[int, ...] = static(default=())
 
 
 @record
@@ -93,11 +96,14 @@ class ComponentModel(LinearModel):
         check_finite("features", features)
         require(len(H) >= rows, f"y has {rows} rows, but the model has features for {len(H)}")
         xp: Any = jnp if is_traced(H, features) else np
-        states = np.arange(H.shape[-1])
-        in_place = features.reshape(steps, 1, -1)[..., np.searchsorted(columns[:-1], states)]
-        new = xp.where(np.isin(states, columns)[None, None], in_place, H[-1:])
-        model = changed(self, observation=followed_by(H, rows, new))
-        return model._forgetting("observation", [(0, column) for column in columns])
+        outputs = np.arange(H.shape[1])[:, None]
+        places = outputs, columns + outputs * np.array(self._sources.strides or 0)
+        which = np.full(H.shape[1:], -1)  # This says which feature each entry of H is, if any.
+        which[places] = np.arange(len(columns))
+        new = xp.where(which[None] >= 0, features.reshape(steps, -1)[:, which], H[-1:])
+        return changed(self, observation=followed_by(H, rows, new))._forgetting(
+            "observation", [places]
+        )
 
     def _with_times(self, rows: int, steps: int, given: Any) -> "ComponentModel":
         F, Q, processes = self.transition, self.transition_cov, self._sources.processes
@@ -143,10 +149,10 @@ def assembled(
 
     Without a `dtype` it is made of Python numbers, and so takes the precision of the data.
     """
-    matrices = list(map(checks.as_lists, components, matrices))
+    given, matrices = matrices, list(map(checks.as_lists, components, matrices))
     ends = np.cumsum([0, *(component.size for component in components)]).tolist()
     spans = [slice(*pair) for pair in itertools.pairwise(ends)]
-    model = _constant_part(matrices, observation_var, dtype)
+    model = _with_arrays(_constant_part(matrices, observation_var, dtype), spans, given)
     precision = model.prior.mean.dtype
     varying = [(span, x.per_step) for span, x in zip(spans, matrices, strict=True) if x.per_step]
     if varying:
@@ -158,19 +164,22 @@ def assembled(
         model = _with_per_step(model, own_spans, blocks, semidefinite)
 
     processes, other_parts = [], set()
-    columns: list[Any] = []
+    columns: list[int] = []
+    strides: list[int] = []
     for component, own, part, span in zip(components, values, matrices, spans, strict=True):
         if (process := component.process(own, span.start)) is not None:
             processes.append(process)
         elif part.per_step:
             other_parts.add("transition")
         if component.known_features is not None:
-            columns += range(span.start, span.stop)
-        elif not isinstance(part.observation, list):
+            count = component.known_features.shape[1]
+            columns += range(span.start, span.start + count)
+            strides += [count] * count * (component.outputs is not None)
+        elif _varies(part.observation):
             other_parts.add("observation")
     if not (processes or columns):
         return model
-    sources = Sources(tuple(processes), tuple(columns), tuple(sorted(other_parts)))
+    sources = Sources(tuple(processes), tuple(columns), tuple(sorted(other_parts)), tuple(strides))
     sources = _in_precision(sources, precision)
     return assemble(ComponentModel, **fields(model), _known=model._known, _sources=sources)
 
@@ -190,19 +199,19 @@ def _constant_part(parts: Sequence[Matrices], R: Number, dtype: DType | None) ->
     parts = [stand_in(x) if x.per_step else x for x in parts]
     sizes = [len(x.transition) for x in parts]
     pairs = list(zip(parts, sizes, strict=True))
-    prior_cov = block_diagonal([_as_rows(x.prior_cov or [math.inf] * n) for x, n in pairs])
+    prior_cov = block_diagonal([as_rows(x.prior_cov or [math.inf] * n) for x, n in pairs])
     diffuse = tuple(i for i, row in enumerate(prior_cov) if is_exactly(row[i], math.inf))
-    H, offset = side_by_side([x.observation for x in parts]), None
+    offset = None
     if any(x.transition_offset is not None for x in parts):
         offsets = [
             [0.0] * n if x.transition_offset is None else x.transition_offset for x, n in pairs
         ]
         offset = side_by_side(offsets)
-    Q = block_diagonal([_as_rows(x.transition_cov) for x in parts])
+    Q = block_diagonal([as_rows(x.transition_cov) for x in parts])
     pieces = {
         "transition": block_diagonal([x.transition for x in parts]),
         "transition_cov": Q if any(x.per_step for x in parts) else _diagonal_if_possible(Q),
-        "observation": H if isinstance(H, list) else H[:, None, :],
+        "observation": _observation([x.observation for x in parts]),
         "observation_cov": R,
         "transition_offset": offset,
         "mean": [entry for x, n in pairs for entry in x.prior_mean or [0.0] * n],
@@ -216,8 +225,43 @@ def _constant_part(parts: Sequence[Matrices], R: Number, dtype: DType | None) ->
     return LinearModel(**pieces, prior=prior)
 
 
-def _as_rows(cov: list[Number] | Rows) -> Rows:
-    return cov if isinstance(cov[0], list) else block_diagonal([[[var]] for var in cov])
+def _varies(observation: Any) -> bool:
+    if isinstance(observation, la.Sparse):
+        return bool(observation.value.ndim == 3)
+    return not isinstance(observation, list)
+
+
+def _observation(parts: list[Any]) -> Any:
+    """H; or if there are several outputs, a stand-in with its zeros and ones."""
+    if isinstance(parts[0], la.Sparse):
+        return np.nan_to_num(np.hstack([x.known for x in parts]), nan=0.5).tolist()
+    H = side_by_side(parts)
+    return H if isinstance(H, list) else H[:, None, :]
+
+
+def _with_arrays(
+    model: LinearModel, spans: Sequence[slice], given: Sequence[Matrices]
+) -> LinearModel:
+    """The model with the matrices that were given as whole arrays, in place of their stand-ins."""
+    dtype, size = model.prior.mean.dtype, spans[-1].stop
+
+    def overlaid(matrix: Any, name: str) -> Any:
+        for span, part in zip(spans, (getattr(x, name) for x in given), strict=True):
+            if isinstance(part, la.Sparse) and is_traced(part.value):
+                whole = full_covariance(matrix, size)
+                matrix = _overlaid(whole, [span], [part.value.astype(dtype)[None]])[0]
+        return matrix
+
+    parts = {x: overlaid(getattr(model, x), x) for x in ("transition", "transition_cov")}
+    if isinstance(given[0].observation, la.Sparse):
+        blocks = [x.observation.value.astype(dtype) for x in given]
+        xp: Any = jnp if is_traced(blocks) else np
+        if tables := [x for x in blocks if x.ndim == 3]:
+            blocks = [xp.broadcast_to(x, (common_steps(tables), *x.shape[-2:])) for x in blocks]
+        parts["observation"] = xp.concatenate(blocks, axis=-1)
+    return changed(
+        model, prior=changed(model.prior, cov=overlaid(model.prior.cov, "prior_cov")), **parts
+    )
 
 
 def _diagonal_if_possible(cov: Rows) -> list[Number] | Rows:

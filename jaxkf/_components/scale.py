@@ -16,13 +16,14 @@ class Scale(NamedTuple):
         span: the steps from the first observation to the last.
         rows: all the steps of the series. Any further rows of features are zero.
         series: the series, or a sample of a panel, in units of √var and with NaN for gaps.
+            For a component with `outputs`, this and `var` have a last axis of those.
         features: the `known_features` of all the components in the sum.
     """
 
     var: Array
     span: Array
     rows: Array
-    series: Float[Array, "series T"]
+    series: Float[Array, "series T ..."]
     features: Float[Array, "T k"] | None
 
     def variance(self, most: ArrayLike, least: ArrayLike) -> Positive:

@@ -1,22 +1,39 @@
 """A sum of components, and the linear model that it stands for."""
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import Numbers, as_array, float_type, is_traced, require, shape_error, typed_float
+from .. import _running as running
+from .._inputs import (
+    Numbers,
+    as_array,
+    as_count,
+    check_covariance,
+    check_finite,
+    float_type,
+    full_covariance,
+    is_traced,
+    require,
+    shape_error,
+    typed_float,
+)
 from .._linalg import DType
-from .._optimiser.constraints import Constraint
+from .._optimiser.constraints import Constraint, Covariance
 from .._pytree import changed, record, static
 from .._statespace import LinearModel
-from .._statespace.families import Family, family_of
+from .._statespace.families import Density, Family, family_of
+from .._statespace.linear import check_family
 from .._statespace.model import checked_dof
 from . import checks
+from .across import Across, matrix_names
 from .component import Component, Parameter, in_units, variance
 from .model import assembled
 from .scale import Scale
@@ -48,6 +65,7 @@ class Components:
     _fixed: dict[str, Any]
     # The variances that are fixed at zero are static, so that the filters can skip them.
     _zeros: tuple[str, ...] = static(default=())
+    _observed: Density | None = None
 
     @staticmethod
     def _of(component: Component) -> "Components":
@@ -60,7 +78,13 @@ class Components:
     def __add__(self, other: "Components") -> "Components":
         if not isinstance(other, Components):
             return NotImplemented
+        require(
+            self._outputs == other._outputs,
+            f"{self} and {other} are for different outputs; to give a component to each of "
+            "several, use its across(outputs)",
+        )
         total = changed(self, _blocks=self._blocks + other._blocks)
+        total = total if other._observed is None else total.observed(other._observed)
         require(
             sum(component.traits.is_level for component in total._blocks) < 2,
             "components may hold one level or one trend, which has a level of its own; drop one",
@@ -94,19 +118,69 @@ class Components:
     def fix(self, **values: Numbers) -> "Components":
         """The same components, with some parameters held at given values instead of learned.
 
-        Giving `observation_dof` makes the noise Student-t, as in `jaxkf.LinearModel`.
+        Giving `observation_dof` makes the noise Student-t, as in `jaxkf.LinearModel`. With one
+        output, `observation_var` may have an entry for each step: the squares of known errors.
 
         >>> jaxkf.components.trend().fix(level_var=0.0).names  # a smooth trend
         ('observation_var', 'slope_var')
         """
         held = self._given()
         if (dof := values.pop("observation_dof", None)) is not None:
+            require(self._observed is None, "a family takes the place of observation_dof")
             held["observation_dof"] = checked_dof(dof, float_type(dof) if is_traced(dof) else float)
+        has_one_variance = self._parameters().get("observation_var") == variance()
+        if has_one_variance and _rank(values.get("observation_var")) == 1:
+            by_step = _as_parameter("observation_var", values.pop("observation_var"))
+            check_covariance("observation_var", by_step)
+            held["observation_var"] = by_step
         held |= self._checked(values)
         variances = [name for name, x in self._parameters().items() if x.is_variance]
         zeros = [k for k, v in held.items() if k in variances and not (is_traced(v) or np.any(v))]
         fixed = {name: value for name, value in held.items() if name not in zeros}
         return changed(self, _fixed=fixed, _zeros=tuple(sorted(zeros)))
+
+    def observed(self, family: Family) -> "Components":
+        """The same components as the signal of one of `jaxkf.families`, with no `observation_var`.
+
+        >>> jaxkf.components.trend().observed(jaxkf.families.poisson()).names
+        ('level_var', 'slope_var')
+        """
+        check_family(family)
+        require(self._observed is None, f"{self} has a family already")
+        require(
+            not self._given().keys() & {"observation_var", "observation_dof"},
+            "a family has its own noise, so fix neither observation_var nor observation_dof",
+        )
+        family.for_model(self._outputs or 1, np.dtype(np.float32))  # This checks its shapes.
+        spec = changed(self, _observed=family)
+        spec._check_names()
+        return spec
+
+    def across(self, outputs: int) -> "Components":
+        """Each component once for each of several outputs, whose noises are correlated.
+
+        Each variance becomes a covariance (m, m), and a constant a vector. The outputs share every
+        other parameter, such as a damping. Within a component, an output's states lie together.
+
+        >>> jaxkf.components.trend().across(3).states
+        {'trend': slice(0, 6, None)}
+        """
+        outputs = as_count("outputs", outputs, least=1)
+        require(self._outputs is None, f"{self} has its outputs already")
+        for component in self._blocks:
+            require(
+                component.traits.homogeneous,
+                f"across cannot tell which parameters of {component.name} are variances; build "
+                "the model of all the outputs in a function, and give that to jaxkf.fit",
+            )
+        given, declared = self._given(), self._parameters()
+        spec = Components(tuple(Across(x, outputs) for x in self._blocks), {}, (), self._observed)
+        for name in [x for x in given if x in declared and declared[x].is_variance]:
+            names = matrix_names(name, declared[name])
+            if names != [name]:
+                values = given.pop(name) + np.zeros(len(names), np.float32)
+                given |= dict(zip(names, values, strict=True))
+        return spec.fix(**given)
 
     def model(self, params: Mapping[str, Numbers]) -> LinearModel:
         """The model with a value for each of `names`, such as those of a fit.
@@ -131,7 +205,8 @@ class Components:
         members = self._members()
         own = [{key: values[name] for key, name in member.names.items()} for member in members]
         components = [component.in_precision(working) for component in self._blocks]
-        R = values["observation_var"]
+        R = values.get("observation_var", 0.0)
+        R = R[:, None, None] if self._known_errors is not None else R
         pairs = zip(components, own, strict=True)
         if unit is None:
             matrices = [component.matrices(x) for component, x in pairs]
@@ -140,11 +215,55 @@ class Components:
             R = in_units(R, unit, power=2)
         model = assembled(components, own, matrices, R, dtype)
         dof = checked_dof(values.get("observation_dof"), model.prior.mean.dtype)
-        return changed(model, observation_dof=dof)
+        model = changed(model, observation_dof=dof)
+        if self._observed is None:
+            return model
+        family = changed(self._observed, **{x: values[x] for x in self._observed.unknowns()})
+        return changed(model, family=family.for_model(model._outputs, model.prior.mean.dtype))
+
+    @property
+    def _outputs(self) -> int | None:
+        """How many there are, if the components are made for several."""
+        return self._blocks[0].outputs
+
+    @property
+    def _known_errors(self) -> Array | None:
+        """The `observation_var` of each step, if that was given."""
+        given = self._fixed.get("observation_var")
+        return given if self._outputs is None and np.ndim(given) == 1 else None
+
+    def _for_fit(self, steps: int, padded_steps: int, dtype: DType) -> "Components":
+        """The same sum for a series of so many steps, which has been padded."""
+
+        def sized(name: str, x: Array) -> Array:
+            require(
+                len(x) >= steps, f"{name} must have a row for each of {steps} steps; got {len(x)}"
+            )
+            return running.padded(running.trimmed(x, steps), padded_steps, fill=None)
+
+        spec = changed(
+            self, _blocks=tuple(x.for_fit(steps, padded_steps, dtype) for x in self._blocks)
+        )
+        if (errors := self._known_errors) is not None:
+            spec = changed(
+                spec, _fixed=self._fixed | {"observation_var": sized("observation_var", errors)}
+            )
+        if (family := self._observed) is not None:
+            rows = {name: sized(name, x) for name, x in family.per_step().items()}
+            spec = changed(spec, _observed=changed(family, **rows).in_precision(dtype))
+        return spec
+
+    def _canonical(self, params: dict[str, Any]) -> dict[str, Any]:
+        """Learned values as a fit reports them, but for a component that has a fixed one."""
+        for component, _, names in self._members():
+            if set(names.values()) <= params.keys():
+                own = component.canonical({key: params[name] for key, name in names.items()})
+                params = params | {names[key]: x for key, x in own.items()}
+        return params
 
     @property
     def _family(self) -> Family:
-        return family_of(self._fixed.get("observation_dof"))
+        return family_of(self._fixed.get("observation_dof"), self._observed)
 
     def _precision(self, *others: Any) -> DType | None:
         """That of the features and of other arrays, if any has one. Times have no say."""
@@ -169,6 +288,7 @@ class Components:
         names = [
             "observation_var",
             "observation_dof",
+            *self._family.unknowns(),
             *(x for m in members for x in m.names.values()),
         ]
         for each in names, [member.label for member in members]:
@@ -180,16 +300,34 @@ class Components:
 
     def _parameters(self) -> dict[str, Parameter]:
         """All of them, learned or not, by their names in the sum."""
-        found = {"observation_var": variance()}
+        shape = self._noise_shape()
+        found = {"observation_var": variance(shape)}
+        if self._observed is not None:
+            found = dict.fromkeys(
+                self._observed.unknowns(), Parameter(shape[:1], check=_check_noise)
+            )
         for component, _, names in self._members():
             for own, parameter in component.parameters().items():
                 driven_by = parameter.driven_by and names[parameter.driven_by]
                 found[names[own]] = dataclasses.replace(parameter, driven_by=driven_by)
         return found
 
+    def _noise_shape(self) -> tuple[int, ...]:
+        """That of `observation_var`."""
+        if self._outputs is None:
+            return ()
+        independent = any(component.traits.independent_noise for component in self._blocks)
+        return (self._outputs,) * (1 if independent else 2)
+
     def _constraints(self, scale: Scale) -> dict[str, Constraint]:
         """Those of the parameters that are to be learned."""
-        found: dict[str, Constraint] = {"observation_var": scale.variance(most=1.0, least=0.02)}
+        noise = scale.variance(most=1.0, least=0.02)
+        is_full = len(self._noise_shape()) == 2
+        found: dict[str, Constraint] = {
+            "observation_var": Covariance(jnp.diag(noise.start), noise.knee) if is_full else noise
+        }
+        if (family := self._observed) is not None:
+            found |= dict.fromkeys(family.unknowns(), family.noise_constraint(noise))
         for component, _, names in self._members():
             constraints = component.constraints(scale)
             checks.check_constraints(component, constraints)
@@ -201,6 +339,7 @@ class Components:
         groups, learned = [], set(self.names)
         for component, _, names in self._members():
             for group in component.starts(scale) if learned & set(names.values()) else []:
+                names = names | {"observation_var": "observation_var"}
                 groups.append({names[own]: x for own, x in group.items() if names[own] in learned})
         return [group for group in groups if group]
 
@@ -211,7 +350,7 @@ class Components:
     def _held(self) -> dict[str, Any]:
         """Those, and an `observation_var` of zero if the components want no noise."""
         wishes = {component.traits.wants_noise for component in self._blocks}
-        no_noise = False in wishes and True not in wishes
+        no_noise = False in wishes and True not in wishes and self._observed is None
         return ({"observation_var": 0.0} if no_noise else {}) | self._given()
 
     def _checked(self, values: Mapping[str, Numbers]) -> dict[str, Any]:
@@ -220,11 +359,35 @@ class Components:
         for name, given in values.items():
             options = ", ".join(declared)
             require(name in declared, f"there is no parameter {name}; choose from {options}")
-            value = as_array(name, given, float_type(given) if is_traced(given) else np.float64)
-            parameter = declared[name]
-            one_for_all = value.ndim == 0 and (parameter.is_variance or parameter.shape == (1,))
+            value, parameter = _as_parameter(name, given), declared[name]
+            if (
+                parameter.is_variance
+                and len(parameter.shape) == 2
+                and value.shape in ((), parameter.shape[:1])
+            ):
+                value = full_covariance(value, parameter.shape[0])
+            one_for_all = value.ndim == 0 and (
+                parameter.is_variance
+                or math.prod(parameter.shape) == 1
+                or parameter.unit_power == 1
+                or name in self._family.unknowns()
+            )
             if value.shape != parameter.shape and not one_for_all:
                 raise shape_error(name, value.shape, parameter.shape)
             parameter.check(name, value)
             checked[name] = value + np.zeros(parameter.shape, value.dtype)
         return checked
+
+
+def _as_parameter(name: str, given: Numbers) -> Any:
+    """An array at full precision. A model casts it to its own."""
+    return as_array(name, given, float_type(given) if is_traced(given) else np.float64)
+
+
+def _rank(given: Numbers) -> int:
+    return 0 if given is None else int(_as_parameter("observation_var", given).ndim)
+
+
+def _check_noise(name: str, value: Any) -> None:
+    check_finite(name, value)
+    require(value >= 0, f"{name} must be zero or more")

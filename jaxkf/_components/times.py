@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import _linalg as la
 from .._inputs import as_array, check_finite, is_traced, require, shape_error
 
 Times = Float[Array, "rows 3"]
@@ -30,6 +31,20 @@ def as_times(given: Any) -> tuple[Times, str | None]:
         check_finite("times", times)
     require(times[1:] >= times[:-1], "times must not go backwards; sort them, and y with them")
     return _split(times), clock
+
+
+def unless_rounded(times: Times, given: Any) -> Times:
+    """The times; or NaN if they were traced in float32, and it has lost the digits that part them.
+
+    `jax.jit` and `batch` round their arguments before any check can see them.
+    """
+    if not is_traced(given) or (given := jnp.asarray(given)).dtype != np.float32:
+        return times
+    given = jax.lax.stop_gradient(given)
+    size, span = jnp.max(abs(given)), given[-1] - given[0]
+    is_coarse = np.finfo(np.float32).eps * size * len(given) > 0.01 * span
+    is_exact = jnp.all(given % 1 == 0) & (size < 2**24)
+    return la.nan_unless(~is_coarse | is_exact | (size < 4 * span + 1024) | (len(given) < 2), times)
 
 
 def on_clock(given: Any, clock: str | None) -> Times:

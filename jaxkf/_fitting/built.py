@@ -10,15 +10,20 @@ from jaxtyping import Array, ArrayLike
 from .. import _running as running
 from .._inputs import float_type, is_traced, require
 from .._linalg import DType
-from .._optimiser.constraints import as_start, variances
+from .._optimiser.constraints import as_start, positive, variances
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.builder import Builder, Params, TracedBuild
-from .._statespace.model import Model, fields, per_step
+from .._statespace.families import Density
+from .._statespace.model import Model, as_fields, fields, per_step
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_of_known_start
-from .problem import Job, Panel, Problem, padded_steps
+from . import resolution
+from .problem import Job, Panel, Problem, check_panel, padded_steps
 from .result import Fit
+
+# A dispersion that is to be learned starts at this, and a shape at its reciprocal.
+_NOISE_OF_A_FAMILY = 0.1
 
 
 @record
@@ -29,6 +34,7 @@ class Built:
     build: Builder
     form: str = static()
     states: int = static()
+    has_heavy_tails: bool = static()
 
     @property
     def size(self) -> int:
@@ -54,6 +60,7 @@ class Built:
             terms_of_known_start=of_known_start,
             homogeneous=False,
             user_guess=True,
+            penalty=resolution.barrier(self.build, panel) if self.has_heavy_tails else None,
         )
 
 
@@ -73,6 +80,7 @@ def built_job(
     panel = as_panel(traced.dtype, traced.like._outputs)
     steps, size = panel.shape[1], padded_steps(panel, space, traced.closed_over)
     builder = traced.builder(steps, size or steps)
+    check_panel(traced.like._family, panel)
     if not is_traced(builder, space):
         with running.eagerly():
             traced.model(
@@ -82,15 +90,26 @@ def built_job(
     def result(numbers: dict[str, Any]) -> Fit:
         return Fit(**numbers, model=traced.model(builder, numbers["params"]))
 
-    models = Built(space, builder, form or "factored", states=traced.like.prior.mean.shape[0])
+    models = Built(
+        space,
+        builder,
+        form or "factored",
+        states=traced.like.prior.mean.shape[0],
+        has_heavy_tails=traced.like.observation_dof is not None,
+    )
     return Job.of(models, panel, size, result)
 
 
 def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
     """A function that replaces parts of a model, and the parts to learn."""
+    family, noise = model._family, {}
     if params is None:
-        params = {name: getattr(model, name) for name in ("transition_cov", "observation_cov")}
-    if not isinstance(params, Mapping) or not set(params) <= set(fields(model)) - {"prior"}:
+        names = ["transition_cov", *["observation_cov"] * (not isinstance(family, Density))]
+        params = {name: getattr(model, name) for name in names}
+    if isinstance(family, Density) and family.noise_name:
+        noise[family.noise_name] = family.noise_constraint(variances(np.array(_NOISE_OF_A_FAMILY)))
+    allowed = {*fields(model), *noise} - {"prior", "family"}
+    if not isinstance(params, Mapping) or not set(params) <= allowed:
         given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
         raise ValueError(
             f"params must be a dict of parts of the model, such as 'observation_cov'; got {given}. "
@@ -101,6 +120,8 @@ def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
         if is_constraint(part):
             return part
         part = as_start(name, part)
+        if name in noise:
+            return positive(part)
         if not name.endswith("_cov"):
             return part
         require(
@@ -111,4 +132,5 @@ def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
         return variances(part)
 
     parts = {name: constrained(name, part) for name, part in params.items()}
-    return lambda parts: model.replace(**parts), parts
+    parts = {name: noise[name] for name in family.unknowns()} | parts
+    return lambda parts: model.replace(**as_fields(model, parts)), parts

@@ -44,11 +44,14 @@ class Options:
             max_steps = as_count("max_steps", max_steps, least=1)
         return Options(log_prior, optimizer, max_steps)
 
-    def prior(self, params: Any) -> Array:
+    def prior(self, problem: Problem, params: Any) -> Array:
+        """All that the objective has beside the log-likelihood."""
         dtype = jax.tree.leaves(params)[0].dtype
-        value = jnp.asarray(self.log_prior(params) if self.log_prior else 0, dtype)
+        value = jnp.asarray(
+            self.log_prior(problem.reported(params)) if self.log_prior else 0, dtype
+        )
         require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
-        return value
+        return value + problem.penalty(params) if problem.penalty else value
 
 
 def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options) -> Survey:
@@ -56,18 +59,20 @@ def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options
     example = problem.space.params(problem.space.guess)
     return survey(
         without_derivatives(evaluate, example),
-        without_derivatives(options.prior, example),
+        without_derivatives(lambda params: options.prior(problem, params), example),
         problem.space.merged(),
         homogeneous=problem.homogeneous,
         user_guess=problem.user_guess,
         suggested=problem.suggested,
         search=problem.search,
+        noise_is_sized=problem.noise_is_sized,
     )
 
 
 def estimate(
     evaluate: Callable[[Any], Terms],
     known_start: Callable[[Any], Terms | None],
+    problem: Problem,
     surveyed: Survey,
     panel: Panel,
     options: Options,
@@ -78,7 +83,7 @@ def estimate(
     def objective(point: Array) -> tuple[Array, Terms]:
         params = space.decode(point)
         terms = evaluate(params)
-        return terms.log_likelihood + options.prior(params), terms
+        return terms.log_likelihood + options.prior(problem, params), terms
 
     found = maximize(
         objective,
@@ -88,6 +93,7 @@ def estimate(
         skip=~hopeless.ok,
         curvature=True,
         held=space.held,
+        width=problem.width,
         has_aux=True,
     )
     climbed, terms = jnp.isfinite(found.value), found.aux
@@ -95,16 +101,24 @@ def estimate(
     params = jax.tree.map(
         lambda a, b: la.where(climbed, a, b), space.decode(point), surveyed.params
     )
-    errors = uncertainty(space.decode, jax.lax.stop_gradient(point), found.slope, found.curvature)
+    errors = uncertainty(
+        lambda x: problem.reported(space.decode(x)),
+        jax.lax.stop_gradient(point),
+        found.slope,
+        found.curvature,
+    )
     status = first_status(
         (~hopeless.ok, hopeless),
+        (terms.status == Status.UNBOUNDED, Status.UNBOUNDED),
         (~found.status.ok, found.status),
         (~terms.status.ok, terms.status),
         (~jnp.all(jnp.isfinite(found.curvature)), Status.NOT_CONVERGED),
         (errors.plateau, Status.PLATEAU),
         (errors.ridge, Status.RIDGE),
     )
-    value = valid_or_nan(la.where(climbed, found.value - options.prior(params), 0.0), climbed)
+    value = valid_or_nan(
+        la.where(climbed, found.value - options.prior(problem, params), 0.0), climbed
+    )
     unknowns, observations = space.freedom + terms.diffuse, terms.ordinary + terms.diffuse
     # The diffuse likelihood depends on the diffuse states' units, so the criteria use another.
     fitted = value
@@ -116,13 +130,19 @@ def estimate(
             - terms.mean_square * terms.ordinary / 2
         )
         fitted = value + la.where(terms.diffuse > 0, profile - terms.log_likelihood, 0.0)
+    # Where only a limit fits the data, as for counts that are all zero, nothing has failed: the
+    # likelihood there is known, and it says nothing of the parameters.
+    at_limit = hopeless == Status.UNBOUNDED
+    value, fitted = (la.where(at_limit, surveyed.terms.log_likelihood, x) for x in (value, fitted))
+    no_error = la.where(at_limit, jnp.inf, jnp.full_like(value, jnp.nan))
+    no_cov = la.where(at_limit & ~jnp.eye(len(errors.cov), dtype=bool), 0.0, no_error)
     return {
-        "params": params,
-        "std_errors": jax.tree.map(lambda x: la.where(climbed, x, jnp.nan), errors.std_errors),
-        "params_cov": la.where(climbed, errors.cov, jnp.nan),
+        "params": problem.reported(params),
+        "std_errors": jax.tree.map(lambda x: la.where(climbed, x, no_error), errors.std_errors),
+        "params_cov": la.where(climbed, errors.cov, no_cov),
         "log_likelihood": value,
         "aic": 2 * unknowns - 2 * fitted,
-        "bic": jnp.log(observations) * unknowns - 2 * fitted,
+        "bic": jnp.log(jnp.maximum(observations, 1)) * unknowns - 2 * fitted,
         "status": status,
         "steps": found.steps,
     }
@@ -140,12 +160,15 @@ def _obstacle(surveyed: Survey, panel: Panel) -> Status:
     exact = (terms.mean_square == 0) | (
         error < la.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
     )
+    too_short = terms.ordinary < surveyed.space.freedom
     return first_status(
-        (jnp.any(jnp.isinf(panel)), Status.INVALID_DATA),
+        (jnp.any(jnp.isinf(panel)) | (terms.status == Status.INVALID_DATA), Status.INVALID_DATA),
         (~jnp.any(observed), Status.NO_DATA),
         (terms.status == Status.INVALID_MODEL, Status.INVALID_MODEL),
         (terms.status == Status.IMPOSSIBLE, Status.IMPOSSIBLE),
         (terms.status == Status.NOT_FINITE, Status.NOT_FINITE),
-        (terms.ordinary < surveyed.space.freedom, Status.TOO_SHORT),
+        (terms.status == Status.NOT_LOG_CONCAVE, Status.NOT_LOG_CONCAVE),
+        (too_short & (terms.status == Status.UNBOUNDED), Status.UNBOUNDED),
+        (too_short, Status.TOO_SHORT),
         (exact & any(surveyed.space.noise), Status.CONSTANT),
     )

@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _running as running
+from .._inputs import is_traced
 from .._linalg import DType
 from .._optimiser.space import Space
 from .._statespace.builder import Params
+from .._statespace.families import Family
 from .._statespace.summary import Terms
 from .result import Fit
 
@@ -27,6 +29,10 @@ class Problem(NamedTuple):
         user_guess: whether the user made the space's guess, so that it must be climbed from.
         suggested: groups of parameters, each along a leading axis, to start from.
         search: whether to look beyond those and the guess.
+        noise_is_sized: whether the guess has about the right size of noise, so that none is sought.
+        width: about the standard error of every coordinate; zero if that is not known.
+        reported: the parameters as the user is to see them, which have the same likelihood.
+        penalty: a term of the objective that is no part of the likelihood.
     """
 
     space: Space
@@ -38,6 +44,10 @@ class Problem(NamedTuple):
     user_guess: bool
     suggested: tuple[Params, ...] = ()
     search: bool = True
+    noise_is_sized: bool = False
+    width: ArrayLike = 0.0
+    reported: Callable[[Params], Params] = lambda params: params
+    penalty: Callable[[Params], Array] | None = None
 
 
 class Models(Protocol):
@@ -77,6 +87,13 @@ class Job(NamedTuple):
             return Job(models, panel, None, result)
         longer = running.padded(panel, padded_steps, axis=1)
         return Job(models, longer, np.int32(panel.shape[1]), result)
+
+
+def check_panel(family: Family, panel: Panel) -> None:
+    """Refuse a concrete value that a family cannot produce."""
+    if not (family.is_gaussian or is_traced(panel)):
+        for y in panel:
+            family.check_observations(y)
 
 
 def padded_steps(panel: Panel, *others: Any) -> int | None:

@@ -11,7 +11,7 @@ from .._gaussian.moments import Moments
 from .._inputs import Numbers, as_array, is_traced, require
 from .._pytree import record, static
 from .._statespace.inference import smooth_parts
-from .._statespace.model import cut_to
+from .._statespace.model import with_rows
 from .._status import Status
 
 
@@ -54,9 +54,10 @@ class Fit:
         return self.status.ok
 
     def decompose(self, y: Numbers) -> dict[str, Moments]:
-        """Each of the components given all of y, by name, with a mean and a std of shape (T, 1).
+        """Each of the components given all of y, by name, with a mean and a std of shape (T, m).
 
-        The means add up to the series less its noise, in the gaps too.
+        The means add up to the series less its noise, in the gaps too. Under one of
+        `jaxkf.families` they add up to the signal, such as the log of a rate.
         """
         require(
             len(self._states) > 0,
@@ -67,7 +68,8 @@ class Fit:
             "this is a batch of fits; use jaxkf.batch(jaxkf.Fit.decompose)(fits, Y)",
         )
         y = as_array("y", y, precision(self.model, y))
-        model = cut_to(self.model, len(y)) if y.ndim else self.model  # It may go beyond the data.
+        # The model may go beyond the data.
+        model = with_rows(self.model, 0, len(y)) if y.ndim else self.model
         parts = smooth_parts(model, y, tuple((start, stop) for _, start, stop in self._states))
         return {name: part for (name, *_), part in zip(self._states, parts, strict=True)}
 

@@ -140,10 +140,17 @@ def _summed(each: Terms | None) -> Terms | None:
         return None
     count, code = jnp.sum(each.ordinary), each.status
     squares = jnp.sum(la.where(each.ordinary > 0, each.mean_square * each.ordinary, 0.0))
-    fatal = Status.INVALID_DATA, Status.INVALID_MODEL, Status.NOT_FINITE, Status.IMPOSSIBLE
+    fatal: tuple[Status, ...] = (
+        Status.INVALID_DATA,
+        Status.INVALID_MODEL,
+        Status.NOT_FINITE,
+        Status.IMPOSSIBLE,
+    )
+    fatal += Status.NOT_LOG_CONCAVE, Status.NOT_CONVERGED
     status = first_status(
         *((jnp.any(code == kind), kind) for kind in fatal),
         (jnp.any(code == Status.IMPRECISE), Status.IMPRECISE),
+        (~jnp.any(code.ok) & jnp.any(code == Status.UNBOUNDED), Status.UNBOUNDED),
         (~jnp.any(code.ok), Status.UNIDENTIFIED),
     )
     return Terms(
@@ -174,7 +181,7 @@ def _fit_shared(
             rows = jax.random.randint(key, (size,), 0, len(panel), jnp.int32)
             params = surveyed.space.decode(point)
             value = placement.total(problem.terms, problem.panel[rows], params).log_likelihood
-            return value + options.prior(params) * (size / len(panel))
+            return value + options.prior(problem, params) * (size / len(panel))
 
         steps = options.max_steps or int(np.clip(len(panel) // size, 100, 1000))
         objective = without_derivatives(on_minibatch, surveyed.starts[0], key)
@@ -185,7 +192,7 @@ def _fit_shared(
         )
 
     known_start = functools.partial(placement.total, problem.terms_of_known_start, problem.panel)
-    numbers = estimate(evaluate, known_start, surveyed, panel, options)
+    numbers = estimate(evaluate, known_start, problem, surveyed, panel, options)
     if len(placement.devices) == 1:
         return numbers
     return jax.lax.with_sharding_constraint(numbers, placement.placed())

@@ -7,12 +7,14 @@ import optax
 from jaxtyping import Array
 
 from .. import _running as running
-from .._inputs import Numbers, as_array, check_observations, shape_error
+from .._components.sums import Components
+from .._inputs import Numbers, as_array, check_observations, float_type, shape_error
 from .._statespace.summary import Terms
 from .estimate import Options, estimate, explore
 from .jobs import job_of
 from .problem import Models, Panel
 from .result import Fit
+from .structural import without_parameters
 
 
 def fit(
@@ -39,11 +41,12 @@ def fit(
               its parameters.
             - A `LinearModel` or `NonlinearModel`, to learn its two covariances. Each keeps its
               rank (a multiple of the identity, a diagonal or a full matrix), and a variance of
-              zero stays zero. To learn other parts instead, give their starts in `params`.
+              zero stays zero. With a family, its dispersion or shape takes the place of R.
+              To learn other parts instead, give their starts in `params`.
             - A function from `params` to a model.
         y: the observations, (T,) or (T, m). NaN means missing.
         params: any pytree of starts. A plain number or array is free; `positive`, `bounded`,
-            `stationary` and `covariance` constrain one.
+            `stationary`, `covariance` and `probabilities` constrain one.
         log_prior: log p(θ) as a function of `params`, in their own units; by default flat.
         optimizer: any optax optimiser, for the unconstrained coordinates; by default BFGS.
         max_steps: the limit for each climb: 500, or 5,000 with an `optimizer`.
@@ -64,6 +67,10 @@ def fit(
         check_observations("y", series)
         return series.reshape(1, -1, outputs)
 
+    if isinstance(model, Components) and model._observed and not (model.names or params):
+        return without_parameters(
+            model, as_panel(model._precision(y) or float_type(), model._outputs or 1)[0]
+        )
     job = job_of(model, params, y, as_panel, form)
     options = Options.of(job, log_prior, optimizer, max_steps)
     return job.result(_fit(options, job.models, job.panel, job.length))
@@ -84,4 +91,6 @@ def _fit(options: Options, models: Models, panel: Panel, length: Any) -> dict[st
     def of_known_start(params: Any) -> Terms | None:
         return problem.terms_of_known_start(params, y)
 
-    return estimate(evaluate, of_known_start, explore(evaluate, problem, options), panel, options)
+    return estimate(
+        evaluate, of_known_start, problem, explore(evaluate, problem, options), panel, options
+    )

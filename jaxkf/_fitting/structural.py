@@ -1,5 +1,6 @@
 """A sum of components as `Models` to fit. All that it knows of them is their `Traits`."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,9 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
-from .. import _linalg as la
 from .._components.scale import Scale
 from .._components.sums import Components
 from .._inputs import is_traced, require
@@ -18,12 +18,14 @@ from .._optimiser.constraints import Bounded, Constraint, Period, Positive
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.builder import Params
+from .._statespace.model import with_rows
 from .._statespace.shortcuts import differences
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
+from . import resolution, units
 from .moving_average import with_smooth_folds
-from .problem import Job, Panel, Problem, padded_steps
+from .problem import Job, Panel, Problem, check_panel, padded_steps
 from .result import Fit
 
 # Starts are taken from this many series of a panel at most.
@@ -35,21 +37,42 @@ _FEW_DIFFUSE_STATES = 2
 def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form: str | None) -> Job:
     """The job of fitting some components to a panel."""
     steps, size = panel.shape[1], padded_steps(panel, spec, chosen)
-    sized = tuple(
-        component.for_fit(steps, size or steps, panel.dtype) for component in spec._blocks
-    )
+    sized = spec._for_fit(steps, size or steps, panel.dtype)
+    check_panel(sized._family, panel)
     loses = None
     if (lags := _differences(spec)) and not is_traced(panel):
         loses = bool(np.any(differences.loses_information(np.asarray(panel), lags)))  # type: ignore[arg-type]
-    models = Structural(changed(spec, _blocks=sized), chosen, form or _safe_form(spec), loses)
+    models = Structural(sized, chosen, form or _safe_form(spec), loses)
 
     def result(numbers: dict[str, Any]) -> Fit:
         params = numbers["params"]
         params = params if is_traced(params) else jax.tree.map(np.asarray, params)
-        states = tuple((name, own.start, own.stop) for name, own in spec.states.items())
-        return Fit(**numbers, model=spec._model(params, panel.dtype), _states=states)
+        return Fit(**numbers, model=spec._model(params, panel.dtype), _states=_states(spec))
 
     return Job.of(models, panel, size, result)
+
+
+def without_parameters(spec: Components, y: Float[Array, "T m"]) -> Fit:
+    """The fit of components that have only states to estimate, as a GLM has."""
+    model = spec._model({}, y.dtype)
+    terms = likelihood_terms(with_rows(model, 0, len(y)), y)
+    value, observations = terms.log_likelihood, jnp.maximum(terms.ordinary + terms.diffuse, 1)
+    return Fit(
+        params={},
+        model=model,
+        log_likelihood=value,
+        std_errors={},
+        aic=2 * terms.diffuse - 2 * value,
+        bic=jnp.log(observations) * terms.diffuse - 2 * value,
+        status=terms.status,
+        steps=jnp.zeros((), jnp.int32),
+        _states=_states(spec),
+        params_cov=jnp.zeros((0, 0), y.dtype),
+    )
+
+
+def _states(spec: Components) -> tuple[tuple[str, int, int], ...]:
+    return tuple((name, own.start, own.stop) for name, own in spec.states.items())
 
 
 def chosen_for(spec: Components, params: Any) -> dict[str, Any]:
@@ -94,22 +117,31 @@ class Structural:
 
     def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
         """The series in units of their own changes, and about zero if a level takes up the rest."""
-        spec, dtype = self.spec, panel.dtype
-        origin, unit, span = _measure(jax.lax.stop_gradient(panel))
-        if any(component.traits.absorbs_constant for component in spec._blocks):
-            first_row = jnp.argmax(jnp.any(jnp.isfinite(panel), axis=0)[:, 0])
-            spec = changed(spec, _blocks=tuple(x.centred(first_row) for x in spec._blocks))
-            panel = panel - origin
-        panel = panel / unit
+        spec, chosen, dtype, shifts = self.spec, self.chosen, panel.dtype, {}
+        family, build = spec._observed, functools.partial(spec._model, dtype=dtype)
+        penalty = None if "observation_dof" not in spec._fixed else resolution.barrier(build, panel)
+        signals = panel if family is None else units.rough_signals(family, panel)
+        origin, sizes, span = units.measured(jax.lax.stop_gradient(signals))
+        if family is None:
+            spec, chosen, panel, shifts = units.centred(spec, chosen, panel, origin)
+            signals = panel
+        sample = (signals / sizes[None, None])[:: -(-len(panel) // _SAMPLED)]
+        if spec._outputs is None:
+            sizes, sample = sizes[0], sample[..., 0]
+        # A family's observations have no other units, and several outputs have no common one.
+        unit = sizes if family is None and spec._outputs is None else None
+        panel = panel if unit is None else panel / unit
 
         rows = jnp.asarray(panel.shape[1] if length is None else length).astype(dtype)
-        sample = panel[:: -(-len(panel) // _SAMPLED), :, 0]
-        scale = Scale(unit**2, span, rows, sample, _features(spec, dtype))
-        space, suggested = _space(*jax.lax.stop_gradient((spec, scale, self.chosen)), dtype)
+        scale = Scale(sizes**2, span, rows, sample, _features(spec, dtype))
+        space, suggested = _space(*jax.lax.stop_gradient((spec, scale, chosen)), dtype)
 
         def in_units_of_y(found: Terms) -> Terms:
-            jacobian = found.ordinary * jnp.log(unit)
+            jacobian = 0 if unit is None else found.ordinary * jnp.log(unit)
             return found._replace(log_likelihood=found.log_likelihood - jacobian)
+
+        def reported(params: Params) -> Params:
+            return spec._canonical(params | {name: params[name] + x for name, x in shifts.items()})
 
         def terms(params: Params, y: Array) -> Terms:
             def of_series() -> Terms:
@@ -142,7 +174,9 @@ class Structural:
 
         homogeneous = _is_homogeneous(spec, space)
         own_constraints = any(map(is_constraint, self.chosen.values()))
-        starts_suffice = bool(suggested) and homogeneous and _has_own_starts(spec)
+        several = spec._outputs is not None
+        noise_is_sized = not homogeneous and (several if family is None else family.is_log_concave)
+        starts_suffice = bool(suggested) and (homogeneous or several) and _has_own_starts(spec)
         return Problem(
             space=space,
             panel=panel,
@@ -153,6 +187,10 @@ class Structural:
             user_guess=bool(self.chosen),
             suggested=suggested,
             search=own_constraints or not starts_suffice,
+            noise_is_sized=noise_is_sized,
+            width=jax.lax.rsqrt(span * len(panel)) if several and starts_suffice else 0.0,
+            reported=reported,
+            penalty=penalty,
         )
 
 
@@ -163,7 +201,7 @@ def _safe_form(spec: Components) -> str:
     """The covariance form, which is the quicker, unless it may lose digits or gains little."""
     conditioning = {component.traits.conditioning for component in spec._blocks}
     diffuse_states = sum(x.size for x in spec._blocks if x.traits.prior == "flat")
-    if "poor" in conditioning or not spec._family.is_gaussian:
+    if "poor" in conditioning or "observation_dof" in spec._fixed:
         return "factored"
     return (
         "factored"
@@ -174,14 +212,14 @@ def _safe_form(spec: Components) -> str:
 
 def _differences(spec: Components) -> tuple[int, ...]:
     """The differences of a sum that is one integrated component, with no noise around it."""
-    has_noise = "observation_var" in (*spec.names, *spec._fixed)
+    has_noise = "observation_var" in (*spec.names, *spec._fixed) or spec._observed is not None
     return () if has_noise or len(spec._blocks) > 1 else spec._blocks[0].traits.differences
 
 
 def _ignores_leading_gaps(spec: Components) -> bool:
     """Whether the likelihood is the same wherever in its rows a series lies."""
     time_invariant = all(x.traits.prior != "other" and x.rows is None for x in spec._blocks)
-    return time_invariant and spec._family.is_gaussian
+    return time_invariant and spec._family.is_gaussian and spec._known_errors is None
 
 
 def _keeps_gains(spec: Components) -> bool:
@@ -205,7 +243,11 @@ def _is_homogeneous(spec: Components, space: Space) -> bool:
 def _has_own_starts(spec: Components) -> bool:
     """Whether all that is learned belongs to one component, whose own starts beat a search."""
     members = (x for x in spec._members() if x.component.traits.starts_suffice)
-    return any(set(spec.names) <= set(member.names.values()) for member in members)
+    return any(
+        set(spec.names)
+        <= {*x.names.values(), *["observation_var"] * x.component.traits.independent_noise}
+        for x in members
+    )
 
 
 # The space of the parameters, and where to start in it.
@@ -255,21 +297,6 @@ def _completed(
                 x, *(jnp.broadcast_to(b.astype(x.dtype), x.shape) for b in bounds)
             )
     return filled
-
-
-def _measure(panel: Panel) -> tuple[Array, Array, Array]:
-    """Each series' first value, and the panel's typical change and length."""
-    observed = jnp.isfinite(panel)
-    steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
-    first = jnp.min(la.where(observed, steps, jnp.inf), axis=1, keepdims=True)
-    span = jnp.max(la.where(observed, steps - first + 1, 4.0))
-    origin = jnp.sum(la.where(steps == first, panel, 0.0), axis=1, keepdims=True)
-
-    # The unit is the mean change, or failing that the mean distance from the origin, or from zero.
-    changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan)
-    sizes = jnp.nanmean(jnp.abs(jnp.stack([changes, panel - origin, panel])), axis=(1, 2, 3))
-    unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), jnp.ones_like(span))
-    return origin, unit, jnp.maximum(span, 4)
 
 
 def _inside(constraint: Constraint, value: Array) -> Array:

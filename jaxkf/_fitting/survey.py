@@ -47,15 +47,18 @@ def survey(
     user_guess: bool,
     suggested: tuple[Any, ...] = (),
     search: bool = True,
+    noise_is_sized: bool = False,
 ) -> Survey:
     """Find the size of the noise, then the best few places that lie well apart.
 
     If the model is `homogeneous`, multiplying its noise parameters multiplies every finite
-    covariance alike, so one pass gives the best size. A `user_guess` is always climbed from,
+    covariance alike, so one pass gives the best size. Otherwise that is found by trial, unless
+    the guess has its `noise_is_sized` already. A `user_guess` is always climbed from,
     as is the best of each group of `suggested` parameters. Without a `search`, nothing else is.
     """
     dtype = space.guess[0].dtype
     count = min(6 * space.size, 48) if homogeneous else _RUNGS
+    count = min(count, 6 * space.size) if noise_is_sized else count
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
     groups = [jax.vmap(space.values)(group) for group in suggested]
@@ -73,7 +76,9 @@ def survey(
         factors, terms = _at_best_noise(jax.vmap(look)(places), True)
     else:  # The same formula is then a guess, which serves only to choose among the faces.
         guessed = np.arange(ends[-1]) >= (ends[-2] if faces else ends[-1])
-        factor, terms = _ladder(look, space, places)
+        factor, terms = (
+            (1, jax.vmap(look)(places)) if noise_is_sized else _ladder(look, space, places)
+        )
         factors, terms = _at_best_noise(terms, guessed)
         factors = factor * factors
     places = jax.vmap(space.with_noise_times)(places, factors)

@@ -5,14 +5,21 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from .._inputs import Numbers, as_array, require
+from .._linalg import DType
 from .._pytree import record
+
+
+def checked_level(level: Numbers, dtype: DType) -> Array:
+    """The probability of an interval."""
+    level = as_array("level", level, dtype)
+    require(level.ndim == 0, f"level must be one number, such as 0.95; got shape {level.shape}")
+    require((level > 0) & (level < 1), "level must lie between 0 and 1, such as 0.95")
+    return level
 
 
 def interval(mean: Array, std: Array, level: Numbers) -> tuple[Array, Array]:
     """The central interval that holds a share `level` of a normal distribution."""
-    level = as_array("level", level, std.dtype)
-    require(level.ndim == 0, f"level must be one number, such as 0.95; got shape {level.shape}")
-    require((level > 0) & (level < 1), "level must lie between 0 and 1, such as 0.95")
+    level = checked_level(level, std.dtype)
     half = -ndtri(jnp.asarray((1 - level) / 2, std.dtype)) * std
     return mean - half, mean + half
 

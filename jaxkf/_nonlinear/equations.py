@@ -15,10 +15,10 @@ from .. import _running as running
 from .._inputs import check_covariance, check_covariance_shape, require, shape_error
 from .._pytree import changed
 from .._statespace.equation import Equation, Inputs
+from .._statespace.function import Function, traced
 from .._statespace.model import may_be_singular
 from .._switches import compiler
 from ..rules import Rule, unscented
-from .function import Function, traced
 from .linearize import Nonlinear
 
 # The zeros of an affine function's matrix are looked for up to this much arithmetic.

@@ -22,9 +22,9 @@ from .. import _running as running
 from .._linalg import Matrix
 from .._pytree import record, static
 from .._statespace.equation import Inputs, first_allowed_mode, wrapped
+from .._statespace.function import call
 from .._switches import compiler
 from ..rules import Rule
-from .function import call
 
 
 @record

@@ -12,11 +12,11 @@ from .._gaussian import Gaussian, covariance_pattern, declared_float, precision,
 from .._inputs import Numbers, as_array, check_finite, is_traced, require
 from .._pytree import record, set_fields, static
 from .._statespace.equation import Equation, Inputs
+from .._statespace.function import Function
 from .._statespace.model import KnownStructure, Model, checked_dof, checked_prior
 from .._statespace.rounding import without_rounding
 from ..rules import Rule
 from .equations import checked_angles, checked_function, checked_rule, equation_of
-from .function import Function
 from .linearize import Nonlinear
 
 

@@ -14,7 +14,7 @@ from .bfgs import BFGSState, bfgs, decided, rounding
 from .user_optimizer import Searching
 
 # Beyond this many parameters a dense inverse Hessian costs more than it saves.
-_DENSE_LIMIT = 256
+_DENSE_LIMIT = 1024
 
 
 class Peak(NamedTuple):

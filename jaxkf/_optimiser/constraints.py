@@ -29,6 +29,9 @@ from .bfgs import clipped
 
 # A variance is logarithmic in its coordinate down to this fraction of its start, then quadratic.
 _KNEE = 0.01
+# The reciprocal of a variance stops where that is this fraction of its knee.
+_LEAST = 1e-4
+
 # A likelihood has narrow peaks in a period, which a step of one should not jump over.
 _PERIOD_STRETCH = 8
 # Nor should it cross much of a moving average's range.
@@ -57,13 +60,13 @@ class Free:
 
 @record
 class Centred:
-    """value = start + unit x, for a unit that is known."""
+    """value = start + unit x, for a unit that is known. Where that is zero, the value is held."""
 
     start: Array
     unit: Array
 
     def encode(self, value: Array) -> Array:
-        return (value - self.start) / self.unit
+        return (value - self.start) / la.where(self.unit == 0, 1.0, self.unit)
 
     def decode(self, x: Array) -> Array:
         return self.start + self.unit * x
@@ -106,6 +109,26 @@ class Positive:
 
     def vary(self, u: Array) -> Array:
         return self.start * (self.knee / la.where(self.start == 0, 1.0, self.start)) ** (1.2 * u)
+
+
+@record
+class Reciprocal:
+    """1 / value is `Positive`, so that a value without bound is an ordinary maximum too."""
+
+    start: Array
+    knee: Array
+
+    def encode(self, value: Array) -> Array:
+        return self._positive().encode(jnp.maximum(1 / value - _LEAST * self.knee, 0))
+
+    def decode(self, x: Array) -> Array:
+        return 1 / (self._positive().decode(x) + _LEAST * self.knee)
+
+    def vary(self, u: Array) -> Array:
+        return 1 / self._positive().vary(u)
+
+    def _positive(self) -> Positive:
+        return Positive(1 / self.start, self.knee)
 
 
 @record
@@ -236,17 +259,52 @@ class Stable:
         return self.start
 
 
+@record
+class Probabilities:
+    """Rows that sum to one. Each entry in turn takes sin² x of what the earlier ones have left.
+
+    The largest entry of a row's start goes last, and takes the rest. One that starts at zero stays.
+    """
+
+    start: Array
+
+    @property
+    def free(self) -> Array:
+        """The entries that have a coordinate."""
+        return (self.start > 0) & ~self._is_last()
+
+    def encode(self, value: Array) -> Array:
+        own = la.where(self.free, value, 0.0)
+        left = 1 - (jnp.cumsum(own, axis=-1) - own)
+        return jnp.arcsin(jnp.sqrt(clipped(own * la.inverse_where(left > 0, left), 1e-6, 1 - 1e-6)))
+
+    def decode(self, x: Array) -> Array:
+        x = la.where(self.free, x, 0.0)
+        left = jnp.cumprod(jnp.cos(x) ** 2, axis=-1)
+        before = jnp.concatenate([jnp.ones_like(left[..., :1]), left[..., :-1]], axis=-1)
+        return la.where(self._is_last(), left[..., -1:], before * jnp.sin(x) ** 2)
+
+    def vary(self, u: Array) -> Array:
+        others = la.where(self.free, 0.5 * 0.02**u / jnp.shape(u)[-1], 0.0)
+        return la.where(self._is_last(), 1 - jnp.sum(others, axis=-1, keepdims=True), others)
+
+    def _is_last(self) -> Array:
+        return jax.nn.one_hot(jnp.argmax(self.start, axis=-1), self.start.shape[-1], dtype=bool)
+
+
 Constraint: TypeAlias = (
     Free
     | Centred
     | Logarithmic
     | Positive
+    | Reciprocal
     | Covariance
     | Bounded
     | Period
     | Autoregressive
     | Invertible
     | Stable
+    | Probabilities
 )
 
 
@@ -368,6 +426,27 @@ def covariance(start: Numbers) -> Any:
         lowest = start if start.ndim < 2 else np.diagonal(_numpy_cholesky(start))
         require(lowest > 0, "start must be positive definite; the identity will do")
     return variances(start)
+
+
+def check_probabilities(name: str, rows: Any) -> None:
+    """Refuse concrete rows that are not probabilities which sum to one."""
+    check_finite(name, rows)
+    require(rows >= 0, f"{name} holds a negative probability")
+    require(abs(rows.sum(axis=-1) - 1) < 1e-4, f"each row of {name} must sum to one")
+
+
+def probabilities(start: Numbers) -> Any:
+    """A parameter of `fit` that is a vector of probabilities, or a matrix whose rows are such.
+
+    It serves for the `switches` of a `SwitchingModel`. An entry that starts at zero stays zero.
+
+    >>> switches = jaxkf.probabilities([[0.9, 0.1], [0.2, 0.8]])
+    """
+    start = as_start("start", start)
+    if start.size == 0 or start.ndim not in (1, 2):
+        raise shape_error("start", start.shape, ("k",), ("rows", "k"))
+    check_probabilities("start", start)
+    return Probabilities(start)
 
 
 def _numpy_cholesky(matrix: np.ndarray) -> np.ndarray:

@@ -34,7 +34,12 @@ class _Round(NamedTuple):
 
 
 def to_a_maximum(
-    climb: Callable[..., Found], starts: Array, nothing: Found, skip: Array, held: ArrayLike
+    climb: Callable[..., Found],
+    starts: Array,
+    nothing: Found,
+    skip: Array,
+    held: ArrayLike,
+    width: ArrayLike,
 ) -> Found:
     """`climb` from the starts, then from any higher point in a direction that may rise."""
     distances, shares = (jnp.asarray(x, starts.dtype) for x in (_DISTANCES, _SHARES))
@@ -68,7 +73,7 @@ def to_a_maximum(
     first = _Round(
         ~skip,
         running.padded(starts, count),
-        jnp.zeros_like(point),
+        jnp.full_like(point, width),
         nothing,
         jnp.zeros(len(point) + 3, bool),
         jnp.zeros((), jnp.int32),

@@ -45,6 +45,7 @@ def maximize(
     skip: ArrayLike = False,
     curvature: bool = False,
     held: ArrayLike = False,
+    width: ArrayLike = 0.0,
     has_aux: bool = False,
 ) -> Optimum:
     """Climb from each start in turn, and keep the highest maximum.
@@ -63,6 +64,8 @@ def maximize(
         curvature: Whether to measure it too, from two more gradients for each parameter, and
             to go on from any point that it shows to be no maximum.
         held: The flattened parameters that are known to make no difference.
+        width: About the standard error of every parameter, if that is known and the curvature is
+            wanted. BFGS would otherwise take a step to learn that of each.
         has_aux: Whether the objective returns a pair, whose second part is wanted at the maximum.
     """
     first, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], starts))
@@ -84,7 +87,7 @@ def maximize(
     )
     nothing = nothing_yet(points[0], aux, curvature)
     if curvature:
-        found = to_a_maximum(climb, points, nothing, jnp.asarray(skip), held)
+        found = to_a_maximum(climb, points, nothing, jnp.asarray(skip), held, width)
     else:
         found = climb(points, nothing, skip=skip)
     best, finite = found.best, jnp.isfinite(found.best.loss)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._inputs import require
 from .._linalg import computed_once
 from .._pytree import changed, record, static
-from .constraints import Constraint, Covariance, Free, Positive, as_start
+from .constraints import Centred, Constraint, Covariance, Free, Positive, Probabilities, as_start
 
 
 def is_constraint(node: Any) -> bool:
@@ -61,15 +61,16 @@ class Space:
 
     @property
     def held(self) -> Bool[Array, " k"]:
-        """The coordinates of variances that are held at zero."""
+        """The coordinates that make no difference, such as those of variances held at zero."""
 
         def of(c: Any) -> Array:
             if isinstance(c, Covariance):
                 either = (c.knee[:, None] == 0) | (c.knee[None, :] == 0)
                 return either[np.tril_indices(len(either))]
-            return jnp.ravel(
-                c.knee == 0 if isinstance(c, Positive) else np.zeros(c.start.size, bool)
-            )
+            if isinstance(c, Probabilities):
+                return ~jnp.ravel(c.free)
+            unit = c.knee if isinstance(c, Positive) else c.unit if isinstance(c, Centred) else 1
+            return jnp.broadcast_to(unit == 0, c.start.shape).ravel()
 
         return jnp.concatenate(list(map(of, self.constraints)))
 

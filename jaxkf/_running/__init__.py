@@ -18,6 +18,7 @@ from .policy.regression import for_regression, unrolls_regression
 from .pool import pooled_while
 from .programs import Cache, jit, kept, with_effort, xla_options
 from .reading import key_of
+from .tangents import jvp_of, nonzero, of_leaves, perturbed, zero_tangent
 from .tracing import any_series, automatically_sharded, eagerly, is_direct, without_mesh
 
 __all__ = [
@@ -51,11 +52,15 @@ __all__ = [
     "is_affine",
     "is_direct",
     "jit",
+    "jvp_of",
     "kept",
     "key_of",
+    "nonzero",
+    "of_leaves",
     "opened",
     "padded",
     "padded_length",
+    "perturbed",
     "pooled_while",
     "primitives",
     "repays_a_length",
@@ -67,4 +72,5 @@ __all__ = [
     "with_effort",
     "without_mesh",
     "xla_options",
+    "zero_tangent",
 ]

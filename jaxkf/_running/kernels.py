@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from .._switches import compiler
 from .plan import Layout, Plan, Setting
+from .tangents import nonzero
 from .tracing import automatically_sharded
 
 
@@ -54,8 +54,4 @@ def _plain(kernel: Kernel, *args: Any) -> Any:
 
 @functools.partial(_plain.defjvp, symbolic_zeros=True)
 def _plain_jvp(kernel: Kernel, args: Any, tangents: Any) -> tuple[Any, Any]:
-    def nonzero(tangent: Any) -> Array | None:
-        is_zero = isinstance(tangent, SymbolicZero) or tangent.dtype == jax.float0
-        return None if is_zero else tangent
-
-    return kernel.jvp(args, jax.tree.map(nonzero, tangents))
+    return kernel.jvp(args, nonzero(tangents))

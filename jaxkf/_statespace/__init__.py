@@ -4,6 +4,7 @@ From the top down:
 
     inference, online, sampling, ...   the public functions
     dispatch                           chooses the form and the shortcuts, and gives derivatives
+    laplace                            any density of y, by way of Gaussian passes
     shortcuts/                         exact identities that save work, each around a plain pass
     passes/                            the filter, the smoother and the score
     diffuse/                           how a linear model's flat prior is integrated out
@@ -12,8 +13,8 @@ From the top down:
 """
 
 from .discretize import discretize as discretize
+from .forecasting import forecast as forecast
 from .inference import filter as filter
-from .inference import forecast as forecast
 from .inference import log_likelihood as log_likelihood
 from .inference import smooth as smooth
 from .linear import LinearModel as LinearModel

@@ -40,7 +40,7 @@ class Outline:
 
         def if_trivial(path: Any, x: Any) -> np.ndarray | None:
             name = path[0].name
-            constant = isinstance(x, np.ndarray) and name not in varying
+            constant = isinstance(x, np.ndarray) and name not in (*varying, "family")
             constant = constant and not callable(getattr(model, name))
             return x.copy() if constant and np.isin(x, (0, 1, -1, np.inf)).all() else None
 

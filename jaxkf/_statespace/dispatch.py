@@ -18,7 +18,9 @@ from .. import _running as running
 from .._gaussian.noise import is_diagonal
 from .._inputs import require
 from .._switches import choice
+from . import laplace
 from .equation import Equation, first_allowed_mode
+from .families import Density
 from .forms import FORMS, root_growth
 from .passes import score, tasks
 from .passes.parallel import Parallel
@@ -66,7 +68,19 @@ class Method(NamedTuple):
             if (blocks := -(-len(y) // length)) > 1:
                 passes = Parallel(self._in_order, self.has_root, length, blocks)
                 return la.full_precision(task)(passes, system, y, *more, *settings)
-        return self._in_order(purpose, task, settings)(system, y, *more)
+        run_task = self._in_order(purpose, task, settings)
+        if isinstance(system.family, Density):
+            return laplace.run(self._gaussian(), task, run_task, system, y, *more)
+        return run_task(system, y, *more)
+
+    def stand_in(self, system: System, y: Array) -> tuple[System, Array, Array]:
+        """The Gaussian system and observations that approximate a `Density`, and if they do."""
+        mode = laplace.mode_of(self._gaussian(), system, y)
+        holds = jnp.isfinite(mode.summary.log_likelihood)
+        return *laplace.stand_in_at(mode, system, y, keeps_mode=False), holds
+
+    def _gaussian(self) -> laplace.Gaussian:
+        return self._in_order("likelihood", tasks.likelihood, ())
 
     def _in_order(
         self, purpose: running.Purpose, task: Callable[..., Any], settings: tuple[Any, ...]
@@ -123,13 +137,11 @@ class _Task:
         system, y, *_ = args
         if tangents[1] is not None:  # A missing observation has no tangent either.
             tangents = tangents[0], la.where(jnp.isnan(y), 0.0, tangents[1]), *tangents[2:]
-        structure: Any = jax.tree.structure(args)
-        each = structure.flatten_up_to(tangents)
-        perturbed = tuple(tangent is not None for tangent in each)
-        changes: Any = [tangent for tangent in each if tangent is not None]
         if self.function is not tasks.likelihood:
-            function, primals = _of_leaves(self.plain, args, perturbed)
-            return jax.jvp(function, (primals,), (changes,))
+            return running.jvp_of(self.plain, args, tangents)
+
+        changes: Any
+        perturbed, changes = running.perturbed(args, tangents)
 
         # One pass gives the whole gradient of a likelihood, and serves forward and reverse mode.
         learns_transition = tangents[0].transition.matrix is not None
@@ -141,7 +153,7 @@ class _Task:
             gradient = _Task("autodiff", _score_by_autodiff, self.form, (perturbed,))
         summary, scores = gradient.run(system, y)
         terms = jax.tree.leaves(jax.tree.map(lambda s, t: jnp.sum(s * t), scores, changes))
-        zero = jax.tree.map(_zero_tangent, summary)
+        zero = running.zero_tangent(summary)
         return summary, zero._replace(log_likelihood=sum(terms, zero.log_likelihood))
 
     @la.full_precision
@@ -187,10 +199,6 @@ class _Task:
         )
 
 
-def _zero_tangent(x: Array) -> Any:
-    return np.zeros(x.shape, jax.float0) if x.dtype == bool else jnp.zeros_like(x)
-
-
 def _score_by_autodiff(
     passes: Sequential, system: System, y: Array, perturbed: tuple[bool, ...]
 ) -> tuple[Summary, list[Array]]:
@@ -200,21 +208,7 @@ def _score_by_autodiff(
         summary = tasks.likelihood(passes, system, y)
         return summary.log_likelihood, summary
 
-    function, primals = _of_leaves(objective, (system, y), perturbed)
+    function, primals = running.of_leaves(objective, (system, y), perturbed)
     mode = first_allowed_mode([x.function for x in system.equations], jax.jacrev, jax.jacfwd)
     gradient, summary = mode(function, has_aux=True)(primals)
     return summary, gradient
-
-
-def _of_leaves(
-    function: Callable[..., Any], args: Any, chosen: tuple[bool, ...]
-) -> tuple[Callable[[list[Array]], Any], list[Array]]:
-    """``function(*args)`` as a function of the chosen leaves alone, and their values."""
-    leaves, structure = jax.tree.flatten(args)
-
-    def partial(values: list[Array]) -> Any:
-        given = iter(values)
-        pairs = zip(leaves, chosen, strict=True)
-        return function(*jax.tree.unflatten(structure, [next(given) if c else x for x, c in pairs]))
-
-    return partial, [x for x, c in zip(leaves, chosen, strict=True) if c]

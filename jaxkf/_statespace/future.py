@@ -1,5 +1,6 @@
 """A model's per-step parts, continued over the steps of a forecast."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,14 +10,19 @@ from jaxtyping import Array
 
 from .. import _running as running
 from .._inputs import Numbers, as_array, float_type, is_traced, require, shape_error
-from .model import Model, lengths_for, per_step
+from .._pytree import changed
+from .model import Model, as_fields, lengths_for, per_step
 
 
 def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Model:
     """The model for so many rows of data and then `steps` more, given those steps' entries."""
     model, future = model._with_future(rows, steps, future)
+    if (name := getattr(model._family, "size_name", None)) in future.keys() - per_step(model):
+        # It was the same at every step so far.
+        past = getattr(model._family, name) + np.zeros(rows, model.prior.mean.dtype)
+        model = changed(model, **as_fields(model, {name: past}))
     parts = {name: _part(model, name, x, rows, steps) for name, x in future.items()}
-    return model.replace(**parts) if parts else model
+    return model.replace(**as_fields(model, parts)) if parts else model
 
 
 def followed_by(past: Array, rows: int, more: Array) -> Array:
@@ -37,6 +43,10 @@ def _part(model: Model, name: str, future: Any, rows: int, steps: int) -> Any:
         if not np.issubdtype(past.dtype, np.floating):
             exact = more.astype(float) == as_array(name, given, float_type())
             require(exact, f"{name} holds whole numbers in the model; make those floats")
+        if more.ndim < 2 and math.prod(past.shape[1:]) == 1:  # Each entry is one number.
+            more = (more + np.zeros(steps if more.ndim == 0 else (), past.dtype)).reshape(
+                -1, *past.shape[1:]
+            )
         if more.ndim != past.ndim or more.shape[1:] != past.shape[1:]:
             raise shape_error(name, more.shape, ("steps", *past.shape[1:]))
         if len(past) <= rows or len(past) + len(more) in lengths:

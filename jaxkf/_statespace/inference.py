@@ -1,4 +1,4 @@
-"""The likelihood, the filter, the smoother and forecasts."""
+"""The likelihood, the filter and the smoother."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -12,17 +12,18 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Moments, shown_cov, valid_or_nan
 from .._gaussian.gaussian import from_parts
-from .._inputs import Numbers, as_count
+from .._inputs import Numbers
 from .._pytree import changed, field_names
 from . import noise_free
 from .dispatch import Method
 from .equation import wrapped
-from .future import continued
-from .model import Model, check_lengths, padded_to, ready
+from .families import Density
+from .families.predictive import Predictive
+from .model import Model, padded_to
 from .passes import tasks
-from .results import Estimates, Filtered
+from .results import Estimates, FamilyForecast, Filtered
 from .summary import Marginals, Summary, judged
-from .system import System, checked, observations, system_of
+from .system import System, checked, system_of
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -70,7 +71,7 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     problem = problem._replace(
         system=changed(problem.system, transition_count=np.int32(len(y) - 1))
     )
-    return _trimmed(_filter(Method.of(form, parallel), problem), len(y))
+    return trimmed(_filter(Method.of(form, parallel), problem), len(y))
 
 
 def smooth(
@@ -86,38 +87,13 @@ def smooth(
     """
     model, y = checked(model, y)
     problem = problem_of(model, y, transition_count=len(y) - 1)
-    return _trimmed(smoothed(Method.of(form, parallel), problem), len(y))
+    return trimmed(smoothed(Method.of(form, parallel), problem), len(y))
 
 
 def smooth_parts(model: Model, y: Numbers, spans: tuple[tuple[int, int], ...]) -> list[Moments]:
-    """What each span of the states adds to a linear model's one output, given all of y."""
+    """What each span of the states adds to a linear model's outputs, given all of y."""
     model, y = checked(model, y)
     return running.trimmed(_parts(spans, problem_of(model, y, transition_count=len(y) - 1)), len(y))
-
-
-def forecast(
-    model: Model, y: Numbers, steps: int, *, form: str = "factored", **future: Any
-) -> Estimates:
-    """The observations at the `steps` steps after the last row of y, noise included.
-
-    Parts of the model that vary with time must cover those steps too: either they already do,
-    or their further entries are passed by name, such as ``inputs=`` or ``observation=``. Those
-    replace any that the model has. The model of some components also takes ``features=``, for a
-    `components.regression`, and ``times=``, for a `components.matern`.
-
-    >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
-    >>> lower, upper = jaxkf.forecast(level, [1, 3, 2, 5], steps=2).interval(0.95)
-    >>> print(lower[:, 0].round(2), upper[:, 0].round(2))
-    [0.68 0.13] [7.02 7.58]
-    """
-    steps = as_count("steps", steps)
-    model = ready(model, y, future)
-    y = observations(y, model)
-    model = continued(model, len(y), steps, future)
-    check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
-    horizon = running.padded_length(steps, model, y)
-    problem = problem_of(model, y, rows=len(y) + horizon, transition_count=len(y) + steps - 1)
-    return _trimmed(_forecast(Method.of(form), horizon, problem, np.int32(len(y))), steps)
 
 
 class Problem(NamedTuple):
@@ -146,13 +122,17 @@ def problem_of(
     return Problem(system, running.padded(y, size), valid)
 
 
-def _trimmed(result: Result, steps: int) -> Result:
+def trimmed(result: Result, steps: int) -> Result:
     """A result without the rows of its padding."""
-    names = set(field_names(result)) - {"log_likelihood", "status", "last"}
+    if isinstance(result, FamilyForecast):
+        result = changed(result, _predictive=result._predictive.trimmed(steps))
+    names = set(field_names(result)) - {"log_likelihood", "status", "last", "_predictive"}
     return changed(result, **running.trimmed({x: getattr(result, x) for x in names}, steps))
 
 
-def _effort(use: running.Use) -> Callable[..., running.Effort]:
+def effort_of(use: running.Use) -> Callable[..., running.Effort]:
+    """How hard to compile a function, given its arguments, of which one is a `Problem`."""
+
     def of(*args: Any) -> running.Effort:
         system, y, _ = next(x for x in args if isinstance(x, Problem))
         return running.effort_for(use, len(y), system.outputs, system.states)
@@ -163,62 +143,66 @@ def _effort(use: running.Use) -> Callable[..., running.Effort]:
 # Each function below is the whole compiled program of a public one.
 
 
-@running.jit(static_argnums=0, effort=_effort("often"))
+@running.jit(static_argnums=0, effort=effort_of("often"))
 def _log_likelihood(method: Method, problem: Problem) -> Array:
     summary = method.run("likelihood", tasks.likelihood, problem.system, problem.y)
     return valid_or_nan(summary.log_likelihood, problem.valid)
 
 
-@running.jit(static_argnums=0, effort=_effort("again"))
+@running.jit(static_argnums=0, effort=effort_of("again"))
 def _filter(method: Method, problem: Problem) -> Filtered:
     system, y, _ = problem
     summary, found = method.run("filter", tasks.filter, system, y)
     if _may_go_negative(method, system):
         found = noise_free.cleared_filter(system, found)
-    predicted, expected, filtered = found.beliefs
-    estimates, valid = _estimates(problem, summary, filtered, found.weights)
+    predicted, outputs, filtered = found.beliefs
+    estimates, valid = estimates_of(problem, summary, filtered, found.weights)
     is_real = (jnp.arange(len(y), dtype=jnp.int32) <= system.transition_count)[:, None]
+    expected = _shown(of_the_family(system, outputs, first=0), valid)
+    standardized = found.standardized
+    if isinstance(system.family, Density):  # So far those are the signal's moments.
+        expected = Predictive(system.family.spread(y.shape), expected).moments()
+        informs = jnp.isfinite(expected.std) & (expected.std > 0)
+        standardized = la.where(
+            informs, (y - expected.mean) / la.where(informs, expected.std, 1.0), np.nan
+        )
     innovations = wrapped(y - expected.mean, system.observation.angles)
     return Filtered(
         **{name: getattr(estimates, name) for name in field_names(estimates)},
         predicted=_shown(predicted, valid),
-        expected=_shown(_of_the_family(system, expected, first=0), valid),
+        expected=expected,
         innovations=valid_or_nan(la.where(is_real, innovations, 0.0), valid),
-        standardized_innovations=valid_or_nan(la.where(is_real, found.standardized, 0.0), valid),
+        standardized_innovations=valid_or_nan(la.where(is_real, standardized, 0.0), valid),
         log_likelihoods=valid_or_nan(found.log_likelihoods, valid),
         last=from_parts(found.last, valid),
     )
 
 
-@running.jit(static_argnums=0, effort=_effort("again"))
+@running.jit(static_argnums=0, effort=effort_of("again"))
 def smoothed(method: Method, problem: Problem) -> Estimates:
     """`smooth` for a problem."""
     system = problem.system
     summary, marginals, weights = method.run("smooth", tasks.smooth, system, problem.y, None)
     if _may_go_negative(method, system):
         marginals = noise_free.cleared_smoother(system, marginals)
-    return _estimates(problem, summary, marginals, weights)[0]
+    return estimates_of(problem, summary, marginals, weights)[0]
 
 
-@running.jit(static_argnums=0, effort=_effort("once"))
+@running.jit(static_argnums=0, effort=effort_of("once"))
 def _parts(spans: tuple[tuple[int, int], ...], problem: Problem) -> list[Moments]:
     """Only the parts' covariance is kept for each step, never that of the states."""
     system = problem.system
     H, states = system.observation.matrix, np.arange(system.states)
     own = np.array([(start <= states) & (states < stop) for start, stop in spans])
-    pattern = np.where(own, np.array(system.observation.matrix_pattern, object), 0.0)
+    # Z has the rows of H once for each span, with zeros outside it.
+    m = system.outputs
+    own, H = np.repeat(own, m, axis=0), jnp.concatenate([H] * len(spans), axis=-2)
+    pattern = np.where(own, np.array(system.observation.matrix_pattern * len(spans), object), 0.0)
     Z = la.Sparse(la.where(own[(None,) * (H.ndim - 2)], H, 0.0), la.as_pattern(pattern))
     summary, marginals, _ = Method("factored").run("smooth", tasks.smooth, system, problem.y, Z)
-    found, _ = _estimates(problem, summary, marginals)
-    each = (slice(i, i + 1) for i in range(len(spans)))
+    found, _ = estimates_of(problem, summary, marginals)
+    each = (slice(i * m, (i + 1) * m) for i in range(len(spans)))
     return [Moments(found.mean[:, i], found.cov[:, i, i]) for i in each]
-
-
-@running.jit(static_argnums=(0, 1), effort=_effort("once"))
-def _forecast(method: Method, steps: int, problem: Problem, first: Array) -> Estimates:
-    system, y, _ = problem
-    summary, ahead = method.run("forecast", tasks.forecast, system, y, first, settings=(steps,))
-    return _estimates(problem, summary, _of_the_family(system, ahead, first))[0]
 
 
 def _may_go_negative(method: Method, system: System) -> bool:
@@ -226,9 +210,9 @@ def _may_go_negative(method: Method, system: System) -> bool:
     return not method.has_root and system.observation.may_be_noise_free
 
 
-def _of_the_family(system: System, outputs: Marginals, first: ArrayLike) -> Marginals:
+def of_the_family(system: System, outputs: Marginals, first: ArrayLike) -> Marginals:
     """The outputs' moments from some step on, with the whole variance of the family's noise."""
-    if system.family.is_gaussian:
+    if system.family.is_gaussian or isinstance(system.family, Density):
         return outputs
     R = system.observation.full_cov()
     R = R[None] if R.ndim == 2 else jax.lax.dynamic_slice_in_dim(R, first, len(outputs.cov))
@@ -240,7 +224,7 @@ def _shown(marginals: Marginals, valid: ArrayLike) -> Moments:
     return Moments(valid_or_nan(marginals.mean, valid), valid_or_nan(cov, valid))
 
 
-def _estimates(
+def estimates_of(
     problem: Problem, summary: Summary, marginals: Marginals, weights: Array | None = None
 ) -> tuple[Estimates, Array]:
     """The result as users see it, and whether it means anything."""

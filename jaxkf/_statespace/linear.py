@@ -18,8 +18,9 @@ from .._inputs import (
     require,
     shape_error,
 )
-from .._pytree import record, set_fields
+from .._pytree import changed, record, set_fields
 from .equation import Equation
+from .families import Density, Family, family_of
 from .model import KnownStructure, Model, checked_dof, checked_prior, may_be_singular
 from .rounding import without_rounding
 
@@ -44,6 +45,7 @@ class LinearModel(Model):
         inputs: u; (T, k), or (T,) for one input.
         observation_dof: if given, each output's noise is Student-t with so many degrees of
             freedom and R as its squared scale, so that outliers count for little. 4 often serves.
+        family: one of `jaxkf.families`, which then gives y from the signal H x + d. R must be 0.0.
 
     The filters skip the zeros and ones of NumPy constants, and of nested lists that mix numbers
     with traced scalars, such as ``[[1, dt], [0, 1]]``.
@@ -66,6 +68,7 @@ class LinearModel(Model):
     control: Array | None
     inputs: Array | None
     observation_dof: Array | None = None
+    family: Family | None = None
 
     def __init__(
         self,
@@ -80,6 +83,7 @@ class LinearModel(Model):
         control: Numbers = None,
         inputs: Numbers = None,
         observation_dof: Numbers = None,
+        family: Family | None = None,
     ) -> None:
         given = {
             "transition": transition,
@@ -114,12 +118,17 @@ class LinearModel(Model):
             **optional | parts,
             prior=checked,
             observation_dof=checked_dof(observation_dof, dtype),
+            family=_checked_family(family, parts["observation_cov"], observation_dof, outputs),
             _known=KnownStructure(declared_float(given, prior), patterns),
         )
 
     @property
     def _outputs(self) -> int:
         return _count_outputs(self.observation, len(self.prior.mean))
+
+    @property
+    def _family(self) -> Family:
+        return family_of(self.observation_dof, self.family)
 
     @la.full_precision
     def _equations(self) -> tuple[Equation, Equation]:
@@ -146,7 +155,35 @@ class LinearModel(Model):
 
         noise_free = may_be_singular(self.observation_cov)
         observation = equation("observation", is_observation=True, may_be_noise_free=noise_free)
+        if self.family is not None:  # Each output will get the variance of its Gaussian stand-in.
+            diagonal = covariance_pattern(1.0, self._outputs)
+            zeros = np.zeros(self._outputs, self.prior.mean.dtype)
+            observation = changed(
+                observation, cov=zeros, cov_pattern=diagonal, may_be_noise_free=False
+            )
         return equation("transition"), observation
+
+
+def check_family(family: Any) -> None:
+    """Refuse anything but the result of a function of `jaxkf.families`."""
+    require(
+        isinstance(family, Density),
+        "family must come from jaxkf.families, as in jaxkf.families.poisson(); got "
+        f"{type(family).__name__}",
+    )
+
+
+def _checked_family(family: Any, R: Array, dof: Numbers, outputs: int) -> Family | None:
+    if family is None:
+        return None
+    check_family(family)
+    require(dof is None, "a family takes the place of Student-t noise; leave out observation_dof")
+    require(
+        R == 0,
+        "observation_cov must be 0.0 beside a family, which has its own noise; for more of it, use "
+        "negative_binomial or add a state",
+    )
+    return family.for_model(outputs, R.dtype)
 
 
 def matrix_pattern(given: Numbers, size: int) -> la.Pattern:

@@ -114,16 +114,23 @@ def fields(model: Model) -> dict[str, Any]:
 def per_step(model: Model) -> dict[str, Any]:
     """The parts of a model that have one entry a step."""
     parts = {name: getattr(model, name, None) for name in _PER_STEP_RANK}
-    return {
+    return model._family.per_step() | {
         name: part
         for name, part in parts.items()
         if part is not None and _PER_STEP_RANK[name] in (None, getattr(part, "ndim", -1))
     }
 
 
+def as_fields(model: Model, parts: dict[str, Any]) -> dict[str, Any]:
+    """New values for some parts, with the family in place of those that are its own."""
+    own = {name: x for name, x in parts.items() if name not in field_names(model)}
+    rest = {name: x for name, x in parts.items() if name not in own}
+    return rest | {"family": changed(model._family, **own)} if own else rest
+
+
 def lengths_for(name: str, steps: int) -> list[int]:
     """The entries that a per-step part may have. A transition needs none for the last step."""
-    return [steps] if name.startswith("observation") else [steps, steps - 1]
+    return [steps, steps - 1] if name.startswith(("transition", "control", "inputs")) else [steps]
 
 
 def check_lengths(model: Model, steps: int, cure: str = "") -> None:
@@ -182,13 +189,13 @@ def in_precision(model: Model, dtype: DType) -> Model:
 def padded_to(model: Model, steps: int) -> Model:
     """The same model with so many entries in each per-step part. The further ones are copies."""
     longer = jax.tree.map(lambda x: running.padded(x, steps, fill=None), per_step(model))
-    return changed(model, **longer)
+    return changed(model, **as_fields(model, longer))
 
 
-def cut_to(model: Model, steps: int) -> Model:
-    """The same model without the entries, if it has any, for steps after the first so many."""
-    shorter = jax.tree.map(lambda x: running.trimmed(x, min(steps, len(x))), per_step(model))
-    return changed(model, **shorter)
+def with_rows(model: Model, start: int, stop: int) -> Model:
+    """The same model with only some entries of its per-step parts, so far as it has them."""
+    rows = jax.tree.map(lambda x: running.trimmed(x, min(stop, len(x)), start), per_step(model))
+    return changed(model, **as_fields(model, rows))
 
 
 def may_be_singular(cov: Array) -> bool:

@@ -14,9 +14,10 @@ from .._gaussian.differentiable import Differentiable
 from .._gaussian.diffuse import is_diffuse
 from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
+from .._pytree import changed
 from .diffuse.hold import can_hold
 from .equation import Coefficients, Equation, Prepared, wrapped
-from .families import Family
+from .families import Density, Family
 from .model import Model, ready
 from .system import system_of
 
@@ -53,21 +54,26 @@ def update(
     """
     system, valid = system_of(ready(model, state, y))
     equation = system.observation
-    state, step, in_range = _checked(equation, state, step)
+    state, step, in_range = _checked(equation, state, step, system.family.per_step())
     y = as_array("y", y, equation.cov.dtype)
     if y.shape != equation.shape[:1] and (y.ndim, equation.shape[0]) != (0, 1):
         raise shape_error("y", y.shape, equation.shape[:1])
     check_observations("y", y)
+    if not is_traced(step):
+        rows = {name: x[step][None] for name, x in system.family.per_step().items()}
+        changed(system.family, **rows).check_observations(y.reshape(1, -1))
     angles = system.transition.angles
     return _update(angles, equation, system.family, state, y.reshape(-1), step, valid & in_range)
 
 
-def _checked(equation: Equation, state: Gaussian, step: Any) -> tuple[Gaussian, Any, Any]:
+def _checked(
+    equation: Equation, state: Gaussian, step: Any, more: Any = None
+) -> tuple[Gaussian, Any, Any]:
     if size_of("state", state) != equation.shape[1]:
         raise shape_error("state.mean", state.mean.shape, equation.shape[1:])
     state, lengths = (
         cast(state, equation.cov.dtype),
-        list(map(len, jax.tree.leaves(equation.per_step()))),
+        list(map(len, jax.tree.leaves((equation.per_step(), more)))),
     )
     if not lengths:
         return state, 0, True
@@ -116,9 +122,12 @@ def _update(
     belief, now = belief_of(parts), _row(prepared, step)
     observation = prepared.linearized(Differentiable.of(y.dtype), belief, now)
     R = prepared.coefficients_at(now).cov.dense(y.dtype)
+    family = changed(family, **jax.tree.map(lambda x: x[step], family.per_step()))
     update = functools.partial(family.update, equation=equation, R=R)
     near_y = wrapped(y, equation.angles, near=observation.offset)
     after, log_evidence = updated(belief, observation, near_y, update)
     after = after._replace(mean=wrapped(after.mean.T, state_angles).T)
     untouched = parts.untouched & jnp.all(jnp.isnan(y))
+    if isinstance(family, Density):
+        valid &= ~jnp.any(family.is_impossible(y))
     return from_belief(after, untouched, valid), valid_or_nan(log_evidence, valid)

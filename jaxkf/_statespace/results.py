@@ -1,13 +1,22 @@
 """What the filters return."""
 
 import dataclasses
+from collections.abc import Callable
 
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian
-from .._gaussian.moments import Moments
-from .._pytree import record
-from .._status import Status
+from .._gaussian.moments import Moments, checked_level
+from .._inputs import Numbers, as_count, require
+from .._pytree import changed, record, transient
+from .._status import Status, first_status
+from .families import Density, Family
+from .families.predictive import Predictive
 
 
 @record
@@ -27,10 +36,73 @@ class Estimates(Moments):
     status: Status
     weights: Float[Array, "T m"] | None = dataclasses.field(default=None, kw_only=True)
 
+    # It holds the model and y, which as leaves would make a batch of forecasts many times larger.
+    _draw: Callable[[PRNGKeyArray, int], Array] | None = transient(default=None, init=False)
+
     @property
     def ok(self) -> Array:
         """Whether all is well."""
         return self.status.ok
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count steps m"]:
+        """Joint draws of a forecast's observations; NaN where its variance is not finite.
+
+        Call it on what `forecast` returned. Under `jax.jit`, `jax.vmap` or `batch`, do so inside
+        your function, since what comes out of those no longer holds the model.
+        """
+        require(
+            self._draw is not None,
+            "sample needs the very result of forecast, and not one that has been pickled or has "
+            "come out of jit, vmap or batch; call it inside the function that you give to those. "
+            "For draws of the states use sample_paths",
+        )
+        assert self._draw is not None
+        return self._observed(key, self._draw(key, as_count("count", count, least=1)))
+
+    def _observed(self, key: PRNGKeyArray, draws: Array) -> Array:
+        # Heavy tails may have an infinite variance too, but then the status is OK.
+        unknown = jnp.isnan(self.mean) | (jnp.isinf(self.std) & ~self.ok)
+        return la.where(unknown[None], np.nan, draws)
+
+
+@record
+class FamilyForecast(Estimates):
+    """A forecast on the scale of the data, whose intervals are quantiles of its distribution."""
+
+    _predictive: Predictive = dataclasses.field(kw_only=True, repr=False)
+
+    @staticmethod
+    def of(signal: Estimates, family: Family, first: Array) -> Estimates:
+        """The forecast under a family, given that of the signal from the `first` row on."""
+        if not isinstance(family, Density):
+            return signal
+        steps = len(signal.mean)
+        rows = {
+            k: jax.lax.dynamic_slice_in_dim(x, first, steps) for k, x in family.per_step().items()
+        }
+        family = changed(family, **rows).spread(signal.mean.shape)
+        predictive = Predictive(family, Moments(signal.mean, signal.cov))
+        found = predictive.moments()
+        overflows = signal.ok & ~jnp.all(jnp.isfinite(found.mean))
+        status = first_status((overflows, Status.NOT_FINITE), otherwise=signal.status)
+        return FamilyForecast(
+            found.mean, found.cov, signal.log_likelihood, status, _predictive=predictive
+        )
+
+    def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
+        """Ends between which, or on which, each output lies with at least this probability."""
+        tail = (1 - checked_level(level, self.mean.dtype)) / 2
+        return self._predictive.quantile(tail), self._predictive.quantile(1 - tail)
+
+    def _observed(self, key: PRNGKeyArray, draws: Array) -> Array:
+        return _observed(self._predictive, jax.random.fold_in(key, 4), draws)
+
+
+@running.jit
+def _observed(predictive: Predictive, key: PRNGKeyArray, signals: Array) -> Array:
+    mean, sd = predictive.signal.mean[None], predictive.signal.std[None]
+    signals = la.where(jnp.isfinite(sd), la.where(sd == 0, mean, signals), np.nan)
+    return predictive.family.observed(key, signals)
 
 
 @record

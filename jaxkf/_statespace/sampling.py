@@ -14,6 +14,7 @@ from .._inputs import Numbers, as_count, full_covariance, is_traced, require
 from .._pytree import changed
 from .dispatch import Method
 from .equation import Equation, wrapped
+from .families import Density
 from .inference import Problem, smoothed
 from .linear import LinearModel
 from .model import Model, check_lengths, padded_to, ready
@@ -47,7 +48,8 @@ def sample_paths(
 
     Each is the smoothed mean of the problem with fresh noise added to its prior mean, its
     offsets and its observations, which has exactly the posterior's distribution. States that
-    the data leave unknown are NaN.
+    the data leave unknown are NaN. Under one of `jaxkf.families`, the draws are from the Gaussian
+    that approximates the posterior.
 
     >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0)
     >>> jaxkf.sample_paths(level, [1, 3, 2, 5], jax.random.key(0), count=10).shape
@@ -57,8 +59,8 @@ def sample_paths(
         isinstance(model, LinearModel), "model must be a LinearModel for its paths to be sampled"
     )
     require(
-        model._family.is_gaussian,
-        "paths can be sampled under Gaussian noise only; divide observation_cov by the weights "
+        model.observation_dof is None,
+        "paths cannot be sampled under Student-t noise; divide observation_cov by the weights "
         "that smooth gives, and set observation_dof to None",
     )
     prepared, y = checked(model, y)
@@ -95,11 +97,8 @@ def _apply(equation: Equation, x: Array, noise: Array, now: dict[str, Any]) -> A
     return wrapped(result if equation.offset is None else result + equation.offset, equation.angles)
 
 
-@running.jit(static_argnums=2)
-@la.full_precision
-def _simulate(
-    system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike
-) -> tuple[Array, Array]:
+def paths(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+    """One draw of the states, and of the signals with any noise that is added to them."""
     transition, observation = system.transition, system.observation
 
     def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
@@ -112,7 +111,16 @@ def _simulate(
     first, w, v = _draws(system, key, steps)
     first = wrapped(first, transition.angles)
     drawn: Any = jax.lax.scan(step, first, (w, v, transition.per_step(), observation.per_step()))
-    states, y = drawn[1]
+    return drawn[1]
+
+
+@running.jit(static_argnums=2)
+@la.full_precision
+def _simulate(
+    system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike
+) -> tuple[Array, Array]:
+    states, y = paths(system, key, steps)
+    y = system.family.observed(jax.random.fold_in(key, 4), y)
     if system.initial.basis is not None:
         valid &= jnp.all(system.initial.basis == 0)
     return valid_or_nan(states, valid), valid_or_nan(y, valid)
@@ -121,6 +129,9 @@ def _simulate(
 @running.jit
 @la.full_precision
 def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: ArrayLike) -> Array:
+    if isinstance(system.family, Density):
+        system, y, holds = Method("factored").stand_in(system, y)
+        valid &= holds
     offset = system.transition.offset
 
     def path(key: PRNGKeyArray) -> Array:

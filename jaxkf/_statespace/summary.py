@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._gaussian import valid_or_nan
 from .._gaussian.likelihood import Totals
+from .._linalg import DType
 from .._status import Status, first_status
 
 
@@ -26,26 +27,36 @@ class Summary(NamedTuple):
     totals: Totals
     unidentified: Bool[Array, ""]  # Whether something that was asked for is still diffuse.
     imprecise: Bool[Array, ""]  # Whether rounding has spoiled the estimate of the diffuse part.
+    fault: Status | None = None  # Why a family's approximation does not hold, if it was checked.
+
+    @staticmethod
+    def blank(dtype: DType) -> "Summary":
+        """Zeros, for a loop to start from."""
+        zero, no = jnp.zeros((), dtype), jnp.zeros((), bool)
+        return Summary(zero, Totals.zero(zero), no, no)
 
 
 def judged(
     summary: Summary, y: Array, valid: ArrayLike, *marginals: Marginals
 ) -> tuple[Status, Array]:
     """A series' status, and whether its results mean anything."""
-    totals, infinite = summary.totals, jnp.any(jnp.isinf(y))
+    totals, illegal = summary.totals, jnp.any(jnp.isinf(y))
+    fault = Status.OK if summary.fault is None else summary.fault
+    illegal |= fault == Status.INVALID_DATA
     broken = ~jnp.isfinite(totals.log_det + totals.squares)
     for mean, cov, _ in marginals:
         broken |= ~jnp.all(jnp.isfinite(mean)) | ~jnp.all(jnp.diagonal(cov, 0, -2, -1) >= 0)
     status = first_status(
-        (infinite, Status.INVALID_DATA),
+        (illegal, Status.INVALID_DATA),
         (~jnp.asarray(valid), Status.INVALID_MODEL),
+        (~fault.ok, fault),
         (broken, Status.NOT_FINITE),
         (totals.contradictions > 0, Status.IMPOSSIBLE),
         (jnp.all(jnp.isnan(y)), Status.NO_DATA),
         (summary.unidentified, Status.UNIDENTIFIED),
         (summary.imprecise, Status.IMPRECISE),
     )
-    return status, ~infinite & valid
+    return status, ~illegal & valid
 
 
 class Terms(NamedTuple):

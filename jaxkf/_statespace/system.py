@@ -17,7 +17,7 @@ from .._inputs import Numbers, as_array, check_observations, is_covariance, is_t
 from .._linalg import Pattern
 from .._pytree import changed, record, static
 from .equation import Equation
-from .families import Family
+from .families import Density, Family
 from .model import Model, check_lengths, fields, ready
 
 
@@ -114,6 +114,7 @@ def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
     model = ready(model, y)
     y = observations(y, model)
     check_lengths(model, len(y))
+    model._family.check_observations(y)
     return model, y
 
 
@@ -133,14 +134,17 @@ def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
 
 def system_of(model: Model) -> tuple[System, ArrayLike]:
     """The system of a `ready` model, and whether those of its parts that are traced are valid."""
-    system = System(initial_of(model.prior), *model._equations(), model._family)
+    family = model._family.for_loops(model.prior.mean.dtype)
+    system = System(initial_of(model.prior), *model._equations(), family)
     parts = {name: part for name, part in fields(model).items() if is_traced(part)}
     if "prior" in parts and not is_traced(model.prior.cov):
         parts["prior"] = model.prior.mean
     if "transition_cov" in parts and model._structure.semidefinite:
         parts["transition_cov"] = parts["transition_cov"].diagonal(0, -2, -1).ravel()
-    if parts.pop("observation_dof", None) is not None:
-        parts["family"] = system.family
+    if parts.pop("observation_dof", None) is not None or "family" in parts:
+        parts["family"] = family
+    if isinstance(family, Density) and "observation_cov" in parts:
+        parts["zero"] = parts.pop("observation_cov")
     return system, _are_valid(parts) if parts else True
 
 
@@ -152,6 +156,8 @@ def _are_valid(parts: dict[str, Any]) -> Array:
             valid &= is_valid(part)
         elif isinstance(part, Family):
             valid &= part.is_valid()
+        elif name == "zero":
+            valid &= jnp.all(part == 0)
         elif name in ("transition_cov", "observation_cov"):
             valid &= is_covariance(part)
         elif isinstance(part, jax.Array):
@@ -201,14 +207,15 @@ def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
     if steps == len(y):
         return system, y
 
-    def longer(equation: Equation) -> Equation:
-        parts = jax.tree.map(lambda x: running.padded(x, steps, fill=None), equation.per_step())
-        return changed(equation, **parts)
+    def longer(part: Equation | Family) -> Any:
+        rows = jax.tree.map(lambda x: running.padded(x, steps, fill=None), part.per_step())
+        return changed(part, **rows)
 
     system = changed(
         system,
         transition=longer(system.transition),
         observation=longer(system.observation),
+        family=longer(system.family),
         transition_count=np.int32(len(y))
         if system.transition_count is None
         else system.transition_count,

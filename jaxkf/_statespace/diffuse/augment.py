@@ -58,7 +58,9 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
     for _ in range(0 if sees_every_state else min(len(F) - 1, _FURTHEST)):
         effect = la.where(effect > 0, effect, effect @ F)
 
-    noise = _least_variances(observation) + (effect * effect) @ _least_variances(transition)
+    noise = _least_variances(observation, observed) + (effect * effect) @ _least_variances(
+        transition
+    )
     effect = effect @ abs(la.stop_gradient(system.initial.basis))
     effect = la.where(jnp.any(observed, axis=0)[:, None], effect, 0.0)
     information = la.inverse_where(noise > 0, noise) @ (effect * effect)
@@ -68,10 +70,12 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
     return la.where(information > 0, information, most)
 
 
-def _least_variances(equation: Equation) -> Array:
-    """Those of an equation's noise, at whichever step each is least."""
+def _least_variances(equation: Equation, counted: Array | None = None) -> Array:
+    """Those of an equation's noise, at whichever of the `counted` steps each is least."""
     cov = equation.cov
     if cov.ndim < 2:
         return jnp.broadcast_to(cov, equation.shape[:1])
-    variances = la.diagonal(cov) if cov.ndim == 2 else jax.vmap(la.diagonal)(cov)
-    return variances.reshape(-1, equation.shape[0]).min(axis=0)
+    if cov.ndim == 2:
+        return la.diagonal(cov)
+    variances = jax.vmap(la.diagonal)(cov)
+    return (variances if counted is None else la.where(counted, variances, np.inf)).min(axis=0)

@@ -1,7 +1,7 @@
 """What a family of observation noise provides. The methods here are those of Gaussian noise."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -38,6 +38,28 @@ class Family:
 
     is_gaussian: ClassVar[bool] = True
     """If so, a linear model's results are exact, and the shortcuts and the closed form apply."""
+
+    def for_model(self, outputs: int, dtype: la.DType) -> Self:
+        """The family in a model's precision, once its parameters' shapes have been checked."""
+        return self
+
+    def for_loops(self, dtype: la.DType) -> Self:
+        """The family as a `System` holds it."""
+        return self
+
+    def unknowns(self) -> tuple[str, ...]:
+        """The parameters that are left for a fit to learn."""
+        return ()
+
+    def per_step(self) -> dict[str, Array]:
+        """The fields that have an entry for each step. `update` gets only its own step's."""
+        return {}
+
+    def check_observations(self, y: Float[Array, "T m"]) -> None:
+        """Refuse a concrete value that the family cannot produce."""
+
+    def check_can_draw(self) -> None:
+        """Refuse to forecast or simulate, if the family does not say enough for that."""
 
     def is_valid(self) -> ArrayLike:
         """Whether the parameters are legal, for when they are traced and so cannot raise."""
@@ -83,6 +105,10 @@ class Family:
     def sample(self, key: PRNGKeyArray, gaussian: Float[Array, "T m"]) -> Float[Array, "T m"]:
         """Draws of the noise, given draws from N(0, R)."""
         return gaussian
+
+    def observed(self, key: PRNGKeyArray, signal: Float[Array, "T m"]) -> Float[Array, "T m"]:
+        """Draws of the observations, given the signals with that noise added."""
+        return signal
 
 
 def gaussian_update(

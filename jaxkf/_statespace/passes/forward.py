@@ -15,6 +15,7 @@ from ..._gaussian.kalman import Belief, Data, Observation, Transition, Update
 from ..._gaussian.likelihood import Totals
 from ..._gaussian.noise import upper_root
 from ..._linalg import Matrix
+from ..._pytree import changed
 from ..._running import Plan
 from ..equation import Coefficients, wrapped
 from ..system import System
@@ -28,6 +29,7 @@ class Row(NamedTuple):
     y: Float[Array, " m"]
     transition: Coefficients
     observation: Coefficients
+    family: dict[str, Array]
     diffuse_gain: DiffuseGain | None
 
 
@@ -85,6 +87,7 @@ class Forward:
             y=y,
             transition=self.transition.per_step,
             observation=self.observation.per_step,
+            family=system.family.per_step(),
             diffuse_gain=system.diffuse_gains,
         )
         last, reports, links = self.loop(self.first_state(), rows, report)
@@ -133,7 +136,7 @@ class Forward:
     ) -> tuple[Belief, Update]:
         """The family's update, which for Gaussian noise is `kalman.update`."""
         R = self.observation.coefficients_at(row.observation).cov.dense(self.form.dtype)
-        return self.system.family.update(
+        return changed(self.system.family, **row.family).update(
             self.form, self.plan, prior, observation, data, equation=self.system.observation, R=R
         )
 

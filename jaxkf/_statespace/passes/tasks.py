@@ -67,6 +67,12 @@ def likelihood(passes: Passes, given: System, y: Array) -> Summary:
     return summary_of(found.totals, delta, last_state(passes, found.final, delta).unknown)
 
 
+def following(passes: Passes, given: System, y: Array) -> tuple[Summary, Marginals]:
+    """The state one step after the last row."""
+    _, found, delta = _filtered(passes, given, y)
+    return summary_of(found.totals, delta), last_state(passes, found.final, delta)
+
+
 def forecast(
     passes: Passes, given: System, y: Array, first: Array, steps: int
 ) -> tuple[Summary, Marginals]:

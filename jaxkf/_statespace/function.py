@@ -1,4 +1,4 @@
-"""A model's f or h: a user's function from a state to a vector."""
+"""A user's function inside a model, such as its f, its h or its log density."""
 
 import dataclasses
 import inspect

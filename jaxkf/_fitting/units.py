@@ -1,0 +1,97 @@
+"""The origin and the unit in which a sum of components is fitted to a panel.
+
+A series far from zero would otherwise leave float32 no digits for its changes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._components.sums import Components
+from .._optimiser.space import is_constraint
+from .._pytree import changed
+from .._statespace.families import Density
+from .problem import Panel
+
+
+class Measures(NamedTuple):
+    """Each series' first value, each output's typical change, and the length of the longest."""
+
+    origin: Float[Array, "series 1 m"]
+    unit: Float[Array, " m"]
+    span: Array
+
+
+def measured(panel: Panel) -> Measures:
+    observed = jnp.isfinite(panel)
+    steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
+    first = jnp.min(la.where(observed, steps, jnp.inf), axis=1, keepdims=True)
+    span = jnp.max(la.where(observed, steps - first + 1, 4.0))
+    origin = jnp.sum(la.where(steps == first, panel, 0.0), axis=1, keepdims=True)
+
+    # The unit is the mean change, or failing that the mean distance from the origin, or from zero.
+    changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan)
+    sizes = jnp.nanmean(jnp.abs(jnp.stack([changes, panel - origin, panel])), axis=(1, 2))
+    unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), jnp.ones_like(sizes[0]))
+    return Measures(origin, unit, jnp.maximum(span, 4))
+
+
+def rough_signals(family: Density, panel: Panel) -> Panel:
+    """What stands for the series under a family, when starts are chosen."""
+    family = changed(family, **dict.fromkeys(family.unknowns(), np.ones((), panel.dtype)))
+    family = family.for_loops(panel.dtype)
+
+    def of_series(y: Array) -> Array:
+        data = family.given(y)
+        return la.where(data.seen, data.family.start(data.y, data.seen), np.nan)
+
+    return jax.vmap(of_series)(panel)
+
+
+class Centred(NamedTuple):
+    """A problem with a constant taken off its series, and what that adds to some parameters."""
+
+    spec: Components
+    chosen: dict[str, Any]
+    panel: Panel
+    shifts: dict[str, Array]
+
+
+def centred(spec: Components, chosen: dict[str, Any], panel: Panel, origin: Array) -> Centred:
+    """The same problem about zero, if something in the model takes up a constant."""
+    if any(component.traits.absorbs_constant for component in spec._blocks):
+        first_row = jnp.argmax(jnp.any(jnp.isfinite(panel), axis=(0, 2)))
+        spec = changed(spec, _blocks=tuple(x.centred(first_row) for x in spec._blocks))
+        return Centred(spec, chosen, panel - origin, {})
+
+    for name, parameter in spec._parameters().items():
+        if parameter.is_location and not is_constraint(chosen.get(name)):
+            # One value of the parameter serves all the series, so one origin must too.
+            has_data = jnp.any(jnp.isfinite(panel), axis=1, keepdims=True)
+            common = jnp.nan_to_num(
+                jnp.nanmean(la.where(has_data, origin, np.nan), 0, keepdims=True)
+            )
+            shift = common.reshape(parameter.shape)
+            fixed, chosen = (
+                {k: x.astype(shift.dtype) - shift if k == name else x for k, x in given.items()}
+                for given in (spec._fixed, chosen)
+            )
+            shifts = {name: shift} if name in spec.names else {}
+            return Centred(changed(spec, _fixed=fixed), chosen, panel - common, shifts)
+
+    # A flat weight on a feature that is constant does as a level does.
+    unobserved, has_constant = ~jnp.any(jnp.isfinite(panel), axis=(0, 2))[:, None], False
+    for component in spec._blocks:
+        if component.traits.prior == "flat" and component.known_features is not None:
+            features = la.stop_gradient(jnp.asarray(component.known_features))
+            first = features[jnp.argmin(unobserved)][None]
+            has_constant |= jnp.any(
+                jnp.all(unobserved | (features == first) & (first != 0), axis=0)
+            )
+    if has_constant is False:
+        return Centred(spec, chosen, panel, {})
+    return Centred(spec, chosen, panel - la.where(has_constant, origin, 0.0), {})

@@ -1,0 +1,158 @@
+"""A family that a user's log density defines."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from ... import _linalg as la
+from ..._gaussian.moments import Moments
+from ..._inputs import float_type, require
+from ..._pytree import changed, record, reduce_by_stored_name
+from .. import function
+from .density import Density, Derivatives
+
+# Nothing is known of the signal's units, so the density is first looked at for all of these.
+_SIZES = 2.0 ** np.arange(-4, 25)
+_LADDER = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])
+
+# A forecast's moments and quantiles are those of so many draws, which are the same at every call.
+_DRAWS = 4096
+
+
+@record
+class Custom(Density):
+    """Each function is a `Function` in a model, and a `running.Function` in the loops.
+
+    `sampler` takes the numbers of a random key, since a key itself cannot be pickled.
+    """
+
+    log_prob: Any
+    sampler: Any
+
+    values: ClassVar[str] = "finite numbers"
+    is_discrete: ClassVar[bool] = False
+    is_log_concave: ClassVar[bool] = False
+    safe_step: ClassVar[float] = 0.0
+
+    @staticmethod
+    def of(log_prob: Any, sample: Any) -> "Custom":
+        require(sample is None or callable(sample), "sample must be a function of (key, signal)")
+        sampler = None if sample is None else OnKeyData(sample)
+        return Custom(log_prob, sampler).in_precision(float_type())
+
+    def in_precision(self, dtype: la.DType) -> Self:
+        number, key = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((2,), np.uint32)
+        # The user's code need not keep to any stricter rules than JAX's usual ones.
+        with jax.numpy_dtype_promotion("standard"):
+            log_prob = function.traced("log_prob", self.log_prob, number, number)
+            sampler = self.sampler and function.traced("sample", self.sampler, number, key)
+        for name, own in ("log_prob", log_prob), ("sample", sampler or log_prob):
+            require(own.outputs == 1, f"{name} must return one number, for one output at one step")
+        return changed(self, log_prob=log_prob, sampler=sampler)
+
+    def for_model(self, outputs: int, dtype: la.DType) -> Self:
+        return self  # The functions are traced again only once the data's precision is known.
+
+    def for_loops(self, dtype: la.DType) -> Self:
+        own = self.in_precision(dtype)
+        return changed(
+            own, log_prob=own.log_prob.whole(), sampler=own.sampler and own.sampler.whole()
+        )
+
+    def log_kernel(self, y: Array, signal: Array) -> Array:
+        return jnp.vectorize(self._one)(y, signal)
+
+    def _one(self, y: Array, signal: Array) -> Array:
+        return function.call(self.log_prob, y, signal)[0]
+
+    def log_constant(self, y: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def derivatives(self, y: Array, signal: Array) -> Derivatives:
+        slope, curvature = jnp.vectorize(jax.value_and_grad(jax.grad(self._one, 1), 1))(y, signal)
+        return Derivatives(slope, -curvature)
+
+    def expected_information(self, y: Array, signal: Array) -> Array:
+        """It is not known, so the observed one serves."""
+        return self.derivatives(y, signal).information
+
+    def start(self, y: Array, seen: Array) -> Array:
+        """One for all the steps: of the rungs that suit them about as well as any, the least."""
+        heights = la.where(seen[None], self._on_the_ladder(y), 0.0)
+        heights = jnp.sum(heights, axis=1, keepdims=True) if y.ndim else heights
+        heights = la.where(jnp.isfinite(heights), heights, -np.inf)
+        rungs = _LADDER.astype(y.dtype).reshape(-1, *[1] * y.ndim)
+        sizes = la.where(heights >= jnp.max(heights, axis=0, keepdims=True) - 1, abs(rungs), np.inf)
+        return jnp.broadcast_to(jnp.asarray(rungs.ravel())[jnp.argmin(sizes, axis=0)], y.shape)
+
+    def is_convex_somewhere(self, y: Array) -> Bool[Array, "..."]:
+        """Whether the log density of each y plainly sags below a chord of the ladder."""
+        heights = self._on_the_ladder(y)
+        before, here, after = heights[:-2], heights[1:-1], heights[2:]
+        share = np.diff(_LADDER)[:-1] / (_LADDER[2:] - _LADDER[:-2])
+        chord = before + (after - before) * share.astype(y.dtype).reshape(-1, *[1] * y.ndim)
+        margin = 0.01 * (1 + abs(after - before)) + 1e3 * np.finfo(y.dtype).eps * abs(here)
+        return jnp.any(jnp.isfinite(before + here + after) & (here < chord - margin), axis=0)
+
+    def _on_the_ladder(self, y: Array) -> Float[Array, "rungs ..."]:
+        own, y = jax.lax.stop_gradient((self, y))
+        rungs = _LADDER.astype(y.dtype)
+        return jax.vmap(lambda rung: own.log_kernel(y, jnp.full_like(y, rung)))(rungs)
+
+    def peak(self, y: Array) -> Array:
+        raise NotImplementedError("only `start` and the quantiles need it, and both are replaced")
+
+    def mean_and_variance(self, signal: Array) -> tuple[Array, Array]:
+        raise NotImplementedError("only `predicted` and the quantiles need it, likewise")
+
+    def can_produce(self, y: Any) -> Any:
+        return y == y
+
+    def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
+        return self, y
+
+    def check_can_draw(self) -> None:
+        require(
+            self.sampler is not None,
+            "a log density alone does not say how to draw or forecast y; give families.custom a "
+            "sample(key, signal) too. For the states ahead, smooth y with NaN after it",
+        )
+
+    def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
+        self.check_can_draw()
+        keys = jax.random.bits(key, (signal.size, 2), np.uint32)
+        draws = jax.vmap(lambda *x: function.call(self.sampler, *x))(signal.ravel(), keys)
+        return draws.reshape(signal.shape)
+
+    @la.full_precision
+    def draws(self, signal: Moments) -> Float[Array, "draws m"]:
+        """Values of one step's outputs, from their predictive distribution."""
+        first, second = jax.random.split(jax.random.key(0))
+        normal = jax.random.normal(first, (_DRAWS // 2, len(signal.mean)), signal.mean.dtype)
+        shifts = jnp.concatenate([normal, -normal]) @ la.cholesky(signal.cov, normal.dtype).T
+        return self.observed(second, signal.mean[None] + shifts)
+
+    @la.full_precision
+    def predicted(self, signal: Moments) -> Moments:
+        if self.sampler is None:
+            return jax.tree.map(lambda x: jnp.full_like(x, np.nan), signal)
+        draws = self.draws(signal)
+        mean = jnp.mean(draws, axis=0)
+        return Moments(mean, (draws - mean[None]).T @ (draws - mean[None]) / _DRAWS)
+
+
+class OnKeyData:
+    """A user's ``sample(key, signal)`` as a function of the signal and of a key's numbers."""
+
+    def __init__(self, sample: Callable[[PRNGKeyArray, Array], Array]) -> None:
+        self.sample = sample
+        self.__qualname__ = getattr(sample, "__qualname__", "sample")
+
+    __reduce_ex__ = reduce_by_stored_name
+
+    def __call__(self, signal: Array, numbers: Array) -> Array:
+        return self.sample(jax.random.wrap_key_data(numbers, impl="threefry2x32"), signal)

@@ -1,0 +1,266 @@
+"""What a family provides if it is a density of y given the signal, with no Gaussian noise in it.
+
+Its methods work entry by entry, on arrays of one shape, once `spread` has given its parameters that
+shape too. The filter matches moments (`matching`), and a whole series gets Laplace's approximation
+(`_statespace.laplace`). Both need only what is declared here.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from ... import _linalg as la
+from ..._gaussian import diffuse, kalman
+from ..._gaussian.form import Form
+from ..._gaussian.moments import Moments
+from ..._inputs import is_traced, require, shape_error
+from ..._optimiser.constraints import Constraint, Positive
+from ..._pytree import changed, record
+from ..._running import Plan
+from ..equation import Equation
+from . import matching, quadrature
+from .family import Family, gaussian_update
+
+# This stands in for a missing value. Every family has a finite density there, whole or not.
+_HARMLESS = 0.5
+
+
+class Derivatives(NamedTuple):
+    """The slope of a log density in the signal, and minus its curvature."""
+
+    slope: Array
+    information: Array
+
+
+class Observed(NamedTuple):
+    """Some observations with their `family`, in which any entry is safe to compute with."""
+
+    family: "Density"
+    y: Array
+    seen: Bool[Array, "..."]  # Whether y says anything. Elsewhere it is a stand-in.
+    impossible: Bool[Array, "..."]  # Whether the family cannot produce the value that was given.
+
+
+@record
+class Density(Family, abc.ABC):
+    """A family whose fields are its parameters: arrays, or None for one that a fit is to learn."""
+
+    is_gaussian: ClassVar[bool] = False
+
+    values: ClassVar[str]
+    """What it can produce, in words for an error."""
+
+    size_name: ClassVar[str | None] = None
+    """The parameter, if any, that may vary by step. Where it is zero, y can only be zero."""
+
+    noise_name: ClassVar[str | None] = None
+    """The parameter, if any, that says how noisy y is, and may be learned."""
+
+    is_discrete: ClassVar[bool] = True
+
+    is_log_concave: ClassVar[bool] = True
+    """Whether that is known. If not, it is checked on the data."""
+
+    safe_step: ClassVar[float] = 1.5
+    """A step of Newton's that moves no signal further than this is sure to go uphill.
+
+    That holds if the log density's third derivative is no larger than its second.
+    """
+
+    # Each family defines these.
+
+    @abc.abstractmethod
+    def log_kernel(self, y: Array, signal: Array) -> Array:
+        """The terms of the log density that depend on the signal."""
+
+    @abc.abstractmethod
+    def log_constant(self, y: Array) -> Array:
+        """The other terms."""
+
+    @abc.abstractmethod
+    def derivatives(self, y: Array, signal: Array) -> Derivatives: ...
+
+    @abc.abstractmethod
+    def peak(self, y: Array) -> Array:
+        """The signal under which y is most likely."""
+
+    @abc.abstractmethod
+    def mean_and_variance(self, signal: Array) -> tuple[Array, Array]:
+        """Those of y, given the signal."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
+        """A value of y for each signal."""
+
+    # A family overrides these where it differs from a count with no upper limit.
+
+    def can_produce(self, y: Any) -> Any:
+        """Written with operators alone, so that a concrete y stays in NumPy."""
+        return (y >= 0) & (y % 1 == 0)
+
+    def most(self) -> ArrayLike:
+        """The largest value of y."""
+        return np.inf
+
+    def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
+        """The family and the count, had there been so many more events."""
+        return self, y + events
+
+    def noise_constraint(self, variance: Positive) -> Constraint:
+        """That of `noise_name`, given that of a variance that would add as much to the signal."""
+        return variance
+
+    def expected_information(self, y: Array, signal: Array) -> Array:
+        """Fisher's. The observed information is linear in y, so this is its value at the mean."""
+        return self.derivatives(self.mean_and_variance(signal)[0], signal).information
+
+    def predicted(self, signal: Moments) -> Moments:
+        """The moments of one step's outputs, given those of their signals."""
+        return quadrature.moments(self.mean_and_variance, signal)
+
+    # The rest follows from those.
+
+    def start(self, y: Array, seen: Array) -> Array:
+        """A finite signal that suits each observation, of one step or with a first axis of time."""
+        family, y = self.with_more(y, 0.5)
+        return family.peak(y)
+
+    def log_density(self, y: Array, signal: Array) -> Array:
+        return self.log_kernel(y, signal) + self.log_constant(y)
+
+    def arrays(self) -> dict[str, Any]:
+        """The parameters that have an entry for each observation, or can be given one."""
+        return {name: getattr(self, name) for name in (self.size_name, self.noise_name) if name}
+
+    def mapped(self, function: Callable[[Any], Any]) -> Self:
+        return changed(self, **jax.tree.map(function, self.arrays()))
+
+    def spread(self, shape: tuple[int, ...]) -> Self:
+        """The family with its parameters in the shape of some observations."""
+        return self.mapped(lambda x: (jnp if is_traced(x) else np).broadcast_to(x, shape))
+
+    def is_empty(self) -> Any:
+        """Where the exposure, or whatever stands for it, is zero."""
+        return np.False_ if self.size_name is None else getattr(self, self.size_name) == 0
+
+    def without_empties(self) -> Self:
+        if self.size_name is None:
+            return self
+        size = jnp.asarray(getattr(self, self.size_name))
+        return changed(self, **{self.size_name: la.where(size == 0, 1.0, size)})
+
+    def is_impossible(self, y: Any) -> Any:
+        """For each entry of y, whether it is a value that the family cannot produce."""
+        family = self.spread(y.shape)
+        return (y == y) & (~family.can_produce(y) | (family.is_empty() & (y != 0)))
+
+    def given(self, y: Array) -> Observed:
+        """Observations, which may hold NaN, made ready for the methods above."""
+        family, impossible = self.spread(y.shape), self.is_impossible(y)
+        seen = jnp.isfinite(y) & ~impossible & ~family.is_empty()
+        return Observed(family.without_empties(), la.where(seen, y, _HARMLESS), seen, impossible)
+
+    # These are the methods of every `Family`.
+
+    def for_model(self, outputs: int, dtype: la.DType) -> Self:
+        for name, x in self.arrays().items():
+            shapes: list[Any] = [(), (outputs,)]
+            if name == self.size_name and x.ndim:
+                shapes = [(), (len(x),), (len(x), outputs)]
+            if x is not None and x.shape not in shapes:
+                raise shape_error(name, x.shape, *shapes)
+        return self.in_precision(dtype)
+
+    def in_precision(self, dtype: la.DType) -> Self:
+        return self.mapped(lambda x: x.astype(dtype))
+
+    def for_loops(self, dtype: la.DType) -> Self:
+        for name in self.unknowns():
+            raise ValueError(
+                f"the family's {name} is None; give it a value, or let jaxkf.fit learn it from a "
+                "model or from components. In a function that builds a model, take it from params"
+            )
+        return changed(self, **{k: x.reshape(len(x), -1) for k, x in self.per_step().items()})
+
+    def unknowns(self) -> tuple[str, ...]:
+        return tuple(name for name, x in self.arrays().items() if x is None)
+
+    def per_step(self) -> dict[str, Array]:
+        sizes = {k: x for k, x in self.arrays().items() if k == self.size_name}
+        return {name: x for name, x in sizes.items() if x.ndim}
+
+    def is_valid(self) -> ArrayLike:
+        valid: Any = True
+        for x in self.arrays().values():
+            valid &= jnp.all(jnp.isfinite(x) & (x >= 0))
+        return valid
+
+    def check_observations(self, y: Any) -> None:
+        sizes = {k: x for k, x in self.arrays().items() if k == self.size_name}
+        if is_traced(y) or not all(isinstance(x, np.ndarray) for x in sizes.values()):
+            return
+        rows = {k: x[: len(y)].reshape(len(y), -1) for k, x in self.per_step().items()}
+        rows |= {k: np.ones(()) for k in self.arrays().keys() - sizes}  # These have no say.
+        for step, output in np.argwhere(changed(self, **rows).is_impossible(y))[:1]:
+            empty = f", and only 0 where its {self.size_name} is 0" if self.size_name else ""
+            require(
+                False,
+                f"y holds {y[step, output]:g} in row {step}, but this family produces "
+                f"{self.values}{empty}; write NaN for a missing value, or choose another family",
+            )
+
+    def observed(self, key: PRNGKeyArray, signal: Array) -> Array:
+        family, finite = self.spread(signal.shape), jnp.isfinite(signal)
+        # JAX's samplers mix types and ranks.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            y = family.without_empties().draw(key, la.where(finite, signal, 0.0))
+        return la.where(finite, la.where(family.is_empty(), 0.0, y.astype(signal.dtype)), np.nan)
+
+    def update(
+        self,
+        form: Form[Any],
+        plan: Plan,
+        prior: kalman.Belief,
+        observation: kalman.Observation,
+        data: kalman.Data,
+        *,
+        equation: Equation,
+        R: Float[Array, "m m"],
+    ) -> tuple[kalman.Belief, kalman.Update]:
+        dtype = form.dtype
+        mean, cov, y = la.all_dense((*kalman.expected(form, prior, observation), data.y), dtype)
+        is_flat = jnp.zeros(y.shape, bool)
+        if prior.basis is not None:
+            H = observation.matrix.dense(dtype)
+            is_flat = diffuse.is_diffuse(diffuse.exact_product(H, prior.basis))
+        family, y, seen, impossible = self.given(y)
+        # Under a flat prior a count of zero leaves no distribution, so it counts as half of one.
+        at_edge = is_flat & ((y == 0) | (y == family.most()))
+        family, y = family.with_more(y, la.where(at_edge, 0.5, jnp.zeros_like(y)))
+
+        def likelihood(row: tuple[dict[str, Array], Array]) -> matching.Likelihood:
+            own, y = changed(family, **row[0]), row[1]
+            return matching.Likelihood(
+                log_kernel=lambda signal: own.log_kernel(y, signal),
+                derivatives=lambda signal: own.derivatives(y, signal),
+                start=own.start(y, jnp.asarray(True)),
+            )
+
+        rows = family.arrays(), y
+        sites = matching.match_outputs(likelihood, rows, Moments(mean[:, 0], cov), seen, is_flat)
+        correction = jnp.sum(la.where(seen, sites.log_factor + family.log_constant(y), 0.0))
+        return gaussian_update(
+            form,
+            plan,
+            prior,
+            observation,
+            data._replace(y=sites.y, observed=sites.informs.astype(dtype)),
+            equation=equation,
+            added_cov=jnp.diag(sites.variance),
+            log_correction=la.where(jnp.any(impossible), np.nan, correction),
+        )

@@ -1,0 +1,152 @@
+"""The Gaussian observation that stands in for one of any density, by matching moments.
+
+Given a Gaussian prediction of the signal, the posterior is replaced by the Gaussian with its mean
+and variance. An ordinary update gives that for some other y and R, the *site* (Minka, 2001).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ... import _linalg as la
+from ..._gaussian.moments import Moments
+
+# The posterior's mode is sought in so many steps, each the best of these multiples of Newton's.
+_STEPS = 8
+_MULTIPLES = np.array([0, 1, 2, 4, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024])
+
+# The nodes lie at 1.5 sinh u standard deviations from it, so that they reach into a long tail.
+_U = np.linspace(-3.0, 3.0, 40)
+_NODES, _WIDTHS = 1.5 * np.sinh(_U), 1.5 * np.cosh(_U) * (_U[1] - _U[0])
+
+# A node whose log density is so far below the highest counts for nothing.
+_NEGLIGIBLE = 60.0
+
+
+class Likelihood(NamedTuple):
+    """One observation as a function of its signal, and a signal that suits it."""
+
+    log_kernel: Callable[[Array], Array]
+    derivatives: Callable[[Array], tuple[Array, Array]]  # The slope, and minus the curvature.
+    start: Array
+
+
+class Site(NamedTuple):
+    """exp(log_factor) N(y; signal, variance), or that factor alone unless it `informs`."""
+
+    y: Array
+    variance: Array
+    log_factor: Array
+    informs: Array
+
+
+def match_outputs(
+    likelihood: Callable[[Any], Likelihood],
+    rows: Any,
+    signal: Moments,
+    seen: Bool[Array, " m"],
+    is_flat: Bool[Array, " m"],
+) -> Site:
+    """The site of each output in turn, given the earlier ones. `rows` has a row for each."""
+
+    def one_output(signal: Moments, i: Any) -> tuple[Moments, Site]:
+        own = likelihood(jax.tree.map(lambda x: jnp.asarray(x)[i], rows))
+        site = match(own, signal.mean[i], signal.cov[i, i], is_flat[i])
+        site = site._replace(informs=site.informs & seen[i])
+        # An output that fixes a flat direction says nothing of those that do not depend on one.
+        precision = la.inverse_where(site.informs & ~is_flat[i], signal.cov[i, i] + site.variance)
+        gain = signal.cov[i] * precision
+        mean = signal.mean + gain * (site.y - signal.mean[i])
+        return Moments(mean, signal.cov - la.outer(gain, signal.cov[i])), site
+
+    if len(seen) == 1:
+        return la.unrolled(one_output, signal, [0])[1]
+    return jax.lax.scan(one_output, signal, jnp.arange(len(seen), dtype=jnp.int32))[1]
+
+
+def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) -> Site:
+    """The site for a signal ~ N(mean, variance), or for one of which nothing is known."""
+    dtype = mean.dtype
+    eps, tiny = float(np.finfo(dtype).eps), la.negligible(dtype) ** 0.5
+
+    # A signal that is known exactly is given a width that the observation cannot resolve.
+    sharpest = jnp.fmax(*(likelihood.derivatives(x)[1] for x in (mean, likelihood.start)))
+    least = eps**0.75 * la.inverse_where(sharpest > tiny, sharpest)
+    variance = jnp.maximum(variance, 0) + la.stop_gradient(jnp.maximum(least, tiny))
+    precision = la.where(is_flat, 0.0, 1 / variance)
+
+    def height(shift: Array) -> Array:
+        """The log posterior, at a shift from the prior's mean."""
+        value = likelihood.log_kernel(mean + shift) - precision * shift * shift / 2
+        return la.where(jnp.isnan(value), -np.inf, value)
+
+    def newton(shift: Array) -> tuple[Array, Array]:
+        """Newton's step, and the curvature by which it is taken."""
+        slope, information = likelihood.derivatives(mean + shift)
+        curvature = jnp.maximum(information, 0) + precision
+        return (slope - precision * shift) * la.inverse_where(curvature > 0, curvature), curvature
+
+    def improved(shift: Array, _: None) -> tuple[Array, None]:
+        tried = shift + newton(shift)[0] * _MULTIPLES.astype(dtype)
+        return la.stop_gradient(_highest(jax.vmap(height)(tried), tried)), None
+
+    both = la.stop_gradient(jnp.stack([jnp.zeros_like(mean), likelihood.start - mean]))
+    mode = jax.lax.scan(improved, _highest(jax.vmap(height)(both), both), length=_STEPS)[0]
+    step, curvature = jax.lax.stop_gradient(newton(mode))
+    # Under a flat prior the posterior may have no peak.
+    exists = ~is_flat | ((curvature > eps**0.75) & (abs(step) * jnp.sqrt(curvature) < 0.1))
+    exists |= (curvature > tiny) & (step * step * curvature < eps**0.75) & (abs(step) < 0.1)
+    sd = jax.lax.rsqrt(la.where(exists, curvature, 1.0))
+
+    # Far nodes may overflow, which would spoil derivatives even at a weight of zero.
+    offsets = sd * _NODES.astype(dtype)
+    heights = la.stop_gradient(jax.vmap(height)(mode + offsets))
+    counts = heights > jnp.max(heights) - _NEGLIGIBLE
+    offsets = la.where(counts, offsets, 0.0)
+    terms = jax.vmap(height)(mode + offsets) + jnp.log(sd * _WIDTHS.astype(dtype))
+    terms = la.where(counts, terms, -np.inf)
+    shares, log_evidence = jax.nn.softmax(terms), jax.nn.logsumexp(terms)
+    centre = jnp.sum(shares * offsets)
+    shift, posterior_variance = mode + centre, jnp.sum(shares * (offsets - centre) ** 2)
+
+    # The site's slope and information follow from those moments. Where the observation says little
+    # they would cancel, and the regression of the slope on the signal gives the same (Stein, 1981).
+    slopes = jax.vmap(likelihood.derivatives)(mean + mode + offsets)[0]
+    mean_slope = jnp.sum(shares * slopes)
+    regression = -jnp.sum(shares * (offsets - centre) * (slopes - mean_slope)) / posterior_variance
+    says_much = posterior_variance * precision < 0.9
+    slope = la.where(says_much, shift * precision, mean_slope)
+    information = la.where(says_much, 1 / posterior_variance - precision, regression)
+    information = floored(information, slope, typical=1 / posterior_variance)
+
+    informs = exists & (information > tiny)
+    noise = 1 / la.where(informs, information, 1.0)
+    innovation = la.where(informs, shift + slope * noise, 0.0)
+    # The Gaussian update adds its own evidence, which is taken out here. If flat, that is one.
+    total = variance + noise
+    own = la.where(
+        informs, -(jnp.log(2 * math.pi * total) + innovation / total * innovation) / 2, 0.0
+    )
+    log_factor = log_evidence - la.where(is_flat, 0.0, jnp.log(2 * math.pi * variance) / 2 + own)
+    return Site(mean + innovation, noise, la.where(exists, log_factor, 0.0), informs)
+
+
+def floored(information: Array, slope: Array, typical: Array) -> Array:
+    """An information that is large enough for a Gaussian observation to have this slope.
+
+    That observation lies slope / information from the signal, and a density that is nearly a
+    straight line in logs would put it so far away that no digit of the signal was left.
+    """
+    eps = float(np.finfo(information.dtype).eps)
+    least = eps**0.5 * jnp.minimum(slope * slope, typical)
+    return jnp.maximum(information, la.stop_gradient(least))
+
+
+def _highest(heights: Array, places: Array) -> Array:
+    first = np.arange(len(places), dtype=np.int32) == jax.lax.argmax(heights, 0, np.int32)
+    return jnp.sum(la.where(first, places, 0.0))

@@ -1,0 +1,85 @@
+"""Forecasts of the observations: their moments, and joint draws of them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import _linalg as la
+from .. import _running as running
+from .._inputs import Numbers, as_count
+from .._pytree import changed
+from .dispatch import Method
+from .future import continued
+from .inference import Problem, effort_of, estimates_of, of_the_family, problem_of, trimmed
+from .model import Model, check_lengths, padded_to, ready, with_rows
+from .passes import tasks
+from .results import Estimates, FamilyForecast
+from .sampling import paths
+from .summary import Marginals
+from .system import Initial, System, observations, system_of
+
+
+def forecast(
+    model: Model, y: Numbers, steps: int, *, form: str = "factored", **future: Any
+) -> Estimates:
+    """The observations at the `steps` steps after the last row of y, noise included.
+
+    Parts of the model that vary with time must cover those steps too: either they already do,
+    or their further entries are passed by name, such as ``inputs=``, ``observation=`` or a
+    family's ``exposure=``. Those replace any that the model has. The model of some components also
+    takes ``features=``, for a `components.regression`, and ``times=``, for a `components.matern`.
+
+    The result's `sample` draws whole paths, from which a total over the steps gets its interval.
+
+    >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
+    >>> lower, upper = jaxkf.forecast(level, [1, 3, 2, 5], steps=2).interval(0.95)
+    >>> print(lower[:, 0].round(2), upper[:, 0].round(2))
+    [0.68 0.13] [7.02 7.58]
+    """
+    steps, method = as_count("steps", steps), Method.of(form)
+    model = ready(model, y, future)
+    y = observations(y, model)
+    model = continued(model, len(y), steps, future)
+    check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
+    model._family.check_observations(y)
+    model._family.check_can_draw()
+    horizon = running.padded_length(steps, model, y)
+    problem = problem_of(model, y, rows=len(y) + horizon, transition_count=len(y) + steps - 1)
+    found = trimmed(forecast_of(method, horizon, problem, np.int32(len(y))), steps)
+    return changed(found, _draw=functools.partial(_draws, method, model, y, steps))
+
+
+@running.jit(static_argnums=(0, 1), effort=effort_of("once"))
+def forecast_of(method: Method, steps: int, problem: Problem, first: Array) -> Estimates:
+    """`forecast` for a problem: so many steps, from the `first` of its rows that has no y."""
+    system, y, _ = problem
+    summary, ahead = method.run("forecast", tasks.forecast, system, y, first, settings=(steps,))
+    found, _ = estimates_of(problem, summary, of_the_family(system, ahead, first))
+    return FamilyForecast.of(found, system.family, first)
+
+
+def _draws(
+    method: Method, model: Model, y: Array, steps: int, key: PRNGKeyArray, count: int
+) -> Float[Array, "count steps m"]:
+    """Paths that the model simulates from its belief after y. A `Density` gets only its signals."""
+    whole = padded_to(model, len(y) + steps)
+    past, future = with_rows(whole, 0, len(y)), with_rows(whole, len(y), len(y) + steps)
+    start = _following(method, problem_of(past, y))
+    return _paths(system_of(future)[0], start, jax.random.split(key, count), steps)
+
+
+@running.jit(static_argnums=0, effort=effort_of("once"))
+def _following(method: Method, problem: Problem) -> Marginals:
+    return method.run("once", tasks.following, problem.system, problem.y)[1]
+
+
+@running.jit(static_argnums=3)
+@la.full_precision
+def _paths(system: System, start: Marginals, keys: PRNGKeyArray, steps: int) -> Array:
+    pattern = la.Sparse.of(jnp.asarray(start.cov)).pattern
+    system = changed(system, initial=Initial(start.mean, start.cov, None, None, None, pattern))
+    return jax.vmap(lambda key: paths(system, key, steps)[1])(keys)
