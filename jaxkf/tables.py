@@ -25,6 +25,9 @@ describes the logarithm of the values, and results are given for the values them
 that is not above zero gets the status "NOT_POSITIVE". A list of levels, as in `level=[0.8, 0.95]`,
 adds the columns `lower_80`, `upper_80` and so on; `lower` and `upper` are those of the last.
 
+A `family` makes `spec` the signal of counts or of positive values. It is "poisson",
+"negative_binomial", "binomial", "binomial:TRIALS" or "gamma", or one from `jaxkf.families`.
+
 `forecast` and `backtest` also take the `spec` "auto", which is `jaxkf.auto_forecast` with the
 period that suits the step between times, or "auto:PERIOD".
 """
@@ -33,6 +36,7 @@ from collections.abc import Sequence
 from typing import TypeVar, Unpack
 
 from ._extras import needs_extra
+from ._statespace.families import Family
 from .components import Components
 
 with needs_extra("tables"):
@@ -50,7 +54,12 @@ Frame = TypeVar("Frame")
 
 
 def fit(
-    spec: Components | str, frame: Frame, *, log: bool = False, **options: Unpack[Options]
+    spec: Components | str,
+    frame: Frame,
+    *,
+    log: bool = False,
+    family: str | Family | None = None,
+    **options: Unpack[Options],
 ) -> Frame:
     """Learn the parameters of `spec` for each series, as `jaxkf.fit` does.
 
@@ -62,7 +71,7 @@ def fit(
     >>> jaxkf.tables.fit(jaxkf.components.level(), frame)["status"].tolist()
     ['OK', 'NO_DATA']
     """
-    return fit_grid(spec, _grid(frame, options), log=log).frame().to_native()
+    return fit_grid(spec, _grid(frame, options), log=log, family=family).frame().to_native()
 
 
 def smooth(
@@ -70,6 +79,7 @@ def smooth(
     frame: Frame,
     *,
     log: bool = False,
+    family: str | Family | None = None,
     level: float | Sequence[float] = 0.95,
     **options: Unpack[Options],
 ) -> Frame:
@@ -85,7 +95,9 @@ def smooth(
     >>> jaxkf.tables.smooth(jaxkf.components.level(), frame)["ds"].tolist()[:6]
     [1, 2, 3, 4, 5, 6]
     """
-    return smooth_grid(spec, _grid(frame, options), level, log=log).frame().to_native()
+    return (
+        smooth_grid(spec, _grid(frame, options), level, log=log, family=family).frame().to_native()
+    )
 
 
 def forecast(
@@ -94,6 +106,7 @@ def forecast(
     steps: int,
     *,
     log: bool = False,
+    family: str | Family | None = None,
     from_latest: bool = False,
     level: float | Sequence[float] = 0.95,
     **options: Unpack[Options],
@@ -114,7 +127,9 @@ def forecast(
          b 2024-06-30 CONSTANT
     """
     grid = _grid(frame, options)
-    answer = forecast_grid(spec, grid, steps, level, log=log, from_latest=from_latest)
+    answer = forecast_grid(
+        spec, grid, steps, level, log=log, family=family, from_latest=from_latest
+    )
     return answer.frame().to_native()
 
 
@@ -128,6 +143,7 @@ def backtest(
     period: int | None = None,
     predict: bool = False,
     log: bool = False,
+    family: str | Family | None = None,
     level: float | Sequence[float] = 0.95,
     **options: Unpack[Options],
 ) -> Frame:
@@ -152,7 +168,15 @@ def backtest(
     grid = _grid(frame, options)
     grid.records.source.check_flag("predict", predict)
     found = compare(
-        spec, grid, steps, level, origins=origins, stride=stride, period=period, log=log
+        spec,
+        grid,
+        steps,
+        level,
+        origins=origins,
+        stride=stride,
+        period=period,
+        log=log,
+        family=family,
     )
     return stacked(found.forecasts if predict else found.scores).to_native()
 

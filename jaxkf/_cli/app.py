@@ -45,6 +45,14 @@ Log = Annotated[
     bool, _option("Model the logarithm, for swings that grow with the level.", None, None, "--log")
 ]
 Word = str | None
+Family = Annotated[
+    Word,
+    _option(
+        "For counts or positive values: poisson, negative_binomial, binomial, binomial:TRIALS or "
+        "gamma.",
+        "NAME",
+    ),
+]
 
 
 def _common(
@@ -140,15 +148,22 @@ def _about(
 
 
 @_on_a_table()
-def fit(*, model: Model = None, log: Log = False, **common: Any) -> None:
+def fit(*, model: Model = None, log: Log = False, family: Family = None, **common: Any) -> None:
     """Learn the noise variances and other parameters of each series."""
-    _run("fit", {"model": model, "log": log}, common)
+    _run("fit", {"model": model, "log": log, "family": family}, common)
 
 
 @_on_a_table()
-def smooth(*, model: Model = None, log: Log = False, level: Level = None, **common: Any) -> None:
+def smooth(
+    *,
+    model: Model = None,
+    log: Log = False,
+    family: Family = None,
+    level: Level = None,
+    **common: Any,
+) -> None:
     """Split each series into its components, and fill its gaps."""
-    _run("smooth", {"model": model, "log": log, "level": level or [0.95]}, common)
+    _run("smooth", {"model": model, "log": log, "family": family, "level": level or [0.95]}, common)
 
 
 @_on_a_table()
@@ -156,6 +171,7 @@ def forecast(
     *,
     model: Forecaster = None,
     log: Log = False,
+    family: Family = None,
     horizon: Horizon = 12,
     from_latest: Annotated[
         bool, _option("Start all series from the table's last time.", None, None, "--from-latest")
@@ -164,7 +180,13 @@ def forecast(
     **common: Any,
 ) -> None:
     """Forecast each series from its last value, with intervals."""
-    own = {"model": model, "log": log, "steps": horizon, "from_latest": from_latest}
+    own = {
+        "model": model,
+        "log": log,
+        "family": family,
+        "steps": horizon,
+        "from_latest": from_latest,
+    }
     _run("forecast", own | {"level": level or [0.95]}, common)
 
 
@@ -173,6 +195,7 @@ def backtest(
     *,
     model: Forecasters = None,
     log: Log = False,
+    family: Family = None,
     horizon: Horizon = 12,
     origins: Annotated[
         int, typer.Option(min=1, help="How many earlier times to forecast from.", metavar="N")
@@ -194,7 +217,7 @@ def backtest(
     **common: Any,
 ) -> None:
     """Score forecasts from earlier times against what followed, beside a seasonal naive one."""
-    own = {"model": model, "log": log, "steps": horizon, "level": level or [0.95]}
+    own = {"model": model, "log": log, "family": family, "steps": horizon, "level": level or [0.95]}
     own |= {"origins": origins, "stride": stride, "period": period, "predict": predict}
     _run("backtest", own, common)
 

@@ -48,6 +48,7 @@ def _caption(command: str, answer: Answer, own: dict[str, Any], level: float) ->
         model = f"regression on {regressors}" if regressors else "polynomial of the best order"
     else:
         model = "".join(own["model"].lower().split()) + " on logs" * own["log"]
+        model += f", {''.join(own['family'].lower().split())}" if own["family"] else ""
         model += f", with {regressors}" if regressors else ""
     return f"{model}; {percent(level)}% {'bands' if command == 'fit' else 'intervals'}"
 
@@ -137,7 +138,7 @@ def _components(figure: Figure, answer: Any, _: Grid, chosen: list[int], level: 
     for axes, series in zip(panels.T, chosen, strict=True):
         rows = answer.series == series
         parts = {name: _estimate(answer, rows, name) for name in names}
-        data = answer.columns["observed"][rows]
+        data = None if answer.parts_are_signals else answer.columns["observed"][rows]
         plots.components(
             parts, _shown(answer, answer.times[rows]), data=data, level=level, axes=axes
         )

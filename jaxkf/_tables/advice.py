@@ -34,7 +34,9 @@ def note_autocorrelation(
     cures = []
     if not has_season(spec):
         cures.append(f"adding {_season(grid.step)} to the model, if a pattern repeats")
-    if not log and not np.any(records.values[np.isin(records.series, series)] <= 0):
+    if not (log or spec._observed) and not np.any(
+        records.values[np.isin(records.series, series)] <= 0
+    ):
         cures.append(f"{records.source.option('log', True)}, if the swings grow with the level")
     if any(name.startswith("autoregression") for name in spec.states):
         cures.append("a further season, or an autoregression of higher order")

@@ -36,6 +36,7 @@ class Answer:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     extras: dict[int, np.ndarray] = field(default_factory=dict)
     origins: np.ndarray | None = None
+    parts_are_signals: bool = False  # If so, the components are not on the scale of the values.
 
     def __post_init__(self) -> None:
         count = len(self.records.labels)

@@ -33,10 +33,11 @@ def backtest_grid(
     stride: int | None = None,
     period: int,
     log: bool = False,
+    family: Any = None,
 ) -> tuple[Answer, Answer]:
     """A row of scores for each series; and a row for each step from each of its origins."""
     records, count = grid.records, len(grid.lengths)
-    spec, levels = forecaster_for(grid, spec), checked_levels(records.source, level)
+    spec, levels = forecaster_for(grid, spec, family), checked_levels(records.source, level)
     steps, origins = checked_steps(steps, count), as_count("origins", origins, least=1)
     stride = steps if stride is None else as_count("stride", stride, least=1)
     if records.roles.regressors:

@@ -33,7 +33,7 @@ def compare(
     if not specs:
         raise TableError("spec is an empty list; give at least one model")
     with on_trial():  # a mistake in the last model should not wait for the fits of the others
-        models = [forecaster_for(grid, spec) for spec in specs]
+        models = [forecaster_for(grid, spec, settings.get("family")) for spec in specs]
     period, levels = naive_period(grid, models, period), checked_levels(grid.records.source, level)
     scores: dict[str, Answer] = {}
     forecasts: dict[str, Answer] = {}

@@ -20,11 +20,18 @@ MOST_AHEAD, MOST_ROWS = 100_000, 100_000_000
 
 
 def forecast_grid(
-    spec: Any, grid: Grid, steps: int, level: Any, *, log: bool = False, from_latest: bool = False
+    spec: Any,
+    grid: Grid,
+    steps: int,
+    level: Any,
+    *,
+    log: bool = False,
+    family: Any = None,
+    from_latest: bool = False,
 ) -> Answer:
     """A row for each of the `steps` steps after the last value of each series, or of the table."""
     source = grid.records.source
-    spec, levels = forecaster_for(grid, spec), checked_levels(source, level)
+    spec, levels = forecaster_for(grid, spec, family), checked_levels(source, level)
     steps = checked_steps(steps, len(grid.lengths))
     source.check_flag("from_latest", from_latest)
     grid = grid.to_latest() if from_latest else grid

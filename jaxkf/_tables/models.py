@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import components
+from .families import with_family
 from .reading.grid import Grid
 from .reading.source import Source, TableError, note
 
@@ -46,11 +47,17 @@ def _auto_arguments(spec: Any) -> list[str] | None:
     return arguments if name == "auto" else None
 
 
-def forecaster_for(grid: Grid, spec: Any) -> Model:
+def forecaster_for(grid: Grid, spec: Any, family: Any = None) -> Model:
     """A model to forecast with: any of `model_for`, or auto or auto:PERIOD."""
     source, arguments = grid.records.source, _auto_arguments(spec)
     if arguments is None:
-        return model_for(source, spec)
+        return model_for(source, spec, family)
+    if family is not None:
+        raise TableError(
+            f"{model_option(source, spec)} chooses its own family; leave out "
+            f"{source.option('family', family)}, or name a model, as in "
+            f"{model_option(source, 'level')}"
+        )
     if grid.records.roles.regressors:
         raise TableError(
             f"{model_option(source, spec)} takes no regressors; leave them out, or name a model, "
@@ -75,7 +82,7 @@ def forecaster_for(grid: Grid, spec: Any) -> Model:
     return Auto(period)
 
 
-def model_for(source: Source, spec: Any) -> components.Components:
+def model_for(source: Source, spec: Any, family: Any = None) -> components.Components:
     """The model that a user gave for a table, as components or as text."""
     if _auto_arguments(spec) is not None:
         raise TableError(
@@ -83,7 +90,7 @@ def model_for(source: Source, spec: Any) -> components.Components:
             f"backtest; here name one, as in {model_option(source, 'trend+seasonal:12')}"
         )
     if isinstance(spec, str):
-        return parse_model(spec, model_option(source, spec))
+        spec = parse_model(spec, model_option(source, spec))
     if not isinstance(spec, components.Components):
         raise TableError(
             "spec must be a sum of jaxkf.components, such as trend(), or text such as "
@@ -93,7 +100,12 @@ def model_for(source: Source, spec: Any) -> components.Components:
         raise TableError("spec may not hold a regression; name its columns in regressors instead")
     if "matern" in spec.states:
         raise TableError("spec may not hold a matern, as a table's steps are even; use jaxkf.fit")
-    return spec
+    if spec._outputs is not None or spec._known_errors is not None:
+        raise TableError(
+            "spec must be for one output with one noise variance, as each series of a table is "
+            "fitted by itself; use jaxkf.fit"
+        )
+    return with_family(source, spec, family)
 
 
 def periods_of(spec: Model) -> list[float]:

@@ -8,16 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .families import impossible
 from .models import Auto, Model, has_season
 from .reading.grid import Grid
-from .reading.source import note
+from .reading.source import TableError, note
 
 
 @dataclass(frozen=True)
 class Observations:
     """Flat arrays in order of `series` and `steps`, and the `lengths` of the series in such steps.
 
-    `refused` gives the reason for each series that has no logarithm.
+    `refused` gives the reason for each series that has no logarithm, or that holds a value which
+    its family cannot produce.
     """
 
     series: np.ndarray
@@ -48,6 +50,17 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
         note(f"{lost:,} values lack a regressor, and count as missing")
     values = np.where(known, records.values, np.nan)
     refused = _not_positive(grid, values) if log else {}
+    if (family := getattr(spec, "_observed", None)) is not None:
+        if log:
+            option = records.source.option("log", True)
+            raise TableError(f"a family has a link of its own, so leave out {option}")
+        refused = _refused(
+            grid,
+            values,
+            impossible(family, values),
+            f"the family needs {family.values}",
+            "choose another",
+        )
     if log:
         values = np.where(np.isin(series, list(refused)), np.nan, values)
         values = values if isinstance(spec, Auto) else np.log(values)  # auto takes its own
@@ -67,12 +80,19 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
 
 
 def _not_positive(grid: Grid, values: np.ndarray) -> dict[int, str]:
-    records, bad = grid.records, np.flatnonzero(values <= 0)
+    need = f"{grid.records.source.option('log', True)} needs values above zero"
+    return _refused(grid, values, values <= 0, need, "leave the option out")
+
+
+def _refused(
+    grid: Grid, values: np.ndarray, wrong: np.ndarray, need: str, cure: str
+) -> dict[int, str]:
+    """For each series with a value that is `wrong`, a reason that names the first."""
+    records, bad = grid.records, np.flatnonzero(wrong)
     series, first = np.unique(records.series[bad], return_index=True)
-    option = records.source.option("log", True)
     return {
-        int(each): f"{option} needs values above zero, but {records.name(each)!r} has "
-        f"{values[at]:g} at {records.time(at)}; leave the option out"
+        int(each): f"{need}, but {records.name(each)!r} has {values[at]:g} at "
+        f"{records.time(at)}; {cure}"
         for each, at in zip(series, bad[first], strict=True)
     }
 

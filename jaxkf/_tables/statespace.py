@@ -8,12 +8,13 @@ import numpy as np
 from .. import components
 from .._fitting import Fit, fit
 from .._pytree import changed
-from .._statespace import filter
+from .._statespace import Estimates, filter, smooth
 from .._status import Status
 from ..diagnostics import ljung_box
 from .advice import LAGS, note_autocorrelation, plainly_autocorrelated
 from .answer import Answer, unique_name
-from .intervals import checked_levels, moments, with_intervals
+from .families import expected_values, forecast_at
+from .intervals import checked_levels, moments, suffixes, with_intervals
 from .models import model_for
 from .observations import model_steps, observe
 from .padding import by_length, each, padded
@@ -30,9 +31,13 @@ def _fit_one(spec: Any, y: Any, features: Any) -> Fit:
 
 
 def _filter_one(spec: Any, y: Any, features: Any, params: Any) -> dict[str, Any]:
-    filtered = filter(_with_regressors(spec, features).model(params), y)
+    model = _with_regressors(spec, features).model(params)
+    last: Estimates
+    last = filtered = filter(model, y)
+    if spec._observed and features.shape[1]:  # The smoother's approximation is the better one.
+        last = smooth(model, y)
     own = slice(filtered.mean.shape[1] - features.shape[1], None)
-    weights = {"mean": filtered.mean[-1, own], "std": filtered.std[-1, own]}
+    weights = {"mean": last.mean[-1, own], "std": last.std[-1, own]}
     innovations = filtered.standardized_innovations[:, 0]
     return {"innovations": innovations, "test": ljung_box(innovations, LAGS), **weights}
 
@@ -49,6 +54,11 @@ def _forecast_one(spec: Any, y: Any, features: Any, params: Any, steps: Any) -> 
     filtered = filter(_with_regressors(spec, features).model(params), y)
     ahead = {"mean": filtered.expected.mean[steps, 0], "std": filtered.expected.std[steps, 0]}
     return {"test": ljung_box(filtered.standardized_innovations[:, 0], LAGS), **ahead}
+
+
+def _forecast_under_family(shared: Any, y: Any, features: Any, params: Any, steps: Any) -> Any:
+    spec, levels = shared
+    return forecast_at(_with_regressors(spec, features).model(params), y, steps, levels)
 
 
 def _fits(
@@ -68,7 +78,8 @@ def _fits(
         delivered = np.isfinite(fits.log_likelihood) | (fits.status == Status.CONSTANT)
         answer.judge(members, fits.status.name, fits.status.message, delivered)
         refused = members[np.isin(members, list(seen.refused))]
-        answer.judge(refused, "NOT_POSITIVE", [seen.refused[each] for each in refused], False)
+        status = "NOT_POSITIVE" if log else "INVALID_DATA"
+        answer.judge(refused, status, [seen.refused[each] for each in refused], False)
         yield members, y, features, fits
 
 
@@ -76,10 +87,12 @@ def _autocorrelated(grid: Grid, y: np.ndarray, filtered: dict[str, Any]) -> np.n
     return plainly_autocorrelated(filtered["test"], np.sum(~np.isnan(y), axis=1), len(grid.lengths))
 
 
-def fit_grid(spec: Any, grid: Grid, *, log: bool = False, innovations: bool = False) -> Answer:
+def fit_grid(
+    spec: Any, grid: Grid, *, log: bool = False, family: Any = None, innovations: bool = False
+) -> Answer:
     """A row for each series. With `innovations`, those become the answer's extras."""
     records, count = grid.records, len(grid.lengths)
-    spec, answer = model_for(records.source, spec), Answer(records, np.arange(count))
+    spec, answer = model_for(records.source, spec, family), Answer(records, np.arange(count))
     answer.columns["count"] = np.bincount(records.series[~np.isnan(records.values)], None, count)
     patterned = np.zeros(count, bool)
     for members, y, features, fits in _fits(spec, grid, answer, log):
@@ -110,12 +123,15 @@ def fit_grid(spec: Any, grid: Grid, *, log: bool = False, innovations: bool = Fa
     return answer
 
 
-def smooth_grid(spec: Any, grid: Grid, level: Any, *, log: bool = False) -> Answer:
+def smooth_grid(
+    spec: Any, grid: Grid, level: Any, *, log: bool = False, family: Any = None
+) -> Answer:
     """A row for each step of each series, gaps included."""
     records = grid.records
-    spec, levels = model_for(records.source, spec), checked_levels(records.source, level)
+    spec, levels = model_for(records.source, spec, family), checked_levels(records.source, level)
     series, positions = rows_of(grid.lengths)
     answer = Answer(records, series, grid.times(series, positions))
+    answer.parts_are_signals = spec._observed is not None
     observed = answer.columns["observed"] = np.full(len(series), np.nan)
     inside = grid.positions < grid.lengths[records.series]
     rows = np.searchsorted(series, records.series) + grid.positions
@@ -126,7 +142,10 @@ def smooth_grid(spec: Any, grid: Grid, level: Any, *, log: bool = False) -> Answ
             grid, y, each(_filter_one, spec, y, features, fits.params)
         )
         parts = each(_smooth_one, spec, y, features, fits)
-        columns = with_intervals(parts["sum"][0], parts["sum"][1], levels, log)
+        if spec._observed is None:
+            columns = with_intervals(parts["sum"][0], parts["sum"][1], levels, log)
+        else:
+            columns = expected_values(spec._observed, parts["sum"][0], parts["sum"][1], levels)
         for name, *_ in fits._states:
             columns[name], columns[f"{name}_std"] = moments(parts[name][0], parts[name][1], log)
         answer.fill(members, columns, steps)
@@ -145,9 +164,18 @@ def forecast_components(
     """Fill in the forecasts at the steps `ahead`, and tell whose errors are autocorrelated."""
     patterned = np.zeros(len(ahead), bool)
     for members, y, features, fits in _fits(spec, grid, answer, log, ahead):
-        found = each(_forecast_one, spec, y, features, fits.params, ahead[members])
-        patterned[members] = _autocorrelated(grid, y, found)
-        columns = with_intervals(found["mean"], found["std"], levels, log)
+        rows = y, features, fits.params, ahead[members]
+        if spec._observed is None:
+            found = each(_forecast_one, spec, *rows)
+            patterned[members] = _autocorrelated(grid, y, found)
+            columns = with_intervals(found["mean"], found["std"], levels, log)
+        else:
+            named = suffixes(levels)
+            found = each(_forecast_under_family, (spec, np.array(list(named.values()))), *rows)
+            columns = {"mean": found["mean"], "std": found["std"]}
+            for at, suffix in enumerate(named):
+                columns |= {end + suffix: found[end][:, at] for end in ("lower", "upper")}
+            columns = {k: np.where(np.isinf(found["std"]), np.nan, x) for k, x in columns.items()}
         unknown = members[answer.delivered[members] & np.isinf(found["std"]).any(axis=1)]
         answer.judge(unknown, "UNIDENTIFIED", Status.UNIDENTIFIED.message, True)
         broken = ~np.isfinite(found["mean"]) | np.isinf(columns["std"]) | np.isinf(columns["mean"])

@@ -1,0 +1,68 @@
+"""A family in the tables and the command."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import jaxkf
+from jaxkf import components, families
+from jaxkf._cli.app import app
+
+COUNTS = np.random.default_rng(0).binomial(8, 0.1, 30).astype(float)
+FRAME = pd.DataFrame(
+    {"ds": range(30), "a": COUNTS, "early": [*COUNTS[:25], *[np.nan] * 5], "zeros": 0, "half": 0.5}
+)
+
+
+@pytest.mark.slow
+def test_forecasts_are_the_library_s_and_the_command_gives_them_too(tmp_path, monkeypatch):
+    found = jaxkf.tables.forecast("level", FRAME, 3, family="binomial:8", level=[0.5, 0.9])
+    rows = dict(list(found.groupby("series")))
+    statuses = {name: x["status"].iloc[0] for name, x in rows.items()}
+    assert statuses == {"a": "OK", "early": "OK", "zeros": "UNBOUNDED", "half": "INVALID_DATA"}
+    assert_allclose(rows["zeros"][["mean", "upper"]], 0, atol=1e-9)
+    for name, y in ("a", COUNTS), ("early", COUNTS[:25]):
+        fit = jaxkf.fit(components.level().observed(families.binomial(8)), y)
+        ahead = jaxkf.forecast(fit.model, y, 3)
+        expected = np.hstack([ahead.mean, ahead.std, *ahead.interval(0.9)])
+        assert_allclose(rows[name][["mean", "std", "lower", "upper"]], expected, 1e-4)
+
+    smoothed = jaxkf.tables.smooth("level", FRAME, family="binomial:8").query("series == 'a'")
+    assert_allclose(smoothed["mean"].mean(), COUNTS.mean(), 0.1)
+    assert_allclose(smoothed["level"].mean(), np.log(COUNTS.mean() / (8 - COUNTS.mean())), 0.1)
+
+    FRAME.to_csv(tmp_path / "in.csv", index=False)
+    monkeypatch.setattr("jaxkf._cli.run._cache_programs", lambda: None)
+    options = [
+        "--model",
+        "level",
+        "--family",
+        "binomial:8",
+        "--horizon",
+        "3",
+        "--level",
+        "0.5",
+        "--level",
+        "0.9",
+    ]
+    files = [f"{tmp_path}/in.csv", "--out", f"{tmp_path}/out.csv", "--plot", f"{tmp_path}/out.png"]
+    done = CliRunner().invoke(app, ["forecast", *files, *options])
+    assert done.exit_code == 0 and "has 0.5 at" in done.output
+    assert_allclose(pd.read_csv(tmp_path / "out.csv")["upper_50"], found["upper_50"])
+
+
+@pytest.mark.parametrize(
+    ("spec", "options", "words"),
+    [
+        ("level", {"family": "poison"}, "write it as poisson"),
+        ("level", {"family": "poisson", "log": True}, "link of its own"),
+        ("auto", {"family": "poisson"}, "chooses its own family"),
+        ("level", {"family": families.poisson(np.ones(30))}, "same at every step"),
+        (components.level().across(2), {}, "one output"),
+    ],
+)
+def test_bad_options(spec, options, words):
+    with pytest.raises(ValueError, match=words):
+        jaxkf.tables.forecast(spec, FRAME, 1, **options)
