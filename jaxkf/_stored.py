@@ -29,13 +29,15 @@ from ._optimiser import constraints
 from ._regression.fold import Fold
 from ._regression.posterior import Path
 from ._regression.priors import Prior
+from ._statespace import sampling
 from ._statespace.families import custom
 from ._statespace.families.binomial import Binomial
 from ._statespace.families.log_link import Gamma, NegativeBinomial, Poisson
 from ._statespace.families.predictive import Predictive
 from ._statespace.function import restored
 from ._statespace.model import KnownStructure, Model
-from ._statespace.results import FamilyForecast
+from ._statespace.results import FamilyForecast, SwitchingForecast
+from ._statespace.switching.mixture import Mixture
 
 
 def blank(name: str, *items: Any) -> Any:
@@ -69,6 +71,9 @@ NAMES: dict[str, Any] = {
     "_OnKeyData": custom.OnKeyData,
     "_Predictive": Predictive,
     "_FamilyForecast": FamilyForecast,
+    "_Mixture": Mixture,
+    "_SwitchingForecast": SwitchingForecast,
+    "_Simulation": sampling.Path,
     "_Free": constraints.Free,
     "_Positive": constraints.Positive,
     "_Covariance": constraints.Covariance,

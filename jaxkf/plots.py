@@ -104,12 +104,14 @@ def components(
     x: Any = None,
     *,
     data: Any = None,
+    index: int = 0,
     level: float = 0.95,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
     """Draw each part of ``fit.decompose(y)`` within its band, one under another.
 
     `data` adds the observations to the first of a "trend" or "level" part, or else to the top one.
+    `index` is the output to draw, if there are several.
 
     >>> parts = {"trend": jaxkf.Gaussian([1.0, 2.0], 0.1), "cycle": jaxkf.Gaussian([1.0, 0.0], 0.1)}
     >>> [ax.get_ylabel() for ax in jaxkf.plots.components(parts)]
@@ -118,7 +120,9 @@ def components(
     names = sorted(parts, key=lambda name: name not in ("trend", "level"))
     axes = _given_or_new(axes, len(names), 1, sharex=True)
     for ax, name in zip(axes, names, strict=True):
-        bands(parts[name], x, data=data if name == names[0] else None, level=level, ax=ax)
+        bands(
+            parts[name], x, data=data if name == names[0] else None, index=index, level=level, ax=ax
+        )
         ax.set_ylabel(name)
     return axes
 

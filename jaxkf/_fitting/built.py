@@ -94,7 +94,7 @@ def built_job(
         space,
         builder,
         form or "factored",
-        states=traced.like.prior.mean.shape[0],
+        states=traced.like._states,
         has_heavy_tails=traced.like.observation_dof is not None,
     )
     return Job.of(models, panel, size, result)
@@ -102,6 +102,11 @@ def built_job(
 
 def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
     """A function that replaces parts of a model, and the parts to learn."""
+    require(
+        model._chain is None,
+        "to fit a SwitchingModel, pass a function that builds one from params; "
+        "jaxkf.probabilities constrains its switches",
+    )
     family, noise = model._family, {}
     if params is None:
         names = ["transition_cov", *["observation_cov"] * (not isinstance(family, Density))]

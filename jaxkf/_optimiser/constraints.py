@@ -428,11 +428,15 @@ def covariance(start: Numbers) -> Any:
     return variances(start)
 
 
+def are_probabilities(rows: Any) -> Any:
+    """For each row, whether it has no negative entry and sums to one."""
+    return (rows >= 0).all(axis=-1) & (abs(rows.sum(axis=-1) - 1) < 1e-4)
+
+
 def check_probabilities(name: str, rows: Any) -> None:
     """Refuse concrete rows that are not probabilities which sum to one."""
     check_finite(name, rows)
-    require(rows >= 0, f"{name} holds a negative probability")
-    require(abs(rows.sum(axis=-1) - 1) < 1e-4, f"each row of {name} must sum to one")
+    require(are_probabilities(rows), f"each row of {name} must sum to one, with no negative entry")
 
 
 def probabilities(start: Numbers) -> Any:

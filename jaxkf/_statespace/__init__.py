@@ -6,6 +6,7 @@ From the top down:
     dispatch                           chooses the form and the shortcuts, and gives derivatives
     laplace                            any density of y, by way of Gaussian passes
     shortcuts/                         exact identities that save work, each around a plain pass
+    switching/                         the filter and the smoother over several regimes
     passes/                            the filter, the smoother and the score
     diffuse/                           how a linear model's flat prior is integrated out
     system, equation, families/        a model in the one shape that the passes take
@@ -25,3 +26,4 @@ from .results import Filtered as Filtered
 from .sampling import sample_paths as sample_paths
 from .sampling import simulate as simulate
 from .stationary import stationary_prior as stationary_prior
+from .switching.model import SwitchingModel as SwitchingModel

@@ -25,27 +25,29 @@ class Outline:
         structure: that of the model as a pytree.
         key: stands for the other fields when outlines are compared.
         trivial: each leaf if it is all zeros, ones and infinities, like a flat prior; or else None.
-        known, known_of_prior: what was known when the model was made.
+        known: what was known when the model was made.
+        known_of_regimes: the same for each of its regimes, and for that one's prior.
     """
 
     structure: Any
     key: Hashable
     trivial: list[np.ndarray | None] = dataclasses.field(compare=False)
     known: KnownStructure = dataclasses.field(compare=False)
-    known_of_prior: Known | None = dataclasses.field(compare=False)
+    known_of_regimes: list[tuple[KnownStructure, Known | None]] = dataclasses.field(compare=False)
 
     @staticmethod
     def of(model: Model) -> "Outline":
-        varying = per_step(model)
-
-        def if_trivial(path: Any, x: Any) -> np.ndarray | None:
+        def if_trivial(model: Model, path: Any, x: Any) -> np.ndarray | None:
             name = path[0].name
-            constant = isinstance(x, np.ndarray) and name not in (*varying, "family")
+            constant = isinstance(x, np.ndarray) and name not in (*per_step(model), "family")
             constant = constant and not callable(getattr(model, name))
             return x.copy() if constant and np.isin(x, (0, 1, -1, np.inf)).all() else None
 
-        trivial = [if_trivial(*pair) for pair in jax.tree.leaves_with_path(model)]
-        known = model._structure, _known_of(model.prior)
+        trivial = [
+            if_trivial(x, *pair) for x in model._regimes for pair in jax.tree.leaves_with_path(x)
+        ]
+        trivial += [None] * len(jax.tree.leaves(model._chain))
+        known = model._structure, [(x._structure, _known_of(x.prior)) for x in model._regimes]
         return Outline(jax.tree.structure(model), running.key_of((trivial, known)), trivial, *known)
 
     def leaves_of(self, model: Model) -> list[Any]:
@@ -57,8 +59,16 @@ class Outline:
         """The model with those leaves."""
         given = iter(leaves)
         model = self.structure.unflatten([next(given) if x is None else x for x in self.trivial])
-        prior = changed(model.prior, _known=self.known_of_prior)
-        return changed(model, prior=prior, _known=self.known)
+        return self.knowing(model)
+
+    def knowing(self, model: Model) -> Model:
+        """A model of this outline, with what is known of it."""
+        pairs = zip(model._regimes, self.known_of_regimes, strict=True)
+        regimes = [
+            changed(x, prior=changed(x.prior, _known=of_prior), _known=known)
+            for x, (known, of_prior) in pairs
+        ]
+        return changed(model._with_regimes(regimes), _known=self.known)
 
 
 def _known_of(prior: Gaussian) -> Known | None:
@@ -86,10 +96,10 @@ class Builder:
         """
 
         def parts(params: Params) -> Any:
-            model = self(params)
+            regimes = self(params)._regimes
             pairs = (
-                (model.transition_cov, model.observation_cov),
-                (model.transition, model.observation),
+                [(x.transition_cov, x.observation_cov) for x in regimes],
+                [(x.transition, x.observation) for x in regimes],
             )
             return [[x for x in jax.tree.leaves(pair) if is_traced(x)] for pair in pairs]
 
@@ -117,11 +127,11 @@ class TracedBuild:
                 model = build(params)
             require(
                 isinstance(model, Model),
-                "model(params) must return a LinearModel or NonlinearModel; got "
-                f"{type(model).__name__}",
+                "model(params) must return a LinearModel or NonlinearModel, or a "
+                f"SwitchingModel; got {type(model).__name__}",
             )
             self.dtype = precision(model, y)
-            if model._known is None or model.prior.mean.dtype != self.dtype:
+            if model._known is None or model._dtype != self.dtype:
                 model = ready(model, y).replace()
             self._outline = Outline.of(model)
             self._traced = [name for name, part in fields(model).items() if is_traced(part)]
@@ -163,10 +173,7 @@ class TracedBuild:
         parts = fields(self.like)
         parts |= {x: jax.tree.map(unpadded, getattr(made, x), parts[x]) for x in self._traced}
         model = type(made)(**parts)
-        if not is_traced(model):
-            return model
-        prior = changed(model.prior, _known=made.prior._known)
-        return changed(model, prior=prior, _known=made._known)
+        return builder.outline.knowing(model) if is_traced(model) else model
 
 
 def _described(x: Any) -> Any:

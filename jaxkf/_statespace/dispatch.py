@@ -28,6 +28,7 @@ from .passes.sequential import Sequential
 from .shortcuts import finite_prior, lags, shared_covariances
 from .shortcuts.settled_gains import WithSettledGains
 from .summary import Summary
+from .switching.tasks import VERSIONS
 from .system import System
 
 
@@ -162,8 +163,9 @@ class _Task:
     ) -> Any:
         form = FORMS[self.form].make(plan, system, differentiable)
         passes = WithSettledGains(form, plan) if plan.settled_gains else Sequential(form, plan)
-        function = lags.smooth if plan.lags and self.function is tasks.smooth else self.function
-        return function(passes, system, y, *more, *self.settings)
+        has_lags = plan.lags and self.function is tasks.smooth and system.switching is None
+        function = lags.smooth if has_lags else self.function
+        return _version(function, system)(passes, system, y, *more, *self.settings)
 
     def _simplified(self, system: System) -> System:
         return system if self.simplify is None else self.simplify(system)
@@ -187,10 +189,12 @@ class _Task:
             outputs=system.outputs,
             mean_columns=columns,
             root_growth=root_growth(system) if FORMS[self.form].has_root else None,
-            predict_work=1.5 * work(system.transition),
+            predict_work=1.5 * sum(work(x.transition) for x in system.regimes),
             output_work=work(observation) / system.outputs,
-            correlated_outputs=observation.function is not None
-            or not is_diagonal(observation.cov_pattern),
+            correlated_outputs=any(
+                x.observation.function is not None or not is_diagonal(x.observation.cov_pattern)
+                for x in system.regimes
+            ),
             linear=system.is_linear_gaussian,
             time_invariant=system.is_linear_gaussian
             and system.diffuse_gains is None
@@ -199,16 +203,23 @@ class _Task:
         )
 
 
+def _version(task: Callable[..., Any], system: System) -> Callable[..., Any]:
+    """A task, or what takes its place if the system switches."""
+    return task if system.switching is None else VERSIONS.get(task, task)
+
+
 def _score_by_autodiff(
     passes: Sequential, system: System, y: Array, perturbed: tuple[bool, ...]
 ) -> tuple[Summary, list[Array]]:
     """The likelihood and its gradient: in reverse mode, unless a user's function forbids it."""
 
     def objective(system: System, y: Array) -> tuple[Array, Summary]:
-        summary = tasks.likelihood(passes, system, y)
+        summary = _version(tasks.likelihood, system)(passes, system, y)
         return summary.log_likelihood, summary
 
     function, primals = running.of_leaves(objective, (system, y), perturbed)
-    mode = first_allowed_mode([x.function for x in system.equations], jax.jacrev, jax.jacfwd)
+    mode = first_allowed_mode(
+        [x.function for regime in system.regimes for x in regime.equations], jax.jacrev, jax.jacfwd
+    )
     gradient, summary = mode(function, has_aux=True)(primals)
     return summary, gradient

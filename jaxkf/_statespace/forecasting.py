@@ -4,23 +4,25 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
+from .._gaussian import Moments, shown_cov, valid_or_nan
 from .._inputs import Numbers, as_count
-from .._pytree import changed
+from .._pytree import changed, field_names
 from .dispatch import Method
+from .equation import wrapped
 from .future import continued
 from .inference import Problem, effort_of, estimates_of, of_the_family, problem_of, trimmed
 from .model import Model, check_lengths, padded_to, ready, with_rows
 from .passes import tasks
-from .results import Estimates, FamilyForecast
+from .results import Estimates, FamilyForecast, SwitchingForecast
 from .sampling import paths
-from .summary import Marginals
-from .system import Initial, System, observations, system_of
+from .summary import Marginals, Summary
+from .switching.tasks import ByRegime, over_regimes
+from .system import Initial, Switching, System, observations, system_of
 
 
 def forecast(
@@ -58,8 +60,19 @@ def forecast_of(method: Method, steps: int, problem: Problem, first: Array) -> E
     """`forecast` for a problem: so many steps, from the `first` of its rows that has no y."""
     system, y, _ = problem
     summary, ahead = method.run("forecast", tasks.forecast, system, y, first, settings=(steps,))
+    if system.switching is not None:
+        return _over_regimes(problem, summary, ahead)
     found, _ = estimates_of(problem, summary, of_the_family(system, ahead, first))
     return FamilyForecast.of(found, system.family, first)
+
+
+def _over_regimes(problem: Problem, summary: Summary, ahead: ByRegime) -> SwitchingForecast:
+    angles, (means, covs, unknown) = problem.system.observation_angles, ahead.moments
+    mixed = over_regimes(ahead, angles)
+    found, valid = estimates_of(problem, summary, mixed, probabilities=ahead.probabilities)
+    means = valid_or_nan(wrapped(means, angles, near=mixed.mean[:, None]), valid)
+    parts = {name: getattr(found, name) for name in field_names(found)}
+    return SwitchingForecast(**parts, _each=Moments(means, shown_cov(covs, unknown)))
 
 
 def _draws(
@@ -73,13 +86,22 @@ def _draws(
 
 
 @running.jit(static_argnums=0, effort=effort_of("once"))
-def _following(method: Method, problem: Problem) -> Marginals:
+def _following(method: Method, problem: Problem) -> Marginals | ByRegime:
     return method.run("once", tasks.following, problem.system, problem.y)[1]
 
 
 @running.jit(static_argnums=3)
 @la.full_precision
-def _paths(system: System, start: Marginals, keys: PRNGKeyArray, steps: int) -> Array:
-    pattern = la.Sparse.of(jnp.asarray(start.cov)).pattern
-    system = changed(system, initial=Initial(start.mean, start.cov, None, None, None, pattern))
-    return jax.vmap(lambda key: paths(system, key, steps)[1])(keys)
+def _paths(system: System, start: Marginals | ByRegime, keys: PRNGKeyArray, steps: int) -> Array:
+    def starting_from(system: System, mean: Array, cov: Array) -> System:
+        pattern = la.Sparse.of(cov).pattern
+        return changed(system, initial=Initial(mean, cov, None, None, None, pattern))
+
+    if isinstance(start, ByRegime):
+        assert system.switching is not None
+        first, *others = map(starting_from, system.regimes, start.moments.mean, start.moments.cov)
+        chain = system.switching.chain._replace(initial=start.probabilities)
+        system = changed(first, switching=Switching(tuple(others), chain))
+    else:
+        system = starting_from(system, start.mean, start.cov)
+    return jax.vmap(lambda key: paths(system, key, steps).y)(keys)

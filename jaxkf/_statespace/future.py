@@ -16,10 +16,21 @@ from .model import Model, as_fields, lengths_for, per_step
 
 def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Model:
     """The model for so many rows of data and then `steps` more, given those steps' entries."""
+    if model._chain is not None:
+        # A regime is given the keywords that name its own per-step parts, or no regime's.
+        varying = [per_step(regime).keys() for regime in model._regimes]
+        others = future.keys() - set().union(*varying)
+        regimes = [
+            continued(
+                regime, rows, steps, {k: x for k, x in future.items() if k in {*own, *others}}
+            )
+            for regime, own in zip(model._regimes, varying, strict=True)
+        ]
+        return model._with_regimes(regimes)
     model, future = model._with_future(rows, steps, future)
     if (name := getattr(model._family, "size_name", None)) in future.keys() - per_step(model):
         # It was the same at every step so far.
-        past = getattr(model._family, name) + np.zeros(rows, model.prior.mean.dtype)
+        past = getattr(model._family, name) + np.zeros(rows, model._dtype)
         model = changed(model, **as_fields(model, {name: past}))
     parts = {name: _part(model, name, x, rows, steps) for name, x in future.items()}
     return model.replace(**as_fields(model, parts)) if parts else model

@@ -23,6 +23,7 @@ from .model import Model, padded_to
 from .passes import tasks
 from .results import Estimates, FamilyForecast, Filtered
 from .summary import Marginals, Summary, judged
+from .switching.mixture import mixture_of
 from .system import System, checked, system_of
 
 Result = TypeVar("Result", bound=Estimates)
@@ -38,7 +39,7 @@ def log_likelihood(
     order in every part of the model and in y.
 
     Args:
-        model: a `LinearModel` or a `NonlinearModel`.
+        model: a `LinearModel`, a `NonlinearModel` or a `SwitchingModel`.
         y: the observations, (T,) or (T, m). NaN means missing, entry by entry.
         form: "factored" updates a square root of each covariance, and cannot lose
             definiteness. "covariance" is the classical update: quicker, but it fails once
@@ -156,7 +157,7 @@ def _filter(method: Method, problem: Problem) -> Filtered:
     if _may_go_negative(method, system):
         found = noise_free.cleared_filter(system, found)
     predicted, outputs, filtered = found.beliefs
-    estimates, valid = estimates_of(problem, summary, filtered, found.weights)
+    estimates, valid = estimates_of(problem, summary, filtered, found.weights, found.probabilities)
     is_real = (jnp.arange(len(y), dtype=jnp.int32) <= system.transition_count)[:, None]
     expected = _shown(of_the_family(system, outputs, first=0), valid)
     standardized = found.standardized
@@ -166,7 +167,7 @@ def _filter(method: Method, problem: Problem) -> Filtered:
         standardized = la.where(
             informs, (y - expected.mean) / la.where(informs, expected.std, 1.0), np.nan
         )
-    innovations = wrapped(y - expected.mean, system.observation.angles)
+    innovations = wrapped(y - expected.mean, system.observation_angles)
     return Filtered(
         **{name: getattr(estimates, name) for name in field_names(estimates)},
         predicted=_shown(predicted, valid),
@@ -174,7 +175,7 @@ def _filter(method: Method, problem: Problem) -> Filtered:
         innovations=valid_or_nan(la.where(is_real, innovations, 0.0), valid),
         standardized_innovations=valid_or_nan(la.where(is_real, standardized, 0.0), valid),
         log_likelihoods=valid_or_nan(found.log_likelihoods, valid),
-        last=from_parts(found.last, valid),
+        last=_last(system, found.last, valid),
     )
 
 
@@ -182,10 +183,10 @@ def _filter(method: Method, problem: Problem) -> Filtered:
 def smoothed(method: Method, problem: Problem) -> Estimates:
     """`smooth` for a problem."""
     system = problem.system
-    summary, marginals, weights = method.run("smooth", tasks.smooth, system, problem.y, None)
+    summary, marginals, *others = method.run("smooth", tasks.smooth, system, problem.y, None)
     if _may_go_negative(method, system):
         marginals = noise_free.cleared_smoother(system, marginals)
-    return estimates_of(problem, summary, marginals, weights)[0]
+    return estimates_of(problem, summary, marginals, *others)[0]
 
 
 @running.jit(static_argnums=0, effort=effort_of("once"))
@@ -199,20 +200,27 @@ def _parts(spans: tuple[tuple[int, int], ...], problem: Problem) -> list[Moments
     own, H = np.repeat(own, m, axis=0), jnp.concatenate([H] * len(spans), axis=-2)
     pattern = np.where(own, np.array(system.observation.matrix_pattern * len(spans), object), 0.0)
     Z = la.Sparse(la.where(own[(None,) * (H.ndim - 2)], H, 0.0), la.as_pattern(pattern))
-    summary, marginals, _ = Method("factored").run("smooth", tasks.smooth, system, problem.y, Z)
+    summary, marginals, *_ = Method("factored").run("smooth", tasks.smooth, system, problem.y, Z)
     found, _ = estimates_of(problem, summary, marginals)
     each = (slice(i * m, (i + 1) * m) for i in range(len(spans)))
     return [Moments(found.mean[:, i], found.cov[:, i, i]) for i in each]
 
 
+def _last(system: System, last: Any, valid: Array) -> Any:
+    if system.switching is None:
+        return from_parts(last, valid)
+    regimes = tuple(from_parts(parts, valid) for parts in last[0])
+    return mixture_of(regimes, last[1], system.state_angles)
+
+
 def _may_go_negative(method: Method, system: System) -> bool:
     """Whether rounding alone can leave a variance below zero."""
-    return not method.has_root and system.observation.may_be_noise_free
+    return not method.has_root and system.observation.may_be_noise_free and not system.switching
 
 
 def of_the_family(system: System, outputs: Marginals, first: ArrayLike) -> Marginals:
     """The outputs' moments from some step on, with the whole variance of the family's noise."""
-    if system.family.is_gaussian or isinstance(system.family, Density):
+    if system.family.is_gaussian or isinstance(system.family, Density) or system.switching:
         return outputs
     R = system.observation.full_cov()
     R = R[None] if R.ndim == 2 else jax.lax.dynamic_slice_in_dim(R, first, len(outputs.cov))
@@ -225,11 +233,18 @@ def _shown(marginals: Marginals, valid: ArrayLike) -> Moments:
 
 
 def estimates_of(
-    problem: Problem, summary: Summary, marginals: Marginals, weights: Array | None = None
+    problem: Problem,
+    summary: Summary,
+    marginals: Marginals,
+    weights: Array | None = None,
+    probabilities: Array | None = None,
 ) -> tuple[Estimates, Array]:
     """The result as users see it, and whether it means anything."""
     status, valid = judged(summary, problem.y, problem.valid, marginals)
     shown, log_likelihood = _shown(marginals, valid), valid_or_nan(summary.log_likelihood, valid)
     if weights is not None:
         weights = valid_or_nan(la.where(jnp.isnan(problem.y), 0.0, weights), valid)
-    return Estimates(shown.mean, shown.cov, log_likelihood, status, weights=weights), valid
+    if probabilities is not None:
+        probabilities = valid_or_nan(probabilities, valid)
+    others = {"weights": weights, "probabilities": probabilities}
+    return Estimates(shown.mean, shown.cov, log_likelihood, status, **others), valid

@@ -1,6 +1,8 @@
 """What linear and nonlinear models have in common."""
 
 import abc
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -54,15 +56,22 @@ class KnownStructure(NamedTuple):
     semidefinite: bool = False
 
 
+class Chain(NamedTuple):
+    """The Markov chain of a `SwitchingModel`, as its arguments give it."""
+
+    switches: Array
+    initial: Array | None
+
+
 class Model(abc.ABC):
-    """A `LinearModel` or a `NonlinearModel`."""
+    """A `LinearModel` or a `NonlinearModel`; or a `SwitchingModel`, whose regimes are such."""
 
     transition: Any
     transition_cov: Array
     observation: Any
     observation_cov: Array
     prior: Gaussian
-    observation_dof: Array | None
+    observation_dof: Array | None = None
 
     # This describes the values in this very object, so it is None in a copy that JAX has rebuilt
     # from leaves, such as a gradient. `ready` then works it out again.
@@ -76,6 +85,26 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def _outputs(self) -> int:
         """The number of outputs."""
+
+    @property
+    def _regimes(self) -> tuple["Model", ...]:
+        """The models that it switches between. Mostly it is its own one regime."""
+        return (self,)
+
+    def _with_regimes(self, regimes: Sequence[Any]) -> Self:
+        return regimes[0]
+
+    @property
+    def _chain(self) -> Chain | None:
+        return None
+
+    @property
+    def _dtype(self) -> DType:
+        return self._regimes[0].prior.mean.dtype
+
+    @property
+    def _states(self) -> int:
+        return self._regimes[0].prior.mean.shape[0]
 
     @property
     def _family(self) -> Family:
@@ -104,6 +133,16 @@ class Model(abc.ABC):
         unchanged = {name: x for name, x in self._known.patterns.items() if name not in parts}
         dtype = None if declared_float(self, parts) is None else new._structure.dtype
         return changed(new, _known=KnownStructure(dtype, new._structure.patterns | unchanged))
+
+
+def in_each_regime(function: Callable[..., Model]) -> Callable[..., Model]:
+    """A function that changes a model of one regime, as one that changes any."""
+
+    @functools.wraps(function)
+    def apply(model: Model, *args: Any) -> Model:
+        return model._with_regimes([function(regime, *args) for regime in model._regimes])
+
+    return apply
 
 
 def fields(model: Model) -> dict[str, Any]:
@@ -135,7 +174,7 @@ def lengths_for(name: str, steps: int) -> list[int]:
 
 def check_lengths(model: Model, steps: int, cure: str = "") -> None:
     """Refuse per-step parts that do not have one entry for each step."""
-    for name, part in per_step(model).items():
+    for name, part in (x for regime in model._regimes for x in per_step(regime).items()):
         lengths = lengths_for(name, steps)
         for leaf in jax.tree.leaves(part):
             if len(leaf) not in lengths:
@@ -169,7 +208,8 @@ def ready(model: Model, *others: Any) -> Model:
     """A model that has been checked, in the precision that it and the other arguments call for."""
     if not isinstance(model, Model):
         raise ValueError(
-            f"model must be a jaxkf.LinearModel or NonlinearModel; got {type(model).__name__}"
+            "model must be a jaxkf.LinearModel or NonlinearModel, or a SwitchingModel of those; "
+            f"got {type(model).__name__}"
         )
     dtype = precision(model, *others)
     return in_precision(model.replace() if model._known is None else model, dtype)
@@ -181,17 +221,22 @@ def in_precision(model: Model, dtype: DType) -> Model:
     def convert(x: Any) -> Any:
         return x if callable(x) or not np.issubdtype(x.dtype, np.floating) else x.astype(dtype)
 
+    if model._chain is not None:
+        model = changed(model, **jax.tree.map(convert, model._chain._asdict()))
+        return model._with_regimes([in_precision(x, dtype) for x in model._regimes])
     prior = checked_prior(model.prior, len(model.prior.mean), dtype)
     converted = jax.tree.map(convert, model, is_leaf=callable)
     return changed(converted, prior=prior, _known=model._known)
 
 
+@in_each_regime
 def padded_to(model: Model, steps: int) -> Model:
     """The same model with so many entries in each per-step part. The further ones are copies."""
     longer = jax.tree.map(lambda x: running.padded(x, steps, fill=None), per_step(model))
     return changed(model, **as_fields(model, longer))
 
 
+@in_each_regime
 def with_rows(model: Model, start: int, stop: int) -> Model:
     """The same model with only some entries of its per-step parts, so far as it has them."""
     rows = jax.tree.map(lambda x: running.trimmed(x, min(stop, len(x)), start), per_step(model))

@@ -19,6 +19,8 @@ from .diffuse.hold import can_hold
 from .equation import Coefficients, Equation, Prepared, wrapped
 from .families import Density, Family
 from .model import Model, ready
+from .switching.mixture import after_update, before_switch, mixture_of
+from .switching.model import SwitchingModel
 from .system import system_of
 
 
@@ -34,6 +36,11 @@ def predict(model: Model, state: Gaussian, step: Any = None) -> Gaussian:
     >>> print(f"{first.log_likelihood + rest.log_likelihood:.6f}")
     -8.659523
     """
+    if isinstance(model, SwitchingModel):
+        mixture, angles = model._checked_state("state", state), model._state_angles
+        mixed, later = before_switch(mixture, _in_precision_of(state.mean, model.switches), angles)
+        moved = (predict(*pair, step) for pair in zip(model.models, mixed, strict=True))
+        return mixture_of(tuple(moved), later, angles)
     system, valid = system_of(ready(model, state))
     state, step, in_range = _checked(system.transition, state, step)
     return _predict(system.transition, state, step, valid & in_range)
@@ -52,6 +59,12 @@ def update(
     >>> print(state.mean)
     [0.5]
     """
+    if isinstance(model, SwitchingModel):
+        mixture = model._checked_state("state", state)
+        pairs = zip(model.models, mixture.regimes, strict=True)
+        regimes, each = zip(*(update(*pair, y, step) for pair in pairs), strict=True)
+        log_probabilities, value = after_update(_in_precision_of(each[0], mixture), each)
+        return mixture_of(regimes, log_probabilities, model._state_angles), value
     system, valid = system_of(ready(model, state, y))
     equation = system.observation
     state, step, in_range = _checked(equation, state, step, system.family.per_step())
@@ -64,6 +77,10 @@ def update(
         changed(system.family, **rows).check_observations(y.reshape(1, -1))
     angles = system.transition.angles
     return _update(angles, equation, system.family, state, y.reshape(-1), step, valid & in_range)
+
+
+def _in_precision_of(example: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(example.dtype), tree)
 
 
 def _checked(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian
+from .._gaussian.mixture import central_interval
 from .._gaussian.moments import Moments, checked_level
 from .._inputs import Numbers, as_count, require
 from .._pytree import changed, record, transient
@@ -30,11 +31,13 @@ class Estimates(Moments):
         weights: under Student-t noise, the factor by which `filter` or `smooth` divided each
             observation's noise variance, (T, m): about one, small for an outlier, and zero where
             y is missing. Otherwise None.
+        probabilities: under a `SwitchingModel`, those of its regimes, (T, regimes). Otherwise None.
     """
 
     log_likelihood: Float[Array, ""]
     status: Status
     weights: Float[Array, "T m"] | None = dataclasses.field(default=None, kw_only=True)
+    probabilities: Float[Array, "T regimes"] | None = dataclasses.field(default=None, kw_only=True)
 
     # It holds the model and y, which as leaves would make a batch of forecasts many times larger.
     _draw: Callable[[PRNGKeyArray, int], Array] | None = transient(default=None, init=False)
@@ -96,6 +99,19 @@ class FamilyForecast(Estimates):
 
     def _observed(self, key: PRNGKeyArray, draws: Array) -> Array:
         return _observed(self._predictive, jax.random.fold_in(key, 4), draws)
+
+
+@record
+class SwitchingForecast(Estimates):
+    """A forecast whose intervals are quantiles of the mixture over the regimes."""
+
+    _each: Moments = dataclasses.field(kw_only=True, repr=False)  # It has an axis of regimes.
+
+    def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
+        tail = (1 - checked_level(level, self.mean.dtype)) / 2
+        means, sds = self._each.mean.mT, self._each.std.mT
+        assert self.probabilities is not None
+        return central_interval(self.probabilities[..., None, :], means, sds, tail)
 
 
 @running.jit

@@ -5,19 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import valid_or_nan
 from .._inputs import Numbers, as_count, full_covariance, is_traced, require
-from .._pytree import changed
+from .._pytree import changed, record
 from .dispatch import Method
 from .equation import Equation, wrapped
 from .families import Density
 from .inference import Problem, smoothed
 from .linear import LinearModel
 from .model import Model, check_lengths, padded_to, ready
+from .switching import chain
 from .system import System, checked, system_of
 
 
@@ -34,9 +35,10 @@ def simulate(
     steps, model = as_count("steps", steps, least=1), ready(model)
     check_lengths(model, steps)
     system, valid = system_of(padded_to(model, steps))
-    if not is_traced(model.prior.cov):
+    for regime, own in zip(model._regimes, system.regimes, strict=True):
         require(
-            system.initial.basis is None, "cannot simulate from a flat prior; give a finite prior"
+            is_traced(regime.prior.cov) or own.initial.basis is None,
+            "cannot simulate from a flat prior; give a finite prior",
         )
     return _simulate(system, key, steps, valid)
 
@@ -97,33 +99,65 @@ def _apply(equation: Equation, x: Array, noise: Array, now: dict[str, Any]) -> A
     return wrapped(result if equation.offset is None else result + equation.offset, equation.angles)
 
 
-def paths(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array]:
+@record
+class Path:
+    """Draws of the `states`, of `y` and of the `regimes`. It unpacks as the first two."""
+
+    states: Float[Array, "steps n"]
+    y: Float[Array, "steps m"]
+    regimes: Int[Array, " steps"]
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.states, self.y)[index]
+
+    def __len__(self) -> int:
+        return 2
+
+
+def paths(system: System, key: PRNGKeyArray, steps: int) -> Path:
     """One draw of the states, and of the signals with any noise that is added to them."""
-    transition, observation = system.transition, system.observation
+    each, regimes = system.regimes, _regimes(system, jax.random.fold_in(key, 5), steps + 1)
+    firsts, noises = [], []
+    for own in each:  # Only one regime's noise is used at a step, so they may share a key.
+        first, w, v = _draws(own, key, steps)
+        firsts.append(wrapped(first, own.transition.angles))
+        noises.append(((w, own.transition.per_step()), (v, own.observation.per_step())))
 
-    def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
-        w, v, transition_now, observation_now = now
-        return _apply(transition, x, w, transition_now), (
-            x,
-            _apply(observation, x, v, observation_now),
-        )
+    def step(x: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
+        now, following, noises = row
+        pairs = list(zip(each, noises, strict=True))
+        moved = [_apply(own.transition, x, *noise[0]) for own, noise in pairs]
+        seen = [_apply(own.observation, x, *noise[1]) for own, noise in pairs]
+        return jax.lax.select_n(following, *moved), (x, jax.lax.select_n(now, *seen))
 
-    first, w, v = _draws(system, key, steps)
-    first = wrapped(first, transition.angles)
-    drawn: Any = jax.lax.scan(step, first, (w, v, transition.per_step(), observation.per_step()))
-    return drawn[1]
+    first = jax.lax.select_n(regimes[0], *firsts)
+    drawn: Any = jax.lax.scan(step, first, (regimes[:-1], regimes[1:], noises))[1]
+    return Path(*drawn, regimes=regimes[:-1])  # type: ignore[misc]
+
+
+def _regimes(system: System, key: PRNGKeyArray, steps: int) -> Int[Array, " steps"]:
+    if system.switching is None:
+        return jnp.zeros(steps, jnp.int32)
+    switches, initial = jax.lax.stop_gradient(system.switching.chain)
+
+    def step(probabilities: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        regime = jax.random.categorical(key, chain.log_of(probabilities)).astype(jnp.int32)
+        return switches[regime], regime
+
+    first = chain.first_probabilities(switches, initial)
+    return jax.lax.scan(step, first, jax.random.split(key, steps))[1]
 
 
 @running.jit(static_argnums=2)
 @la.full_precision
-def _simulate(
-    system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike
-) -> tuple[Array, Array]:
-    states, y = paths(system, key, steps)
-    y = system.family.observed(jax.random.fold_in(key, 4), y)
-    if system.initial.basis is not None:
-        valid &= jnp.all(system.initial.basis == 0)
-    return valid_or_nan(states, valid), valid_or_nan(y, valid)
+def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike) -> Any:
+    found = paths(system, key, steps)
+    y = system.family.observed(jax.random.fold_in(key, 4), found.y)
+    for own in system.regimes:
+        if own.initial.basis is not None:
+            valid &= jnp.all(own.initial.basis == 0)
+    states, y = valid_or_nan(found.states, valid), valid_or_nan(y, valid)
+    return (states, y) if system.switching is None else Path(states, y, found.regimes)
 
 
 @running.jit

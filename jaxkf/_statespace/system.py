@@ -1,5 +1,7 @@
 """A model made ready for the loops: checked, in one precision, and with its structure known."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -15,10 +17,11 @@ from .._gaussian.form import Information
 from .._gaussian.gaussian import Parts, finite_part, parts_of
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._linalg import Pattern
+from .._optimiser.constraints import are_probabilities
 from .._pytree import changed, record, static
 from .equation import Equation
 from .families import Density, Family
-from .model import Model, check_lengths, fields, ready
+from .model import Chain, Model, check_lengths, fields, ready
 
 
 @record
@@ -57,6 +60,14 @@ class Hold:
 
 
 @record
+class Switching:
+    """The systems of the regimes after the first, and the chain by which they all take turns."""
+
+    others: tuple["System", ...]
+    chain: Chain
+
+
+@record
 class System:
     """Everything that a pass needs but the observations.
 
@@ -66,6 +77,7 @@ class System:
         typical_information: for each direction of δ, about what one step says of it.
         beyond: for a block of a parallel smoother, what later blocks say of the state after it.
         diffuse_gains: those of every step, if they were found in advance.
+        switching: if there are several regimes, the rest. The other fields are the first one's.
         may_have_gaps: whether y may hold NaN.
         may_start_late: whether its first rows may be all NaN.
     """
@@ -79,12 +91,28 @@ class System:
     typical_information: Array | None = None
     beyond: Information | None = None
     diffuse_gains: DiffuseGain | None = None
+    switching: Switching | None = None
     may_have_gaps: bool = static(default=True)
     may_start_late: bool = static(default=True)
 
     @property
     def equations(self) -> tuple[Equation, Equation]:
         return self.transition, self.observation
+
+    @property
+    def regimes(self) -> list["System"]:
+        """A system for each regime, which does not switch."""
+        others = () if self.switching is None else self.switching.others
+        others = tuple(changed(x, transition_count=self.transition_count) for x in others)
+        return [changed(self, switching=None), *others]
+
+    @property
+    def state_angles(self) -> tuple[int, ...]:
+        return tuple(sorted({i for x in self.regimes for i in x.transition.angles}))
+
+    @property
+    def observation_angles(self) -> tuple[int, ...]:
+        return tuple(sorted({i for x in self.regimes for i in x.observation.angles}))
 
     @property
     def states(self) -> int:
@@ -97,7 +125,7 @@ class System:
     @property
     def is_linear_gaussian(self) -> bool:
         """Whether the results are affine in the prior mean and the observations."""
-        return self.has_matrices and self.family.is_gaussian
+        return self.has_matrices and self.family.is_gaussian and self.switching is None
 
     @property
     def has_matrices(self) -> bool:
@@ -120,7 +148,7 @@ def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
 
 def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     """The observations of a `ready` model as a checked matrix."""
-    y, outputs = as_array("y", y, model.prior.mean.dtype), model._outputs
+    y, outputs = as_array("y", y, model._dtype), model._outputs
     if not all(isinstance(size, int) for size in y.shape):
         raise ValueError(
             f"y must have a known length, as only a batch may be symbolic; got {y.shape}"
@@ -134,7 +162,12 @@ def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
 
 def system_of(model: Model) -> tuple[System, ArrayLike]:
     """The system of a `ready` model, and whether those of its parts that are traced are valid."""
-    family = model._family.for_loops(model.prior.mean.dtype)
+    if (chain := model._chain) is not None:
+        (first, *others), each = zip(*map(system_of, model._regimes), strict=True)
+        valid = _are_valid({"chain": chain}) if is_traced(chain) else True
+        valid = functools.reduce(operator.and_, each, valid)
+        return changed(first, switching=Switching(tuple(others), chain)), valid
+    family = model._family.for_loops(model._dtype)
     system = System(initial_of(model.prior), *model._equations(), family)
     parts = {name: part for name, part in fields(model).items() if is_traced(part)}
     if "prior" in parts and not is_traced(model.prior.cov):
@@ -156,6 +189,9 @@ def _are_valid(parts: dict[str, Any]) -> Array:
             valid &= is_valid(part)
         elif isinstance(part, Family):
             valid &= part.is_valid()
+        elif isinstance(part, Chain):
+            for rows in jax.tree.leaves(part):
+                valid &= jnp.all(are_probabilities(rows))
         elif name == "zero":
             valid &= jnp.all(part == 0)
         elif name in ("transition_cov", "observation_cov"):
@@ -211,6 +247,9 @@ def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
         rows = jax.tree.map(lambda x: running.padded(x, steps, fill=None), part.per_step())
         return changed(part, **rows)
 
+    if (switching := system.switching) is not None:
+        others = tuple(extended(x, y, steps)[0] for x in switching.others)
+        system = changed(system, switching=changed(switching, others=others))
     system = changed(
         system,
         transition=longer(system.transition),

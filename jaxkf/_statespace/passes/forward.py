@@ -81,8 +81,12 @@ class Forward:
 
     def run(self, y: Float[Array, "T m"], report: Report) -> Result:
         """Filter a series, and keep what `report` says of each step."""
+        last, reports, links = self.loop(self.first_state(), self.rows(y), report)
+        return Result(la.all_dense(last.totals, y.dtype), last.belief, reports, links)
+
+    def rows(self, y: Float[Array, "T m"]) -> Row:
         system = self.system
-        rows = Row(
+        return Row(
             time=times(system, len(y)),
             y=y,
             transition=self.transition.per_step,
@@ -90,8 +94,6 @@ class Forward:
             family=system.family.per_step(),
             diffuse_gain=system.diffuse_gains,
         )
-        last, reports, links = self.loop(self.first_state(), rows, report)
-        return Result(la.all_dense(last.totals, y.dtype), last.belief, reports, links)
 
     def loop(self, first: State, rows: Row, report: Report) -> tuple[State, Any, Any]:
         def body(state: State, row: Row) -> tuple[State, Any]:
@@ -104,18 +106,14 @@ class Forward:
         self, state: State, row: Row, update: Callable[..., tuple[Belief, Update]]
     ) -> tuple[State, Step]:
         """Update by this step's observation, then predict the next step's state."""
-        form, plan, system, predicted = self.form, self.plan, self.system, state.belief
+        form, system, predicted = self.form, self.system, state.belief
 
         observation = self.observation.linearized(form, predicted, row.observation)
         data = self.data(row, observation, state.size_of_y)
         updated, done = update(predicted, observation, data, row)
         filtered = updated._replace(mean=wrapped(updated.mean.T, system.transition.angles).T)
 
-        transition = self.transition.linearized(form, filtered, row.transition)
-        moved = kalman.predict(form, plan, filtered, transition)
-        following = held(
-            form, plan, system, row.time, filtered, moved, for_smoother=self.for_smoother
-        )
+        transition, following = self.predict(filtered, row)
 
         correction = updated.mean - predicted.mean
         step = Step(
@@ -129,7 +127,7 @@ class Forward:
             transition,
             following,
         )
-        return State(following, *_added(state, done.totals, form.dtype), data.size), step
+        return State(following, *added(state, done.totals, form.dtype), data.size), step
 
     def update(
         self, prior: Belief, observation: Observation, data: Data, row: Row
@@ -138,6 +136,15 @@ class Forward:
         R = self.observation.coefficients_at(row.observation).cov.dense(self.form.dtype)
         return changed(self.system.family, **row.family).update(
             self.form, self.plan, prior, observation, data, equation=self.system.observation, R=R
+        )
+
+    def predict(self, filtered: Belief, row: Row) -> tuple[Transition, Belief]:
+        """The step's transition, and the next step's predicted belief."""
+        form, plan = self.form, self.plan
+        transition = self.transition.linearized(form, filtered, row.transition)
+        moved = kalman.predict(form, plan, filtered, transition)
+        return transition, held(
+            form, plan, self.system, row.time, filtered, moved, for_smoother=self.for_smoother
         )
 
     def compress(self, state: State, _: None = None) -> tuple[State, Any]:
@@ -179,7 +186,7 @@ def standardized(innovation: Matrix, precision: Matrix) -> Matrix:
     return la.where(la.greater(precision, 0.0), innovation, 0.0) * la.safe_sqrt(precision)
 
 
-def _added(state: State, more: Totals, dtype: la.DType) -> tuple[Totals, tuple[Matrix, Matrix]]:
+def added(state: State, more: Totals, dtype: la.DType) -> tuple[Totals, tuple[Matrix, Matrix]]:
     """Add a step's totals; in float32 by Kahan's method, or long series would lose digits."""
     before, (log_det, squares) = state.totals, state.compensation
     if dtype != np.float32:

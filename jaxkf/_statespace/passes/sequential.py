@@ -134,15 +134,9 @@ class Sequential:
         return la.all_dense(final, self.form.dtype)
 
     def _marginals(self, step: forward.Step, name: str) -> Marginals:
-        belief = step.filtered if name == "filtered" else step.predicted
-        basis = belief.basis
         if name == "expected":
-            mean, cov = kalman.expected(self.form, belief, step.observation)
-            if basis is not None:
-                basis = exact_product(step.observation.matrix.like(basis), basis)
-        else:
-            mean, cov = belief.mean, self.form.matrix(belief.cov)
-        return Marginals(mean, cov, None if basis is None else is_diffuse(basis))
+            return of_outputs(self.form, step.predicted, step.observation)
+        return of_states(self.form, step.filtered if name == "filtered" else step.predicted)
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None) -> Smoothing:
         smoother = self.form.smoother
@@ -181,3 +175,19 @@ class Sequential:
         moments = loop.run(last, rows, report, {}, result.links).reports
         mean, cov = la.all_dense(moments, loop.dtype, (steps,))
         return Smoothing(result.totals, recording.errors, mean, cov)
+
+
+def of_states(form: Form[Any], belief: kalman.Belief) -> Marginals:
+    """The moments of the state under a belief."""
+    unknown = None if belief.basis is None else is_diffuse(belief.basis)
+    return Marginals(belief.mean, form.matrix(belief.cov), unknown)
+
+
+def of_outputs(
+    form: Form[Any], belief: kalman.Belief, observation: kalman.Observation
+) -> Marginals:
+    """The moments of the outputs."""
+    unknown, basis = None, belief.basis
+    if basis is not None:
+        unknown = is_diffuse(exact_product(observation.matrix.like(basis), basis))
+    return Marginals(*kalman.expected(form, belief, observation), unknown)

@@ -5,7 +5,7 @@ integrates the diffuse part out again.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,8 @@ class FilterResult(NamedTuple):
     standardized: Float[Array, "T m"]
     log_likelihoods: Float[Array, " T"]
     weights: Float[Array, "T m"] | None
-    last: Parts
+    last: Any  # It is `Parts`; or those of each regime, and the regimes' log probabilities.
+    probabilities: Float[Array, "T regimes"] | None = None
 
 
 class SmootherResult(NamedTuple):
@@ -44,6 +45,7 @@ class SmootherResult(NamedTuple):
     summary: Summary
     marginals: Marginals
     weights: Float[Array, "T m"] | None = None
+    probabilities: Float[Array, "T regimes"] | None = None
 
 
 def _filtered(

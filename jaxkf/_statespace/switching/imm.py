@@ -1,0 +1,121 @@
+"""The interacting multiple model filter (Blom and Bar-Shalom, 1988).
+
+Each regime has a filter of its own. A step updates them all, weighs them by their likelihoods,
+mixes their beliefs for each regime that may come next, and predicts from those mixtures.
+
+Under a flat prior each filter is the exact diffuse one, and only the finite parts are mixed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ... import _linalg as la
+from ..._gaussian.kalman import Belief, Observation, Transition
+from ..._gaussian.likelihood import Totals
+from ..._gaussian.noise import upper_root
+from ..._pytree import changed
+from ..diffuse.hold import with_hold
+from ..equation import wrapped
+from ..passes import forward
+from ..passes.sequential import Sequential
+from ..system import System
+from . import chain
+from .mixture import matched
+
+
+class Beliefs(NamedTuple):
+    """One for each regime, and the regimes' log probabilities."""
+
+    each: tuple[Belief, ...]
+    log_probabilities: chain.Regimes
+
+
+class Step(NamedTuple):
+    """What happened at one step, in order."""
+
+    predicted: Beliefs
+    observations: tuple[Observation, ...]
+    totals: Totals
+    filtered: Beliefs
+    mixed: Beliefs  # These are of this step's state, given the next step's regime.
+    transitions: tuple[Transition, ...]
+
+
+class Result(NamedTuple):
+    totals: Totals
+    final: Beliefs  # They are those beyond the last step.
+    reports: Any
+
+
+def run(
+    passes: Sequential, system: System, y: Float[Array, "T m"], report: Callable[[Step], Any]
+) -> Result:
+    """Filter a series, and keep what `report` says of each step."""
+    assert system.switching is not None
+    form, dtype, angles = passes.form, y.dtype, system.state_angles
+    loops = [passes.forward_loop(_with_its_start(x, y)) for x in system.regimes]
+    switches, initial = system.switching.chain
+    log_switches, staying = chain.log_of(switches), chain.log_of(jnp.eye(len(loops), dtype=dtype))
+
+    def mixed_for(own: Belief, weights: Array, means: list[Any], covs: list[Any]) -> Belief:
+        mean, cov = matched(means, covs, weights, angles, near=own.mean[:, 0])
+        root = upper_root(la.Sparse.of(cov), dtype).like(cov)
+        return Belief(mean[:, None], form.from_matrix(cov, root), own.basis)
+
+    def step(state: forward.State, rows: list[forward.Row]) -> tuple[forward.State, Any]:
+        predicted: Beliefs = state.belief  # type: ignore[assignment]
+        observations, updated, totals, size = [], [], [], state.size_of_y
+        for loop, belief, row in zip(loops, predicted.each, rows, strict=True):
+            observations.append(loop.observation.linearized(form, belief, row.observation))
+            data = loop.data(row, observations[-1], size)
+            belief, done = loop.update(belief, observations[-1], data, row)
+            updated.append(belief._replace(mean=wrapped(belief.mean.T, angles).T))
+            totals.append(la.all_dense(done.totals, dtype))
+            size = data.size
+        log_probabilities, total = _weighed(predicted.log_probabilities, totals)
+        filtered = Beliefs(tuple(updated), log_probabilities)
+
+        padding = rows[0].time.is_padding  # There the regime stays as it is, like the state.
+        now = log_switches if padding is None else la.where(padding > 0, staying, log_switches)
+        later, origins = chain.switched(log_probabilities, now)
+        means, covs = [x.mean[:, 0] for x in updated], [form.matrix(x.cov) for x in updated]
+        mixed = tuple(mixed_for(*x, means, covs) for x in zip(updated, origins.T, strict=True))
+        transitions, moved = zip(*map(forward.Forward.predict, loops, mixed, rows), strict=True)
+        following = tuple(x._replace(cov=form.compressed(x.cov)) for x in moved)
+
+        done = Step(
+            predicted, tuple(observations), total, filtered, Beliefs(mixed, later), transitions
+        )
+        sums = forward.added(state, total, dtype)
+        return forward.State(Beliefs(following, later), *sums, size), report(done)  # type: ignore[arg-type]
+
+    starts, zero = [loop.first_state() for loop in loops], Totals.zero(y)
+    log_first = chain.log_of(chain.first_probabilities(switches, initial))
+    beliefs: Any = Beliefs(tuple(x.belief for x in starts), log_first)
+    first = forward.State(beliefs, zero, (zero.log_det, zero.squares), starts[0].size_of_y)
+    last, reports, _ = passes.plan.over_steps(step, first, [x.rows(y) for x in loops], dtype)
+    return Result(last.totals, last.belief, la.all_dense(reports, dtype, (len(y),)))  # type: ignore[arg-type]
+
+
+def _with_its_start(regime: System, y: Array) -> System:
+    if regime.initial.is_finite:
+        return changed(regime, initial=changed(regime.initial, basis=None))
+    return with_hold(regime, y)
+
+
+def _weighed(log_prior: chain.Regimes, totals: list[Totals]) -> tuple[chain.Regimes, Totals]:
+    """The log probabilities given a step's observation, and totals with its log-likelihood."""
+    each: Totals = jax.tree.map(lambda *x: jnp.stack(x), *totals)
+    log_probabilities, value = chain.weighed(log_prior, each.log_likelihood())
+    is_likeliest = jnp.arange(len(totals), dtype=jnp.int32) == jax.lax.argmax(
+        log_probabilities, 0, jnp.int32
+    )
+    own = jax.tree.map(lambda x: jnp.sum(la.where(is_likeliest, la.stop_gradient(x), 0.0)), each)
+    log_det = -2 * value - own.squares - (own.ordinary + own.diffuse) * math.log(2 * math.pi)
+    impossible = (value < chain.LOG_ZERO / 2).astype(value.dtype)
+    return log_probabilities, own._replace(log_det=log_det, contradictions=impossible)

@@ -1,0 +1,107 @@
+"""Kim's (1994) smoother: Rauch, Tung and Striebel's step for each pair of regimes in a row.
+
+It takes the later observations to say nothing of a regime beyond what the next regime says. That is
+exact where the regimes carry no state from one step to the next.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ... import _linalg as la
+from ..._gaussian.diffuse import cancellation_margin, is_diffuse
+from ..equation import wrapped
+from ..summary import Marginals
+from . import chain
+from .mixture import Angles, collapsed
+
+
+class Line(NamedTuple):
+    """A regime's transition as the filter took it: x goes to value + F (x - origin) + N(0, Q)."""
+
+    origin: Float[Array, " n"]
+    value: Float[Array, " n"]
+    F: Float[Array, "n n"]
+    Q: Float[Array, "n n"]
+
+
+class Filtered(NamedTuple):
+    """What the filter leaves of one step. Each array has a first axis of regimes."""
+
+    log_probabilities: chain.Regimes
+    moments: Marginals
+    basis: Float[Array, "regimes n k"] | None
+    line: Line
+
+
+def smoothed(
+    steps: Filtered, switches: chain.Pairs, has_later_data: Array, angles: Angles
+) -> tuple[Marginals, Float[Array, "T regimes"]]:
+    """The moments and the probabilities at every step."""
+    log_switches = chain.log_of(switches)
+
+    def step(later: tuple[Marginals, Array], row: tuple[Filtered, Array]) -> tuple:
+        (next_moments, next_log_probabilities), (now, goes_on) = later, row
+        origins = jax.nn.log_softmax(now.log_probabilities[:, None] + log_switches, axis=0)
+        joint = jnp.maximum(origins + next_log_probabilities[None], chain.LOG_ZERO)
+
+        def of_regime(own: Marginals, basis: Array | None, joint: Array) -> Marginals:
+            pairs = jax.vmap(lambda *x: _step_back(own, basis, *x, angles))(now.line, next_moments)
+            return collapsed(pairs, jax.nn.softmax(joint), angles)
+
+        moments = jax.vmap(of_regime)(now.moments, now.basis, joint)
+        found = moments, jax.nn.log_softmax(jax.nn.logsumexp(joint, axis=1))
+        found = jax.tree.map(
+            lambda a, b: jnp.where(goes_on, a, b), found, (now.moments, now.log_probabilities)
+        )
+        probabilities = jnp.exp(found[1])
+        return found, (collapsed(found[0], probabilities, angles), probabilities)
+
+    last = jax.tree.map(lambda x: x[-1], (steps.moments, steps.log_probabilities))
+    return jax.lax.scan(step, last, (steps, has_later_data), reverse=True)[1]
+
+
+def _step_back(
+    own: Marginals, basis: Array | None, line: Line, later: Marginals, angles: Angles
+) -> Marginals:
+    """A filtered state given the next one's smoothed moments."""
+    P, (_, _, F, Q) = own.cov, line
+    gain = _gain(P, F, Q) if basis is None else _diffuse_gain(P, F, Q, basis)
+    predicted = line.value + F @ wrapped(own.mean - line.origin, angles)
+    mean = wrapped(own.mean + gain @ wrapped(later.mean - predicted, angles), angles)
+    # This form of the covariance is a sum of squares, and holds for any gain.
+    kept = jnp.eye(len(P), dtype=P.dtype) - gain @ F
+    cov = la.symmetrized(kept @ P @ kept.T + gain @ (Q + later.cov) @ gain.T)
+    if basis is None:
+        return Marginals(mean, cov, None)
+    assert later.unknown is not None
+    margin = cancellation_margin(P.dtype) ** 0.5
+    dropped = abs(kept @ basis) > margin * (abs(basis) + abs(gain) @ abs(F) @ abs(basis))
+    inherited = jnp.any((gain != 0) & later.unknown[None], axis=1)
+    return Marginals(mean, cov, is_diffuse(basis) & (jnp.any(dropped, axis=1) | inherited))
+
+
+def _gain(P: Array, F: Array, Q: Array) -> Array:
+    """P Fᵀ (F P Fᵀ + Q)⁻¹."""
+    whiten = _inverse_root(F @ P @ F.T + Q)
+    return (whiten @ F @ P).T @ whiten
+
+
+def _diffuse_gain(P: Array, F: Array, Q: Array, basis: Array) -> Array:
+    """Its limit as the variance along the basis B grows, which takes F B back to B."""
+    moved, variances = F @ basis, la.diagonal(F @ P @ F.T + Q)
+    # Some finite variance along B changes nothing, and makes sure that F B can be whitened.
+    size = jnp.sum(moved**2 * la.inverse_where(variances > 0, variances)[:, None], axis=0)
+    scaled = la.stop_gradient(basis * jax.lax.rsqrt(la.where(size > 0, size, 1.0))[None])
+    P = P + scaled @ scaled.T
+    whiten = _inverse_root(F @ P @ F.T + Q)
+    gain, columns = (whiten @ F @ P).T @ whiten, whiten @ moved
+    inverse = _inverse_root(columns.T @ columns)
+    return gain + (basis - gain @ moved) @ inverse.T @ inverse @ columns.T @ whiten
+
+
+def _inverse_root(cov: Array) -> Array:
+    """W with Wᵀ W as a generalised inverse of a covariance."""
+    return la.solve_lower(la.cholesky(cov, cov.dtype), jnp.eye(len(cov), dtype=cov.dtype))

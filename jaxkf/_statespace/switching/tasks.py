@@ -1,0 +1,187 @@
+"""The tasks of `passes.tasks`, for a system that switches."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ... import _linalg as la
+from ..._gaussian.diffuse import is_diffuse
+from ..._gaussian.gaussian import Parts
+from ..._gaussian.kalman import Belief
+from ..diffuse.estimate import summary_of
+from ..diffuse.recursive import Beliefs
+from ..equation import wrapped
+from ..passes import tasks
+from ..passes.sequential import Sequential, of_outputs, of_states
+from ..summary import Marginals, Summary
+from ..system import System, extended
+from . import imm, kim
+from .mixture import collapsed, matched
+
+
+class ByRegime(NamedTuple):
+    """Some moments with an axis of regimes, after any of steps; and the regimes' probabilities."""
+
+    moments: Marginals
+    probabilities: Float[Array, "*steps regimes"]
+
+
+def _run(
+    passes: Sequential, system: System, y: Array, report: Callable[[imm.Step], Any]
+) -> imm.Result:
+    found = imm.run(passes, *extended(system, y, passes.padded_steps(len(y))), report)
+    return found._replace(reports=jax.tree.map(lambda x: x[: len(y)], found.reports))
+
+
+def _stacked(each: Any, dtype: la.DType, axis: int = 0) -> Any:
+    """One pytree with an axis of regimes. Only regimes whose prior may be flat flag the unknown."""
+    each = [la.all_dense(x, dtype) for x in each]
+    if isinstance(each[0], Marginals) and any(x.unknown is not None for x in each):
+        none = jnp.zeros(each[0].mean.shape, bool)
+        each = [x._replace(unknown=none if x.unknown is None else x.unknown) for x in each]
+    return jax.tree.map(lambda *x: jnp.stack(x, axis), *each)
+
+
+def _without_columns(marginals: Marginals) -> Marginals:
+    return marginals._replace(mean=marginals.mean[:, 0])
+
+
+def _states(passes: Sequential, beliefs: imm.Beliefs) -> list[Marginals]:
+    return [_without_columns(of_states(passes.form, x)) for x in beliefs.each]
+
+
+def _outputs(passes: Sequential, step: imm.Step) -> tuple[list[Marginals], Array]:
+    pairs = zip(step.predicted.each, step.observations, strict=True)
+    each = [_without_columns(of_outputs(passes.form, *pair)) for pair in pairs]
+    return each, jnp.exp(step.predicted.log_probabilities)
+
+
+def _expected(system: System, each: list[Marginals], probabilities: Array) -> ByRegime:
+    """The outputs at every step, with the whole variance of each regime's noise."""
+
+    def with_noise(own: Marginals, regime: System) -> Marginals:
+        R = regime.observation.full_cov()
+        R = R[None] if R.ndim == 2 else R[: len(own.cov)]
+        if regime.family.is_gaussian:
+            return own
+        return own._replace(cov=own.cov + jax.vmap(regime.family.extra_covariance)(R))
+
+    each = list(map(with_noise, each, system.regimes))
+    return ByRegime(_stacked(each, probabilities.dtype, axis=1), probabilities)
+
+
+def over_regimes(found: ByRegime, angles: tuple[int, ...]) -> Marginals:
+    """The moments of the mixture at each step."""
+    return jax.vmap(lambda *x: collapsed(*x, angles))(*found)
+
+
+def following(passes: Sequential, system: System, y: Array) -> tuple[Summary, ByRegime]:
+    found = _run(passes, system, y, lambda _: None)
+    each = _stacked(_states(passes, found.final), y.dtype)
+    summary = summary_of(found.totals, unknown=each.unknown)
+    return summary, ByRegime(each, jnp.exp(found.final.log_probabilities))
+
+
+def likelihood(passes: Sequential, system: System, y: Array) -> Summary:
+    return following(passes, system, y)[0]
+
+
+def forecast(
+    passes: Sequential, system: System, y: Array, first: Array, steps: int
+) -> tuple[Summary, ByRegime]:
+    found = _run(passes, system, y, lambda step: _outputs(passes, step))
+    every = _expected(system, *found.reports)
+    ahead = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), every)
+    return summary_of(found.totals, unknown=ahead.moments.unknown), ahead
+
+
+def filter(passes: Sequential, system: System, y: Array) -> tuple[Summary, tasks.FilterResult]:
+    def of_all(beliefs: imm.Beliefs) -> Marginals:
+        means, covs, unknown = zip(*_states(passes, beliefs), strict=True)
+        weights, flags = jnp.exp(beliefs.log_probabilities), [x for x in unknown if x is not None]
+        mean, cov = matched(means, covs, weights, system.state_angles, near=means[0])
+        return Marginals(mean, cov, jnp.any(jnp.stack(flags), axis=0) if flags else None)
+
+    def report(step: imm.Step) -> Any:
+        states = of_all(step.predicted), of_all(step.filtered)
+        shares = jnp.exp(step.filtered.log_probabilities), step.totals.log_likelihood()
+        return states, _outputs(passes, step), shares
+
+    def parts(belief: Belief) -> Parts:
+        form, untouched = passes.form, jnp.all(jnp.isnan(y))
+        own = belief.mean[:, 0], form.matrix(belief.cov), form.root(belief.cov), belief.basis
+        return Parts(*la.all_dense(own, y.dtype), untouched)
+
+    found = _run(passes, system, y, report)
+    (predicted, filtered), outputs, (probabilities, log_likelihoods) = found.reports
+    expected = over_regimes(_expected(system, *outputs), system.observation_angles)
+    errors = wrapped(y - expected.mean, system.observation_angles)
+    last = [parts(x) for x in found.final.each]
+    unknown = [is_diffuse(x.basis) for x in last if x.basis is not None]
+    summary = summary_of(found.totals, unknown=jnp.stack(unknown) if unknown else None)
+    return summary, tasks.FilterResult(
+        beliefs=Beliefs(predicted, expected, filtered),
+        standardized=jax.vmap(_whitened)(errors, expected),
+        log_likelihoods=log_likelihoods,
+        weights=None,
+        last=(last, found.final.log_probabilities),
+        probabilities=probabilities,
+    )
+
+
+def _whitened(errors: Array, expected: Marginals) -> Array:
+    """One step's errors, each given the earlier ones; NaN without a value or a finite variance."""
+    usable = ~jnp.isnan(errors) & jnp.isfinite(la.diagonal(expected.cov))
+    usable = usable if expected.unknown is None else usable & ~expected.unknown
+    root = la.cholesky(la.where(usable[:, None] & usable[None], expected.cov, 0.0), errors.dtype)
+    # Solving from the right takes a lower triangle, so both are reversed.
+    found = la.solve_lower(root.T[::-1, ::-1], la.where(usable, errors, 0.0)[None, ::-1])[0, ::-1]
+    return la.where(la.diagonal(root) > 0, found, np.nan)
+
+
+def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.SmootherResult:
+    assert system.switching is not None
+
+    def report(step: imm.Step) -> Any:
+        lines = [
+            kim.Line(
+                x.mean[:, 0],
+                f.mean_of(x.mean)[:, 0],
+                f.matrix.like(x.mean),
+                f.noise.cov.like(x.mean),
+            )
+            for x, f in zip(step.mixed.each, step.transitions, strict=True)
+        ]
+        bases = [x.basis for x in step.filtered.each]
+        return step.filtered.log_probabilities, _states(passes, step.filtered), bases, lines
+
+    found = _run(passes, system, y, report)
+    log_probabilities, states, bases, lines = found.reports
+    basis = None
+    if width := max(0 if x is None else x.shape[-1] for x in bases):
+        none = jnp.zeros((len(y), system.states, 0), y.dtype)
+        bases = [none if x is None else x for x in bases]
+        basis = jnp.stack([la.pad_zeros(x, 0, width - x.shape[-1], axis=2) for x in bases], axis=1)
+    steps = kim.Filtered(
+        log_probabilities, _stacked(states, y.dtype, 1), basis, _stacked(lines, y.dtype, 1)
+    )
+
+    rows = jnp.arange(len(y), dtype=jnp.int32)
+    has_later_data = rows < jnp.max(jnp.where(jnp.any(~jnp.isnan(y), axis=1), rows, 0))
+    switches = system.switching.chain.switches
+    marginals, probabilities = kim.smoothed(steps, switches, has_later_data, system.state_angles)
+    summary = summary_of(found.totals, unknown=marginals.unknown)
+    return tasks.SmootherResult(summary, marginals, probabilities=probabilities)
+
+
+VERSIONS: dict[Callable[..., Any], Callable[..., Any]] = {
+    tasks.likelihood: likelihood,
+    tasks.following: following,
+    tasks.forecast: forecast,
+    tasks.filter: filter,
+    tasks.smooth: smooth,
+}
