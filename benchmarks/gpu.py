@@ -62,6 +62,9 @@ def rows() -> Iterator[Row]:
     yield Row("fit_regression, 10 weights", jaxkf.fit_regression, None, lambda T: [(T, 10), (T,)])
     fit = "fit(trend()): the survey and a step", lambda y: jaxkf.fit(c.trend(), y)
     yield Row(*fit, None, lambda T: [(T,)], 4)
+    counts = c.level().observed(jaxkf.families.poisson())
+    fit = "fit of a Poisson level: the same", lambda y: jaxkf.fit(counts, y)
+    yield Row(*fit, None, lambda T: [(T,)])
 
 
 def per_step(function: Callable[..., Any], shapes: Any) -> h100.Counts:
