@@ -374,8 +374,8 @@ class Components:
             )
             if value.shape != parameter.shape and not one_for_all:
                 raise shape_error(name, value.shape, parameter.shape)
-            parameter.check(name, value)
             checked[name] = value + np.zeros(parameter.shape, value.dtype)
+            parameter.check(name, checked[name])
         return checked
 
 

@@ -51,7 +51,8 @@ class Built:
             return terms_of_known_start(self.build(params), y, self.form, length)
 
         space = jax.lax.stop_gradient(self.space)
-        noise = self.build.noise_only(space.params(space.guess), list(space.noise))
+        guess = space.params(space.guess)
+        noise = self.build.noise_only(guess, list(space.noise))
         return Problem(
             space=changed(space, noise=tuple(noise)),
             panel=panel,
@@ -60,7 +61,7 @@ class Built:
             terms_of_known_start=of_known_start,
             homogeneous=False,
             user_guess=True,
-            penalty=resolution.barrier(self.build, panel) if self.has_heavy_tails else None,
+            penalty=resolution.barrier(self.build, guess, panel) if self.has_heavy_tails else None,
         )
 
 

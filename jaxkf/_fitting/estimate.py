@@ -66,6 +66,7 @@ def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options
         suggested=problem.suggested,
         search=problem.search,
         noise_is_sized=problem.noise_is_sized,
+        penalty=problem.penalty and without_derivatives(problem.penalty, example),
     )
 
 

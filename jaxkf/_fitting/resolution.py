@@ -19,27 +19,32 @@ from .._statespace.model import Model
 from .problem import Panel
 
 
-def barrier(build: Callable[[Params], Model], panel: Panel) -> Callable[[Params], Array]:
+def barrier(
+    build: Callable[[Params], Model], guess: Params, panel: Panel
+) -> Callable[[Params], Array]:
     """A term for a fit's objective. It is zero unless the noise is below that variance."""
     panel = jax.lax.stop_gradient(panel)
     steps = jax.vmap(jax.vmap(_grid_step, 1))(panel)
     counts = jnp.sum(jnp.isfinite(panel) & (steps < np.inf)[:, None], (0, 1), dtype=panel.dtype)
     step = jnp.min(steps, axis=0)
-    least = la.where(step < np.inf, step, 1.0) ** 2 / 12
+    log_least = jnp.log(la.where(step < np.inf, step, 1.0) ** 2 / 12)
 
-    def penalty(params: Params) -> Array:
+    def variances(params: Params) -> Float[Array, " m"]:
         model = build(params)
-        known = la.known_entries(model._structure.patterns["observation_cov"])
         require(
-            np.any(known != 0),
+            np.any(la.known_entries(model._structure.patterns["observation_cov"]) != 0),
             "observation_dof acts on the observation noise, and this model has none; give arima "
             "noise=True, or let the noise's variance be learned",
         )
-        R = jnp.asarray(full_covariance(model.observation_cov, len(least)))
-        variances = R.diagonal(0, -2, -1).reshape(-1, len(least)).min(axis=0)
-        # With no noise at all there are no outliers either, and the likelihood is bounded.
-        shortfall = jnp.maximum(jnp.log(least / la.where(variances > 0, variances, least)), 0)
-        return -jnp.sum(counts * shortfall**2)
+        R = jnp.asarray(full_covariance(model.observation_cov, len(step)))
+        return R.diagonal(0, -2, -1).reshape(-1, len(step)).min(axis=0)
+
+    # A variance that starts at zero is held there, and leaves no room for outliers.
+    counts = la.where(variances(guess) > 0, counts, 0.0)
+
+    def penalty(params: Params) -> Array:
+        log_variances = jnp.log(jnp.maximum(variances(params), la.negligible(panel.dtype)))
+        return -jnp.sum(counts * jnp.maximum(log_least - log_variances, 0) ** 2)
 
     return penalty
 

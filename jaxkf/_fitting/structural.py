@@ -118,8 +118,7 @@ class Structural:
     def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
         """The series in units of their own changes, and about zero if a level takes up the rest."""
         spec, chosen, dtype, shifts = self.spec, self.chosen, panel.dtype, {}
-        family, build = spec._observed, functools.partial(spec._model, dtype=dtype)
-        penalty = None if "observation_dof" not in spec._fixed else resolution.barrier(build, panel)
+        family, given = spec._observed, panel
         signals = panel if family is None else units.rough_signals(family, panel)
         origin, sizes, span = units.measured(jax.lax.stop_gradient(signals))
         if family is None:
@@ -172,6 +171,10 @@ class Structural:
             found = terms_of_known_start(spec._model(params, dtype, unit), y, self.form, length)
             return found and in_units_of_y(found)
 
+        penalty = None
+        if "observation_dof" in spec._fixed:
+            build = functools.partial(spec._model, dtype=dtype)
+            penalty = resolution.barrier(build, space.params(space.guess), given)
         homogeneous = _is_homogeneous(spec, space)
         own_constraints = any(map(is_constraint, self.chosen.values()))
         several = spec._outputs is not None

@@ -48,9 +48,11 @@ def survey(
     suggested: tuple[Any, ...] = (),
     search: bool = True,
     noise_is_sized: bool = False,
+    penalty: Callable[[Any], Array] | None = None,
 ) -> Survey:
     """Find the size of the noise, then the best few places that lie well apart.
 
+    Only a `penalty` joins the likelihood in the first of those; it is a part of `log_prior`.
     If the model is `homogeneous`, multiplying its noise parameters multiplies every finite
     covariance alike, so one pass gives the best size. Otherwise that is found by trial, unless
     the guess has its `noise_is_sized` already. A `user_guess` is always climbed from,
@@ -77,7 +79,7 @@ def survey(
     else:  # The same formula is then a guess, which serves only to choose among the faces.
         guessed = np.arange(ends[-1]) >= (ends[-2] if faces else ends[-1])
         factor, terms = (
-            (1, jax.vmap(look)(places)) if noise_is_sized else _ladder(look, space, places)
+            (1, jax.vmap(look)(places)) if noise_is_sized else _ladder(look, penalty, space, places)
         )
         factors, terms = _at_best_noise(terms, guessed)
         factors = factor * factors
@@ -148,7 +150,7 @@ def _at_best_noise(terms: Terms, chosen: Any) -> tuple[Array, Terms]:
     return factors, terms._replace(log_likelihood=value)
 
 
-def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]:
+def _ladder(look: Any, penalty: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]:
     """One factor for the noise, found by trial at the first place, and the terms at all."""
     dtype, middle = places[0].dtype, _RUNGS // 2
     decades = [*(_DECADES if any(space.noise) else ()), 0.0]
@@ -158,8 +160,12 @@ def _ladder(look: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]
     def trial(factor: Array, rungs: Array) -> tuple[Array, Terms]:
         last = rungs[0] == 1
         values = [la.where(last, x, x[:1]) for x in places]
-        terms = jax.vmap(look)(jax.vmap(space.with_noise_times)(values, factor * rungs))
-        heights = la.where(jnp.isfinite(terms.log_likelihood), terms.log_likelihood, -jnp.inf)
+        values = jax.vmap(space.with_noise_times)(values, factor * rungs)
+        terms = jax.vmap(look)(values)
+        heights = terms.log_likelihood
+        if penalty is not None:
+            heights += jax.vmap(lambda x: penalty(space.params(x)))(values)
+        heights = la.where(jnp.isfinite(heights), heights, -jnp.inf)
         # Noise too small to matter makes a plateau: take its upper edge, if it has one.
         level = heights >= jnp.max(heights) - 0.5
         edge = jnp.max(la.where(level, rungs, 0.0))

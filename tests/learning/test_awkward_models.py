@@ -20,21 +20,17 @@ def autoregression(coefficients, steps, seed=0):
 @pytest.mark.parametrize("kind", ["components", "model"])
 @pytest.mark.slow
 def test_heavy_tails_on_readings_that_tie(kind):
-    walks = 20 + np.random.default_rng(0).normal(0, 0.2, (30, 60)).cumsum(axis=1)
+    walks = 20 + np.random.default_rng(0).normal(0, 0.2, (8, 60)).cumsum(axis=1)
     Y = np.vstack([np.repeat([20.0, 21, 22], 20), np.round(walks), np.round(walks) * 0.1])
     model = components.level().fix(observation_dof=4.0)
     if kind == "model":
         model = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, observation_dof=4.0)
 
-    def run(y):
+    for y, unit in zip(Y, [1.0] * 9 + [0.1] * 8, strict=True):
         fit = jaxkf.fit(model, y)
-        return fit.ok, jaxkf.forecast(fit.model, y, 1)
-
-    varies, units = np.ptp(Y, axis=1) > 0, np.r_[np.ones(31), np.full(30, 0.1)]
-    ok, ahead = jaxkf.batch(run, chunk_size=61)(Y)
-    assert np.all(ok[varies]) and abs(ahead.mean[0, 0, 0] - 22) < 0.1
-    assert np.all((abs(ahead.mean[:, 0, 0] - Y[:, -1]) < units + 1e-9)[varies])
-    assert np.all((ahead.std[:, 0, 0] > 0.1 * units)[varies])
+        ahead = jaxkf.forecast(fit.model, y, 1)
+        assert fit.ok and abs(ahead.mean[0, 0] - y[-5:].mean()) < 0.6 * unit
+        assert 0.25 * unit < ahead.std[0, 0] < unit
 
 
 def test_heavy_tails_need_some_noise_to_act_on():

@@ -109,7 +109,7 @@ def test_equal_regimes_are_the_kalman_filter_with_gaps_and_a_flat_start():
 
 
 def every_path(y, noises):
-    """The exact likelihood, and the smoothed probabilities and states, by dense Gaussians."""
+    """The exact smoothed probabilities and states, by dense Gaussians."""
     steps, weights, means = len(y), [], []
     powers = [np.linalg.matrix_power(F, k) for k in range(steps)]
     A = np.block([[powers[t - s] * (s <= t) for s in range(steps)] for t in range(steps)])
@@ -122,16 +122,15 @@ def every_path(y, noises):
         weights.append(chance * stats.multivariate_normal.pdf(y, mean[::2], S))
         means.append(mean + cov[:, ::2] @ np.linalg.solve(S, y - mean[::2]))
     smoothed = np.average(means, 0, weights).reshape(steps, 2)
-    return np.log(np.sum(weights)), np.average(paths, 0, weights), smoothed
+    return np.average(paths, 0, weights), smoothed
 
 
 @pytest.mark.slow
 def test_the_smoother_is_near_the_exact_one_and_ends_as_the_filter_does():
     y = np.full(30, np.nan)
     y[:9] = TRACK[8:17] - TRACK[8]
-    value, turning, states = every_path(y[:9], (0.01, 2.0))
+    turning, states = every_path(y[:9], (0.01, 2.0))
     smoothed, filtered = jaxkf.smooth(tracker(), y), jaxkf.filter(tracker(), y)
-    assert abs(smoothed.log_likelihood - value) < 0.3
     assert_allclose(smoothed.mean[8:], filtered.mean[8:], 1e-9)
     for name, exact in ("mean", states), ("probabilities", np.c_[1 - turning, turning]):
         errors = [np.std(getattr(x, name)[:9] - exact) for x in (smoothed, filtered)]

@@ -77,10 +77,11 @@ def _step_back(
     if basis is None:
         return Marginals(mean, cov, None)
     assert later.unknown is not None
-    margin = cancellation_margin(P.dtype) ** 0.5
-    dropped = abs(kept @ basis) > margin * (abs(basis) + abs(gain) @ abs(F) @ abs(basis))
+    # A state stays unknown if F drops some of its diffuse part, or if the next state's is unknown.
+    left, whole = (jnp.sum(x**2, axis=1) for x in (kept @ basis, basis))
+    dropped = left > cancellation_margin(P.dtype) * whole
     inherited = jnp.any((gain != 0) & later.unknown[None], axis=1)
-    return Marginals(mean, cov, is_diffuse(basis) & (jnp.any(dropped, axis=1) | inherited))
+    return Marginals(mean, cov, is_diffuse(basis) & (dropped | inherited))
 
 
 def _gain(P: Array, F: Array, Q: Array) -> Array:
