@@ -222,7 +222,8 @@ def _differences(spec: Components) -> tuple[int, ...]:
 def _ignores_leading_gaps(spec: Components) -> bool:
     """Whether the likelihood is the same wherever in its rows a series lies."""
     time_invariant = all(x.traits.prior != "other" and x.rows is None for x in spec._blocks)
-    return time_invariant and spec._family.is_gaussian and spec._known_errors is None
+    same_noise = spec._known_errors is None and not spec._family.per_step()
+    return time_invariant and same_noise and "observation_dof" not in spec._fixed
 
 
 def _keeps_gains(spec: Components) -> bool:
@@ -232,7 +233,9 @@ def _keeps_gains(spec: Components) -> bool:
     # Two components beside the level may be hard to tell apart, as two seasons can be.
     distinct = sum(not x.is_level for x in flat) < 2
     well_conditioned = all(x.conditioning == "good" for x in traits)
-    return distinct and well_conditioned and all(x.constant_dynamics for x in flat)
+    # A family may leave observations out, which moves the gains.
+    constant = spec._family.is_gaussian and all(x.constant_dynamics for x in flat)
+    return distinct and well_conditioned and constant
 
 
 def _is_homogeneous(spec: Components, space: Space) -> bool:

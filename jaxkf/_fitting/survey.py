@@ -60,7 +60,7 @@ def survey(
     """
     dtype = space.guess[0].dtype
     count = min(6 * space.size, 48) if homogeneous else _RUNGS
-    count = min(count, 6 * space.size) if noise_is_sized else count
+    count = min(count, 4 * space.size - 1) if noise_is_sized else count
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
     groups = [jax.vmap(space.values)(group) for group in suggested]

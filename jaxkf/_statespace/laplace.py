@@ -38,7 +38,7 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 60
 
 # One more step is taken after the first that moves the signal by less than this squared distance,
 # in standard deviations of the noise.
-_TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-11}
+_TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
 
 # A signal that runs away to infinity has a variance far above this.
 _BOUNDLESS_VARIANCE = 100.0
@@ -214,7 +214,7 @@ class _Search(NamedTuple):
 
 def _search(gaussian: Gaussian, system: System, y: Steps) -> Mode:
     data, dtype = _data(system, y), y.dtype
-    tolerance, eps = _TOLERANCE[dtype], float(np.finfo(dtype).eps)
+    tolerance = _TOLERANCE[dtype]
 
     def step(now: _Search) -> _Search:
         slope, information = _derivatives(data, now.signal)
@@ -223,15 +223,16 @@ def _search(gaussian: Gaussian, system: System, y: Steps) -> Mode:
         moving = abs(information - now.information) > 0.1 * now.information
         at_infinity = now.settled & jnp.any(negligible & moving) & negligible
 
-        # The starts are no path of the model, so the first step only smooths them.
+        # The starts are no path of the model, so the first step cannot be shortened. Unless each
+        # is near its own observation's peak, that step only smooths them.
         is_first = now.steps == 0
-        derivatives = Derivatives(la.where(is_first, 0.0, slope), information)
+        only_smooths = is_first & isinstance(data.family, Custom)
+        derivatives = Derivatives(la.where(only_smooths, 0.0, slope), information)
         found = _smoothed(gaussian, system, data.seen & ~at_infinity, now.signal, derivatives)
-        distance = jnp.sum(information * found.move**2)
-        size = la.where(data.seen, abs(now.signal) + abs(slope) / information, 0.0)
-        rounding = jnp.sum(information * (16 * eps * size) ** 2)
+        rounding = la.rounding(dtype) * (abs(now.signal) + abs(slope) / information)
+        distance = jnp.sum(information * jnp.maximum(abs(found.move) - rounding, 0) ** 2)
         stalled = (distance < tolerance**0.5) & (distance >= now.distance)
-        settled = ~is_first & ((distance < tolerance + rounding) | stalled)
+        settled = ~is_first & ((distance < tolerance) | stalled)
 
         done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MOST_STEPS)
         share = _share_of_step(data, now, found, is_safe=is_first | settled | done)
@@ -278,13 +279,16 @@ def _share_of_step(data: Observed, now: _Search, found: _Smoothed, is_safe: Arra
         )
         # The log prior is quadratic, so its change follows from its slopes at the two ends.
         prior = share * move * (now.pull + share / 2 * (found.pull - now.pull))
-        rounding = la.rounding(move.dtype) * jnp.sum(abs(before) + abs(now.pull * now.signal))
-        rises = jnp.sum(after - before - prior) >= -rounding
+        rounding = la.rounding(move.dtype) * (abs(before) + abs(now.pull * now.signal))
+        rises = jnp.sum(after - before - prior + rounding) >= 0
         rises |= share < 2.0**-_MOST_HALVINGS
         return la.where(rises, share, share / 2), rises
 
-    is_safe |= jnp.max(abs(move)) < family.safe_step
-    return jax.lax.while_loop(lambda x: ~x[1], try_share, (jnp.ones((), move.dtype), is_safe))[0]
+    def searched() -> Array:
+        return jax.lax.while_loop(lambda state: ~state[1], try_share, (whole, is_safe))[0]
+
+    whole, is_safe = jnp.ones((), move.dtype), is_safe | jnp.all(abs(move) < family.safe_step)
+    return jax.lax.cond(running.any_series(~is_safe), searched, lambda: whole)
 
 
 def _summary(data: Observed, last: _Search) -> Summary:
