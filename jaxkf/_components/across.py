@@ -44,7 +44,7 @@ class Across(Component):
 
     def parameters(self) -> dict[str, Parameter]:
         """A variance becomes a matrix, and a mean a vector. The outputs share the others."""
-        found = {}
+        found: dict[str, Parameter] = {}
         for name, own in self.component.parameters().items():
             if own.is_variance:
                 found |= dict.fromkeys(matrix_names(name, own), variance((self.outputs,) * 2))
@@ -57,7 +57,8 @@ class Across(Component):
         def of_output(var: Array, series: Array) -> dict[str, Any]:
             return self.component.constraints(scale._replace(var=var, series=series))
 
-        each, found = jax.vmap(of_output, (0, 2))(scale.var, scale.series), {}
+        each = jax.vmap(of_output, (0, 2))(scale.var, scale.series)
+        found: dict[str, Constraint] = {}
         for name, own in self.component.parameters().items():
             if own.is_variance:
                 starts, knees = (x.reshape(self.outputs, -1).T for x in jax.tree.leaves(each[name]))
@@ -66,7 +67,7 @@ class Across(Component):
             else:
                 first = jax.tree.map(lambda x: x[0], each[name])
                 found[name] = each[name] if own.unit_power else first
-        return found  # type: ignore[return-value]
+        return found
 
     def matrices(self, values: Values) -> Matrices:
         declared, m, size = self.component.parameters(), self.outputs, self.component.size

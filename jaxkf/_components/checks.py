@@ -34,10 +34,10 @@ def as_lists(component: Component, matrices: Matrices) -> Matrices:
     if parts.pop("per_step") is not None:
         del parts["transition_cov"]
     if component.outputs is not None:
-        H, shape = parts.pop("observation"), (component.outputs, component.size)
+        H, wanted = parts.pop("observation"), (component.outputs, component.size)
         require(
-            isinstance(H, la.Sparse) and H.shape == shape,
-            f"the observation of {component.name} must be a matrix of shape {shape} with_pattern",
+            isinstance(H, la.Sparse) and H.shape == wanted,
+            f"the observation of {component.name} must be a matrix of shape {wanted} with_pattern",
         )
     for name, part in parts.items():
         if part is None:
@@ -62,7 +62,7 @@ def _lists(x: Any) -> Any:
         if not is_traced(x.value):
             return _lists(np.asarray(x.value))
         # These stand in for the entries until the array takes their place. They make a covariance.
-        return np.where(np.isnan(x.known), np.eye(*x.shape) / 2 + 1e-6, x.known).tolist()
+        return np.where(np.isnan(x.known), np.eye(x.shape[0]) / 2 + 1e-6, x.known).tolist()
     if isinstance(x, list | tuple):
         return [_lists(entry) for entry in x]
     if isinstance(x, np.ndarray) and x.ndim:

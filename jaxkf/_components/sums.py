@@ -229,7 +229,7 @@ class Components:
     @property
     def _known_errors(self) -> Array | None:
         """The `observation_var` of each step, if that was given."""
-        given = self._fixed.get("observation_var")
+        given = self._fixed.get("observation_var", 0.0)
         return given if self._outputs is None and np.ndim(given) == 1 else None
 
     def _for_fit(self, steps: int, padded_steps: int, dtype: DType) -> "Components":

@@ -62,8 +62,13 @@ class VectorAutoregression(Component):
         units = jnp.broadcast_to(
             la.outer(jnp.sqrt(la.diagonal(var[0])), 1 / size), coefficients[0].shape
         )
-        found = {_VAR: variances(var[0]), _COEFFICIENTS: Centred(coefficients[0], units)}
-        return found | ({_CONSTANT: Centred(mean, size)} if self.constant else {})  # type: ignore[return-value]
+        found: dict[str, Constraint] = {
+            _VAR: variances(var[0]),
+            _COEFFICIENTS: Centred(coefficients[0], units),
+        }
+        if self.constant:
+            found[_CONSTANT] = Centred(mean, size)
+        return found
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
         found = self._estimates(scale)

@@ -58,7 +58,7 @@ def matrices(
 
     F, shift = _companion(coefficients), _companion(np.full(coefficients.shape, np.nan))
     noise = np.eye(width, dtype=dtype) if cov is None else xp.asarray(cov, dtype)
-    P = stationary_prior(F, padded(noise, size)).cov
+    stationary = stationary_prior(F, padded(noise, size)).cov
     one = np.diag(np.arange(size + more) >= size).astype(dtype)
     known_noise = noise if cov is None else np.full(noise.shape, np.nan)
     return Matrices(
@@ -66,7 +66,7 @@ def matrices(
         transition_cov=with_pattern(padded(noise, size + more), padded(known_noise, size + more)),
         observation=with_pattern(H, known),
         prior_cov=with_pattern(
-            padded(P, size + more), padded(np.full(P.shape, np.nan), size + more)
+            padded(stationary, size + more), padded(np.full((size, size), np.nan), size + more)
         ),
         prior_mean=[0.0] * size + [1.0] * more,
     )

@@ -113,7 +113,7 @@ def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
         names = ["transition_cov", *["observation_cov"] * (not isinstance(family, Density))]
         params = {name: getattr(model, name) for name in names}
     if isinstance(family, Density) and family.noise_name:
-        noise[family.noise_name] = family.noise_constraint(variances(np.array(_NOISE_OF_A_FAMILY)))
+        noise[family.noise_name] = family.noise_constraint(positive(_NOISE_OF_A_FAMILY))
     allowed = {*fields(model), *noise} - {"prior", "family"}
     if not isinstance(params, Mapping) or not set(params) <= allowed:
         given = sorted(params) if isinstance(params, Mapping) else type(params).__name__

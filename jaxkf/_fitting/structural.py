@@ -117,7 +117,8 @@ class Structural:
 
     def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
         """The series in units of their own changes, and about zero if a level takes up the rest."""
-        spec, chosen, dtype, shifts = self.spec, self.chosen, panel.dtype, {}
+        spec, chosen, dtype = self.spec, self.chosen, panel.dtype
+        shifts: dict[str, Array] = {}
         family, given = spec._observed, panel
         signals = panel if family is None else units.rough_signals(family, panel)
         origin, sizes, span = units.measured(jax.lax.stop_gradient(signals))

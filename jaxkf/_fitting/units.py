@@ -84,7 +84,8 @@ def centred(spec: Components, chosen: dict[str, Any], panel: Panel, origin: Arra
             return Centred(changed(spec, _fixed=fixed), chosen, panel - common, shifts)
 
     # A flat weight on a feature that is constant does as a level does.
-    unobserved, has_constant = ~jnp.any(jnp.isfinite(panel), axis=(0, 2))[:, None], False
+    unobserved = ~jnp.any(jnp.isfinite(panel), axis=(0, 2))[:, None]
+    has_constant: Any = False
     for component in spec._blocks:
         if component.traits.prior == "flat" and component.known_features is not None:
             features = la.stop_gradient(jnp.asarray(component.known_features))

@@ -48,7 +48,8 @@ class Function:
     def of(whole: running.Function, source: Callable[..., Any]) -> "Function":
         learnable = whole.program.learnable
         fixed = tuple(x for x, flag in zip(whole.values, learnable, strict=True) if not flag)
-        is_named = inspect.isfunction(source) and "<" not in source.__qualname__
+        inner = inspect.unwrap(source)
+        is_named = inspect.isfunction(inner) and "<" not in inner.__qualname__
         held = _Fixed(running.key_of(fixed), fixed, source if is_named else None)
         function = Function(tuple(compress(whole.values, learnable)), whole.program, held)
         return changed(function, _source=source)

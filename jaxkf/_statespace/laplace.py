@@ -72,6 +72,7 @@ def run(
         return _likelihood(gaussian, system, y)
     if task is tasks.filter:  # It matches moments step by step, which cannot see these faults.
         summary, found = run_task(system, y)
+        fault: Status | None
         fault = first_status((jnp.any(_data(system, y).impossible), Status.INVALID_DATA))
         if not (system.initial.is_finite and _family(system).is_log_concave):
             fault = _search(gaussian, *jax.lax.stop_gradient((system, y))).summary.fault
@@ -173,7 +174,8 @@ def _smoothed(
     y = la.where(used, signal + slope / information, np.nan)
     (in_y, in_R), summary = jax.grad(log_likelihood, (0, 1), has_aux=True)(y, 1 / information)
     move, leverage = (slope + in_y) / information, 1 - (in_y * in_y - 2 * in_R) / information
-    return _Smoothed(*(la.where(used, x, 0.0) for x in (move, -in_y, leverage)), summary)
+    move, pull, leverage = (la.where(used, x, 0.0) for x in (move, -in_y, leverage))
+    return _Smoothed(move, pull, leverage, summary)
 
 
 def _log_ratio(data: Observed, used: Array, signal: Steps) -> Array:
@@ -344,7 +346,9 @@ def _mode_jvp(gaussian: Gaussian, args: Any, tangents: Any) -> tuple[Mode, Mode]
         return _smoothed(gaussian, system, used, signal, _derivatives(data, signal))
 
     # Where Newton's step ends does not depend on where it begins, so long as that is near the mode.
-    signal = running.jvp_of(lambda *x: newton(*x, mode.signal).move, args, tangents)[1]
+    signal = running.jvp_of(lambda system, y: newton(system, y, mode.signal).move, args, tangents)[
+        1
+    ]
     leverage = running.jvp_of(
         lambda *x: newton(*x).leverage, (*args, mode.signal), (*tangents, signal)
     )[1]

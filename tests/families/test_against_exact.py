@@ -1,5 +1,7 @@
 """The families against an exact filter on a grid, statsmodels' GLM and finite differences."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +18,16 @@ from .grid import KINDS, exact, walk
 MEANS = 0.2, 3.0, 300.0
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow_except("poisson-float64", "float64-poisson")
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [
+        *((kind, np.float64) for kind in KINDS),
+        ("negative_binomial", np.float32),
+        ("binomial", np.float32),
+    ],
+)
+@pytest.mark.slow_except("poisson")
 def test_likelihood_filter_and_smoother(kind, dtype):
-    if dtype is np.float32 and kind in ("poisson", "custom"):
-        pytest.skip("the negative binomial has all of their arithmetic")
     for seed, mean in enumerate(MEANS):
         model, y = walk(kind, mean, seed=seed, dtype=dtype)
         truth = exact(kind, mean, model, y)
@@ -42,6 +49,7 @@ def test_a_forecast_has_the_moments_and_quantiles_of_the_exact_one(kind):
         given = KINDS[kind].distribution(truth.places, mean)
         expected = truth.following @ given.mean()
         sd = np.sqrt(truth.following @ (given.var() + (given.mean() - expected) ** 2))
+        ahead = pickle.loads(pickle.dumps(ahead))
         assert ahead.ok and abs(ahead.mean[0, 0] - expected) < 0.04 * sd
         assert_allclose(ahead.std[0, 0], sd, 0.06)
         for end, share in zip(ahead.interval(0.9), (0.05, 0.95), strict=True):

@@ -48,6 +48,9 @@ def test_simulated_values_have_the_family_s_moments(kind):
     model = level(family(3.0), 0.0, jaxkf.Gaussian(float(link(3.0)), 0.0))
     y, truth = jaxkf.simulate(model, jax.random.key(0), 20_000)[1], distribution(link(3.0), 3.0)
     assert_allclose([y.mean(), y.var()], [truth.mean(), truth.var()], 0.05)
+    assert_allclose(
+        jaxkf.simulate(pickle.loads(pickle.dumps(model)), jax.random.key(0), 20_000)[1], y
+    )
 
 
 def test_joint_draws_of_counts_agree_with_the_forecast():

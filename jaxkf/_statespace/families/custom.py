@@ -25,10 +25,7 @@ _DRAWS = 4096
 
 @record
 class Custom(Density):
-    """Each function is a `Function` in a model, and a `running.Function` in the loops.
-
-    `sampler` takes the numbers of a random key, since a key itself cannot be pickled.
-    """
+    """Both fields are traced functions. `sampler` takes the numbers of a random key."""
 
     log_prob: Any
     sampler: Any
@@ -58,16 +55,13 @@ class Custom(Density):
         return self  # The functions are traced again only once the data's precision is known.
 
     def for_loops(self, dtype: la.DType) -> Self:
-        own = self.in_precision(dtype)
-        return changed(
-            own, log_prob=own.log_prob.whole(), sampler=own.sampler and own.sampler.whole()
-        )
+        return self.in_precision(dtype)
 
     def log_kernel(self, y: Array, signal: Array) -> Array:
         return jnp.vectorize(self._one)(y, signal)
 
     def _one(self, y: Array, signal: Array) -> Array:
-        return function.call(self.log_prob, y, signal)[0]
+        return self.log_prob(y, signal)[0]
 
     def log_constant(self, y: Array) -> Array:
         return jnp.zeros_like(y)
@@ -125,7 +119,7 @@ class Custom(Density):
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
         self.check_can_draw()
         keys = jax.random.bits(key, (signal.size, 2), np.uint32)
-        draws = jax.vmap(lambda *x: function.call(self.sampler, *x))(signal.ravel(), keys)
+        draws = jax.vmap(self.sampler)(signal.ravel(), keys)
         return draws.reshape(signal.shape)
 
     @la.full_precision
@@ -149,10 +143,9 @@ class OnKeyData:
     """A user's ``sample(key, signal)`` as a function of the signal and of a key's numbers."""
 
     def __init__(self, sample: Callable[[PRNGKeyArray, Array], Array]) -> None:
-        self.sample = sample
-        self.__qualname__ = getattr(sample, "__qualname__", "sample")
+        self.__wrapped__ = sample  # By this, a `Function` tells whether it can be pickled.
 
     __reduce_ex__ = reduce_by_stored_name
 
     def __call__(self, signal: Array, numbers: Array) -> Array:
-        return self.sample(jax.random.wrap_key_data(numbers, impl="threefry2x32"), signal)
+        return self.__wrapped__(jax.random.wrap_key_data(numbers, impl="threefry2x32"), signal)

@@ -204,7 +204,7 @@ class Density(Family, abc.ABC):
         sizes = {k: x for k, x in self.arrays().items() if k == self.size_name}
         if is_traced(y) or not all(isinstance(x, np.ndarray) for x in sizes.values()):
             return
-        rows = {k: x[: len(y)].reshape(len(y), -1) for k, x in self.per_step().items()}
+        rows: Any = {k: x[: len(y)].reshape(len(y), -1) for k, x in self.per_step().items()}
         rows |= {k: np.ones(()) for k in self.arrays().keys() - sizes}  # These have no say.
         for step, output in np.argwhere(changed(self, **rows).is_impossible(y))[:1]:
             empty = f", and only 0 where its {self.size_name} is 0" if self.size_name else ""

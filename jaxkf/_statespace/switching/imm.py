@@ -88,11 +88,11 @@ def run(
         transitions, moved = zip(*map(forward.Forward.predict, loops, mixed, rows), strict=True)
         following = tuple(x._replace(cov=form.compressed(x.cov)) for x in moved)
 
-        done = Step(
+        happened = Step(
             predicted, tuple(observations), total, filtered, Beliefs(mixed, later), transitions
         )
         sums = forward.added(state, total, dtype)
-        return forward.State(Beliefs(following, later), *sums, size), report(done)  # type: ignore[arg-type]
+        return forward.State(Beliefs(following, later), *sums, size), report(happened)  # type: ignore[arg-type]
 
     starts, zero = [loop.first_state() for loop in loops], Totals.zero(y)
     log_first = chain.log_of(chain.first_probabilities(switches, initial))

@@ -4,6 +4,7 @@ It takes the later observations to say nothing of a regime beyond what the next 
 exact where the regimes carry no state from one step to the next.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -48,7 +49,8 @@ def smoothed(
         joint = jnp.maximum(origins + next_log_probabilities[None], chain.LOG_ZERO)
 
         def of_regime(own: Marginals, basis: Array | None, joint: Array) -> Marginals:
-            pairs = jax.vmap(lambda *x: _step_back(own, basis, *x, angles))(now.line, next_moments)
+            back = functools.partial(_step_back, own, basis, angles=angles)
+            pairs = jax.vmap(back)(now.line, next_moments)
             return collapsed(pairs, jax.nn.softmax(joint), angles)
 
         moments = jax.vmap(of_regime)(now.moments, now.basis, joint)

@@ -1,5 +1,6 @@
 """The tasks of `passes.tasks`, for a system that switches."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -76,7 +77,7 @@ def _expected(system: System, each: list[Marginals], probabilities: Array) -> By
 
 def over_regimes(found: ByRegime, angles: tuple[int, ...]) -> Marginals:
     """The moments of the mixture at each step."""
-    return jax.vmap(lambda *x: collapsed(*x, angles))(*found)
+    return jax.vmap(functools.partial(collapsed, angles=angles))(*found)
 
 
 def following(passes: Sequential, system: System, y: Array) -> tuple[Summary, ByRegime]:
@@ -114,7 +115,7 @@ def filter(passes: Sequential, system: System, y: Array) -> tuple[Summary, tasks
     def parts(belief: Belief) -> Parts:
         form, untouched = passes.form, jnp.all(jnp.isnan(y))
         own = belief.mean[:, 0], form.matrix(belief.cov), form.root(belief.cov), belief.basis
-        return Parts(*la.all_dense(own, y.dtype), untouched)
+        return Parts._make([*la.all_dense(own, y.dtype), untouched])
 
     found = _run(passes, system, y, report)
     (predicted, filtered), outputs, (probabilities, log_likelihoods) = found.reports
