@@ -8,7 +8,8 @@ The states of one output lie together.
 
 import dataclasses
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,30 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._inputs import as_array
+from .._inputs import as_array, require
 from .._optimiser.constraints import Constraint, Covariance
 from .._pytree import changed, record, static
 from . import checks
-from .component import Component, Matrices, Parameter, PerStep, Rows, Traits, Values, variance
+from .component import (
+    Component,
+    Matrices,
+    Number,
+    Parameter,
+    PerStep,
+    Rows,
+    Traits,
+    Values,
+    variance,
+)
 from .lists import as_rows, block_diagonal, is_exactly, with_pattern
 from .scale import Scale
+
+
+class _Term(NamedTuple):
+    """A covariance between the outputs, and the component with the variance that it replaces."""
+
+    cov: Float[Array, "m m"]
+    own: Matrices
 
 
 @record
@@ -70,76 +88,76 @@ class Across(Component):
         return found
 
     def matrices(self, values: Values) -> Matrices:
-        declared, m, size = self.component.parameters(), self.outputs, self.component.size
         arrays = [x for x in jax.tree.leaves((values, self)) if hasattr(x, "dtype")]
         dtype = arrays[0].dtype if arrays else np.dtype(float)
-
-        def with_one(name: str | None, index: int = 0) -> Matrices:
-            """The component with one variance or mean at one, and the others at zero."""
-            own = {
-                key: (np.eye(1, math.prod(x.shape), index) * (key == name))
-                .reshape(x.shape)
-                .tolist()
-                if x.unit_power
-                else values[key]
-                for key, x in declared.items()
-            }
-            return checks.as_lists(self.component, self.component.matrices(own))
-
+        base, size = self._with_only(None, values), self.component.size
+        require(base.transition_offset is None, f"across cannot take the offset of {self.name}")
         terms = [
-            (values[key], with_one(name, index))
-            for name, own in declared.items()
+            _Term(values[key], self._with_only(name, values, index))
+            for name, own in self.component.parameters().items()
             if own.is_variance
             for index, key in enumerate(matrix_names(name, own))
-            if not isinstance(values[key], list)  # A list is a variance that is fixed at zero.
+            if not isinstance(values[key], list)  # A variance that is fixed at zero comes as lists.
         ]
-        base = with_one(None)
+
         flat = [is_exactly(row[i], math.inf) for i, row in enumerate(_prior(base, size))]
-
-        def summed(parts: list[Rows], diagonal: Any = 0.0) -> la.Sparse:
-            value = known = np.diag(np.resize(diagonal, self.size)).astype(dtype)
-            for (V, _), rows in zip(terms, parts, strict=True):
-                rows = [[0.0 if is_exactly(x, math.inf) else x for x in row] for row in rows]
-                value = value + _kron(V, as_array(self.name, rows, dtype))
-                filled = [[not is_exactly(x, 0) for x in row] for row in rows]
-                known = np.where(np.tile(filled, (m, m)), np.nan, known)
-            return with_pattern(value, known)
-
-        mean = [0.0] * self.size
-        for name in (name for name, x in declared.items() if x.unit_power == 1):
-            own = [(i, x) for i in range(m) for x in with_one(name).prior_mean or [0.0] * size]
-            mean = [
-                a if is_exactly(x, 0) else a + x * values[name][i]
-                for a, (i, x) in zip(mean, own, strict=True)
-            ]
-
-        h, eye, per_step = (
-            as_array(self.name, base.observation, dtype),
-            np.eye(m, dtype=dtype),
-            None,
+        matrices = Matrices(
+            transition=block_diagonal([base.transition] * self.outputs),
+            transition_cov=[],
+            observation=self._observation(base.observation, dtype),
+            prior_cov=self._summed(terms, lambda x: _prior(x, size), dtype, flat),
+            prior_mean=self._prior_mean(values),
         )
-        known_h = (
-            la.known_entries(la.pattern_of(base.observation, (0.0, 1.0)))
-            if h.ndim == 1
-            else np.full(size, np.nan)
-        )
-        if base.per_step is not None:
-            F = _kron(eye, base.per_step.transition)
-            Qs = (_kron(V, x.per_step.transition_cov) for V, x in terms if x.per_step)
-            per_step = PerStep(F, sum(Qs, 0 * F), semidefinite=False)
-        return Matrices(
-            transition=block_diagonal([base.transition] * m),
-            transition_cov=[]
-            if per_step
-            else summed([as_rows(x.transition_cov) for _, x in terms]),
-            observation=with_pattern(
-                _kron(eye, h[..., None, :]),
-                np.where(np.repeat(eye, size, axis=1), np.tile(known_h, m), 0.0),
-            ),
-            prior_cov=summed([_prior(x, size) for _, x in terms], np.where(flat, np.inf, 0.0)),
-            prior_mean=mean,
-            per_step=per_step,
-        )
+        if base.per_step is None:
+            Q = self._summed(terms, lambda x: as_rows(x.transition_cov), dtype, [False] * size)
+            return matrices._replace(transition_cov=Q)
+        F = _kron(np.eye(self.outputs), base.per_step.transition)
+        Qs = (_kron(cov, own.per_step.transition_cov) for cov, own in terms if own.per_step)
+        return matrices._replace(per_step=PerStep(F, sum(Qs, 0 * F), semidefinite=False))
+
+    def _with_only(self, name: str | None, values: Values, index: int = 0) -> Matrices:
+        """The component with an entry of one variance or mean at one, and all others at zero."""
+        own = dict(values)
+        for key, parameter in self.component.parameters().items():
+            if parameter.unit_power:
+                entries = np.eye(1, math.prod(parameter.shape), index) * (key == name)
+                own[key] = entries.reshape(parameter.shape).tolist()
+        return checks.as_lists(self.component, self.component.matrices(own))
+
+    def _summed(
+        self,
+        terms: list[_Term],
+        part: Callable[[Matrices], Rows],
+        dtype: la.DType,
+        flat: list[bool],
+    ) -> la.Sparse:
+        """One of the covariances, as the sum of its terms. The `flat` states stay so."""
+        value = known = np.diag(np.where(flat * self.outputs, np.inf, 0.0)).astype(dtype)
+        for cov, own in terms:
+            rows = [[0.0 if is_exactly(x, math.inf) else x for x in row] for row in part(own)]
+            value = value + _kron(cov, as_array(self.name, rows, dtype))
+            filled = [[not is_exactly(x, 0) for x in row] for row in rows]
+            known = np.where(np.tile(filled, (self.outputs, self.outputs)), np.nan, known)
+        return with_pattern(value, known)
+
+    def _prior_mean(self, values: Values) -> list[Number]:
+        size = self.component.size
+        mean: list[Number] = [0.0] * self.size
+        for name, parameter in self.component.parameters().items():
+            shares = self._with_only(name, values).prior_mean if parameter.unit_power == 1 else None
+            for state, share in enumerate(shares or []):
+                for output in range(0 if is_exactly(share, 0) else self.outputs):
+                    mean[output * size + state] += share * values[name][output]
+        return mean
+
+    def _observation(self, h: Any, dtype: la.DType) -> la.Sparse:
+        """H, in which each output has the component's own h for its own states."""
+        eye, size = np.eye(self.outputs), self.component.size
+        known = np.full(size, np.nan)  # NaN stands for an entry that is not a constant.
+        if isinstance(h, list):
+            known = la.known_entries(la.pattern_of(h, keep=(0.0, 1.0)))
+        known = np.where(np.repeat(eye, size, axis=1), np.tile(known, self.outputs), 0.0)
+        return with_pattern(_kron(eye, as_array(self.name, h, dtype)[..., None, :]), known)
 
     @property
     def rows(self) -> int | None:

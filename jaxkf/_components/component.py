@@ -105,7 +105,7 @@ class Traits:
         constant_dynamics: whether no parameter enters F or h, so that the diffuse gains are the
             same for all values.
         homogeneous: whether multiplying its variances multiplies every finite covariance alike. One
-            pass then gives the best size for them.
+            pass then gives the best size for them. `Components.across` needs this promise.
         absorbs_constant: whether a constant added to y changes nothing but its flat states.
         is_level: whether it is the series' level, of which a sum may have only one.
         wants_noise: whether a sum with it learns an `observation_var`. The sum does unless some

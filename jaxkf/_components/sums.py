@@ -170,8 +170,9 @@ class Components:
         for component in self._blocks:
             require(
                 component.traits.homogeneous,
-                f"across cannot tell which parameters of {component.name} are variances; build "
-                "the model of all the outputs in a function, and give that to jaxkf.fit",
+                f"across needs components that are known to be homogeneous in their variances, and "
+                f"{component.name} is not; build the model of all the outputs in a function, and "
+                "give that to jaxkf.fit",
             )
         given, declared = self._given(), self._parameters()
         spec = Components(tuple(Across(x, outputs) for x in self._blocks), {}, (), self._observed)

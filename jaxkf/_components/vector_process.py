@@ -34,6 +34,7 @@ def matrices(
     (order, width, _), dtype = coefficients.shape, coefficients.dtype
     size, more = width * max(order, 1), int(constant is not None)
 
+    # Beside each matrix goes what is `known` of it: its constants, with NaN for the other entries.
     H = np.eye(width, dtype=dtype) if loadings is None else loadings
     known = np.pad(H if loadings is None else np.full(H.shape, np.nan), [(0, 0), (0, size - width)])
     H = xp.pad(H, [(0, 0), (0, size - width)])

@@ -37,7 +37,7 @@ class Factored(Form[Matrix]):
 
     def predict(self, L: Matrix, F: Sparse, noise: Noise) -> Matrix:
         G = noise.root.like(L)
-        if self.width is not None:
+        if self.width is not None:  # The plan compresses L before these last zeros run out.
             L = L[:, : self.width - G.shape[1]]
         return la.concatenate([G, F @ L], axis=1)  # [G, F L] is a root of Q + F P Fᵀ.
 
@@ -90,7 +90,7 @@ class Factored(Form[Matrix]):
 
     @property
     def rounding(self) -> float:
-        return la.rounding(self.dtype) ** 2
+        return la.rounding(self.dtype) ** 2  # Rounding is left in L, and a variance is its square.
 
     @property
     def smoother(self) -> "FactoredSmoother":

@@ -40,8 +40,8 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 60
 # in standard deviations of the noise.
 _TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
 
-# A signal that runs away to infinity has a variance far above this.
-_BOUNDLESS_VARIANCE = 100.0
+# A signal that runs away to infinity ends with a variance of about one over that, far above this.
+_BOUNDLESS_VARIANCE = {np.dtype(np.float32): 1e2, np.dtype(np.float64): 1e6}
 
 
 class Mode(NamedTuple):
@@ -82,7 +82,8 @@ def run(
     summary, marginals, *rest = run_task(*stand_in_at(mode, system, y, task is tasks.smooth), *more)
     summary = mode.summary._replace(unidentified=summary.unidentified, imprecise=summary.imprecise)
     if task is tasks.forecast:  # A count whose signal has run away is sure to be at its limit.
-        away = jnp.any(mode.at_infinity) & (marginals.cov.diagonal(0, -2, -1) > _BOUNDLESS_VARIANCE)
+        away = marginals.cov.diagonal(0, -2, -1) > _BOUNDLESS_VARIANCE[y.dtype]
+        away &= jnp.any(mode.at_infinity, axis=0, keepdims=True)
         marginals = marginals._replace(
             cov=la.where(away[:, :, None] | away[:, None, :], 0.0, marginals.cov)
         )
@@ -220,7 +221,9 @@ def _search(gaussian: Gaussian, system: System, y: Steps) -> Mode:
 
     def step(now: _Search) -> _Search:
         slope, information = _derivatives(data, now.signal)
-        # A signal with no mode keeps moving, ever further below what its observation can resolve.
+        # A signal with no mode moves by about one at every step, which divides its information by
+        # e. The steps then look short only because that information is below their `distance`.
+        # At a true mode, no information changes by a tenth in the last step.
         negligible = data.seen & (information < 2 * now.distance + tolerance)
         moving = abs(information - now.information) > 0.1 * now.information
         at_infinity = now.settled & jnp.any(negligible & moving) & negligible
@@ -233,6 +236,7 @@ def _search(gaussian: Gaussian, system: System, y: Steps) -> Mode:
         found = _smoothed(gaussian, system, data.seen & ~at_infinity, now.signal, derivatives)
         rounding = la.rounding(dtype) * (abs(now.signal) + abs(slope) / information)
         distance = jnp.sum(information * jnp.maximum(abs(found.move) - rounding, 0) ** 2)
+        # Near the mode each step is far shorter than the last, unless all that is left is rounding.
         stalled = (distance < tolerance**0.5) & (distance >= now.distance)
         settled = ~is_first & ((distance < tolerance) | stalled)
 
@@ -345,7 +349,7 @@ def _mode_jvp(gaussian: Gaussian, args: Any, tangents: Any) -> tuple[Mode, Mode]
         used = data.seen & ~mode.at_infinity
         return _smoothed(gaussian, system, used, signal, _derivatives(data, signal))
 
-    # Where Newton's step ends does not depend on where it begins, so long as that is near the mode.
+    # To first order, where a step of Newton's from near the mode ends does not depend on its start.
     signal = running.jvp_of(lambda system, y: newton(system, y, mode.signal).move, args, tangents)[
         1
     ]
@@ -359,9 +363,15 @@ def _mode_jvp(gaussian: Gaussian, args: Any, tangents: Any) -> tuple[Mode, Mode]
 def _tangent_of_summary(gaussian: Gaussian, mode: Mode, args: Any, tangents: Any) -> Summary:
     """The likelihood changes as it would at a fixed signal, and also because the mode moves.
 
-    The second is `_skewness` times that move. The mode is y + R ∂G/∂y, where G is the stand-ins'
-    log-likelihood. So it takes the slope of G in one direction, and as G is quadratic in y, two of
-    its values give that exactly. The whole derivative then needs only the closed-form score of G.
+    Let G(y) be the stand-ins' log-likelihood and s the `_skewness`, held constant. The first change
+    is that of G(y) + `_log_ratio`. The second is that of s · mode, and the mode is y + R ∇G(y). So
+    with d = R s, we want the derivative of
+
+        G(y) + d · ∇G(y) + s · y + `_log_ratio`.
+
+    G is quadratic in y, so its first two terms are exactly (4 G(y + d / 2) - G(y - d)) / 3. Only
+    the closed-form score of G is then needed. Of y = signal + slope / information, only the second
+    term changes.
     """
     data = _data(*args)
     skewness = _skewness(data, mode)

@@ -176,6 +176,15 @@ def test_a_weekday_that_is_always_zero(dtype):
 
 
 @pytest.mark.slow
+def test_an_output_of_zeros_leaves_another_its_uncertainty():
+    y = np.c_[np.zeros(30), np.random.default_rng(0).poisson(20.0, 30)]
+    model = jaxkf.LinearModel(np.eye(2), [0.01, 2.0], np.eye(2), 0.0, family=families.poisson())
+    ahead = jaxkf.forecast(model, y, 60)
+    assert ahead.status == Status.UNBOUNDED
+    assert np.all(ahead.std[:, 0] < 1e-3) and np.all(np.diff(ahead.std[:, 1]) > 0)
+
+
+@pytest.mark.slow
 def test_separation_and_zeros_are_never_ok_and_never_nan():
     x = np.linspace(-1, 1, 20)
     spec = components.regression(np.c_[np.ones(20), x]).observed(families.binomial())

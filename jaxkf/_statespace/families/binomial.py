@@ -18,6 +18,7 @@ class Binomial(Density):
 
     values: ClassVar[str] = "whole numbers from zero to its trials"
     size_name: ClassVar[str] = "trials"
+    has_threshold: ClassVar[bool] = True
 
     def log_kernel(self, y: Array, signal: Array) -> Array:
         log_trials = jnp.log(self.trials)

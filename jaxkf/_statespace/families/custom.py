@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ... import _linalg as la
 from ..._gaussian.moments import Moments
@@ -18,9 +18,6 @@ from .density import Density, Derivatives
 # Nothing is known of the signal's units, so the density is first looked at for all of these.
 _SIZES = 2.0 ** np.arange(-4, 25)
 _LADDER = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])
-
-# A forecast's moments and quantiles are those of so many draws, which are the same at every call.
-_DRAWS = 4096
 
 
 @record
@@ -98,16 +95,13 @@ class Custom(Density):
         return jax.vmap(lambda rung: own.log_kernel(y, jnp.full_like(y, rung)))(rungs)
 
     def peak(self, y: Array) -> Array:
-        raise NotImplementedError("only `start` and the quantiles need it, and both are replaced")
+        raise NotImplementedError("only `start` needs it, which is replaced")
 
     def mean_and_variance(self, signal: Array) -> tuple[Array, Array]:
-        raise NotImplementedError("only `predicted` and the quantiles need it, likewise")
+        raise NotImplementedError("only `predicted` and Fisher's information need it, likewise")
 
     def can_produce(self, y: Any) -> Any:
         return y == y
-
-    def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
-        return self, y
 
     def check_can_draw(self) -> None:
         require(
@@ -123,20 +117,12 @@ class Custom(Density):
         return draws.reshape(signal.shape)
 
     @la.full_precision
-    def draws(self, signal: Moments) -> Float[Array, "draws m"]:
-        """Values of one step's outputs, from their predictive distribution."""
-        first, second = jax.random.split(jax.random.key(0))
-        normal = jax.random.normal(first, (_DRAWS // 2, len(signal.mean)), signal.mean.dtype)
-        shifts = jnp.concatenate([normal, -normal]) @ la.cholesky(signal.cov, normal.dtype).T
-        return self.observed(second, signal.mean[None] + shifts)
-
-    @la.full_precision
     def predicted(self, signal: Moments) -> Moments:
         if self.sampler is None:
             return jax.tree.map(lambda x: jnp.full_like(x, np.nan), signal)
         draws = self.draws(signal)
         mean = jnp.mean(draws, axis=0)
-        return Moments(mean, (draws - mean[None]).T @ (draws - mean[None]) / _DRAWS)
+        return Moments(mean, (draws - mean[None]).T @ (draws - mean[None]) / len(draws))
 
 
 class OnKeyData:

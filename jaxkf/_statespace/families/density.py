@@ -29,6 +29,9 @@ from .family import Family, gaussian_update
 # This stands in for a missing value. Every family has a finite density there, whole or not.
 _HARMLESS = 0.5
 
+# Without a better way, a forecast's quantiles are those of so many draws, the same at every call.
+_DRAWS = 4096
+
 
 class Derivatives(NamedTuple):
     """The slope of a log density in the signal, and minus its curvature."""
@@ -48,7 +51,10 @@ class Observed(NamedTuple):
 
 @record
 class Density(Family, abc.ABC):
-    """A family whose fields are its parameters: arrays, or None for one that a fit is to learn."""
+    """A family with at most two parameters: the fields that `size_name` and `noise_name` name.
+
+    Each is an array, or None if a fit is to learn it. Declare any other field as `static`.
+    """
 
     is_gaussian: ClassVar[bool] = False
 
@@ -62,6 +68,13 @@ class Density(Family, abc.ABC):
     """The parameter, if any, that says how noisy y is, and may be learned."""
 
     is_discrete: ClassVar[bool] = True
+    """Whether y is a count. If not, override `can_produce`."""
+
+    has_threshold: ClassVar[bool] = False
+    """Whether y is zero or more and obeys the identity in `predictive.share_up_to`.
+
+    A forecast's quantiles are then exact. Otherwise they come from draws.
+    """
 
     is_log_concave: ClassVar[bool] = True
     """Whether that is known. If not, it is checked on the data."""
@@ -108,8 +121,11 @@ class Density(Family, abc.ABC):
         return np.inf
 
     def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
-        """The family and the count, had there been so many more events."""
-        return self, y + events
+        """The family and the count, had there been so many more events. Only a count changes.
+
+        Half an event moves a count off the edge of its range, where it has no `peak`.
+        """
+        return self, y + events if self.is_discrete else y
 
     def noise_constraint(self, variance: Positive) -> Constraint:
         """That of `noise_name`, given that of a variance that would add as much to the signal."""
@@ -124,6 +140,14 @@ class Density(Family, abc.ABC):
         return quadrature.moments(self.mean_and_variance, signal)
 
     # The rest follows from those.
+
+    @la.full_precision
+    def draws(self, signal: Moments) -> Float[Array, "draws m"]:
+        """Values of one step's outputs, from their predictive distribution."""
+        first, second = jax.random.split(jax.random.key(0))
+        normal = jax.random.normal(first, (_DRAWS // 2, len(signal.mean)), signal.mean.dtype)
+        shifts = jnp.concatenate([normal, -normal]) @ la.cholesky(signal.cov, normal.dtype).T
+        return self.observed(second, signal.mean[None] + shifts)
 
     def start(self, y: Array, seen: Array) -> Array:
         """A finite signal that suits each observation, of one step or with a first axis of time."""

@@ -1,7 +1,7 @@
 """The families whose mean is a multiple of exp(signal): Poisson, negative binomial and gamma."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ _LARGEST_POISSON = 1e5
 @record
 class LogLink(Density):
     """The mean is μ = exp(signal), times any exposure. The variance is μ for a count, plus b μ²."""
+
+    has_threshold: ClassVar[bool] = True
 
     @abc.abstractmethod
     def excess(self) -> ArrayLike:
@@ -133,9 +135,6 @@ class Gamma(LogLink):
 
     def can_produce(self, y: Any) -> Any:
         return y > 0
-
-    def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
-        return self, y
 
     def is_valid(self) -> Array:
         return jnp.all(jnp.isfinite(self.shape) & (self.shape > 0))

@@ -98,9 +98,10 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     both = la.stop_gradient(jnp.stack([jnp.zeros_like(mean), likelihood.start - mean]))
     mode = jax.lax.scan(improved, _highest(jax.vmap(height)(both), both), length=_STEPS)[0]
     step, curvature = jax.lax.stop_gradient(newton(mode))
-    # Under a flat prior the posterior may have no peak.
-    exists = ~is_flat | ((curvature > eps**0.75) & (abs(step) * jnp.sqrt(curvature) < 0.1))
-    exists |= (curvature > tiny) & (step * step * curvature < eps**0.75) & (abs(step) < 0.1)
+    # Under a flat prior the posterior may have no peak, as for a count of zero. Newton's steps then
+    # stay long while the curvature vanishes, so a peak must be near in both senses.
+    is_near = (curvature > tiny) & (abs(step) * jnp.maximum(jnp.sqrt(curvature), 1) < 0.1)
+    exists = ~is_flat | is_near
     sd = jax.lax.rsqrt(la.where(exists, curvature, 1.0))
 
     # Far nodes may overflow, which would spoil derivatives even at a weight of zero.

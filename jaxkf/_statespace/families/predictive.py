@@ -13,7 +13,6 @@ from ... import _linalg as la
 from ... import _running as running
 from ..._gaussian.moments import Moments
 from ..._pytree import changed, record
-from .custom import Custom
 from .density import Density
 
 # The integral for one probability has so many nodes, and reaches so many standard deviations.
@@ -70,8 +69,9 @@ def _quantile(predictive: Predictive, share: Array) -> Array:
         return jax.vmap(_quantile, (0, None))(predictive, share)
 
     def of_step(family: Density, signal: Moments) -> Array:
-        if isinstance(family, Custom):
-            draws, least = jnp.sort(family.draws(_finite(signal)), axis=0), -np.inf
+        if not family.has_threshold:
+            draws = jnp.sort(family.without_empties().draws(_finite(signal)), axis=0)
+            least = -np.inf
             found = draws[(share * len(draws)).astype(np.int32).clip(0, len(draws) - 1)]
         else:
             own, least = family.without_empties(), 0.0
@@ -89,8 +89,9 @@ def share_up_to(family: Density, y: Array, mean: Array, sd: Array) -> Array:
     """The probability of a value of y or less, for one output whose signal is N(mean, sd²).
 
     Given the signal, that probability falls from one to zero as the signal grows. Minus its slope
-    is a density, of a *threshold*, and is proportional to the likelihood of one more event. So the
-    answer is the chance that the signal lies below the threshold, which needs no special function.
+    is a density, of a *threshold*. For the built-in families, that is proportional to the
+    likelihood of a count with one more event, or of a gamma's y itself. So the answer is the chance
+    that the signal lies below the threshold, which needs no special function.
     """
     family, y = family.with_more(y, 1.0)
     peak = family.peak(y)

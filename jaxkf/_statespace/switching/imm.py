@@ -109,7 +109,11 @@ def _with_its_start(regime: System, y: Array) -> System:
 
 
 def _weighed(log_prior: chain.Regimes, totals: list[Totals]) -> tuple[chain.Regimes, Totals]:
-    """The log probabilities given a step's observation, and totals with its log-likelihood."""
+    """The log probabilities given a step's observation, and totals with its log-likelihood.
+
+    A mixture has no innovation of its own. So the counts and the squares, which only guide a fit,
+    are those of the likeliest regime, and `log_det` is whatever makes the log-likelihood right.
+    """
     each: Totals = jax.tree.map(lambda *x: jnp.stack(x), *totals)
     log_probabilities, value = chain.weighed(log_prior, each.log_likelihood())
     is_likeliest = jnp.arange(len(totals), dtype=jnp.int32) == jax.lax.argmax(

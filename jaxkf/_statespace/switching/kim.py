@@ -93,7 +93,11 @@ def _gain(P: Array, F: Array, Q: Array) -> Array:
 
 
 def _diffuse_gain(P: Array, F: Array, Q: Array, basis: Array) -> Array:
-    """Its limit as the variance along the basis B grows, which takes F B back to B."""
+    """Its limit as the variance along the basis B grows, which takes M = F B back to B.
+
+    With G as that gain and S = F P Fᵀ + Q, it is G + (B - G M) (Mᵀ S⁻¹ M)⁻¹ Mᵀ S⁻¹: whatever G
+    leaves of the diffuse part is estimated from the next state by generalised least squares.
+    """
     moved, variances = F @ basis, la.diagonal(F @ P @ F.T + Q)
     # Some finite variance along B changes nothing, and makes sure that F B can be whitened.
     size = jnp.sum(moved**2 * la.inverse_where(variances > 0, variances)[:, None], axis=0)
