@@ -39,6 +39,7 @@ CHOICES = {
     "finite_prior": "a traced prior that turns out to be finite is treated as such",
     "gains_in_advance": "a fit finds the diffuse gains once",
     "differences": "an ARIMA is fitted to the differences of the series",
+    "collapsed": "a fit mixes many outputs down to as few as the states that they depend on",
 }
 
 Forced = tuple[tuple[str, bool], ...]

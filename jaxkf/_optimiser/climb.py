@@ -16,6 +16,11 @@ from .user_optimizer import Searching
 # Beyond this many parameters a dense inverse Hessian costs more than it saves.
 _DENSE_LIMIT = 1024
 
+# With more parameters than these, the curvature's gradients are taken so many at a time after the
+# climbs, and on one side only. That compiles the objective again, but spares each of them a step of
+# BFGS. A fit of so many has many observations, so its steps are short enough for one side.
+_MOST_PROBED_IN_TURN, _PROBES_AT_ONCE = 64, 16
+
 
 class Peak(NamedTuple):
     """Where a climb ended."""
@@ -82,7 +87,8 @@ def climbed(
     size, dtype = starts.shape[1], starts.dtype
     dense = optimizer is None and size <= _DENSE_LIMIT
     stepper: Any = bfgs(scale) if dense else optimizer or Searching(optax.lbfgs())
-    zero, probes = jnp.zeros((), jnp.int32), len(before.curvature)
+    zero, wanted = jnp.zeros((), jnp.int32), len(before.curvature)
+    probes = wanted if wanted <= _MOST_PROBED_IN_TURN else 0
     given = ~jnp.isnan(starts[:, 0]) | (jnp.arange(len(starts)) == 0)
     ranks = jnp.cumsum(given, dtype=jnp.int32)  # With these, starts of NaN cost no step.
     count = ranks[-1]
@@ -146,7 +152,19 @@ def climbed(
     first = _Search(jnp.where(skip, -1, zero), begin(starts[0]), before, jnp.zeros((), bool))
     # The state of a user's optimiser may hold anything, which a pool's table cannot.
     loop = running.pooled_while if dense else jax.lax.while_loop
-    return loop(lambda search: search.task >= 0, step, first).found
+    last = loop(lambda search: search.task >= 0, step, first)
+    if probes == wanted:
+        return last.found
+
+    def measured() -> Array:
+        best = last.found.best
+        delta, _ = difference_step(best, zero)
+        points = best.point[None] + jnp.diag(delta)
+        gradients = running.in_chunks(jax.vmap(jax.grad(loss_of)), points, _PROBES_AT_ONCE)
+        return (gradients - best.gradient[None]) / delta[:, None]
+
+    curvature = jax.lax.cond(running.any_series(last.moved), measured, lambda: before.curvature)
+    return last.found._replace(curvature=curvature)
 
 
 def _judge_bfgs(

@@ -52,10 +52,13 @@ def _swept(scaled: Array, least_share: Array) -> tuple[Array, Array]:
 
     def sweep(matrix: Array, j: Array) -> tuple[Array, Array]:
         identified, here = matrix[j, j] > least_share[j], index == j
-        column = la.where(here, -1.0, matrix[j])
+        scale = jax.lax.rsqrt(la.where(identified, matrix[j, j], 1.0))
+        column = la.computed_once(
+            la.where(identified, la.where(here, -1.0, matrix[j]) * scale, 0.0)
+        )
+        here &= identified
         rest = la.where(here[:, None] | here[None, :], 0.0, matrix)
-        swept = rest - la.outer(column, column) / la.where(identified, matrix[j, j], 1.0)
-        return la.where(identified, swept, matrix), identified
+        return rest - la.outer(column, column), identified
 
     return jax.lax.scan(sweep, scaled, index)
 

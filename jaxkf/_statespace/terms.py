@@ -1,5 +1,6 @@
 """The likelihood as fitting needs it: with its counts and its status, and many times over."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from .diffuse.hold import with_hold
 from .dispatch import Method
 from .model import Model, padded_to
 from .passes import tasks
-from .shortcuts import gains_in_advance
+from .shortcuts import collapsed, gains_in_advance
 from .summary import Terms
 from .system import System, checked, system_of
 
@@ -102,7 +103,10 @@ def _terms(
     valid: ArrayLike,
     unidentified: Array | None = None,
 ) -> Terms:
-    summary = method.run(purpose, tasks.likelihood, system, y)
+    run = functools.partial(method.run, purpose, tasks.likelihood)
+    if collapsed.is_possible(system) and choice("collapsed", True):
+        run = functools.partial(collapsed.likelihood, run)
+    summary = run(system, y)
     if unidentified is not None:
         summary = summary._replace(unidentified=unidentified)
     return Terms.of(summary, y, valid)

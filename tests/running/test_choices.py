@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxkf
 from jaxkf import components as c
 from jaxkf._running import pooled_while
+from jaxkf._statespace.terms import likelihood_terms
 from jaxkf._switches import CHOICES, forcing
 
 from ..statespace import exact, joint
@@ -122,7 +123,9 @@ NEEDS = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in CHOICES if name not in (*OF_FITS, "pool")])
+@pytest.mark.parametrize(
+    "name", [name for name in CHOICES if name not in (*OF_FITS, "pool", "collapsed")]
+)
 @pytest.mark.slow_except(
     "compiler",
     "closed_form",
@@ -168,6 +171,31 @@ def test_each_shortcut_of_a_fit_on_and_off(name):
             assert fit.ok
             assert_allclose(fit.log_likelihood, dense_log_likelihood(fit.model, y), 1e-8)
         assert_allclose(fits[0].log_likelihood, fits[1].log_likelihood, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_collapsed_outputs_on_and_off():
+    """The noise runs from 1e-10 to 1e8, and some rows have fewer values than factors."""
+    rng, spec = np.random.default_rng(0), c.factors(6, count=2)
+    y = rng.normal(size=(12, 6)) + 3
+    y[rng.random(y.shape) < 0.3], y[4], y[7, 1:] = np.nan, np.nan, np.nan
+    params = {
+        "observation_var": np.array([1e-10, 1, 0.3, 1e8, 2, 1e-3]),
+        "factors_loadings": rng.normal(size=(6, 2)),
+        "factors_coefficients": np.array([[[0.5, 0.2], [0.0, -0.4]]]),
+        "factors_constant": rng.normal(size=6),
+    }
+    found = []
+    for value in True, False:
+        with forcing(collapsed=value):
+            run = jax.value_and_grad(lambda p: likelihood_terms(spec.model(p), y).log_likelihood)
+            found.append(jax.jit(run)(params))
+    model = spec.model(params)
+    parts = {"F": model.transition, "Q": np.diag(model.transition_cov), "H": model.observation}
+    parts |= {"R": np.diag(model.observation_cov), "c": np.zeros(3), "d": np.zeros(6)}
+    parts |= {"mean": model.prior.mean, "P": model.prior.cov, "flat": np.zeros((3, 0))}
+    assert_allclose([x[0] for x in found], joint.posterior(parts, y)[0], 1e-7)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-4, 1e-12), *found)
 
 
 @pytest.mark.slow
