@@ -181,8 +181,8 @@ class Component(abc.ABC):
         return None
 
     def canonical(self, values: Values) -> Values:
-        """Of all the values that give the same likelihood, those that a fit is to report."""
-        return values
+        """Changes to some of the values that keep the likelihood, for a fit to report."""
+        return {}
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
         """Further starts, if its likelihood has narrow peaks that a search would miss.

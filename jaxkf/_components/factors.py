@@ -103,8 +103,10 @@ class Factors(Component):
         found = {"factors_loadings": loadings * signs[None] + 0.0}  # Adding zero turns -0 into 0.
         if self.order:
             flips = la.outer(signs, signs)[None]
-            found["factors_coefficients"] = values["factors_coefficients"] * flips
-        return {**values, **found}
+            found["factors_coefficients"] = (
+                jnp.asarray(values["factors_coefficients"], flips.dtype) * flips
+            )
+        return found
 
     def _leading(self, symmetric: Float[Array, "m m"]) -> Float[Array, "m count"]:
         """The eigenvectors of the largest eigenvalues."""

@@ -101,7 +101,8 @@ class Components:
 
     def __repr__(self) -> str:
         held = "".join(f", {name} fixed" for name in self._given())
-        return f"<Components {' + '.join(self.states)}{held}>"
+        family = "" if self._observed is None else f", {type(self._observed).__name__}"
+        return f"<Components {' + '.join(self.states)}{family}{held}>"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -255,11 +256,12 @@ class Components:
         return spec
 
     def _canonical(self, params: dict[str, Any]) -> dict[str, Any]:
-        """Learned values as a fit reports them, but for a component that has a fixed one."""
+        """Learned values as a fit reports them, unless that would change one that is fixed."""
+        every = self._given() | params
         for component, _, names in self._members():
-            if set(names.values()) <= params.keys():
-                own = component.canonical({key: params[name] for key, name in names.items()})
-                params = params | {names[key]: x for key, x in own.items()}
+            new = component.canonical({key: every[name] for key, name in names.items()})
+            if all(names[key] in params for key in new):
+                params = params | {names[key]: x for key, x in new.items()}
         return params
 
     @property

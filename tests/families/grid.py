@@ -19,6 +19,9 @@ def poisson_sample(key, signal):
     return jax.random.poisson(key, jnp.exp(signal))
 
 
+CUSTOM = families.custom(poisson_log_prob, poisson_sample)
+
+
 class Kind(NamedTuple):
     family: Any  # This takes a mean, and gives the family that is tried around it.
     distribution: Any  # This takes the signal and that mean.
@@ -44,7 +47,7 @@ KINDS = {
         lambda mean: families.gamma(2.0), lambda s, mean: stats.gamma(2.0, scale=np.exp(s) / 2)
     ),
     "custom": Kind(
-        lambda mean: families.custom(poisson_log_prob, poisson_sample),
+        lambda mean: CUSTOM,
         lambda s, mean: stats.poisson(np.exp(s)),
     ),
 }

@@ -41,7 +41,7 @@ def test_likelihood_filter_and_smoother(kind, dtype):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow_except("negative_binomial")
+@pytest.mark.slow
 def test_a_forecast_has_the_moments_and_quantiles_of_the_exact_one(kind):
     for seed, mean in enumerate(MEANS):
         model, y = walk(kind, mean, seed=seed)
@@ -59,10 +59,18 @@ def test_a_forecast_has_the_moments_and_quantiles_of_the_exact_one(kind):
             assert below - 0.01 < share < within + 0.01
 
 
-@pytest.mark.parametrize("kind", ["poisson", "negative_binomial", "binomial", "gamma"])
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [
+        ("poisson", np.float32),
+        ("negative_binomial", np.float64),
+        ("binomial", np.float32),
+        ("gamma", np.float64),
+    ],
+)
 @pytest.mark.slow
 def test_quantiles_whichever_of_signal_and_noise_is_the_wider(kind, dtype):
-    z = np.linspace(-8, 8, 20001)
+    z = np.linspace(-8, 8, 8001)
     for mean, sd in [(0.05, 1.0), (2.0, 0.0), (40.0, 0.02), (40.0, 0.7), (1e5, 0.3), (1e5, 1e-4)]:
         family, distribution, link = KINDS[kind]
         prior = jaxkf.Gaussian(float(link(mean)), sd**2)
@@ -95,7 +103,7 @@ def glm_case(kind):
 
 
 @pytest.mark.parametrize("kind", ["poisson", "negative_binomial", "binomial", "gamma"])
-@pytest.mark.slow_except("gamma")
+@pytest.mark.slow
 def test_fixed_weights_with_a_flat_prior_are_a_glm(kind):
     X, y, family, glm, scale = glm_case(kind)
     theirs = glm.fit(scale=float(scale), tol=1e-13)

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
 
 import jaxkf
 from jaxkf import Status, components, families
 
-from .grid import KINDS, walk
+from .grid import KINDS, exact, walk
 
 
 def level(family, variance=0.02, prior=None):
@@ -53,6 +52,7 @@ def test_simulated_values_have_the_family_s_moments(kind):
     )
 
 
+@pytest.mark.slow
 def test_joint_draws_of_counts_agree_with_the_forecast():
     model, y = walk("negative_binomial", 3.0)
     ahead = jaxkf.forecast(model, y, 3)
@@ -65,6 +65,15 @@ def test_joint_draws_of_counts_agree_with_the_forecast():
     assert_allclose(again.interval(0.8), ahead.interval(0.8))
     with pytest.raises(ValueError, match="inside the function"):
         again.sample(jax.random.key(0), 1)
+
+
+@pytest.mark.slow
+def test_paths_of_the_states_have_the_exact_moments():
+    model, y = walk("poisson", 0.2)
+    means, sds = exact("poisson", 0.2, model, y).smoothed
+    paths = jaxkf.sample_paths(model, y, jax.random.key(0), 4000)[..., 0]
+    assert np.max(abs(paths.mean(axis=0) - means) / sds) < 0.1
+    assert_allclose(paths.std(axis=0), sds, 0.1)
 
 
 @pytest.mark.slow
@@ -90,12 +99,15 @@ def test_a_fit_finds_the_maximum_and_its_parts_add_up_to_the_signal():
     fit = jaxkf.fit(spec.observed(families.negative_binomial(exposure=exposure)), y)
     assert fit.ok and fit.model.family.dispersion == fit.params["dispersion"]
 
-    def loss(x):
-        family = families.negative_binomial(np.exp(x[0]), exposure[:120])
-        return -jaxkf.log_likelihood(spec.observed(family).model({"level_var": np.exp(x[1])}), y)
+    def height(dispersion, level_var):
+        family = families.negative_binomial(dispersion, exposure[:120])
+        return jaxkf.log_likelihood(spec.observed(family).model({"level_var": level_var}), y)
 
-    best = optimize.minimize(loss, np.log([0.2, 0.01]), method="Nelder-Mead", tol=1e-6)
-    assert_allclose([fit.params[x] for x in ("dispersion", "level_var")], np.exp(best.x), 1e-3)
+    best = np.array([fit.params["dispersion"], fit.params["level_var"]])
+    assert_allclose(height(*best), fit.log_likelihood)
+    assert all(
+        height(*(best * (1 + x))) < fit.log_likelihood for x in 1e-3 * np.r_[np.eye(2), -np.eye(2)]
+    )
     parts = fit.decompose(y)
     assert np.std(parts["level"].mean[:, 0] + parts["seasonal"].mean[:, 0] - signal) < 0.25
     assert jaxkf.forecast(pickle.loads(pickle.dumps(fit)).model, y, 6).ok

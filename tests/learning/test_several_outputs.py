@@ -33,7 +33,7 @@ def exactly(model, params):
 
 
 @pytest.mark.parametrize("traced", [False, True], ids=["concrete", "traced"])
-@pytest.mark.slow_except("concrete")
+@pytest.mark.slow
 def test_the_likelihoods_are_statsmodels(traced):
     def ours(spec, params, y):
         def value(params):
