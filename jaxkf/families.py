@@ -47,9 +47,9 @@ def binomial(trials: Numbers = 1) -> Family:
     >>> jaxkf.components.level().observed(jaxkf.families.binomial([10, 12, 9])).names
     ('level_var',)
     """
-    trials = _parameter("trials", trials, most_axes=2)
-    require(trials % 1 == 0, "trials must be whole numbers")
-    return Binomial(trials)
+    family = Binomial(_parameter("trials", trials, most_axes=2))
+    family.check_size()
+    return family
 
 
 def gamma(shape: Numbers = None) -> Family:

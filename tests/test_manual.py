@@ -62,7 +62,7 @@ SLOW = {
     "jaxkf.recursive",
     "jaxkf._auto.rule",
     "jaxkf._fitting.shared",
-    "jaxkf._optimiser.constraints",
+    "jaxkf._optimiser.declaring",
     "jaxkf.tables",
 }
 

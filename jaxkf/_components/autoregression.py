@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._inputs import as_array, check_finite, is_traced
-from .._optimiser.constraints import Autoregressive, Constraint, stationary
+from .._optimiser.constraints import Autoregressive, Constraint
+from .._optimiser.declaring import stationary
 from .._pytree import record, static
 from .component import Component, Matrices, Number, Parameter, Rows, Traits, Values, variance
 from .lists import companion, then_zeros

@@ -101,7 +101,7 @@ class Factors(Component):
         loadings = values["factors_loadings"]
         signs = la.where(jnp.diagonal(loadings) < 0, -1.0, jnp.ones(self.count, loadings.dtype))
         found = {"factors_loadings": loadings * signs[None] + 0.0}  # Adding zero turns -0 into 0.
-        if self.order:
+        if self.order and self.count > 1:
             flips = la.outer(signs, signs)[None]
             found["factors_coefficients"] = (
                 jnp.asarray(values["factors_coefficients"], flips.dtype) * flips

@@ -168,6 +168,10 @@ class Components:
         """
         outputs = as_count("outputs", outputs, least=1)
         require(self._outputs is None, f"{self} has its outputs already")
+        require(
+            self._known_errors is None,
+            "an observation_var for each step serves one output only, so it cannot go across",
+        )
         for component in self._blocks:
             require(
                 component.traits.homogeneous,
@@ -202,7 +206,9 @@ class Components:
         """The model in a precision, if one is given, and for y measured in a given unit."""
         working = dtype or (float_type() if is_traced(params, self) else np.dtype(np.float64))
         declared = self._parameters()
-        values = {x: np.zeros(declared[x].shape).tolist() for x in self._held() if x in declared}
+        # A variance of zero is given as Python's numbers, so that the filters can skip it.
+        zeros = {x: np.zeros(declared[x].shape, working) for x in self._held() if x in declared}
+        values = {k: x.tolist() if declared[k].is_variance else x for k, x in zeros.items()}
         values |= {name: x.astype(working) for name, x in (self._fixed | params).items()}
         members = self._members()
         own = [{key: values[name] for key, name in member.names.items()} for member in members]
@@ -257,7 +263,7 @@ class Components:
 
     def _canonical(self, params: dict[str, Any]) -> dict[str, Any]:
         """Learned values as a fit reports them, unless that would change one that is fixed."""
-        every = self._given() | params
+        every = self._held() | params
         for component, _, names in self._members():
             new = component.canonical({key: every[name] for key, name in names.items()})
             if all(names[key] in params for key in new):
@@ -351,10 +357,20 @@ class Components:
         return self._fixed | dict.fromkeys(self._zeros, 0.0)
 
     def _held(self) -> dict[str, Any]:
-        """Those, and an `observation_var` of zero if the components want no noise."""
+        """Those, and zeros for noise that the components do not want, and for spare constants."""
         wishes = {component.traits.wants_noise for component in self._blocks}
         no_noise = False in wishes and True not in wishes and self._observed is None
-        return ({"observation_var": 0.0} if no_noise else {}) | self._given()
+        zeros = ["observation_var"] * no_noise + self._spare_constants()
+        return dict.fromkeys(zeros, 0.0) | self._given()
+
+    def _spare_constants(self) -> list[str]:
+        """With several outputs, those that a level or an earlier constant leaves nothing to do."""
+        if self._outputs is None:  # There a constant is only ever had by asking for it.
+            return []
+        given = self._given()
+        constants = [k for k, x in self._parameters().items() if x.is_location and k not in given]
+        absorbed = any(component.traits.absorbs_constant for component in self._blocks)
+        return constants if absorbed else constants[1:]
 
     def _checked(self, values: Mapping[str, Numbers]) -> dict[str, Any]:
         """Values of parameters as arrays of their shapes."""

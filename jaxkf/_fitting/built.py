@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike
 from .. import _running as running
 from .._inputs import float_type, is_traced, require
 from .._linalg import DType
-from .._optimiser.constraints import as_start, positive, variances
+from .._optimiser.constraints import variances
+from .._optimiser.declaring import as_start, positive
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.builder import Builder, Params, TracedBuild

@@ -69,7 +69,8 @@ def centred(spec: Components, chosen: dict[str, Any], panel: Panel, origin: Arra
         return Centred(spec, chosen, panel - origin, {})
 
     for name, parameter in spec._parameters().items():
-        if parameter.is_location and not is_constraint(chosen.get(name)):
+        is_used = name in (*spec.names, *spec._fixed)
+        if parameter.is_location and is_used and not is_constraint(chosen.get(name)):
             # One value of the parameter serves all the series, so one origin must too.
             has_data = jnp.any(jnp.isfinite(panel), axis=1, keepdims=True)
             common = jnp.nan_to_num(

@@ -1,6 +1,6 @@
 """Maximise an objective. Nothing here knows about filters or regressions."""
 
-from .constraints import bounded, covariance, positive, probabilities, stationary
+from .declaring import bounded, covariance, positive, probabilities, stationary
 from .loop import Optimum, maximize
 
 __all__ = [

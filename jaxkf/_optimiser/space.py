@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 from .._inputs import require
 from .._linalg import computed_once
 from .._pytree import changed, record, static
-from .constraints import Centred, Constraint, Covariance, Free, Positive, Probabilities, as_start
+from .constraints import Centred, Constraint, Covariance, Free, Positive, Probabilities
+from .declaring import as_start
 
 
 def is_constraint(node: Any) -> bool:

@@ -4,7 +4,7 @@ From the top down:
 
     inference, online, sampling, ...   the public functions
     dispatch                           chooses the form and the shortcuts, and gives derivatives
-    laplace                            any density of y, by way of Gaussian passes
+    laplace/                           any density of y, by way of Gaussian passes
     shortcuts/                         exact identities that save work, each around a plain pass
     switching/                         the filter and the smoother over several regimes
     passes/                            the filter, the smoother and the score

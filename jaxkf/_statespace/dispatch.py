@@ -80,7 +80,7 @@ class Method(NamedTuple):
         holds = jnp.isfinite(mode.summary.log_likelihood)
         return *laplace.stand_in_at(mode, system, y, keeps_mode=False), holds
 
-    def _gaussian(self) -> laplace.Gaussian:
+    def _gaussian(self) -> laplace.GaussianLikelihood:
         return self._in_order("likelihood", tasks.likelihood, ())
 
     def _in_order(

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .. import _running as running
 from .._inputs import Numbers, as_array, float_type, is_traced, require, shape_error
 from .._pytree import changed
+from .families import Density
 from .model import Model, as_fields, lengths_for, per_step
 
 
@@ -28,12 +29,31 @@ def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Mo
         ]
         return model._with_regimes(regimes)
     model, future = model._with_future(rows, steps, future)
-    if (name := getattr(model._family, "size_name", None)) in future.keys() - per_step(model):
-        # It was the same at every step so far.
-        past = getattr(model._family, name) + np.zeros(rows, model._dtype)
-        model = changed(model, **as_fields(model, {name: past}))
+    if isinstance(family := model._family, Density) and family.size_name in future:
+        model, future = _with_sizes_alike(model, family, future, rows, steps)
     parts = {name: _part(model, name, x, rows, steps) for name, x in future.items()}
     return model.replace(**as_fields(model, parts)) if parts else model
+
+
+def _with_sizes_alike(
+    model: Model, family: Density, future: dict[str, Any], rows: int, steps: int
+) -> tuple[Model, dict[str, Any]]:
+    """The past and the future exposure, or trials, with a row for each step and of one width."""
+    name = str(family.size_name)
+    past = getattr(family, name)
+    more = as_array(name, future[name], past.dtype)
+    changed(family, **{name: more}).check_size()
+    if more.ndim > 2 or more.shape[1:] not in ((), (1,), (model._outputs,)):
+        raise shape_error(name, more.shape, (), ("steps",), ("steps", model._outputs))
+    width = model._outputs if max(past.ndim, more.ndim) == 2 else 1
+
+    def table(x: Array, usual_rows: int) -> Array:
+        x = x.reshape(len(x), -1) if x.ndim else x
+        x = x + np.zeros((len(x) if x.ndim else usual_rows, width), past.dtype)
+        return x if width > 1 else x[:, 0]
+
+    model = changed(model, **as_fields(model, {name: table(past, rows)}))
+    return model, future | {name: table(more, steps)}
 
 
 def followed_by(past: Array, rows: int, more: Array) -> Array:

@@ -117,8 +117,9 @@ class SwitchingForecast(Estimates):
 @running.jit
 def _observed(predictive: Predictive, key: PRNGKeyArray, signals: Array) -> Array:
     mean, sd = predictive.signal.mean[None], predictive.signal.std[None]
+    # A signal that ran to infinity has had its variance cleared, so it is drawn at its mean.
     signals = la.where(jnp.isfinite(sd), la.where(sd == 0, mean, signals), np.nan)
-    return predictive.family.observed(key, signals)
+    return predictive.family.draw_outputs(key, signals)
 
 
 @record

@@ -152,7 +152,7 @@ def _regimes(system: System, key: PRNGKeyArray, steps: int) -> Int[Array, " step
 @la.full_precision
 def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike) -> Any:
     found = paths(system, key, steps)
-    y = system.family.observed(jax.random.fold_in(key, 4), found.y)
+    y = system.family.draw_outputs(jax.random.fold_in(key, 4), found.y)
     for own in system.regimes:
         if own.initial.basis is not None:
             valid &= jnp.all(own.initial.basis == 0)

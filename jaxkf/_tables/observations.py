@@ -76,6 +76,8 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
         series, steps = np.divmod(keys, span)
         means = np.stack([_means(shared, x) for x in (values, *regressors.T)], axis=1)
         values, regressors = means[:, 0], means[:, 1:]
+        if family is not None and family.is_discrete:  # The mean of two counts may be none.
+            values = np.round(values)
     return Observations(series, steps, values, regressors, lengths, refused)
 
 

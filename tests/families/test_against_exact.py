@@ -34,8 +34,8 @@ def test_likelihood_filter_and_smoother(kind, dtype):
         filtered, smoothed = jaxkf.filter(model, y), jaxkf.smooth(model, y)
         assert filtered.ok and smoothed.ok and smoothed.mean.dtype == filtered.mean.dtype == dtype
         for found, (means, sds) in (filtered, truth.filtered), (smoothed, truth.smoothed):
-            assert abs(found.log_likelihood - truth.log_likelihood) < 0.3
-            assert np.max(abs(found.mean[:, 0] - means) / sds) < 0.5
+            assert abs(float(found.log_likelihood) - truth.log_likelihood) < 0.3
+            assert np.max(abs(np.asarray(found.mean[:, 0]) - means) / sds) < 0.5
             assert_allclose(found.std[:, 0], sds, rtol=0.35)
         assert_allclose(filtered.log_likelihoods.sum(), filtered.log_likelihood, 1e-5)
 

@@ -237,3 +237,40 @@ def test_separation_and_zeros_are_never_ok_and_never_nan():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_outputs_that_share_a_flat_state_get_one_half_event_between_them():
+    model = jaxkf.LinearModel(1.0, 0.0, np.ones((100, 1)), 0.0, family=families.binomial())
+    found = jaxkf.filter(model, (np.arange(100) % 20 == 7)[None] * 1.0)
+    assert found.ok and 0.04 < jax.nn.sigmoid(found.mean[0, 0]) < 0.07
+
+
+@pytest.mark.parametrize("run", [jaxkf.smooth, jaxkf.filter])
+@pytest.mark.slow
+def test_a_gap_costs_no_gradient_whatever_the_range_of_a_custom_density(run):
+    y = np.array([12.0, np.nan, 10.5, 14.0, 11.0])
+
+    def height(var, custom):
+        prior = jaxkf.Gaussian(0.0, var)
+        if not custom:
+            model = jaxkf.LinearModel(1.0, 0.1, 1.0, var, prior)
+            return jaxkf.log_likelihood(model, np.log(y - 10))
+        family = families.custom(
+            lambda y, s: jax.scipy.stats.norm.logpdf(jnp.log(y - 10), s, var**0.5)
+        )
+        return run(jaxkf.LinearModel(1.0, 0.1, 1.0, 0.0, prior, family=family), y).log_likelihood
+
+    assert_allclose(jax.grad(height)(0.5, True), jax.grad(height)(0.5, False), 1e-4)
+
+
+@pytest.mark.parametrize("past", [2.0, np.full(4, 2.0), np.full((4, 2), 2.0)])
+@pytest.mark.slow
+def test_future_trials_of_any_shape(past):
+    prior, y = jaxkf.Gaussian(0.0, 0.0), np.ones((4, 2))
+    model = jaxkf.LinearModel(1.0, 0.0, [[1.0], [1.0]], 0.0, prior, family=families.binomial(past))
+    for trials in 6, [6, 6, 6], np.full((3, 2), 6):
+        assert_allclose(jaxkf.forecast(model, y, 3, trials=trials).mean, 3.0, 1e-6)
+    for trials, words in (-3, "zero or more"), (2.5, "whole"), (np.ones((3, 3)), "shape"):
+        with pytest.raises(ValueError, match=f"trials.*{words}"):
+            jaxkf.forecast(model, y, 3, trials=trials)

@@ -146,6 +146,7 @@ def test_full_covariances_are_learned_and_features_continue_them():
         (lambda: components.factors(3) + components.level(), "across"),
         (lambda: components.factors(3) + components.level().across(2), "different outputs"),
         (lambda: components.factors(3).across(3), "has its outputs"),
+        (lambda: components.level().fix(observation_var=[1.0, 2.0]).across(2), "each step"),
         (lambda: components.factors(2, count=3), "count must be at most"),
         (lambda: jaxkf.fit(components.factors(3), Y), r"y must have shape \(T, 3\)"),
         (lambda: components.factors(2).fix(factors_coefficients=1.0), "not stationary"),
@@ -155,3 +156,25 @@ def test_full_covariances_are_learned_and_features_continue_them():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_sum_learns_one_constant_at_most():
+    factors, own = components.factors(3), components.vector_autoregression(3)
+    constants = lambda spec: [x for x in spec.names if x.endswith("constant")]  # noqa: E731
+    assert constants(factors + own) == ["factors_constant"]
+    assert constants((factors + own).fix(factors_constant=np.ones(3))) == [own.names[-1]]
+    assert constants(factors + components.level().across(3)) == []
+
+
+@pytest.mark.slow
+def test_many_outputs_far_from_zero_keep_their_noise_in_float32():
+    rng = np.random.default_rng(0)
+    y = (1e4 + rng.normal(size=(150, 1)).cumsum(axis=0) + rng.normal(size=(150, 4))).astype("f4")
+
+    def build(var):
+        return jaxkf.LinearModel(1.0, 1.0, [[1.0]] * 4, var, jaxkf.Gaussian(1e4, 4.0))
+
+    fit = jaxkf.fit(build, y, params=jaxkf.positive())
+    heights = [jaxkf.log_likelihood(build(x * fit.params), y) for x in (0.95, 1.0, 1.05)]
+    assert np.argmax(heights) == 1
+    assert_allclose(fit.log_likelihood, heights[1], atol=0.1)

@@ -240,3 +240,19 @@ def test_nonlinear_regimes_with_an_angle_that_crosses_pi():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_probabilities_have_no_units_when_a_regime_drops_a_flat_state():
+    def run(unit, switches=SWITCHES, initial=None):
+        models = [
+            jaxkf.LinearModel(x, 0.1 * unit**2, H, 0.3 * unit**2) for x in (np.diag([1.0, 0.0]), F)
+        ]
+        model = jaxkf.SwitchingModel(models, switches, initial)
+        return jaxkf.filter(model, unit * TRACK), models[0]
+
+    small, large = (run(unit)[0] for unit in (1.0, 1000.0))
+    assert small.ok and small.probabilities[5, 1] > 0.8
+    assert_allclose(small.probabilities, large.probabilities, atol=1e-9)
+    stays, still = run(1.0, np.eye(2), initial=[1.0, 0.0])
+    assert_allclose(stays.log_likelihood, jaxkf.log_likelihood(still, TRACK), 1e-10)

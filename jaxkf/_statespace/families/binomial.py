@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ... import _linalg as la
+from ..._inputs import require
 from ..._pytree import changed, record
 from .density import Density, Derivatives
 from .deviance import deviance, log_peak
@@ -47,6 +48,10 @@ class Binomial(Density):
 
     def can_produce(self, y: Any) -> Any:
         return super().can_produce(y) & (y <= self.trials)
+
+    def check_size(self) -> None:
+        Density.check_size(self)
+        require(self.trials % 1 == 0, "trials must be whole numbers")
 
     def most(self) -> Array:
         return self.trials

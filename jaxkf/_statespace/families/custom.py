@@ -13,7 +13,7 @@ from ..._gaussian.moments import Moments
 from ..._inputs import float_type, require
 from ..._pytree import changed, record, reduce_by_stored_name
 from .. import function
-from .density import Density, Derivatives
+from .density import Density, Derivatives, Observed
 
 # Nothing is known of the signal's units, so the density is first looked at for all of these.
 _SIZES = 2.0 ** np.arange(-4, 25)
@@ -70,6 +70,15 @@ class Custom(Density):
     def expected_information(self, y: Array, signal: Array) -> Array:
         """It is not known, so the observed one serves."""
         return self.derivatives(y, signal).information
+
+    def given(self, y: Array) -> Observed:
+        """Its range is not known, so only a value that was seen can stand in for a missing one."""
+        data = Density.given(self, y)
+        any_seen, largest = jnp.any(data.seen), jnp.max(la.where(data.seen, y, -np.inf))
+        # Without one the density may be NaN, which must not reach what it closes over.
+        family = jax.tree.map(lambda x: jnp.where(any_seen, x, jax.lax.stop_gradient(x)), self)
+        y = la.where(data.seen | ~any_seen, data.y, la.stop_gradient(largest))
+        return data._replace(family=family, y=y)
 
     def start(self, y: Array, seen: Array) -> Array:
         """One for all the steps: of the rungs that suit them about as well as any, the least."""

@@ -18,7 +18,7 @@ from ... import _linalg as la
 from ..._gaussian import diffuse, kalman
 from ..._gaussian.form import Form
 from ..._gaussian.moments import Moments
-from ..._inputs import is_traced, require, shape_error
+from ..._inputs import check_finite, is_traced, require, shape_error
 from ..._optimiser.constraints import Constraint, Positive
 from ..._pytree import changed, record
 from ..._running import Plan
@@ -26,7 +26,7 @@ from ..equation import Equation
 from . import matching, quadrature
 from .family import Family, gaussian_update
 
-# This stands in for a missing value. Every family has a finite density there, whole or not.
+# This stands in for a missing value. Every built-in family has a finite density there.
 _HARMLESS = 0.5
 
 # Without a better way, a forecast's quantiles are those of so many draws, the same at every call.
@@ -116,6 +116,13 @@ class Density(Family, abc.ABC):
         """Written with operators alone, so that a concrete y stays in NumPy."""
         return (y >= 0) & (y % 1 == 0)
 
+    def check_size(self) -> None:
+        """Refuse a concrete exposure, or whatever stands for it, that cannot be one."""
+        if self.size_name is not None:
+            size = getattr(self, self.size_name)
+            check_finite(self.size_name, size)
+            require(size >= 0, f"{self.size_name} must be zero or more")
+
     def most(self) -> ArrayLike:
         """The largest value of y."""
         return np.inf
@@ -147,7 +154,7 @@ class Density(Family, abc.ABC):
         first, second = jax.random.split(jax.random.key(0))
         normal = jax.random.normal(first, (_DRAWS // 2, len(signal.mean)), signal.mean.dtype)
         shifts = jnp.concatenate([normal, -normal]) @ la.cholesky(signal.cov, normal.dtype).T
-        return self.observed(second, signal.mean[None] + shifts)
+        return self.draw_outputs(second, signal.mean[None] + shifts)
 
     def start(self, y: Array, seen: Array) -> Array:
         """A finite signal that suits each observation, of one step or with a first axis of time."""
@@ -238,7 +245,7 @@ class Density(Family, abc.ABC):
                 f"{self.values}{empty}; write NaN for a missing value, or choose another family",
             )
 
-    def observed(self, key: PRNGKeyArray, signal: Array) -> Array:
+    def draw_outputs(self, key: PRNGKeyArray, signal: Array) -> Array:
         family, finite = self.spread(signal.shape), jnp.isfinite(signal)
         # JAX's samplers mix types and ranks.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -258,26 +265,26 @@ class Density(Family, abc.ABC):
     ) -> tuple[kalman.Belief, kalman.Update]:
         dtype = form.dtype
         mean, cov, y = la.all_dense((*kalman.expected(form, prior, observation), data.y), dtype)
-        is_flat = jnp.zeros(y.shape, bool)
+        loadings = None
         if prior.basis is not None:
-            H = observation.matrix.dense(dtype)
-            is_flat = diffuse.is_diffuse(diffuse.exact_product(H, prior.basis))
+            loadings = diffuse.exact_product(observation.matrix.dense(dtype), prior.basis)
         family, y, seen, impossible = self.given(y)
-        # Under a flat prior a count of zero leaves no distribution, so it counts as half of one.
-        at_edge = is_flat & ((y == 0) | (y == family.most()))
-        family, y = family.with_more(y, la.where(at_edge, 0.5, jnp.zeros_like(y)))
 
-        def likelihood(row: tuple[dict[str, Array], Array]) -> matching.Likelihood:
-            own, y = changed(family, **row[0]), row[1]
+        def likelihood(i: Array, is_flat: Array) -> matching.Likelihood:
+            own, value = family.mapped(lambda x: jnp.asarray(x)[i]), y[i]
+            # Under a flat prior a count of zero leaves no distribution, so it counts as a half.
+            at_edge = is_flat & ((value == 0) | (value == own.most()))
+            own, value = own.with_more(value, la.where(at_edge, 0.5, jnp.zeros_like(value)))
             return matching.Likelihood(
-                log_kernel=lambda signal: own.log_kernel(y, signal),
-                derivatives=lambda signal: own.derivatives(y, signal),
-                start=own.start(y, jnp.asarray(True)),
+                log_kernel=lambda signal: own.log_kernel(value, signal),
+                log_constant=own.log_constant(value),
+                derivatives=lambda signal: own.derivatives(value, signal),
+                start=own.start(value, jnp.asarray(True)),
             )
 
-        rows = family.arrays(), y
-        sites = matching.match_outputs(likelihood, rows, Moments(mean[:, 0], cov), seen, is_flat)
-        correction = jnp.sum(la.where(seen, sites.log_factor + family.log_constant(y), 0.0))
+        signals = matching.Signals(mean[:, 0], cov, loadings)
+        sites = matching.match_outputs(likelihood, signals, seen)
+        correction = jnp.sum(sites.log_factor)
         return gaussian_update(
             form,
             plan,

@@ -106,7 +106,7 @@ class Family:
         """Draws of the noise, given draws from N(0, R)."""
         return gaussian
 
-    def observed(self, key: PRNGKeyArray, signal: Float[Array, "T m"]) -> Float[Array, "T m"]:
+    def draw_outputs(self, key: PRNGKeyArray, signal: Float[Array, "T m"]) -> Float[Array, "T m"]:
         """Draws of the observations, given the signals with that noise added."""
         return signal
 

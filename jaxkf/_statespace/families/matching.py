@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ... import _linalg as la
-from ..._gaussian.moments import Moments
+from ..._gaussian.diffuse import is_diffuse, without_cancellation
 
 # The posterior's mode is sought in so many steps, each the best of these multiples of Newton's.
 _STEPS = 8
@@ -32,6 +32,7 @@ class Likelihood(NamedTuple):
     """One observation as a function of its signal, and a signal that suits it."""
 
     log_kernel: Callable[[Array], Array]
+    log_constant: Array
     derivatives: Callable[[Array], tuple[Array, Array]]  # The slope, and minus the curvature.
     start: Array
 
@@ -45,28 +46,51 @@ class Site(NamedTuple):
     informs: Array
 
 
-def match_outputs(
-    likelihood: Callable[[Any], Likelihood],
-    rows: Any,
-    signal: Moments,
-    seen: Bool[Array, " m"],
-    is_flat: Bool[Array, " m"],
-) -> Site:
-    """The site of each output in turn, given the earlier ones. `rows` has a row for each."""
+class Signals(NamedTuple):
+    """One step's signals: a Gaussian, plus `loadings` times the flat directions, if any."""
 
-    def one_output(signal: Moments, i: Any) -> tuple[Moments, Site]:
-        own = likelihood(jax.tree.map(lambda x: jnp.asarray(x)[i], rows))
-        site = match(own, signal.mean[i], signal.cov[i, i], is_flat[i])
-        site = site._replace(informs=site.informs & seen[i])
-        # An output that fixes a flat direction says nothing of those that do not depend on one.
-        precision = la.inverse_where(site.informs & ~is_flat[i], signal.cov[i, i] + site.variance)
-        gain = signal.cov[i] * precision
-        mean = signal.mean + gain * (site.y - signal.mean[i])
-        return Moments(mean, signal.cov - la.outer(gain, signal.cov[i])), site
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    loadings: Float[Array, "m k"] | None
+
+
+def match_outputs(
+    likelihood: Callable[[Array, Array], Likelihood], signal: Signals, seen: Bool[Array, " m"]
+) -> Site:
+    """The site of each output in turn, given the earlier ones.
+
+    `likelihood` takes an output's index, and whether its signal is still flat.
+    """
+    zero = jnp.zeros((), signal.mean.dtype)
+    nothing = Site(y=zero, variance=zero + 1, log_factor=zero, informs=jnp.asarray(False))
+
+    def one_output(signal: Signals, i: Any) -> tuple[Signals, Site]:
+        is_flat = jnp.asarray(signal.loadings is not None and is_diffuse(signal.loadings[i]))
+        # Whatever a missing value's stand-in gives, no derivative may come of it.
+        mean, variance = (
+            la.where(seen[i], x, la.stop_gradient(x)) for x in (signal.mean[i], signal.cov[i, i])
+        )
+        site = match(likelihood(i, is_flat), mean, variance, is_flat)
+        site = jax.tree.map(lambda a, b: jnp.where(seen[i], a, b), site, nothing)
+        return _given(signal, i, site, is_flat), site
 
     if len(seen) == 1:
         return la.unrolled(one_output, signal, [0])[1]
     return jax.lax.scan(one_output, signal, jnp.arange(len(seen), dtype=jnp.int32))[1]
+
+
+def _given(signal: Signals, i: Any, site: Site, is_flat: Array) -> Signals:
+    """Kalman's update of the signals for one site. If that is flat, the gain is the diffuse one."""
+    mean, cov, loadings = signal
+    S = cov[i, i] + site.variance
+    gain = cov[i] * la.inverse_where(site.informs, S)
+    if loadings is not None:
+        cross = jnp.sum(loadings * loadings[i][None], axis=1)
+        flat_gain = cross * la.inverse_where(site.informs & is_flat, cross[i])
+        gain, fixed = la.where(is_flat, flat_gain, gain), la.outer(flat_gain, loadings[i])
+        loadings = without_cancellation(loadings - fixed, abs(loadings) + abs(fixed))
+    cov = cov - la.outer(gain, cov[i]) - la.outer(cov[i] - S * gain, gain)
+    return Signals(mean + gain * (site.y - mean[i]), cov, loadings)
 
 
 def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) -> Site:
@@ -134,7 +158,8 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
         informs, -(jnp.log(2 * math.pi * total) + innovation / total * innovation) / 2, 0.0
     )
     log_factor = log_evidence - la.where(is_flat, 0.0, jnp.log(2 * math.pi * variance) / 2 + own)
-    return Site(mean + innovation, noise, la.where(exists, log_factor, 0.0), informs)
+    log_factor = la.where(exists, log_factor, 0.0) + likelihood.log_constant
+    return Site(mean + innovation, noise, log_factor, informs)
 
 
 def floored(information: Array, slope: Array, typical: Array) -> Array:

@@ -47,6 +47,17 @@ def _columns(system: System) -> tuple[list[int], list[int]]:
     return np.flatnonzero(seen & ~constant).tolist(), np.flatnonzero(seen & constant).tolist()
 
 
+def _least_variances(y: Float[Array, "T m"]) -> Float[Array, " m"]:
+    """What is added to each output's variance, since that may be learned to be zero.
+
+    It is below the rounding of the output's squared changes, and above that of its values.
+    """
+    y, eps = la.stop_gradient(y), np.finfo(y.dtype).eps
+    size = jnp.nan_to_num(jnp.nanmax(abs(y), axis=0))
+    change = jnp.fmin(jnp.nanmean(abs(jnp.diff(y, axis=0)), axis=0), size)
+    return eps**1.25 * change**2 + (10 * eps * size) ** 2 + la.negligible(y.dtype)
+
+
 @la.full_precision
 def likelihood(
     of_system: Callable[[System, Array], Summary], system: System, y: Float[Array, "T m"]
@@ -57,12 +68,8 @@ def likelihood(
     known = jnp.zeros_like(y[0]) if observation.offset is None else observation.offset
     if constant:
         known = known + la.take(H, constant, axis=1) @ la.take(system.initial.mean, constant)
+    variances = la.diagonal(observation.full_cov()) + _least_variances(y - known[None])
     y, mask = la.where(seen, y, 0.0), seen.astype(y.dtype)
-
-    # A variance may be learned to be zero. This is far below the rounding of anything beside it.
-    sizes = la.stop_gradient(jnp.max(abs(y), axis=0))
-    variances = la.diagonal(observation.full_cov()) + np.finfo(y.dtype).eps ** 1.25 * sizes**2
-    variances = jnp.maximum(variances, la.negligible(y.dtype))
 
     def inner(a: Array, b: Array) -> Float[Array, " T"]:
         """Each step's inner product of two columns, which may be the same at all steps."""
@@ -88,7 +95,7 @@ def likelihood(
     matrix = jnp.sum(triangles[:, :, :count, None] * places[None, None], axis=2)
     pattern = la.as_pattern(np.where(np.tri(count).T @ places, np.array(None), 0.0))
     few = Equation(
-        cov=np.ones(count, y.dtype),
+        cov=jnp.ones(count, y.dtype),
         matrix=matrix,
         shape=(count, system.states),
         matrix_pattern=pattern,

@@ -77,7 +77,10 @@ def run(
             updated.append(belief._replace(mean=wrapped(belief.mean.T, angles).T))
             totals.append(la.all_dense(done.totals, dtype))
             size = data.size
-        log_probabilities, total = _weighed(predicted.log_probabilities, totals)
+        each = jax.tree.map(lambda *x: jnp.stack(x), *totals)
+        if not all(x.initial.is_finite for x in system.regimes):
+            each = _comparable(predicted.log_probabilities, each)
+        log_probabilities, total = _weighed(predicted.log_probabilities, each)
         filtered = Beliefs(tuple(updated), log_probabilities)
 
         padding = rows[0].time.is_padding  # There the regime stays as it is, like the state.
@@ -108,17 +111,30 @@ def _with_its_start(regime: System, y: Array) -> System:
     return with_hold(regime, y)
 
 
-def _weighed(log_prior: chain.Regimes, totals: list[Totals]) -> tuple[chain.Regimes, Totals]:
+def _is_largest(x: chain.Regimes) -> Array:
+    """True for just one regime."""
+    return jnp.arange(len(x), dtype=jnp.int32) == jax.lax.argmax(x, 0, jnp.int32)
+
+
+def _comparable(log_prior: chain.Regimes, each: Totals) -> Totals:
+    """The regimes' totals for a step, all in the same units.
+
+    An output that fixes a flat state has a density in other units than one that does not. If the
+    regimes differ in that, those that fix fewer take the totals of one that fixes the most.
+    """
+    fixed = la.where(log_prior > chain.LOG_ZERO / 2, each.diffuse, -1.0)
+    most, fewer = _is_largest(fixed), fixed < jnp.max(fixed)
+    return jax.tree.map(lambda x: la.where(fewer, jnp.sum(la.where(most, x, 0.0)), x), each)
+
+
+def _weighed(log_prior: chain.Regimes, each: Totals) -> tuple[chain.Regimes, Totals]:
     """The log probabilities given a step's observation, and totals with its log-likelihood.
 
     A mixture has no innovation of its own. So the counts and the squares, which only guide a fit,
     are those of the likeliest regime, and `log_det` is whatever makes the log-likelihood right.
     """
-    each: Totals = jax.tree.map(lambda *x: jnp.stack(x), *totals)
     log_probabilities, value = chain.weighed(log_prior, each.log_likelihood())
-    is_likeliest = jnp.arange(len(totals), dtype=jnp.int32) == jax.lax.argmax(
-        log_probabilities, 0, jnp.int32
-    )
+    is_likeliest = _is_largest(log_probabilities)
     own = jax.tree.map(lambda x: jnp.sum(la.where(is_likeliest, la.stop_gradient(x), 0.0)), each)
     log_det = -2 * value - own.squares - (own.ordinary + own.diffuse) * math.log(2 * math.pi)
     impossible = (value < chain.LOG_ZERO / 2).astype(value.dtype)
