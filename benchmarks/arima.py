@@ -107,6 +107,16 @@ def with_jaxkf(series: Series, order: Any, seasonal: Any) -> tuple[Outcome, Any]
     return Outcome(list(found[::EVERY]), timing.wall / len(Y), timing.cpu / len(Y)), timing
 
 
+def cost_of_gaps(series: Series) -> float:
+    """The airline fits' time if one series in twenty lacks three months, over that with no gap."""
+    gappy = [
+        np.where((np.arange(len(y)) // 3 == 7) & (i % 20 == 0), np.nan, y)
+        for i, y in enumerate(series)
+    ]
+    with_gaps, without = (with_jaxkf(x, *MODELS["airline"][:2])[0].wall for x in (gappy, series))
+    return with_gaps / without
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     series = [np.log(np.asarray(s["x"], float)) for s in M3 if s["type"] == "monthly"]
@@ -139,3 +149,7 @@ def main() -> None:
     table("Time for a series", ["model", "library", "wall ms", "CPU ms"], times)
     header = ["model", "by wall time", "by CPU time", "compilation s", "ok", "likelihood error"]
     table("Speed over the fastest peer, after compilation", header, verdicts)
+    ratio = against(cost_of_gaps(series), 2.5, at_most=True)
+    table(
+        "A gap in one series of twenty", ["model", "time over that with none"], [["airline", ratio]]
+    )

@@ -38,7 +38,7 @@ CHOICES = {
     "shared_covariances": "series without gaps share one sequence of covariances",
     "finite_prior": "a traced prior that turns out to be finite is treated as such",
     "gains_in_advance": "a fit finds the diffuse gains once",
-    "differences": "an ARIMA is fitted to the differences of the series",
+    "fewest_states": "a fit takes each component in its smallest form",
     "collapsed": "a fit mixes many outputs down to as few as the states that they depend on",
 }
 

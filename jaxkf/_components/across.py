@@ -58,7 +58,7 @@ class Across(Component):
 
     @property
     def traits(self) -> Traits:
-        return dataclasses.replace(self.component.traits, differences=(), starts_suffice=False)
+        return dataclasses.replace(self.component.traits, starts_suffice=False)
 
     def parameters(self) -> dict[str, Parameter]:
         """A variance becomes a matrix, and a mean a vector. The outputs share the others."""

@@ -1,13 +1,7 @@
-"""ARIMA: φ(B) Φ(Bˢ) (Δ y - μ) = θ(B) Θ(Bˢ) ε, where Δ is a product of differences.
-
-The first states are the recent values of an autoregression z with φ(B) Φ(Bˢ) z = ε, and are
-stationary. Then Δ y = μ + θ(B) Θ(Bˢ) z. The other states are the values of y that Δ needs, of
-which nothing is known at the start.
-"""
+"""ARIMA: φ(B) Φ(Bˢ) (Δ y - μ) = θ(B) Θ(Bˢ) ε, where Δ is a product of differences."""
 
 import functools
 import itertools
-import math
 from typing import Any
 
 import jax
@@ -27,10 +21,10 @@ from .._optimiser.constraints import (
 )
 from .._optimiser.curvature import invert
 from .._pytree import changed, record, static
-from . import starts
-from .autoregression import check_stationary, stationary_cov
+from . import arima_states, starts
+from .autoregression import check_stationary
 from .component import Component, Matrices, Number, Parameter, Traits, Values, variance
-from .lists import block_diagonal, companion, is_exactly, then_zeros
+from .polynomials import negative, times
 from .scale import Scale
 
 _POLYNOMIALS = "arima_ar", "arima_ma", "arima_seasonal_ar", "arima_seasonal_ma"
@@ -50,6 +44,7 @@ class Arima(Component):
     noise: bool = static()  # Whether a sum with it learns an observation_var.
     # For each of the four polynomials, the lags that it has, if it lacks some.
     lags: tuple[tuple[int, ...] | None, ...] = static(default=(None,) * 4)
+    compact: bool = static(default=False)  # It says which of `arima_states` it has.
     name = "arima"
 
     @property
@@ -59,16 +54,18 @@ class Arima(Component):
     @property
     def _memory(self) -> int:
         p, q, P, Q = self.orders
-        return max(p + self.period * P, q + self.period * Q + 1)
+        spared = sum(self.differences) if self.compact else 0
+        return max(p + self.period * P, q + self.period * Q + 1 - spared)
 
     @property
     def traits(self) -> Traits:
         return Traits(
+            prior="flat" if self.compact else "other",
             conditioning="good",
+            constant_dynamics=self.compact,
             homogeneous=True,
             absorbs_constant=bool(self.differences),
             wants_noise=self.noise,
-            differences=self.differences,
             starts_suffice=not any(self.lags),
         )
 
@@ -143,34 +140,19 @@ class Arima(Component):
         ar, ma, seasonal_ar, seasonal_ma = (
             _at_every_lag(lags[name], values[name]) if name in lags else [] for name in _POLYNOMIALS
         )
-        ar = [_negative(x) for x in self._product(*(map(_negative, x) for x in (ar, seasonal_ar)))]
-        ma = [1.0, *self._product(ma, seasonal_ma)]
-        memory, diffuse, var = self._memory, sum(self.differences), values["arima_var"]
         factors = ([1.0, *[0.0] * (lag - 1), -1.0] for lag in self.differences)
-        past = [_negative(x) for x in functools.reduce(_times, factors, [1.0])[1:]]
-        constant = [1.0] * self.constant
-
-        observation = then_zeros(ma, memory) + constant + past
-        blocks = [companion(then_zeros(ar, memory)), *[[constant]] * self.constant]
-        transition = block_diagonal(blocks + ([companion(past)] if diffuse else []))
-        if diffuse:
-            transition[-diffuse] = observation
-        prior = [
-            stationary_cov(ar, var, memory),
-            *[[[0.0]]] * self.constant,
-            *[[[math.inf]]] * diffuse,
-        ]
-        mean = then_zeros([0.0] * memory + [values.get("arima_constant", 0.0)], self.size)
-        return Matrices(
-            transition=transition,
-            transition_cov=then_zeros([var], self.size),
-            observation=observation,
-            prior_cov=block_diagonal(prior),
-            prior_mean=mean,
+        process = arima_states.Integrated(
+            ar=[negative(x) for x in self._product(*(map(negative, x) for x in (ar, seasonal_ar)))],
+            ma=[1.0, *self._product(ma, seasonal_ma)],
+            past=[negative(x) for x in functools.reduce(times, factors, [1.0])[1:]],
+            var=values["arima_var"],
+            constant=[values["arima_constant"]] if self.constant else [],
         )
+        states = arima_states.compact if self.compact else arima_states.with_past_values
+        return states(process, self._memory)
 
-    def without_differences(self) -> "Arima":
-        return changed(self, differences=())
+    def smallest(self) -> "Arima":
+        return changed(self, compact=bool(self.differences))
 
     def _lags(self) -> dict[str, tuple[int, ...]]:
         """Those of each polynomial that has any."""
@@ -192,7 +174,7 @@ class Arima(Component):
     def _product(self, ordinary: Any, seasonal: Any) -> list[Number]:
         """(1 + a₁ B + …)(1 + A₁ Bˢ + …), without its leading one."""
         spread = [x for last in seasonal for x in [*[0.0] * (self.period - 1), last]]
-        return _times([1.0, *ordinary], [1.0, *spread])[1:]
+        return times([1.0, *ordinary], [1.0, *spread])[1:]
 
 
 def _at_every_lag(lags: tuple[int, ...], coefficients: Any) -> list[Number]:
@@ -225,21 +207,6 @@ def _estimates(
         if len(coefficients):
             partials = jnp.stack(partial_correlations(coefficients, most=0.98))
             coefficients = from_partial_correlations(partials)
-        return as_array("start", _times([1.0, *-coefficients], factor)[1:], covariances.dtype)
+        return as_array("start", times([1.0, *-coefficients], factor)[1:], covariances.dtype)
 
     return -whole(ar, factors[0]), whole(-ma, factors[1])
-
-
-def _negative(x: Number) -> Number:
-    return x if is_exactly(x, 0) else -x
-
-
-def _times(a: list[Number], b: list[Number]) -> list[Number]:
-    """The product of two polynomials, in which a zero that is sure stays a Python number."""
-    product: list[Number] = [0.0] * (len(a) + len(b) - 1)
-    for i, x in enumerate(a):
-        for j, y in enumerate(b):
-            if not (is_exactly(x, 0) or is_exactly(y, 0)):
-                term = y if is_exactly(x, 1) else x if is_exactly(y, 1) else x * y
-                product[i + j] = term if is_exactly(product[i + j], 0) else product[i + j] + term
-    return product

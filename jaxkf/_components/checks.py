@@ -31,6 +31,7 @@ def check_constraints(component: Component, constraints: dict[str, Any]) -> None
 def as_lists(component: Component, matrices: Matrices) -> Matrices:
     """Its matrices with lists for any constant arrays, once their sizes have been checked."""
     parts = matrices._asdict()
+    del parts["flat_basis"]
     if parts.pop("per_step") is not None:
         del parts["transition_cov"]
     if component.outputs is not None:

@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._inputs import check_covariance, check_finite
-from .._linalg import DType
+from .._linalg import DType, Pattern
 from .._optimiser.constraints import Constraint
 from .scale import Scale
 
@@ -78,6 +78,7 @@ class Matrices(NamedTuple):
         transition_offset: c, as a list or as an array with a row for each step; None for zeros.
         per_step: F and Q if they vary with time. Only the zeros of `transition` then count, and
             nothing of `transition_cov`.
+        flat_basis: see `Known`. Only a component that is the `smallest` of another needs one.
     """
 
     transition: Any
@@ -87,6 +88,7 @@ class Matrices(NamedTuple):
     prior_mean: list[Number] | None = None
     transition_offset: list[Number] | Float[Array, "steps n"] | None = None
     per_step: PerStep | None = None
+    flat_basis: Pattern | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,13 +99,13 @@ class Traits:
     The others only make a fit quicker, so check one by comparing the fit with and without it.
 
     Attributes:
-        prior: "flat" or "stationary" if all of its prior is. Gaps before the data then change
-            nothing, so a fit need not look for them.
+        prior: "stationary" if all its states are; "flat" if some are that, and any others are
+            stationary. Gaps before the data then change nothing, so a fit need not look for them.
         conditioning: "good" if its first `size` observations determine its states well, as those of
             a trend do and those of a slow wave do not. "fair" if the covariance form is accurate
             for it even so. Unless some component is "poor", a fit may use that form.
-        constant_dynamics: whether no parameter enters F or h, so that the diffuse gains are the
-            same for all values.
+        constant_dynamics: whether no parameter enters the flat states' columns of F or h, so that
+            the diffuse gains are the same for all values.
         homogeneous: whether multiplying its variances multiplies every finite covariance alike. One
             pass then gives the best size for them. `Components.across` needs this promise.
         absorbs_constant: whether a constant added to y changes nothing but its flat states.
@@ -112,8 +114,6 @@ class Traits:
             component says False and none says True.
         independent_noise: whether, with several outputs, that is a variance for each and not a
             full covariance. Its `starts` may then include one for it.
-        differences: the lags of the differences that make it stationary, if it has a version
-            `without_differences`.
         starts_suffice: whether its `starts` serve better than any search, when it is fitted alone.
     """
 
@@ -125,7 +125,6 @@ class Traits:
     is_level: bool = False
     wants_noise: bool | None = None
     independent_noise: bool = False
-    differences: tuple[int, ...] = ()
     starts_suffice: bool = False
 
 
@@ -201,8 +200,8 @@ class Component(abc.ABC):
         """The same component with its arrays in a given precision."""
         return jax.tree.map(lambda x: x.astype(dtype), self)
 
-    def without_differences(self) -> Self:
-        """The stationary component that is left after the `differences` of its traits."""
+    def smallest(self) -> Self:
+        """A component with the same parameters and likelihood in fewer states, for a fit to use."""
         return self
 
     # A component that holds data with a row for each step overrides some of these.

@@ -221,8 +221,20 @@ def _constant_part(parts: Sequence[Matrices], R: Number, dtype: DType | None) ->
         pieces = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x).tolist(), pieces)
     prior = Gaussian(pieces.pop("mean"), pieces.pop("cov"))
     assert prior._known is not None
-    prior = changed(prior, _known=prior._known._replace(diffuse_states=diffuse))
-    return LinearModel(**pieces, prior=prior)
+    known = prior._known._replace(diffuse_states=diffuse, flat_basis=_flat_basis(parts, diffuse))
+    return LinearModel(**pieces, prior=changed(prior, _known=known))
+
+
+def _flat_basis(parts: Sequence[Matrices], diffuse: tuple[int, ...]) -> Pattern | None:
+    """Those of all the parts, with the identity for any that has none."""
+    if not any(x.flat_basis for x in parts):
+        return None
+    ends = np.cumsum([0, *(len(x.transition) for x in parts)])
+    counts = np.diff(np.searchsorted(diffuse, ends))
+    blocks: list[Any] = [
+        x.flat_basis or np.eye(n).tolist() for x, n in zip(parts, counts, strict=True)
+    ]
+    return tuple(map(tuple, block_diagonal(blocks)))
 
 
 def _varies(observation: Any) -> bool:

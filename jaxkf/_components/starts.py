@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .._optimiser.curvature import invert
 from .._optimiser.peaks import highest_peaks
-from .._statespace.differencing import differenced
 from .scale import Scale
 
 Series = Float[Array, "series T"]
@@ -19,10 +18,10 @@ Series = Float[Array, "series T"]
 @la.full_precision
 def residuals(scale: Scale, lags: Sequence[int], constant: bool) -> tuple[Series, Array]:
     """The differenced series less what the features and a constant explain, and that constant."""
-    series = differenced(scale.series, lags, axis=1)
+    series = _differenced(scale.series, lags, axis=1)
     columns = [jnp.full((series.shape[1], 1), constant, series.dtype)]
     if scale.features is not None:
-        features = differenced(scale.features, lags, axis=0)
+        features = _differenced(scale.features, lags, axis=0)
         size = jnp.max(abs(features), axis=0, initial=0)
         columns.append(features / la.where(size > 0, size, 1.0)[None, :])
 
@@ -112,3 +111,12 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
     gram = jnp.block([[past[:p, :p], cross], [cross.T, errors]])
     weights = invert(gram, least_share) @ jnp.concatenate([covariances[1 : p + 1], echo[1:]])
     return weights[:p], weights[p:]
+
+
+def _differenced(x: Array, lags: Sequence[int], axis: int) -> Array:
+    """The change over each lag in turn. It is shorter by their sum."""
+    for lag in lags:
+        rows = x.shape[axis]
+        late = jax.lax.slice_in_dim(x, min(lag, rows), rows, axis=axis)
+        x = late - jax.lax.slice_in_dim(x, 0, max(rows - lag, 0), axis=axis)
+    return x

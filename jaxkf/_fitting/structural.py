@@ -19,7 +19,6 @@ from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.builder import Params
 from .._statespace.model import with_rows
-from .._statespace.shortcuts import differences
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
@@ -39,10 +38,7 @@ def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form:
     steps, size = panel.shape[1], padded_steps(panel, spec, chosen)
     sized = spec._for_fit(steps, size or steps, panel.dtype)
     check_panel(sized._family, panel)
-    loses = None
-    if (lags := _differences(spec)) and not is_traced(panel):
-        loses = bool(np.any(differences.loses_information(np.asarray(panel), lags)))  # type: ignore[arg-type]
-    models = Structural(sized, chosen, form or _safe_form(spec), loses)
+    models = Structural(sized, chosen, form or _safe_form(spec))
 
     def result(numbers: dict[str, Any]) -> Fit:
         params = numbers["params"]
@@ -99,8 +95,6 @@ class Structural:
     spec: Components
     chosen: dict[str, Any]
     form: str = static()
-    # Whether differencing would lose information, if that is known while tracing.
-    differences_lose: bool | None = static(default=None)
 
     @property
     def size(self) -> int:
@@ -143,30 +137,21 @@ class Structural:
         def reported(params: Params) -> Params:
             return spec._canonical(params | {name: params[name] + x for name, x in shifts.items()})
 
+        # Fewer states may mean a singular Q, whose root would cost the factored form what it saved.
+        small = spec
+        if self.form == "covariance" and choice("fewest_states", True):
+            small = changed(spec, _blocks=tuple(x.smallest() for x in spec._blocks))
+
         def terms(params: Params, y: Array) -> Terms:
-            def of_series() -> Terms:
-                return likelihood_terms(spec._model(params, dtype, unit), y, self.form, length)
-
-            def of_differences(changes: Array) -> Terms:
-                stationary = changed(spec, _blocks=(spec._blocks[0].without_differences(),))
-                return likelihood_terms(stationary._model(params, dtype, unit), changes, self.form)
-
-            lags = _differences(spec)
-            if not lags or self.differences_lose or not choice("differences", True):
-                return in_units_of_y(of_series())
-            is_safe = self.differences_lose is not None
-            return in_units_of_y(
-                differences.terms(
-                    y, lags, of_series=of_series, of_differences=of_differences, is_safe=is_safe
-                )
-            )
+            model = small._model(params, dtype, unit)
+            return in_units_of_y(likelihood_terms(model, y, self.form, length))
 
         def for_series(y: Array) -> Callable[[Params], Terms]:
-            if not _ignores_leading_gaps(spec):
+            if not _ignores_leading_gaps(small):
                 return lambda params: terms(params, y)
-            example = spec._model(space.params(space.guess), dtype, unit)
-            of = terms_for_series(example, y, self.form, same_diffuse_gains=_keeps_gains(spec))
-            return lambda params: in_units_of_y(of(spec._model(params, dtype, unit)))
+            example = small._model(space.params(space.guess), dtype, unit)
+            of = terms_for_series(example, y, self.form, same_diffuse_gains=_keeps_gains(small))
+            return lambda params: in_units_of_y(of(small._model(params, dtype, unit)))
 
         def of_known_start(params: Params, y: Array) -> Terms | None:
             found = terms_of_known_start(spec._model(params, dtype, unit), y, self.form, length)
@@ -212,12 +197,6 @@ def _safe_form(spec: Components) -> str:
         if "fair" in conditioning and diffuse_states <= _FEW_DIFFUSE_STATES
         else "covariance"
     )
-
-
-def _differences(spec: Components) -> tuple[int, ...]:
-    """The differences of a sum that is one integrated component, with no noise around it."""
-    has_noise = "observation_var" in (*spec.names, *spec._fixed) or spec._observed is not None
-    return () if has_noise or len(spec._blocks) > 1 else spec._blocks[0].traits.differences
 
 
 def _ignores_leading_gaps(spec: Components) -> bool:

@@ -43,11 +43,14 @@ class Known(NamedTuple):
             numbers, so that it takes the precision of whatever it is used with.
         pattern: the zeros and infinities of `cov`. None if it may have a root and a basis too.
         diffuse_states: the entries whose variance is infinite, if it is known which they are.
+        flat_basis: those entries in terms of δ, if they are not δ itself. Its determinant is ±1, so
+            it matters only to the likelihood of a series that leaves some of δ undetermined.
     """
 
     dtype: DType | None
     pattern: Pattern | None
     diffuse_states: tuple[int, ...] | None = None
+    flat_basis: Pattern | None = None
 
 
 @record

@@ -14,7 +14,7 @@ from .. import _running as running
 from .._gaussian import Gaussian, covariance_pattern, is_valid
 from .._gaussian.diffuse import DiffuseGain
 from .._gaussian.form import Information
-from .._gaussian.gaussian import Parts, finite_part, parts_of
+from .._gaussian.gaussian import Known, Parts, finite_part, parts_of
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._linalg import Pattern
 from .._optimiser.constraints import are_probabilities
@@ -204,7 +204,7 @@ def _are_valid(parts: dict[str, Any]) -> Array:
 def initial_of(prior: Gaussian) -> Initial:
     """Take from a prior only what the loops need, so that they can skip the rest."""
     size, dtype = len(prior.mean), prior.mean.dtype
-    pattern, diffuse_states = (None, None) if prior._known is None else prior._known[1:]
+    _, pattern, diffuse_states, flat_basis = prior._known or Known(None, None)
     if not is_traced(prior.cov):
         diffuse_states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
     concrete = not is_traced(prior.cov, prior._root, prior._flat)
@@ -228,6 +228,7 @@ def initial_of(prior: Gaussian) -> Initial:
         basis = jnp.diag(jnp.isinf(la.diagonal(prior.cov)).astype(dtype))
     else:
         basis = np.eye(size, dtype=dtype)[:, list(diffuse_states)] if diffuse_states else None
+        basis = basis if flat_basis is None else basis @ np.array(flat_basis, dtype)
     return Initial(prior.mean, cov, None, basis, None, pattern, diffuse_states)
 
 

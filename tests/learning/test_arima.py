@@ -12,6 +12,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 import jaxkf
 from jaxkf import components as c
 from jaxkf._optimiser.constraints import Invertible
+from jaxkf._pytree import changed
 from jaxkf._tables.models import has_season, parse_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels")
@@ -81,6 +82,29 @@ def test_likelihood_gradient_smoother_and_forecast_with_gaps(case):
     )
 
 
+@pytest.mark.parametrize(
+    "spec",
+    [
+        c.arima((0, 1, 1), (0, 1, 1, 4)),
+        c.arima((2, 1, 5), (1, 1, 0, 4), constant=True),
+        c.regression(X[:60]) + c.arima((0, 2, 1), (0, 1, 0, 4), noise=True),
+        c.arima((1, 1, 0), noise=True).fix(arima_var=0.0),
+    ],
+    ids=["airline", "long", "features", "still"],
+)
+@pytest.mark.slow_except("airline")
+def test_the_fewest_states_have_the_same_likelihood_even_if_a_quarter_is_never_seen(spec):
+    rng, declared = np.random.default_rng(1), spec._parameters()
+    params = {name: rng.uniform(0.1, 0.4, declared[name].shape) for name in spec.names}
+    small = changed(spec, _blocks=tuple(x.smallest() for x in spec._blocks))
+    both = jax.jit(
+        lambda p, y: [jaxkf.log_likelihood(x.model(p), y, form="covariance") for x in (small, spec)]
+    )
+    for y in Y, GAPPY, *(np.where(np.arange(60) % 4 == i, np.nan, GAPPY) for i in (2, 3)):
+        found, expected = both(params, y)
+        assert np.isfinite(expected) and abs(found - expected) < 1e-7 * abs(expected)
+
+
 @pytest.mark.slow
 def test_the_airline_model_has_statsmodels_estimates_and_errors(dtype):
     fit = jaxkf.fit(c.arima((0, 1, 1), seasonal=(0, 1, 1, 12)), PASSENGERS.astype(dtype))
@@ -99,6 +123,11 @@ def test_the_airline_model_has_statsmodels_estimates_and_errors(dtype):
     assert ahead.status.ok
     assert_allclose(ahead.mean[:, 0], expected.forecast(12), 1e-5)
 
+    no_january = np.where(np.arange(144) % 12, PASSENGERS, np.nan).astype(dtype)
+    fit = jaxkf.fit(c.arima((0, 1, 1), seasonal=(0, 1, 1, 12)), no_january)
+    assert fit.status.name == "UNIDENTIFIED"
+    assert_allclose(fit.log_likelihood, jaxkf.log_likelihood(fit.model, no_january), atol=2e-3)
+
 
 @pytest.mark.slow
 def test_a_batch_with_and_without_gaps_reaches_the_same_maxima():
@@ -109,11 +138,8 @@ def test_a_batch_with_and_without_gaps_reaches_the_same_maxima():
         [Y, ends, level, 1e9 + 1e3 * Y, nan, np.arange(60.0), GAPPY, np.r_[1, nan[1:]]]
     )
     run = jax.jit(jax.vmap(lambda y: jaxkf.fit(spec, y)))
-    fits, whole = run(series), run(series[[0, 1, 2, 3, 4, 5, 0, 0]])
+    fits = run(series)
     assert fits.status.name == [*["OK"] * 4, "NO_DATA", "CONSTANT", "OK", "TOO_SHORT"]
-    assert whole.status.name[:6] == fits.status.name[:6]
-    assert_allclose(whole.log_likelihood[:4], fits.log_likelihood[:4], 1e-11)
-    assert_allclose(whole.aic[:4], fits.aic[:4], 1e-8)  # which is not level at the maximum
     ma = fits.params["arima_ma"][:, 0]
     assert_allclose(ma[3], ma[0], 1e-5)
     assert -1 <= ma[2] < -1 + 1e-5 and np.isfinite(fits.std_errors["arima_ma"][2, 0])

@@ -112,12 +112,11 @@ def test_across_is_a_mix_of_independent_series(traced):
     ]
     expected = sum(jaxkf.log_likelihood(spec.model(p), y) for p, y in zip(each, z.T, strict=True))
     covs = zip((*names, "regression_var_1", "regression_var_2"), D, strict=True)
-    params = (
-        shared | {name: mix * own @ mix.T for name, own in covs} | {"arima_constant": mix @ [1, 2]}
-    )
+    params = shared | {name: mix * own @ mix.T for name, own in covs}
+    both = spec.across(2).fix(arima_constant=mix @ [1, 2])
 
     def value(params):
-        return jaxkf.log_likelihood(spec.across(2).model(params), z @ mix.T)
+        return jaxkf.log_likelihood(both.model(params), z @ mix.T)
 
     assert_allclose((jax.jit(value) if traced else value)(params), expected, 1e-9)
 

@@ -99,7 +99,7 @@ def check(task, choices, *, traced_prior=False, seeds=range(6)):
     return text
 
 
-OF_FITS = {"gains_in_advance": c.level() + c.seasonal(3), "differences": c.arima((1, 1, 0))}
+OF_FITS = {"gains_in_advance": c.level() + c.seasonal(3), "fewest_states": c.arima((1, 1, 0))}
 PLAIN = dict.fromkeys(CHOICES, False) | {"compiler": True, "closed_form_score": True}
 # For each choice, a task to which it matters, and the other choices that it needs.
 NEEDS = {
