@@ -39,6 +39,11 @@ def pytest_collection_modifyitems(items):
         marker = item.get_closest_marker("slow_except")
         if marker and not any(text in item.callspec.id for text in marker.args):
             item.add_marker(pytest.mark.slow)
+        marker = item.get_closest_marker("thorough_for")
+        if marker and any(item.callspec.id.startswith(text) for text in marker.args):
+            item.add_marker(pytest.mark.thorough)
+        if item.get_closest_marker("thorough"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="session")

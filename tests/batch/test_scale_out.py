@@ -47,6 +47,7 @@ def alone():
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 2)])
 @pytest.mark.slow
+@pytest.mark.thorough_for("1-4")
 def test_every_process_gets_the_results_of_one_device(tmp_path, alone, processes, devices):
     each, shared = alone
     assert (each[:, -1] == 0).sum() == 36 and shared[-1] == 0

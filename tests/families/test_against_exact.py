@@ -42,6 +42,7 @@ def test_likelihood_filter_and_smoother(kind, dtype):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
+@pytest.mark.thorough_for("poisson", "binomial")
 def test_a_forecast_has_the_moments_and_quantiles_of_the_exact_one(kind):
     for seed, mean in enumerate(MEANS):
         model, y = walk(kind, mean, seed=seed)

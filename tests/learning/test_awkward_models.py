@@ -19,6 +19,7 @@ def autoregression(coefficients, steps, seed=0):
 
 @pytest.mark.parametrize("kind", ["components", "model"])
 @pytest.mark.slow
+@pytest.mark.thorough_for("model")
 def test_heavy_tails_on_readings_that_tie(kind):
     walks = 20 + np.random.default_rng(0).normal(0, 0.2, (8, 60)).cumsum(axis=1)
     Y = np.vstack([np.repeat([20.0, 21, 22], 20), np.round(walks), np.round(walks) * 0.1])

@@ -19,7 +19,7 @@ X = np.c_[rng.normal(size=(15, 2)), np.arange(15) < 12]
 Y = rng.normal(size=12)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_faint_cycle_on_a_walk_is_at_least_as_likely_as_the_truth():
     spec, rng = c.level() + c.cycle(5, 30), np.random.default_rng(1)
     walks, wave = rng.normal(0, 0.3, (24, 180)).cumsum(1), np.sin(2 * np.pi * np.arange(180) / 8.5)

@@ -105,6 +105,7 @@ def test_fixed_values_and_derivatives(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough_for("float64")
 def test_a_batch_of_fits(dtype):
     panel = np.stack([Y, 100 * Y, Y[::-1]]).astype(dtype)
     found, expected = (

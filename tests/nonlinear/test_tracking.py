@@ -65,7 +65,7 @@ def test_constant_velocity(track, rule):
     assert np.all(errors <= [0.11, 0.11, 0.52, 0.52])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_turning_model_with_learned_noise_does_better(track):
     y, truth = track
 

@@ -53,6 +53,7 @@ TASKS = {
 
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.slow
+@pytest.mark.thorough_for("long seasonal", "filter", "forecast", "likelihood")
 def test_its_numbers_are_the_cpus(task):
     expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
     with forcing(accelerator=True):

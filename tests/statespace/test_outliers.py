@@ -118,7 +118,7 @@ def test_simulated_noise_has_the_tails():
     assert stats.kstest((y - states)[:, 0], stats.t(4).cdf).pvalue > 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_robot_with_spoiled_ranges(reference_data):
     clean, *spoiled = robot.errors(reference_data / "uwb", 1, 4.0)
     assert np.all(clean < 1.1 * np.array([0.077, 0.061]))

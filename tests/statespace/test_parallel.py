@@ -24,6 +24,7 @@ def assert_same(found, expected, tolerance=1e-8):
 @pytest.mark.parametrize("form", ["factored", "covariance"])
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.slow_except("varying-covariance")
+@pytest.mark.thorough_for("flat and singular-factored")
 def test_filter_and_smoother(name, form):
     for seed in range(3):
         parts, y = joint.random_problem(seed, **PROBLEMS[name])

@@ -60,6 +60,7 @@ def test_a_nan_has_no_finite_gradient_and_spoils_nothing_once_masked():
 
 @pytest.mark.parametrize("seasonal", [None, (0, 1, 1, 4)])
 @pytest.mark.slow
+@pytest.mark.thorough_for("float64")
 def test_sums_that_were_observed_without_noise_have_no_variance(seasonal, dtype):
     spec = jaxkf.components.arima((1, 1, 1), seasonal=seasonal)
     for seed in range(6):

@@ -94,6 +94,7 @@ WAYS = [
     ("seed", "dtype", "series", "form", "special"),
     [WAYS[0], *(pytest.param(*way, marks=pytest.mark.slow) for way in WAYS[1:])],
 )
+@pytest.mark.thorough_for("2-", "3-", "9-", "17-")
 def test_every_task(seed, dtype, series, form, special):
     model, y = draw(seed)
     options = {"form": form, "parallel": special == "parallel"}
