@@ -1,8 +1,9 @@
-"""One structural model that holds every candidate, and the search for its variances.
+"""The candidates as one sum of components, and the search for its variances.
 
-The variances are ratios to a common scale, whose best value has a closed form. Only the level has
-a flat prior. So all candidates give a density to the same observations, gaps leave no state
-undetermined, and a weak season is shrunk towards none.
+The sum is a trend, an AR(1) for what passes, and waves whose weights drift. Its variances are
+ratios to a common scale, whose best value has a closed form. Only the level has a flat prior. So
+all candidates give a density to the same observations, gaps leave no state undetermined, and a
+weak season is shrunk towards none.
 """
 
 from typing import Any, NamedTuple
@@ -10,114 +11,252 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._components.lists import block_diagonal
+from .. import components
 from .._gaussian import Gaussian
 from .._statespace import LinearModel
-from .._statespace.dispatch import Method
-from .._statespace.model import padded_to
-from .._statespace.passes import tasks
 from .._statespace.summary import at_best_scale
-from .._statespace.system import system_of
 from .._statespace.terms import likelihood_terms
-from .result import TRENDS
-from .seasons import Season
+from .regression import Gains, Weights, at_least_rounding, filtered, gains_of, regressed
+from .scales import log_slopes, mean_where, on_scale
+from .seasons import Waves
 
-_DAMPING = 0.9
+LEVEL, DRIFT, DAMPED = range(3)
+DAMPING = 0.9
+LONG = 150
+"""A series of so many values can tell what passes from what lasts, and so gets the AR(1)."""
+
 # The variance that the slope's prior gives to the first change. More would cost float32 its digits.
 _VAGUE = 1e4
 
-# A point's coordinates, each with the middle and the half-width of its range:
-_SIGNAL, _SLOPE, _SEASON_NOISE, _SEASON_PRIOR = range(4)
-_MIDDLE, _HALF_WIDTH = np.array(
-    [
-        (-1.0, 7.0),  # The log odds of the trend's noise against the observation's.
-        (-3.0, 7.0),  # The log odds of the slope's noise against the level's.
-        (-4.0, 5.0),  # The log variance of the season's noise.
-        (3.0, 6.0),  # The log variance of the season at the start.
-    ]
-).T
+
+class Ratios(NamedTuple):
+    """The coordinates of the search. Those that are variances are logarithms."""
+
+    season: Any  # The variance of the season at the start.
+    noise: Any
+    level: Any
+    persistence: Any  # The log odds of the AR(1)'s coefficient.
+    passing: Any  # The variance of the AR(1)'s noise.
+    season_noise: Any
+    smoothness: Any  # The noise of a wave falls with its harmonic to this power.
+    slope: Any
+
+
+_SHORT_START = Ratios(2.0, 0.0, -1.0, 1.5, 0.0, -4.0, 1.5, -5.0)
+# In a long series the AR(1) takes most of each change, and a slope has to earn its place.
+_LONG_START = _SHORT_START._replace(level=-5.0, slope=-10.0)
+_REACH = Ratios(6.0, 4.0, 6.0, 2.0, 3.0, 5.0, 1.5, 6.0)
+_ONLY_IF_LONG = ("persistence", "passing", "smoothness")
+_ONLY_IF_SEASONAL = ("season", "season_noise", "smoothness")
 _OFFSETS = np.array([-1.0, -0.5, 0.5, 1.0])
-_SWEEPS, _NARROWING = 2, 3.0
+_NARROWING = 0.4
+_NONE = -1e3  # The exponential of this is zero.
+_LEAST_GAIN = 0.01
 
 
-class Fitted(NamedTuple):
-    """A candidate's ratios, and the scale that goes with them."""
+class Series(NamedTuple):
+    """A series whose first row is observed, and what is known beside it.
 
-    point: Float[Array, " 4"]
-    log_likelihood: Float[Array, ""]
-    scale: Float[Array, ""]
-
-
-def model_at(z: Array, trend: Array, point: Array, season: Season, seasonal: Any) -> LinearModel:
-    """The model of z, whose first row was observed to be zero and is now NaN."""
-    damped, zero = trend == TRENDS.index("damped"), jnp.zeros((), point.dtype)
-    signal, R = jax.nn.sigmoid(point[_SIGNAL]), jax.nn.sigmoid(-point[_SIGNAL])
-    slope = la.where(damped, jax.nn.sigmoid(point[_SLOPE]), 0.0)
-    noise, size = (la.where(seasonal, jnp.exp(x), 0.0) for x in point[_SEASON_NOISE:])
-    F = [[1.0, 1.0], [0.0, la.where(damped, _DAMPING, zero + 1)]]
-    Q = [signal * (1 - slope), signal * slope, *season.noise(noise)]
-    H = season.observation
-    xp: Any = np if isinstance(H, np.ndarray) else jnp
-    H = xp.concatenate([xp.broadcast_to(np.array([1, 0], H.dtype), (*H.shape[:-1], 2)), H], -1)
-
-    second, last = jnp.argmin(jnp.isnan(z)), len(z) - 1 - jnp.argmin(jnp.isnan(z[::-1]))
-    drift = la.where(trend == TRENDS.index("drift"), z[last] / last.astype(z.dtype), 0.0)
-    vague = _VAGUE / second.astype(z.dtype) ** 2
-    P = jnp.pad(size * season.prior, (2, 0))
-    P = P.at[1, 1].set(la.where(trend == TRENDS.index("level"), 0.0, vague))
-    # The level is what the season and the noise leave of the first observation.
-    first = H if H.ndim == 1 else H[0]
-    cross = jnp.sum(P * first[None], axis=1)
-    P = P.at[0].set(-cross).at[:, 0].set(-cross).at[0, 0].set(jnp.sum(first * cross) + R)
-    H = H if H.ndim == 1 else H[:, None]
-    prior = Gaussian(jnp.zeros(len(P), z.dtype).at[1].set(drift), P)
-    return LinearModel(block_diagonal([F, season.transition]), Q, H, R, prior=prior)
-
-
-def fitted(z: Float[Array, " rows"], trend: Array, season: Season) -> Fitted:
-    """The most likely ratios, one coordinate at a time, on ever finer grids.
-
-    Every series takes the same steps, so none waits for another, and none fails to converge.
+    Attributes:
+        y: the values, without units, and NaN from `start` on.
+        start: the row at which the forecast begins.
+        waves: those whose weights drift.
+        features: the columns with fixed weights, which are zero at the first row.
+        season_price: how much log-likelihood the drifting waves must gain.
     """
-    seasonal = len(season.prior) > 0
-    order = [_SEASON_PRIOR, _SIGNAL, _SEASON_NOISE, _SLOPE] if seasonal else [_SIGNAL, _SLOPE]
-    widths = _HALF_WIDTH / _NARROWING ** np.arange(_SWEEPS)[:, None]
-    moves = (widths[:, None, :] * np.eye(4)[order]).reshape(-1, 1, 4) * _OFFSETS[:, None]
-    moves[0, :2] *= [[0.75], [0.0]]  # The middle itself must be tried once.
 
-    def evaluate(point: Array) -> Fitted:
-        terms = likelihood_terms(model_at(z, trend, point, season, seasonal), z, "covariance")
-        return Fitted(
-            point, *_with_best_scale(z, terms.log_likelihood, terms.mean_square, terms.ordinary)
-        )
+    y: Float[Array, " rows"]
+    start: Array
+    waves: Waves
+    features: Float[Array, "rows k"]
+    season_price: Array
 
-    def improve(best: Fitted, moves: Array) -> tuple[Fitted, None]:
-        tried = jax.vmap(evaluate)(best.point[None] + moves)
-        tried = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, tried)
-        return jax.tree.map(lambda x: x[jnp.argmax(tried.log_likelihood)], tried), None
+    @property
+    def counted(self) -> Bool[Array, " rows"]:
+        """The rows that count towards a likelihood. The first only places the level."""
+        return ~jnp.isnan(self.y).at[0].set(True)
 
-    start = Fitted(*(jnp.asarray(x, z.dtype) for x in (_MIDDLE, -np.inf, np.nan)))
-    return jax.lax.scan(improve, start, jnp.asarray(moves, z.dtype))[0]
+    @property
+    def last(self) -> Array:
+        """The last observed row."""
+        return jnp.max(jnp.where(self.counted, jnp.arange(len(self.y), dtype=np.int32), 0))
 
-
-def _with_best_scale(
-    z: Array, value: Array, mean_square: Array, count: Array
-) -> tuple[Array, Array]:
-    """The log-likelihood at the best scale, from its value at a scale of one; and that scale."""
-    rounding = jnp.finfo(z.dtype).eps * jax.lax.stop_gradient(jnp.nanmax(abs(z)))
-    scale = jnp.maximum(mean_square, rounding**2)  # An exact line leaves no other error.
-    height = at_best_scale(value, mean_square, count, scale)
-    return la.where(jnp.isfinite(height), height, -np.inf), scale
+    @property
+    def is_long(self) -> Array:
+        return jnp.sum(~jnp.isnan(self.y)) >= LONG
 
 
-def ahead(model: LinearModel, z: Float[Array, " rows"], first: Array, steps: int) -> Any:
-    """The means and variances of so many rows from the `first`, and the log-likelihood."""
-    system, _ = system_of(padded_to(model, len(z)))
-    (value, totals, *_), (mean, cov, _) = Method("covariance").run(
-        "once", tasks.forecast, system, z[:, None], first, settings=(steps,)
+class Layout(NamedTuple):
+    """What decides the shape of the program."""
+
+    groups: tuple[int, ...]  # That of each of the features.
+    may_be_long: bool
+
+
+class Candidate(NamedTuple):
+    """One trend on one scale, and how far its fit has come."""
+
+    scale: Array
+    trend: Array
+    ratios: Float[Array, " 8"]
+    weights: Weights
+    gains: Gains
+    innovations: Float[Array, "rows k+1"]  # Those of the features, and of the series.
+
+    @property
+    def is_seasonal(self) -> Array:
+        return Ratios(*self.ratios).season > _NONE / 2
+
+
+def standardized(series: Series, scale: Array) -> tuple[Float[Array, " rows"], Array, Array]:
+    """The series on a scale as (z - origin) / unit, with zeros in its gaps; the origin; the unit."""
+    seen = ~jnp.isnan(series.y)
+    z = on_scale(scale, jnp.where(seen, series.y, series.y[0]))
+    unit = mean_where(seen[1:] & seen[:-1], abs(jnp.diff(z)))
+    unit = jnp.where(unit > 0, unit, mean_where(seen, abs(z - z[0])))
+    unit = la.stop_gradient(la.where(unit > 0, unit, 1.0))
+    return (z - z[0]) / unit, z[0], unit
+
+
+def model_at(series: Series, layout: Layout, trend: Array, point: Array) -> LinearModel:
+    """The model of a series whose first row was observed to be zero, and is not given again."""
+    at, zero = Ratios(*point), jnp.zeros((), point.dtype)
+    spec = components.trend(damped=True)
+    params = {
+        "observation_var": jnp.exp(at.noise),
+        "level_var": jnp.exp(at.level),
+        "slope_var": la.where(trend == DAMPED, jnp.exp(at.slope), 0.0),
+        "slope_damping": la.where(trend == DAMPED, DAMPING, zero + 1),
+    }
+    first_gap = jnp.maximum(jnp.argmax(series.counted), 1).astype(point.dtype)
+    variances = [jnp.stack([zero, la.where(trend == LEVEL, 0.0, _VAGUE / first_gap**2)])]
+    if layout.may_be_long:
+        var = la.where(series.is_long, jnp.exp(at.passing), 0.0)
+        coefficient = jax.nn.sigmoid(at.persistence)[None]
+        spec += components.autoregression(1)
+        params |= {"autoregression_var": var, "autoregression_coefficients": coefficient}
+        variances.append(var / (1 - coefficient**2))
+    if size := len(harmonics := series.waves.harmonics):
+        noise, prior = harmonics**-at.smoothness, 1 / harmonics
+        spec += components.regression(series.waves.values, drifting=True)
+        params["regression_var"] = jnp.exp(at.season_noise) * noise / jnp.sum(noise) * 2 / size
+        variances.append(jnp.exp(at.season) * prior / jnp.sum(prior) * 2)
+    model = spec.model(params)
+
+    # The level is what the other states and the noise leave of the first observation.
+    variance = jnp.concatenate(variances)
+    h = jnp.reshape(model.observation, (-1, len(variance)))[0]
+    is_level = np.eye(len(variance), dtype=point.dtype)[0]
+    cross = la.outer(is_level, h * variance)
+    own = jnp.sum(h * h * variance) + params["observation_var"]
+    cov = jnp.diag(variance + own * is_level) - cross - cross.T
+    return model.replace(prior=Gaussian(jnp.zeros_like(variance), cov))
+
+
+def drift_of(series: Series, trend: Array, z: Float[Array, " rows"]) -> Array:
+    """The slope of the drifting trend's prior, which runs from the first value to the last."""
+    slope = z[series.last] / jnp.maximum(series.last, 1).astype(z.dtype)
+    return la.where(trend == DRIFT, slope, 0.0)
+
+
+def less_drift(series: Series, trend: Array, z: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """A series whose slope has a prior mean of zero, as the model's has."""
+    return z - drift_of(series, trend, z) * jnp.arange(len(z), dtype=z.dtype)
+
+
+def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candidate:
+    """The three trends, on the most likely of the `allowed` scales.
+
+    Three candidates are fitted side by side, in rounds of a search and then a regression. They are
+    first the damped trend on each scale, and in the last round each trend on the best one. Every
+    series takes the same steps, so none waits for another, and none fails to converge.
+    """
+    dtype, three = series.y.dtype, jnp.arange(3, dtype=np.int32)
+    moves = _moves(series, layout)
+    start = jnp.where(series.is_long, *(np.array(x, dtype) for x in (_LONG_START, _SHORT_START)))
+
+    def regress(scale: Array, trend: Array, point: Array, prior_vars: Array) -> Candidate:
+        model = model_at(jax.lax.stop_gradient(series), layout, trend, point)
+        gains = gains_of(model, series.counted, series.start)
+        z = less_drift(series, trend, standardized(series, scale)[0])
+        innovations = filtered(model, gains, jnp.column_stack([series.features, z]))
+        weights = regressed(innovations, gains.variance, series.counted, layout.groups, prior_vars)
+        return Candidate(scale, trend, point, weights, gains, innovations)
+
+    def improved(old: Candidate, moves: Array, count: Array) -> Candidate:
+        old, known = jax.lax.stop_gradient((old, series))
+        z = less_drift(known, old.trend, standardized(known, old.scale)[0])
+        z = la.where(known.counted, z - known.features @ old.weights.mean, np.nan)
+        point = _searched(known, layout, z, old, moves, count)
+        return regress(old.scale, old.trend, point, old.weights.prior_vars)
+
+    def one_round(three_so_far: Candidate, plan: tuple[Array, Array, Array]) -> tuple[Any, None]:
+        moves, count, is_last = plan
+        heights = jax.vmap(log_likelihood, (None, 0))(series, three_so_far)
+        best = jnp.argmax(la.where(allowed & ~jnp.isnan(heights), heights, -np.inf))
+        best = jnp.where(allowed[best], best, jnp.argmax(allowed)).astype(np.int32)
+        each = jax.tree.map(lambda x: x[jnp.where(is_last, best, three)], three_so_far)
+        each = each._replace(trend=jnp.where(is_last, three, DAMPED))
+        return jax.vmap(improved, (0, None, None))(each, moves, count), None
+
+    def blank(scale: Array) -> Candidate:
+        ones = jnp.ones(len(layout.groups), dtype)
+        shapes = jax.eval_shape(regress, scale, scale, start, ones)
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        weights = zeros.weights._replace(prior_vars=ones)
+        return zeros._replace(scale=scale, ratios=start, weights=weights)
+
+    # A first round without a search takes the features out. Only the last may drop the season.
+    coarse = jnp.where(series.is_long & (np.arange(8) == 7)[None, None], 0, moves)
+    fine = (_NARROWING * moves).at[-1].set(moves[-1])
+    counts = np.array([0, len(moves) - 1, len(moves)], np.int32)
+    plans = jnp.stack([coarse, coarse, fine]), counts, np.array([False, False, True])
+    plans = jax.tree.map(lambda x: x[0 if layout.groups else 1 :], plans)
+    return jax.lax.scan(one_round, jax.vmap(blank)(three), plans)[0]
+
+
+def log_likelihood(series: Series, candidate: Candidate) -> Array:
+    """That of the values themselves, which compares one scale with another."""
+    unit, counted = standardized(series, candidate.scale)[2], series.counted
+    slopes = log_slopes(candidate.scale, series.y, counted)
+    return candidate.weights.log_likelihood + slopes - jnp.sum(counted, dtype=unit.dtype) * jnp.log(unit)
+
+
+def _moves(series: Series, layout: Layout) -> Float[Array, "moves 4 8"]:
+    """The changes to try, four at a time: first none, then one coordinate's, and last no season."""
+    names, dtype = np.array(Ratios._fields), series.y.dtype
+    if_long, if_seasonal = np.isin(names, _ONLY_IF_LONG), np.isin(names, _ONLY_IF_SEASONAL)
+    searched = (layout.may_be_long | ~if_long) & (len(series.waves.harmonics) > 0) | (
+        ~if_seasonal & (layout.may_be_long | ~if_long)
     )
-    height, scale = _with_best_scale(z, value, totals.squares / totals.ordinary, totals.ordinary)
-    return mean[:, 0], cov[:, 0, 0] * scale, height
+    moves = np.diag(_REACH)[searched][:, None, :] * _OFFSETS[None, :, None]
+    none = np.zeros_like(moves[:1])
+    drop = none + _NONE * np.isin(names, ["season", "season_noise"])
+    moves = np.concatenate([none, moves, drop]).astype(dtype)
+    return jnp.where((if_long & ~series.is_long)[None, None], 0, moves)
+
+
+def _searched(
+    series: Series, layout: Layout, z: Array, old: Candidate, moves: Array, count: Array
+) -> Float[Array, " 8"]:
+    """The most likely ratios, after taking the best of each of the first `count` moves in turn."""
+
+    def height(point: Array) -> Array:
+        terms = likelihood_terms(model_at(series, layout, old.trend, point), z, "covariance")
+        scale = at_least_rounding(terms.mean_square)
+        value = at_best_scale(terms.log_likelihood, terms.mean_square, terms.ordinary, scale)
+        value -= la.where(Ratios(*point).season > _NONE / 2, series.season_price, 0.0)
+        return la.where(jnp.isfinite(value), value, -np.inf)
+
+    def move(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        points = best[0][None] + moves[i]
+        heights = jax.vmap(height)(points)
+        top = jnp.argmax(heights)
+        # A gain within rounding is none, so that a change of units takes the same path.
+        gains = heights[top] > best[1] + _LEAST_GAIN
+        return jnp.where(gains, points[top], best[0]), jnp.where(gains, heights[top], best[1])
+
+    return jax.lax.fori_loop(0, count, move, (old.ratios, jnp.full((), -np.inf, z.dtype)))[0]

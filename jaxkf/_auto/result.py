@@ -1,19 +1,22 @@
-"""What `auto_forecast` returns, and the quantiles of its mixture."""
+"""What `auto_forecast` returns."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
-from jax.scipy.stats import norm
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
-from .._inputs import Numbers, as_array, is_traced, require
+from .._inputs import Numbers, as_array, as_count, is_traced, require
 from .._pytree import record
 from .._status import Status
+from .mixture import Mixture, Tails, counts_in, draws, quantile
+from .paths import Errors
+from .scales import LOGS, ROOTS, VALUES
 
 TRENDS = ("level", "drift", "damped")
 
@@ -33,6 +36,10 @@ class AutoForecast:
         log: whether they describe the logarithm of the series.
         status: what went wrong, if anything. With `Status.CONSTANT` or `Status.TOO_SHORT`, `mean`
             is the last value, and `std` is zero or infinite.
+        root: whether they describe its square root.
+        counts: whether the forecast is of negative binomial counts, around a wandering level.
+        outliers: how many values were set aside.
+        shifts: how many shifts of the level were taken out of the history.
     """
 
     mean: Float[Array, "steps 1"]
@@ -42,7 +49,13 @@ class AutoForecast:
     log: Bool[Array, ""]
     status: Status
     _medians: Float[Array, "steps 3"]
-    _spreads: Float[Array, "steps 3"]  # These are standard deviations, of the logarithms if `log`.
+    _spreads: Float[Array, "steps 3"]  # These are standard deviations, on the chosen scale.
+    root: Bool[Array, ""]
+    counts: Bool[Array, ""]
+    outliers: Int[Array, ""]
+    shifts: Int[Array, ""]
+    _tails: Tails = dataclasses.field(repr=False)
+    _errors: Errors | None = dataclasses.field(repr=False)  # An earlier release stored none.
 
     @property
     def ok(self) -> Array:
@@ -50,71 +63,101 @@ class AutoForecast:
         return self.status.ok
 
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
-        """The mixture's central interval of probability `level`; with logs it is above zero."""
+        """The mixture's central interval of probability `level`; with logs it is above zero.
+
+        For counts the ends are whole numbers, and hold at least that probability.
+        """
         level = as_array("level", level, self.std.dtype)
         require(level.ndim == 0, f"level must be one number, such as 0.95; got shape {level.shape}")
         require((level > 0) & (level < 1), "level must lie between 0 and 1, such as 0.95")
         axis = self.mean.ndim - 2
         steps = self.mean.shape[axis]
         size = running.padded_length(steps, self, level)
-        parts = (running.padded(x, size, None, axis) for x in (self._medians, self._spreads))
-        ends = _interval(*parts, self.weights, self.log, (1 - level) / 2)
+        medians, spreads = (running.padded(x, size, None, axis) for x in self._mixture()[:2])
+        mixture = self._mixture()._replace(medians=medians, spreads=spreads)
+        ends = _interval(mixture, self._counts_if_any(), (1 - level) / 2)
         return running.trimmed(ends, steps, axis=axis)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count steps 1"]:
+        """Joint paths of the future, from which a total or a maximum gets its interval.
+
+        At each step they follow the distribution of `interval`; they are NaN where `std` is not
+        finite. A batch of forecasts gives independent paths, (series, count, steps, 1).
+        """
+        require(
+            self._errors is not None,
+            "this forecast was stored by a release that had no sample; forecast the series again",
+        )
+        count = as_count("count", count, least=1)
+        return _sample(count, self._mixture(), self._errors, self._counts_if_any(), key)
 
     def __str__(self) -> str:
         if is_traced(self) or np.shape(self.weights) != (len(TRENDS),):
             return repr(self)
         if not self.ok:
             return str(self.status)
-        parts = zip(np.asarray(self.weights), TRENDS, strict=True)
-        trends = ", ".join(f"{weight:.0%} {trend}" for weight, trend in parts)
-        season, scale = "a" if self.seasonal else "no", "logs" if self.log else "the values"
-        return f"{self.status}\n{trends}; with {season} season, on {scale}"
+        chosen = self.weights, self.seasonal, self.log, self.root, self.counts
+        return f"{self.status}\n{in_words(*chosen, self.outliers, self.shifts)}"
+
+    def _mixture(self) -> Mixture:
+        xp: Any = jnp if is_traced(self) else np
+        scale = xp.where(self.log, LOGS, xp.where(self.root, ROOTS, VALUES)).astype(np.int32)
+        return Mixture(self._medians, self._spreads, self.weights, scale, self._tails)
+
+    def _counts_if_any(self) -> Array | None:
+        """None spares compiling for counts where it is known that there are none."""
+        return self.counts if is_traced(self.counts) or np.any(np.asarray(self.counts)) else None
 
 
-def moments(medians: Array, spreads: Array, weights: Array, log: Array) -> tuple[Array, Array]:
-    """The `mean` and the `std` of a mixture, with no square of a number that has units."""
+def in_words(
+    weights: Any, seasonal: Any, log: Any, root: Any, counts: Any, outliers: Any, shifts: Any
+) -> str:
+    """What was chosen for one series."""
+    parts = zip(np.asarray(weights), TRENDS, strict=True)
+    trends = ", ".join(f"{weight:.0%} {trend}" for weight, trend in parts)
+    scale = "logs" if log else "square roots" if root else "the values"
+    season = f"with {'a' if seasonal else 'no'} season"
+    text = f"level; {season}, as counts" if counts else f"{trends}; {season}, on {scale}"
+    for count, name in (int(outliers), "outlier"), (int(shifts), "level shift"):
+        text += f"; {count} {name}{'s' * (count > 1)}" if count else ""
+    return text
 
-    def average(x: Array) -> Array:
-        # As differences from one of the three, so that equal ones are their own average.
-        return x[:, :1] + jnp.sum(weights[None] * (x - x[:, :1]), axis=1, keepdims=True)
 
-    squares = la.where(log, spreads, 1.0) ** 2
-    means = jnp.where(log, medians * jnp.exp(squares / 2), medians)
-    stds = jnp.where(log, means * jnp.sqrt(jnp.expm1(squares)), spreads)
-    each = la.safe_sqrt(weights)[None] * jnp.hypot(stds, means - average(means))
-    std = jnp.hypot(jnp.hypot(each[:, :1], each[:, 1:2]), each[:, 2:])
-    return average(medians), la.where(jnp.isinf(stds).any(axis=1, keepdims=True), np.inf, std)
+def added_since(stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields that a forecast from an earlier release lacks, with values that change nothing."""
+    no = np.zeros(np.shape(stored["log"]), bool)
+    tails = Tails.plain(np.asarray(stored["weights"])[..., 0])
+    none = no.astype(np.int32)
+    return dict(root=no, counts=no, outliers=none, shifts=none, _tails=tails, _errors=None)
+
+
+def _for_each_series(function: Callable[..., Any], mixture: Mixture) -> Callable[..., Any]:
+    for _ in mixture.weights.shape[:-1]:
+        function = jax.vmap(function)
+    return function
 
 
 @running.jit
-def _interval(medians: Array, spreads: Array, weights: Array, log: Array, tail: Array) -> Any:
-    weights, log, origin = weights[..., None, :], log[..., None, None], medians[..., :1]
-    ratios = la.where(log, medians, 1.0) / la.where(log, origin, 1.0)
-    centres = jnp.where(log, jnp.log(ratios), medians - origin)
+@la.full_precision
+def _interval(mixture: Mixture, counts: Array | None, tail: Array) -> tuple[Array, Array]:
+    def of_series(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
+        ends = jax.vmap(quantile, (None, None, 0))(mixture, tail, jnp.array([1, -1], tail.dtype))
+        if counts is not None:
+            shares, predictive = jnp.stack([tail, 1 - tail]), counts_in(mixture, counts)
+            whole = jax.lax.cond(
+                running.any_series(counts),
+                lambda: jax.vmap(predictive.quantile)(la.stop_gradient(shares)),
+                lambda: jnp.zeros_like(ends),
+            )
+            ends = jnp.where(counts, whole, ends)
+        return ends[0], ends[1]
 
-    def end(sign: int) -> Array:
-        """By bisection. The upper end is the lower one of the mirror image, which is as precise."""
-        own = sign * centres + ndtri(tail) * spreads
+    return _for_each_series(of_series, mixture)(mixture, counts)
 
-        def share_below(x: Array) -> Array:
-            return jnp.sum(weights * ndtr((x - sign * centres) / spreads), axis=-1, keepdims=True)
 
-        def halve(_: Any, bounds: Any) -> Any:
-            low, high = bounds
-            middle = low + (high - low) / 2
-            below = share_below(middle) < tail
-            return jnp.where(below, middle, low), jnp.where(below, high, middle)
-
-        low, high = own.min(axis=-1, keepdims=True), own.max(axis=-1, keepdims=True)
-        found = jax.lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 4, halve, (low, high))[0]
-        found = la.stop_gradient(jnp.where(low == high, low, found))
-        # Its derivative is that of Newton's step from there.
-        densities = weights * norm.pdf((found - sign * centres) / spreads) / spreads
-        step = (share_below(found) - tail) / la.stop_gradient(
-            jnp.sum(densities, axis=-1, keepdims=True)
-        )
-        found = sign * la.straight_through(found, -step)
-        return jnp.where(log, origin * jnp.exp(la.where(log, found, 0.0)), origin + found)
-
-    return end(1), end(-1)
+@running.jit(static_argnums=0)
+@la.full_precision
+def _sample(count: int, mixture: Mixture, errors: Errors, counts: Any, key: PRNGKeyArray) -> Array:
+    series = mixture.weights.shape[:-1]
+    keys = jax.random.split(key, series) if series else key
+    return _for_each_series(lambda *x: draws(*x, count), mixture)(mixture, errors, counts, keys)

@@ -1,77 +1,81 @@
-"""The seasonal states of the candidates: an effect for each season, or waves."""
+"""Seasons as waves. The lowest harmonics of the shortest period drift, and the rest are fixed."""
 
 import math
-from collections.abc import Callable
+import numbers
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
-from .._components.seasonal import Seasonal
+from .._inputs import require
+from .._linalg import DType
 
-_MOST_EFFECTS = 24
-_MOST_WAVES = 26  # These are all the waves of a year of weeks.
-_HIGHEST_HARMONIC = 2048
+FEWEST_PERIODS = 1.5
+"""A season is tried on a series that spans so many of its periods."""
 
-
-class Season(NamedTuple):
-    """A block of states. Its prior is multiplied by a variance that is learned."""
-
-    transition: list[list[float]]
-    noise: Callable[[Array], list[Any]]  # This gives each state's variance from the season's.
-    observation: Any  # (n,), or (rows, n)
-    prior: Float[Array, "n n"]
-    parameters: Any  # So many count against its likelihood.
-
-
-def season_for(z: Float[Array, " rows"], period: float | None) -> Season:
-    """The block for a series that starts at row 0. NaN after its end changes nothing."""
-    if period is None:
-        return Season([], lambda _: [], np.zeros(0, z.dtype), jnp.zeros((0, 0), z.dtype), 0)
-    if period > _MOST_EFFECTS or period % 1:
-        return _waves(z, period)
-    size = int(period) - 1
-    block = Seasonal(size + 1).matrices({"seasonal_var": 1.0})
-    F, H = block.transition, block.observation
-    # Independent effects, given that they sum to zero.
-    prior = jnp.asarray(np.eye(size) - 1 / period, z.dtype)
-    return Season(F, lambda var: [var] + [0.0] * (size - 1), np.asarray(H, z.dtype), prior, 2)
+# Each drifting harmonic takes two states, and the work grows with their square.
+_MOST_DRIFTING = 12
+# The highest harmonic of the shortest period, which is enough for the hours of a week.
+_HIGHEST_OF_SHORTEST = 84
+# That of a longer one. If it is a whole number of shortest periods, as a week is of days, it has to
+# say how those differ in shape. Otherwise, as for a year, it is smooth.
+_HIGHEST_OF_MULTIPLE, _HIGHEST_OF_OTHER = 42, 19
+# Harmonics from one of these up to the next share a prior variance.
+_BANDS = (3, 8, 20, 43)
 
 
-def _waves(z: Array, period: float) -> Season:
-    """The strongest harmonics, with drifting weights whose variances follow their power in z."""
-    times, left = jnp.arange(len(z), dtype=z.dtype), _less_a_line(z)
+class Waves(NamedTuple):
+    """Cosines and sines, with the period and the harmonic of each column."""
 
-    def wave(harmonic: Array) -> Array:
-        angle = 2 * math.pi * (harmonic * (times % period) / period % 1)
-        return jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+    values: Float[Array, "rows k"]
+    periods: Float[Array, " k"]
+    harmonics: Float[Array, " k"]
 
-    def power_of(harmonic: Array) -> Array:
-        return jnp.sum(jnp.sum(wave(harmonic) * left[None], axis=1) ** 2)
 
-    harmonics = jnp.arange(1, min(int(period / 2), _HIGHEST_HARMONIC) + 1, dtype=z.dtype)
-    power, strongest = jax.lax.top_k(
-        jax.lax.map(power_of, harmonics), min(len(harmonics), _MOST_WAVES)
+def checked_periods(period: Any) -> tuple[float, ...]:
+    """The distinct periods of more than one step, shortest first."""
+    given = period.tolist() if isinstance(period, np.ndarray) else period
+    periods = [x for x in (given if isinstance(given, list | tuple) else [given]) if x is not None]
+    require(
+        all(
+            isinstance(x, numbers.Real) and not isinstance(x, bool) and (x == 1 or 2 <= x < math.inf)
+            for x in periods
+        ),
+        "period must be a number of at least 2 steps or a tuple of them, not traced, or 1 or None "
+        f"for no season; got {period!r}",
     )
-    power = la.where(power[0] > 0, power / power[0], 1.0)
-    shares = power / jnp.sum(power)
-    variances = jnp.repeat(shares, 2)
-    features = jax.vmap(wave)(harmonics[strongest]).reshape(len(variances), -1).T
-    # The shares were taken from the data, so each wave that matters counts as a parameter.
-    parameters = 2 + 1 / jnp.sum(shares**2)
-    F = np.eye(len(variances)).tolist()
-    prior = jnp.diag(variances)
-    return Season(F, lambda var: list(var * variances / period), features, prior, parameters)
+    return tuple(sorted({float(x) for x in periods} - {1.0}))
 
 
-def _less_a_line(z: Array) -> Array:
-    """The residuals of least squares on time, and zero where z is missing."""
-    seen = ~jnp.isnan(z)
-    times, z = (la.where(seen, x, 0.0) for x in (jnp.arange(len(z), dtype=z.dtype), z))
-    count = jnp.maximum(jnp.sum(seen, dtype=z.dtype), 1)
-    times, z = (la.where(seen, x - jnp.sum(x) / count, 0.0) for x in (times, z))
-    squares = jnp.sum(times**2)
-    return z - times * jnp.sum(times * z) * la.inverse_where(squares > 0, squares)
+def waves_for(periods: tuple[float, ...], rows: int, dtype: DType) -> tuple[Waves, Waves]:
+    """The waves that drift, and those that are fixed. No frequency appears twice."""
+    drifting: list[tuple[float, int]] = []
+    fixed: list[tuple[float, int]] = []
+    for period in periods:
+        highest = _HIGHEST_OF_OTHER if period % periods[0] else _HIGHEST_OF_MULTIPLE
+        if period == periods[0] and period % 1 == 0:
+            highest = _HIGHEST_OF_SHORTEST
+        elif period == periods[0]:
+            highest = _HIGHEST_OF_MULTIPLE
+        taken = [harmonic / other for other, harmonic in drifting + fixed]
+        for harmonic in range(1, min(int(period / 2), highest) + 1):
+            if period == periods[0] and harmonic <= _MOST_DRIFTING:
+                drifting.append((period, harmonic))
+            elif not any(math.isclose(harmonic / period, other) for other in taken):
+                fixed.append((period, harmonic))
+    return _waves(drifting, rows, dtype), _waves(fixed, rows, dtype)
+
+
+def bands_of(waves: Waves) -> tuple[int, ...]:
+    """For each column of concrete waves, the number of its band of harmonics."""
+    keys = list(zip(waves.periods.tolist(), np.digitize(waves.harmonics, _BANDS), strict=True))
+    return tuple(map(sorted(set(keys)).index, keys))
+
+
+def _waves(wanted: list[tuple[float, int]], rows: int, dtype: DType) -> Waves:
+    # The sine of a wave of two steps is always zero.
+    columns = [(p, j, phase) for p, j in wanted for phase in (0, 0.25) if not phase or 2 * j != p]
+    periods, harmonics, phases = np.array(columns, float).reshape(-1, 3).T
+    turns = np.arange(rows)[:, None] * harmonics / periods - phases
+    values = np.cos(2 * np.pi * turns)
+    return Waves(*(x.astype(dtype) for x in (values, periods, harmonics)))

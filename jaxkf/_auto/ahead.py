@@ -1,0 +1,152 @@
+"""From fitted candidates to their forecasts, their weights and the sizes of their errors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._statespace import LinearModel
+from .candidates import (
+    DAMPED,
+    Candidate,
+    Layout,
+    Series,
+    drift_of,
+    less_drift,
+    model_at,
+    standardized,
+)
+from .paths import Errors, variances_of
+from .regression import filtered, observation_rows
+from .scales import mean_where, on_scale
+
+FURTHEST_CHECK = 48
+"""A long series' trends are judged by their own past forecasts, at most so many steps ahead."""
+
+_CHECKS_IN_A_SERIES = 30  # That distance is the length of the series over this.
+_CHECK_POWER = 4  # Their weights are inverse to their mean absolute errors, to this power.
+_MOST_SQUARED_ERROR = 16.0  # An error counts towards the intervals as at most four sd.
+_RECENT = 5  # So many changes are the recent past.
+_FADING = 4.0  # A slope that those support only in part shrinks by as much again in so many steps.
+_FEWEST_FOR_TRENDS = 6
+
+
+class Ahead(NamedTuple):
+    """One candidate on its scale.
+
+    Attributes:
+        level: for each row, the filtered trend, and after the last value its forecast.
+        season: the same for the drifting waves.
+        last_season: the waves at every row, with their last weights.
+        effects: each feature's weight.
+        expected: the sum of all its parts at each row.
+        spread: the standard deviation at each step of the forecast.
+        score: the logarithm of its weight, but for a constant.
+    """
+
+    level: Float[Array, " rows"]
+    season: Float[Array, " rows"]
+    last_season: Float[Array, " rows"]
+    effects: Float[Array, " k"]
+    expected: Float[Array, " rows"]
+    spread: Float[Array, " steps"]
+    errors: Errors
+    score: Array
+
+
+def ahead_of(
+    series: Series, layout: Layout, candidate: Candidate, with_outliers: Array, steps: int
+) -> Ahead:
+    """The forecast of one candidate. Its past errors are measured on the series `with_outliers`."""
+    z, origin, unit = standardized(series, candidate.scale)
+    model = model_at(jax.lax.stop_gradient(series), layout, candidate.trend, candidate.ratios)
+    weights, count = candidate.weights, jnp.sum(series.counted, dtype=z.dtype)
+    effect, drift = series.features @ weights.mean, drift_of(series, candidate.trend, z)
+    left = less_drift(series, candidate.trend, z) - effect
+    states = filtered(model, candidate.gains, left[:, None], keep_states=True)[..., 0]
+    line = drift * jnp.arange(len(z), dtype=z.dtype)
+    states = states.at[:, 0].add(line).at[:, 1].add(drift)
+
+    H, size = observation_rows(model, len(z)), len(series.waves.harmonics)
+    wave_weights = states[:, states.shape[1] - size :]
+    season = jnp.sum(series.waves.values * wave_weights, axis=1)
+    unsupported = _unsupported(series, z - effect - season, states[:, 1])
+    expected = jnp.sum(H * states, axis=1) + effect - unsupported
+
+    errors = _errors(series, model, candidate, max(steps, FURTHEST_CHECK * layout.may_be_long))
+    variance = weights.scale * variances_of(errors)
+    # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
+    score = 2 * (weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)) / count
+    # The size of the noise is uncertain too, which makes the errors Student's t, of this variance.
+    widening = count / jnp.maximum(count - 2, 0.5)
+    seen = ~jnp.isnan(with_outliers)
+    set_aside = jnp.sum(seen & jnp.isnan(series.y), dtype=z.dtype)
+    misfit = (count + _MOST_SQUARED_ERROR * set_aside) / (count + set_aside)
+    if layout.may_be_long:
+        # One-step errors say little of a slope over many steps, or of the errors that far ahead.
+        lag = jnp.clip(series.last // _CHECKS_IN_A_SERIES, 1, FURTHEST_CHECK)
+        actual = on_scale(candidate.scale, jnp.where(seen, with_outliers, series.y[0]))
+        past = (actual - origin) / unit - effect - _forecasts(model, H, states, lag)
+        checked = seen & (jnp.arange(len(z), dtype=np.int32) >= 3 * lag)
+        squares = jnp.minimum(past**2 / variance[lag - 1], _MOST_SQUARED_ERROR)
+        misfit = jnp.where(series.is_long, jnp.maximum(mean_where(checked, squares), 1), misfit)
+        miss = mean_where(checked, abs(past)) + la.rounding(z.dtype)
+        score = jnp.where(series.is_long, -_CHECK_POWER * jnp.log(miss), score)
+    usable = (candidate.trend == 0) | (count + 1 >= _FEWEST_FOR_TRENDS)
+    return Ahead(
+        level=origin + unit * (states[:, 0] - unsupported),
+        season=unit * season,
+        last_season=unit * (series.waves.values @ wave_weights[series.last]),
+        effects=unit * weights.mean,
+        expected=origin + unit * expected,
+        spread=unit * jnp.sqrt(variance[:steps] * widening * misfit),
+        errors=errors.trimmed(steps),
+        score=la.where(usable, score, -np.inf),
+    )
+
+
+def _errors(series: Series, model: LinearModel, candidate: Candidate, steps: int) -> Errors:
+    def future(x: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(x, series.start, steps)
+
+    return Errors(
+        first_cov=candidate.gains.final_cov,
+        transition=jnp.asarray(model.transition),
+        transition_var=jnp.asarray(model.transition_cov),
+        observation=future(observation_rows(model, len(series.y))),
+        observation_var=jnp.reshape(model.observation_cov, ()),
+        loadings=future(candidate.innovations)[:, :-1] @ candidate.weights.root,
+    )
+
+
+def _forecasts(model: LinearModel, H: Array, states: Array, lag: Array) -> Float[Array, " rows"]:
+    """What was expected of each row, `lag` rows before it."""
+    F = jnp.asarray(model.transition)
+
+    def once_more(i: Array, power: Array) -> Array:
+        return jnp.where(i < lag, F @ power, power)
+
+    power = jax.lax.fori_loop(np.int32(1), np.int32(FURTHEST_CHECK), once_more, F)
+    return jnp.sum(H * (jnp.roll(states, lag, axis=0) @ power.T), axis=1)
+
+
+def _unsupported(series: Series, adjusted: Array, slopes: Array) -> Float[Array, " rows"]:
+    """How much of the trend's rise since the last value the recent past does not support.
+
+    The median of the last few changes, with an allowance for their roughness, is the steepest slope
+    that they support. A jump does not move it, and growth that has levelled off brings it down.
+    """
+    rows = jnp.arange(len(slopes), dtype=np.int32)
+    recent = jax.lax.top_k(jnp.where(jnp.isnan(series.y), 0, rows), min(_RECENT + 2, len(rows)))[0]
+    gaps = jnp.minimum(jnp.diff(recent), -1).astype(slopes.dtype)
+    changes = jnp.diff(adjusted[recent]) / gaps
+    slope = slopes[series.last]
+    support = jnp.sign(slope) * jnp.median(changes[:-1]) + jnp.median(abs(jnp.diff(changes)))
+    share = support * la.inverse_where(slope != 0, abs(slope))
+    share = jnp.clip(share, la.rounding(slopes.dtype), 1)
+    since = jnp.maximum(rows - series.last, 0).astype(slopes.dtype)
+    lost = la.where(rows >= series.last, slopes * (1 - share ** (1 + since / _FADING)), 0.0)
+    return jnp.cumsum(lost) - lost

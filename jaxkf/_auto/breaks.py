@@ -1,0 +1,155 @@
+"""Outliers and level shifts, which would otherwise pass for noise, for a trend or for no season.
+
+A wandering level and fixed weights for all the waves and features are smoothed with Cauchy tails on
+both the noise and the level's steps, by reweighted least squares. A gross error or step then stays
+in one piece, where a Gaussian smoother would spread it over its neighbours.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _linalg as la
+from .regression import solve_ridge
+from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale, quantile_where
+
+_FEWEST_VALUES, _ROUNDS = 8, 8
+# An error or a step of more than so many robust standard deviations is a break.
+_GROSS = 4.0
+# The level's steps have half the variance of the noise, so a last value alone is no shift.
+_STEP_PRECISION = 2.0
+# This prior only settles columns that repeat one another.
+_RIDGE = 1e-3
+# The scale comes from this quantile of the sizes of changes, which is so many standard deviations.
+_QUANTILE, _QUANTILE_OF_NORMAL, _MEDIAN_OF_NORMAL = 0.6, 0.84, 0.67
+# A shift must still show, by this share of its size, between the means of a window on either side.
+_LASTING, _WINDOWS_IN_A_SERIES = 0.6, 30
+# It must be followed by a value for every so many in the series, within these limits.
+_VALUES_FOR_EACH_WITNESS, _WITNESSES = 40, (2, 8)
+# If there are more breaks than this share of the values, and than this number, they are no breaks
+# but the way in which the series behaves.
+_MOST_SHARE, _MOST_ANYWAY = 1 / 6, 3
+
+
+class Breaks(NamedTuple):
+    """What was found in a series.
+
+    Attributes:
+        y: the series as if it had always been at the level after the last shift.
+        outliers: the values to set aside.
+        shifts: the rows at which a new level begins.
+    """
+
+    y: Float[Array, " rows"]
+    outliers: Bool[Array, " rows"]
+    shifts: Bool[Array, " rows"]
+
+
+class _Smoothed(NamedTuple):
+    errors: Float[Array, " rows"]
+    level: Float[Array, " rows"]
+    weights: Float[Array, " k"]
+    sd: Array
+    changes: Float[Array, " rows"]  # Those of the series less its columns' effects.
+
+
+def breaks_in(
+    y: Float[Array, " rows"], seasons: Float[Array, "rows j"], features: Float[Array, "rows k"], wanted: Array
+) -> Breaks:
+    """The breaks of a series that starts at row 0, if they are `wanted`."""
+    seen = ~jnp.isnan(y)
+    filled, count = jnp.where(seen, y, y[0]), jnp.sum(seen, dtype=y.dtype)
+    known, seasons, features = jax.lax.stop_gradient((filled, seasons, features))
+    # With a line among the columns, steady growth is not a run of shifts.
+    line = jnp.arange(len(y), dtype=y.dtype)[:, None] / jnp.sqrt(count)
+    columns = jnp.concatenate([features, seasons, line], axis=1)
+    # A value that repeats the last says nothing of how large a change is when there is one.
+    moves = seen & jnp.roll(seen, 1).at[0].set(False) & (known != jnp.roll(known, 1))
+
+    def on(scale: Array) -> tuple[_Smoothed, Array]:
+        found = _smoothed(on_scale(scale, known), seen, moves, columns)
+        # This is the log density of the changes, as Student's t with three degrees of freedom.
+        heights = -jnp.log(found.sd) - 2 * jnp.log1p((found.changes / found.sd) ** 2 / 3)
+        return found, jnp.sum(la.where(moves, heights, 0.0)) + log_slopes(scale, known, moves)
+
+    least = jnp.min(known)
+    scales = jnp.stack([VALUES, jnp.where(least > 0, LOGS, jnp.where(least == 0, ROOTS, VALUES))])
+    both, heights = jax.vmap(on)(scales)
+    scale, found = jax.tree.map(lambda x: x[jnp.argmax(heights)], (scales, both))
+
+    steps = _changes(found.level)
+    slow = found.level + features @ found.weights[: features.shape[1]]
+    witnesses = jnp.cumsum(seen[::-1], dtype=y.dtype)[::-1]
+    is_late = witnesses < jnp.clip(jnp.floor(count / _VALUES_FOR_EACH_WITNESS), *_WITNESSES)
+    is_gross = abs(steps) > _GROSS * found.sd
+    shifts = is_gross & ~is_late & _lasts(steps, slow, seen)
+    # What follows a step that is too recent to be believed is set aside for now.
+    unconfirmed = jnp.cumsum(la.where(is_gross & is_late, steps, 0.0))
+    outliers = seen & (abs(found.errors + unconfirmed) > _GROSS * found.sd)
+
+    few = jnp.sum(outliers | shifts, dtype=y.dtype) <= jnp.maximum(_MOST_SHARE * count, _MOST_ANYWAY)
+    wanted &= few & (count >= _FEWEST_VALUES)
+    outliers, shifts = outliers & wanted, shifts & wanted
+    taken = la.where(shifts, steps, 0.0)
+    later = jnp.cumsum(taken[::-1])[::-1] - taken
+    moved = from_scale(scale, on_scale(scale, filled) + later)
+    return Breaks(jnp.where(seen & (later != 0), moved, y), outliers, shifts)
+
+
+def _changes(x: Array) -> Array:
+    return jnp.diff(x, prepend=x[:1])
+
+
+def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
+    both = jnp.concatenate([columns, (z - z[0])[:, None]], axis=1)
+    # Each column can make one change vanish, so as many of the smallest are passed over.
+    in_use = jnp.sum(jnp.any(seen[:, None] & (columns != 0), axis=0), dtype=z.dtype)
+    fitted = jnp.minimum(in_use / jnp.maximum(jnp.sum(moves, dtype=z.dtype), 1), _QUANTILE)
+    share = fitted + (1 - fitted) * _QUANTILE
+    # A series that the columns reproduce leaves only the errors of the ridge and of rounding.
+    least_sd = 1e-2 * quantile_where(moves, abs(_changes(z)), _QUANTILE)
+
+    def reweighted(last: _Smoothed, _: None) -> tuple[_Smoothed, None]:
+        noise = la.where(seen, 1 / (1 + (last.errors / last.sd) ** 2), 0.0)
+        step = 1 / (1 / _STEP_PRECISION + (_changes(last.level) / last.sd) ** 2)
+        # Too great a range of precisions would leave the equations singular to rounding.
+        least = 100 * np.finfo(z.dtype).eps
+        noise, before = la.where(seen, noise + least, 0.0), (step + least).at[0].set(0)
+        after = jnp.roll(before, -1)
+        # The smoothed level's precision is tridiagonal. Smoothing each column too takes the level
+        # out of the regression.
+        weighted = noise[:, None] * both
+        levels = jax.lax.linalg.tridiagonal_solve(-before, noise + before + after, -after, weighted)
+        gram = weighted.T @ (both - levels)
+        weights, _ = solve_ridge(gram, jnp.full(columns.shape[1], _RIDGE, z.dtype))
+        less_effects = jnp.append(-weights, 1)
+        left, level = both @ less_effects, levels @ less_effects
+        changes = _changes(left)
+        sd = quantile_where(moves, abs(changes), share) / _QUANTILE_OF_NORMAL
+        return _Smoothed(left - level, level, weights, jnp.maximum(sd, least_sd), changes), None
+
+    zeros = jnp.zeros_like(z)
+    first = _Smoothed(zeros, zeros, jnp.zeros_like(columns[0]), jnp.ones_like(z[0]), zeros)
+    return jax.lax.scan(reweighted, first, length=_ROUNDS)[0]
+
+
+def _lasts(steps: Array, level: Array, seen: Array) -> Bool[Array, " rows"]:
+    """Whether each step led to a new level, and not to a dip or a peak that then passed.
+
+    Taking out only the sharp side of each dip would turn a steady series into a staircase.
+    """
+    rows = jnp.arange(len(level), dtype=np.int32)
+    end = jnp.max(jnp.where(seen, rows, 0)) + 1
+    window = jnp.maximum(end // _WINDOWS_IN_A_SERIES, 1)
+    sums = jnp.cumsum(jnp.pad(level, (1, 0)))
+
+    def mean(start: Array, stop: Array) -> Array:
+        return (sums[stop] - sums[start]) / jnp.maximum(stop - start, 1).astype(level.dtype)
+
+    rises = mean(rows, jnp.minimum(rows + window, end)) - mean(jnp.maximum(rows - window, 0), rows)
+    inside = (rows > 0) & (rows < end)
+    usual = quantile_where(inside, abs(rises), 0.5) / _MEDIAN_OF_NORMAL
+    return inside & (rises * jnp.sign(steps) > jnp.maximum(_LASTING * abs(steps), _GROSS * usual))

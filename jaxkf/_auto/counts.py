@@ -1,0 +1,94 @@
+"""Counts with many zeros: a negative binomial around a log level, part of which passes.
+
+So few events say little of any variance. So none is searched for, and a small grid of them is
+averaged by likelihood.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .. import components, families
+from .._gaussian import Gaussian
+from .._statespace import filter
+from .paths import Errors
+from .scales import mean_where
+
+_MANY_ZEROS = 0.1
+SMALL = 10
+"""Counts that average less than this, where they are not zero, are too coarse for a Gaussian."""
+
+_PERSISTENCE = 0.9
+# Each setting is the variance of the level's steps, that of the AR(1)'s, and the dispersion.
+_GRID = np.array(list(itertools.product([0.0005, 0.02], [0.005, 0.2], [0.02, 0.4, 2.0])))
+# The level's variances suit so many values. In a longer series it wanders as far in all.
+_USUAL_LENGTH = 40
+
+
+class Counts(NamedTuple):
+    """A forecast of counts.
+
+    Attributes:
+        rate: the filtered mean at each row, before any exposure, and after the last its forecast.
+        spread: the standard deviation of its logarithm, at each step of the forecast.
+        log_likelihood: that of the counts.
+    """
+
+    rate: Float[Array, " rows"]
+    spread: Float[Array, " steps"]
+    dispersion: Array
+    errors: Errors
+    log_likelihood: Array
+
+
+def has_many_zeros(y: Float[Array, " rows"]) -> Array:
+    """Whether a series is of counts, with many zeros. It may be a NumPy array."""
+    xp = np if isinstance(y, np.ndarray) else jnp
+    seen = ~xp.isnan(y)
+    whole = xp.all(~seen | ((y >= 0) & (y == xp.round(y))))
+    return whole & (xp.sum(y == 0, dtype=y.dtype) >= _MANY_ZEROS * xp.sum(seen, dtype=y.dtype))
+
+
+def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Counts:
+    """The forecast from row `start` on, with `Errors` of the same shapes as those given."""
+    dtype, (steps, size) = y.dtype, like.observation.shape
+    seen = ~jnp.isnan(y)
+    count = jnp.maximum(jnp.sum(seen, dtype=dtype), 1)
+    usual = (mean_where(seen, y) + 0.5 / count) / la.where(jnp.any(seen), mean_where(seen, exposure), 1.0)
+    grid = jnp.asarray(_GRID, dtype).at[:, 0].multiply(jnp.minimum(_USUAL_LENGTH / count, 1))
+
+    def with_setting(setting: Array) -> tuple[Array, Array, Array]:
+        level_var, passing_var, dispersion = setting
+        family = families.negative_binomial(dispersion, exposure)
+        spec = (components.level() + components.autoregression(1)).observed(family)
+        params = {
+            "level_var": level_var,
+            "autoregression_var": passing_var,
+            "autoregression_coefficients": np.array([_PERSISTENCE], dtype),
+        }
+        prior = Gaussian([jnp.log(usual), 0.0], [1.0, passing_var / (1 - _PERSISTENCE**2)])
+        found = filter(spec.model(params).replace(prior=prior), y, form="covariance")
+        return found.log_likelihood, jnp.sum(found.mean, axis=1), found.cov[start]
+
+    heights, *each = jax.vmap(with_setting)(grid)
+    shares = jax.nn.softmax(heights)
+    signal, cov, setting = (jnp.tensordot(shares, x, 1) for x in (*each, grid))
+    errors = Errors(
+        first_cov=jnp.pad(cov, (0, size - 2)),
+        transition=jnp.diag(jnp.pad(jnp.array([1, _PERSISTENCE], dtype), (0, size - 2))),
+        transition_var=jnp.pad(setting[:2], (0, size - 2)),
+        observation=jnp.ones_like(like.observation),
+        observation_var=jnp.zeros((), dtype),
+        loadings=jnp.zeros_like(like.loadings),
+    )
+    since = jnp.arange(steps, dtype=dtype)
+    left = _PERSISTENCE**since
+    variance = cov[0, 0] + 2 * left * cov[0, 1] + left**2 * cov[1, 1] + since * setting[0]
+    variance += setting[1] * (1 - left**2) / (1 - _PERSISTENCE**2)
+    height = jax.nn.logsumexp(heights) - float(np.log(len(_GRID)))
+    return Counts(jnp.exp(signal), jnp.sqrt(variance), setting[2], errors, height)

@@ -1,0 +1,162 @@
+"""The distribution of a forecast: its moments, its quantiles and draws from it.
+
+It is a mixture of Gaussians on some scale, or else a negative binomial with a lognormal mean.
+Every function here takes one series.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import _linalg as la
+from .._gaussian.moments import Moments
+from .._pytree import record
+from .._statespace.families.log_link import NegativeBinomial
+from .._statespace.families.predictive import Predictive
+from .paths import Errors, standard_paths
+from .scales import LOGS, ROOTS, from_scale, on_scale
+
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+
+
+@record
+class Tails:
+    """What shapes a forecast's distribution, beyond the centres and spreads of its trends.
+
+    Attributes:
+        floor: no value lies below this.
+        largest: the largest value of the series. Beyond twice that, or twice the forecast, logs
+            give way to a straight line, as nothing says that errors go on growing with the level.
+        doubt: the probability that the last values, which were set aside, began a new level.
+        jump: how far away that level is, on the forecast's scale.
+        dispersion: that of the negative binomial, for counts.
+    """
+
+    floor: Array
+    largest: Array
+    doubt: Array
+    jump: Array
+    dispersion: Array
+
+    @staticmethod
+    def plain(like: Array) -> "Tails":
+        """Those that change nothing."""
+        return Tails(*(np.full(np.shape(like), x, like.dtype) for x in (-np.inf, np.inf, 0, 0, 1)))
+
+
+class Mixture(NamedTuple):
+    """Three trends' medians, before any floor; and their standard deviations on the scale.
+
+    For counts, the medians are all the mean, and the spreads are those of its logarithm.
+    """
+
+    medians: Float[Array, "steps 3"]
+    spreads: Float[Array, "steps 3"]
+    weights: Float[Array, " 3"]
+    scale: Array
+    tails: Tails
+
+    @property
+    def _unit(self) -> Float[Array, "steps 1"]:
+        """Logs are taken of ratios to this, which keeps their digits in any units."""
+        return la.where(self.scale == LOGS, self.medians[:, :1], 1.0)
+
+    def parts(self) -> tuple[Float[Array, "steps 6"], Float[Array, "steps 6"], Float[Array, " 6"]]:
+        """The centres, spreads and weights of the Gaussians: the three, and those after a jump."""
+        centres, doubt = on_scale(self.scale, self.medians / self._unit), self.tails.doubt
+        return (
+            jnp.concatenate([centres, centres + self.tails.jump], axis=1),
+            jnp.tile(self.spreads, (1, 2)),
+            jnp.concatenate([self.weights * (1 - doubt), self.weights * doubt]),
+        )
+
+    def values_at(self, z: Float[Array, "steps k"]) -> Float[Array, "steps k"]:
+        """The values at some places on the scale of the `parts`."""
+        highest = jnp.maximum(self.tails.largest, jnp.max(self.medians, axis=1, keepdims=True))
+        knee = jnp.log(la.where(self.scale == LOGS, 2 * highest / self._unit, 1.0))
+        beyond = (self.scale == LOGS) & (z > knee)
+        values = from_scale(self.scale, jnp.where(beyond, knee, z))
+        values *= 1 + la.where(beyond, z - knee, 0.0)
+        return jnp.maximum(self._unit * values, self.tails.floor)
+
+
+def moments(mixture: Mixture) -> tuple[Array, Array]:
+    """The `mean` and the `std` of a forecast, with no square of a number that has units."""
+    centres, spreads, weights = mixture.parts()
+    nodes, shares = (x.astype(centres.dtype) for x in (_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()))
+    places = centres[:, :, None] + spreads[:, :, None] * nodes[None, None]
+    values = mixture.values_at(places.reshape(len(places), -1)).reshape(places.shape)
+    floored = jnp.maximum(mixture.medians, mixture.tails.floor)
+    changes = values - floored[:, :1, None]
+    size = la.stop_gradient(jnp.max(abs(changes), axis=(1, 2), keepdims=True))
+    changes = changes / la.where(size > 0, size, 1.0)
+    middle = (changes @ shares) @ weights
+    variance = ((changes - middle[:, None, None]) ** 2 @ shares) @ weights
+    # The mean of a square lies only a little above its median, and keeps sums right.
+    each = jnp.where(mixture.scale == ROOTS, values[:, :3] @ shares, floored)
+    # These are differences from one of the three, so that equal ones are their own average.
+    mean = each[:, 0] + (each - each[:, :1]) @ mixture.weights
+    return mean[:, None], size[:, 0] * la.safe_sqrt(variance)[:, None]
+
+
+def quantile(mixture: Mixture, tail: Array, sign: Array) -> Float[Array, "steps 1"]:
+    """The value with this probability below it or, if the sign is negative, above it.
+
+    The upper end is the lower one of the mirror image, which is as precise.
+    """
+    centres, spreads, weights = mixture.parts()
+    origin = centres[:, :1]
+    centres = sign * (centres - origin)
+
+    def share_below(x: Array) -> Array:
+        return (ndtr((x - centres) / spreads) @ weights)[:, None]
+
+    def halve(_: Any, bounds: Any) -> Any:
+        low, high = bounds
+        middle = low + (high - low) / 2
+        below = share_below(middle) < tail
+        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+
+    own = centres + ndtri(tail) * spreads
+    low, high = own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True)
+    found = jax.lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 4, halve, (low, high))[0]
+    found = la.stop_gradient(jnp.where(low == high, low, found))
+    # Its derivative is that of Newton's step from there.
+    density = la.stop_gradient((norm.pdf((found - centres) / spreads) / spreads) @ weights)
+    found = la.straight_through(found, (tail - share_below(found)) / density[:, None])
+    return mixture.values_at(origin + sign * found)
+
+
+def of_counts(mean: Array, spread: Array, dispersion: Array) -> Predictive:
+    """Counts with these means, (steps, 1), whose log rates have these standard deviations."""
+    ones = jnp.ones_like(mean)
+    signal = Moments(jnp.log(mean) - spread**2 / 2, spread[:, :, None] ** 2)
+    return Predictive(NegativeBinomial(dispersion * ones, ones), signal)
+
+
+def draws(
+    mixture: Mixture, errors: Errors, is_counts: Array | None, key: PRNGKeyArray, count: int
+) -> Float[Array, "count steps 1"]:
+    """Joint paths, each of which keeps to one part. `is_counts` is None if it surely is not."""
+    part_key, path_key, count_key = jax.random.split(key, 3)
+    centres, spreads, weights = mixture.parts()
+    part = jax.random.categorical(part_key, jnp.log(weights), shape=(count,))
+    standard = standard_paths(errors, path_key, count)
+    paths = mixture.values_at(centres[:, part] + spreads[:, part] * standard.T).T[..., None]
+    if is_counts is not None:
+        counts = counts_in(mixture, is_counts)
+        family, signal = counts.family, counts.signal
+        signals = signal.mean[None] + signal.std[None] * la.where(is_counts, standard, 0.0)[..., None]
+        paths = jnp.where(is_counts, family.observed(count_key, signals), paths)
+    return la.where(jnp.isfinite(spreads[None, :, :1]), paths, np.nan)
+
+
+def counts_in(mixture: Mixture, is_counts: Array) -> Predictive:
+    """The distribution of the counts, or a harmless one if the forecast is not of counts."""
+    mean, spread = (la.where(is_counts, x[:, :1], 1.0) for x in (mixture.medians, mixture.spreads))
+    return jax.lax.stop_gradient(of_counts(mean, spread, mixture.tails.dispersion))

@@ -1,0 +1,55 @@
+"""The scales on which a series may be modelled: its values, their square roots or their logs."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _linalg as la
+
+VALUES, ROOTS, LOGS = range(3)
+
+# The slope of the square root is infinite at zero, where a series of zeros would have an infinite
+# likelihood. So it is taken no nearer to zero than this share of the mean.
+_NEAR_ZERO = 0.05
+# A value that is less than this share of its neighbour is a zero in all but name.
+_AS_GOOD_AS_ZERO = 0.02
+_FEWEST_FOR_LOGS = 10
+
+
+def on_scale(scale: Array, y: Array) -> Array:
+    """Values on a scale. The root of a negative one is negative; its log is that of a tiny one."""
+    root = jnp.sign(y) * la.safe_sqrt(abs(y))
+    log = jnp.log(jnp.maximum(la.where(scale == LOGS, y, 1.0), np.finfo(y.dtype).tiny))
+    return jnp.where(scale == LOGS, log, jnp.where(scale == ROOTS, root, y))
+
+
+def from_scale(scale: Array, z: Array) -> Array:
+    """The inverse of `on_scale`."""
+    exp = jnp.exp(la.where(scale == LOGS, z, 0.0))
+    return jnp.where(scale == LOGS, exp, z * la.where(scale == ROOTS, abs(z), 1.0))
+
+
+def log_slopes(scale: Array, y: Float[Array, " rows"], counted: Bool[Array, " rows"]) -> Array:
+    """What turns a log-likelihood of the counted rows on a scale into one of their values."""
+    least = la.where(scale == ROOTS, _NEAR_ZERO * mean_where(counted, y), 0.0)
+    logs = jnp.log(la.where(counted & (scale != VALUES), jnp.maximum(y, least), 1.0))
+    slopes = jnp.where(scale == ROOTS, -logs / 2 - float(np.log(2)), -logs)
+    return jnp.sum(la.where(counted, slopes, 0.0))
+
+
+def suitable(y: Float[Array, " rows"]) -> Bool[Array, " 3"]:
+    """Which of the scales a series may be modelled on."""
+    least, enough = jnp.nanmin(y), jnp.sum(~jnp.isnan(y)) >= _FEWEST_FOR_LOGS
+    dives = jnp.minimum(y[1:], y[:-1]) < _AS_GOOD_AS_ZERO * jnp.maximum(y[1:], y[:-1])
+    return jnp.stack([True, enough & (least >= 0), enough & (least > 0) & ~jnp.any(dives)])
+
+
+def mean_where(counted: Bool[Array, " rows"], x: Float[Array, " rows"]) -> Array:
+    """The mean of the counted entries, or zero if there is none."""
+    return jnp.sum(la.where(counted, x, 0.0)) / jnp.maximum(jnp.sum(counted, dtype=x.dtype), 1)
+
+
+def quantile_where(counted: Bool[Array, " rows"], x: Float[Array, " rows"], share: Array) -> Array:
+    """A quantile of the counted entries, or infinity if there is none."""
+    place = share * (jnp.sum(counted, dtype=x.dtype) - 1)
+    return jnp.sort(la.where(counted, x, np.inf))[jnp.round(place).astype(np.int32).clip(0)]
