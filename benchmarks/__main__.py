@@ -15,6 +15,7 @@ SUITES = (
     "fitting",
     "naive_starts",
     "forecasting",
+    "real_series",
     "arima",
     "gaussian_process",
     "families",

@@ -1,7 +1,7 @@
 """The public names that need no extra, in the order of the reference."""
 
 from . import basis, components, diagnostics, families, recursive, rules
-from ._auto import AutoForecast, auto_forecast
+from ._auto import AutoForecast, Features, auto_forecast, holiday_features
 from ._batch import batch
 from ._fitting import Fit, fit, fit_shared
 from ._gaussian import Gaussian, condition
@@ -73,6 +73,8 @@ __all__ = [
     "Fit",
     "auto_forecast",
     "AutoForecast",
+    "holiday_features",
+    "Features",
     "positive",
     "bounded",
     "stationary",

@@ -10,6 +10,9 @@ from types import ModuleType
 from typing import Any
 
 from . import _public
+from ._auto.mixture import Tails
+from ._auto.paths import Errors
+from ._auto.result import AutoForecast, added_since
 from ._components.across import Across
 from ._components.arima import Arima
 from ._components.autoregression import Autoregression
@@ -82,6 +85,8 @@ NAMES: dict[str, Any] = {
     "_Autoregressive": constraints.Autoregressive,
     "_Probabilities": constraints.Probabilities,
     "_Stable": constraints.Stable,
+    "_Tails": Tails,
+    "_Errors": Errors,
     "_Fold": Fold,
     "_Path": Path,
     "_Prior": Prior,
@@ -131,6 +136,8 @@ def upgraded(thing: Any, stored: dict[str, Any]) -> dict[str, Any]:
             pattern=state.pop("_pattern", None),
             diffuse_states=state.pop("_flat_states", None),
         )
+    elif isinstance(thing, AutoForecast):
+        state = added_since(state) | state
     elif isinstance(thing, Model) and "_patterns" in state:
         dtype, patterns = state.pop("_typed"), state.pop("_patterns")
         for name in "transition", "observation":

@@ -11,6 +11,8 @@ that names the row and the column; the logger "jaxkf.tables" tells what was foun
 - `id`, `time`, `value`: the column for each, or a list of columns. `id="none"` says that
   there is no id, and `time="none"` that each row is the next step.
 - `regressors`: columns of numbers that help to explain the values.
+- `holidays`: a country such as "US" or "ES-MD", a dict from the names of events to their dates, or
+  a frame with a column of dates and perhaps one of last days and one of names. Not for `regress`.
 - `every`: the step between times, such as "month", "weekday", "15 minutes", 5, a
   timedelta, or an alias of pandas such as "MS".
 - `duplicates`: how to combine rows of one series and time: "sum", "mean", "first" or "last".
@@ -29,7 +31,8 @@ A `family` makes `spec` the signal of counts or of positive values. It is "poiss
 "negative_binomial", "binomial", "binomial:TRIALS" or "gamma", or one from `jaxkf.families`.
 
 `forecast` and `backtest` also take the `spec` "auto", which is `jaxkf.auto_forecast` with the
-period that suits the step between times, or "auto:PERIOD".
+periods that suit the step between times, or "auto:PERIOD", or "auto:24:168" for several. Unless
+`allow_negative`, it forecasts no negative value for a series that never had one.
 """
 
 from collections.abc import Sequence
@@ -108,6 +111,8 @@ def forecast(
     log: bool = False,
     family: str | Family | None = None,
     from_latest: bool = False,
+    total: bool = False,
+    allow_negative: bool = False,
     level: float | Sequence[float] = 0.95,
     **options: Unpack[Options],
 ) -> Frame:
@@ -115,7 +120,11 @@ def forecast(
 
     Each step gets a row: its time, the `mean` and `std`, and `lower` and `upper` ends of
     probability `level`. Future regressors come from rows that have a time but no value. With
-    `from_latest`, every series is forecast from the last time at which any has a value.
+    `from_latest`, every series is forecast from the last time at which any has a value. With
+    "auto", a last column says what was `chosen` for the series.
+
+    With `total`, a series gets one row instead, for its sum over the steps after its `origin`. The
+    `std` and the ends come from 4,000 simulated paths.
 
     >>> import pandas as pd
     >>> months = pd.date_range("2024-01-31", periods=5, freq="ME")
@@ -128,9 +137,17 @@ def forecast(
     """
     grid = _grid(frame, options)
     answer = forecast_grid(
-        spec, grid, steps, level, log=log, family=family, from_latest=from_latest
+        spec,
+        grid,
+        steps,
+        level,
+        log=log,
+        family=family,
+        from_latest=from_latest,
+        total=total,
+        allow_negative=allow_negative,
     )
-    return answer.frame().to_native()
+    return (answer.totals or answer).frame().to_native()
 
 
 def backtest(
@@ -142,6 +159,7 @@ def backtest(
     stride: int | None = None,
     period: int | None = None,
     predict: bool = False,
+    allow_negative: bool = False,
     log: bool = False,
     family: str | Family | None = None,
     level: float | Sequence[float] = 0.95,
@@ -177,6 +195,7 @@ def backtest(
         period=period,
         log=log,
         family=family,
+        allow_negative=allow_negative,
     )
     return stacked(found.forecasts if predict else found.scores).to_native()
 
@@ -206,6 +225,8 @@ def regress(
     >>> jaxkf.tables.regress(frame, regressors="price")["price_weight"].round(1).tolist()
     [-2.0]
     """
+    if options.get("holidays") is not None:
+        raise ValueError("regress takes no holidays; give columns for them in regressors")
     records = read_records(from_frame(frame, options), timed=False)
     fits, predictions = regress_records(records, max_order, level)
     return (predictions if predict else fits).frame().to_native()

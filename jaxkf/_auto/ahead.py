@@ -21,13 +21,14 @@ from .candidates import (
 )
 from .paths import Errors, variances_of
 from .regression import filtered, observation_rows
-from .scales import mean_where, on_scale
+from .scales import on_scale
 
 FURTHEST_CHECK = 48
 """A long series' trends are judged by their own past forecasts, at most so many steps ahead."""
 
 _CHECKS_IN_A_SERIES = 30  # That distance is the length of the series over this.
-_CHECK_POWER = 4  # Their weights are inverse to their mean absolute errors, to this power.
+_RECENCY = 3.0  # The last of those errors counts e to this power times as much as the first.
+_CHECK_POWER = 8  # Their weights are inverse to their mean absolute errors, to this power.
 _MOST_SQUARED_ERROR = 16.0  # An error counts towards the intervals as at most four sd.
 _RECENT = 5  # So many changes are the recent past.
 _FADING = 4.0  # A slope that those support only in part shrinks by as much again in so many steps.
@@ -90,10 +91,12 @@ def ahead_of(
         lag = jnp.clip(series.last // _CHECKS_IN_A_SERIES, 1, FURTHEST_CHECK)
         actual = on_scale(candidate.scale, jnp.where(seen, with_outliers, series.y[0]))
         past = (actual - origin) / unit - effect - _forecasts(model, H, states, lag)
-        checked = seen & (jnp.arange(len(z), dtype=np.int32) >= 3 * lag)
+        rows = jnp.arange(len(z), dtype=np.int32)
+        age = (series.last - rows).astype(z.dtype) / jnp.maximum(series.last, 1).astype(z.dtype)
+        shares = jax.nn.softmax(la.where(seen & (rows >= 3 * lag), -_RECENCY * age, -1e3))
         squares = jnp.minimum(past**2 / variance[lag - 1], _MOST_SQUARED_ERROR)
-        misfit = jnp.where(series.is_long, jnp.maximum(mean_where(checked, squares), 1), misfit)
-        miss = mean_where(checked, abs(past)) + la.rounding(z.dtype)
+        misfit = jnp.where(series.is_long, jnp.maximum(shares @ squares, 1), misfit)
+        miss = shares @ abs(past) + la.rounding(z.dtype)
         score = jnp.where(series.is_long, -_CHECK_POWER * jnp.log(miss), score)
     usable = (candidate.trend == 0) | (count + 1 >= _FEWEST_FOR_TRENDS)
     return Ahead(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .candidates import LONG
 from .regression import solve_ridge
 from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale, quantile_where
 
@@ -32,6 +33,13 @@ _VALUES_FOR_EACH_WITNESS, _WITNESSES = 40, (2, 8)
 # If there are more breaks than this share of the values, and than this number, they are no breaks
 # but the way in which the series behaves.
 _MOST_SHARE, _MOST_ANYWAY = 1 / 6, 3
+_MOST_SHIFTS = 8
+# In a long series the standard deviation is no less than the mean size of the changes nearby: those
+# within a window or so many rows, with each counted as at most so many standard deviations.
+_NEARBY, _MOST_NEARBY = 12, 8.0
+# Its baseline is the median of the level at these distances, in windows.
+_BASELINE = np.linspace(-1.5, 1.5, 9)
+_CLOSED = 0.25  # A value below this share of the baseline's is a closure.
 
 
 class Breaks(NamedTuple):
@@ -57,7 +65,10 @@ class _Smoothed(NamedTuple):
 
 
 def breaks_in(
-    y: Float[Array, " rows"], seasons: Float[Array, "rows j"], features: Float[Array, "rows k"], wanted: Array
+    y: Float[Array, " rows"],
+    seasons: Float[Array, "rows j"],
+    features: Float[Array, "rows k"],
+    wanted: Array,
 ) -> Breaks:
     """The breaks of a series that starts at row 0, if they are `wanted`."""
     seen = ~jnp.isnan(y)
@@ -84,13 +95,31 @@ def breaks_in(
     slow = found.level + features @ found.weights[: features.shape[1]]
     witnesses = jnp.cumsum(seen[::-1], dtype=y.dtype)[::-1]
     is_late = witnesses < jnp.clip(jnp.floor(count / _VALUES_FOR_EACH_WITNESS), *_WITNESSES)
-    is_gross = abs(steps) > _GROSS * found.sd
-    shifts = is_gross & ~is_late & _lasts(steps, slow, seen)
+    windows, is_long = _Windows.of(seen), count >= LONG
+    # A long series has rough stretches, and seasons that have drifted from their fixed weights.
+    sizes = la.where(seen, jnp.minimum(abs(found.changes), _MOST_NEARBY * found.sd), 0.0)
+    reach = jnp.maximum(windows.width, _NEARBY)
+    gross = _GROSS * jnp.maximum(
+        found.sd, la.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
+    )
+    is_gross, baseline = abs(steps) > gross, windows.medians(slow)
+    # Taking out only the sharp side of each dip would turn a steady series into a staircase.
+    in_baseline = (windows.at(baseline, 2) - windows.at(baseline, -3)) * jnp.sign(
+        steps
+    ) > _LASTING * abs(steps)
+    shifts = is_gross & ~is_late & _lasts(steps, slow, windows) & (in_baseline | ~is_long)
+    shifts &= jnp.sum(shifts) <= _MOST_SHIFTS
     # What follows a step that is too recent to be believed is set aside for now.
     unconfirmed = jnp.cumsum(la.where(is_gross & is_late, steps, 0.0))
-    outliers = seen & (abs(found.errors + unconfirmed) > _GROSS * found.sd)
+    outliers = seen & (abs(found.errors + unconfirmed) > gross)
+    if_open = from_scale(scale, on_scale(scale, known) + baseline - slow)
+    outliers |= (
+        seen & is_long & (least >= 0) & (baseline - slow > gross) & (known < _CLOSED * if_open)
+    )
 
-    few = jnp.sum(outliers | shifts, dtype=y.dtype) <= jnp.maximum(_MOST_SHARE * count, _MOST_ANYWAY)
+    few = jnp.sum(outliers | shifts, dtype=y.dtype) <= jnp.maximum(
+        _MOST_SHARE * count, _MOST_ANYWAY
+    )
     wanted &= few & (count >= _FEWEST_VALUES)
     outliers, shifts = outliers & wanted, shifts & wanted
     taken = la.where(shifts, steps, 0.0)
@@ -136,20 +165,36 @@ def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
     return jax.lax.scan(reweighted, first, length=_ROUNDS)[0]
 
 
-def _lasts(steps: Array, level: Array, seen: Array) -> Bool[Array, " rows"]:
-    """Whether each step led to a new level, and not to a dip or a peak that then passed.
+class _Windows(NamedTuple):
+    """Stretches around each row of a series that ends before row `end`."""
 
-    Taking out only the sharp side of each dip would turn a steady series into a staircase.
-    """
-    rows = jnp.arange(len(level), dtype=np.int32)
-    end = jnp.max(jnp.where(seen, rows, 0)) + 1
-    window = jnp.maximum(end // _WINDOWS_IN_A_SERIES, 1)
-    sums = jnp.cumsum(jnp.pad(level, (1, 0)))
+    rows: Array
+    end: Array
+    width: Array
 
-    def mean(start: Array, stop: Array) -> Array:
-        return (sums[stop] - sums[start]) / jnp.maximum(stop - start, 1).astype(level.dtype)
+    @staticmethod
+    def of(seen: Array) -> "_Windows":
+        rows = jnp.arange(len(seen), dtype=np.int32)
+        end = jnp.max(jnp.where(seen, rows, 0)) + 1
+        return _Windows(rows, end, jnp.maximum(end // _WINDOWS_IN_A_SERIES, 1))
 
-    rises = mean(rows, jnp.minimum(rows + window, end)) - mean(jnp.maximum(rows - window, 0), rows)
-    inside = (rows > 0) & (rows < end)
+    def at(self, x: Array, offset: Array | int) -> Array:
+        return x[jnp.clip(self.rows + offset, 0, self.end - 1)]
+
+    def means(self, x: Array, start: Array | int, stop: Array | int) -> Array:
+        start, stop = (jnp.clip(self.rows + offset, 0, self.end) for offset in (start, stop))
+        sums = jnp.cumsum(jnp.pad(x, (1, 0)))
+        return (sums[stop] - sums[start]) / jnp.maximum(stop - start, 1).astype(x.dtype)
+
+    def medians(self, x: Array) -> Array:
+        offsets = jnp.round(self.width.astype(x.dtype) * _BASELINE.astype(x.dtype))
+        around = jax.vmap(self.at, (None, 0), 1)(x, offsets.astype(np.int32))
+        return jnp.sort(around, axis=1)[:, len(_BASELINE) // 2]
+
+
+def _lasts(steps: Array, level: Array, windows: _Windows) -> Bool[Array, " rows"]:
+    """Whether each step parts the mean levels on its two sides, and by far more than is usual."""
+    rises = windows.means(level, 0, windows.width) - windows.means(level, -windows.width, 0)
+    inside = (windows.rows > 0) & (windows.rows < windows.end)
     usual = quantile_where(inside, abs(rises), 0.5) / _MEDIAN_OF_NORMAL
     return inside & (rises * jnp.sign(steps) > jnp.maximum(_LASTING * abs(steps), _GROSS * usual))

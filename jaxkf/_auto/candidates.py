@@ -222,7 +222,11 @@ def log_likelihood(series: Series, candidate: Candidate) -> Array:
     """That of the values themselves, which compares one scale with another."""
     unit, counted = standardized(series, candidate.scale)[2], series.counted
     slopes = log_slopes(candidate.scale, series.y, counted)
-    return candidate.weights.log_likelihood + slopes - jnp.sum(counted, dtype=unit.dtype) * jnp.log(unit)
+    return (
+        candidate.weights.log_likelihood
+        + slopes
+        - jnp.sum(counted, dtype=unit.dtype) * jnp.log(unit)
+    )
 
 
 def _moves(series: Series, layout: Layout) -> Float[Array, "moves 4 8"]:

@@ -59,7 +59,9 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
     dtype, (steps, size) = y.dtype, like.observation.shape
     seen = ~jnp.isnan(y)
     count = jnp.maximum(jnp.sum(seen, dtype=dtype), 1)
-    usual = (mean_where(seen, y) + 0.5 / count) / la.where(jnp.any(seen), mean_where(seen, exposure), 1.0)
+    usual = (mean_where(seen, y) + 0.5 / count) / la.where(
+        jnp.any(seen), mean_where(seen, exposure), 1.0
+    )
     grid = jnp.asarray(_GRID, dtype).at[:, 0].multiply(jnp.minimum(_USUAL_LENGTH / count, 1))
 
     def with_setting(setting: Array) -> tuple[Array, Array, Array]:

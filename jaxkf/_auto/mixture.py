@@ -151,7 +151,9 @@ def draws(
     if is_counts is not None:
         counts = counts_in(mixture, is_counts)
         family, signal = counts.family, counts.signal
-        signals = signal.mean[None] + signal.std[None] * la.where(is_counts, standard, 0.0)[..., None]
+        signals = (
+            signal.mean[None] + signal.std[None] * la.where(is_counts, standard, 0.0)[..., None]
+        )
         paths = jnp.where(is_counts, family.observed(count_key, signals), paths)
     return la.where(jnp.isfinite(spreads[None, :, :1]), paths, np.nan)
 

@@ -84,7 +84,9 @@ def filtered(
         return F @ mean, mean if keep_states else innovation
 
     first = jnp.pad(jnp.asarray(model.prior.mean)[:, None], [(0, 0), (columns.shape[1] - 1, 0)])
-    return jax.lax.scan(step, first, (observation_rows(model, len(columns)), gains.gain, columns))[1]
+    return jax.lax.scan(step, first, (observation_rows(model, len(columns)), gains.gain, columns))[
+        1
+    ]
 
 
 def observation_rows(model: LinearModel, rows: int) -> Float[Array, "rows n"]:

@@ -19,6 +19,7 @@ from .paths import Errors
 from .scales import LOGS, ROOTS, VALUES
 
 TRENDS = ("level", "drift", "damped")
+CHOICES = ("weights", "seasonal", "log", "root", "counts", "outliers", "shifts")
 
 
 @record
@@ -96,8 +97,7 @@ class AutoForecast:
             return repr(self)
         if not self.ok:
             return str(self.status)
-        chosen = self.weights, self.seasonal, self.log, self.root, self.counts
-        return f"{self.status}\n{in_words(*chosen, self.outliers, self.shifts)}"
+        return f"{self.status}\n{in_words(**{name: getattr(self, name) for name in CHOICES})}"
 
     def _mixture(self) -> Mixture:
         xp: Any = jnp if is_traced(self) else np

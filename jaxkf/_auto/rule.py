@@ -30,7 +30,7 @@ from .mixture import Mixture, Tails, moments, of_counts
 from .regression import determined
 from .result import AutoForecast
 from .scales import LOGS, ROOTS, VALUES, from_scale, mean_where, on_scale, suitable
-from .seasons import FEWEST_PERIODS, Waves, bands_of, checked_periods, waves_for
+from .seasons import FEWEST_PERIODS, MOST_DRIFTING, Waves, bands_of, checked_periods, waves_for
 
 _FEWEST_VALUES = 3
 _CALLS = 10  # A direct call's program is expected to serve so many calls.
@@ -65,6 +65,7 @@ class _Settings(NamedTuple):
     """What decides the shape of the program."""
 
     steps: int
+    periods: tuple[float, ...]
     groups: tuple[int, ...]  # Those of the features.
     bands: tuple[int, ...]  # Those of the fixed waves.
     may_be_long: bool
@@ -143,7 +144,9 @@ def forecast(
     y = y.reshape(-1)
     features, groups = checked_features(features, y, steps, y.dtype)
     if running.is_direct(y, features):
-        may_be_counts = bool(has_many_zeros(np.where(np.isnan(features[: len(y)]).any(1), np.nan, y)))
+        may_be_counts = bool(
+            has_many_zeros(np.where(np.isnan(features[: len(y)]).any(1), np.nan, y))
+        )
 
     size, horizon = (running.padded_length(x, y, features) for x in (len(y), steps))
     may_be_long = size >= LONG
@@ -152,7 +155,7 @@ def forecast(
     periods = tuple(x for x in periods if size >= FEWEST_PERIODS * x)
     drifting, fixed = waves_for(periods, rows, y.dtype)
     may_be_counts = may_be_counts and not (on_logs or allow_negative)
-    settings = _Settings(horizon, groups, bands_of(fixed), may_be_long, may_be_counts)
+    settings = _Settings(horizon, periods, groups, bands_of(fixed), may_be_long, may_be_counts)
     given = _Given(
         running.padded(y, rows),
         running.padded(features, rows, fill=None),
@@ -169,14 +172,15 @@ def forecast(
     return found, running.trimmed(parts, len(y) + steps)
 
 
-def effort(rows: int, states: int, series: int = 1) -> running.Effort:
+def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effort:
     """The work for so many series, which decides how long is spent on compiling for them."""
+    states = min(int(min(periods, default=1)), 2 * MOST_DRIFTING) + 1
     return running.effort_for("fit", rows, 1, states, passes=60 * series)
 
 
 @running.jit(
     static_argnums=0,
-    effort=lambda _, given: effort(len(given.y), len(given.drifting.periods) + 2, _CALLS),
+    effort=lambda settings, given: effort(len(given.y), settings.periods, _CALLS),
 )
 @la.full_precision
 def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Parts]:
@@ -194,7 +198,10 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
         return la.where(spanned[None], waves.values, 0.0)
 
     # The series is moved to start at row 0. The waves stay put, since their phase is arbitrary.
-    drifting, fixed = given.drifting._replace(values=if_spanned(given.drifting)), if_spanned(given.fixed)
+    drifting, fixed = (
+        given.drifting._replace(values=if_spanned(given.drifting)),
+        if_spanned(given.fixed),
+    )
     features = without_units(given.features, settings.groups, seen)
     values = la.where(seen, la.where(seen, y, 0.0) / unit, np.nan)
     columns = jnp.column_stack([fixed, jnp.roll(features, -first, axis=0)])
@@ -203,7 +210,9 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
     # It is moved again if its first values are outliers.
     kept = la.where(breaks.outliers, np.nan, breaks.y)
     skipped = jnp.argmax(~jnp.isnan(kept)).astype(np.int32)
-    kept, with_outliers = (la.where(rows < len(y) - skipped, jnp.roll(x, -skipped), np.nan) for x in (kept, breaks.y))
+    kept, with_outliers = (
+        la.where(rows < len(y) - skipped, jnp.roll(x, -skipped), np.nan) for x in (kept, breaks.y)
+    )
     first += skipped
     columns = jnp.column_stack([fixed, jnp.roll(features, -first, axis=0)])
     price = la.where(is_small, _SEASON_PRICE_FOR_COUNTS, jnp.full((), _SEASON_PRICE, dtype))
@@ -214,12 +223,18 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
     allowed = suitable(kept) & jnp.stack([True, ~is_small & ~given.allow_negative, True])
     allowed = jnp.where(given.on_logs & (jnp.nanmin(kept) > 0), np.arange(3) == LOGS, allowed)
     candidates = fitted(series, layout, allowed)
-    each = jax.vmap(lambda x: ahead_of(series, layout, x, with_outliers, settings.steps))(candidates)
+    each = jax.vmap(lambda x: ahead_of(series, layout, x, with_outliers, settings.steps))(
+        candidates
+    )
     scale, weights = candidates.scale[0], jax.nn.softmax(each.score)
     best, errors = jax.tree.map(lambda x: x[jnp.argmax(weights)], (candidates, each.errors))
-    average: Ahead = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), each._replace(errors=None, score=None))
+    average: Ahead = jax.tree.map(
+        lambda x: jnp.tensordot(weights, x, 1), each._replace(errors=None, score=None)
+    )
     is_wave = np.arange(columns.shape[1]) < fixed.shape[1]
-    of_waves, of_features = (columns @ la.where(x, average.effects, 0.0) for x in (is_wave, ~is_wave))
+    of_waves, of_features = (
+        columns @ la.where(x, average.effects, 0.0) for x in (is_wave, ~is_wave)
+    )
     level = average.level - columns[0] @ average.effects
     seasonal = jnp.any(drifting.values != 0) & (
         jnp.sum(la.where(jax.vmap(lambda x: x.is_seasonal)(candidates), weights, 0.0)) > 0.5
@@ -232,7 +247,9 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
     # A length on the scale has the units of y, of their root, or none.
     stretch = la.where(scale == LOGS, 1.0, on_scale(scale, unit))
     doubt, jump = _doubt(series, with_outliers, scale, average.expected)
-    floor = la.where((jnp.nanmin(y) >= 0) & ~given.allow_negative, 0.0, jnp.full_like(unit, -np.inf))
+    floor = la.where(
+        (jnp.nanmin(y) >= 0) & ~given.allow_negative, 0.0, jnp.full_like(unit, -np.inf)
+    )
     mixture = Mixture(
         # A trend that the series cannot support gets no weight, and the level's harmless numbers.
         *(
@@ -251,7 +268,9 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
     counts = jnp.zeros((), bool)
     if settings.may_be_counts:
         # The seasons and features of the Gaussian candidates become the exposure of the counts.
-        effects = jnp.stack([average.last_season + of_waves, average.last_season + of_waves + of_features])
+        effects = jnp.stack(
+            [average.last_season + of_waves, average.last_season + of_waves + of_features]
+        )
         exposures = _exposures(series, scale, effects)
         own = la.where(many_zeros, jnp.roll(y, -first), np.nan)
         own = la.where(rows < series.start, own, np.nan)
@@ -309,7 +328,9 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
     return _unless_ok(found, y[last]), Parts(*parts)
 
 
-def _doubt(series: Series, with_outliers: Array, scale: Array, expected: Array) -> tuple[Array, Array]:
+def _doubt(
+    series: Series, with_outliers: Array, scale: Array, expected: Array
+) -> tuple[Array, Array]:
     """How likely the outliers that end a series are to be a new level, and how far away that is."""
     rows = jnp.arange(len(series.y), dtype=np.int32)
     trailing = ~jnp.isnan(with_outliers) & (rows > series.last)
@@ -324,7 +345,9 @@ def _exposures(series: Series, scale: Array, effects: Float[Array, "k rows"]) ->
     usual = mean_where(seen, on_scale(scale, series.y))
     effects -= jax.vmap(mean_where, (None, 0))(seen, effects)[:, None]
     factors = from_scale(scale, usual + effects) / from_scale(scale, usual)
-    return la.stop_gradient(la.where(jnp.isfinite(factors), jnp.maximum(factors, _LEAST_EXPOSURE), 1.0))
+    return la.stop_gradient(
+        la.where(jnp.isfinite(factors), jnp.maximum(factors, _LEAST_EXPOSURE), 1.0)
+    )
 
 
 def _if_any(needed: Array, *arguments: Any) -> Counts:

@@ -14,7 +14,7 @@ FEWEST_PERIODS = 1.5
 """A season is tried on a series that spans so many of its periods."""
 
 # Each drifting harmonic takes two states, and the work grows with their square.
-_MOST_DRIFTING = 12
+MOST_DRIFTING = 12
 # The highest harmonic of the shortest period, which is enough for the hours of a week.
 _HIGHEST_OF_SHORTEST = 84
 # That of a longer one. If it is a whole number of shortest periods, as a week is of days, it has to
@@ -38,7 +38,9 @@ def checked_periods(period: Any) -> tuple[float, ...]:
     periods = [x for x in (given if isinstance(given, list | tuple) else [given]) if x is not None]
     require(
         all(
-            isinstance(x, numbers.Real) and not isinstance(x, bool) and (x == 1 or 2 <= x < math.inf)
+            isinstance(x, numbers.Real)
+            and not isinstance(x, bool)
+            and (x == 1 or 2 <= x < math.inf)
             for x in periods
         ),
         "period must be a number of at least 2 steps or a tuple of them, not traced, or 1 or None "
@@ -59,7 +61,7 @@ def waves_for(periods: tuple[float, ...], rows: int, dtype: DType) -> tuple[Wave
             highest = _HIGHEST_OF_MULTIPLE
         taken = [harmonic / other for other, harmonic in drifting + fixed]
         for harmonic in range(1, min(int(period / 2), highest) + 1):
-            if period == periods[0] and harmonic <= _MOST_DRIFTING:
+            if period == periods[0] and harmonic <= MOST_DRIFTING:
                 drifting.append((period, harmonic))
             elif not any(math.isclose(harmonic / period, other) for other in taken):
                 fixed.append((period, harmonic))

@@ -44,6 +44,12 @@ Level = Annotated[
 Log = Annotated[
     bool, _option("Model the logarithm, for swings that grow with the level.", None, None, "--log")
 ]
+AllowNegative = Annotated[
+    bool,
+    _option(
+        "Let auto forecast below zero for a series that never was.", None, None, "--allow-negative"
+    ),
+]
 Word = str | None
 Family = Annotated[
     Word,
@@ -79,6 +85,10 @@ def _common(
     value: Annotated[Names, _option("The values to model.", "COLUMN", _COLUMNS)] = None,
     regressors: Annotated[
         Names, _option("Numbers that help to explain them, as price,promo.", "COLUMNS", _COLUMNS)
+    ] = None,
+    holidays: Annotated[
+        Word,
+        _option("A country, as US or ES-MD; or a file of dates and names.", "CODE|FILE", _TIMES),
     ] = None,
     every: Annotated[
         Word, _option("The step, as month, week, weekday, '15 minutes' or 5.", "STEP", _TIMES)
@@ -176,6 +186,11 @@ def forecast(
     from_latest: Annotated[
         bool, _option("Start all series from the table's last time.", None, None, "--from-latest")
     ] = False,
+    total: Annotated[
+        bool,
+        _option("Write each series' sum over the horizon, not each step.", None, None, "--total"),
+    ] = False,
+    allow_negative: AllowNegative = False,
     level: Level = None,
     **common: Any,
 ) -> None:
@@ -186,6 +201,8 @@ def forecast(
         "family": family,
         "steps": horizon,
         "from_latest": from_latest,
+        "total": total,
+        "allow_negative": allow_negative,
     }
     _run("forecast", own | {"level": level or [0.95]}, common)
 
@@ -213,16 +230,17 @@ def backtest(
     predict: Annotated[
         bool, typer.Option("--predict", help="Write each forecast, not the scores.")
     ] = False,
+    allow_negative: AllowNegative = False,
     level: Level = None,
     **common: Any,
 ) -> None:
     """Score forecasts from earlier times against what followed, beside a seasonal naive one."""
     own = {"model": model, "log": log, "family": family, "steps": horizon, "level": level or [0.95]}
     own |= {"origins": origins, "stride": stride, "period": period, "predict": predict}
-    _run("backtest", own, common)
+    _run("backtest", own | {"allow_negative": allow_negative}, common)
 
 
-@_on_a_table(without=("every", "duplicates", "zero_fill", "max_gap"))
+@_on_a_table(without=("holidays", "every", "duplicates", "zero_fill", "max_gap"))
 def regress(
     *,
     max_order: Annotated[

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from .._tables.answer import Answer
+from .._tables.auto import MOST_DRAWN
 from .._tables.intervals import percent
 from .._tables.reading.grid import Grid
 from .._tables.reading.source import note
@@ -30,13 +31,16 @@ def draw(
 ) -> None:
     """Draw what suits the command and its `own` options. The figure belongs to no window."""
     level = own.get("level", [0.95])[-1]
-    chosen = np.flatnonzero(answer.delivered)[: 6 if command in _ONE_PANEL else 4].tolist()
+    picture, most = _PICTURES[command], 6 if command in _ONE_PANEL else 4
+    if answer.chosen is not None:
+        picture, most = _forecasts_with_parts, MOST_DRAWN
+    chosen = np.flatnonzero(answer.delivered)[:most].tolist()
     if len(chosen) < answer.delivered.sum():
         note(f"the picture shows the first {len(chosen)} series")
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(layout="constrained")
-        _PICTURES[command](figure, answer, grid, chosen, level)
+        picture(figure, answer, grid, chosen, level)
         figure.suptitle(_caption(command, answer, own, level), wrap=True)
         figure.savefig(stream, format=suffix[1:].lower(), dpi=120)
 
@@ -104,6 +108,36 @@ def _forecasts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level
         times = _shown(answer, np.concatenate([times, answer.times[rows]]))
         plots.forecast(_estimate(answer, rows), values, times, level=level, ax=ax)
         _title(ax, answer, series)
+
+
+def _forecasts_with_parts(
+    figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float
+) -> None:
+    """Under each automatic forecast lie its level, and what the seasons and features add to it."""
+    records = answer.records
+    has_features = {
+        "holidays": records.source.options.get("holidays") is not None,
+        "regressors": bool(records.roles.regressors),
+    }
+    effects = " and ".join(name for name, given in has_features.items() if given)
+    names = ["level", "seasons", *([effects] if effects else [])]
+    panels = _panels(
+        figure, 1 + len(names), len(chosen), sharex="col", height_ratios=[2] + [1] * len(names)
+    )
+    figure.set_figheight(4 + 1.5 * len(names))
+    for (top, *below), series in zip(panels.T, chosen, strict=True):
+        rows = answer.series == series
+        times, values = (x[-max(10 * rows.sum(), 400) :] for x in _past(grid, series))
+        times = _shown(answer, np.concatenate([times, answer.times[rows]]))
+        plots.forecast(_estimate(answer, rows), values, times, level=level, ax=top)
+        _title(top, answer, series)
+        top.set_xlabel(answer.chosen[series].replace("; ", "\n", 1), fontsize="small")
+        for ax, name, part in zip(
+            below, names, answer.extras[series][:, -len(times) :], strict=False
+        ):
+            ax.plot(times[: len(values)], part[: len(values)], color="0.25", linewidth=0.8)
+            ax.plot(times[len(values) - 1 :], part[len(values) - 1 :], color="C0", linewidth=1)
+            ax.set_ylabel(name.replace(" and ", " and\n"))
 
 
 def _backtests(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import sys
 import time
 from contextlib import suppress
@@ -41,10 +42,12 @@ def _run(
 ) -> int:
     start = time.monotonic()
     if "model" in own:
-        own = own | {"model": _models(command, own["model"], regressors=given["regressors"])}
+        own = own | {"model": _models(command, own["model"])}
     table = None if out in (None, "-") else destination("--out", str(out), TABLES, file)
     picture = None if plot is None else destination("--plot", plot, PICTURES, file)
     how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row", "sheet")}
+    if given.get("holidays") is not None:
+        given["holidays"] = _holidays(given["holidays"], given["dates"], written=[table, picture])
     source = read_file(file, cast(Options, given), **how)
     records = read_records(source, timed=command != "regress")
     grid = None if command == "regress" else on_grid(records)
@@ -84,15 +87,34 @@ def _run(
     return 0
 
 
-def _models(command: str, given: list[str] | None, *, regressors: list[str] | None) -> list[str]:
+def _holidays(text: str, dates: str | None, written: list[Path | None]) -> Any:
+    """The events in a file, or else the text as a country's code."""
+    path = Path(text)
+    # A code has no dot or slash, and a file that is named like one does not hide it.
+    if re.fullmatch(r"[A-Za-z]{2,3}([-_]\w+)?", text) or not (
+        re.search(r"[./\\]", text) or os.path.isfile(text)
+    ):
+        return text
+    if any(x is not None and x.resolve() == path.resolve() for x in written):
+        raise TableError(f"--holidays {text} would be overwritten; write to another file")
+    from .._tables.holidays import events_in
+
+    try:
+        order = dates if dates in ("dmy", "mdy", "ymd") else None
+        return events_in(read_file(path, Options(dates=order)))
+    except TableError as error:
+        raise TableError(f"--holidays {text}: {error}") from None
+
+
+def _models(command: str, given: list[str] | None) -> list[str]:
     """The models to run: those that were given, or the default."""
     if given and len(given) > 1 and command != "backtest":
         raise TableError(
             f"{command} takes one --model, and got {len(given)}; join components with +, as in "
             "trend+seasonal:12, or compare models with jaxkf backtest"
         )
-    # Auto serves only to forecast, and takes no regressors.
-    if not given and not regressors and command in ("forecast", "backtest"):
+    # Auto serves only to forecast.
+    if not given and command in ("forecast", "backtest"):
         note(f"the default model is {_DEFAULT_MODEL}, but --model auto usually forecasts better")
     return list(dict.fromkeys(given or [_DEFAULT_MODEL]))
 
@@ -129,7 +151,7 @@ def _compute(
         answer = smooth_grid(specs[0], grid, **own)
     else:
         answer = forecast_grid(specs[0], grid, **own)
-    return Outcome({specs[0]: answer}, answer, specs[0])
+    return Outcome({specs[0]: answer.totals or answer}, answer, specs[0])
 
 
 def _cache_programs() -> None:

@@ -42,8 +42,7 @@ def note_autocorrelation(
         cures.append("a further season, or an autoregression of higher order")
     else:
         cures.append("adding autoregression:1 to the model")
-    if not records.roles.regressors:
-        cures.append(f"{model_option(records.source, 'auto')}, to forecast")
+    cures.append(f"{model_option(records.source, 'auto')}, to forecast")
     note(
         f"the errors of {records.names(series)} are autocorrelated, so the model misses a pattern "
         f"and its forecasts and intervals may be far off; try {'; or '.join(cures)}"

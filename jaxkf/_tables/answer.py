@@ -27,7 +27,8 @@ class Answer:
     """Rows of results, in order of `series`: one for each, or one for each of its `times`.
 
     `statuses`, `reasons` and `delivered` have an entry for each series. `extras` are for pictures.
-    A backtest's rows have `origins`, the last times that their forecasts could see.
+    A backtest's rows have `origins`, the last times that their forecasts could see. A forecast
+    may say in words what was `chosen` for each series, and may have `totals` over its steps.
     """
 
     records: Records
@@ -36,6 +37,8 @@ class Answer:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     extras: dict[int, np.ndarray] = field(default_factory=dict)
     origins: np.ndarray | None = None
+    chosen: np.ndarray | None = None
+    totals: "Answer | None" = None
     parts_are_signals: bool = False  # If so, the components are not on the scale of the values.
 
     def __post_init__(self) -> None:
@@ -76,6 +79,8 @@ class Answer:
                 "model": _words("model", np.full(len(self.series), model), backend)
             } | results
         results["status"] = _words("status", self.statuses[self.series], backend)
+        if self.chosen is not None:
+            results["chosen"] = _words("chosen", self.chosen[self.series], backend)
         if self.times is None:
             reasons = np.where(self.statuses == "OK", "", self.reasons)
             results["reason"] = _words("reason", reasons, backend)

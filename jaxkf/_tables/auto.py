@@ -3,24 +3,61 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._auto.counts import has_many_zeros
+from .._auto.features import Features
+from .._auto.result import CHOICES, in_words
 from .._auto.rule import effort, forecast
 from .._status import Status
 from .answer import Answer
+from .holidays import holidays_at, note_holidays
 from .intervals import suffixes
 from .models import Auto
-from .observations import observe
+from .observations import model_steps, observe
 from .padding import by_length, each, padded
 from .reading.grid import Grid
 from .reading.source import note
+from .totals import fill_totals, summed
+
+MOST_DRAWN = 3
+"""The parts of so many series are kept, for a picture."""
 
 
-def _forecast_one(levels: Any, y: Any, steps: int, period: Any, log: bool) -> dict[str, Any]:
-    found = forecast(y, steps, period, on_logs=log)
-    lower, upper = jax.vmap(found.interval)(levels)
-    chosen = {"status": found.status, "log": found.log, "seasonal": found.seasonal}
-    return {"mean": found.mean, "std": found.std, "lower": lower, "upper": upper, **chosen}
+def _forecast_one(
+    shared: Any,
+    y: Any,
+    regressors: Any,
+    holiday_rows: Any,
+    ahead: Any,
+    *,
+    spec: Auto,
+    groups: tuple[str, ...],
+    total: bool,
+    **options: bool,
+) -> dict[str, Any]:
+    levels, holidays = shared
+    values = jnp.concatenate([regressors, holidays[holiday_rows]], axis=1)
+    found, parts = forecast(
+        y,
+        len(values) - len(y),
+        spec.periods,
+        features=Features(values, groups, groups),
+        allow_negative=spec.allow_negative,
+        **options,
+    )
+    lower, upper = (end[:, ahead, 0] for end in jax.vmap(found.interval)(levels))
+    return {
+        "mean": found.mean[ahead, 0],
+        "std": found.std[ahead, 0],
+        "lower": lower,
+        "upper": upper,
+        "status": found.status,
+        "choices": {name: getattr(found, name) for name in CHOICES},
+        "parts": jnp.stack(parts),
+        "total": summed(found.sample, ahead, levels) if total else None,
+    }
 
 
 def forecast_auto(
@@ -36,15 +73,34 @@ def forecast_auto(
     """Fill in the forecasts at the steps `ahead`; with `notes`, tell what was chosen."""
     seen, named = observe(spec, grid, log), suffixes(levels)
     ahead = np.maximum(ahead - seen.lengths[:, None], 0)
-    settings: Any = {"steps": int(ahead.max()) + 1, "period": spec.period, "log": bool(log)}
-    seasonal, logs = np.zeros((2, len(ahead)), bool)
-    for members, size in by_length(seen.lengths):
-        # Every series ends at the last row, where its forecast begins.
-        rows = seen.steps + size - seen.lengths[seen.series]
+    steps, tally = int(ahead.max()) + 1, dict.fromkeys(CHOICES[1:], 0)
+    answer.chosen = np.full(len(ahead), "", object)
+    for number, (members, size) in enumerate(by_length(seen.lengths)):
+        # Every series ends at the last row of y, where its forecast begins.
+        padding = size - seen.lengths
+        rows = seen.steps + padding[seen.series]
         y = padded(members, size, seen.series, rows, seen.values)
-        work = effort(size, spec.period, len(members))
-        found = each(_forecast_one, np.array(list(named.values())), y, effort=work, **settings)
-        status, seasonal[members], logs[members] = found["status"], found["seasonal"], found["log"]
+        regressors = padded(members, size + steps, seen.series, rows, seen.regressors)
+        regressors[~np.isfinite(regressors)] = 0  # The steps that need them are refused later.
+        own_steps = np.maximum(np.arange(size + steps) - padding[members, None], 0)
+        holidays = holidays_at(spec, grid, members[:, None], own_steps)
+        if notes and not number:
+            note_holidays(grid, holidays.features)
+        found = each(
+            _forecast_one,
+            (np.array(list(named.values())), holidays.features.values),
+            y,
+            regressors,
+            holidays.rows,
+            ahead[members],
+            effort=effort(size, spec.periods, len(members)),
+            spec=spec,
+            groups=(*map(str, range(regressors.shape[2])), *holidays.features.groups),
+            total=answer.totals is not None,
+            on_logs=bool(log),
+            may_be_counts=any(map(has_many_zeros, y)),
+        )
+        status = found["status"]
         delivered = status.ok | (status == Status.CONSTANT) | (status == Status.TOO_SHORT)
         answer.judge(members, status.name, status.message, delivered)
         refused = members[np.isin(members, list(seen.refused))]
@@ -52,10 +108,32 @@ def forecast_auto(
         columns = {"mean": found["mean"], "std": found["std"]}
         for at, suffix in enumerate(named):
             columns |= {end + suffix: found[end][:, at] for end in ("lower", "upper")}
-        for name, values in columns.items():
-            values = np.take_along_axis(values[..., 0], ahead[members], axis=1)
-            columns[name] = np.where(np.isinf(values), np.nan, values)
-        answer.fill(members, columns)
-    if notes and (good := answer.statuses == "OK").any():
-        season = f"a season for {seasonal[good].sum():,} and " if spec.period else ""
-        note(f"of {good.sum():,} series, auto chose {season}logs for {logs[good].sum():,}")
+        answer.fill(members, {k: np.where(np.isinf(x), np.nan, x) for k, x in columns.items()})
+        if answer.totals is not None:
+            fill_totals(answer, members, found["total"], levels)
+        if not notes:
+            continue
+        for name in tally:
+            tally[name] += np.count_nonzero(found["choices"][name])
+        for at in np.flatnonzero(status.ok):
+            answer.chosen[members[at]] = in_words(**{k: x[at] for k, x in found["choices"].items()})
+        for at in np.flatnonzero(delivered)[:MOST_DRAWN]:
+            series = members[at]
+            positions = np.arange(grid.lengths[series])
+            past = model_steps(spec, grid, np.full_like(positions, series), positions)
+            own_rows = np.append(past + padding[series], size + ahead[series])
+            answer.extras[series] = found["parts"][at][:, own_rows]
+    if notes and (good := np.count_nonzero(answer.statuses == "OK")):
+        _note_choices(spec, good, tally)
+
+
+def _note_choices(spec: Auto, count: int, tally: dict[str, int]) -> None:
+    season = f"a season for {tally['seasonal']:,} and " if spec.periods else ""
+    text = f"of {count:,} series, auto chose {season}logs for {tally['log']:,}"
+    more = {
+        "root": "square roots for",
+        "counts": "counts for",
+        "outliers": "it set outliers aside in",
+        "shifts": "it found level shifts in",
+    }
+    note("; ".join([text, *(f"{words} {tally[x]:,}" for x, words in more.items() if tally[x])]))

@@ -34,10 +34,12 @@ def backtest_grid(
     period: int,
     log: bool = False,
     family: Any = None,
+    allow_negative: bool = False,
 ) -> tuple[Answer, Answer]:
     """A row of scores for each series; and a row for each step from each of its origins."""
     records, count = grid.records, len(grid.lengths)
-    spec, levels = forecaster_for(grid, spec, family), checked_levels(records.source, level)
+    spec = forecaster_for(grid, spec, family, allow_negative)
+    levels = checked_levels(records.source, level)
     steps, origins = checked_steps(steps, count), as_count("origins", origins, least=1)
     stride = steps if stride is None else as_count("stride", stride, least=1)
     if records.roles.regressors:
@@ -128,7 +130,7 @@ def _outcomes(
     values[(starts[records.series] + grid.positions)[inside]] = records.values[inside]
     values[np.isinf(values)] = np.nan
     # Like a model's season, this one keeps to the local clocks.
-    clocks = model_steps(Auto(period if period > 1 else None), grid, *rows_of(grid.lengths))
+    clocks = model_steps(Auto((period,) if period > 1 else ()), grid, *rows_of(grid.lengths))
     found = np.full((4, len(owners), steps), np.nan)
     for at, (start, end) in enumerate(zip(starts[owners], starts[owners] + lengths, strict=True)):
         found[0, at] = values[end : end + steps]

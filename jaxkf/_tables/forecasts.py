@@ -14,6 +14,7 @@ from .observations import model_steps
 from .reading.grid import Grid, rows_of
 from .reading.source import TableError
 from .statespace import forecast_components
+from .totals import blank_totals, finish_totals
 
 MOST_AHEAD, MOST_ROWS = 100_000, 100_000_000
 """Steps of a forecast: for one series, and for all together."""
@@ -28,17 +29,20 @@ def forecast_grid(
     log: bool = False,
     family: Any = None,
     from_latest: bool = False,
+    total: bool = False,
+    allow_negative: bool = False,
 ) -> Answer:
     """A row for each of the `steps` steps after the last value of each series, or of the table."""
     source = grid.records.source
-    spec, levels = forecaster_for(grid, spec, family), checked_levels(source, level)
+    spec, levels = forecaster_for(grid, spec, family, allow_negative), checked_levels(source, level)
     steps = checked_steps(steps, len(grid.lengths))
     source.check_flag("from_latest", from_latest)
+    source.check_flag("total", total)
     grid = grid.to_latest() if from_latest else grid
     note_early_ends(grid)
     if _lacking_regressors(grid, steps).all():
         raise TableError(_no_regressors(steps))
-    return forecasts(spec, grid, steps, levels, log, notes=True)
+    return forecasts(spec, grid, steps, levels, log, notes=True, total=total)
 
 
 def checked_steps(steps: Any, count: int) -> int:
@@ -53,7 +57,14 @@ def checked_steps(steps: Any, count: int) -> int:
 
 
 def forecasts(
-    spec: Model, grid: Grid, steps: int, levels: list[float], log: bool, *, notes: bool
+    spec: Model,
+    grid: Grid,
+    steps: int,
+    levels: list[float],
+    log: bool,
+    *,
+    notes: bool,
+    total: bool = False,
 ) -> Answer:
     """The forecasts from the end of each series; with `notes`, what the fits have shown is told."""
     count = len(grid.lengths)
@@ -64,15 +75,18 @@ def forecasts(
         raise TableError(f"{steps:,} steps reach beyond the year 9999; forecast fewer")
     answer = Answer(grid.records, series, times)
     ahead = model_steps(spec, grid, series, positions).reshape(count, steps)
+    answer.totals = blank_totals(grid, answer, steps) if total else None
     if isinstance(spec, Auto):
         forecast_auto(spec, grid, answer, ahead, levels, log, notes=notes)
-        return answer
-    patterned = forecast_components(spec, grid, answer, ahead, levels, log)
+    else:
+        patterned = forecast_components(spec, grid, answer, ahead, levels, log)
     lacking = answer.delivered & _lacking_regressors(grid, steps)
     answer.judge(np.flatnonzero(lacking), "NO_REGRESSORS", _no_regressors(steps), False)
     for column in answer.columns.values():
         column[lacking[series]] = np.nan
-    if notes:
+    if total:
+        finish_totals(answer, steps)
+    if notes and not isinstance(spec, Auto):
         note_autocorrelation(spec, grid, answer, patterned, log)
     return answer
 

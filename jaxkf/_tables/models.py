@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import components
+from .._auto.seasons import checked_periods
 from .families import with_family
 from .reading.grid import Grid
 from .reading.source import Source, TableError, note
@@ -26,7 +27,8 @@ _FORMS = {
 class Auto:
     """The model that `auto_forecast` chooses for each series."""
 
-    period: float | None
+    periods: tuple[float, ...]
+    allow_negative: bool = False
 
 
 Model = components.Components | Auto
@@ -47,9 +49,12 @@ def _auto_arguments(spec: Any) -> list[str] | None:
     return arguments if name == "auto" else None
 
 
-def forecaster_for(grid: Grid, spec: Any, family: Any = None) -> Model:
+def forecaster_for(
+    grid: Grid, spec: Any, family: Any = None, allow_negative: bool = False
+) -> Model:
     """A model to forecast with: any of `model_for`, or auto or auto:PERIOD."""
     source, arguments = grid.records.source, _auto_arguments(spec)
+    source.check_flag("allow_negative", allow_negative)
     if arguments is None:
         return model_for(source, spec, family)
     if family is not None:
@@ -58,28 +63,24 @@ def forecaster_for(grid: Grid, spec: Any, family: Any = None) -> Model:
             f"{source.option('family', family)}, or name a model, as in "
             f"{model_option(source, 'level')}"
         )
-    if grid.records.roles.regressors:
-        raise TableError(
-            f"{model_option(source, spec)} takes no regressors; leave them out, or name a model, "
-            f"as in {model_option(source, 'trend+seasonal:12')}"
-        )
     if arguments:
-        period = _number(":".join(arguments))
-        if period is None or not (period == 1 or period >= 2):
+        given = list(map(_number, arguments))
+        if not all(period is not None and (period == 1 or period >= 2) for period in given):
             raise TableError(
-                f"{model_option(source, spec)}: write it as auto, or as auto:PERIOD with a period "
-                "of at least 2 steps, or 1 for no season"
+                f"{model_option(source, spec)}: write it as auto, or as auto:PERIOD or "
+                "auto:PERIOD:PERIOD with periods of at least 2 steps, or 1 for no season"
             )
-        return Auto(None if period == 1 else float(period))
-    period, other = grid.step.period, model_option(source, "auto:PERIOD")
-    if period is None:
+        return Auto(checked_periods(given), bool(allow_negative))
+    periods, other = grid.step.periods, model_option(source, "auto:PERIOD")
+    if not periods:
         note(f"a step of {grid.step} suggests no season, so none is tried; for one, pass {other}")
     else:
+        longer = "".join(f", and one of {x:.10g} if the history allows" for x in periods[1:])
         note(
-            f"with a value every {grid.step}, a season of period {period:.10g} is tried; for "
-            f"another, pass {other}"
+            f"with a value every {grid.step}, a season of period {periods[0]:.10g} is tried"
+            f"{longer}; for another, pass {other}"
         )
-    return Auto(period)
+    return Auto(periods, bool(allow_negative))
 
 
 def model_for(source: Source, spec: Any, family: Any = None) -> components.Components:
@@ -110,10 +111,9 @@ def model_for(source: Source, spec: Any, family: Any = None) -> components.Compo
 
 def periods_of(spec: Model) -> list[float]:
     """The periods of a model's seasons."""
-    periods = (
-        getattr(x, "period", None) for x in ([spec] if isinstance(spec, Auto) else spec._blocks)
-    )
-    return [period for period in periods if period]
+    if isinstance(spec, Auto):
+        return list(spec.periods)
+    return [period for x in spec._blocks if (period := getattr(x, "period", None))]
 
 
 def has_season(spec: Model) -> bool:

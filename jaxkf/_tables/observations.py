@@ -33,11 +33,27 @@ class Observations:
 def model_steps(spec: Model, grid: Grid, series: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The model's step for any positions on the grid, past or future."""
     clock, backend = grid.records.clock, grid.records.source.frame.implementation
-    if not clock.zone or clock.local or grid.step.unit != "microsecond" or not has_season(spec):
+    if not _keeps_to_clocks(spec, grid):
         return positions
     now, first = (grid.times(series, at) for at in (positions, np.zeros_like(positions)))
     change = (clock.on_clocks(now, backend) - now) - (clock.on_clocks(first, backend) - first)
     return np.maximum(positions + (change.view(np.int64) / grid.step.size).astype(np.int64), 0)
+
+
+def clock_times(spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """What the local clocks show at any of the model's steps."""
+    clock, backend = grid.records.clock, grid.records.source.frame.implementation
+    times = grid.times(series, steps)
+    if not _keeps_to_clocks(spec, grid):
+        return clock.on_clocks(times, backend)
+    first = grid.times(series, np.zeros_like(steps))
+    return times + (clock.on_clocks(first, backend) - first)
+
+
+def _keeps_to_clocks(spec: Model, grid: Grid) -> bool:
+    clock = grid.records.clock
+    may_change = bool(clock.zone) and not clock.local and grid.step.unit == "microsecond"
+    return may_change and has_season(spec)
 
 
 def observe(spec: Model, grid: Grid, log: bool) -> Observations:

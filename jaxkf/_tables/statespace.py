@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from .. import components
@@ -14,11 +15,14 @@ from ..diagnostics import ljung_box
 from .advice import LAGS, note_autocorrelation, plainly_autocorrelated
 from .answer import Answer, unique_name
 from .families import expected_values, forecast_at
+from .holidays import holidays_at
 from .intervals import checked_levels, moments, suffixes, with_intervals
 from .models import model_for
 from .observations import model_steps, observe
 from .padding import by_length, each, padded
 from .reading.grid import Grid, rows_of
+from .reading.source import note
+from .totals import fill_totals, simulated, summed
 
 
 def _with_regressors(spec: components.Components, features: Any) -> components.Components:
@@ -61,10 +65,19 @@ def _forecast_under_family(shared: Any, y: Any, features: Any, params: Any, step
     return forecast_at(_with_regressors(spec, features).model(params), y, steps, levels)
 
 
+def _total_one(
+    shared: Any, y: Any, features: Any, params: Any, ahead: Any, *, steps: int, log: bool
+) -> dict[str, Any]:
+    (spec, levels), start = shared, ahead[0]
+    later = features[jax.numpy.minimum(start + np.arange(steps), len(features) - 1)]
+    past, future = (_with_regressors(spec, x).model(params) for x in (features, later))
+    return summed(simulated(past, future, y, start, steps, log), ahead - start, levels)
+
+
 def _fits(
     spec: Any, grid: Grid, answer: Answer, log: bool, ahead: np.ndarray | None = None
 ) -> Iterator[tuple[Any, ...]]:
-    """For each group of series: the members, y and the features, and the fits.
+    """For each group of series: the members, y, the features, the fits and the features' names.
 
     `ahead` has a row of future steps for each series, up to which y and the features then run.
     """
@@ -74,13 +87,20 @@ def _fits(
         where = members, reach, seen.series, seen.steps
         y, features = padded(*where, seen.values), padded(*where, seen.regressors)
         features[~np.isfinite(features)] = 0
+        holidays, rows = holidays_at(spec, grid, members[:, None], np.arange(reach)[None])
+        # A weight has a flat prior, so nothing can be said of a holiday that was never seen.
+        met = holidays.values[np.unique(rows[~np.isnan(y)])].any(axis=0)
+        if grid.records.source.options.get("holidays") is not None and not met.any():
+            note("none of the holidays falls on a value of the table, so they change nothing")
+        features = np.concatenate([features, holidays.values[:, met][rows]], axis=2)
+        names = [*grid.records.roles.regressors, *np.array(holidays.names, object)[met]]
         fits = each(_fit_one, spec, y[:, :size], features[:, :size])
         delivered = np.isfinite(fits.log_likelihood) | (fits.status == Status.CONSTANT)
         answer.judge(members, fits.status.name, fits.status.message, delivered)
         refused = members[np.isin(members, list(seen.refused))]
         status = "NOT_POSITIVE" if log else "INVALID_DATA"
         answer.judge(refused, status, [seen.refused[each] for each in refused], False)
-        yield members, y, features, fits
+        yield members, y, features, fits, names
 
 
 def _autocorrelated(grid: Grid, y: np.ndarray, filtered: dict[str, Any]) -> np.ndarray:
@@ -95,7 +115,7 @@ def fit_grid(
     spec, answer = model_for(records.source, spec, family), Answer(records, np.arange(count))
     answer.columns["count"] = np.bincount(records.series[~np.isnan(records.values)], None, count)
     patterned = np.zeros(count, bool)
-    for members, y, features, fits in _fits(spec, grid, answer, log):
+    for members, y, features, fits, names in _fits(spec, grid, answer, log):
         filtered = each(_filter_one, spec, y, features, fits.params)
         patterned[members] = _autocorrelated(grid, y, filtered)
         # The logarithm's Jacobian makes these the figures of the values themselves. The criteria
@@ -109,7 +129,7 @@ def fit_grid(
             for number, (estimate, error) in enumerate(zip(*pairs, strict=True), 1):
                 label = name if fits.params[name].ndim == 1 else f"{name}_{number}"
                 columns |= {label: estimate, f"{label}_std": error}
-        for at, name in enumerate(records.roles.regressors):
+        for at, name in enumerate(names):
             label, std = unique_name(f"{name}_weight", columns), filtered["std"][:, at]
             mean = np.where(np.isinf(std), np.nan, filtered["mean"][:, at])
             columns |= {label: mean, f"{label}_std": std}
@@ -137,7 +157,7 @@ def smooth_grid(
     rows = np.searchsorted(series, records.series) + grid.positions
     observed[rows[inside]] = records.values[inside]
     steps, patterned = model_steps(spec, grid, series, positions), np.zeros(len(grid.lengths), bool)
-    for members, y, features, fits in _fits(spec, grid, answer, log):
+    for members, y, features, fits, _ in _fits(spec, grid, answer, log):
         patterned[members] = _autocorrelated(
             grid, y, each(_filter_one, spec, y, features, fits.params)
         )
@@ -163,7 +183,7 @@ def forecast_components(
 ) -> np.ndarray:
     """Fill in the forecasts at the steps `ahead`, and tell whose errors are autocorrelated."""
     patterned = np.zeros(len(ahead), bool)
-    for members, y, features, fits in _fits(spec, grid, answer, log, ahead):
+    for members, y, features, fits, _ in _fits(spec, grid, answer, log, ahead):
         rows = y, features, fits.params, ahead[members]
         if spec._observed is None:
             found = each(_forecast_one, spec, *rows)
@@ -182,4 +202,10 @@ def forecast_components(
         broken = members[answer.delivered[members] & broken.any(axis=1)]
         answer.judge(broken, "NOT_FINITE", Status.NOT_FINITE.message, False)
         answer.fill(members, columns)
+        if answer.totals is not None:
+            shared = spec, np.array(list(suffixes(levels).values()))
+            steps = int(np.max(ahead[:, -1] - ahead[:, 0])) + 1
+            fill_totals(
+                answer, members, each(_total_one, shared, *rows, steps=steps, log=log), levels
+            )
     return patterned

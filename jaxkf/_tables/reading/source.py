@@ -33,6 +33,7 @@ class Options(TypedDict, total=False):
     time: str | Sequence[str] | None
     value: str | Sequence[str] | None
     regressors: str | Sequence[str] | None
+    holidays: Any
     every: str | float | timedelta | None
     duplicates: str | None
     zero_fill: bool

@@ -64,6 +64,23 @@ class Step:
         period = round(season / self.size, 2)
         return period if period >= 2 else None
 
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """That `period`, and any longer one: a week beside a day, and a year beside a week."""
+        if self.period is None:
+            return ()
+        if self.unit == "weekday":
+            return self.period, round(5 / 7 * _YEAR / DAY / self.size, 2)
+        if self.unit == "month" or self.size > DAY:
+            return (self.period,)
+        return self.period, round((_YEAR if self.size == DAY else 7 * DAY) / self.size, 2)
+
+    @property
+    def duration(self) -> np.timedelta64:
+        """About how long a step on the calendar is."""
+        unit = {"month": _YEAR // 12, "weekday": DAY}.get(self.unit, 1)
+        return np.timedelta64(int(self.size * unit), "us")
+
     def count(self, times: np.ndarray) -> np.ndarray:
         """The units from a fixed origin to each time."""
         if self.unit == "month":

@@ -1,0 +1,132 @@
+"""A table's holidays: the calendar that its option gives, and the features at a model's steps."""
+
+from typing import NamedTuple
+
+import narwhals as nw
+import numpy as np
+
+from .._auto.events import Calendar, calendar_of, features_at
+from .._auto.features import Features
+from .models import Auto, Model
+from .observations import clock_times
+from .reading.dates import readings
+from .reading.grid import Grid
+from .reading.numbers import is_number
+from .reading.source import Options, Source, TableError, from_frame, listed, note
+from .reading.times import Field, read_times
+
+# A named model's weights have a flat prior, so it gets only a few features that cannot coincide.
+_FOR_NAMED_MODELS = {
+    "holiday": ["holiday"],
+    "weekend_holiday": ["holiday early in a weekend", "holiday late in a weekend"],
+    "day_before": ["day before"],
+    "day_after": ["day after"],
+}
+_MOST_EVENTS_FOR_NAMED_MODELS = 40
+_LONGEST_EVENT = 366  # In days.
+
+
+class Holidays(NamedTuple):
+    """`features` has a row for each distinct time, and `rows` gives that of each step asked for."""
+
+    features: Features
+    rows: np.ndarray
+
+
+def holidays_at(spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray) -> Holidays:
+    """The features at some of a model's steps, past or future. There may be none."""
+    source, clock = grid.records.source, grid.records.clock
+    series, steps = np.broadcast_arrays(series, steps)
+    if (given := source.options.get("holidays")) is None:
+        return Holidays(Features(np.zeros((1, 0)), (), ()), np.zeros(steps.shape, np.int32))
+    option = source.option("holidays", given if isinstance(given, str) else "...")
+    if grid.step.unit == "number" or clock.elapsed:
+        raise TableError(
+            f"{option} needs dates, and this table's times are none; name the column of dates with "
+            f"{source.option('time', 'COLUMN')}, or leave the option out"
+        )
+    times, rows = np.unique(
+        clock_times(spec, grid, series.ravel(), steps.ravel()), return_inverse=True
+    )
+    if nw.dependencies.is_into_dataframe(given):
+        given = events_in(from_frame(given, Options()))
+    try:
+        calendar = calendar_of(given, times)
+    except (ValueError, ModuleNotFoundError) as error:
+        raise TableError(f"{option}: {error}") from None
+    features = features_at(times, grid.step.duration, calendar)
+    if not isinstance(spec, Auto):
+        features = _for_named_model(features, calendar, option)
+    return Holidays(features, rows.reshape(steps.shape).astype(np.int32))
+
+
+def note_holidays(grid: Grid, features: Features) -> None:
+    """Tell what the option came to."""
+    if grid.records.source.options.get("holidays") is None:
+        return
+    named = [
+        x for x, group in zip(features.names, features.groups, strict=True) if group == "named"
+    ]
+    if named or features.names:
+        note(f"the holidays are {listed(named or features.names, 4)}")
+    else:
+        note("none of the holidays falls within the table's times, so they change nothing")
+
+
+def _for_named_model(features: Features, calendar: Calendar, option: str) -> Features:
+    names, groups = np.array(features.names, object), np.array(features.groups, object)
+    if calendar.code is None:  # One's own events may have nothing in common.
+        wanted = {x: (names == x) & (groups == "named") for x in calendar.events}
+    else:
+        wanted = {x: np.isin(names, own) for x, own in _FOR_NAMED_MODELS.items()}
+    columns = {name: features.values[:, x].sum(axis=1) for name, x in wanted.items() if x.any()}
+    if len(columns) > _MOST_EVENTS_FOR_NAMED_MODELS:
+        raise TableError(
+            f"{option} names {len(columns)} events, and a named model takes "
+            f"{_MOST_EVENTS_FOR_NAMED_MODELS}; give events of one kind the same name, or use auto"
+        )
+    values = np.array(list(columns.values())).reshape(-1, len(features.values)).T
+    return Features(values, tuple(columns), tuple(columns))
+
+
+def events_in(source: Source) -> Calendar:
+    """The events of a table with a column of dates, and perhaps one of last days and of names."""
+    samples = {column: source.sample(column) for column in source.schema}
+    dated = [x for x, cells in samples.items() if 2 * sum(map(_is_date, cells)) > len(cells)]
+    texts = [x for x, cells in samples.items() if x not in dated and not all(map(is_number, cells))]
+    if not 1 <= len(dated) <= 2 or len(texts) > 1:
+        raise TableError(
+            "the events need a column of dates, and may have one of their last days and one of "
+            f"their names; got the columns {listed(list(samples))}"
+        )
+    if unused := [x for x, cells in samples.items() if cells and x not in dated + texts]:
+        note(f"the events' columns {listed(unused)} are not used")
+    first, last = (_days_in(source, column) for column in (dated[0], dated[-1]))
+    last = np.where(np.isnat(last), first, last)
+    names = source.text(texts[0]) if texts else [""] * len(first)
+    events: dict[str, list[np.ndarray]] = {}
+    for row, (name, start, end) in enumerate(zip(names, first, last, strict=True)):
+        if np.isnat(start) and not name:
+            continue
+        if np.isnat(start):
+            raise source.error(row, dated[0], "an event has no date; fill it in, or drop the row")
+        if not 0 <= (end - start).astype(int) < _LONGEST_EVENT:
+            complaint = "an event must end on or after its first day, and within a year; correct it"
+            raise source.error(row, dated[-1], complaint)
+        days = np.arange(start, end + np.timedelta64(1, "D"))
+        events.setdefault(" ".join(name.split()) or "event", []).append(days)
+    try:
+        return calendar_of({name: np.concatenate(x) for name, x in events.items()}, first)
+    except ValueError as error:
+        raise TableError(str(error)) from None
+
+
+def _is_date(cell: str) -> bool:
+    return bool(readings(cell)) or (cell.isdecimal() and len(cell) == 8)
+
+
+def _days_in(source: Source, column: str) -> np.ndarray:
+    clock = read_times(source, (Field(column, "date"),))
+    if clock.values.dtype.kind != "M":
+        raise source.error(None, column, "these are no dates; write them as 2024-12-25")
+    return clock.on_clocks(clock.values, source.frame.implementation).astype("M8[D]")
