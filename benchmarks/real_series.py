@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 def forecasts(
     cases: list[Case], period: Any, levels: Any = (0.95,), timed: bool = False
 ) -> Outcome:
-    """All the cases as one batch, with NaN before the shorter ones and zeros for absent features."""
+    """All cases as one batch, with NaN before the shorter ones and zeros for absent features."""
     steps, longest = len(cases[0].future), max(len(case.past) for case in cases)
     Y = np.array(
         [np.pad(x.past, (longest - len(x.past), 0), constant_values=np.nan) for x in cases]
@@ -58,7 +58,7 @@ def forecasts(
         found = jaxkf.auto_forecast(y, steps, period, features=features)
         return found.mean, jax.vmap(lambda x: jax.numpy.stack(found.interval(x)))(np.array(levels))
 
-    run = jaxkf.batch(one, chunk_size=8 if longest > 100 else None, progress=False)
+    run = jaxkf.batch(one, chunk_size=1 if longest > 100 else None, progress=False)
     mean, ends = jax.block_until_ready(run(Y, X))
     cpu = cpu_time(lambda: jax.block_until_ready(run(Y[:16], X[:16]))) / 16 if timed else np.nan
     return Outcome(np.asarray(mean)[..., 0], np.asarray(ends)[..., 0], cpu)

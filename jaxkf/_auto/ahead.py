@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._pytree import changed
 from .._statespace import LinearModel
 from .candidates import (
     DAMPED,
@@ -45,6 +46,7 @@ class Ahead(NamedTuple):
         effects: each feature's weight.
         expected: the sum of all its parts at each row.
         spread: the standard deviation at each step of the forecast.
+        errors: their model, which awaits `with_loadings`.
         score: the logarithm of its weight, but for a constant.
     """
 
@@ -78,7 +80,9 @@ def ahead_of(
     expected = jnp.sum(H * states, axis=1) + effect - unsupported
 
     errors = _errors(series, model, candidate, max(steps, FURTHEST_CHECK * layout.may_be_long))
-    variance = weights.scale * variances_of(errors)
+    of_weights = jnp.sum(errors.loadings @ weights.cov * errors.loadings, axis=1)
+    of_model = weights.scale * variances_of(errors)
+    variance = of_model + weights.scale * of_weights
     # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
     score = 2 * (weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)) / count
     # The size of the noise is uncertain too, which makes the errors Student's t, of this variance.
@@ -94,7 +98,7 @@ def ahead_of(
         rows = jnp.arange(len(z), dtype=np.int32)
         age = (series.last - rows).astype(z.dtype) / jnp.maximum(series.last, 1).astype(z.dtype)
         shares = jax.nn.softmax(la.where(seen & (rows >= 3 * lag), -_RECENCY * age, -1e3))
-        squares = jnp.minimum(past**2 / variance[lag - 1], _MOST_SQUARED_ERROR)
+        squares = jnp.minimum(past**2 / of_model[lag - 1], _MOST_SQUARED_ERROR)
         misfit = jnp.where(series.is_long, jnp.maximum(shares @ squares, 1), misfit)
         miss = shares @ abs(past) + la.rounding(z.dtype)
         score = jnp.where(series.is_long, -_CHECK_POWER * jnp.log(miss), score)
@@ -121,8 +125,16 @@ def _errors(series: Series, model: LinearModel, candidate: Candidate, steps: int
         transition_var=jnp.asarray(model.transition_cov),
         observation=future(observation_rows(model, len(series.y))),
         observation_var=jnp.reshape(model.observation_cov, ()),
-        loadings=future(candidate.innovations)[:, :-1] @ candidate.weights.root,
+        loadings=future(candidate.innovations)[:, :-1],
     )
+
+
+def with_loadings(errors: Errors, weights_cov: Float[Array, "k k"]) -> Errors:
+    """A candidate's errors, once its weights' errors are made independent and standard."""
+    if not len(weights_cov):
+        return errors
+    root = la.cholesky(la.stop_gradient(weights_cov), weights_cov.dtype)
+    return changed(errors, loadings=errors.loadings @ root)
 
 
 def _forecasts(model: LinearModel, H: Array, states: Array, lag: Array) -> Float[Array, " rows"]:

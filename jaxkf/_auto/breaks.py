@@ -17,7 +17,10 @@ from .candidates import LONG
 from .regression import solve_ridge
 from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale, quantile_where
 
-_FEWEST_VALUES, _ROUNDS = 8, 8
+_FEWEST_VALUES = 8
+# The columns are fitted so many times; less often in a long series, where one value moves them
+# little. After each fit the level is reweighted so many times.
+_FITS, _FITS_IF_LONG, _REWEIGHTINGS = 6, 2, 3
 # An error or a step of more than so many robust standard deviations is a break.
 _GROSS = 4.0
 # The level's steps have half the variance of the noise, so a last value alone is no shift.
@@ -141,28 +144,37 @@ def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
     # A series that the columns reproduce leaves only the errors of the ridge and of rounding.
     least_sd = 1e-2 * quantile_where(moves, abs(_changes(z)), _QUANTILE)
 
-    def reweighted(last: _Smoothed, _: None) -> tuple[_Smoothed, None]:
-        noise = la.where(seen, 1 / (1 + (last.errors / last.sd) ** 2), 0.0)
+    def levels_of(last: _Smoothed, columns: Array) -> tuple[Array, Array]:
+        """Each column's smoothed level under the last round's weights; and the noise's weights."""
+        noise = 1 / (1 + (last.errors / last.sd) ** 2)
         step = 1 / (1 / _STEP_PRECISION + (_changes(last.level) / last.sd) ** 2)
         # Too great a range of precisions would leave the equations singular to rounding.
         least = 100 * np.finfo(z.dtype).eps
-        noise, before = la.where(seen, noise + least, 0.0), (step + least).at[0].set(0)
+        noise, before = la.where(seen, noise + least, 0.0)[:, None], (step + least).at[0].set(0)
         after = jnp.roll(before, -1)
-        # The smoothed level's precision is tridiagonal. Smoothing each column too takes the level
-        # out of the regression.
-        weighted = noise[:, None] * both
-        levels = jax.lax.linalg.tridiagonal_solve(-before, noise + before + after, -after, weighted)
-        gram = weighted.T @ (both - levels)
-        weights, _ = solve_ridge(gram, jnp.full(columns.shape[1], _RIDGE, z.dtype))
-        less_effects = jnp.append(-weights, 1)
-        left, level = both @ less_effects, levels @ less_effects
+        precision = -before, noise[:, 0] + before + after, -after
+        return jax.lax.linalg.tridiagonal_solve(*precision, noise * columns), noise
+
+    def refitted(_: Array, last: _Smoothed) -> _Smoothed:
+        # Smoothing each column too takes the level out of the regression.
+        levels, noise = levels_of(last, both)
+        ridge = jnp.full(columns.shape[1], _RIDGE, z.dtype)
+        weights = solve_ridge((noise * both).T @ (both - levels), ridge).mean
+        left, level = (x @ jnp.append(-weights, 1) for x in (both, levels))
         changes = _changes(left)
-        sd = quantile_where(moves, abs(changes), share) / _QUANTILE_OF_NORMAL
-        return _Smoothed(left - level, level, weights, jnp.maximum(sd, least_sd), changes), None
+        sd = jnp.maximum(quantile_where(moves, abs(changes), share) / _QUANTILE_OF_NORMAL, least_sd)
+
+        def reweighted(_: Array, last: _Smoothed) -> _Smoothed:
+            level = levels_of(last, left[:, None])[0][:, 0]
+            return last._replace(errors=left - level, level=level)
+
+        first = _Smoothed(left - level, level, weights, sd, changes)
+        return jax.lax.fori_loop(0, _REWEIGHTINGS, reweighted, first)
 
     zeros = jnp.zeros_like(z)
     first = _Smoothed(zeros, zeros, jnp.zeros_like(columns[0]), jnp.ones_like(z[0]), zeros)
-    return jax.lax.scan(reweighted, first, length=_ROUNDS)[0]
+    fits = jnp.where(jnp.sum(seen) >= LONG, _FITS_IF_LONG, _FITS)
+    return jax.lax.fori_loop(0, fits, refitted, first)
 
 
 class _Windows(NamedTuple):

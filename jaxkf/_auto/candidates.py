@@ -6,6 +6,7 @@ all candidates give a density to the same observations, gaps leave no state unde
 weak season is shrunk towards none.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,14 @@ from .. import _linalg as la
 from .. import components
 from .._gaussian import Gaussian
 from .._statespace import LinearModel
-from .._statespace.summary import at_best_scale
-from .._statespace.terms import likelihood_terms
-from .regression import Gains, Weights, at_least_rounding, filtered, gains_of, regressed
+from .regression import (
+    Gains,
+    Weights,
+    filtered,
+    gains_of,
+    profile_likelihood,
+    regressed,
+)
 from .scales import log_slopes, mean_where, on_scale
 from .seasons import Waves
 
@@ -52,7 +58,9 @@ _REACH = Ratios(6.0, 4.0, 6.0, 2.0, 3.0, 5.0, 1.5, 6.0)
 _ONLY_IF_LONG = ("persistence", "passing", "smoothness")
 _ONLY_IF_SEASONAL = ("season", "season_noise", "smoothness")
 _OFFSETS = np.array([-1.0, -0.5, 0.5, 1.0])
+_FIRST_OFFSETS = np.array([0.0, -0.75, 0.5, 1.0])  # The starting point itself must be tried once.
 _NARROWING = 0.4
+_WINDOW, _PERIODS_IN_A_WINDOW = 448, 12
 _NONE = -1e3  # The exponential of this is zero.
 _LEAST_GAIN = 0.01
 
@@ -66,6 +74,7 @@ class Series(NamedTuple):
         waves: those whose weights drift.
         features: the columns with fixed weights, which are zero at the first row.
         season_price: how much log-likelihood the drifting waves must gain.
+        is_long: whether it has `LONG` values.
     """
 
     y: Float[Array, " rows"]
@@ -73,6 +82,7 @@ class Series(NamedTuple):
     waves: Waves
     features: Float[Array, "rows k"]
     season_price: Array
+    is_long: Array
 
     @property
     def counted(self) -> Bool[Array, " rows"]:
@@ -84,16 +94,13 @@ class Series(NamedTuple):
         """The last observed row."""
         return jnp.max(jnp.where(self.counted, jnp.arange(len(self.y), dtype=np.int32), 0))
 
-    @property
-    def is_long(self) -> Array:
-        return jnp.sum(~jnp.isnan(self.y)) >= LONG
-
 
 class Layout(NamedTuple):
     """What decides the shape of the program."""
 
     groups: tuple[int, ...]  # That of each of the features.
     may_be_long: bool
+    window: int  # The search looks at so many rows.
 
 
 class Candidate(NamedTuple):
@@ -112,7 +119,7 @@ class Candidate(NamedTuple):
 
 
 def standardized(series: Series, scale: Array) -> tuple[Float[Array, " rows"], Array, Array]:
-    """The series on a scale as (z - origin) / unit, with zeros in its gaps; the origin; the unit."""
+    """The series on a scale as (z - origin) / unit, and zero in its gaps; the origin; the unit."""
     seen = ~jnp.isnan(series.y)
     z = on_scale(scale, jnp.where(seen, series.y, series.y[0]))
     unit = mean_where(seen[1:] & seen[:-1], abs(jnp.diff(z)))
@@ -190,7 +197,7 @@ def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candid
         old, known = jax.lax.stop_gradient((old, series))
         z = less_drift(known, old.trend, standardized(known, old.scale)[0])
         z = la.where(known.counted, z - known.features @ old.weights.mean, np.nan)
-        point = _searched(known, layout, z, old, moves, count)
+        point = _searched(*_recent(known, z, layout.window), layout, old, moves, count)
         return regress(old.scale, old.trend, point, old.weights.prior_vars)
 
     def one_round(three_so_far: Candidate, plan: tuple[Array, Array, Array]) -> tuple[Any, None]:
@@ -210,10 +217,11 @@ def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candid
         return zeros._replace(scale=scale, ratios=start, weights=weights)
 
     # A first round without a search takes the features out. Only the last may drop the season.
-    coarse = jnp.where(series.is_long & (np.arange(8) == 7)[None, None], 0, moves)
+    # In a long series the slope, which is the last coordinate, also waits for the last round.
+    coarse = len(moves) - 1 - series.is_long.astype(np.int32)
+    counts = jnp.stack([0 * coarse, coarse, 0 * coarse + len(moves)])
     fine = (_NARROWING * moves).at[-1].set(moves[-1])
-    counts = np.array([0, len(moves) - 1, len(moves)], np.int32)
-    plans = jnp.stack([coarse, coarse, fine]), counts, np.array([False, False, True])
+    plans = jnp.stack([moves, moves, fine]), counts, np.array([False, False, True])
     plans = jax.tree.map(lambda x: x[0 if layout.groups else 1 :], plans)
     return jax.lax.scan(one_round, jax.vmap(blank)(three), plans)[0]
 
@@ -230,28 +238,45 @@ def log_likelihood(series: Series, candidate: Candidate) -> Array:
 
 
 def _moves(series: Series, layout: Layout) -> Float[Array, "moves 4 8"]:
-    """The changes to try, four at a time: first none, then one coordinate's, and last no season."""
+    """The changes to try, four at a time: one coordinate's after another, and last no season."""
     names, dtype = np.array(Ratios._fields), series.y.dtype
     if_long, if_seasonal = np.isin(names, _ONLY_IF_LONG), np.isin(names, _ONLY_IF_SEASONAL)
-    searched = (layout.may_be_long | ~if_long) & (len(series.waves.harmonics) > 0) | (
-        ~if_seasonal & (layout.may_be_long | ~if_long)
-    )
-    moves = np.diag(_REACH)[searched][:, None, :] * _OFFSETS[None, :, None]
-    none = np.zeros_like(moves[:1])
-    drop = none + _NONE * np.isin(names, ["season", "season_noise"])
-    moves = np.concatenate([none, moves, drop]).astype(dtype)
+    has_waves = len(series.waves.harmonics) > 0
+    searched = (layout.may_be_long | ~if_long) & (has_waves | ~if_seasonal)
+    offsets = np.tile(_OFFSETS, (searched.sum(), 1))
+    offsets[0] = _FIRST_OFFSETS
+    moves = np.diag(_REACH)[searched][:, None, :] * offsets[:, :, None]
+    drop = np.zeros_like(moves[:1]) + _NONE * np.isin(names, ["season", "season_noise"])
+    moves = np.concatenate([moves, drop]).astype(dtype)
     return jnp.where((if_long & ~series.is_long)[None, None], 0, moves)
 
 
+def window_for(periods: tuple[float, ...]) -> int:
+    """How many rows are enough to tell the variances."""
+    return max(_WINDOW, math.ceil(_PERIODS_IN_A_WINDOW * min(periods, default=1)))
+
+
+def _recent(series: Series, z: Array, window: int) -> tuple[Series, Float[Array, " window"]]:
+    """The latest well observed stretch of so many rows, as a series that starts at zero."""
+    if len(z) <= window:
+        return series, z
+    z, rows = z.at[0].set(0), jnp.arange(len(z), dtype=np.int32)
+    sums = jnp.cumsum(jnp.pad(~jnp.isnan(z), (1, window)), dtype=z.dtype)
+    counts = (sums[window:] - sums[:-window])[: len(z)]
+    suits = ~jnp.isnan(z) & (rows <= series.last + 1 - window) & (counts >= 0.8 * jnp.max(counts))
+    first = jnp.max(jnp.where(suits, rows, 0))
+    z = jax.lax.dynamic_slice_in_dim(z, first, window)
+    waves = series.waves._replace(values=series.waves.values[:window])  # Their phase is arbitrary.
+    return series._replace(y=z, waves=waves), (z - z[0]).at[0].set(np.nan)
+
+
 def _searched(
-    series: Series, layout: Layout, z: Array, old: Candidate, moves: Array, count: Array
+    series: Series, z: Array, layout: Layout, old: Candidate, moves: Array, count: Array
 ) -> Float[Array, " 8"]:
     """The most likely ratios, after taking the best of each of the first `count` moves in turn."""
 
     def height(point: Array) -> Array:
-        terms = likelihood_terms(model_at(series, layout, old.trend, point), z, "covariance")
-        scale = at_least_rounding(terms.mean_square)
-        value = at_best_scale(terms.log_likelihood, terms.mean_square, terms.ordinary, scale)
+        value = profile_likelihood(model_at(series, layout, old.trend, point), z)
         value -= la.where(Ratios(*point).season > _NONE / 2, series.season_price, 0.0)
         return la.where(jnp.isfinite(value), value, -np.inf)
 

@@ -37,14 +37,14 @@ class Errors:
 
 
 def variances_of(errors: Errors) -> Float[Array, " steps"]:
-    """That of the error at each step."""
+    """That of the error at each step, but for what the features add."""
     F, Q = errors.transition, jnp.diag(errors.transition_var)
 
     def step(P: Array, h: Array) -> tuple[Array, Array]:
         return F @ P @ F.T + Q, h @ P @ h
 
     of_states = jax.lax.scan(step, errors.first_cov, errors.observation)[1]
-    return of_states + errors.observation_var + jnp.sum(errors.loadings**2, axis=1)
+    return of_states + errors.observation_var
 
 
 def standard_paths(errors: Errors, key: PRNGKeyArray, count: int) -> Float[Array, "count steps"]:
@@ -63,4 +63,4 @@ def standard_paths(errors: Errors, key: PRNGKeyArray, count: int) -> Float[Array
     state = first[:, :size] @ la.cholesky(errors.first_cov, dtype).T
     paths = jax.lax.scan(step, state, (errors.observation, jnp.arange(steps)))[1].T
     paths += first[:, size:] @ errors.loadings.T
-    return paths * jax.lax.rsqrt(variances_of(errors))[None]
+    return paths * jax.lax.rsqrt(variances_of(errors) + jnp.sum(errors.loadings**2, axis=1))[None]

@@ -5,22 +5,24 @@ The filter's gains do not depend on y, so they whiten each feature just as they 
 The result is that of `components.regression` with those variances as its prior.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._pytree import changed
 from .._statespace import LinearModel
 from .._statespace.dispatch import Method
-from .._statespace.system import System, system_of
+from .._statespace.families import Family
+from .._statespace.passes import tasks
+from .._statespace.system import Initial, System
 from .features import membership
 
-_ROUNDS = 5
+_ROUNDS = 3
 # These limit a group's prior variance, as a multiple of the scale of the noise.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-8, 1e12
 
@@ -40,7 +42,7 @@ class Gains(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The posterior of the weights, whose covariance is `scale` root rootᵀ.
+    """The posterior of the weights, whose covariance is `scale` times `cov`.
 
     Attributes:
         prior_vars: each weight's prior variance, over the scale.
@@ -49,20 +51,50 @@ class Weights(NamedTuple):
     """
 
     mean: Float[Array, " k"]
-    root: Float[Array, "k k"]
+    cov: Float[Array, "k k"]
     prior_vars: Float[Array, " k"]
     scale: Array
     log_likelihood: Array
 
 
+class Solution(NamedTuple):
+    """A regression's weights, the inverse of their precision, and its log-determinant."""
+
+    mean: Float[Array, " k"]
+    cov: Float[Array, "k k"]
+    log_det: Array
+
+
+def _system(model: LinearModel) -> System:
+    """That of a candidate, whose prior is finite and whose noise is never zero.
+
+    Neither can be seen of traced values, and allowing for them would make a pass far slower.
+    """
+    mean, cov = jnp.asarray(model.prior.mean), jnp.asarray(model.prior.cov)
+    transition, observation = model._equations()
+    initial = Initial(mean, cov, None, None, None, la.Sparse.of(cov).pattern)
+    return System(initial, transition, changed(observation, may_be_noise_free=False), Family())
+
+
+def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
+    """The log-likelihood once all variances are multiplied by the most likely factor."""
+    found = Method("covariance").run("survey", tasks.likelihood, _system(model), z[:, None])
+    count = found.totals.ordinary
+    mean_square = found.totals.squares / count
+    scale = at_least_rounding(mean_square)
+    return -(found.totals.log_det + count * (jnp.log(scale) + mean_square / scale)) / 2
+
+
 def gains_of(model: LinearModel, seen: Bool[Array, " rows"], start: Array) -> Gains:
     """The gains for observations at these rows, of which none is at or after `start`."""
-    system = changed(system_of(model)[0], transition_count=start)
+    system = changed(_system(model), transition_count=start)
     y = jnp.where(seen, jnp.zeros((), model.prior.mean.dtype), np.nan)
-    return Method("covariance").run("once", _gains, jax.lax.stop_gradient(system), y[:, None])
+    return Method("covariance").run("survey", _gains, jax.lax.stop_gradient(system), y[:, None])
 
 
 def _gains(passes: Any, system: System, y: Array) -> Gains:
+    # A branch around the holding of the state would keep XLA from compiling the loop whole.
+    passes = dataclasses.replace(passes, plan=dataclasses.replace(passes.plan, branches=False))
     found = passes.forward_loop(system).run(y, lambda x: (x.update.gain.K, x.update.gain.S))
     gain, variance = la.all_dense(found.reports, y.dtype, (len(y),))
     return Gains(gain[:, 0], variance[:, 0], passes.final(found).cov)
@@ -108,36 +140,33 @@ def regressed(
     white = la.where(seen[:, None], innovations * jax.lax.rsqrt(variances)[:, None], 0.0)
     log_det = jnp.sum(la.where(seen, jnp.log(variances), 0.0))
 
-    def result(mean: Array, root: Array, prior_vars: Array) -> Weights:
+    def result(solution: Solution, prior_vars: Array) -> Weights:
+        mean, cov, narrowing = solution
         errors = white @ jnp.append(-mean, 1)
-        squares = jnp.sum(errors**2) + jnp.sum(mean**2 / prior_vars)
-        scale = at_least_rounding(squares / count)
-        narrowing = jnp.sum(jnp.log(prior_vars / jnp.diagonal(root) ** 2))
+        scale = at_least_rounding((jnp.sum(errors**2) + jnp.sum(mean**2 / prior_vars)) / count)
+        narrowing += jnp.sum(jnp.log(prior_vars))
         height = -(count * (jnp.log(2 * np.pi * scale) + 1) + log_det + narrowing) / 2
-        return Weights(mean, root, prior_vars, scale, height)
+        return Weights(mean, cov, prior_vars, scale, height)
 
-    nothing = result(jnp.zeros_like(prior_vars), jnp.diag(jnp.sqrt(prior_vars)), prior_vars)
+    nothing = result(Solution(0 * prior_vars, jnp.diag(prior_vars), 0 * count), prior_vars)
     if not groups:
         return nothing
     gram, members = white.T @ white, membership(groups, dtype)
 
-    def improved(carry: tuple[Array, Weights], _: None) -> tuple[tuple[Array, Weights], None]:
+    def improved(last: Weights, is_first: Array) -> tuple[Weights, None]:
         """MacKay's (1992) step towards the variances of highest evidence."""
-        prior_vars = carry[0]
-        mean, lower = solve_ridge(gram, 1 / prior_vars)
-        root = solve_triangular(lower, jnp.eye(len(lower), dtype=dtype), lower=True).T
-        found = result(mean, root, prior_vars)
-        sizes, known = (x @ members for x in (mean**2 / found.scale, determined(found)))
+        sizes, known = (x @ members for x in (last.mean**2 / last.scale, determined(last)))
         better = members @ (sizes / jnp.maximum(known, la.rounding(dtype)))
         better = jnp.clip(better, _LEAST_VARIANCE, _MOST_VARIANCE)
-        return (la.stop_gradient(better), found), None
+        better = la.stop_gradient(jnp.where(is_first, prior_vars, better))
+        return result(solve_ridge(gram, 1 / better), better), None
 
-    return jax.lax.scan(improved, (prior_vars, nothing), length=_ROUNDS)[0][1]
+    return jax.lax.scan(improved, nothing, np.arange(_ROUNDS) == 0)[0]
 
 
 def determined(weights: Weights) -> Float[Array, " k"]:
     """The share of each weight's prior variance that the data have removed."""
-    return 1 - jnp.sum(weights.root**2, axis=1) / weights.prior_vars
+    return 1 - jnp.diagonal(weights.cov) / weights.prior_vars
 
 
 def at_least_rounding(scale: Array) -> Array:
@@ -145,9 +174,23 @@ def at_least_rounding(scale: Array) -> Array:
     return jnp.maximum(scale, la.rounding(scale.dtype) ** 2)
 
 
-def solve_ridge(gram: Float[Array, "k+1 k+1"], precisions: Array) -> tuple[Array, Array]:
-    """The weights of the last column on the others, and the Cholesky factor of their precision."""
+def solve_ridge(gram: Float[Array, "k+1 k+1"], precisions: Float[Array, " k"]) -> Solution:
+    """Regress the last column on the others by the sweep operator (Goodnight, 1979).
+
+    For matrices of this size it is quicker than LAPACK's threads, and it gives all three at once.
+    """
     # Where columns repeat one another, a precision below the rounding of the sums would be lost.
     rounding = la.stop_gradient(la.rounding(gram.dtype) * 16 * abs(jnp.diagonal(gram)[:-1]))
-    lower = jnp.linalg.cholesky(gram[:-1, :-1] + jnp.diag(precisions + rounding))
-    return cho_solve((lower, True), gram[:-1, -1]), lower
+    A = gram + jnp.diag(jnp.append(precisions + rounding, 0))
+    scales = jnp.append(jax.lax.rsqrt(la.stop_gradient(jnp.diagonal(A)[:-1])), 1)
+    eye = jnp.eye(len(A), dtype=A.dtype)
+
+    def sweep(A: Array, j: Array) -> tuple[Array, Array]:
+        # This one outer product also divides the pivot's row and column by the pivot. It leaves 2
+        # too much on the diagonal, and loses no digits since no pivot is above one.
+        row, pivot = A[j] - eye[j], A[j, j]
+        return A - la.outer(row, la.computed_once(row / pivot)), pivot
+
+    swept, pivots = jax.lax.scan(sweep, A * la.outer(scales, scales), jnp.arange(len(A) - 1))
+    swept = (swept - 2 * eye) * la.outer(scales, scales)
+    return Solution(swept[:-1, -1], -swept[:-1, :-1], jnp.sum(jnp.log(pivots / scales[:-1] ** 2)))

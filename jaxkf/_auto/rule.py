@@ -21,9 +21,9 @@ from .._inputs import (
 )
 from .._pytree import changed
 from .._status import Status, first_status
-from .ahead import FURTHEST_CHECK, Ahead, ahead_of
+from .ahead import FURTHEST_CHECK, Ahead, ahead_of, with_loadings
 from .breaks import breaks_in
-from .candidates import LONG, Layout, Series, fitted, log_likelihood
+from .candidates import LONG, Layout, Series, fitted, log_likelihood, window_for
 from .counts import SMALL, Counts, forecast_counts, has_many_zeros
 from .features import Features, checked_features, without_units
 from .mixture import Mixture, Tails, moments, of_counts
@@ -33,6 +33,7 @@ from .scales import LOGS, ROOTS, VALUES, from_scale, mean_where, on_scale, suita
 from .seasons import FEWEST_PERIODS, MOST_DRIFTING, Waves, bands_of, checked_periods, waves_for
 
 _FEWEST_VALUES = 3
+_PASSES = 240  # The search makes about so many passes over a series.
 _CALLS = 10  # A direct call's program is expected to serve so many calls.
 # A season must gain so much log-likelihood: one for each of its two variances. Small counts are far
 # from Gaussian, and two spikes a year apart would pass that test.
@@ -175,7 +176,7 @@ def forecast(
 def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effort:
     """The work for so many series, which decides how long is spent on compiling for them."""
     states = min(int(min(periods, default=1)), 2 * MOST_DRIFTING) + 1
-    return running.effort_for("fit", rows, 1, states, passes=60 * series)
+    return running.effort_for("fit", rows, 1, states, passes=_PASSES * series)
 
 
 @running.jit(
@@ -216,9 +217,20 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
     first += skipped
     columns = jnp.column_stack([fixed, jnp.roll(features, -first, axis=0)])
     price = la.where(is_small, _SEASON_PRICE_FOR_COUNTS, jnp.full((), _SEASON_PRICE, dtype))
-    series = Series(kept, given.length - first, drifting, columns - columns[:1], price)
+    series = Series(
+        kept,
+        given.length - first,
+        drifting,
+        columns - columns[:1],
+        price,
+        jnp.sum(~jnp.isnan(kept)) >= LONG,
+    )
     count = len(set(settings.bands))
-    layout = Layout((*settings.bands, *(count + x for x in settings.groups)), settings.may_be_long)
+    layout = Layout(
+        (*settings.bands, *(count + x for x in settings.groups)),
+        settings.may_be_long,
+        window_for(settings.periods),
+    )
 
     allowed = suitable(kept) & jnp.stack([True, ~is_small & ~given.allow_negative, True])
     allowed = jnp.where(given.on_logs & (jnp.nanmin(kept) > 0), np.arange(3) == LOGS, allowed)
@@ -228,6 +240,7 @@ def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Pa
     )
     scale, weights = candidates.scale[0], jax.nn.softmax(each.score)
     best, errors = jax.tree.map(lambda x: x[jnp.argmax(weights)], (candidates, each.errors))
+    errors = with_loadings(errors, best.weights.cov)
     average: Ahead = jax.tree.map(
         lambda x: jnp.tensordot(weights, x, 1), each._replace(errors=None, score=None)
     )

@@ -1,5 +1,6 @@
 """Seasons as waves. The lowest harmonics of the shortest period drift, and the rest are fixed."""
 
+import functools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -49,6 +50,7 @@ def checked_periods(period: Any) -> tuple[float, ...]:
     return tuple(sorted({float(x) for x in periods} - {1.0}))
 
 
+@functools.lru_cache(maxsize=4)
 def waves_for(periods: tuple[float, ...], rows: int, dtype: DType) -> tuple[Waves, Waves]:
     """The waves that drift, and those that are fixed. No frequency appears twice."""
     drifting: list[tuple[float, int]] = []
