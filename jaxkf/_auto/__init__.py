@@ -1,7 +1,8 @@
 """Forecasts with no model to choose: a few structural models, fitted together and averaged.
 
-`rule` runs the stages in order: `breaks`, `candidates` with their `regression`, `ahead`, and
-`counts`. `result` and `paths` describe the answer.
+`rule` runs two stages. `preparation` finds the `breaks`. `outcomes` fits the `candidates` with
+their `regression`, carries them `ahead`, and may take `counts` instead. The `result` holds a
+`mixture` for each step, and `paths` that join the steps.
 """
 
 from .events import holiday_features

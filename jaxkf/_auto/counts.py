@@ -50,7 +50,7 @@ def has_many_zeros(y: Float[Array, " rows"]) -> Array:
     """Whether a series is of counts, with many zeros. It may be a NumPy array."""
     xp = np if isinstance(y, np.ndarray) else jnp
     seen = ~xp.isnan(y)
-    whole = xp.all(~seen | ((y >= 0) & (y == xp.round(y))))
+    whole = xp.all(~seen | ((y >= 0) & (y == xp.round(y)))) & xp.any(y > 0)
     return whole & (xp.sum(y == 0, dtype=y.dtype) >= _MANY_ZEROS * xp.sum(seen, dtype=y.dtype))
 
 

@@ -21,31 +21,20 @@ from .._inputs import (
 )
 from .._pytree import changed
 from .._status import Status, first_status
-from .ahead import FURTHEST_CHECK, Ahead, ahead_of, with_loadings
-from .breaks import breaks_in
-from .candidates import LONG, Layout, Series, fitted, log_likelihood, window_for
-from .counts import SMALL, Counts, forecast_counts, has_many_zeros
-from .features import Features, checked_features, without_units
-from .mixture import Mixture, Tails, moments, of_counts
-from .regression import determined
+from .ahead import FURTHEST_CHECK
+from .candidates import LONG, Layout, window_for
+from .counts import has_many_zeros
+from .features import Features, checked_features
+from .mixture import Tails
+from .outcomes import by_trends, or_as_counts
+from .preparation import Given, prepared
 from .result import AutoForecast
-from .scales import LOGS, ROOTS, VALUES, from_scale, mean_where, on_scale, suitable
-from .seasons import FEWEST_PERIODS, MOST_DRIFTING, Waves, bands_of, checked_periods, waves_for
+from .scales import LOGS, ROOTS
+from .seasons import FEWEST_PERIODS, MOST_DRIFTING, bands_of, checked_periods, waves_for
 
 _FEWEST_VALUES = 3
 _PASSES = 240  # The search makes about so many passes over a series.
 _CALLS = 10  # A direct call's program is expected to serve so many calls.
-# A season must gain so much log-likelihood: one for each of its two variances. Small counts are far
-# from Gaussian, and two spikes a year apart would pass that test.
-_SEASON_PRICE, _SEASON_PRICE_FOR_COUNTS = 2.0, 6.0
-# Fixed waves are called a season once the data determine so many of their weights.
-_FEWEST_WAVES = 4.0
-# Each last value that was set aside adds this to the probability of a new level, up to the limit.
-_DOUBT, _MOST_DOUBT = 0.1, 0.4
-# In a comparison of likelihoods, each outlier or shift costs so much.
-_BREAK_PRICE = 10.0
-# No season or feature takes the rate of counts below this share of the usual one.
-_LEAST_EXPOSURE = 0.02
 
 
 class Parts(NamedTuple):
@@ -71,19 +60,6 @@ class _Settings(NamedTuple):
     bands: tuple[int, ...]  # Those of the fixed waves.
     may_be_long: bool
     may_be_counts: bool
-
-
-class _Given(NamedTuple):
-    """A call's arrays. Only the first `length` rows of y, and `steps` more, are not padding."""
-
-    y: Float[Array, " rows"]
-    features: Float[Array, "rows k"]
-    drifting: Waves
-    fixed: Waves
-    length: Array
-    steps: Array
-    on_logs: Array
-    allow_negative: Array
 
 
 def auto_forecast(
@@ -157,7 +133,7 @@ def forecast(
     drifting, fixed = waves_for(periods, rows, y.dtype)
     may_be_counts = may_be_counts and not (on_logs or allow_negative)
     settings = _Settings(horizon, periods, groups, bands_of(fixed), may_be_long, may_be_counts)
-    given = _Given(
+    given = Given(
         running.padded(y, rows),
         running.padded(features, rows, fill=None),
         drifting,
@@ -184,194 +160,51 @@ def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effo
     effort=lambda settings, given: effort(len(given.y), settings.periods, _CALLS),
 )
 @la.full_precision
-def _auto_forecast(settings: _Settings, given: _Given) -> tuple[AutoForecast, Parts]:
-    y = la.where(jnp.any(jnp.isnan(given.features), axis=1), np.nan, given.y)
-    seen, dtype = ~jnp.isnan(y), y.dtype
-    rows = jnp.arange(len(y), dtype=np.int32)
-    first, last = jnp.argmax(seen).astype(np.int32), jnp.max(jnp.where(seen, rows, 0))
-    largest = la.stop_gradient(jnp.nanmax(abs(y)))
-    unit = la.where(largest > 0, largest, 1.0)
-    many_zeros = settings.may_be_counts & has_many_zeros(y)
-    is_small = many_zeros & (mean_where(y > 0, y) < SMALL)
-
-    def if_spanned(waves: Waves) -> Array:
-        spanned = (last - first + 1).astype(dtype) >= FEWEST_PERIODS * waves.periods
-        return la.where(spanned[None], waves.values, 0.0)
-
-    # The series is moved to start at row 0. The waves stay put, since their phase is arbitrary.
-    drifting, fixed = (
-        given.drifting._replace(values=if_spanned(given.drifting)),
-        if_spanned(given.fixed),
-    )
-    features = without_units(given.features, settings.groups, seen)
-    values = la.where(seen, la.where(seen, y, 0.0) / unit, np.nan)
-    columns = jnp.column_stack([fixed, jnp.roll(features, -first, axis=0)])
-    breaks = breaks_in(jnp.roll(values, -first), drifting.values, columns, wanted=~is_small)
-
-    # It is moved again if its first values are outliers.
-    kept = la.where(breaks.outliers, np.nan, breaks.y)
-    skipped = jnp.argmax(~jnp.isnan(kept)).astype(np.int32)
-    kept, with_outliers = (
-        la.where(rows < len(y) - skipped, jnp.roll(x, -skipped), np.nan) for x in (kept, breaks.y)
-    )
-    first += skipped
-    columns = jnp.column_stack([fixed, jnp.roll(features, -first, axis=0)])
-    price = la.where(is_small, _SEASON_PRICE_FOR_COUNTS, jnp.full((), _SEASON_PRICE, dtype))
-    series = Series(
-        kept,
-        given.length - first,
-        drifting,
-        columns - columns[:1],
-        price,
-        jnp.sum(~jnp.isnan(kept)) >= LONG,
-    )
-    count = len(set(settings.bands))
+def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Parts]:
+    series = prepared(given, settings.groups, settings.may_be_counts)
+    bands = len(set(settings.bands))
     layout = Layout(
-        (*settings.bands, *(count + x for x in settings.groups)),
-        settings.may_be_long,
-        window_for(settings.periods),
+        groups=(*settings.bands, *(bands + group for group in settings.groups)),
+        may_be_long=settings.may_be_long,
+        window=window_for(settings.periods),
     )
-
-    allowed = suitable(kept) & jnp.stack([True, ~is_small & ~given.allow_negative, True])
-    allowed = jnp.where(given.on_logs & (jnp.nanmin(kept) > 0), np.arange(3) == LOGS, allowed)
-    candidates = fitted(series, layout, allowed)
-    each = jax.vmap(lambda x: ahead_of(series, layout, x, with_outliers, settings.steps))(
-        candidates
-    )
-    scale, weights = candidates.scale[0], jax.nn.softmax(each.score)
-    best, errors = jax.tree.map(lambda x: x[jnp.argmax(weights)], (candidates, each.errors))
-    errors = with_loadings(errors, best.weights.cov)
-    average: Ahead = jax.tree.map(
-        lambda x: jnp.tensordot(weights, x, 1), each._replace(errors=None, score=None)
-    )
-    is_wave = np.arange(columns.shape[1]) < fixed.shape[1]
-    of_waves, of_features = (
-        columns @ la.where(x, average.effects, 0.0) for x in (is_wave, ~is_wave)
-    )
-    level = average.level - columns[0] @ average.effects
-    seasonal = jnp.any(drifting.values != 0) & (
-        jnp.sum(la.where(jax.vmap(lambda x: x.is_seasonal)(candidates), weights, 0.0)) > 0.5
-    )
-    seasonal |= jnp.sum(la.where(is_wave, determined(best.weights), 0.0)) > _FEWEST_WAVES
-
-    def future(x: Array) -> Array:
-        return jax.lax.dynamic_slice_in_dim(x, series.start, settings.steps)
-
-    # A length on the scale has the units of y, of their root, or none.
-    stretch = la.where(scale == LOGS, 1.0, on_scale(scale, unit))
-    doubt, jump = _doubt(series, with_outliers, scale, average.expected)
-    floor = la.where(
-        (jnp.nanmin(y) >= 0) & ~given.allow_negative, 0.0, jnp.full_like(unit, -np.inf)
-    )
-    mixture = Mixture(
-        # A trend that the series cannot support gets no weight, and the level's harmless numbers.
-        *(
-            jnp.where(weights[None] > 0, x, x[:, :1])
-            for x in (unit * from_scale(scale, future(each.expected.T)), stretch * each.spread.T)
-        ),
-        weights,
-        scale,
-        Tails(floor, largest, doubt, stretch * jump, jnp.ones_like(unit)),
-    )
-    mean, std = moments(mixture)
-    sums = jnp.stack([level, level + average.season + of_waves])
-    sums = unit * from_scale(scale, jnp.concatenate([sums, (sums[1] + of_features)[None]]))
-    outliers, shifts = (jnp.sum(x, dtype=np.int32) for x in (breaks.outliers, breaks.shifts))
-
-    counts = jnp.zeros((), bool)
+    outcome = by_trends(series, layout, len(settings.bands), settings.steps)
     if settings.may_be_counts:
-        # The seasons and features of the Gaussian candidates become the exposure of the counts.
-        effects = jnp.stack(
-            [average.last_season + of_waves, average.last_season + of_waves + of_features]
-        )
-        exposures = _exposures(series, scale, effects)
-        own = la.where(many_zeros, jnp.roll(y, -first), np.nan)
-        own = la.where(rows < series.start, own, np.nan)
-        found = _if_any(many_zeros, own, exposures[1], series.start, errors)
-        counted = jnp.sum(~jnp.isnan(kept), dtype=dtype)
-        gaussian = (log_likelihood(series, best) / (counted - 1) - jnp.log(unit)) * counted
-        gaussian -= _BREAK_PRICE * (outliers + shifts).astype(dtype)
-        counts = is_small | (many_zeros & (found.log_likelihood > gaussian))
-        rate, spread = future(found.rate * exposures[1])[:, None], found.spread[:, None]
-        zero = jnp.zeros_like(unit)
-        as_counts = Mixture(
-            jnp.tile(rate, (1, 3)),
-            jnp.tile(spread, (1, 3)),
-            jnp.array([1, 0, 0], dtype),
-            np.int32(VALUES),
-            Tails(zero, largest, zero, zero, found.dispersion),
-        )
-        std_of_counts = of_counts(rate, spread, found.dispersion).moments().std
-        sums_of_counts = found.rate[None] * jnp.concatenate([jnp.ones_like(y)[None], exposures])
-        mixture, mean, std, errors, sums, outliers, shifts = jax.tree.map(
-            lambda a, b: jnp.where(counts, a, b),
-            (as_counts, rate, std_of_counts, found.errors, sums_of_counts, 0, 0),
-            (mixture, mean, std, errors, sums, outliers, shifts),
-        )
+        outcome = or_as_counts(series, outcome)
 
+    y, mixture = given.values, outcome.mixture
+    seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=np.int32)
     wanted = (jnp.arange(settings.steps, dtype=np.int32) < given.steps)[:, None]
-    sound = jnp.isfinite(mean) & jnp.isfinite(std) & (mixture.spreads > 0)
-    lacking = (rows >= given.length) & jnp.any(jnp.isnan(given.features), axis=1)
+    sound = jnp.isfinite(outcome.mean) & jnp.isfinite(outcome.std) & (mixture.spreads > 0)
+    lacking = (rows >= given.length)[:, None] & jnp.isnan(given.features)
     status = first_status(
         (jnp.any(jnp.isinf(y)), Status.INVALID_DATA),
-        (jnp.any(jnp.isinf(given.features)) | jnp.any(lacking), Status.INVALID_MODEL),
+        (jnp.any(jnp.isinf(given.features) | lacking), Status.INVALID_MODEL),
         (~jnp.any(seen), Status.NO_DATA),
         (jnp.sum(seen) < _FEWEST_VALUES, Status.TOO_SHORT),
         (jnp.nanmax(y) == jnp.nanmin(y), Status.CONSTANT),
         (jnp.any(wanted & ~sound), Status.NOT_FINITE),
     )
     found = AutoForecast(
-        mean=mean,
-        std=std,
+        mean=outcome.mean,
+        std=outcome.std,
         weights=mixture.weights,
-        seasonal=seasonal,
+        seasonal=outcome.seasonal,
         log=mixture.scale == LOGS,
         status=status,
         _medians=mixture.medians,
         _spreads=mixture.spreads,
         root=mixture.scale == ROOTS,
-        counts=counts,
-        outliers=outliers,
-        shifts=shifts,
+        counts=outcome.counts,
+        outliers=jnp.where(outcome.counts, 0, series.outliers),
+        shifts=jnp.where(outcome.counts, 0, series.shifts),
         _tails=mixture.tails,
-        _errors=errors,
+        _errors=outcome.errors,
     )
-    parts = jnp.diff(jnp.maximum(sums, floor), axis=0, prepend=0)
-    parts = la.where(status.ok & (rows >= first)[None], jnp.roll(parts, first, axis=1), np.nan)
-    return _unless_ok(found, y[last]), Parts(*parts)
-
-
-def _doubt(
-    series: Series, with_outliers: Array, scale: Array, expected: Array
-) -> tuple[Array, Array]:
-    """How likely the outliers that end a series are to be a new level, and how far away that is."""
-    rows = jnp.arange(len(series.y), dtype=np.int32)
-    trailing = ~jnp.isnan(with_outliers) & (rows > series.last)
-    errors = on_scale(scale, la.where(trailing, with_outliers, 1.0)) - expected
-    doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MOST_DOUBT)
-    return doubt, mean_where(trailing, errors)
-
-
-def _exposures(series: Series, scale: Array, effects: Float[Array, "k rows"]) -> Array:
-    """The factors by which some effects on a scale change the series' usual value."""
-    seen = ~jnp.isnan(series.y)
-    usual = mean_where(seen, on_scale(scale, series.y))
-    effects -= jax.vmap(mean_where, (None, 0))(seen, effects)[:, None]
-    factors = from_scale(scale, usual + effects) / from_scale(scale, usual)
-    return la.stop_gradient(
-        la.where(jnp.isfinite(factors), jnp.maximum(factors, _LEAST_EXPOSURE), 1.0)
-    )
-
-
-def _if_any(needed: Array, *arguments: Any) -> Counts:
-    """`forecast_counts`, which is skipped if no series of a batch needs it."""
-    arguments = jax.lax.stop_gradient(arguments)
-    shapes = jax.eval_shape(forecast_counts, *arguments)
-    return jax.lax.cond(
-        running.any_series(needed),
-        lambda: forecast_counts(*arguments),
-        lambda: jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), shapes),
-    )
+    parts = jnp.diff(jnp.maximum(outcome.sums, series.floor), axis=0, prepend=0)
+    parts = jnp.roll(parts, series.first, axis=1)
+    parts = la.where(status.ok & (rows >= series.first)[None], parts, np.nan)
+    return _unless_ok(found, last_value=y[jnp.max(jnp.where(seen, rows, 0))]), Parts(*parts)
 
 
 def _unless_ok(found: AutoForecast, last_value: Array) -> AutoForecast:

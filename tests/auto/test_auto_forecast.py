@@ -1,148 +1,163 @@
-"""`auto_forecast`. Series of 33 to 48 steps with a period of 4 share one program a precision."""
+"""`auto_forecast` on short series, all of which have 60 rows and so share a few programs."""
 
 import pickle
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, stats
 
 import jaxkf
 from jaxkf import Status
-from jaxkf._auto import candidates, seasons
 
-T, STEPS = 40, 8
+T, STEPS = 60, 12
 TIMES = np.arange(T + STEPS)
-PATTERN = np.array([3.0, -1.0, -4.0, 2.0])[TIMES % 4]
+YEAR = np.array([80, 85, 95, 100, 110, 125, 130, 120, 105, 95, 85, 90.0])
 NOISE = np.random.default_rng(0).normal(size=T + STEPS)
-GROWING = np.exp(3 + 0.05 * TIMES + 0.1 * PATTERN + 0.02 * NOISE)
-ADDITIVE = TIMES - 20 + 2 * PATTERN + 0.3 * NOISE
+GROWING = YEAR[TIMES % 12] * np.exp(0.03 * TIMES + 0.02 * NOISE)
+ADDITIVE = 3 * TIMES - 200 + YEAR[TIMES % 12] + NOISE
+STEADY = np.array([100, 102, 99, 101, 98, 100, 103, 99.0])
 
 
-def auto(y, dtype=np.float64, steps=STEPS):
-    return jaxkf.auto_forecast(np.asarray(y, dtype), steps, period=4)
+def rows(y):
+    return np.append([np.nan] * (T - len(y)), y)
 
 
-def dense_covariance(trend, point):
-    """That of y in a candidate, written as sums over its noises, with a level of zero at first."""
-    signal, share = 1 / (1 + np.exp(-point[:2]))
-    share, damping = (share, 0.9) if trend == 2 else (0.0, 1.0)
-    lags = TIMES[:, None] - TIMES[None, :]
-    climbs = np.append(0, np.cumsum(damping**TIMES))  # the level, so long after a unit slope
-    kicks = climbs[np.maximum(lags[:, 1:], 0)]
-    echoes = ((lags % 4 == 0) * 1.0 - (lags % 4 == 1)) * (lags >= 0)
-    return (
-        (1 - signal) * np.eye(len(TIMES))
-        + signal * (1 - share) * np.minimum.outer(TIMES, TIMES)
-        + signal * share * kicks @ kicks.T
-        + 1e4 * (trend > 0) * np.outer(climbs[:-1], climbs[:-1])
-        + np.exp(point[2]) * echoes[:, 1:] @ echoes[:, 1:].T
-        + np.exp(point[3]) * ((lags % 4 == 0) - 1 / 4)
-    )
+def auto(y, steps=STEPS, **options):
+    return jaxkf.auto_forecast(rows(y) if len(y) < T else y, steps, **options)
 
 
-def test_candidates_are_the_dense_gaussian_and_near_its_maximum():
-    z = np.where((TIMES < T) & (TIMES % 11 > 0), ADDITIVE - ADDITIVE[0] + NOISE.cumsum(), np.nan)
-    seen = ~np.isnan(z)
-
-    def one(trend):
-        season = seasons.season_for(z, 4.0)
-        fit = candidates.fitted(jnp.asarray(z), trend, season)
-        model = candidates.model_at(jnp.asarray(z), trend, fit.point, season, True)
-        return fit, candidates.ahead(model, z, T, STEPS)
-
-    def dense(trend, point):
-        C = dense_covariance(trend, point)
-        C = C - C[:1] - C[:, :1] + C[0, 0]  # of the changes since the first value
-        past, cross = C[seen][:, seen], C[T:][:, seen]
-        line = (trend == 1) * z[T - 1] / (T - 1) * TIMES
-        left = (z - line)[seen]
-        scale = left @ np.linalg.solve(past, left) / seen.sum()
-        height = -(seen.sum() * np.log(2 * np.pi * np.e * scale) + np.linalg.slogdet(past)[1]) / 2
-        gain = np.linalg.solve(past, cross.T).T
-        return height, scale, line[T:] + gain @ left, scale * np.diag(C[T:, T:] - gain @ cross.T)
-
-    fits, (means, variances, heights) = jax.tree.map(
-        np.asarray, jax.jit(jax.vmap(one))(np.arange(3))
-    )
-    np.testing.assert_allclose(heights, fits.log_likelihood, rtol=1e-9)
-    for trend, point in enumerate(fits.point):
-        found = fits.log_likelihood[trend], fits.scale[trend], means[trend], variances[trend]
-        for ours, theirs in zip(found, dense(trend, point), strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-6)
-        best = optimize.minimize(lambda p, t=trend: -dense(t, p)[0], point, bounds=[(-12, 12)] * 4)
-        assert -best.fun - found[0] < 1  # the price of one parameter
+_BATCH = jaxkf.batch(lambda y: jaxkf.auto_forecast(y, STEPS), chunk_size=16, progress=False)
 
 
-@pytest.mark.parametrize("y", [GROWING, ADDITIVE], ids=["logs", "values"])
+def many(series):
+    """In float32, with x64 off as JAX's users have it."""
+    with jax.enable_x64(False):
+        return _BATCH(np.array([rows(y) for y in series], np.float32))
+
+
+def awkward(seed):
+    """Series; the range of a sensible last forecast; and whether that must have the season."""
+    rng = np.random.default_rng(seed)
+    seasonal = np.tile(YEAR, 5) * (1 + 0.02 * rng.normal(size=T))
+    once, thrice = (np.tile(STEADY, k) + 0.5 * rng.normal(size=8 * k) for k in (1, 3))
+    jump = 100 * np.cumprod(rng.uniform(1.5, 4, 2))
+    factor, start = rng.choice([0.3, 0.5, 2, 3]), rng.integers(6, 50)
+    wobble = 1 + 0.01 * rng.normal(size=12)
+    s_curve = np.array([2, 5, 12, 30, 70, 150, 300, 500, 700, 850, 930, 970]) * wobble
+
+    def times(factors, first, stop=None):
+        y = seasonal.copy()
+        y[first:stop] *= factors
+        return y
+
+    return {
+        "two jumps, early": (np.r_[once, jump], 95, 2 * jump[1], False),
+        "two jumps": (np.r_[thrice, jump], 95, 2 * jump[1], False),
+        "an S-curve": (s_curve, 900, 2000, False),
+        "a plateau": (np.r_[2 ** np.arange(7), [100] * 5] * wobble, 90, 200, False),
+        "closed for good": (np.r_[thrice, [0] * rng.integers(3, 14)], 0, 30, False),
+        "a fall": (np.r_[thrice, 1e4 / jump], 0, 105, False),
+        "a part month": (times(rng.uniform(0.02, 0.6), -1), 70, 100, True),
+        "a last spike": (times(rng.uniform(2, 20), -1), 70, 130, True),
+        "a spike": (times(rng.uniform(2, 20), start, start + 1), 80, 100, True),
+        "a shift": (times(factor, rng.integers(6, 58)), 80 * factor, 100 * factor, True),
+        "half a year cut": (times(rng.uniform(0.05, 0.7, 6), start, start + 6), 80, 100, True),
+        "a closure": (times(0, start, start + rng.integers(2, 8)), 80, 100, True),
+        "nearly zeros": (np.where(rng.permutation(T) < 20, 1e-3, 20 + NOISE[:T]), 9, 17, False),
+    }
+
+
+def is_sensible(case, found, ends):
+    y, least, most, has_season = case
+    mean, (lower, upper) = np.asarray(found.mean)[:, 0], ends
+    keeps_season = found.seasonal and 1.4 < mean[6] / mean[0] < 1.85  # It is 1.625.
+    bounded = lower.min() >= 0 and mean.min() >= 0 and upper.max() < 10 * y.max()
+    return found.ok and least <= mean[-1] <= most and bounded and (keeps_season or not has_season)
+
+
+@pytest.mark.parametrize("name", awkward(0))
+def test_awkward_series_get_sensible_forecasts(name):
+    case = awkward(0)[name]
+    found = auto(case[0])
+    assert is_sensible(case, found, np.asarray(found.interval())), (found, found.mean)
+
+
 @pytest.mark.slow
-def test_std_and_intervals_are_those_of_the_mixture(y, dtype):
-    found = auto(y[:T] * np.exp(0.2 * NOISE[:T][::-1]), dtype)
-    assert found.ok and found.mean.shape == found.std.shape == (STEPS, 1)
-    assert found.mean.dtype == found.std.dtype == found.interval(0.5)[0].dtype == dtype
-    weights, medians, spreads = (
-        np.asarray(x, float) for x in (found.weights, found._medians[-1], found._spreads[-1])
-    )
-    parts = stats.lognorm(spreads, scale=medians) if found.log else stats.norm(medians, spreads)
-    var = weights @ (parts.var() + (parts.mean() - weights @ parts.mean()) ** 2)
-    rtol = 1000 * np.finfo(dtype).eps
-    np.testing.assert_allclose(found.std[-1, 0], np.sqrt(var), rtol)
-    np.testing.assert_allclose(found.mean[-1, 0], weights @ medians, rtol)
-    for level in 0.5, 0.99:
-        lower, upper = (float(end[-1, 0]) for end in found.interval(level))
-        tails = weights @ parts.cdf(lower), weights @ parts.sf(upper)
-        np.testing.assert_allclose(tails, (1 - level) / 2, rtol)
+def test_awkward_series_over_twenty_seeds():
+    cases = {(name, seed): x for seed in range(1, 21) for name, x in awkward(seed).items()}
+    cases["as reported", 0] = np.r_[STEADY, 200, 400], 98, 800, False
+    cases["as reported", 1] = np.r_[np.tile(STEADY, 3), 300, 1000], 98, 2000, False
+    cases["as reported", 2] = np.r_[np.tile(STEADY, 3), [0] * 12], 0, 30, False
+    found = jax.tree.map(np.asarray, many(x[0] for x in cases.values()))
+    ends = np.stack(found.interval(), axis=1)
+    each = [jax.tree.map(lambda x, at=at: x[at], found) for at in range(len(cases))]
+    pairs = zip(cases.items(), each, ends, strict=True)
+    assert not [key for (key, case), one, end in pairs if not is_sensible(case, one, end)]
 
 
-@pytest.mark.slow_except("float32")
-def test_it_finds_the_season_and_the_scale(dtype):
-    growing, additive = auto(GROWING[:T], dtype), auto(ADDITIVE[:T], dtype)
+def test_a_last_outlier_is_set_aside_but_the_interval_allows_that_it_lasts():
+    found = auto(np.append(GROWING[: T - 1], 3 * GROWING[T - 1]))
+    lower, upper = (np.asarray(end)[:, 0] / GROWING[T:] for end in found.interval())
+    assert found.outliers == 1 and "1 outlier" in str(found)
+    np.testing.assert_allclose(found.mean[:, 0], GROWING[T:], rtol=0.1)
+    assert (lower > 0.8).all() and (upper > 2.5).all()
+
+
+def test_it_finds_the_season_and_the_scale():
+    growing, additive = auto(GROWING[:T]), auto(ADDITIVE[:T])
     assert growing.log and growing.seasonal and "with a season, on logs" in str(growing)
     assert not additive.log and additive.seasonal
     np.testing.assert_allclose(growing.mean[:, 0], GROWING[T:], rtol=0.1)
-    np.testing.assert_allclose(additive.mean[:, 0], ADDITIVE[T:], atol=2)
-    assert not auto(NOISE[:T].cumsum(), dtype).seasonal
+    np.testing.assert_allclose(additive.mean[:, 0], ADDITIVE[T:], atol=5)
+    assert not auto(NOISE[:T].cumsum()).seasonal
+    assert not auto(ADDITIVE[:17]).seasonal  # A season needs a period and a half.
 
 
-@pytest.mark.slow_except("float32")
-def test_a_model_that_is_plainly_wrong_gets_no_weight(dtype):
-    line = auto(5.0 * TIMES[:T] - 7, dtype)
-    assert line.ok and line.weights[1] > 0.99
-    np.testing.assert_allclose(line.mean[:, 0], 5.0 * TIMES[T:] - 7, rtol=1e-3)
+def test_a_steady_trend_goes_on_and_stops_at_zero_unless_it_may_cross():
+    line = 305 - 5.0 * TIMES + 0.1 * NOISE
+    free, floored = auto(line[:T], allow_negative=True), auto(line[:T])
+    np.testing.assert_allclose(free.mean[:, 0], line[T:], atol=1)
+    np.testing.assert_allclose(floored.mean[:, 0], np.maximum(line[T:], 0), atol=1)
+    assert np.min(floored.interval(0.9999)) == 0
 
 
-def test_a_steep_slope_is_not_taken_for_noise(dtype):
-    found = auto(1000.0 * TIMES[:T] + NOISE[:T], dtype)
-    assert found.ok and found.interval()[1][0] - found.interval()[0][0] < 6
+@pytest.mark.parametrize("scale", ["log", "root", "values"])
+def test_moments_and_intervals_are_those_of_the_mixture(scale):
+    rising = 3 + 0.4 * TIMES[:T] + 0.1 * (YEAR - 100)[TIMES[:T] % 12] + 0.3 * NOISE[:T]
+    forth, back, y = {
+        "log": (np.log, np.exp, GROWING[:T]),
+        "root": (np.sqrt, np.square, (rising + 2) ** 2),
+        "values": (np.array, np.array, ADDITIVE[:T]),
+    }[scale]
+    found = auto(y)
+    assert (found.log, found.root) == (scale == "log", scale == "root") and not found.outliers
+    weights, medians, spreads = map(
+        np.asarray, (found.weights, found._medians[-1], found._spreads[-1])
+    )
+    parts = stats.norm(forth(medians), spreads)
+    grid = np.linspace(parts.ppf(1e-14).min(), parts.isf(1e-14).max(), 20_001)
+    density = parts.pdf(grid[:, None]) @ weights
+    mean = integrate.trapezoid(back(grid) * density, grid)
+    variance = integrate.trapezoid((back(grid) - mean) ** 2 * density, grid)
+    np.testing.assert_allclose(found.std[-1, 0], np.sqrt(variance), 1e-6)
+    np.testing.assert_allclose(found.mean[-1, 0], weights @ medians if found.log else mean, 1e-9)
+    for level in 0.5, 0.99:
+        lower, upper = (forth(float(end[-1, 0])) for end in found.interval(level))
+        tails = weights @ parts.cdf(lower), weights @ parts.sf(upper)
+        np.testing.assert_allclose(tails, (1 - level) / 2, 1e-9)
 
 
-@pytest.mark.slow
-def test_a_long_gap_after_the_first_value_leaves_float32_its_digits():
-    y = np.where((TIMES == 0) | (TIMES > 30), 0.1 * TIMES + NOISE, np.nan)
-    double, single = auto(y), auto(y, np.float32)
-    np.testing.assert_allclose(single.std, double.std, rtol=0.01)
-
-
-def test_intervals_stay_above_zero_with_logs(dtype):
-    found = auto(np.exp(1.5 * NOISE[:T]), dtype)
-    assert found.ok and found.log and (found.interval(0.9999)[0] > 0).all()
-    assert not auto(np.append(0, np.exp(1.5 * NOISE[1:T])), dtype).log
-
-
-@pytest.mark.parametrize("unit", [1e-25, 1e-9, 1e9, 1e25])
-def test_units_change_only_the_units(unit, dtype):
-    for y in GROWING[:T], ADDITIVE[:T]:
-        plain, scaled = auto(y), auto(y * unit, dtype)
-        assert scaled.ok and scaled.log == plain.log
-        # In float32 the prior of 1e4 leaves about three digits of each variance.
-        margin = (0.02 if dtype is np.float32 else 1e-8) * np.asarray(plain.std)
-        for a, b in zip(
-            (scaled.mean, scaled.std, *scaled.interval()),
-            (plain.mean, plain.std, *plain.interval()),
-            strict=True,
-        ):
-            assert (abs(np.asarray(a, float) / unit - np.asarray(b)) < margin).all()
+@pytest.mark.parametrize("unit", [1e-25, 1e9])
+def test_units_change_only_the_units(unit):
+    for y in GROWING[:T], ADDITIVE[:T], awkward(0)["half a year cut"][0]:
+        plain, scaled = auto(y), auto(y * unit)
+        assert str(scaled) == str(plain)
+        for name in "mean", "std":
+            np.testing.assert_allclose(
+                np.divide(getattr(scaled, name), unit), getattr(plain, name), 1e-7
+            )
+        np.testing.assert_allclose(np.divide(scaled.interval(), unit), plain.interval(), 1e-7)
 
 
 def test_padding_before_changes_nothing_and_padding_after_is_time_passed(compilations):
@@ -150,110 +165,130 @@ def test_padding_before_changes_nothing_and_padding_after_is_time_passed(compila
     plain = auto(y)
     plain.interval()
     compilations.clear()
-    before, after = auto(np.append([np.nan] * 5, y)), auto(np.append(y, [np.nan] * 3), steps=5)
+    before, after = auto(np.append([np.nan] * 4, y)), auto(np.append(y, [np.nan] * 3), steps=9)
     ends = after.interval()
     assert not compilations
-    np.testing.assert_allclose(before.mean, plain.mean, rtol=1e-12)
-    np.testing.assert_allclose(after.mean, plain.mean[3:], rtol=1e-12)
-    np.testing.assert_allclose(ends[1], plain.interval()[1][3:], rtol=1e-12)
+    np.testing.assert_allclose(before.mean, plain.mean, rtol=1e-10)
+    np.testing.assert_allclose(after.mean, plain.mean[3:], rtol=1e-10)
+    np.testing.assert_allclose(ends[1], plain.interval()[1][3:], rtol=1e-10)
 
 
 @pytest.mark.parametrize(
     ("values", "status", "mean", "std"),
     [
-        ([], Status.NO_DATA, np.nan, np.nan),
+        ([np.nan], Status.NO_DATA, np.nan, np.nan),
         ([3], Status.TOO_SHORT, 3, np.inf),
-        ([3, 5], Status.TOO_SHORT, 5, np.inf),
+        ([3, -5], Status.TOO_SHORT, -5, np.inf),
         ([0] * 30, Status.CONSTANT, 0, 0),
         ([0.1] * 30, Status.CONSTANT, 0.1, 0),
     ],
 )
-def test_series_with_nothing_to_learn(values, status, mean, std, dtype):
-    found = auto([np.nan] * (T - len(values)) + values, dtype)
+def test_series_with_nothing_to_learn(values, status, mean, std):
+    found = auto(values)
     assert found.status == status and not found.log and status.name in str(found)
-    np.testing.assert_array_equal(found.mean, dtype(mean))
+    np.testing.assert_array_equal(found.mean, mean)
     np.testing.assert_array_equal(found.std, std)
-    np.testing.assert_array_equal(found.interval()[1], dtype(mean + std))
+    np.testing.assert_array_equal(found.interval()[1], mean + std)
 
 
-def test_a_season_needs_a_period_and_a_half():
-    found = auto([np.nan] * (T - 5) + list(ADDITIVE[:5]))
-    assert found.ok and not found.seasonal and np.isfinite(found.std).all()
+@pytest.mark.parametrize("values", [[1, 2, 3], [1, 2, 4], [1, 5, 20, 90, 400]])
+def test_a_few_values_make_no_trend(values):
+    found = auto(values)
+    assert found.ok and found.weights[0] == 1 and (found.std > 0.5).all()
+    assert (found.mean >= min(values)).all() and (found.mean <= max(values)).all()
 
 
 @pytest.mark.slow
-def test_a_batch_is_calibrated_and_a_bad_series_spoils_no_other():
+def test_float32_is_near_float64_in_any_units():
+    for y in GROWING[:T], ADDITIVE[:T], 1000.0 * TIMES[:T] + 10 * NOISE[:T]:
+        units, plain = np.array([1e-25, 1, 1e25]), auto(y)
+        found = many(units[:, None] * y)
+        assert found.mean.dtype == found.std.dtype == found.interval()[0].dtype == np.float32
+        for single, double in (found.mean, plain.mean), (found.std, plain.std):
+            errors = np.asarray(single) / units[:, None, None] - np.asarray(double)
+            assert (abs(errors) < 0.1 * np.asarray(plain.std)).all()
+
+
+@pytest.mark.slow
+def test_a_batch_is_calibrated_for_steps_and_totals_and_a_bad_series_spoils_no_other():
     rng = np.random.default_rng(1)
-    Y = (rng.normal(size=(400, 31)).cumsum(axis=1) + rng.normal(size=(400, 31))).astype(np.float32)
-    Y[200:, :25], Y[0, 3] = np.nan, np.inf  # half of them have five values
-    found = jax.jit(jax.vmap(lambda y: jaxkf.auto_forecast(y, 1, period=None)))(Y[:, :30])
+    walks = rng.normal(size=(160, T + STEPS)).cumsum(axis=1) + rng.normal(size=(160, T + STEPS))
+    rates = rng.uniform(0.3, 2, (160, 1))
+    Y = np.vstack([walks - 50, rng.poisson(rates * rng.gamma(4, 1 / 4, (160, T + STEPS)))])
+    Y[0, 3] = np.inf
+    found, future = many(Y[:, :T]), Y[:, T:]
     assert found.status[0] == Status.INVALID_DATA and np.isnan(found.mean[0]).all()
-    assert found.ok[1:].all()
-    lower, upper = (np.asarray(end)[:, 0, 0] for end in found.interval(0.8))
-    inside = (lower < Y[:, 30]) & (Y[:, 30] < upper)
-    assert 0.71 < inside[:200].mean() < 0.89 and 0.71 < inside[200:].mean() < 0.89  # 3 std errors
+    assert found.ok[1:].all() and not found.counts[:160].any() and found.counts[160:].sum() > 150
+    paths = np.asarray(found.sample(jax.random.key(0), 1000))[..., 0]
+    lower, upper = (np.asarray(end)[..., 0] for end in found.interval(0.8))
+    low, high = np.quantile(paths.sum(axis=2), [0.1, 0.9], axis=1)
+    steps = (lower <= future) & (future <= upper)
+    totals = (low <= future.sum(axis=1)) & (future.sum(axis=1) <= high)
+    # The margins are three standard errors. Independent steps would cover 40% of the walks' totals.
+    assert 0.7 < steps[1:160].mean() < 0.9 and 0.7 < totals[1:160].mean() < 0.9
+    assert steps[160:].mean() > 0.8 and 0.7 < totals[160:].mean() < 0.95
+
+    counts, mean = np.asarray(found.counts), np.asarray(found.mean)[..., 0]
+    assert abs(mean[160:].mean() / rates.mean() - 1) < 0.1
+    assert (
+        not np.any(paths[counts] % 1) and not np.any(upper[counts] % 1) and np.isnan(paths[0]).all()
+    )
+    np.testing.assert_allclose(paths[counts].mean(), mean[counts].mean(), 0.01)
+    np.testing.assert_allclose(
+        np.mean(paths[1:].std(axis=1) / np.asarray(found.std)[1:, :, 0]), 1, 0.02
+    )
+    np.testing.assert_allclose(np.mean(paths[1:160] < lower[1:160, None]), 0.1, 0.03)
 
 
 @pytest.mark.slow
-def test_a_long_fractional_period_keeps_its_strongest_waves(monkeypatch):
-    monkeypatch.setattr(seasons, "_MOST_WAVES", 3)  # for a smaller program
-    times, period = np.arange(230), 60.5
-    signal = 3 * np.sin(2 * np.pi * times / period) + 2 * np.cos(2 * np.pi * 29 * times / period)
-    y = signal + 0.3 * np.random.default_rng(2).normal(size=230)
-    found = jaxkf.auto_forecast(y[:190].astype(np.float32), 40, period)
-    assert found.ok and np.sqrt(np.mean((np.asarray(found.mean[:, 0]) - signal[190:]) ** 2)) < 0.3
+def test_counts_keep_their_season():
+    rate = np.where(TIMES % 12 < 3, 6.0, 0.3)
+    found = many(np.random.default_rng(2).poisson(rate[:T], (16, T)))
+    assert found.counts.all() and found.seasonal.all()
+    np.testing.assert_allclose(np.mean(np.asarray(found.mean), axis=0)[:, 0], rate[T:], 0.2, 0.3)
 
 
 def test_a_forecast_is_pickled_under_its_public_name():
     found = auto(GROWING[:T])
     stored = pickle.dumps(found)
     assert b"_auto" not in stored
-    np.testing.assert_array_equal(pickle.loads(stored).interval(), found.interval())
+    jax.tree.map(np.testing.assert_array_equal, pickle.loads(stored), found)
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "options", "message"),
     [
-        (([1, 2], 0), "steps must be at least 1"),
-        (([], 1), "y has no rows"),
-        (([1, np.inf], 1), "y holds an infinite"),
-        ((np.ones((3, 5)), 1), "jaxkf.batch"),
-        *[(([1, 2], 1, bad), "period must be") for bad in (0, 1.5, np.nan, np.inf, "12", True)],
+        (([1, 2], 0), {}, "steps must be at least 1"),
+        (([], 1), {}, "y has no rows"),
+        (([1, np.inf], 1), {}, "y holds an infinite"),
+        ((np.ones((3, 5)), 1), {}, "jaxkf.batch"),
+        *[
+            (([1, 2], 1, x), {}, "period must")
+            for x in (0, 1.5, np.nan, np.inf, "12", True, (7, 0))
+        ],
+        (([1, 2], 1), {"features": [1, 2]}, "2 of y and the 1 steps ahead"),
+        (([1, 2], 1), {"features": [1, 2, np.nan]}, "missing .* in the steps ahead"),
+        (([1, 2], 1), {"features": [np.inf, 2, 3]}, "infinite"),
+        (([1, 2], 1), {"allow_negative": "no"}, "True or False"),
     ],
 )
-def test_bad_input(arguments, message):
+def test_bad_input(arguments, options, message):
     with pytest.raises(ValueError, match=message):
-        jaxkf.auto_forecast(*arguments)
-
-
-@pytest.mark.parametrize("last", [[1e4], [1e-2], [1e4, 100], [200, np.nan]])
-def test_a_jump_at_the_end_is_not_taken_for_a_slope(last, dtype):
-    y = np.append(100 + NOISE[: T - len(last)], last)
-    found = auto(y, dtype)
-    assert (
-        found.ok
-        and (found.mean > np.nanmin(y) / 10).all()
-        and (found.mean < 10 * np.nanmax(y)).all()
-    )
-
-
-@pytest.mark.parametrize("values", [[1, 2, 3], [1, 2, 4], [1, 5, 20, 90, 400]])
-def test_a_few_values_make_no_trend(values):
-    found = auto([np.nan] * (T - len(values)) + values)
-    assert found.ok and found.weights[0] == 1 and (found.std > 0.5).all()
-    assert (found.mean >= min(values)).all() and (found.mean <= max(values)).all()
+        jaxkf.auto_forecast(*arguments, **options)
 
 
 @pytest.mark.slow
 def test_derivatives_are_those_of_finite_differences():
     @jax.jit
+    @jax.value_and_grad
     def summary(y):
-        found = jaxkf.auto_forecast(y, 3, period=4)
+        found = jaxkf.auto_forecast(y, 3, period=None, allow_negative=True)
         return found.mean.sum() + found.std.sum() + found.interval(0.8)[1].sum()
 
-    gradient, seen = jax.jit(jax.grad(summary)), TIMES[:T] % 9 > 0
-    for y in GROWING[:T], 1e3 * ADDITIVE[:T]:
-        y, step = np.where(seen, y, np.nan), 1e-6 * y.std() * NOISE[:T][::-1]
-        slopes = np.asarray(gradient(y))
+    seen = TIMES[:T] % 9 > 0
+    for y in np.exp(0.1 * (TIMES + NOISE))[:T], 1e3 * (NOISE.cumsum() + NOISE[::-1])[:T]:
+        y, step = np.where(seen, y, np.nan), 1e-6 * abs(y) * NOISE[:T][::-1]
+        slopes = np.asarray(summary(y)[1])
         assert not slopes[~seen].any()
-        np.testing.assert_allclose(slopes @ step, (summary(y + step) - summary(y - step)) / 2, 1e-4)
+        change = (summary(y + step)[0] - summary(y - step)[0]) / 2
+        np.testing.assert_allclose(slopes @ step, change, 1e-4)

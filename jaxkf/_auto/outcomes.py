@@ -1,0 +1,157 @@
+"""The forecast of a prepared series, in its own units: by the three trends, or as counts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .. import _running as running
+from .ahead import ahead_of, with_loadings
+from .candidates import Layout, Series, fitted, log_likelihood
+from .counts import Counts, forecast_counts
+from .mixture import Mixture, Tails, moments, of_counts
+from .paths import Errors
+from .preparation import Prepared
+from .regression import determined
+from .scales import LOGS, VALUES, from_scale, mean_where, on_scale
+
+# Fixed waves are called a season once the data determine so many of their weights.
+_FEWEST_WAVES = 4.0
+# Each last value that was set aside adds this to the probability of a new level, up to the limit.
+_DOUBT, _MOST_DOUBT = 0.1, 0.4
+# In a comparison of likelihoods, each outlier or shift costs so much.
+_BREAK_PRICE = 10.0
+# No season or feature takes the rate of counts below this share of the usual one.
+_LEAST_EXPOSURE = 0.02
+
+
+class Outcome(NamedTuple):
+    """A forecast, before its status is known.
+
+    Attributes:
+        sums: at each row, the level; that with the seasons; and that with the features too.
+        exposures: the factors by which the last two differ from the first, on average.
+        log_likelihood: that of the values as they were given.
+    """
+
+    mixture: Mixture
+    mean: Float[Array, "steps 1"]
+    std: Float[Array, "steps 1"]
+    errors: Errors
+    seasonal: Array
+    counts: Array
+    sums: Float[Array, "3 rows"]
+    exposures: Float[Array, "2 rows"]
+    log_likelihood: Array
+
+
+def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) -> Outcome:
+    """The mixture of the three trends. So many of the first features are waves."""
+    series, unit = prepared.series, prepared.unit
+    candidates = fitted(series, layout, prepared.scales)
+    each = jax.vmap(lambda x: ahead_of(series, layout, x, prepared.with_outliers, steps))(
+        candidates
+    )
+    scale, weights = candidates.scale[0], jax.nn.softmax(each.score)
+    # The paths of all three take their correlations from the one with the most weight.
+    best, errors = jax.tree.map(lambda x: x[jnp.argmax(weights)], (candidates, each.errors))
+
+    # A length on the scale has the units of y, of their root, or none.
+    stretch = la.where(scale == LOGS, 1.0, on_scale(scale, unit))
+    medians = unit * from_scale(scale, _future(series, each.expected.T, steps))
+    doubt, jump = _doubt(prepared, scale, weights @ each.expected)
+    # A trend that the series cannot support has no weight, and gets the level's harmless numbers.
+    medians, spreads = (
+        jnp.where(weights[None] > 0, x, x[:, :1]) for x in (medians, stretch * each.spread.T)
+    )
+    tails = Tails(prepared.floor, unit, doubt, stretch * jump, dispersion=jnp.ones_like(unit))
+    mixture = Mixture(medians, spreads, weights, scale, tails)
+
+    effects, is_wave = weights @ each.effects, np.arange(len(layout.groups)) < fixed_waves
+    columns = series.features + prepared.at_first[None]
+    # These are what the fixed waves add, and what they and the user's features add.
+    added = jnp.stack([la.where(is_wave, effects, 0.0), effects]) @ columns.T
+    level = (weights @ each.level - prepared.at_first @ effects)[None]
+    sums = jnp.concatenate([level, level + (weights @ each.season)[None] + added])
+    with_season = jax.vmap(lambda x: x.is_seasonal)(candidates) & jnp.any(series.waves.values != 0)
+    known_waves = jnp.sum(la.where(is_wave, determined(best.weights), 0.0))
+
+    count = jnp.sum(series.counted, dtype=unit.dtype)
+    for_each_value = log_likelihood(series, best) / count - jnp.log(unit)
+    price = _BREAK_PRICE * (prepared.outliers + prepared.shifts).astype(unit.dtype)
+    return Outcome(
+        mixture,
+        *moments(mixture),
+        errors=with_loadings(errors, best.weights.cov),
+        seasonal=(weights @ with_season.astype(unit.dtype) > 0.5) | (known_waves > _FEWEST_WAVES),
+        counts=jnp.zeros((), bool),
+        sums=unit * from_scale(scale, sums),
+        exposures=_exposures(series, scale, (weights @ each.last_season)[None] + added),
+        log_likelihood=for_each_value * (count + 1) - price,
+    )
+
+
+def or_as_counts(prepared: Prepared, gaussian: Outcome) -> Outcome:
+    """The outcome as counts if they are small, or have many zeros and are the more likely so.
+
+    The seasons and features that the Gaussian candidates found become the counts' exposure.
+    """
+    series, exposures = prepared.series, gaussian.exposures
+    y = la.where(prepared.many_zeros, prepared.original, np.nan)
+    found = _if_any(prepared.many_zeros, y, exposures[1], series.start, gaussian.errors)
+    mean = _future(series, found.rate * exposures[1], len(found.spread))[:, None]
+    spread, zero = found.spread[:, None], jnp.zeros_like(prepared.unit)
+    as_counts = gaussian._replace(
+        mixture=Mixture(
+            medians=jnp.tile(mean, (1, 3)),
+            spreads=jnp.tile(spread, (1, 3)),
+            weights=jnp.array([1, 0, 0], y.dtype),
+            scale=jnp.int32(VALUES),
+            tails=Tails(zero, prepared.unit, zero, zero, found.dispersion),
+        ),
+        mean=mean,
+        std=of_counts(mean, spread, found.dispersion).moments().std,
+        errors=found.errors,
+        counts=jnp.ones((), bool),
+        sums=found.rate[None] * jnp.concatenate([jnp.ones_like(y)[None], exposures]),
+    )
+    likelier = prepared.many_zeros & (found.log_likelihood > gaussian.log_likelihood)
+    chosen = prepared.small_counts | likelier
+    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), as_counts, gaussian)
+
+
+def _future(series: Series, x: Array, steps: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(x, series.start, steps)
+
+
+def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Array]:
+    """How likely the outliers that end a series are to be a new level, and how far away that is."""
+    rows = jnp.arange(len(expected), dtype=np.int32)
+    trailing = ~jnp.isnan(prepared.with_outliers) & (rows > prepared.series.last)
+    errors = on_scale(scale, la.where(trailing, prepared.with_outliers, 1.0)) - expected
+    doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MOST_DOUBT)
+    return doubt, mean_where(trailing, errors)
+
+
+def _exposures(series: Series, scale: Array, effects: Float[Array, "k rows"]) -> Array:
+    """The factors by which some effects on a scale change the series' usual value."""
+    series, effects = jax.lax.stop_gradient((series, effects))
+    seen = ~jnp.isnan(series.y)
+    usual = mean_where(seen, on_scale(scale, series.y))
+    effects -= jax.vmap(mean_where, (None, 0))(seen, effects)[:, None]
+    factors = from_scale(scale, usual + effects) / from_scale(scale, usual)
+    return la.where(jnp.isfinite(factors), jnp.maximum(factors, _LEAST_EXPOSURE), 1.0)
+
+
+def _if_any(needed: Array, y: Array, exposure: Array, start: Array, like: Errors) -> Counts:
+    """`forecast_counts`, which is skipped if no series of a batch needs it."""
+    y, like, one = *jax.lax.stop_gradient((y, like)), jnp.ones((), y.dtype)
+    unused = Counts(jnp.ones_like(y), jnp.ones_like(like.observation[:, 0]), one, like, one)
+    return jax.lax.cond(
+        running.any_series(needed),
+        lambda: forecast_counts(y, exposure, start, like),
+        lambda: unused,
+    )

@@ -1,0 +1,126 @@
+"""From a call's arrays to the series that the candidates see: without units, padding or breaks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _linalg as la
+from .breaks import breaks_in
+from .candidates import LONG, Series
+from .counts import SMALL, has_many_zeros
+from .features import without_units
+from .scales import LOGS, mean_where, suitable
+from .seasons import FEWEST_PERIODS, Waves
+
+# A season must gain so much log-likelihood: one for each of its two variances. Small counts are far
+# from Gaussian, and two spikes a year apart would pass that test.
+_SEASON_PRICE, _SEASON_PRICE_FOR_COUNTS = 2.0, 6.0
+
+
+class Given(NamedTuple):
+    """A call's arrays. Only the first `length` rows of y, and `steps` more, are not padding."""
+
+    y: Float[Array, " rows"]
+    features: Float[Array, "rows k"]
+    drifting: Waves
+    fixed: Waves
+    length: Array
+    steps: Array
+    on_logs: Array
+    allow_negative: Array
+
+    @property
+    def values(self) -> Float[Array, " rows"]:
+        """y, but missing wherever one of its features is."""
+        return la.where(jnp.any(jnp.isnan(self.features), axis=1), np.nan, self.y)
+
+
+class Prepared(NamedTuple):
+    """A series that has been moved to start at row 0, and what is needed to undo that.
+
+    Attributes:
+        series: it is divided by `unit`. Its features are the fixed waves and then the user's.
+        with_outliers: its values before the outliers were set aside.
+        original: its values as they were given.
+        first: the row of the call at which it starts.
+        at_first: the features there, which have been subtracted from them.
+        scales: those on which it may be modelled.
+        floor: the least value that may be forecast.
+        many_zeros: whether it may be taken as counts.
+        small_counts: whether it must be.
+    """
+
+    series: Series
+    with_outliers: Float[Array, " rows"]
+    original: Float[Array, " rows"]
+    unit: Array
+    first: Array
+    at_first: Float[Array, " k"]
+    scales: Bool[Array, " 3"]
+    floor: Array
+    outliers: Array
+    shifts: Array
+    many_zeros: Array
+    small_counts: Array
+
+
+def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prepared:
+    """The series of a call, whose features are in these groups."""
+    y = given.values
+    seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=np.int32)
+    first, last = jnp.argmax(seen).astype(np.int32), jnp.max(jnp.where(seen, rows, 0))
+    largest = la.stop_gradient(jnp.nanmax(abs(y)))
+    unit = la.where(largest > 0, largest, 1.0)
+    many_zeros = may_be_counts & has_many_zeros(y)
+    small_counts = many_zeros & (mean_where(y > 0, y) < SMALL)
+
+    def if_spanned(waves: Waves) -> Array:
+        spanned = (last - first + 1).astype(y.dtype) >= FEWEST_PERIODS * waves.periods
+        return la.where(spanned[None], waves.values, 0.0)
+
+    drifting, fixed = if_spanned(given.drifting), if_spanned(given.fixed)
+    features = without_units(given.features, groups, seen)
+
+    def values_from(row: Array, values: Array) -> Array:
+        return la.where(rows < len(y) - row, jnp.roll(values, -row), np.nan)
+
+    def columns_from(row: Array) -> Array:
+        # The waves stay put, since their phase is arbitrary.
+        return jnp.column_stack([fixed, jnp.roll(features, -row, axis=0)])
+
+    values = values_from(first, y / unit)
+    breaks = breaks_in(values, drifting, columns_from(first), wanted=~small_counts)
+    # The series is moved once more if its first values are outliers.
+    kept = la.where(breaks.outliers, np.nan, breaks.y)
+    skipped = jnp.argmax(~jnp.isnan(kept)).astype(np.int32)
+    kept, first = values_from(skipped, kept), first + skipped
+    columns = columns_from(first)
+    series = Series(
+        y=kept,
+        start=given.length - first,
+        waves=given.drifting._replace(values=drifting),
+        features=columns - columns[:1],
+        season_price=jnp.where(
+            small_counts, *np.array([_SEASON_PRICE_FOR_COUNTS, _SEASON_PRICE], y.dtype)
+        ),
+        is_long=jnp.sum(~jnp.isnan(kept)) >= LONG,
+    )
+    # A square is never negative, and the roots of small counts are no nearer to Gaussian.
+    scales = suitable(kept) & jnp.stack([True, ~given.allow_negative & ~small_counts, True])
+    has_floor = (jnp.nanmin(y) >= 0) & ~given.allow_negative
+    return Prepared(
+        series=series,
+        with_outliers=values_from(skipped, breaks.y),
+        original=values_from(first, y),
+        unit=unit,
+        first=first,
+        at_first=columns[0],
+        scales=jnp.where(given.on_logs & (jnp.nanmin(kept) > 0), np.arange(3) == LOGS, scales),
+        floor=la.where(has_floor, jnp.zeros_like(unit), -np.inf),
+        outliers=jnp.sum(breaks.outliers, dtype=np.int32),
+        shifts=jnp.sum(breaks.shifts, dtype=np.int32),
+        many_zeros=many_zeros,
+        small_counts=small_counts,
+    )
