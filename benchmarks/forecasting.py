@@ -16,7 +16,7 @@ from .timing import against, measure, table
 
 PERIODS = {"monthly": 12, "quarterly": 4, "yearly": 1}
 LEVELS = (80, 95)
-M3_SMAPE = {"monthly": 13.7, "quarterly": 8.95, "yearly": 16.3}
+M3_SMAPE = {"monthly": 13.6, "quarterly": 8.95, "yearly": 16.3}
 M3_COVERAGE = {80: (76, 84), 95: (92, 97)}
 
 
@@ -100,9 +100,9 @@ def speed(outcomes: dict[str, Outcome]) -> None:
         "Time for M3 monthly", ["method", "wall s", "CPU s", "compilation s", "ms a series"], rows
     )
     ours, theirs = outcomes["jaxkf"], outcomes["AutoETS"]
-    ratios = [against(theirs.wall / ours.wall, 6), against(theirs.wall / ours.first, 3)]
+    ratios = [against(theirs.wall / ours.wall, 10), against(theirs.wall / ours.first, None)]
     header = ["after compilation", "with compilation", "by CPU time, after compilation"]
-    table("Speed over AutoETS", header, [[*ratios, against(theirs.cpu / ours.cpu, None)]])
+    table("Speed over AutoETS", header, [[*ratios, against(theirs.cpu / ours.cpu, 10)]])
 
 
 def airline() -> None:

@@ -31,8 +31,11 @@ _CHECKS_IN_A_SERIES = 30  # That distance is the length of the series over this.
 _RECENCY = 3.0  # The last of those errors counts e to this power times as much as the first.
 _CHECK_POWER = 8  # Their weights are inverse to their mean absolute errors, to this power.
 _MOST_SQUARED_ERROR = 16.0  # An error counts towards the intervals as at most four sd.
-_RECENT = 5  # So many changes are the recent past.
+_RECENT, _LATEST = 5, 3  # So many changes are the recent past, and so many the end of it.
 _FADING = 4.0  # A slope that those support only in part shrinks by as much again in so many steps.
+# Weights inverse to the error variances would leave a share to a trend that is plainly wrong. They
+# are multiplied by the likelihood to this power, which matters only when it is decisive.
+_TRUST = 0.1
 _FEWEST_FOR_TRENDS = 6
 
 
@@ -84,7 +87,8 @@ def ahead_of(
     of_model = weights.scale * variances_of(errors)
     variance = of_model + weights.scale * of_weights
     # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
-    score = 2 * (weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)) / count
+    height = weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)
+    score = (2 / count + _TRUST) * height
     # The size of the noise is uncertain too, which makes the errors Student's t, of this variance.
     widening = count / jnp.maximum(count - 2, 0.5)
     seen = ~jnp.isnan(with_outliers)
@@ -159,7 +163,9 @@ def _unsupported(series: Series, adjusted: Array, slopes: Array) -> Float[Array,
     gaps = jnp.minimum(jnp.diff(recent), -1).astype(slopes.dtype)
     changes = jnp.diff(adjusted[recent]) / gaps
     slope = slopes[series.last]
-    support = jnp.sign(slope) * jnp.median(changes[:-1]) + jnp.median(abs(jnp.diff(changes)))
+    along = jnp.sign(slope) * changes
+    support = jnp.minimum(jnp.median(along[:_RECENT]), jnp.median(along[:_LATEST]))
+    support += jnp.median(abs(jnp.diff(changes)))
     share = support * la.inverse_where(slope != 0, abs(slope))
     share = jnp.clip(share, la.rounding(slopes.dtype), 1)
     since = jnp.maximum(rows - series.last, 0).astype(slopes.dtype)

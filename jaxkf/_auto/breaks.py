@@ -52,11 +52,13 @@ class Breaks(NamedTuple):
         y: the series as if it had always been at the level after the last shift.
         outliers: the values to set aside.
         shifts: the rows at which a new level begins.
+        last_shift: the values before and after the last of them, as at the same season.
     """
 
     y: Float[Array, " rows"]
     outliers: Bool[Array, " rows"]
     shifts: Bool[Array, " rows"]
+    last_shift: Float[Array, " 2"]
 
 
 class _Smoothed(NamedTuple):
@@ -128,7 +130,10 @@ def breaks_in(
     taken = la.where(shifts, steps, 0.0)
     later = jnp.cumsum(taken[::-1])[::-1] - taken
     moved = from_scale(scale, on_scale(scale, filled) + later)
-    return Breaks(jnp.where(seen & (later != 0), moved, y), outliers, shifts)
+    outliers |= seen & (least == 0) & (known == 0) & (later > gross)  # A closure has no season.
+    row = jnp.max(jnp.where(shifts, windows.rows, 0))
+    last_shift = from_scale(scale, on_scale(scale, known[row]) - jnp.stack([taken[row], 0]))
+    return Breaks(jnp.where(seen & (later != 0), moved, y), outliers, shifts, last_shift)
 
 
 def _changes(x: Array) -> Array:

@@ -4,7 +4,6 @@ So few events say little of any variance. So none is searched for, and a small g
 averaged by likelihood.
 """
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -15,8 +14,10 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .. import components, families
 from .._gaussian import Gaussian
-from .._statespace import filter
+from .._statespace.dispatch import Method
+from .._statespace.passes import tasks
 from .paths import Errors
+from .regression import finite_system
 from .scales import mean_where
 
 _MANY_ZEROS = 0.1
@@ -24,8 +25,11 @@ SMALL = 10
 """Counts that average less than this, where they are not zero, are too coarse for a Gaussian."""
 
 _PERSISTENCE = 0.9
-# Each setting is the variance of the level's steps, that of the AR(1)'s, and the dispersion.
-_GRID = np.array(list(itertools.product([0.0005, 0.02], [0.005, 0.2], [0.02, 0.4, 2.0])))
+# Each setting has one of these variances for the level's steps; and one of these pairs, of that for
+# the AR(1)'s and of the share of the series' own dispersion that is left to the family.
+_LEVEL_VARS, _NOISES = (0.001, 0.02, 0.15), ((0.01, 0.02), (0.2, 0.02), (0.01, 1.0), (0.2, 0.5))
+_GRID = np.array([(level_var, *noise) for level_var in _LEVEL_VARS for noise in _NOISES])
+_LEAST_DISPERSION = 0.5  # That of the series is taken to be no less.
 # The level's variances suit so many values. In a longer series it wanders as far in all.
 _USUAL_LENGTH = 40
 
@@ -62,7 +66,12 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
     usual = (mean_where(seen, y) + 0.5 / count) / la.where(
         jnp.any(seen), mean_where(seen, exposure), 1.0
     )
-    grid = jnp.asarray(_GRID, dtype).at[:, 0].multiply(jnp.minimum(_USUAL_LENGTH / count, 1))
+    means = usual * exposure
+    excess = mean_where(seen, (y - means) ** 2 - means) / la.where(
+        jnp.any(seen), mean_where(seen, means**2), 1.0
+    )
+    factors = [jnp.minimum(_USUAL_LENGTH / count, 1), 1, jnp.maximum(excess, _LEAST_DISPERSION)]
+    grid = _GRID.astype(dtype) * jnp.stack(factors)[None]
 
     def with_setting(setting: Array) -> tuple[Array, Array, Array]:
         level_var, passing_var, dispersion = setting
@@ -73,9 +82,12 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
             "autoregression_var": passing_var,
             "autoregression_coefficients": np.array([_PERSISTENCE], dtype),
         }
-        prior = Gaussian([jnp.log(usual), 0.0], [1.0, passing_var / (1 - _PERSISTENCE**2)])
-        found = filter(spec.model(params).replace(prior=prior), y, form="covariance")
-        return found.log_likelihood, jnp.sum(found.mean, axis=1), found.cov[start]
+        variances = jnp.stack([1, passing_var / (1 - _PERSISTENCE**2)])
+        prior = Gaussian(jnp.stack([jnp.log(usual), 0]), jnp.diag(variances))
+        system = finite_system(spec.model(params).replace(prior=prior))
+        summary, found = Method("covariance").run("once", tasks.filter, system, y[:, None])
+        mean, cov, _ = found.beliefs.filtered
+        return summary.log_likelihood, jnp.sum(mean, axis=1), cov[start]
 
     heights, *each = jax.vmap(with_setting)(grid)
     shares = jax.nn.softmax(heights)

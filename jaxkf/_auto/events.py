@@ -111,7 +111,9 @@ def _of_country(code: str, years: range) -> Calendar:
         names = {
             name.replace("_", " ").upper(): x[1] for name, x in holidays.registry.COUNTRIES.items()
         }
-        spellings = names | {x: x for x in names.values()}
+        spellings = names | {
+            x: own[1] for own in holidays.registry.COUNTRIES.values() for x in own[1:]
+        }
         near = difflib.get_close_matches(country, spellings, n=5, cutoff=0.5)
         of_code = {x: name.title() for name, x in names.items()}
         listed = ", ".join(dict.fromkeys(f"{spellings[x]} ({of_code[spellings[x]]})" for x in near))

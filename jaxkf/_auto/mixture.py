@@ -30,10 +30,11 @@ class Tails:
 
     Attributes:
         floor: no value lies below this.
-        largest: the largest value of the series. Beyond twice that, or twice the forecast, logs
-            give way to a straight line, as nothing says that errors go on growing with the level.
-        doubt: the probability that the last values, which were set aside, began a new level.
-        jump: how far away that level is, on the forecast's scale.
+        largest: the largest value of the series. Above twice that, and above the forecasts, a
+            lognormal's tail is drawn in, as nothing says that errors go on growing with the level.
+        doubt: the probability that a break near the end was misjudged: that outliers began a new
+            level, or that a shift will pass.
+        jump: how far away the level then is, on the forecast's scale.
         dispersion: that of the negative binomial, for counts.
     """
 
@@ -77,11 +78,11 @@ class Mixture(NamedTuple):
 
     def values_at(self, z: Float[Array, "steps k"]) -> Float[Array, "steps k"]:
         """The values at some places on the scale of the `parts`."""
-        highest = jnp.maximum(self.tails.largest, jnp.max(self.medians, axis=1, keepdims=True))
-        knee = jnp.log(la.where(self.scale == LOGS, 2 * highest / self._unit, 1.0))
+        highest = jnp.maximum(2 * self.tails.largest, jnp.max(self.medians, axis=1, keepdims=True))
+        knee = jnp.log(la.where(self.scale == LOGS, highest / self._unit, 1.0))
         beyond = (self.scale == LOGS) & (z > knee)
         values = from_scale(self.scale, jnp.where(beyond, knee, z))
-        values *= 1 + la.where(beyond, z - knee, 0.0)
+        values *= 1 + jnp.log1p(la.where(beyond, z - knee, 0.0))
         return jnp.maximum(self._unit * values, self.tails.floor)
 
 

@@ -22,6 +22,8 @@ from .scales import LOGS, VALUES, from_scale, mean_where, on_scale
 _FEWEST_WAVES = 4.0
 # Each last value that was set aside adds this to the probability of a new level, up to the limit.
 _DOUBT, _MOST_DOUBT = 0.1, 0.4
+# This is the probability that a shift passes, and the share of it that each later value leaves.
+_SHIFT_DOUBT, _SHIFT_DOUBT_LEFT, _LEAST_DOUBT = 0.2, 0.8, 0.01
 # In a comparison of likelihoods, each outlier or shift costs so much.
 _BREAK_PRICE = 10.0
 # No season or feature takes the rate of counts below this share of the usual one.
@@ -128,12 +130,16 @@ def _future(series: Series, x: Array, steps: int) -> Array:
 
 
 def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Array]:
-    """How likely the outliers that end a series are to be a new level, and how far away that is."""
+    """The `doubt` and `jump` of `Tails`: for outliers at the end, or else for the last shift."""
     rows = jnp.arange(len(expected), dtype=np.int32)
     trailing = ~jnp.isnan(prepared.with_outliers) & (rows > prepared.series.last)
     errors = on_scale(scale, la.where(trailing, prepared.with_outliers, 1.0)) - expected
     doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MOST_DOUBT)
-    return doubt, mean_where(trailing, errors)
+    before, after = on_scale(scale, prepared.last_shift)
+    passes = _SHIFT_DOUBT * _SHIFT_DOUBT_LEFT**prepared.since_shift
+    jump = jnp.where(doubt > 0, mean_where(trailing, errors), before - after)
+    doubt = jnp.where(doubt > 0, doubt, la.where(passes > _LEAST_DOUBT, passes, 0.0))
+    return doubt, la.where(doubt > 0, jump, 0.0)
 
 
 def _exposures(series: Series, scale: Array, effects: Float[Array, "k rows"]) -> Array:

@@ -48,6 +48,8 @@ class Prepared(NamedTuple):
         at_first: the features there, which have been subtracted from them.
         scales: those on which it may be modelled.
         floor: the least value that may be forecast.
+        last_shift: as in `Breaks`.
+        since_shift: how many values have been seen since then; infinite if there was none.
         many_zeros: whether it may be taken as counts.
         small_counts: whether it must be.
     """
@@ -62,6 +64,8 @@ class Prepared(NamedTuple):
     floor: Array
     outliers: Array
     shifts: Array
+    last_shift: Float[Array, " 2"]
+    since_shift: Array
     many_zeros: Array
     small_counts: Array
 
@@ -109,6 +113,7 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
     )
     # A square is never negative, and the roots of small counts are no nearer to Gaussian.
     scales = suitable(kept) & jnp.stack([True, ~given.allow_negative & ~small_counts, True])
+    after_all = ~jnp.isnan(values) & (rows >= jnp.max(jnp.where(breaks.shifts, rows, 0)))
     has_floor = (jnp.nanmin(y) >= 0) & ~given.allow_negative
     return Prepared(
         series=series,
@@ -121,6 +126,8 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
         floor=la.where(has_floor, jnp.zeros_like(unit), -np.inf),
         outliers=jnp.sum(breaks.outliers, dtype=np.int32),
         shifts=jnp.sum(breaks.shifts, dtype=np.int32),
+        last_shift=breaks.last_shift,
+        since_shift=la.where(jnp.any(breaks.shifts), jnp.sum(after_all, dtype=y.dtype), np.inf),
         many_zeros=many_zeros,
         small_counts=small_counts,
     )

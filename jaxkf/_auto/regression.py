@@ -17,7 +17,6 @@ from .. import _linalg as la
 from .._pytree import changed
 from .._statespace import LinearModel
 from .._statespace.dispatch import Method
-from .._statespace.families import Family
 from .._statespace.passes import tasks
 from .._statespace.system import Initial, System
 from .features import membership
@@ -65,7 +64,7 @@ class Solution(NamedTuple):
     log_det: Array
 
 
-def _system(model: LinearModel) -> System:
+def finite_system(model: LinearModel) -> System:
     """That of a candidate, whose prior is finite and whose noise is never zero.
 
     Neither can be seen of traced values, and allowing for them would make a pass far slower.
@@ -73,12 +72,13 @@ def _system(model: LinearModel) -> System:
     mean, cov = jnp.asarray(model.prior.mean), jnp.asarray(model.prior.cov)
     transition, observation = model._equations()
     initial = Initial(mean, cov, None, None, None, la.Sparse.of(cov).pattern)
-    return System(initial, transition, changed(observation, may_be_noise_free=False), Family())
+    observation = changed(observation, may_be_noise_free=False)
+    return System(initial, transition, observation, model._family.for_loops(mean.dtype))
 
 
 def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
     """The log-likelihood once all variances are multiplied by the most likely factor."""
-    found = Method("covariance").run("survey", tasks.likelihood, _system(model), z[:, None])
+    found = Method("covariance").run("survey", tasks.likelihood, finite_system(model), z[:, None])
     count = found.totals.ordinary
     mean_square = found.totals.squares / count
     scale = at_least_rounding(mean_square)
@@ -87,7 +87,7 @@ def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
 
 def gains_of(model: LinearModel, seen: Bool[Array, " rows"], start: Array) -> Gains:
     """The gains for observations at these rows, of which none is at or after `start`."""
-    system = changed(_system(model), transition_count=start)
+    system = changed(finite_system(model), transition_count=start)
     y = jnp.where(seen, jnp.zeros((), model.prior.mean.dtype), np.nan)
     return Method("covariance").run("survey", _gains, jax.lax.stop_gradient(system), y[:, None])
 

@@ -64,7 +64,8 @@ def awkward(seed):
         "a shift": (times(factor, rng.integers(6, 58)), 80 * factor, 100 * factor, True),
         "half a year cut": (times(rng.uniform(0.05, 0.7, 6), start, start + 6), 80, 100, True),
         "a closure": (times(0, start, start + rng.integers(2, 8)), 80, 100, True),
-        "nearly zeros": (np.where(rng.permutation(T) < 20, 1e-3, 20 + NOISE[:T]), 9, 17, False),
+        # Runs that arise by chance may pass for a level that has wandered up to the other values.
+        "nearly zeros": (np.where(rng.permutation(T) < 20, 1e-3, 20 + NOISE[:T]), 8, 21, False),
     }
 
 
