@@ -124,7 +124,7 @@ def forecast(
     "auto", a last column says what was `chosen` for the series.
 
     With `total`, a series gets one row instead, for its sum over the steps after its `origin`. The
-    `std` and the ends come from 4,000 simulated paths.
+    `std` and the ends come from 2,000 simulated paths.
 
     >>> import pandas as pd
     >>> months = pd.date_range("2024-01-31", periods=5, freq="ME")

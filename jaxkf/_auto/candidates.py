@@ -75,6 +75,7 @@ class Series(NamedTuple):
         features: the columns with fixed weights, which are zero at the first row.
         season_price: how much log-likelihood the drifting waves must gain.
         is_long: whether it has `LONG` values.
+        spans_season: whether it is long enough for the drifting waves to be tried.
     """
 
     y: Float[Array, " rows"]
@@ -83,6 +84,7 @@ class Series(NamedTuple):
     features: Float[Array, "rows k"]
     season_price: Array
     is_long: Array
+    spans_season: Array
 
     @property
     def counted(self) -> Bool[Array, " rows"]:
@@ -184,6 +186,7 @@ def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candid
     dtype, three = series.y.dtype, jnp.arange(3, dtype=np.int32)
     moves = _moves(series, layout)
     start = jnp.where(series.is_long, *(np.array(x, dtype) for x in (_LONG_START, _SHORT_START)))
+    start = jnp.where(series.spans_season, start, start + moves[-1, 0])
 
     def regress(scale: Array, trend: Array, point: Array, prior_vars: Array) -> Candidate:
         model = model_at(jax.lax.stop_gradient(series), layout, trend, point)

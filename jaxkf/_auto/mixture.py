@@ -14,6 +14,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian.moments import Moments
 from .._pytree import record
 from .._statespace.families.log_link import NegativeBinomial
@@ -155,7 +156,13 @@ def draws(
         signals = (
             signal.mean[None] + signal.std[None] * la.where(is_counts, standard, 0.0)[..., None]
         )
-        paths = jnp.where(is_counts, family.observed(count_key, signals), paths)
+        signals = la.stop_gradient(signals)
+        whole = jax.lax.cond(
+            running.any_series(is_counts),
+            lambda: family.observed(count_key, signals),
+            lambda: signals,
+        )
+        paths = jnp.where(is_counts, whole, paths)
     return la.where(jnp.isfinite(spreads[None, :, :1]), paths, np.nan)
 
 

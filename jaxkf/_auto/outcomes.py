@@ -78,7 +78,7 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
     added = jnp.stack([la.where(is_wave, effects, 0.0), effects]) @ columns.T
     level = (weights @ each.level - prepared.at_first @ effects)[None]
     sums = jnp.concatenate([level, level + (weights @ each.season)[None] + added])
-    with_season = jax.vmap(lambda x: x.is_seasonal)(candidates) & jnp.any(series.waves.values != 0)
+    with_season = jax.vmap(lambda x: x.is_seasonal)(candidates)
     known_waves = jnp.sum(la.where(is_wave, determined(best.weights), 0.0))
 
     count = jnp.sum(series.counted, dtype=unit.dtype)

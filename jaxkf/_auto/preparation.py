@@ -104,7 +104,8 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
     series = Series(
         y=kept,
         start=given.length - first,
-        waves=given.drifting._replace(values=drifting),
+        waves=given.drifting,
+        spans_season=jnp.any(drifting != 0),
         features=columns - columns[:1],
         season_price=jnp.where(
             small_counts, *np.array([_SEASON_PRICE_FOR_COUNTS, _SEASON_PRICE], y.dtype)

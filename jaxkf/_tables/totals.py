@@ -15,7 +15,7 @@ from .reading.grid import Grid
 
 # The paths are drawn in so many rounds of so many, which bounds the memory. Their key is fixed, so
 # that a run can be repeated.
-_ROUNDS, _PATHS = 16, 250
+_ROUNDS, _PATHS = 8, 250
 
 
 def blank_totals(grid: Grid, answer: Answer, steps: int) -> Answer:
@@ -30,7 +30,8 @@ def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str
     """The spread of the sum over the steps `ahead`, given how to draw paths (count, steps, 1)."""
     keys = jax.random.split(jax.random.key(0), _ROUNDS)
     sums = jax.lax.map(lambda key: jnp.sum(draw(key, _PATHS)[:, ahead, 0], axis=1), keys).ravel()
-    ends = jnp.quantile(sums, jnp.stack([1 - levels, 1 + levels]) / 2, method="nearest")
+    shares = jnp.concatenate([1 - levels, 1 + levels]) / 2
+    ends = jnp.quantile(sums, shares, method="nearest").reshape(2, -1)
     size = jnp.max(abs(sums))
     std = size * jnp.std(sums / jnp.where(size > 0, size, 1))
     return {"std": std, "lower": ends[0], "upper": ends[1]}

@@ -42,7 +42,9 @@ def test_whitened_features_give_the_dense_gaussian():
     def ours(point):
         waves = seasons.waves_for((5.0,), T + STEPS, np.dtype(float))[0]
         y = jnp.where(seen | (TIMES == 0), z, np.nan)
-        series = candidates.Series(y, T, waves, X, season_price=0.0, is_long=True)
+        series = candidates.Series(
+            y, T, waves, X, season_price=0.0, is_long=True, spans_season=True
+        )
         model = candidates.model_at(series, layout, candidates.DAMPED, point)
         gains = regression.gains_of(model, seen, np.int32(T))
         errors = regression.filtered(model, gains, jnp.column_stack([X, np.where(seen, z, 0)]))

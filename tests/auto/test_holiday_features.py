@@ -27,7 +27,7 @@ def test_a_country_and_its_region():
 
 def test_the_weekend_is_the_country_s_own():
     found = jaxkf.holiday_features(DAYS, "SA")
-    assert not {4, 5} & set(pd.to_datetime(days_of(found, "holiday")).weekday)
+    assert not {4, 5} & set(pd.to_datetime(days_of(found, "holiday")).day_of_week)
     assert "christmas" not in found.groups
 
 

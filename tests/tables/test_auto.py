@@ -41,7 +41,7 @@ def riders():
     off = features.values[:, features.names.index("holiday")]
     price, dip = rng.normal(size=len(days)), (days.month == 12) & (days.day >= 23)
     logs = 0.2 * np.sin(2 * np.pi * days.day_of_year.to_numpy() / 365.25) - 0.1 * price
-    logs += -0.9 * (days.weekday >= 5) - 0.6 * off - 0.5 * dip
+    logs += -0.9 * (days.day_of_week >= 5) - 0.6 * off - 0.5 * dip
     y = 1000 * np.exp(logs + 0.03 * rng.normal(size=len(days)))
     return pd.DataFrame({"ds": days, "y": y, "price": price})
 
