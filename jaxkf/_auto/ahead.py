@@ -159,7 +159,7 @@ def _unsupported(series: Series, adjusted: Array, slopes: Array) -> Float[Array,
     that they support. A jump does not move it, and growth that has levelled off brings it down.
     """
     rows = jnp.arange(len(slopes), dtype=np.int32)
-    recent = jax.lax.top_k(jnp.where(jnp.isnan(series.y), 0, rows), min(_RECENT + 2, len(rows)))[0]
+    recent = jax.lax.top_k(jnp.where(jnp.isnan(series.y), 0, rows), _RECENT + 2)[0]
     gaps = jnp.minimum(jnp.diff(recent), -1).astype(slopes.dtype)
     changes = jnp.diff(adjusted[recent]) / gaps
     slope = slopes[series.last]

@@ -185,7 +185,7 @@ def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candid
     """
     dtype, three = series.y.dtype, jnp.arange(3, dtype=np.int32)
     moves = _moves(series, layout)
-    start = jnp.where(series.is_long, *(np.array(x, dtype) for x in (_LONG_START, _SHORT_START)))
+    start = jnp.where(series.is_long, np.array(_LONG_START, dtype), np.array(_SHORT_START, dtype))
     start = jnp.where(series.spans_season, start, start + moves[-1, 0])
 
     def regress(scale: Array, trend: Array, point: Array, prior_vars: Array) -> Candidate:
@@ -246,7 +246,7 @@ def _moves(series: Series, layout: Layout) -> Float[Array, "moves 4 8"]:
     if_long, if_seasonal = np.isin(names, _ONLY_IF_LONG), np.isin(names, _ONLY_IF_SEASONAL)
     has_waves = len(series.waves.harmonics) > 0
     searched = (layout.may_be_long | ~if_long) & (has_waves | ~if_seasonal)
-    offsets = np.tile(_OFFSETS, (searched.sum(), 1))
+    offsets = np.tile(_OFFSETS, (int(searched.sum()), 1))
     offsets[0] = _FIRST_OFFSETS
     moves = np.diag(_REACH)[searched][:, None, :] * offsets[:, :, None]
     drop = np.zeros_like(moves[:1]) + _NONE * np.isin(names, ["season", "season_noise"])

@@ -4,7 +4,7 @@ So few events say little of any variance. So none is searched for, and a small g
 averaged by likelihood.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from .regression import finite_system
 from .scales import mean_where
 
 _MANY_ZEROS = 0.1
+_LONGEST_RUN = 10  # Between scattered zeros lie at most so many other values, on average.
 SMALL = 10
 """Counts that average less than this, where they are not zero, are too coarse for a Gaussian."""
 
@@ -50,12 +51,20 @@ class Counts(NamedTuple):
     log_likelihood: Array
 
 
-def has_many_zeros(y: Float[Array, " rows"]) -> Array:
+def has_many_zeros(y: Any) -> Array:
     """Whether a series is of counts, with many zeros. It may be a NumPy array."""
     xp = np if isinstance(y, np.ndarray) else jnp
     seen = ~xp.isnan(y)
     whole = xp.all(~seen | ((y >= 0) & (y == xp.round(y)))) & xp.any(y > 0)
     return whole & (xp.sum(y == 0, dtype=y.dtype) >= _MANY_ZEROS * xp.sum(seen, dtype=y.dtype))
+
+
+def zeros_are_scattered(y: Float[Array, " rows"]) -> Array:
+    """Whether zeros keep interrupting the other values, as a closure or a late start does not."""
+    rows = jnp.arange(len(y), dtype=np.int32)
+    held = y[jax.lax.cummax(jnp.where(jnp.isnan(y), 0, rows))]  # Each gap repeats the last value.
+    stops = jnp.sum((held[:-1] > 0) & (held[1:] == 0), dtype=y.dtype)
+    return stops * _LONGEST_RUN >= jnp.sum(y > 0, dtype=y.dtype)
 
 
 def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Counts:
@@ -70,7 +79,11 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
     excess = mean_where(seen, (y - means) ** 2 - means) / la.where(
         jnp.any(seen), mean_where(seen, means**2), 1.0
     )
-    factors = [jnp.minimum(_USUAL_LENGTH / count, 1), 1, jnp.maximum(excess, _LEAST_DISPERSION)]
+    factors: Any = [
+        jnp.minimum(_USUAL_LENGTH / count, 1),
+        1,
+        jnp.maximum(excess, _LEAST_DISPERSION),
+    ]
     grid = _GRID.astype(dtype) * jnp.stack(factors)[None]
 
     def with_setting(setting: Array) -> tuple[Array, Array, Array]:

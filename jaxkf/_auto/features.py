@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,6 +11,7 @@ from .. import _linalg as la
 from .._inputs import as_array, is_traced, require, shape_error
 from .._linalg import DType
 from .._pytree import record, static
+from .scales import mean_where
 
 
 @record
@@ -25,7 +27,7 @@ class Features:
         groups: for each column, the name of its group.
     """
 
-    values: Float[Array, "rows k"]
+    values: Float[Array | np.ndarray, "rows k"]
     names: tuple[str, ...] = static()
     groups: tuple[str, ...] = static()
 
@@ -64,13 +66,18 @@ def membership(groups: tuple[int, ...], dtype: DType) -> Float[np.ndarray, "k gr
 def without_units(
     features: Float[Array, "rows k"], groups: tuple[int, ...], seen: Bool[Array, " rows"]
 ) -> Float[Array, "rows k"]:
-    """Changes from the first row that is seen, as shares of the greatest in the same group.
+    """Changes from the usual value, as shares of the greatest in the same group.
 
-    A group that never changed while y was seen says nothing, and becomes zero.
+    That value is zero for a feature that is mostly zero, and otherwise its mean. A group that never
+    changed while y was seen says nothing, and becomes zero.
     """
     if not groups:
         return features
-    changes = features - features[jnp.argmax(seen)][None]
+    # Measured from the first row, a constant feature is exactly zero.
+    first, mean = features[jnp.argmax(seen)], jax.vmap(mean_where, (None, 1))
+    changes = features - first[None]
+    is_rare = mean(seen, (features == 0).astype(features.dtype)) > 0.5
+    changes -= la.stop_gradient(jnp.where(is_rare, -first, mean(seen, changes)))[None]
     changes = la.where(jnp.isfinite(changes), changes, 0.0)
     greatest = jnp.max(la.where(seen[:, None], abs(changes), 0.0), axis=0)
     same_group = np.equal.outer(groups, groups)

@@ -46,9 +46,10 @@ class Tails:
     dispersion: Array
 
     @staticmethod
-    def plain(like: Array) -> "Tails":
+    def plain(like: np.ndarray) -> "Tails":
         """Those that change nothing."""
-        return Tails(*(np.full(np.shape(like), x, like.dtype) for x in (-np.inf, np.inf, 0, 0, 1)))
+        fields: Any = [np.full_like(like, x) for x in (-np.inf, np.inf, 0, 0, 1)]
+        return Tails(*fields)
 
 
 class Mixture(NamedTuple):

@@ -19,7 +19,7 @@ from .regression import determined
 from .scales import LOGS, VALUES, from_scale, mean_where, on_scale
 
 # Fixed waves are called a season once the data determine so many of their weights.
-_FEWEST_WAVES = 4.0
+_FEWEST_WAVES = 3.0
 # Each last value that was set aside adds this to the probability of a new level, up to the limit.
 _DOUBT, _MOST_DOUBT = 0.1, 0.4
 # This is the probability that a shift passes, and the share of it that each later value leaves.
@@ -91,7 +91,9 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
         seasonal=(weights @ with_season.astype(unit.dtype) > 0.5) | (known_waves > _FEWEST_WAVES),
         counts=jnp.zeros((), bool),
         sums=unit * from_scale(scale, sums),
-        exposures=_exposures(series, scale, (weights @ each.last_season)[None] + added),
+        exposures=_exposures(
+            series, scale, level[0, series.last], (weights @ each.last_season)[None] + added
+        ),
         log_likelihood=for_each_value * (count + 1) - price,
     )
 
@@ -142,11 +144,14 @@ def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Ar
     return doubt, la.where(doubt > 0, jump, 0.0)
 
 
-def _exposures(series: Series, scale: Array, effects: Float[Array, "k rows"]) -> Array:
+def _exposures(
+    series: Series, scale: Array, last_level: Array, effects: Float[Array, "k rows"]
+) -> Array:
     """The factors by which some effects on a scale change the series' usual value."""
-    series, effects = jax.lax.stop_gradient((series, effects))
+    series, last_level, effects = jax.lax.stop_gradient((series, last_level, effects))
     seen = ~jnp.isnan(series.y)
-    usual = mean_where(seen, on_scale(scale, series.y))
+    # Beside the mean of a series that started late, any effect would look enormous.
+    usual = jnp.maximum(mean_where(seen, on_scale(scale, series.y)), last_level)
     effects -= jax.vmap(mean_where, (None, 0))(seen, effects)[:, None]
     factors = from_scale(scale, usual + effects) / from_scale(scale, usual)
     return la.where(jnp.isfinite(factors), jnp.maximum(factors, _LEAST_EXPOSURE), 1.0)

@@ -1,6 +1,6 @@
 """From a call's arrays to the series that the candidates see: without units, padding or breaks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .breaks import breaks_in
 from .candidates import LONG, Series
-from .counts import SMALL, has_many_zeros
+from .counts import SMALL, has_many_zeros, zeros_are_scattered
 from .features import without_units
 from .scales import LOGS, mean_where, suitable
 from .seasons import FEWEST_PERIODS, Waves
@@ -26,10 +26,10 @@ class Given(NamedTuple):
     features: Float[Array, "rows k"]
     drifting: Waves
     fixed: Waves
-    length: Array
-    steps: Array
-    on_logs: Array
-    allow_negative: Array
+    length: Any
+    steps: Any
+    on_logs: Any
+    allow_negative: Any
 
     @property
     def values(self) -> Float[Array, " rows"]:
@@ -79,6 +79,7 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
     unit = la.where(largest > 0, largest, 1.0)
     many_zeros = may_be_counts & has_many_zeros(y)
     small_counts = many_zeros & (mean_where(y > 0, y) < SMALL)
+    many_zeros &= small_counts | zeros_are_scattered(y)
 
     def if_spanned(waves: Waves) -> Array:
         spanned = (last - first + 1).astype(y.dtype) >= FEWEST_PERIODS * waves.periods
@@ -107,8 +108,8 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
         waves=given.drifting,
         spans_season=jnp.any(drifting != 0),
         features=columns - columns[:1],
-        season_price=jnp.where(
-            small_counts, *np.array([_SEASON_PRICE_FOR_COUNTS, _SEASON_PRICE], y.dtype)
+        season_price=jnp.where(small_counts, _SEASON_PRICE_FOR_COUNTS, _SEASON_PRICE).astype(
+            y.dtype
         ),
         is_long=jnp.sum(~jnp.isnan(kept)) >= LONG,
     )

@@ -1,6 +1,7 @@
 """What `auto_forecast` returns."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -160,4 +161,6 @@ def _interval(mixture: Mixture, counts: Array | None, tail: Array) -> tuple[Arra
 def _sample(count: int, mixture: Mixture, errors: Errors, counts: Any, key: PRNGKeyArray) -> Array:
     series = mixture.weights.shape[:-1]
     keys = jax.random.split(key, series) if series else key
-    return _for_each_series(lambda *x: draws(*x, count), mixture)(mixture, errors, counts, keys)
+    return _for_each_series(functools.partial(draws, count=count), mixture)(
+        mixture, errors, counts, keys
+    )

@@ -33,6 +33,7 @@ from .scales import LOGS, ROOTS
 from .seasons import FEWEST_PERIODS, MOST_DRIFTING, bands_of, checked_periods, waves_for
 
 _FEWEST_VALUES = 3
+_FEWEST_ROWS = 8  # The stages look back over a few rows, which must exist.
 _PASSES = 240  # The search makes about so many passes over a series.
 _CALLS = 10  # A direct call's program is expected to serve so many calls.
 
@@ -127,7 +128,7 @@ def forecast(
 
     size, horizon = (running.padded_length(x, y, features) for x in (len(y), steps))
     may_be_long = size >= LONG
-    rows = size + max(horizon, FURTHEST_CHECK * may_be_long)
+    rows = max(size + max(horizon, FURTHEST_CHECK * may_be_long), _FEWEST_ROWS)
     # A period that is too long for the series would be given no part, so it is left out.
     periods = tuple(x for x in periods if size >= FEWEST_PERIODS * x)
     drifting, fixed = waves_for(periods, rows, y.dtype)

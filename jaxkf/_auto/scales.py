@@ -49,7 +49,9 @@ def mean_where(counted: Bool[Array, " rows"], x: Float[Array, " rows"]) -> Array
     return jnp.sum(la.where(counted, x, 0.0)) / jnp.maximum(jnp.sum(counted, dtype=x.dtype), 1)
 
 
-def quantile_where(counted: Bool[Array, " rows"], x: Float[Array, " rows"], share: Array) -> Array:
+def quantile_where(
+    counted: Bool[Array, " rows"], x: Float[Array, " rows"], share: Array | float
+) -> Array:
     """A quantile of the counted entries, or infinity if there is none."""
     place = share * (jnp.sum(counted, dtype=x.dtype) - 1)
     return jnp.sort(la.where(counted, x, np.inf))[jnp.round(place).astype(np.int32).clip(0)]

@@ -36,12 +36,14 @@ class Waves(NamedTuple):
 def checked_periods(period: Any) -> tuple[float, ...]:
     """The distinct periods of more than one step, shortest first."""
     given = period.tolist() if isinstance(period, np.ndarray) else period
-    periods = [x for x in (given if isinstance(given, list | tuple) else [given]) if x is not None]
+    periods: list[Any] = [
+        x for x in (given if isinstance(given, list | tuple) else [given]) if x is not None
+    ]
     require(
         all(
             isinstance(x, numbers.Real)
             and not isinstance(x, bool)
-            and (x == 1 or 2 <= x < math.inf)
+            and (x == 1 or 2 <= float(x) < math.inf)
             for x in periods
         ),
         "period must be a number of at least 2 steps or a tuple of them, not traced, or 1 or None "

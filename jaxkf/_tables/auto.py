@@ -114,7 +114,7 @@ def forecast_auto(
         if not notes:
             continue
         for name in tally:
-            tally[name] += np.count_nonzero(found["choices"][name])
+            tally[name] += int(np.count_nonzero(found["choices"][name]))
         for at in np.flatnonzero(status.ok):
             answer.chosen[members[at]] = in_words(**{k: x[at] for k, x in found["choices"].items()})
         for at in np.flatnonzero(delivered)[:MOST_DRAWN]:
@@ -123,8 +123,8 @@ def forecast_auto(
             past = model_steps(spec, grid, np.full_like(positions, series), positions)
             own_rows = np.append(past + padding[series], size + ahead[series])
             answer.extras[series] = found["parts"][at][:, own_rows]
-    if notes and (good := np.count_nonzero(answer.statuses == "OK")):
-        _note_choices(spec, good, tally)
+    if notes and (good := answer.statuses == "OK").any():
+        _note_choices(spec, int(good.sum()), tally)
 
 
 def _note_choices(spec: Auto, count: int, tally: dict[str, int]) -> None:
