@@ -20,7 +20,7 @@ from .candidates import (
     model_at,
     standardized,
 )
-from .paths import Errors, variances_of
+from .paths import Errors
 from .regression import filtered, observation_rows
 from .scales import on_scale
 
@@ -84,7 +84,9 @@ def ahead_of(
 
     errors = _errors(series, model, candidate, max(steps, FURTHEST_CHECK * layout.may_be_long))
     of_weights = jnp.sum(errors.loadings @ weights.cov * errors.loadings, axis=1)
-    of_model = weights.scale * variances_of(errors)
+    of_model = weights.scale * jax.lax.dynamic_slice_in_dim(
+        candidate.gains.variance, series.start, len(of_weights)
+    )
     variance = of_model + weights.scale * of_weights
     # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
     height = weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)

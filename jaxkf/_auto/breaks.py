@@ -104,27 +104,24 @@ def breaks_in(
     # A long series has rough stretches, and seasons that have drifted from their fixed weights.
     sizes = la.where(seen, jnp.minimum(abs(found.changes), _MOST_NEARBY * found.sd), 0.0)
     reach = jnp.maximum(windows.width, _NEARBY)
-    gross = _GROSS * jnp.maximum(
-        found.sd, la.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
-    )
+    nearby = la.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
+    gross = _GROSS * jnp.maximum(found.sd, nearby)
     is_gross, baseline = abs(steps) > gross, windows.medians(slow)
+
     # Taking out only the sharp side of each dip would turn a steady series into a staircase.
-    in_baseline = (windows.at(baseline, 2) - windows.at(baseline, -3)) * jnp.sign(
-        steps
-    ) > _LASTING * abs(steps)
+    rises = windows.at(baseline, 2) - windows.at(baseline, -3)
+    in_baseline = rises * jnp.sign(steps) > _LASTING * abs(steps)
     shifts = is_gross & ~is_late & _lasts(steps, slow, windows) & (in_baseline | ~is_long)
     shifts &= jnp.sum(shifts) <= _MOST_SHIFTS
     # What follows a step that is too recent to be believed is set aside for now.
     unconfirmed = jnp.cumsum(la.where(is_gross & is_late, steps, 0.0))
     outliers = seen & (abs(found.errors + unconfirmed) > gross)
     if_open = from_scale(scale, on_scale(scale, known) + baseline - slow)
-    outliers |= (
-        seen & is_long & (least >= 0) & (baseline - slow > gross) & (known < _CLOSED * if_open)
-    )
+    is_closed = (baseline - slow > gross) & (known < _CLOSED * if_open)
+    outliers |= seen & is_long & (least >= 0) & is_closed
 
-    few = jnp.sum(outliers | shifts, dtype=y.dtype) <= jnp.maximum(
-        _MOST_SHARE * count, _MOST_ANYWAY
-    )
+    most = jnp.maximum(_MOST_SHARE * count, _MOST_ANYWAY)
+    few = jnp.sum(outliers | shifts, dtype=y.dtype) <= most
     wanted &= few & (count >= _FEWEST_VALUES)
     outliers, shifts = outliers & wanted, shifts & wanted
     taken = la.where(shifts, steps, 0.0)

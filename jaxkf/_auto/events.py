@@ -182,7 +182,7 @@ def _by_day(days: np.ndarray, calendar: Calendar) -> Iterator[tuple[str, str, np
     every = np.concatenate([days[:0], *calendar.events.values()])
 
     def is_among(dates: np.ndarray, later: int = 0) -> np.ndarray:
-        return np.isin(days + later * _DAY, dates)
+        return np.isin(days.astype(int) + later, dates.astype(int))
 
     def is_weekend(later: int = 0) -> np.ndarray:
         return np.isin((days.astype(int) + later + 3) % 7, calendar.weekend)

@@ -36,7 +36,7 @@ class Errors:
         return changed(self, **running.trimmed(by_step, steps))
 
 
-def variances_of(errors: Errors) -> Float[Array, " steps"]:
+def _variances(errors: Errors) -> Float[Array, " steps"]:
     """That of the error at each step, but for what the features add."""
     F, Q = errors.transition, jnp.diag(errors.transition_var)
 
@@ -63,4 +63,4 @@ def standard_paths(errors: Errors, key: PRNGKeyArray, count: int) -> Float[Array
     state = first[:, :size] @ la.cholesky(errors.first_cov, dtype).T
     paths = jax.lax.scan(step, state, (errors.observation, jnp.arange(steps)))[1].T
     paths += first[:, size:] @ errors.loadings.T
-    return paths * jax.lax.rsqrt(variances_of(errors) + jnp.sum(errors.loadings**2, axis=1))[None]
+    return paths * jax.lax.rsqrt(_variances(errors) + jnp.sum(errors.loadings**2, axis=1))[None]

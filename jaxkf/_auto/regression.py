@@ -5,7 +5,6 @@ The filter's gains do not depend on y, so they whiten each feature just as they 
 The result is that of `components.regression` with those variances as its prior.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -87,17 +86,24 @@ def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
 
 def gains_of(model: LinearModel, seen: Bool[Array, " rows"], start: Array) -> Gains:
     """The gains for observations at these rows, of which none is at or after `start`."""
-    system = changed(finite_system(model), transition_count=start)
-    y = jnp.where(seen, jnp.zeros((), model.prior.mean.dtype), np.nan)
-    return Method("covariance").run("survey", _gains, jax.lax.stop_gradient(system), y[:, None])
+    F, Q, r = _transition(model), jnp.diag(model.transition_cov), model.observation_cov
+
+    def step(covs: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        (P, at_start), (h, is_seen, is_start) = covs, row
+        Ph = jnp.sum(P * h[:, None], axis=0)
+        S = jnp.sum(h * Ph) + jnp.reshape(r, ())
+        precision = la.inverse_where(is_seen, S)
+        following = la.congruence(F, P - la.weighted_outer(Ph, precision)) + Q
+        return (following, jnp.where(is_start, P, at_start)), (Ph * precision, S)
+
+    first, is_start = jnp.asarray(model.prior.cov), jnp.arange(len(seen), dtype=np.int32) == start
+    rows = observation_rows(model, len(seen)), seen, is_start
+    (_, final_cov), (gain, variance) = jax.lax.scan(step, (first, first), rows)
+    return Gains(gain, variance, final_cov)
 
 
-def _gains(passes: Any, system: System, y: Array) -> Gains:
-    # A branch around the holding of the state would keep XLA from compiling the loop whole.
-    passes = dataclasses.replace(passes, plan=dataclasses.replace(passes.plan, branches=False))
-    found = passes.forward_loop(system).run(y, lambda x: (x.update.gain.K, x.update.gain.S))
-    gain, variance = la.all_dense(found.reports, y.dtype, (len(y),))
-    return Gains(gain[:, 0], variance[:, 0], passes.final(found).cov)
+def _transition(model: LinearModel) -> la.Sparse:
+    return la.Sparse(jnp.asarray(model.transition), model._structure.patterns["transition"])
 
 
 def filtered(
@@ -107,7 +113,7 @@ def filtered(
 
     The last column is y, and starts from the prior's mean. The others start from zero.
     """
-    F = la.Sparse(jnp.asarray(model.transition), model._structure.patterns["transition"])
+    F = _transition(model)
 
     def step(mean: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         h, K, y = row
