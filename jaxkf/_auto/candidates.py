@@ -60,7 +60,7 @@ _ONLY_IF_SEASONAL = ("season", "season_noise", "smoothness")
 _OFFSETS = np.array([-1.0, -0.5, 0.5, 1.0])
 _FIRST_OFFSETS = np.array([0.0, -0.75, 0.5, 1.0])  # The starting point itself must be tried once.
 _NARROWING = 0.4
-_WINDOW, _PERIODS_IN_A_WINDOW = 448, 40
+_WINDOW, _PERIODS_IN_A_WINDOW = 448, 32
 _NONE = -1e3  # The exponential of this is zero.
 _LEAST_GAIN = 0.01
 
