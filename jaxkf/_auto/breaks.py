@@ -103,6 +103,7 @@ def breaks_in(
     windows, is_long = _Windows.of(seen), count >= LONG
     # A long series has rough stretches, and seasons that have drifted from their fixed weights.
     sizes = la.where(seen, jnp.minimum(abs(found.changes), _MOST_NEARBY * found.sd), 0.0)
+    sizes = jnp.where(is_late, found.sd, sizes)  # A ragged dip at the end must not excuse itself.
     reach = jnp.maximum(windows.width, _NEARBY)
     nearby = la.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
     gross = _GROSS * jnp.maximum(found.sd, nearby)

@@ -160,7 +160,7 @@ def draws(
         signals = la.stop_gradient(signals)
         whole = jax.lax.cond(
             running.any_series(is_counts),
-            lambda: family.observed(count_key, signals),
+            lambda: family.draw_outputs(count_key, signals),
             lambda: signals,
         )
         paths = jnp.where(is_counts, whole, paths)
