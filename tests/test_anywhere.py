@@ -63,7 +63,7 @@ def by_table(x):
 
 
 @pytest.mark.parametrize("sine", [own_rule, looped, solver, printed, by_expm, by_table])
-@pytest.mark.slow_except("own_rule", "looped", "printed")
+@pytest.mark.slow_except("looped", "printed")
 def test_functions_with_rules_loops_and_effects(sine, lenient):
     found, expected = (jax.value_and_grad(through(f))(0.7) for f in (sine, jnp.sin))
     assert_allclose(found, expected, 2e-3 if sine is by_table else 1e-9)

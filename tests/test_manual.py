@@ -29,7 +29,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-@pytest.mark.slow_except("README", "architecture")
+@pytest.mark.slow_except("architecture")
 def test_pages_run(page, lenient, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with jax.enable_x64(page.name != "README.md"):

@@ -72,7 +72,7 @@ def test_imports_go_in_no_circle(depth):
         ("_running.compiler", set()),
         (
             "_statespace.shortcuts",
-            {"_statespace.dispatch", "_statespace.terms", "_fitting.structural"},
+            {"_statespace.dispatch", "_statespace.terms"},
         ),
     ],
 )

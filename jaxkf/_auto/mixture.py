@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
-from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
+from .._gaussian.mixture import central_interval
 from .._gaussian.moments import Moments
 from .._pytree import record
 from .._statespace.families.log_link import NegativeBinomial
@@ -107,32 +106,12 @@ def moments(mixture: Mixture) -> tuple[Array, Array]:
     return mean[:, None], size[:, 0] * la.safe_sqrt(variance)[:, None]
 
 
-def quantile(mixture: Mixture, tail: Array, sign: Array) -> Float[Array, "steps 1"]:
-    """The value with this probability below it or, if the sign is negative, above it.
-
-    The upper end is the lower one of the mirror image, which is as precise.
-    """
+def ends_of(mixture: Mixture, tail: Array) -> Float[Array, "2 steps 1"]:
+    """The values that leave this probability below and above."""
     centres, spreads, weights = mixture.parts()
     origin = centres[:, :1]
-    centres = sign * (centres - origin)
-
-    def share_below(x: Array) -> Array:
-        return (ndtr((x - centres) / spreads) @ weights)[:, None]
-
-    def halve(_: Any, bounds: Any) -> Any:
-        low, high = bounds
-        middle = low + (high - low) / 2
-        below = share_below(middle) < tail
-        return jnp.where(below, middle, low), jnp.where(below, high, middle)
-
-    own = centres + ndtri(tail) * spreads
-    low, high = own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True)
-    found = jax.lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 4, halve, (low, high))[0]
-    found = la.stop_gradient(jnp.where(low == high, low, found))
-    # Its derivative is that of Newton's step from there.
-    density = la.stop_gradient((norm.pdf((found - centres) / spreads) / spreads) @ weights)
-    found = la.straight_through(found, (tail - share_below(found)) / density[:, None])
-    return mixture.values_at(origin + sign * found)
+    ends = jnp.stack(central_interval(weights[None], centres - origin, spreads, tail), axis=1)
+    return mixture.values_at(origin + ends).T[..., None]
 
 
 def of_counts(mean: Array, spread: Array, dispersion: Array) -> Predictive:

@@ -15,7 +15,7 @@ from .. import _running as running
 from .._inputs import Numbers, as_array, as_count, is_traced, require
 from .._pytree import record
 from .._status import Status
-from .mixture import Mixture, Tails, counts_in, draws, quantile
+from .mixture import Mixture, Tails, counts_in, draws, ends_of
 from .paths import Errors
 from .scales import LOGS, ROOTS, VALUES
 
@@ -142,7 +142,7 @@ def _for_each_series(function: Callable[..., Any], mixture: Mixture) -> Callable
 @la.full_precision
 def _interval(mixture: Mixture, counts: Array | None, tail: Array) -> tuple[Array, Array]:
     def of_series(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
-        ends = jax.vmap(quantile, (None, None, 0))(mixture, tail, jnp.array([1, -1], tail.dtype))
+        ends = ends_of(mixture, tail)
         if counts is not None:
             shares, predictive = jnp.stack([tail, 1 - tail]), counts_in(mixture, counts)
             whole = jax.lax.cond(

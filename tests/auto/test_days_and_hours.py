@@ -6,7 +6,7 @@ import pytest
 
 import jaxkf
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.thorough
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -36,7 +36,7 @@ def test_the_nile_from_one_line(nile):
     assert "OK" in str(fit) and "level_var" in str(fit) and "1469.1" in str(fit)
 
 
-@pytest.mark.slow_except("float32")
+@pytest.mark.slow
 def test_a_batch_in_any_units_with_degenerate_series(nile, dtype):
     short, broken, gaps = np.full(100, np.nan), nile.copy(), np.full(100, np.nan)
     short[:2], broken[5] = (1.0, 3.0), np.inf
