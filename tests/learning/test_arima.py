@@ -50,7 +50,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow_except("drift")
+@pytest.mark.slow
 def test_likelihood_gradient_smoother_and_forecast_with_gaps(case):
     spec, values, theirs, numbers = CASES[case]
     params, expected = dict(zip(spec.names, values, strict=True)), theirs.smooth(numbers)

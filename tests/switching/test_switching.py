@@ -256,3 +256,32 @@ def test_probabilities_have_no_units_when_a_regime_drops_a_flat_state():
     assert_allclose(small.probabilities, large.probabilities, atol=1e-9)
     stays, still = run(1.0, np.eye(2), initial=[1.0, 0.0])
     assert_allclose(stays.log_likelihood, jaxkf.log_likelihood(still, TRACK), 1e-10)
+
+
+@pytest.mark.slow
+def test_the_smoother_beats_the_filter_and_is_calibrated_when_the_noise_is_small(dtype):
+    turn = np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+    prior = jaxkf.Gaussian([5.0, 0.0], 1.0)
+    models = [jaxkf.LinearModel(x, 1e-3, np.eye(2), 2.0, prior) for x in (np.eye(2), turn)]
+    model = jaxkf.SwitchingModel(models, SWITCHES)
+
+    def one(key):
+        x, y = jaxkf.simulate(model, key, 80)
+        found = jaxkf.smooth(model, y)
+        errors = found.mean - x, jaxkf.filter(model, y).mean - x, (found.mean - x) / found.std
+        return jnp.stack([jnp.mean(e**2) for e in errors])
+
+    smoothed, filtered, scaled = jax.jit(jax.vmap(one))(
+        jax.random.split(jax.random.key(0), 30)
+    ).mean(0)
+    assert smoothed < 0.6 * filtered and 0.6 < scaled < 1.4
+
+
+@pytest.mark.slow
+def test_the_smoother_s_gradient_is_that_of_finite_differences():
+    def total(q):
+        found = jaxkf.smooth(tracker((0.01, q)), TRACK)
+        return jnp.sum(found.mean**2) / 100 + jnp.sum(found.std + found.probabilities[:, :1])
+
+    run = jax.jit(jax.value_and_grad(total))
+    assert_allclose(run(2.0)[1], (run(2 + 1e-6)[0] - run(2 - 1e-6)[0]) / 2e-6, 1e-4)

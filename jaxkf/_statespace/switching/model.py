@@ -22,7 +22,7 @@ class SwitchingModel(Model):
     """At each step one of some models holds, and a Markov chain says which.
 
     A step's regime gives its observation, and the transition that led to it. `filter` is the
-    interacting multiple model filter, and `smooth` is Kim's smoother. Their results, and those of
+    interacting multiple model filter, and `smooth` goes back over it. Their results, and those of
     `forecast`, have the moments over all the regimes, and the `probabilities` of each.
 
     Args:

@@ -20,7 +20,7 @@ from ..passes import tasks
 from ..passes.sequential import Sequential, of_outputs, of_states
 from ..summary import Marginals, Summary
 from ..system import System, extended
-from . import imm, kim
+from . import imm, smoother
 from .mixture import collapsed, matched
 
 
@@ -149,7 +149,7 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
 
     def report(step: imm.Step) -> Any:
         lines = [
-            kim.Line(
+            smoother.Line(
                 x.mean[:, 0],
                 f.mean_of(x.mean)[:, 0],
                 f.matrix.like(x.mean),
@@ -167,14 +167,16 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
         none = jnp.zeros((len(y), system.states, 0), y.dtype)
         bases = [none if x is None else x for x in bases]
         basis = jnp.stack([la.pad_zeros(x, 0, width - x.shape[-1], axis=2) for x in bases], axis=1)
-    steps = kim.Filtered(
+    steps = smoother.Filtered(
         log_probabilities, _stacked(states, y.dtype, 1), basis, _stacked(lines, y.dtype, 1)
     )
 
     rows = jnp.arange(len(y), dtype=jnp.int32)
     has_later_data = rows < jnp.max(jnp.where(jnp.any(~jnp.isnan(y), axis=1), rows, 0))
     switches = system.switching.chain.switches
-    marginals, probabilities = kim.smoothed(steps, switches, has_later_data, system.state_angles)
+    marginals, probabilities = smoother.smoothed(
+        steps, switches, has_later_data, system.state_angles
+    )
     summary = summary_of(found.totals, unknown=marginals.unknown)
     return tasks.SmootherResult(summary, marginals, probabilities=probabilities)
 

@@ -1,7 +1,7 @@
-"""Kim's (1994) smoother: Rauch, Tung and Striebel's step for each pair of regimes in a row.
+"""The smoother: Rauch, Tung and Striebel's step for each pair of regimes in a row.
 
-It takes the later observations to say nothing of a regime beyond what the next regime says. That is
-exact where the regimes carry no state from one step to the next.
+Where the regimes carry no state from one step to the next it is Kim's (1994), and exact. Elsewhere
+his would drift from the data, so each pair is also weighed and moved by the later `evidence`.
 """
 
 import functools
@@ -16,6 +16,7 @@ from ..._gaussian.diffuse import cancellation_margin, is_diffuse
 from ..equation import wrapped
 from ..summary import Marginals
 from . import chain
+from .evidence import given_origin
 from .mixture import Angles, collapsed
 
 
@@ -46,14 +47,23 @@ def smoothed(
     def step(later: tuple[Marginals, Array], row: tuple[Filtered, Array]) -> tuple:
         (next_moments, next_log_probabilities), (now, goes_on) = later, row
         origins = jax.nn.log_softmax(now.log_probabilities[:, None] + log_switches, axis=0)
+
+        def into_regime(line: Line, later: Marginals, origins: Array) -> tuple[Marginals, Array]:
+            """The state now for each regime that it may be in, and their log probabilities."""
+            parts = jax.vmap(lambda x: _predicted(x, line, angles))(now.moments)
+            each, heights = given_origin(parts, jnp.exp(origins), later, angles)
+            if now.basis is not None:  # A flat prediction has no Gaussian to divide by.
+                is_flat = jnp.any(now.basis != 0)
+                each = jax.tree.map(lambda a, b: jnp.where(is_flat, a[None], b), later, each)
+                heights = la.where(is_flat, 0.0, heights)
+            back = functools.partial(_step_back, line=line, angles=angles)
+            return jax.vmap(back)(now.moments, now.basis, each), jax.nn.log_softmax(
+                origins + heights
+            )
+
+        pairs, origins = jax.vmap(into_regime, (0, 0, 1), 1)(now.line, next_moments, origins)
         joint = jnp.maximum(origins + next_log_probabilities[None], chain.LOG_ZERO)
-
-        def of_regime(own: Marginals, basis: Array | None, joint: Array) -> Marginals:
-            back = functools.partial(_step_back, own, basis, angles=angles)
-            pairs = jax.vmap(back)(now.line, next_moments)
-            return collapsed(pairs, jax.nn.softmax(joint), angles)
-
-        moments = jax.vmap(of_regime)(now.moments, now.basis, joint)
+        moments = jax.vmap(lambda *x: collapsed(*x, angles))(pairs, jax.nn.softmax(joint, axis=1))
         found = moments, jax.nn.log_softmax(jax.nn.logsumexp(joint, axis=1))
         found = jax.tree.map(
             lambda a, b: jnp.where(goes_on, a, b), found, (now.moments, now.log_probabilities)
@@ -65,13 +75,18 @@ def smoothed(
     return jax.lax.scan(step, last, (steps, has_later_data), reverse=True)[1]
 
 
+def _predicted(own: Marginals, line: Line, angles: Angles) -> Marginals:
+    mean = line.value + line.F @ wrapped(own.mean - line.origin, angles)
+    return Marginals(mean, line.F @ own.cov @ line.F.T + line.Q, None)
+
+
 def _step_back(
-    own: Marginals, basis: Array | None, line: Line, later: Marginals, angles: Angles
+    own: Marginals, basis: Array | None, later: Marginals, *, line: Line, angles: Angles
 ) -> Marginals:
     """A filtered state given the next one's smoothed moments."""
     P, (_, _, F, Q) = own.cov, line
     gain = _gain(P, F, Q) if basis is None else _diffuse_gain(P, F, Q, basis)
-    predicted = line.value + F @ wrapped(own.mean - line.origin, angles)
+    predicted = _predicted(own, line, angles).mean
     mean = wrapped(own.mean + gain @ wrapped(later.mean - predicted, angles), angles)
     # This form of the covariance is a sum of squares, and holds for any gain.
     kept = jnp.eye(len(P), dtype=P.dtype) - gain @ F
