@@ -60,7 +60,7 @@ def forecasts(
 
     run = jaxkf.batch(one, chunk_size=1 if longest > 100 else None, progress=False)
     mean, ends = jax.block_until_ready(run(Y, X))
-    cpu = cpu_time(lambda: jax.block_until_ready(run(Y[:16], X[:16]))) / 16 if timed else np.nan
+    cpu = cpu_time(lambda: jax.block_until_ready(run(Y[::26], X[::26]))) / 16 if timed else np.nan
     return Outcome(np.asarray(mean)[..., 0], np.asarray(ends)[..., 0], cpu)
 
 
@@ -147,7 +147,7 @@ def m4(folder: Path) -> None:
     cases = [Case(y[:-48], y[-48:]) for y in series_in(folder, "m4_hourly")]
     found = forecasts(cases, HOURS, timed=True)
     report("M4 Hourly", cases, found, 24, 0.98, 9.5)
-    some = cases[::26]
+    some = cases[::26]  # These are the 16 on which jaxkf is timed.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         theirs = cpu_time(lambda: [MSTL(list(HOURS)).forecast(x.past, 48) for x in some]) / len(
             some

@@ -115,9 +115,9 @@ def forecast_auto(
             continue
         for name in tally:
             tally[name] += int(np.count_nonzero(found["choices"][name]))
-        for at in np.flatnonzero(status.ok):
+        for at in np.flatnonzero(status.ok).tolist():
             answer.chosen[members[at]] = in_words(**{k: x[at] for k, x in found["choices"].items()})
-        for at in np.flatnonzero(delivered)[:MOST_DRAWN]:
+        for at in np.flatnonzero(delivered)[:MOST_DRAWN].tolist():
             series = members[at]
             positions = np.arange(grid.lengths[series])
             past = model_steps(spec, grid, np.full_like(positions, series), positions)

@@ -12,7 +12,10 @@ _UNOPTIMIZED = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 # XLA's older code generator, where it still exists, compiles a fit in half the time.
-_ALWAYS = {"xla_cpu_use_fusion_emitters": False}
+_ALWAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+if jax.__version_info__ >= (0, 12):
+    # YNNPACK keeps the matrix products. Handing it the sums too can double the time of a fit.
+    _ALWAYS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 
 
 def cpu_options(optimize: bool) -> dict[str, Any]:

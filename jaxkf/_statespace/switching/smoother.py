@@ -63,7 +63,7 @@ def smoothed(
 
         pairs, origins = jax.vmap(into_regime, (0, 0, 1), 1)(now.line, next_moments, origins)
         joint = jnp.maximum(origins + next_log_probabilities[None], chain.LOG_ZERO)
-        moments = jax.vmap(lambda *x: collapsed(*x, angles))(pairs, jax.nn.softmax(joint, axis=1))
+        moments = jax.vmap(lambda x, p: collapsed(x, p, angles))(pairs, jax.nn.softmax(joint, 1))
         found = moments, jax.nn.log_softmax(jax.nn.logsumexp(joint, axis=1))
         found = jax.tree.map(
             lambda a, b: jnp.where(goes_on, a, b), found, (now.moments, now.log_probabilities)
