@@ -44,7 +44,8 @@ class Arima(Component):
     noise: bool = static()  # Whether a sum with it learns an observation_var.
     # For each of the four polynomials, the lags that it has, if it lacks some.
     lags: tuple[tuple[int, ...] | None, ...] = static(default=(None,) * 4)
-    compact: bool = static(default=False)  # It says which of `arima_states` it has.
+    # Whether it has the fewer states that a fit uses, in place of the past values of y.
+    compact: bool = static(default=False)
     name = "arima"
 
     @property
@@ -86,7 +87,9 @@ class Arima(Component):
             zeros = jnp.zeros(len(lags), scale.var.dtype)
             if lags == tuple(range(lags[0], lags[-1] + 1, lags[0])):
                 found[name] = Autoregressive(zeros) if name.endswith("ar") else Invertible(zeros)
-            else:  # Nothing maps onto those. Where they are not stationary the likelihood is NaN.
+            else:
+                # With uneven lags, no smooth map gives just the stationary coefficients. So they
+                # are left free, and the fit turns back from the NaN that others give.
                 found[name] = Centred(zeros, unit=zeros + 0.25)
         if self.constant:
             left, mean = starts.residuals(scale, self.differences, constant=True)

@@ -228,12 +228,13 @@ def _is_homogeneous(spec: Components, space: Space) -> bool:
 
 def _has_own_starts(spec: Components) -> bool:
     """Whether all that is learned belongs to one component, whose own starts beat a search."""
-    members = (x for x in spec._members() if x.component.traits.starts_suffice)
-    return any(
-        set(spec.names)
-        <= {*x.names.values(), *["observation_var"] * x.component.traits.independent_noise}
-        for x in members
-    )
+    for component, _, names in spec._members():
+        own = set(names.values())
+        if component.traits.independent_noise:  # Its starts then cover the outputs' noise too.
+            own.add("observation_var")
+        if component.traits.starts_suffice and set(spec.names) <= own:
+            return True
+    return False
 
 
 # The space of the parameters, and where to start in it.
