@@ -157,6 +157,8 @@ def rounding_margin(dtype: Any) -> float:
 
 def is_covariance(cov: Any, *, flat: bool = False) -> Array:
     """Whether a covariance of any rank is valid; with `flat`, infinite variances are too."""
+    if cov.ndim < 2:  # The rules then come to this, which is one kernel to compile and not three.
+        return _library(cov).all((cov >= 0) & (flat | (cov < np.inf)))
     return _library(cov).all(_library(cov).stack([ok for ok, _ in _covariance_rules(cov, flat)]))
 
 

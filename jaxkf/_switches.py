@@ -18,6 +18,7 @@ from jaxtyping import Array
 CHOICES = {
     "compiler": "the compiler runs the passes",
     "accelerator": "the loops are those of a GPU, wherever they are compiled",
+    "brief": "a short job's program is the one that is quickest to compile",
     # How the loops are traced: see `Plan`.
     "entries": "covariances are held entry by entry",
     "mean_entries": "so are means, if covariances are",
@@ -31,6 +32,7 @@ CHOICES = {
     # How a batch is laid out: see `Layout`.
     "series_last": "the series lie along the last axis",
     "chunks": "the series are taken a few at a time",
+    "one_by_one": "a survey takes its places in turn, with the loops of one series",
     "pool": "a fit that is done gives its place to the next",
     # The shortcuts, each of which has a file of this name in `_statespace/shortcuts`.
     "settled_gains": "the gains are reused once they have converged",
@@ -85,8 +87,8 @@ class Compiler(Protocol):
     def call(self, kernel: Any, *args: Any) -> Any:
         """See `_running.call`."""
 
-    def cpu_options(self, optimize: bool) -> dict[str, Any]:
-        """The options with which XLA compiles a program quickest."""
+    def cpu_options(self, effort: Any, in_float64: bool = False) -> dict[str, Any]:
+        """XLA's options for a program that is worth this `Effort`."""
 
     def run_on_entries(self, program: Any, arguments: list[Any], dtype: Any) -> list[Any]:
         """The results of a traced function for matrices of entries."""

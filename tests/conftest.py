@@ -15,14 +15,15 @@ from jaxkf._switches import compiler
 FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_cpu_use_fusion_emitters=false"
-    if jax.__version_info__ < (0, 11)
-    else "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,while-loop-constant-sinking,"
+    "post_scatter_expansion_simplification",
+    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
 ]
 MAPS = Path("/proc/self/maps")
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 os.environ.setdefault("MPLBACKEND", "Agg")

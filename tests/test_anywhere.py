@@ -148,6 +148,7 @@ def test_a_symbolic_number_of_series():
 
 @pytest.mark.parametrize("compiler", ["on", "off"])
 @pytest.mark.slow
+@pytest.mark.thorough_for("off")
 def test_on_meshes(compiler, monkeypatch):
     monkeypatch.setenv("JAXKF_COMPILER", compiler)
     script = """

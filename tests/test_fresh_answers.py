@@ -65,6 +65,7 @@ def through_a_fit(function, by_hand):
 
 @pytest.mark.parametrize("through", [through_a_model, through_batch, through_a_fit])
 @pytest.mark.slow_except("batch")
+@pytest.mark.thorough_for("through_a_fit")
 def test_changing_one_thing_at_a_time(through):
     rng = np.random.default_rng(0)
     now = {"number": 0.7, "array": rng.normal(size=3), "operation": 0, "slope": 2.0}

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .. import _running as running
 from .ahead import ahead_of, with_loadings
-from .candidates import Layout, Series, fitted, log_likelihood
+from .candidates import Candidate, Layout, Series, fitted, log_likelihood
 from .counts import Counts, forecast_counts
 from .mixture import Mixture, Tails, moments, of_counts
 from .paths import Errors
@@ -28,6 +28,8 @@ _SHIFT_DOUBT, _SHIFT_DOUBT_LEFT, _LEAST_DOUBT = 0.2, 0.8, 0.01
 _BREAK_PRICE = 10.0
 # No season or feature takes the rate of counts below this share of the usual one.
 _LEAST_EXPOSURE = 0.02
+# The features that were seen lie within one of their usual values. Their weights hold up to this.
+_REACH = 3.0
 
 
 class Outcome(NamedTuple):
@@ -53,7 +55,7 @@ class Outcome(NamedTuple):
 def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) -> Outcome:
     """The mixture of the three trends. So many of the first features are waves."""
     series, unit = prepared.series, prepared.unit
-    candidates = fitted(series, layout, prepared.scales)
+    series, candidates = _within_reach(prepared, fitted(series, layout, prepared.scales))
     each = jax.vmap(lambda x: ahead_of(series, layout, x, prepared.with_outliers, steps))(
         candidates
     )
@@ -125,6 +127,24 @@ def or_as_counts(prepared: Prepared, gaussian: Outcome) -> Outcome:
     likelier = prepared.many_zeros & (found.log_likelihood > gaussian.log_likelihood)
     chosen = prepared.small_counts | likelier
     return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), as_counts, gaussian)
+
+
+def _within_reach(prepared: Prepared, candidates: Candidate) -> tuple[Series, Candidate]:
+    """Put whatever a feature has beyond `_REACH` on the candidates' own scale.
+
+    Its effect on y then grows about in proportion, where on logs it would grow exponentially. No
+    such row was observed, so the fit stays as it is.
+    """
+    series, scale = prepared.series, candidates.scale[0]
+    columns = series.features + prepared.at_first[None]
+    excess = jnp.maximum(abs(columns) - _REACH, 0)
+    kept = on_scale(scale, 1 + excess) - on_scale(scale, jnp.ones_like(excess))
+    change = la.where((excess > 0) & (scale != VALUES), jnp.sign(columns) * (kept - excess), 0.0)
+    innovations = candidates.innovations + la.pad_zeros(change, 0, 1, axis=1)[None]
+    return (
+        series._replace(features=series.features + change),
+        candidates._replace(innovations=innovations),
+    )
 
 
 def _future(series: Series, x: Array, steps: int) -> Array:

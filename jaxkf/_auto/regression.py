@@ -77,7 +77,7 @@ def finite_system(model: LinearModel) -> System:
 
 def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
     """The log-likelihood once all variances are multiplied by the most likely factor."""
-    found = Method("covariance").run("survey", tasks.likelihood, finite_system(model), z[:, None])
+    found = Method("covariance").run("search", tasks.likelihood, finite_system(model), z[:, None])
     count = found.totals.ordinary
     mean_square = found.totals.squares / count
     scale = at_least_rounding(mean_square)

@@ -1,6 +1,7 @@
 """The compiled program that serves every chunk, and its counterpart under a trace."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -71,7 +72,8 @@ def traced_program(
     effort: running.Effort | None = None,
 ) -> Program:
     """Trace a function as it is now."""
-    inputs, effort = arguments.one_series(), effort or running.Effort()
+    inputs = arguments.one_series()
+    effort = effort or (running.Effort() if chunk_size else _usual_effort(arguments, devices))
     described: list[Any] = []
 
     def one_series(*leaves: Any) -> list[Any]:
@@ -84,7 +86,8 @@ def traced_program(
     examples = [jax.eval_shape(raw, x) if is_key(x) else x for x in inputs]
     function = running.traced(one_series, *examples, *map(running.described, arguments.shared))
     program = function.program
-    width = chunk_size or batches.default_size(program, examples, arguments.count, devices)
+    most = batches.most_series(arguments.count, devices, effort.brief)
+    width = chunk_size or batches.default_size(program, examples, most, devices)
 
     def executable() -> Executable:
         how = len(inputs), width, tuple(devices), effort
@@ -92,6 +95,16 @@ def traced_program(
 
     tree, outputs = described
     return Program(executable, function.values, tree, outputs, program.results, width, devices)
+
+
+def _usual_effort(arguments: Arguments, devices: Sequence[Any]) -> running.Effort:
+    if batches.is_accelerator(devices[0]):
+        return running.Effort()
+    numbers = sum(
+        math.prod(x.shape)
+        for x in (*arguments.one_series(), *map(running.described, arguments.shared))
+    )
+    return running.for_batch(arguments.count, numbers)
 
 
 def _compile(
@@ -124,7 +137,7 @@ def _compile(
         lowered = jitted.lower(program.values, shapes)
     if batches.is_accelerator(devices[0]):
         return Executable(lowered.compile(), blocks_threads=False)
-    compiled = lowered.compile(running.xla_options(effort))
+    compiled = lowered.compile(running.xla_options(effort, (program.values, shapes)))
     return Executable(compiled, batches.blocks_threads(compiled.as_text() or ""))
 
 
@@ -139,7 +152,8 @@ def in_callers_program(
 
     count, inputs = arguments.count, arguments.one_series()
     function = running.traced(one_series, inputs, [*map(running.described, arguments.shared)])
-    size = chunk_size or batches.default_size(function.program, inputs, count, devices)
+    most = batches.most_series(count, devices)
+    size = chunk_size or batches.default_size(function.program, inputs, most, devices)
     mapped = tuple(jnp.asarray(x) for x in arguments.mapped)
 
     def vectorised(mapped: Any) -> Any:
@@ -154,5 +168,5 @@ def in_callers_program(
 def signature(arguments: Arguments, devices: Sequence[Any]) -> Any:
     """All that a program depends on. The number of series counts only roughly."""
     shared = tuple(map(running.described, arguments.shared))
-    most = batches.most_series(arguments.count, devices)
+    most = batches.most_series(arguments.count, devices, _usual_effort(arguments, devices).brief)
     return arguments.layout, arguments.one_series(), shared, most, jax.enable_x64.value, forced()

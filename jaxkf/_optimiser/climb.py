@@ -89,9 +89,7 @@ def climbed(
     stepper: Any = bfgs(scale) if dense else optimizer or Searching(optax.lbfgs())
     zero, wanted = jnp.zeros((), jnp.int32), len(before.curvature)
     probes = wanted if wanted <= _MOST_PROBED_IN_TURN else 0
-    given = ~jnp.isnan(starts[:, 0]) | (jnp.arange(len(starts)) == 0)
-    ranks = jnp.cumsum(given, dtype=jnp.int32)  # With these, starts of NaN cost no step.
-    count = ranks[-1]
+    count, rows = len(starts), jnp.arange(len(starts), dtype=jnp.int32)
     # A start must be below this loss to be climbed from. It is NaN if no peak was found before.
     bar = before.best.loss - 1e-6 - 8 * rounding(before.best.loss)
 
@@ -139,8 +137,13 @@ def climbed(
             change = la.outer(way / (2 * delta), gradient)
             curvature = la.where(higher, 0.0, curvature + la.where(way[:, None] != 0, change, 0.0))
 
-        task = jnp.where(higher & ~jnp.isnan(bar), count, jnp.where(ended, task + 1, task))
-        following = starts[jax.lax.argmax(ranks > task, 0, jnp.int32)]
+        # Starts of NaN are passed over, and after the last start come the probes.
+        later = jnp.min(jnp.where((rows > task) & ~jnp.isnan(starts[:, 0]), rows, count))
+        task = jnp.where(ended, jnp.maximum(later, task + 1), task)
+        task = jnp.where(higher & ~jnp.isnan(bar), count, task)
+        following = jax.lax.dynamic_index_in_dim(
+            starts, task, keepdims=False, allow_negative_indices=False
+        )
         if probes:
             following = la.where(
                 task < count, following, best.point + delta * difference_step(best, task - count)[1]
@@ -202,4 +205,6 @@ def _judge(loss: Array, gradient: Array, climb: _Climb) -> tuple[Array, Array, A
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """One of two pytrees."""
+    # With nothing fused into them, the choices for all leaves of one shape share a kernel.
+    condition, chosen, otherwise = jax.lax.optimization_barrier((condition, chosen, otherwise))
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

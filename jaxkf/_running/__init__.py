@@ -12,7 +12,7 @@ from .jaxprs import cost, depend_on, is_affine, opened, primitives
 from .kernels import Kernel, SpecialCase, call
 from .lengths import padded, padded_length, rounded_length, trimmed
 from .plan import Effort, Layout, Plan, Setting
-from .policy.effort import Use, effort_for, for_table, repays_a_length
+from .policy.effort import Use, effort_for, for_batch, for_table, repays_a_length
 from .policy.passes import Job, Purpose, block_length, choose, uses_closed_form_score
 from .policy.regression import for_regression, unrolls_regression
 from .pool import pooled_while
@@ -45,6 +45,7 @@ __all__ = [
     "eagerly",
     "effort_for",
     "evaluated",
+    "for_batch",
     "for_regression",
     "for_table",
     "hoisted",

@@ -29,6 +29,7 @@ class Effort(NamedTuple):
     optimize: bool = True  # Whether XLA's optimisations are worth their time.
     tune: bool = True  # Whether the compiler's tuning of the loops is.
     single_use: bool = False  # Whether the program may well be called only once.
+    brief: bool = False  # Whether its loops take so few turns that compiling is most of the wait.
 
 
 class Setting(NamedTuple):
@@ -43,7 +44,7 @@ class Setting(NamedTuple):
 
     @property
     def is_large(self) -> bool:
-        many = (self.series or 0) >= _LARGE_BATCH and self.effort.tune
+        many = (self.series or 0) >= _LARGE_BATCH and self.effort.tune and not self.effort.brief
         return self.platform == "cpu" and many and not self.sharded
 
 
@@ -52,7 +53,7 @@ class Layout:
     """How the compiler runs one series' program on a batch. The default is plain `jax.vmap`.
 
     Attributes:
-        chunk: the series that are taken at a time, if not all.
+        chunk: the series that are taken at a time, if not all. A lone one has no axis of series.
         series_last: whether they lie along the last axis, where they fill the vector units.
         max_unrolled_sum: the longest sum that is written out term by term. With zero, the program
             is left as it is.

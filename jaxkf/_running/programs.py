@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from .._switches import compiler, forced
 from .plan import Effort
@@ -74,10 +75,16 @@ def current_effort() -> Effort:
     return _effort.get() or Effort()
 
 
-def xla_options(effort: Effort) -> dict[str, Any]:
-    """The options with which to compile a whole program for a CPU."""
+def xla_options(effort: Effort, arguments: Any) -> dict[str, Any]:
+    """The options with which to compile a whole program of some arguments for a CPU."""
+    types = {np.dtype(x.dtype) for x in jax.tree.leaves(arguments) if _is_float(x)}
     tuned = compiler()
-    return tuned.cpu_options(effort.optimize) if tuned else {}
+    in_float64 = jax.enable_x64.value and types == {np.dtype(np.float64)}
+    return tuned.cpu_options(effort, in_float64) if tuned else {}
+
+
+def _is_float(x: Any) -> bool:
+    return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, np.floating)
 
 
 def jit(
@@ -106,7 +113,8 @@ def jit(
             if not (direct and effort and jax.default_backend() == "cpu"):
                 return _jitted(function, settings, structure, options=None)
             own = effort(*args)
-            return with_effort(own)(_jitted(function, settings, structure, xla_options(own)))
+            options = xla_options(own, leaves)
+            return with_effort(own)(_jitted(function, settings, structure, options))
 
         key: Any = function, settings, structure, shapes
         return kept(key, make, direct=direct), leaves

@@ -120,6 +120,9 @@ def problem_of(
             system,
             transition_count=np.int32(len(y) if transition_count is None else transition_count),
         )
+        # A series that starts at once spares its program the holding of diffuse states.
+        if system.is_linear_gaussian and not system.initial.is_finite:
+            system = changed(system, may_start_late=bool(np.isnan(np.asarray(y)[:1]).all()))
     return Problem(system, running.padded(y, size), valid)
 
 

@@ -293,3 +293,21 @@ def test_derivatives_are_those_of_finite_differences():
         assert not slopes[~seen].any()
         change = (summary(y + step)[0] - summary(y - step)[0]) / 2
         np.testing.assert_allclose(slopes @ step, change, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [None, 2])
+def test_a_feature_far_outside_its_range_has_an_effect_in_proportion(power):
+    x = np.random.default_rng(1).uniform(0, 1, T + STEPS)
+    z = 0.03 * TIMES + 0.7 * x + 0.02 * NOISE
+    y = 100 * (np.exp(z) if power is None else (0.2 + z) ** power)
+    near = auto(y[:T], period=None, features=x)
+    x[-2:] = 100, 1000
+    far = auto(y[:T], period=None, features=x)
+    assert far.ok and (far.log if power is None else far.root)
+    np.testing.assert_allclose(far.mean[:-2], near.mean[:-2], 1e-9)
+    # A straight line through the data would have risen by about these amounts.
+    slope = np.polyfit(x[:T], y[:T] * y[T - 1] / np.convolve(y, np.ones(5) / 5, "same")[:T], 1)[0]
+    assert np.all(far.mean[-2:, 0] > y.max()) and np.all(
+        far.interval()[1][-2:, 0] < 10 * slope * x[-2:]
+    )

@@ -6,7 +6,7 @@ import pytest
 
 import jaxkf
 
-pytestmark = pytest.mark.thorough
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("seed", range(20))

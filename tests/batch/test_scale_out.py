@@ -72,7 +72,7 @@ def test_a_fault_in_one_process_is_raised_in_both_and_they_go_on(tmp_path):
     assert "the batch failed in process 0" in second and "interrupted" in first
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_chosen_devices_and_meshes(tmp_path):
     ((code, output),) = launch("placed", tmp_path, 1, 2)
     assert code == 0, output

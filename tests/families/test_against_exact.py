@@ -27,6 +27,7 @@ MEANS = 0.2, 3.0, 300.0
     ],
 )
 @pytest.mark.slow_except("poisson")
+@pytest.mark.thorough_for("custom-float64", "binomial-float64")
 def test_likelihood_filter_and_smoother(kind, dtype):
     for seed, mean in enumerate(MEANS):
         model, y = walk(kind, mean, seed=seed, dtype=dtype)
@@ -42,7 +43,7 @@ def test_likelihood_filter_and_smoother(kind, dtype):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
-@pytest.mark.thorough_for("poisson", "binomial")
+@pytest.mark.thorough_for("poisson", "binomial", "gamma")
 def test_a_forecast_has_the_moments_and_quantiles_of_the_exact_one(kind):
     for seed, mean in enumerate(MEANS):
         model, y = walk(kind, mean, seed=seed)

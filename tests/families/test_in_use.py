@@ -18,7 +18,7 @@ def level(family, variance=0.02, prior=None):
     return jaxkf.LinearModel(1.0, variance, 1.0, 0.0, prior, family=family)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_single_steps_are_the_filter_with_several_outputs_and_a_flat_start():
     rng = np.random.default_rng(0)
     trials = rng.integers(0, 9, (12, 2)).astype(float)

@@ -150,8 +150,7 @@ def test_a_batch_with_and_without_gaps_reaches_the_same_maxima():
         assert fits.log_likelihood[i] > theirs.fit(disp=False).llf - 1e-6
 
 
-@pytest.mark.slow
-@pytest.mark.thorough_for("float64")
+@pytest.mark.thorough
 def test_the_starts_find_peaks_at_least_as_high_as_statsmodels(dtype):
     monthly = [np.log(np.asarray(s["x"], float)) for s in M3 if s["type"] == "monthly"]
     for y in [y for y in monthly if len(y) == 126][::60]:

@@ -117,7 +117,7 @@ def test_features_that_repeat_or_explain_everything_are_reported():
     assert fits.status.name == ["OK", "UNIDENTIFIED", "CONSTANT", "INVALID_MODEL"]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_cycle_is_found_wherever_its_period_lies():
     periods = np.array([3.3, 7.0, 12.5, 31.0, 60.0])
     noise = np.random.default_rng(1).normal(size=(5, 200))

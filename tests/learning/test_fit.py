@@ -120,7 +120,7 @@ def test_an_optimiser_of_the_users_and_a_limit_on_its_steps(nile):
     assert jaxkf.fit(c.level(), nile, max_steps=2).status == Status.NOT_CONVERGED
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_full_covariances_are_recovered_and_standard_errors_match_their_spread():
     # Two outputs determine all of a 3 × 3 Q only if they look at the state from changing sides.
     rng, count, steps = np.random.default_rng(0), 128, 400

@@ -32,6 +32,7 @@ def dense_maximum():
     ("batch_size", "precision"), [(None, np.float64), (None, np.float32), (32, np.float64)]
 )
 @pytest.mark.slow
+@pytest.mark.thorough_for("None-float64")
 def test_the_maximum_of_the_summed_likelihood(batch_size, precision):
     panel = PANEL.astype(precision)
     fit = jaxkf.fit_shared(c.level(), panel, batch_size=batch_size, key=jax.random.key(0))

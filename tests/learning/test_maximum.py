@@ -132,7 +132,7 @@ def test_standard_errors_in_float32_are_those_of_float64(case):
     assert_allclose(errors(np.float32), errors(np.float64), 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_float32_stops_short_of_a_bound_and_still_gives_the_errors_there():
     noise = np.random.default_rng(5).normal(size=(2, 32, 60))
     Y, spec = (0.3 * noise[0].cumsum(axis=1) + noise[1]).astype(np.float32), c.trend(damped=True)

@@ -56,7 +56,7 @@ def test_the_likelihoods_are_statsmodels(traced):
     assert_allclose(found, exactly(VARMAX(Y[:, :2], order=(2, 0)), params), 1e-11)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_factor_fit_in_any_units_and_signs():
     spec, units = components.factors(4), np.array([-1e-3, 1.0, 1e3, 1.0])
     fit, other = jaxkf.fit(spec, Y), jaxkf.fit(spec, Y * units)
@@ -78,7 +78,7 @@ def test_a_factor_fit_in_any_units_and_signs():
     assert_allclose(part.std, np.outer(states.std[:, 0], abs(loadings)), atol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_batch_of_vector_autoregressions_in_float32_far_from_zero():
     with warnings.catch_warnings(action="ignore"):
         theirs = VARMAX(Y[:, :2], order=(1, 0)).fit(disp=False, maxiter=500, cov_type="approx")
@@ -121,7 +121,7 @@ def test_across_is_a_mix_of_independent_series(traced):
     assert_allclose((jax.jit(value) if traced else value)(params), expected, 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_full_covariances_are_learned_and_features_continue_them():
     rng = np.random.default_rng(0)
     Q, R, units = np.array([[1, 0.8], [0.8, 1]]), np.array([[1, -0.5], [-0.5, 1]]), [1e-3, 1e3]

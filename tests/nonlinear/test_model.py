@@ -58,6 +58,7 @@ def test_parameters_inside_functions_have_gradients():
 
 @pytest.mark.parametrize("n, disguised", [(3, False), (9, True)])
 @pytest.mark.slow
+@pytest.mark.thorough_for("9-True")
 def test_linear_functions_give_the_linear_values_and_gradients(n, disguised):
     parts, y = joint.random_problem(0, n=n, m=2, singular=True)
 

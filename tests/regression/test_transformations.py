@@ -73,7 +73,7 @@ def test_a_fit_follows_its_data():
     against_differences(function, [A, Z], 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_float32_gradients_for_collinear_features_in_any_units():
     rng = np.random.default_rng(0)
     x = rng.uniform(-3, 3, 120)
@@ -90,7 +90,7 @@ def test_float32_gradients_for_collinear_features_in_any_units():
     assert np.isfinite(gradient(np.float32(features), np.zeros(120, np.float32))).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_polynomial_fit_follows_its_data():
     def function(point):
         fit = fit_polynomial(*point, max_order=2)

@@ -53,7 +53,9 @@ TASKS = {
 
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.slow
-@pytest.mark.thorough_for("long seasonal", "filter", "forecast", "likelihood")
+@pytest.mark.thorough_for(
+    "long seasonal", "seasonal", "unscented", "filter", "forecast", "likelihood"
+)
 def test_its_numbers_are_the_cpus(task):
     expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
     with forcing(accelerator=True):

@@ -100,6 +100,7 @@ def check(task, choices, *, traced_prior=False, seeds=range(6)):
 
 
 OF_FITS = {"gains_in_advance": c.level() + c.seasonal(3), "fewest_states": c.arima((1, 1, 0))}
+OF_FITS |= dict.fromkeys(["brief", "one_by_one"], c.level() + c.seasonal(3))
 PLAIN = dict.fromkeys(CHOICES, False) | {"compiler": True, "closed_form_score": True}
 # For each choice, a task to which it matters, and the other choices that it needs.
 NEEDS = {

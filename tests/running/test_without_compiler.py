@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import _switches
-from jaxkf._running import programs
+from jaxkf._running import Effort, programs
 
 from ..statespace import joint
 from . import public_calls
@@ -88,7 +88,9 @@ def test_an_option_that_xla_refuses_is_dropped(unloaded, no_programs):
     options = importlib.import_module(f"{COMPILER}.options")
     options._ALWAYS["xla_cpu_no_such_option"] = True
     check_a_likelihood()
-    assert "xla_backend_optimization_level" in _switches.compiler().cpu_options(optimize=False)
+    assert "xla_backend_optimization_level" in _switches.compiler().cpu_options(
+        Effort(optimize=False)
+    )
 
 
 def test_the_switch_turns_it_off_without_a_word(unloaded, monkeypatch):
@@ -102,6 +104,7 @@ def test_the_switch_turns_it_off_without_a_word(unloaded, monkeypatch):
 
 @pytest.mark.parametrize("lacking", ["folder", "names"])
 @pytest.mark.slow
+@pytest.mark.thorough_for("folder")
 def test_the_public_functions_in_a_process_without_it(lacking, tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "jaxkf", ignore=shutil.ignore_patterns("__pycache__"))
     # The modules of MLIR are shared with JAX's own lowering, which would break too.

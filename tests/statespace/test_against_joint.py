@@ -24,6 +24,7 @@ PROBLEMS = {
 @FORMS
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.slow_except("scalar-c", "small-f", "mixed-c", "singular-f")
+@pytest.mark.thorough_for("flat-covariance", "small-covariance")
 def test_filter_and_smoother(name, form):
     for seed in range(3):
         parts, y = joint.random_problem(seed, **PROBLEMS[name])

@@ -35,7 +35,7 @@ def series(steps, outputs, missing):
     return y
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_seasons_with_gaps_during_the_start():
     parts, y = seasonal(4), series(40, 1, [1, 3, 7, 20, 39])
     model, expected = jaxkf.LinearModel(*parts), reference(*parts, y, flat=5)

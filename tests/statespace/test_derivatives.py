@@ -53,6 +53,7 @@ def test_second_derivative(name, outer):
 
 @pytest.mark.parametrize("name, mode", [("entries", jax.grad), ("dense", jax.jacfwd)])
 @pytest.mark.slow
+@pytest.mark.thorough_for("entries-grad")
 def test_moments(name, mode):
     parts, y = along_a_line(name)
 

@@ -81,7 +81,7 @@ def test_one_sensor_is_outvoted_by_the_others_and_online_steps_agree():
     assert_allclose([state.cov[0, 0], evidence], [found.cov[0, 0, 0], found.log_likelihoods[0]])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_many_degrees_of_freedom_give_the_gaussian_results_and_derivatives_hold():
     parts, y = joint.random_problem(3, n=3, m=2, flat=1, varying="R")
     model = joint.model_of(parts)
@@ -102,7 +102,7 @@ def test_many_degrees_of_freedom_give_the_gaussian_results_and_derivatives_hold(
     assert_allclose(slope(0.0)[1], (slope(1e-6)[0] - slope(-1e-6)[0]) / 2e-6, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_components_learn_their_noise_beside_outliers():
     found = jaxkf.fit(c.level().fix(observation_dof=4.0), SPOILED)
     assert found.ok and 0.6 < found.params["observation_var"] < 1.6

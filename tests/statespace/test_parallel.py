@@ -38,7 +38,7 @@ def test_filter_and_smoother(name, form):
             assert_same(vars(a) | {"last": a.last.cov}, vars(b) | {"last": b.last.cov})
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_gradient_in_every_part():
     parts, y = joint.random_problem(0, n=2, m=1, steps=30, varying="H", flat=1, singular=True)
     flat = {"flat": parts.pop("flat")}

@@ -94,7 +94,7 @@ WAYS = [
     ("seed", "dtype", "series", "form", "special"),
     [WAYS[0], *(pytest.param(*way, marks=pytest.mark.slow) for way in WAYS[1:])],
 )
-@pytest.mark.thorough_for("2-", "3-", "9-", "17-")
+@pytest.mark.thorough_for("2-", "3-", "4-", "5-", "9-", "17-")
 def test_every_task(seed, dtype, series, form, special):
     model, y = draw(seed)
     options = {"form": form, "parallel": special == "parallel"}
@@ -192,6 +192,7 @@ def test_a_start_that_is_fixed_as_it_is_seen_is_right_or_says_so():
     ("spec", "gap"), [(c.trend(damped=True), 5), (c.level() + c.cycle(5, 30), 60)]
 )
 @pytest.mark.slow
+@pytest.mark.thorough_for("spec1")
 def test_gaps_before_the_data_change_no_fit(spec, gap):
     rng = np.random.default_rng(1)
     y = np.sin(np.arange(65) / 2) + 0.2 * rng.normal(size=65).cumsum().cumsum()

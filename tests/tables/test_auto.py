@@ -109,7 +109,7 @@ def test_a_table_gives_what_the_function_does(sales):
         np.testing.assert_allclose(rows[columns], expected, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_named_model_takes_events_and_totals_its_steps(sales):
     frame = pd.DataFrame({"ds": sales.wide.index, "y": sales.wide["007"].interpolate().to_numpy()})
     frame.loc[[4, 17, 30], "y"] += 50

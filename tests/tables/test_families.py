@@ -16,7 +16,7 @@ FRAME = pd.DataFrame(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_forecasts_are_the_library_s_and_the_command_gives_them_too(tmp_path, monkeypatch):
     found = jaxkf.tables.forecast("level", FRAME, 3, family="binomial:8", level=[0.5, 0.9])
     rows = dict(list(found.groupby("series")))

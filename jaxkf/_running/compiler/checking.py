@@ -1,4 +1,4 @@
-"""The check that the compiler passes before it is trusted: one small filter, run in both ways."""
+"""The check that the compiler passes before it is trusted: a small filter with a known answer."""
 
 import dataclasses
 from concurrent.futures import ThreadPoolExecutor
@@ -10,13 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..plan import Layout, Plan, Setting
+from ..plan import Effort, Layout, Plan, Setting
 from ..tracing import any_series
 from . import hints
-from .options import accepted_options, cpu_options
+from .options import cpu_options
 from .primitive import call
 
 _Y = np.array([[1.0, 3.0, 2.0], [0.5, np.nan, 4.0]], np.float32)
+_SQUARES = [
+    2**2 * 3 / 5 + 0.2**2 * 8 / 13,
+    3.5**2 * 5 / 7,
+]  # These are what `_Level` makes of each row, by hand.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +62,6 @@ def _compare() -> None:
         tied, _ = hints.tied([hints.computed_once(y), y])
         return call(_Level(), hints.straight_through(y, 2 * tied))[0]
 
-    def both(Y: Array) -> tuple[Array, Array, Array]:
-        return *jax.vmap(jax.value_and_grad(compiled))(Y), jax.vmap(_Level().plain)(Y)[0]
-
     with (
         jax.default_device(jax.local_devices()[0]),
         jax.disable_jit(False),
@@ -68,9 +69,8 @@ def _compare() -> None:
         jax.transfer_guard("allow"),
     ):
         on_cpu = jax.default_backend() == "cpu"
-        if on_cpu:
-            accepted_options()
-        program = jax.jit(both, compiler_options=cpu_options(optimize=False) if on_cpu else None)
-        found, slopes, expected = map(np.asarray, program(_Y))
-    if not (np.allclose(found, expected, rtol=1e-5, atol=0) and np.all(slopes == 2)):
-        raise ArithmeticError(f"a check gave {found}, where the plain path gives {expected}")
+        options = cpu_options(Effort(optimize=False)) if on_cpu else None
+        program = jax.jit(jax.vmap(jax.value_and_grad(compiled)), compiler_options=options)
+        found, slopes = map(np.asarray, program(_Y))
+    if not (np.allclose(found, _SQUARES, rtol=1e-5, atol=0) and np.all(slopes == 2)):
+        raise ArithmeticError(f"a check gave {found}, where the plain path gives {_SQUARES}")

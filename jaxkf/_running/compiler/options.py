@@ -5,22 +5,39 @@ from typing import Any
 
 import jax
 
-# With these, compiling takes a third of the time, and the program runs a few times more slowly.
-_UNOPTIMIZED = {
-    "xla_backend_optimization_level": 0,
-    # These two passes are slow on loops within loops, and find little to do in ours.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-# XLA's older code generator, where it still exists, compiles a fit in half the time.
-_ALWAYS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-if jax.__version_info__ >= (0, 12):
+from ..plan import Effort
+
+# At level zero, compiling takes half the time, and the program runs a few times more slowly.
+_LEVEL = "xla_backend_optimization_level"
+_DISABLED = "xla_disable_hlo_passes"
+# These passes are slow on loops within loops, and find little to do in ours.
+_SLOW_PASSES = (
+    "while-loop-invariant-code-motion",
+    "while-loop-constant-sinking",
+    "post_scatter_expansion_simplification",
+)
+# This one makes a single function of a whole loop, which runs up to twice as fast. But one core
+# must then optimise all of it, and none of its kernels is shared with another loop.
+_WHOLE_LOOPS = "small-while-loop-hoisting"
+# This one makes three kernels of a sum, to keep digits that float64 can spare.
+_PAIRWISE_SUMS = "tree_reduction_rewriter"
+_ALWAYS: dict[str, Any]
+if jax.__version_info__ < (0, 12):
+    # XLA's older code generator compiles a fit in half the time.
+    _ALWAYS = {"xla_cpu_use_fusion_emitters": False}
+else:
     # YNNPACK keeps the matrix products. Handing it the sums too can double the time of a fit.
-    _ALWAYS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    _ALWAYS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
-def cpu_options(optimize: bool) -> dict[str, Any]:
+def cpu_options(effort: Effort, in_float64: bool = False) -> dict[str, Any]:
     """Those of the options for a program that this release of XLA accepts."""
-    wanted = _ALWAYS if optimize else _ALWAYS | _UNOPTIMIZED
+    wanted = _ALWAYS | ({} if effort.optimize else {_LEVEL: 0})
+    if effort.brief or not effort.optimize:
+        passes = [*_SLOW_PASSES]
+        passes += [_WHOLE_LOOPS] if effort.optimize else []
+        passes += [_PAIRWISE_SUMS] if in_float64 else []
+        wanted[_DISABLED] = ",".join(passes)
     return {name: value for name, value in wanted.items() if name in accepted_options()}
 
 
@@ -29,11 +46,14 @@ def accepted_options() -> frozenset[str]:
     """The names of the options with which XLA compiles an empty program."""
     empty = jax.jit(lambda: None).trace().lower(lowering_platforms=("cpu",))
 
-    def accepts(name: str, value: Any) -> bool:
+    def accepts(options: dict[str, Any]) -> bool:
         try:
-            empty.compile({name: value})
+            empty.compile(options)
         except Exception:  # Which error it is differs by release too.
             return False
         return True
 
-    return frozenset(name for name, x in (_ALWAYS | _UNOPTIMIZED).items() if accepts(name, x))
+    examples = _ALWAYS | {_LEVEL: 0, _DISABLED: _WHOLE_LOOPS}
+    if accepts(examples):
+        return frozenset(examples)
+    return frozenset(name for name, x in examples.items() if accepts({name: x}))

@@ -166,14 +166,18 @@ def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> 
         jaxpr, consts = opened(traced.jaxpr)
         jaxpr, _ = internals.dce_jaxpr(jaxpr, call.used, instantiate=True)
 
+        flags = (False,) * len(batched) if layout.chunk == 1 else batched
+
         def chunk(own: list[Array]) -> list[Array]:
             given = iter(own)
             args = [next(given) if flag else x for x, flag in zip(leaves, batched, strict=True)]
-            return vectorized(jaxpr, consts, layout, batched, *args)
+            return vectorized(jaxpr, consts, layout, flags, *args)
 
         if not any(batched):
             return chunk([])
         own = list(compress(leaves, batched))
+        if layout.chunk == 1:
+            return lax.map(chunk, own)
         return in_chunks(chunk, own, layout.chunk, multiple_of=_VECTOR)
 
     special = call.kernel.special_case(setting, *call.structure.unflatten(batched))

@@ -50,23 +50,25 @@ def can_hold(device: Any, size: int) -> bool:
     return memory is None or size < memory // 3
 
 
-def most_series(count: int, devices: Any) -> int:
+def most_series(count: int, devices: Any, brief: bool = False) -> int:
     """The widest chunk worth having. An accelerator's is too wide to fill up for a few series."""
+    if brief:  # A fit of so few series at a time has no pool to compile.
+        return _POOL
     if not is_accelerator(devices[0]):
-        return _CPU_SERIES * (2 if count >= 8 * _CPU_SERIES else 1)
+        return _CPU_SERIES * (2 if count > 2 * _CPU_SERIES else 1)
     share = max(-(-count // len(devices)), _FEWEST_SERIES)
     return min(1 << (share - 1).bit_length(), _ACCELERATOR_SERIES)
 
 
-def default_size(program: Program, inputs: Any, count: int, devices: Any) -> int:
-    """A power of two, from the memory that one series with these inputs needs."""
+def default_size(program: Program, inputs: Any, most: int, devices: Any) -> int:
+    """A power of two up to `most`, from the memory that one series with these inputs needs."""
     results, budget = jax.tree.leaves(program.results), _CPU_BYTES
     need = _bytes(inputs) + _bytes(results) + _largest_step(opened(program.jaxpr)[0])
     if is_accelerator(devices[0]):
         memory = _memory(devices[0])
         budget = memory // _SHARE_OF_MEMORY if memory else _ACCELERATOR_BYTES
     fitting = max(budget // max(need, 1), 1)
-    return min(most_series(count, devices), 1 << (fitting.bit_length() - 1))
+    return min(most, 1 << (fitting.bit_length() - 1))
 
 
 def pool_size(count: Any) -> int | None:

@@ -34,6 +34,8 @@ _VECTOR_SERIES = 8
 _FEW_STATES = 16
 # A chunk on a CPU has so many series, or so many if they share their covariances.
 _CHUNK, _CHUNK_SHARING_COVARIANCES = 64, 256
+# A survey of more places than these is that of a batch.
+_LARGEST_SURVEY = 256
 # With the series first, a chunk has as many covariances as hold about so many numbers.
 _CHUNK_NUMBERS = 2**16
 # A value is stored if its readers would otherwise repeat more operations than these.
@@ -51,6 +53,7 @@ _LONGEST_BLOCK = 128
 Purpose = Literal[
     "likelihood",
     "survey",  # A fit looks at the likelihood in a few dozen places before it climbs.
+    "search",  # The same, but with no climb whose loops it could share.
     "once",  # The pass is a small part of a much longer program.
     "score",
     "autodiff",  # The gradient is by automatic differentiation.
@@ -112,14 +115,20 @@ def block_length(steps: int) -> int:
 def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     # LAPACK's calls have no reverse mode here, which the estimate of a linear model's δ would need.
     lapack_from = None if job.purpose == "autodiff" and job.linear else _lapack_from()
+    # XLA compiles equal kernels once, so a survey that takes its places one by one costs next to
+    # nothing to compile beside the climb.
+    is_survey = job.purpose == "survey" and 1 < (setting.series or 1) < _LARGEST_SURVEY
+    if is_survey and choice("one_by_one", not setting.effort.tune):
+        plan, layout = _on_cpu(job, setting._replace(series=1))
+        return plan, dataclasses.replace(layout, chunk=1)
     if job.purpose == "once":
         alone = _with_entries(job, _ENTRIES_WORK) or _dense(job)
         return dataclasses.replace(alone, lapack_from=lapack_from), Layout()
 
-    # In a survey a dense covariance is nearly as quick as entries, and compiles in a fifth of the
-    # time. A dense root is not.
-    repays = job.purpose != "survey" or job.root_growth is not None or not job.linear
-    most_work = _ENTRIES_WORK_IN_A_LARGE_BATCH if setting.is_large and repays else _ENTRIES_WORK
+    # In a search a dense covariance is nearly as quick as entries, and compiles in a fifth of the
+    # time.
+    repays = setting.is_large and job.purpose != "search"
+    most_work = _ENTRIES_WORK_IN_A_LARGE_BATCH if repays else _ENTRIES_WORK
     branches = choice("branches", True)
     if plan := _with_entries(job, most_work):
         layout = Layout(
@@ -131,6 +140,8 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
             store_above=_STORE_ABOVE,
             max_inlined=_MOST_INLINED,
         )
+        if setting.effort.single_use and not setting.effort.optimize:  # Each entry is a kernel.
+            plan = dataclasses.replace(plan, mean_entries=choice("mean_entries", False))
         return dataclasses.replace(plan, branches=branches, lapack_from=lapack_from), layout
 
     unstructured = job.predict_work > job.states**3 / 2
@@ -148,7 +159,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     tuned = setting.effort.tune and not few
     # Two steps to an iteration spare copying the state at each step.
     copies = tuned and job.linear and not unstructured and job.purpose in ("likelihood", "score")
-    if choice("unrolled_steps", copies):
+    if choice("unrolled_steps", copies and not setting.effort.brief):
         plan = dataclasses.replace(plan, unrolled_steps=2)
     fills_vectors = series >= _VECTOR_SERIES and (
         job.states <= _FEW_STATES or series >= min(job.states, 32)

@@ -50,8 +50,8 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
     observed = system.observed(y)
 
     # This is how much each output depends on each state, at once or else after a few steps.
-    F = abs(transition.matrix).reshape(-1, *transition.shape).max(axis=0)
-    effect = abs(observation.matrix)
+    F = _sizes(transition).reshape(-1, *transition.shape).max(axis=0)
+    effect = _sizes(observation)
     if effect.ndim == 3:
         effect = la.where(observed[:, :, None], effect, 0.0).max(axis=0)
     sees_every_state = np.all(la.known_entries(observation.matrix_pattern) == 1)
@@ -68,6 +68,12 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
     information = la.where(information > 0, information, jnp.sum(effect * effect, axis=0))
     most = la.where(jnp.max(information) > 0, jnp.max(information), 1.0)
     return la.where(information > 0, information, most)
+
+
+def _sizes(equation: Equation) -> Array:
+    """Those of a matrix's entries; as constants if all are known, which leaves less to compile."""
+    known = la.known_entries(equation.matrix_pattern)
+    return abs(equation.matrix if np.isnan(known).any() else jnp.asarray(known, equation.cov.dtype))
 
 
 def _least_variances(equation: Equation, counted: Array | None = None) -> Array:

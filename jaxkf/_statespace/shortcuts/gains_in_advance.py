@@ -51,7 +51,10 @@ def find(system: System, y: Float[Array, "T m"]) -> InAdvance:
     def step(now: _Progress) -> _Progress:
         basis, gain = diffuse.update(running.Plan(), now.basis, H, observed[now.t])
         basis = diffuse.without_cancellation(F @ basis, jnp.sqrt(F.squared() @ (basis * basis)))
-        S, K = now.gains.S.at[now.t].set(gain.S), now.gains.K.at[now.t].set(gain.K)
+        S, K = (
+            jax.lax.dynamic_update_index_in_dim(rows, row, now.t, 0, allow_negative_indices=False)
+            for rows, row in ((now.gains.S, gain.S), (now.gains.K, gain.K))
+        )
         return _Progress(now.t + 1, basis, DiffuseGain(S, K, conditioning=None))
 
     S, K = jnp.zeros(y.shape, y.dtype), jnp.zeros((*y.shape, len(basis)), y.dtype)
