@@ -1,6 +1,7 @@
 """Holidays and other dated events, and the features that say where each step lies among them."""
 
 import difflib
+import functools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -100,6 +101,7 @@ def calendar_of(holidays: Any, times: np.ndarray) -> Calendar:
     return Calendar({name: x.astype("M8[D]") for name, x in events.items()})
 
 
+@functools.lru_cache(maxsize=16)
 def _of_country(code: str, years: range) -> Calendar:
     with needs_extra("holidays"):
         import holidays
@@ -178,11 +180,13 @@ def _is_weekly(days: np.ndarray) -> bool:
 
 
 def _by_day(days: np.ndarray, calendar: Calendar) -> Iterator[tuple[str, str, np.ndarray]]:
-    """The group, the name and the days of each column."""
+    """The group, the name and the days of each column, for a run of consecutive days."""
     every = np.concatenate([days[:0], *calendar.events.values()])
 
     def is_among(dates: np.ndarray, later: int = 0) -> np.ndarray:
-        return np.isin(days.astype(int) + later, dates.astype(int))
+        flags, places = np.zeros(len(days), bool), (dates - days[0]).astype(int) - later
+        flags[places[(places >= 0) & (places < len(days))]] = True
+        return flags
 
     def is_weekend(later: int = 0) -> np.ndarray:
         return np.isin((days.astype(int) + later + 3) % 7, calendar.weekend)

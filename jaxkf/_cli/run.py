@@ -1,5 +1,6 @@
 """One run of a command: read, compute, write, and tell."""
 
+import contextlib
 import functools
 import os
 import re
@@ -47,7 +48,9 @@ def _run(
     picture = None if plot is None else destination("--plot", plot, PICTURES, file)
     how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row", "sheet")}
     if given.get("holidays") is not None:
-        given["holidays"] = _holidays(given["holidays"], given["dates"], written=[table, picture])
+        given["holidays"] = _holidays(
+            given["holidays"], given["dates"], how["encoding"], written=[table, picture]
+        )
     source = read_file(file, cast(Options, given), **how)
     records = read_records(source, timed=command != "regress")
     grid = None if command == "regress" else on_grid(records)
@@ -87,7 +90,9 @@ def _run(
     return 0
 
 
-def _holidays(text: str, dates: str | None, written: list[Path | None]) -> Any:
+def _holidays(
+    text: str, dates: str | None, encoding: str | None, written: list[Path | None]
+) -> Any:
     """The events in a file, or else the text as a country's code."""
     path = Path(text)
     # A code has no dot or slash, and a file that is named like one does not hide it.
@@ -99,9 +104,13 @@ def _holidays(text: str, dates: str | None, written: list[Path | None]) -> Any:
         raise TableError(f"--holidays {text} would be overwritten; write to another file")
     from .._tables.holidays import events_in
 
+    options = Options(dates=dates if dates in ("dmy", "mdy", "ymd") else None)
+    # The table's code page serves the events too, unless they are in UTF-8.
+    with contextlib.suppress(TableError):
+        if encoding is not None:
+            return events_in(read_file(path, options, encoding="utf-8"))
     try:
-        order = dates if dates in ("dmy", "mdy", "ymd") else None
-        return events_in(read_file(path, Options(dates=order)))
+        return events_in(read_file(path, options, encoding=encoding))
     except TableError as error:
         raise TableError(f"--holidays {text}: {error}") from None
 

@@ -5,8 +5,9 @@ the noise drives the last. The first is the process. For this drift `discretize`
 in which no terms cancel, and which takes a few operations a step.
 """
 
+import functools
 import math
-from collections.abc import Callable
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -89,23 +90,22 @@ class Matern(Component):
         x = math.sqrt(2 * size - 1) * gaps * la.reciprocal(xp.asarray(length))
         x = xp.where((gaps >= 0) & (length > 0), xp.minimum(x, _FAR), np.nan).astype(gaps.dtype)
 
-        def table(entry: Callable[[int, int], Array]) -> Array:
-            entries = [entry(i, j) for i in range(size) for j in range(size)]
-            return xp.stack(entries, axis=1).reshape(-1, size, size)
+        def table(values: list[Array], index: np.ndarray) -> Array:
+            """A matrix for each interval, of the values with these numbers; zero where negative."""
+            # XLA would otherwise work each value out again for every entry.
+            values = list(map(la.computed_once, values)) if xp is jnp else values
+            each = [xp.where(index[None] == k, x[:, None, None], 0) for k, x in enumerate(values)]
+            return functools.reduce(operator.add, each)
 
         # Q is the stationary covariance times the share of it that arises within the interval.
-        decay, shares = _poisson(xp, x, size), _poisson_tails(xp, 2 * x, 2 * size - 1)
-        stationary, tiny = _stationary(size).tolist(), 4 * np.finfo(x.dtype).tiny
+        decay, shares = _poisson(xp, x, size), _poisson_tails(xp, 2 * x, 2 * size - 1)[::-1]
+        i, j = np.indices((size, size))
+        Q = var * _stationary(size).astype(x.dtype)[None] * table(shares, i + j)
         # A state whose variance underflows gets no noise, lest its covariances contradict that.
-        underflows = [share * xp.minimum(var, 1) < tiny for share in shares[::-2]]
-
-        def noise(i: int, j: int) -> Array:
-            entry = var * stationary[i][j] * shares[2 * size - 2 - i - j]
-            none = underflows[min(i, j)]
-            return la.zeroed(none, entry) if xp is jnp else xp.where(none, 0, entry)
-
-        F = table(lambda i, j: decay[j - i] if i <= j else xp.zeros_like(x))
-        return PerStep(F, table(noise), semidefinite=True)
+        least = table(shares, 2 * np.minimum(i, j)) * xp.minimum(var, 1)
+        underflows = least < 4 * np.finfo(x.dtype).tiny
+        Q = la.zeroed(underflows, Q) if xp is jnp else xp.where(underflows, 0, Q)
+        return PerStep(table(decay, j - i), Q, semidefinite=True)
 
 
 @record

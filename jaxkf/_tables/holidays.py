@@ -1,5 +1,6 @@
 """A table's holidays: the calendar that its option gives, and the features at a model's steps."""
 
+import re
 from typing import NamedTuple
 
 import narwhals as nw
@@ -12,7 +13,7 @@ from .observations import clock_times
 from .reading.dates import readings
 from .reading.grid import Grid
 from .reading.numbers import is_number
-from .reading.source import Options, Source, TableError, from_frame, listed, note
+from .reading.source import Options, Source, TableError, from_frame, key, listed, note
 from .reading.times import Field, read_times
 
 # A named model's weights have a flat prior, so it gets only a few features that cannot coincide.
@@ -24,6 +25,8 @@ _FOR_NAMED_MODELS = {
 }
 _MOST_EVENTS_FOR_NAMED_MODELS = 40
 _LONGEST_EVENT = 366  # In days.
+_NAMES_OF_NAMES = ("name", "event", "holiday", "eventname", "holidayname", "title")
+_NAMES_AN_END = re.compile("end|last|until|stop|^to|to$")
 
 
 class Holidays(NamedTuple):
@@ -94,14 +97,17 @@ def events_in(source: Source) -> Calendar:
     samples = {column: source.sample(column) for column in source.schema}
     dated = [x for x, cells in samples.items() if 2 * sum(map(_is_date, cells)) > len(cells)]
     texts = [x for x, cells in samples.items() if x not in dated and not all(map(is_number, cells))]
+    texts = [x for x in texts if key(x) in _NAMES_OF_NAMES] or texts
     if not 1 <= len(dated) <= 2 or len(texts) > 1:
         raise TableError(
-            "the events need a column of dates, and may have one of their last days and one of "
-            f"their names; got the columns {listed(list(samples))}"
+            "the events need a column of dates such as 2024-12-25, and may have one of their last "
+            f"days and one of their names, headed name; got the columns {listed(list(samples))}"
         )
     if unused := [x for x, cells in samples.items() if cells and x not in dated + texts]:
         note(f"the events' columns {listed(unused)} are not used")
     first, last = (_days_in(source, column) for column in (dated[0], dated[-1]))
+    if _NAMES_AN_END.search(key(dated[0])) and np.any(last < first) and not np.any(last > first):
+        first, last, dated = last, first, dated[::-1]
     last = np.where(np.isnat(last), first, last)
     names = source.text(texts[0]) if texts else [""] * len(first)
     events: dict[str, list[np.ndarray]] = {}

@@ -95,6 +95,8 @@ def test_awkward_series_over_twenty_seeds():
     each = [jax.tree.map(lambda x, at=at: x[at], found) for at in range(len(cases))]
     pairs = zip(cases.items(), each, ends, strict=True)
     assert not [key for (key, case), one, end in pairs if not is_sensible(case, one, end)]
+    lasts = found.mean[[name == "nearly zeros" for name, _ in cases], -1, 0]
+    assert abs(np.median(lasts) - 40 / 3) < 1 and np.mean(abs(lasts - 40 / 3) < 2.5) >= 0.8
 
 
 def test_a_last_outlier_is_set_aside_but_the_interval_allows_that_it_lasts():

@@ -161,11 +161,13 @@ def test_a_holiday_keeps_to_the_clocks_after_they_change(spec):
             {"fair": [30, 31], "sale": [14]},
         ),
         ("holiday,ds,upper_window\nfair,2024-03-02,0\nfair,2024-03-09,0\n", {"fair": [2, 9]}),
+        ("end,start\n2024-03-03,2024-03-02\n", {"event": [2, 3]}),
+        ("day,note,event\n2024-03-02,checked,fair\n2024-03-09,new,fair\n", {"fair": [2, 9]}),
     ],
 )
 def test_files_of_events(tmp_path, text, events):
     (path := tmp_path / "events.csv").write_text(text)
-    found = run._holidays(str(path), None, written=[]).events
+    found = run._holidays(str(path), None, None, written=[]).events
     assert {name: [day.day for day in x.tolist()] for name, x in found.items()} == events
 
 
@@ -180,7 +182,13 @@ def test_files_of_events(tmp_path, text, events):
 def test_faulty_files_of_events(tmp_path, text, message):
     (path := tmp_path / "events.csv").write_text(text)
     with pytest.raises(ValueError, match=f"events.csv: .*{message}"):
-        run._holidays(str(path), None, written=[])
+        run._holidays(str(path), None, None, written=[])
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8"])
+def test_events_are_in_the_table_s_code_page_or_in_utf_8(tmp_path, encoding):
+    (path := tmp_path / "events.csv").write_text("day,name\n2024-03-01,Ярмарка\n", encoding)
+    assert list(run._holidays(str(path), None, "cp1251", written=[]).events) == ["Ярмарка"]
 
 
 def test_what_cannot_be_done_is_refused(sales):
