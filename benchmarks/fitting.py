@@ -17,7 +17,7 @@ from .timing import against, measure, table
 
 HORIZON, LEVELS = 18, (0.8, 0.95)
 # The period of the season, and the least speed-ups after compilation and with it.
-MODELS = {"trend": (None, 130, 5), "trend + seasonal(12)": (12, 42, 12)}
+MODELS = {"trend": (None, 150, 5), "trend + seasonal(12)": (12, 45, 12)}
 
 
 class Outcome(NamedTuple):

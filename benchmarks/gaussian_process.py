@@ -71,4 +71,6 @@ def main() -> None:
             [task, name, *(f"{1e3 * x:.3g}" for x in walls), growth, f"{each[-1].compile:.1f}"]
         )
     header = ["task", "library", *(f"{size:,} points, ms" for size in SIZES)]
+    speed = timings["value", "tinygp"][-1].wall / timings["value", "jaxkf"][-1].wall
+    print(f"\nThe default form's likelihood of the most points is {against(speed, 1)} tinygp's.")
     table("Time for one pass", [*header, "most for ten times the points", "compilation s"], rows)

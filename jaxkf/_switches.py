@@ -82,7 +82,7 @@ class Compiler(Protocol):
     """All that the package asks of `_running.compiler`. Each has a plain counterpart."""
 
     def check(self) -> None:
-        """Raise unless a small filter gives the same numbers with the compiler as without."""
+        """Raise unless a small filter gives the right numbers with the compiler."""
 
     def call(self, kernel: Any, *args: Any) -> Any:
         """See `_running.call`."""

@@ -100,11 +100,8 @@ def traced_program(
 def _usual_effort(arguments: Arguments, devices: Sequence[Any]) -> running.Effort:
     if batches.is_accelerator(devices[0]):
         return running.Effort()
-    numbers = sum(
-        math.prod(x.shape)
-        for x in (*arguments.one_series(), *map(running.described, arguments.shared))
-    )
-    return running.for_batch(arguments.count, numbers)
+    given = *arguments.one_series(), *map(running.described, arguments.shared)
+    return running.for_batch(arguments.count, numbers=sum(math.prod(x.shape) for x in given))
 
 
 def _compile(

@@ -17,10 +17,8 @@ from .options import cpu_options
 from .primitive import call
 
 _Y = np.array([[1.0, 3.0, 2.0], [0.5, np.nan, 4.0]], np.float32)
-_SQUARES = [
-    2**2 * 3 / 5 + 0.2**2 * 8 / 13,
-    3.5**2 * 5 / 7,
-]  # These are what `_Level` makes of each row, by hand.
+# These are the sums of K v² that `_Level` should find for those rows, worked out by hand.
+_SQUARES = [3 / 5 * 2**2 + 8 / 13 * 0.2**2, 5 / 7 * 3.5**2]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +49,7 @@ class _Level:
 
 
 def check() -> None:
-    """Raise unless the compiler gives the plain path's numbers, and its rules are followed."""
+    """Raise unless the compiler gives the right numbers, and its rules are followed."""
     # A new thread is outside whatever transformations and meshes the caller is in.
     with ThreadPoolExecutor(1, "jaxkf.check") as thread:
         thread.submit(_compare).result()
@@ -73,4 +71,4 @@ def _compare() -> None:
         program = jax.jit(jax.vmap(jax.value_and_grad(compiled)), compiler_options=options)
         found, slopes = map(np.asarray, program(_Y))
     if not (np.allclose(found, _SQUARES, rtol=1e-5, atol=0) and np.all(slopes == 2)):
-        raise ArithmeticError(f"a check gave {found}, where the plain path gives {_SQUARES}")
+        raise ArithmeticError(f"a check gave {found}, where {_SQUARES} is right")

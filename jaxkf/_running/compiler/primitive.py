@@ -165,7 +165,7 @@ def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> 
         traced, layout = call.traced(kernel, setting)
         jaxpr, consts = opened(traced.jaxpr)
         jaxpr, _ = internals.dce_jaxpr(jaxpr, call.used, instantiate=True)
-
+        # Series that are taken one by one each run as if there were no batch.
         flags = (False,) * len(batched) if layout.chunk == 1 else batched
 
         def chunk(own: list[Array]) -> list[Array]:

@@ -125,8 +125,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         alone = _with_entries(job, _ENTRIES_WORK) or _dense(job)
         return dataclasses.replace(alone, lapack_from=lapack_from), Layout()
 
-    # In a search a dense covariance is nearly as quick as entries, and compiles in a fifth of the
-    # time.
+    # In a search a dense covariance is nearly as quick as entries, and far quicker to compile.
     repays = setting.is_large and job.purpose != "search"
     most_work = _ENTRIES_WORK_IN_A_LARGE_BATCH if repays else _ENTRIES_WORK
     branches = choice("branches", True)
