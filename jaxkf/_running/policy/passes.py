@@ -119,8 +119,8 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     # nothing to compile beside the climb.
     is_survey = job.purpose == "survey" and 1 < (setting.series or 1) < _LARGEST_SURVEY
     if is_survey and choice("one_by_one", not setting.effort.tune):
-        plan, layout = _on_cpu(job, setting._replace(series=1))
-        return plan, dataclasses.replace(layout, chunk=1)
+        alone, layout = _on_cpu(job, setting._replace(series=1))
+        return alone, dataclasses.replace(layout, chunk=1)
     if job.purpose == "once":
         alone = _with_entries(job, _ENTRIES_WORK) or _dense(job)
         return dataclasses.replace(alone, lapack_from=lapack_from), Layout()
