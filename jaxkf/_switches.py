@@ -37,6 +37,7 @@ CHOICES = {
     # The shortcuts, each of which has a file of this name in `_statespace/shortcuts`.
     "settled_gains": "the gains are reused once they have converged",
     "lags": "the smoother copies the moments of states that are lags of others",
+    "in_the_step": "a likelihood works out a Matérn's F and Q as it goes",
     "shared_covariances": "series without gaps share one sequence of covariances",
     "finite_prior": "a traced prior that turns out to be finite is treated as such",
     "gains_in_advance": "a fit finds the diffuse gains once",

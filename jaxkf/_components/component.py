@@ -135,6 +135,12 @@ class Process(Protocol):
     def states(self) -> slice:
         """Where it lies in the state of the whole model."""
 
+    def intervals(self) -> Float[Array, " steps"]:
+        """The time from each of its rows to the next."""
+
+    def over(self, intervals: Float[Array, " steps"]) -> PerStep:
+        """F and Q over each of any intervals."""
+
     def ahead(self, times: Any, rows: int, steps: int, dtype: DType) -> PerStep:
         """F and Q from the last of so many rows to each of the user's further `times` in turn."""
 

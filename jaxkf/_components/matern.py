@@ -60,7 +60,7 @@ class Matern(Component):
             transition_cov=[],
             observation=then_zeros([1.0], self.size),
             prior_cov=[[var * x for x in row] for row in _stationary(self.size).tolist()],
-            per_step=self.discretized(var, values["matern_length"]),
+            per_step=_discretized(self.size, intervals(self.times), var, values["matern_length"]),
         )
 
     @property
@@ -83,30 +83,6 @@ class Matern(Component):
         typical = span / jnp.maximum(jnp.sum(gaps > 0, dtype=gaps.dtype), 1)
         return Logarithmic(jnp.sqrt(typical) * jnp.sqrt(span), low=typical / 2, high=2 * span)
 
-    def discretized(self, var: Number, length: Number) -> PerStep:
-        """F and Q from each time to the next; NaN where time goes backwards."""
-        xp: Any = jnp if is_traced(self.times, var, length) else np
-        size, gaps = self.size, intervals(self.times)
-        x = math.sqrt(2 * size - 1) * gaps * la.reciprocal(xp.asarray(length))
-        x = xp.where((gaps >= 0) & (length > 0), xp.minimum(x, _FAR), np.nan).astype(gaps.dtype)
-
-        def table(values: list[Array], index: np.ndarray) -> Array:
-            """A matrix for each interval, of the values with these numbers; zero where negative."""
-            # XLA would otherwise work each value out again for every entry.
-            values = list(map(la.computed_once, values)) if xp is jnp else values
-            each = [xp.where(index[None] == k, x[:, None, None], 0) for k, x in enumerate(values)]
-            return functools.reduce(operator.add, each)
-
-        # Q is the stationary covariance times the share of it that arises within the interval.
-        decay, shares = _poisson(xp, x, size), _poisson_tails(xp, 2 * x, 2 * size - 1)[::-1]
-        i, j = np.indices((size, size))
-        Q = var * _stationary(size).astype(x.dtype)[None] * table(shares, i + j)
-        # A state whose variance underflows gets no noise, lest its covariances contradict that.
-        least = table(shares, 2 * np.minimum(i, j)) * xp.minimum(var, 1)
-        underflows = least < 4 * np.finfo(x.dtype).tiny
-        Q = la.zeroed(underflows, Q) if xp is jnp else xp.where(underflows, 0, Q)
-        return PerStep(table(decay, j - i), Q, semidefinite=True)
-
 
 @record
 class MaternProcess:
@@ -121,6 +97,12 @@ class MaternProcess:
     def states(self) -> slice:
         return slice(self.start, self.start + self.block.size)
 
+    def intervals(self) -> Float[Array, " steps"]:
+        return intervals(self.block.times)
+
+    def over(self, intervals: Float[Array, " steps"]) -> PerStep:
+        return _discretized(self.block.size, intervals, self.var, self.length)
+
     def ahead(self, times: Any, rows: int, steps: int, dtype: la.DType) -> PerStep:
         known = self.block.times
         new = on_clock(times, self.block.clock).astype(dtype)
@@ -133,7 +115,32 @@ class MaternProcess:
             "times must not be before that of y's last row. For earlier ones, give matern all "
             "the times in order and y a NaN at the new ones, and use smooth",
         )
-        return changed(self.block, times=from_last_row).discretized(self.var, self.length)
+        return self.over(intervals(from_last_row))
+
+
+def _discretized(size: int, gaps: Float[Array, " steps"], var: Number, length: Number) -> PerStep:
+    """F and Q over each interval; NaN where time goes backwards."""
+    xp: Any = jnp if is_traced(gaps, var, length) else np
+    x = math.sqrt(2 * size - 1) * gaps * la.reciprocal(xp.asarray(length))
+    x = xp.where((gaps >= 0) & (length > 0), xp.minimum(x, _FAR), np.nan).astype(gaps.dtype)
+
+    def table(values: list[Array], index: np.ndarray) -> Array:
+        """A matrix for each interval, of the values with these numbers; zero where negative."""
+        # XLA would otherwise work each value out again for every entry.
+        values = list(map(la.computed_once, values)) if xp is jnp else values
+        each = [xp.where(index[None] == k, x[:, None, None], 0) for k, x in enumerate(values)]
+        return functools.reduce(operator.add, each)
+
+    # Q is the stationary covariance times the share of it that arises within the interval.
+    decay = _poisson(xp.exp(-x), x, size)
+    shares = _poisson_tails(xp, decay[0] * decay[0], 2 * x, 2 * size - 1)[::-1]
+    i, j = np.indices((size, size))
+    Q = var * _stationary(size).astype(x.dtype)[None] * table(shares, i + j)
+    # A state whose variance underflows gets no noise, lest its covariances contradict that.
+    least = table(shares, 2 * np.minimum(i, j)) * xp.minimum(var, 1)
+    underflows = least < 4 * np.finfo(x.dtype).tiny
+    Q = la.zeroed(underflows, Q) if xp is jnp else xp.where(underflows, 0, Q)
+    return PerStep(table(decay, j - i), Q, semidefinite=True)
 
 
 def _check_length(name: str, length: Any) -> None:
@@ -148,23 +155,33 @@ def _stationary(size: int) -> Float[np.ndarray, "n n"]:
     return cov / cov[0, 0]
 
 
-def _poisson(xp: Any, x: Array, count: int) -> list[Array]:
-    """exp(-x) xᵏ / k!, for k below `count`."""
-    terms = [xp.exp(-x)]
+def _poisson(first: Array, x: Array, count: int) -> list[Array]:
+    """exp(-x) xᵏ / k! for k below `count`, given the `first` of them."""
+    terms = [first]
     for k in range(1, count):
-        terms.append(terms[-1] * x / k)
+        terms.append(terms[-1] * (x * (1 / k)))
     return terms
 
 
-def _poisson_tails(xp: Any, x: Array, count: int) -> list[Array]:
+def _poisson_tails(xp: Any, first: Array, x: Array, count: int) -> list[Array]:
     """For each of those terms the sum of all later ones, which is an incomplete gamma function."""
     if count == 1:
         return [-xp.expm1(-x)]
-    terms, small, series = _poisson(xp, x, count), xp.where(x < 2, x, 0), 0.0
-    for k in range(count + 20, count - 1, -1):
-        series = (1 + series) * small * (1 / k)
+    terms, small = _poisson(first, x, count), xp.where(x < 2, x, 0)
+    # For a small x the subtraction would cancel, so the next twenty-one terms are added up instead.
+    ratios = [1 / math.prod(range(count, count + k + 1)) for k in range(21)]
+    series = small * _polynomial(ratios, small)
     tails = [xp.where(x < 2, terms[-1] * series, 1 - sum(terms))]
     tails = [la.computed_once(tails[0])] if xp is jnp else tails
     for term in terms[:0:-1]:
         tails.append(tails[-1] + term)
     return tails[::-1]
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    """Estrin's scheme, whose sums need not wait for each other. The constant term comes first."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    even, odd = coefficients[::2], coefficients[1::2]
+    pairs = [a + b * x for a, b in zip(even, odd, strict=False)]
+    return _polynomial(pairs + even[len(odd) :], x * x)

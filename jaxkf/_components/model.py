@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from .. import _linalg as la
 from .._gaussian import Gaussian
 from .._inputs import as_array, check_finite, full_covariance, is_traced, require, shape_error
 from .._linalg import DType, Pattern
-from .._pytree import assemble, changed, record, set_fields, static
+from .._pytree import assemble, changed, record, set_fields, static, transient
 from .._statespace import LinearModel
 from .._statespace.discretize import without_underflow
+from .._statespace.equation import Formula
 from .._statespace.future import followed_by
 from .._statespace.model import fields
 from . import checks
@@ -44,10 +45,35 @@ class Sources:
 
 
 @record
+class _ProcessFormula:
+    """A `Formula`: the blocks of some processes, laid over a constant F and Q."""
+
+    processes: tuple[Process, ...]
+    constant: tuple[Array, Array]
+    steps: int = static()
+
+    def intervals(self) -> list[Array]:
+        return [process.intervals()[: self.steps] for process in self.processes]
+
+    def tables(self, intervals: Sequence[Array]) -> tuple[Array, Array]:
+        blocks = [x.over(own) for x, own in zip(self.processes, intervals, strict=True)]
+        return _tables(*self.constant, [x.states for x in self.processes], blocks)
+
+
+class _Origin(NamedTuple):
+    """A model's F and Q for each step, and the formula that gave them."""
+
+    transition: Array
+    transition_cov: Array
+    formula: Formula
+
+
+@record
 class ComponentModel(LinearModel):
     """A `LinearModel` whose forecasts can be given features and times, rather than matrices."""
 
     _sources: Sources = dataclasses.field(kw_only=True)
+    _origin: _Origin | None = transient(default=None, init=False)
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
@@ -61,6 +87,15 @@ class ComponentModel(LinearModel):
         if "observation" in parts:
             sources = changed(sources, columns=())
         return LinearModel.replace(changed(self, _sources=sources), **parts)
+
+    @property
+    def _formula(self) -> Formula | None:
+        if (origin := self._origin) is None:
+            return None
+        holds = (
+            origin.transition is self.transition and origin.transition_cov is self.transition_cov
+        )
+        return origin.formula if holds else None
 
     def _with_future(
         self, rows: int, steps: int, future: dict[str, Any]
@@ -153,7 +188,7 @@ def assembled(
     ends = np.cumsum([0, *(component.size for component in components)]).tolist()
     spans = [slice(*pair) for pair in itertools.pairwise(ends)]
     model = _with_arrays(_constant_part(matrices, observation_var, dtype), spans, given)
-    precision = model.prior.mean.dtype
+    precision, constant = model.prior.mean.dtype, (model.transition, model.transition_cov)
     varying = [(span, x.per_step) for span, x in zip(spans, matrices, strict=True) if x.per_step]
     if varying:
         semidefinite = all(
@@ -161,7 +196,9 @@ def assembled(
             for x in matrices
         )
         own_spans, blocks = zip(*varying, strict=True)
-        model = _with_per_step(model, own_spans, blocks, semidefinite)
+        F, Q = _tables(*constant, own_spans, blocks)
+        known = model._structure._replace(semidefinite=semidefinite)
+        model = changed(model, transition=F, transition_cov=Q, _known=known)
 
     processes, other_parts = [], set()
     columns: list[int] = []
@@ -181,7 +218,11 @@ def assembled(
         return model
     sources = Sources(tuple(processes), tuple(columns), tuple(sorted(other_parts)), tuple(strides))
     sources = _in_precision(sources, precision)
-    return assemble(ComponentModel, **fields(model), _known=model._known, _sources=sources)
+    model = assemble(ComponentModel, **fields(model), _known=model._known, _sources=sources)
+    if processes and "transition" not in other_parts and is_traced(F, Q) and len(F) > 0:
+        formula = _ProcessFormula(tuple(processes), constant, steps=len(F))
+        model = changed(model, _origin=_Origin(F, Q, formula))
+    return model
 
 
 def _in_precision(sources: Sources, dtype: DType) -> Sources:
@@ -281,20 +322,15 @@ def _diagonal_if_possible(cov: Rows) -> list[Number] | Rows:
     return [row[i] for i, row in enumerate(cov)] if is_diagonal else cov
 
 
-def _with_per_step(
-    model: LinearModel, spans: Sequence[slice], blocks: Sequence[PerStep], semidefinite: bool
-) -> LinearModel:
-    """The model with some blocks of F and Q replaced by one for each step."""
-    dtype, steps = model.prior.mean.dtype, common_steps([x.transition for x in blocks])
+def _tables(
+    F: Array, Q: Array, spans: Sequence[slice], blocks: Sequence[PerStep]
+) -> tuple[Array, Array]:
+    """F and Q for each step, with that step's blocks in place of some of their own."""
+    dtype, steps = F.dtype, common_steps([x.transition for x in blocks])
     Fs, Qs = [x.transition[:steps] for x in blocks], [x.transition_cov[:steps] for x in blocks]
-    Fs = [F.astype(dtype) for F in Fs]
-    Qs = [Q if Q.dtype == dtype else without_underflow(Q.astype(dtype)) for Q in Qs]
-    return changed(
-        model,
-        transition=_overlaid(model.transition, spans, Fs),
-        transition_cov=_overlaid(model.transition_cov, spans, Qs),
-        _known=model._structure._replace(semidefinite=semidefinite),
-    )
+    Fs = [x.astype(dtype) for x in Fs]
+    Qs = [x if x.dtype == dtype else without_underflow(x.astype(dtype)) for x in Qs]
+    return _overlaid(F, spans, Fs), _overlaid(Q, spans, Qs)
 
 
 def _overlaid(matrix: Any, spans: Sequence[slice], blocks: Sequence[Array]) -> Array:

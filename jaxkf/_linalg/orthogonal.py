@@ -110,8 +110,11 @@ def _rotate(root: Matrix, i: int, size: int) -> tuple[Matrix, Matrix]:
     rest, column, length = root.copy(), root[:, loaded[0]], row[loaded[0]]
     rest[:, loaded[0]] = 0.0
     dtype = next((x.dtype for x in row if isinstance(x, Entry)), np.dtype(float))
+    squares = length * length
     for j in loaded[1:]:
-        longer = _hypotenuse(length, row[j], dtype)
+        # The squares are added up apart from the rotations, so that no root waits for another.
+        squares = squares + row[j] * row[j]
+        longer = _hypotenuse(length, row[j], dtype) if dtype == np.float32 else sqrt(squares)
         absent = greater(negligible(dtype) ** 0.5, longer)
         divisor = where(absent, 1.0, longer)
         cos, sin = divide(where(absent, 1.0, length), divisor), divide(row[j], divisor)

@@ -91,7 +91,7 @@ class Plan:
         branches: whether work that no series needs is skipped.
         lapack_from: the size from which LAPACK factors a matrix.
         settled_gains: whether to take the shortcut of that name.
-        lags: likewise.
+        lags, in_the_step: likewise.
     """
 
     entries: bool = False
@@ -104,6 +104,7 @@ class Plan:
     lapack_from: int | None = None
     settled_gains: bool = False
     lags: bool = False
+    in_the_step: bool = False
 
     # The kinds of matrix.
 

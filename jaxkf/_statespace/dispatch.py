@@ -26,6 +26,7 @@ from .passes import score, tasks
 from .passes.parallel import Parallel
 from .passes.sequential import Sequential
 from .shortcuts import finite_prior, lags, shared_covariances
+from .shortcuts.in_the_step import InTheStep
 from .shortcuts.settled_gains import WithSettledGains
 from .summary import Summary
 from .switching.tasks import VERSIONS
@@ -162,7 +163,11 @@ class _Task:
         self, plan: running.Plan, system: System, y: Array, *more: Any, differentiable: bool
     ) -> Any:
         form = FORMS[self.form].make(plan, system, differentiable)
-        passes = WithSettledGains(form, plan) if plan.settled_gains else Sequential(form, plan)
+        passes = Sequential(form, plan)
+        if plan.settled_gains:
+            passes = WithSettledGains(form, plan)
+        elif plan.in_the_step and system.formula is not None:
+            passes = InTheStep(form, plan)
         has_lags = plan.lags and self.function is tasks.smooth and system.switching is None
         function = lags.smooth if has_lags else self.function
         return _version(function, system)(passes, system, y, *more, *self.settings)

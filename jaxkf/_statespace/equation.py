@@ -1,12 +1,12 @@
 """The transition equation or the observation equation of a model, as the loops take either."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._gaussian.form import Form
@@ -37,6 +37,16 @@ class Linearizable(Protocol):
 
     def allows(self, mode: Callable[..., Any]) -> bool:
         """Whether `jax.jacfwd`, or `jax.jacrev`, can differentiate the function."""
+
+
+class Formula(Protocol):
+    """A pytree from which a model's F and Q were worked out for each step."""
+
+    def intervals(self) -> list[Float[Array, " steps"]]:
+        """The time from each step to the next, for each process that has times."""
+
+    def tables(self, intervals: Sequence[Array]) -> tuple[Array, Array]:
+        """F and Q over each of those intervals, or of any others."""
 
 
 @record

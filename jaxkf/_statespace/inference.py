@@ -22,6 +22,7 @@ from .families.predictive import Predictive
 from .model import Model, padded_to
 from .passes import tasks
 from .results import Estimates, FamilyForecast, Filtered
+from .shortcuts import in_the_step
 from .summary import Marginals, Summary, judged
 from .switching.mixture import mixture_of
 from .system import System, checked, system_of
@@ -53,8 +54,12 @@ def log_likelihood(
     >>> print(f"{score.transition_cov:.6f} {score.observation_cov:.6f}")
     0.921053 0.204986
     """
-    model, y = checked(model, y)
-    return _log_likelihood(Method.of(form, parallel), problem_of(model, y))
+    own, y = checked(model, y)
+    problem, formula = problem_of(own, y), model._formula
+    if formula is not None and problem.system.is_linear_gaussian and not parallel:
+        system = changed(problem.system, formula=formula)
+        problem = Problem(system, problem.y, valid=in_the_step.is_valid(own, formula))
+    return _log_likelihood(Method.of(form, parallel), problem)
 
 
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:

@@ -19,7 +19,7 @@ from .._inputs import Numbers, as_array, check_observations, is_covariance, is_t
 from .._linalg import Pattern
 from .._optimiser.constraints import are_probabilities
 from .._pytree import changed, record, static
-from .equation import Equation
+from .equation import Equation, Formula
 from .families import Density, Family
 from .model import Chain, Model, check_lengths, fields, ready
 
@@ -78,6 +78,7 @@ class System:
         beyond: for a block of a parallel smoother, what later blocks say of the state after it.
         diffuse_gains: those of every step, if they were found in advance.
         switching: if there are several regimes, the rest. The other fields are the first one's.
+        formula: what gave the transition's F and Q, if `shortcuts.in_the_step` may use it.
         may_have_gaps: whether y may hold NaN.
         may_start_late: whether its first rows may be all NaN.
     """
@@ -92,6 +93,7 @@ class System:
     beyond: Information | None = None
     diffuse_gains: DiffuseGain | None = None
     switching: Switching | None = None
+    formula: Formula | None = None
     may_have_gaps: bool = static(default=True)
     may_start_late: bool = static(default=True)
 

@@ -175,3 +175,35 @@ MODEL = c.matern([0, 1, 2]).model(PARAMS)
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-12), (np.float32, 1e-5)])
+def test_a_traced_likelihood_and_what_is_refused_in_it(dtype, tolerance):
+    """Such a likelihood never reads the model's tables, and so must find their faults itself."""
+    y, params = np.r_[Y[:-2], np.nan, np.nan], jax.tree.map(dtype, PARAMS)
+
+    @jax.jit
+    def run(params, times):
+        return jaxkf.log_likelihood(c.matern(times).model(params), y.astype(dtype))
+
+    times = TIMES.astype(dtype)
+    assert run(params, times).dtype == dtype
+    assert_allclose(run(params, times), likelihood(PARAMS, y=y), tolerance)
+    for last in 0, np.nan, np.inf:
+        assert np.isnan(run(params, np.append(times[:-1], dtype(last))))
+    for name in PARAMS:
+        for bad in -1, np.nan:
+            assert np.isnan(run(params | {name: dtype(bad)}, times)), name
+
+
+@pytest.mark.slow
+def test_a_traced_model_that_was_changed_no_longer_follows_its_times():
+    def changes(model):
+        doubled = jax.tree.map(lambda x: 2 * x if x is model.transition_cov else x, model)
+        return doubled, model.replace(transition=model.transition / 2)
+
+    def run(params):
+        return [jaxkf.log_likelihood(x, Y) for x in changes(c.matern(TIMES).model(params))]
+
+    assert_allclose(jax.jit(run)(PARAMS), run(PARAMS), 1e-12)
+    assert not np.isclose(run(PARAMS), likelihood(PARAMS)).any()

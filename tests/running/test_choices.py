@@ -124,9 +124,10 @@ NEEDS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in CHOICES if name not in (*OF_FITS, "pool", "collapsed")]
-)
+TESTED_APART = *OF_FITS, "pool", "collapsed", "in_the_step"
+
+
+@pytest.mark.parametrize("name", [name for name in CHOICES if name not in TESTED_APART])
 @pytest.mark.slow_except(
     "compiler",
     "closed_form",
@@ -198,6 +199,32 @@ def test_collapsed_outputs_on_and_off():
     parts |= {"mean": model.prior.mean, "P": model.prior.cov, "flat": np.zeros((3, 0))}
     assert_allclose([x[0] for x in found], joint.posterior(parts, y)[0], 1e-7)
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-4, 1e-12), *found)
+
+
+@pytest.mark.parametrize("case", ["alone", "beside a level", "two"])
+@pytest.mark.slow_except("alone")
+def test_matern_in_the_step_on_and_off(case):
+    rng = np.random.default_rng(0)
+    times = np.cumsum(10 ** rng.uniform(-6, 3, 20) * (rng.random(20) > 0.2))
+    y = np.where(np.arange(20) % 9 == 1, np.nan, rng.normal(size=20))
+    spec = {
+        "alone": c.matern(times, 2.5),
+        "beside a level": c.level() + c.matern(times),
+        "two": c.matern(times, 0.5) + c.matern(times**0.5),
+    }[case]
+    names = ["observation_var", *spec._parameters().keys() - {"observation_var"}]
+    values, texts = 10 ** rng.uniform(-2, 2, (3, len(names))), []
+
+    def model(row):
+        return spec.model(dict(zip(names, row, strict=True)))
+
+    for value in True, False:
+        with forcing(in_the_step=value, entries=True):
+            run = jax.jit(jax.vmap(lambda row: jaxkf.log_likelihood(model(row), y))).lower(values)
+        expected = [jaxkf.log_likelihood(model(row), y) for row in values]
+        assert_allclose(run.compile()(values), expected, 1e-11)
+        texts.append(run.as_text())
+    assert texts[0] != texts[1], "the choice made no difference to the program"
 
 
 @pytest.mark.slow

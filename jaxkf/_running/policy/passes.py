@@ -141,6 +141,8 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         )
         if setting.effort.single_use and not setting.effort.optimize:  # Each entry is a kernel.
             plan = dataclasses.replace(plan, mean_entries=choice("mean_entries", False))
+        if job.purpose == "likelihood" and choice("in_the_step", True):
+            plan = dataclasses.replace(plan, in_the_step=True)
         return dataclasses.replace(plan, branches=branches, lapack_from=lapack_from), layout
 
     unstructured = job.predict_work > job.states**3 / 2
