@@ -36,6 +36,7 @@ CHOICES = {
     "pool": "a fit that is done gives its place to the next",
     # The shortcuts, each of which has a file of this name in `_statespace/shortcuts`.
     "settled_gains": "the gains are reused once they have converged",
+    "well_conditioned": "a likelihood that is sure to need no root is found without one",
     "lags": "the smoother copies the moments of states that are lags of others",
     "in_the_step": "a likelihood works out a Matérn's F and Q as it goes",
     "shared_covariances": "series without gaps share one sequence of covariances",

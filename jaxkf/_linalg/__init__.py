@@ -22,7 +22,7 @@ from .entries import (
     to_dense,
     to_entries,
 )
-from .factors import cholesky, solve, solve_lower
+from .factors import cholesky, solve, solve_lower, variances_given_others
 from .loops import over_indices, scan, unrolled
 from .ops import (
     DType,
@@ -120,6 +120,7 @@ __all__ = [
     "to_entries",
     "triangularize",
     "unrolled",
+    "variances_given_others",
     "weighted_outer",
     "where",
     "with_unit_row",

@@ -53,6 +53,13 @@ def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
     return over_indices(substitute, right, len(lower), lower)[1][::-1].T
 
 
+def variances_given_others(cov: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """One over the diagonal of a covariance's inverse; zero where it is singular. Dense only."""
+    root = cholesky(cov, cov.dtype)
+    inverse = solve_lower(root, jnp.eye(len(cov), dtype=cov.dtype))
+    return inverse_where(diagonal(root) != 0, jnp.sum(inverse * inverse, axis=0))
+
+
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """X with matrix X = right, by Gauss-Jordan elimination with pivoting. Dense only.
 

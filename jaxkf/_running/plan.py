@@ -91,7 +91,7 @@ class Plan:
         branches: whether work that no series needs is skipped.
         lapack_from: the size from which LAPACK factors a matrix.
         settled_gains: whether to take the shortcut of that name.
-        lags, in_the_step: likewise.
+        lags, in_the_step, well_conditioned: likewise.
     """
 
     entries: bool = False
@@ -105,6 +105,7 @@ class Plan:
     settled_gains: bool = False
     lags: bool = False
     in_the_step: bool = False
+    well_conditioned: bool = False
 
     # The kinds of matrix.
 

@@ -4,6 +4,7 @@ This is where the layers meet. The passes below it only follow the plan that the
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from .forms import FORMS, root_growth
 from .passes import score, tasks
 from .passes.parallel import Parallel
 from .passes.sequential import Sequential
-from .shortcuts import finite_prior, lags, shared_covariances
+from .shortcuts import finite_prior, lags, shared_covariances, well_conditioned
 from .shortcuts.in_the_step import InTheStep
 from .shortcuts.settled_gains import WithSettledGains
 from .summary import Summary
@@ -113,8 +114,18 @@ class _Task:
         return running.choose(self._job(self._simplified(system), y), setting)
 
     def planned(self, plan: running.Plan, system: System, y: Array, *more: Any) -> Any:
-        differentiable = self.purpose == "autodiff"
-        return self._on(plan, self._simplified(system), y, *more, differentiable=differentiable)
+        system, differentiable = self._simplified(system), self.purpose == "autodiff"
+        own, in_covariance_form = (
+            functools.partial(task._on, plan, system, y, *more, differentiable=differentiable)
+            for task in (self, dataclasses.replace(self, form="covariance"))
+        )
+        # The results of other tasks may hold a root.
+        has_no_root = self.function in (tasks.likelihood, score.score)
+        if plan.well_conditioned and has_no_root and well_conditioned.is_possible(system):
+            return plan.only_if(
+                well_conditioned.needs_root(system, len(y)), own, in_covariance_form
+            )
+        return own()
 
     def special_case(
         self, setting: running.Setting, batched: System, y_is_batched: bool, *more: Any

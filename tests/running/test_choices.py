@@ -124,7 +124,7 @@ NEEDS = {
 }
 
 
-TESTED_APART = *OF_FITS, "pool", "collapsed", "in_the_step"
+TESTED_APART = *OF_FITS, "pool", "collapsed", "in_the_step", "well_conditioned"
 
 
 @pytest.mark.parametrize("name", [name for name in CHOICES if name not in TESTED_APART])
@@ -212,7 +212,7 @@ def test_matern_in_the_step_on_and_off(case):
         "beside a level": c.level() + c.matern(times),
         "two": c.matern(times, 0.5) + c.matern(times**0.5),
     }[case]
-    names = ["observation_var", *spec._parameters().keys() - {"observation_var"}]
+    names = list(spec._parameters())
     values, texts = 10 ** rng.uniform(-2, 2, (3, len(names))), []
 
     def model(row):
@@ -225,6 +225,39 @@ def test_matern_in_the_step_on_and_off(case):
         assert_allclose(run.compile()(values), expected, 1e-11)
         texts.append(run.as_text())
     assert texts[0] != texts[1], "the choice made no difference to the program"
+
+
+def test_a_root_is_left_out_only_where_that_loses_nothing():
+    """Over wide ranges of every variance, with gaps, and with states that may grow unseen."""
+    rng, turn = np.random.default_rng(0), np.linalg.qr(np.arange(16.0).reshape(4, 4) % 5)[0]
+
+    def both(F, Q, R, y):
+        def run(Q, form="factored"):
+            model = jaxkf.LinearModel(F, Q, H, R, jaxkf.Gaussian(np.zeros(4), 1.0))
+            return jaxkf.log_likelihood(model, y, form=form)
+
+        return jax.value_and_grad(run)(Q), run(Q, "covariance")
+
+    def draw():
+        level, spread = rng.uniform(-12, 2), rng.choice([0.5, 2, 4])
+        Q, R = (10 ** (level + rng.uniform(-spread, spread, size)) for size in (4, 2))
+        Q = turn * Q @ turn.T
+        y = rng.normal(size=(STEPS, 2)) * np.sqrt(R)
+        y[rng.random(y.shape) < 0.2] = np.nan
+        return F * rng.choice([0.8, 1.0, 1.7]), Q, R, y
+
+    cases, found = [draw() for _ in range(200)], []
+    for value in True, False:
+        with forcing(**PLAIN | {"branches": True, "well_conditioned": value}):
+            run = jax.jit(lambda *case: both(*case))
+            found.append([run(*case) for case in cases])
+    kinds = set()
+    for ((value, slope), classical), ((expected, expected_slope), _) in zip(*found, strict=True):
+        assert_allclose(value, expected, 1e-11)
+        assert_allclose(slope, expected_slope, 0, 1e-9 * abs(expected_slope).max())
+        kinds.add((bool(value == expected), bool(np.isclose(classical, expected, 1e-9, 0))))
+    # Some took the shortcut, and the covariance form would have been wrong for others.
+    assert {(False, True), (True, False)} <= kinds
 
 
 @pytest.mark.slow

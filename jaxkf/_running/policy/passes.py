@@ -152,6 +152,10 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     may_settle = may_settle and branches and job.dtype == np.float64
     if may_settle and choice("settled_gains", unstructured and plan.steps_per_qr == 1):
         plan = dataclasses.replace(plan, settled_gains=True, steps_per_qr=1)
+    # Both forms are then compiled, which only the QRs of many large roots repay.
+    costly_qr = plan.settled_gains and job.states >= _LAPACK_FROM and setting.is_large
+    if may_settle and job.root_growth and choice("well_conditioned", costly_qr):
+        plan = dataclasses.replace(plan, well_conditioned=True)
     lags = job.purpose == "smooth" and choice("lags", True)
     plan = dataclasses.replace(plan, lags=lags, branches=branches, lapack_from=lapack_from)
 

@@ -140,15 +140,8 @@ def _has_changed(plan: Plan, old: Array, new: Array) -> Bool[Array, ""]:
 
 
 def _may_hide_a_change(P: Array) -> Bool[Array, ""]:
-    """Whether P is so nearly singular that its entries do not show its narrow directions.
-
-    Each state's variance given all the others is one over that entry of the inverse's diagonal.
-    """
-    root, variances = la.cholesky(P, P.dtype), la.diagonal(P)
-    inverse = la.solve_lower(root, jnp.eye(len(P), dtype=P.dtype))
-    inflation = variances * jnp.sum(inverse * inverse, axis=0)
-    singular = (la.diagonal(root) == 0) & (variances != 0)
-    return jnp.any(singular | ~(inflation * _LEAST_CONDITIONAL_SHARE <= 1))
+    """Whether P is so nearly singular that its entries do not show its narrow directions."""
+    return ~jnp.all(la.variances_given_others(P) >= _LEAST_CONDITIONAL_SHARE * la.diagonal(P))
 
 
 def _differs_from_next(gain: Gain) -> Bool[Array, " T"]:
