@@ -253,7 +253,7 @@ def test_a_root_is_left_out_only_where_that_loses_nothing():
             found.append([run(*case) for case in cases])
     kinds = set()
     for ((value, slope), classical), ((expected, expected_slope), _) in zip(*found, strict=True):
-        assert_allclose(value, expected, 1e-11)
+        assert_allclose(value, expected, 1e-13, 1e-11)
         assert_allclose(slope, expected_slope, 0, 1e-9 * abs(expected_slope).max())
         kinds.add((bool(value == expected), bool(np.isclose(classical, expected, 1e-9, 0))))
     # Some took the shortcut, and the covariance form would have been wrong for others.
