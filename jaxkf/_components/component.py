@@ -199,8 +199,12 @@ class Component(abc.ABC):
 
     def matrices_in_units(self, values: Values, unit: Array) -> Matrices:
         """Its model for y / unit, at values that are for y. A fit works in such units."""
+        return self.matrices(self.values_in_units(values, unit))
+
+    def values_in_units(self, values: Values, unit: Array) -> dict[str, Number]:
+        """The values for y / unit, from those for y."""
         powers = {name: x.unit_power for name, x in self.parameters().items()}
-        return self.matrices({name: in_units(x, unit, powers[name]) for name, x in values.items()})
+        return {name: in_units(x, unit, powers[name]) for name, x in values.items()}
 
     def in_precision(self, dtype: DType) -> Self:
         """The same component with its arrays in a given precision."""

@@ -215,11 +215,12 @@ class Components:
         components = [component.in_precision(working) for component in self._blocks]
         R = values.get("observation_var", 0.0)
         R = R[:, None, None] if self._known_errors is not None else R
-        pairs = zip(components, own, strict=True)
+        pairs = list(zip(components, own, strict=True))
         if unit is None:
             matrices = [component.matrices(x) for component, x in pairs]
         else:
             matrices = [component.matrices_in_units(x, unit) for component, x in pairs]
+            own = [component.values_in_units(x, unit) for component, x in pairs]
             R = in_units(R, unit, power=2)
         model = assembled(components, own, matrices, R, dtype)
         dof = checked_dof(values.get("observation_dof"), model.prior.mean.dtype)

@@ -114,7 +114,7 @@ def _rotate(root: Matrix, i: int, size: int) -> tuple[Matrix, Matrix]:
     for j in loaded[1:]:
         # The squares are added up apart from the rotations, so that no root waits for another.
         squares = squares + row[j] * row[j]
-        longer = _hypotenuse(length, row[j], dtype) if dtype == np.float32 else sqrt(squares)
+        longer = _unbiased_length(length, row[j]) if dtype == np.float32 else sqrt(squares)
         absent = greater(negligible(dtype) ** 0.5, longer)
         divisor = where(absent, 1.0, longer)
         cos, sin = divide(where(absent, 1.0, length), divisor), divide(row[j], divisor)
@@ -124,10 +124,8 @@ def _rotate(root: Matrix, i: int, size: int) -> tuple[Matrix, Matrix]:
     return column, rest
 
 
-def _hypotenuse(a: Matrix, b: Matrix, dtype: DType) -> Matrix:
+def _unbiased_length(a: Matrix, b: Matrix) -> Matrix:
     length = sqrt(a * a + b * b)
-    if dtype != np.float32:
-        return length
     # The root of a number just above a square rounds down more often than up. Over a million
     # steps in float32, that bias would add up to some per cent.
     long, short = maximum(abs(a), abs(b)), minimum(abs(a), abs(b))
