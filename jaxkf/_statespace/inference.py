@@ -16,13 +16,12 @@ from .._inputs import Numbers
 from .._pytree import changed, field_names
 from . import noise_free
 from .dispatch import Method
-from .equation import wrapped
+from .equation import Formula, wrapped
 from .families import Density
 from .families.predictive import Predictive
 from .model import Model, padded_to
 from .passes import tasks
 from .results import Estimates, FamilyForecast, Filtered
-from .shortcuts import in_the_step
 from .summary import Marginals, Summary, judged
 from .switching.mixture import mixture_of
 from .system import System, checked, system_of
@@ -55,11 +54,8 @@ def log_likelihood(
     0.921053 0.204986
     """
     own, y = checked(model, y)
-    problem, formula = problem_of(own, y), model._formula
-    if formula is not None and problem.system.is_linear_gaussian and not parallel:
-        system = changed(problem.system, formula=formula)
-        problem = Problem(system, problem.y, valid=in_the_step.is_valid(own, formula))
-    return _log_likelihood(Method.of(form, parallel), problem)
+    formula = model._formula if own._family.is_gaussian and not parallel else None
+    return _log_likelihood(Method.of(form, parallel), problem_of(own, y, formula=formula))
 
 
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:
@@ -111,7 +107,12 @@ class Problem(NamedTuple):
 
 
 def problem_of(
-    model: Model, y: Array, *, rows: int | None = None, transition_count: int | None = None
+    model: Model,
+    y: Array,
+    *,
+    rows: int | None = None,
+    transition_count: int | None = None,
+    formula: Formula | None = None,
 ) -> Problem:
     """The problem for a checked model and y, with NaN after y up to at least so many `rows`.
 
@@ -119,7 +120,7 @@ def problem_of(
     only `transition_count` transitions; by default, one after each row of y.
     """
     size = running.padded_length(len(y) if rows is None else rows, model, y)
-    system, valid = system_of(padded_to(model, size))
+    system, valid = system_of(padded_to(model, size), formula)
     if running.is_direct(model, y):
         system = changed(
             system,

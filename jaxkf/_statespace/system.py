@@ -162,16 +162,21 @@ def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     return y.reshape(-1, outputs)
 
 
-def system_of(model: Model) -> tuple[System, ArrayLike]:
-    """The system of a `ready` model, and whether those of its parts that are traced are valid."""
+def system_of(model: Model, formula: Formula | None = None) -> tuple[System, ArrayLike]:
+    """The system of a `ready` model, and whether those of its parts that are traced are valid.
+
+    Given the `formula` of its F and Q, it finds that out without reading their tables.
+    """
     if (chain := model._chain) is not None:
         (first, *others), each = zip(*map(system_of, model._regimes), strict=True)
         valid = _are_valid({"chain": chain}) if is_traced(chain) else True
         valid = functools.reduce(operator.and_, each, valid)
         return changed(first, switching=Switching(tuple(others), chain)), valid
     family = model._family.for_loops(model._dtype)
-    system = System(initial_of(model.prior), *model._equations(), family)
+    system = System(initial_of(model.prior), *model._equations(), family, formula=formula)
     parts = {name: part for name, part in fields(model).items() if is_traced(part)}
+    if formula is not None:
+        parts["transition"], parts["transition_cov"] = _at_shortest_intervals(formula)
     if "prior" in parts and not is_traced(model.prior.cov):
         parts["prior"] = model.prior.mean
     if "transition_cov" in parts and model._structure.semidefinite:
@@ -181,6 +186,13 @@ def system_of(model: Model) -> tuple[System, ArrayLike]:
     if isinstance(family, Density) and "observation_cov" in parts:
         parts["zero"] = parts.pop("observation_cov")
     return system, _are_valid(parts) if parts else True
+
+
+@running.jit
+def _at_shortest_intervals(formula: Formula) -> tuple[Array, Array]:
+    # If time goes backwards anywhere, or is NaN, it goes backwards here.
+    intervals = (la.where(x >= 0, x, -1.0) for x in formula.intervals())
+    return formula.tables([jnp.min(x, keepdims=True) for x in intervals])
 
 
 @running.jit

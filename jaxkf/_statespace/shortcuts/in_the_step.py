@@ -8,31 +8,14 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ... import _linalg as la
-from ... import _running as running
 from ..._gaussian.noise import noise_of
-from ..._pytree import changed
-from ..equation import Coefficients, Formula
-from ..model import Model
+from ..equation import Coefficients
 from ..passes import forward
 from ..passes.sequential import Sequential
-from ..system import System, system_of
-
-
-def is_valid(model: Model, formula: Formula) -> ArrayLike:
-    """Whether a `ready` model is valid, without reading its tables of F and Q."""
-    F, Q = (x.astype(model._dtype) for x in _at_shortest_intervals(formula))
-    return system_of(changed(model, transition=F, transition_cov=Q))[1]
-
-
-@running.jit
-def _at_shortest_intervals(formula: Formula) -> tuple[Array, Array]:
-    # If time goes backwards anywhere, or is NaN, it goes backwards here.
-    intervals = (la.where(x >= 0, x, -1.0) for x in formula.intervals())
-    return formula.tables([jnp.min(x, keepdims=True) for x in intervals])
+from ..system import System
 
 
 @dataclasses.dataclass(frozen=True)
