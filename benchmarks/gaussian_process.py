@@ -1,5 +1,6 @@
 """The likelihood of a Matérn-3/2 process at uneven times, against tinygp and celerite2."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import tinygp
 import jaxkf
 from jaxkf import components
 
-from .timing import against, measure, table
+from .timing import against, measure_in_turn, table
 
 SIZES = 10**4, 10**5, 10**6
 PARAMS = {"observation_var": 0.25, "matern_var": 2.0, "matern_length": 20.0}
@@ -55,9 +56,12 @@ def main() -> None:
     for size in SIZES:
         times = rng.exponential(1.0, size).cumsum()
         y = np.sin(times / 20) + rng.normal(0, 0.5, size)
-        for (task, name), job in jobs.items():
-            data = (times, y) if name == "celerite2" else jax.device_put((times, y))
-            timing = measure(lambda job=job, data=data: job(PARAMS, *data), budget=1)
+        on_device = jax.device_put((times, y))
+        calls = [
+            functools.partial(job, PARAMS, *((times, y) if name == "celerite2" else on_device))
+            for (_, name), job in jobs.items()
+        ]
+        for (task, name), timing in zip(jobs, measure_in_turn(calls), strict=True):
             timings[task, name].append(timing)
             found, ours = (jax.tree.leaves(x.result) for x in (timing, timings[task, "jaxkf"][-1]))
             np.testing.assert_allclose(found, ours, 1e-5 if name == "celerite2" else 1e-8)

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxkf
 
-from .timing import against, table
+from .timing import against, measure_in_turn, table
 
 FOLDER = Path(__file__).parents[2] / "shared" / "data" / "forecasting"
 DAYS, HOURS = (7, 365.25), (24, 168)
@@ -189,19 +189,10 @@ def speed(folder: Path) -> None:
         model = Prophet(interval_width=0.95).add_country_holidays("US").fit(births[:1096])
         return model.predict(model.make_future_dataframe(28, include_history=False))
 
-    def with_children(work: Callable[[], Any]) -> float:
-        """Prophet fits in a process of its own."""
-        work()
-        kinds = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
-        before = sum(sum(resource.getrusage(kind)[:2]) for kind in kinds)
-        for _ in range(5):
-            work()
-        return (sum(sum(resource.getrusage(kind)[:2]) for kind in kinds) - before) / 5
-
     logging.getLogger("cmdstanpy").disabled = True
     y = births.y.to_numpy(float)
-    short, prophet = with_children(lambda: ours(y[:1096])), with_children(theirs)
-    long = with_children(lambda: ours(np.tile(y[:5478], 2)))
+    jobs = [lambda: ours(y[:1096]), theirs, lambda: ours(np.tile(y[:5478], 2))]
+    short, prophet, long = (timing.cpu for timing in measure_in_turn(jobs))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     header = ["3 years", "Prophet", "ratio", "30 years", "over 3 years", "peak GB of the process"]
     row = [f"{short:.3f}", f"{prophet:.3f}", against(prophet / short, 3), f"{long:.3f}"]

@@ -1,5 +1,7 @@
 """Time calls and print tables, the same way for every benchmark."""
 
+import math
+import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,18 +27,36 @@ class Timing:
 
 def measure(call: Callable[[], Any], repeats: int = 7, budget: float = 2.0) -> Timing:
     """Time a first call, then the best of up to `repeats` more within `budget` seconds."""
+    return measure_in_turn([call], repeats, budget)[0]
 
-    def once() -> tuple[float, float, Any]:
-        wall, cpu = time.perf_counter(), time.process_time()
-        result = jax.block_until_ready(call())
-        return time.perf_counter() - wall, time.process_time() - cpu, result
 
-    first, cpu, result = once()
-    later: list[tuple[float, float]] = []
-    while len(later) < repeats and sum(wall for wall, _ in later) < budget:
-        later.append(once()[:2])
-    wall, cpu = min(later, default=(first, cpu))
-    return Timing(wall, cpu, first, result)
+def measure_in_turn(
+    calls: Sequence[Callable[[], Any]], repeats: int = 7, budget: float = math.inf
+) -> list[Timing]:
+    """`measure` for several calls, which take turns so that a busy spell slows them all alike."""
+    firsts = [_once(call) for call in calls]
+    later: list[list[tuple[float, float]]] = [[] for _ in calls]
+    for _ in range(repeats):
+        if sum(wall for times in later for wall, _ in times) >= budget:
+            break
+        for times, call in zip(later, calls, strict=True):
+            times.append(_once(call)[:2])
+    return [
+        Timing(*min(times, default=(first, cpu)), first, result)
+        for times, (first, cpu, result) in zip(later, firsts, strict=True)
+    ]
+
+
+def _once(call: Callable[[], Any]) -> tuple[float, float, Any]:
+    wall, cpu = time.perf_counter(), _cpu_time()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - wall, _cpu_time() - cpu, result
+
+
+def _cpu_time() -> float:
+    """Processes that have ended count too, since Prophet fits in one of its own."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
 def against(value: float, target: float | None, *, at_most: bool = False) -> str:
