@@ -72,7 +72,8 @@ def ahead_of(
     weights, count = candidate.weights, jnp.sum(series.counted, dtype=z.dtype)
     effect, drift = series.features @ weights.mean, drift_of(series, candidate.trend, z)
     left = less_drift(series, candidate.trend, z) - effect
-    states = filtered(model, candidate.gains, left[:, None], keep_states=True)[..., 0]
+    no_features = series.features[:, :0]
+    states = filtered(model, candidate.gains, no_features, left, keep_states=True)[..., 0]
     line = drift * jnp.arange(len(z), dtype=z.dtype)
     states = states.at[:, 0].add(line).at[:, 1].add(drift)
 
@@ -82,11 +83,9 @@ def ahead_of(
     unsupported = _unsupported(series, z - effect - season, states[:, 1])
     expected = jnp.sum(H * states, axis=1) + effect - unsupported
 
-    errors = _errors(series, model, candidate, max(steps, FURTHEST_CHECK * layout.may_be_long))
+    errors = _errors(series, model, candidate)
     of_weights = jnp.sum(errors.loadings @ weights.cov * errors.loadings, axis=1)
-    of_model = weights.scale * jax.lax.dynamic_slice_in_dim(
-        candidate.gains.variance, series.start, len(of_weights)
-    )
+    of_model = weights.scale * series.future(candidate.gains.variance, layout.horizon)
     variance = of_model + weights.scale * of_weights
     # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
     height = weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)
@@ -121,17 +120,14 @@ def ahead_of(
     )
 
 
-def _errors(series: Series, model: LinearModel, candidate: Candidate, steps: int) -> Errors:
-    def future(x: Array) -> Array:
-        return jax.lax.dynamic_slice_in_dim(x, series.start, steps)
-
+def _errors(series: Series, model: LinearModel, candidate: Candidate) -> Errors:
     return Errors(
         first_cov=candidate.gains.final_cov,
         transition=jnp.asarray(model.transition),
         transition_var=jnp.asarray(model.transition_cov),
-        observation=future(observation_rows(model, len(series.y))),
+        observation=series.future(observation_rows(model, len(series.y)), len(candidate.loadings)),
         observation_var=jnp.reshape(model.observation_cov, ()),
-        loadings=future(candidate.innovations)[:, :-1],
+        loadings=candidate.loadings,
     )
 
 

@@ -96,6 +96,10 @@ class Series(NamedTuple):
         """The last observed row."""
         return jnp.max(jnp.where(self.counted, jnp.arange(len(self.y), dtype=np.int32), 0))
 
+    def future(self, x: Array, steps: int) -> Array:
+        """The rows of x for the first steps of the forecast."""
+        return jax.lax.dynamic_slice_in_dim(x, self.start, steps)
+
 
 class Layout(NamedTuple):
     """What decides the shape of the program."""
@@ -103,6 +107,7 @@ class Layout(NamedTuple):
     groups: tuple[int, ...]  # That of each of the features.
     may_be_long: bool
     window: int  # The search looks at so many rows.
+    horizon: int  # The errors are found for so many steps ahead.
 
 
 class Candidate(NamedTuple):
@@ -113,7 +118,7 @@ class Candidate(NamedTuple):
     ratios: Float[Array, " 8"]
     weights: Weights
     gains: Gains
-    innovations: Float[Array, "rows k+1"]  # Those of the features, and of the series.
+    loadings: Float[Array, "horizon k"]  # The features' innovations at each step ahead.
 
     @property
     def is_seasonal(self) -> Array:
@@ -192,9 +197,10 @@ def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candid
         model = model_at(jax.lax.stop_gradient(series), layout, trend, point)
         gains = gains_of(model, series.counted, series.start)
         z = less_drift(series, trend, standardized(series, scale)[0])
-        innovations = filtered(model, gains, jnp.column_stack([series.features, z]))
+        innovations = filtered(model, gains, series.features, z)
         weights = regressed(innovations, gains.variance, series.counted, layout.groups, prior_vars)
-        return Candidate(scale, trend, point, weights, gains, innovations)
+        loadings = series.future(innovations, layout.horizon)[:, :-1]
+        return Candidate(scale, trend, point, weights, gains, loadings)
 
     def improved(old: Candidate, moves: Array, count: Array) -> Candidate:
         old, known = jax.lax.stop_gradient((old, series))

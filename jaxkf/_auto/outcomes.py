@@ -65,7 +65,7 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
 
     # A length on the scale has the units of y, of their root, or none.
     stretch = la.where(scale == LOGS, 1.0, on_scale(scale, unit))
-    medians = unit * from_scale(scale, _future(series, each.expected.T, steps))
+    medians = unit * from_scale(scale, series.future(each.expected.T, steps))
     doubt, jump = _doubt(prepared, scale, weights @ each.expected)
     # A trend that the series cannot support has no weight, and gets the level's harmless numbers.
     medians, spreads = (
@@ -108,7 +108,7 @@ def or_as_counts(prepared: Prepared, gaussian: Outcome) -> Outcome:
     series, exposures = prepared.series, gaussian.exposures
     y = la.where(prepared.many_zeros, prepared.original, np.nan)
     found = _if_any(prepared.many_zeros, y, exposures[1], series.start, gaussian.errors)
-    mean = _future(series, found.rate * exposures[1], len(found.spread))[:, None]
+    mean = series.future(found.rate * exposures[1], len(found.spread))[:, None]
     spread, zero = found.spread[:, None], jnp.zeros_like(prepared.unit)
     as_counts = gaussian._replace(
         mixture=Mixture(
@@ -140,15 +140,11 @@ def _within_reach(prepared: Prepared, candidates: Candidate) -> tuple[Series, Ca
     excess = jnp.maximum(abs(columns) - _REACH, 0)
     kept = on_scale(scale, 1 + excess) - on_scale(scale, jnp.ones_like(excess))
     change = la.where((excess > 0) & (scale != VALUES), jnp.sign(columns) * (kept - excess), 0.0)
-    innovations = candidates.innovations + la.pad_zeros(change, 0, 1, axis=1)[None]
+    loadings = candidates.loadings + series.future(change, candidates.loadings.shape[1])[None]
     return (
         series._replace(features=series.features + change),
-        candidates._replace(innovations=innovations),
+        candidates._replace(loadings=loadings),
     )
-
-
-def _future(series: Series, x: Array, steps: int) -> Array:
-    return jax.lax.dynamic_slice_in_dim(x, series.start, steps)
 
 
 def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Array]:

@@ -107,24 +107,29 @@ def _transition(model: LinearModel) -> la.Sparse:
 
 
 def filtered(
-    model: LinearModel, gains: Gains, columns: Float[Array, "rows k"], *, keep_states: bool = False
+    model: LinearModel,
+    gains: Gains,
+    features: Float[Array, "rows k"],
+    y: Float[Array, " rows"],
+    *,
+    keep_states: bool = False,
 ) -> Array:
-    """Each column's innovations or, with `keep_states`, its filtered states (rows, n, k).
+    """The innovations of each feature and then of y, (rows, k + 1), or their filtered states.
 
-    The last column is y, and starts from the prior's mean. The others start from zero.
+    y starts from the prior's mean, and the features start from zero.
     """
     F = _transition(model)
 
-    def step(mean: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        h, K, y = row
-        innovation = y - jnp.sum(h[:, None] * mean, axis=0)
+    def step(mean: Array, row: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+        h, K, x, value = row
+        # They are joined only here, so that candidates under vmap share one copy of the features.
+        innovation = jnp.append(x, value) - jnp.sum(h[:, None] * mean, axis=0)
         mean = mean + K[:, None] * innovation[None]
         return F @ mean, mean if keep_states else innovation
 
-    first = jnp.pad(jnp.asarray(model.prior.mean)[:, None], [(0, 0), (columns.shape[1] - 1, 0)])
-    return jax.lax.scan(step, first, (observation_rows(model, len(columns)), gains.gain, columns))[
-        1
-    ]
+    first = jnp.pad(jnp.asarray(model.prior.mean)[:, None], [(0, 0), (features.shape[1], 0)])
+    rows = observation_rows(model, len(y)), gains.gain, features, y
+    return jax.lax.scan(step, first, rows)[1]
 
 
 def observation_rows(model: LinearModel, rows: int) -> Float[Array, "rows n"]:

@@ -168,6 +168,7 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
         groups=(*settings.bands, *(bands + group for group in settings.groups)),
         may_be_long=settings.may_be_long,
         window=window_for(settings.periods),
+        horizon=max(settings.steps, FURTHEST_CHECK * settings.may_be_long),
     )
     outcome = by_trends(series, layout, len(settings.bands), settings.steps)
     if settings.may_be_counts:

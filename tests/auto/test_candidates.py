@@ -36,7 +36,7 @@ def test_whitened_features_give_the_dense_gaussian():
     z = rng.normal(size=T + STEPS).cumsum() + X @ [3, -2, 0, 0.1, 0]
     z, seen = z - z[0], (TIMES < T) & (TIMES % 11 > 0)
     at = candidates.Ratios(*rng.normal(size=8))
-    layout = candidates.Layout(groups=(0, 0, 1, 1, 2), may_be_long=True, window=T)
+    layout = candidates.Layout(groups=(0, 0, 1, 1, 2), may_be_long=True, window=T, horizon=1)
 
     @jax.jit
     def ours(point):
@@ -47,7 +47,7 @@ def test_whitened_features_give_the_dense_gaussian():
         )
         model = candidates.model_at(series, layout, candidates.DAMPED, point)
         gains = regression.gains_of(model, seen, np.int32(T))
-        errors = regression.filtered(model, gains, jnp.column_stack([X, np.where(seen, z, 0)]))
+        errors = regression.filtered(model, gains, X, np.where(seen, z, 0))
         weights = regression.regressed(errors, gains.variance, seen, layout.groups, jnp.ones(5))
         return weights, errors[T:]
 
