@@ -192,13 +192,15 @@ def speed(folder: Path) -> None:
     logging.getLogger("cmdstanpy").disabled = True
     y = births.y.to_numpy(float)
     jobs = [lambda: ours(y[:1096]), theirs, lambda: ours(np.tile(y[:5478], 2))]
-    short, prophet, long = (timing.cpu for timing in measure_in_turn(jobs))
+    timings = measure_in_turn(jobs)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    header = ["3 years", "Prophet", "ratio", "30 years", "over 3 years", "peak GB of the process"]
-    row = [f"{short:.3f}", f"{prophet:.3f}", against(prophet / short, 3), f"{long:.3f}"]
-    table(
-        "CPU seconds for days with holidays", header, [[*row, f"{long / short:.1f}", f"{peak:.2f}"]]
-    )
+    rows = []
+    for clock in ("wall", "cpu"):
+        short, prophet, long = (getattr(timing, clock) for timing in timings)
+        row = [clock, f"{short:.3f}", f"{prophet:.3f}", against(prophet / short, 3), f"{long:.3f}"]
+        rows.append([*row, f"{long / short:.1f}", f"{peak:.2f}"])
+    header = ["time", "3 years", "Prophet", "ratio", "30 years", "over 3 years", "peak GB"]
+    table("Seconds for days with holidays", header, rows)
 
 
 def main(folder: Path = FOLDER, parts: Any = (speed, daily, hourly, nn5, m4, car_parts)) -> None:
