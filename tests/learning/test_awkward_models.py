@@ -131,7 +131,7 @@ def test_durations_are_refused_with_the_cure():
 
 
 @pytest.mark.parametrize("kind", ["student", "nonlinear"])
-@pytest.mark.slow
+@pytest.mark.slow_except("nonlinear")
 def test_joint_draws_of_a_walk(kind):
     prior, y = jaxkf.Gaussian(0.0, 1.0), np.array([0.5, np.nan, 1.0])
     model = jaxkf.LinearModel(1.0, 0.5, 1.0, 0.8, prior, observation_dof=10.0)

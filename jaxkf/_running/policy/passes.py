@@ -139,7 +139,9 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
             store_above=_STORE_ABOVE,
             max_inlined=_MOST_INLINED,
         )
-        if setting.effort.single_use and not setting.effort.optimize:  # Each entry is a kernel.
+        # Without optimisation each entry is a kernel. But a model that is linearized at each step
+        # mixes its mean with its covariance, so it must hold both in the same way.
+        if job.linear and setting.effort.single_use and not setting.effort.optimize:
             plan = dataclasses.replace(plan, mean_entries=choice("mean_entries", False))
         if job.purpose == "likelihood" and choice("in_the_step", True):
             plan = dataclasses.replace(plan, in_the_step=True)
@@ -218,7 +220,7 @@ def _with_entries(job: Job, most_work: float) -> Plan | None:
     small_mean = job.mean_columns == 1 or rows * job.mean_columns <= _MOST_MEAN_ENTRIES
     return Plan(
         entries=True,
-        mean_entries=choice("mean_entries", small_mean),
+        mean_entries=choice("mean_entries", small_mean) or not job.linear,
         max_unrolled_outputs=_unrolled_outputs(job),
     )
 
