@@ -283,7 +283,7 @@ def test_a_series_that_ends_early_is_noted_and_can_be_run_on(sales, notes):
 @pytest.mark.parametrize("convert", [pd.DataFrame, as_polars])
 @pytest.mark.slow
 def test_a_season_keeps_to_the_clocks(change, hours_after, convert):
-    end = pd.Timestamp(change, tz="Europe/Paris") + pd.Timedelta(hours=hours_after + 9)
+    end = pd.Timestamp(change, tz="Europe/Paris") + pd.Timedelta(hours_after + 9, "h")
     times = pd.date_range(end=end, periods=46, freq="h")
     pattern = 50.0 * (times.hour % 3 == 2)
     y = pattern + np.random.default_rng(4).normal(0, 0.1, 46)

@@ -101,7 +101,7 @@ def test_repeated_times_are_combined_as_asked(series, how, value):
     ("every", "step"),
     [("MS", "month"), ("ME", "month"), ("M", "month"), ("2MS", "2 months"), ("QS-OCT", "quarter")]
     + [("YS", "year"), ("W-MON", "week"), ("15min", "15 minutes"), ("5ms", "5 milliseconds")]
-    + [(pd.offsets.MonthBegin(), "month"), (pd.Timedelta(hours=6), "6 hours")],
+    + [(pd.offsets.MonthBegin(), "month"), (pd.Timedelta(6, "h"), "6 hours")],
 )
 def test_steps_as_pandas_spells_them(grid, every, step):
     times = pd.date_range("2024-01-01", periods=4, freq="MS" if step == "month" else every)

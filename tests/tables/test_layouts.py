@@ -215,7 +215,7 @@ HOURS = pd.date_range("2021-12-31 21:00", periods=6, freq="h")
     ],
 )
 def test_the_hour_is_part_of_the_time(series, header, spelling):
-    before = HOURS - pd.Timedelta(hours=1)
+    before = HOURS - pd.Timedelta(1, "h")
     rows = (spelling.format(t, b, b.hour + 1) + "1\n" for t, b in zip(HOURS, before, strict=True))
     assert series(f"{header}load\n" + "".join(rows)) == {"load": ("2021-12-31T21:00", [1] * 6)}
 
