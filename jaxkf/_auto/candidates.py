@@ -107,7 +107,7 @@ class Layout(NamedTuple):
     groups: tuple[int, ...]  # That of each of the features.
     may_be_long: bool
     window: int  # The search looks at so many rows.
-    horizon: int  # The errors are found for so many steps ahead.
+    horizon: int  # The number of steps ahead for which forecast variances are needed.
 
 
 class Candidate(NamedTuple):

@@ -28,7 +28,8 @@ _SHIFT_DOUBT, _SHIFT_DOUBT_LEFT, _LEAST_DOUBT = 0.2, 0.8, 0.01
 _BREAK_PRICE = 10.0
 # No season or feature takes the rate of counts below this share of the usual one.
 _LEAST_EXPOSURE = 0.02
-# The features that were seen lie within one of their usual values. Their weights hold up to this.
+# A feature is scaled so that its greatest past change from its usual value is at most 1. The fitted
+# effect is trusted for future changes up to this size.
 _REACH = 3.0
 
 
@@ -130,10 +131,11 @@ def or_as_counts(prepared: Prepared, gaussian: Outcome) -> Outcome:
 
 
 def _within_reach(prepared: Prepared, candidates: Candidate) -> tuple[Series, Candidate]:
-    """Put whatever a feature has beyond `_REACH` on the candidates' own scale.
+    """Compress future features that lie far outside their past range.
 
-    Its effect on y then grows about in proportion, where on logs it would grow exponentially. No
-    such row was observed, so the fit stays as it is.
+    In a model of log y, a feature's effect on y grows exponentially. So its excess over `_REACH`
+    is put through the same log or square root as y, and the effect then grows about in proportion.
+    No observed row has such an excess, so the fit stays as it is.
     """
     series, scale = prepared.series, candidates.scale[0]
     columns = series.features + prepared.at_first[None]
