@@ -10,7 +10,7 @@ import importlib
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol, cast
 
 from jaxtyping import Array
@@ -23,7 +23,7 @@ CHOICES = {
     "entries": "covariances are held entry by entry",
     "mean_entries": "so are means, if covariances are",
     "unrolled_outputs": "the updates for a step's outputs are written out, with no loop",
-    "unrolled_steps": "one iteration of the loop takes several steps",
+    "unrolled_steps": "one iteration of an accelerator's loop takes several steps",
     "delayed_qr": "a root is triangularized only every few steps",
     "branches": "work that no series needs is skipped",
     "lapack": "LAPACK factors the matrices",
@@ -102,7 +102,6 @@ class Compiler(Protocol):
 
     straight_through: Callable[[Array, Array], Array]
     computed_once: Callable[[Array], Array]
-    tied: Callable[[Sequence[Array]], Sequence[Array]]
 
 
 _lock = threading.RLock()

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._switches import compiler
 from .entries import Entry, is_constant, is_entries, value_of
 from .ops import DType, Matrix
 
@@ -92,13 +91,6 @@ class _Slots:
         return self.structure.unflatten(map(leaf, self.slots, packed))
 
 
-def _tied(values: Any) -> Any:
-    """The entries of one matrix, marked for the compiler as being batched or perturbed together."""
-    if not isinstance(values, dict) or len(values) < 2 or not (tuned := compiler()):
-        return values
-    return dict(zip(values, tuned.tied(list(values.values())), strict=True))
-
-
 def scan(
     step: Callable[[Any, Any], tuple[Any, Any]],
     carry: Any,
@@ -123,7 +115,7 @@ def scan(
     def body(packed: Any, x: Any) -> tuple[Any, Any]:
         after, output = step(carried.unpack(packed), inputs.unpack(x))
         outputs.append(_Slots(output, dtype))
-        return list(map(_tied, carried.pack(after))), outputs[-1].pack(output)
+        return carried.pack(after), outputs[-1].pack(output)
 
     if any(slots is not None for slots in carried.slots):
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), packed_xs)

@@ -86,7 +86,7 @@ class Plan:
         mean_entries: whether means are.
         max_unrolled_outputs: the most outputs whose updates are written out, with no loop.
         steps_per_qr: the steps from one triangularization of a root to the next.
-        unrolled_steps: the steps in one iteration of the loop.
+        unrolled_steps: the steps in one iteration of a loop on entries.
         checkpoint: whether reverse mode computes steps again, rather than store them all.
         branches: whether work that no series needs is skipped.
         lapack_from: the size from which LAPACK factors a matrix.
@@ -126,14 +126,6 @@ class Plan:
         entries = self.mean_entries and outputs <= self.max_unrolled_outputs
         return np.full(shape, 0.0, object) if entries else jnp.zeros(shape, dtype)
 
-    @property
-    def finishes_after_loop(self) -> bool:
-        """Whether an elementwise change to what a loop keeps is better made after the loop.
-
-        Inside, it spares a second stack of large arrays. After, it spares small ones a kernel.
-        """
-        return self.entries and self.unrolled_steps == 1
-
     # The loops.
 
     def padded_steps(self, count: int) -> int:
@@ -170,15 +162,14 @@ class Plan:
             if count == 1:
                 carry, ys = step(carry, rows)
             else:
-                unroll = math.gcd(count, self.unrolled_steps)
-                inner = functools.partial(lax.scan, reverse=reverse, unroll=unroll)
+                inner = functools.partial(lax.scan, reverse=reverse)
                 carry, ys = la.scan(step, carry, rows, dtype=dtype, loop=inner)
             if between and not reverse:
                 carry, between_y = between(carry, between_x)
             return carry, (ys, between_y)
 
         loop: Callable[..., Any] = functools.partial(
-            lax.scan, reverse=reverse, unroll=self.unrolled_steps if count == 1 else 1
+            lax.scan, reverse=reverse, unroll=self.unrolled_steps
         )
         if self.checkpoint and not reverse:
             loop = _checkpointed_scan

@@ -109,7 +109,12 @@ NEEDS = {
     "entries": (gradient, {}),
     "mean_entries": (gradient, {"entries": True}),
     "unrolled_outputs": (likelihood, {}),
-    "unrolled_steps": (gradient, {}),
+    "unrolled_steps": (
+        likelihood,
+        dict.fromkeys(
+            ["accelerator", "series_last", "entries", "mean_entries", "unrolled_outputs"], True
+        ),
+    ),
     "delayed_qr": (smoother, {}),
     "branches": (gradient, {}),
     "lapack": (smoother, {}),

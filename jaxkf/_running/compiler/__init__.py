@@ -6,7 +6,7 @@ only through `_switches.compiler`, whose `Compiler` declares the names below, an
 
 from .checking import check
 from .entrywise import may_hide_nan, run_on_entries
-from .hints import computed_once, straight_through, tied
+from .hints import computed_once, straight_through
 from .options import cpu_options
 from .primitive import call
 
@@ -18,5 +18,4 @@ __all__ = [
     "may_hide_nan",
     "run_on_entries",
     "straight_through",
-    "tied",
 ]

@@ -57,8 +57,7 @@ def check() -> None:
 
 def _compare() -> None:
     def compiled(y: Array) -> Array:
-        tied, _ = hints.tied([hints.computed_once(y), y])
-        return call(_Level(), hints.straight_through(y, 2 * tied))[0]
+        return call(_Level(), hints.straight_through(y, 2 * hints.computed_once(y)))[0]
 
     with (
         jax.default_device(jax.local_devices()[0]),

@@ -1,6 +1,5 @@
 """Primitives that compute nothing, but change how JAX differentiates or compiles a value."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,31 +47,3 @@ internals.transpose_rules[_store] = lambda cotangent, _: [_linear(cotangent)]
 register_batching(_store, lambda xs, axes: (computed_once(*xs), *axes))
 register_lowering(_store, lambda context, x: [x])
 register_lowering(_store, internals.lower_fun(_store_on_cpu, False), platform="cpu")
-
-
-def tied(xs: Sequence[Array]) -> Sequence[Array]:
-    """The same values. If one of them is batched or has a tangent, they all are or have.
-
-    `lax.scan` otherwise finds that out one entry of its carry at a time, and traces its body again
-    for each.
-    """
-    return _tie.bind(*xs)
-
-
-def _tied_tangents(tangents: Any) -> Sequence[Array]:
-    return tied(list(map(internals.instantiate_zeros, tangents)))
-
-
-def _tie_transpose(cotangents: Any, *xs: Any) -> list[Any]:
-    pairs = zip(_tied_tangents(cotangents), xs, strict=True)
-    return [cotangent if internals.is_undefined_primal(x) else None for cotangent, x in pairs]
-
-
-_tie = Primitive("tie")
-_tie.multiple_results = True
-_tie.def_impl(lambda *xs: xs)
-_tie.def_abstract_eval(lambda *xs: xs)
-internals.jvp_rules[_tie] = lambda xs, tangents: (tied(xs), _tied_tangents(tangents))
-internals.transpose_rules[_tie] = _tie_transpose
-register_batching(_tie, lambda xs, axes: (tied(batched_alike(xs, axes)), [0] * len(xs)))
-register_lowering(_tie, lambda context, *xs: xs)

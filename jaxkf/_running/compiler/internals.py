@@ -18,8 +18,6 @@ ShapedArray = jax.core.ShapedArray
 ManualAxisType = jax.sharding.ManualAxisType
 
 Zero = ad.Zero
-instantiate_zeros = ad.instantiate_zeros
-is_undefined_primal = ad.is_undefined_primal
 jvp_rules = ad.primitive_jvps
 transpose_rules = ad.primitive_transposes
 batching_rules = batching.fancy_primitive_batchers

@@ -171,8 +171,8 @@ class _Run:
             return self.scan(eqn, args)
         if name == "cond" and not (args[0].batched or params.get("branches_platforms")):
             return self.cond(eqn, args)
-        if name in ("straight_through", "tie"):  # Nothing is differentiated any more.
-            return args[: len(eqn.outvars)]
+        if name == "straight_through":  # Nothing is differentiated any more.
+            return args[:1]
         if _is_any_series(eqn):  # The series may yet be mapped over, if they are not last.
             return [_Value(any_series(jnp.any(args[0].x) if batched else args[0].x))]
         if name == "dot_general" and (product := self.product(eqn, *args)):

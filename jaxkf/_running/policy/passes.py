@@ -114,7 +114,7 @@ def block_length(steps: int) -> int:
 
 def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     # LAPACK's calls have no reverse mode here, which the estimate of a linear model's δ would need.
-    lapack_from = None if job.purpose == "autodiff" and job.linear else _lapack_from()
+    lapack_from = None if job.purpose == "autodiff" and job.linear else _lapack_from(setting)
     # XLA compiles equal kernels once, so a survey that takes its places one by one costs next to
     # nothing to compile beside the climb.
     is_survey = job.purpose == "survey" and 1 < (setting.series or 1) < _LARGEST_SURVEY
@@ -164,10 +164,6 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     series = setting.series or 1
     few = series < _VECTOR_SERIES and (unstructured or job.states <= _FEW_STATES)
     tuned = setting.effort.tune and not few
-    # Two steps to an iteration spare copying the state at each step.
-    copies = tuned and job.linear and not unstructured and job.purpose in ("likelihood", "score")
-    if choice("unrolled_steps", copies and not setting.effort.brief):
-        plan = dataclasses.replace(plan, unrolled_steps=2)
     fills_vectors = series >= _VECTOR_SERIES and (
         job.states <= _FEW_STATES or series >= min(job.states, 32)
     )
@@ -259,11 +255,12 @@ def _work(job: Job) -> float:
     return job.predict_work + outputs * (job.output_work + (job.states + outputs) ** 2 / 2)
 
 
-def _lapack_from() -> int | None:
+def _lapack_from(setting: Setting) -> int | None:
     """The size from which LAPACK is used. Forcing the choice makes that any size, or none."""
     if choice("lapack", False):
         return 1
-    return _LAPACK_FROM if choice("lapack", True) else None
+    # Loading the library takes longer than a brief job's factorizations do.
+    return _LAPACK_FROM if choice("lapack", not setting.effort.brief) else None
 
 
 def _chunk(usual: int | None) -> int | None:
