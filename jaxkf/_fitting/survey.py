@@ -93,15 +93,18 @@ def survey(
     design, *spans = (slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()]))
     # Parameters other than variances bring peaks of their own, and so call for more climbs.
     kinds = min(len(places), _MOST_KINDS) if homogeneous else 1
+    most_climbs = _CLIMBS + 2 * (kinds - 1) if search else 1
 
     def best_of(span: slice, least: Any, count: int) -> Array:
-        contenders = la.where(heights[span] >= least, heights[span], -jnp.inf)
-        return highest_apart(points[span], contenders, count, apart=_APART)
+        # Every group is searched at one shape, so that all share what is compiled.
+        inside = np.isin(np.arange(len(points)), range(span.start, span.stop))
+        contenders = la.where(inside & (heights >= least), heights, -jnp.inf)
+        return highest_apart(points, contenders, most_climbs, apart=_APART)[:count]
 
     own = [best_of(span, -jnp.inf, kinds if search else 1) for span in spans[: len(suggested)]]
     if search:
         least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.ordinary / 100, 1)
-        own.append(best_of(design, least, _CLIMBS + 2 * (kinds - 1)))
+        own.append(best_of(design, least, most_climbs))
     if user_guess:
         own.append(la.where(search & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
     if faces:

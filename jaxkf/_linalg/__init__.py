@@ -23,7 +23,7 @@ from .entries import (
     to_entries,
 )
 from .factors import cholesky, solve, solve_lower, variances_given_others
-from .loops import over_indices, scan, unrolled
+from .loops import indices, over_indices, scan, unrolled
 from .ops import (
     DType,
     Matrix,
@@ -89,6 +89,7 @@ __all__ = [
     "full_precision",
     "greater",
     "indicator",
+    "indices",
     "inverse_where",
     "is_entries",
     "is_finite",

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .loops import over_indices
+from .loops import indices, over_indices
 from .ops import (
     DType,
     Matrix,
@@ -23,7 +23,7 @@ from .ops import (
 
 def _from(index: Any, column: Matrix) -> Matrix:
     """A column with the entries before an index set to zero."""
-    return where(np.arange(len(column), dtype=np.int32) >= index, column, 0.0)
+    return where(indices(len(column)) >= index, column, 0.0)
 
 
 def cholesky(cov: Matrix, dtype: DType) -> Matrix:
@@ -43,14 +43,12 @@ def cholesky(cov: Matrix, dtype: DType) -> Matrix:
 
 def solve_lower(lower: Matrix, right: Matrix) -> Matrix:
     """X with X L = right, for L from `cholesky`. X ignores the directions that L lacks."""
-    last = len(lower) - 1
 
-    def substitute(rest: Matrix, k: Any) -> tuple[Matrix, Matrix]:
-        j = last - k
+    def substitute(rest: Matrix, j: Any) -> tuple[Matrix, Matrix]:
         column = rest[:, j] * inverse_where(greater(lower[j, j], 0.0), lower[j, j])
         return rest - outer(column, lower[j]), column
 
-    return over_indices(substitute, right, len(lower), lower)[1][::-1].T
+    return over_indices(substitute, right, len(lower), lower, reverse=True)[1].T
 
 
 def variances_given_others(cov: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -65,11 +63,11 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
 
     Under `vmap` this is vector arithmetic, where LAPACK would be a call for each matrix.
     """
-    rows = np.arange(len(matrix), dtype=np.int32)
+    rows = indices(len(matrix))
 
     def eliminate(both: Array, j: Any) -> tuple[Array, None]:
         size = where(rows >= j, jnp.abs(both[:, j]), -1.0)
-        best = (rows == jnp.argmax(size).astype(jnp.int32))[:, None]
+        best = (rows == jnp.argmax(size).astype(rows.dtype))[:, None]
         pivot = where(best, both, 0.0).sum(axis=0)
         both, pivot = where(best, both[j][None], both), pivot * reciprocal(pivot[j])
         return where((rows == j)[:, None], pivot[None], both - outer(both[:, j], pivot)), None

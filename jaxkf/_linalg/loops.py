@@ -16,12 +16,21 @@ _LONGEST_UNROLLED = 3
 
 
 def over_indices(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, count: int, example: Matrix
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    count: int,
+    example: Matrix,
+    reverse: bool = False,
 ) -> tuple[Any, Any]:
     """Scan over the rows or columns 0, 1, ... of a matrix of the same kind as the example."""
     if not is_entries(example) and count > _LONGEST_UNROLLED:
-        return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))
-    return unrolled(step, carry, range(count))
+        return lax.scan(step, carry, indices(count), reverse=reverse)
+    return unrolled(step, carry, range(count), reverse)
+
+
+def indices(count: int) -> np.ndarray:
+    """0, 1, ... without a sign, which spares each use the test for counting from the end."""
+    return np.arange(count, dtype=np.uint32)
 
 
 def unrolled(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .entries import Entry, is_constant, is_entries, to_entries
-from .loops import over_indices
+from .loops import indices, over_indices
 from .ops import (
     DType,
     Matrix,
@@ -154,21 +154,21 @@ def triangularize(root: Matrix, size: int, floor: Matrix = None) -> tuple[Matrix
     Upper, because models in companion form put their noise at the top, where it then stays.
     A dense row whose remaining squares are at most its `floor` gets a column of zeros.
     """
-    rows = np.arange(len(root), dtype=np.int32)
+    rows = indices(len(root))
 
-    def rotate(rest: Matrix, k: int) -> tuple[Matrix, Matrix]:
-        return _rotate(rest, size - 1 - k, size)[::-1]
+    def rotate(rest: Matrix, i: int) -> tuple[Matrix, Matrix]:
+        return _rotate(rest, i, size)[::-1]
 
-    def project(rest: Array, k: Any) -> tuple[Array, Array]:
-        i = size - 1 - k
+    def project(rest: Array, i: Any) -> tuple[Array, Array]:
         rest, column = gram_schmidt_step(rest, i, 0.0 if floor is None else floor[i])
         return where((rows == i)[:, None], 0.0, rest), column
 
-    rest, columns = over_indices(rotate if is_entries(root) else project, root, size, root)
+    step = rotate if is_entries(root) else project
+    rest, columns = over_indices(step, root, size, root, reverse=True)
     rest = rest[size:]
     if is_entries(rest):
         rest = rest[:, [not all(is_constant(x, 0) for x in column) for column in rest.T]]
-    return columns[::-1].T, rest
+    return columns.T, rest
 
 
 class Subspace(NamedTuple):

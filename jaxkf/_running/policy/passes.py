@@ -27,6 +27,8 @@ _MOST_UNROLLED_DENSE_OUTPUTS = 2
 _MOST_STORED = 2**17
 # The score in F needs a covariance for each step, and may keep so many numbers for it.
 _MOST_STORED_FOR_THE_SCORE = 2**24
+# A pass is short if a QR at every step would make no more than about so many multiplications.
+_SHORT_PASS = 4e6
 # On a CPU, LAPACK is the quicker from so many rows on.
 _LAPACK_FROM = 17
 # A batch of so many series fills a CPU's vector units. Models of up to so many states need no more.
@@ -128,7 +130,9 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     # In a search a dense covariance is nearly as quick as entries, and far quicker to compile.
     repays = setting.is_large and job.purpose != "search"
     most_work = _ENTRIES_WORK_IN_A_LARGE_BATCH if repays else _ENTRIES_WORK
-    branches = choice("branches", True)
+    # A short pass that may run only once takes the plainest loops, which have the fewest kernels.
+    plainest = setting.effort.single_use and job.steps * job.states**3 <= _SHORT_PASS
+    branches = choice("branches", not plainest)
     if plan := _with_entries(job, most_work):
         layout = Layout(
             chunk=_chunk(_CHUNK_SHARING_COVARIANCES if setting.shared_covariances else _CHUNK),
@@ -148,7 +152,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         return dataclasses.replace(plan, branches=branches, lapack_from=lapack_from), layout
 
     unstructured = job.predict_work > job.states**3 / 2
-    plan = _dense(job, root_share=0.5 if job.purpose == "smooth" else 1.0)
+    plan = _dense(job, root_share=0.0 if plainest else 0.5 if job.purpose == "smooth" else 1.0)
     # In float32 a covariance never stops changing by more than the test for it allows.
     may_settle = job.purpose in ("likelihood", "survey", "score") and job.time_invariant
     may_settle = may_settle and branches and job.dtype == np.float64

@@ -79,15 +79,15 @@ def from_the_past(
 def _with_row(triangle: Array, row: Array, floor: Array) -> tuple[Array, Array]:
     """Rotate one more innovation into the factor. What is left is NaN if it fixed a direction."""
 
-    def rotate(state: tuple[Array, Array], k: Any) -> tuple[tuple[Array, Array], Array]:
-        (row, is_diffuse), j = state, len(floor) - 1 - k
-        column = triangle[:, j]
+    def rotate(state: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], Array]:
+        (row, is_diffuse), column = state, triangle[:, j]
         a, b = column[j], row[j]
         absent = (a == 0) & (b * b <= floor[j])
         length = jnp.sqrt(la.where(absent, 1.0, a * a + b * b))
         cos, sin = la.where(absent, 1.0, a / length), la.where(absent, 0.0, b / length)
-        rest = la.where(np.arange(len(row), dtype=np.int32) == j, 0.0, row * cos - column * sin)
+        rest = la.where(la.indices(len(row)) == j, 0.0, row * cos - column * sin)
         return (rest, is_diffuse | ((a == 0) & ~absent)), column * cos + row * sin
 
-    (row, is_diffuse), columns = la.over_indices(rotate, (row, jnp.asarray(False)), len(floor), row)
-    return columns[::-1].T, la.where(is_diffuse, np.nan, row[-1])
+    first = row, jnp.asarray(False)
+    (row, is_diffuse), columns = la.over_indices(rotate, first, len(floor), row, reverse=True)
+    return columns.T, la.where(is_diffuse, np.nan, row[-1])
