@@ -256,15 +256,20 @@ class _Run:
         if not (suits and self.unrolls(count, batched)):
             return None
 
+        # The terms lie along whichever axis spares the operands a transpose, which XLA would store.
+        axis = inner_a[0] if inner_a[0] < left else left + inner_b[0]
+        terms = (*shape[:axis], count, *shape[axis:])
+
         def operand(value: _Value, inner: int, first: int) -> Any:
-            if value.cost > 1 and math.prod(shape) * count > math.prod(value.shape):
+            if value.cost > 1 and math.prod(terms) > math.prod(value.shape):
                 self.stored(value)
-            others = range(1 + first, first + len(value.shape))
-            moved = _Value(jnp.moveaxis(value.x, inner, 0), value.batched)
-            return self.broadcast(moved, (count, *shape), (0, *others), batched)
+            others = (i + (i >= axis) for i in range(first, first + len(value.shape) - 1))
+            places = sorted([axis, *others])
+            moved = _Value(jnp.moveaxis(value.x, inner, places.index(axis)), value.batched)
+            return self.broadcast(moved, terms, places, batched)
 
         factors = [operand(a, inner_a[0], 0), operand(b, inner_b[0], left)]
-        return self.summed(factors, 0, "reduce_sum", batched, 1 + a.cost + b.cost)
+        return self.summed(factors, axis, "reduce_sum", batched, 1 + a.cost + b.cost)
 
     def unrolls(self, count: int, batched: bool) -> bool:
         """Whether a sum of so many terms is written out; if need be, as sums of sums."""
