@@ -28,9 +28,9 @@ _MOST_STORED = 2**17
 # The score in F needs a covariance for each step, and may keep so many numbers for it.
 _MOST_STORED_FOR_THE_SCORE = 2**24
 # A pass is short if a QR at every step would make no more than about so many multiplications.
-_SHORT_PASS = 4e6
-# On a CPU, LAPACK is the quicker from so many rows on.
-_LAPACK_FROM = 17
+_SHORT_PASS = 1e6
+# On a CPU, LAPACK is the quicker from so many rows on. A brief job must also repay loading it.
+_LAPACK_FROM, _LAPACK_FROM_IN_A_BRIEF_JOB = 17, 64
 # A batch of so many series fills a CPU's vector units. Models of up to so many states need no more.
 _VECTOR_SERIES = 8
 _FEW_STATES = 16
@@ -131,7 +131,8 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     repays = setting.is_large and job.purpose != "search"
     most_work = _ENTRIES_WORK_IN_A_LARGE_BATCH if repays else _ENTRIES_WORK
     # A short pass that may run only once takes the plainest loops, which have the fewest kernels.
-    plainest = setting.effort.single_use and job.steps * job.states**3 <= _SHORT_PASS
+    once = setting.effort.single_use and job.purpose in ("forecast", "smooth")
+    plainest = once and job.steps * job.states**3 <= _SHORT_PASS
     branches = choice("branches", not plainest)
     if plan := _with_entries(job, most_work):
         layout = Layout(
@@ -152,7 +153,8 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         return dataclasses.replace(plan, branches=branches, lapack_from=lapack_from), layout
 
     unstructured = job.predict_work > job.states**3 / 2
-    plan = _dense(job, root_share=0.0 if plainest else 0.5 if job.purpose == "smooth" else 1.0)
+    root_share = 0.5 if job.purpose == "smooth" else 1.0
+    plan = _dense(job, root_share=0.0 if plainest else root_share)
     # In float32 a covariance never stops changing by more than the test for it allows.
     may_settle = job.purpose in ("likelihood", "survey", "score") and job.time_invariant
     may_settle = may_settle and branches and job.dtype == np.float64
@@ -263,8 +265,8 @@ def _lapack_from(setting: Setting) -> int | None:
     """The size from which LAPACK is used. Forcing the choice makes that any size, or none."""
     if choice("lapack", False):
         return 1
-    # Loading the library takes longer than a brief job's factorizations do.
-    return _LAPACK_FROM if choice("lapack", not setting.effort.brief) else None
+    usual = _LAPACK_FROM_IN_A_BRIEF_JOB if setting.effort.brief else _LAPACK_FROM
+    return usual if choice("lapack", True) else None
 
 
 def _chunk(usual: int | None) -> int | None:
