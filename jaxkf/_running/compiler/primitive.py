@@ -178,6 +178,8 @@ def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> 
         own = list(compress(leaves, batched))
         if layout.chunk == 1:
             return lax.map(chunk, own)
+        if layout.chunk is None or len(own[0]) <= layout.chunk:
+            return chunk(own)
         # Once joined, the chunks' results can be changed in place, and need no second copy.
         return lax.optimization_barrier(in_chunks(chunk, own, layout.chunk, multiple_of=_VECTOR))
 
