@@ -126,6 +126,14 @@ class Plan:
         entries = self.mean_entries and outputs <= self.max_unrolled_outputs
         return np.full(shape, 0.0, object) if entries else jnp.zeros(shape, dtype)
 
+    @property
+    def finishes_after_loop(self) -> bool:
+        """Whether an elementwise change to what a loop keeps is better made after the loop.
+
+        Inside, it spares a second stack of large arrays. After, it spares small ones a kernel.
+        """
+        return self.entries and self.unrolled_steps == 1
+
     # The loops.
 
     def padded_steps(self, count: int) -> int:

@@ -113,14 +113,18 @@ class Sequential:
         plan, dtype = self.plan, y.dtype
 
         def report(step: forward.Step) -> ByStep:
-            precision = step.update.gain.precision
-            errors = forward.standardized(step.update.innovation, precision)
+            errors, precision = step.update.innovation, step.update.gain.precision
+            if not plan.finishes_after_loop:
+                errors = forward.standardized(errors, precision)
             beliefs = Beliefs(**{name: self._marginals(step, name) for name in keep})
             totals, weights = step.update.totals, step.update.weights
             return ByStep(plan.kept(errors, dtype), precision, beliefs, totals, weights)
 
         result = self.forward_loop(system, for_smoother=for_smoother).run(y, report)
         by_step = la.all_dense(result.reports, dtype, (len(y),))
+        if plan.finishes_after_loop:
+            errors = forward.standardized(by_step.errors, by_step.precision)
+            by_step = by_step._replace(errors=errors)
         return Filtering(result.totals, by_step, self.final(result))
 
     def final(self, result: forward.Result) -> Final:
