@@ -66,10 +66,3 @@ def upper_factor(tall: Float[Array, "rows n"]) -> Float[Array, "n n"]:
 def _complete_qr(tall: Array) -> tuple[Array, Array]:
     theta, upper = jnp.linalg.qr(tall, mode="complete")
     return theta, upper
-
-
-@sequential_vmap
-def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of a lower triangular matrix."""
-    eye = jnp.eye(len(lower), dtype=lower.dtype)
-    return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)

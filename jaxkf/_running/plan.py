@@ -58,7 +58,6 @@ class Layout:
         max_unrolled_sum: the longest sum that is written out term by term. With zero, the program
             is left as it is.
         max_unrolled_product: the same for the sums in a product of two matrices.
-        max_sum_depth: the depth to which longer sums are written out as sums of sums.
         store_above: a value is stored if its readers would repeat more operations than these.
         max_inlined: the most operations in a loop that is compiled as one function.
         max_packed_rows: the most rows of a loop's arrays that are passed on as one.
@@ -68,7 +67,6 @@ class Layout:
     series_last: bool = False
     max_unrolled_sum: int = 0
     max_unrolled_product: int = 0
-    max_sum_depth: int = 1
     store_above: int | None = None
     max_inlined: int = 0
     max_packed_rows: int = 0
@@ -253,12 +251,6 @@ class Plan:
         rows, size = tall.shape
         worth_it = rows > 2 * lapack.BLOCK and self._uses_lapack(size - 1)
         return lapack.upper_factor(tall) if worth_it else tall
-
-    def invert_lower(self, lower: Array) -> Array:
-        """The inverse of a lower triangular matrix with a positive diagonal."""
-        if self._uses_lapack(len(lower)):
-            return lapack.invert_lower(lower)
-        return la.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
 
     def _uses_lapack(self, size: int) -> bool:
         return self.lapack_from is not None and size >= self.lapack_from

@@ -36,7 +36,8 @@ def inlined(
     closed = jax.make_jaxpr(loop)(*args)
     names: Counter[str] = Counter()
     for eqn in operations(closed.jaxpr):
-        names[eqn.primitive.name] += eqn.params["count"] if eqn.primitive.name == "terms" else 1
+        is_sum = eqn.primitive.name == "terms"
+        names[eqn.primitive.name] += eqn.invars[0].aval.shape[eqn.params["axis"]] if is_sum else 1
 
     def run(*args: Array) -> list[Array]:
         return evaluate(*opened(closed), args)

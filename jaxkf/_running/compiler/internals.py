@@ -29,7 +29,7 @@ set_xla_metadata = xla_metadata.set_xla_metadata
 
 hlo_add, hlo_multiply, hlo_or = stablehlo.add, stablehlo.multiply, stablehlo.or_
 hlo_maximum, hlo_minimum = stablehlo.maximum, stablehlo.minimum
-hlo_slice, hlo_concatenate = stablehlo.slice, stablehlo.concatenate
+hlo_slice = stablehlo.slice
 
 
 def register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:

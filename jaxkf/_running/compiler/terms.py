@@ -12,34 +12,28 @@ REDUCTIONS = {
     "reduce_or": internals.hlo_or,
 }
 
-# Cut the product of some factors into `count` slices along an axis, and combine them. It is one
+# Cut the product of some factors into slices along an axis, and combine them. It is one
 # primitive only because tracing every slice would take longer than compiling it.
 terms_p = internals.Primitive("terms")
 
 
 @terms_p.def_abstract_eval
-def _shape(*factors: Any, axis: int, name: str, count: int) -> Any:
+def _shape(*factors: Any, axis: int, name: str) -> Any:
     shape = list(factors[0].shape)
-    shape[axis] = shape[axis] // count + shape[axis] % count
+    shape[axis] = 1
     return factors[0].update(shape=tuple(shape))
 
 
-def _lower(context: Any, *factors: Any, axis: int, name: str, count: int) -> Any:
+def _lower(context: Any, *factors: Any, axis: int, name: str) -> Any:
     shape = context.avals_in[0].shape
-    size = shape[axis] // count
 
-    def part(start: int, stop: int) -> Any:
+    def term(index: int) -> Any:
         starts, stops = [0] * len(shape), list(shape)
-        starts[axis], stops[axis] = start, stop
+        starts[axis], stops[axis] = index, index + 1
         slices = (internals.hlo_slice(x, starts, stops, [1] * len(shape)) for x in factors)
         return functools.reduce(internals.hlo_multiply, slices)
 
-    total = functools.reduce(
-        REDUCTIONS[name], (part(i * size, (i + 1) * size) for i in range(count))
-    )
-    if size * count < shape[axis]:  # What is left over stays as it is.
-        total = internals.hlo_concatenate([total, part(size * count, shape[axis])], axis)
-    return [total]
+    return [functools.reduce(REDUCTIONS[name], map(term, range(shape[axis])))]
 
 
 def _batched(factors: Any, axes: Any, *, axis: int, **params: Any) -> Any:

@@ -232,11 +232,7 @@ class _Run:
     def reduction(self, eqn: Eqn, value: _Value) -> _Value | None:
         axes, shape = eqn.params["axes"], value.shape
         along_vectors = not self.layout.series_last and len(shape) - 1 in axes
-        if (
-            along_vectors
-            or not axes
-            or not all(self.unrolls(shape[i], value.batched) for i in axes)
-        ):
+        if along_vectors or not axes or not all(self.unrolls(shape[i]) for i in axes):
             return None
         for axis in sorted(axes, reverse=True):
             value = self.summed([value.x], axis, eqn.primitive.name, value.batched, value.cost)
@@ -253,7 +249,7 @@ class _Run:
         # A vector times a matrix is a sum of the matrix's rows, which lie along the vector units.
         across = self.layout.series_last or (inner_b[0] == 0 and math.prod(shape[left:]) > 1)
         suits = count <= self.layout.max_unrolled_product or (by_vector and across)
-        if not (suits and self.unrolls(count, batched)):
+        if not (suits and self.unrolls(count)):
             return None
 
         # The terms lie along whichever axis spares the operands a transpose, which XLA would store.
@@ -271,24 +267,19 @@ class _Run:
         factors = [operand(a, inner_a[0], 0), operand(b, inner_b[0], left)]
         return self.summed(factors, axis, "reduce_sum", batched, 1 + a.cost + b.cost)
 
-    def unrolls(self, count: int, batched: bool) -> bool:
-        """Whether a sum of so many terms is written out; if need be, as sums of sums."""
-        return (
-            0
-            < count
-            <= self.layout.max_unrolled_sum ** (self.layout.max_sum_depth if batched else 1)
-        )
+    def unrolls(self, count: int) -> bool:
+        """Whether a sum of so many terms is written out."""
+        return 0 < count <= self.layout.max_unrolled_sum
 
     def summed(self, factors: list[Any], axis: int, name: str, batched: bool, cost: int) -> _Value:
         """The product of some factors, reduced along an axis by combining slices of it."""
-        count, terms = factors[0].shape[axis], self.layout.max_unrolled_sum
-        total = terms_p.bind(*factors, axis=axis, name=name, count=min(count, terms))
-        value = _Value(total, batched, (1 + cost) * min(count, terms) - 1)
+        count = factors[0].shape[axis]
+        value = _Value(
+            terms_p.bind(*factors, axis=axis, name=name), batched, (1 + cost) * count - 1
+        )
         if count > 4:
             self.stored(value)
-        if count <= terms:
-            return _Value(lax.squeeze(value.x, [axis]), batched, value.cost)
-        return self.summed([value.x], axis, name, batched, 0)
+        return _Value(lax.squeeze(value.x, [axis]), batched, value.cost)
 
     def scan(self, eqn: Eqn, args: list[_Value]) -> list[_Value]:
         params, (fixed, carried) = eqn.params, scan_arity(eqn)

@@ -140,7 +140,6 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
             series_last=choice("series_last", True),
             max_unrolled_sum=16,
             max_unrolled_product=16,
-            max_sum_depth=4,
             store_above=_STORE_ABOVE,
             max_inlined=_MOST_INLINED,
         )
@@ -188,7 +187,6 @@ def _dense_layout(job: Job, series_last: bool) -> Layout:
         series_last=series_last,
         max_unrolled_sum=64 if series_last else 256,
         max_unrolled_product=32 if series_last else 0,
-        max_sum_depth=3,
         store_above=_STORE_ABOVE,
         max_inlined=_MOST_INLINED,
     )

@@ -66,7 +66,7 @@ def from_factor(
     upper, eye = factor[:-1], jnp.eye(len(factor) - 1, dtype=factor.dtype)
     determined, norms = la.diagonal(upper) > 0, jnp.sqrt(la.stop_gradient(squares))
     # With ones in place of the missing pivots, their columns of the inverse span the null space.
-    inverse = plan.invert_lower((upper + la.where(determined[None, :], 0.0, eye)).T)
+    inverse = la.solve_lower((upper + la.where(determined[None, :], 0.0, eye)).T, eye)
     root = la.where(determined[None, :], inverse, 0.0)
     is_rounding = abs(inverse) * norms[:, None] < cancellation_margin(eye.dtype) * norms[None, :]
     # A column of the basis may be zero, for a state that turned out not to be diffuse.
