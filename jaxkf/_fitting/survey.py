@@ -96,7 +96,7 @@ def survey(
     most_climbs = _CLIMBS + 2 * (kinds - 1) if search else 1
 
     def best_of(span: slice, least: Any, count: int) -> Array:
-        # Every group is searched at one shape, so that all share what is compiled.
+        # The other places are masked and not sliced off, so that every span uses one compiled loop.
         inside = np.isin(np.arange(len(points)), range(span.start, span.stop))
         contenders = la.where(inside & (heights >= least), heights, -jnp.inf)
         return highest_apart(points, contenders, most_climbs, apart=_APART)[:count]

@@ -29,7 +29,7 @@ def over_indices(
 
 
 def indices(count: int) -> np.ndarray:
-    """0, 1, ... without a sign, which spares each use the test for counting from the end."""
+    """0, 1, ... as unsigned integers, so that JAX compiles no check for a negative index."""
     return np.arange(count, dtype=np.uint32)
 
 

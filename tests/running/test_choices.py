@@ -110,7 +110,7 @@ NEEDS = {
     "mean_entries": (gradient, {"entries": True}),
     "unrolled_outputs": (likelihood, {}),
     "unrolled_steps": (
-        likelihood,
+        gradient,
         dict.fromkeys(
             ["accelerator", "series_last", "entries", "mean_entries", "unrolled_outputs"], True
         ),

@@ -180,7 +180,8 @@ def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> 
             return lax.map(chunk, own)
         if layout.chunk is None or len(own[0]) <= layout.chunk:
             return chunk(own)
-        # Once joined, the chunks' results can be changed in place, and need no second copy.
+        # The barrier keeps XLA from fusing the reshape that joins the chunks into the next
+        # operation. That one can then work in place, with no second copy of the results.
         return lax.optimization_barrier(in_chunks(chunk, own, layout.chunk, multiple_of=_VECTOR))
 
     special = call.kernel.special_case(setting, *call.structure.unflatten(batched))

@@ -29,7 +29,8 @@ _MOST_STORED = 2**17
 _MOST_STORED_FOR_THE_SCORE = 2**24
 # A pass is short if a QR at every step would make no more than about so many multiplications.
 _SHORT_PASS = 1e6
-# On a CPU, LAPACK is the quicker from so many rows on. A brief job must also repay loading it.
+# On a CPU, LAPACK is the quicker from so many rows on. Loading it takes a few tenths of a second,
+# which a short job repays only on larger matrices.
 _LAPACK_FROM, _LAPACK_FROM_IN_A_BRIEF_JOB = 17, 64
 # A batch of so many series fills a CPU's vector units. Models of up to so many states need no more.
 _VECTOR_SERIES = 8
@@ -130,7 +131,8 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     # In a search a dense covariance is nearly as quick as entries, and far quicker to compile.
     repays = setting.is_large and job.purpose != "search"
     most_work = _ENTRIES_WORK_IN_A_LARGE_BATCH if repays else _ENTRIES_WORK
-    # A short pass that may run only once takes the plainest loops, which have the fewest kernels.
+    # A short pass that may run only once has a QR at every step, and no branches that skip work.
+    # It runs a few milliseconds longer, but has fewer kernels to compile.
     once = setting.effort.single_use and job.purpose in ("forecast", "smooth")
     plainest = once and job.steps * job.states**3 <= _SHORT_PASS
     branches = choice("branches", not plainest)
