@@ -26,7 +26,6 @@ def pendulum(length=1.0, **options):
     return jaxkf.NonlinearModel(swing(length), [0.01, 0.02], height, 0.1, PRIOR, **options)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::SyntaxWarning")  # in dynamax
 @pytest.mark.parametrize("extended", [False, True])
 @pytest.mark.slow_except("True")
 def test_against_dynamax(lenient, extended):
