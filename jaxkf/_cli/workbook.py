@@ -36,23 +36,27 @@ def read_workbook(
 
     def read(name: str) -> Source:
         ready = prepared(data, name)
-        cells = calamine.load_workbook(io.BytesIO(ready.workbook)).get_sheet_by_name(name)
+        cells = calamine.load_workbook(io.BytesIO(ready.workbook)).get_sheet_by_name(
+            name, load_merged_cells=tells_merges
+        )
         if not cells.height:
             raise TableError(
                 "the workbook shows no sheet with anything in it"
                 if sheet is None
                 else f"sheet {name!r} is empty"
             )
-        rows = (row for row in _rows(cells, ready) if row[0] >= (header_row or 1))
+        merges = cells.merged_cell_ranges if tells_merges else []
+        rows = (row for row in _rows(cells, merges, ready) if row[0] >= (header_row or 1))
         source = read_rows(rows, options, header_row)
         _check_formulas(source, ready.uncomputed)
         return source
 
     try:
-        if data.startswith(b"PK"):
-            parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
-            if sum(part.file_size for part in parts) > most_bytes:
-                raise TableError(f"a workbook may unpack to at most {most_bytes / 2**30:g} GiB")
+        parts = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(b"PK") else []
+        if sum(part.file_size for part in parts) > most_bytes:
+            raise TableError(f"a workbook may unpack to at most {most_bytes / 2**30:g} GiB")
+        # Calamine knows the merged cells of every kind of workbook but OpenDocument.
+        tells_merges = all(part.filename != "content.xml" for part in parts)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None:
             return read(_named(book.sheet_names, sheet))
@@ -140,10 +144,10 @@ def _check_formulas(source: Source, uncomputed: list[str]) -> None:
     note(f"{fault}; until then they count as missing")
 
 
-def _rows(cells: Any, sheet: Sheet) -> Iterator[Row]:
+def _rows(cells: Any, merges: list[Any], sheet: Sheet) -> Iterator[Row]:
     """The rows with anything in them. A label that is merged down several rows holds for each."""
     rows, (first_row, first_column) = cells.to_python(), cells.start
-    for start, end in cells.merged_cell_ranges or ():
+    for start, end in merges:
         top, left = np.subtract(sheet.moved(*start), (first_row, first_column))
         bottom = sheet.moved(end[0] + 1, 0)[0] - first_row
         if 0 <= top < len(rows) and 0 <= left < cells.width and _is_label_or_year(rows[top][left]):
