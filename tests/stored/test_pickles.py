@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import pickle
 import subprocess
 import sys
@@ -15,10 +16,11 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 
-from . import sample_2
+from . import sample_2, sample_3
 from .sample import A, Y, inputs
 
-FIRST, SECOND = (Path(__file__).with_name(f"format-{number}.pickle") for number in (1, 2))
+FORMATS = {number: Path(__file__).with_name(f"format-{number}.pickle") for number in (1, 2, 3)}
+FIRST, SECOND, THIRD = FORMATS.values()
 GAIN = np.array([0.9, 0.8])
 
 
@@ -27,9 +29,10 @@ def opened(path, again):
     return pickle.loads(pickle.dumps(loaded)) if again else loaded
 
 
-@pytest.fixture(scope="module", params=["first", "first again", "second", "second again"])
+@pytest.fixture(scope="module", params=itertools.product(FORMATS, [False, True]), ids=str)
 def stored(request):
-    return opened(FIRST if "first" in request.param else SECOND, "again" in request.param)
+    number, again = request.param
+    return opened(FORMATS[number], again)
 
 
 def test_stored_models_and_components_are_those_made_today(stored):
@@ -61,9 +64,10 @@ def test_stored_results_can_be_used(stored):
 
 
 @pytest.mark.parametrize("again", [False, True])
+@pytest.mark.parametrize("number", [2, 3])
 @pytest.mark.slow
-def test_what_the_second_format_added(again):
-    stored = opened(SECOND, again)
+def test_what_the_second_format_added(number, again):
+    stored = opened(FORMATS[number], again)
     for name, spec in sample_2.specs().items():
         jax.tree.map(np.testing.assert_equal, stored["specs"][name], spec)
     for name, value in stored["log_likelihoods"].items():
@@ -80,8 +84,32 @@ def test_what_the_second_format_added(again):
     jax.tree.map(functools.partial(assert_allclose, atol=1e-12), found, stored["disturbances"])
 
 
+@pytest.mark.parametrize("again", [False, True])
+@pytest.mark.slow
+def test_what_the_third_format_added(again):
+    stored = opened(THIRD, again)["third"]
+    for kind, made in ("specs", sample_3.specs()), ("models", sample_3.models()):
+        for name in made:
+            pairs = zip(*map(jax.tree.leaves, (stored[kind][name], made[name])), strict=True)
+            assert all(np.array_equal(old, new) for old, new in pairs), name
+    for name in "poisson", "regimes":
+        found = jaxkf.log_likelihood(stored["models"][name], Y)
+        assert_allclose(found, stored["log_likelihoods"][name])
+        last = stored["filtered"][name].last
+        assert jaxkf.predict(stored["models"][name], last).cov > last.cov
+    for name, ahead in stored["forecasts"].items():
+        assert_allclose(ahead.interval(0.9), stored["intervals"][name], err_msg=name)
+    for name, ahead in stored["autos"].items():
+        assert_allclose(ahead.interval(0.9), stored["auto intervals"][name], err_msg=name)
+    assert np.isfinite(stored["autos"]["batch"].sample(jax.random.key(0), 2)).all()
+    assert all("log-likelihood" in fit.summary() for fit in stored["fits"].values())
+    fit = stored["fits"]["factors"]
+    assert_allclose(jaxkf.log_likelihood(fit.model, sample_3.PAIR), fit.log_likelihood)
+    assert stored["features"].values.shape == (len(sample_3.DAYS), len(stored["features"].names))
+
+
 def test_no_private_file_is_named_and_a_fresh_process_opens_them():
-    again = pickle.dumps([opened(FIRST, False), opened(SECOND, False), pendulum()])
+    again = pickle.dumps([*(opened(path, False) for path in FORMATS.values()), pendulum()])
     assert b"jaxkf._" not in again
     script = "import pickle, sys; print(pickle.loads(sys.stdin.buffer.read())['fit'].status.name)"
     for data in FIRST.read_bytes(), pickle.dumps(pickle.loads(again)[0]):
