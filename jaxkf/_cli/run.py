@@ -1,14 +1,15 @@
 """One run of a command: read, compute, write, and tell."""
 
-import contextlib
 import functools
+import io
 import os
 import re
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .._tables.reading.records import Records, read_records
 from .._tables.reading.source import Options, TableError, note
 from .reading import read_file
 from .report import describe, say, showing_notes, summarize
-from .writing import PICTURES, TABLES, destination, write_all, write_table
+from .writing import PICTURES, TABLES, destination, failures_named, write_all, write_table
 
 _DEFAULT_MODEL = "trend"
 
@@ -29,12 +30,16 @@ def run(command: str, own: dict[str, Any], **common: Any) -> int:
         with showing_notes():
             return _run(command, own, **common)
     except BrokenPipeError:  # the reader, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (TableError, OSError) as error:
         say(str(error), "error", "bold red")
     except MemoryError:
         say("out of memory; split the table by series", "error", "bold red")
+    finally:
+        try:
+            print(end="", flush=True)
+        except OSError:  # Python would try once more at exit, and print the failure
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 2
 
 
@@ -44,14 +49,13 @@ def _run(
     start = time.monotonic()
     if "model" in own:
         own = own | {"model": _models(command, own["model"])}
-    table = None if out in (None, "-") else destination("--out", str(out), TABLES, file)
-    picture = None if plot is None else destination("--plot", plot, PICTURES, file)
+    table = None if out in (None, "-") else destination("--out", str(out), TABLES)
+    picture = None if plot is None else destination("--plot", plot, PICTURES)
+    outputs = [table or Path("/dev/stdout"), *([picture] if picture else [])]
     how = {name: given.pop(name) for name in ("encoding", "delimiter", "header_row", "sheet")}
     if given.get("holidays") is not None:
-        given["holidays"] = _holidays(
-            given["holidays"], given["dates"], how["encoding"], written=[table, picture]
-        )
-    source = read_file(file, cast(Options, given), **how)
+        given["holidays"] = _holidays(given["holidays"], given["dates"], how["encoding"], outputs)
+    source = read_file(file, cast(Options, given), outputs=outputs, **how)
     records = read_records(source, timed=command != "regress")
     grid = None if command == "regress" else on_grid(records)
     describe(records if grid is None else grid.records, grid)
@@ -67,19 +71,20 @@ def _run(
 
     from .._tables.comparison import stacked
 
-    frame, writers = stacked(outcome.answers).to_native(), {}
+    frame = stacked(outcome.answers).to_native()
+    writers: dict[Path, Callable[[BinaryIO], object]] = {}
     if table:
         writers[table] = functools.partial(write_table, frame, table.suffix)
     if picture:
         from .pictures import draw
 
         own = own | {"model": outcome.model}
-        writers[picture] = functools.partial(
-            draw, command, outcome.drawn, grid, own, picture.suffix
-        )
-    write_all(writers)  # type: ignore[arg-type]
+        draw(command, outcome.drawn, grid, own, picture.suffix, drawn := io.BytesIO())
+        writers[picture] = lambda stream: stream.write(drawn.getbuffer())
+    write_all(writers)
     if not table:
-        write_table(frame, ".csv")
+        with failures_named("standard output"):
+            write_table(frame, ".csv", sys.stdout.buffer)
     places = " and ".join(map(str, [table or "standard output", *([picture] if picture else [])]))
     done = f"{delivered.sum():,} of {len(delivered):,} series"
     say(
@@ -90,9 +95,7 @@ def _run(
     return 0
 
 
-def _holidays(
-    text: str, dates: str | None, encoding: str | None, written: list[Path | None]
-) -> Any:
+def _holidays(text: str, dates: str | None, encoding: str | None, outputs: list[Path]) -> Any:
     """The events in a file, or else the text as a country's code."""
     path = Path(text)
     # A code has no dot or slash, and a file that is named like one does not hide it.
@@ -100,17 +103,15 @@ def _holidays(
         re.search(r"[./\\]", text) or os.path.isfile(text)
     ):
         return text
-    if any(x is not None and x.resolve() == path.resolve() for x in written):
-        raise TableError(f"--holidays {text} would be overwritten; write to another file")
     from .._tables.holidays import events_in
 
     options = Options(dates=dates if dates in ("dmy", "mdy", "ymd") else None)
     # The table's code page serves the events too, unless they are in UTF-8.
-    with contextlib.suppress(TableError):
+    with suppress(TableError):
         if encoding is not None:
-            return events_in(read_file(path, options, encoding="utf-8"))
+            return events_in(read_file(path, options, encoding="utf-8", outputs=outputs))
     try:
-        return events_in(read_file(path, options, encoding=encoding))
+        return events_in(read_file(path, options, encoding=encoding, outputs=outputs))
     except TableError as error:
         raise TableError(f"--holidays {text}: {error}") from None
 

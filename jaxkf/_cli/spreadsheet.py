@@ -2,6 +2,8 @@
 
 import io
 import math
+import tempfile
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import Any, BinaryIO
 
@@ -15,6 +17,11 @@ _FIRST_DAY = date(1900, 3, 1)
 """Spreadsheets have no dates before 1900, and disagree about its first two months."""
 
 
+class _Archive(io.BytesIO):
+    def close(self) -> None:
+        """Stay open, since a ZIP file that failed halfway still writes here when it is freed."""
+
+
 def write_workbook(frame: pl.DataFrame, stream: BinaryIO) -> None:
     """Rows that one sheet cannot hold go on in the next."""
     import xlsxwriter
@@ -25,20 +32,35 @@ def write_workbook(frame: pl.DataFrame, stream: BinaryIO) -> None:
             frame = frame.with_columns(frame[name].dt.replace_time_zone(None))
     if len(frame) > MOST_ROWS:
         note(f"a sheet holds {MOST_ROWS:,} rows, so the results go on in further sheets")
-    # The archive is finished in memory, so that a full disk is an ordinary error of the stream.
-    packed = io.BytesIO()
-    with xlsxwriter.Workbook(packed, {"constant_memory": True, "use_zip64": True}) as book:
-        formats = [book.add_format({"num_format": _format(column)}) for column in frame]
-        for block in frame.iter_slices(MOST_ROWS):
-            sheet = book.add_worksheet()
-            sheet.freeze_panes(1, 0)
-            for at, column in enumerate(frame):
-                sheet.set_column(at, at, 20 if column.dtype == pl.Datetime else 14)
-                _write_text(sheet, 0, at, column.name)
-            for row, cells in enumerate(block.iter_rows(), 1):
-                for at, cell in enumerate(cells):
-                    _write_cell(sheet, row, at, cell, formats[at])
+    # The rows wait in temporary files, since in memory they would take far more room.
+    with tempfile.TemporaryDirectory(prefix="jaxkf-") as folder:
+        settings = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
+        book = xlsxwriter.Workbook(packed := _Archive(), settings)
+        try:
+            for block in frame.iter_slices(MOST_ROWS):
+                _add_sheet(book, block)
+            book.close()
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise error.args[0] from None  # the system's own error, which XlsxWriter has wrapped
+        finally:
+            # After a failure XlsxWriter leaves its files open, and they would fail again at exit.
+            for sheet in book.worksheets():
+                for file in (sheet.fh, sheet.row_data_fh):
+                    with suppress(OSError):
+                        file.close()
     stream.write(packed.getbuffer())
+
+
+def _add_sheet(book: Any, frame: pl.DataFrame) -> None:
+    formats = [book.add_format({"num_format": _format(column)}) for column in frame]
+    sheet = book.add_worksheet()
+    sheet.freeze_panes(1, 0)
+    for at, column in enumerate(frame):
+        sheet.set_column(at, at, 20 if column.dtype == pl.Datetime else 14)
+        _write_text(sheet, 0, at, column.name)
+    for row, cells in enumerate(frame.iter_rows(), 1):
+        for at, cell in enumerate(cells):
+            _write_cell(sheet, row, at, cell, formats[at])
 
 
 def _format(column: pl.Series) -> str:

@@ -1,8 +1,10 @@
 """Write results whole or not at all, and so that no spreadsheet runs them."""
 
+import io
 import os
 import re
 import shutil
+import signal
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -18,11 +20,12 @@ from .spreadsheet import write_workbook
 
 TABLES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", "")
 PICTURES = (".png", ".svg", ".pdf")
+_STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
 _FORMULA = r"^[\s\u3000]*[=+\-@＝＋－＠]|^[\t\r]"
 _NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
 
 
-def destination(option: str, name: str, suffixes: tuple[str, ...], source: Path) -> Path:
+def destination(option: str, name: str, suffixes: tuple[str, ...]) -> Path:
     """Check a path before any work is done."""
     path = Path(name).expanduser()
     try:
@@ -32,8 +35,6 @@ def destination(option: str, name: str, suffixes: tuple[str, ...], source: Path)
             raise TableError(f"{option} {name} must end in {', '.join(filter(None, suffixes))}")
         if path.suffix.lower() == ".xlsx" and not find_spec("xlsxwriter"):
             raise TableError(f"{option} {name} needs xlsxwriter: pip install 'jaxkf[cli]'")
-        if path.is_file() and source.is_file() and path.samefile(source):
-            raise TableError(f"{option} {name} would overwrite the input; name another file")
         if not _is_stream(path):
             tempfile.TemporaryFile(dir=path.resolve().parent).close()
         if path.exists() and not os.access(path, os.W_OK):
@@ -50,37 +51,47 @@ def _is_stream(path: Path) -> bool:
 
 def write_all(writers: dict[Path, Callable[[BinaryIO], object]]) -> None:
     """Write each file beside its place, and move them in only once all are complete."""
-    with ExitStack() as drafts:
+    with ExitStack() as cleanup:
+        # These signals would end the process on the spot, and leave the drafts behind.
+        for number in _STOP_SIGNALS:
+            if signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, lambda number, _: sys.exit(128 + number))
+                cleanup.callback(signal.signal, number, signal.SIG_DFL)
+        drafts = {}
         for path, write in writers.items():
-            try:
-                stream = drafts.enter_context(_draft(path))
-                write(stream)
-                stream.flush()
-            except OSError as error:
-                raise TableError(f"cannot write {path}: {error.strerror or error}") from None
+            with failures_named(path):
+                if not _is_stream(path):
+                    folder = tempfile.TemporaryDirectory("", ".jaxkf-", path.resolve().parent)
+                    drafts[path] = Path(cleanup.enter_context(folder), "draft")
+                with drafts.get(path, path).open("ab") as stream:
+                    write(stream)
+                    if path in drafts:
+                        stream.flush()
+                        os.fsync(stream.fileno())
+        for path, draft in drafts.items():
+            with failures_named(path):
+                if path.exists():
+                    shutil.copymode(path, draft)
+                draft.replace(path.resolve())
 
 
 @contextmanager
-def _draft(path: Path) -> Iterator[BinaryIO]:
-    if _is_stream(path):
-        with path.open("ab") as stream:
-            yield stream
-        return
-    path = path.resolve()
-    with tempfile.TemporaryDirectory(prefix=".jaxkf-", dir=path.parent) as folder:
-        with (draft := Path(folder, "draft")).open("wb") as stream:
-            yield stream
-            os.fsync(stream.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
+def failures_named(place: Path | str) -> Iterator[None]:
+    """Turn an error of the system, such as a full disk, into a message that names the place."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise TableError(f"cannot write {place}: {error.strerror or error}") from None
 
 
-def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO | None = None) -> None:
-    """Write in the form that a suffix names, by default to standard output."""
-    stream = stream or sys.stdout.buffer
+def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO) -> None:
+    """Write in the form that a suffix names."""
     if suffix.lower() == ".parquet":
-        frame.write_parquet(stream)
+        # Polars would report a full disk as an error of its own, so it writes to memory.
+        frame.write_parquet(packed := io.BytesIO())
+        stream.write(packed.getbuffer())
         return
     if suffix.lower() == ".xlsx":
         write_workbook(frame, stream)

@@ -1,5 +1,6 @@
 """The command: mostly in this process, which shares its compiled programs with the other tests."""
 
+import gzip
 import io
 import os
 import re
@@ -183,16 +184,40 @@ def test_a_status_advises_only_what_the_command_can_do(grid):
 
 
 def test_output_is_written_whole_or_not_at_all(command, monkeypatch):
-    def full_disk(*arguments):
-        arguments[-1].write(b"half a picture")
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(pictures, "draw", full_disk)
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(pictures, "draw", lambda *arguments: arguments[-1].write(bytes(10**8)))
     Path("out.csv").write_text("from yesterday")
-    result = command(f"{FORECAST} --out out.csv --plot out.png")
-    assert result.exit_code == 2 and "cannot write out.png: No space left" in result.stderr
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**8 // 2, limits[1]))
+    try:
+        result = command(f"{FORECAST} --out out.csv --plot out.png")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert result.exit_code == 2 and "cannot write out.png: File too large" in result.stderr
     assert sorted(os.listdir()) == ["out.csv", "sales.csv"]
     assert Path("out.csv").read_text() == "from yesterday"
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_the_file_behind_standard_input_is_not_overwritten(command, packed):
+    content = Path("sales.csv").read_bytes()
+    Path("sales.csv").write_bytes(content := gzip.compress(content) if packed else content)
+    result = command("forecast --out sales.csv", input=content)
+    assert result.exit_code == 2 and "sales.csv would overwrite the input" in result.stderr
+    assert Path("sales.csv").read_bytes() == content
+
+
+def test_the_events_are_not_overwritten_under_another_name(command):
+    Path("events.csv").write_text("date\n2021-05-01\n")
+    os.link("events.csv", "out.csv")
+    result = command("forecast sales.csv --holidays events.csv --out out.csv")
+    assert result.exit_code == 2 and "out.csv would overwrite the input" in result.stderr
+
+
+def test_a_copy_of_the_input_may_be_overwritten(command):
+    Path("out.csv").write_bytes(Path("sales.csv").read_bytes())
+    assert command(f"{FORECAST} --out out.csv").exit_code == 0
+    assert Path("out.csv").read_bytes() == command(FORECAST).stdout_bytes
 
 
 def test_no_cell_can_run_in_a_spreadsheet():
