@@ -5,7 +5,7 @@ both the noise and the level's steps, by reweighted least squares. A gross error
 in one piece, where a Gaussian smoother would spread it over its neighbours.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -151,12 +151,11 @@ def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
         """Each column's smoothed level under the last round's weights; and the noise's weights."""
         noise = 1 / (1 + (last.errors / last.sd) ** 2)
         step = 1 / (1 / _STEP_PRECISION + (_changes(last.level) / last.sd) ** 2)
-        # Too great a range of precisions would leave the equations singular to rounding.
+        # Too great a range of precisions would leave a gross error's neighbours to rounding.
         least = 100 * np.finfo(z.dtype).eps
-        noise, before = la.where(seen, noise + least, 0.0)[:, None], (step + least).at[0].set(0)
-        after = jnp.roll(before, -1)
-        precision = -before, noise[:, 0] + before + after, -after
-        return jax.lax.linalg.tridiagonal_solve(*precision, noise * columns), noise
+        noise = la.where(seen, noise + least, 0.0)
+        to_next = jnp.append(step[1:] + least, jnp.zeros(1, z.dtype))
+        return _smoothed_levels(columns, noise, to_next), noise[:, None]
 
     def refitted(_: Array, last: _Smoothed) -> _Smoothed:
         # Smoothing each column too takes the level out of the regression.
@@ -178,6 +177,36 @@ def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
     first = _Smoothed(zeros, zeros, jnp.zeros_like(columns[0]), jnp.ones_like(z[0]), zeros)
     fits = jnp.where(jnp.sum(seen) >= LONG, _FITS_IF_LONG, _FITS)
     return jax.lax.fori_loop(0, fits, refitted, first)
+
+
+def _smoothed_levels(
+    columns: Float[Array, "rows k"],
+    noise_precision: Float[Array, " rows"],
+    step_precision: Float[Array, " rows"],
+) -> Float[Array, "rows k"]:
+    """The local level's smoother in information form. Step t leads from row t to the next.
+
+    This solves a tridiagonal system. With several columns, JAX's own solver would call cuSPARSE
+    once for each series.
+    """
+
+    def forward(predicted: tuple[Array, Array], row: tuple[Array, Array, Array]) -> Any:
+        values, noise, step = row
+        precision, information = predicted[0] + noise, predicted[1] + noise * values
+        var_given_next = 1 / (precision + step)
+        gain = step * var_given_next
+        return (gain * precision, gain * information), (var_given_next * information, gain)
+
+    def backward(next_level: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        offset, gain = row
+        level = offset + gain * next_level
+        return level, level
+
+    zeros = jnp.zeros_like(columns[0])
+    _, given_next = jax.lax.scan(
+        forward, (zeros[0], zeros), (columns, noise_precision, step_precision)
+    )
+    return jax.lax.scan(backward, zeros, given_next, reverse=True)[1]
 
 
 class _Windows(NamedTuple):
