@@ -31,7 +31,8 @@ def monthly_series() -> dict[str, np.ndarray]:
 def save(path: Path, series: dict[str, np.ndarray], copies: int) -> int:
     """Write the series in shuffled rows, each some times over under new names."""
     lengths = [len(y) for y in series.values()]
-    months = np.datetime64("1982-01") + np.concatenate([np.arange(length) for length in lengths])
+    offsets = np.concatenate([np.arange(length) for length in lengths])
+    months = np.datetime64("1982-01") + offsets.astype("m8[M]")
     one = pl.DataFrame(
         {
             "unique_id": np.repeat(list(series), lengths),

@@ -21,7 +21,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     passengers = np.asarray(AirPassengers["y"], float)
-    months = np.datetime64("1949-01") + np.arange(len(passengers))
+    months = np.datetime64("1949-01") + np.arange(len(passengers)).astype("m8[M]")
     y = np.log(passengers[:-HELD_OUT])
     fit = jaxkf.fit(components.arima((0, 1, 1), seasonal=(0, 1, 1, 12)), y)
     print(fit)

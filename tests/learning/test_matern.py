@@ -102,7 +102,7 @@ def test_time_stamps_and_any_units_in_float32(times, unit):
 
 
 def test_new_dates_may_be_finer_than_the_old():
-    days = np.datetime64("2024-02-27") + np.array([0, 1, 4])
+    days = np.datetime64("2024-02-27") + np.array([0, 1, 4], "m8[D]")
     model, y = c.matern(days).model(PARAMS | {"matern_length": 2.0}), [1.0, 2.0, 1.5]
     plain = c.matern([0, 1, 4]).model(PARAMS | {"matern_length": 2.0})
     ahead = jaxkf.forecast(model, y, 1, times=np.array(["2024-03-03T06"], "datetime64[h]"))

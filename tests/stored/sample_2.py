@@ -52,7 +52,7 @@ def specs():
     return {
         "arima": c.arima((1, 1, 1), (0, 0, 1, 2), constant=True, noise=True),
         "matern": c.matern(TIMES) + c.regression(A[:, 1:]),
-        "dates": c.matern(np.datetime64("2024-01-01") + np.arange(8), 0.5),
+        "dates": c.matern(np.arange("2024-01-01", "2024-01-09", dtype="datetime64[D]"), 0.5),
         "student": c.level().fix(observation_dof=4.0),
     }
 
