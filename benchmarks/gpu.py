@@ -65,6 +65,8 @@ def rows() -> Iterator[Row]:
     counts = c.level().observed(jaxkf.families.poisson())
     fit = "fit of a Poisson level: the same", lambda y: jaxkf.fit(counts, y)
     yield Row(*fit, None, lambda T: [(T,)])
+    auto = "auto_forecast, period 12", lambda y: jaxkf.auto_forecast(y, 18, period=12).mean
+    yield Row(*auto, None, lambda T: [(T,)])
 
 
 def per_step(function: Callable[..., Any], shapes: Any) -> h100.Counts:
@@ -90,6 +92,7 @@ def main(only: str = "") -> None:
         checks = {
             "launches": ours.launches <= (row.target or both[-1].launches),
             "waits": ours.waits <= 0,
+            "library calls": ours.most_library_calls <= 1,
             "bytes": ours.bytes <= both[-1].bytes,
             "compilation": ours.seconds < 20,
         }

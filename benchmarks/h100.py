@@ -3,6 +3,7 @@
 XLA's GPU compiler can work from a description of the device. Nothing is run.
 """
 
+import math
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -40,11 +41,13 @@ class Counts(NamedTuple):
     bytes: float  # read and written by kernels
     memory: float  # bytes of scratch space
     seconds: float  # to trace and compile
+    most_library_calls: int  # for any one operation, which should not grow with the series
 
 
 class _Operation(NamedTuple):
     name: str
     size: int
+    shape: tuple[int, ...]  # If it has several results, this is the first one's.
     kind: str
     operands: list[str]
     details: str
@@ -59,7 +62,9 @@ def counts(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> C
     program = jax.jit(function).lower(*arguments).compile()
     seconds = time.perf_counter() - start
     memory = program.memory_analysis().temp_size_in_bytes
-    return Counts(*read(program.as_text()), memory, seconds)
+    text = program.as_text()
+    calls = [_launches(x) for body in _bodies(text).values() for x in body]
+    return Counts(*read(text), memory, seconds, max(calls))
 
 
 def read(text: str) -> np.ndarray:
@@ -68,13 +73,7 @@ def read(text: str) -> np.ndarray:
     A branch counts as its cheapest arm, which serves ordinary data, and a loop
     of unknown length as one turn.
     """
-    bodies: dict[str, list[_Operation]] = {}
-    for line in text.splitlines():
-        if head := re.match(r"(ENTRY )?%(\S+) .*\{$", line):
-            body = bodies.setdefault("ENTRY" if head[1] else head[2], [])
-        elif found := _LINE.match(line):
-            operands = re.findall(r"%([\w.-]+)", found[4]) or [found[4]]
-            body.append(_Operation(found[1], _size(found[2]), found[3], operands, found[5]))
+    bodies = _bodies(text)
 
     def costs(name: str) -> Iterator[np.ndarray]:
         sizes = {x.name: x.size for x in bodies[name]}
@@ -83,7 +82,8 @@ def read(text: str) -> np.ndarray:
             if x.kind == "fusion":
                 yield np.array([1, 0, _traffic(bodies[called[0]])])
             elif x.kind in _KERNELS:
-                yield np.array([1, 0, x.size + sum(sizes.get(name, 0) for name in x.operands)])
+                moved = x.size + sum(sizes.get(name, 0) for name in x.operands)
+                yield np.array([_launches(x), 0, moved])
             elif x.kind == "conditional":
                 yield min(map(total, called), key=lambda cost: cost[0]) + [0, 1, 0]
             elif x.kind == "call":
@@ -97,6 +97,44 @@ def read(text: str) -> np.ndarray:
         return sum(costs(name), np.zeros(3))
 
     return total("ENTRY")
+
+
+def _bodies(text: str) -> dict[str, list[_Operation]]:
+    bodies: dict[str, list[_Operation]] = {}
+    for line in text.splitlines():
+        if head := re.match(r"(ENTRY )?%(\S+) .*\{$", line):
+            body = bodies.setdefault("ENTRY" if head[1] else head[2], [])
+        elif found := _LINE.match(line):
+            operands = re.findall(r"%([\w.-]+)", found[4]) or [found[4]]
+            shape = tuple(map(int, re.findall(r"\d+", found[2].partition("[")[2].split("]")[0])))
+            body.append(_Operation(found[1], _size(found[2]), shape, found[3], operands, found[5]))
+    return bodies
+
+
+def _launches(x: _Operation) -> int:
+    target = re.search(r'custom_call_target="(.*?)"', x.details)
+    return library_calls(target[1], x.shape) if target else 1
+
+
+def library_calls(target: str, shape: Sequence[int]) -> int:
+    """How often jaxlib calls cuSOLVER or cuSPARSE for an operation whose result has this shape.
+
+    The rules are from jaxlib's `solver_kernels_ffi.cc` and `sparse_kernels.cc`. A routine that is
+    not listed here counts as one call for each matrix.
+    """
+    if not target.startswith(("cusolver", "cusparse")):
+        return 1
+    *batch, rows, columns = shape
+    matrices = math.prod(batch)
+    small_beside_the_batch = max(rows, columns) // matrices <= 128
+    takes_a_batch = {
+        "cusolver_geqrf_ffi": small_beside_the_batch,
+        "cusolver_getrf_ffi": small_beside_the_batch and rows == columns,
+        "cusolver_potrf_ffi": True,
+        "cusolver_syevd_ffi": True,  # Older releases of jaxlib take a batch only up to 32 rows.
+        "cusparse_gtsv2_ffi": columns == 1,
+    }
+    return 1 if takes_a_batch.get(target) else matrices
 
 
 def _size(shapes: str) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import jaxkf
 
 from .models import TRACKING
-from .peers import mapped
+from .peers import conditioned, mapped
 from .timing import against, measure, table
 
 SERIES, STEPS = 2048, 200
@@ -25,13 +25,13 @@ def sense(x: Any, xp: Any = jnp) -> Any:
     return xp.stack([xp.sqrt(x[0] ** 2 + x[1] ** 2), xp.arctan2(x[1], x[0])])
 
 
-def data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def data(series: int = SERIES, steps: int = STEPS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Variances that differ by series, and tracks that keep clear of the bearing's jump."""
     rng = np.random.default_rng(0)
-    q = rng.uniform(0.002, 0.02, (SERIES, 4))
-    r = rng.uniform(0.5, 2, (SERIES, 2)) * np.array([[1, 1e-4]])
-    x, y = START + rng.normal(size=q.shape), np.empty((SERIES, STEPS, 2))
-    for t in range(STEPS):
+    q = rng.uniform(0.002, 0.02, (series, 4))
+    r = rng.uniform(0.5, 2, (series, 2)) * np.array([[1, 1e-4]])
+    x, y = START + rng.normal(size=q.shape), np.empty((series, steps, 2))
+    for t in range(steps):
         y[:, t] = sense(x.T, np).T + np.sqrt(r) * rng.normal(size=r.shape)
         x = x @ F.T + np.sqrt(q) * rng.normal(size=q.shape)
     return q, r, y
@@ -52,6 +52,30 @@ def dynamax(q: Any, r: Any, y: Any) -> Any:
     params = ParamsNLGSSM(jnp.asarray(START), jnp.eye(4), move, jnp.diag(q), sense, jnp.diag(r))
     rule = UKFHyperParams(ALPHA, BETA, KAPPA)
     return unscented_kalman_filter(params, y, rule, output_fields=[]).marginal_loglik
+
+
+def textbook(q: Any, r: Any, y: Any) -> Any:
+    """The same filter as a plain scan, for where dynamax is not installed."""
+    n = len(START)
+    spread = ALPHA**2 * (n + KAPPA)
+    weights = jnp.full(2 * n + 1, 1 / (2 * spread)).at[0].set(1 - n / spread)
+    cov_weights = weights.at[0].add(1 - ALPHA**2 + BETA)[:, None]
+
+    def transformed(function: Any, m: Any, P: Any) -> Any:
+        root = jnp.linalg.cholesky(spread * P).T
+        offsets = jnp.concatenate([jnp.zeros((1, n)), root, -root])
+        points = jax.vmap(function)(m + offsets)
+        mean = weights @ points
+        weighted = cov_weights * (points - mean)
+        return mean, (points - mean).T @ weighted, offsets.T @ weighted
+
+    def step(predicted: Any, observation: Any) -> Any:
+        mean, cov, cross_cov = transformed(sense, *predicted)
+        m, P, evidence = conditioned(*predicted, observation - mean, cov + jnp.diag(r), cross_cov)
+        m, P, _ = transformed(move, m, P)
+        return (m, P + jnp.diag(q)), evidence
+
+    return jax.lax.scan(step, (jnp.asarray(START), jnp.eye(n)), y)[1].sum()
 
 
 def filterpy(q: np.ndarray, r: np.ndarray, y: np.ndarray) -> float:

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.stats import multivariate_normal
 
 from .models import Case
 
@@ -46,6 +48,44 @@ def dynamax_function(case: Case, task: str) -> Callable[..., Any]:
         return result.marginal_loglik
 
     return one
+
+
+def textbook_function(case: Case, task: str) -> Callable[..., Any]:
+    """`dynamax_function` as anyone would write it, for where dynamax is not installed."""
+
+    def one(q: Any, r: Any, y: Any) -> Any:
+        F, H, eye = (jnp.asarray(x, y.dtype) for x in (case.F, case.H, np.eye(len(case.F))))
+        Q, R = jnp.diag(jnp.pad(q, (0, len(F) - len(q)))), jnp.diag(r)
+
+        def forward(predicted: Any, observation: Any) -> Any:
+            m, P = predicted
+            m, P, evidence = conditioned(m, P, observation - H @ m, H @ P @ H.T + R, P @ H.T)
+            return (F @ m, F @ P @ F.T + Q), (m, P, evidence)
+
+        def backward(later: Any, filtered: Any) -> Any:
+            m, P = filtered
+            predicted_cov = F @ P @ F.T + Q
+            G = cho_solve(cho_factor(predicted_cov), F @ P).T
+            smoothed = m + G @ (later[0] - F @ m), P + G @ (later[1] - predicted_cov) @ G.T
+            return smoothed, smoothed
+
+        _, (means, covs, evidence) = jax.lax.scan(forward, (0 * eye[0], eye), y)
+        if task != "smooth":
+            return evidence.sum()
+        _, earlier = jax.lax.scan(
+            backward, (means[-1], covs[-1]), (means[:-1], covs[:-1]), reverse=True
+        )
+        return means.at[:-1].set(earlier[0]), covs.at[:-1].set(earlier[1])
+
+    return one
+
+
+def conditioned(m: Any, P: Any, innovation: Any, S: Any, cross_cov: Any) -> Any:
+    """The textbook's update: the mean, the covariance and the log evidence."""
+    K = cho_solve(cho_factor(S), cross_cov.T).T
+    P = P - K @ S @ K.T
+    evidence = multivariate_normal.logpdf(innovation, jnp.zeros_like(innovation), S)
+    return m + K @ innovation, (P + P.T) / 2, evidence
 
 
 def cuthbert(case: Case, task: str, *data: np.ndarray) -> Call:

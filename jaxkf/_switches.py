@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 CHOICES = {
     "compiler": "the compiler runs the passes",
-    "accelerator": "the loops are those of a GPU, wherever they are compiled",
+    "accelerator": "the loops and chunks are those of a GPU, wherever they are compiled",
     "brief": "a short job's program is the one that is quickest to compile",
     # How the loops are traced: see `Plan`.
     "entries": "covariances are held entry by entry",

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._switches import compiler, forced
+from .._switches import choice, compiler, forced
 from .plan import Effort
 from .tracing import is_direct
 
@@ -110,7 +110,7 @@ def jit(
 
         def make() -> Any:
             # Only a whole program can have options of its own.
-            if not (direct and effort and jax.default_backend() == "cpu"):
+            if not (direct and effort) or choice("accelerator", jax.default_backend() != "cpu"):
                 return _jitted(function, settings, structure, options=None)
             own = effort(*args)
             options = xla_options(own, leaves)

@@ -24,7 +24,7 @@ _POOL, _MOST_POOLED = 64, 4096
 
 def is_accelerator(device: Any) -> bool:
     """Whether a device has memory of its own, and wants many series at once."""
-    return bool(device.platform != "cpu")
+    return choice("accelerator", device.platform != "cpu")
 
 
 def _bytes(variables: Any) -> int:
@@ -74,7 +74,7 @@ def default_size(program: Program, inputs: Any, most: int, devices: Any) -> int:
 def pool_size(count: Any) -> int | None:
     """How many of a batch's fits are stepped at a time; None for all. Forcing it makes that two."""
     # Moving series between devices would cost more than the pool saves.
-    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    on_one_cpu = not is_accelerator(jax.devices()[0]) and jax.device_count() == 1
     if not (isinstance(count, int) and choice("pool", on_one_cpu and count <= _MOST_POOLED)):
         return None
     size = 2 if choice("pool", False) else _POOL
