@@ -285,3 +285,20 @@ def test_the_smoother_s_gradient_is_that_of_finite_differences():
 
     run = jax.jit(jax.value_and_grad(total))
     assert_allclose(run(2.0)[1], (run(2 + 1e-6)[0] - run(2 - 1e-6)[0]) / 2e-6, 1e-4)
+
+
+@pytest.mark.parametrize("e", [1e-12, 1e-30])
+def test_the_first_regime_is_stationary_however_rare_the_switches(dtype, e):
+    def first(switches):
+        count = len(switches)
+        return levels(
+            np.zeros(count), np.ones(count), np.array(switches, dtype)
+        ).prior.probabilities
+
+    assert_allclose(first([[1 - e, e], [9 * e, 1 - 9 * e]]), [0.9, 0.1], 1e-5)
+    # Two pairs mix quickly within themselves, and hardly ever with each other.
+    pairs = [[0.5, 0.5, 0, 0], [0.5, 0.5, e, 0], [0, 0, 0.2, 0.8], [3 * e, 0, 0.8, 0.2]]
+    assert_allclose(first(pairs), np.array([3, 3, 1, 1]) / 8, 1e-5)
+    # The second regime is left for good: for the first, or three times as often for a cycle.
+    parted = [[1, 0, 0, 0], [e, 1, 3 * e, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
+    assert_allclose(first(parted), np.array([10, 0, 11, 11]) / 32, 1e-5)

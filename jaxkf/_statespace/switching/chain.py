@@ -1,10 +1,9 @@
 """A Markov chain's probabilities, as logarithms that are always finite."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
@@ -24,18 +23,36 @@ def log_of(probabilities: Array) -> Array:
 def first_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
     """The `initial` ones; or else the stationary ones, and of several those reached from even odds.
 
-    A chain that may also stay put has the same stationary distributions, and no period. Squaring
-    it has no cancellation, so the smallest probabilities keep their digits.
+    The regimes are eliminated one by one (Grassmann, Taksar and Heyman, 1985). That never
+    subtracts, and never reads the chance of staying, so the rarest switches keep their digits.
     """
     if initial is not None:
         return jnp.asarray(initial)
+    eye = jnp.eye(len(switches), dtype=switches.dtype)
 
-    def squared(matrix: Pairs, _: None) -> tuple[Pairs, None]:
-        product = jnp.sum(matrix[:, :, None] * matrix[None], axis=1)
-        return product / jnp.sum(product, axis=1, keepdims=True), None
+    def eliminate(rest: tuple[Pairs, Regimes], k: Any) -> tuple[tuple[Pairs, Regimes], Any]:
+        """Pass whatever would reach regime k on to where it goes next, if it ever leaves."""
+        moves, mass = rest
+        leaving = jnp.sum(moves[k])
+        gone = (leaving > 0) & (la.indices(len(eye)) == k)
+        # Dividing by a constant first keeps the square of a tiny chance out of the derivative.
+        unit = la.stop_gradient(la.inverse_where(leaving > 0, leaving))
+        stay = la.inverse_where(leaving > 0, leaving * unit)
+        onward, visits = moves[k] * unit * stay, moves[:, k] * unit * stay
+        moves = moves + la.outer(moves[:, k], onward)
+        moves = la.where(gone[:, None] | gone[None] | (eye > 0), 0.0, moves)
+        return (moves, la.where(gone, 0.0, mass + mass[k] * onward)), (visits, leaving > 0)
 
-    lazy = (switches + jnp.eye(len(switches), dtype=switches.dtype)) / 2
-    return jnp.mean(jax.lax.scan(squared, lazy, length=np.finfo(lazy.dtype).nmant + 8)[0], axis=0)
+    first = la.where(eye > 0, 0.0, switches), jnp.mean(eye, axis=0)
+    (_, mass), (visits, leaves) = la.over_indices(eliminate, first, len(eye), eye)
+
+    def restore(times: Pairs, k: Any) -> tuple[Pairs, None]:
+        return times + la.outer(jnp.sum(times * visits[k][None], axis=1), eye[k]), None
+
+    # One regime remains of each closed group. Its row gets the time spent in each of that group.
+    times = la.over_indices(restore, la.where(leaves[None], 0.0, eye), len(eye), eye, True)[0]
+    shares = mass * la.inverse_where(~leaves, jnp.sum(times, axis=1))
+    return jnp.sum(shares[:, None] * times, axis=0)
 
 
 def weighed(log_prior: Regimes, log_likelihoods: Regimes) -> tuple[Regimes, Array]:
