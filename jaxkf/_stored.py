@@ -39,7 +39,7 @@ from ._statespace.families.log_link import Gamma, NegativeBinomial, Poisson
 from ._statespace.families.predictive import Predictive
 from ._statespace.function import restored
 from ._statespace.model import KnownStructure, Model
-from ._statespace.results import FamilyForecast, SwitchingForecast
+from ._statespace.results import FamilyForecast, MixtureForecast
 from ._statespace.switching.mixture import Mixture
 
 
@@ -75,7 +75,7 @@ NAMES: dict[str, Any] = {
     "_Predictive": Predictive,
     "_FamilyForecast": FamilyForecast,
     "_Mixture": Mixture,
-    "_SwitchingForecast": SwitchingForecast,
+    "_SwitchingForecast": MixtureForecast,
     "_Simulation": sampling.Path,
     "_Free": constraints.Free,
     "_Positive": constraints.Positive,

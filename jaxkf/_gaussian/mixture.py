@@ -1,7 +1,5 @@
 """Quantiles of a mixture of normal distributions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
@@ -29,17 +27,23 @@ def _lower(weights: Parts, means: Parts, sds: Parts, tail: Array) -> Array:
         shares = la.where(varies, ndtr(gaps / safe_sds), (gaps >= 0).astype(x.dtype))
         return jnp.sum(weights * shares, axis=-1)
 
-    def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def is_wide(bounds: tuple[Array, Array]) -> Array:
+        low, high = bounds
+        return high - low > limits.eps * jnp.maximum(jnp.maximum(-low, high), narrowest)
+
+    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = low + (high - low) / 2
-        below = share_up_to(middle) < tail
-        return la.where(below, middle, low), la.where(below, high, middle)
+        below, wide = share_up_to(middle) < tail, is_wide(bounds)
+        return la.where(wide & below, middle, low), la.where(wide & ~below, middle, high)
 
-    # The mixture's quantile lies between those of its parts.
-    own = la.stop_gradient(means + ndtri(tail) * sds)
+    # The mixture's quantile lies between those of its parts, which may be decades apart.
+    own, limits = la.stop_gradient(means + ndtri(tail) * sds), jnp.finfo(means.dtype)
     low = jnp.min(la.where(weights > 0, own, jnp.inf), axis=-1)
     high = jnp.max(la.where(weights > 0, own, -jnp.inf), axis=-1)
-    found = jax.lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 4, halve, (low, high))[1]
+    narrowest = jnp.min(la.where(varies, sds, (high - low)[..., None]), axis=-1)
+    narrowest = jnp.maximum(la.stop_gradient(narrowest), la.negligible(means.dtype))
+    found = jax.lax.while_loop(lambda bounds: jnp.any(is_wide(bounds)), halve, (low, high))[1]
     found = la.where(jnp.isinf(low), low, found)
 
     # Its derivative is that of Newton's step from there.

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -14,14 +15,15 @@ from .._inputs import Numbers, as_count
 from .._pytree import changed, field_names
 from .dispatch import Method
 from .equation import wrapped
+from .families.student import StudentT
 from .future import continued
-from .inference import Problem, effort_of, estimates_of, of_the_family, problem_of, trimmed
+from .inference import Problem, effort_of, estimates_of, problem_of, trimmed
 from .model import Model, check_lengths, padded_to, ready, with_rows
 from .passes import tasks
-from .results import Estimates, FamilyForecast, SwitchingForecast
+from .results import Estimates, FamilyForecast, MixtureForecast
 from .sampling import paths
 from .summary import Marginals, Summary
-from .switching.tasks import ByRegime, over_regimes
+from .switching.tasks import ByRegime, noise_by_regime, over_regimes
 from .system import Initial, Switching, System, observations, system_of
 
 
@@ -60,19 +62,31 @@ def forecast_of(method: Method, steps: int, problem: Problem, first: Array) -> E
     """`forecast` for a problem: so many steps, from the `first` of its rows that has no y."""
     system, y, _ = problem
     summary, ahead = method.run("forecast", tasks.forecast, system, y, first, settings=(steps,))
-    if system.switching is not None:
-        return _over_regimes(problem, summary, ahead)
-    found, _ = estimates_of(problem, summary, of_the_family(system, ahead, first))
-    return FamilyForecast.of(found, system.family, first)
+    if system.switching is not None or isinstance(system.family, StudentT):
+        return _mixture(problem, summary, ahead, first)
+    return FamilyForecast.of(estimates_of(problem, summary, ahead)[0], system.family, first)
 
 
-def _over_regimes(problem: Problem, summary: Summary, ahead: ByRegime) -> SwitchingForecast:
-    angles, (means, covs, unknown) = problem.system.observation_angles, ahead.moments
-    mixed = over_regimes(ahead, angles)
-    found, valid = estimates_of(problem, summary, mixed, probabilities=ahead.probabilities)
+def _mixture(
+    problem: Problem, summary: Summary, ahead: Marginals | ByRegime, first: Array
+) -> MixtureForecast:
+    """The forecast, given the outputs' moments in each regime if its noise were Gaussian."""
+    system, angles = problem.system, problem.system.observation_angles
+    probabilities = ahead.probabilities if isinstance(ahead, ByRegime) else None
+    if isinstance(ahead, Marginals):
+        ahead = ByRegime(
+            jax.tree.map(lambda x: x[:, None], ahead), jnp.ones_like(ahead.mean[:, :1])
+        )
+    means, covs, unknown = ahead.moments
+    mixed = over_regimes(system, ahead, first)
+    found, valid = estimates_of(problem, summary, mixed, probabilities=probabilities)
     means = valid_or_nan(wrapped(means, angles, near=mixed.mean[:, None]), valid)
     parts = {name: getattr(found, name) for name in field_names(found)}
-    return SwitchingForecast(**parts, _each=Moments(means, shown_cov(covs, unknown)))
+    if not all(x.family.is_gaussian for x in system.regimes):
+        dof = jnp.array([getattr(x.family, "dof", np.inf) for x in system.regimes], means.dtype)
+        parts["_dof"] = jnp.broadcast_to(dof[None, :, None], means.shape)
+        parts["_scales"] = noise_by_regime(system, first, len(means)).diagonal(0, -2, -1)
+    return MixtureForecast(**parts, _each=Moments(means, shown_cov(covs, unknown)))
 
 
 def _draws(

@@ -18,6 +18,7 @@ from .._pytree import changed, record, transient
 from .._status import Status, first_status
 from .families import Density, Family
 from .families.predictive import Predictive
+from .families.scale_mixture import as_gaussians
 
 
 @record
@@ -102,16 +103,36 @@ class FamilyForecast(Estimates):
 
 
 @record
-class SwitchingForecast(Estimates):
-    """A forecast whose intervals are quantiles of the mixture over the regimes."""
+class MixtureForecast(Estimates):
+    """A forecast over regimes or under Student-t noise, whose intervals are its quantiles.
 
-    _each: Moments = dataclasses.field(kw_only=True, repr=False)  # It has an axis of regimes.
+    Its private fields have an axis of regimes after that of the steps. They are the moments that
+    Gaussian noise would give and, if any regime's is Student-t, its squared scales and their `dof`.
+    """
+
+    _each: Moments = dataclasses.field(kw_only=True, repr=False)
+    _scales: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _dof: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
         tail = (1 - checked_level(level, self.mean.dtype)) / 2
-        means, sds = self._each.mean.mT, self._each.std.mT
-        assert self.probabilities is not None
-        return central_interval(self.probabilities[..., None, :], means, sds, tail)
+        return _ends(self.probabilities, self._each, self._scales, self._dof, tail)
+
+
+@running.jit
+def _ends(
+    probabilities: Array | None, each: Moments, scales: Array | None, dof: Array | None, tail: Array
+) -> tuple[Array, Array]:
+    means, sds = each.mean.mT, each.std.mT
+    weights = jnp.ones_like(means) if probabilities is None else probabilities[..., None, :]
+    if scales is not None and dof is not None:
+        parts = jnp.vectorize(as_gaussians, signature="(),(),()->(k),(k)")
+        shares, sds = parts(each.cov.diagonal(0, -2, -1).mT, scales.mT, dof.mT)
+        weights, means, sds = (
+            jnp.broadcast_to(x, sds.shape).reshape(*means.shape[:-1], -1)
+            for x in (weights[..., None] * shares, means[..., None], sds)
+        )
+    return central_interval(weights, means, sds, tail)
 
 
 @running.jit

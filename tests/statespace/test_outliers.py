@@ -158,3 +158,39 @@ def test_disturbances_point_to_an_outlier_and_to_a_break_in_a_fixed_level(dtype)
     found = jaxkf.diagnostics.disturbances(jaxkf.LinearModel(1, 0, 1, 1), y)
     assert np.nanargmax(found.observation) == 50 and np.nanargmax(found.state) == 200
     assert np.isnan(found.observation[7])
+
+
+def share_up_to(x, variance, scale, dof):
+    """That of a Gaussian signal about zero plus Student-t noise."""
+    z = np.linspace(-8, 8, 20_001)
+    return np.average(stats.t.cdf((x - variance**0.5 * z) / scale, dof), weights=stats.norm.pdf(z))
+
+
+@pytest.mark.slow_except("float32")
+def test_a_forecast_s_interval_is_that_of_its_distribution(dtype):
+    y = np.full(300, np.nan, dtype)
+    for dof, variance, scale in (2.1, 0.0, 1.0), (2, 0.3, 1.0), (0.5, 4e6, 100.0), (1e9, 1.0, 0.1):
+        prior = jaxkf.Gaussian(7.0, variance)
+        model = jaxkf.LinearModel(1.0, 0.0, 1.0, scale**2, prior, observation_dof=dof)
+        ahead = jaxkf.forecast(model, y, 2)
+        for level in 0.8, 0.998:
+            lower, upper = (float(x[1, 0]) - 7 for x in ahead.interval(level))
+            tails = [share_up_to(x, variance, scale, dof) for x in (lower, -upper)]
+            assert_allclose(tails, (1 - level) / 2, 1e-3)
+
+
+@pytest.mark.slow
+def test_heavy_tails_in_one_regime_and_the_derivative_of_their_quantile():
+    def upper(dof):
+        known = jaxkf.Gaussian(0.0, 0.0)
+        calm = jaxkf.LinearModel(0.0, 0.5, 1.0, 1.0, known)
+        wild = calm.replace(observation_cov=4.0, observation_offset=1.0, observation_dof=dof)
+        model = jaxkf.SwitchingModel([calm, wild], [[0.7, 0.3], [0.7, 0.3]])
+        return jaxkf.forecast(model, np.zeros(3), 1).interval(0.9)[1][0, 0]
+
+    run = jax.jit(jax.value_and_grad(upper))
+    for dof in 2.1, 2.0:
+        end, slope = map(float, run(dof))
+        share = 0.7 * stats.norm.cdf(end, scale=1.5**0.5) + 0.3 * share_up_to(end - 1, 0.5, 2, dof)
+        assert_allclose(share, 0.95, 1e-6)
+        assert_allclose(slope, (run(dof + 1e-4)[0] - run(dof - 1e-4)[0]) / 2e-4, 1e-4)

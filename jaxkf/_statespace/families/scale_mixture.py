@@ -5,6 +5,7 @@ prediction, the posterior is then a mixture too, and is replaced by the Gaussian
 variance (Masreliez, 1975). Its mean is that of an ordinary update with R / weight.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ MOST_DOF = 1e12
 
 # The quadrature over λ has so many nodes around each of the two places where it may peak.
 _NODES = 16
+# A quantile may lie far out in the tails, so its quadrature reaches further, with more nodes.
+_TAIL_NODES, _TAIL_DEPTH = 96, 18.0
 # A prediction whose variance is more than so many times the noise's rests on little evidence.
 _WEAK = 0.85
 # Each of a step's outputs is judged by the others, in so many passes over them.
@@ -53,7 +56,7 @@ def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     for _ in range(3):
         kept = 1 / (1 + s * peak)
         peak = (dof + 1) / (dof + squares * kept * kept + s * kept)
-    nodes, log_prior = (jnp.expand_dims(x, range(1, 1 + v.ndim)) for x in _rule(dof))
+    nodes, log_prior = (jnp.expand_dims(x, range(1, 1 + v.ndim)) for x in _rule(dof, _NODES, 10))
     shift, squares, s = (x[None] for x in (jnp.log(peak), squares, s))
     x = jnp.concatenate([jnp.broadcast_to(nodes, (_NODES, *v.shape)), nodes + shift])
     odds = -dof / 2 * (shift + jnp.exp(x) * jnp.expm1(-shift))
@@ -83,12 +86,24 @@ def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
 _UNUSED = Matched(1.0, 0.0, 0.0, 0.0)  # type: ignore[arg-type]
 
 
-def _rule(dof: Array) -> tuple[Array, Array]:
-    """Even steps in log λ, until its density has fallen by about e¹⁰, and their log shares."""
-    width = jnp.sqrt(40 / dof)
-    low, high = -jnp.sqrt(width**2 + (20 / dof) ** 2), jnp.log1p(width + 10 / dof)
-    x = low + (high - low) * np.linspace(0, 1, _NODES, dtype=dof.dtype)
+def _rule(dof: Array, count: int, depth: float) -> tuple[Array, Array]:
+    """Even steps in log λ, until its log density has fallen by `depth`, and their log shares."""
+    width = jnp.sqrt(4 * depth / dof)
+    low, high = -jnp.sqrt(width**2 + (2 * depth / dof) ** 2), jnp.log1p(width + depth / dof)
+    x = low + (high - low) * np.linspace(0, 1, count, dtype=dof.dtype)
     return x, jax.nn.log_softmax(dof / 2 * (x - jnp.expm1(x)))
+
+
+def as_gaussians(variance: Array, R: Array, dof: Array) -> tuple[Array, Array]:
+    """The shares and standard deviations of Gaussians that add up to one output's distribution.
+
+    `variance` is the one that it would have if its noise, of squared scale R, were Gaussian.
+    """
+    x, log_shares = _rule(jnp.minimum(dof, MOST_DOF), _TAIL_NODES, _TAIL_DEPTH)
+    # The widest are cut off where their variance would overflow.
+    most = math.log(np.finfo(x.dtype).max) - 2 - jnp.log(jnp.maximum(la.stop_gradient(R), 1))
+    variances = variance + R * jnp.expm1(jnp.minimum(-x, most))
+    return jnp.exp(log_shares), la.safe_sqrt(jnp.maximum(variances, 0))
 
 
 def added_noise(R: Float[Array, "*steps m m"], weight: Float[Array, "*steps m"]) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ... import _linalg as la
 from ..._gaussian.diffuse import is_diffuse
@@ -61,23 +61,27 @@ def _outputs(passes: Sequential, step: imm.Step) -> tuple[list[Marginals], Array
     return each, jnp.exp(step.predicted.log_probabilities)
 
 
-def _expected(system: System, each: list[Marginals], probabilities: Array) -> ByRegime:
-    """The outputs at every step, with the whole variance of each regime's noise."""
+def noise_by_regime(
+    system: System, first: ArrayLike, steps: int
+) -> Float[Array, "steps regimes m m"]:
+    """R for some steps, from the `first` on."""
 
-    def with_noise(own: Marginals, regime: System) -> Marginals:
-        R = regime.observation.full_cov()
-        R = R[None] if R.ndim == 2 else R[: len(own.cov)]
-        if regime.family.is_gaussian:
-            return own
-        return own._replace(cov=own.cov + jax.vmap(regime.family.extra_covariance)(R))
+    def rows(R: Array) -> Array:
+        R = R[None] if R.ndim == 2 else jax.lax.dynamic_slice_in_dim(R, first, steps)
+        return jnp.broadcast_to(R, (steps, *R.shape[1:]))
 
-    each = list(map(with_noise, each, system.regimes))
-    return ByRegime(_stacked(each, probabilities.dtype, axis=1), probabilities)
+    return jnp.stack([rows(x.observation.full_cov()) for x in system.regimes], axis=1)
 
 
-def over_regimes(found: ByRegime, angles: tuple[int, ...]) -> Marginals:
-    """The moments of the mixture at each step."""
-    return jax.vmap(functools.partial(collapsed, angles=angles))(*found)
+def over_regimes(system: System, outputs: ByRegime, first: ArrayLike) -> Marginals:
+    """The outputs' moments from the `first` step on, with the whole variance of the noise."""
+    each, probabilities = outputs
+    if not all(x.family.is_gaussian for x in system.regimes):
+        R = noise_by_regime(system, first, len(probabilities))
+        more = [jax.vmap(x.family.extra_covariance)(R[:, i]) for i, x in enumerate(system.regimes)]
+        each = each._replace(cov=each.cov + jnp.stack(more, axis=1))
+    mixed = functools.partial(collapsed, angles=system.observation_angles)
+    return jax.vmap(mixed)(each, probabilities)
 
 
 def following(passes: Sequential, system: System, y: Array) -> tuple[Summary, ByRegime]:
@@ -95,7 +99,7 @@ def forecast(
     passes: Sequential, system: System, y: Array, first: Array, steps: int
 ) -> tuple[Summary, ByRegime]:
     found = _run(passes, system, y, lambda step: _outputs(passes, step))
-    every = _expected(system, *found.reports)
+    every = ByRegime(_stacked(found.reports[0], y.dtype, axis=1), found.reports[1])
     ahead = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), every)
     return summary_of(found.totals, unknown=ahead.moments.unknown), ahead
 
@@ -119,7 +123,7 @@ def filter(passes: Sequential, system: System, y: Array) -> tuple[Summary, tasks
 
     found = _run(passes, system, y, report)
     (predicted, filtered), outputs, (probabilities, log_likelihoods) = found.reports
-    expected = over_regimes(_expected(system, *outputs), system.observation_angles)
+    expected = over_regimes(system, ByRegime(_stacked(outputs[0], y.dtype, axis=1), outputs[1]), 0)
     errors = wrapped(y - expected.mean, system.observation_angles)
     last = [parts(x) for x in found.final.each]
     unknown = [is_diffuse(x.basis) for x in last if x.basis is not None]
