@@ -35,7 +35,6 @@ from ._statespace import (
     update,
 )
 from ._status import Status
-from ._switches import import_compiler
 
 __all__ = [
     "Gaussian",
@@ -88,5 +87,3 @@ __all__ = [
     "diagnostics",
     "rules",
 ]
-
-import_compiler()

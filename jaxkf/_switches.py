@@ -123,17 +123,6 @@ def compiler() -> Compiler | None:
         return _loaded[0]
 
 
-def import_compiler() -> None:
-    """Import it before a user's program is traced. Any failure is reported at its first use.
-
-    The parts of JAX that it imports add to the key of every `jax.jit`, so a program during whose
-    trace they were imported would be compiled a second time.
-    """
-    with contextlib.suppress(Exception):
-        if choice("compiler", True):
-            importlib.import_module("jaxkf._running.compiler")
-
-
 def give_up_compiler(error: Exception) -> None:
     """Take the plain path from now on, and say so once."""
     with _lock:

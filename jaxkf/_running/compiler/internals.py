@@ -9,11 +9,12 @@ from typing import Any
 
 import jax
 from jax.experimental import xla_metadata
-from jax.extend import core
-from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxlib.mlir.dialects import stablehlo
 
-Primitive = core.Primitive
+# `jax.extend` has this class, but importing that adds to the key of every `jax.jit`. Whatever had
+# been traced until then, or was being traced, would be compiled a second time.
+Primitive: Any = type(jax.lax.add_p)
 ShapedArray = jax.core.ShapedArray
 ManualAxisType = jax.sharding.ManualAxisType
 
