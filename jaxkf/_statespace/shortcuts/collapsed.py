@@ -48,13 +48,14 @@ def _columns(system: System) -> tuple[list[int], list[int]]:
 
 
 def _least_variances(y: Float[Array, "T m"]) -> Float[Array, " m"]:
-    """What is added to each output's variance, since that may be learned to be zero.
+    """What stands in for a smaller variance of each output, since one may be learned to be zero.
 
     It is below the rounding of the output's squared changes, and above that of its values.
     """
     y, eps = la.stop_gradient(y), np.finfo(y.dtype).eps
-    size = jnp.nan_to_num(jnp.nanmax(abs(y), axis=0))
-    change = jnp.fmin(jnp.nanmean(abs(jnp.diff(y, axis=0)), axis=0), size)
+    high, low = jnp.nan_to_num(jnp.nanmax(y, axis=0)), jnp.nan_to_num(jnp.nanmin(y, axis=0))
+    change = jnp.fmin(jnp.nanmean(abs(jnp.diff(y, axis=0)), axis=0), high - low)
+    size = jnp.maximum(high, -low)
     return eps**1.25 * change**2 + (10 * eps * size) ** 2 + la.negligible(y.dtype)
 
 
@@ -68,7 +69,10 @@ def likelihood(
     known = jnp.zeros_like(y[0]) if observation.offset is None else observation.offset
     if constant:
         known = known + la.take(H, constant, axis=1) @ la.take(system.initial.mean, constant)
-    variances = la.diagonal(observation.full_cov()) + _least_variances(y - known[None])
+    given, least = la.diagonal(observation.full_cov()), _least_variances(y - known[None])
+    variances = la.straight_through(jnp.maximum(given, least), given)
+    # The states hide the noise of as many outputs as there are states. In any more, it would show.
+    raised = jnp.sum((given < least) & jnp.any(seen, axis=0))
     y, mask = la.where(seen, y, 0.0), seen.astype(y.dtype)
 
     def inner(a: Array, b: Array) -> Float[Array, " T"]:
@@ -116,4 +120,5 @@ def likelihood(
         ordinary=jnp.sum(counts),
     )
     value = summary.log_likelihood - (log_det + squares + more * math.log(2 * math.pi)) / 2
-    return summary._replace(log_likelihood=value, totals=totals)
+    imprecise = summary.imprecise | (raised > count)
+    return summary._replace(log_likelihood=value, totals=totals, imprecise=imprecise)
