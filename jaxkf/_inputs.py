@@ -21,12 +21,21 @@ Numbers = Any
 
 # Nested lists with more runs of numbers and tracers than this are gathered rather than joined.
 _MOST_PIECES = 64
+# The numbers that the steps of a forecast, or some draws, may take: 4 GiB in float32.
+_MAX_NUMBERS = 2**30
+
+
+def is_list_of_numbers(value: Any) -> bool:
+    """Whether a list stands for one array, though to JAX it is a pytree of its entries."""
+    if not isinstance(value, list) or not value:
+        return False
+    return all(np.isscalar(entry) or is_list_of_numbers(entry) for entry in value)
 
 
 def typed_float(*values: Any) -> np.dtype | None:
     """The widest floating type among the arrays given; Python numbers and integers have none."""
     types = [
-        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        leaf.dtype
         for leaf in jax.tree.leaves(values)
         if isinstance(leaf, np.ndarray | np.generic | jax.Array)
         and jnp.issubdtype(leaf.dtype, jnp.floating)
@@ -34,13 +43,13 @@ def typed_float(*values: Any) -> np.dtype | None:
     ]
     if not types:
         return None
-    return np.dtype(np.float64 if np.dtype(np.float64) in types else np.float32)
+    return np.dtype(np.float64 if any(x.itemsize >= 8 for x in types) else np.float32)
 
 
 def float_type(*values: Any) -> np.dtype:
-    """The precision to compute in: that of the arrays given, or else JAX's default."""
+    """The precision to compute in: that of the arrays given, so far as JAX allows it."""
     found = typed_float(*values)
-    return np.dtype(jax.dtypes.canonicalize_dtype(float)) if found is None else found
+    return np.dtype(jax.dtypes.canonicalize_dtype(float if found is None else found))
 
 
 def as_array(name: str, value: Numbers, dtype: Any) -> Any:
@@ -67,6 +76,18 @@ def as_array(name: str, value: Numbers, dtype: Any) -> Any:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers: {error}{cure}"
         ) from None
+
+
+def as_unrounded(name: str, value: Numbers, dtype: Any) -> Any:
+    """`as_array`, but concrete numbers that only the lack of x64 would round stay in float64.
+
+    A model is made before its data are seen, and those may turn out to need all its digits.
+    """
+    rounded = as_array(name, value, dtype)
+    if jax.enable_x64.value or is_traced(rounded):
+        return rounded
+    exact = as_array(name, value, np.float64)
+    return rounded if np.array_equal(exact, rounded, equal_nan=True) else exact
 
 
 def _from_lists(lists: Any, dtype: Any) -> Array:
@@ -119,6 +140,15 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
     if count < least:
         raise ValueError(f"{name} must be at least {least}; got {count}")
     return count
+
+
+def check_size(name: str, count: int, numbers_each: int) -> None:
+    """Refuse at once a count that would use up the memory and only then fail."""
+    if count * numbers_each > _MAX_NUMBERS:
+        raise ValueError(
+            f"{name} is {count:,}, which is too many to hold in memory; here it can be at most "
+            f"{_MAX_NUMBERS // numbers_each:,}"
+        )
 
 
 def shape_error(name: str, given: tuple[int, ...], *expected: Any) -> ValueError:

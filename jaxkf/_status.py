@@ -43,8 +43,9 @@ _MESSAGES = {
         "an observation contradicts a prediction of zero variance; give the model some noise"
     ),
     "IMPRECISE": (
-        "the data barely tell the flat states apart, so rounding has spoiled the result; use "
-        "float64, more data, fewer terms or a finite prior"
+        "rounding has spoiled the result; use float64. If the data lie far from zero, subtract "
+        "their offset before they are rounded. If they barely tell the flat states apart, give "
+        "more data, fewer terms or a finite prior"
     ),
     "PLATEAU": (
         "the likelihood does not change with a parameter, whose standard error is infinite; the "
@@ -62,6 +63,10 @@ _MESSAGES = {
     "NOT_LOG_CONCAVE": (
         "the family's log density is not concave in the signal, so the posterior may have several "
         "peaks and cannot be approximated; for heavy tails use observation_dof"
+    ),
+    "DEPENDENT_OUTPUTS": (
+        "one column of y is a weighted sum of others, as a total is, so the likelihood has no "
+        "maximum that can be found; drop that column, and work it out from the others' forecasts"
     ),
 }
 _NAMES = tuple(_MESSAGES)
@@ -98,6 +103,7 @@ class Status:
     RIDGE: ClassVar["Status"]
     UNBOUNDED: ClassVar["Status"]
     NOT_LOG_CONCAVE: ClassVar["Status"]
+    DEPENDENT_OUTPUTS: ClassVar["Status"]
 
     @property
     def ok(self) -> Array:

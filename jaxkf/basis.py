@@ -15,10 +15,12 @@ from jaxtyping import Array, Float
 from . import _linalg as la
 from . import _running as running
 from ._inputs import Numbers, as_array, as_count, check_finite, float_type, require, shape_error
+from ._precision import widening
 
 __all__ = ["custom", "fourier", "legendre", "polynomial", "radial"]
 
 
+@widening
 def polynomial(x: Numbers, order: int) -> Float[Array, "*rows order+1"]:
     """The powers 1, x, ..., x^order. Far from x = 0, `legendre` is better conditioned.
 
@@ -28,6 +30,7 @@ def polynomial(x: Numbers, order: int) -> Float[Array, "*rows order+1"]:
     return _polynomial(as_array("x", x, float_type(x)), as_count("order", order))
 
 
+@widening
 def legendre(
     x: Numbers, order: int, domain: Numbers = (-1.0, 1.0)
 ) -> Float[Array, "*rows order+1"]:
@@ -47,6 +50,7 @@ def legendre(
     return _legendre(as_array("x", x, dtype), as_count("order", order), domain)
 
 
+@widening
 def fourier(x: Numbers, harmonics: int, period: Numbers = 1.0) -> Float[Array, "*rows features"]:
     """The waves 1, cos θ, sin θ, ..., cos Kθ, sin Kθ, with θ = 2π x / period and K `harmonics`.
 
@@ -58,6 +62,7 @@ def fourier(x: Numbers, harmonics: int, period: Numbers = 1.0) -> Float[Array, "
     return _fourier(as_array("x", x, dtype), as_count("harmonics", harmonics), period)
 
 
+@widening
 def radial(x: Numbers, centers: Numbers, width: Numbers) -> Float[Array, "*rows k"]:
     """Gaussian bumps exp(-|x - c|² / (2 width²)), one for each centre c, and no constant.
 
@@ -81,6 +86,7 @@ def radial(x: Numbers, centers: Numbers, width: Numbers) -> Float[Array, "*rows 
     return _radial(x, centers, _positive("width", width, dtype, (), centers.shape[:1]))
 
 
+@widening
 def custom(x: Numbers, features: Callable[[Array], Any]) -> Float[Array, "rows n"]:
     """The rows ``features(x[0]), features(x[1]), ...`` of a basis of your own.
 

@@ -28,7 +28,16 @@ from ._components.sums import Components
 from ._components.times import as_times, unless_rounded
 from ._components.trend import Trend
 from ._components.vector_autoregression import VectorAutoregression
-from ._inputs import Numbers, as_array, as_count, check_finite, float_type, require, shape_error
+from ._inputs import (
+    Numbers,
+    as_array,
+    as_count,
+    as_unrounded,
+    check_finite,
+    float_type,
+    require,
+    shape_error,
+)
 from ._optimiser.constraints import from_partial_correlations
 from ._statespace import LinearModel
 
@@ -207,7 +216,7 @@ def regression(features: Numbers, *, drifting: bool = False) -> Components:
     >>> spec.states["regression"]  # where `jaxkf.smooth` gives the weights
     slice(1, 3, None)
     """
-    features = as_array("features", features, float_type(features))
+    features = as_unrounded("features", features, float_type(features))
     if features.ndim not in (1, 2) or features.size == 0:
         raise shape_error("features", features.shape, ("rows",), ("rows", "k"))
     check_finite("features", features)

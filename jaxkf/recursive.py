@@ -33,6 +33,7 @@ from ._inputs import (
     require,
     shape_error,
 )
+from ._precision import widening
 from ._pytree import changed, record
 from ._regression.fold import Fold, absorb, empty, mixed
 from ._regression.posterior import posterior_of
@@ -42,6 +43,7 @@ from ._regression.rows import Rows, check_known
 __all__ = ["RLSState", "co_update", "estimate_gradient", "kalman_step", "rls_init", "rls_step"]
 
 
+@widening
 def kalman_step(
     state: Gaussian, row: tuple[Numbers, Numbers], noise_cov: Numbers = 1.0
 ) -> tuple[Gaussian, Float[Array, ""]]:
@@ -79,6 +81,7 @@ class RLSState(Moments):
         )
 
 
+@widening
 def rls_init(prior: Gaussian) -> RLSState:
     """The state from which `rls_step` and `co_update` start: Λ₀ is the prior's precision.
 
@@ -92,6 +95,7 @@ def rls_init(prior: Gaussian) -> RLSState:
     return RLSState(mean, cov, fold, changed(belief, mean=None), _information(cov))
 
 
+@widening
 def rls_step(
     state: RLSState,
     row: tuple[Numbers, Numbers],
@@ -130,6 +134,7 @@ def rls_step(
     return state, error.reshape(np.shape(row[1]))
 
 
+@widening
 def co_update(
     state: RLSState,
     column: tuple[Numbers, Numbers],

@@ -17,6 +17,7 @@ PACKAGE = Path(jaxkf.__file__).parent
 LAYERS = [  # Each may import from its own row and those before it.
     "_switches _pytree _linalg _inputs _status _extras _moved",
     "_running",
+    "_precision",
     "_gaussian",
     "_optimiser rules",
     "basis recursive _regression _statespace",
@@ -104,17 +105,21 @@ print(Gaussian(0, 4).std)
     assert done.stdout.strip() == b"[2.]", done.stderr.decode()
 
 
-def test_the_first_program_of_a_process_is_traced_once():
-    script = """
-import jax
-from jaxkf import LinearModel, log_likelihood
+@pytest.mark.parametrize("imports", ["import jax, jaxkf", "import jaxkf, jax"])
+def test_a_first_call_under_jit_makes_nothing_be_traced_again(imports):
+    script = f"""
+{imports}
 traces = []
+@jax.jit
+def other(q):
+    traces.append("other")
+    return 2 * q
+@jax.jit
 def value(q):
-    traces.append(q)
-    return log_likelihood(LinearModel(1.0, q, 1.0, 1.0), [1.0, 2.0])
-run = jax.jit(value)
-run(1.0), run(2.0)
-print(len(traces))
+    traces.append("value")
+    return jaxkf.log_likelihood(jaxkf.LinearModel(1.0, q, 1.0, 1.0), [1.0, 2.0])
+other(1.0), value(1.0), value(2.0), other(2.0)
+print(*traces)
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent, capture_output=True)
-    assert done.stdout.strip() == b"1", done.stderr.decode()
+    assert done.stdout.strip() == b"other value", done.stderr.decode()

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._inputs import Numbers, as_array, as_count, is_traced, require
+from .._precision import in_own_precision
 from .._pytree import record
 from .._status import Status
 from .mixture import Mixture, Tails, counts_in, draws, ends_of
@@ -64,6 +65,7 @@ class AutoForecast:
         """Whether all is well."""
         return self.status.ok
 
+    @in_own_precision
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
         """The mixture's central interval of probability `level`; with logs it is above zero.
 
@@ -80,6 +82,7 @@ class AutoForecast:
         ends = _interval(mixture, self._counts_if_any(), (1 - level) / 2)
         return running.trimmed(ends, steps, axis=axis)
 
+    @in_own_precision
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count steps 1"]:
         """Joint paths of the future, from which a total or a maximum gets its interval.
 

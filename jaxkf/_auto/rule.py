@@ -15,10 +15,12 @@ from .._inputs import (
     as_array,
     as_count,
     check_observations,
+    check_size,
     float_type,
     require,
     shape_error,
 )
+from .._precision import IMPRECISE_FIT, rounding_share, widening
 from .._pytree import changed
 from .._status import Status, first_status
 from .ahead import FURTHEST_CHECK
@@ -35,6 +37,7 @@ from .seasons import FEWEST_PERIODS, MOST_DRIFTING, bands_of, checked_periods, w
 _FEWEST_VALUES = 3
 _FEWEST_ROWS = 8  # The stages look back over a few rows, which must exist.
 _PASSES = 240  # The search makes about so many passes over a series.
+_NUMBERS_FOR_A_STEP = 1000  # Each step ahead takes about this much memory.
 _CALLS = 10  # A direct call's program is expected to serve so many calls.
 
 
@@ -63,6 +66,7 @@ class _Settings(NamedTuple):
     may_be_counts: bool
 
 
+@widening
 def auto_forecast(
     y: Numbers,
     steps: int,
@@ -113,6 +117,7 @@ def forecast(
     A caller who knows that the series has not `has_many_zeros` can spare compiling for that.
     """
     steps, periods = as_count("steps", steps, least=1), checked_periods(period)
+    check_size("steps", steps, _NUMBERS_FOR_A_STEP)
     require(isinstance(allow_negative, bool | np.bool_), "allow_negative must be True or False")
     y = as_array("y", y, float_type(y))
     if y.ndim == 0 or y.shape[1:] not in ((), (1,)):
@@ -187,6 +192,7 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
         (jnp.nanmax(y) == jnp.nanmin(y), Status.CONSTANT),
         (jnp.any(wanted & ~sound), Status.NOT_FINITE),
     )
+    is_rounded = rounding_share(y[:, None], outcome.std[0]) > IMPRECISE_FIT
     found = AutoForecast(
         mean=outcome.mean,
         std=outcome.std,
@@ -206,7 +212,9 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
     parts = jnp.diff(jnp.maximum(outcome.sums, series.floor), axis=0, prepend=0)
     parts = jnp.roll(parts, series.first, axis=1)
     parts = la.where(status.ok & (rows >= series.first)[None], parts, np.nan)
-    return _unless_ok(found, last_value=y[jnp.max(jnp.where(seen, rows, 0))]), Parts(*parts)
+    found = _unless_ok(found, last_value=y[jnp.max(jnp.where(seen, rows, 0))])
+    status = first_status((status.ok & is_rounded, Status.IMPRECISE), otherwise=status)
+    return changed(found, status=status), Parts(*parts)
 
 
 def _unless_ok(found: AutoForecast, last_value: Array) -> AutoForecast:

@@ -7,17 +7,12 @@ import jax
 import numpy as np
 
 from .. import _running as running
+from .._inputs import is_list_of_numbers
 
 
 def is_key(value: Any) -> bool:
     """Whether an array, or the description of one, holds random keys."""
     return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
-def _is_list_of_numbers(value: Any) -> bool:
-    if not isinstance(value, list) or not value:
-        return False
-    return all(np.isscalar(entry) or _is_list_of_numbers(entry) for entry in value)
 
 
 def _as_leaf(name: str, value: Any) -> Any:
@@ -54,7 +49,7 @@ class Arguments:
         named += [(name, kwargs[name], 0) for name in sorted(kwargs)]
         mapped, shared, is_mapped, counts = [], [], [], {}
         for name, argument, axis in named:
-            for path, leaf in jax.tree.leaves_with_path(argument, _is_list_of_numbers):
+            for path, leaf in jax.tree.leaves_with_path(argument, is_list_of_numbers):
                 label = name + jax.tree_util.keystr(path)
                 is_mapped.append(axis is not None)
                 if axis is None:
@@ -76,7 +71,7 @@ class Arguments:
                 f"every argument must have the same number of series, but {sizes}. If those are "
                 "single series, pad the short ones with NaN and stack them into one array"
             )
-        tree = jax.tree.structure((args, kwargs), _is_list_of_numbers)
+        tree = jax.tree.structure((args, kwargs), is_list_of_numbers)
         return cls(mapped, shared, (tree, tuple(is_mapped)), mapped[0].shape[0])
 
     def one_series(self) -> tuple[jax.ShapeDtypeStruct, ...]:

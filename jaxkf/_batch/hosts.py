@@ -55,6 +55,11 @@ def failing_together() -> Iterator[None]:
         raise RuntimeError(f"the batch failed in process {failed[0]}, whose output says why")
 
 
+def in_any(flag: bool) -> bool:
+    """Whether a flag is set in any process."""
+    return bool(_from_all(np.array([flag], np.uint32)).any())
+
+
 def exchange(result: np.ndarray) -> None:
     """Fill in the rows of `result` that the other processes computed."""
     spans = (share(len(result), process) for process in range(jax.process_count()))

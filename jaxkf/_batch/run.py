@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import _running as running
 from .._inputs import as_count, is_traced
+from .._precision import needs_float64, widening
 from .._running.policy import batches
 from . import hosts
 from .arguments import Arguments, on_host, read_rows
@@ -73,7 +74,22 @@ def batch(
         raise ValueError(f"in_axes may hold only 0 and None; put the series first. Got {in_axes}")
     if devices is not None and not _are_local(devices):
         raise ValueError("devices must be one or more of jax.local_devices(), of one kind")
-    return batched(fn, chunk_size, in_axes, devices, progress)
+    run = batched(fn, chunk_size, in_axes, devices, progress)
+    return widening(run, functools.partial(_needs_float64, in_axes))
+
+
+def _needs_float64(in_axes: Any, call: tuple[Any, Any]) -> bool:
+    """Whether any series does, since the results of all have one precision."""
+    arguments, (args, kwargs) = Arguments.of(*call, in_axes), call
+    axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
+    mapped = [x for x, axis in zip(args, axes, strict=True) if axis is not None], kwargs
+    shared = [x for x, axis in zip(args, axes, strict=True) if axis is None]
+    if jax.process_count() == 1 or not running.is_direct(call):
+        return needs_float64(mapped, time_axis=1) or needs_float64(shared)
+    mine = hosts.share(arguments.count, jax.process_index())
+    with hosts.failing_together():
+        found = needs_float64(mapped, time_axis=1, rows=mine) or needs_float64(shared)
+    return hosts.in_any(found)
 
 
 def batched(

@@ -77,7 +77,7 @@ class ComponentModel(LinearModel):
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
-        set_fields(self, _sources=_in_precision(_sources, self.prior.mean.dtype))
+        set_fields(self, _sources=_in_precision(_sources, self._dtype))
 
     def replace(self, **parts: Any) -> "ComponentModel":
         """The same model with some parts changed, which then no longer follow from the sources."""
@@ -188,7 +188,7 @@ def assembled(
     ends = np.cumsum([0, *(component.size for component in components)]).tolist()
     spans = [slice(*pair) for pair in itertools.pairwise(ends)]
     model = _with_arrays(_constant_part(matrices, observation_var, dtype), spans, given)
-    precision, constant = model.prior.mean.dtype, (model.transition, model.transition_cov)
+    precision, constant = model._dtype, (model.transition, model.transition_cov)
     varying = [(span, x.per_step) for span, x in zip(spans, matrices, strict=True) if x.per_step]
     if varying:
         semidefinite = all(
@@ -296,7 +296,7 @@ def _with_arrays(
     model: LinearModel, spans: Sequence[slice], given: Sequence[Matrices]
 ) -> LinearModel:
     """The model with the matrices that were given as whole arrays, in place of their stand-ins."""
-    dtype, size = model.prior.mean.dtype, spans[-1].stop
+    dtype, size = model._dtype, spans[-1].stop
 
     def overlaid(matrix: Any, name: str) -> Any:
         for span, part in zip(spans, (getattr(x, name) for x in given), strict=True):
@@ -326,7 +326,7 @@ def _tables(
     F: Array, Q: Array, spans: Sequence[slice], blocks: Sequence[PerStep]
 ) -> tuple[Array, Array]:
     """F and Q for each step, with that step's blocks in place of some of their own."""
-    dtype, steps = F.dtype, common_steps([x.transition for x in blocks])
+    dtype, steps = Q.dtype, common_steps([x.transition for x in blocks])
     Fs, Qs = [x.transition[:steps] for x in blocks], [x.transition_cov[:steps] for x in blocks]
     Fs = [x.astype(dtype) for x in Fs]
     Qs = [x if x.dtype == dtype else without_underflow(x.astype(dtype)) for x in Qs]

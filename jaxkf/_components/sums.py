@@ -198,13 +198,15 @@ class Components:
         if not isinstance(params, Mapping) or set(params) != set(self.names):
             given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
             raise ValueError(f"params must be a dict of {', '.join(self.names)}; got {given}")
-        return self._model(self._checked(params), self._precision(dict(params)))
+        return self._model(self._checked(params), typed_float(dict(params), self._features))
 
     def _model(
         self, params: dict[str, Any], dtype: DType | None, unit: Array | None = None
     ) -> LinearModel:
         """The model in a precision, if one is given, and for y measured in a given unit."""
-        working = dtype or (float_type() if is_traced(params, self) else np.dtype(np.float64))
+        working = dtype or np.dtype(np.float64)
+        if is_traced(params, self):
+            working = np.dtype(jax.dtypes.canonicalize_dtype(working))
         declared = self._parameters()
         # A variance of zero is given as Python's numbers, so that the filters can skip it.
         zeros = {x: np.zeros(declared[x].shape, working) for x in self._held() if x in declared}
@@ -223,12 +225,12 @@ class Components:
             own = [component.values_in_units(x, unit) for component, x in pairs]
             R = in_units(R, unit, power=2)
         model = assembled(components, own, matrices, R, dtype)
-        dof = checked_dof(values.get("observation_dof"), model.prior.mean.dtype)
+        dof = checked_dof(values.get("observation_dof"), model._dtype)
         model = changed(model, observation_dof=dof)
         if self._observed is None:
             return model
         family = changed(self._observed, **{x: values[x] for x in self._observed.unknowns()})
-        return changed(model, family=family.for_model(model._outputs, model.prior.mean.dtype))
+        return changed(model, family=family.for_model(model._outputs, model._dtype))
 
     @property
     def _outputs(self) -> int | None:
@@ -275,9 +277,10 @@ class Components:
     def _family(self) -> Family:
         return family_of(self._fixed.get("observation_dof"), self._observed)
 
-    def _precision(self, *others: Any) -> DType | None:
-        """That of the features and of other arrays, if any has one. Times have no say."""
-        return typed_float(others, [component.known_features for component in self._blocks])
+    @property
+    def _features(self) -> list[Array | None]:
+        """These have a say in the precision, as times have not."""
+        return [component.known_features for component in self._blocks]
 
     def _members(self) -> list[Member]:
         seen: Counter[str] = Counter()

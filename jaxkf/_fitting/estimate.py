@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from .. import _linalg as la
 from .. import _running as running
@@ -16,11 +17,15 @@ from .._optimiser import maximize
 from .._optimiser.curvature import uncertainty
 from .._optimiser.implicit import without_derivatives
 from .._optimiser.user_optimizer import Optimizer, traced_optimizer
+from .._precision import IMPRECISE_FIT, rounding_share
 from .._pytree import record, static
 from .._statespace.summary import Terms
 from .._status import Status, first_status
 from .problem import Job, Panel, Problem
 from .survey import Survey, survey
+
+# A climb that fails is put down to an output of which the others leave less than this share.
+_NEARLY_DEPENDENT = 0.01
 
 
 @record
@@ -98,10 +103,18 @@ def estimate(
         has_aux=True,
     )
     climbed, terms = jnp.isfinite(found.value), found.aux
+    fallback, dependent = surveyed.params, jnp.asarray(False)
+    if panel.shape[-1] > 1:
+        share = _least_own_share(jax.lax.stop_gradient(panel))
+        failed = ~(found.status.ok & terms.status.ok & jnp.all(jnp.isfinite(found.curvature)))
+        is_unbounded = problem.homogeneous & (share < 100 * jnp.finfo(share.dtype).eps)
+        dependent = hopeless.ok & (share < _NEARLY_DEPENDENT) & (failed | is_unbounded)
+        if not problem.search:  # Its own guess is then an estimate, and the climb has gone astray.
+            climbed &= ~dependent
+            guess = jax.lax.stop_gradient(problem.space.params(problem.space.guess))
+            fallback = jax.tree.map(lambda a, b: la.where(dependent, a, b), guess, fallback)
     point = la.where(climbed, found.params, 1.0)
-    params = jax.tree.map(
-        lambda a, b: la.where(climbed, a, b), space.decode(point), surveyed.params
-    )
+    params = jax.tree.map(lambda a, b: la.where(climbed, a, b), space.decode(point), fallback)
     errors = uncertainty(
         lambda x: problem.reported(space.decode(x)),
         jax.lax.stop_gradient(point),
@@ -110,6 +123,8 @@ def estimate(
     )
     status = first_status(
         (~hopeless.ok, hopeless),
+        (_is_rounded(terms, panel), Status.IMPRECISE),
+        (dependent, Status.DEPENDENT_OUTPUTS),
         (terms.status == Status.UNBOUNDED, Status.UNBOUNDED),
         (~found.status.ok, found.status),
         (~terms.status.ok, terms.status),
@@ -149,15 +164,41 @@ def estimate(
     }
 
 
+def _typical_error(terms: Terms) -> Array:
+    """The geometric mean of the errors in predicting the observations."""
+    return jnp.exp(-terms.log_likelihood / terms.ordinary - math.log(2 * math.pi * math.e) / 2)
+
+
+def _is_rounded(terms: Terms, panel: Panel) -> ArrayLike:
+    """Whether float32 is too coarse for the noise that is to be learned."""
+    # The errors of several outputs have no common unit, so there only the changes count.
+    return (
+        rounding_share(panel, _typical_error(terms) if panel.shape[-1] == 1 else 0.0)
+        > IMPRECISE_FIT
+    )
+
+
+@la.full_precision
+def _least_own_share(panel: Panel) -> Array:
+    """The least share of an output's changes, in size, that the later outputs do not explain."""
+    changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan).reshape(-1, panel.shape[-1])
+    whole = jnp.all(jnp.isfinite(changes), axis=1, keepdims=True)
+    changes = la.where(whole, changes, 0.0).T
+    sizes = jnp.sqrt(jnp.sum(changes**2, axis=1, keepdims=True))
+    own = la.diagonal(la.triangularize(changes / sizes, len(changes))[0])
+    can_tell = (jnp.sum(whole) > 2 * len(changes)) & jnp.all(sizes > 0)
+    return la.where(can_tell, jnp.min(abs(own)), 1.0)
+
+
 def _obstacle(surveyed: Survey, panel: Panel) -> Status:
     """Why there is no maximum to look for, if there is none."""
     terms, eps = surveyed.terms, jnp.finfo(panel.dtype).eps
     observed = ~jnp.isnan(panel)
     high = jnp.max(la.where(observed, panel, -jnp.inf), axis=1)
     low = jnp.min(la.where(observed, panel, jnp.inf), axis=1)
-    # The least of the outputs' sizes, against the geometric mean of the errors in predicting them.
+    # The least of the outputs' sizes is held against the errors in predicting them.
     size = jnp.min(jnp.max(jnp.maximum(jnp.maximum(high, -low), 0), axis=0))
-    error = jnp.exp(-terms.log_likelihood / terms.ordinary - math.log(2 * math.pi * math.e) / 2)
+    error = _typical_error(terms)
     exact = (terms.mean_square == 0) | (
         error < la.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
     )

@@ -18,7 +18,7 @@ def job_of(
     """The job that `fit` was given. `as_panel` checks y, for a precision and number of outputs."""
     if isinstance(model, Components):
         chosen = chosen_for(model, params)
-        panel = as_panel(model._precision(y) or float_type(), model._outputs or 1)
+        panel = as_panel(float_type(y, model._features), model._outputs or 1)
         return structural_job(model, chosen, panel, form)
     if isinstance(model, Model):
         return built_job(*replacing(model, params), y, as_panel, form)

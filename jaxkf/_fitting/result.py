@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from .._gaussian import precision
 from .._gaussian.moments import Moments
 from .._inputs import Numbers, as_array, is_traced, require
+from .._precision import widening
 from .._pytree import record, static
 from .._statespace.inference import smooth_parts
 from .._statespace.model import with_rows
@@ -53,6 +54,7 @@ class Fit:
         """Whether all is well."""
         return self.status.ok
 
+    @widening
     def decompose(self, y: Numbers) -> dict[str, Moments]:
         """Each of the components given all of y, by name, with a mean and a std of shape (T, m).
 

@@ -23,6 +23,7 @@ from .._inputs import (
 )
 from .._optimiser.implicit import without_derivatives
 from .._optimiser.minibatch import ascend
+from .._precision import needs_float64, widening
 from .._pytree import record, static
 from .._statespace.summary import Terms
 from .._status import Status, first_status
@@ -35,6 +36,7 @@ from .result import Fit
 _SURVEYED = 64
 
 
+@functools.partial(widening, needs=functools.partial(needs_float64, time_axis=1))
 def fit_shared(
     model: Any,
     Y: Numbers,

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .. import _running as running
 from .._components.sums import Components
 from .._inputs import Numbers, as_array, check_observations, float_type, shape_error
+from .._precision import widening
 from .._statespace.summary import Terms
 from .estimate import Options, estimate, explore
 from .jobs import job_of
@@ -17,6 +18,7 @@ from .result import Fit
 from .structural import without_parameters
 
 
+@widening
 def fit(
     model: Any,
     y: Numbers,
@@ -69,7 +71,7 @@ def fit(
 
     if isinstance(model, Components) and model._observed and not (model.names or params):
         return without_parameters(
-            model, as_panel(model._precision(y) or float_type(), model._outputs or 1)[0]
+            model, as_panel(float_type(y, model._features), model._outputs or 1)[0]
         )
     job = job_of(model, params, y, as_panel, form)
     options = Options.of(job, log_prior, optimizer, max_steps)

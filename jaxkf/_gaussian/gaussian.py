@@ -14,6 +14,7 @@ from .. import _running as running
 from .._inputs import (
     Numbers,
     as_array,
+    as_unrounded,
     check_covariance,
     check_covariance_shape,
     check_finite,
@@ -27,6 +28,7 @@ from .._inputs import (
     typed_float,
 )
 from .._linalg import DType, Pattern
+from .._precision import in_own_precision, widening
 from .._pytree import assemble, record, set_fields, transient
 from . import kalman
 from .differentiable import Differentiable
@@ -80,7 +82,7 @@ class Gaussian(Moments):
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         typed, dtype, given = typed_float(mean, cov), float_type(mean, cov), cov
-        mean, cov = as_array("mean", mean, dtype), as_array("cov", cov, dtype)
+        mean, cov = as_unrounded("mean", mean, dtype), as_array("cov", cov, dtype)
         if mean.ndim > 1 or mean.size == 0:
             raise shape_error("mean", mean.shape, (), ("n",))
         size = len(mean) if mean.ndim else len(cov) if cov.ndim else 1
@@ -90,7 +92,7 @@ class Gaussian(Moments):
         empty = np.zeros((size, size), dtype)
         set_fields(
             self,
-            mean=mean + np.zeros(size, dtype),
+            mean=mean + np.zeros(size, mean.dtype),
             cov=full_covariance(cov, size),
             _finite=empty,
             _root=empty,
@@ -98,6 +100,7 @@ class Gaussian(Moments):
             _known=Known(typed, covariance_pattern(given, size)),
         )
 
+    @widening
     def log_prob(self, x: Numbers) -> Float[Array, " *points"]:
         """The log density at a point (n,), or at each of many (..., n).
 
@@ -114,6 +117,7 @@ class Gaussian(Moments):
             lambda x: _condition(cast(self, dtype), eye, zero, x, pattern)[1], signature="(n)->()"
         )(x)
 
+    @in_own_precision
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape ``(*shape, n)``, differentiable in the mean and the covariance."""
         size_of("the Gaussian", self)
@@ -158,7 +162,7 @@ def declared_float(*values: Any) -> DType | None:
 def precision(*values: Any) -> DType:
     """The precision in which to combine Gaussians, models and arrays."""
     found = declared_float(*values)
-    return float_type() if found is None else found
+    return float_type(None if found is None else np.empty(0, found))
 
 
 def cast(g: Gaussian, dtype: DType) -> Gaussian:
@@ -297,6 +301,7 @@ def _condition(
     return from_belief(after, untouched, valid), valid_or_nan(log_evidence, valid)
 
 
+@widening
 def condition(g: Gaussian, H: Numbers, R: Numbers, z: Numbers) -> tuple[Gaussian, Float[Array, ""]]:
     """The posterior of x ~ g given z = H x + N(0, R), and the log evidence log p(z).
 

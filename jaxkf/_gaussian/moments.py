@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import Numbers, as_array, require
 from .._linalg import DType
+from .._precision import in_own_precision
 from .._pytree import record
 
 
@@ -32,6 +33,7 @@ class Moments:
     cov: Float[Array, "*steps n n"]
 
     @property
+    @in_own_precision
     def std(self) -> Float[Array, "*steps n"]:
         """The standard deviation of each entry."""
         var = jnp.diagonal(self.cov, axis1=-2, axis2=-1)
@@ -42,6 +44,7 @@ class Moments:
             plain, root, jnp.where(var == 0, jnp.zeros_like(var), jnp.full_like(var, jnp.inf))
         )
 
+    @in_own_precision
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of each entry's central interval of probability `level`."""
         return interval(self.mean, self.std, level)

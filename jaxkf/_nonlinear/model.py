@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
-from .._inputs import Numbers, as_array, check_finite, is_traced, require
+from .._inputs import Numbers, as_array, as_unrounded, check_finite, is_traced, require
 from .._pytree import record, set_fields, static
 from .._statespace.equation import Equation, Inputs
 from .._statespace.function import Function
@@ -172,14 +172,17 @@ def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:
     """Arrays with one entry a step. Whole numbers stay so, since they may serve as indices."""
 
     def checked(x: Numbers) -> Any:
-        floats = as_array(name, x, dtype)
+        floats = as_unrounded(name, x, dtype)
         require(
             floats.ndim > 0,
             f"{name} must have one entry a step; let the function close over a constant",
         )
         check_finite(name, floats)
         x = jnp.asarray(x) if is_traced(x) else np.asarray(x)
-        return x.astype(jax.dtypes.canonicalize_dtype(x.dtype)) if x.dtype.kind in "biu" else floats
+        if x.dtype.kind not in "biu":
+            return floats
+        whole = x.astype(jax.dtypes.canonicalize_dtype(x.dtype))
+        return whole if is_traced(x) or np.array_equal(whole, x) else floats  # Those would wrap.
 
     inputs = jax.tree.map(checked, inputs, is_leaf=lambda x: isinstance(x, list))
     lengths = sorted({len(x) for x in jax.tree.leaves(inputs)})

@@ -34,6 +34,7 @@ from .._inputs import (
     require,
     shape_error,
 )
+from .._precision import widening
 from .._pytree import record
 from .._statespace.equation import wrapped
 from ..rules import Rule
@@ -61,6 +62,7 @@ class Transformed(Moments):
     cov_weights: Float[Array, " points"]
 
 
+@widening
 def unscented_transform(
     g: Gaussian,
     fn: Callable[..., Any],
@@ -94,6 +96,7 @@ def unscented_transform(
     return _transform(nonlinear, cast(g, dtype), cov)
 
 
+@widening
 def unscented_condition(
     g: Gaussian,
     fn: Callable[..., Any],

@@ -11,6 +11,7 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, valid_or_nan
 from .._inputs import Numbers, as_array, is_traced, require, shape_error
+from .._precision import widening
 from .._pytree import changed, record
 from .._status import Status, first_status
 from .evidence import Learned, learn, scaled
@@ -62,6 +63,7 @@ class RegressionFit:
         return self.posterior.predict(A, noise_var)
 
 
+@widening
 def fit_regression(
     A: Numbers,
     z: Numbers | None = None,
@@ -136,7 +138,7 @@ def judged(
     post: Posterior, best: Learned, noise_var: Any, prior_var: Any, search: Search
 ) -> tuple[Posterior, Array, Array | None, Status]:
     """The fields of a fit, given the variances that were not to be learned."""
-    failed = ~(post.ok | (post.status == Status.UNIDENTIFIED))
+    failed = ~(post.ok | (post.status == Status.UNIDENTIFIED) | (post.status == Status.IMPRECISE))
     # The evidence is at fault, not the caller, if the variances that it gave are unusable.
     blameless = (post.status == Status.INVALID_MODEL) & ~jnp.isfinite(jnp.sum(post._fold.lengths))
     blameless &= post._fold.fault == 0

@@ -24,8 +24,9 @@ from .._inputs import (
     shape_error,
 )
 from .._optimiser.bfgs import rounding
-from .._pytree import record
-from .._status import Status
+from .._precision import IMPRECISE_FIT, widening
+from .._pytree import changed, record
+from .._status import Status, first_status
 from .evidence import Learned, learn, scaled
 from .fitting import RegressionFit, judged, with_row_noise
 from .fold import Fold, absorb, empty
@@ -50,6 +51,7 @@ class PolynomialFit(RegressionFit):
     log_likelihoods: Float[Array, " orders"]
     _domain: Float[Array, " 2"] | None = dataclasses.field(repr=False)
 
+    @widening
     def design(self, x: Numbers) -> Float[Array, "*rows orders"]:
         """The basis at x: powers if `raw`, else Legendre polynomials over the data's range."""
         order = size_of("the fit", self.posterior) - 1
@@ -58,17 +60,20 @@ class PolynomialFit(RegressionFit):
             return basis.polynomial(x, order)
         return basis.legendre(x, order, self._domain)
 
+    @widening
     def predict(self, x: Numbers, noise_var: Numbers | None = None) -> Prediction:
         """The new observation at each x; with ``noise_var=0``, the curve itself."""
         return self.posterior.predict(self.design(x), noise_var)
 
     @property
+    @widening
     def coefficients(self) -> Float[Array, " orders"]:
         """The mean curve in powers of x, lowest first. Far from x = 0, `predict` is safer."""
         mean = self.posterior.mean
         return mean if self._domain is None else _in_powers(mean, self._domain)
 
 
+@widening
 def fit_polynomial(
     x: Numbers,
     z: Numbers,
@@ -168,6 +173,14 @@ def _fit(
     order = _best(attempts)
     best = jax.tree.map(lambda leaf: leaf[order], attempts)
     post = posterior_of(fold, scaled(prior_of(order), best.scale), best.noise_var)
+    if domain is not None and dtype == np.float32:
+        # An error in x moves the curve by its slope, which is about its whole rise over the domain.
+        share = np.finfo(dtype).eps * jnp.max(abs(domain)) / (domain[1] - domain[0])
+        rise = jnp.maximum(jnp.sum(abs(post.mean[1:])) * lax.rsqrt(best.noise_var), 1)
+        rounded = post.ok & (share * rise > IMPRECISE_FIT)
+        post = changed(
+            post, status=first_status((rounded, Status.IMPRECISE), otherwise=post.status)
+        )
     fields = judged(post, best, noise_var, prior_var, search)
     usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
     return PolynomialFit(*fields, order, valid_or_nan(attempts.log_likelihood, usable), domain)

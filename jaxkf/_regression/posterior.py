@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _linalg as la
 from .. import _running as running
@@ -13,6 +13,7 @@ from .._gaussian import Gaussian, shown_cov, size_of, valid_or_nan
 from .._gaussian.diffuse import exact_product
 from .._gaussian.moments import Moments, interval
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
+from .._precision import IMPRECISE_FIT, in_own_precision, widening
 from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold, absorb, change_of, merged, noisier
@@ -28,6 +29,7 @@ class Prediction:
     mean: Float[Array, " *rows"]
     std: Float[Array, " *rows"]
 
+    @in_own_precision
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of each central interval of probability `level`."""
         return interval(self.mean, self.std, level)
@@ -72,6 +74,8 @@ class Posterior(Gaussian):
     # The fold's variances are relative to this one, which is 1 if each row brought its own.
     _unit: Float[Array, ""] = dataclasses.field(repr=False)
     _per_row: bool = static(repr=False)
+    # If so, the unit comes from the residuals, and more rows change it.
+    _learns_noise: bool = static(repr=False, default=False)
 
     @property
     def ok(self) -> Array:
@@ -100,6 +104,7 @@ class Posterior(Gaussian):
         require(not self._per_row, "beta needs one noise_var for all rows")
         return 1 / self._unit
 
+    @widening
     def predict(self, A: Numbers, noise_var: Numbers | None = None) -> Prediction:
         """The new observation at each row a: mean a ξ and variance σ_ζ² + a P aᵀ.
 
@@ -119,13 +124,15 @@ class Posterior(Gaussian):
             check_covariance("noise_var", var.reshape(-1))
         return predicted(self, A, var)
 
+    @widening
     def update(self, A: Numbers, z: Numbers, noise_var: Numbers | None = None) -> "Posterior":
         """The posterior after more rows, as if `regress` had been given them all.
 
         Args:
             A: the new rows (rows, n), or a single one (n,).
             z: their observations (rows,), or a number.
-            noise_var: one for all or one for each; by default that of the first rows.
+            noise_var: one for all or one for each; by default that of the first rows. If that
+                came from their residuals, it now comes from those of all the rows.
         """
         rows = as_rows(A, z, self.mean.dtype, size_of("the posterior", self))
         if noise_var is None:
@@ -134,8 +141,10 @@ class Posterior(Gaussian):
             var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(len(rows.z), rows.z.dtype)
             unit = self._unit if is_traced(self._unit) else np.asarray(self._unit)
             rows = with_noise(rows, var / unit)
-        return self._with(absorb(self._fold, with_missing_rows(rows), self._prior.mean))
+        fold = absorb(self._fold, with_missing_rows(rows), self._prior.mean)
+        return self._with(fold, learns_noise=self._learns_noise and noise_var is None)
 
+    @widening
     def merge(self, other: "Posterior") -> "Posterior":
         """The posterior given the rows of both, which must share a prior; it counts once."""
         require(isinstance(other, Posterior), "other must be a result of jaxkf.regress")
@@ -148,9 +157,16 @@ class Posterior(Gaussian):
         require(priors[0].var.shape == priors[1].var.shape, complaint)
         if not is_traced(priors):
             require(_same(*priors), complaint)
+        if self._learns_noise and other._learns_noise:  # One variance serves the rows of both.
+            one = np.ones((), self.mean.dtype)
+            return self._with(_merged(changed(self, _unit=one), changed(other, _unit=one)), True)
         return self._with(_merged(self, other))
 
-    def _with(self, fold: Fold) -> "Posterior":
+    def _with(self, fold: Fold, learns_noise: bool = False) -> "Posterior":
+        if learns_noise:
+            return with_residual_noise(
+                posterior_of(fold, self._prior, np.ones((), self.mean.dtype))
+            )
         return changed(posterior_of(fold, self._prior, self._unit), _per_row=self._per_row)
 
     def _own_noise(self) -> Array:
@@ -174,12 +190,60 @@ def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
         (~failure.ok, failure),
         (fold.observed == 0, Status.NO_DATA),
         (jnp.any(unknown), Status.UNIDENTIFIED),
+        (_is_rounded(fold, prior, mean, unit), Status.IMPRECISE),
     )
     mean, shown, log_likelihood = (
         valid_or_nan(x, failure.ok) for x in (mean, shown_cov(cov, unknown), log_likelihood)
     )
     return Posterior(
         mean, shown, cov, root, flat, log_likelihood, status, None, fold, prior, unit, False
+    )
+
+
+def residual_squares(fold: Fold, prior: Prior, mean: Array) -> Array:
+    """The sum of the squares of z - A mean, in the units of the fold."""
+    weights = jnp.append(mean if prior.mean is None else mean - prior.mean, -jnp.ones_like(mean[0]))
+    return jnp.sum((fold.root @ weights) ** 2) + weights @ fold.gram_change @ weights
+
+
+def _is_rounded(fold: Fold, prior: Prior, mean: Array, unit: Array) -> ArrayLike:
+    """Whether float32 is too coarse for z, or for the terms of A ξ, beside the noise."""
+    if mean.dtype != np.float32:
+        return False
+    spacing = np.finfo(np.float32).eps * (fold.lengths[-1] + fold.lengths[:-1] @ abs(mean))
+    noise = jnp.maximum(
+        unit * fold.observed.astype(unit.dtype), residual_squares(fold, prior, mean)
+    )
+    return spacing > IMPRECISE_FIT * jnp.sqrt(noise)
+
+
+@running.jit
+@la.full_precision
+def with_residual_noise(post: Posterior) -> Posterior:
+    """A least-squares posterior, with σ_ζ² = RSS / (rows - rank) in place of the noise it had."""
+    fold, dtype = post._fold, post.mean.dtype
+    rank = jnp.sum(jnp.all(post._flat == 0, axis=0), dtype=dtype)
+    spare_rows = fold.observed.astype(dtype) - rank
+    squares = residual_squares(fold, post._prior, post.mean)
+    rounding = jnp.maximum(fold.error[-1] ** 2, np.finfo(dtype).tiny ** 0.5)
+    is_known = (spare_rows > 0) & jnp.isfinite(squares)
+    noise = la.where(is_known, jnp.maximum(squares, rounding) / jnp.maximum(spare_rows, 1), 1.0)
+    found = posterior_of(fold, post._prior, noise)
+    status = first_status(
+        (~found.ok & (found.status != Status.IMPRECISE), found.status),
+        (~is_known, Status.TOO_SHORT),
+        (squares <= rounding, Status.CONSTANT),
+        otherwise=found.status,
+    )
+    # Without a noise variance the means hold, and what is open stays so, but no error bar does.
+    return changed(
+        found,
+        mean=post.mean,
+        cov=valid_or_nan(found.cov, is_known | jnp.isinf(found.cov)),
+        log_likelihood=valid_or_nan(found.log_likelihood, is_known),
+        status=status,
+        _unit=valid_or_nan(noise, is_known),
+        _learns_noise=True,
     )
 
 

@@ -14,7 +14,7 @@ from .. import _linalg as la
 from .. import _running as running
 from .._inputs import is_traced
 from .._pytree import changed
-from .posterior import Posterior
+from .posterior import Posterior, residual_squares
 from .rows import Rows, reduce_blocks
 
 Pair = tuple[Array, Any]
@@ -35,10 +35,10 @@ def refined(post: Posterior, rows: Rows | None) -> Posterior:
 @la.full_precision
 def _is_needed(post: Posterior) -> Array:
     """Whether this is least squares, of nearly collinear columns or with a very close fit."""
-    lengths, root = post._fold.lengths, post._fold.root
+    lengths = post._fold.lengths
     var = jnp.sum(post._root**2, axis=1)
     inflation = jnp.max(var * lengths[:-1] ** 2) / post._unit
-    misfit = jnp.sum((root[:, :-1] @ _shift(post) - root[:, -1]) ** 2)
+    misfit = residual_squares(post._fold, post._prior, post.mean)
     # A prior that has any say moves the mean by more than the digits at stake.
     vague = jnp.all(var <= jnp.finfo(var.dtype).eps ** 0.5 * post._prior.var)
     return vague & ((inflation > 1e2) | (lengths[-1] ** 2 > 1e5 * misfit))

@@ -12,9 +12,10 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, precision, valid_or_nan
 from .._inputs import Numbers, as_array, float_type, is_traced, require
+from .._precision import widening
 from .._pytree import changed
 from .fold import Fold, absorb, empty
-from .posterior import Path, Posterior, posterior_of, predicted
+from .posterior import Path, Posterior, posterior_of, predicted, with_residual_noise
 from .priors import Prior, as_prior
 from .refine import refined
 from .rows import (
@@ -29,11 +30,12 @@ from .rows import (
 )
 
 
+@widening
 def regress(
     A: Numbers,
     z: Numbers | None = None,
     *,
-    noise_var: Numbers = 1.0,
+    noise_var: Numbers | None = None,
     prior_var: Numbers | None = None,
     prior: Gaussian | None = None,
     path: bool = False,
@@ -48,7 +50,9 @@ def regress(
         A: the design (rows, n), which may be memory-mapped. With z left out, an iterable of
             pairs (A, z), which are folded one after another.
         z: the observations (rows,). NaN marks a missing row, whose entries of A are ignored.
-        noise_var: σ_ζ², one for all rows or one for each (rows,).
+        noise_var: σ_ζ², one for all rows or one for each (rows,). Under a flat prior it is by
+            default RSS / (rows - rank), as in least squares. Under any other the default is 1, or
+            that of a `prior` which is itself such a result; `fit_regression` would learn it.
         prior_var: σ_ξ², the prior variance about zero of every coefficient, or of each (n,).
             Zero fixes a coefficient. Infinity, the default, is flat and gives least squares.
         prior: any `Gaussian`, in place of `prior_var`.
@@ -59,16 +63,20 @@ def regress(
     >>> post.mean.round(6).tolist(), post.std.round(3).tolist()
     ([1.0, 2.0], [0.418, 0.224])
     """
-    require(noise_var is not None, "noise_var must be a number; jaxkf.fit_regression learns it")
+    is_flat = prior is None and not is_traced(prior_var)
+    is_flat = is_flat and all(np.all(x == np.inf) for x in jax.tree.leaves(prior_var))
+    learns_noise = noise_var is None and is_flat
+    if noise_var is None:
+        noise_var = prior.noise_var if isinstance(prior, Posterior) and prior._learns_noise else 1.0
     require(not path or z is not None, "path needs A and z as arrays, not an iterable of chunks")
     problem = as_problem(
         np.asarray(A) if path and is_stream(A, z) else A, z, noise_var, prior_var, prior
     )
     post = refined(posterior_of(problem.fold, problem.prior, problem.noise_var), problem.rows)
-    steps = None
+    post, steps = with_residual_noise(post) if learns_noise else post, None
     if path:
         rows = jax.tree.map(lambda x: x[: problem.length], problem.rows)
-        steps = _path(rows, problem.prior, problem.noise_var)
+        steps = _path(rows, problem.prior, post._unit)
     return changed(post, path=steps, _per_row=problem.per_row)
 
 

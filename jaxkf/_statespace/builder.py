@@ -76,7 +76,7 @@ def _known_of(prior: Gaussian) -> Known | None:
     if is_traced(prior.cov):
         return prior._known
     states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
-    return (prior._known or Known(prior.mean.dtype, None))._replace(diffuse_states=states)
+    return (prior._known or Known(prior.cov.dtype, None))._replace(diffuse_states=states)
 
 
 @record

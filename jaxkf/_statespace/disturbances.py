@@ -11,6 +11,7 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import valid_or_nan
 from .._inputs import Numbers, require
+from .._precision import widening
 from .._pytree import changed, record
 from .._status import Status
 from .dispatch import Method
@@ -41,6 +42,7 @@ class Disturbances:
     status: Status
 
 
+@widening
 def disturbances(model: Model, y: Numbers, *, form: str = "factored") -> Disturbances:
     """Find outliers and breaks (Harvey and Koopman, 1992), in a linear model with Gaussian noise.
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Moments, shown_cov, valid_or_nan
-from .._inputs import Numbers, as_count
+from .._inputs import Numbers, as_count, check_size
+from .._precision import widening
 from .._pytree import changed, field_names
 from .dispatch import Method
 from .equation import wrapped
@@ -27,6 +28,7 @@ from .switching.tasks import ByRegime, noise_by_regime, over_regimes
 from .system import Initial, Switching, System, observations, system_of
 
 
+@widening
 def forecast(
     model: Model, y: Numbers, steps: int, *, form: str = "factored", **future: Any
 ) -> Estimates:
@@ -47,6 +49,7 @@ def forecast(
     steps, method = as_count("steps", steps), Method.of(form)
     model = ready(model, y, future)
     y = observations(y, model)
+    check_size("steps", steps, (model._outputs + 1) ** 2)
     model = continued(model, len(y), steps, future)
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
     model._family.check_observations(y)
@@ -93,6 +96,7 @@ def _draws(
     method: Method, model: Model, y: Array, steps: int, key: PRNGKeyArray, count: int
 ) -> Float[Array, "count steps m"]:
     """Paths that the model simulates from its belief after y. A `Density` gets only its signals."""
+    check_size("count", count, steps * (model._states + model._outputs))
     whole = padded_to(model, len(y) + steps)
     past, future = with_rows(whole, 0, len(y)), with_rows(whole, len(y), len(y) + steps)
     start = _following(method, problem_of(past, y))

@@ -13,6 +13,7 @@ from .. import _running as running
 from .._gaussian import Moments, shown_cov, valid_or_nan
 from .._gaussian.gaussian import from_parts
 from .._inputs import Numbers
+from .._precision import IMPRECISE_FILTER, MEANINGLESS_LIKELIHOOD, widening
 from .._pytree import changed, field_names
 from . import noise_free
 from .dispatch import Method
@@ -29,6 +30,7 @@ from .system import System, checked, system_of
 Result = TypeVar("Result", bound=Estimates)
 
 
+@widening
 def log_likelihood(
     model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False
 ) -> Float[Array, ""]:
@@ -46,7 +48,8 @@ def log_likelihood(
             variances differ by nearly the precision.
         parallel: use an associative scan over time, for a linear model.
 
-    Bad values that are traced give NaN; `filter` gives the reason as a status.
+    Bad values that are traced give NaN, and so do data whose noise float32 has rounded away;
+    `filter` gives the reason as a status.
 
     >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
     >>> score = jax.grad(jaxkf.log_likelihood)(level, [1, np.nan, 2, 5])
@@ -58,6 +61,7 @@ def log_likelihood(
     return _log_likelihood(Method.of(form, parallel), problem_of(own, y, formula=formula))
 
 
+@widening
 def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False) -> Filtered:
     """The state at each step given the observations up to it (Kalman, 1960).
 
@@ -76,6 +80,7 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     return trimmed(_filter(Method.of(form, parallel), problem), len(y))
 
 
+@widening
 def smooth(
     model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False
 ) -> Estimates:
@@ -156,7 +161,8 @@ def effort_of(use: running.Use) -> Callable[..., running.Effort]:
 @running.jit(static_argnums=0, effort=effort_of("often"))
 def _log_likelihood(method: Method, problem: Problem) -> Array:
     summary = method.run("likelihood", tasks.likelihood, problem.system, problem.y)
-    return valid_or_nan(summary.log_likelihood, problem.valid)
+    has_digits = problem.system.rounding_share(problem.y) < MEANINGLESS_LIKELIHOOD
+    return valid_or_nan(summary.log_likelihood, problem.valid & has_digits)
 
 
 @running.jit(static_argnums=0, effort=effort_of("again"))
@@ -249,6 +255,8 @@ def estimates_of(
     probabilities: Array | None = None,
 ) -> tuple[Estimates, Array]:
     """The result as users see it, and whether it means anything."""
+    rounded = problem.system.rounding_share(problem.y) > IMPRECISE_FILTER
+    summary = summary._replace(imprecise=summary.imprecise | rounded)
     status, valid = judged(summary, problem.y, problem.valid, marginals)
     shown, log_likelihood = _shown(marginals, valid), valid_or_nan(summary.log_likelihood, valid)
     if weights is not None:

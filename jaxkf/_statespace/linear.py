@@ -11,6 +11,7 @@ from .._gaussian import Gaussian, covariance_pattern, declared_float, precision,
 from .._inputs import (
     Numbers,
     as_array,
+    as_unrounded,
     check_covariance,
     check_covariance_shape,
     check_finite,
@@ -99,7 +100,10 @@ class LinearModel(Model):
         }
         given |= {name: part for name, part in optional.items() if part is not None}
         dtype = precision(given, prior)
-        parts = {name: as_array(name, part, dtype) for name, part in given.items()}
+        parts = {
+            name: (as_array if name.endswith("_cov") else as_unrounded)(name, part, dtype)
+            for name, part in given.items()
+        }
         size = _count_states(parts, prior)
         outputs = _check_shapes(parts, size)
         checked = checked_prior(prior, size, dtype)

@@ -14,6 +14,7 @@ from .._gaussian import Gaussian, cast, declared_float, precision, size_of
 from .._inputs import (
     Numbers,
     as_array,
+    as_unrounded,
     check_covariance,
     check_finite,
     is_traced,
@@ -100,7 +101,7 @@ class Model(abc.ABC):
 
     @property
     def _dtype(self) -> DType:
-        return self._regimes[0].prior.mean.dtype
+        return self._regimes[0].prior.cov.dtype
 
     @property
     def _states(self) -> int:
@@ -195,7 +196,8 @@ def checked_prior(prior: Gaussian | None, size: int, dtype: DType) -> Gaussian:
         raise shape_error("prior.mean", prior.mean.shape, (size,))
     check_finite("prior.mean", prior.mean)
     check_covariance("prior.cov", prior.cov, flat=True)
-    return changed(cast(prior, dtype), _known=prior._known and prior._known._replace(dtype=dtype))
+    known = prior._known and prior._known._replace(dtype=dtype)
+    return changed(cast(prior, dtype), mean=as_unrounded("mean", prior.mean, dtype), _known=known)
 
 
 def checked_dof(dof: Numbers, dtype: Any) -> Array | None:
@@ -230,6 +232,7 @@ def in_precision(model: Model, dtype: DType) -> Model:
         model = changed(model, **jax.tree.map(convert, model._chain._asdict()))
         return model._with_regimes([in_precision(x, dtype) for x in model._regimes])
     prior = checked_prior(model.prior, len(model.prior.mean), dtype)
+    prior = changed(prior, mean=convert(prior.mean))
     converted = jax.tree.map(convert, model, is_leaf=callable)
     return changed(converted, prior=prior, _known=model._known)
 

@@ -14,6 +14,7 @@ from .._gaussian.differentiable import Differentiable
 from .._gaussian.diffuse import is_diffuse
 from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
+from .._precision import widening
 from .._pytree import changed
 from .diffuse.hold import can_hold
 from .equation import Coefficients, Equation, Prepared, wrapped
@@ -24,6 +25,7 @@ from .switching.model import SwitchingModel
 from .system import system_of
 
 
+@widening
 def predict(model: Model, state: Gaussian, step: Any = None) -> Gaussian:
     """Carry a state to the next step: m becomes F m + c, and P becomes F P Fᵀ + Q.
 
@@ -46,6 +48,7 @@ def predict(model: Model, state: Gaussian, step: Any = None) -> Gaussian:
     return _predict(system.transition, state, step, valid & in_range)
 
 
+@widening
 def update(
     model: Model, state: Gaussian, y: Numbers, step: Any = None
 ) -> tuple[Gaussian, Float[Array, ""]]:

@@ -14,6 +14,7 @@ from .._gaussian import Gaussian
 from .._gaussian.mixture import central_interval
 from .._gaussian.moments import Moments, checked_level
 from .._inputs import Numbers, as_count, require
+from .._precision import in_own_precision
 from .._pytree import changed, record, transient
 from .._status import Status, first_status
 from .families import Density, Family
@@ -48,6 +49,7 @@ class Estimates(Moments):
         """Whether all is well."""
         return self.status.ok
 
+    @in_own_precision
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count steps m"]:
         """Joint draws of a forecast's observations; NaN where its variance is not finite.
 
@@ -93,6 +95,7 @@ class FamilyForecast(Estimates):
             found.mean, found.cov, signal.log_likelihood, status, _predictive=predictive
         )
 
+    @in_own_precision
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
         """Ends between which, or on which, each output lies with at least this probability."""
         tail = (1 - checked_level(level, self.mean.dtype)) / 2
@@ -114,6 +117,7 @@ class MixtureForecast(Estimates):
     _scales: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _dof: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
+    @in_own_precision
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
         tail = (1 - checked_level(level, self.mean.dtype)) / 2
         return _ends(self.probabilities, self._each, self._scales, self._dof, tail)

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import valid_or_nan
-from .._inputs import Numbers, as_count, full_covariance, is_traced, require
+from .._inputs import Numbers, as_count, check_size, full_covariance, is_traced, require
+from .._precision import widening
 from .._pytree import changed, record
 from .dispatch import Method
 from .equation import Equation, wrapped
@@ -22,6 +23,7 @@ from .switching import chain
 from .system import System, checked, system_of
 
 
+@widening
 def simulate(
     model: Model, key: PRNGKeyArray, steps: int
 ) -> tuple[Float[Array, "steps n"], Float[Array, "steps m"]]:
@@ -33,6 +35,7 @@ def simulate(
     (100, 1)
     """
     steps, model = as_count("steps", steps, least=1), ready(model)
+    check_size("steps", steps, 2 * (model._states + model._outputs))
     check_lengths(model, steps)
     system, valid = system_of(padded_to(model, steps))
     for regime, own in zip(model._regimes, system.regimes, strict=True):
@@ -43,6 +46,7 @@ def simulate(
     return _simulate(system, key, steps, valid)
 
 
+@widening
 def sample_paths(
     model: LinearModel, y: Numbers, key: PRNGKeyArray, count: int
 ) -> Float[Array, "count T n"]:
@@ -67,7 +71,9 @@ def sample_paths(
     )
     prepared, y = checked(model, y)
     system, valid = system_of(padded_to(prepared, len(y)))
-    keys = jax.random.split(key, as_count("count", count, least=1))
+    count = as_count("count", count, least=1)
+    check_size("count", count, len(y) * (prepared._states + prepared._outputs))
+    keys = jax.random.split(key, count)
     return _sample_paths(system, y, keys, valid)
 
 

@@ -11,11 +11,13 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, Known, covariance_pattern, valid_or_nan
 from .._inputs import Numbers, full_covariance, is_traced, require, shape_error
+from .._precision import widening
 from .._pytree import changed
 from .linear import LinearModel
-from .model import per_step
+from .model import per_step, ready
 
 
+@widening
 def stationary_prior(
     transition: Numbers, transition_cov: Numbers, transition_offset: Numbers = 0.0
 ) -> Gaussian:
@@ -28,7 +30,7 @@ def stationary_prior(
     [[4.]]
     """
     model = LinearModel(transition, transition_cov, 1, 1, transition_offset=transition_offset)
-    equation, _ = model._equations()
+    equation, _ = ready(model)._equations()
     for name, part in per_step(model).items():
         raise shape_error(name, part.shape, part.shape[1:])
     F, Q, c = equation.matrix, full_covariance(equation.cov, equation.shape[0]), equation.offset

@@ -18,6 +18,7 @@ from .._gaussian.gaussian import Known, Parts, finite_part, parts_of
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._linalg import Pattern
 from .._optimiser.constraints import are_probabilities
+from .._precision import rounding_share
 from .._pytree import changed, record, static
 from .equation import Equation, Formula
 from .families import Density, Family
@@ -134,9 +135,28 @@ class System:
         """Whether both equations are matrices, with no angle to wrap."""
         return all(x.function is None and not x.angles for x in self.equations)
 
+    def rounding_share(self, y: Array) -> ArrayLike:
+        """`_precision.rounding_share`, beside the noise that the first step adds to each output."""
+        if y.dtype != np.float32 or isinstance(self.family, Density):
+            return 0.0
+        return rounding_share(y, functools.reduce(jnp.maximum, map(_step_noise_sd, self.regimes)))
+
     def observed(self, y: Array) -> Bool[Array, "..."]:
         """Which entries of y are not missing."""
         return ~jnp.isnan(y) if self.may_have_gaps else jnp.ones(y.shape, bool)
+
+
+def _step_noise_sd(system: System) -> Float[Array, " m"]:
+    """That of R + H Q Hᵀ, without correlations, and without what only a function could tell."""
+
+    def first(x: Array) -> Array:
+        return jnp.sum(x[:1], axis=0) if x.ndim == 3 else x
+
+    Q, R = (la.diagonal(first(x.full_cov())) for x in system.equations)
+    var = R if len(R) == system.outputs else jnp.zeros(system.outputs, R.dtype)
+    if system.observation.function is None and len(Q) == system.states:
+        var += jnp.sum(first(jnp.asarray(system.observation.matrix)) ** 2 * Q[None], axis=1)
+    return jnp.sqrt(var)
 
 
 def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:

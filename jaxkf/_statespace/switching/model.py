@@ -56,7 +56,7 @@ class SwitchingModel(Model):
         given, count = (tuple(models), switches, initial), len(models)
         dtype = precision(given)
         # A nonlinear model's functions are traced again, should its precision have changed.
-        regimes = tuple(ready(x, given) for x in models)
+        regimes = tuple(x if x._known and x._dtype == dtype else ready(x, given) for x in models)
         regimes = tuple(x.replace() if callable(x.transition) else x for x in regimes)
         _check_alike(regimes)
 
