@@ -95,7 +95,7 @@ def _run(
     return 0
 
 
-def _holidays(text: str, dates: str | None, encoding: str | None, outputs: list[Path]) -> Any:
+def _holidays(text: str, dates: str | None, encoding: str | None, written: list[Path]) -> Any:
     """The events in a file, or else the text as a country's code."""
     path = Path(text)
     # A code has no dot or slash, and a file that is named like one does not hide it.
@@ -109,9 +109,9 @@ def _holidays(text: str, dates: str | None, encoding: str | None, outputs: list[
     # The table's code page serves the events too, unless they are in UTF-8.
     with suppress(TableError):
         if encoding is not None:
-            return events_in(read_file(path, options, encoding="utf-8", outputs=outputs))
+            return events_in(read_file(path, options, encoding="utf-8", outputs=written))
     try:
-        return events_in(read_file(path, options, encoding=encoding, outputs=outputs))
+        return events_in(read_file(path, options, encoding=encoding, outputs=written))
     except TableError as error:
         raise TableError(f"--holidays {text}: {error}") from None
 
