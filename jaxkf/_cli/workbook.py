@@ -2,11 +2,14 @@
 
 import io
 import re
+import subprocess
+import sys
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import date, time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,8 @@ from .header import Row, width_of
 from .sheet_xml import Sheet, prepared
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_FREE_BYTES, _BYTES_PER_UNPACKED = 200_000_000, 100
+"""The memory that loading a workbook may take, and how much more for each of its bytes."""
 
 
 def read_workbook(
@@ -57,6 +62,8 @@ def read_workbook(
             raise TableError(f"a workbook may unpack to at most {most_bytes / 2**30:g} GiB")
         # Calamine knows the merged cells of every kind of workbook but OpenDocument.
         tells_merges = all(part.filename != "content.xml" for part in parts)
+        if all(part.filename != "xl/workbook.xml" for part in parts):
+            _check_compact(data, sum(part.file_size for part in parts) or len(data))
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None:
             return read(_named(book.sheet_names, sheet))
@@ -74,6 +81,21 @@ def read_workbook(
             f"cannot read this as a workbook ({error}); save the sheet as CSV or, if this is an "
             "archive, unpack it"
         ) from None
+
+
+def _check_compact(data: bytes, unpacked_bytes: int) -> None:
+    """Refuse an .xls, .xlsb or .ods file in which a stray cell would take up all the memory.
+
+    Calamine keeps a sheet as one array up to its farthest cell. Only in an .xlsx file can the empty
+    stretches be taken out beforehand, so the others are first loaded on trial.
+    """
+    allowed = _FREE_BYTES + _BYTES_PER_UNPACKED * unpacked_bytes
+    trial = [sys.executable, "-P", str(Path(__file__).with_name("trial_load.py")), str(allowed)]
+    if subprocess.run(trial, input=data, capture_output=True).returncode:
+        raise TableError(
+            "this workbook has a cell far away from its table, or is damaged; delete that cell "
+            "(Ctrl+End leads to it), or save the workbook as .xlsx"
+        )
 
 
 def _named(names: list[str], name: str) -> str:

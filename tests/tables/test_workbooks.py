@@ -1,6 +1,9 @@
 """A sheet of a workbook gives the series that its CSV would."""
 
 import io
+import struct
+import sys
+import zipfile
 from datetime import date, datetime, time
 
 import openpyxl
@@ -76,3 +79,57 @@ def test_the_limit_is_on_the_unpacked_size(series, monkeypatch):
     monkeypatch.setattr(reading, "MOST_BYTES", 2 * len(content))
     with pytest.raises(ValueError, match="unpack to at most"):
         series(content)
+
+
+YEARS = [(2000 + at, 10 + at) for at in range(12)]
+
+
+def open_document(far_row=None):
+    """An .ods file of `YEARS`, which ends in a million empty rows as LibreOffice's often do."""
+    cell = '<table:table-cell office:value-type="float" office:value="{}"/>'.format
+    row = '<table:table-row table:number-rows-repeated="{}">{}</table:table-row>'.format
+    blank = '<table:table-cell table:number-columns-repeated="255"/>'
+    rows = [row(1, cell(year) + cell(y)) for year, y in YEARS] + [row(far_row or 10**6, blank)]
+    rows += [row(1, blank + cell(1))] if far_row else []
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml", f'<table:table table:name="S">{"".join(rows)}</table:table>'
+        )
+    return stream.getvalue()
+
+
+def old_excel(far_row=None):
+    """An .xls file of `YEARS`: BIFF8 records, in a compound file with one stream of 8 sectors."""
+
+    def record(kind, layout="", *fields):
+        return struct.pack(f"<HH{layout}", kind, struct.calcsize(f"<{layout}"), *fields)
+
+    def entry(name, kind, child, first, size):
+        name = f"{name}\0".encode("utf-16-le")
+        return struct.pack("<64sHBBiii36xiQ", name, len(name), kind, 1, -1, -1, child, first, size)
+
+    cells = [(row, at, y) for row, own in enumerate(YEARS) for at, y in enumerate(own)]
+    cells += [(far_row, 255, 1)] if far_row else []
+    book = record(0x809, "HH12x", 0x600, 5) + record(0x85, "I2xBxc", 37, 1, b"S") + record(0xA)
+    book += record(0x809, "HH12x", 0x600, 16)
+    book += b"".join(record(0x203, "HH2xd", *cell) for cell in cells) + record(0xA)
+    header = struct.pack("<16x5H10xii4xIiiiii", 62, 3, 0xFFFE, 9, 6, 1, 1, 4096, -2, 0, -2, 0, 0)
+    chain = struct.pack("<10i", -3, -2, *range(3, 10), -2)
+    folder = entry("Root Entry", 5, 1, -2, 0) + entry("Workbook", 2, -1, 2, 4096)
+    sectors = (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + header, chain)
+    start = b"".join(sector.ljust(512, b"\xff") for sector in sectors)
+    return start + folder.ljust(512, b"\0") + book.ljust(4096, b"\0")
+
+
+@pytest.mark.parametrize("saved", [open_document, old_excel])
+def test_other_kinds_of_workbook_are_read(series, saved):
+    assert list(series(saved()).values()) == [("2000", [y for _, y in YEARS])]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux holds a process to its memory")
+@pytest.mark.parametrize("saved", [open_document, old_excel])
+def test_a_stray_cell_in_them_is_refused_before_it_takes_the_memory(series, saved):
+    with pytest.raises(ValueError, match="a cell far away from its table"):
+        series(saved(far_row=65_000))
