@@ -16,11 +16,13 @@ that names the row and the column; the logger "jaxkf.tables" tells what was foun
 - `every`: the step between times, such as "month", "weekday", "15 minutes", 5, a
   timedelta, or an alias of pandas such as "MS".
 - `duplicates`: how to combine rows of one series and time: "sum", "mean", "first" or "last".
-- `zero_fill`: whether a step with no row is zero, up to the last time of the frame.
+- `zero_fill`: whether a step with no row is zero, up to the last time of the frame, or a gap.
+  If left out it is a gap, unless the data look as if their zeros had been dropped: then say which.
 - `max_gap`: the most steps that a series may skip.
 - `dates`: for times that are text or numbers, "dmy", "mdy", "ymd", a format, "excel" or "unix".
 - `decimal`: for numbers that are text, "." or ",".
-- `missing`: further words or numbers that stand for a missing value.
+- `missing`: further words or numbers that stand for a missing value. A number that looks like one,
+  such as -999, must be named here; "none" says that every number is real.
 
 A `spec` is a sum of `jaxkf.components`, or text such as "trend+seasonal:12". With `log`, it
 describes the logarithm of the values, and results are given for the values themselves; a series

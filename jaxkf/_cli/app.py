@@ -97,8 +97,11 @@ def _common(
         Word, _option("Combine rows of one time: sum, mean, first or last.", "HOW", _TIMES)
     ] = None,
     zero_fill: Annotated[
-        bool, _option("Take a step with no row as zero.", None, _TIMES, "--zero-fill")
-    ] = False,
+        bool | None,
+        _option(
+            "A step with no row is zero, or is missing.", None, _TIMES, "--zero-fill/--no-zero-fill"
+        ),
+    ] = None,
     max_gap: Annotated[
         int | None, _option("The most steps a series may skip.", "N", _TIMES)
     ] = None,

@@ -2,7 +2,6 @@
 
 import io
 import re
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -183,20 +182,6 @@ def test_figures_are_never_to_be_called_missing(series, rows):
 def test_copies_of_rows_are_not_to_be_added_up(series):
     with pytest.raises(ValueError, match="copies, keep one with --duplicates first"):
         series(lines("date,sold", ((day, 5) for day in DAYS * 2)))
-
-
-def test_the_advice_on_a_placeholder_works(series, notes):
-    content = lines(
-        "date,heat", ((d, -99.9 if at == 3 else noise(at)) for at, d in enumerate(DAYS))
-    )
-    assert series(content)["heat"][1][3] == -99.9
-    word = shlex.split(notes())[-1]
-    assert series(content, missing=[word])["heat"][1][3] is None
-
-
-def test_an_ordinary_999_is_not_remarked_on(series, notes):
-    series(lines("date,sold", ((day, 999 - 7 * at) for at, day in enumerate(DAYS))))
-    assert "--missing" not in notes()
 
 
 def test_zeros_that_only_stand_in_for_the_results_of_formulas(series):

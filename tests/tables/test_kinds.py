@@ -196,10 +196,6 @@ READ = {
         with_totals(["2019-07", "2019-08", "2019-09"], "2019-07-01", "Total", sum),
         with_totals([2017, 2018, 2019, 2020], "2017", "Max", max),
     ],
-    "a number for no value": [
-        changed(with_values(monthly(), {4: -999}, -999), note="--missing -999"),
-        changed(with_values(monthly(), {0: 9999.9, 13: 9999.9}, 9999.9), note="--missing 9999.9"),
-    ],
     "a year written once": [
         once(timed("Year,Month,Sold", "2017-01-01", "MS", 30, "%Y", "%b"), 0),
         once(timed("År,Kv,Salg", "2016-10-01", "QS", 10, "%Y", "{q}"), 0),
@@ -267,6 +263,10 @@ REFUSED = {
     "an uneven sensor": [
         uneven([1.003, 290.01, 333.2, 251.007, 318.9, 279.4], "--every '5 minutes'"),
         uneven([7, 3307, 4012, 3555, 3861, 3499], "--every hour"),
+    ],
+    "a number for no value": [
+        changed(with_cells(monthly(), 1, {4: -999}), expected="--missing -999"),
+        changed(with_cells(monthly(), 1, {0: 9999.9, 13: 9999.9}), expected="--missing 9999.9"),
     ],
     "formulas never computed": [uncomputed("=2*3"), uncomputed("=Z1", below=[["Sum", "=Z2"]])],
 }

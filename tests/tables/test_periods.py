@@ -92,10 +92,9 @@ def test_times_that_are_even_on_the_clocks_keep_their_step():
     np.testing.assert_array_equal(grid.positions, range(len(times)))
 
 
-def test_no_row_can_mean_zero_up_to_the_end_of_the_table(series, notes):
+def test_no_row_can_mean_zero_up_to_the_end_of_the_table(series):
     content = "id,ds,y\na,2023-05-01,3\na,2023-05-05,\na,2023-05-09,4\nb,2023-05-07,2\n"
     assert series(content, every="day")["a"][1] == [3, *[None] * 7, 4]
-    assert "if no row means zero, pass --zero-fill" in notes()
     assert series(content, every="day", zero_fill=True) == {
         "a": ("2023-05-01", [3, 0, 0, 0, None, 0, 0, 0, 4]),
         "b": ("2023-05-07", [2, 0, 0]),

@@ -13,7 +13,6 @@ READ = {
     "id_written_once.csv": (2, "month", 12, ""),
     "legend_below.csv": (2, "month", 8, "left out"),
     "merged_years.xlsx": (3, "month", 36, ""),
-    "minus_999.csv": (1, "day", 20, "--missing -999"),
     "month_dot_year.csv": (1, "month", 24, ""),
     "quarter_as_month.csv": (1, "quarter", 12, ""),
     "quarters_across.csv": (1, "quarter", 20, ""),
@@ -34,6 +33,11 @@ READ = {
 REFUSED = {
     "formulas_uncached.xlsx": "never computed",
     "half_converted.xlsx": "date cells and text dates are mixed",
+    "kind_of_day.csv": "'riders' has the time 2023-01-22 twice",
+    "minus_200.csv": "--missing -200",
+    "minus_999.csv": "--missing -999",
+    "no_rows_for_zeros.csv": "--zero-fill.*--no-zero-fill",
+    "stray_far_cell.ods": "a cell far away",
     "uneven_sensor.csv": "--every '10 minutes'",
     "years_quarters_months.csv": "save the table with times of one kind",
 }

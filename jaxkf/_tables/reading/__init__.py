@@ -6,6 +6,6 @@ Each module imports only those that are listed before it.
 - Cells: `numbers`, `dates`, `kinds`.
 - Times: `steps`, `clock`, `parts`, `digits`, `date_order`, `times`.
 - Layouts: `ids`; `candidates`, `trials`, `doubts` and `choice`, which find the time; `across`,
-  `columns`, `labels`, `extent`, `records`.
+  `columns`, `labels`, `extent`, `suspects`, `records`.
 - The grid: `spacing`, `periods`, `grid`.
 """

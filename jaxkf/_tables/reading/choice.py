@@ -90,10 +90,10 @@ def given_time(source: Source, columns: list[str], ids: list[str] | None) -> Rea
     if not trials:
         return tuple(Field(column, "text") for column in columns)
     readings = [each.candidate.reading for each in leaders(trials)]
-    reading = next((each for each in readings if columns_of(each) == columns), readings[0])
-    if len(readings) > 1:
-        cure = f"name the step of the rows with {source.option('every', 'STEP')}"
-        note(f"the time is taken to be {_described(reading)}; if it is not, {cure}")
+    # Of readings that fit equally well, the order in which the columns were named may pick one.
+    reading, *rivals = [each for each in readings if columns_of(each) == columns] or readings
+    if rivals:
+        raise _two_readings(source, reading, rivals[0])
     return reading
 
 

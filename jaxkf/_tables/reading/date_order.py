@@ -37,7 +37,21 @@ def read_moments(
         raise blame(unread[0], f"is not a date {how}; {cure}")
     order = given or _order(source, cells, found, blame)
     _check_not_half_converted(cells, found, order, blame)
-    return [ways[order] for ways in found]
+    return _in_one_century(cells, [ways[order] for ways in found])
+
+
+def _in_one_century(cells: list[str], moments: list[datetime]) -> list[datetime]:
+    """Keep two-digit years such as 20 to 45 together, which one by one would span two centuries."""
+    years = np.unique([moment.year for moment in moments])
+    if (
+        not 1 < len(years) < 100
+        or np.ptp(years) != 99
+        or any(re.search(r"\d{4}", cell) for cell in cells)
+    ):
+        return moments
+    first = int(years[np.argmax(np.diff(years)) + 1])
+    first -= 100 * (first > 2000)
+    return [moment.replace(year=first + (moment.year - first) % 100) for moment in moments]
 
 
 def _check_one_period(cells: list[str], found: list[dict[str, datetime]], blame: Blame) -> None:

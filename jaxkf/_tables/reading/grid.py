@@ -7,9 +7,10 @@ import numpy as np
 
 from .periods import on_given_step
 from .records import Records
-from .source import TableError, note
+from .source import TableError, key
 from .spacing import found_step
 from .steps import Step
+from .suspects import counts_without_zeros, jumps_without_zeros
 
 MOST_STEPS = 10_000_000
 """In one series, gaps included."""
@@ -68,6 +69,7 @@ def on_grid(records: Records) -> Grid:
     """Find the step, settle repeated times, and refuse a grid that only a mistake would make."""
     source = records.source
     if source.options.get("every") is None:
+        _stop_at_serial_dates(records)
         step = found_step(records)
     else:
         step, records = on_given_step(records)
@@ -90,13 +92,56 @@ def on_grid(records: Records) -> Grid:
     rests, kept = step.rests(records.times, series), positions >= 0
     origins = counts[first] + 0 * step.size
     grid = Grid(records.take(kept), step, positions[kept], positions[last] + 1, origins, rests)
-    if source.options.get("zero_fill"):
-        return _with_zeros(grid.to_latest())
-    steps = grid.lengths.sum()
-    if 2 * (absent := steps - np.sum(grid.positions < grid.lengths[grid.records.series])) > steps:
-        note(
-            f"{absent:,} of {steps:,} steps have no row, and count as missing; if no row means "
-            f"zero, pass {source.option('zero_fill', True)}"
+    return _with_absent_steps_settled(grid)
+
+
+def _stop_at_serial_dates(records: Records) -> None:
+    """Refuse plain numbers that may be dates from 1968 to 2050, as a spreadsheet counts them."""
+    source, times, name = records.source, records.times, records.clock.name
+    if times.dtype.kind == "M" or key(name) in ("t", "step"):
+        return
+    if times.min() > 25_000 and times.max() < 55_000:
+        raise records.error(
+            0,
+            f"{records.time(0)} may be a spreadsheet's number for a date; if so, pass "
+            f"{source.option('dates', 'excel')}, and if not, give the step, as in "
+            f"{source.option('every', 1)}",
+        )
+
+
+def _with_absent_steps_settled(grid: Grid) -> Grid:
+    """Take steps with no row as zeros or as gaps, and ask where the data could mean either."""
+    records, source = grid.records, grid.records.source
+    if (zero_fill := source.options.get("zero_fill")) is not None and not zero_fill:
+        return grid
+    count, lengths = len(grid.lengths), grid.lengths
+    seen = np.isfinite(records.values)
+    series, values = records.series[seen], records.values[seen]
+    rows = np.bincount(records.series[grid.positions < lengths[records.series]], minlength=count)
+    filled = np.bincount(series, minlength=count)
+    # A pivot table has an empty cell where the long table that it was made from has no row.
+    pivot = len(records.roles.values) > 1 and source.options.get("missing") is None
+    rows_or_cells = np.where(filled > 0, filled, lengths) if pivot else rows
+    counted = counts_without_zeros(series, values, count) & (lengths - rows_or_cells > 1)
+    if zero_fill:
+        grid = grid.to_latest()
+        if pivot and counted.any():
+            empty = np.isnan(records.values) & (grid.positions < grid.lengths[records.series])
+            empty &= filled[records.series] > 0
+            grid = replace(
+                grid, records=replace(records, values=np.where(empty, 0, records.values))
+            )
+        return _with_zeros(grid)
+    # Amounts, such as takings, are in doubt if they jump about and have many separate gaps.
+    gaps = np.bincount(records.series[1:][np.diff(grid.positions) > 1], minlength=count)
+    absent, jumps = 1 - rows / lengths, jumps_without_zeros(series, values, count)
+    sparse = (gaps > 2) & ((absent > 1 / 4) & (jumps > 0.4) | (absent > 1 / 2) & (jumps > 0.1))
+    if len(doubtful := np.flatnonzero(counted | sparse)):
+        at = doubtful[0]
+        raise TableError(
+            f"series {records.name(at)!r} has nothing for {lengths[at] - rows_or_cells[at]:,} of "
+            f"its {lengths[at]:,} steps, and the table seems to leave out its zeros; "
+            + source.zero_or_missing
         )
     return grid
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .names import VALUE_NAMES, names_an_id, says_id
+from .names import VALUE_NAMES, names_an_id
 from .source import Source, key, note
 from .steps import natural_unit
 
@@ -17,9 +17,12 @@ def guess_ids(
     `read` gives the time of each row, and is called only if a column may be a flag.
     """
     flags: list[str] = []
+    kept = _first_rows(source, free, times) if times else np.ones(len(source.frame), bool)
+    source = source if kept.all() else source.only(kept)
     while True:
         ids = _candidates(source, {n: kind for n, kind in free.items() if n not in flags}, times)
-        flag = next((name for name in ids if _is_flag(source, name, ids, times, read)), None)
+        found = (name for name in ids if _is_flag(source, name, ids, times, lambda: read()[kept]))
+        flag = next(found, None)
         if flag is None:
             return ids, flags
         note(
@@ -27,6 +30,21 @@ def guess_ids(
             f"series; if it is one, pass {source.option('id', ','.join(ids))}"
         )
         flags.append(flag)
+
+
+def _first_rows(source: Source, free: dict[str, str], times: list[str]) -> np.ndarray:
+    """Which rows do not repeat an earlier one. Only those say anything about the ids."""
+    rows, keys = len(source.frame), [*times, *label_columns(source, free)]
+    # If a few times repeat and no label tells their rows apart, a value may have been revised.
+    revised = source.distinct(keys) == source.distinct(times) > 2 * rows / 3
+    # Rows that are to be added up, such as orders, may be equal without being copies.
+    added = source.options.get("duplicates") in ("sum", "mean")
+    if source.distinct(keys) == rows or (added and not revised):
+        return np.ones(rows, bool)
+    keys = keys if revised else [*times, *free]
+    if source.distinct(keys) == rows:
+        return np.ones(rows, bool)
+    return np.isin(np.arange(rows), np.unique(series_numbers(source, keys), return_index=True)[1])
 
 
 def label_columns(source: Source, free: dict[str, str]) -> list[str]:
@@ -99,8 +117,13 @@ def _candidates(source: Source, free: dict[str, str], times: list[str]) -> list[
 def _is_flag(
     source: Source, name: str, ids: list[str], times: list[str], read: Callable[[], np.ndarray]
 ) -> bool:
-    others, rows = [other for other in ids if other != name], len(source.frame)
-    if not times or says_id(name) or source.distinct([*times, *others]) < rows:
+    others = [other for other in ids if other != name]
+    called_an_id = names_an_id(name) and key(name) != "code"  # which is as often one of quality
+    if (
+        not times
+        or called_an_id
+        or source.distinct([*times, *others]) < source.distinct([*times, *ids])
+    ):
         return False
     labels, parts = source.cells(name)
     return len(labels) > 1 and _parts_join(series_numbers(source, others), parts, read())

@@ -17,7 +17,6 @@ _FLAG = re.compile(
     r"(?<=[\d%:.])(?:\s+(?!bn)(?:[bcdefinprsuvz]{1,3}|[EPR])|[epr]"
     r"|\s*(?:[*†‡]+|[(\[](?![kmKM][)\]])[a-zA-Z]{1,2}[)\]]))$"
 )
-_PLACEHOLDER = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|99\.9+|-?3276[78]|-?1e\+[23]\d")
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
@@ -79,28 +78,9 @@ def read_numbers(source: Source, columns: Sequence[str], peers: Sequence[str] = 
         note(f"the flags {listed(flags)} are left off the values that bear one, as {flagged[0]!r}")
     for word in several(source.options.get("missing")):
         if (sentinel := number(str(word), ".")) is not None:
-            values[values == sentinel] = np.nan
-    _note_placeholders(source, columns, values)
+            # A message gives 15 digits, and a placeholder such as 9.969209968386869e36 has more.
+            values[np.isclose(values, sentinel, rtol=1e-14, atol=0)] = np.nan
     return values
-
-
-def _note_placeholders(source: Source, columns: Sequence[str], values: np.ndarray) -> None:
-    """Point at a number such as -999 that lies far from all the others of its column."""
-    lowest = np.fmin.reduce(values, axis=1)
-    highest = np.fmax.reduce(values, axis=1)
-    for column, own, *ends in zip(columns, values, lowest, highest, strict=True):
-        for end in filter(lambda end: _PLACEHOLDER.fullmatch(f"{end:.15g}"), ends):
-            others = own[np.isfinite(own) & (own != end)]
-            if not len(others):
-                continue
-            distance = np.abs(others - end).min()
-            lone_negative = end < 0 <= others.min()
-            if lone_negative or distance > np.subtract(*np.quantile(others, [0.95, 0.05])):
-                note(
-                    f"column {column!r} has {end:.15g}, far from its other values; if that stands "
-                    f"for no value, pass {source.option('missing', f'{end:.15g}')}"
-                )
-                return
 
 
 def is_aggregate(line: np.ndarray, others: np.ndarray) -> bool:
@@ -175,18 +155,19 @@ def _decimal_mark(source: Source, columns: Sequence[str]) -> tuple[str, str]:
     if doubtful is None:
         return ".", "a decimal point"
     row, column, cell = doubtful
+    # Thousands would show as 987 beside 1.012, whereas decimals have their mark throughout.
+    cells = source.text(column)
+    hundreds = [int(each) for each in cells if len(each) == 3 and each.isdecimal()]
     # Spreadsheets separate cells by commas where the mark is a point, by semicolons elsewhere.
     if source.delimiter == "," or (source.delimiter == ";" and "," in cell):
         mark = "." if source.delimiter == "," else ","
-        if "," in cell:
-            other = source.option("decimal", ".,".replace(mark, ""))
-            note(f"{cell!r} is read as {number(cell, mark):g}; if that is wrong, pass {other}")
-        return mark, f"the decimal mark {mark!r}"
-    if "." in cell and source.delimiter != ";":
-        # Thousands would show as 987 beside 1.012; decimals have their point throughout.
-        cells = (cell for name in columns if name == column for cell in source.text(name))
-        if not any(len(cell) == 3 and cell.isdigit() for cell in cells):
-            return ".", "a decimal point"
+        decimals = (number(each, mark) or 0 for each in cells if mark in each)
+        if not (mark in cell and hundreds and max(decimals) < min(hundreds) / 10):
+            if "," in cell:
+                note(f"{cell!r} is read as {number(cell, mark):g}, with the decimal mark {mark!r}")
+            return mark, f"the decimal mark {mark!r}"
+    elif "." in cell and source.delimiter != ";" and not hundreds:
+        return ".", "a decimal point"
     raise _ambiguous(source, row, column, cell)
 
 

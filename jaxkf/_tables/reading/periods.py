@@ -37,7 +37,16 @@ def on_given_step(records: Records) -> tuple[Step, Records]:
     starts = step.snap(records.times, combining=how is not None)
     values = records.values
     if how == "sum" and np.all(starts <= records.times):
-        part = _in_part_periods(records, step, starts)
+        part, holed = _in_part_periods(records, step, starts)
+        if holed.any() and source.options.get("zero_fill") is None:
+            at = np.argmax(holed)
+            raise records.error(
+                at,
+                f"series {records.name(records.series[at])!r} lacks many of its values in the "
+                f"{step} from {clock.text(starts[at])}, so that the sum may be too low; "
+                + source.zero_or_missing,
+            )
+        part |= holed
         if part.any():
             periods = [clock.text(start) for start in np.unique(starts[part])]
             note(
@@ -49,17 +58,17 @@ def on_given_step(records: Records) -> tuple[Step, Records]:
 
 
 def _in_part_periods(records: Records, step: Step, starts: np.ndarray) -> np.ndarray:
-    """Which values lie in a period that their series, or the whole table, covers only in part."""
-    part, seen = np.zeros(len(starts), bool), np.flatnonzero(~np.isnan(records.values))
+    """Which values lie in a period that is covered only in part, as `_cut_short` gives them."""
+    part, seen = np.zeros((2, len(starts)), bool), np.flatnonzero(~np.isnan(records.values))
     if not len(seen):
         return part
     series, times, starts = records.series[seen], records.times[seen], starts[seen]
     unit = Step("microsecond", 1) if records.clock.elapsed else natural_unit(times, series)
     distinct, first, positions = np.unique(times, return_index=True, return_inverse=True)
     whole_table = np.zeros(len(distinct), int)
-    part[seen] = _cut_short(step, unit, whole_table, distinct, starts[first])[positions]
+    part[0, seen] = _cut_short(step, unit, whole_table, distinct, starts[first])[0, positions]
     if not records.source.options.get("zero_fill"):  # with it, a series never stops
-        part[seen] |= _cut_short(step, unit, series, times, starts, only_even=True)
+        part[:, seen] |= _cut_short(step, unit, series, times, starts, only_even=True)
     return part
 
 
@@ -71,7 +80,8 @@ def _cut_short(
     starts: np.ndarray,
     only_even: bool = False,
 ) -> np.ndarray:
-    """Which times lie in a first period that starts late, or in a last one that stops early.
+    """Two rows: which times lie in a first period that starts late or a last one that stops early,
+    and which lie in a period between that lacks many of the usual times.
 
     Late is by a whole pause between times, and later than the series' other periods start. A shop
     that is shut at night or on Sundays therefore loses nothing. `only_even` spares series whose
@@ -86,7 +96,9 @@ def _cut_short(
     counts = unit.count(times)
     moves = np.diff(counts)
     inside = ~opens[1:] & (moves > 0)
-    pause, typical = (_quantile(series[1:][inside], moves[inside], owner, q) for q in (_USUAL, 0.4))
+    pause, common, typical = (
+        _quantile(series[1:][inside], moves[inside], owner, share) for share in (_USUAL, 0.7, 0.4)
+    )
     judged = (pause > 0) & ((pause < 1.1 * typical) | (not only_even))
 
     def unusual(edge: np.ndarray, outermost: np.ndarray) -> np.ndarray:
@@ -96,7 +108,13 @@ def _cut_short(
     head, tail = counts[first] - start, stop - counts[last]
     late = unusual(head, np.diff(owner, prepend=-1) != 0) & (head > 0.999 * pause)
     early = unusual(tail, np.diff(owner, append=-1) != 0) & (tail > 1.001 * pause)
-    return (late | early)[np.cumsum(opens) - 1]
+    # A holiday or two in a week leave its sum what it is, but a month less in a quarter does not.
+    held = np.add.reduceat(opens | np.append(False, inside), first, dtype=int)
+    lacking = _quantile(owner, held, owner, 0.5) - held
+    between = (np.diff(owner, prepend=-1) == 0) & (np.diff(owner, append=-1) == 0)
+    many = (3 * lacking >= held) & ((lacking > 2) | (unit.unit == "month"))
+    holed = between & many & (common < 1.1 * typical)
+    return np.array([late | early, holed])[:, np.cumsum(opens) - 1]
 
 
 def _first_count(unit: Step, bounds: np.ndarray) -> np.ndarray:

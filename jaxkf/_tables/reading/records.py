@@ -16,6 +16,7 @@ from .kinds import is_summary
 from .labels import with_labels
 from .numbers import is_aggregate, read_numbers
 from .source import Source, TableError, factorize, listed, note
+from .suspects import placeholder, respelt
 from .times import header_times, read_times
 
 
@@ -103,7 +104,47 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
         times = times.astype(np.int64)
     present, series = np.unique(series[cells], return_inverse=True)
     flat = series, times, values.ravel()[cells], regressors[cells % rows], cells
-    return Records(source, roles, labels[present], clock, *flat)
+    records = Records(source, roles, labels[present], clock, *flat)
+    _stop_at_a_respelt_id(records, timed=timed)
+    if "none" not in source.declared_missing:
+        _stop_at_a_placeholder(records)
+    return records
+
+
+def _stop_at_a_respelt_id(records: Records, *, timed: bool) -> None:
+    known = np.flatnonzero(~np.isnan(records.values))
+    series, source = records.series[known], records.source
+    # The x of two groups in a regression need not meet, so there only the numbers of rows count.
+    times = records.times[known] if timed else np.zeros(len(known))
+    names = ["/".join(map(str, row)) for row in records.labels.iter_rows()]
+    if pair := respelt(names, series, times):
+        rare, usual = (names[at] for at in pair)
+        row, usual_row = (records.row(at) for at in known[np.searchsorted(series, pair)])
+        raise source.error(
+            row,
+            (records.roles.ids or [rare])[0],
+            f"{rare!r} seems to be another spelling of {usual!r}, as in {source.row(usual_row)}; "
+            "write them alike or, if they are two series, give one a name that differs more",
+        )
+
+
+def _stop_at_a_placeholder(records: Records) -> None:
+    source, roles = records.source, records.roles
+    regressors = zip(roles.regressors, records.regressors.T, strict=True)
+    for regressor, values in [(None, records.values), *regressors]:
+        known = np.flatnonzero(np.isfinite(values))
+        # Regressors, such as budgets, are set by people, and so repeat exactly in any case.
+        at = placeholder(records.series[known], values[known], measured=regressor is None)
+        if at is not None:
+            record, text = known[at], f"{values[known[at]]:.15g}"
+            raise source.error(
+                records.row(record),
+                regressor or roles.values[records.cells[record] // len(source.frame)],
+                f"{text} lies far from the other values of series "
+                f"{records.name(records.series[record])!r}; if it stands for no value, pass "
+                f"{source.option('missing', text)}, and if every number is real, "
+                f"{source.option('missing', 'none')}",
+            )
 
 
 def _rows_of_totals(source: Source, ids: list[str], values: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ class Options(TypedDict, total=False):
     holidays: Any
     every: str | float | timedelta | None
     duplicates: str | None
-    zero_fill: bool
+    zero_fill: bool | None
     max_gap: int | None
     dates: str | None
     decimal: str | None
@@ -128,7 +128,8 @@ class Source:
         for name, allowed in (("duplicates", DUPLICATES), ("decimal", (".", ","))):
             if (given := self.options.get(name)) not in (None, *allowed):
                 raise TableError(f"{self.option(name, given)} must be one of {listed(allowed)}")
-        self.check_flag("zero_fill", self.options.get("zero_fill", False))
+        if (zero_fill := self.options.get("zero_fill")) is not None:
+            self.check_flag("zero_fill", zero_fill)
         dates = self.options.get("dates")
         if dates and dates not in ("dmy", "mdy", "ymd", "excel", "unix") and "%" not in dates:
             raise TableError(
@@ -227,8 +228,14 @@ class Source:
         """An option as this user would type it. Capitals stand for something to fill in."""
         if self.lines is None:
             return f"{name}={value if value in ('COLUMN', 'STEP') else repr(value)}"
-        flag = f"--{name.replace('_', '-')}"
-        return flag if value is True else f"{flag} {shlex.quote(str(value))}"
+        flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+        return flag if isinstance(value, bool) else f"{flag} {shlex.quote(str(value))}"
+
+    @property
+    def zero_or_missing(self) -> str:
+        """The choice that settles what absent rows mean."""
+        zero, missing = (self.option("zero_fill", each) for each in (True, False))
+        return f"if what is absent is zero, pass {zero}, and if it is unknown, {missing}"
 
     def check_flag(self, name: str, value: Any) -> None:
         if not isinstance(value, bool | np.bool_):

@@ -184,11 +184,6 @@ def _counted(source: Source, values: np.ndarray) -> Times:
             raise TableError(f"the time {np.nanmax(np.abs(values)):g} is too large for {option}")
         ticks = np.round(values * seconds, 0 if seconds > 1 else 6) * 10**6
         return Times(np.datetime64(epoch, "us") + np.round(ticks).astype("m8[us]"))
-    if np.all((values > 25_000) & (values < 55_000)):
-        option = source.option("dates", "excel")
-        note(
-            f"the times are read as plain numbers; if they are a spreadsheet's dates, pass {option}"
-        )
     if values.dtype.kind == "f":
         values = np.where(np.isinf(values), np.nan, values)
     return Times(values)
