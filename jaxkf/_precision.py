@@ -279,7 +279,7 @@ IMPRECISE_FILTER = 0.01
 IMPRECISE_FIT, MEANINGLESS_LIKELIHOOD = 0.05, 0.25
 
 
-def rounding_share(y: Float[Array, "... T m"], noise_sd: ArrayLike) -> ArrayLike:
+def rounding_share(y: Float[Array, "... T m"], noise_sd: ArrayLike) -> Array | float:
     """The spacing of float32 at an output's values, beside its noise; the most of any output.
 
     A model's `noise_sd` may be far too small, so the changes that the data show count too. In

@@ -162,7 +162,7 @@ def effort_of(use: running.Use) -> Callable[..., running.Effort]:
 def _log_likelihood(method: Method, problem: Problem) -> Array:
     summary = method.run("likelihood", tasks.likelihood, problem.system, problem.y)
     has_digits = problem.system.rounding_share(problem.y) < MEANINGLESS_LIKELIHOOD
-    return valid_or_nan(summary.log_likelihood, problem.valid & has_digits)
+    return valid_or_nan(valid_or_nan(summary.log_likelihood, has_digits), problem.valid)
 
 
 @running.jit(static_argnums=0, effort=effort_of("again"))

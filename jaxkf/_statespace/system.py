@@ -135,7 +135,7 @@ class System:
         """Whether both equations are matrices, with no angle to wrap."""
         return all(x.function is None and not x.angles for x in self.equations)
 
-    def rounding_share(self, y: Array) -> ArrayLike:
+    def rounding_share(self, y: Array) -> Array | float:
         """`_precision.rounding_share`, beside the noise that the first step adds to each output."""
         if y.dtype != np.float32 or isinstance(self.family, Density):
             return 0.0
