@@ -46,11 +46,15 @@ COUNTS, SKEWED = random().poisson(1, 120), random().lognormal(5, 0.8, 120).round
         (HEAT, [0, 119], 85),
         (HEAT - 90, [5, 9], -127),
         (HEAT + 990, [5, 9], 1),
+        (10 * HEAT - 200, [5, 9], -200),
+        (replaced(HEAT, [8], 3000), [5, 9], 777),
+        (np.tile([20, 20.5, 21], 40), [5, 9], 500),
+        (np.full(120, 20), [5, 9], -200),
         (5 * HEAT - 90, [5, 9], -99),
         (COUNTS, [60], 9999),
         (HEAT, [60], 9.969209968386869e36),
     ],
-    ids=range(10),
+    ids=range(14),
 )
 def test_a_placeholder_is_never_forecast_from(series, values, places, placeholder):
     frame, text = long(a=replaced(values, places, placeholder), b=1e4 * HEAT), f"{placeholder:.15g}"

@@ -5,7 +5,6 @@ The arrays here have an entry for each value that is not missing, in order of se
 
 import difflib
 import re
-from collections import Counter
 
 import numpy as np
 
@@ -14,60 +13,64 @@ from .source import key, unaccented
 _USUAL_PLACEHOLDER = re.compile(
     r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?|99\.9+|-?3276\.?[78]|6553\.?5|-?214748364[78]|.*e\+[23]\d"
 )
-_FEWEST_DISTINCT = 6
-"""A series with fewer distinct values, such as a tariff, may well repeat a far one."""
+_FEWEST_CHANGES = 6
+"""A series that changes less often, such as a tariff, may well repeat a far value."""
 _MOST_COMPARED = 100
 """Among more series of one row than this, or more that lack that row, it is no slip of the hand."""
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def placeholder(series: np.ndarray, values: np.ndarray, *, measured: bool) -> int | None:
-    """The position of a series' lowest or highest value that is a placeholder, if one is.
+    """The position of a value that seems to stand for a missing one, if there is any.
 
-    It lies far from the rest, and either repeats exactly or is a number that is usual for the
-    purpose. Zero is never one, since it is what a closed shop sells.
+    It lies far from the rest of its series, and either repeats exactly or is a number that is usual
+    for the purpose. Zero is never one, since it is what a closed shop sells.
     """
-    starts = np.flatnonzero(np.diff(series, prepend=-1))
-    lengths = np.diff(starts, append=len(series))
-    if not len(starts):
+    if not len(values):
         return None
-    # Row 0 is for the low end of each series, and row 1 for the high end.
-    ends, nearest, repeats = np.empty((3, 2, len(starts)))
-    for side, (pick, blank) in enumerate([(np.minimum, np.inf), (np.maximum, -np.inf)]):
-        ends[side] = pick.reduceat(values, starts)
-        at_the_end = values == ends[side].repeat(lengths)
-        repeats[side] = np.add.reduceat(at_the_end, starts, dtype=int)
-        nearest[side] = pick.reduceat(np.where(at_the_end, blank, values), starts)
-    with np.errstate(over="ignore"):
-        gaps, spread = np.abs(ends - nearest), np.maximum(nearest[1] - nearest[0], 0)
-    has_others = np.isfinite(nearest)
-    far = has_others & (ends != 0) & (gaps / 2 > spread)
-    only_negative = has_others & (ends < 0) & (nearest >= 0)
-    # A usual placeholder need not be as far, but a price of 999 beside one of 799 is none.
-    apart = has_others & (gaps > np.abs(nearest)) & (gaps > spread / 2)
-    apart |= only_negative | (ends < 0) & (repeats > 1)
+    within = np.diff(series) == 0
+    changes = np.bincount(series[1:][within & (np.diff(values) != 0)], minlength=series[-1] + 1)
+    lengths, whole = np.bincount(series), np.bincount(series, values % 1 != 0) == 0
+    # Rare counts come in packs, so 0, 0, 1, 0, 50, 0, 50 is what it says.
+    in_packs = whole & (2 * np.bincount(series, values == 0) > lengths)
+    varied = (changes >= _FEWEST_CHANGES) & ~in_packs & measured
+
+    # From here on each distinct value of a series counts once, however often it repeats.
+    order = np.lexsort((values, series))
+    firsts = np.flatnonzero(np.append(True, ~within | (np.diff(values[order]) != 0)))
+    repeats, places = np.diff(firsts, append=len(order)), order[firsts]
+    series, values = series[places], values[places]
+    sizes = np.bincount(series)
+    highest = np.cumsum(sizes)[series] - 1
+    lowest, size = highest - sizes[series] + 1, sizes[series]
+    low, high = lowest + size // 4, highest - size // 4
+    spread, beyond = (
+        values[high] - values[low],
+        np.fmax(values[low] - values, values - values[high]),
+    )
+    spacing = np.where(size > 3, spread / np.maximum(high - low, 1), np.abs(values[highest]))
+    steps = np.where(np.diff(series) == 0, np.diff(values), np.inf)
+    gap = np.minimum(np.append(np.inf, steps), np.append(steps, np.inf))
+
+    far = (values != 0) & (beyond > 3 * spread) & (gap > np.maximum(spread, 10 * spacing))
+    lowest_negative = (values < 0) & (values == values[lowest])
+    only_negative = lowest_negative & (size > 1) & (values + gap >= 0)
+    odd = far & varied[series] | only_negative & (gap > 3 * spacing) & (spacing > 0)
+    # A usual placeholder need not be as far out, but a price of 999 beside one of 799 is none.
+    apart = (size > 1) & (gap > np.abs(values) * (0.5 if measured else 0.8)) & (values != 0)
+    apart &= (size <= 3) | (gap > spread)
+    apart |= only_negative | lowest_negative & (repeats > 1)
+
     # Among thousands of skewed series, some have a far value twice, or have 999, by chance. Then
     # that number is one of many, whereas a placeholder makes up much of all that lies far out.
-    odd = (far | only_negative) & (spread > 0)
-    outlying: Counter[float] = Counter()
-    for end, count in zip(ends[odd], repeats[odd], strict=True):
-        outlying[end] += count
-    all_outlying = outlying.total()
-    for at in zip(*np.nonzero(apart | odd), strict=True):
-        end, own = ends[at], values[starts[at[1]] :][: lengths[at[1]]]
-        repeated, stands_out = repeats[at] > 1, 5 * max(outlying[end], repeats[at]) >= all_outlying
-        found = (
-            apart[at] and (repeated or stands_out) and _USUAL_PLACEHOLDER.fullmatch(f"{end:.15g}")
-        )
-        if not found and odd[at] and repeated and stands_out:
-            distinct = np.unique(own[own != end])
-            # Rare counts come in packs, so 0, 0, 1, 0, 50, 0, 50 is what it says.
-            in_packs = np.mean(own == 0) > 0.5 and np.all(own % 1 == 0)
-            varied = measured and len(distinct) >= _FEWEST_DISTINCT and not in_packs
-            set_off = gaps[at] > 3 * np.diff(distinct).mean()
-            found = (far[at] and varied) or (only_negative[at] and set_off)
-        if found:
-            return int(starts[at[1]] + np.argmax(own == end))
-    return None
+    candidates = np.flatnonzero(odd | apart)
+    numbers, which = np.unique(values[candidates], return_inverse=True)
+    outlying = np.bincount(which, (repeats * odd)[candidates], len(numbers))
+    stands_out = 5 * np.maximum(outlying[which], 1) >= outlying.sum()
+    usual = np.array([bool(_USUAL_PLACEHOLDER.fullmatch(f"{x:.15g}")) for x in numbers], bool)
+    usual, repeated = usual[which] & apart[candidates], repeats[candidates] > 1
+    found = usual & (repeated | stands_out) | odd[candidates] & repeated & stands_out
+    return int(places[candidates[found]].min()) if found.any() else None
 
 
 def counts_without_zeros(series: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -126,7 +129,7 @@ def respelt(names: list[str], series: np.ndarray, times: np.ndarray) -> tuple[in
             lacking = np.setdiff1d(unbroken, series[times == times[starts[rare]]])
             for usual in lacking if len(lacking) <= _MOST_COMPARED else ():
                 if _is_typo(names[rare], names[usual]):
-                    return rare, usual
+                    return int(rare), int(usual)
     return None
 
 
