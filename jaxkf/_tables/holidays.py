@@ -111,6 +111,7 @@ def events_in(source: Source) -> Calendar:
     last = np.where(np.isnat(last), first, last)
     names = source.text(texts[0]) if texts else [""] * len(first)
     events: dict[str, list[np.ndarray]] = {}
+    first_spellings: dict[str, str] = {}
     for row, (name, start, end) in enumerate(zip(names, first, last, strict=True)):
         if np.isnat(start) and not name:
             continue
@@ -120,7 +121,8 @@ def events_in(source: Source) -> Calendar:
             complaint = "an event must end on or after its first day, and within a year; correct it"
             raise source.error(row, dated[-1], complaint)
         days = np.arange(start, end + np.timedelta64(1, "D"))
-        events.setdefault(" ".join(name.split()) or "event", []).append(days)
+        name = " ".join(name.split()) or "event"
+        events.setdefault(first_spellings.setdefault(name.casefold(), name), []).append(days)
     try:
         return calendar_of({name: np.concatenate(x) for name, x in events.items()}, first)
     except ValueError as error:

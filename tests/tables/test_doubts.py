@@ -8,6 +8,8 @@ from typer.testing import CliRunner
 from jaxkf import tables
 from jaxkf._cli import run
 from jaxkf._cli.app import app
+from jaxkf._tables.holidays import events_in
+from jaxkf._tables.reading.source import from_frame
 
 DAYS = pd.date_range("2024-01-01", periods=120)
 
@@ -201,6 +203,13 @@ def test_a_new_series_is_no_slip(series, names):
     frame = long(**{names[0]: HEAT[:20], "other": HEAT[20:40]})
     frame.loc[19, "shop"] = names[1]
     assert set(series(saved(frame))) == {*names, "other"}
+
+
+@pytest.mark.parametrize("slip", ["SPRING FAIR", "spring  fair"])
+def test_an_event_is_one_whatever_its_capitals(slip):
+    frame = pd.DataFrame({"name": ["Spring Fair", slip], "date": DAYS[[3, 50]]})
+    events = events_in(from_frame(frame, {})).events
+    assert {name: len(days) for name, days in events.items()} == {"Spring Fair": 2}
 
 
 KINDS = daily(VISITS[:42], kind=[*"WWWWWAU"] * 6)
