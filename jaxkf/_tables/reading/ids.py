@@ -17,7 +17,7 @@ def guess_ids(
     `read` gives the time of each row, and is called only if a column may be a flag.
     """
     flags: list[str] = []
-    kept = _first_rows(source, free, times) if times else np.ones(len(source.frame), bool)
+    kept = _first_rows(source, free, times)
     source = source if kept.all() else source.only(kept)
     while True:
         ids = _candidates(source, {n: kind for n, kind in free.items() if n not in flags}, times)
@@ -34,17 +34,18 @@ def guess_ids(
 
 def _first_rows(source: Source, free: dict[str, str], times: list[str]) -> np.ndarray:
     """Which rows do not repeat an earlier one. Only those say anything about the ids."""
-    rows, keys = len(source.frame), [*times, *label_columns(source, free)]
-    # If a few times repeat and no label tells their rows apart, a value may have been revised.
-    revised = source.distinct(keys) == source.distinct(times) > 2 * rows / 3
-    # Rows that are to be added up, such as orders, may be equal without being copies.
-    added = source.options.get("duplicates") in ("sum", "mean")
-    if source.distinct(keys) == rows or (added and not revised):
-        return np.ones(rows, bool)
-    keys = keys if revised else [*times, *free]
-    if source.distinct(keys) == rows:
-        return np.ones(rows, bool)
-    return np.isin(np.arange(rows), np.unique(series_numbers(source, keys), return_index=True)[1])
+    rows = len(source.frame)
+    if times and source.distinct(times) < rows:
+        keys = [*times, *label_columns(source, free)]
+        # If a few times repeat and no label tells their rows apart, a value may have been revised.
+        revised = source.distinct(keys) == source.distinct(times) > 2 * rows / 3
+        # Rows that are to be added up, such as orders, may be equal without being copies.
+        added = source.options.get("duplicates") in ("sum", "mean")
+        whole = keys if revised else [*times, *free]
+        if (revised or not added) and source.distinct(keys) < rows > source.distinct(whole):
+            numbers = series_numbers(source, whole)
+            return np.isin(np.arange(rows), np.unique(numbers, return_index=True)[1])
+    return np.ones(rows, bool)
 
 
 def label_columns(source: Source, free: dict[str, str]) -> list[str]:
