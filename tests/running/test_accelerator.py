@@ -1,5 +1,7 @@
 """The accelerator's way of running, forced on a CPU, and chosen when a program is lowered."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf
+from benchmarks.h100 import library_calls, read
 from jaxkf import components as c
 from jaxkf._switches import forcing
 
@@ -71,3 +74,48 @@ def test_an_export_holds_the_loop_of_its_own_platform():
     )
     assert "optimization_barrier" in cuda and "optimization_barrier" not in cpu
     assert "stablehlo.case" in cpu and "stablehlo.case" not in cuda  # the CPU's loop branches
+
+
+def factors(y):
+    return jaxkf.fit(c.factors(3, count=2), y.reshape(-1, 3)).params
+
+
+def regimes(y):
+    model = jaxkf.SwitchingModel([trend(0.1), trend(2.0)], [[0.9, 0.1], [0.2, 0.8]])
+    return jaxkf.smooth(model, y).mean
+
+
+def stable_transition(y):
+    model = jaxkf.LinearModel(0.5, 1.0, [1.0, 0.0], 1.0, jaxkf.Gaussian([0.0, 0.0], 1.0))
+    return jaxkf.fit(model, y, params={"transition": jaxkf.stationary(np.eye(2) / 2)}).params
+
+
+# Between them these reach every use of `jax.numpy.linalg` that a GPU's program can hold.
+WITH_LINEAR_ALGEBRA = {
+    "wide regression": lambda y: jaxkf.regress(np.vander(Q[:21], 18), y).mean,
+    "nees": lambda y: jaxkf.diagnostics.nees(y.reshape(7, 3), y[0] * np.ones((7, 3, 3))),
+    "auto_forecast": lambda y: jaxkf.auto_forecast(y, 3, period=4).interval(),
+    "factors": factors,
+    "regimes": regimes,
+    "stable transition": stable_transition,
+}
+
+
+@pytest.mark.parametrize("task", WITH_LINEAR_ALGEBRA)
+@pytest.mark.slow_except("regression", "nees")
+def test_no_library_is_called_once_for_each_series(task):
+    function = jax.jit(jax.vmap(WITH_LINEAR_ALGEBRA[task]))
+    text = jax.export.export(function, platforms=["cuda"])(Y).mlir_module()
+    calls = re.findall(r"custom_call @(\w+)\(.* -> \(?tensor<((?:\d+x)*)", text)
+    assert len(calls) == text.count("custom_call @")
+    for target, shape in calls:
+        assert library_calls(target, list(map(int, re.findall(r"\d+", shape)))) == 1, target
+
+
+def test_the_counts_tell_a_batched_library_call_from_a_loop():
+    text = """ENTRY %main (b: f32[64,100,9]) -> f32[64,100,9] {
+      %b = f32[64,100,9]{2,1,0} parameter(0)
+      %one = f32[64,100,1]{2,1,0} custom-call(%b), custom_call_target="cusparse_gtsv2_ffi"
+      ROOT %many = f32[64,100,9]{2,1,0} custom-call(%b), custom_call_target="cusparse_gtsv2_ffi"
+    }"""
+    assert read(text)[0] == 1 + 64
