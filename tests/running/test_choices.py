@@ -168,13 +168,14 @@ def test_choices_together(seed):
 @pytest.mark.slow
 def test_each_shortcut_of_a_fit_on_and_off(name):
     rng, spec = np.random.default_rng(0), OF_FITS[name]
-    for _ in range(4):
+    for offset in 0, 0, 1e3, -1e6:
         y = rng.normal(size=24).cumsum() + rng.normal(size=24) + np.tile(rng.normal(size=3), 8)
-        y *= 10 ** rng.uniform(-5, 4)
-        fits = []
+        y[7:19:2] = np.nan if offset else y[7:19:2]
+        unit, fits = 10 ** rng.uniform(-5, 4), []
+        y *= unit
         for value in True, False:
             with forcing(**{name: value}):
-                fits.append(jaxkf.fit(spec, y))
+                fits.append(jaxkf.fit(spec, y + offset * unit))
         for fit in fits:
             assert fit.ok
             assert_allclose(fit.log_likelihood, dense_log_likelihood(fit.model, y), 1e-8)
