@@ -71,7 +71,9 @@ def totals_of(
         ill_conditioned = diffuse & poor
     ordinary = outputs.informs(gain.S) & la.logical_not(diffuse)
     deterministic = outputs.is_observed & la.logical_not(ordinary | diffuse)
-    tolerance = like_S(size_of_y) * float(np.finfo(form.dtype).eps) ** 0.5
+    # Rounding builds up in a model without noise. A wider margin would hide errors far from zero.
+    eps = float(np.finfo(form.dtype).eps)
+    tolerance = like_S(size_of_y) * min(eps**0.5, 1e5 * eps)
 
     def count(flags: Matrix) -> Matrix:
         return la.indicator(flags, v).sum()

@@ -61,3 +61,24 @@ def test_a_zero_that_is_replaced_or_differentiated_is_not_skipped():
     assert_allclose(jax.grad(jaxkf.log_likelihood)(model, y).transition[0, 1], step / 1e-6, 1e-4)
     swapped = jax.tree.map(lambda x: moved if x is model.transition else x, model)
     assert_allclose(jaxkf.log_likelihood(swapped, y) - jaxkf.log_likelihood(model, y), step, 1e-6)
+
+
+def test_more_steps_or_draws_than_memory_holds_are_refused_at_once():
+    level, key = jaxkf.LinearModel(1, 1, 1, 1, jaxkf.Gaussian(0, 1)), jax.random.key(0)
+    sensors = level.replace(observation=np.ones((300, 1)))
+    for call in (
+        lambda: jaxkf.forecast(level, [1, 2], steps=10**9),
+        lambda: jaxkf.forecast(sensors, np.ones((2, 300)), steps=10**5),
+        lambda: jaxkf.auto_forecast([1, 2, 4], steps=10**9),
+        lambda: jaxkf.simulate(level, key, 10**9),
+        lambda: jaxkf.sample_paths(level, [1, 2], key, 10**9),
+    ):
+        with pytest.raises(ValueError, match="too many to hold in memory"):
+            call()
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e9])
+def test_a_contradiction_is_seen_far_from_zero(offset):
+    exact = jaxkf.LinearModel(1, 0, 1, 0)
+    assert jaxkf.filter(exact, [offset + 0.1, offset + 0.1]).ok
+    assert jaxkf.filter(exact, [offset, offset + 1]).status == jaxkf.Status.IMPOSSIBLE
