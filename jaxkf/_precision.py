@@ -45,7 +45,7 @@ def widening(function: Function, needs: Callable[[Any], bool] | None = None) -> 
     `needs` tells that from the pair of its positional and its keyword arguments. By default those
     are taken to describe one series.
     """
-    needs = needs or needs_float64
+    needs = needs or _series_needs_float64
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -56,8 +56,7 @@ def widening(function: Function, needs: Callable[[Any], bool] | None = None) -> 
                 raise _NeedsFloat64
             return function(*args, **kwargs)
         if not needs((args, kwargs)):
-            parts = _parts((args, kwargs))
-            may_widen = _accept_float64(parts) and not any(isinstance(x, Iterator) for x in parts)
+            may_widen = _may_start_again(_parts((args, kwargs)))
             token = _can_start_again.set(may_widen)
             try:
                 result = function(*args, **kwargs)
@@ -94,6 +93,12 @@ def _in_float64(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
 # Which arguments need float64.
 
 
+def _series_needs_float64(call: tuple[Any, dict[str, Any]]) -> bool:
+    args, kwargs = call
+    # A forecast's times keep their digits in any precision.
+    return needs_float64((args, {name: x for name, x in kwargs.items() if name != "times"}))
+
+
 def needs_float64(arguments: Any, time_axis: int = 0, rows: range | None = None) -> bool:
     """Whether some concrete argument is a float64 result, or is too much for float32.
 
@@ -101,16 +106,18 @@ def needs_float64(arguments: Any, time_axis: int = 0, rows: range | None = None)
     """
     parts = _parts(arguments)
     records = [x for x in parts if _is_record(x)]
-    beliefs = [x for x in jax.tree.leaves(records, is_leaf=_is_belief) if _is_belief(x)]
-    if any(map(_is_float64, beliefs)):
+    results = jax.tree.leaves(records, is_leaf=lambda x: _is_belief(x) or _is_declared(x))
+    if any(_is_belief(x) and _is_float64(x) for x in results):
         return True
+    if _choose_float32(parts):
+        return False
     # Only what rounding would change is kept in float64 by a model, a prior or a component.
-    if any(x.mean.dtype == np.float64 and _is_far_from_zero(x) for x in beliefs):
-        return True
-    unrounded = [x for x in jax.tree.leaves(records) if _is_unrounded_table(x)]
-    if _accept_float64(parts) and any(_is_too_much(x, 0) for x in unrounded):
-        return True
-    return any(_is_too_much(x, time_axis, rows) for x in parts if _is_wide_array(x))
+    priors = [x for x in jax.tree.leaves(records, is_leaf=_is_belief) if _is_belief(x)]
+    return (
+        any(x.mean.dtype == np.float64 and _is_far_from_zero(x) for x in priors)
+        or any(_is_too_much(x, 0) for x in jax.tree.leaves(records) if _is_unrounded_table(x))
+        or any(_is_too_much(x, time_axis, rows) for x in parts if _is_wide_array(x))
+    )
 
 
 def _is_too_much(array: Any, time_axis: int, rows: range | None = None) -> bool:
@@ -150,17 +157,26 @@ def _outgrow_float32(series: np.ndarray) -> np.ndarray:
     first, second, third = mean_sizes
     # Differences of noise grow. Those of a smooth curve shrink, and there the range counts.
     is_noisy = (third > second) & (second > 16 * np.finfo(float).eps * size)
-    change = np.where(is_noisy, np.minimum(first, second), high - low)
+    # A steep line hides its noise from the first differences. But one that starts near zero is
+    # more likely a grid that was typed with few decimals.
+    noise = np.where(size > 2 * (high - low), np.minimum(first, second), first)
+    change = np.where(is_noisy, noise, high - low)
     out_of_range = (size > _MAX_SIZE) | (size < _MIN_SIZE)
     return (change > 0) & (size < np.inf) & ((size > _MAX_SIZE_OVER_CHANGE * change) | out_of_range)
 
 
-def _accept_float64(parts: list[Any]) -> bool:
-    """Whether the caller has given numbers that are wider than float32, and not chosen float32."""
-    if any(map(_is_wide_array, parts)):
-        return True
-    has_float32 = any(getattr(x, "dtype", None) == np.dtype(np.float32) for x in parts)
-    return not has_float32 and any(isinstance(x, int | float) for x in parts)
+def _choose_float32(parts: list[Any]) -> bool:
+    """Whether the caller has given float32 arrays, and none that is wider."""
+    has_float32 = any(str(getattr(x, "dtype", "")).lower() == "float32" for x in parts)
+    return has_float32 and not any(map(_is_wide_array, parts))
+
+
+def _may_start_again(parts: list[Any]) -> bool:
+    """Whether a call has been given numbers with more digits, and can read them a second time."""
+    has_numbers = any(_is_wide_array(x) or isinstance(x, int | float) for x in parts)
+    return has_numbers and not (
+        _choose_float32(parts) or any(isinstance(x, Iterator) for x in parts)
+    )
 
 
 def _is_spoiled(result: Any) -> bool:
@@ -209,9 +225,14 @@ def _is_belief(x: Any) -> bool:
 
 
 def _is_float64(belief: Any) -> bool:
-    """A prior may keep its mean in float64 in any case, so it is the spread that tells."""
+    """Whether this is a result that was computed in float64."""
     spread = vars(belief).get("cov", vars(belief).get("std"))
-    return getattr(spread, "dtype", None) == np.dtype(np.float64)
+    return not _is_declared(belief) and getattr(spread, "dtype", None) == np.dtype(np.float64)
+
+
+def _is_declared(x: Any) -> bool:
+    """Whether this is a model or a prior as it was made, which takes the precision of its data."""
+    return getattr(x, "_known", None) is not None
 
 
 def _is_jax_numbers(x: Any) -> bool:
@@ -243,7 +264,7 @@ def _widened(tree: Any) -> Any:
     """The same arguments, with nothing left in them that would ask for float32."""
 
     def of_part(x: Any) -> Any:
-        if getattr(x, "_known", None) is not None:  # A model or a prior is cast when it is used.
+        if _is_declared(x):
             return changed(x, _known=x._known._replace(dtype=np.dtype(np.float64)))
         if _is_record(x):
             return _with_leaves(x, _widened)

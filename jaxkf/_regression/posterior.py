@@ -225,6 +225,7 @@ def with_residual_noise(post: Posterior) -> Posterior:
     rank = jnp.sum(jnp.all(post._flat == 0, axis=0), dtype=dtype)
     spare_rows = fold.observed.astype(dtype) - rank
     squares = residual_squares(fold, post._prior, post.mean)
+    # An exact fit is given the noise of rounding, since its evidence would otherwise be infinite.
     rounding = jnp.maximum(fold.error[-1] ** 2, np.finfo(dtype).tiny ** 0.5)
     is_known = (spare_rows > 0) & jnp.isfinite(squares)
     noise = la.where(is_known, jnp.maximum(squares, rounding) / jnp.maximum(spare_rows, 1), 1.0)
@@ -232,7 +233,6 @@ def with_residual_noise(post: Posterior) -> Posterior:
     status = first_status(
         (~found.ok & (found.status != Status.IMPRECISE), found.status),
         (~is_known, Status.TOO_SHORT),
-        (squares <= rounding, Status.CONSTANT),
         otherwise=found.status,
     )
     # Without a noise variance the means hold, and what is open stays so, but no error bar does.

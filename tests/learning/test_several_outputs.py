@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 from statsmodels.tsa.api import VARMAX, DynamicFactor
 
 import jaxkf
@@ -177,3 +178,16 @@ def test_many_outputs_far_from_zero_keep_their_noise_in_float32():
     heights = [jaxkf.log_likelihood(build(x * fit.params), y) for x in (0.95, 1.0, 1.05)]
     assert np.argmax(heights) == 1
     assert_allclose(fit.log_likelihood, heights[1], atol=0.1)
+
+
+@pytest.mark.parametrize("weights", [[1.0, 1.0], [0.5, -2.0]])
+@pytest.mark.slow
+def test_an_output_that_is_a_sum_of_others(weights, dtype):
+    noise = np.random.default_rng(0).normal(size=(200, 2))
+    parts = lfilter([1.0], [1.0, -0.5], noise, axis=0)
+    y = np.c_[parts, parts @ weights].astype(dtype)
+    fit = jaxkf.fit(components.vector_autoregression(3), y)
+    assert fit.status == jaxkf.Status.DEPENDENT_OUTPUTS
+    ahead = jaxkf.forecast(fit.model, y, 1)
+    assert_allclose(ahead.std[0], [1, 1, np.hypot(*weights)], 0.1)
+    assert_allclose(ahead.mean[0], y[-1] / 2, atol=0.5)

@@ -56,7 +56,6 @@ def test_regression_arguments(entry, message, given):
     ("message", "call"),
     [
         ("path needs", lambda: regress([(A, Z)], path=True)),
-        ("fit_regression learns it", lambda: regress(A, Z, noise_var=None)),
         ("A must have shape", lambda: regress(A, Z).update(A[:, :3], Z)),
         ("A must have shape", lambda: regress(A, Z).predict(A[:, :3])),
         ("noise_var holds a negative", lambda: regress(A, Z).predict(A, -1.0)),

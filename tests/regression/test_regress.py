@@ -94,7 +94,7 @@ def test_dummies_beside_an_intercept_in_many_rows(dtype):
 
 def test_repeated_positions_identify_no_more_than_their_number():
     x = np.tile([3.0, 3.1, 3.3], 10)
-    post = regress(jaxkf.basis.polynomial(x, 3), np.sin(x))
+    post = regress(jaxkf.basis.polynomial(x, 3), np.sin(x), noise_var=1.0)
     assert post.status == Status.UNIDENTIFIED
     new = post.predict(jaxkf.basis.polynomial([3.1, 3.2], 3))
     assert_allclose([new.mean[0], new.std[0]], [np.sin(3.1), 1.1**0.5], rtol=1e-9)
