@@ -26,7 +26,7 @@ def main() -> None:
     fit = jaxkf.fit(components.arima((0, 1, 1), seasonal=(0, 1, 1, 12)), y)
     print(fit)
 
-    ahead = jaxkf.forecast(fit.model, y, HELD_OUT)
+    ahead = fit.forecast(y, HELD_OUT)
     median, lower, upper = (np.exp(x[:, 0]) for x in (ahead.mean, *ahead.interval(0.95)))
     future, actual = months[-HELD_OUT:], passengers[-HELD_OUT:]
     print(f"{np.sum((lower < actual) & (actual < upper))} of {HELD_OUT} months are in the band")

@@ -32,7 +32,7 @@ def main() -> None:
     def fit_and_forecast(y: jax.Array, length: jax.Array) -> tuple[jaxkf.Fit, jaxkf.Estimates]:
         fit = jaxkf.fit(spec, y)
         ending = jnp.roll(y, longest - length)  # a forecast begins after the last row
-        return fit, jaxkf.forecast(fit.model, ending, HORIZON, form="covariance")
+        return fit, fit.forecast(ending, HORIZON, form="covariance")
 
     fits, ahead = jaxkf.batch(fit_and_forecast)(Y, np.array([len(s["x"]) for s in monthly]))
     future, mean = np.array([s["xx"] for s in monthly]), ahead.mean[..., 0]

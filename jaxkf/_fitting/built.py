@@ -63,6 +63,7 @@ class Built:
             homogeneous=False,
             user_guess=True,
             penalty=resolution.barrier(self.build, guess, panel) if self.has_heavy_tails else None,
+            build=self.build,
         )
 
 
@@ -90,7 +91,12 @@ def built_job(
             )  # This refuses a start that is no model.
 
     def result(numbers: dict[str, Any]) -> Fit:
-        return Fit(**numbers, model=traced.model(builder, numbers["params"]))
+        model = traced.model(builder, numbers["params"])
+        table = tuple(
+            running.trimmed(x, len(own), axis=1) if np.ndim(own) else x
+            for own, x in zip(jax.tree.leaves(model), numbers["_models"], strict=True)
+        )
+        return Fit(**numbers | {"_models": table}, model=model)
 
     models = Built(
         space,

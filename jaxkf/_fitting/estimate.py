@@ -21,6 +21,7 @@ from .._precision import IMPRECISE_FIT, rounding_share
 from .._pytree import record, static
 from .._statespace.summary import Terms
 from .._status import Status, first_status
+from .alternatives import alternatives, tabulated
 from .problem import Job, Panel, Problem
 from .survey import Survey, survey
 
@@ -152,9 +153,14 @@ def estimate(
     value, fitted = (la.where(at_limit, surveyed.terms.log_likelihood, x) for x in (value, fitted))
     no_error = la.where(at_limit, jnp.inf, jnp.full_like(value, jnp.nan))
     no_cov = la.where(at_limit & ~jnp.eye(len(errors.cov), dtype=bool), 0.0, no_error)
+    params = problem.reported(params)
+    std_errors = jax.tree.map(lambda x: la.where(climbed, x, no_error), errors.std_errors)
+    others = alternatives(problem.space.constraints, params, std_errors, errors.cov)
     return {
-        "params": problem.reported(params),
-        "std_errors": jax.tree.map(lambda x: la.where(climbed, x, no_error), errors.std_errors),
+        "params": params,
+        "_alternatives": others,
+        "_models": problem.build and tabulated(problem.build, others),
+        "std_errors": std_errors,
         "params_cov": la.where(climbed, errors.cov, no_cov),
         "log_likelihood": value,
         "aic": 2 * unknowns - 2 * fitted,

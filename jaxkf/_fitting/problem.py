@@ -10,7 +10,7 @@ from .. import _running as running
 from .._inputs import is_traced
 from .._linalg import DType
 from .._optimiser.space import Space
-from .._statespace.builder import Params
+from .._statespace.builder import Builder, Params
 from .._statespace.families import Family
 from .._statespace.summary import Terms
 from .result import Fit
@@ -33,6 +33,7 @@ class Problem(NamedTuple):
         width: about the standard error of every coordinate; zero if that is not known.
         reported: the parameters as the user is to see them, which have the same likelihood.
         penalty: a term of the objective that is no part of the likelihood.
+        build: the model at some parameters, if a fit cannot keep the means to make it again.
     """
 
     space: Space
@@ -48,6 +49,7 @@ class Problem(NamedTuple):
     width: ArrayLike = 0.0
     reported: Callable[[Params], Params] = lambda params: params
     penalty: Callable[[Params], Array] | None = None
+    build: Builder | None = None
 
 
 class Models(Protocol):

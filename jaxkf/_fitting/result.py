@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ from .._precision import widening
 from .._pytree import record, static
 from .._statespace.inference import smooth_parts
 from .._statespace.model import with_rows
+from .._statespace.results import Estimates
 from .._status import Status
+from . import forecasting
 
 
 @record
@@ -23,7 +26,7 @@ class Fit:
     Attributes:
         params: the estimates. A series that could not be fitted keeps its starting values, and
             has NaN for the figures below.
-        model: the model at those parameters, for `filter`, `smooth` and `forecast`.
+        model: the model at those parameters, for `filter` and `smooth`.
         log_likelihood: its maximum, without any log-prior.
         std_errors: a pytree like `params`, from the observed information. For an estimate on a
             bound, such as a variance of zero, it is the distance at which the log-likelihood,
@@ -48,11 +51,35 @@ class Fit:
     steps: Array
     _states: tuple[tuple[str, int, int], ...] = static(default=())
     params_cov: Float[Array, "p p"] | None = None
+    # Other `params` that the data allow; and the components that make models of them, or else a
+    # `Table` of those models. An earlier release stored neither.
+    _alternatives: Any = dataclasses.field(default=None, repr=False)
+    _models: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def ok(self) -> Array:
         """Whether all is well."""
         return self.status.ok
+
+    @widening
+    def forecast(
+        self, y: Numbers, steps: int, *, form: str = "factored", **future: Any
+    ) -> Estimates:
+        """As `jaxkf.forecast` of the `model`, but allowing for the uncertainty of the parameters.
+
+        It has the same centre and wider intervals, above all after a short series, whose variances
+        are often estimated at zero. Paths from its `sample` allow for that uncertainty too.
+
+        >>> y = [1.0, 3.0, 2.0, 5.0, 4.0, 7.0, 6.0, 9.0, 11.0, 10.0]
+        >>> fit = jaxkf.fit(jaxkf.components.level(), y)
+        >>> print(fit.forecast(y, 3).std[:, 0] > jaxkf.forecast(fit.model, y, 3).std[:, 0])
+        [ True  True  True]
+        """
+        require(
+            np.ndim(self.log_likelihood) == 0,
+            "this is a batch of fits; use jaxkf.batch(lambda fit, y: fit.forecast(y, steps))",
+        )
+        return forecasting.forecast(self, y, steps, form, future)
 
     @widening
     def decompose(self, y: Numbers) -> dict[str, Moments]:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .. import _running as running
+from .._components.custom import Custom
 from .._components.scale import Scale
 from .._components.sums import Components
 from .._inputs import is_traced, require
@@ -23,6 +25,7 @@ from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
 from . import resolution, units
+from .alternatives import tabulated
 from .moving_average import with_smooth_folds
 from .problem import Job, Panel, Problem, check_panel, padded_steps
 from .result import Fit
@@ -43,7 +46,13 @@ def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form:
     def result(numbers: dict[str, Any]) -> Fit:
         params = numbers["params"]
         params = params if is_traced(params) else jax.tree.map(np.asarray, params)
-        return Fit(**numbers, model=spec._model(params, panel.dtype), _states=_states(spec))
+        models: Any = spec
+        if any(isinstance(component, Custom) for component in spec._blocks):
+            # A user's function cannot be stored, and what it closes over may change.
+            build = running.traced(functools.partial(spec._model, dtype=panel.dtype), params)
+            models = tabulated(build, numbers["_alternatives"])
+        model = spec._model(params, panel.dtype)
+        return Fit(**numbers | {"_models": models}, model=model, _states=_states(spec))
 
     return Job.of(models, panel, size, result)
 

@@ -47,6 +47,15 @@ def forecast(
     [0.68 0.13] [7.02 7.58]
     """
     steps, method = as_count("steps", steps), Method.of(form)
+    model, y = prepared(model, y, steps, future)
+    horizon = running.padded_length(steps, model, y)
+    problem = problem_of(model, y, rows=len(y) + horizon, transition_count=len(y) + steps - 1)
+    found = trimmed(forecast_of(method, horizon, problem, np.int32(len(y))), steps)
+    return changed(found, _draw=functools.partial(_draws, method, model, y, steps))
+
+
+def prepared(model: Model, y: Numbers, steps: int, future: dict[str, Any]) -> tuple[Model, Array]:
+    """A checked model that covers y and the steps after it, and y as (T, m)."""
     model = ready(model, y, future)
     y = observations(y, model)
     check_size("steps", steps, (model._outputs + 1) ** 2)
@@ -54,10 +63,7 @@ def forecast(
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
     model._family.check_observations(y)
     model._family.check_can_draw()
-    horizon = running.padded_length(steps, model, y)
-    problem = problem_of(model, y, rows=len(y) + horizon, transition_count=len(y) + steps - 1)
-    found = trimmed(forecast_of(method, horizon, problem, np.int32(len(y))), steps)
-    return changed(found, _draw=functools.partial(_draws, method, model, y, steps))
+    return model, y
 
 
 @running.jit(static_argnums=(0, 1), effort=effort_of("once"))
@@ -99,18 +105,20 @@ def _draws(
     check_size("count", count, steps * (model._states + model._outputs))
     whole = padded_to(model, len(y) + steps)
     past, future = with_rows(whole, 0, len(y)), with_rows(whole, len(y), len(y) + steps)
-    start = _following(method, problem_of(past, y))
-    return _paths(system_of(future)[0], start, jax.random.split(key, count), steps)
+    start = following(method, problem_of(past, y))
+    return paths_from(system_of(future)[0], start, jax.random.split(key, count), steps)
 
 
 @running.jit(static_argnums=0, effort=effort_of("once"))
-def _following(method: Method, problem: Problem) -> Marginals | ByRegime:
+def following(method: Method, problem: Problem) -> Marginals | ByRegime:
     return method.run("once", tasks.following, problem.system, problem.y)[1]
 
 
 @running.jit(static_argnums=3)
 @la.full_precision
-def _paths(system: System, start: Marginals | ByRegime, keys: PRNGKeyArray, steps: int) -> Array:
+def paths_from(
+    system: System, start: Marginals | ByRegime, keys: PRNGKeyArray, steps: int
+) -> Array:
     def starting_from(system: System, mean: Array, cov: Array) -> System:
         pattern = la.Sparse.of(cov).pattern
         return changed(system, initial=Initial(mean, cov, None, None, None, pattern))
