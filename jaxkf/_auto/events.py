@@ -3,6 +3,9 @@
 import difflib
 import functools
 import re
+import statistics
+import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,19 +16,30 @@ from .._inputs import require
 from .features import Features
 
 _DAY = np.timedelta64(1, "D")
+_LATE_IN_A_MONTH = 25 * _DAY
 _MOST_NAMES = 100
 # A holiday changes the shape of the day too, which gets so many harmonics.
 _HARMONICS_OF_A_DAY = 6
 # These are the days around 1 January, and around Easter Sunday, that get a column each.
 _AROUND_NEW_YEAR, _AROUND_EASTER = range(-11, 7), range(-6, 3)
+# The holidays that move with Easter have such names, and lie so many days from its Sunday.
+_OF_EASTER, _FROM_EASTER = "Easter|Good Friday|Holy|Ascension|Pentecost", (-3, -2, -1, 0, 1, 39, 50)
 
 
 class Calendar(NamedTuple):
-    """The days of each event. Only a country's calendar has a `code`."""
+    """The days of each event. Only a country's calendar has the rest.
+
+    Attributes:
+        weekends: their days, which are otherwise the Saturdays and Sundays.
+        worked: the days of weekends that were made working days, in return for a longer holiday.
+        easters: the Sundays of the Easter that it keeps, if any.
+    """
 
     events: dict[str, np.ndarray]
-    weekend: tuple[int, ...] = (5, 6)  # Monday is 0.
     code: str | None = None
+    weekends: np.ndarray | None = None
+    worked: np.ndarray = np.zeros(0, "M8[D]")
+    easters: np.ndarray | None = None
 
 
 def holiday_features(times: Any, holidays: Any) -> Features:
@@ -33,15 +47,17 @@ def holiday_features(times: Any, holidays: Any) -> Features:
 
     The groups are "holiday", for any holiday on a working day or not; "beside", for the days next
     to one; "named", for each holiday; "named beside", for its eve and morrow; "christmas" and
-    "easter", for the days around those in a country that keeps Christmas; and "hours", for the
-    shape of a holiday in steps of less than a day. A column that would be all zero is left out.
+    "easter", for the days around those in a country that keeps them; and "hours", for the shape of
+    a holiday in steps of less than a day. A column that would be all zero is left out.
 
     Args:
         times: dates or times on the local clocks, of the history and of the steps ahead. A step of
             several days counts the holidays from its date up to the next, or in its month, quarter
-            or year.
+            or year. A week may as well be dated by its last day, so further groups, such as
+            "named ending", count those up to its date. `auto_forecast` learns which of them hold.
         holidays: a code such as "US" or "ES-MD", which needs ``pip install 'jaxkf[holidays]'``; a
-            dict from the name of each event to its dates; or just some dates.
+            dict from the name of each event to its dates; or just some dates. A country without
+            a region has the holidays that most of its regions share.
 
     >>> days = np.arange("2024-12-23", "2024-12-27", dtype="datetime64[D]")
     >>> features = jaxkf.holiday_features(days, {"stocktaking": ["2024-12-24"]})
@@ -52,19 +68,27 @@ def holiday_features(times: Any, holidays: Any) -> Features:
     require(times.ndim == 1 and len(times) > 0, "times must be a list of one date or more")
     gaps = np.diff(np.unique(times))
     step = np.sort(gaps)[(len(gaps) - 1) // 2] if len(gaps) else _DAY
-    return features_at(times, step, calendar_of(holidays, times))
+    calendar = calendar_of(holidays, times)
+    first, *ending = (features_at(x, step, calendar) for x in possible_starts(times, step)[:2])
+    return Features(
+        np.hstack([x.values for x in (first, *ending)]),
+        first.names + tuple(f"{name}, ending" for x in ending for name in x.names),
+        first.groups + tuple(f"{group} ending" for x in ending for group in x.groups),
+    )
 
 
 def as_times(name: str, given: Any) -> np.ndarray:
     """Dates or times in microseconds, as the clocks show them in any zone that they have."""
     try:
+        # NumPy would turn the times of a zone into UTC, if they come from polars, Arrow or text.
+        if getattr(getattr(given, "dtype", None), "time_zone", None):
+            given = given.to_list()
+        given = given.to_pylist() if hasattr(given, "to_pylist") else given
         array = np.asarray(list(given) if isinstance(given, set | frozenset) else given)
         if array.size and array.dtype.kind not in "MOSU":
             raise TypeError(f"got {array.dtype}")
-        if array.dtype.kind == "O":
-            cells = [
-                x.replace(tzinfo=None) if getattr(x, "tzinfo", None) else x for x in array.flat
-            ]
+        if array.dtype.kind in "OU":
+            cells = list(map(_without_zone, array.flat))
             if any(isinstance(x, int | float) for x in cells):
                 raise TypeError("got a number")
             array = np.array(cells, object).reshape(array.shape)
@@ -78,6 +102,12 @@ def as_times(name: str, given: Any) -> np.ndarray:
     return times
 
 
+def _without_zone(time: Any) -> Any:
+    if isinstance(time, str):
+        return re.sub(r"(:[\d.]+) ?(Z|[+-]\d\d:?\d\d)$", r"\1", time)
+    return time.replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
+
+
 def calendar_of(holidays: Any, times: np.ndarray) -> Calendar:
     """The calendar that a user named or gave, which covers these times."""
     if isinstance(holidays, Calendar):
@@ -86,7 +116,7 @@ def calendar_of(holidays: Any, times: np.ndarray) -> Calendar:
         first, last = (
             int(x.astype("M8[Y]").astype(int)) + 1970 for x in (times.min(), times.max())
         )
-        return _of_country(holidays, range(max(first - 1, 1), min(last + 2, 10_000)))
+        return _of_country(holidays, first, last)
     named = holidays if isinstance(holidays, Mapping) else {"event": holidays}
     require(
         all(isinstance(name, str) for name in named),
@@ -102,10 +132,64 @@ def calendar_of(holidays: Any, times: np.ndarray) -> Calendar:
 
 
 @functools.lru_cache(maxsize=16)
-def _of_country(code: str, years: range) -> Calendar:
+def _of_country(code: str, first: int, last: int) -> Calendar:
+    """The calendar from the `first` year to the `last`, and for one more on either side."""
     with needs_extra("holidays"):
         import holidays
 
+    country, region = _country_and_region(holidays, code)
+    years = range(max(first - 1, 1), min(last + 2, 10_000))
+    of = functools.partial(holidays.country_holidays, country, language="en_US")
+    # The package warns of years for which it has only some of the holidays.
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+        own = of(region, range(first, last + 1))
+    known = f"they are known from {own.start_year} to {own.end_year}"
+    doubts = [x for x in doubts if "available" in str(x.message)]
+    require(
+        own.start_year <= first and last <= own.end_year and not doubts,
+        f"the holidays of {country} are needed from {first} to {last}, but "
+        f"{str(doubts[0].message).lower().rstrip('.') if doubts else known}; keep to those years, "
+        "or give the holidays' dates yourself",
+    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        own, regions = of(region, years), [of(x, years) for x in own.subdivisions if not region]
+    names = {day: own.get_list(day) for day in own}
+    # Some countries leave most holidays to their regions.
+    for day, count in Counter(day for x in regions for day in x if day not in names).items():
+        if 2 * count > len(regions):
+            names[day] = [statistics.mode(name for x in regions for name in x.get_list(day))]
+    events: dict[str, list[Any]] = {}
+    for day in sorted(names):
+        for name in names[day]:
+            # A day off in lieu, or a date that is estimated, counts as the holiday itself.
+            events.setdefault(re.sub(r" \(.*\)$", "", name), []).append(day)
+    dated = {name: np.array(events[name], "M8[D]") for name in sorted(events)}
+    days = np.arange(f"{years[0]:04}", f"{years[-1] + 1:04}", dtype="M8[D]")
+    worked = np.array(sorted(own.weekend_workdays), "M8[D]")
+    weekends = days[list(map(own.is_weekend, days.tolist()))]
+    return Calendar(dated, code, np.setdiff1d(weekends, worked), worked, _easters(dated, years))
+
+
+def _easters(events: dict[str, np.ndarray], years: range) -> np.ndarray | None:
+    """The Western or the Orthodox Easter Sundays, whichever more of a country's holidays follow."""
+    from dateutil import easter  # The holidays package brings it.
+
+    own = [day for name, days in events.items() if re.search(_OF_EASTER, name) for day in days]
+    if not own and not _keeps_christmas(events):
+        return None
+    both = (
+        np.array([easter.easter(year, church) for year in years], "M8[D]")
+        for church in (easter.EASTER_WESTERN, easter.EASTER_ORTHODOX)
+    )
+    offsets = np.array(_FROM_EASTER, "m8[D]")
+    return max(both, key=lambda x: np.isin(np.array(own, "M8[D]"), x[:, None] + offsets).sum())
+
+
+def _keeps_christmas(events: dict[str, np.ndarray]) -> bool:
+    return any(np.any(_from_new_year(days) == -7) for days in events.values())
+
+
+def _country_and_region(holidays: Any, code: str) -> tuple[str, str | None]:
     known = holidays.list_supported_countries()
     country, _, region = code.strip().replace("_", "-").partition("-")
     country = country.upper()
@@ -129,14 +213,24 @@ def _of_country(code: str, years: range) -> Calendar:
         f"{country} has no region {region!r}; give {country} alone"
         + (f", or after a hyphen one of {', '.join(regions.values())}" if regions else ""),
     )
-    days = holidays.country_holidays(country, regions.get(region.upper()), years, language="en_US")
-    events: dict[str, list[Any]] = {}
-    for day in sorted(days):
-        for name in days.get_list(day):
-            # A day off in lieu, or a date that is estimated, counts as the holiday itself.
-            events.setdefault(re.sub(r" \(.*\)$", "", name), []).append(day)
-    dated = {name: np.array(events[name], "M8[D]") for name in sorted(events)}
-    return Calendar(dated, tuple(sorted(days.weekend)), code)
+    return country, regions.get(region.upper())
+
+
+def possible_starts(times: np.ndarray, step: np.timedelta64) -> list[np.ndarray]:
+    """The times, if they date the start of each step; and as they would be if they date its end.
+
+    A step of several days may be dated by its last day, or by the day after that. A quarter or a
+    year may be dated by the start of its last month.
+    """
+    days, months = times.astype("M8[D]"), _months_in(times, step)
+    if not months:
+        count = round(float(step / _DAY))
+        return [times - x * _DAY for x in (0, count - 1, count)] if count > 1 else [times]
+    month = times.astype("M8[M]")
+    is_last = (month.astype(int) % months == months - 1) & (days - month < _LATE_IN_A_MONTH)
+    return (
+        [times, month - np.timedelta64(months - 1, "M")] if months > 1 and all(is_last) else [times]
+    )
 
 
 def features_at(times: np.ndarray, step: np.timedelta64, calendar: Calendar) -> Features:
@@ -164,19 +258,23 @@ def features_at(times: np.ndarray, step: np.timedelta64, calendar: Calendar) -> 
 
 def _days_covered(times: np.ndarray, step: np.timedelta64) -> tuple[np.ndarray, np.ndarray]:
     """The first day of each step, and the day after its last."""
-    days, length = times.astype("M8[D]"), float(step / _DAY)
-    months = round(length / 30.44)
-    if not months or abs(length - 30.44 * months) > 2.5 or (months == 1 and _is_weekly(days)):
-        return days, days + max(round(length), 1) * _DAY
+    days, months = times.astype("M8[D]"), _months_in(times, step)
+    if not months:
+        return days, days + max(round(float(step / _DAY)), 1) * _DAY
     month, one = times.astype("M8[M]"), np.timedelta64(1, "M")
     # A quarter or a year that is dated late in a month ends with that month.
-    late = days - month.astype("M8[D]") >= 25 * _DAY
+    late = days - month.astype("M8[D]") >= _LATE_IN_A_MONTH
     month = np.where(late, month - (months - 1) * one, month)
     return month.astype("M8[D]"), (month + months * one).astype("M8[D]")
 
 
-def _is_weekly(days: np.ndarray) -> bool:
-    return len(np.unique(days.astype(int) % 7)) == 1 and len(np.unique(days)) > 2
+def _months_in(times: np.ndarray, step: np.timedelta64) -> int:
+    """The months of the calendar in a step, or zero if it is a number of days or weeks."""
+    length, days = float(step / _DAY), np.unique(times.astype("M8[D]")).astype(int)
+    months = round(length / 30.44)
+    # Three quarters in a row can start on one day of the week, but four cannot.
+    is_weekly = length % 7 == 0 and len(np.unique(days % 7)) == 1 and len(days) > 2 + (months > 1)
+    return 0 if is_weekly or abs(length - 30.44 * months) > 2.5 else months
 
 
 def _by_day(days: np.ndarray, calendar: Calendar) -> Iterator[tuple[str, str, np.ndarray]]:
@@ -189,13 +287,16 @@ def _by_day(days: np.ndarray, calendar: Calendar) -> Iterator[tuple[str, str, np
         return flags
 
     def is_weekend(later: int = 0) -> np.ndarray:
-        return np.isin((days.astype(int) + later + 3) % 7, calendar.weekend)
+        if calendar.weekends is None:
+            return (days.astype(int) + later + 3) % 7 >= 5
+        return is_among(calendar.weekends, later)
 
     holiday, eve, morrow = (is_among(every, later) for later in (0, 1, -1))
     working = ~holiday & ~is_weekend()
     yield "holiday", "holiday", holiday & ~is_weekend()
     yield "holiday", "holiday early in a weekend", holiday & is_weekend() & is_weekend(1)
     yield "holiday", "holiday late in a weekend", holiday & is_weekend() & ~is_weekend(1)
+    yield "holiday", "working weekend", is_among(calendar.worked) & ~holiday
     yield "beside", "day before", working & eve
     yield "beside", "day after", working & morrow
     yield "beside", "bridge day", working & ((eve & is_weekend(-1)) | (morrow & is_weekend(1)))
@@ -207,22 +308,17 @@ def _by_day(days: np.ndarray, calendar: Calendar) -> Iterator[tuple[str, str, np
         yield "named", name, is_among(dates)
         yield "named beside", f"day before {name}", is_among(dates, 1) & ~holiday
         yield "named beside", f"day after {name}", is_among(dates, -1) & ~holiday
-    if calendar.code is None or not np.any(_from_new_year(every) == -7):
-        return
-
-    from dateutil.easter import easter  # The holidays package brings it.
-
-    new_year = _from_new_year(days)
-    years, which = np.unique(days.astype("M8[Y]").astype(int) + 1970, return_inverse=True)
-    sundays = np.array([easter(int(year)) for year in years], "M8[D]")
-    from_easter = (days - sundays[which]).astype(int)
-    yield "beside", "Christmas week", working & (new_year >= -8) & (new_year <= 0)
-    yield "beside", "Christmas fortnight", working & (new_year >= -9) & (new_year <= 5)
-    yield "beside", "Holy Week", ~holiday & (from_easter >= -6) & (from_easter <= -3)
-    for offset in _AROUND_NEW_YEAR:
-        yield "christmas", f"1 January {offset:+}", new_year == offset
-    for offset in _AROUND_EASTER:
-        yield "easter", f"Easter {offset:+}", from_easter == offset
+    if calendar.code is not None and _keeps_christmas(calendar.events):
+        new_year = _from_new_year(days)
+        yield "beside", "Christmas week", working & (new_year >= -8) & (new_year <= 0)
+        yield "beside", "Christmas fortnight", working & (new_year >= -9) & (new_year <= 5)
+        for offset in _AROUND_NEW_YEAR:
+            yield "christmas", f"1 January {offset:+}", new_year == offset
+    if (easters := calendar.easters) is not None:
+        holy_week = np.any([is_among(easters, later) for later in range(3, 7)], axis=0)
+        yield "beside", "Holy Week", ~holiday & holy_week
+        for offset in _AROUND_EASTER:
+            yield "easter", f"Easter {offset:+}", is_among(easters, -offset)
 
 
 def _from_new_year(days: np.ndarray) -> np.ndarray:

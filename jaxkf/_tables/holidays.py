@@ -1,12 +1,13 @@
 """A table's holidays: the calendar that its option gives, and the features at a model's steps."""
 
+import itertools
 import re
 from typing import NamedTuple
 
 import narwhals as nw
 import numpy as np
 
-from .._auto.events import Calendar, calendar_of, features_at
+from .._auto.events import Calendar, calendar_of, features_at, possible_starts
 from .._auto.features import Features
 from .models import Auto, Model
 from .observations import clock_times
@@ -20,10 +21,13 @@ from .reading.times import Field, read_times
 _FOR_NAMED_MODELS = {
     "holiday": ["holiday"],
     "weekend_holiday": ["holiday early in a weekend", "holiday late in a weekend"],
+    "working_weekend": ["working weekend"],
     "day_before": ["day before"],
     "day_after": ["day after"],
 }
 _MOST_EVENTS_FOR_NAMED_MODELS = 40
+# Steps are taken to be dated in an unusual way if that lowers Akaike's criterion by this much.
+_LEAST_EVIDENCE = 4.0
 _LONGEST_EVENT = 366  # In days.
 _NAMES_OF_NAMES = ("name", "event", "holiday", "eventname", "holidayname", "title")
 _NAMES_AN_END = re.compile("end|last|until|stop|^to|to$")
@@ -48,19 +52,62 @@ def holidays_at(spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray) 
             f"{option} needs dates, and this table's times are none; name the column of dates with "
             f"{source.option('time', 'COLUMN')}, or leave the option out"
         )
-    times, rows = np.unique(
-        clock_times(spec, grid, series.ravel(), steps.ravel()), return_inverse=True
-    )
+    series = series.ravel()
+    times, rows = np.unique(clock_times(spec, grid, series, steps.ravel()), return_inverse=True)
     if nw.dependencies.is_into_dataframe(given):
         given = events_in(from_frame(given, Options()))
     try:
         calendar = calendar_of(given, times)
     except (ValueError, ModuleNotFoundError) as error:
         raise TableError(f"{option}: {error}") from None
+    if len(starts := possible_starts(times, grid.step.duration)) > 1:
+        chosen = _datings(spec, grid, np.unique(series), times, starts, calendar)
+        times, rows = np.unique(np.stack(starts)[chosen[series], rows], return_inverse=True)
     features = features_at(times, grid.step.duration, calendar)
     if not isinstance(spec, Auto):
         features = _for_named_model(features, calendar, option)
     return Holidays(features, rows.reshape(steps.shape).astype(np.int32))
+
+
+def _datings(
+    spec: Model,
+    grid: Grid,
+    members: np.ndarray,
+    times: np.ndarray,
+    starts: list[np.ndarray],
+    calendar: Calendar,
+) -> np.ndarray:
+    """For each series, which of the `starts` of the steps at these times its values bear out.
+
+    That is the one whose holidays explain the most of the changes from one value to the next.
+    """
+    records, chosen = grid.records, np.zeros(len(grid.lengths), int)
+    tables = [features_at(x, grid.step.duration, calendar) for x in starts]
+    columns = [x.values[:, np.isin(x.groups, ["named"])] for x in tables]
+    # Without evidence, a week starts on Monday, and any other date is the last of its week.
+    is_monday = (times[0].astype("M8[D]").astype(int) + 3) % 7 == 0
+    usual = int(not is_monday and grid.step.unit != "month")
+    prices = _LEAST_EVIDENCE * (np.arange(len(starts)) != usual)
+    given = np.column_stack([records.regressors, records.values])
+    used = np.flatnonzero(np.isfinite(given).all(axis=1) & np.isin(records.series, members))
+    series = records.series[used]
+    rows = np.searchsorted(times, clock_times(spec, grid, series, grid.positions[used]))
+    bounds = np.searchsorted(series, [members, members + 1]).T
+    for member, own in zip(members, itertools.starmap(slice, bounds), strict=True):
+        changes = np.diff(given[used[own]], axis=0)
+        misfits = [_misfit(np.diff(x[rows[own]], axis=0), changes) for x in columns]
+        chosen[member] = np.argmin(misfits + prices)
+    return chosen
+
+
+def _misfit(holidays: np.ndarray, given: np.ndarray) -> float:
+    """Akaike's criterion for the last column of `given`, on its others and on the holidays."""
+    sizes = np.max(abs(given), axis=0, initial=0)
+    given = given / np.where(sizes > 0, sizes, 1)
+    A = np.column_stack([holidays, given[:, :-1], np.ones(len(given))])
+    weights, _, rank, _ = np.linalg.lstsq(A, given[:, -1])
+    squares = np.sum((given[:, -1] - A @ weights) ** 2)
+    return float(len(A) * np.log(squares + np.finfo(float).eps) + 2 * rank)
 
 
 def note_holidays(grid: Grid, features: Features) -> None:
