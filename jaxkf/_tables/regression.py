@@ -32,9 +32,26 @@ def _polynomial_one(_: None, z: Any, x: Any, max_order: int) -> dict[str, Any]:
 
 
 def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
-    A = jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1)
+    """The weights share one prior variance, so each column is measured in standard deviations."""
+    seen = ~jnp.isnan(z)[:, None]
+    first = jnp.nan_to_num(x[jnp.argmax(seen)])  # From here a constant column is exactly zero.
+    centre = first + jnp.nan_to_num(jnp.mean(x - first[None], axis=0, where=seen))
+    changes = x - centre[None]
+    largest = jnp.max(abs(changes), axis=0, where=seen, initial=0)
+    varies = largest > 0
+    unit = jnp.where(varies, largest * jnp.std(changes / largest[None], axis=0, where=seen), np.inf)
+    A = jnp.column_stack([jnp.ones_like(z), changes / unit[None]])
     fit = fit_regression(A, z, flat=np.arange(A.shape[1]) == 0)
-    return _results(fit, A) | {"mean": fit.posterior.mean, "std": fit.posterior.std}
+
+    found, posterior = _results(fit, A), fit.posterior
+    at_zero = jnp.append(1.0, -centre / unit)
+    found["mean"] = jnp.append(at_zero @ posterior.mean, posterior.mean[1:] / unit)
+    # Nothing is known of the weight of a column that never changed, or of what it does if it does.
+    errors = jnp.where(varies, posterior.std[1:] / unit, np.inf)
+    found["std"] = jnp.append(jnp.sqrt(at_zero @ posterior.cov @ at_zero), errors)
+    mean, std = found["predicted"]
+    found["predicted"] = mean, jnp.where(jnp.all(varies[None] | (changes == 0), 1), std, np.inf)
+    return found
 
 
 def regress_records(records: Records, max_order: int | None, level: Any) -> tuple[Answer, Answer]:
