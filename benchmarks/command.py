@@ -70,7 +70,7 @@ def difference(path: Path, spec: components.Components, series: dict[str, np.nda
     width = max(map(len, series.values()))
     # Padded in front, where the command pads behind, so that `forecast` itself can be used.
     Y = np.stack([np.pad(y, (width - len(y), 0), constant_values=np.nan) for y in series.values()])
-    ahead = jaxkf.batch(lambda y: jaxkf.forecast(jaxkf.fit(spec, y).model, y, HORIZON))(Y)
+    ahead = jaxkf.batch(lambda y: jaxkf.fit(spec, y).forecast(y, HORIZON))(Y)
     expected = np.concatenate([ahead.mean, ahead.std], axis=2)
     given = np.stack([found[name,]["mean", "std"].to_numpy() for name in series])
     return float(np.max(np.abs(given - expected) / expected[..., 1:]))

@@ -21,7 +21,7 @@ M3_COVERAGE = {80: (76, 84), 95: (92, 97)}
 
 
 class Outcome(NamedTuple):
-    mean: np.ndarray
+    point: np.ndarray  # The errors are absolute, so this is a median where there is one.
     intervals: dict[int, Any]
     wall: float
     cpu: float
@@ -29,20 +29,20 @@ class Outcome(NamedTuple):
 
 
 def with_jaxkf(series: list[np.ndarray], steps: int, period: int) -> Outcome:
-    """The means and both intervals are timed."""
+    """The medians and both intervals are timed."""
     longest = max(map(len, series))
     Y = np.array([np.pad(y, (longest - len(y), 0), constant_values=np.nan) for y in series])
 
     def forecast(y: Any) -> Any:
         found = jaxkf.auto_forecast(y, steps, period)
-        return found.mean, {level: found.interval(level / 100) for level in LEVELS}, found.ok
+        return found.median, {level: found.interval(level / 100) for level in LEVELS}, found.ok
 
     run = jaxkf.batch(forecast, progress=False)
     timing = measure(lambda: run(Y), repeats=3, budget=3)
-    mean, intervals, ok = timing.result
+    median, intervals, ok = timing.result
     assert np.all(ok)
     intervals = {level: np.asarray(ends)[..., 0] for level, ends in intervals.items()}
-    return Outcome(np.asarray(mean)[..., 0], intervals, timing.wall, timing.cpu, timing.first)
+    return Outcome(np.asarray(median)[..., 0], intervals, timing.wall, timing.cpu, timing.first)
 
 
 def with_peer(model: Any, series: list[np.ndarray], steps: int, period: int) -> Outcome:
@@ -66,10 +66,10 @@ def compare(name: str, kind: str, series: list[Any]) -> tuple[list[Any], dict[st
     outcomes = {"jaxkf": with_jaxkf(*job)}
     outcomes |= {model.__name__: with_peer(model, *job) for model in (AutoETS, AutoTheta)}
     scales = np.array([np.mean(abs(y[period:] - y[:-period])) for y in past])[:, None]
-    mases = {key: np.mean(abs(x.mean - future) / scales) for key, x in outcomes.items()}
+    mases = {key: np.mean(abs(x.point - future) / scales) for key, x in outcomes.items()}
     rows = []
     for method, outcome in outcomes.items():
-        smape = 200 * np.mean(abs(outcome.mean - future) / (abs(outcome.mean) + abs(future)))
+        smape = 200 * np.mean(abs(outcome.point - future) / (abs(outcome.point) + abs(future)))
         cells = [f"{smape:.2f}", f"{mases[method]:.3f}"]
         judged = name == "M3" and method == "jaxkf"
         if judged:
@@ -92,7 +92,7 @@ def speed(outcomes: dict[str, Outcome]) -> None:
     rows = [
         [
             method,
-            *(f"{s:.2f}" for s in (x.wall, x.cpu, x.first - x.wall, 1e3 * x.wall / len(x.mean))),
+            *(f"{s:.2f}" for s in (x.wall, x.cpu, x.first - x.wall, 1e3 * x.wall / len(x.point))),
         ]
         for method, x in outcomes.items()
     ]

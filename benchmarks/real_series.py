@@ -33,6 +33,7 @@ class Case(NamedTuple):
 
 class Outcome(NamedTuple):
     mean: np.ndarray
+    median: np.ndarray
     ends: np.ndarray  # (series, levels, 2, steps)
     cpu: float  # For a series, after compiling.
 
@@ -56,12 +57,13 @@ def forecasts(
     def one(y: Any, values: Any) -> Any:
         features = jaxkf.Features(values, tuple(groups), tuple(groups))
         found = jaxkf.auto_forecast(y, steps, period, features=features)
-        return found.mean, jax.vmap(lambda x: jax.numpy.stack(found.interval(x)))(np.array(levels))
+        ends = jax.vmap(lambda x: jax.numpy.stack(found.interval(x)))(np.array(levels))
+        return found.mean, found.median, ends
 
     run = jaxkf.batch(one, chunk_size=1 if longest > 100 else None, progress=False)
-    mean, ends = jax.block_until_ready(run(Y, X))
+    found = jax.block_until_ready(run(Y, X))
     cpu = cpu_time(lambda: jax.block_until_ready(run(Y[::26], X[::26]))) / 16 if timed else np.nan
-    return Outcome(np.asarray(mean)[..., 0], np.asarray(ends)[..., 0], cpu)
+    return Outcome(*(np.asarray(x)[..., 0] for x in found), cpu)
 
 
 def cpu_time(work: Callable[[], Any]) -> float:
@@ -93,8 +95,8 @@ def report(
     name: str, cases: list[Case], found: Outcome, lag: int, mase: float, smape: float = np.inf
 ) -> None:
     future = np.array([x.future for x in cases])
-    errors = abs(found.mean - future)
-    symmetric = 200 * np.nanmean(errors / np.maximum(found.mean + future, 1e-300))
+    errors = abs(found.median - future)
+    symmetric = 200 * np.nanmean(errors / np.maximum(found.median + future, 1e-300))
     cells = [
         verdict(np.mean(np.nanmean(errors, axis=1) / scales(cases, lag)), high=mase),
         verdict(symmetric, high=smape, form=".2f") if smape < np.inf else f"{symmetric:.2f}",

@@ -9,6 +9,8 @@ import inspect
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from . import _public
 from ._auto.mixture import Tails
 from ._auto.paths import Errors
@@ -136,8 +138,10 @@ def upgraded(thing: Any, stored: dict[str, Any]) -> dict[str, Any]:
             pattern=state.pop("_pattern", None),
             diffuse_states=state.pop("_flat_states", None),
         )
-    elif isinstance(thing, AutoForecast):
-        state = added_since(state) | state
+    elif isinstance(thing, AutoForecast) and "median" not in state:
+        state = added_since(state)
+    elif isinstance(thing, Tails):
+        state.setdefault("passes", np.zeros(np.shape(state["doubt"]), bool))
     elif isinstance(thing, Model) and "_patterns" in state:
         dtype, patterns = state.pop("_typed"), state.pop("_patterns")
         for name in "transition", "observation":

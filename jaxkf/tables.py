@@ -118,15 +118,15 @@ def forecast(
     level: float | Sequence[float] = 0.95,
     **options: Unpack[Options],
 ) -> Frame:
-    """Fit each series and forecast `steps` steps beyond its last value, as `jaxkf.forecast` does.
+    """Fit each series and forecast `steps` steps beyond its last value, as `Fit.forecast` does.
 
-    Each step gets a row: its time, the `mean` and `std`, and `lower` and `upper` ends of
+    Each step gets a row: its time, the `mean`, `median` and `std`, and `lower` and `upper` ends of
     probability `level`. Future regressors come from rows that have a time but no value. With
     `from_latest`, every series is forecast from the last time at which any has a value. With
     "auto", a last column says what was `chosen` for the series.
 
     With `total`, a series gets one row instead, for its sum over the steps after its `origin`. The
-    `std` and the ends come from 2,000 simulated paths.
+    `median`, the `std` and the ends come from 2,000 simulated paths.
 
     >>> import pandas as pd
     >>> months = pd.date_range("2024-01-31", periods=5, freq="ME")
@@ -174,7 +174,8 @@ def backtest(
     The naive forecast repeats the last `period` steps, by default the season that suits the times.
 
     A series gets one row: the `origins` and the `count` of values that were scored; `mae`, `mase`,
-    `smape` and the intervals' `coverage`; and the same for the naive forecast, as `naive_mae`.
+    `smape`, all of the `median`, and the intervals' `coverage`; and the same for the naive
+    forecast, as `naive_mae`.
     With `predict`, each step from each origin gets one instead, as in `forecast`, with its
     `origin`, what was `observed`, and the `naive` forecast.
 
@@ -212,8 +213,9 @@ def regress(
 ) -> Frame:
     """Regress each series on its `regressors` or, with none, on a polynomial in its time.
 
-    With regressors this is `jaxkf.fit_regression` with a flat prior on an intercept. Without, it
-    is `jaxkf.fit_polynomial` up to `max_order` (9); its x may be uneven and may repeat, and dates
+    With regressors this is `jaxkf.fit_regression` on their standardized values, so that their
+    units do not matter, with a flat prior on an intercept. Without, it is
+    `jaxkf.fit_polynomial` up to `max_order` (9); its x may be uneven and may repeat, and dates
     count as days from the first of each series.
 
     A series gets one row: `count`, `log_likelihood`, `noise_var`, `prior_var`, and either the

@@ -19,7 +19,7 @@ from .._pytree import record
 from .._statespace.families.log_link import NegativeBinomial
 from .._statespace.families.predictive import Predictive
 from .paths import Errors, standard_paths
-from .scales import LOGS, ROOTS, from_scale, on_scale
+from .scales import LOGS, from_scale, on_scale
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
@@ -33,9 +33,10 @@ class Tails:
         largest: the largest value of the series. Above twice that, and above the forecasts, a
             lognormal's tail is drawn in, as nothing says that errors go on growing with the level.
         doubt: the probability that a break near the end was misjudged: that outliers began a new
-            level, or that a shift will pass.
-        jump: how far away the level then is, on the forecast's scale.
+            level, or that a shift will pass. With no such break, that of an outlier at any step.
+        jump: how far away the value then is, on the forecast's scale.
         dispersion: that of the negative binomial, for counts.
+        passes: whether a jump is that of an outlier, and so lasts for one step.
     """
 
     floor: Array
@@ -43,12 +44,13 @@ class Tails:
     doubt: Array
     jump: Array
     dispersion: Array
+    passes: Array
 
     @staticmethod
     def plain(like: np.ndarray) -> "Tails":
         """Those that change nothing."""
         fields: Any = [np.full_like(like, x) for x in (-np.inf, np.inf, 0, 0, 1)]
-        return Tails(*fields)
+        return Tails(*fields, np.zeros(np.shape(like), bool))
 
 
 class Mixture(NamedTuple):
@@ -93,25 +95,37 @@ def moments(mixture: Mixture) -> tuple[Array, Array]:
     nodes, shares = (x.astype(centres.dtype) for x in (_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()))
     places = centres[:, :, None] + spreads[:, :, None] * nodes[None, None]
     values = mixture.values_at(places.reshape(len(places), -1)).reshape(places.shape)
-    floored = jnp.maximum(mixture.medians, mixture.tails.floor)
-    changes = values - floored[:, :1, None]
+    # Changes from one trend's median keep their digits in a series that lies far from zero.
+    origin = jnp.maximum(mixture.medians[:, :1], mixture.tails.floor)
+    changes = values - origin[..., None]
     size = la.stop_gradient(jnp.max(abs(changes), axis=(1, 2), keepdims=True))
     changes = changes / la.where(size > 0, size, 1.0)
     middle = (changes @ shares) @ weights
     variance = ((changes - middle[:, None, None]) ** 2 @ shares) @ weights
-    # The mean of a square lies only a little above its median, and keeps sums right.
-    each = jnp.where(mixture.scale == ROOTS, values[:, :3] @ shares, floored)
-    # These are differences from one of the three, so that equal ones are their own average.
-    mean = each[:, 0] + (each - each[:, :1]) @ mixture.weights
-    return mean[:, None], size[:, 0] * la.safe_sqrt(variance)[:, None]
+    mean = jnp.maximum(origin + size[:, 0] * middle[:, None], mixture.tails.floor)
+    return mean, size[:, 0] * la.safe_sqrt(variance)[:, None]
 
 
-def ends_of(mixture: Mixture, tail: Array) -> Float[Array, "2 steps 1"]:
-    """The values that leave this probability below and above."""
+def ends_of(mixture: Mixture, is_counts: Array | None, tail: Array) -> Float[Array, "2 steps 1"]:
+    """The values that leave this probability below and above. `is_counts` is as for `draws`."""
     centres, spreads, weights = mixture.parts()
     origin = centres[:, :1]
     ends = jnp.stack(central_interval(weights[None], centres - origin, spreads, tail), axis=1)
-    return mixture.values_at(origin + ends).T[..., None]
+    ends = mixture.values_at(origin + ends).T[..., None]
+    if is_counts is None:
+        return ends
+    shares, counts = la.stop_gradient(jnp.stack([tail, 1 - tail])), counts_in(mixture, is_counts)
+    whole = jax.lax.cond(
+        running.any_series(is_counts),
+        lambda: jax.vmap(counts.quantile)(shares),
+        lambda: jnp.zeros_like(ends),
+    )
+    return jnp.where(is_counts, whole, ends)
+
+
+def median_of(mixture: Mixture, is_counts: Array | None) -> Float[Array, "steps 1"]:
+    """The value that leaves half of the probability below it."""
+    return ends_of(mixture, is_counts, jnp.full((), 0.5, mixture.medians.dtype))[0]
 
 
 def of_counts(mean: Array, spread: Array, dispersion: Array) -> Predictive:
@@ -124,12 +138,15 @@ def of_counts(mean: Array, spread: Array, dispersion: Array) -> Predictive:
 def draws(
     mixture: Mixture, errors: Errors, is_counts: Array | None, key: PRNGKeyArray, count: int
 ) -> Float[Array, "count steps 1"]:
-    """Joint paths, each of which keeps to one part. `is_counts` is None if it surely is not."""
-    part_key, path_key, count_key = jax.random.split(key, 3)
-    centres, spreads, weights = mixture.parts()
-    part = jax.random.categorical(part_key, jnp.log(weights), shape=(count,))
+    """Joint paths, each of which keeps to one trend. `is_counts` is None if it surely is not."""
+    trend_key, path_key, count_key, jump_key = jax.random.split(key, 4)
+    (centres, spreads, _), tails = mixture.parts(), mixture.tails
+    trend = jax.random.categorical(trend_key, jnp.log(mixture.weights), shape=(count,))
     standard = standard_paths(errors, path_key, count)
-    paths = mixture.values_at(centres[:, part] + spreads[:, part] * standard.T).T[..., None]
+    jumps = jax.random.uniform(jump_key, (len(centres), count), centres.dtype) < tails.doubt
+    jumps = la.where(jnp.where(tails.passes, jumps, jumps[:1]), tails.jump, 0.0)
+    paths = mixture.values_at(centres[:, trend] + jumps + spreads[:, trend] * standard.T)
+    paths = paths.T[..., None]
     if is_counts is not None:
         counts = counts_in(mixture, is_counts)
         family, signal = counts.family, counts.signal

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
@@ -16,7 +17,7 @@ from .mixture import Mixture, Tails, moments, of_counts
 from .paths import Errors
 from .preparation import Prepared
 from .regression import determined
-from .scales import LOGS, VALUES, from_scale, mean_where, on_scale
+from .scales import LOGS, ROOTS, VALUES, from_scale, mean_where, on_scale, quantile_where
 
 # Fixed waves are called a season once the data determine so many of their weights.
 _FEWEST_WAVES = 3.0
@@ -24,6 +25,8 @@ _FEWEST_WAVES = 3.0
 _DOUBT, _MOST_DOUBT = 0.1, 0.4
 # This is the probability that a shift passes, and the share of it that each later value leaves.
 _SHIFT_DOUBT, _SHIFT_DOUBT_LEFT, _LEAST_DOUBT = 0.2, 0.8, 0.01
+# Outliers are expected to go on if there have been this many, not counting long runs of them.
+_FEWEST_RECURRING = 6
 # In a comparison of likelihoods, each outlier or shift costs so much.
 _BREAK_PRICE = 10.0
 # No season or feature takes the rate of counts below this share of the usual one.
@@ -67,12 +70,12 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
     # A length on the scale has the units of y, of their root, or none.
     stretch = la.where(scale == LOGS, 1.0, on_scale(scale, unit))
     medians = unit * from_scale(scale, series.future(each.expected.T, steps))
-    doubt, jump = _doubt(prepared, scale, weights @ each.expected)
+    doubt, jump, passes = _doubt(prepared, scale, weights @ each.expected)
+    spreads = stretch * each.spread.T
+    spreads *= _widening_of_roots(scale, series.future(each.expected.T, 1) / each.spread.T[:1])
     # A trend that the series cannot support has no weight, and gets the level's harmless numbers.
-    medians, spreads = (
-        jnp.where(weights[None] > 0, x, x[:, :1]) for x in (medians, stretch * each.spread.T)
-    )
-    tails = Tails(prepared.floor, unit, doubt, stretch * jump, dispersion=jnp.ones_like(unit))
+    medians, spreads = (jnp.where(weights[None] > 0, x, x[:, :1]) for x in (medians, spreads))
+    tails = Tails(prepared.floor, unit, doubt, stretch * jump, jnp.ones_like(unit), passes)
     mixture = Mixture(medians, spreads, weights, scale, tails)
 
     effects, is_wave = weights @ each.effects, np.arange(len(layout.groups)) < fixed_waves
@@ -117,7 +120,7 @@ def or_as_counts(prepared: Prepared, gaussian: Outcome) -> Outcome:
             spreads=jnp.tile(spread, (1, 3)),
             weights=jnp.array([1, 0, 0], y.dtype),
             scale=jnp.int32(VALUES),
-            tails=Tails(zero, prepared.unit, zero, zero, found.dispersion),
+            tails=Tails(zero, prepared.unit, zero, zero, found.dispersion, jnp.zeros((), bool)),
         ),
         mean=mean,
         std=of_counts(mean, spread, found.dispersion).moments().std,
@@ -149,17 +152,37 @@ def _within_reach(prepared: Prepared, candidates: Candidate) -> tuple[Series, Ca
     )
 
 
-def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Array]:
-    """The `doubt` and `jump` of `Tails`: for outliers at the end, or else for the last shift."""
-    rows = jnp.arange(len(expected), dtype=np.int32)
-    trailing = ~jnp.isnan(prepared.with_outliers) & (rows > prepared.series.last)
-    errors = on_scale(scale, la.where(trailing, prepared.with_outliers, 1.0)) - expected
+def _widening_of_roots(scale: Array, ratio: Array) -> Array:
+    """The factor for the spread of roots whose centre is `ratio` standard deviations above zero.
+
+    The mean of the values is the mean square of their roots. With many zeros, part of the Gaussian
+    lies below zero and is cut off. One step of Newton's method gives that part's share back.
+    """
+    u = jnp.clip(la.where(scale == ROOTS, ratio, np.inf), 0, 10)
+    cut_off = (1 + u**2) * norm.cdf(-u) - u * norm.pdf(u)
+    return jnp.sqrt(1 + cut_off / norm.cdf(u))
+
+
+def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Array, Array]:
+    """`doubt`, `jump` and `passes` of `Tails`: for last outliers, a last shift, or spikes."""
+    rows, seen = jnp.arange(len(expected), dtype=np.int32), ~jnp.isnan(prepared.with_outliers)
+    outliers = seen & jnp.isnan(prepared.series.y)
+    trailing = outliers & (rows > prepared.series.last)
+    errors = on_scale(scale, la.where(outliers, prepared.with_outliers, 1.0)) - expected
     doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MOST_DOUBT)
     before, after = on_scale(scale, prepared.last_shift)
-    passes = _SHIFT_DOUBT * _SHIFT_DOUBT_LEFT**prepared.since_shift
+    undone = _SHIFT_DOUBT * _SHIFT_DOUBT_LEFT**prepared.since_shift
     jump = jnp.where(doubt > 0, mean_where(trailing, errors), before - after)
-    doubt = jnp.where(doubt > 0, doubt, la.where(passes > _LEAST_DOUBT, passes, 0.0))
-    return doubt, la.where(doubt > 0, jump, 0.0)
+    doubt = jnp.where(doubt > 0, doubt, la.where(undone > _LEAST_DOUBT, undone, 0.0))
+
+    # Spikes that keep coming are part of a series' mean and of its totals. A run of three or more
+    # is an episode, such as a closure, and one that dwarfs the others is likely a slip of the pen.
+    brief = outliers & (sum(jnp.roll(outliers, k).astype(np.int32) for k in range(-2, 3)) < 3)
+    passes = (jnp.sum(brief) >= _FEWEST_RECURRING) & (doubt == 0)
+    largest = la.where(passes, 3 * quantile_where(brief, abs(errors), 0.5), 0.0)
+    jump = jnp.where(passes, mean_where(brief, jnp.clip(errors, -largest, largest)), jump)
+    doubt = jnp.where(passes, mean_where(seen, brief.astype(doubt.dtype)), doubt)
+    return doubt, la.where(doubt > 0, jump, 0.0), passes
 
 
 def _exposures(

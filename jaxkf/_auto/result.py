@@ -14,9 +14,9 @@ from .. import _linalg as la
 from .. import _running as running
 from .._inputs import Numbers, as_array, as_count, is_traced, require
 from .._precision import in_own_precision
-from .._pytree import record
+from .._pytree import assemble, record
 from .._status import Status
-from .mixture import Mixture, Tails, counts_in, draws, ends_of
+from .mixture import Mixture, Tails, draws, ends_of, median_of, moments
 from .paths import Errors
 from .scales import LOGS, ROOTS, VALUES
 
@@ -31,14 +31,15 @@ class AutoForecast:
     The three have a wandering level, a level with a fixed drift, and a damped trend, in that order.
 
     Attributes:
-        mean: the weighted average of their forecasts, (steps, 1). With logs each is a median,
-            since a lognormal's own mean is pulled far up by its tail.
+        mean: that of the mixture, (steps, 1). Means add up, over steps and over series.
+        median: the value that is as likely to be too high as too low, (steps, 1). It has the least
+            absolute error, and with roots or logs lies below the mean.
         std: the standard deviation of the mixture, (steps, 1).
         weights: the share of each of the three.
         seasonal: whether they have a season.
         log: whether they describe the logarithm of the series.
         status: what went wrong, if anything. With `Status.CONSTANT` or `Status.TOO_SHORT`, `mean`
-            is the last value, and `std` is zero or infinite.
+            and `median` are the last value, and `std` is zero or infinite.
         root: whether they describe its square root.
         counts: whether the forecast is of negative binomial counts, around a wandering level.
         outliers: how many values were set aside.
@@ -46,6 +47,7 @@ class AutoForecast:
     """
 
     mean: Float[Array, "steps 1"]
+    median: Float[Array, "steps 1"]
     std: Float[Array, "steps 1"]
     weights: Float[Array, " 3"]
     seasonal: Bool[Array, ""]
@@ -128,11 +130,22 @@ def in_words(
 
 
 def added_since(stored: dict[str, Any]) -> dict[str, Any]:
-    """The fields that a forecast from an earlier release lacks, with values that change nothing."""
+    """Today's fields for a forecast from an earlier release, which had no `median`."""
     no = np.zeros(np.shape(stored["log"]), bool)
     tails = Tails.plain(np.asarray(stored["weights"])[..., 0])
     none = no.astype(np.int32)
-    return dict(root=no, counts=no, outliers=none, shifts=none, _tails=tails, _errors=None)
+    fields = dict(root=no, counts=no, outliers=none, shifts=none, _tails=tails, _errors=None)
+    point = np.asarray(stored["mean"])
+    old = assemble(AutoForecast, **fields | stored, median=point)
+    with jax.enable_x64(point.dtype == np.float64):
+        mean, median = map(np.asarray, _mean_and_median(old._mixture(), old._counts_if_any()))
+    # The one point forecast was a median with logs, and where the last values were in doubt.
+    was_median = np.logical_or(old.log, np.asarray(old._tails.doubt) > 0)[..., None, None]
+    ok = np.asarray(old.ok)[..., None, None]
+    return vars(old) | {
+        "mean": np.where(ok & was_median, mean, point),
+        "median": np.where(ok & ~was_median, median, point),
+    }
 
 
 def _for_each_series(function: Callable[..., Any], mixture: Mixture) -> Callable[..., Any]:
@@ -145,16 +158,17 @@ def _for_each_series(function: Callable[..., Any], mixture: Mixture) -> Callable
 @la.full_precision
 def _interval(mixture: Mixture, counts: Array | None, tail: Array) -> tuple[Array, Array]:
     def of_series(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
-        ends = ends_of(mixture, tail)
-        if counts is not None:
-            shares, predictive = jnp.stack([tail, 1 - tail]), counts_in(mixture, counts)
-            whole = jax.lax.cond(
-                running.any_series(counts),
-                lambda: jax.vmap(predictive.quantile)(la.stop_gradient(shares)),
-                lambda: jnp.zeros_like(ends),
-            )
-            ends = jnp.where(counts, whole, ends)
-        return ends[0], ends[1]
+        lower, upper = ends_of(mixture, counts, tail)
+        return lower, upper
+
+    return _for_each_series(of_series, mixture)(mixture, counts)
+
+
+@running.jit
+@la.full_precision
+def _mean_and_median(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
+    def of_series(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
+        return moments(mixture)[0], median_of(mixture, counts)
 
     return _for_each_series(of_series, mixture)(mixture, counts)
 

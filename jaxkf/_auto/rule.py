@@ -27,7 +27,7 @@ from .ahead import FURTHEST_CHECK
 from .candidates import LONG, Layout, window_for
 from .counts import has_many_zeros
 from .features import Features, checked_features
-from .mixture import Tails
+from .mixture import Tails, median_of
 from .outcomes import by_trends, or_as_counts
 from .preparation import Given, prepared
 from .result import AutoForecast
@@ -150,7 +150,7 @@ def forecast(
         allow_negative=np.bool_(allow_negative),
     )
     found, parts = _auto_forecast(settings, given)
-    by_step = {name: getattr(found, name) for name in ("mean", "std", "_medians", "_spreads")}
+    by_step = {x: getattr(found, x) for x in ("mean", "median", "std", "_medians", "_spreads")}
     found = changed(found, _errors=found._errors.trimmed(steps), **running.trimmed(by_step, steps))
     return found, running.trimmed(parts, len(y) + steps)
 
@@ -195,6 +195,7 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
     is_rounded = rounding_share(y[:, None], outcome.std[0]) > IMPRECISE_FIT
     found = AutoForecast(
         mean=outcome.mean,
+        median=median_of(mixture, outcome.counts if settings.may_be_counts else None),
         std=outcome.std,
         weights=mixture.weights,
         seasonal=outcome.seasonal,
@@ -225,6 +226,7 @@ def _unless_ok(found: AutoForecast, last_value: Array) -> AutoForecast:
     plain = changed(
         jax.tree.map(jnp.zeros_like, found),
         mean=value,
+        median=value,
         std=std,
         weights=1 / 3,
         status=found.status,

@@ -11,8 +11,10 @@ VALUES, ROOTS, LOGS = range(3)
 # The slope of the square root is infinite at zero, where a series of zeros would have an infinite
 # likelihood. So it is taken no nearer to zero than this share of the mean.
 _NEAR_ZERO = 0.05
-# A value that is less than this share of its neighbour is a zero in all but name.
-_AS_GOOD_AS_ZERO = 0.02
+# A value that is less than this share of its neighbour is a zero in all but name, unless the noise
+# is lognormal. Then no change of the logs is more than this many times the median one, and their
+# distances from their neighbours' mean are hardly skewed.
+_AS_GOOD_AS_ZERO, _MOST_MEDIAN_CHANGES, _LEAST_SKEWNESS = 0.02, 7.0, -0.2
 _FEWEST_FOR_LOGS = 10
 
 
@@ -40,8 +42,13 @@ def log_slopes(scale: Array, y: Float[Array, " rows"], counted: Bool[Array, " ro
 def suitable(y: Float[Array, " rows"]) -> Bool[Array, " 3"]:
     """Which of the scales a series may be modelled on."""
     least, enough = jnp.nanmin(y), jnp.sum(~jnp.isnan(y)) >= _FEWEST_FOR_LOGS
-    dives = jnp.minimum(y[1:], y[:-1]) < _AS_GOOD_AS_ZERO * jnp.maximum(y[1:], y[:-1])
-    return jnp.stack([True, enough & (least >= 0), enough & (least > 0) & ~jnp.any(dives)])
+    changes = jnp.diff(jnp.log(la.stop_gradient(y)))
+    largest, distances = jnp.nanmax(abs(changes)), -jnp.diff(changes)
+    skewness = jnp.nanmean(distances**3) / jnp.nanmean(distances**2) ** 1.5
+    usual = quantile_where(~jnp.isnan(changes), abs(changes), 0.5)
+    lognormal = (largest < _MOST_MEDIAN_CHANGES * usual) & (skewness > _LEAST_SKEWNESS)
+    dives = (largest > -float(np.log(_AS_GOOD_AS_ZERO))) & ~lognormal
+    return jnp.stack([True, enough & (least >= 0), enough & (least > 0) & ~dives])
 
 
 def mean_where(counted: Bool[Array, " rows"], x: Float[Array, " rows"]) -> Array:

@@ -13,7 +13,7 @@ from .._auto.rule import effort, forecast
 from .._status import Status
 from .answer import Answer
 from .holidays import holidays_at, note_holidays
-from .intervals import suffixes
+from .intervals import distinct_levels, forecast_columns
 from .models import Auto
 from .observations import model_steps, observe
 from .padding import by_length, each, padded
@@ -50,6 +50,7 @@ def _forecast_one(
     lower, upper = (end[:, ahead, 0] for end in jax.vmap(found.interval)(levels))
     return {
         "mean": found.mean[ahead, 0],
+        "median": found.median[ahead, 0],
         "std": found.std[ahead, 0],
         "lower": lower,
         "upper": upper,
@@ -71,7 +72,7 @@ def forecast_auto(
     notes: bool,
 ) -> None:
     """Fill in the forecasts at the steps `ahead`; with `notes`, tell what was chosen."""
-    seen, named = observe(spec, grid, log), suffixes(levels)
+    seen = observe(spec, grid, log)
     ahead = np.maximum(ahead - seen.lengths[:, None], 0)
     steps, tally = int(ahead.max()) + 1, dict.fromkeys(CHOICES[1:], 0)
     answer.chosen = np.full(len(ahead), "", object)
@@ -88,7 +89,7 @@ def forecast_auto(
             note_holidays(grid, holidays.features)
         found = each(
             _forecast_one,
-            (np.array(list(named.values())), holidays.features.values),
+            (distinct_levels(levels), holidays.features.values),
             y,
             regressors,
             holidays.rows,
@@ -105,9 +106,7 @@ def forecast_auto(
         answer.judge(members, status.name, status.message, delivered)
         refused = members[np.isin(members, list(seen.refused))]
         answer.judge(refused, "NOT_POSITIVE", [seen.refused[one] for one in refused], False)
-        columns = {"mean": found["mean"], "std": found["std"]}
-        for at, suffix in enumerate(named):
-            columns |= {end + suffix: found[end][:, at] for end in ("lower", "upper")}
+        columns = forecast_columns(found, levels)
         answer.fill(members, {k: np.where(np.isinf(x), np.nan, x) for k, x in columns.items()})
         if answer.totals is not None:
             fill_totals(answer, members, found["total"], levels)

@@ -59,7 +59,8 @@ def backtest_grid(
     totals = Answer(records, np.arange(count))
     totals.columns["origins"] = np.bincount(owners[ahead.delivered], minlength=count)
     totals.columns["count"] = np.bincount(series[~np.isnan(scored)], minlength=count)
-    for prefix, found in ("", ahead.columns), ("naive_", with_intervals(naive, spreads, levels)):
+    of_naive = with_intervals(naive, spreads, levels) | {"median": naive}
+    for prefix, found in ("", ahead.columns), ("naive_", of_naive):
         measures = scores(series, count, scored, found, scales, levels)
         totals.columns |= {prefix + name: values for name, values in measures.items()}
     for answer in totals, rows:

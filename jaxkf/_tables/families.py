@@ -1,21 +1,16 @@
 """A model's family in a table: its spelling, and its results on the scale of the values."""
 
+import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import families
-from .._statespace.dispatch import Method
 from .._statespace.families import Density
 from .._statespace.families.binomial import Binomial
 from .._statespace.families.log_link import LogLink
-from .._statespace.forecasting import forecast_of
-from .._statespace.inference import problem_of
-from .._statespace.model import Model
-from .._statespace.system import checked
 from ..components import Components
-from .intervals import with_intervals
+from .intervals import moments, suffixes, with_intervals
 from .reading.source import Source, TableError
 
 _SPELLINGS = "poisson, negative_binomial, binomial, binomial:TRIALS or gamma"
@@ -52,32 +47,31 @@ def impossible(family: Density, values: np.ndarray) -> np.ndarray:
         return np.isfinite(values) & family.is_impossible(values)
 
 
-def forecast_at(model: Model, y: Any, steps: Any, levels: Any) -> dict[str, Any]:
-    """The moments and the intervals at some steps, all of which come after the last value of y."""
-    model, y = checked(model, y)
-    every: Any = forecast_of(Method("factored"), len(y), problem_of(model, y), np.int32(0))
-    own = jax.tree.map(lambda x: x[steps], every._predictive)
-    moments, quantiles = own.moments(), jax.vmap(own.quantile)
-    found = {"mean": moments.mean, "std": moments.std}
-    found |= {"lower": quantiles((1 - levels) / 2), "upper": quantiles((1 + levels) / 2)}
-    return {name: x[..., 0] for name, x in found.items()}
-
-
 def expected_values(
-    family: Density, mean: np.ndarray, std: np.ndarray, levels: list[float]
+    family: Density, mode: np.ndarray, std: np.ndarray, levels: list[float]
 ) -> dict[str, np.ndarray]:
-    """The columns of the values' expectation, given the moments of the signal."""
-    if not isinstance(family, Binomial):
-        exposure = np.log(getattr(family, "exposure", 1.0))
-        return with_intervals(mean + exposure, std, levels, log=True)
+    """The columns of the values' expectation, given the signal's mode and its Laplace spread.
 
-    def expected(signal: np.ndarray) -> np.ndarray:
-        return family.trials * np.exp(-np.logaddexp(0, -signal))
+    After a run of zeros that spread is wide, and all of it lies below the mode. So a rate gets the
+    gamma distribution with that mode and curvature, and a share the beta. Both are exact for a
+    level that does not move, where a lognormal would put the rate far above the counts.
+    """
+    from scipy import special  # It takes a tenth of a second to load, and only this needs it.
 
-    with np.errstate(invalid="ignore"):
-        signal = with_intervals(mean, std, levels)
-        nodes, shares = np.polynomial.hermite_e.hermegauss(40)
-        values = expected(signal["mean"][..., None] + signal["std"][..., None] * nodes)
-        centre = np.average(values, axis=-1, weights=shares)
-        spread = np.sqrt(np.average((values - centre[..., None]) ** 2, axis=-1, weights=shares))
-        return {name: expected(x) for name, x in signal.items()} | {"mean": centre, "std": spread}
+    if not family.is_discrete:
+        return with_intervals(mode, std, levels, log=True)
+    mode, std = moments(mode, std)
+    with np.errstate(all="ignore"):
+        precision = 1 / np.maximum(std, np.sqrt(np.finfo(float).eps)) ** 2
+        if isinstance(family, Binomial):
+            a, b = precision / special.expit(-mode), precision / special.expit(mode)
+            mean, spread = family.trials * special.expit(mode), np.sqrt(b / a / (a + b + 1))
+            quantile, unit = functools.partial(special.betaincinv, a, b), family.trials
+        else:
+            mean, spread = np.exp(mode) * getattr(family, "exposure", 1.0), std
+            quantile, unit = functools.partial(special.gammaincinv, precision), mean / precision
+        columns = {"mean": mean, "std": np.where(std == 0, 0, mean * spread)}
+        for suffix, level in suffixes(levels).items():
+            for end, share in ("lower", (1 - level) / 2), ("upper", (1 + level) / 2):
+                columns[end + suffix] = np.where(std == 0, mean, unit * quantile(share))
+    return columns

@@ -40,6 +40,19 @@ def suffixes(levels: list[float]) -> dict[str, float]:
     return {"": levels[-1]} | {f"_{percent(level)}": level for level in each}
 
 
+def distinct_levels(levels: list[float]) -> np.ndarray:
+    """The level of each of the `suffixes`."""
+    return np.array(list(suffixes(levels).values()))
+
+
+def forecast_columns(found: dict[str, np.ndarray], levels: list[float]) -> dict[str, np.ndarray]:
+    """The columns of a forecast whose ends have a second axis of `distinct_levels`."""
+    columns = {name: found[name] for name in ("mean", "median", "std")}
+    for at, suffix in enumerate(suffixes(levels)):
+        columns |= {end + suffix: found[end][:, at] for end in ("lower", "upper")}
+    return columns
+
+
 def with_intervals(
     mean: np.ndarray, std: np.ndarray, levels: list[float], log: bool = False
 ) -> dict[str, np.ndarray]:

@@ -36,7 +36,10 @@ def scores(
     scales: np.ndarray,
     levels: list[float],
 ) -> dict[str, np.ndarray]:
-    """The means over the rows of each of `count` series, but for those with no `observed`."""
+    """The means over the rows of each of `count` series, but for those with no `observed`.
+
+    The errors are those of the median, which is the forecast with the least absolute error.
+    """
 
     def means(values: np.ndarray) -> np.ndarray:
         known = ~np.isnan(values) & ~np.isnan(observed)
@@ -45,8 +48,8 @@ def scores(
         )
 
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        errors = abs(observed - forecast["mean"])
-        relative = np.where(errors == 0, 0, errors / (abs(observed) + abs(forecast["mean"])))
+        errors = abs(observed - forecast["median"])
+        relative = np.where(errors == 0, 0, errors / (abs(observed) + abs(forecast["median"])))
         found = {"mae": errors, "mase": errors / np.where(scales > 0, scales, np.nan)}
         found["smape"] = 200 * relative
         for suffix in suffixes(levels):

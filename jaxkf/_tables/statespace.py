@@ -4,25 +4,28 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import components
 from .._fitting import Fit, fit
+from .._fitting.forecasting import MOST_LIFT, forecast_from
 from .._pytree import changed
 from .._statespace import Estimates, filter, smooth
+from .._statespace.dispatch import Method
 from .._status import Status
 from ..diagnostics import ljung_box
 from .advice import LAGS, note_autocorrelation, plainly_autocorrelated
 from .answer import Answer, unique_name
-from .families import expected_values, forecast_at
+from .families import expected_values
 from .holidays import holidays_at
-from .intervals import checked_levels, moments, suffixes, with_intervals
+from .intervals import checked_levels, distinct_levels, forecast_columns, moments, with_intervals
 from .models import model_for
 from .observations import model_steps, observe
 from .padding import by_length, each, padded
 from .reading.grid import Grid, rows_of
 from .reading.source import note
-from .totals import fill_totals, simulated, summed
+from .totals import fill_totals, summed
 
 
 def _with_regressors(spec: components.Components, features: Any) -> components.Components:
@@ -31,7 +34,7 @@ def _with_regressors(spec: components.Components, features: Any) -> components.C
 
 # The fit is a program of its own, so that the three commands and every horizon share it.
 def _fit_one(spec: Any, y: Any, features: Any) -> Fit:
-    return changed(fit(_with_regressors(spec, features), y), model=None)
+    return changed(fit(_with_regressors(spec, features), y), model=None, _models=None)
 
 
 def _filter_one(spec: Any, y: Any, features: Any, params: Any) -> dict[str, Any]:
@@ -53,25 +56,46 @@ def _smooth_one(spec: Any, y: Any, features: Any, fitted: Fit) -> dict[str, Any]
     return {name: (part.mean[:, 0], part.std[:, 0]) for name, part in parts.items()}
 
 
-def _forecast_one(spec: Any, y: Any, features: Any, params: Any, steps: Any) -> dict[str, Any]:
-    # Each series ends at a step of its own, and what the filter expects after that is its forecast.
-    filtered = filter(_with_regressors(spec, features).model(params), y)
-    ahead = {"mean": filtered.expected.mean[steps, 0], "std": filtered.expected.std[steps, 0]}
-    return {"test": ljung_box(filtered.standardized_innovations[:, 0], LAGS), **ahead}
-
-
-def _forecast_under_family(shared: Any, y: Any, features: Any, params: Any, steps: Any) -> Any:
-    spec, levels = shared
-    return forecast_at(_with_regressors(spec, features).model(params), y, steps, levels)
-
-
-def _total_one(
-    shared: Any, y: Any, features: Any, params: Any, ahead: Any, *, steps: int, log: bool
+def _forecast_one(
+    shared: Any,
+    y: Any,
+    features: Any,
+    fitted: Fit,
+    ahead: Any,
+    *,
+    steps: int,
+    log: bool,
+    total: bool,
 ) -> dict[str, Any]:
-    (spec, levels), start = shared, ahead[0]
-    later = features[jax.numpy.minimum(start + np.arange(steps), len(features) - 1)]
-    past, future = (_with_regressors(spec, x).model(params) for x in (features, later))
-    return summed(simulated(past, future, y, start, steps, log), ahead - start, levels)
+    spec, levels = shared
+    spec, first, rows = (
+        _with_regressors(spec, features),
+        ahead[0].astype(np.int32),
+        ahead - ahead[0],
+    )
+    fitted = changed(fitted, _models=spec)
+    # This is `Fit.forecast`, but from the step at which this series ends.
+    found, added, *_ = forecast_from(fitted, y[:, None], first, steps, steps, Method("factored"))
+    lower, upper = jax.vmap(found.interval)(levels)
+    mean, median, std = found.mean, found.mean, found.std
+    if spec._observed is not None:
+        median = found._predictive.quantile(jnp.full((), 0.5))  # type: ignore[attr-defined]
+    elif log:
+        variance = std**2 - jnp.maximum(added - MOST_LIFT, 0)
+        mean = jnp.exp(median + jnp.where(jnp.isinf(std), 0, variance) / 2)
+        median, lower, upper = map(jnp.exp, (median, lower, upper))
+        std = mean * jnp.sqrt(jnp.expm1(variance))
+
+    def paths(key: Any, count: int) -> Any:
+        return (jnp.exp if log else jnp.asarray)(found.sample(key, count))
+
+    columns = {"mean": mean, "median": median, "std": std, "lower": lower, "upper": upper}
+    results = {name: x[..., rows, 0] for name, x in columns.items()}
+    if spec._observed is None:
+        innovations = filter(spec.model(fitted.params), y).standardized_innovations[:, 0]
+        results["test"] = ljung_box(innovations, LAGS)
+    results["unknown"] = jnp.isinf(found.std[rows, 0])
+    return results | {"total": summed(paths, rows, levels) if total else None}
 
 
 def _fits(
@@ -83,11 +107,14 @@ def _fits(
     """
     seen = observe(spec, grid, log)
     for members, size in by_length(seen.lengths):
-        reach = size if ahead is None else max(size + ahead.shape[1], ahead[members].max() + 1)
+        reach = size if ahead is None else max(size, ahead[members, 0].max()) + _span(ahead)
         where = members, reach, seen.series, seen.steps
         y, features = padded(*where, seen.values), padded(*where, seen.regressors)
         features[~np.isfinite(features)] = 0
-        holidays, rows = holidays_at(spec, grid, members[:, None], np.arange(reach)[None])
+        # The padding may reach years for which there is no calendar.
+        last = seen.lengths - 1 if ahead is None else ahead[:, -1]
+        steps = np.minimum(np.arange(reach), last[members, None])
+        holidays, rows = holidays_at(spec, grid, members[:, None], steps)
         # A weight has a flat prior, so nothing can be said of a holiday that was never seen.
         met = holidays.values[np.unique(rows[~np.isnan(y)])].any(axis=0)
         if grid.records.source.options.get("holidays") is not None and not met.any():
@@ -182,30 +209,25 @@ def forecast_components(
     log: bool,
 ) -> np.ndarray:
     """Fill in the forecasts at the steps `ahead`, and tell whose errors are autocorrelated."""
-    patterned = np.zeros(len(ahead), bool)
+    patterned, shared = np.zeros(len(ahead), bool), (spec, distinct_levels(levels))
+    settings = {"steps": _span(ahead), "log": bool(log), "total": answer.totals is not None}
     for members, y, features, fits, _ in _fits(spec, grid, answer, log, ahead):
-        rows = y, features, fits.params, ahead[members]
-        if spec._observed is None:
-            found = each(_forecast_one, spec, *rows)
+        found = each(_forecast_one, shared, y, features, fits, ahead[members], **settings)
+        if "test" in found:
             patterned[members] = _autocorrelated(grid, y, found)
-            columns = with_intervals(found["mean"], found["std"], levels, log)
-        else:
-            named = suffixes(levels)
-            found = each(_forecast_under_family, (spec, np.array(list(named.values()))), *rows)
-            columns = {"mean": found["mean"], "std": found["std"]}
-            for at, suffix in enumerate(named):
-                columns |= {end + suffix: found[end][:, at] for end in ("lower", "upper")}
-            columns = {k: np.where(np.isinf(found["std"]), np.nan, x) for k, x in columns.items()}
-        unknown = members[answer.delivered[members] & np.isinf(found["std"]).any(axis=1)]
-        answer.judge(unknown, "UNIDENTIFIED", Status.UNIDENTIFIED.message, True)
-        broken = ~np.isfinite(found["mean"]) | np.isinf(columns["std"]) | np.isinf(columns["mean"])
+        unknown = found["unknown"]
+        blank = members[answer.delivered[members] & unknown.any(axis=1)]
+        answer.judge(blank, "UNIDENTIFIED", Status.UNIDENTIFIED.message, True)
+        broken = ~unknown & ~np.isfinite(found["mean"] + found["std"])
         broken = members[answer.delivered[members] & broken.any(axis=1)]
         answer.judge(broken, "NOT_FINITE", Status.NOT_FINITE.message, False)
-        answer.fill(members, columns)
+        columns = forecast_columns(found, levels)
+        answer.fill(members, {name: np.where(unknown, np.nan, x) for name, x in columns.items()})
         if answer.totals is not None:
-            shared = spec, np.array(list(suffixes(levels).values()))
-            steps = int(np.max(ahead[:, -1] - ahead[:, 0])) + 1
-            fill_totals(
-                answer, members, each(_total_one, shared, *rows, steps=steps, log=log), levels
-            )
+            fill_totals(answer, members, found["total"], levels)
     return patterned
+
+
+def _span(ahead: np.ndarray) -> int:
+    """The most steps of the model that a forecast covers. The clocks may skip or repeat one."""
+    return int(np.max(ahead[:, -1] - ahead[:, 0])) + 1

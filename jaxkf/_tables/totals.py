@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._gaussian import Gaussian
-from .._statespace import LinearModel, filter, simulate
 from .answer import Answer
-from .intervals import suffixes
+from .intervals import forecast_columns
 from .reading.grid import Grid
 
 # The paths are drawn in so many rounds of so many, which bounds the memory. Their key is fixed, so
@@ -31,33 +29,18 @@ def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str
     keys = jax.random.split(jax.random.key(0), _ROUNDS)
     sums = jax.lax.map(lambda key: jnp.sum(draw(key, _PATHS)[:, ahead, 0], axis=1), keys).ravel()
     shares = jnp.concatenate([1 - levels, 1 + levels]) / 2
-    ends = jnp.quantile(sums, shares, method="nearest").reshape(2, -1)
+    quantiles = jnp.quantile(sums, jnp.append(shares, 0.5), method="nearest")
+    lower, upper = quantiles[:-1].reshape(2, -1)
     size = jnp.max(abs(sums))
     std = size * jnp.std(sums / jnp.where(size > 0, size, 1))
-    return {"std": std, "lower": ends[0], "upper": ends[1]}
-
-
-def simulated(
-    past: LinearModel, future: LinearModel, y: Any, start: Any, steps: int, log: bool
-) -> Callable[[Any, int], Any]:
-    """How to draw the paths of a `future` model, from what the `past` one expects at `start`."""
-    predicted = filter(past, y).predicted
-    future = future.replace(prior=Gaussian(predicted.mean[start], predicted.cov[start]))
-
-    def draw(key: Any, count: int) -> Any:
-        paths = jax.vmap(lambda x: simulate(future, x, steps)[1])(jax.random.split(key, count))
-        return jnp.exp(paths) if log else paths
-
-    return draw
+    return {"median": quantiles[-1], "std": std, "lower": lower, "upper": upper}
 
 
 def fill_totals(answer: Answer, members: np.ndarray, found: Any, levels: list[float]) -> None:
     """Enter what `summed` gave for some series."""
     assert answer.totals is not None
-    columns = {"mean": np.full(len(members), np.nan), "std": found["std"]}
-    for at, suffix in enumerate(suffixes(levels)):
-        columns |= {end + suffix: found[end][:, at] for end in ("lower", "upper")}
-    answer.totals.fill(members, columns)
+    blank = {"mean": np.full(len(members), np.nan)}
+    answer.totals.fill(members, forecast_columns(blank | found, levels))
 
 
 def finish_totals(answer: Answer, steps: int) -> None:

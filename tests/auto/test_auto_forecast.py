@@ -71,7 +71,7 @@ def awkward(seed):
 
 def is_sensible(case, found, ends):
     y, least, most, has_season = case
-    mean, (lower, upper) = np.asarray(found.mean)[:, 0], ends
+    mean, (lower, upper) = np.asarray(found.median)[:, 0], ends
     keeps_season = found.seasonal and 1.4 < mean[6] / mean[0] < 1.85  # It is 1.625.
     bounded = lower.min() >= 0 and mean.min() >= 0 and upper.max() < 10 * y.max()
     return found.ok and least <= mean[-1] <= most and bounded and (keeps_season or not has_season)
@@ -103,7 +103,7 @@ def test_a_last_outlier_is_set_aside_but_the_interval_allows_that_it_lasts():
     found = auto(np.append(GROWING[: T - 1], 3 * GROWING[T - 1]))
     lower, upper = (np.asarray(end)[:, 0] / GROWING[T:] for end in found.interval())
     assert found.outliers == 1 and "1 outlier" in str(found)
-    np.testing.assert_allclose(found.mean[:, 0], GROWING[T:], rtol=0.1)
+    np.testing.assert_allclose(found.median[:, 0], GROWING[T:], rtol=0.1)
     assert (lower > 0.5).all() and (upper > 2.5).all()  # It is not widened downwards too.
 
 
@@ -144,7 +144,8 @@ def test_moments_and_intervals_are_those_of_the_mixture(scale):
     mean = integrate.trapezoid(back(grid) * density, grid)
     variance = integrate.trapezoid((back(grid) - mean) ** 2 * density, grid)
     np.testing.assert_allclose(found.std[-1, 0], np.sqrt(variance), 1e-6)
-    np.testing.assert_allclose(found.mean[-1, 0], weights @ medians if found.log else mean, 1e-9)
+    np.testing.assert_allclose(found.mean[-1, 0], mean, 1e-9)
+    np.testing.assert_allclose(weights @ parts.cdf(forth(float(found.median[-1, 0]))), 0.5, 1e-9)
     for level in 0.5, 0.99:
         lower, upper = (forth(float(end[-1, 0])) for end in found.interval(level))
         tails = weights @ parts.cdf(lower), weights @ parts.sf(upper)
@@ -156,7 +157,7 @@ def test_units_change_only_the_units(unit):
     for y in GROWING[:T], ADDITIVE[:T], awkward(0)["half a year cut"][0]:
         plain, scaled = auto(y), auto(y * unit)
         assert str(scaled) == str(plain)
-        for name in "mean", "std":
+        for name in "mean", "median", "std":
             np.testing.assert_allclose(
                 np.divide(getattr(scaled, name), unit), getattr(plain, name), 1e-7
             )
@@ -189,7 +190,7 @@ def test_padding_before_changes_nothing_and_padding_after_is_time_passed(compila
 def test_series_with_nothing_to_learn(values, status, mean, std):
     found = auto(values)
     assert found.status == status and not found.log and status.name in str(found)
-    np.testing.assert_array_equal(found.mean, mean)
+    np.testing.assert_array_equal([found.mean, found.median], mean)
     np.testing.assert_array_equal(found.std, std)
     np.testing.assert_array_equal(found.interval()[1], mean + std)
 
@@ -198,7 +199,7 @@ def test_series_with_nothing_to_learn(values, status, mean, std):
 def test_a_few_values_make_no_trend(values):
     found = auto(values)
     assert found.ok and found.weights[0] == 1 and (found.std > 0.5).all()
-    assert (found.mean >= min(values)).all() and (found.mean <= max(values)).all()
+    assert (found.median >= min(values)).all() and (found.median <= max(values)).all()
 
 
 @pytest.mark.slow
@@ -241,6 +242,30 @@ def test_a_batch_is_calibrated_for_steps_and_totals_and_a_bad_series_spoils_no_o
         np.mean(paths[1:].std(axis=1) / np.asarray(found.std)[1:, :, 0]), 1, 0.03
     )
     np.testing.assert_allclose(np.mean(paths[1:160] < lower[1:160, None]), 0.1, 0.06)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        lambda rng, shape: np.exp(rng.normal(5, 0.8, shape)),
+        lambda rng, shape: np.exp(rng.normal(5, 1.3, shape)),
+        lambda rng, shape: rng.binomial(1, 0.3, shape) * rng.uniform(5, 30, shape),
+        lambda rng, shape: rng.normal(100, 5, shape) + 200 * (rng.permutation(shape[1]) % 8 == 0),
+    ],
+    ids=["lognormal", "heavy", "mostly zero", "spikes"],
+)
+@pytest.mark.slow
+def test_the_means_of_skewed_series_add_up_to_their_totals(distribution):
+    Y = distribution(np.random.default_rng(3), (96, T))
+    found = many(Y)
+    totals = np.asarray(found.mean).sum(axis=1)
+    paths = np.asarray(found.sample(jax.random.key(0), 400))
+    # The medians would give 0.73, 0.43, 0.3 and 0.8.
+    assert 0.9 < totals.mean() / (STEPS * Y.mean()) < 1.15
+    lower, upper = np.quantile(paths.sum(axis=2), [0.025, 0.975], axis=1)
+    assert np.all((lower < totals) & (totals < upper))
+    np.testing.assert_allclose(paths.sum(axis=2).mean(), totals.mean(), 0.02)
+    np.testing.assert_allclose(np.mean(paths <= np.asarray(found.median)[:, None]), 0.5, 0.02)
 
 
 @pytest.mark.slow

@@ -101,11 +101,29 @@ def test_what_the_third_format_added(again):
         assert_allclose(ahead.interval(0.9), stored["intervals"][name], err_msg=name)
     for name, ahead in stored["autos"].items():
         assert_allclose(ahead.interval(0.9), stored["auto intervals"][name], err_msg=name)
+        # Its one point forecast was a median with logs, and otherwise the mean.
+        kept = np.where(np.asarray(ahead.log)[..., None, None], ahead.median, ahead.mean)
+        assert_allclose(kept, stored["auto points"][name], err_msg=name)
+        paths = np.asarray(ahead.sample(jax.random.key(0), 4000))
+        assert np.all(abs(paths.mean(axis=-3) - ahead.mean) < 0.06 * ahead.std), name
+        # The stored median is an average of three, which only lies near that of their mixture.
+        assert np.all(abs(np.median(paths, axis=-3) - ahead.median) < 0.15 * ahead.std), name
     assert np.isfinite(stored["autos"]["batch"].sample(jax.random.key(0), 2)).all()
     assert all("log-likelihood" in fit.summary() for fit in stored["fits"].values())
     fit = stored["fits"]["factors"]
     assert_allclose(jaxkf.log_likelihood(fit.model, sample_3.PAIR), fit.log_likelihood)
     assert stored["features"].values.shape == (len(sample_3.DAYS), len(stored["features"].names))
+
+
+@pytest.mark.parametrize("number", FORMATS)
+@pytest.mark.slow
+def test_a_stored_fit_forecasts_as_one_made_today(number):
+    stored = opened(FORMATS[number], again=True)["fit"]
+    ahead, today = (x.forecast(Y, 3) for x in (stored, jaxkf.fit(jaxkf.components.level(), Y)))
+    assert_allclose(ahead.mean, today.mean, 1e-4)
+    # The first format has no covariance of the estimates, so they count as independent.
+    assert_allclose(ahead.std, today.std, 0.05 if number == 1 else 1e-3)
+    assert np.all(ahead.std > 1.05 * jaxkf.forecast(stored.model, Y, 3).std)
 
 
 def test_no_private_file_is_named_and_a_fresh_process_opens_them():

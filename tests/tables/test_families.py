@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from typer.testing import CliRunner
 
 import jaxkf
 from jaxkf import components, families
 from jaxkf._cli.app import app
+from jaxkf._tables.families import expected_values
 
 COUNTS = np.random.default_rng(0).binomial(8, 0.1, 30).astype(float)
 FRAME = pd.DataFrame(
@@ -25,9 +27,9 @@ def test_forecasts_are_the_library_s_and_the_command_gives_them_too(tmp_path, mo
     assert_allclose(rows["zeros"][["mean", "upper"]], 0, atol=1e-9)
     for name, y in ("a", COUNTS), ("early", COUNTS[:25]):
         fit = jaxkf.fit(components.level().observed(families.binomial(8)), y)
-        ahead = jaxkf.forecast(fit.model, y, 3)
-        expected = np.hstack([ahead.mean, ahead.std, *ahead.interval(0.9)])
-        assert_allclose(rows[name][["mean", "std", "lower", "upper"]], expected, 1e-4)
+        ahead = fit.forecast(y, 3)
+        expected = np.hstack([ahead.mean, ahead.interval(1e-9)[0], ahead.std, *ahead.interval(0.9)])
+        assert_allclose(rows[name][["mean", "median", "std", "lower", "upper"]], expected, 1e-4)
 
     smoothed = jaxkf.tables.smooth("level", FRAME, family="binomial:8").query("series == 'a'")
     assert_allclose(smoothed["mean"].mean(), COUNTS.mean(), 0.1)
@@ -51,6 +53,24 @@ def test_forecasts_are_the_library_s_and_the_command_gives_them_too(tmp_path, mo
     done = CliRunner().invoke(app, ["forecast", *files, *options])
     assert done.exit_code == 0 and "has 0.5 at" in done.output
     assert_allclose(pd.read_csv(tmp_path / "out.csv")["upper_50"], found["upper_50"])
+
+
+@pytest.mark.parametrize("events", [1, 40])
+def test_the_expected_value_of_a_fixed_level_has_its_exact_posterior(events):
+    """The events fell in 200 steps. The modes and curvatures are those of a flat prior."""
+    cases = (
+        (families.poisson(), np.log(events / 200), events, stats.gamma(events, scale=1 / 200)),
+        (
+            families.binomial(),
+            np.log(events / (200 - events)),
+            events * (1 - events / 200),
+            stats.beta(events, 200 - events),
+        ),
+    )
+    for family, mode, curvature, exact in cases:
+        found = expected_values(family, np.array([mode]), np.array([curvature**-0.5]), [0.9])
+        expected = exact.mean(), exact.std(), *exact.interval(0.9)
+        assert_allclose(np.ravel(list(found.values())), expected)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
-from scipy.stats import lognorm
+from scipy.stats import lognorm, norm
 
 from jaxkf import components, tables
 from jaxkf._tables import padding
@@ -45,7 +45,10 @@ def test_fits_components_and_forecasts_are_those_of_statsmodels(sales, fits, nam
     ahead = tables.forecast(LEVEL, sales.long, 3, level=0.8).query("unique_id == @name")
     future = expected.get_forecast(3).summary_frame(alpha=0.2)
     np.testing.assert_array_equal(ahead.ds, future.index)
-    np.testing.assert_allclose(ahead[["mean", "std", "lower", "upper"]], future)
+    np.testing.assert_allclose(ahead[["mean", "median"]].T, [future["mean"]] * 2)
+    # The intervals also allow for the errors of the two variances, which are about 40% each.
+    assert (ahead["std"] / future.mean_se.to_numpy()).between(1.02, 1.3).all()
+    np.testing.assert_allclose(ahead.upper - ahead.lower, 2 * norm.ppf(0.9) * ahead["std"])
 
 
 def test_a_series_that_fails_has_its_reason_and_no_numbers(sales, fits):
@@ -317,3 +320,23 @@ def test_a_curve_far_from_zero_is_given_in_a_scaled_x(notes):
         curve = np.polynomial.polynomial.polyval((x - fit.x_shift) / fit.x_scale, powers)
         np.testing.assert_allclose(curve, curves.get_group(fit.series), atol=1e-8)
     assert "the curve of 'a'; use u0" in notes()
+
+
+def test_a_regression_does_not_depend_on_the_units_or_the_origins_of_its_columns():
+    rng = np.random.default_rng(4)
+    frame = pd.DataFrame({"visits": rng.normal(1e5, 2e4, 40), "promo": rng.integers(0, 2, 40)})
+    frame = frame.assign(y=0.01 * frame.visits + 30 * frame.promo + rng.normal(0, 20, 40), tax=0.1)
+    other = frame.assign(visits=1e-9 * frame.visits, promo=1e9 + 1e3 * frame.promo)
+    both = pd.concat([frame.assign(id="a"), other.assign(id="b")])
+    fits = tables.regress(both, regressors=["visits", "promo", "tax"])
+    ols = sm.OLS(frame.y, sm.add_constant(frame[["visits", "promo"]])).fit()
+    weights, errors = (
+        fits[[f"visits_weight{end}", f"promo_weight{end}"]].to_numpy() * [[1, 1], [1e-9, 1e3]]
+        for end in ("", "_std")
+    )
+    # The prior shrinks each weight by the square of its error over the prior's, which is 0.1%.
+    np.testing.assert_allclose(weights, [ols.params[1:]] * 2, 0.01)
+    np.testing.assert_allclose(errors, [ols.bse[1:]] * 2, 0.01)
+    assert fits.intercept[0] == pytest.approx(ols.params.const, abs=0.1 * ols.bse.const)
+    assert fits.intercept_std[0] == pytest.approx(ols.bse.const, 0.01)
+    assert fits.tax_weight.isna().all() and set(fits.status) == {"OK"}
