@@ -13,7 +13,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Try: jaxkf example | jaxkf forecast --model auto --horizon 6",
+    epilog="Try: jaxkf example | jaxkf forecast --horizon 6",
 )
 _COLUMNS, _TIMES, _FILE = "Columns (found if left out)", "Times", "How the file is written"
 
@@ -26,16 +26,14 @@ _COMPONENTS = (
     "joined by +: level, trend, trend:damped, seasonal:PERIOD, fourier:PERIOD:HARMONICS, "
     "cycle:SHORTEST:LONGEST, autoregression:ORDER, arima:p:d:q, arima:p:d:q:P:D:Q:PERIOD."
 )
-_FORECASTERS = f"auto or auto:PERIOD, which usually forecasts best; or components {_COMPONENTS}"
+_FORECASTERS = f"auto, the default; auto:PERIOD; or components {_COMPONENTS}"
 Names = list[str] | None
 Model = Annotated[
     Names,
     _option(f"Components {_COMPONENTS} It is trend if left out; forecast also has auto.", "A+B"),
 ]
-Forecaster = Annotated[Names, _option(f"{_FORECASTERS} It is trend if left out.", "A+B")]
-Forecasters = Annotated[
-    Names, _option(f"{_FORECASTERS} It is trend if left out. Repeat it to compare models.", "A+B")
-]
+Forecaster = Annotated[Names, _option(_FORECASTERS, "A+B")]
+Forecasters = Annotated[Names, _option(f"{_FORECASTERS} Repeat it to compare models.", "A+B")]
 Horizon = Annotated[int, typer.Option(min=1, help="The steps to forecast.", metavar="N")]
 Level = Annotated[
     list[float] | None,
@@ -55,7 +53,7 @@ Family = Annotated[
     Word,
     _option(
         "For counts or positive values: poisson, negative_binomial, binomial, binomial:TRIALS or "
-        "gamma.",
+        "gamma. The default model is then trend.",
         "NAME",
     ),
 ]

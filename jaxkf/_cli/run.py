@@ -21,8 +21,6 @@ from .reading import read_file
 from .report import describe, say, showing_notes, summarize
 from .writing import PICTURES, TABLES, destination, failures_named, write_all, write_table
 
-_DEFAULT_MODEL = "trend"
-
 
 def run(command: str, own: dict[str, Any], **common: Any) -> int:
     """The exit status: 0 if any series was delivered, 1 if none was, 2 for a fault in the input."""
@@ -48,7 +46,7 @@ def _run(
 ) -> int:
     start = time.monotonic()
     if "model" in own:
-        own = own | {"model": _models(command, own["model"])}
+        own = own | {"model": _models(command, own["model"], own["family"])}
     table = None if out in (None, "-") else destination("--out", str(out), TABLES)
     picture = None if plot is None else destination("--plot", plot, PICTURES)
     outputs = [table or Path("/dev/stdout"), *([picture] if picture else [])]
@@ -116,17 +114,16 @@ def _holidays(text: str, dates: str | None, encoding: str | None, written: list[
         raise TableError(f"--holidays {text}: {error}") from None
 
 
-def _models(command: str, given: list[str] | None) -> list[str]:
+def _models(command: str, given: list[str] | None, family: str | None) -> list[str]:
     """The models to run: those that were given, or the default."""
     if given and len(given) > 1 and command != "backtest":
         raise TableError(
             f"{command} takes one --model, and got {len(given)}; join components with +, as in "
             "trend+seasonal:12, or compare models with jaxkf backtest"
         )
-    # Auto serves only to forecast.
-    if not given and command in ("forecast", "backtest"):
-        note(f"the default model is {_DEFAULT_MODEL}, but --model auto usually forecasts better")
-    return list(dict.fromkeys(given or [_DEFAULT_MODEL]))
+    # Auto serves only to forecast, and chooses its own family.
+    is_auto = command in ("forecast", "backtest") and family is None
+    return list(dict.fromkeys(given or ["auto" if is_auto else "trend"]))
 
 
 class Outcome(NamedTuple):

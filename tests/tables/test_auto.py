@@ -2,6 +2,7 @@
 
 import io
 
+import jax
 import matplotlib.image
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from jaxkf._tables.reading.grid import on_grid
 from jaxkf._tables.reading.records import read_records
 from jaxkf._tables.reading.source import from_frame
 
-COLUMNS = ["series", "ds", "mean", "std", "lower", "upper", "status"]
+COLUMNS = ["series", "ds", "mean", "median", "std", "lower", "upper", "status"]
 
 
 def grid_of(frame, **options):
@@ -30,7 +31,7 @@ def grid_of(frame, **options):
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(run, "_cache_programs", lambda: None)
-    return lambda line: CliRunner().invoke(app, line, catch_exceptions=False)
+    return lambda line, text=None: CliRunner().invoke(app, line, text, catch_exceptions=False)
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +53,7 @@ def test_a_backtest_learns_holidays_and_regressors_and_does_not_see_the_future(r
     options = {"origins": 2, "predict": True, "holidays": "US", "regressors": "price"}
     rows = tables.backtest("auto", riders, 28, **options)
     assert set(rows.status) == {"OK"} and rows.origin.iloc[-1] == pd.Timestamp("2024-12-26")
-    errors = abs(np.log(rows["mean"] / rows.observed))
+    errors = abs(np.log(rows["median"] / rows.observed))
     assert errors.mean() < 0.05 and errors.max() < 0.25 and (rows.lower > 0).all()
     assert ((rows.lower < rows.observed) & (rows.observed < rows.upper)).mean() > 0.85
 
@@ -60,7 +61,7 @@ def test_a_backtest_learns_holidays_and_regressors_and_does_not_see_the_future(r
     other.loc[other.ds > rows.origin[0], "y"] *= -1e9
     other.loc[other.ds > rows.ds[27], "price"] *= 1e9
     changed = tables.backtest("auto", other, 28, **options)
-    np.testing.assert_array_equal(rows[COLUMNS[2:6]][:28], changed[COLUMNS[2:6]][:28])
+    np.testing.assert_array_equal(rows[COLUMNS[2:7]][:28], changed[COLUMNS[2:7]][:28])
     assert not np.allclose(rows["mean"][28:], changed["mean"][28:])
 
 
@@ -104,8 +105,10 @@ def test_a_table_gives_what_the_function_does(sales):
         own = jaxkf._auto.rule.forecast(wide[name].to_numpy(), 3, None, on_logs=True)[0]
         assert set(rows.status) == {own.status.name} and own.log == own.ok
         assert set(rows.chosen) == {str(own).partition("\n")[2]}
-        expected = np.hstack([own.mean, own.std, *own.interval(0.8), *own.interval(0.95)])
-        columns = ["mean", "std", "lower_80", "upper_80", "lower", "upper"]
+        expected = np.hstack(
+            [own.mean, own.median, own.std, *own.interval(0.8), *own.interval(0.95)]
+        )
+        columns = ["mean", "median", "std", "lower_80", "upper_80", "lower", "upper"]
         np.testing.assert_allclose(rows[columns], expected, rtol=1e-9)
 
 
@@ -120,11 +123,52 @@ def test_a_named_model_takes_events_and_totals_its_steps(sales):
     steps = tables.forecast("level", frame, 3, holidays=events)
     np.testing.assert_allclose(np.diff(steps["mean"]), [fit.fair_weight, -fit.fair_weight])
     np.testing.assert_allclose(total["mean"], steps["mean"].sum())
-    # The level's error at the first step is in all three, and the weight's hardly depends on it.
-    first = steps["std"][0] ** 2 - fit.observation_var
-    variance = 9 * first + 5 * fit.level_var + 3 * fit.observation_var + fit.fair_weight_std**2
-    ends = stats.norm(total["mean"], np.sqrt(variance)).interval(0.95)
-    np.testing.assert_allclose([total.lower, total.upper], ends, atol=0.15 * np.sqrt(variance))
+    # The errors of the three steps go together, but not entirely.
+    assert np.hypot.reduce(steps["std"]) < total["std"] < steps["std"].sum()
+    ends = stats.norm(total["mean"], total["std"]).ppf([0.025, 0.5, 0.975])
+    np.testing.assert_allclose(
+        total[["lower", "median", "upper"]].tolist(), ends, atol=0.2 * total["std"]
+    )
+    spec = jaxkf.components.level() + jaxkf.components.regression(
+        np.isin(np.arange(43), [4, 17, 30, 41]) * 1.0
+    )
+    y = frame.y.to_numpy()
+    paths = jaxkf.fit(spec, y).forecast(y, 3).sample(jax.random.key(1), 20_000)
+    np.testing.assert_allclose(total["std"], np.sum(paths, axis=1).std(), 0.05)
+
+
+@pytest.mark.slow
+def test_the_command_s_own_example_is_forecast_better_than_naively_by_default(command):
+    result = command("backtest", command("example").stdout)
+    scores = pd.read_csv(io.StringIO(result.stdout))
+    assert scores.mase.mean() < scores.naive_mase.mean() < 1
+
+
+@pytest.mark.parametrize(
+    ("every", "lead"),
+    [("W-SUN", 6), ("W-SUN", 0), ("W-MON", 0), ("W-MON", 6), ("W-MON", 7), ("4W-SAT", 27)],
+)
+def test_the_values_say_which_end_dates_a_week(every, lead):
+    """`lead` is how many days before its date a step begins."""
+    rng, dates = np.random.default_rng(0), pd.date_range("2020-01-01", periods=60, freq=every)
+    sold, days = np.array([5, 14, 22, 31, 45, 52, 62]), (dates[1] - dates[0]).days
+    events = dates[0] + pd.to_timedelta(sold * days - lead + np.arange(7), "D")
+    y = 700 + 400 * np.isin(np.arange(60), sold) + 30 * rng.normal(size=60)
+    grid = grid_of(pd.DataFrame({"ds": dates, "y": y}), holidays={"sale": events})
+    for spec in "auto", "level":
+        features, rows = holidays_at(forecaster_for(grid, spec), grid, 0, np.arange(64))
+        found = np.flatnonzero(features.values[rows, features.names.index("sale")])
+        np.testing.assert_array_equal(found, sold)
+
+
+@pytest.mark.parametrize(("every", "months_before"), [("QS-DEC", 2), ("QS-DEC", 0), ("QE", 2)])
+def test_the_values_say_which_month_dates_a_quarter(every, months_before):
+    dates, sold = pd.date_range("2015-01-01", periods=30, freq=every), [3, 8, 13, 22, 27]
+    events = (dates[sold].to_period("M") - months_before + [0, 1, 2, 1, 0]).to_timestamp()
+    y = 9 * np.isin(np.arange(30), sold) + np.random.default_rng(0).normal(size=30)
+    grid = grid_of(pd.DataFrame({"ds": dates, "y": y}), holidays={"sale": events})
+    features, rows = holidays_at(forecaster_for(grid, "level"), grid, 0, np.arange(30))
+    np.testing.assert_array_equal(np.flatnonzero(features.values[rows, 0]), sold)
 
 
 @pytest.mark.parametrize(

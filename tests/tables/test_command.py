@@ -114,12 +114,13 @@ def test_a_workbook_keeps_what_a_spreadsheet_has_no_type_for(monkeypatch, notes)
     ]
 
 
-@pytest.mark.parametrize("name", ["forecast", "backtest"])
-def test_a_run_without_a_model_first_names_auto(command, name):
-    first = command(f"{name} absent.csv").stderr.splitlines()[0]
-    assert "default model is trend" in first and "--model auto usually forecasts better" in first
-    assert "auto" not in command(f"{name} absent.csv --model trend").stderr
-    assert "auto" in command(f"{name} --help").stdout
+@pytest.mark.parametrize(
+    ("name", "family", "model"),
+    [("forecast", None, "auto"), ("backtest", None, "auto")]
+    + [("forecast", "poisson", "trend"), ("fit", None, "trend")],
+)
+def test_the_default_model_is_auto_wherever_it_applies(name, family, model):
+    assert run._models(name, None, family) == [model]
 
 
 @pytest.mark.parametrize(
@@ -137,7 +138,7 @@ def test_each_command_draws(command, line):
 @pytest.mark.parametrize(
     ("line", "columns"),
     [
-        (FORECAST, "ds,mean,std,lower,upper,status"),
+        (FORECAST, "ds,mean,median,std,lower,upper,status"),
         (
             "smooth sales.csv --model level",
             "ds,observed,mean,std,lower,upper,level,level_std,status",
