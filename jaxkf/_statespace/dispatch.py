@@ -78,9 +78,7 @@ class Method(NamedTuple):
 
     def stand_in(self, system: System, y: Array) -> tuple[System, Array, Array]:
         """The Gaussian system and observations that approximate a `Density`, and if they do."""
-        mode = laplace.mode_of(self._gaussian(), system, y)
-        holds = jnp.isfinite(mode.summary.log_likelihood)
-        return *laplace.stand_in_at(mode, system, y, keeps_mode=False), holds
+        return laplace.stand_in(self._gaussian(), system, y)
 
     def _gaussian(self) -> laplace.GaussianLikelihood:
         return self._in_order("likelihood", tasks.likelihood, ())

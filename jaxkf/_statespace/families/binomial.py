@@ -22,9 +22,10 @@ class Binomial(Density):
     has_threshold: ClassVar[bool] = True
 
     def log_kernel(self, y: Array, signal: Array) -> Array:
-        log_trials = jnp.log(self.trials)
-        successes = deviance(y, log_trials + jax.nn.log_sigmoid(signal))
-        return -successes - deviance(self.trials - y, log_trials + jax.nn.log_sigmoid(-signal))
+        log_trials, slope = jnp.log(self.trials), self.derivatives(y, signal).slope
+        successes = deviance(y, log_trials + jax.nn.log_sigmoid(signal), slope)
+        failures = deviance(self.trials - y, log_trials + jax.nn.log_sigmoid(-signal), -slope)
+        return -successes - failures
 
     def log_constant(self, y: Array) -> Array:
         return log_peak(y) + log_peak(self.trials - y) - log_peak(jnp.asarray(self.trials))

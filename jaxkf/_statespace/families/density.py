@@ -179,6 +179,14 @@ class Density(Family, abc.ABC):
         """Where the exposure, or whatever stands for it, is zero."""
         return np.False_ if self.size_name is None else getattr(self, self.size_name) == 0
 
+    def is_extreme(self, y: Array) -> Array:
+        """Where y is the least or the largest count, which bounds its signal from one side only."""
+        return (y == 0) | (y == self.most())
+
+    def with_half_event(self, y: Array, is_flat: Array) -> tuple[Self, Array]:
+        """An extreme count leaves a flat signal no distribution, so it is moved in by a half."""
+        return self.with_more(y, la.where(is_flat & self.is_extreme(y), 0.5, jnp.zeros_like(y)))
+
     def without_empties(self) -> Self:
         if self.size_name is None:
             return self
@@ -271,10 +279,7 @@ class Density(Family, abc.ABC):
         family, y, seen, impossible = self.given(y)
 
         def likelihood(i: Array, is_flat: Array) -> matching.Likelihood:
-            own, value = family.mapped(lambda x: jnp.asarray(x)[i]), y[i]
-            # Under a flat prior a count of zero leaves no distribution, so it counts as a half.
-            at_edge = is_flat & ((value == 0) | (value == own.most()))
-            own, value = own.with_more(value, la.where(at_edge, 0.5, jnp.zeros_like(value)))
+            own, value = family.mapped(lambda x: jnp.asarray(x)[i]).with_half_event(y[i], is_flat)
             return matching.Likelihood(
                 log_kernel=lambda signal: own.log_kernel(value, signal),
                 log_constant=own.log_constant(value),

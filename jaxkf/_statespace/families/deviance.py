@@ -20,10 +20,16 @@ def exp_remainder(x: Array) -> Array:
     return la.where(is_small, series, jnp.expm1(x) - x)
 
 
-def deviance(y: Array, log_mean: Array) -> Array:
-    """μ - y - y log(μ / y), which is how far a Poisson's log density is below its peak."""
-    log_y = jnp.log(la.where(y > 0, y, 1.0))
-    return la.where(y > 0, y * exp_remainder(log_mean - log_y), jnp.exp(log_mean))
+def deviance(y: Array, log_mean: Array, slope: Array) -> Array:
+    """μ - y - y log(μ / y), which is how far a Poisson's log density is below its peak.
+
+    Near the peak it is taken from the `slope`, y - μ. The logarithms of huge counts do not resolve
+    their noise, and a log density must at least agree with its own slope.
+    """
+    positive, is_near = la.where(y > 0, y, 1.0), abs(slope) < y / 100
+    near = jnp.log1p(la.where(is_near, -slope, 0.0) / positive)
+    log_ratio = la.where(is_near, near, log_mean - jnp.log(positive))
+    return la.where(y > 0, y * exp_remainder(log_ratio), jnp.exp(log_mean))
 
 
 def stirling_error(x: Array) -> Array:

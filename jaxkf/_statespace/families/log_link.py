@@ -57,7 +57,7 @@ class Poisson(LogLink):
         return 0.0
 
     def log_kernel(self, y: Array, signal: Array) -> Array:
-        return -deviance(y, self.log_mean(signal))
+        return -deviance(y, self.log_mean(signal), self.derivatives(y, signal).slope)
 
     def log_constant(self, y: Array) -> Array:
         return log_peak(y)
@@ -88,7 +88,8 @@ class NegativeBinomial(LogLink):
     def log_kernel(self, y: Array, signal: Array) -> Array:
         alpha, log_mean = self.excess(), self.log_mean(signal)
         log_factor = jnp.log1p(alpha * y) - jax.nn.softplus(jnp.log(alpha) + log_mean)
-        return -deviance(y, log_mean + log_factor) - exp_remainder(log_factor) / alpha
+        events = deviance(y, log_mean + log_factor, self.derivatives(y, signal).slope)
+        return -events - exp_remainder(log_factor) / alpha
 
     def log_constant(self, y: Array) -> Array:
         alpha = self.excess()

@@ -26,6 +26,8 @@ _NODES, _WIDTHS = 1.5 * np.sinh(_U), 1.5 * np.cosh(_U) * (_U[1] - _U[0])
 
 # A node whose log density is so far below the highest counts for nothing.
 _NEGLIGIBLE = 60.0
+# The quadrature needs the signal to have this many representable values in a standard deviation.
+_RESOLVED = 300.0
 
 
 class Likelihood(NamedTuple):
@@ -124,7 +126,8 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     step, curvature = jax.lax.stop_gradient(newton(mode))
     # Under a flat prior the posterior may have no peak, as for a count of zero. Newton's steps then
     # stay long while the curvature vanishes, so a peak must be near in both senses.
-    is_near = (curvature > tiny) & (abs(step) * jnp.maximum(jnp.sqrt(curvature), 1) < 0.1)
+    left = abs(step) - la.rounding(dtype) * abs(mean + mode)
+    is_near = (curvature > tiny) & (left * jnp.maximum(jnp.sqrt(curvature), 1) < 0.1)
     exists = ~is_flat | is_near
     sd = jax.lax.rsqrt(la.where(exists, curvature, 1.0))
 
@@ -147,6 +150,24 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     says_much = posterior_variance * precision < 0.9
     slope = la.where(says_much, shift * precision, mean_slope)
     information = la.where(says_much, 1 / posterior_variance - precision, regression)
+
+    # A posterior that is too narrow for the signal's digits to tell the nodes apart is Gaussian.
+    is_narrow = exists & (sd < _RESOLVED * eps * abs(mean + mode))
+    at_mode = (mean + mode) - mean
+    own_slope, own_information = likelihood.derivatives(mean + at_mode)
+    narrow_variance = 1 / la.where(is_narrow, own_information + precision, 1.0)
+    last_step = (own_slope - precision * at_mode) * narrow_variance
+    narrow_evidence = height(at_mode) + last_step / narrow_variance * last_step / 2
+    narrow_evidence += jnp.log(2 * math.pi * narrow_variance) / 2
+    shift, slope, information, log_evidence = (
+        la.where(is_narrow, *pair)
+        for pair in (
+            (at_mode + last_step, shift),
+            (own_slope - own_information * last_step, slope),
+            (own_information, information),
+            (narrow_evidence, log_evidence),
+        )
+    )
     information = floored(information, slope, typical=1 / posterior_variance)
 
     informs = exists & (information > tiny)

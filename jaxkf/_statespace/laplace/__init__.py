@@ -8,24 +8,26 @@ is that of a linear Gaussian model, so a flat start is exact. With fixed weights
     stand_ins   their system, and one pass of the smoother over it
     search      the steps towards the mode
     implicit    derivatives of the mode and of the likelihood
+    means       stand-ins for the posterior's mean, in place of its mode
+    refilter    the check on the filter, which goes by another approximation
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ... import _linalg as la
-from ..._status import Status, first_status
 from ..passes import tasks
 from ..system import System
 from .implicit import likelihood, mode_of
-from .search import search
-from .stand_ins import GaussianLikelihood, Steps, density_of, observed_by, stand_in_at
+from .means import about_the_mean, averaged
+from .refilter import checked_filter
+from .stand_ins import GaussianLikelihood, Steps, about_the_mode
 
-__all__ = ["GaussianLikelihood", "mode_of", "run", "stand_in_at"]
+__all__ = ["GaussianLikelihood", "run", "stand_in"]
 
 # A signal that runs away to infinity ends with a variance far above this.
 _BOUNDLESS_VARIANCE = {np.dtype(np.float32): 1e2, np.dtype(np.float64): 1e6}
@@ -42,17 +44,17 @@ def run(
     """The result of one of the `tasks`, which `run_task` runs on any other system."""
     if task is tasks.likelihood:
         return likelihood(gaussian, system, y)
-    if task is tasks.filter:  # It matches moments step by step, which cannot see these faults.
-        summary, found = run_task(system, y)
-        fault: Status | None
-        fault = first_status((jnp.any(observed_by(system, y).impossible), Status.INVALID_DATA))
-        if not (system.initial.is_finite and density_of(system).is_log_concave):
-            fault = search(gaussian, *jax.lax.stop_gradient((system, y))).summary.fault
-        return summary._replace(fault=fault), found
+    if task is tasks.filter:
+        return checked_filter(gaussian, run_task, system, y)
 
     mode = mode_of(gaussian, system, y)
-    summary, marginals, *rest = run_task(*stand_in_at(mode, system, y, task is tasks.smooth), *more)
-    summary = mode.summary._replace(unidentified=summary.unidentified, imprecise=summary.imprecise)
+    if task is tasks.smooth:
+        stand_ins = about_the_mode(mode, system, y)
+    else:
+        stand_ins = about_the_mean(averaged(gaussian, mode, system, y), system, y, for_outputs=True)
+    summary, marginals, *rest = run_task(*stand_ins, *more)
+    imprecise = summary.imprecise | mode.summary.imprecise
+    summary = mode.summary._replace(unidentified=summary.unidentified, imprecise=imprecise)
     if task is tasks.forecast:  # A count whose signal has run away is sure to be at its limit.
         away = marginals.cov.diagonal(0, -2, -1) > _BOUNDLESS_VARIANCE[y.dtype]
         away &= jnp.any(mode.at_infinity, axis=0, keepdims=True)
@@ -60,3 +62,10 @@ def run(
             cov=la.where(away[:, :, None] | away[:, None, :], 0.0, marginals.cov)
         )
     return summary, marginals, *rest
+
+
+def stand_in(gaussian: GaussianLikelihood, system: System, y: Steps) -> tuple[System, Steps, Array]:
+    """The Gaussian system and observations whose states are like the true ones, and if they are."""
+    mode = mode_of(gaussian, system, y)
+    holds = jnp.isfinite(mode.summary.log_likelihood)
+    return *about_the_mean(averaged(gaussian, mode, system, y), system, y), holds

@@ -31,6 +31,8 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 60
 # One more step is taken after the first that moves the signal by less than this squared distance,
 # in standard deviations of the noise.
 _TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
+# Signals that still creep towards their mode are followed to this share of the tolerance.
+_FURTHER = 1e-4
 
 
 class _Search(NamedTuple):
@@ -40,6 +42,9 @@ class _Search(NamedTuple):
     distance: Array  # The squared length of the step from there.
     steps: Array
     settled: Array  # Whether that step was so short that this signal is the mode.
+    runs_away: (
+        Array  # Whether it still moved some signals far, in a way that costs the prior nothing.
+    )
     done: Array
     at_infinity: Array
     leverage: Steps
@@ -57,7 +62,8 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         # short. At a true mode, no information changes by a tenth in the last step.
         negligible = data.seen & (information < 2 * now.distance + tolerance)
         moving = abs(information - now.information) > 0.1 * now.information
-        at_infinity = now.settled & jnp.any(negligible & moving) & negligible
+        creeping = negligible & moving
+        at_infinity = now.settled & now.runs_away & jnp.any(creeping) & negligible
 
         # The starts are no path of the model, so the first step cannot be shortened. Unless each
         # is near its own observation's peak, that step only smooths them.
@@ -71,6 +77,13 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         stalled = (distance < tolerance**0.5) & (distance >= now.distance)
         settled = ~is_first & ((distance < tolerance) | stalled)
 
+        # Zeros under a wide prior creep too, but towards a mode, and are followed there. The prior
+        # pulls against them, as it never does against a flat state.
+        creep = la.where(creeping & (abs(found.move) > 0.05), found.move, 0.0)
+        is_held = abs(jnp.sum(found.pull * creep)) >= 0.01 * jnp.sum(information * creep**2)
+        runs_away = ~is_held & (found.summary.totals.diffuse > 0)
+        settled &= runs_away | jnp.all(creep == 0) | (distance < tolerance * _FURTHER)
+
         done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MOST_STEPS)
         share = _share_of_step(data, now, found, is_safe=is_first | settled | done)
         return _Search(
@@ -80,6 +93,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
             distance=la.where(is_first, np.inf, distance),
             steps=now.steps + 1,
             settled=now.settled | (settled & ~done),
+            runs_away=runs_away,
             done=done,
             at_infinity=at_infinity,
             leverage=found.leverage,
@@ -95,6 +109,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         distance=jnp.full((), np.inf, dtype),
         steps=jnp.zeros((), jnp.int32),
         settled=no,
+        runs_away=no,
         done=no,
         at_infinity=jnp.zeros(y.shape, bool),
         leverage=zeros,
@@ -148,4 +163,7 @@ def _summary(data: Observed, last: _Search) -> Summary:
     value = la.where(fault.ok | (fault == Status.UNBOUNDED), value, np.nan)
     # The family fixes the size of the noise, so a fit must not take these squares for a guide.
     totals = summary.totals._replace(squares=summary.totals.ordinary)
-    return summary._replace(log_likelihood=value, totals=totals, fault=fault)
+    # Huge counts may disagree by more than their noise, and yet by less than the signal resolves.
+    rounded = np.finfo(value.dtype).eps * jnp.sqrt(jnp.sum((last.pull * last.signal) ** 2))
+    imprecise = summary.imprecise | (rounded > 1 + 1e-4 * abs(value))
+    return summary._replace(log_likelihood=value, totals=totals, imprecise=imprecise, fault=fault)

@@ -38,20 +38,15 @@ class Mode(NamedTuple):
     summary: Summary
 
 
-def stand_in_at(mode: Mode, system: System, y: Steps, keeps_mode: bool) -> tuple[System, Steps]:
-    """A Gaussian system and its observations, whose posterior approximates the true one.
+def about_the_mode(mode: Mode, system: System, y: Steps) -> tuple[System, Steps]:
+    """A Gaussian system and its observations, whose posterior has the mode for its mean.
 
-    If it `keeps_mode`, its mean is the mode, and its covariance is from Fisher's information, as a
-    GLM's is. Otherwise the mean is corrected for the skewness, which a forecast needs: the mean of
-    exp(signal) would be too high by half the signal's variance.
+    Its covariance is from Fisher's information, as a GLM's is.
     """
     data = observed_by(system, y)
-    slope, information = derivatives_at(data, mode.signal)
-    if keeps_mode:
-        expected = data.family.expected_information(data.y, mode.signal)
-        information = usable(data, Derivatives(slope, expected)).information
-    else:
-        slope += skewness_at(data, mode)
+    slope = derivatives_at(data, mode.signal).slope
+    expected = data.family.expected_information(data.y, mode.signal)
+    information = usable(data, Derivatives(slope, expected)).information
     return stand_in(system, data.seen, mode.signal + slope / information, information)
 
 
@@ -135,14 +130,18 @@ def log_ratio(data: Observed, used: Array, signal: Steps) -> Array:
     return jnp.sum(la.where(used, data.family.log_density(data.y, signal) - theirs, 0.0))
 
 
+def tilt_at(data: Observed, signal: Steps) -> Steps:
+    """The slope of the log information: one for a Poisson, and zero for a Gaussian."""
+
+    def log_information(signal: Steps) -> Steps:
+        return jnp.log(derivatives_at(data, signal).information)
+
+    return jax.jvp(log_information, (signal,), (jnp.ones_like(signal),))[1]
+
+
 def skewness_at(data: Observed, mode: Mode) -> Steps:
     """Half the signal's variance times the third derivative of its log density.
 
     It is the slope of the approximate log-likelihood in the place where it is taken.
     """
-
-    def log_information(signal: Steps) -> Steps:
-        return jnp.log(derivatives_at(data, signal).information)
-
-    slope = jax.jvp(log_information, (mode.signal,), (jnp.ones_like(mode.signal),))[1]
-    return -mode.leverage * slope / 2
+    return -mode.leverage * tilt_at(data, mode.signal) / 2

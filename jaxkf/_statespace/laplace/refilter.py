@@ -1,0 +1,142 @@
+"""Check the filter that matches moments, and replace it where it has gone astray.
+
+That filter never revises a stand-in. If the data later move a state that hardly wanders far from
+where its stand-ins were matched, they hold it wrongly, and its likelihood parts from Laplace's.
+Each step's belief is then found afresh, from the mode given the observations up to that step.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ... import _linalg as la
+from ... import _running as running
+from ..._status import Status
+from ..passes.tasks import FilterResult
+from ..summary import Summary
+from ..system import System
+from .implicit import mode_of
+from .means import Place, about_the_mean
+from .stand_ins import GaussianLikelihood, Mode, Steps, derivatives_at, observed_by, tilt_at
+
+Filter = Callable[[System, Steps], tuple[Summary, FilterResult]]
+
+# The searches may cover this many steps in all. In a longer series, each serves a block of steps.
+_MAX_STEPS_SEARCHED, _MIN_SEARCHES = 2**20, 32
+# The filter's likelihood is ordinarily off by up to this, and as much again for each state.
+_ORDINARY_ERROR = 0.5
+# The likelihoods may differ by this much more, unless something else speaks against the filter.
+_OUTLIERS = 4.0
+# A half event speaks against it if it changed the log density at the mode by more than this.
+_UNLIKELY_HALF_EVENT = -2.0
+
+
+@la.full_precision
+def checked_filter(
+    gaussian: GaussianLikelihood, run_filter: Filter, system: System, y: Steps
+) -> tuple[Summary, FilterResult]:
+    """The filter's results, with the faults that only the whole series shows."""
+    (summary, found), mode = run_filter(system, y), mode_of(gaussian, system, y)
+    data, fault = observed_by(system, y), mode.summary.fault
+    assert fault is not None
+
+    # The half events that fixed flat states added about this to the filter's likelihood.
+    added, halves = jnp.zeros_like(y), jnp.zeros(len(y), y.dtype)
+    if (unknown := found.beliefs.expected.unknown) is not None:
+        is_flat = fault.ok & data.seen & unknown & jnp.isnan(found.standardized)
+        family, more = data.family.with_half_event(data.y, is_flat)
+        added = family.log_density(more, mode.signal) - data.family.log_density(data.y, mode.signal)
+        added, halves = la.where(more != data.y, added, 0.0), jnp.sum(more != data.y, 1, y.dtype)
+    excess = la.where(fault.ok, summary.log_likelihood - mode.summary.log_likelihood, 0.0)
+
+    # An outlier costs some likelihood too, but is soon forgotten, and is not worth the searches.
+    is_suspect = _ends_apart(mode, system, y, found) | jnp.any(added < _UNLIKELY_HALF_EVENT)
+    leeway = _leeway(mode, system, y) + la.where(is_suspect, 0.0, jnp.full_like(excess, _OUTLIERS))
+    astray = fault.ok & ~(abs(excess - jnp.sum(added)) <= leeway)
+
+    # Laplace's likelihood needs no half events. If they matter, their steps make up the difference.
+    halves_matter = jnp.any(halves > 0) & (abs(excess) > _ORDINARY_ERROR)
+    shares = halves * la.inverse_where(halves_matter, jnp.sum(halves))
+    shares = found.log_likelihoods - excess * shares
+    found = found._replace(log_likelihoods=shares)
+
+    def afresh() -> FilterResult:
+        return _select(astray, _afresh(gaussian, run_filter, system, y, found), found)
+
+    found = jax.lax.cond(running.any_series(astray), afresh, lambda: found)
+    value = la.where(astray | halves_matter, mode.summary.log_likelihood, summary.log_likelihood)
+    own = summary._replace(imprecise=summary.imprecise | mode.summary.imprecise, fault=fault)
+    return _select(astray, mode.summary, own)._replace(log_likelihood=value), found
+
+
+def _leeway(mode: Mode, system: System, y: Steps) -> Array:
+    """How far the two likelihoods may differ: a little for each state, and Laplace's own error."""
+    data = observed_by(system, y)
+    variance = mode.leverage / derivatives_at(data, mode.signal).information
+    spread = jnp.clip(tilt_at(data, mode.signal) ** 2 * variance, 0, 1)
+    rounding = 1e-4 * abs(mode.summary.log_likelihood)
+    return (1 + system.states) * _ORDINARY_ERROR + jnp.sum(mode.leverage * spread) / 4 + rounding
+
+
+def _ends_apart(mode: Mode, system: System, y: Steps, found: FilterResult) -> Array:
+    """Whether the last signals that were seen are half a standard deviation from their mode."""
+    seen, (predicted, expected, filtered) = observed_by(system, y).seen, found.beliefs
+    last = len(y) - 1 - jnp.argmax(jnp.any(seen, axis=1)[::-1])
+    H = _loadings(system, y)[last]
+    signal = expected.mean[last] + H @ (filtered.mean[last] - predicted.mean[last])
+    variance = jnp.sum(H @ filtered.cov[last] * H, axis=1)
+    return jnp.any(seen[last] & ((signal - mode.signal[last]) ** 2 > variance / 4))
+
+
+def _loadings(system: System, y: Steps) -> Float[Array, "T m n"]:
+    return jnp.broadcast_to(system.observation.matrix, (*y.shape, system.states))
+
+
+def _afresh(
+    gaussian: GaussianLikelihood,
+    run_filter: Filter,
+    system: System,
+    y: Steps,
+    matched: FilterResult,
+) -> FilterResult:
+    """The `matched` results, with those of every step replaced whose past has a mode."""
+    block = -(-len(y) // max(_MAX_STEPS_SEARCHED // len(y), _MIN_SEARCHES))
+    rows = jnp.arange(len(y), dtype=jnp.int32)
+    H = _loadings(system, y)
+
+    @jax.checkpoint
+    def with_block(so_far: FilterResult, start: Array) -> tuple[FilterResult, None]:
+        past = la.where((rows < start + block)[:, None], y, jnp.nan)
+        mode = mode_of(gaussian, system, past)
+        place, holds = Place(mode.signal, mode.leverage), mode.summary.fault == Status.OK
+        own = run_filter(*about_the_mean(place, system, past))[1]
+        predicted, expected, filtered = own.beliefs
+        expected = expected._replace(cov=H @ predicted.cov @ H.mT)  # This has no stand-in's noise.
+
+        before = so_far.beliefs
+        predicted, expected = _select(holds & (rows > start), (predicted, expected), before[:2])
+        filtered = _select(holds & (rows >= start), filtered, before.filtered)
+        # The block's steps share what it adds to the likelihood.
+        is_seen = (rows >= start) & jnp.any(observed_by(system, past).seen, axis=1)
+        earlier = la.where(rows < start, so_far.log_likelihoods, 0.0)
+        gain = mode.summary.log_likelihood - jnp.sum(earlier)
+        share = gain / jnp.maximum(jnp.sum(is_seen, dtype=y.dtype), 1)
+        return so_far._replace(
+            beliefs=before._make((predicted, expected, filtered)),
+            log_likelihoods=la.where(is_seen & jnp.isfinite(share), share, earlier),
+            last=own.last,
+        ), None
+
+    return jax.lax.scan(with_block, matched, rows[::block])[0]
+
+
+def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """One of two pytrees, as a whole or for each step."""
+
+    def select(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(select, chosen, otherwise)
