@@ -302,3 +302,30 @@ def test_the_first_regime_is_stationary_however_rare_the_switches(dtype, e):
     # The second regime is left for good: for the first, or three times as often for a cycle.
     parted = [[1, 0, 0, 0], [e, 1, 3 * e, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
     assert_allclose(first(parted), np.array([10, 0, 11, 11]) / 32, 1e-5)
+
+
+@pytest.mark.parametrize("season", [False, True])
+@pytest.mark.slow_except("float32-False")
+@pytest.mark.thorough_for("float64")
+def test_equal_regimes_are_the_kalman_smoother_under_a_wide_prior(dtype, season):
+    y = 0.01 * np.arange(60) + np.random.default_rng(0).normal(size=60)
+    spec = jaxkf.components.trend() + jaxkf.components.seasonal(4) if season else None
+    parts = spec and spec.model(dict.fromkeys(spec.names, 1.0))
+    transition, observation = (parts.transition, parts.observation) if season else (F, H)
+    noise = np.r_[1e-2, 1e-6, np.zeros(len(transition) - 2)]
+
+    def plain(variance, dtype):
+        prior = jaxkf.Gaussian(np.zeros(len(noise), dtype), variance)
+        matrices = (np.asarray(x, dtype) for x in (transition, noise, observation))
+        return jaxkf.LinearModel(*matrices, 1.0, prior)
+
+    with jax.enable_x64(True):
+        exact = jaxkf.smooth(plain(np.inf, np.float64), y)
+        means, sds = np.asarray(exact.mean), np.asarray(exact.std)
+    for variance in 1e5, 1e7:
+        model = jaxkf.SwitchingModel([plain(variance, dtype)] * 2, SWITCHES)
+        found = jaxkf.smooth(model, y.astype(dtype))
+        assert found.ok and found.mean.dtype == dtype
+        assert np.max(abs(np.asarray(found.mean) - means) / sds) < 0.02
+        assert_allclose(found.std, sds, 0.02)
+        assert_allclose(found.probabilities[:, 0], 5 / 7, 1e-3)

@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 from ... import _linalg as la
 from ..._gaussian.kalman import Belief, Observation, Transition
 from ..._gaussian.likelihood import Totals
-from ..._gaussian.noise import upper_root
 from ..._pytree import changed
 from ..diffuse.hold import with_hold
 from ..equation import wrapped
@@ -25,7 +24,7 @@ from ..passes import forward
 from ..passes.sequential import Sequential
 from ..system import System
 from . import chain
-from .mixture import matched
+from .mixture import matched, matched_root
 
 
 class Beliefs(NamedTuple):
@@ -42,6 +41,7 @@ class Step(NamedTuple):
     observations: tuple[Observation, ...]
     totals: Totals
     filtered: Beliefs
+    roots: list[Any]  # Those of the filtered covariances, if the form has any.
     mixed: Beliefs  # These are of this step's state, given the next step's regime.
     transitions: tuple[Transition, ...]
 
@@ -62,9 +62,9 @@ def run(
     switches, initial = system.switching.chain
     log_switches, staying = chain.log_of(switches), chain.log_of(jnp.eye(len(loops), dtype=dtype))
 
-    def mixed_for(own: Belief, weights: Array, means: list[Any], covs: list[Any]) -> Belief:
+    def mixed_for(own: Belief, weights: Array, means: Any, covs: Any, roots: Any) -> Belief:
         mean, cov = matched(means, covs, weights, angles, near=own.mean[:, 0])
-        root = upper_root(la.Sparse.of(cov), dtype).like(cov)
+        root = None if roots[0] is None else matched_root(means, roots, weights, angles, mean)
         return Belief(mean[:, None], form.from_matrix(cov, root), own.basis)
 
     def step(state: forward.State, rows: list[forward.Row]) -> tuple[forward.State, Any]:
@@ -87,12 +87,20 @@ def run(
         now = log_switches if padding is None else la.where(padding > 0, staying, log_switches)
         later, origins = chain.switched(log_probabilities, now)
         means, covs = [x.mean[:, 0] for x in updated], [form.matrix(x.cov) for x in updated]
-        mixed = tuple(mixed_for(*x, means, covs) for x in zip(updated, origins.T, strict=True))
+        roots = [form.root(form.compressed(x.cov)) for x in updated]
+        pairs = zip(updated, origins.T, strict=True)
+        mixed = tuple(mixed_for(*pair, means, covs, roots) for pair in pairs)
         transitions, moved = zip(*map(forward.Forward.predict, loops, mixed, rows), strict=True)
         following = tuple(x._replace(cov=form.compressed(x.cov)) for x in moved)
 
         happened = Step(
-            predicted, tuple(observations), total, filtered, Beliefs(mixed, later), transitions
+            predicted,
+            tuple(observations),
+            total,
+            filtered,
+            roots,
+            Beliefs(mixed, later),
+            transitions,
         )
         sums = forward.added(state, total, dtype)
         return forward.State(Beliefs(following, later), *sums, size), report(happened)  # type: ignore[arg-type]

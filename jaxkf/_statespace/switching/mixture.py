@@ -33,6 +33,19 @@ def matched(
     return wrapped(near + shift, angles), la.known_symmetric(cov)
 
 
+def matched_root(
+    means: Sequence[Matrix], roots: Sequence[Matrix], weights: Array, angles: Angles, mean: Matrix
+) -> Matrix:
+    """A root of that covariance, without a derivative. It keeps narrow directions beside wide."""
+    sizes = la.like(jnp.sqrt(la.stop_gradient(weights)), roots[0])
+    spreads = (la.like(la.stop_gradient(wrapped(x - mean, angles)), roots[0]) for x in means)
+    columns = [
+        la.concatenate([root, spread[:, None]], axis=1) * size
+        for root, spread, size in zip(roots, spreads, sizes, strict=True)
+    ]
+    return la.triangularize(la.concatenate(columns, axis=1), len(mean))[0]
+
+
 def collapsed(each: Marginals, probabilities: chain.Regimes, angles: Angles) -> Marginals:
     """The moments of one step, given those in each regime along a first axis."""
     near = la.stop_gradient(each.mean[jnp.argmax(probabilities)])
@@ -70,12 +83,13 @@ def before_switch(
     """The state given each regime that may come next, and the log probabilities of those."""
     later, origins = chain.switched(state._log_probabilities, chain.log_of(switches))
     parts = [parts_of(x) for x in state.regimes]
-    means, covs = [x.mean for x in parts], [x.cov for x in parts]
+    means, covs, roots = ([getattr(x, name) for x in parts] for name in ("mean", "cov", "root"))
     valid = jnp.all(jnp.stack(list(map(is_valid, state.regimes))))
     mixed = []
     for own, weights in zip(parts, origins.T, strict=True):
         mean, cov = matched(means, covs, weights, angles, near=own.mean)
-        mixed.append(from_parts(own._replace(mean=mean, cov=cov, root=None), valid))
+        root = matched_root(means, roots, weights, angles, mean)
+        mixed.append(from_parts(own._replace(mean=mean, cov=cov, root=root), valid))
     return tuple(mixed), later
 
 

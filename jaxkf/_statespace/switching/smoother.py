@@ -16,7 +16,7 @@ from ..._gaussian.diffuse import cancellation_margin, is_diffuse
 from ..equation import wrapped
 from ..summary import Marginals
 from . import chain
-from .evidence import given_origin
+from .evidence import given_origin, lower_root
 from .mixture import Angles, collapsed
 
 
@@ -27,6 +27,7 @@ class Line(NamedTuple):
     value: Float[Array, " n"]
     F: Float[Array, "n n"]
     Q: Float[Array, "n n"]
+    noise_root: Float[Array, "n n"]
 
 
 class Filtered(NamedTuple):
@@ -34,6 +35,9 @@ class Filtered(NamedTuple):
 
     log_probabilities: chain.Regimes
     moments: Marginals
+    root: Float[
+        Array, "regimes n n"
+    ]  # It is more accurate than the covariance, but has no derivative.
     basis: Float[Array, "regimes n k"] | None
     line: Line
 
@@ -51,15 +55,15 @@ def smoothed(
         def into_regime(line: Line, later: Marginals, origins: Array) -> tuple[Marginals, Array]:
             """The state now for each regime that it may be in, and their log probabilities."""
             parts = jax.vmap(lambda x: _predicted(x, line, angles))(now.moments)
-            each, heights = given_origin(parts, jnp.exp(origins), later, angles)
+            roots = jax.vmap(lambda x: _predicted_root(x, line))(now.root)
+            each, heights = given_origin(parts, roots, jnp.exp(origins), later, angles)
             if now.basis is not None:  # A flat prediction has no Gaussian to divide by.
                 is_flat = jnp.any(now.basis != 0)
                 each = jax.tree.map(lambda a, b: jnp.where(is_flat, a[None], b), later, each)
                 heights = la.where(is_flat, 0.0, heights)
             back = functools.partial(_step_back, line=line, angles=angles)
-            return jax.vmap(back)(now.moments, now.basis, each), jax.nn.log_softmax(
-                origins + heights
-            )
+            moments = jax.vmap(back)(now.moments, now.root, now.basis, each)
+            return moments, jax.nn.log_softmax(origins + heights)
 
         pairs, origins = jax.vmap(into_regime, (0, 0, 1), 1)(now.line, next_moments, origins)
         joint = jnp.maximum(origins + next_log_probabilities[None], chain.LOG_ZERO)
@@ -80,17 +84,28 @@ def _predicted(own: Marginals, line: Line, angles: Angles) -> Marginals:
     return Marginals(mean, line.F @ own.cov @ line.F.T + line.Q, None)
 
 
+def _predicted_root(root: Array, line: Line) -> Array:
+    return jnp.concatenate([line.F @ root, line.noise_root], axis=1)
+
+
 def _step_back(
-    own: Marginals, basis: Array | None, later: Marginals, *, line: Line, angles: Angles
+    own: Marginals,
+    root: Array,
+    basis: Array | None,
+    later: Marginals,
+    *,
+    line: Line,
+    angles: Angles,
 ) -> Marginals:
     """A filtered state given the next one's smoothed moments."""
-    P, (_, _, F, Q) = own.cov, line
-    gain = _gain(P, F, Q) if basis is None else _diffuse_gain(P, F, Q, basis)
+    P, F, Q = own.cov, line.F, line.Q
+    gain = _gain(P, root, line)[0] if basis is None else _diffuse_gain(P, root, line, basis)
     predicted = _predicted(own, line, angles).mean
     mean = wrapped(own.mean + gain @ wrapped(later.mean - predicted, angles), angles)
     # This form of the covariance is a sum of squares, and holds for any gain.
     kept = jnp.eye(len(P), dtype=P.dtype) - gain @ F
-    cov = la.symmetrized(kept @ P @ kept.T + gain @ (Q + later.cov) @ gain.T)
+    own_part = la.straight_through((kept @ root) @ (kept @ root).T, kept @ P @ kept.T)
+    cov = la.symmetrized(own_part + gain @ (Q + later.cov) @ gain.T)
     if basis is None:
         return Marginals(mean, cov, None)
     assert later.unknown is not None
@@ -101,29 +116,33 @@ def _step_back(
     return Marginals(mean, cov, is_diffuse(basis) & (dropped | inherited))
 
 
-def _gain(P: Array, F: Array, Q: Array) -> Array:
-    """P Fᵀ (F P Fᵀ + Q)⁻¹."""
-    whiten = _inverse_root(F @ P @ F.T + Q)
-    return (whiten @ F @ P).T @ whiten
+def _gain(P: Array, root: Array, line: Line) -> tuple[Array, Array]:
+    """P Fᵀ S⁻¹ for S = F P Fᵀ + Q, and the inverse of S's root.
+
+    Their values come from a root of the two states' joint covariance, since S loses Q beside a
+    wide prior.
+    """
+    size, F = len(P), line.F
+    moved = _predicted_root(root, line)
+    joint = jnp.concatenate([moved, la.pad_zeros(root, 0, size, axis=1)])
+    lower, cross = jnp.split(lower_root(joint, size, line.value), 2)
+    lower = la.straight_through(lower, la.cholesky(F @ P @ F.T + line.Q, P.dtype))
+    whiten = la.solve_lower(lower, jnp.eye(size, dtype=P.dtype))
+    return la.straight_through(cross, (whiten @ F @ P).T) @ whiten, whiten
 
 
-def _diffuse_gain(P: Array, F: Array, Q: Array, basis: Array) -> Array:
+def _diffuse_gain(P: Array, root: Array, line: Line, basis: Array) -> Array:
     """Its limit as the variance along the basis B grows, which takes M = F B back to B.
 
     With G as that gain and S = F P Fᵀ + Q, it is G + (B - G M) (Mᵀ S⁻¹ M)⁻¹ Mᵀ S⁻¹: whatever G
     leaves of the diffuse part is estimated from the next state by generalised least squares.
     """
-    moved, variances = F @ basis, la.diagonal(F @ P @ F.T + Q)
+    moved, variances = line.F @ basis, la.diagonal(line.F @ P @ line.F.T + line.Q)
     # Some finite variance along B changes nothing, and makes sure that F B can be whitened.
     size = jnp.sum(moved**2 * la.inverse_where(variances > 0, variances)[:, None], axis=0)
     scaled = la.stop_gradient(basis * jax.lax.rsqrt(la.where(size > 0, size, 1.0))[None])
-    P = P + scaled @ scaled.T
-    whiten = _inverse_root(F @ P @ F.T + Q)
-    gain, columns = (whiten @ F @ P).T @ whiten, whiten @ moved
-    inverse = _inverse_root(columns.T @ columns)
+    gain, whiten = _gain(P + scaled @ scaled.T, jnp.concatenate([root, scaled], axis=1), line)
+    columns = whiten @ moved
+    information = la.cholesky(columns.T @ columns, P.dtype)
+    inverse = la.solve_lower(information, jnp.eye(len(information), dtype=P.dtype))
     return gain + (basis - gain @ moved) @ inverse.T @ inverse @ columns.T @ whiten
-
-
-def _inverse_root(cov: Array) -> Array:
-    """W with Wᵀ W as a generalised inverse of a covariance."""
-    return la.solve_lower(la.cholesky(cov, cov.dtype), jnp.eye(len(cov), dtype=cov.dtype))

@@ -158,22 +158,29 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
                 f.mean_of(x.mean)[:, 0],
                 f.matrix.like(x.mean),
                 f.noise.cov.like(x.mean),
+                la.pad_zeros(f.noise.root.like(x.mean), 0, len(x.mean) - f.noise.root.shape[1], 1),
             )
             for x, f in zip(step.mixed.each, step.transitions, strict=True)
         ]
         bases = [x.basis for x in step.filtered.each]
-        return step.filtered.log_probabilities, _states(passes, step.filtered), bases, lines
+        states = _states(passes, step.filtered)
+        return step.filtered.log_probabilities, states, step.roots, bases, lines
 
     found = _run(passes, system, y, report)
-    log_probabilities, states, bases, lines = found.reports
+    log_probabilities, states, roots, bases, lines = found.reports
     basis = None
     if width := max(0 if x is None else x.shape[-1] for x in bases):
         none = jnp.zeros((len(y), system.states, 0), y.dtype)
         bases = [none if x is None else x for x in bases]
         basis = jnp.stack([la.pad_zeros(x, 0, width - x.shape[-1], axis=2) for x in bases], axis=1)
-    steps = smoother.Filtered(
-        log_probabilities, _stacked(states, y.dtype, 1), basis, _stacked(lines, y.dtype, 1)
-    )
+    states, lines = (_stacked(x, y.dtype, axis=1) for x in (states, lines))
+    if roots[0] is None:
+        roots = jnp.vectorize(lambda x: la.cholesky(x, y.dtype), signature="(n,n)->(n,n)")(
+            states.cov
+        )
+    else:
+        roots = jnp.stack(roots, axis=1)
+    steps = smoother.Filtered(log_probabilities, states, la.stop_gradient(roots), basis, lines)
 
     rows = jnp.arange(len(y), dtype=jnp.int32)
     has_later_data = rows < jnp.max(jnp.where(jnp.any(~jnp.isnan(y), axis=1), rows, 0))
