@@ -101,6 +101,7 @@ def estimate(
         curvature=True,
         held=space.held,
         width=problem.width,
+        zoom=space.zoom,
         has_aux=True,
     )
     climbed, terms = jnp.isfinite(found.value), found.aux

@@ -11,9 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._optimiser.constraints import Bounded, Free, Positive
 from .._optimiser.peaks import highest_apart
 from .._optimiser.space import Space
+from .._pytree import changed
 from .._statespace.summary import Terms, at_best_scale
+from .._status import Status
 
 # So many places of the design are climbed from, and more for up to so many kinds of parameter.
 _CLIMBS, _MOST_KINDS = 3, 3
@@ -27,6 +30,9 @@ _FACES_BEHIND, _EDGE = 0.7, 3.0
 _MOST_CORNERS, _MOST_EDGES = 8, 5
 # The size of the noise is tried on two ladders, whose rungs are so many decades apart.
 _RUNGS, _DECADES = 16, (4.0, 0.5)
+# A parameter's unit is tried on a ladder whose rungs differ by the first of these factors. It is
+# changed only if it is too long by the second.
+_UNIT_RUNG, _LEAST_ZOOM = 4.0, 30.0
 
 
 class Survey(NamedTuple):
@@ -78,14 +84,15 @@ def survey(
         factors, terms = _at_best_noise(jax.vmap(look)(places), True)
     else:  # The same formula is then a guess, which serves only to choose among the faces.
         guessed = np.arange(ends[-1]) >= (ends[-2] if faces else ends[-1])
-        factor, terms = (
-            (1, jax.vmap(look)(places)) if noise_is_sized else _ladder(look, penalty, space, places)
-        )
+        if noise_is_sized:
+            factor, terms = jnp.ones((), dtype), jax.vmap(look)(places)
+        else:
+            space, factor, terms = _ladder(look, penalty, space, places)
         factors, terms = _at_best_noise(terms, guessed)
         factors = factor * factors
     places = jax.vmap(space.with_noise_times)(places, factors)
     heights = terms.log_likelihood + jax.vmap(lambda x: log_prior(space.params(x)))(places)
-    heights = la.where(jnp.isnan(heights), -jnp.inf, heights)
+    heights = la.where(jnp.isnan(heights) | _loses_observations(terms), -jnp.inf, heights)
     best = jnp.argmax(heights if homogeneous else la.where(guessed, -jnp.inf, heights))
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
     space = space.rescaled(la.where(factor > 0, factor, 1.0))
@@ -153,26 +160,77 @@ def _at_best_noise(terms: Terms, chosen: Any) -> tuple[Array, Terms]:
     return factors, terms._replace(log_likelihood=value)
 
 
-def _ladder(look: Any, penalty: Any, space: Space, places: list[Array]) -> tuple[Array, Terms]:
-    """One factor for the noise, found by trial at the first place, and the terms at all."""
-    dtype, middle = places[0].dtype, _RUNGS // 2
-    decades = [*(_DECADES if any(space.noise) else ()), 0.0]
-    rungs = np.minimum(np.arange(len(places[0])), _RUNGS - 1)
-    ladders = (10 ** np.outer(decades, rungs - middle)).astype(dtype)
+def _loses_observations(terms: Terms) -> Array:
+    """The places that leave some observations no variance, so that these go uncounted.
 
-    def trial(factor: Array, rungs: Array) -> tuple[Array, Terms]:
-        last = rungs[0] == 1
-        values = [la.where(last, x, x[:1]) for x in places]
+    The likelihood there is in other units than at the rest, and far from zero it can look better.
+    """
+    counted = terms.ordinary + terms.diffuse
+    most = jnp.max(la.where(jnp.isfinite(terms.log_likelihood), counted, 0.0))
+    return (counted < most) & (terms.status != Status.UNBOUNDED)
+
+
+def _ladder(
+    look: Any, penalty: Any, space: Space, places: list[Array]
+) -> tuple[Space, Array, Terms]:
+    """A space whose units suit the data, one factor for the noise, and the terms at all places.
+
+    The first two are found by trial at the first place. Each round of trials looks at as many
+    places as there are, so that one compiled loop serves them all.
+    """
+    dtype, middle = places[0].dtype, _RUNGS // 2
+    rungs = np.minimum(np.arange(len(places[0])), _RUNGS - 1)
+    # These take their unit from the size of their start, which says nothing if it is a location.
+    unsized = [
+        space.coordinates_of(i)
+        for i, c in enumerate(space.constraints)
+        if isinstance(c, Free | Bounded | Positive) and not space.noise[i]
+    ]
+    # The rounds size the noise, then move each of those leaves, and then look at the places.
+    decades = _DECADES if any(space.noise) else ()
+    ladders = 10 ** np.outer([*decades, *[0.0] * (len(unsized) + 1)], rungs - middle)
+    none = np.zeros(space.size, bool)
+    moving = np.array([*[none] * len(decades), *unsized, none])
+    distances = np.where(rungs > 0, _UNIT_RUNG ** (1.0 - rungs), 0).astype(dtype)
+
+    def trial(factor: Array, this_round: Any) -> tuple[Array, Terms]:
+        rungs, moves, is_last = this_round
+        values = [x[:1] for x in places]
+        if unsized:
+            points = space.encode(space.guess)[None] + la.outer(distances, moves.astype(dtype))
+            moved = zip(jax.vmap(space.leaves)(points), values, strict=True)
+            values = [la.where(jnp.any(moves), *pair) for pair in moved]
+        values = [la.where(is_last, *pair) for pair in zip(places, values, strict=True)]
         values = jax.vmap(space.with_noise_times)(values, factor * rungs)
         terms = jax.vmap(look)(values)
         heights = terms.log_likelihood
         if penalty is not None:
             heights += jax.vmap(lambda x: penalty(space.params(x)))(values)
-        heights = la.where(jnp.isfinite(heights), heights, -jnp.inf)
+        heights = la.where(jnp.isfinite(heights) & ~_loses_observations(terms), heights, -jnp.inf)
         # Noise too small to matter makes a plateau: take its upper edge, if it has one.
         level = heights >= jnp.max(heights) - 0.5
         edge = jnp.max(la.where(level, rungs, 0.0))
         return factor * la.where(level[middle] & level[-1], 1.0, edge), terms
 
-    factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), jnp.asarray(ladders))
-    return factor, jax.tree.map(lambda x: x[-1], terms)
+    rounds = ladders.astype(dtype), moving, np.arange(len(moving)) == len(moving) - 1
+    factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), rounds)
+    if unsized:
+        zooms = jax.vmap(_zoom, (0, None))(
+            jax.tree.map(lambda x: x[len(decades) : -1], terms), distances
+        )
+        space = changed(space, zoom=jnp.max(la.where(np.array(unsized), zooms[:, None], 1.0), 0))
+    return space, factor, jax.tree.map(lambda x: x[-1], terms)
+
+
+def _zoom(terms: Terms, distances: Array) -> Array:
+    """How many times too long a unit is, given the terms at some distances, the first being zero.
+
+    A move by about the size of the noise changes the likelihood by about one for each observation.
+    One that changes it by the root of that is short enough to show that no regime has been lost.
+    """
+    root = jnp.sqrt(jnp.maximum(terms.ordinary[0], 16))
+    first = terms.log_likelihood[0]
+    change = abs(terms.log_likelihood - first) - la.rounding(root.dtype) * abs(first)
+    matters = jnp.isfinite(change) & (change > root / 2)
+    zoom = 1 / (root * jnp.min(la.where(matters, distances, 1.0)))
+    return la.where(zoom > _LEAST_ZOOM, zoom, 1.0)

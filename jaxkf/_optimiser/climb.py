@@ -78,6 +78,7 @@ def climbed(
     limit: int,
     skip: ArrayLike,
     scale: Any = 0.0,
+    zoom: Array | None = None,
 ) -> Found:
     """Climb from every start; or, if a peak was found `before`, from the first that is above it.
 
@@ -103,7 +104,10 @@ def climbed(
     def difference_step(best: Peak, probe: Array) -> tuple[Array, Array]:
         """The step of a central difference in each coordinate, and the way that this probe goes."""
         room = jnp.minimum(best.width, 1 + jnp.abs(best.point))
-        step = (best.point + 6 * jnp.finfo(dtype).eps ** (1 / 3) * room) - best.point
+        step = 6 * jnp.finfo(dtype).eps ** (1 / 3) * room
+        if zoom is not None:  # The parameter itself must change by many times its rounding.
+            step = jnp.maximum(step, 4 * la.rounding(dtype) * zoom)
+        step = (best.point + step) - best.point
         index = jnp.arange(size, dtype=jnp.int32)
         return step, (index == probe).astype(dtype) - (index + size == probe).astype(dtype)
 

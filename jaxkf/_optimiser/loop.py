@@ -46,6 +46,7 @@ def maximize(
     curvature: bool = False,
     held: ArrayLike = False,
     width: ArrayLike = 0.0,
+    zoom: Array | None = None,
     has_aux: bool = False,
 ) -> Optimum:
     """Climb from each start in turn, and keep the highest maximum.
@@ -66,6 +67,7 @@ def maximize(
         held: The flattened parameters that are known to make no difference.
         width: About the standard error of every parameter, if that is known and the curvature is
             wanted. BFGS would otherwise take a step to learn that of each.
+        zoom: For each flattened parameter, the size in its own units of what it is added to.
         has_aux: Whether the objective returns a pair, whose second part is wanted at the maximum.
     """
     first, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], starts))
@@ -84,6 +86,7 @@ def maximize(
         jax.lax.stop_gradient(height),
         optimizer=None if stepper is None else _on_vectors(stepper, unravel),
         limit=as_count("max_steps", default_steps if max_steps is None else max_steps, least=1),
+        zoom=zoom,
     )
     nothing = nothing_yet(points[0], aux, curvature)
     if curvature:

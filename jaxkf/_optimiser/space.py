@@ -31,6 +31,8 @@ class Space:
     """Which leaves grow together when there is more noise."""
     members: tuple[tuple[int, tuple[int, ...]], ...] = static(default=())
     """The place and shape of each parameter that was merged into the first leaf."""
+    zoom: Float[Array, " k"] | None = None
+    """How many coordinates make up one of each constraint's own, if that would be far too long."""
 
     @staticmethod
     def constrained(params: Any) -> Any:
@@ -114,11 +116,21 @@ class Space:
     def encode(self, values: list[Array]) -> Float[Array, " k"]:
         """The coordinates of these leaves."""
         pairs = zip(self.constraints, values, strict=True)
-        return jnp.concatenate([jnp.ravel(c.encode(value)) for c, value in pairs])
+        point = jnp.concatenate([jnp.ravel(c.encode(value)) for c, value in pairs])
+        return point if self.zoom is None else point * self.zoom
 
     def decode(self, point: Float[Array, " k"]) -> Any:
         """The parameters at a point."""
-        return self.params([c.decode(x) for c, x in self._split(point)])
+        return self.params(self.leaves(point))
+
+    def leaves(self, point: Float[Array, " k"]) -> list[Array]:
+        """The leaves at a point."""
+        point = point if self.zoom is None else point / self.zoom
+        return [c.decode(x) for c, x in self._split(point)]
+
+    def coordinates_of(self, leaf: int) -> np.ndarray:
+        """Which coordinates belong to a leaf."""
+        return np.repeat(range(len(self.guess)), list(map(math.prod, self._shapes()))) == leaf
 
     def vary(self, u: Float[Array, " k"]) -> list[Array]:
         """Plausible leaves, from a point of the unit cube."""

@@ -329,3 +329,26 @@ def test_equal_regimes_are_the_kalman_smoother_under_a_wide_prior(dtype, season)
         assert np.max(abs(np.asarray(found.mean) - means) / sds) < 0.02
         assert_allclose(found.std, sds, 0.02)
         assert_allclose(found.probabilities[:, 0], 5 / 7, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough_for("float64")
+def test_a_fit_is_indifferent_to_an_offset(dtype):
+    def build(p):
+        return levels(p["means"], p["variances"], p["switches"])
+
+    y = two_levels()
+    theirs = MarkovRegression(y, 2, switching_variance=True).fit(disp=False)
+    for offset in 0.0, 1e3, -8e3 if dtype is np.float32 else 1e9:
+        params = {
+            "means": offset + np.array([-0.5, 1.0]),
+            "variances": jaxkf.positive([1.0, 1.0]),
+            "switches": jaxkf.probabilities([[0.8, 0.2], [0.2, 0.8]]),
+        }
+        fit = jaxkf.fit(build, (y + offset).astype(dtype), params=params)
+        assert fit.ok and fit.log_likelihood.dtype == dtype
+        assert_allclose(fit.log_likelihood, theirs.llf, atol=0.02)
+        found = np.r_[np.asarray(fit.params["means"], float) - offset, fit.params["variances"]]
+        assert np.all(abs(found - theirs.params[2:]) < 0.05 * theirs.bse[2:])
+        errors = np.r_[fit.std_errors["means"], fit.std_errors["variances"]]
+        assert_allclose(errors, theirs.bse[2:], 0.03)
