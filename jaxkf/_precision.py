@@ -28,7 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _MAX_SIZE_OVER_CHANGE = 1e4
 # Beyond these sizes a square, and so a variance, leaves the range of float32.
 _MIN_SIZE, _MAX_SIZE = 1e-15, 1e15
-_VALUES_FOR_THE_CHANGES = 64
+_VALUES_FOR_THE_CHANGES = 24
 _NUMBERS_READ_AT_ONCE = 2**20
 
 # Whether a direct call is waiting for this trace, and could start again in float64.
@@ -188,7 +188,7 @@ def _is_spoiled(result: Any) -> bool:
             # A lone series may only seem constant. In a batch, one that really is so is too common.
             seems_constant = code.ndim == 0 and code == Status.CONSTANT.code
             spoiled = seems_constant or np.any(code == Status.IMPRECISE.code)
-        elif _is_belief(part):
+        elif hasattr(part, "_root") or hasattr(part, "_fold"):  # The next step goes on from it.
             spoiled = _is_far_from_zero(part)
         else:  # A log-likelihood has no status, and is NaN instead.
             spoiled = part is result and _is_jax_numbers(part) and not part.ndim and np.isnan(part)
