@@ -85,7 +85,15 @@ def in_own_precision(method: Function) -> Function:
 
 def _in_float64(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     with jax.enable_x64(True):
-        result = function(*args, **kwargs)
+        try:
+            result = function(*args, **kwargs)
+        except (TypeError, ValueError) as error:
+            if "float32" not in str(error):
+                raise
+            # While some other program holds a NumPy array as float32, JAX hands that copy to any
+            # function that closes over the same array, whatever the setting of x64.
+            jax.clear_caches()
+            result = function(*args, **kwargs)
     # JAX would round a float64 array of its own in the caller's next operation on it.
     return _on_host(result)
 

@@ -106,7 +106,7 @@ def learned_regression(z, offset, unit):
 
 def polynomial(z, offset, unit):
     """Here x moves too."""
-    x = offset + unit * TIMES
+    x = offset + unit * TIMES.copy()  # JAX would keep one array in one precision.
     fit = jaxkf.fit_polynomial(x, z, 2)
     return summary(fit.predict(x), fit)
 
@@ -259,3 +259,13 @@ def test_unix_times_that_a_batched_function_closes_over(defaults):
     assert_allclose(fits.coefficients[:, 1], expected, 1e-3)
     assert_allclose(jaxkf.regress(jaxkf.basis.polynomial(x, 1), Z[0]).mean[1], expected[0], 1e-5)
     assert not jax.jit(lambda z: jaxkf.fit_polynomial(x, z, 1))(Z[0]).ok
+
+
+def test_an_array_that_another_program_holds_in_float32(defaults, monkeypatch):
+    weights = np.linspace(0.1, 1, STEPS)
+    weighted = jax.jit(lambda y: y * weights)
+    weighted(NOISE[:, 0])
+    # The other tests' programs are spared.
+    monkeypatch.setattr(jax, "clear_caches", weighted.clear_cache)
+    Y = 1e9 + NOISE.T
+    assert_allclose(jaxkf.batch(lambda y: y * weights)(Y), Y * weights, 1e-14)
