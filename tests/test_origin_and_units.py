@@ -169,7 +169,9 @@ def test_the_answer_is_the_same_or_under_a_trace_is_not_ok(kind, lenient):
         label = f"{how}, at {offset / unit:.1e} times the noise"
         assert found_ok or may_refuse, label
         if found_ok:
-            assert np.max(abs((found_mean - offset) / unit - mean) / std) < 0.1, label
+            # Rounding the data can tip auto to the next point of its grid, in any precision.
+            most = 0.2 if kind == "auto" and may_refuse else 0.1
+            assert np.max(abs((found_mean - offset) / unit - mean) / std) < most, label
             assert_allclose(found_std / unit, std, 0.05, err_msg=label)
 
     for x64 in True, False:

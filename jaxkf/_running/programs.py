@@ -107,6 +107,9 @@ def jit(
         leaves, structure = jax.tree.flatten((dynamic, kwargs))
         shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         direct = is_direct(leaves)
+        # JAX remembers the precision that it gave an array, even once x64 has been switched. It
+        # takes a view for a new array.
+        leaves = [x.view() if type(x) is np.ndarray and x.itemsize == 8 else x for x in leaves]
 
         def make() -> Any:
             # Only a whole program can have options of its own.
