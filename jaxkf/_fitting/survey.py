@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
 from .._optimiser.constraints import Bounded, Free, Positive
@@ -222,7 +222,7 @@ def _ladder(
     return space, factor, jax.tree.map(lambda x: x[-1], terms)
 
 
-def _zoom(terms: Terms, distances: Array) -> Array:
+def _zoom(terms: Terms, distances: ArrayLike) -> Array:
     """How many times too long a unit is, given the terms at some distances, the first being zero.
 
     A move by about the size of the noise changes the likelihood by about one for each observation.

@@ -60,6 +60,7 @@ class Layout:
         max_unrolled_product: the same for the sums in a product of two matrices.
         store_above: a value is stored if its readers would repeat more operations than these.
         max_inlined: the most operations in a loop that is compiled as one function.
+        max_stacked_bytes: if not zero, a loop that would fill larger arrays runs in blocks.
         max_packed_rows: the most rows of a loop's arrays that are passed on as one.
     """
 
@@ -69,6 +70,7 @@ class Layout:
     max_unrolled_product: int = 0
     store_above: int | None = None
     max_inlined: int = 0
+    max_stacked_bytes: int = 0
     max_packed_rows: int = 0
 
 

@@ -1,5 +1,8 @@
 """The families where a posterior is far from Gaussian, or a signal is finer than its digits."""
 
+import time
+import timeit
+
 import jax
 import numpy as np
 import pytest
@@ -151,3 +154,16 @@ def test_huge_counts_are_a_gaussian_walk_in_their_logarithms(dtype, kind):
         for found in jaxkf.filter(model, y), jaxkf.forecast(model, y, 1):
             assert found.ok
             assert_allclose(found.log_likelihood, exact - np.log(2 * np.pi) / 2, atol=0.05)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_ten_times_the_steps_take_about_ten_times_as_long():
+    run, seconds = jax.jit(lambda y: jaxkf.log_likelihood(level(POISSON[0], 0.0), y)), []
+    for steps in 5_000, 50_000:
+        y = np.random.default_rng(0).poisson(3.0, steps).astype(float)
+        exact = special.gammaln(y.sum()) - y.sum() * np.log(steps) - special.gammaln(y + 1).sum()
+        assert_allclose(run(y), exact - np.log(2 * np.pi) / 2, atol=1e-4, rtol=0)
+        work = timeit.Timer(lambda y=y: run(y).block_until_ready(), timer=time.process_time)
+        seconds.append(min(work.repeat(7, 1)))
+    assert seconds[1] < 30 * seconds[0]

@@ -24,6 +24,32 @@ _INLINE = frozenset(
     select_n sign sin slice split sqrt square squeeze stack stop_gradient store sub tan
     tanh terms transpose unstack""".split()  # noqa: SIM905
 )
+# Shorter blocks, or blocks of a shorter loop, would spend more on copying than they save.
+_SHORTEST_BLOCK, _SHORTEST_LOOP = 32, 512
+
+
+def scan_in_blocks(
+    step: Callable[..., Any], carry: Any, rows: Any, ys: list[Any], most_bytes: int, **options: Any
+) -> tuple[Any, Any]:
+    """`lax.scan`, in blocks of steps if it would fill several arrays of more than `most_bytes`.
+
+    XLA takes such a loop for heavy work to share among threads, and dispatches every operation.
+    `ys` are the shapes of one step's outputs.
+    """
+    length, sizes = options["length"], [x.size * x.dtype.itemsize for x in ys if x.size]
+    blocks = []
+    if len(sizes) > 1 and length >= _SHORTEST_LOOP and length * max(sizes) > most_bytes:
+        blocks = [n for n in range(_SHORTEST_BLOCK, most_bytes // max(sizes)) if length % n == 0]
+    if not blocks:
+        return jax.lax.scan(step, carry, rows, **options)
+    count, block = length // blocks[-1], blocks[-1]
+
+    def run_block(carry: Any, rows: Any) -> tuple[Any, Any]:
+        return jax.lax.scan(step, carry, rows, block, options["reverse"], options["unroll"])
+
+    rows = [x.reshape(count, block, *x.shape[1:]) for x in rows]
+    carry, stacked = jax.lax.scan(run_block, carry, rows, count, options["reverse"])
+    return carry, [x.reshape(length, *x.shape[2:]) for x in stacked]
 
 
 def inlined(

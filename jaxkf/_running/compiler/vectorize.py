@@ -25,7 +25,7 @@ from ..plan import Layout
 from ..tracing import any_series
 from .entrywise import ELEMENTWISE
 from .hints import computed_once
-from .inlining import inlined
+from .inlining import inlined, scan_in_blocks
 from .packing import packed_scan
 from .terms import REDUCTIONS, terms_p
 
@@ -293,10 +293,12 @@ class _Run:
 
             options = {name: params[name] for name in ("length", "reverse", "unroll")}
             carry, rows = list(xs[fixed : fixed + carried]), list(xs[fixed + carried :])
+            pairs = list(zip(params["jaxpr"].out_avals, results, strict=True))[carried:]
+            ys = [jax.ShapeDtypeStruct(x.shape + (self.size,) * b, x.dtype) for x, b in pairs]
             if most := self.layout.max_packed_rows:
-                pairs = list(zip(params["jaxpr"].out_avals, results, strict=True))[carried:]
-                ys = [jax.ShapeDtypeStruct(x.shape + (self.size,) * b, x.dtype) for x, b in pairs]
                 return operator.add(*packed_scan(step, carry, rows, ys, results, most, **options))
+            if most := self.layout.max_stacked_bytes:
+                return operator.add(*scan_in_blocks(step, carry, rows, ys, most, **options))
             return operator.add(*lax.scan(step, carry, rows, **options))
 
         xs = list(map(self.whole, args, given))

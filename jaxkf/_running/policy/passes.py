@@ -46,6 +46,8 @@ _STORE_ABOVE = 8
 # XLA is asked to compile a loop of up to so many operations as one function. From JAX 0.12 on it
 # does that unasked.
 _MOST_INLINED = 6000 if jax.__version_info__ < (0, 12) else 0
+# But not if the loop fills several arrays of this many bytes, so a longer one is cut into blocks.
+_MOST_STACKED_BYTES = 0 if jax.__version_info__ < (0, 12) else 2**17
 # On an accelerator an iteration takes as many steps as make about so many multiplications.
 _ACCELERATOR_ITERATION = 650
 # With fewer series than these, a sum's terms are better spread over its threads than written out.
@@ -144,6 +146,7 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
             max_unrolled_product=16,
             store_above=_STORE_ABOVE,
             max_inlined=_MOST_INLINED,
+            max_stacked_bytes=_MOST_STACKED_BYTES,
         )
         # Without optimisation each entry is a kernel. But a model that is linearized at each step
         # mixes its mean with its covariance, so it must hold both in the same way.

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from ... import _linalg as la
 from ... import _running as running
 from ..._status import Status
+from ..diffuse.recursive import Beliefs
 from ..passes.tasks import FilterResult
 from ..summary import Summary
 from ..system import System
@@ -125,7 +126,7 @@ def _afresh(
         gain = mode.summary.log_likelihood - jnp.sum(earlier)
         share = gain / jnp.maximum(jnp.sum(is_seen, dtype=y.dtype), 1)
         return so_far._replace(
-            beliefs=before._make((predicted, expected, filtered)),
+            beliefs=Beliefs(predicted, expected, filtered),
             log_likelihoods=la.where(is_seen & jnp.isfinite(share), share, earlier),
             last=own.last,
         ), None
