@@ -23,9 +23,18 @@ Table = tuple[Array | None, ...]
 """For each leaf of a model, its value under each alternative; or None if that never changes."""
 
 _MOST_PAIRS = 32
-# A variance that is estimated at zero is centred on this share of its standard error. With that,
-# 95% intervals hold at least 90% on simulated trends of 24 values, whatever their variances.
-_LIFT = 0.6
+# After a short series the likelihood is far from the parabola that standard errors describe. The
+# numbers below allow for that. They were chosen so that 95% intervals hold 90% or more in simulated
+# series of 24 values, and their effect fades as the errors shrink.
+#
+# A variance that is estimated at zero is centred on this share of its standard error, and the
+# standard deviation of its logarithm is no more than this.
+_LIFT, _MOST_LOG_SD = 0.6, 1.25
+# The error of a bounded parameter is stretched by up to this factor, which it reaches when it is
+# this share of the range.
+_MOST_STRETCH, _LARGE_SHARE = 3.0, 0.1
+# An autoregression is moved towards persistence by this many times its estimate's bias.
+_BIASES = 3.0
 
 
 def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Array) -> Params:
@@ -63,9 +72,11 @@ def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:
     """A parameter about z standard errors from its estimate, and within its constraint."""
     if isinstance(constraint, kinds.Bounded | kinds.Period):
         # One that the data leave undetermined may lie anywhere between its bounds.
-        error = jnp.minimum(
-            la.where(jnp.isnan(error), 0.0, error), constraint.high - constraint.low
-        )
+        span = constraint.high - constraint.low
+        error = jnp.minimum(la.where(jnp.isnan(error), 0.0, error), span)
+        if isinstance(constraint, kinds.Bounded):
+            share = error * la.inverse_where(span > 0, _LARGE_SHARE * span)
+            error *= 1 + (_MOST_STRETCH - 1) * jnp.minimum(share, 1)
         return _between(value, z * error, constraint.low, constraint.high)
     error = la.where(jnp.isfinite(error), error, 0.0)
     if isinstance(constraint, kinds.Reciprocal):
@@ -82,10 +93,11 @@ def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:
         partials, steps = jax.jvp(
             lambda x: jnp.stack(kinds.partial_correlations(x)), (value,), (z * error,)
         )
-        edge = jnp.maximum(abs(partials), 1 - (1 - abs(partials)) / 10)
-        return kinds.from_partial_correlations(_between(partials, steps, -edge, edge)).reshape(
-            value.shape
-        )
+        # An estimate r is too low by (1 + 3 r) / n, and its variance is (1 - r²) / n.
+        steps += _BIASES * steps**2 * (1 + 3 * partials) / (1 - partials**2)
+        edge = 1 - (1 - abs(partials)) / 10  # At one there would be no stationary start.
+        partials = _between(partials, steps, -edge, edge)
+        return kinds.from_partial_correlations(partials).reshape(value.shape)
     if isinstance(constraint, kinds.Probabilities):
         shares = _between(value, z * error, 0.0, 1.0)
         return shares / jnp.sum(shares, axis=-1, keepdims=True)
@@ -95,7 +107,8 @@ def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:
 def _positive(value: Array, error: Array, z: Array) -> Array:
     """A variance's likelihood is skewed, and one that peaks at zero still allows more."""
     centre = jnp.hypot(value, _LIFT * error)
-    return centre * jnp.exp(z * jnp.minimum(error * la.inverse_where(centre > 0, centre), 1))
+    log_sd = jnp.minimum(error * la.inverse_where(centre > 0, centre), _MOST_LOG_SD)
+    return centre * jnp.exp(z * log_sd)
 
 
 def _between(value: Array, step: Array, low: Any, high: Any) -> Array:
