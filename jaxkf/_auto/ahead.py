@@ -36,6 +36,8 @@ _FADING = 4.0  # A slope that those support only in part shrinks by as much agai
 # Weights inverse to the error variances would leave a share to a trend that is plainly wrong. They
 # are multiplied by the likelihood to this power, which matters only when it is decisive.
 _TRUST = 0.1
+# One-step errors say little of later steps, so the weights are evened out by taking this power.
+_EVENNESS = 0.6
 _FEWEST_FOR_TRENDS = 6
 
 
@@ -89,7 +91,7 @@ def ahead_of(
     variance = of_model + weights.scale * of_weights
     # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
     height = weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)
-    score = (2 / count + _TRUST) * height
+    score = _EVENNESS * (2 / count + _TRUST) * height
     # The size of the noise is uncertain too, which makes the errors Student's t, of this variance.
     widening = count / jnp.maximum(count - 2, 0.5)
     seen = ~jnp.isnan(with_outliers)
