@@ -30,6 +30,8 @@ _MOST_PAIRS = 32
 # A variance that is estimated at zero is centred on this share of its standard error, and the
 # standard deviation of its logarithm is no more than this.
 _LIFT, _MOST_LOG_SD = 0.6, 1.25
+# Any other is raised by about this many times the square of its relative error.
+_SKEW = 2.0
 # The error of a bounded parameter is stretched by up to this factor, which it reaches when it is
 # this share of the range.
 _MOST_STRETCH, _LARGE_SHARE = 3.0, 0.1
@@ -106,7 +108,8 @@ def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:
 
 def _positive(value: Array, error: Array, z: Array) -> Array:
     """A variance's likelihood is skewed, and one that peaks at zero still allows more."""
-    centre = jnp.hypot(value, _LIFT * error)
+    share = error * la.inverse_where(error > 0, value + error)
+    centre = jnp.hypot(value, _LIFT * error) + _SKEW * share**2 * value
     log_sd = jnp.minimum(error * la.inverse_where(centre > 0, centre), _MOST_LOG_SD)
     return centre * jnp.exp(z * log_sd)
 
