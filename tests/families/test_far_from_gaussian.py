@@ -111,6 +111,8 @@ def test_a_forecast_after_a_run_of_zeros(dtype, kind):
         ahead = jaxkf.forecast(level(family, variance), y, 1)
         assert ahead.ok and 0.4 < float(ahead.mean[0, 0]) / exact < 2.5
         assert ahead.std[0, 0] < 1
+        expected = jaxkf.filter(level(family, variance), y).expected.mean[-1, 0]
+        assert 0.3 < float(expected) / exact < 2.5
 
 
 @pytest.mark.slow_except("float32")

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from ... import _linalg as la
 from ... import _running as running
+from ..diffuse.recursive import Beliefs
 from ..families.density import Derivatives
 from ..system import System
 from .stand_ins import (
@@ -22,6 +23,7 @@ from .stand_ins import (
     Mode,
     Steps,
     derivatives_at,
+    loadings,
     observed_by,
     smoothed,
     stand_in,
@@ -33,6 +35,8 @@ _MAX_STEPS = 40
 _TOLERANCE = 0.02
 # A step is halved where the signal has this variance, since longer ones would oscillate.
 _DAMPED_VARIANCE = 5.0
+# These are even steps in a standard normal signal.
+_NODES = np.linspace(-7.0, 7.0, 141)
 
 
 class Place(NamedTuple):
@@ -89,6 +93,50 @@ def about_the_mean(
         kept = la.where(is_wide, jnp.log1p(spread) / spread, 1.0)
         information, shift = information / kept**2, shift * kept**1.25
     return stand_in(system, data.seen, place.signal - shift + slope / information, information)
+
+
+def with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
+    """A filter's beliefs, whose expected signals give the right rate after an extreme count.
+
+    A wide Gaussian has a tail that the last zero rules out. That is cut off again, and the signal
+    that gives the rate the same two moments takes its place in the next step's.
+    """
+    data, H, (predicted, expected, filtered) = observed_by(system, y), loadings(system, y), beliefs
+    F = jnp.broadcast_to(system.transition.matrix, filtered.cov.shape)
+    mean = expected.mean + jnp.sum(H * (filtered.mean - predicted.mean)[:, None], axis=2)
+    HP = H @ filtered.cov
+    variance, carried = jnp.sum(HP * H, axis=2), jnp.sum(HP @ F.mT * jnp.roll(H, -1, 0), axis=2)
+    is_wide = data.seen & data.family.is_extreme(data.y) & (variance > 1)
+    if expected.unknown is not None:
+        is_wide &= ~expected.unknown
+    mean, variance = la.where(is_wide, mean, 0.0), la.where(is_wide, variance, 1.0)
+
+    def changes() -> tuple[Steps, Steps]:
+        # Successes are the mirror image of failures.
+        family, zeros = data.family, jnp.zeros_like(y)
+        side = la.where(data.y == 0, 1.0, zeros - 1)
+        centre, nodes = side * mean, _NODES.astype(y.dtype)[:, None, None]
+        furthest = family.peak(zeros + 0.5) + 15 - centre  # Rates beyond this could overflow.
+        offsets = jnp.minimum(nodes * jnp.sqrt(variance)[None], furthest[None])
+        kernels = jax.vmap(lambda x: family.log_kernel(zeros, centre + x))(offsets)
+        # The filter has counted the slope at the centre already.
+        counted = family.derivatives(zeros, centre).slope[None] * offsets
+        shares = jax.nn.softmax(kernels - counted - nodes**2 / 2, axis=0)
+        rates = jax.vmap(lambda x: family.mean_and_variance(centre + x)[0])(offsets)
+        first, second = (jnp.sum(shares * rates**k, axis=0) for k in (1, 2))
+        holds = is_wide & (first > la.negligible(y.dtype) ** 0.25)
+        first, second = la.where(holds, first, 0.5), la.where(holds, second, 1.0)
+        narrower = jnp.log(second / first**2)
+        shift = side * (family.peak(first) - narrower / 2) - mean
+        weight, slope = la.where(holds, jnp.minimum(variance - 1, 1), 0.0), carried / variance
+        return weight * slope * shift, weight * slope**2 * jnp.minimum(narrower - variance, 0)
+
+    found = jax.lax.cond(running.any_series(jnp.any(is_wide)), changes, lambda: (0 * mean,) * 2)
+    shift, loss = (la.pad_zeros(x[:-1], 1, 0) for x in found)
+    before = expected.cov.diagonal(0, -2, -1)
+    scale = la.safe_sqrt(jnp.maximum(1 + loss * la.inverse_where(before > 0, before), 0))
+    cov = expected.cov * scale[:, :, None] * scale[:, None, :]
+    return beliefs._replace(expected=expected._replace(mean=expected.mean + shift, cov=cov))
 
 
 def _variance(leverage: Steps, information: Steps) -> Steps:

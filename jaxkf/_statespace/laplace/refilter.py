@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ... import _linalg as la
 from ... import _running as running
@@ -20,8 +20,16 @@ from ..passes.tasks import FilterResult
 from ..summary import Summary
 from ..system import System
 from .implicit import mode_of
-from .means import Place, about_the_mean
-from .stand_ins import GaussianLikelihood, Mode, Steps, derivatives_at, observed_by, tilt_at
+from .means import Place, about_the_mean, with_bounded_rates
+from .stand_ins import (
+    GaussianLikelihood,
+    Mode,
+    Steps,
+    derivatives_at,
+    loadings,
+    observed_by,
+    tilt_at,
+)
 
 Filter = Callable[[System, Steps], tuple[Summary, FilterResult]]
 
@@ -68,6 +76,8 @@ def checked_filter(
         return _select(astray, _afresh(gaussian, run_filter, system, y, found), found)
 
     found = jax.lax.cond(running.any_series(astray), afresh, lambda: found)
+    if data.family.is_discrete:
+        found = found._replace(beliefs=with_bounded_rates(system, y, found.beliefs))
     value = la.where(astray | halves_matter, mode.summary.log_likelihood, summary.log_likelihood)
     own = summary._replace(imprecise=summary.imprecise | mode.summary.imprecise, fault=fault)
     return _select(astray, mode.summary, own)._replace(log_likelihood=value), found
@@ -86,14 +96,10 @@ def _ends_apart(mode: Mode, system: System, y: Steps, found: FilterResult) -> Ar
     """Whether the last signals that were seen are half a standard deviation from their mode."""
     seen, (predicted, expected, filtered) = observed_by(system, y).seen, found.beliefs
     last = len(y) - 1 - jnp.argmax(jnp.any(seen, axis=1)[::-1])
-    H = _loadings(system, y)[last]
+    H = loadings(system, y)[last]
     signal = expected.mean[last] + H @ (filtered.mean[last] - predicted.mean[last])
     variance = jnp.sum(H @ filtered.cov[last] * H, axis=1)
     return jnp.any(seen[last] & ((signal - mode.signal[last]) ** 2 > variance / 4))
-
-
-def _loadings(system: System, y: Steps) -> Float[Array, "T m n"]:
-    return jnp.broadcast_to(system.observation.matrix, (*y.shape, system.states))
 
 
 def _afresh(
@@ -106,7 +112,7 @@ def _afresh(
     """The `matched` results, with those of every step replaced whose past has a mode."""
     block = -(-len(y) // max(_MAX_STEPS_SEARCHED // len(y), _MIN_SEARCHES))
     rows = jnp.arange(len(y), dtype=jnp.int32)
-    H = _loadings(system, y)
+    H = loadings(system, y)
 
     @jax.checkpoint
     def with_block(so_far: FilterResult, start: Array) -> tuple[FilterResult, None]:

@@ -55,6 +55,10 @@ def density_of(system: System) -> Density:
     return system.family
 
 
+def loadings(system: System, y: Steps) -> Float[Array, "T m n"]:
+    return jnp.broadcast_to(system.observation.matrix, (*y.shape, system.states))
+
+
 def observed_by(system: System, y: Steps) -> Observed:
     return density_of(system).given(y)
 
