@@ -185,6 +185,9 @@ def test_a_weekday_that_is_always_zero(dtype):
     assert ahead.status == Status.UNBOUNDED and np.isfinite(ahead.log_likelihood)
     assert_allclose(ahead.mean[:, 0], y.reshape(10, 7).mean(axis=0), 0.06, 1e-3)
     assert np.all(np.array(ahead.interval())[:, 6] == 0)
+    for seed, mean in enumerate([0.7, 20.0, 20.0, 5000.0, 5000.0]):
+        y = np.random.default_rng(seed).poisson(mean, 70) * (np.arange(70) % 7 < 6)
+        assert jaxkf.forecast(model, y.astype(dtype), 7).status == Status.UNBOUNDED
 
 
 @pytest.mark.slow

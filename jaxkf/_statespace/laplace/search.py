@@ -33,6 +33,10 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 60
 _TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
 # Signals that still creep towards their mode are followed to this share of the tolerance.
 _FURTHER = 1e-4
+# The prior holds them if it pulls with this share of their slope, which rounding cannot explain.
+_LEAST_HOLD = 0.3
+# A signal is never taken to run away while the squared length of its step is above this.
+_LONGEST_RUNAWAY = 5e-3
 
 
 class _Search(NamedTuple):
@@ -80,9 +84,12 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         # Zeros under a wide prior creep too, but towards a mode, and are followed there. The prior
         # pulls against them, as it never does against a flat state.
         creep = la.where(creeping & (abs(found.move) > 0.05), found.move, 0.0)
-        is_held = abs(jnp.sum(found.pull * creep)) >= 0.01 * jnp.sum(information * creep**2)
+        is_held = jnp.sum(found.pull * creep) >= _LEAST_HOLD * jnp.sum(information * creep**2)
         runs_away = ~is_held & (found.summary.totals.diffuse > 0)
         settled &= runs_away | jnp.all(creep == 0) | (distance < tolerance * _FURTHER)
+        # Beside large counts, rounding would hide such a signal before its steps were short.
+        visible = jnp.minimum(np.finfo(dtype).eps * jnp.sum(information) / 20, _LONGEST_RUNAWAY)
+        settled |= runs_away & (distance < visible) & jnp.any(abs(creep) > 0.5)
 
         done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MOST_STEPS)
         share = _share_of_step(data, now, found, is_safe=is_first | settled | done)
