@@ -50,7 +50,8 @@ class Tails:
     def plain(like: np.ndarray) -> "Tails":
         """Those that change nothing."""
         fields: Any = [np.full_like(like, x) for x in (-np.inf, np.inf, 0, 0, 1)]
-        return Tails(*fields, np.zeros(np.shape(like), bool))
+        fields.append(np.zeros(np.shape(like), bool))
+        return Tails(*fields)
 
 
 class Mixture(NamedTuple):

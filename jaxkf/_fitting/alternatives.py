@@ -53,9 +53,10 @@ def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Ar
     def moved(step: Array) -> Params:
         each = zip(constraints, leaves, *map(jax.tree.leaves, (errors, unravel(step))), strict=True)
         # The standard errors have no derivative, so an alternative just follows the estimate.
-        return structure.unflatten(
+        new = [
             _moved(c, la.stop_gradient(x), e, z) + (x - la.stop_gradient(x)) for c, x, e, z in each
-        )
+        ]
+        return jax.tree.unflatten(structure, new)
 
     return jax.vmap(moved)(steps)
 

@@ -96,7 +96,7 @@ def built_job(
             running.trimmed(x, len(own), axis=1) if np.ndim(own) else x
             for own, x in zip(jax.tree.leaves(model), numbers["_models"], strict=True)
         )
-        return Fit(**numbers | {"_models": table}, model=model)
+        return changed(Fit(**numbers, model=model), _models=table)
 
     models = Built(
         space,

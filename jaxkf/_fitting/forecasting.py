@@ -119,7 +119,7 @@ def _for_each_model(fit: Any, task: Callable[[Model], _Cases], dtype: la.DType) 
 
     def of_leaves(changes: list[Array | None]) -> _Cases:
         pairs = zip(leaves, changes, strict=True)
-        return task(structure.unflatten([own if x is None else x for own, x in pairs]))
+        return task(jax.tree.unflatten(structure, [own if x is None else x for own, x in pairs]))
 
     return jax.vmap(of_leaves)(table)
 

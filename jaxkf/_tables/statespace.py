@@ -90,7 +90,7 @@ def _forecast_one(
         return (jnp.exp if log else jnp.asarray)(found.sample(key, count))
 
     columns = {"mean": mean, "median": median, "std": std, "lower": lower, "upper": upper}
-    results = {name: x[..., rows, 0] for name, x in columns.items()}
+    results: dict[str, Any] = {name: x[..., rows, 0] for name, x in columns.items()}
     if spec._observed is None:
         innovations = filter(spec.model(fitted.params), y).standardized_innovations[:, 0]
         results["test"] = ljung_box(innovations, LAGS)
@@ -210,7 +210,11 @@ def forecast_components(
 ) -> np.ndarray:
     """Fill in the forecasts at the steps `ahead`, and tell whose errors are autocorrelated."""
     patterned, shared = np.zeros(len(ahead), bool), (spec, distinct_levels(levels))
-    settings = {"steps": _span(ahead), "log": bool(log), "total": answer.totals is not None}
+    settings: dict[str, Any] = {
+        "steps": _span(ahead),
+        "log": bool(log),
+        "total": answer.totals is not None,
+    }
     for members, y, features, fits, _ in _fits(spec, grid, answer, log, ahead):
         found = each(_forecast_one, shared, y, features, fits, ahead[members], **settings)
         if "test" in found:
