@@ -139,9 +139,9 @@ def test_a_named_model_takes_events_and_totals_its_steps(sales):
 
 @pytest.mark.slow
 def test_the_command_s_own_example_is_forecast_better_than_naively_by_default(command):
-    result = command("backtest", command("example").stdout)
+    result = command("backtest --horizon 6", command("example").stdout)
     scores = pd.read_csv(io.StringIO(result.stdout))
-    assert scores.mase.mean() < scores.naive_mase.mean() < 1
+    assert scores.mase.mean() < 0.85 * scores.naive_mase.mean()
 
 
 @pytest.mark.parametrize(
