@@ -108,7 +108,8 @@ def test_every_kind_of_model(kind):
     fit = jaxkf.fit(model, y, params=params if kind == "regimes" else None)
     ahead, plain = fit.forecast(y, 3, **future), jaxkf.forecast(fit.model, y, 3, **future)
     assert type(ahead) is type(plain) and ahead.ok
-    assert_allclose(ahead.mean, plain.mean, 0.1 if kind == "counts" else 1e-7)
+    # Under a log link the parameters may add 0.2 to the variance that the mean is taken with.
+    assert_allclose(ahead.mean, plain.mean, np.expm1(0.2 / 2) + 1e-7 if kind == "counts" else 1e-7)
     lower, upper = np.asarray(ahead.interval(0.9))
     ratios = (upper - lower) / np.diff(plain.interval(0.9), axis=0)[0]
     assert ratios.min() >= 1 and 1.005 < ratios.max() < 1.6, ratios
