@@ -11,7 +11,16 @@ from .. import _running as running
 from .._gaussian import Gaussian, Known, precision
 from .._inputs import is_traced, require
 from .._pytree import changed, record, static
-from .model import KnownStructure, Model, check_lengths, fields, padded_to, per_step, ready
+from .model import (
+    KnownStructure,
+    Model,
+    check_lengths,
+    fields,
+    in_precision,
+    padded_to,
+    per_step,
+    ready,
+)
 
 Params = Any
 """Any pytree of arrays."""
@@ -133,6 +142,8 @@ class TracedBuild:
             self.dtype = precision(model, y)
             if model._known is None or model._dtype != self.dtype:
                 model = ready(model, y).replace()
+            elif not jax.enable_x64.value:  # It may have kept some parts in float64.
+                model = in_precision(model, self.dtype)
             self._outline = Outline.of(model)
             self._traced = [name for name, part in fields(model).items() if is_traced(part)]
             self._constants = [None if is_traced(x) else x for x in self._outline.leaves_of(model)]
