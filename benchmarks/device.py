@@ -32,6 +32,7 @@ CORES = os.cpu_count() or 1
 # Whatever is unfinished by then is stopped. Fewer cores than 16 get more time in proportion.
 TIME_LIMIT_SECONDS = 460 * max(16 / CORES, 1)
 QUICK_SERIES, QUICK_STEPS = 32, 48
+SIMULATED_SERIES = 64
 HEADER = [
     "work",
     "series × steps",
@@ -49,8 +50,12 @@ class Measured(NamedTuple):
     later: float
 
 
-def size_of(row: Row, quick: bool) -> tuple[int, int]:
-    return (min(row.series, QUICK_SERIES), QUICK_STEPS) if quick else (row.series, row.steps)
+def size_of(row: Row, options: argparse.Namespace) -> tuple[int, int]:
+    if options.quick:
+        return min(row.series, QUICK_SERIES), QUICK_STEPS
+    # A CPU runs some of the GPU's programs very slowly, so only the fits keep all their series.
+    is_cut = options.simulate and not row.on_host
+    return min(row.series, SIMULATED_SERIES) if is_cut else row.series, row.steps
 
 
 def measure_here(row: Row, side: str, options: argparse.Namespace, turns: Path) -> Measured:
@@ -63,7 +68,7 @@ def measure_here(row: Row, side: str, options: argparse.Namespace, turns: Path) 
     simulated = options.simulate and side == "ours"
     with turns.open("a") as lock, forcing(**({"accelerator": True} if simulated else {})):
         fcntl.flock(lock, fcntl.LOCK_SH)
-        data = [x.astype(np.float32).astype(dtype) for x in row.data(*size_of(row, options.quick))]
+        data = [x.astype(np.float32).astype(dtype) for x in row.data(*size_of(row, options))]
         data = data if row.on_host else jax.block_until_ready(jax.device_put(data))
         first = measure(lambda: function(*data), repeats=0)
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -149,7 +154,7 @@ def run(options: argparse.Namespace, device_name: str) -> bool:
         write(f"| {' | '.join(HEADER)} |\n{'|---' * len(HEADER)}|")
         for name, sides in jobs.items():
             cells, agrees = judged(ROWS[name], {side: job.result() for side, job in sides.items()})
-            series, steps = size_of(ROWS[name], options.quick)
+            series, steps = size_of(ROWS[name], options)
             write(f"| {name} | {series:,} × {steps:,} | {' | '.join(cells)} |")
             passed &= agrees
     return passed
