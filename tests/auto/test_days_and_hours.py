@@ -19,7 +19,7 @@ def test_a_dip_at_the_end_passes_and_a_shift_lasts(seed):
     y[-dip:] *= rng.uniform(0.1, 0.6, dip)  # These are the days up to 26 December, say.
     found = jaxkf.auto_forecast(y, 28, period=7)
     assert found.ok and found.seasonal and (found.interval()[0] >= 0).all()
-    np.testing.assert_allclose(found.mean[:, 0], factor * normal[224:], rtol=0.15)
+    np.testing.assert_allclose(found.median[:, 0], factor * normal[224:], rtol=0.15)
 
 
 def test_hourly_bounds_are_of_the_size_of_the_data(reference_data):

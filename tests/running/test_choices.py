@@ -302,7 +302,7 @@ def dense_log_likelihood(model, y):
     Q = np.asarray(model.transition_cov)
     parts = {"F": np.asarray(model.transition), "Q": Q if Q.ndim == 2 else np.diag(Q), "H": H}
     parts |= {"R": np.reshape(model.observation_cov, (1, 1)), "c": np.zeros(size), "d": np.zeros(1)}
-    parts |= {"mean": np.zeros(size), "P": np.where(np.isinf(cov), np.var(y), cov)}
+    parts |= {"mean": np.zeros(size), "P": np.where(np.isinf(cov), np.nanvar(y), cov)}
     return joint.posterior(parts | {"flat": np.eye(size)[:, flat]}, y[:, None])[0]
 
 
