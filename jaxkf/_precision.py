@@ -304,8 +304,10 @@ def _with_leaves(record: Any, convert: Callable[[Any], Any]) -> Any:
 # Above this `rounding_share` a filter's means may be off by a tenth of a standard deviation, since
 # its errors add up over the steps that it remembers.
 IMPRECISE_FILTER = 0.01
-# An estimate from all the data at once bears more; and beyond this a log-likelihood is off by one.
-IMPRECISE_FIT, MEANINGLESS_LIKELIHOOD = 0.05, 0.25
+# A regression takes all the data at once, and bears more. Learned variances bear more still.
+IMPRECISE_REGRESSION, IMPRECISE_FIT = 0.05, 0.1
+# Beyond this a log-likelihood may be off by one.
+MEANINGLESS_LIKELIHOOD = 0.25
 
 
 def rounding_share(y: Float[Array, "... T m"], noise_sd: ArrayLike) -> Array | float:

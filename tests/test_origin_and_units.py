@@ -155,7 +155,7 @@ def changes(kind):
 @pytest.mark.slow_except("filter", "fixed trend", "least squares")
 @pytest.mark.thorough_for(
     *("student", "regimes", "learned", "auto", "fit shared", "fit under", "fit of a season"),
-    *("fit of an", "fit of a m", "fit of a v", "fit of f", "fit of r"),
+    *("fit of an", "fit of a m", "fit of a v", "fit of f", "fit of r", "fit of s", "stationary"),
 )
 @pytest.mark.timeout(900)
 def test_the_answer_is_the_same_or_under_a_trace_is_not_ok(kind, lenient):

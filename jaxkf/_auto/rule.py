@@ -20,7 +20,7 @@ from .._inputs import (
     require,
     shape_error,
 )
-from .._precision import IMPRECISE_FIT, rounding_share, widening
+from .._precision import IMPRECISE_REGRESSION, rounding_share, widening
 from .._pytree import changed
 from .._status import Status, first_status
 from .ahead import FURTHEST_CHECK
@@ -192,7 +192,7 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
         (jnp.nanmax(y) == jnp.nanmin(y), Status.CONSTANT),
         (jnp.any(wanted & ~sound), Status.NOT_FINITE),
     )
-    is_rounded = rounding_share(y[:, None], outcome.std[0]) > IMPRECISE_FIT
+    is_rounded = rounding_share(y[:, None], outcome.std[0]) > IMPRECISE_REGRESSION
     found = AutoForecast(
         mean=outcome.mean,
         median=median_of(mixture, outcome.counts if settings.may_be_counts else None),

@@ -24,7 +24,7 @@ from .._inputs import (
     shape_error,
 )
 from .._optimiser.bfgs import rounding
-from .._precision import IMPRECISE_FIT, widening
+from .._precision import IMPRECISE_REGRESSION, widening
 from .._pytree import changed, record
 from .._status import Status, first_status
 from .evidence import Learned, learn, scaled
@@ -177,7 +177,7 @@ def _fit(
         # An error in x moves the curve by its slope, which is about its whole rise over the domain.
         share = np.finfo(dtype).eps * jnp.max(abs(domain)) / (domain[1] - domain[0])
         rise = jnp.maximum(jnp.sum(abs(post.mean[1:])) * lax.rsqrt(best.noise_var), 1)
-        rounded = post.ok & (share * rise > IMPRECISE_FIT)
+        rounded = post.ok & (share * rise > IMPRECISE_REGRESSION)
         post = changed(
             post, status=first_status((rounded, Status.IMPRECISE), otherwise=post.status)
         )

@@ -13,7 +13,7 @@ from .._gaussian import Gaussian, shown_cov, size_of, valid_or_nan
 from .._gaussian.diffuse import exact_product
 from .._gaussian.moments import Moments, interval
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
-from .._precision import IMPRECISE_FIT, in_own_precision, widening
+from .._precision import IMPRECISE_REGRESSION, in_own_precision, widening
 from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold, absorb, change_of, merged, noisier
@@ -214,7 +214,7 @@ def _is_rounded(fold: Fold, prior: Prior, mean: Array, unit: Array) -> ArrayLike
     noise = jnp.maximum(
         unit * fold.observed.astype(unit.dtype), residual_squares(fold, prior, mean)
     )
-    return spacing > IMPRECISE_FIT * jnp.sqrt(noise)
+    return spacing > IMPRECISE_REGRESSION * jnp.sqrt(noise)
 
 
 @running.jit

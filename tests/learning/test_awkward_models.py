@@ -100,10 +100,16 @@ def test_times_that_float32_has_rounded_get_a_status():
     since = np.sort(np.random.default_rng(0).uniform(0, 30, 40))
     params = {"observation_var": 0.01, "matern_var": 1.0, "matern_length": 3.0}
     times = np.stack([since, since + 2459000.5, since + 1.7e9, np.arange(40.0) + 2459000])
+    Y = np.tile(np.sin(since / 3), (4, 1))
+
+    def smooth(t, y):
+        return jaxkf.smooth(components.matern(t, 0.5).model(params), y)
+
     with jax.enable_x64(False):
-        run = jaxkf.batch(lambda t, y: jaxkf.smooth(components.matern(t, 0.5).model(params), y))
-        found = run(times, np.tile(np.sin(since / 3), (4, 1)))
-    assert found.status.name == ["OK", "INVALID_MODEL", "INVALID_MODEL", "OK"]
+        rounded, whole = jax.jit(jax.vmap(smooth))(times, Y), jaxkf.batch(smooth)(times, Y)
+    assert rounded.status.name == ["OK", "INVALID_MODEL", "INVALID_MODEL", "OK"]
+    assert whole.ok.all()  # A batch sees the times before they are rounded.
+    assert_allclose(whole.mean[2], whole.mean[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["constant", "feature"])
