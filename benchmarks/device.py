@@ -72,7 +72,7 @@ def measure_here(row: Row, side: str, options: argparse.Namespace, turns: Path) 
         data = data if row.on_host else jax.block_until_ready(jax.device_put(data))
         first = measure(lambda: function(*data), repeats=0)
         fcntl.flock(lock, fcntl.LOCK_EX)
-        # `measure` sets one call apart as the first, though all of these are later ones.
+        # A slow call is timed once, since the other processes wait. A quick one is repeated.
         later = measure(lambda: function(*data), repeats=0)
         if later.wall < 1:
             later = measure(lambda: function(*data), budget=0.5)

@@ -125,7 +125,8 @@ class Factors(Component):
 
         # The factors are mixed so that their noise is white, and then turned to make the zeros.
         root = la.cholesky(noise, size.dtype)
-        # The QR turns the root along with them, since a GPU would form Q one series at a time.
+        # Stacking the root under the loadings gives root Q from the QR's triangle alone. A GPU
+        # would form Q itself one series at a time.
         both = jnp.concatenate([(loadings @ root)[: self.count], root])
         mix = jnp.linalg.qr(both.T, mode="r").T[self.count :]
         unmix = la.solve(mix, jnp.eye(self.count, dtype=size.dtype))
