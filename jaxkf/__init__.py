@@ -5,6 +5,7 @@ import sys as _sys
 import typing as _typing
 
 from ._moved import MovedModules as _MovedModules
+from ._stored import find as _find_stored
 
 _sys.meta_path.append(_MovedModules())
 
@@ -23,10 +24,10 @@ else:
         if name == "__version__":
             return _importlib.import_module("importlib.metadata").version(__name__)
         if name == "__all__" or not name.startswith("_") or name[1:2].isupper():
-            stored = _importlib.import_module("._stored", __name__).NAMES
             public = _importlib.import_module("._public", __name__)
-            globals().update({key: stored[key] for key in stored if key.startswith("_")})
             globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+            if name.startswith("_") and (stored := _find_stored(name)):  # A pickle asks for it.
+                return stored
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals()[name]

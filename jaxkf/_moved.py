@@ -5,7 +5,9 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# For each old module, today's names for its classes. Packages are listed for their children.
+from ._stored import find
+
+# For each old module, the classes that it held. Packages are listed for their children.
 _MOVED = {
     "jaxkf._moments": "Moments",
     "jaxkf._gaussian": "Gaussian",
@@ -14,17 +16,15 @@ _MOVED = {
     "jaxkf._statespace.results": "Estimates Filtered",
     "jaxkf._nonlinear.transform": "Transformed",
     "jaxkf._regression.fitting": "RegressionFit",
-    "jaxkf._regression.fold": "_Fold",
+    "jaxkf._regression.fold": "Fold",
     "jaxkf._regression.polynomial": "PolynomialFit",
-    "jaxkf._regression.posterior": "Posterior Prediction _Path",
-    "jaxkf._regression.priors": "_Prior",
+    "jaxkf._regression.posterior": "Posterior Prediction Path",
+    "jaxkf._regression.priors": "Prior",
     "jaxkf._fitting.result": "Fit",
     "jaxkf._fitting.structure": "Components",
-    "jaxkf._fitting.blocks": "_Level _Trend _Seasonal _Fourier _Cycle _Autoregression _Regression",
+    "jaxkf._fitting.blocks": "Level Trend Seasonal Fourier Cycle Autoregression Regression",
     "jaxkf._learning": "",
-    "jaxkf._learning.constraints": (
-        "_Free _Positive _Covariance _Bounded _Period _Autoregressive _Stable"
-    ),
+    "jaxkf._learning.constraints": "Free Positive Covariance Bounded Period Autoregressive Stable",
 }
 
 
@@ -38,5 +38,5 @@ class MovedModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        today = importlib.import_module("jaxkf._stored").NAMES
-        vars(module).update({x.lstrip("_"): today[x] for x in _MOVED[module.__name__].split()})
+        importlib.import_module("jaxkf._public")  # This defines every class.
+        vars(module).update({name: find(name) for name in _MOVED[module.__name__].split()})

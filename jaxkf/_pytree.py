@@ -1,11 +1,11 @@
 """Immutable records that JAX can transform."""
 
 import dataclasses
-import importlib
-from types import ModuleType
 from typing import Any, Literal, TypeVar, dataclass_transform
 
 import jax
+
+from ._stored import stored_by_name
 
 T = TypeVar("T")
 
@@ -73,22 +73,5 @@ def record(cls: type[T]) -> type[T]:
     def unflatten(structure: Any, children: Any) -> T:
         return assemble(cls, **dict(zip(fixed + traced, (*structure, *children), strict=True)))
 
-    if "__reduce_ex__" not in vars(cls):
-        cls.__reduce_ex__ = reduce_by_stored_name  # type: ignore[method-assign,assignment]
-    cls.__setstate__ = _set_stored_state  # type: ignore[attr-defined]
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
-
-
-def _stored() -> ModuleType:
-    # That module lists classes from all over the package, so it is loaded only to pickle one.
-    return importlib.import_module("jaxkf._stored")
-
-
-def reduce_by_stored_name(self: Any, protocol: Any) -> Any:
-    """Pickle an object under a name that does not depend on where its class is defined."""
-    return _stored().reduced(self, protocol)
-
-
-def _set_stored_state(self: Any, state: dict[str, Any]) -> None:
-    set_fields(self, **_stored().upgraded(self, state))
+    return stored_by_name(cls)

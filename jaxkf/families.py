@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ._inputs import Numbers, as_array, check_finite, float_type, is_traced, require, shape_error
 from ._statespace.families import Family
 from ._statespace.families.binomial import Binomial
-from ._statespace.families.custom import Custom
+from ._statespace.families.custom import CustomFamily
 from ._statespace.families.log_link import Gamma, NegativeBinomial, Poisson
 
 __all__ = ["binomial", "custom", "gamma", "negative_binomial", "poisson"]
@@ -79,7 +79,7 @@ def custom(
     >>> jaxkf.components.autoregression().observed(volatility).names
     ('autoregression_var', 'autoregression_coefficients')
     """
-    return Custom.of(log_prob, sample)
+    return CustomFamily.of(log_prob, sample)
 
 
 def _parameter(name: str, value: Numbers, most_axes: int) -> Any:

@@ -15,7 +15,7 @@ import jaxkf
 
 PACKAGE = Path(jaxkf.__file__).parent
 LAYERS = [  # Each may import from its own row and those before it.
-    "_switches _pytree _linalg _inputs _status _extras _moved",
+    "_stored _switches _pytree _linalg _inputs _status _extras",
     "_running",
     "_precision",
     "_gaussian",
@@ -26,7 +26,7 @@ LAYERS = [  # Each may import from its own row and those before it.
     "_fitting",
     "_auto",
     "_batch",
-    "_public _stored plots tables _tables _cli",
+    "_public _moved plots tables _tables _cli",
 ]
 
 
@@ -47,6 +47,9 @@ def imports():
             if isinstance(node, ast.ImportFrom) and node.level:
                 source = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
                 own |= {module_of((*source, x.name)) or ".".join(source) for x in node.names} - {""}
+        # The compiler is plugged in from outside, and is loaded only if it is switched on.
+        named = re.findall(r'import_module\("jaxkf\.([\w.]+)"', path.read_text("utf-8"))
+        own |= set(named) - {"_running.compiler"}
     return found
 
 

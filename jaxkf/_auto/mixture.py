@@ -53,6 +53,10 @@ class Tails:
         fields.append(np.zeros(np.shape(like), bool))
         return Tails(*fields)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An earlier release stored no `passes`.
+        vars(self).update({"passes": np.zeros(np.shape(state["doubt"]), bool)} | state)
+
 
 class Mixture(NamedTuple):
     """Three trends' medians, before any floor; and their standard deviations on the scale.

@@ -114,6 +114,9 @@ class AutoForecast:
         """None spares compiling for counts where it is known that there are none."""
         return self.counts if is_traced(self.counts) or np.any(np.asarray(self.counts)) else None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "median" in state else added_since(state))
+
 
 def in_words(
     weights: Any, seasonal: Any, log: Any, root: Any, counts: Any, outliers: Any, shifts: Any

@@ -125,6 +125,18 @@ class Gaussian(Moments):
             require(np.isfinite(self.cov), "cannot sample an infinite variance; give a finite one")
         return _sample(self, key, tuple(np.atleast_1d(shape).astype(int).tolist()))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state.get("_known"), dict):
+            state["_known"] = Known(**state["_known"])
+        elif state.keys() & {"_typed", "_pattern", "_flat_states"}:
+            # Pickles of formats 1 and 2 kept each of these facts by itself, if it was known.
+            state["_known"] = Known(
+                dtype=state.pop("_typed", state["mean"].dtype),
+                pattern=state.pop("_pattern", None),
+                diffuse_states=state.pop("_flat_states", None),
+            )
+        vars(self).update(state)
+
 
 def covariance_pattern(given: Numbers, size: int) -> Pattern:
     """The zeros and infinities of a covariance of any rank, written out as a matrix."""

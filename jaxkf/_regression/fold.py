@@ -15,12 +15,13 @@ from jaxtyping import Array, Float, Int
 
 from .. import _linalg as la
 from .. import _running as running
-from .._pytree import reduce_by_stored_name
 from .._status import Status, first_status
+from .._stored import stored_by_name
 from .kernels import triangle
 from .rows import BLOCK, Rows, is_noise, reduce_blocks
 
 
+@stored_by_name
 class Fold(NamedTuple):
     """The rows so far, each divided by its relative standard deviation."""
 
@@ -51,9 +52,6 @@ class Fold(NamedTuple):
         summed = jnp.minimum(self.observed, BLOCK).astype(self.passes.dtype)
         roundings = 8 + summed / 16 + jnp.sqrt(self.passes)
         return self.lengths * jnp.finfo(self.root.dtype).eps * roundings
-
-
-Fold.__reduce_ex__ = reduce_by_stored_name  # type: ignore[method-assign,assignment]
 
 
 def empty(size: int, dtype: Any) -> Fold:

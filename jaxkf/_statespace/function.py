@@ -17,6 +17,7 @@ from .. import _linalg as la
 from .. import _running as running
 from .._inputs import is_traced, require
 from .._pytree import changed, record, static, transient
+from .._stored import stored_as
 
 # The zeros and ones of a closed-over array are looked for if it has no more entries than these.
 _MOST_ENTRIES = 1024
@@ -158,6 +159,7 @@ def _text(function: Function) -> str:
     return running.opened(function.program.jaxpr)[0].pretty_print(use_color=False)
 
 
+@stored_as("_Function")
 def restored(
     source: Callable[..., Any], arguments: Any, values: Sequence[Any], text: str, as_written: bool
 ) -> Function:

@@ -140,6 +140,17 @@ class Model(abc.ABC):
         dtype = None if declared_float(self, parts) is None else new._structure.dtype
         return changed(new, _known=KnownStructure(dtype, new._structure.patterns | unchanged))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state.get("_known"), dict):
+            state["_known"] = KnownStructure(**state["_known"])
+        elif "_patterns" in state:  # The pickle is of format 1 or 2.
+            dtype, patterns = state.pop("_typed"), state.pop("_patterns")
+            for name in "transition", "observation":
+                if callable(state[name]):
+                    patterns = patterns | {name: state[name].patterns()}
+            state["_known"] = KnownStructure(dtype, patterns, state.pop("_definite", False))
+        vars(self).update(state)
+
 
 def in_each_regime(function: Callable[..., Model]) -> Callable[..., Model]:
     """A function that changes a model of one regime, as one that changes any."""

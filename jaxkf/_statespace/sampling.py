@@ -106,7 +106,7 @@ def _apply(equation: Equation, x: Array, noise: Array, now: dict[str, Any]) -> A
 
 
 @record
-class Path:
+class Simulation:
     """Draws of the `states`, of `y` and of the `regimes`. It unpacks as the first two."""
 
     states: Float[Array, "steps n"]
@@ -120,7 +120,7 @@ class Path:
         return 2
 
 
-def paths(system: System, key: PRNGKeyArray, steps: int) -> Path:
+def paths(system: System, key: PRNGKeyArray, steps: int) -> Simulation:
     """One draw of the states, and of the signals with any noise that is added to them."""
     each, regimes = system.regimes, _regimes(system, jax.random.fold_in(key, 5), steps + 1)
     firsts, noises = [], []
@@ -138,7 +138,7 @@ def paths(system: System, key: PRNGKeyArray, steps: int) -> Path:
 
     first = jax.lax.select_n(regimes[0], *firsts)
     drawn: Any = jax.lax.scan(step, first, (regimes[:-1], regimes[1:], noises))[1]
-    return Path(*drawn, regimes=regimes[:-1])  # type: ignore[misc]
+    return Simulation(*drawn, regimes=regimes[:-1])  # type: ignore[misc]
 
 
 def _regimes(system: System, key: PRNGKeyArray, steps: int) -> Int[Array, " steps"]:
@@ -163,7 +163,7 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike) -
         if own.initial.basis is not None:
             valid &= jnp.all(own.initial.basis == 0)
     states, y = valid_or_nan(found.states, valid), valid_or_nan(y, valid)
-    return (states, y) if system.switching is None else Path(states, y, found.regimes)
+    return (states, y) if system.switching is None else Simulation(states, y, found.regimes)
 
 
 @running.jit

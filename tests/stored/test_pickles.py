@@ -4,8 +4,10 @@ import copy
 import functools
 import itertools
 import pickle
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -165,3 +167,20 @@ def test_a_nonlinear_model_is_pickled_with_the_arrays_that_it_has(monkeypatch):
 def test_a_lambda_is_refused_with_the_cure():
     with pytest.raises(pickle.PicklingError, match="top of a module"):
         pickle.dumps(pendulum(lambda x: x[0]))
+
+
+STORED_NAMES = """
+_Level _Trend _Seasonal _Fourier _Cycle _Autoregression _Regression _Arima _Matern _Custom _Factors
+_VectorAutoregression _Across _ComponentModel _Process _Sources _Poisson _NegativeBinomial _Binomial
+_Gamma _CustomFamily _OnKeyData _Predictive _FamilyForecast _Mixture _SwitchingForecast _Simulation
+_Free _Positive _Covariance _Bounded _Period _Autoregressive _Probabilities _Stable _Tails _Errors
+_Fold _Path _Prior _Function _Blank
+"""
+
+
+def test_every_name_that_was_ever_stored_leads_to_one_class():
+    assert not [name for name in STORED_NAMES.split() if not hasattr(jaxkf, name)]
+    source = "".join(x.read_text("utf-8") for x in Path(jaxkf.__file__).parent.rglob("*.py"))
+    records = Counter(re.findall(r"@(?:record|stored_by_name)\nclass (\w+)", source))
+    # One of the two functions is stored in a way of its own.
+    assert {name for name, count in records.items() if count > 1} <= {"Function"}

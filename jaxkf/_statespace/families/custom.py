@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ... import _linalg as la
 from ..._gaussian.moments import Moments
 from ..._inputs import float_type, require
-from ..._pytree import changed, record, reduce_by_stored_name
+from ..._pytree import changed, record
+from ..._stored import stored_by_name
 from .. import function
 from .density import Density, Derivatives, Observed
 
@@ -21,7 +22,7 @@ _LADDER = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])
 
 
 @record
-class Custom(Density):
+class CustomFamily(Density):
     """Both fields are traced functions. `sampler` takes the numbers of a random key."""
 
     log_prob: Any
@@ -33,10 +34,10 @@ class Custom(Density):
     safe_step: ClassVar[float] = 0.0
 
     @staticmethod
-    def of(log_prob: Any, sample: Any) -> "Custom":
+    def of(log_prob: Any, sample: Any) -> "CustomFamily":
         require(sample is None or callable(sample), "sample must be a function of (key, signal)")
         sampler = None if sample is None else OnKeyData(sample)
-        return Custom(log_prob, sampler).in_precision(float_type())
+        return CustomFamily(log_prob, sampler).in_precision(float_type())
 
     def in_precision(self, dtype: la.DType) -> Self:
         number, key = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((2,), np.uint32)
@@ -134,13 +135,12 @@ class Custom(Density):
         return Moments(mean, (draws - mean[None]).T @ (draws - mean[None]) / len(draws))
 
 
+@stored_by_name
 class OnKeyData:
     """A user's ``sample(key, signal)`` as a function of the signal and of a key's numbers."""
 
     def __init__(self, sample: Callable[[PRNGKeyArray, Array], Array]) -> None:
         self.__wrapped__ = sample  # By this, a `Function` tells whether it can be pickled.
-
-    __reduce_ex__ = reduce_by_stored_name
 
     def __call__(self, signal: Array, numbers: Array) -> Array:
         return self.__wrapped__(jax.random.wrap_key_data(numbers, impl="threefry2x32"), signal)

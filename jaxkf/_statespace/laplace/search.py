@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ... import _linalg as la
 from ... import _running as running
 from ..._status import Status, first_status
-from ..families.custom import Custom
+from ..families.custom import CustomFamily
 from ..families.density import Derivatives, Observed
 from ..summary import Summary
 from ..system import System
@@ -72,7 +72,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         # The starts are no path of the model, so the first step cannot be shortened. Unless each
         # is near its own observation's peak, that step only smooths them.
         is_first = now.steps == 0
-        only_smooths = is_first & isinstance(data.family, Custom)
+        only_smooths = is_first & isinstance(data.family, CustomFamily)
         derivatives = Derivatives(la.where(only_smooths, 0.0, slope), information)
         found = smoothed(gaussian, system, data.seen & ~at_infinity, now.signal, derivatives)
         rounding = la.rounding(dtype) * (abs(now.signal) + abs(slope) / information)
@@ -156,7 +156,7 @@ def _summary(data: Observed, last: _Search) -> Summary:
     value = summary.log_likelihood + log_ratio(data, data.seen & ~last.at_infinity, last.signal)
 
     convex = jnp.zeros((), bool)
-    if isinstance(family, Custom):
+    if isinstance(family, CustomFamily):
         information = la.where(data.seen, family.derivatives(data.y, last.signal).information, 0.0)
         least = -(la.rounding(value.dtype) ** 0.5) * jnp.mean(abs(information))
         convex = jnp.any((information < least) | (data.seen & family.is_convex_somewhere(data.y)))
