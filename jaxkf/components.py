@@ -19,14 +19,11 @@ from ._components.autoregression import Autoregression
 from ._components.custom import Custom
 from ._components.cycle import Cycle
 from ._components.factors import Factors
-from ._components.fourier import Fourier
-from ._components.level import Level
-from ._components.matern import Matern
+from ._components.matern import Matern, as_times, unless_rounded
 from ._components.regression import Regression
-from ._components.seasonal import Seasonal
+from ._components.seasonal import Fourier, Seasonal
 from ._components.sums import Components
-from ._components.times import as_times, unless_rounded
-from ._components.trend import Trend
+from ._components.trend import Level, Trend
 from ._components.vector_autoregression import VectorAutoregression
 from ._inputs import (
     Numbers,

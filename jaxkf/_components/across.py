@@ -20,7 +20,6 @@ from .. import _linalg as la
 from .._inputs import as_array, require
 from .._optimiser.constraints import Constraint, Covariance
 from .._pytree import changed, record, static
-from . import checks
 from .component import (
     Component,
     Matrices,
@@ -28,15 +27,16 @@ from .component import (
     Parameter,
     PerStep,
     Rows,
+    Scale,
     Traits,
     Values,
+    as_lists,
     variance,
 )
 from .lists import as_rows, block_diagonal, is_exactly, with_pattern
-from .scale import Scale
 
 
-class _Term(NamedTuple):
+class _VarianceTerm(NamedTuple):
     """A covariance between the outputs, and the component with the variance that it replaces."""
 
     cov: Float[Array, "m m"]
@@ -93,7 +93,7 @@ class Across(Component):
         base, size = self._with_only(None, values), self.component.size
         require(base.transition_offset is None, f"across cannot take the offset of {self.name}")
         terms = [
-            _Term(values[key], self._with_only(name, values, index))
+            _VarianceTerm(values[key], self._with_only(name, values, index))
             for name, own in self.component.parameters().items()
             if own.is_variance
             for index, key in enumerate(matrix_names(name, own))
@@ -122,11 +122,11 @@ class Across(Component):
             if parameter.unit_power:
                 entries = np.eye(1, math.prod(parameter.shape), index) * (key == name)
                 own[key] = entries.reshape(parameter.shape).tolist()
-        return checks.as_lists(self.component, self.component.matrices(own))
+        return as_lists(self.component, self.component.matrices(own))
 
     def _summed(
         self,
-        terms: list[_Term],
+        terms: list[_VarianceTerm],
         part: Callable[[Matrices], Rows],
         dtype: la.DType,
         flat: list[bool],

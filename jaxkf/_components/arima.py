@@ -1,8 +1,14 @@
-"""ARIMA: φ(B) Φ(Bˢ) (Δ y - μ) = θ(B) Θ(Bˢ) ε, where Δ is a product of differences."""
+"""ARIMA: φ(B) Φ(Bˢ) (Δ y - μ) = θ(B) Θ(Bˢ) ε, where Δ is a product of differences.
+
+There are two sets of states for it. In both, the first states are the recent values of an
+autoregression z with φ(B) z = ε, and are stationary. Then come μ, if there is one, and a flat state
+for each degree of Δ.
+"""
 
 import functools
 import itertools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +27,22 @@ from .._optimiser.constraints import (
 )
 from .._optimiser.curvature import invert
 from .._pytree import changed, record, static
-from . import arima_states, starts
-from .autoregression import check_stationary
-from .component import Component, Matrices, Number, Parameter, Traits, Values, variance
-from .polynomials import negative, times
-from .scale import Scale
+from . import starts
+from .autoregression import check_stationary, stationary_cov
+from .component import Component, Matrices, Number, Parameter, Rows, Scale, Traits, Values, variance
+from .lists import (
+    block_diagonal,
+    companion,
+    is_exactly,
+    negative,
+    plus,
+    then_zeros,
+    times,
+    with_pattern,
+)
 
 _POLYNOMIALS = "arima_ar", "arima_ma", "arima_seasonal_ar", "arima_seasonal_ma"
-# A fit looks for a narrow notch in the spectrum at so many frequencies.
-_NOTCHES = 12
+_NOTCH_FREQUENCIES = 12  # A fit looks for a narrow notch in the spectrum at each.
 
 Factors = tuple[list[Number], list[Number]]
 """A factor of φ and one of θ, each as the coefficients of a polynomial."""
@@ -132,7 +145,9 @@ class Arima(Component):
         groups = [list(map(jnp.stack, zip(*pairs, strict=True)))]
         groups += [[x[None] for x in each] for each in found]
         if min(p, q) > 1:
-            angles = np.pi * (np.arange(_NOTCHES, dtype=left.dtype) + 0.5) / _NOTCHES
+            angles = (
+                np.pi * (np.arange(_NOTCH_FREQUENCIES, dtype=left.dtype) + 0.5) / _NOTCH_FREQUENCIES
+            )
             notches = jax.vmap(lambda x: _estimates(near, p, q, _roots(x, 0.85, 0.98)) + seasonal)
             groups.append(list(notches(np.cos(angles))))
         named = (zip(_POLYNOMIALS, group, strict=True) for group in groups)
@@ -144,14 +159,14 @@ class Arima(Component):
             _at_every_lag(lags[name], values[name]) if name in lags else [] for name in _POLYNOMIALS
         )
         factors = ([1.0, *[0.0] * (lag - 1), -1.0] for lag in self.differences)
-        process = arima_states.Integrated(
+        process = Integrated(
             ar=[negative(x) for x in self._product(*(map(negative, x) for x in (ar, seasonal_ar)))],
             ma=[1.0, *self._product(ma, seasonal_ma)],
             past=[negative(x) for x in functools.reduce(times, factors, [1.0])[1:]],
             var=values["arima_var"],
             constant=[values["arima_constant"]] if self.constant else [],
         )
-        states = arima_states.compact if self.compact else arima_states.with_past_values
+        states = _compact_states if self.compact else _with_past_values
         return states(process, self._memory)
 
     def smallest(self) -> "Arima":
@@ -213,3 +228,80 @@ def _estimates(
         return as_array("start", times([1.0, *-coefficients], factor)[1:], covariances.dtype)
 
     return -whole(ar, factors[0]), whole(-ma, factors[1])
+
+
+class Integrated(NamedTuple):
+    """The process, with its seasonal polynomials multiplied out."""
+
+    ar: list[Number]  # These are the weights of the past, so φ(B) = 1 - ar[0] B - …
+    ma: list[Number]  # θ itself, which starts with a one.
+    past: list[Number]  # Δ, in the manner of `ar`.
+    var: Number
+    constant: list[Number]  # It holds μ, or nothing.
+
+
+def _with_past_values(process: Integrated, memory: int) -> Matrices:
+    """Δ y = μ + θ(B) z, and the flat states are the values of y that Δ needs."""
+    ar, ma, past, var, constant = process
+    observation = then_zeros(ma, memory) + [1.0] * len(constant) + past
+    transition = _blocks(process, memory, companion(past) if past else [])
+    if past:
+        transition[-len(past)] = observation
+    return _with_prior(process, memory, transition, then_zeros([var], len(transition)), observation)
+
+
+def _compact_states(process: Integrated, memory: int) -> Matrices:
+    """The same with d fewer values of z, for Δ of degree d. The airline model needs 14, not 27.
+
+    Divide θ = φ ψ + Bᵈ ρ, where ψ has d terms. Then Δ y = μ + ψ(B) ε + Bᵈ ρ(B) z. Flat state j is
+    all that is known so far of the right side of y = past(B) y + Δ y, for j steps ahead. Each step
+    moves those up by one, and adds `past` times this y and ψ times the new noise. The last starts
+    as μ + ρ(B) z.
+    """
+    ar, ma, past, var, constant = process
+    psi, rho = [], then_zeros(ma, len(past) + memory)
+    for _ in past:
+        psi.append(rho[0])
+        rho = plus(rho[1:], times(rho[:1], ar))
+
+    finite = memory + len(constant)
+    transition = _blocks(process, memory, np.transpose(companion(past)).tolist())
+    transition[-1][:finite] = rho + [1.0] * len(constant)
+    response = then_zeros([1.0] if memory else [], finite) + psi
+    Q = _one_shock(var, response)
+    observation = then_zeros([0.0] * finite + [1.0], len(transition))
+    # The flat states are these sums of the past values of y.
+    basis = tuple(tuple(then_zeros(past[j:], len(past))) for j in range(len(past)))
+    return _with_prior(process, memory, transition, Q, observation)._replace(flat_basis=basis)
+
+
+def _one_shock(var: Number, response: list[Number]) -> la.Sparse | list[Number]:
+    """The covariance of states that all respond to one noise."""
+    if is_exactly(var, 0):
+        return [0.0] * len(response)
+    column, moved = (
+        as_array("response", response, var.dtype),
+        [not is_exactly(x, 0) for x in response],
+    )
+    known = np.where(np.outer(moved, moved), np.nan, 0.0)
+    return with_pattern(var * column[:, None] * column[None], known)
+
+
+def _blocks(process: Integrated, memory: int, flat: Rows) -> Rows:
+    """F, but for what the other states add to the flat ones."""
+    stationary = companion(then_zeros(process.ar, memory)) if memory else []
+    return block_diagonal([stationary, *[[[1.0]]] * len(process.constant), flat])
+
+
+def _with_prior(
+    process: Integrated, memory: int, F: Rows, Q: la.Sparse | list[Number], h: list[Number]
+) -> Matrices:
+    ar, _, past, var, constant = process
+    blocks = [stationary_cov(ar, var, memory), *[[[0.0]]] * len(constant)]
+    return Matrices(
+        transition=F,
+        transition_cov=Q,
+        observation=h,
+        prior_cov=block_diagonal(blocks + [[[math.inf]]] * len(past)),
+        prior_mean=then_zeros([0.0] * memory + constant, len(F)),
+    )

@@ -10,12 +10,10 @@ from .._inputs import as_array, check_finite, is_traced
 from .._optimiser.constraints import Autoregressive, Constraint
 from .._optimiser.declaring import stationary
 from .._pytree import record, static
-from .component import Component, Matrices, Number, Parameter, Rows, Traits, Values, variance
+from .component import Component, Matrices, Number, Parameter, Rows, Scale, Traits, Values, variance
 from .lists import companion, then_zeros
-from .scale import Scale
 
-# A recursion of more steps than this is a loop in the program.
-_MOST_UNROLLED = 4
+_MAX_UNROLLED_STEPS = 4
 
 
 @record
@@ -60,7 +58,7 @@ def check_stationary(name: str, coefficients: Any) -> None:
 
 
 def stationary_cov(coefficients: list[Number], var: Number, size: int) -> Rows:
-    """The covariance of so many successive values of an autoregression."""
+    """The covariance of `size` successive values of an autoregression."""
     order, lags = len(coefficients), range(size)
     if not order:
         return [[var if i == j else 0.0 for j in lags] for i in lags]
@@ -92,7 +90,7 @@ def stationary_cov(coefficients: list[Number], var: Number, size: int) -> Rows:
 
 def _scan(xp: Any, step: Any, carry: Any, xs: Any) -> Any:
     """The outputs of `lax.scan`, which stay in NumPy if that is `xp`."""
-    if xp is jnp and len(xs) > _MOST_UNROLLED:
+    if xp is jnp and len(xs) > _MAX_UNROLLED_STEPS:
         return jax.lax.scan(step, carry, xs)[1]
     outputs = []
     for x in xs:

@@ -1,4 +1,4 @@
-"""The contract of a component. Fitting knows a component only through this."""
+"""The contract of a component, through which alone fitting knows one, and the checks of it."""
 
 import abc
 import dataclasses
@@ -6,12 +6,15 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from .._inputs import check_covariance, check_finite
+from .. import _linalg as la
+from .. import _running as running
+from .._inputs import check_covariance, check_finite, is_traced, require
 from .._linalg import DType, Pattern
-from .._optimiser.constraints import Constraint
-from .scale import Scale
+from .._optimiser.constraints import Bounded, Constraint, Positive
 
 Number: TypeAlias = Any
 """One entry of a matrix: an array of shape (), traced or not, or a Python float.
@@ -23,6 +26,38 @@ Rows: TypeAlias = list[list[Number]]
 
 Values: TypeAlias = Mapping[str, Any]
 """A value for each of a component's parameters. A variance that is fixed at zero is 0.0."""
+
+
+class Scale(NamedTuple):
+    """The sizes to expect, and the data from which to take starts.
+
+    Attributes:
+        var: about the variance of a change from one step to the next.
+        span: the steps from the first observation to the last.
+        rows: all the steps of the series. Any further rows of features are zero.
+        series: the series, or a sample of a panel, in units of √var and with NaN for gaps.
+            For a component with `outputs`, this and `var` have a last axis of those.
+        features: the `known_features` of all the components in the sum.
+    """
+
+    var: Array
+    span: Array
+    rows: Array
+    series: Float[Array, "series T ..."]
+    features: Float[Array, "T k"] | None
+
+    def variance(self, most: ArrayLike, least: ArrayLike) -> Positive:
+        """A variance that explains the series alone at `most`, and begins to show at `least`.
+
+        Both are multiples of `var`. They are not bounds: they say where a search looks, and need be
+        right only to a factor of ten. `most` is about one. `least` is 0.02 for noise that passes,
+        and (20 / `span`²)ᵏ for noise that is summed k times on its way to y, as a slope's is twice.
+        """
+        return Positive(self.var * most, jnp.minimum(self.var * least, self.var * most / 4))
+
+    def between(self, start: float, low: float, high: float) -> Bounded:
+        """A parameter without units that lies between two bounds."""
+        return Bounded(*(jnp.full_like(self.var, x) for x in (start, low, high)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +177,7 @@ class Process(Protocol):
         """F and Q over each of any intervals."""
 
     def ahead(self, times: Any, rows: int, steps: int, dtype: DType) -> PerStep:
-        """F and Q from the last of so many rows to each of the user's further `times` in turn."""
+        """F and Q from the last of y's `rows` to each of the user's further `times` in turn."""
 
 
 class Component(abc.ABC):
@@ -231,7 +266,7 @@ class Component(abc.ABC):
         return None
 
     def for_fit(self, steps: int, padded_steps: int, dtype: DType) -> "Component":
-        """The same component for a series of so many steps, which has been padded."""
+        """The same component for a series of `steps`, which has been padded."""
         return self
 
     def centred(self, row: Array) -> Self:
@@ -242,3 +277,86 @@ class Component(abc.ABC):
 def in_units(value: Any, unit: Array, power: int) -> Any:
     """A value for y, as one for y / unit. A Python zero stays one."""
     return value if power == 0 or isinstance(value, float | list) else value / unit**power
+
+
+def check_not_negative(name: str, value: Any) -> None:
+    """The `check` of a parameter that may be zero or more."""
+    check_finite(name, value)
+    require(value >= 0, f"{name} must be zero or more")
+
+
+def rows_for_fit(name: str, rows: Any, steps: int, padded_steps: int, fill: float | None) -> Any:
+    """Data with a row for each step, cut to a series of `steps` and then padded as it is."""
+    require(
+        len(rows) >= steps, f"{name} must have a row for each of {steps} steps; got {len(rows)}"
+    )
+    return running.padded(running.trimmed(rows, steps), padded_steps, fill=fill)
+
+
+def check_fields(component: Component, leaves: list[Any]) -> None:
+    """Its leaves must be arrays, since a fit passes them through `jax.jit`."""
+    kind = type(component).__name__
+    require(not any(x is component for x in leaves), f"decorate {kind} with @record")
+    require(
+        all(hasattr(x, "dtype") for x in leaves),
+        f"a field of {kind} is not an array; declare a setting as, say, order: int = static()",
+    )
+
+
+def check_constraints(component: Component, constraints: dict[str, Any]) -> None:
+    """There must be one for each parameter."""
+    declared = sorted(component.parameters())
+    require(
+        sorted(constraints) == declared,
+        f"the constraints of {component.name} must be for {declared}; got {sorted(constraints)}",
+    )
+
+
+def as_lists(component: Component, matrices: Matrices) -> Matrices:
+    """Its matrices with lists for any constant arrays, once their sizes have been checked."""
+    parts = matrices._asdict()
+    del parts["flat_basis"]
+    if parts.pop("per_step") is not None:
+        del parts["transition_cov"]
+    if component.outputs is not None:
+        H, wanted = parts.pop("observation"), (component.outputs, component.size)
+        require(
+            isinstance(H, la.Sparse) and H.shape == wanted,
+            f"the observation of {component.name} must be a matrix of shape {wanted} with_pattern",
+        )
+    for name, part in parts.items():
+        if part is None:
+            continue
+        has_steps = name in ("observation", "transition_offset") and getattr(part, "ndim", 0) == 2
+        if not has_steps:
+            parts[name] = part = _lists(part)
+        shape = part.shape[1:] if has_steps else _shape(part)
+        ranks = _RANKS.get(name, (1,))
+        require(
+            shape in [(component.size,) * rank for rank in ranks],
+            f"{component.name} has size {component.size}, but its {name} has shape {shape}",
+        )
+    return matrices._replace(**parts)
+
+
+_RANKS = {"transition": (2,), "transition_cov": (1, 2), "prior_cov": (1, 2)}
+
+
+def _lists(x: Any) -> Any:
+    if isinstance(x, la.Sparse):
+        if not is_traced(x.value):
+            return _lists(np.asarray(x.value))
+        # These stand in for the entries until the array takes their place. They make a covariance.
+        return np.where(np.isnan(x.known), np.eye(x.shape[0]) / 2 + 1e-6, x.known).tolist()
+    if isinstance(x, list | tuple):
+        return [_lists(entry) for entry in x]
+    if isinstance(x, np.ndarray) and x.ndim:
+        return x.astype(float).tolist()
+    return [_lists(entry) for entry in x] if getattr(x, "ndim", 0) else x
+
+
+def _shape(x: Any) -> tuple[int, ...]:
+    if not isinstance(x, list):
+        return ()
+    inner = {_shape(entry) for entry in x}
+    return len(x), *(inner.pop() if len(inner) == 1 else (-1,))

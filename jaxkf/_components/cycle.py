@@ -11,12 +11,10 @@ from .._inputs import check_finite, is_traced, require
 from .._optimiser.constraints import Constraint, Period, Positive
 from .._pytree import record, static
 from . import starts
-from .component import Component, Matrices, Parameter, Traits, Values, variance
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
 from .lists import rotation
-from .scale import Scale
 
-# A fit may start from so many of the periodogram's peaks.
-_PEAKS = 4
+_PERIODOGRAM_PEAKS_TRIED = 4
 
 
 @record
@@ -45,7 +43,9 @@ class Cycle(Component):
         """A steady wave at each period that stands out from its neighbours in the periodogram."""
         power = starts.periodogram(starts.residuals(scale, [1], constant=True)[0])
         power, bounds = starts.above_background(power, scale.span), self._period(scale)
-        periods = 1 / starts.peaks(power, _PEAKS, low=1 / bounds.high, high=1 / bounds.low)
+        periods = 1 / starts.peaks(
+            power, _PERIODOGRAM_PEAKS_TRIED, low=1 / bounds.high, high=1 / bounds.low
+        )
         steady = jnp.full_like(periods, _variance(scale).knee / 10)
         found = {"cycle_period": periods, "cycle_var": steady}
         if self.damped:

@@ -13,15 +13,12 @@ from .. import _linalg as la
 from .._optimiser.constraints import Centred, Constraint
 from .._optimiser.curvature import invert
 from .._pytree import record, static
-from . import vector_process
-from .component import Component, Matrices, Parameter, Traits, Values
-from .scale import Scale
+from . import vector_autoregression as vector_process
+from .component import Component, Matrices, Parameter, Scale, Traits, Values
 
-# With more outputs than these, the principal components are near enough to the highest maximum.
-_FEW_OUTPUTS = 16
-
-# A start leaves each output at least this share of its variance as noise.
-_LEAST_NOISE = 0.02
+# With many outputs, the principal components are near enough to the highest maximum.
+_MAX_OUTPUTS_FOR_FURTHER_STARTS = 16
+_MIN_NOISE_SHARE_AT_START = 0.02
 
 
 @record
@@ -73,7 +70,7 @@ class Factors(Component):
         covariances = vector_process.autocovariances(z, max(self.order, 1))
         now, lagged = covariances[:2]
         groups = [self._leading(now)[None]]
-        if self.outputs <= _FEW_OUTPUTS:
+        if self.outputs <= _MAX_OUTPUTS_FOR_FURTHER_STARTS:
 
             def with_output(unit_vector: Array) -> Array:
                 own = jnp.sum(now * unit_vector[None], axis=1)
@@ -121,7 +118,7 @@ class Factors(Component):
         coefficients, noise = vector_process.yule_walker(own)
         cross = covariances[0] @ weights
         loadings = cross @ invert(own[0], least_share=np.finfo(size.dtype).eps ** 0.5)
-        left = jnp.maximum(1 - jnp.sum(loadings * cross, axis=1), _LEAST_NOISE)
+        left = jnp.maximum(1 - jnp.sum(loadings * cross, axis=1), _MIN_NOISE_SHARE_AT_START)
 
         # The factors are mixed so that their noise is white, and then turned to make the zeros.
         root = la.cholesky(noise, size.dtype)

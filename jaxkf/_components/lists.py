@@ -1,5 +1,6 @@
-"""Matrices as nested lists, in which the filters can see the zeros and the ones."""
+"""Matrices and polynomials as lists, in which the filters can see the zeros and the ones."""
 
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
@@ -75,3 +76,26 @@ def common_steps(tables: list[Any]) -> int:
         f"the components' parts that vary with time must cover the same steps; got {lengths}",
     )
     return lengths[0]
+
+
+def negative(x: Number) -> Number:
+    return x if is_exactly(x, 0) else -x
+
+
+def plus(a: list[Number], b: list[Number]) -> list[Number]:
+    pairs = itertools.zip_longest(a, b, fillvalue=0.0)
+    return [y if is_exactly(x, 0) else x if is_exactly(y, 0) else x + y for x, y in pairs]
+
+
+def times(a: list[Number], b: list[Number]) -> list[Number]:
+    product: list[Number] = [0.0] * (len(a) + len(b) - 1)
+    for i, x in enumerate(a):
+        if not is_exactly(x, 0):
+            product = plus(product, [0.0] * i + [_product(x, y) for y in b])
+    return product
+
+
+def _product(x: Number, y: Number) -> Number:
+    if is_exactly(y, 0) or is_exactly(x, 1):
+        return y
+    return x if is_exactly(y, 1) else x * y

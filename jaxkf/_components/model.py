@@ -21,8 +21,7 @@ from .._statespace.discretize import without_underflow
 from .._statespace.equation import Formula
 from .._statespace.future import followed_by
 from .._statespace.model import fields
-from . import checks
-from .component import Component, Matrices, Number, PerStep, Process, Rows, Values
+from .component import Component, Matrices, Number, PerStep, Process, Rows, Values, as_lists
 from .lists import as_rows, block_diagonal, common_steps, is_exactly, side_by_side
 
 
@@ -184,7 +183,7 @@ def assembled(
 
     Without a `dtype` it is made of Python numbers, and so takes the precision of the data.
     """
-    given, matrices = matrices, list(map(checks.as_lists, components, matrices))
+    given, matrices = matrices, list(map(as_lists, components, matrices))
     ends = np.cumsum([0, *(component.size for component in components)]).tolist()
     spans = [slice(*pair) for pair in itertools.pairwise(ends)]
     model = _with_arrays(_constant_part(matrices, observation_var, dtype), spans, given)

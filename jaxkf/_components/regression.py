@@ -6,12 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .. import _running as running
-from .._inputs import require
 from .._optimiser.constraints import Constraint
 from .._pytree import changed, record, static
-from .component import Component, Matrices, Parameter, Traits, Values, variance
-from .scale import Scale
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, rows_for_fit, variance
 
 
 @record
@@ -53,10 +50,8 @@ class Regression(Component):
         return self.features
 
     def for_fit(self, steps: int, padded_steps: int, dtype: la.DType) -> "Regression":
-        complaint = f"features must have a row for each of {steps} steps; got {self.rows}"
-        require(self.rows >= steps, complaint)
-        features = running.trimmed(self.features, steps)
-        return changed(self, features=running.padded(features, padded_steps, fill=0))
+        features = rows_for_fit("features", self.features, steps, padded_steps, fill=0)
+        return changed(self, features=features)
 
     def centred(self, row: Array) -> "Regression":
         """With constant weights, the level takes up any constant in the features."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .._optimiser.curvature import invert
 from .._optimiser.peaks import highest_peaks
-from .scale import Scale
+from .component import Scale
 
 Series = Float[Array, "series T"]
 

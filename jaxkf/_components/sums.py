@@ -1,6 +1,7 @@
 """A sum of components, and the linear model that it stands for."""
 
 import dataclasses
+import functools
 import math
 from collections import Counter
 from collections.abc import Mapping
@@ -11,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _running as running
 from .._inputs import (
     Numbers,
     as_array,
     as_count,
     check_covariance,
-    check_finite,
     float_type,
     full_covariance,
     is_traced,
@@ -32,11 +31,19 @@ from .._statespace import LinearModel
 from .._statespace.families import Density, Family, family_of
 from .._statespace.linear import check_family
 from .._statespace.model import checked_dof
-from . import checks
 from .across import Across, matrix_names
-from .component import Component, Parameter, in_units, variance
+from .component import (
+    Component,
+    Parameter,
+    Scale,
+    check_constraints,
+    check_fields,
+    check_not_negative,
+    in_units,
+    rows_for_fit,
+    variance,
+)
 from .model import assembled
-from .scale import Scale
 
 
 class Member(NamedTuple):
@@ -70,7 +77,7 @@ class Components:
     @staticmethod
     def _of(component: Component) -> "Components":
         """A sum of one component, with nothing fixed."""
-        checks.check_fields(component, jax.tree.leaves(component))
+        check_fields(component, jax.tree.leaves(component))
         spec = Components((component,), {})
         spec._check_names()
         return spec
@@ -244,17 +251,10 @@ class Components:
         return given if self._outputs is None and np.ndim(given) == 1 else None
 
     def _for_fit(self, steps: int, padded_steps: int, dtype: DType) -> "Components":
-        """The same sum for a series of so many steps, which has been padded."""
-
-        def sized(name: str, x: Array) -> Array:
-            require(
-                len(x) >= steps, f"{name} must have a row for each of {steps} steps; got {len(x)}"
-            )
-            return running.padded(running.trimmed(x, steps), padded_steps, fill=None)
-
-        spec = changed(
-            self, _blocks=tuple(x.for_fit(steps, padded_steps, dtype) for x in self._blocks)
-        )
+        """The same sum for a series of `steps`, which has been padded."""
+        sized = functools.partial(rows_for_fit, steps=steps, padded_steps=padded_steps, fill=None)
+        blocks = tuple(x.for_fit(steps, padded_steps, dtype) for x in self._blocks)
+        spec = changed(self, _blocks=blocks)
         if (errors := self._known_errors) is not None:
             spec = changed(
                 spec, _fixed=self._fixed | {"observation_var": sized("observation_var", errors)}
@@ -317,7 +317,7 @@ class Components:
         found = {"observation_var": variance(shape)}
         if self._observed is not None:
             found = dict.fromkeys(
-                self._observed.unknowns(), Parameter(shape[:1], check=_check_noise)
+                self._observed.unknowns(), Parameter(shape[:1], check=check_not_negative)
             )
         for component, _, names in self._members():
             for own, parameter in component.parameters().items():
@@ -343,7 +343,7 @@ class Components:
             found |= dict.fromkeys(family.unknowns(), family.noise_constraint(noise))
         for component, _, names in self._members():
             constraints = component.constraints(scale)
-            checks.check_constraints(component, constraints)
+            check_constraints(component, constraints)
             found |= {names[own]: x for own, x in constraints.items()}
         return {name: found[name] for name in self.names}
 
@@ -409,8 +409,3 @@ def _as_parameter(name: str, given: Numbers) -> Any:
 
 def _rank(given: Numbers) -> int:
     return 0 if given is None else int(_as_parameter("observation_var", given).ndim)
-
-
-def _check_noise(name: str, value: Any) -> None:
-    check_finite(name, value)
-    require(value >= 0, f"{name} must be zero or more")

@@ -1,16 +1,39 @@
-"""A level with a slope, both of which wander: μ' = μ + β + noise, and β' = φ β + noise."""
+"""A level that wanders, μ' = μ + noise; and a trend, in which a slope β wanders and is added."""
 
 import dataclasses
 
 from .._optimiser.constraints import Constraint
 from .._pytree import record, static
-from .component import Component, Matrices, Parameter, Traits, Values, variance
-from .level import Level
-from .scale import Scale
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
+
+
+@record
+class Level(Component):
+    name = "level"
+    size = 1
+    traits = Traits(
+        prior="flat",
+        conditioning="good",
+        constant_dynamics=True,
+        homogeneous=True,
+        absorbs_constant=True,
+        is_level=True,
+    )
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {"level_var": variance()}
+
+    def constraints(self, scale: Scale) -> dict[str, Constraint]:
+        return {"level_var": scale.variance(most=1.0, least=20 / scale.span**2)}
+
+    def matrices(self, values: Values) -> Matrices:
+        return Matrices(transition=[[1.0]], transition_cov=[values["level_var"]], observation=[1.0])
 
 
 @record
 class Trend(Component):
+    """μ' = μ + β + noise, and β' = φ β + noise."""
+
     damped: bool = static()
     name = "trend"
     size = 2

@@ -1,23 +1,33 @@
-"""Outputs that are a stationary vector autoregression about their means."""
+"""A stationary vector autoregression, x(t) = A₁ x(t-1) + … + Aₚ x(t-p) + noise.
 
-from typing import NamedTuple
+Its states are its latest values. Here it is the outputs less their means; `factors` uses one too.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._inputs import check_finite, is_traced, require
 from .._optimiser.constraints import Centred, Constraint, variances
+from .._optimiser.curvature import invert
 from .._pytree import record, static
-from . import vector_process
-from .component import Component, Matrices, Parameter, Traits, Values, variance
-from .scale import Scale
+from .._statespace import stationary_prior
+from .autoregression import stationary_cov
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
+from .lists import companion, then_zeros, with_pattern
 
 _VAR, _COEFFICIENTS, _CONSTANT = (
     f"vector_autoregression_{x}" for x in ("var", "coefficients", "constant")
 )
 
+Coefficients = Float[Array, "order k k"]
 
-class _Estimates(NamedTuple):
+
+class _StartingValues(NamedTuple):
     """Yule and Walker's and those of least squares along a first axis, and the moments."""
 
     coefficients: Array
@@ -49,7 +59,7 @@ class VectorAutoregression(Component):
         square = self.outputs, self.outputs
         found = {
             _VAR: variance(square),
-            _COEFFICIENTS: Parameter((self.order, *square), check=vector_process.check_stationary),
+            _COEFFICIENTS: Parameter((self.order, *square), check=check_stationary),
         }
         return found | (
             {_CONSTANT: Parameter(square[:1], is_location=True)} if self.constant else {}
@@ -75,16 +85,139 @@ class VectorAutoregression(Component):
         return [{_COEFFICIENTS: found.coefficients, _VAR: found.var}]
 
     def matrices(self, values: Values) -> Matrices:
-        return vector_process.matrices(
+        return matrices(
             values[_COEFFICIENTS], values[_VAR], loadings=None, constant=values.get(_CONSTANT)
         )
 
-    def _estimates(self, scale: Scale) -> _Estimates:
-        z, size, mean = vector_process.standardized(scale, self.constant)
+    def _estimates(self, scale: Scale) -> _StartingValues:
+        z, size, mean = standardized(scale, self.constant)
         both = (
-            vector_process.yule_walker(vector_process.autocovariances(z, self.order)),
-            vector_process.least_squares(z, self.order),
+            yule_walker(autocovariances(z, self.order)),
+            least_squares(z, self.order),
         )
         coefficients, var = map(jnp.stack, zip(*both, strict=True))
         ratios, products = la.outer(size, 1 / size), la.outer(size, size)
-        return _Estimates(coefficients * ratios[None, None], var * products[None], mean, size)
+        return _StartingValues(coefficients * ratios[None, None], var * products[None], mean, size)
+
+
+def matrices(
+    coefficients: Coefficients, cov: Any, loadings: Any, constant: Float[Array, " m"] | None
+) -> Matrices:
+    """The model of outputs loadings x + constant. `cov` is the noise's, and None means identity.
+
+    `loadings` of None means identity too. The constant is the loading of one more state, which is
+    always one, so that it is a part of the component when a series is decomposed.
+    """
+    xp: Any = jnp if is_traced(coefficients, cov, loadings, constant) else np
+    (order, width, _), dtype = coefficients.shape, coefficients.dtype
+    size, more = width * max(order, 1), int(constant is not None)
+
+    # Beside each matrix goes what is `known` of it: its constants, with NaN for the other entries.
+    H = np.eye(width, dtype=dtype) if loadings is None else loadings
+    known = np.pad(H if loadings is None else np.full(H.shape, np.nan), [(0, 0), (0, size - width)])
+    H = xp.pad(H, [(0, 0), (0, size - width)])
+    if constant is not None:
+        H = xp.concatenate([H, constant[:, None]], axis=1)
+        known = np.pad(known, [(0, 0), (0, 1)], constant_values=np.nan)
+
+    if width == 1:  # This case has a closed form, which compiles sooner.
+        var, phi = 1.0 if cov is None else xp.asarray(cov, dtype)[0, 0], list(coefficients[:, 0, 0])
+        F, P = companion(phi or [0.0]), stationary_cov(phi, var, size)
+        F, P = ([then_zeros(row, size + more) for row in rows] for rows in (F, P))
+        return Matrices(
+            transition=F + [[0.0] * size + [1.0]] * more,
+            transition_cov=then_zeros([var], size + more),
+            observation=with_pattern(H, known),
+            prior_cov=P + [[0.0] * (size + 1)] * more,
+            prior_mean=[0.0] * size + [1.0] * more,
+        )
+
+    def padded(x: Any, length: int) -> Any:
+        return (jnp if is_traced(x) else np).pad(x, (0, length - len(x)))
+
+    F, shift = _companion(coefficients), _companion(np.full(coefficients.shape, np.nan))
+    noise = np.eye(width, dtype=dtype) if cov is None else xp.asarray(cov, dtype)
+    stationary = stationary_prior(F, padded(noise, size)).cov
+    one = np.diag(np.arange(size + more) >= size).astype(dtype)
+    known_noise = noise if cov is None else np.full(noise.shape, np.nan)
+    return Matrices(
+        transition=with_pattern(padded(F, size + more) + one, padded(shift, size + more) + one),
+        transition_cov=with_pattern(padded(noise, size + more), padded(known_noise, size + more)),
+        observation=with_pattern(H, known),
+        prior_cov=with_pattern(
+            padded(stationary, size + more), padded(np.full((size, size), np.nan), size + more)
+        ),
+        prior_mean=[0.0] * size + [1.0] * more,
+    )
+
+
+def _companion(coefficients: Any) -> Any:
+    xp: Any = jnp if is_traced(coefficients) else np
+    order, width, _ = coefficients.shape
+    if not order:
+        return np.zeros((width, width), coefficients.dtype)
+    shift = np.eye((order - 1) * width, order * width, dtype=coefficients.dtype)
+    return xp.concatenate([coefficients.swapaxes(0, 1).reshape(width, -1), shift])
+
+
+def check_stationary(name: str, coefficients: Any) -> None:
+    """Refuse concrete coefficients whose process is not stationary."""
+    check_finite(name, coefficients)
+    if not is_traced(coefficients):
+        roots = np.linalg.eigvals(_companion(np.asarray(coefficients)))
+        require(abs(roots) < 1, f"{name} are not stationary; use smaller ones")
+
+
+# Estimates from moments, for a fit to start from.
+
+
+def standardized(scale: Scale, constant: bool) -> tuple[Array, Array, Array]:
+    """The series with a mean square of one, about a `constant` or zero; their sizes and means."""
+    mean = jnp.nan_to_num(jnp.nanmean(scale.series, axis=(0, 1))) * float(constant)
+    series = scale.series - mean[None, None]
+    size = jnp.sqrt(jnp.nanmean(series**2, axis=(0, 1)))
+    size, unit = la.where(size > 0, size, 1.0), jnp.sqrt(scale.var)
+    return series / size[None, None], size * unit, mean * unit
+
+
+@la.full_precision
+def autocovariances(z: Float[Array, "series T m"], order: int) -> Float[Array, "order+1 m m"]:
+    """E z(t) z(t - lag)ᵀ, with zeros for the gaps so that together they make a covariance."""
+    seen = jnp.isfinite(z)
+    counts = jnp.maximum(jnp.sum(seen, axis=(0, 1), dtype=z.dtype), 1)
+    filled = la.where(seen, z, 0.0) * jax.lax.rsqrt(counts)[None, None]
+    return jnp.stack(
+        [jnp.einsum("sti,stj->ij", filled, _lagged(filled, x)) for x in range(order + 1)]
+    )
+
+
+def _lagged(z: Array, lag: int, fill: float = 0.0) -> Array:
+    return jnp.pad(z, [(0, 0), (lag, 0), (0, 0)], constant_values=fill)[:, : z.shape[1]]
+
+
+def yule_walker(covariances: Float[Array, "order+1 k k"]) -> tuple[Coefficients, Array]:
+    """Coefficients that are sure to be stationary, and the covariance of their noise."""
+    lags = range(len(covariances) - 1)
+    if not lags:
+        return covariances[:0], covariances[0]
+    past = [[covariances[j - i] if j >= i else covariances[i - j].T for j in lags] for i in lags]
+    return _regressed(covariances[0], jnp.concatenate(covariances[1:], axis=1), jnp.block(past))
+
+
+@la.full_precision
+def least_squares(z: Float[Array, "series T m"], order: int) -> tuple[Coefficients, Array]:
+    """The same by regression, on the rows that have no gap. They need not be stationary."""
+    rows = jnp.concatenate([_lagged(z, lag, np.nan) for lag in range(order + 1)], axis=2)
+    whole = jnp.all(jnp.isfinite(rows), axis=2, keepdims=True)
+    rows, m = la.where(whole, rows, 0.0).reshape(-1, rows.shape[2]), z.shape[2]
+    gram = rows.T @ rows / jnp.maximum(jnp.sum(whole, dtype=z.dtype), 1)
+    return _regressed(gram[:m, :m], gram[:m, m:], gram[m:, m:])
+
+
+@la.full_precision
+def _regressed(own: Array, cross: Array, past: Array) -> tuple[Coefficients, Array]:
+    weights = cross @ invert(past, least_share=np.finfo(own.dtype).eps ** 0.5)
+    # A start needs some noise in every direction.
+    noise = la.symmetrized(own - weights @ cross.T)
+    noise += jnp.diag(0.01 * abs(la.diagonal(noise)) + la.rounding(own.dtype))
+    return weights.reshape(len(own), -1, len(own)).swapaxes(0, 1), noise

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _running as running
+from .._components.component import Scale
 from .._components.custom import Custom
-from .._components.scale import Scale
 from .._components.sums import Components
 from .._inputs import is_traced, require
 from .._linalg import DType

@@ -6,8 +6,10 @@ one dimension: a grid finds every peak, and the optax loop climbs the highest on
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,14 +17,88 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .._inputs import as_count
+from .._optimiser import maximize
+from .._optimiser.bfgs import rounding
 from .._optimiser.implicit import at_maximum
-from .._pytree import changed
+from .._optimiser.peaks import highest_peaks
+from .._optimiser.user_optimizer import Optimizer, traced_optimizer
+from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .fold import Fold
 from .kernels import bidiagonal, inverse, sweep
-from .peaks import Search, highest_peak
 from .priors import Prior, in_terms_of
 from .solve import solve
+
+_FINE_POINTS, _COARSE_POINTS = 32, 8
+_PEAKS_CLIMBED = 3
+
+
+@record
+class Learning:
+    """What is to be learned beside a noise variance that is not given, and how."""
+
+    learns_prior: bool = static()
+    optimizer: Optimizer | None
+    max_steps: int | None = static()
+
+
+def as_learning(learns_prior: bool, optimizer: Any, max_steps: Any, dtype: Any) -> Learning:
+    """Check the options of a search, which decide what is compiled."""
+    steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
+    return Learning(
+        learns_prior, traced_optimizer(optimizer, jax.ShapeDtypeStruct((), dtype)), steps
+    )
+
+
+def highest_peak(
+    objective: Callable[[Array], Array],
+    bend: Array,
+    end: Array,
+    size: int,
+    skip: Array,
+    learning: Learning,
+) -> tuple[Array, Status]:
+    """The highest maximum of an even function, the evidence of `size` coefficients.
+
+    It is sampled closely from zero to `bend` and thinly from there to `end`.
+    """
+    fine = jnp.minimum(bend / _FINE_POINTS, end / (_FINE_POINTS + _COARSE_POINTS - 1))
+    coarse = (end - _FINE_POINTS * fine) / (_COARSE_POINTS - 1)
+
+    def position(place: Array) -> Array:
+        return (
+            jnp.minimum(place, _FINE_POINTS) * fine + jnp.maximum(place - _FINE_POINTS, 0) * coarse
+        )
+
+    def with_slope(t: Array) -> tuple[Array, Array]:
+        return jax.jvp(objective, (t,), (jnp.ones_like(t),))
+
+    def forward(t: Array) -> Array:
+        """The objective, with its one derivative taken in the same pass."""
+        value, slope = map(la.computed_once, with_slope(lax.stop_gradient(t)))
+        return la.straight_through(value, slope * t)
+
+    values = jax.vmap(objective)(
+        position(jnp.arange(_FINE_POINTS + _COARSE_POINTS, dtype=end.dtype))
+    )
+    stiffness = math.sqrt(2 * size)  # This makes the curvature at a peak about one.
+    found = maximize(
+        lambda u: forward(u / stiffness),
+        position(1 + highest_peaks(values[1:], _PEAKS_CLIMBED)) * stiffness,
+        optimizer=learning.optimizer,
+        max_steps=learning.max_steps,
+        skip=skip,
+    )
+
+    # A Newton step takes a converged climb to full precision, which derivatives of a fit need.
+    t, step = found.params / stiffness, float(jnp.finfo(end.dtype).eps) ** (1 / 3)
+    before, slope, after = jax.vmap(with_slope)(t + step * jnp.arange(-1, 2, dtype=t.dtype))[1]
+    curvature = (after - before) / (2 * step)
+    t = jnp.where(found.status.ok & (jnp.abs(slope) < -0.1 * curvature), t - slope / curvature, t)
+    # Zero is always stationary, so no climb starts there; it wins a tie.
+    at_zero = learning.learns_prior & ~(values[0] < found.value - rounding(found.value))
+    return jnp.where(at_zero, 0, jnp.where(jnp.isfinite(t), t, 1)), found.status
 
 
 class Learned(NamedTuple):
@@ -81,13 +157,13 @@ def learn(
     prior: Prior,
     flat: Bool[Array, " k"] | None,
     noise_var: Array | None,
-    search: Search,
+    learning: Learning,
 ) -> Learned:
     """Maximise the evidence. `flat` marks the prior's infinite variances, if it may have any."""
     curve, known_noise = lax.stop_gradient((_curve(fold, prior, flat), noise_var))
-    noise, scale, value, status = _peak(curve, known_noise, search)
+    noise, scale, value, status = _peak(curve, known_noise, learning)
     usable = status.ok | (status == Status.NOT_CONVERGED)
-    learned = np.array([noise_var is None, search.learns_prior])
+    learned = np.array([noise_var is None, learning.learns_prior])
 
     def variances(point: Array, given: Array) -> Array:
         # Measured from the peak, so that a variance of zero stays zero.
@@ -127,12 +203,12 @@ def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
     return _Curve(on, below, spread, jnp.sum(z * z), floor, fold.error[-1] ** 2, freedom, constant)
 
 
-def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
+def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned:
     kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
     given, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
     reference = total if noise_var is None else noise_var
     # With λ = sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
-    unit = 1 if search.learns_prior else curve.spread / reference
+    unit = 1 if learning.learns_prior else curve.spread / reference
 
     def evaluate(t: Array) -> tuple[Array, Array, Array]:
         """The log evidence but for a constant, the noise variance, and the misfit."""
@@ -142,26 +218,27 @@ def _peak(curve: _Curve, noise_var: Array | None, search: Search) -> Learned:
             misfit = curve.squares * share
             return -(log_det + misfit / reference) / 2, reference, misfit
         share = share * (curve.squares / total) + curve.floor / total
-        noise = share / freedom if search.learns_prior else la.reciprocal(stretch)
+        noise = share / freedom if learning.learns_prior else la.reciprocal(stretch)
         value = log_det + freedom * jnp.log(noise) + share * la.reciprocal(noise)
         return -value / 2, noise * total, share * total
 
-    unknowns = (not given) + search.learns_prior
+    unknowns = (not given) + learning.learns_prior
     hopeless = (curve.freedom < 1) | ~jnp.isfinite(total + curve.spread)
     t, status = jnp.full_like(total, math.asinh(1)), Status.OK
     if unknowns:
-        bend, end = _extent(curve, noise_var, search.learns_prior)
+        bend, end = _extent(curve, noise_var, learning.learns_prior)
         t, status = highest_peak(
-            lambda t: evaluate(t)[0], bend, end, len(curve.on), hopeless, search
+            lambda t: evaluate(t)[0], bend, end, len(curve.on), hopeless, learning
         )
 
     value, noise, misfit = evaluate(t)
-    scale = _sinh_squared(t) * noise * inverse(curve.spread) if search.learns_prior else 1
+    scale = _sinh_squared(t) * noise * inverse(curve.spread) if learning.learns_prior else 1
     constant = curve.constant + curve.freedom * jnp.log(reference)
     exact = misfit <= curve.rounding_error + 2 * (1 + len(curve.on)) * curve.floor
     status = first_status(
         (
-            curve.freedom < unknowns - (search.learns_prior & (curve.spread == 0)).astype(t.dtype),
+            curve.freedom
+            < unknowns - (learning.learns_prior & (curve.spread == 0)).astype(t.dtype),
             Status.TOO_SHORT,
         ),
         (exact & (not given), Status.CONSTANT),

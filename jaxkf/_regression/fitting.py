@@ -14,13 +14,12 @@ from .._inputs import Numbers, as_array, is_traced, require, shape_error
 from .._precision import widening
 from .._pytree import changed, record
 from .._status import Status, first_status
-from .evidence import Learned, learn, scaled
+from .evidence import Learned, Learning, as_learning, learn, scaled
 from .fold import Fold
-from .peaks import Search, as_search
 from .posterior import Posterior, Prediction, posterior_of
 from .priors import Prior
 from .refine import refined
-from .regress import as_problem
+from .regress import folded_rows
 
 Fit = TypeVar("Fit", bound="RegressionFit")
 
@@ -97,23 +96,23 @@ def fit_regression(
     """
     learns_prior = prior_var is None and prior is None
     require(flat is None or learns_prior, "flat needs prior_var and prior left out")
-    problem = as_problem(A, z, noise_var, 1.0 if learns_prior else prior_var, prior)
-    ones = problem.prior.var
-    search = as_search(learns_prior, optimizer, max_steps, ones.dtype)
+    folded = folded_rows(A, z, noise_var, 1.0 if learns_prior else prior_var, prior)
+    ones = folded.prior.var
+    learning = as_learning(learns_prior, optimizer, max_steps, ones.dtype)
     if flat is not None:
         flat = as_array("flat", flat, ones.dtype)
         if flat.shape != ones.shape:
             raise shape_error("flat", flat.shape, ones.shape)
         require((flat == 0) | (flat == 1), "flat must hold True or False for each coefficient")
         var = (jnp if is_traced(flat) else np).where(flat == 1, np.inf * ones, ones)
-        problem = problem._replace(prior=Prior(var, may_be_flat=True))
+        folded = folded._replace(prior=Prior(var, may_be_flat=True))
     shown = None if prior_var is None else as_array("prior_var", prior_var, ones.dtype)
-    fit = _fit(problem.fold, problem.prior, problem.noise_var, shown, search)
+    fit = _fit(folded.fold, folded.prior, folded.noise_var, shown, learning)
     # The last digits of the mean are worth a second reading only if the prior is known to them.
     fit = changed(
-        fit, posterior=refined(fit.posterior, None if search.learns_prior else problem.rows)
+        fit, posterior=refined(fit.posterior, None if learning.learns_prior else folded.rows)
     )
-    return with_row_noise(fit, noise_var) if problem.per_row else fit
+    return with_row_noise(fit, noise_var) if folded.per_row else fit
 
 
 def with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
@@ -126,16 +125,16 @@ def with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
 @running.automatically_sharded
 @la.full_precision
 def _fit(
-    fold: Fold, prior: Prior, noise_var: Array | None, prior_var: Array | None, search: Search
+    fold: Fold, prior: Prior, noise_var: Array | None, prior_var: Array | None, learning: Learning
 ) -> RegressionFit:
     flat = jnp.isinf(prior.var) if prior.may_be_flat else None
-    best = learn(fold, prior, flat, noise_var, search)
+    best = learn(fold, prior, flat, noise_var, learning)
     post = posterior_of(fold, scaled(prior, best.scale), best.noise_var)
-    return RegressionFit(*judged(post, best, noise_var, prior_var, search))
+    return RegressionFit(*judged(post, best, noise_var, prior_var, learning))
 
 
 def judged(
-    post: Posterior, best: Learned, noise_var: Any, prior_var: Any, search: Search
+    post: Posterior, best: Learned, noise_var: Any, prior_var: Any, learning: Learning
 ) -> tuple[Posterior, Array, Array | None, Status]:
     """The fields of a fit, given the variances that were not to be learned."""
     failed = ~(post.ok | (post.status == Status.UNIDENTIFIED) | (post.status == Status.IMPRECISE))
@@ -156,6 +155,6 @@ def judged(
             valid_or_nan(x, known) for x in (post.cov, post._root, post.log_likelihood)
         )
         post = changed(post, cov=cov, _root=root, log_likelihood=evidence, _unit=noise_var)
-    if search.learns_prior:
+    if learning.learns_prior:
         prior_var = valid_or_nan(best.scale, known)
     return changed(post, status=status), noise_var, prior_var, status

@@ -18,7 +18,7 @@ from .. import _running as running
 from .._status import Status, first_status
 from .._stored import stored_by_name
 from .kernels import triangle
-from .rows import BLOCK, Rows, is_noise, reduce_blocks
+from .rows import ROWS_PER_BLOCK, Rows, is_noise, reduce_blocks
 
 
 @stored_by_name
@@ -49,7 +49,7 @@ class Fold(NamedTuple):
     def error(self) -> Float[Array, " n+1"]:
         """The rounding error that each column may hold."""
         # The errors in a sum of equal terms, as of a constant column, add up rather than cancel.
-        summed = jnp.minimum(self.observed, BLOCK).astype(self.passes.dtype)
+        summed = jnp.minimum(self.observed, ROWS_PER_BLOCK).astype(self.passes.dtype)
         roundings = 8 + summed / 16 + jnp.sqrt(self.passes)
         return self.lengths * jnp.finfo(self.root.dtype).eps * roundings
 

@@ -1,16 +1,72 @@
-"""The three orthogonal reductions behind regression. None of them is ever differentiated."""
+"""The three orthogonal reductions behind regression, and how they run on a batch of series.
 
+None of them is ever differentiated.
+"""
+
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .batching import series_last
+
+
+def in_cache(function: Callable[..., Any], rows: int | None, *arguments: Any) -> Any:
+    """Call a function whose result has no derivative; on a CPU, a few series at a time.
+
+    `rows` is how many of a series it works on at once, or None if it works on triangles alone.
+    """
+    return running.call(_OnePlanKernel(function, rows), *lax.stop_gradient(arguments))
+
+
+def series_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Let `jax.vmap` append its axis to a kernel's arrays, where it fills the vector units."""
+    mappable = custom_vmap(kernel)
+
+    @mappable.def_vmap
+    def mapped(size: int, batched: list[bool], *arrays: Array) -> Any:
+        def last(x: Array, has_axis: bool) -> Array:
+            return jnp.moveaxis(x if has_axis else jnp.broadcast_to(x, (size, *x.shape)), 0, -1)
+
+        results = mappable(*map(last, arrays, batched))
+        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return functools.wraps(kernel)(functools.partial(in_cache, mappable, None))
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnePlanKernel:
+    """A `running.Kernel` with only one plan."""
+
+    function: Callable[..., Any]
+    rows: int | None
+
+    def choose(
+        self, setting: running.Setting, *arguments: Any
+    ) -> tuple[running.Plan, running.Layout]:
+        return running.Plan(), running.for_regression(setting, self.rows)
+
+    def planned(self, plan: running.Plan, *arguments: Any) -> Any:
+        return self.plain(*arguments)
+
+    @la.full_precision
+    def plain(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def special_case(self, setting: running.Setting, *batched: Any) -> None:
+        return None
+
+    def jvp(self, arguments: Any, tangents: Any) -> tuple[Any, Any]:
+        raise NotImplementedError("`in_cache` stops every derivative before it gets here")
 
 
 def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:

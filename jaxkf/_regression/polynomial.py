@@ -27,10 +27,9 @@ from .._optimiser.bfgs import rounding
 from .._precision import IMPRECISE_REGRESSION, widening
 from .._pytree import changed, record
 from .._status import Status, first_status
-from .evidence import Learned, learn, scaled
+from .evidence import Learned, Learning, as_learning, learn, scaled
 from .fitting import RegressionFit, judged, with_row_noise
 from .fold import Fold, absorb, empty
-from .peaks import Search, as_search
 from .posterior import Prediction, posterior_of
 from .priors import Prior
 from .rows import Rows, as_noise, check_known, with_missing_rows, with_noise
@@ -120,14 +119,14 @@ def fit_polynomial(
         if prior_var.ndim:
             raise shape_error("prior_var", prior_var.shape, ())
         check_covariance("prior_var", prior_var, flat=True)
-    search = as_search(prior_var is None, optimizer, max_steps, dtype)
+    learning = as_learning(prior_var is None, optimizer, max_steps, dtype)
     max_order = as_count("max_order", max_order)
     per_row = noise_var is not None and noise_var.ndim > 0
     points = with_missing_rows(
         with_noise(Rows(x, z), noise_var) if per_row and noise_var is not None else Rows(x, z)
     )
     unit = np.ones((), dtype) if per_row else noise_var
-    fit = _fit(*_folded(points, max_order, bool(raw)), unit, prior_var, search)
+    fit = _fit(*_folded(points, max_order, bool(raw)), unit, prior_var, learning)
     return with_row_noise(fit, noise_var) if per_row else fit
 
 
@@ -155,7 +154,7 @@ def _fit(
     origin: Array | None,
     noise_var: Array | None,
     prior_var: Array | None,
-    search: Search,
+    learning: Learning,
 ) -> PolynomialFit:
     raw, dtype, orders = domain is None, fold.root.dtype, jnp.arange(len(fold.root) - 1)
     intercept = (orders == 0) & (not raw)
@@ -167,7 +166,7 @@ def _fit(
     def attempt(order: Array) -> Learned:
         prior = prior_of(order)
         flat = jnp.isinf(prior.var) if prior.may_be_flat else None if raw else intercept
-        return learn(fold, prior, flat, noise_var, search)
+        return learn(fold, prior, flat, noise_var, learning)
 
     attempts = jax.vmap(attempt)(orders)
     order = _best(attempts)
@@ -181,7 +180,7 @@ def _fit(
         post = changed(
             post, status=first_status((rounded, Status.IMPRECISE), otherwise=post.status)
         )
-    fields = judged(post, best, noise_var, prior_var, search)
+    fields = judged(post, best, noise_var, prior_var, learning)
     usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
     return PolynomialFit(*fields, order, valid_or_nan(attempts.log_likelihood, usable), domain)
 

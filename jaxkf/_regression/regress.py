@@ -69,15 +69,15 @@ def regress(
     if noise_var is None:
         noise_var = prior.noise_var if isinstance(prior, Posterior) and prior._learns_noise else 1.0
     require(not path or z is not None, "path needs A and z as arrays, not an iterable of chunks")
-    problem = as_problem(
+    folded = folded_rows(
         np.asarray(A) if path and is_stream(A, z) else A, z, noise_var, prior_var, prior
     )
-    post = refined(posterior_of(problem.fold, problem.prior, problem.noise_var), problem.rows)
+    post = refined(posterior_of(folded.fold, folded.prior, folded.noise_var), folded.rows)
     post, steps = with_residual_noise(post) if learns_noise else post, None
     if path:
-        rows = jax.tree.map(lambda x: x[: problem.length], problem.rows)
-        steps = _path(rows, problem.prior, post._unit)
-    return changed(post, path=steps, _per_row=problem.per_row)
+        rows = jax.tree.map(lambda x: x[: folded.length], folded.rows)
+        steps = _path(rows, folded.prior, post._unit)
+    return changed(post, path=steps, _per_row=folded.per_row)
 
 
 @running.jit
@@ -116,7 +116,7 @@ def from_precisions(*, alpha: Numbers, beta: Numbers) -> dict[str, Any]:
     return {"prior_var": variance("alpha", alpha), "noise_var": variance("beta", beta)}
 
 
-class Problem(NamedTuple):
+class FoldedRows(NamedTuple):
     """Checked arguments: the fold, its rows unless they were streamed, and the variances."""
 
     fold: Fold
@@ -132,7 +132,9 @@ class Problem(NamedTuple):
         return self.rows is not None and self.rows.var is not None
 
 
-def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian | None) -> Problem:
+def folded_rows(
+    A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian | None
+) -> FoldedRows:
     """Check the arguments of a regression, and fold its rows."""
     streamed = is_stream(A, z) and (z is None or np.ndim(noise_var) == 0)
     chunks = chunks_of(A, z) if streamed else iter([(A, z)])
@@ -148,10 +150,10 @@ def as_problem(A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian |
         if noise is not None and noise.ndim:
             rows, noise = with_noise(rows, noise), np.ones((), dtype)
         length, rows = len(rows.z), with_missing_rows(rows)
-        return Problem(absorb(fold, rows, belief.mean), rows, length, belief, noise)
+        return FoldedRows(absorb(fold, rows, belief.mean), rows, length, belief, noise)
     for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):
         if not is_traced(fold):
             jax.block_until_ready(fold)  # Chunks would otherwise pile up in front of the device.
         for piece in pieces(chunk):
             fold = absorb(fold, piece, belief.mean)
-    return Problem(fold, None, 0, belief, noise)
+    return FoldedRows(fold, None, 0, belief, noise)

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from .. import _running as running
 from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
-from .batching import in_cache
+from .kernels import in_cache
 
-BLOCK = 1024  # So many rows are reduced at once.
-_PIECE = 2**14  # So many rows of a stream go to the device at once.
-_LENGTHS = (2**5, 2**8, 2**11, _PIECE)
+ROWS_PER_BLOCK = 1024
+_ROWS_PER_PIECE = 2**14  # A stream goes to the device a piece at a time.
+_PADDED_LENGTHS = (2**5, 2**8, 2**11, _ROWS_PER_PIECE)
 
 
 class Rows(NamedTuple):
@@ -88,7 +88,10 @@ def chunks_of(A: Any, z: Any) -> Iterator[tuple[Any, Any]]:
     if z is not None:
         if np.shape(z) != A.shape[:1]:
             raise shape_error("z", np.shape(z), A.shape[:1])
-        yield from ((A[i : i + _PIECE], z[i : i + _PIECE]) for i in range(0, len(A), _PIECE))
+        yield from (
+            (A[i : i + _ROWS_PER_PIECE], z[i : i + _ROWS_PER_PIECE])
+            for i in range(0, len(A), _ROWS_PER_PIECE)
+        )
         return
     complaint = "z is missing: pass A and z, or in place of both an iterable of pairs (A, z)"
     require(hasattr(A, "__iter__") and not hasattr(A, "shape"), complaint)
@@ -100,13 +103,13 @@ def chunks_of(A: Any, z: Any) -> Iterator[tuple[Any, Any]]:
 
 def with_missing_rows(rows: Rows) -> Rows:
     """Add missing rows up to one of a few lengths, so that short data sets share compilations."""
-    size = next((size for size in _LENGTHS if size >= len(rows.z)), len(rows.z))
+    size = next((size for size in _PADDED_LENGTHS if size >= len(rows.z)), len(rows.z))
     return rows if is_traced(rows) else jax.tree.map(lambda x: running.padded(x, size), rows)
 
 
 def pieces(rows: Rows) -> Iterator[Rows]:
     """Cut a chunk of a stream into pieces of a few lengths."""
-    length = len(rows.z) if is_traced(rows) else _PIECE
+    length = len(rows.z) if is_traced(rows) else _ROWS_PER_PIECE
     for start in range(0, len(rows.z), length):
         yield with_missing_rows(
             Rows(rows.A[start : start + length], rows.z[start : start + length])
@@ -115,14 +118,14 @@ def pieces(rows: Rows) -> Iterator[Rows]:
 
 def reduce_blocks(step: Callable[[Any, Rows, Any], Any], state: Any, rows: Rows, fixed: Any) -> Any:
     """Fold ``step(state, block, fixed)`` over blocks of rows. The result has no derivative."""
-    length = min(len(rows.z), BLOCK)
+    length = min(len(rows.z), ROWS_PER_BLOCK)
     return in_cache(_over_blocks(step), length, state, fixed, rows.A, rows.var, rows.z)
 
 
 @functools.cache
 def _over_blocks(step: Callable[[Any, Rows, Any], Any]) -> Callable[..., Any]:
     def run(state: Any, fixed: Any, A: Array, var: Array | None, z: Array) -> Any:
-        rows, count = Rows(A, z, var), -(-len(z) // BLOCK)
+        rows, count = Rows(A, z, var), -(-len(z) // ROWS_PER_BLOCK)
         if count == 1:
             return step(state, rows, fixed)
         size = -(-len(z) // count)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -10,13 +11,12 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian.diffuse import exact_product
-from .derivatives import Ridge, relative, with_derivatives
-from .fold import Fold
+from .fold import Fold, change_of
 from .kernels import sweep
 from .priors import Prior, in_terms_of
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     """ξ = mean + root w + flat δ, with w standard normal and nothing known of δ."""
 
     mean: Float[Array, " n"]
@@ -27,7 +27,7 @@ class Solution(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
+def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
     """The posterior."""
     fold, error = in_terms_of(prior, fold)
     fixed, finite = prior.var == 0, (prior.var > 0) & (prior.var < jnp.inf)
@@ -75,7 +75,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solution:
         root, flat = la.triangularize(basis @ root, size)[0], exact_product(basis, flat[:, -size:])
         cov = la.straight_through(root @ root.T, cov)
     mean = mean if prior.mean is None else prior.mean + mean
-    return Solution(mean, cov, root, flat, -(log_det + misfit / unit / noise) / 2)
+    return Solved(mean, cov, root, flat, -(log_det + misfit / unit / noise) / 2)
 
 
 def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Array, Array]:
@@ -87,3 +87,76 @@ def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Ar
     projected = la.triangularize(space.complement @ root, len(mean))[0]
     root = jnp.where(jnp.any(flat != 0), projected, root)
     return space.complement @ mean, root, space.basis, space.log_det
+
+
+class Ridge(NamedTuple):
+    """The minimum `misfit` of |z - A ξ|² + Σ penalty ξ², at ξ = `mean`."""
+
+    mean: Float[Array, " k"]
+    cov: Float[Array, "k k"]
+    """The inverse of Aᵀ A + diag(penalty)."""
+    log_det: Float[Array, ""]
+    """The log determinant of Aᵀ A + diag(penalty)."""
+    misfit: Float[Array, ""]
+
+
+def with_derivatives(
+    ridge: Ridge, root: Array, gram: Array, penalty: Array, freedom: Array
+) -> Ridge:
+    """A solution that follows [A | z]ᵀ [A | z], the penalty, and any prior variance of zero.
+
+    No factorisation is differentiated. Each formula below updates a solution exactly for a change
+    in the problem. The change is zero but has derivatives, to any order, so the solution keeps its
+    accurate value and acquires them.
+    """
+    tilted = _tilted(ridge, root, change_of(gram + jnp.diag(jnp.pad(penalty, (0, 1)))))
+    return Ridge(*map(la.straight_through, ridge, _released(tilted, gram, change_of(freedom))))
+
+
+def relative(x: Array) -> Array:
+    """x over its own value: a one whose higher derivatives stay in range, whatever x's units."""
+    return 1 + change_of(x) / la.stop_gradient(x)
+
+
+def _tilted(ridge: Ridge, root: Array, change: Array) -> Ridge:
+    """The solution once wᵀ change w is added to the misfit, where w = (ξ, -1).
+
+    It goes through the root of the covariance, so that the condition number is not squared.
+    """
+    pull = change[:, :-1] @ ridge.mean - change[:, -1]
+    shrink, growth = _near_identity(root.T @ change[:-1, :-1] @ root)
+    step = root @ (shrink @ (pull[:-1] @ root))
+    misfit = ridge.misfit + (ridge.mean - step) @ pull[:-1] - pull[-1]
+    return Ridge(ridge.mean - step, root @ shrink @ root.T, ridge.log_det + growth, misfit)
+
+
+def _released(ridge: Ridge, gram: Array, var: Array) -> Ridge:
+    """The solution once coefficients that were fixed at zero are given a variance."""
+    information = gram[:-1, :-1]
+    score = gram[:-1, -1] - information @ ridge.mean
+    response = jnp.eye(len(var), dtype=var.dtype) - ridge.cov @ information
+    shrink, growth = _near_identity(information @ response * var[None, :])
+    cov = var[:, None] * shrink
+    return Ridge(
+        ridge.mean + response @ (cov @ score),
+        ridge.cov + response @ cov @ response.T,
+        ridge.log_det + growth,
+        ridge.misfit - score @ cov @ score,
+    )
+
+
+@jax.custom_jvp
+@la.full_precision
+def _near_identity(E: Array) -> tuple[Array, Array]:
+    """The inverse and the log determinant of I + E, at E = 0."""
+    # The second-order terms serve a Hessian through `lax.scan`, which can forget the rule below.
+    square = E @ E
+    return jnp.eye(len(E), dtype=E.dtype) - E + square, jnp.trace(E - square / 2)
+
+
+@_near_identity.defjvp
+@la.full_precision
+def _near_identity_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    inverse, log_det = _near_identity(*primals)
+    relative_change = inverse @ tangents[0]
+    return (inverse, log_det), (-relative_change @ inverse, jnp.trace(relative_change))
