@@ -22,7 +22,7 @@ from .._inputs import (
     shape_error,
 )
 from .._optimiser.implicit import without_derivatives
-from .._optimiser.minibatch import ascend
+from .._optimiser.loop import ascend
 from .._precision import needs_float64, widening
 from .._pytree import record, static
 from .._statespace.summary import Terms

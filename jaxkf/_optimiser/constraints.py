@@ -2,12 +2,10 @@
 
 Where a boundary is a legal value, the map reaches it at a finite coordinate and turns back
 there. A maximum on the boundary is then an ordinary one, with a zero gradient.
-
-Each has a `start`, can `encode` a value as coordinates and `decode` them, and can `vary`: give
-another plausible value from numbers between 0 and 1, one for each coordinate.
 """
 
-from typing import Any, TypeAlias
+import abc
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._inputs import (
-    check_finite,
-    require,
-)
+from .._inputs import check_finite, require
 from .._pytree import record
 from .bfgs import clipped
 
 # A variance is logarithmic in its coordinate down to this fraction of its start, then quadratic.
 KNEE = 0.01
 # The reciprocal of a variance stops where that is this fraction of its knee.
-_LEAST = 1e-4
+_MIN_SHARE_OF_KNEE = 1e-4
 
 # A likelihood has narrow peaks in a period, which a step of one should not jump over.
 _PERIOD_STRETCH = 8
@@ -34,10 +29,25 @@ _MOVING_AVERAGE_STRETCH = 2
 
 
 @record
-class Free:
-    """value = origin + unit x."""
+class Constraint(abc.ABC):
+    """A parameter with its `start`, and the map between its values and its coordinates."""
 
     start: Array
+
+    @abc.abstractmethod
+    def encode(self, value: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def decode(self, x: Array) -> Array: ...
+
+    def vary(self, u: Array) -> Array:
+        """Another plausible value, from a number between 0 and 1 for each coordinate."""
+        return self.start
+
+
+@record
+class Free(Constraint):
+    """value = start + unit x, where the unit is the size of the start."""
 
     def encode(self, value: Array) -> Array:
         return (value - self.start) / self._unit()
@@ -45,19 +55,15 @@ class Free:
     def decode(self, x: Array) -> Array:
         return self.start + self._unit() * x
 
-    def vary(self, u: Array) -> Array:
-        return self.start
-
     def _unit(self) -> Array:
         size = jnp.max(jnp.abs(self.start), initial=0)
         return la.where(size > 0, size, 1.0)
 
 
 @record
-class Centred:
+class Centred(Constraint):
     """value = start + unit x, for a unit that is known. Where that is zero, the value is held."""
 
-    start: Array
     unit: Array
 
     def encode(self, value: Array) -> Array:
@@ -66,15 +72,11 @@ class Centred:
     def decode(self, x: Array) -> Array:
         return self.start + self.unit * x
 
-    def vary(self, u: Array) -> Array:
-        return self.start
-
 
 @record
-class Logarithmic:
+class Logarithmic(Constraint):
     """value = start exp x, which is likely, but not bound, to lie between low and high."""
 
-    start: Array
     low: Array
     high: Array
 
@@ -89,10 +91,9 @@ class Logarithmic:
 
 
 @record
-class Positive:
+class Positive(Constraint):
     """value = knee sinh² x."""
 
-    start: Array
     knee: Array
 
     def encode(self, value: Array) -> Array:
@@ -107,17 +108,16 @@ class Positive:
 
 
 @record
-class Reciprocal:
+class Reciprocal(Constraint):
     """1 / value is `Positive`, so that a value without bound is an ordinary maximum too."""
 
-    start: Array
     knee: Array
 
     def encode(self, value: Array) -> Array:
-        return self._positive().encode(jnp.maximum(1 / value - _LEAST * self.knee, 0))
+        return self._positive().encode(jnp.maximum(1 / value - _MIN_SHARE_OF_KNEE * self.knee, 0))
 
     def decode(self, x: Array) -> Array:
-        return 1 / (self._positive().decode(x) + _LEAST * self.knee)
+        return 1 / (self._positive().decode(x) + _MIN_SHARE_OF_KNEE * self.knee)
 
     def vary(self, u: Array) -> Array:
         return 1 / self._positive().vary(u)
@@ -127,7 +127,7 @@ class Reciprocal:
 
 
 @record
-class Covariance:
+class Covariance(Constraint):
     """value = L Lᵀ, where each row of the triangle L is stretched as a `Positive` is."""
 
     start: Float[Array, "n n"]
@@ -152,10 +152,9 @@ class Covariance:
 
 
 @record
-class Bounded:
+class Bounded(Constraint):
     """value = low + (high - low) sin²(x / 2)."""
 
-    start: Array
     low: Array
     high: Array
 
@@ -172,10 +171,9 @@ class Bounded:
 
 
 @record
-class Period:
+class Period(Constraint):
     """A value between positive bounds, whose logarithm is `Bounded`."""
 
-    start: Array
     low: Array
     high: Array
 
@@ -193,10 +191,8 @@ class Period:
 
 
 @record
-class Autoregressive:
+class Autoregressive(Constraint):
     """Coefficients whose partial autocorrelations are tanh x (Durbin and Levinson)."""
-
-    start: Array
 
     def encode(self, value: Array) -> Array:
         return jnp.arctanh(jnp.stack(partial_correlations(value))).reshape(value.shape)
@@ -210,15 +206,13 @@ class Autoregressive:
 
 
 @record
-class Invertible:
+class Invertible(Constraint):
     """The θ of a moving average, where the partial autocorrelations of -θ are x, folded at ±1.
 
     A root and its reciprocal give the same process, so the likelihood is level where a root lies
     on the unit circle, and often peaks there. A plain reflection keeps that peak's curvature,
     which a map that flattens towards ±1 would lose.
     """
-
-    start: Array
 
     def encode(self, value: Array) -> Array:
         return jnp.stack(partial_correlations(-value, most=0.999)) * _MOVING_AVERAGE_STRETCH
@@ -233,7 +227,7 @@ class Invertible:
 
 
 @record
-class Stable:
+class Stable(Constraint):
     """F = X L⁻¹ with L Lᵀ = I + X Xᵀ, which is then the stationary covariance for unit noise."""
 
     start: Float[Array, "n n"]
@@ -250,18 +244,13 @@ class Stable:
         cov = jnp.eye(len(x), dtype=x.dtype) + jnp.matmul(x, x.T, precision="highest")
         return jax.lax.linalg.triangular_solve(la.cholesky(cov, cov.dtype), x, lower=True)
 
-    def vary(self, u: Array) -> Array:
-        return self.start
-
 
 @record
-class Probabilities:
+class Probabilities(Constraint):
     """Rows that sum to one. Each entry in turn takes sin² x of what the earlier ones have left.
 
     The largest entry of a row's start goes last, and takes the rest. One that starts at zero stays.
     """
-
-    start: Array
 
     @property
     def free(self) -> Array:
@@ -285,22 +274,6 @@ class Probabilities:
 
     def _is_last(self) -> Array:
         return jax.nn.one_hot(jnp.argmax(self.start, axis=-1), self.start.shape[-1], dtype=bool)
-
-
-Constraint: TypeAlias = (
-    Free
-    | Centred
-    | Logarithmic
-    | Positive
-    | Reciprocal
-    | Covariance
-    | Bounded
-    | Period
-    | Autoregressive
-    | Invertible
-    | Stable
-    | Probabilities
-)
 
 
 def _row_lengths(matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the curvature at a maximum says about the parameters."""
+"""Measure the curvature at a maximum, and see what it says about the parameters."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,11 +10,52 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .. import _running as running
+from .climb import Peak
 
-# A standard error is not given if errors in the curvature may have changed its square so much.
-_MOST_ERROR = 0.1
+_PROBES_PER_CHUNK = 16
+# A standard error is not given if errors in the curvature may have changed its square by more.
+_MAX_RELATIVE_ERROR = 0.1
 # A coordinate is weak if doubling it would change the objective by less than about this.
-_WEAK = 1e-3
+_WEAK_CHANGE = 1e-3
+
+
+class Probes(NamedTuple):
+    """The points around a `peak` whose gradients give the Hessian of the loss by differences.
+
+    Of 2 k probes, the first k go up each coordinate by its `distance`, and the others go down.
+    """
+
+    peak: Peak
+    distance: Float[Array, " k"]
+
+    @staticmethod
+    def around(peak: Peak, zoom: Array | None) -> "Probes":
+        dtype, room = peak.point.dtype, jnp.minimum(peak.width, 1 + jnp.abs(peak.point))
+        distance = 6 * jnp.finfo(dtype).eps ** (1 / 3) * room
+        if zoom is not None:  # The parameter itself must change by many times its rounding.
+            distance = jnp.maximum(distance, 4 * la.rounding(dtype) * zoom)
+        return Probes(peak, (peak.point + distance) - peak.point)
+
+    def point(self, probe: Array) -> Float[Array, " k"]:
+        return self.peak.point + self.distance * self._direction(probe)
+
+    def added(self, hessian: Array, probe: Array, gradient: Array) -> Float[Array, "k k"]:
+        """The central differences so far, with the share of the gradient at one more probe."""
+        direction = self._direction(probe)
+        share = jnp.outer(direction / (2 * self.distance), gradient)
+        return hessian + jnp.where(direction[:, None] != 0, share, 0)
+
+    def one_sided(self, loss: Callable[[Array], Array]) -> Float[Array, "k k"]:
+        """The whole Hessian at once, from the first k probes alone."""
+        points = self.peak.point[None] + jnp.diag(self.distance)
+        gradients = running.in_chunks(jax.vmap(jax.grad(loss)), points, _PROBES_PER_CHUNK)
+        return (gradients - self.peak.gradient[None]) / self.distance[:, None]
+
+    def _direction(self, probe: Array) -> Float[Array, " k"]:
+        size, dtype = len(self.distance), self.distance.dtype
+        index = jnp.arange(size, dtype=jnp.int32)
+        return (index == probe).astype(dtype) - (index + size == probe).astype(dtype)
 
 
 class Curvature(NamedTuple):
@@ -93,7 +134,7 @@ def examine(
     least = least / (1 + abs(point)) ** 2
     unit, unused = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
     scaled = measured * unit[:, None] * unit[None, :]
-    weak = size * (1 + abs(point)) ** 2 < _WEAK
+    weak = size * (1 + abs(point)) ** 2 < _WEAK_CHANGE
     # Beside far larger entries, a weak pivot would hide the way up from a saddle.
     least_share = la.where(
         unused | (weak & jnp.any(abs(scaled) > 2, axis=1)),
@@ -170,7 +211,7 @@ def uncertainty(
     free = jnp.max(la.where(short[:, None], 0.0, abs(slopes)), axis=0)
     turning = (free < 0.05 * jnp.max(abs(bends), axis=0)) & (sd < 0.2 * on_bound)
     errors = la.where(turning, on_bound, sd)
-    spoiled = curvature.error * jnp.sum(pulled * pulled, axis=0) > _MOST_ERROR * errors**2
+    spoiled = curvature.error * jnp.sum(pulled * pulled, axis=0) > _MAX_RELATIVE_ERROR * errors**2
 
     # An entry is undetermined if it moves by a share of its error while the objective is level.
     drift = abs(jnp.matmul(curvature.ridges.T, slopes, precision="highest"))

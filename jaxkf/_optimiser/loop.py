@@ -1,6 +1,5 @@
-"""The optax loop behind every fit."""
+"""The optax loops behind every fit: to a maximum, or by stochastic steps towards one."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +7,21 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
 from .._inputs import as_count
 from .._pytree import record
 from .._status import Status, first_status
-from .climb import climbed, nothing_yet
-from .escape import to_a_maximum
+from .bfgs import bfgs
+from .climb import Climber, unvisited
 from .implicit import at_maximum
-from .user_optimizer import Optimizer, traced_optimizer
+from .restarts import Found, climb_from_each, with_restarts
+from .user_optimizer import Optimizer, Searching, traced_optimizer
+
+# With more parameters, a dense inverse Hessian costs more than it saves.
+_MAX_DENSE_SIZE = 1024
 
 
 @record
@@ -81,24 +84,25 @@ def maximize(
     aux = height.program.results[1]
     stepper = traced_optimizer(optimizer, unravel(first))
     default_steps = 500 if stepper is None else 5000
-    climb = functools.partial(
-        climbed,
-        jax.lax.stop_gradient(height),
-        optimizer=None if stepper is None else _on_vectors(stepper, unravel),
-        limit=as_count("max_steps", default_steps if max_steps is None else max_steps, least=1),
-        zoom=zoom,
-    )
-    nothing = nothing_yet(points[0], aux, curvature)
+    limit = as_count("max_steps", default_steps if max_steps is None else max_steps, least=1)
+
+    def climber(scale: Any) -> Climber:
+        default = bfgs(scale) if len(first) <= _MAX_DENSE_SIZE else Searching(optax.lbfgs())
+        chosen = default if stepper is None else _on_vectors(stepper, unravel)
+        return Climber(jax.lax.stop_gradient(height), chosen, limit)
+
+    hessian = jnp.zeros((len(first) if curvature else 0, len(first)), first.dtype)
+    nothing = Found(unvisited(points[0], aux), hessian, jnp.zeros((), jnp.int32))
     if curvature:
-        found = to_a_maximum(climb, points, nothing, jnp.asarray(skip), held, width)
+        found = with_restarts(climber, points, nothing, jnp.asarray(skip), held, width, zoom)
     else:
-        found = climb(points, nothing, skip=skip)
+        found = climb_from_each(climber(0.0), points, nothing, skip, zoom)
     best, finite = found.best, jnp.isfinite(found.best.loss)
     status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
     value = la.where(finite, -best.loss, jnp.nan)
     point, value = at_maximum(best.point, value, finite, jax.tree_util.Partial(_value, height))
     return Optimum(
-        unravel(point), value, status, found.steps, best.gradient, found.curvature, best.aux
+        unravel(point), value, status, found.steps, best.gradient, found.hessian, best.aux
     )
 
 
@@ -122,3 +126,38 @@ def _on_vectors(
         return ravel_pytree(updates)[0], state
 
     return optax.GradientTransformationExtraArgs(lambda x: optimizer.init(unravel(x)), update)  # type: ignore[arg-type]
+
+
+def ascend(
+    objective: Callable[[Array, PRNGKeyArray], Array],
+    start: Float[Array, " k"],
+    key: PRNGKeyArray,
+    steps: int,
+    optimizer: Optimizer | None = None,
+) -> Float[Array, " k"]:
+    """Climb ``objective(point, key)`` with a new key at each step; by default with Adam.
+
+    A step whose gradient is not finite is left out.
+    """
+    number = start.dtype.type  # With Python's numbers, optax would compute in float64.
+    adam = optax.adam(
+        lambda step: 0.2 * (1 - step.astype(number) / steps) ** 2, b1=number(0.8), b2=number(0.95)
+    )
+    stepper: Any = optimizer or optax.with_extra_args_support(adam)
+
+    def step(carry: Any, key: PRNGKeyArray) -> tuple[Any, None]:
+        point, state = carry
+
+        def loss_of(point: Array) -> Array:
+            return -objective(point, key)
+
+        loss, gradient = jax.value_and_grad(loss_of)(point)
+        with jax.numpy_dtype_promotion("standard"):  # The optimisers of optax need this.
+            updates, state = stepper.update(
+                gradient, state, point, value=loss, grad=gradient, value_fn=loss_of
+            )
+            after = optax.apply_updates(point, updates), state
+        finite = jnp.isfinite(loss) & jnp.all(jnp.isfinite(after[0]))
+        return jax.tree.map(lambda a, b: jnp.where(finite, a, b), after, carry), None
+
+    return jax.lax.scan(step, (start, stepper.init(start)), jax.random.split(key, steps))[0][0]

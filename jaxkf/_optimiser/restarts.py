@@ -1,0 +1,194 @@
+"""Climb from each start, probe the curvature at the best peak, and restart if that is no maximum.
+
+Climbing and probing take turns in one loop with one evaluation a step, and the restarts are a loop
+around that. So the objective, which may be a whole filter, is compiled only once.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .. import _linalg as la
+from .. import _running as running
+from .bfgs import BFGSState, decided, rounding
+from .climb import Climb, Climber, Peak, select
+from .curvature import Curvature, Probes, examine, least_curvature
+
+# A larger Hessian is measured after the climbs, and on one side only. That compiles the objective
+# again, but spares each probe a step of BFGS. Such a fit has many observations, so its probes are
+# close enough for one side.
+_MAX_SIZE_PROBED_IN_THE_LOOP = 64
+_MAX_DIRECTIONS_PER_POINT = 10
+_MAX_RESTARTS = 16
+# The distances that are tried along a direction, both ways and the furthest first. The middle ones
+# suit a coordinate that is a logarithm, and the others one whose unit is far from right.
+_FAR, _MIDDLE = (1e8, 1e6, 1e5, 1e4, 1e3, 100, 30), (15, 11, 8, 6, 4.5, 3, 2)
+_DISTANCES = np.outer([*_FAR, *_MIDDLE, 1, 0.3, 0.1, 0.03, 1e-2, 1e-4, 1e-6], [1, -1]).ravel()
+# A weak coordinate is also tried at these shares of its value.
+_SHARES = np.logspace(-0.5, -8, 16)
+
+
+class Found(NamedTuple):
+    """The highest peak so far, the Hessian of the loss there, and the steps of all the climbs."""
+
+    best: Peak
+    hessian: Float[Array, "k k"]  # It has no rows unless it is wanted.
+    steps: Array
+
+
+class _Progress(NamedTuple):
+    start: Array  # The one that is being climbed from, or their number once all have been.
+    probes_left: Array  # These follow the last start. A new best peak needs them all again.
+    climb: Climb
+    found: Found
+
+
+def climb_from_each(
+    climber: Climber,
+    starts: Float[Array, "starts k"],
+    before: Found,
+    skip: ArrayLike,
+    zoom: Array | None,
+) -> Found:
+    """Climb from every start; or, if a peak was found `before`, from the first that is above it."""
+    count, size = len(starts), len(before.hessian)
+    probe_count = 2 * size if size <= _MAX_SIZE_PROBED_IN_THE_LOOP else 0
+    # A start must be below this loss to be climbed from. It is NaN if no peak was found before.
+    bar = before.best.loss - 1e-6 - 8 * rounding(before.best.loss)
+
+    def next_start(start: Array) -> Array:
+        """Starts of NaN are passed over."""
+        rows = jnp.arange(count, dtype=jnp.int32)
+        return jnp.min(jnp.where((rows > start) & ~jnp.isnan(starts[:, 0]), rows, count))
+
+    def step(now: _Progress) -> _Progress:
+        best, hessian, steps = now.found
+        # A probe is made as a climb that ends at its first point.
+        climb, gradient, ended = climber.step(now.climb, rival=best)
+        probing, loss = now.start == count, climb.last_loss
+        climbing = ~probing & ~(climb.peak.loss >= bar)
+        ended = decided(ended | ~climbing, loss)
+        improved = decided(climbing & ended & _is_higher(climb.peak, best), loss)
+        best = select(improved, climb.peak, best)
+
+        start = jnp.where(ended, next_start(now.start), now.start)
+        start = jnp.where(improved & ~jnp.isnan(bar), count, start)
+        point = jax.lax.dynamic_index_in_dim(starts, start, 0, False, allow_negative_indices=False)
+        probes_left = jnp.where(improved, probe_count, now.probes_left - probing.astype(jnp.int32))
+        if probe_count:
+            probes = Probes.around(best, zoom)
+            # Until the probing begins, the Hessian is zero or that of a peak which is still best.
+            made = jnp.where(probing, probe_count - now.probes_left, -1)
+            hessian = jnp.where(improved, 0, probes.added(hessian, made, gradient))
+            point = jnp.where(start < count, point, probes.point(probe_count - probes_left))
+
+        climb = select(ended, climber.begin(point, best.aux), climb)
+        found = Found(best, hessian, jnp.where(climbing, steps + 1, steps))
+        return _Progress(start, probes_left, climb, found)
+
+    zero, climb = jnp.zeros((), jnp.int32), climber.begin(starts[0], before.best.aux)
+    first = _Progress(jnp.where(skip, count, zero), zero, climb, before)
+    # The state of a user's optimiser may hold anything, which a pool's table cannot.
+    is_bfgs = isinstance(climb.optimizer_state, BFGSState)
+    loop = running.pooled_while if is_bfgs else jax.lax.while_loop
+    found = loop(lambda now: (now.start < count) | (now.probes_left > 0), step, first).found
+    if size <= _MAX_SIZE_PROBED_IN_THE_LOOP:
+        return found
+    hessian = jax.lax.cond(
+        running.any_series(found.best.loss < before.best.loss),
+        lambda: Probes.around(found.best, zoom).one_sided(climber.loss),
+        lambda: before.hessian,
+    )
+    return found._replace(hessian=hessian)
+
+
+def _is_higher(peak: Peak, best: Peak) -> Array:
+    """Between two visits to one maximum, the one that converged counts as the higher."""
+    lead = best.converged.astype(peak.loss.dtype) - peak.converged.astype(peak.loss.dtype)
+    return peak.loss + 8 * rounding(peak.loss) * lead < best.loss
+
+
+class _Round(NamedTuple):
+    is_due: Array
+    starts: Array
+    scale: Array  # That which BFGS first assumes of each coordinate, or zero for it to guess.
+    found: Found
+    directions_tried: Bool[Array, " k+3"]  # From the best peak; see `_directions`.
+    restarts: Array
+
+
+def with_restarts(
+    climber: Callable[[Array], Climber],
+    starts: Array,
+    nothing: Found,
+    skip: Array,
+    held: ArrayLike,
+    width: ArrayLike,
+    zoom: Array | None,
+) -> Found:
+    """Climb from the starts, then from any higher point in a direction that may rise."""
+    distances, shares = (jnp.asarray(x, starts.dtype) for x in (_DISTANCES, _SHARES))
+    count = max(len(starts), len(distances) + len(shares))
+
+    def once(now: _Round) -> _Round:
+        found = climb_from_each(climber(now.scale), now.starts, now.found, ~now.is_due, zoom)
+        best, moved = found.best, found.best.loss < now.found.best.loss
+        restarts, tried = now.restarts + moved.astype(jnp.int32), now.directions_tried & ~moved
+
+        curvature = examine(found.hessian, best.point)
+        directions, promising = _directions(curvature, best, held)
+        promising &= ~tried
+        choice = jnp.arange(len(tried), dtype=jnp.int32) == jax.lax.argmax(promising, 0, np.int32)
+        direction = jnp.sum(la.where(choice[:, None], directions, 0.0), axis=0)
+        is_newton, is_saddle = choice[0], choice[1]
+        along = best.point[None, :] + la.outer(distances, direction)
+        nearer = best.point[None, :] * la.where(direction[None, :] != 0, shares[:, None], 1.0)
+        trials = jnp.concatenate([along, la.where(is_newton | is_saddle, np.nan, nearer)])
+
+        may_rise = jnp.any(promising) & jnp.isfinite(best.loss) & ~best.exhausted
+        may_rise &= jnp.sum(tried, dtype=jnp.int32) < _MAX_DIRECTIONS_PER_POINT
+        converged = best.converged & ~(may_rise & (restarts > _MAX_RESTARTS))
+        return _Round(
+            is_due=may_rise & (restarts <= _MAX_RESTARTS),
+            starts=running.padded(trials, count),
+            scale=la.where(is_newton & curvature.identified, curvature.unit, 0.0),
+            found=found._replace(best=best._replace(converged=converged)),
+            directions_tried=tried | choice,
+            restarts=restarts,
+        )
+
+    scale, untried = jnp.full_like(starts[0], width), jnp.zeros(starts.shape[1] + 3, bool)
+    first = _Round(~skip, running.padded(starts, count), scale, nothing, untried, jnp.int32(0))
+    return jax.lax.while_loop(lambda now: now.is_due, once, first).found
+
+
+def _directions(
+    curvature: Curvature, best: Peak, held: ArrayLike
+) -> tuple[Float[Array, "k+3 k"], Bool[Array, " k+3"]]:
+    """Newton's step, a saddle's way up, and weak coordinates together and alone; which to try."""
+    size, dtype = len(best.point), best.point.dtype
+    newton = -jnp.sum(curvature.cov * best.gradient[None, :], axis=1)
+    short = -jnp.sum(newton * best.gradient) / 2 > 2e-4 + 60 * rounding(best.loss)
+
+    # What is left after the identified coordinates is zero at a maximum. If it is not, some
+    # coordinate or some pair of them curves upwards.
+    own, eye = la.diagonal(curvature.along_ridges), np.eye(size, dtype=bool)
+    pairs = own[:, None] + own[None, :] - 2 * la.where(eye, 0.0, abs(curvature.along_ridges))
+    i, j = jnp.divmod(jax.lax.argmin(pairs.ravel(), 0, np.int32), np.int32(size))
+    up = (
+        curvature.ridges[:, i]
+        - la.where(i == j, 0.0, jnp.sign(curvature.along_ridges[i, j])) * curvature.ridges[:, j]
+    )
+    saddle = jnp.min(pairs) < -4 * least_curvature(dtype)
+
+    weak = curvature.weak & ~jnp.asarray(held)
+    directions = [newton, up / jnp.max(abs(up)), weak.astype(dtype)]
+    worth = [short, saddle, jnp.sum(weak, dtype=jnp.int32) > 1]
+    return (
+        jnp.concatenate([jnp.stack(directions), eye.astype(dtype)]),
+        jnp.concatenate([jnp.stack(worth), weak]),
+    )
