@@ -286,7 +286,7 @@ def _on_host(tree: Any) -> Any:
     def of_part(x: Any) -> Any:
         if _is_record(x):
             return _with_leaves(x, _on_host)
-        return np.asarray(x) if _is_jax_numbers(x) else x
+        return np.asarray(x) if _is_jax_numbers(x) and not is_traced(x) else x
 
     return jax.tree.map(of_part, tree, is_leaf=_is_part)
 

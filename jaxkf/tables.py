@@ -6,7 +6,8 @@ library. Its `status` column is "OK" or names what went wrong with that series; 
 has empty results and does not disturb the rest. All is computed in float64, whatever JAX's setting.
 
 Every function takes these options. What is left out is found, or else asked for in a `ValueError`
-that names the row and the column; the logger "jaxkf.tables" tells what was found.
+that names the row and the column; the logger "jaxkf.tables" tells what was found, and warns of
+guesses, of data left out and of doubtful results.
 
 - `id`, `time`, `value`: the column for each, or a list of columns. `id="none"` says that
   there is no id, and `time="none"` that each row is the next step.

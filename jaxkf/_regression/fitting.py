@@ -11,7 +11,6 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, valid_or_nan
 from .._inputs import Numbers, as_array, is_traced, require, shape_error
-from .._precision import widening
 from .._pytree import changed, record
 from .._status import Status, first_status
 from .evidence import Learned, Learning, as_learning, learn, scaled
@@ -20,6 +19,7 @@ from .posterior import Posterior, Prediction, posterior_of
 from .priors import Prior
 from .refine import refined
 from .regress import folded_rows
+from .rows import widening_streams
 
 Fit = TypeVar("Fit", bound="RegressionFit")
 
@@ -62,7 +62,7 @@ class RegressionFit:
         return self.posterior.predict(A, noise_var)
 
 
-@widening
+@widening_streams
 def fit_regression(
     A: Numbers,
     z: Numbers | None = None,

@@ -12,7 +12,6 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, precision, valid_or_nan
 from .._inputs import Numbers, as_array, float_type, is_traced, require
-from .._precision import widening
 from .._pytree import changed
 from .fold import Fold, absorb, empty
 from .posterior import Path, Posterior, posterior_of, predicted, with_residual_noise
@@ -25,12 +24,13 @@ from .rows import (
     chunks_of,
     is_stream,
     pieces,
+    widening_streams,
     with_missing_rows,
     with_noise,
 )
 
 
-@widening
+@widening_streams
 def regress(
     A: Numbers,
     z: Numbers | None = None,

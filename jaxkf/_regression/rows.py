@@ -1,8 +1,9 @@
 """The rows of a regression: how they are checked, and how they are read a block at a time."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import _running as running
-from .._inputs import Numbers, as_array, check_observations, is_traced, require, shape_error
+from .._inputs import (
+    Numbers,
+    as_array,
+    check_observations,
+    is_traced,
+    require,
+    shape_error,
+    typed_float,
+)
+from .._precision import Function, widening
 from .kernels import in_cache
 
 ROWS_PER_BLOCK = 1024
@@ -81,6 +91,28 @@ def is_noise(var: Any) -> Any:
 def is_stream(A: Any, z: Any) -> bool:
     """Whether the rows are to be read a chunk at a time."""
     return z is None or (isinstance(A, np.memmap) and A.ndim == 2 and not is_traced(z))
+
+
+def widening_streams(function: Function) -> Function:
+    """`widening`, for a regression whose chunks may come from an iterator.
+
+    Those cannot be read again if float32 proves too coarse. So unless the first is in float32, they
+    are folded in float64 from the start.
+    """
+    as_needed, always = widening(function), widening(function, needs=lambda _: True)
+
+    @functools.wraps(function)
+    def call(A: Any, z: Any = None, **options: Any) -> Any:
+        if z is not None or isinstance(A, list | tuple) or jax.enable_x64.value:
+            return as_needed(A, z, **options)
+        # The user's own code makes the chunks, and must go on seeing x64 off.
+        pull = jax.enable_x64(False)(functools.partial(next, chunks_of(A, z), None))
+        first = pull()
+        is_wide = running.is_direct(first, options) and typed_float(first) != np.float32
+        chunks = itertools.chain([first] if first else [], iter(pull, None))
+        return (always if is_wide else as_needed)(chunks, **options)
+
+    return cast(Function, call)
 
 
 def chunks_of(A: Any, z: Any) -> Iterator[tuple[Any, Any]]:

@@ -18,7 +18,7 @@ from .models import Auto
 from .observations import model_steps, observe
 from .padding import by_length, each, padded
 from .reading.grid import Grid
-from .reading.source import note
+from .reading.source import mention
 from .totals import fill_totals, summed
 
 MOST_DRAWN = 3
@@ -135,4 +135,4 @@ def _note_choices(spec: Auto, count: int, tally: dict[str, int]) -> None:
         "outliers": "it set outliers aside in",
         "shifts": "it found level shifts in",
     }
-    note("; ".join([text, *(f"{words} {tally[x]:,}" for x, words in more.items() if tally[x])]))
+    mention("; ".join([text, *(f"{words} {tally[x]:,}" for x, words in more.items() if tally[x])]))

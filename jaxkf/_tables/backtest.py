@@ -16,7 +16,7 @@ from .intervals import checked_levels, with_intervals
 from .models import Auto, Model, forecaster_for, periods_of
 from .observations import model_steps
 from .reading.grid import Grid, rows_of
-from .reading.source import TableError, note
+from .reading.source import TableError, mention
 from .scores import scores, seasonal_naive
 
 _FEWEST_VALUES = 3
@@ -43,7 +43,9 @@ def backtest_grid(
     steps, origins = checked_steps(steps, count), as_count("origins", origins, least=1)
     stride = steps if stride is None else as_count("stride", stride, least=1)
     if records.roles.regressors:
-        note("each forecast is given the regressors of its own steps, as if they had been foreseen")
+        mention(
+            "each forecast is given the regressors of its own steps, as if they had been foreseen"
+        )
 
     owners, lengths = _origins(grid, steps, origins, stride)
     ahead = forecasts(spec, _cut(grid, owners, lengths, steps), steps, levels, log, notes=False)

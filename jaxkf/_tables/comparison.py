@@ -11,7 +11,7 @@ from .backtest import backtest_grid, naive_period
 from .intervals import checked_levels, percent
 from .models import forecaster_for, model_name
 from .reading.grid import Grid
-from .reading.source import TableError, note, on_trial
+from .reading.source import TableError, mention, note, on_trial
 
 _SCORES = ("mase", "smape", "coverage")
 
@@ -90,8 +90,8 @@ def _note_means(
     ranked = sorted(columns, key=lambda name: columns[name]["mase"][shared].mean())
     naive = f"the seasonal naive forecast, of period {period}," if period > 1 else "the last value"
     for name in ranked:
-        note(f"over {shared.sum():,} series, {called[name]} has {means(name)}")
-    note(f"{naive} has {means(ranked[0], 'naive_')}")
+        mention(f"over {shared.sum():,} series, {called[name]} has {means(name)}")
+    mention(f"{naive} has {means(ranked[0], 'naive_')}")
     if len(ranked) > 1:
-        note(f"of these models, {ranked[0]} has the lowest MASE")
+        mention(f"of these models, {ranked[0]} has the lowest MASE")
     return ranked

@@ -14,7 +14,7 @@ from .observations import clock_times
 from .reading.dates import readings
 from .reading.grid import Grid
 from .reading.numbers import is_number
-from .reading.source import Options, Source, TableError, from_frame, key, listed, note
+from .reading.source import Options, Source, TableError, from_frame, key, listed, mention, note
 from .reading.times import Field, read_times
 
 # A named model's weights have a flat prior, so it gets only a few features that cannot coincide.
@@ -118,7 +118,7 @@ def note_holidays(grid: Grid, features: Features) -> None:
         x for x, group in zip(features.names, features.groups, strict=True) if group == "named"
     ]
     if named or features.names:
-        note(f"the holidays are {listed(named or features.names, 4)}")
+        mention(f"the holidays are {listed(named or features.names, 4)}")
     else:
         note("none of the holidays falls within the table's times, so they change nothing")
 

@@ -9,7 +9,7 @@ from .. import components
 from .._auto.seasons import checked_periods
 from .families import with_family
 from .reading.grid import Grid
-from .reading.source import Source, TableError, note
+from .reading.source import Source, TableError, mention
 
 MOST_STATES = 200
 _FORMS = {
@@ -73,10 +73,12 @@ def forecaster_for(
         return Auto(checked_periods(given), bool(allow_negative))
     periods, other = grid.step.periods, model_option(source, "auto:PERIOD")
     if not periods:
-        note(f"a step of {grid.step} suggests no season, so none is tried; for one, pass {other}")
+        mention(
+            f"a step of {grid.step} suggests no season, so none is tried; for one, pass {other}"
+        )
     else:
         longer = "".join(f", and one of {x:.10g} if the history allows" for x in periods[1:])
-        note(
+        mention(
             f"with a value every {grid.step}, a season of period {periods[0]:.10g} is tried"
             f"{longer}; for another, pass {other}"
         )

@@ -62,8 +62,6 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
     records.source.check_flag("log", log)
     series, regressors = records.series, records.regressors
     known = np.isfinite(regressors).all(axis=1)
-    if lost := np.count_nonzero(~known & ~np.isnan(records.values)):
-        note(f"{lost:,} values lack a regressor, and count as missing")
     values = np.where(known, records.values, np.nan)
     refused = _not_positive(grid, values) if log else {}
     if (family := getattr(spec, "_observed", None)) is not None:

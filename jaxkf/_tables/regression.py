@@ -13,7 +13,7 @@ from .answer import Answer, unique_name
 from .intervals import checked_levels, with_intervals
 from .padding import by_length, each, padded
 from .reading.records import Records
-from .reading.source import TableError, note
+from .reading.source import TableError, mention, note
 
 HIGHEST_ORDER, DEFAULT_ORDER = 30, 9
 _MOST_CANCELLATION = 1e4
@@ -62,11 +62,9 @@ def regress_records(records: Records, max_order: int | None, level: Any) -> tupl
     if settings:
         x = records.times[:, None]
         if x.dtype.kind == "M":
-            note("x is the number of days since the first time of each series")
+            mention("x is the number of days since the first time of each series")
             x = (x - x[starts]) / np.timedelta64(1, "D")
     known, seen = np.isfinite(x).all(axis=1), ~np.isnan(records.values)
-    if lost := np.count_nonzero(seen & ~known):
-        note(f"{lost:,} values lack a regressor, and count as missing")
     values, lengths = np.where(known, records.values, np.nan), np.bincount(series)
 
     fits = Answer(records, np.arange(len(lengths)))

@@ -42,6 +42,19 @@ def test_more_rows_give_what_all_at_once_would():
     assert jaxkf.regress(A[:10], z[:10], prior=second).noise_var == second.noise_var
 
 
+@pytest.mark.parametrize("offset", [1e7, -1.7e9])
+def test_an_iterator_keeps_its_digits_without_x64(offset):
+    def chunks():
+        for rows in np.s_[:10], np.s_[10:]:
+            assert not jax.enable_x64.value
+            yield A[rows], offset + NOISE[rows]
+
+    with jax.enable_x64(False):
+        found = jaxkf.regress(chunks())
+    assert found.ok
+    assert_allclose(found.mean, np.linalg.lstsq(A, offset + NOISE)[0], rtol=0, atol=1e-4)
+
+
 def test_rows_that_leave_no_residuals_give_no_error_bars():
     square = jaxkf.regress(A[:3], NOISE[:3])
     assert square.status == jaxkf.Status.TOO_SHORT and np.isnan(square.std).all()

@@ -35,6 +35,7 @@ def replaced(values, places, value):
 
 
 HEAT, VISITS = random().normal(20, 2, 120).round(1), random().integers(120, 190, 120)
+BALANCE = random().normal(0, 900, 120).round(2)
 COUNTS, SKEWED = random().poisson(1, 120), random().lognormal(5, 0.8, 120).round()
 
 
@@ -55,8 +56,11 @@ COUNTS, SKEWED = random().poisson(1, 120), random().lognormal(5, 0.8, 120).round
         (5 * HEAT - 90, [5, 9], -99),
         (COUNTS, [60], 9999),
         (HEAT, [60], 9.969209968386869e36),
+        (BALANCE, [5, 70], -999),
+        (BALANCE.round(), range(30, 34), -999),
+        (BALANCE.round() + 10_200, [3, 50, 90], 9999),
     ],
-    ids=range(14),
+    ids=range(17),
 )
 def test_a_placeholder_is_never_forecast_from(series, values, places, placeholder):
     frame, text = long(a=replaced(values, places, placeholder), b=1e4 * HEAT), f"{placeholder:.15g}"
@@ -87,11 +91,49 @@ def test_each_placeholder_is_named_in_turn_and_a_regressor_may_have_one(series):
         np.tile([-1, 0, 1], 40),
         replaced(VISITS, [50], 5000),
         999 - 7 * np.arange(120),
+        replaced(VISITS + 850, [3, 50, 90], 999),
+        np.repeat([*range(900, 1100, 10), 999], [3] * 20 + [60]),
     ],
-    ids=["closed", "sold out", "returns", "packs", "prices", "signs", "one spike", "a real 999"],
+    ids=["closed", "sold out", "returns", "packs", "prices", "signs", "one spike", "a real 999"]
+    + ["ties are usual", "values are held"],
 )
 def test_far_or_repeated_values_that_are_real_are_read(series, values):
     assert series(saved(daily(values)))["y"][1] == list(values)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "place"),
+    [
+        ("t,y\n1,4\n2,5%\n3,6\n", {}, "row 3, column 'y': '5%' is in one series with '4'"),
+        ("id,2021,2022,2023\na,1,2,3\nb,4%,5%,6\n", {}, "row 3, column '2023': '6'"),
+        ("t,y,x\n1,4,1%\n2,5,2%\n3,6,3\n", {"regressors": "x"}, "row 4, column 'x': '3'"),
+    ],
+)
+def test_a_percentage_among_bare_numbers_is_ambiguous(series, content, options, place):
+    with pytest.raises(ValueError, match=place):
+        series(content, **options)
+
+
+def test_one_series_may_be_in_percent_and_another_not(series):
+    found = series("id,t,y\na,1,5%\na,2,0\nb,1,3\nb,2,4\n")
+    assert found == {"a": ("1", [0.05, 0]), "b": ("1", [3, 4])}
+
+
+@pytest.mark.parametrize("size", [1, HEAT], ids=["a flag", "a discount"])
+def test_a_regressor_whose_zeros_may_be_empty_cells(series, caplog, size):
+    content = saved(daily(VISITS, offer=np.where(COUNTS > 1, size, np.nan)))
+    with pytest.raises(ValueError, match="column 'offer'.*write 0.*--missing ''"):
+        series(content, regressors="offer")
+    series(content, regressors="offer", missing=[""])
+    series(saved(daily(VISITS, lag=replaced(HEAT, range(30), np.nan))), regressors="lag")
+    # No level was set for the logger, so these are what a user of the library sees.
+    assert [x.split()[0] for x in caplog.messages] == [str(np.sum(COUNTS <= 1)), "30"]
+
+
+def test_zeros_are_not_dropped_for_lack_of_regressors(series):
+    content = saved(daily(COUNTS, price=HEAT)[COUNTS > 0])
+    with pytest.raises(ValueError, match="no regressors.*--no-zero-fill"):
+        series(content, regressors="price", zero_fill=True)
 
 
 def test_among_many_skewed_series_a_chance_tie_is_no_placeholder(grid):

@@ -17,7 +17,7 @@ from .kinds import column_kind, is_summary, most
 from .names import VALUE_NAMES, is_unnamed, names_a_time, names_an_id, names_no_time, part_named
 from .numbers import is_aggregate, read_numbers
 from .parts import calendar_numbers
-from .source import Source, TableError, key, listed, note, on_trial, several
+from .source import Source, TableError, key, listed, mention, note, on_trial, several
 from .times import Reading, columns_of, read_times
 
 
@@ -89,14 +89,14 @@ def assign_roles(source: Source, *, timed: bool, keys_only: bool = False) -> Rol
     values = given.get("value") or _values(
         source, rest, one, one or bool(flags) or list(map(key, times)) == ["ds"]
     )
-    _note_unused(kinds, [*times, *ids, *values, *indexes])
+    _note_unused(kinds, [*times, *ids, *values, *indexes], mention if "value" in given else note)
     return Roles(ids, reading, values, regressors)
 
 
-def _note_unused(kinds: dict[str, str], used: list[str]) -> None:
+def _note_unused(kinds: dict[str, str], used: list[str], tell: Callable = note) -> None:
     taken = set(used)
     if unused := [name for name in kinds if name not in taken]:
-        note(f"columns not used: {listed(unused)}")
+        tell(f"columns not used: {listed(unused)}")
 
 
 def _note_numbered_ids(source: Source, ids: list[str], times: list[str]) -> None:

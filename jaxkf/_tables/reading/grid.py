@@ -153,10 +153,15 @@ def _with_zeros(grid: Grid) -> Grid:
     keys, wanted = records.series * span + grid.positions, series * span + positions
     before = np.searchsorted(keys, wanted, "right") - 1
     new = keys[before] != wanted
+    if new.any() and records.roles.regressors:
+        raise TableError(
+            f"{np.count_nonzero(new):,} steps have no row, and so no regressors, without which "
+            "their zeros would be left out; give them rows or, if their values are unknown, pass "
+            + records.source.option("zero_fill", False)
+        )
     order = np.argsort(np.concatenate([keys, wanted[new]]), kind="stable")
     filled = records.take(np.concatenate([np.arange(len(keys)), before[new]]))
-    added = slice(len(keys), None)
-    filled.values[added], filled.regressors[added] = 0, np.nan
+    filled.values[len(keys) :] = 0
     times = np.concatenate([records.times, grid.times(series[new], positions[new])])
     positions = np.concatenate([grid.positions, positions[new]])
     return replace(

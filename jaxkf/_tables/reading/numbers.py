@@ -94,6 +94,13 @@ def is_aggregate(line: np.ndarray, others: np.ndarray) -> bool:
         return any(np.allclose(way(others, axis=0), line, rtol=0.01, atol=0) for way in ways)
 
 
+def has_percent_sign(source: Source, column: str) -> np.ndarray:
+    """Which cells of a column do."""
+    if _is_typed(source, column):
+        return np.zeros(len(source.frame), bool)
+    return np.array(["%" in cell for cell in source.text(column)])
+
+
 def _is_typed(source: Source, column: str) -> bool:
     return source.schema[column].is_numeric() or source.schema[column] == nw.Boolean
 

@@ -14,9 +14,9 @@ from .columns import Roles, assign_roles
 from .extent import left_out, without_extras
 from .kinds import is_summary
 from .labels import with_labels
-from .numbers import is_aggregate, read_numbers
+from .numbers import has_percent_sign, is_aggregate, read_numbers
 from .source import Source, TableError, factorize, listed, note
-from .suspects import placeholder, respelt
+from .suspects import may_omit_zeros, placeholder, respelt
 from .times import header_times, read_times
 
 
@@ -108,6 +108,8 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
     _stop_at_a_respelt_id(records, timed=timed)
     if "none" not in source.declared_missing:
         _stop_at_a_placeholder(records)
+    _stop_at_a_stray_percentage(records)
+    _check_absent_regressors(records)
     return records
 
 
@@ -145,6 +147,47 @@ def _stop_at_a_placeholder(records: Records) -> None:
                 f"{source.option('missing', text)}, and if every number is real, "
                 f"{source.option('missing', 'none')}",
             )
+
+
+def _stop_at_a_stray_percentage(records: Records) -> None:
+    """Refuse a series with both 5% and 4, in which 4 may or may not mean 4%."""
+    source, roles = records.source, records.roles
+    regressors = zip(roles.regressors, records.regressors.T, strict=True)
+    for columns, values in [(roles.values, records.values), *(([n], x) for n, x in regressors)]:
+        signs = np.concatenate([has_percent_sign(source, column) for column in columns])
+        cells, counts = records.cells % len(signs), np.isfinite(values) & (values != 0)
+        signed, bare = counts & signs[cells], counts & ~signs[cells]
+        for series in np.intersect1d(records.series[signed], records.series[bare])[:1]:
+            kinds = (np.flatnonzero(each & (records.series == series)) for each in (signed, bare))
+            (column, row), (other_column, other_row) = (
+                divmod(int(cells[each[0]]), len(source.frame)) for each in sorted(kinds, key=len)
+            )
+            raise source.error(
+                row,
+                columns[column],
+                f"{source.text(columns[column], [row])[0]!r} is in one series with "
+                f"{source.text(columns[other_column], [other_row])[0]!r}, so the bare numbers may "
+                "or may not be percentages; give the % sign to all of them, or to none",
+            )
+
+
+def _check_absent_regressors(records: Records) -> None:
+    """A value without its regressors is left out, which is wrong if an empty cell means zero."""
+    source, seen = records.source, ~np.isnan(records.values)
+    for name, x in zip(records.roles.regressors, records.regressors.T, strict=True):
+        if "" in source.declared_missing or not may_omit_zeros(records.series[seen], x[seen]):
+            continue
+        rows = records.cells[seen & np.isnan(x)] % len(source.frame)
+        if "" in (cells := source.text(name, rows)):
+            raise source.error(
+                rows[cells.index("")],
+                name,
+                f"this regressor is never zero, but is empty beside {len(rows):,} values; if that "
+                "means zero, write 0, and if it is unknown, leave those values out with "
+                + source.option("missing", ""),
+            )
+    if lost := np.count_nonzero(seen & ~np.isfinite(records.regressors).all(axis=1)):
+        note(f"{lost:,} values lack a regressor, and count as missing")
 
 
 def _rows_of_totals(source: Source, ids: list[str], values: np.ndarray) -> np.ndarray:

@@ -43,10 +43,15 @@ class Options(TypedDict, total=False):
     missing: str | float | Sequence[str | float] | None
 
 
-def note(text: str) -> None:
-    """Tell how something was read. The command shows these notes."""
+def note(text: str, level: int = logging.WARNING) -> None:
+    """Tell of a guess, of data left out, or of a doubtful result. Python shows this by default."""
     if not _TRYING.get():
-        logging.getLogger("jaxkf.tables").info(text)
+        logging.getLogger("jaxkf.tables").log(level, text)
+
+
+def mention(text: str) -> None:
+    """Tell what was done, where nothing is in doubt. Only the command shows this by default."""
+    note(text, logging.INFO)
 
 
 @contextmanager

@@ -15,6 +15,8 @@ _USUAL_PLACEHOLDER = re.compile(
 )
 _FEWEST_CHANGES = 6
 """A series that changes less often, such as a tariff, may well repeat a far value."""
+_MAX_CHANCE_OF_A_TIE = 0.002
+"""That of taking real values for a placeholder, in a whole table, because they are equal."""
 _MOST_COMPARED = 100
 """Among more series of one row than this, or more that lack that row, it is no slip of the hand."""
 
@@ -24,7 +26,8 @@ def placeholder(series: np.ndarray, values: np.ndarray, *, measured: bool) -> in
     """The position of a value that seems to stand for a missing one, if there is any.
 
     It lies far from the rest of its series, and either repeats exactly or is a number that is usual
-    for the purpose. Zero is never one, since it is what a closed shop sells.
+    for the purpose. A usual number may also lie among the rest, if it repeats as they do not. Zero
+    is never one, since it is what a closed shop sells.
     """
     if not len(values):
         return None
@@ -61,15 +64,24 @@ def placeholder(series: np.ndarray, values: np.ndarray, *, measured: bool) -> in
     apart &= (size <= 3) | (gap > spread)
     apart |= only_negative | lowest_negative & (repeats > 1)
 
+    # Each further tie is about as likely as those among the series' other values. That fails where
+    # values are held for a while, and where people set them, as they do a price of 999.
+    others = lengths[series] - repeats
+    tie_share = (others - size + 2) / (others + 1)
+    tied = tie_share**repeats < _MAX_CHANCE_OF_A_TIE / len(lengths)
+    tied &= (repeats >= 2 * np.maximum(np.roll(repeats, 1), np.roll(repeats, -1))) & (size > 12)
+    tied &= (2 * changes[series] > others) & (measured | (values < 0))
+
     # Among thousands of skewed series, some have a far value twice, or have 999, by chance. Then
     # that number is one of many, whereas a placeholder makes up much of all that lies far out.
-    candidates = np.flatnonzero(odd | apart)
+    candidates = np.flatnonzero(odd | apart | tied)
     numbers, which = np.unique(values[candidates], return_inverse=True)
     outlying = np.bincount(which, (repeats * odd)[candidates], len(numbers))
     stands_out = 5 * np.maximum(outlying[which], 1) >= outlying.sum()
     usual = np.array([bool(_USUAL_PLACEHOLDER.fullmatch(f"{x:.15g}")) for x in numbers], bool)
-    usual, repeated = usual[which] & apart[candidates], repeats[candidates] > 1
-    found = usual & (repeated | stands_out) | odd[candidates] & repeated & stands_out
+    usual, repeated = usual[which], repeats[candidates] > 1
+    found = usual & (apart[candidates] & (repeated | stands_out) | tied[candidates])
+    found |= odd[candidates] & repeated & stands_out
     return int(places[candidates[found]].min()) if found.any() else None
 
 
@@ -96,6 +108,18 @@ def jumps_without_zeros(series: np.ndarray, values: np.ndarray, count: int) -> n
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         changes = np.bincount(series[1:][within], np.abs(np.diff(values))[within], count)
         return changes / np.bincount(series, values, count)
+
+
+def may_omit_zeros(series: np.ndarray, regressor: np.ndarray) -> bool:
+    """Whether a regressor with gaps is never zero, and is a mere flag or has many gaps.
+
+    Those before its first number do not count, since a lag has them.
+    """
+    known = ~np.isnan(regressor)
+    if known.all() or np.any(regressor == 0):
+        return False
+    gaps = ~known & (np.maximum.accumulate(np.where(known, series, -1)) == series)
+    return bool(len(np.unique(regressor[known])) == 1 or gaps.mean() > 0.2)
 
 
 def respelt(names: list[str], series: np.ndarray, times: np.ndarray) -> tuple[int, int] | None:
