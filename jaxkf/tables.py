@@ -46,7 +46,8 @@ from ._statespace.families import Family
 from .components import Components
 
 with needs_extra("tables"):
-    from ._tables.comparison import compare, stacked
+    from ._tables.answer import stacked
+    from ._tables.backtest import backtest_grid
     from ._tables.forecasts import forecast_grid
     from ._tables.reading.grid import Grid, on_grid
     from ._tables.reading.records import read_records
@@ -101,9 +102,8 @@ def smooth(
     >>> jaxkf.tables.smooth(jaxkf.components.level(), frame)["ds"].tolist()[:6]
     [1, 2, 3, 4, 5, 6]
     """
-    return (
-        smooth_grid(spec, _grid(frame, options), level, log=log, family=family).frame().to_native()
-    )
+    answer = smooth_grid(spec, _grid(frame, options), level, log=log, family=family)
+    return answer.frame().to_native()
 
 
 def forecast(
@@ -189,7 +189,7 @@ def backtest(
     """
     grid = _grid(frame, options)
     grid.records.source.check_flag("predict", predict)
-    found = compare(
+    found = backtest_grid(
         spec,
         grid,
         steps,

@@ -10,8 +10,7 @@ import numpy as np
 
 from .arguments import on_host
 
-_BLOCK = 2**20
-"""Bytes sent at a time. One size means one compilation, and little device memory."""
+_BYTES_PER_MESSAGE = 2**20  # One size means one compilation, and little device memory.
 
 
 def _from_all(x: np.ndarray) -> np.ndarray:
@@ -64,9 +63,9 @@ def exchange(result: np.ndarray) -> None:
     """Fill in the rows of `result` that the other processes computed."""
     spans = (share(len(result), process) for process in range(jax.process_count()))
     parts = [result[span.start : span.stop].reshape(-1).view(np.uint8) for span in spans]
-    for start in range(0, max(map(len, parts)), _BLOCK):
-        pieces = [part[start : start + _BLOCK] for part in parts]
+    for start in range(0, max(map(len, parts)), _BYTES_PER_MESSAGE):
+        pieces = [part[start : start + _BYTES_PER_MESSAGE] for part in parts]
         mine = pieces[jax.process_index()]
-        blocks = _from_all(np.pad(mine, (0, _BLOCK - len(mine))))
+        blocks = _from_all(np.pad(mine, (0, _BYTES_PER_MESSAGE - len(mine))))
         for piece, block in zip(pieces, blocks, strict=True):
             piece[:] = block[: len(piece)]

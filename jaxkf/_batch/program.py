@@ -34,7 +34,7 @@ class Executable(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class ChunkProgram:
     """A function of one series, traced for one layout of arguments and sized for the devices.
 
     Attributes:
@@ -70,7 +70,7 @@ def traced_program(
     chunk_size: int | None,
     devices: Sequence[Any],
     effort: running.Effort | None = None,
-) -> Program:
+) -> ChunkProgram:
     """Trace a function as it is now."""
     inputs = arguments.one_series()
     effort = effort or (running.Effort() if chunk_size else _usual_effort(arguments, devices))
@@ -94,7 +94,7 @@ def traced_program(
         return running.kept((program, how, jax.enable_x64.value), lambda: _compile(program, *how))
 
     tree, outputs = described
-    return Program(executable, function.values, tree, outputs, program.results, width, devices)
+    return ChunkProgram(executable, function.values, tree, outputs, program.results, width, devices)
 
 
 def _usual_effort(arguments: Arguments, devices: Sequence[Any]) -> running.Effort:
@@ -111,7 +111,7 @@ def _compile(
     devices: Sequence[Any],
     effort: running.Effort,
 ) -> Executable:
-    """Compile a program for chunks. Only its first arguments, so many, are `mapped`."""
+    """Compile a program for chunks. Only its first `mapped` arguments have an axis of series."""
     axes = [0 if i < mapped else None for i in range(len(program.arguments))]
 
     def chunk(values: Any, arguments: list[Any]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from tqdm import tqdm
 
 from .. import _running as running
 from .._inputs import as_count, is_traced
@@ -19,7 +21,7 @@ from .._running.policy import batches
 from . import hosts
 from .arguments import Arguments, on_host, read_rows
 from .program import (
-    Program,
+    ChunkProgram,
     in_callers_program,
     placement,
     raw,
@@ -27,10 +29,9 @@ from .program import (
     traced_program,
     typed_like,
 )
-from .progress import progress_bar
 
-# Tracing again is cheap, so a batched function remembers only this many layouts of arguments.
-_LAYOUTS = 16
+_MAX_LAYOUTS_REMEMBERED = 16  # By a batched function. Tracing again is cheap.
+_SECONDS_BEFORE_A_BAR = 1.0  # Unless one was asked for.
 
 
 def batch(
@@ -98,10 +99,10 @@ def batched(
     in_axes: Any,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
-    make: Callable[..., Program] = traced_program,
+    make: Callable[..., ChunkProgram] = traced_program,
 ) -> Callable[..., Any]:
     """`batch` for checked arguments, with a choice of where programs come from."""
-    traces = running.Cache(_LAYOUTS)
+    traces = running.Cache(_MAX_LAYOUTS_REMEMBERED)
 
     @functools.wraps(fn, updated=())
     def run(*args: Any, **kwargs: Any) -> Any:
@@ -128,31 +129,37 @@ def _are_local(devices: Any) -> bool:
     return len(local.intersection(devices)) == len(devices)
 
 
-def _execute(program: Program, arguments: Arguments, progress: bool | None, home: Any) -> list[Any]:
+def _execute(
+    program: ChunkProgram, arguments: Arguments, progress: bool | None, home: Any
+) -> list[Any]:
     """The raw results, on the device `home` if one is given and can hold them."""
     count, device, several_hosts = arguments.count, program.devices[0], jax.process_count() > 1
     size = count * sum(x.size * x.dtype.itemsize for x in program.raw_outputs)
     fits = batches.can_hold(device, size)
+    mine = hosts.share(count, jax.process_index())
+    # tqdm takes None to mean that a bar is drawn only on a terminal.
+    hidden = True if sys.stderr is None else None if progress is None else not progress
+    delay = 0 if progress else _SECONDS_BEFORE_A_BAR
+    new_bar = functools.partial(tqdm, total=len(mine), unit=" series", disable=hidden, delay=delay)
     if count and fits and batches.is_accelerator(device) and not several_hosts:
-        with progress_bar(count, progress) as report:
-            return jax.device_put(_on_devices(program, arguments, report), device)
+        with new_bar() as bar:
+            return jax.device_put(_on_devices(program, arguments, bar), device)
 
     leaves = [on_host(leaf) for leaf in arguments.mapped]
     if several_hosts:
         hosts.check_same_input(leaves, count, arguments.shared)
-    mine = hosts.share(count, jax.process_index())
     results = [_aligned((count, *x.shape), x.dtype) for x in program.raw_outputs]
     together = hosts.failing_together() if several_hosts else nullcontext()
-    with together, progress_bar(len(mine), progress) as report:
-        for stop in _fill(results, program, leaves, arguments.shared, mine):
-            report(stop - mine.start)
+    with together, new_bar() as bar:
+        for done in _fill(results, program, leaves, arguments.shared, mine):
+            bar.update(done)
     if several_hosts:
         for result in results:
             hosts.exchange(result)
     return jax.device_put(results, home, may_alias=True) if fits else results
 
 
-def _runner(program: Program, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
+def _runner(program: ChunkProgram, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
     """A function from a chunk of the mapped leaves to its results, and how many may run at once."""
     executable = program.executable()
     shared, values = jax.device_put((shared, program.values), placement(program.devices))
@@ -163,7 +170,7 @@ def _runner(program: Program, shared: list[Any]) -> tuple[Callable[[list[Any]], 
     return run, 1 if executable.blocks_threads else batches.in_flight(program.devices)
 
 
-def _on_devices(program: Program, arguments: Arguments, report: Callable[[int], None]) -> list[Any]:
+def _on_devices(program: ChunkProgram, arguments: Arguments, bar: tqdm) -> list[Any]:
     """All the results, without taking them, or any input that is on a device, to the host."""
     (run, _), count, size = _runner(program, arguments.shared), arguments.count, program.size
 
@@ -176,10 +183,8 @@ def _on_devices(program: Program, arguments: Arguments, report: Callable[[int], 
     for start in range(0, count, size):
         parts.append(run([rows(leaf, start) for leaf in arguments.mapped]))
         jax.block_until_ready(parts[-2:-1])  # One chunk runs while the next is on its way.
-        report(start)
-    results = jax.block_until_ready(_joined(parts, count))
-    report(count)
-    return results
+        bar.update(min(size, count - start))
+    return jax.block_until_ready(_joined(parts, count))
 
 
 @running.jit(static_argnums=2)
@@ -194,9 +199,13 @@ def _joined(parts: list[list[jax.Array]], count: int) -> list[jax.Array]:
 
 
 def _fill(
-    results: list[np.ndarray], program: Program, leaves: list[Any], shared: list[Any], rows: range
+    results: list[np.ndarray],
+    program: ChunkProgram,
+    leaves: list[Any],
+    shared: list[Any],
+    rows: range,
 ) -> Iterator[int]:
-    """Compute `rows` of the results, and yield the end of each chunk that is finished."""
+    """Compute `rows` of the results, and yield the size of each chunk that is finished."""
     if not rows:
         return
     (run, in_flight), x64 = _runner(program, shared), jax.enable_x64.value
@@ -207,7 +216,7 @@ def _fill(
             chunk = run([read_rows(x, start, stop, program.size) for x in leaves])
         for result, part in zip(results, chunk, strict=True):
             result[start:stop] = np.asarray(part)[: stop - start]
-        return stop
+        return stop - start
 
     pool = ThreadPoolExecutor(in_flight, "jaxkf.batch")
     pending: deque[Future[int]] = deque()
@@ -216,8 +225,7 @@ def _fill(
             pending.append(pool.submit(work, start))
             if len(pending) > 8 * in_flight:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        yield from (future.result() for future in pending)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -26,7 +26,7 @@ import optax
 
 from .._running import Effort
 from .arguments import Arguments
-from .program import Executable, Program, signature, traced_program
+from .program import ChunkProgram, Executable, signature, traced_program
 
 KEPT = 64
 """Programs; the one that was used longest ago makes way."""
@@ -40,8 +40,8 @@ def stored_program(
     chunk_size: int | None,
     devices: Sequence[Any],
     effort: Effort | None = None,
-) -> Program:
-    """A `Program` for CPUs, from a folder that only its owner can write to, if it is there."""
+) -> ChunkProgram:
+    """A `ChunkProgram` for CPUs, from a folder that only its owner can write to, if it is there."""
     identity = repr(
         (_environment(), name, signature(arguments, devices), chunk_size, devices, effort)
     )
@@ -58,7 +58,7 @@ def stored_program(
     return program
 
 
-def _save(path: Path, program: Program, executable: Executable) -> None:
+def _save(path: Path, program: ChunkProgram, executable: Executable) -> None:
     # This is imported only here, so that a release of JAX that lacks it costs only time too.
     from jax.experimental.serialize_executable import serialize
 
@@ -71,7 +71,7 @@ def _save(path: Path, program: Program, executable: Executable) -> None:
         old.unlink()
 
 
-def _load(path: Path, devices: Sequence[Any]) -> Program:
+def _load(path: Path, devices: Sequence[Any]) -> ChunkProgram:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     stored, program = pickle.loads(zlib.decompress(path.read_bytes()))

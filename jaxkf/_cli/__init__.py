@@ -3,15 +3,15 @@
 import os
 import sys
 from contextlib import suppress
+from importlib.util import find_spec
 
+_LIBRARIES = ("typer", "polars", "narwhals", "charset_normalizer", "python_calamine", "xlsxwriter")
 _INTERRUPTED = 130
 
 
 def main() -> None:
     """Run the command, or say how to install what it needs."""
-    from importlib.util import find_spec
-
-    if absent := [name for name in ("typer", "polars", "narwhals") if not find_spec(name)]:
+    if absent := [name for name in _LIBRARIES if not find_spec(name)]:
         sys.exit(f"the jaxkf command needs {', '.join(absent)}: pip install 'jaxkf[cli]'")
     try:
         from .app import app

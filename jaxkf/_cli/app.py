@@ -18,8 +18,14 @@ app = typer.Typer(
 _COLUMNS, _TIMES, _FILE = "Columns (found if left out)", "Times", "How the file is written"
 
 
-def _option(text: str, metavar: str | None, panel: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+def _option(
+    text: str, metavar: str | None, panel: str | None = None, *names: str, **more: Any
+) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **more)
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
 
 
 _COMPONENTS = (
@@ -34,20 +40,14 @@ Model = Annotated[
 ]
 Forecaster = Annotated[Names, _option(_FORECASTERS, "A+B")]
 Forecasters = Annotated[Names, _option(f"{_FORECASTERS} Repeat it to compare models.", "A+B")]
-Horizon = Annotated[int, typer.Option(min=1, help="The steps to forecast.", metavar="N")]
-Level = Annotated[
-    list[float] | None,
-    _option("The probability between lower and upper; 0.95 if left out. May be repeated.", "P"),
-]
-Log = Annotated[
-    bool, _option("Model the logarithm, for swings that grow with the level.", None, None, "--log")
-]
+Horizon = Annotated[int, _option("The steps to forecast.", "N", None, "--horizon", min=1)]
+Level = Annotated[list[float], _option("The probability between lower and upper. Repeatable.", "P")]
+_USUAL_LEVEL = [0.95]
+Log = Annotated[bool, _flag("--log", "Model the logarithm, for swings that grow with the level.")]
 AllowNegative = Annotated[
-    bool,
-    _option(
-        "Let auto forecast below zero for a series that never was.", None, None, "--allow-negative"
-    ),
+    bool, _flag("--allow-negative", "Let auto forecast below zero for a series that never was.")
 ]
+Count = int | None
 Word = str | None
 Family = Annotated[
     Word,
@@ -67,13 +67,7 @@ def _common(
     *,
     out: Annotated[
         Word,
-        _option(
-            "A .csv, .tsv, .xlsx or .parquet file, not standard output.",
-            "FILE",
-            None,
-            "--out",
-            "-o",
-        ),
+        _option("A .csv, .tsv, .xlsx or .parquet file to write to.", "FILE", None, "--out", "-o"),
     ] = None,
     plot: Annotated[Word, _option("Draw the first series in a .png, .svg or .pdf.", "FILE")] = None,
     id: Annotated[Names, _option("The names of the series, or none.", "COLUMN", _COLUMNS)] = None,
@@ -100,9 +94,7 @@ def _common(
             "A step with no row is zero, or is missing.", None, _TIMES, "--zero-fill/--no-zero-fill"
         ),
     ] = None,
-    max_gap: Annotated[
-        int | None, _option("The most steps a series may skip.", "N", _TIMES)
-    ] = None,
+    max_gap: Annotated[Count, _option("The most steps a series may skip.", "N", _TIMES)] = None,
     dates: Annotated[
         Word, _option("dmy, mdy, ymd, a format as %d/%m/%Y, excel or unix.", "FORM", _FILE)
     ] = None,
@@ -114,33 +106,31 @@ def _common(
     encoding: Annotated[Word, _option("The code page, as cp1251.", "NAME", _FILE)] = None,
     sheet: Annotated[Word, _option("The sheet of a workbook.", "NAME", _FILE)] = None,
     header_row: Annotated[
-        int | None,
-        typer.Option(
-            min=0, help="The line of the header; 0 for none.", metavar="N", rich_help_panel=_FILE
-        ),
+        Count, _option("The line of the header; 0 for none.", "N", _FILE, min=0)
     ] = None,
 ) -> None:
     """The options that every command on a table takes."""
 
 
 def _on_a_table(*, without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
-    """Register a command that takes the common options as well as its own."""
+    """Make a command of a function that only declares its own options, and add the common ones."""
 
-    def register(command: Any) -> Any:
-        *own, _ = inspect.signature(command).parameters.values()
+    def register(declared: Any) -> Any:
+        own = inspect.signature(declared).parameters
+
+        def command(**given: Any) -> None:
+            from .run import run
+
+            settings = {name: given.pop(name) for name in own}
+            raise typer.Exit(run(declared.__name__, settings, **given))
+
         file, *common = inspect.signature(_common).parameters.values()
-        parameters = [file, *own, *(each for each in common if each.name not in without)]
-        command.__signature__ = inspect.Signature(parameters)
+        parameters = [file, *own.values(), *(each for each in common if each.name not in without)]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {each.name: each.annotation for each in parameters}
-        return app.command()(command)
+        return app.command(declared.__name__, help=declared.__doc__)(command)
 
     return register
-
-
-def _run(command: str, own: dict[str, Any], common: dict[str, Any]) -> None:
-    from .run import run
-
-    raise typer.Exit(run(command, own, **common))
 
 
 def _show_version(wanted: bool) -> None:
@@ -159,22 +149,15 @@ def _about(
 
 
 @_on_a_table()
-def fit(*, model: Model = None, log: Log = False, family: Family = None, **common: Any) -> None:
+def fit(*, model: Model = None, log: Log = False, family: Family = None) -> None:
     """Learn the noise variances and other parameters of each series."""
-    _run("fit", {"model": model, "log": log, "family": family}, common)
 
 
 @_on_a_table()
 def smooth(
-    *,
-    model: Model = None,
-    log: Log = False,
-    family: Family = None,
-    level: Level = None,
-    **common: Any,
+    *, model: Model = None, log: Log = False, family: Family = None, level: Level = _USUAL_LEVEL
 ) -> None:
     """Split each series into its components, and fill its gaps."""
-    _run("smooth", {"model": model, "log": log, "family": family, "level": level or [0.95]}, common)
 
 
 @_on_a_table()
@@ -183,29 +166,17 @@ def forecast(
     model: Forecaster = None,
     log: Log = False,
     family: Family = None,
-    horizon: Horizon = 12,
+    steps: Horizon = 12,
     from_latest: Annotated[
-        bool, _option("Start all series from the table's last time.", None, None, "--from-latest")
+        bool, _flag("--from-latest", "Start all series from the table's last time.")
     ] = False,
     total: Annotated[
-        bool,
-        _option("Write each series' sum over the horizon, not each step.", None, None, "--total"),
+        bool, _flag("--total", "Write each series' sum over the horizon, not each step.")
     ] = False,
     allow_negative: AllowNegative = False,
-    level: Level = None,
-    **common: Any,
+    level: Level = _USUAL_LEVEL,
 ) -> None:
     """Forecast each series from its last value, with intervals."""
-    own = {
-        "model": model,
-        "log": log,
-        "family": family,
-        "steps": horizon,
-        "from_latest": from_latest,
-        "total": total,
-        "allow_negative": allow_negative,
-    }
-    _run("forecast", own | {"level": level or [0.95]}, common)
 
 
 @_on_a_table()
@@ -214,48 +185,33 @@ def backtest(
     model: Forecasters = None,
     log: Log = False,
     family: Family = None,
-    horizon: Horizon = 12,
-    origins: Annotated[
-        int, typer.Option(min=1, help="How many earlier times to forecast from.", metavar="N")
-    ] = 3,
+    steps: Horizon = 12,
+    origins: Annotated[int, _option("How many earlier times to forecast from.", "N", min=1)] = 3,
     stride: Annotated[
-        int | None,
-        typer.Option(min=1, help="The steps between them; the horizon if left out.", metavar="N"),
+        Count, _option("The steps between them; the horizon if left out.", "N", min=1)
     ] = None,
     period: Annotated[
-        int | None,
-        typer.Option(
-            min=1, help="The steps that the naive forecast repeats; found if left out.", metavar="N"
-        ),
+        Count, _option("The steps that the naive forecast repeats; found if left out.", "N", min=1)
     ] = None,
-    predict: Annotated[
-        bool, typer.Option("--predict", help="Write each forecast, not the scores.")
-    ] = False,
+    predict: Annotated[bool, _flag("--predict", "Write each forecast, not the scores.")] = False,
     allow_negative: AllowNegative = False,
-    level: Level = None,
-    **common: Any,
+    level: Level = _USUAL_LEVEL,
 ) -> None:
     """Score forecasts from earlier times against what followed, beside a seasonal naive one."""
-    own = {"model": model, "log": log, "family": family, "steps": horizon, "level": level or [0.95]}
-    own |= {"origins": origins, "stride": stride, "period": period, "predict": predict}
-    _run("backtest", own | {"allow_negative": allow_negative}, common)
 
 
 @_on_a_table(without=("holidays", "every", "duplicates", "zero_fill", "max_gap"))
 def regress(
     *,
     max_order: Annotated[
-        int | None,
-        typer.Option(min=0, help="The highest order to try; 9 if left out.", metavar="N"),
+        Count, _option("The highest order to try; 9 if left out.", "N", min=0)
     ] = None,
     predict: Annotated[
-        bool, typer.Option("--predict", help="Write a prediction for each row, not coefficients.")
+        bool, _flag("--predict", "Write a prediction for each row, not coefficients.")
     ] = False,
-    level: Level = None,
-    **common: Any,
+    level: Level = _USUAL_LEVEL,
 ) -> None:
     """Regress each series on --regressors, or on the best polynomial in --time."""
-    _run("regress", {"max_order": max_order, "predict": predict, "level": level or [0.95]}, common)
 
 
 @app.command()

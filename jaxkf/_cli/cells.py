@@ -11,10 +11,10 @@ from .._tables.reading.dates import year_named
 from .._tables.reading.extent import left_out
 from .._tables.reading.kinds import kind_of
 from .._tables.reading.numbers import is_number
-from .._tables.reading.source import Options, Source, TableError, note, told_apart
-from .header import SAMPLE, Row, find_header, is_label, width_of
+from .._tables.reading.source import Options, Source, TableError, listed, note, told_apart
+from .header import SAMPLE_ROWS, Row, find_header, is_label, width_of
 
-_BLOCK = 2**18
+_CELLS_PER_BLOCK = 2**18
 RowTest = Callable[[list[str]], bool]
 
 
@@ -23,9 +23,9 @@ def read_rows(
 ) -> Source:
     """A table of trimmed text. Rows from a workbook have no `delimiter`."""
     beside: list[int] = []
-    sample = list(itertools.islice(rows, SAMPLE))
+    sample = list(itertools.islice(rows, SAMPLE_ROWS))
     rows = _without_columns(itertools.chain(sample, rows), _boxes(sample), beside)
-    sample = list(itertools.islice(rows, SAMPLE))
+    sample = list(itertools.islice(rows, SAMPLE_ROWS))
     if not sample:
         raise TableError("the table has no rows of data")
     header, start = find_header(sample, header_row)
@@ -34,9 +34,7 @@ def read_rows(
     rows = _as_wide_as(rows, len(header), shifted, delimiter, beside)
     frame, lines = _framed(rows, len(header))
     if beside:
-        more = f" and {len(set(beside)) - 8:,} more" if len(set(beside)) > 8 else ""
-        numbers = ", ".join(map(str, sorted(set(beside))[:8]))
-        note(f"cells beside the table were left out, in rows: {numbers}{more}")
+        note(f"cells beside the table were left out, in rows: {listed(sorted(set(beside)))}")
     first, *others = (pl.col(name) for name in frame.columns[:4])
     again = pl.all_horizontal(c == name for c, name in zip([first, *others], header, strict=False))
     extra = frame.select(again | first.str.contains(r"^#(\s|#|$)|^```")).to_series().to_numpy()
@@ -61,7 +59,10 @@ def _boxes(sample: list[Row]) -> list[slice]:
         # Words alone may head a series that starts below the sample, or be labels on the left.
         words = all(is_label(cell) for row in block for cell in row if cell.strip())
         stray = (
-            words and len(block) <= 2 < len(table) and len(sample) < SAMPLE and span.start > start
+            words
+            and len(block) <= 2 < len(table)
+            and len(sample) < SAMPLE_ROWS
+            and span.start > start
         )
         if block is not table and (stray or _is_box(block, table)):
             boxes.append(span)
@@ -141,7 +142,7 @@ def _shift_test(sample: list[Row], width: int, options: Options, delimiter: str 
 def _framed(rows: Iterator[Row], width: int) -> tuple[pl.DataFrame, np.ndarray]:
     blocks, lines = [], [np.empty(0, int)]
     schema = {str(at): pl.String for at in range(width)}
-    while block := list(itertools.islice(rows, _BLOCK // width + 1)):
+    while block := list(itertools.islice(rows, _CELLS_PER_BLOCK // width + 1)):
         columns = zip(*(cells for _, cells in block), strict=True)
         blocks.append(pl.DataFrame(dict(zip(schema, columns, strict=True)), schema))
         lines.append(np.array([line for line, _ in block]))

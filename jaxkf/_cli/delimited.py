@@ -10,7 +10,7 @@ from typing import Any
 from .._tables.reading.kinds import kind_of
 from .._tables.reading.source import Options, Source, TableError, note
 from .cells import read_rows
-from .header import SAMPLE, Row, commented_header, is_label
+from .header import SAMPLE_ROWS, Row, commented_header, is_label
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n)")
 _COMMENT = re.compile(r"\s*#(?!\d|n/?[avdb]\b)", re.IGNORECASE)
@@ -29,7 +29,7 @@ def read_delimited(
     first = header_row or max(comments, default=0) + 1
     delimiter = delimiter or _delimiter(data, first)
     rows = _rows(data, delimiter, first)
-    sample = list(itertools.islice(rows, SAMPLE))
+    sample = list(itertools.islice(rows, SAMPLE_ROWS))
     if delimiter == " " and header_row is None and (prose := _opening_prose(sample)):
         note(f"the header is in row {sample[prose][0]}, and what is above it was left out")
         del sample[:prose]
@@ -111,7 +111,7 @@ def _delimiter(data: bytes, first: int) -> str:
     for delimiter in "\t;|, ":
         rows: list[list[str]] = []
         try:
-            for _, cells in itertools.islice(_rows(data, delimiter, first), SAMPLE):
+            for _, cells in itertools.islice(_rows(data, delimiter, first), SAMPLE_ROWS):
                 rows.append(cells)
         except TableError:
             pass  # under the right delimiter, the reading itself will report it

@@ -18,7 +18,7 @@ from .._tables.reading.steps import share_filled
 Row = tuple[int, list[str]]
 """The number of a row's first line in the file, and its cells."""
 
-SAMPLE = 200
+SAMPLE_ROWS = 200
 """The rows that are looked at to tell how a file is laid out."""
 _MOST_HEADER_ROWS = 12
 _PROSE = re.compile(r"(the|of|by|in|on|at|from|to|and|for|per|with|is|are) ")

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plots
-from .._tables.answer import Answer
-from .._tables.auto import MOST_DRAWN
-from .._tables.intervals import percent
+from .._tables.answer import Answer, percent
+from .._tables.auto import MAX_SERIES_DRAWN_IN_PARTS
 from .._tables.reading.grid import Grid
 from .._tables.reading.source import note
 from .._tables.reading.steps import MONDAY
@@ -33,7 +32,7 @@ def draw(
     level = own.get("level", [0.95])[-1]
     picture, most = _PICTURES[command], 6 if command in _ONE_PANEL else 4
     if answer.chosen is not None:
-        picture, most = _forecasts_with_parts, MOST_DRAWN
+        picture, most = _forecasts_with_parts, MAX_SERIES_DRAWN_IN_PARTS
     chosen = np.flatnonzero(answer.delivered)[:most].tolist()
     if len(chosen) < answer.delivered.sum():
         note(f"the picture shows the first {len(chosen)} series")
@@ -101,13 +100,21 @@ def _past(grid: Grid, series: int) -> tuple[np.ndarray, np.ndarray]:
     return grid.times(np.full_like(positions, series), positions), values
 
 
+def _forecast(
+    ax: Any, answer: Any, grid: Grid, series: int, level: float, least_history: int
+) -> tuple[np.ndarray, int]:
+    """Draw the end of a series and its forecast. Give their times, and how many are past."""
+    rows = answer.series == series
+    times, values = (x[-max(10 * rows.sum(), least_history) :] for x in _past(grid, series))
+    times = _shown(answer, np.concatenate([times, answer.times[rows]]))
+    plots.forecast(_estimate(answer, rows), values, times, level=level, ax=ax)
+    _title(ax, answer, series)
+    return times, len(values)
+
+
 def _forecasts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
     for ax, series in zip(_one_panel_each(figure, len(chosen)), chosen, strict=True):
-        rows = answer.series == series
-        times, values = (x[-max(10 * rows.sum(), 200) :] for x in _past(grid, series))
-        times = _shown(answer, np.concatenate([times, answer.times[rows]]))
-        plots.forecast(_estimate(answer, rows), values, times, level=level, ax=ax)
-        _title(ax, answer, series)
+        _forecast(ax, answer, grid, series, level, least_history=200)
 
 
 def _forecasts_with_parts(
@@ -126,17 +133,12 @@ def _forecasts_with_parts(
     )
     figure.set_figheight(4 + 1.5 * len(names))
     for (top, *below), series in zip(panels.T, chosen, strict=True):
-        rows = answer.series == series
-        times, values = (x[-max(10 * rows.sum(), 400) :] for x in _past(grid, series))
-        times = _shown(answer, np.concatenate([times, answer.times[rows]]))
-        plots.forecast(_estimate(answer, rows), values, times, level=level, ax=top)
-        _title(top, answer, series)
+        times, past = _forecast(top, answer, grid, series, level, least_history=400)
         top.set_xlabel(answer.chosen[series].replace("; ", "\n", 1), fontsize="small")
-        for ax, name, part in zip(
-            below, names, answer.extras[series][:, -len(times) :], strict=False
-        ):
-            ax.plot(times[: len(values)], part[: len(values)], color="0.25", linewidth=0.8)
-            ax.plot(times[len(values) - 1 :], part[len(values) - 1 :], color="C0", linewidth=1)
+        parts = answer.extras[series][:, -len(times) :]
+        for ax, name, part in zip(below, names, parts, strict=False):
+            ax.plot(times[:past], part[:past], color="0.25", linewidth=0.8)
+            ax.plot(times[past - 1 :], part[past - 1 :], color="C0", linewidth=1)
             ax.set_ylabel(name.replace(" and ", " and\n"))
 
 

@@ -2,24 +2,29 @@
 
 import functools
 import io
+import logging
 import os
 import re
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, cast
+from typing import Any, BinaryIO, cast
 
 import numpy as np
+from rich.console import Console
+from rich.text import Text
 
-from .._tables.answer import Answer
+from .._tables.answer import Answer, stacked
 from .._tables.reading.grid import Grid, on_grid
 from .._tables.reading.records import Records, read_records
-from .._tables.reading.source import Options, TableError, note
+from .._tables.reading.source import Options, TableError, listed, note
 from .reading import read_file
-from .report import describe, say, showing_notes, summarize
 from .writing import PICTURES, TABLES, destination, failures_named, write_all, write_table
+
+_MAX_SERIES_LISTED = 50
 
 
 def run(command: str, own: dict[str, Any], **common: Any) -> int:
@@ -59,37 +64,32 @@ def _run(
     describe(records if grid is None else grid.records, grid)
 
     _cache_programs()
-    outcome = _compute(command, records, grid, picture is not None, **own)
-    for model, answer in outcome.answers.items():
-        summarize(answer, f" under {model}" if len(outcome.answers) > 1 else "")
-    delivered = np.any([answer.delivered for answer in outcome.answers.values()], axis=0)
+    answers, drawn_model, drawn = _compute(command, records, grid, picture is not None, **own)
+    for model, answer in answers.items():
+        summarize(answer, f" under {model}" if len(answers) > 1 else "")
+    delivered = np.any([answer.delivered for answer in answers.values()], axis=0)
     if not delivered.any():
         say("no series could be fitted, so nothing was written", "error", "bold red")
         return 1
 
-    from .._tables.comparison import stacked
-
-    frame = stacked(outcome.answers).to_native()
+    frame = stacked(answers).to_native()
     writers: dict[Path, Callable[[BinaryIO], object]] = {}
     if table:
         writers[table] = functools.partial(write_table, frame, table.suffix)
     if picture:
         from .pictures import draw
 
-        own = own | {"model": outcome.model}
-        draw(command, outcome.drawn, grid, own, picture.suffix, drawn := io.BytesIO())
-        writers[picture] = lambda stream: stream.write(drawn.getbuffer())
+        own = own | {"model": drawn_model}
+        draw(command, drawn, grid, own, picture.suffix, image := io.BytesIO())
+        writers[picture] = lambda stream: stream.write(image.getbuffer())
     write_all(writers)
     if not table:
         with failures_named("standard output"):
             write_table(frame, ".csv", sys.stdout.buffer)
     places = " and ".join(map(str, [table or "standard output", *([picture] if picture else [])]))
     done = f"{delivered.sum():,} of {len(delivered):,} series"
-    say(
-        f"{done}, {len(frame):,} rows, to {places} in {time.monotonic() - start:.1f} s",
-        "wrote",
-        "green",
-    )
+    seconds = time.monotonic() - start
+    say(f"{done}, {len(frame):,} rows, to {places} in {seconds:.1f} s", "wrote", "green")
     return 0
 
 
@@ -126,39 +126,31 @@ def _models(command: str, given: list[str] | None, family: str | None) -> list[s
     return list(dict.fromkeys(given or ["auto" if is_auto else "trend"]))
 
 
-class Outcome(NamedTuple):
-    """The answer to write for each model; and the one to draw, with the name of its `model`."""
-
-    answers: dict[str, Answer]
-    drawn: Answer
-    model: str
-
-
 def _compute(
     command: str, records: Records, grid: Grid | None, drawing: bool, **own: Any
-) -> Outcome:
+) -> tuple[dict[str, Answer], str, Answer]:
+    """The answer to write for each model; and the model to draw, with its answer."""
     if grid is None:
         from .._tables.regression import regress_records
 
         fits, predictions = regress_records(records, own["max_order"], own["level"])
-        return Outcome({"": predictions if own["predict"] else fits}, predictions, "")
-    from .._tables.comparison import compare
+        return {"": predictions if own["predict"] else fits}, "", predictions
+    from .._tables.backtest import backtest_grid
     from .._tables.forecasts import forecast_grid
     from .._tables.statespace import fit_grid, smooth_grid
 
     specs = own.pop("model")
     if command == "backtest":
         predict = own.pop("predict")
-        found = compare(specs, grid, **own)
-        answers = found.forecasts if predict else found.scores
-        return Outcome(answers, found.forecasts[found.best], found.best)
+        found = backtest_grid(specs, grid, **own)
+        return found.forecasts if predict else found.scores, found.best, found.forecasts[found.best]
     if command == "fit":
         answer = fit_grid(specs[0], grid, innovations=drawing, **own)
     elif command == "smooth":
         answer = smooth_grid(specs[0], grid, **own)
     else:
         answer = forecast_grid(specs[0], grid, **own)
-    return Outcome({specs[0]: answer.totals or answer}, answer, specs[0])
+    return {specs[0]: answer.totals or answer}, specs[0], answer
 
 
 def _cache_programs() -> None:
@@ -180,3 +172,57 @@ def _cache_programs() -> None:
             padding.store = folder
         else:
             jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def say(text: str, label: str = "", style: str = "") -> None:
+    """One line. Cells of the table may be in it, so it is neither markup nor control codes."""
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    line = Text.assemble((f"{label}: " if label else "", style), text)
+    Console(stderr=True, soft_wrap=True, highlight=False).print(line)
+
+
+class _Notes(logging.Handler):
+    last = ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) != self.last:
+            say(text, "note", "cyan")
+        self.last = text
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Say how the table is read, where there was a choice."""
+    logger, handler = logging.getLogger("jaxkf"), _Notes()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def describe(records: Records, grid: Grid | None) -> None:
+    """Say what was read, so that a wrong reading shows before the work starts."""
+    roles, count = records.roles, np.count_nonzero(~np.isnan(records.values))
+    first, last = records.time(np.argmin(records.times)), records.time(np.argmax(records.times))
+    line = f"{len(records.labels):,} series with {count:,} values"
+    if roles.times or roles.across:
+        line += f", {first} to {last}"
+    if grid is not None:
+        line += f", one every {grid.step}, {grid.lengths.sum() - count:,} missing"
+    named = {"id": roles.ids, "time": roles.times, "value": [] if roles.across else roles.values}
+    columns = "; ".join(f"{role} {listed(names, 3)}" for role, names in named.items() if names)
+    say(f"{line} ({columns})" if columns else line, "read", "green")
+
+
+def summarize(answer: Answer, model: str = "") -> None:
+    """List the series that failed or need care, under their reasons; `model` follows the names."""
+    for status, count in Counter(answer.statuses[answer.statuses != "OK"]).most_common():
+        members = np.flatnonzero(answer.statuses == status)
+        names = answer.records.names(members, _MAX_SERIES_LISTED)
+        names += ", marked in the status column" * (count > _MAX_SERIES_LISTED)
+        label = "warning" if answer.delivered[members].all() else "failed"
+        say(f"{names}{model}: {status}, {answer.reasons[members[0]]}", label, "yellow")

@@ -12,14 +12,15 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
+from xlsxwriter.utility import xl_cell_to_rowcol, xl_rowcol_to_cell
+
 from .._tables.reading.source import TableError
 
-_FREE_CELLS, _CELLS_PER_HELD = 2_000_000, 20
-"""The array may have so many cells, and so many more for each that the sheet holds."""
+_BASE_CELLS, _CELLS_PER_FILLED = 2_000_000, 20  # These limit the size of that array.
 _CELL = rb"<(?:\w+:)?c\s[^>]*?\br=[\"']"
 _FILLED = re.compile(_CELL + rb"([A-Z]{1,3})(\d{1,8})[\"'][^>]*(?<!/)>")
 _ROW = re.compile(rb"(<(?:\w+:)?row\s[^>]*?\br=[\"'])(\d{1,8})")
-_PLACE = re.compile(rb"(" + _CELL + rb")([A-Z]{1,3})(\d{1,8})")
+_PLACE = re.compile(rb"(" + _CELL + rb")([A-Z]{1,3}\d{1,8})")
 _FORMULA = rb"([A-Z]{1,3}\d+)[\"'](?:(?!t=\"str\")[^>])*>\s*<f\b[^>]*(?:/>|>[^<]*</f>)\s*"
 _NO_RESULT = re.compile(_CELL + _FORMULA + rb"(?:<v\s*/>|<v></v>)?\s*</c>")
 _ZERO_RESULT = re.compile(_CELL + _FORMULA + rb"<v>0</v>\s*</c>")
@@ -64,8 +65,8 @@ def prepared(workbook: bytes, name: str) -> Sheet:
         numbers.add(cell[2])
         held += 1
     used_rows = [int(number) - 1 for number in numbers]
-    used_columns = list(map(_column_number, letters))
-    allowed, rows, columns = _FREE_CELLS + _CELLS_PER_HELD * held, None, None
+    used_columns = [xl_cell_to_rowcol(f"{each.decode()}1")[1] for each in letters]
+    allowed, rows, columns = _BASE_CELLS + _CELLS_PER_FILLED * held, None, None
     if held and (max(used_rows) + 1) * (max(used_columns) + 1) > allowed:
         rows, columns = _with_one_gap(used_rows), _with_one_gap(used_columns)
         if len(rows) * len(columns) > allowed:
@@ -101,23 +102,15 @@ def _with_one_gap(used: list[int]) -> list[int]:
 
 
 def _drawn_together(xml: bytes, rows: list[int], columns: list[int]) -> bytes:
-    def row(number: bytes) -> bytes:
-        return b"%d" % (bisect_left(rows, int(number) - 1) + 1)
+    def row(tag: re.Match[bytes]) -> bytes:
+        return tag[1] + b"%d" % (bisect_left(rows, int(tag[2]) - 1) + 1)
 
-    def place(cell: re.Match[bytes]) -> bytes:
-        return cell[1] + _letters(bisect_left(columns, _column_number(cell[2]))) + row(cell[3])
+    def place(tag: re.Match[bytes]) -> bytes:
+        moved = map(bisect_left, (rows, columns), xl_cell_to_rowcol(tag[2].decode()))
+        return tag[1] + xl_rowcol_to_cell(*moved).encode()
 
     xml = re.sub(rb"<(?:\w+:)?dimension\b[^>]*/>", b"", xml, count=1)
-    return _ROW.sub(lambda tag: tag[1] + row(tag[2]), _PLACE.sub(place, xml))
-
-
-def _column_number(letters: bytes) -> int:
-    """From 0 for A."""
-    return sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1])) - 1
-
-
-def _letters(number: int) -> bytes:
-    return (_letters(number // 26 - 1) if number >= 26 else b"") + bytes([65 + number % 26])
+    return _ROW.sub(row, _PLACE.sub(place, xml))
 
 
 def _with_part(archive: zipfile.ZipFile, path: str, xml: bytes) -> bytes:

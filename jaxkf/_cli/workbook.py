@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import python_calamine as calamine
 
 from .._tables.reading.dates import readings, year_named
 from .._tables.reading.grid import on_grid
@@ -25,19 +26,14 @@ from .cells import read_rows
 from .header import Row, width_of
 from .sheet_xml import Sheet, prepared
 
-SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_FREE_BYTES, _BYTES_PER_UNPACKED = 200_000_000, 100
-"""The memory that loading a workbook may take, and how much more for each of its bytes."""
+_BASE_MEMORY, _MEMORY_PER_UNPACKED_BYTE = 200_000_000, 100
+_EMPTY = "the workbook shows no sheet with anything in it"
 
 
 def read_workbook(
     data: bytes, options: Options, *, sheet: str | None, header_row: int | None, most_bytes: int
 ) -> Source:
     """The sheet that is named, or else the first visible one with evenly spaced times."""
-    try:
-        import python_calamine as calamine
-    except ImportError:
-        raise TableError("workbooks need python-calamine: pip install 'jaxkf[cli]'") from None
 
     def read(name: str) -> Source:
         ready = prepared(data, name)
@@ -45,11 +41,7 @@ def read_workbook(
             name, load_merged_cells=tells_merges
         )
         if not cells.height:
-            raise TableError(
-                "the workbook shows no sheet with anything in it"
-                if sheet is None
-                else f"sheet {name!r} is empty"
-            )
+            raise TableError(_EMPTY if sheet is None else f"sheet {name!r} is empty")
         merges = cells.merged_cell_ranges if tells_merges else []
         rows = (row for row in _rows(cells, merges, ready) if row[0] >= (header_row or 1))
         source = read_rows(rows, options, header_row)
@@ -89,7 +81,7 @@ def _check_compact(data: bytes, unpacked_bytes: int) -> None:
     Calamine keeps a sheet as one array up to its farthest cell. Only in an .xlsx file can the empty
     stretches be taken out beforehand, so the others are first loaded on trial.
     """
-    allowed = _FREE_BYTES + _BYTES_PER_UNPACKED * unpacked_bytes
+    allowed = _BASE_MEMORY + _MEMORY_PER_UNPACKED_BYTE * unpacked_bytes
     trial = [sys.executable, "-P", str(Path(__file__).with_name("trial_load.py")), str(allowed)]
     if subprocess.run(trial, input=data, capture_output=True).returncode:
         raise TableError(
@@ -108,7 +100,7 @@ def _named(names: list[str], name: str) -> str:
 def _first_table(names: list[str], read: Callable[[str], Source]) -> str:
     """The first sheet with evenly spaced times or, failing that, the first with numbers."""
     if not names:
-        raise TableError("the workbook shows no sheet with anything in it")
+        raise TableError(_EMPTY)
     promise = dict.fromkeys(names, 0)
     for name in names if len(names) > 1 else ():
         with on_trial(), suppress(TableError):

@@ -1,6 +1,7 @@
 """Write results whole or not at all, and so that no spreadsheet runs them."""
 
 import io
+import math
 import os
 import re
 import shutil
@@ -8,21 +9,24 @@ import signal
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from importlib.util import find_spec
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import polars as pl
 
-from .._tables.reading.source import TableError
-from .spreadsheet import write_workbook
+from .._tables.reading.source import TableError, note
 
 TABLES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", "")
 PICTURES = (".png", ".svg", ".pdf")
 _STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
 _FORMULA = r"^[\s\u3000]*[=+\-@＝＋－＠]|^[\t\r]"
 _NUMBER = r"^[+-]?[0-9]+(\.[0-9]*)?$"
+
+MAX_ROWS_PER_SHEET = 1_048_575
+_FIRST_DAY_IN_A_SHEET = date(1900, 3, 1)
+"""Spreadsheets have no dates before 1900, and disagree about its first two months."""
 
 
 def destination(option: str, name: str, suffixes: tuple[str, ...]) -> Path:
@@ -33,8 +37,6 @@ def destination(option: str, name: str, suffixes: tuple[str, ...]) -> Path:
             raise TableError(f"{option} {name} is a folder; name a file")
         if path.suffix.lower() not in suffixes:
             raise TableError(f"{option} {name} must end in {', '.join(filter(None, suffixes))}")
-        if path.suffix.lower() == ".xlsx" and not find_spec("xlsxwriter"):
-            raise TableError(f"{option} {name} needs xlsxwriter: pip install 'jaxkf[cli]'")
         if not _is_stream(path):
             tempfile.TemporaryFile(dir=path.resolve().parent).close()
         if path.exists() and not os.access(path, os.W_OK):
@@ -94,7 +96,7 @@ def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO) -> None:
         stream.write(packed.getbuffer())
         return
     if suffix.lower() == ".xlsx":
-        write_workbook(frame, stream)
+        _write_workbook(frame, stream)
         return
     frame = frame.with_columns(pl.selectors.duration().dt.to_string("iso"))
     frame, separator = _as_text(frame), "\t" if suffix.lower() == ".tsv" else ","
@@ -118,3 +120,81 @@ def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
     guarded = pl.when(runs).then(text.str.replace("^", "'")).otherwise(text).replace("", None)
     frame = frame.with_columns(guarded.name.keep())
     return frame.rename({name: "'" + name for name in frame.columns if re.match(_FORMULA, name)})
+
+
+class _Archive(io.BytesIO):
+    def close(self) -> None:
+        """Stay open, since a ZIP file that failed halfway still writes here when it is freed."""
+
+
+def _write_workbook(frame: pl.DataFrame, stream: BinaryIO) -> None:
+    """Dates and numbers are real ones. Rows that one sheet cannot hold go on in the next."""
+    import xlsxwriter
+
+    for name, dtype in frame.schema.items():
+        if zone := getattr(dtype, "time_zone", None):
+            note(f"a workbook has no time zones, so {name!r} is written on the clocks of {zone}")
+            frame = frame.with_columns(frame[name].dt.replace_time_zone(None))
+    if len(frame) > MAX_ROWS_PER_SHEET:
+        note(f"a sheet holds {MAX_ROWS_PER_SHEET:,} rows, so the results go on in further sheets")
+    # The rows wait in temporary files, since in memory they would take far more room.
+    with tempfile.TemporaryDirectory(prefix="jaxkf-") as folder:
+        settings = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
+        book = xlsxwriter.Workbook(packed := _Archive(), settings)
+        try:
+            for block in frame.iter_slices(MAX_ROWS_PER_SHEET):
+                _add_sheet(book, block)
+            book.close()
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise error.args[0] from None  # the system's own error, which XlsxWriter has wrapped
+        finally:
+            # After a failure XlsxWriter leaves its files open, and they would fail again at exit.
+            for sheet in book.worksheets():
+                for file in (sheet.fh, sheet.row_data_fh):
+                    with suppress(OSError):
+                        file.close()
+    stream.write(packed.getbuffer())
+
+
+def _add_sheet(book: Any, frame: pl.DataFrame) -> None:
+    formats = [book.add_format({"num_format": _format(column)}) for column in frame]
+    sheet = book.add_worksheet()
+    sheet.freeze_panes(1, 0)
+    for at, column in enumerate(frame):
+        sheet.set_column(at, at, 20 if column.dtype == pl.Datetime else 14)
+        _write_text(sheet, 0, at, column.name)
+    for row, cells in enumerate(frame.iter_rows(), 1):
+        for at, cell in enumerate(cells):
+            _write_cell(sheet, row, at, cell, formats[at])
+
+
+def _format(column: pl.Series) -> str:
+    if column.dtype == pl.Datetime:
+        return "yyyy-mm-dd hh:mm:ss" + ".000" * bool((column.dt.microsecond() > 0).any())
+    if column.dtype == pl.Duration:
+        return "[h]:mm:ss"
+    return "yyyy-mm-dd" if column.dtype == pl.Date else "General"
+
+
+def _write_cell(sheet: Any, row: int, column: int, cell: Any, style: Any) -> None:
+    day = cell.date() if isinstance(cell, datetime) else cell
+    if isinstance(cell, timedelta):
+        sheet.write_number(row, column, cell / timedelta(days=1), style)
+    elif isinstance(cell, date) and day >= _FIRST_DAY_IN_A_SHEET:
+        sheet.write_datetime(row, column, cell, style)
+    elif _fits_a_number(cell):
+        sheet.write_number(row, column, cell)
+    elif cell is not None and cell != "":
+        _write_text(sheet, row, column, str(cell))
+
+
+def _fits_a_number(cell: Any) -> bool:
+    """A spreadsheet has no infinity, and would round an id of more than 15 digits."""
+    return math.isfinite(cell) if type(cell) is float else type(cell) is int and abs(cell) < 1e15
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str) -> None:
+    if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take it for markup
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+    else:
+        sheet.write_string(row, column, text)

@@ -11,18 +11,15 @@ from .._auto.features import Features
 from .._auto.result import CHOICES, in_words
 from .._auto.rule import effort, forecast
 from .._status import Status
-from .answer import Answer
+from .answer import Answer, distinct_levels, forecast_columns
 from .holidays import holidays_at, note_holidays
-from .intervals import distinct_levels, forecast_columns
 from .models import Auto
 from .observations import model_steps, observe
-from .padding import by_length, each, padded
+from .padding import by_length, each, padded, summed
 from .reading.grid import Grid
 from .reading.source import mention
-from .totals import fill_totals, summed
 
-MOST_DRAWN = 3
-"""The parts of so many series are kept, for a picture."""
+MAX_SERIES_DRAWN_IN_PARTS = 3
 
 
 def _forecast_one(
@@ -108,15 +105,14 @@ def forecast_auto(
         answer.judge(refused, "NOT_POSITIVE", [seen.refused[one] for one in refused], False)
         columns = forecast_columns(found, levels)
         answer.fill(members, {k: np.where(np.isinf(x), np.nan, x) for k, x in columns.items()})
-        if answer.totals is not None:
-            fill_totals(answer, members, found["total"], levels)
+        answer.fill_totals(members, found["total"], levels)
         if not notes:
             continue
         for name in tally:
             tally[name] += int(np.count_nonzero(found["choices"][name]))
         for at in np.flatnonzero(status.ok).tolist():
             answer.chosen[members[at]] = in_words(**{k: x[at] for k, x in found["choices"].items()})
-        for at in np.flatnonzero(delivered)[:MOST_DRAWN].tolist():
+        for at in np.flatnonzero(delivered)[:MAX_SERIES_DRAWN_IN_PARTS].tolist():
             series = members[at]
             positions = np.arange(grid.lengths[series])
             past = model_steps(spec, grid, np.full_like(positions, series), positions)

@@ -5,52 +5,82 @@ that a forecast learns or chooses can depend on them.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._inputs import as_count
-from .answer import Answer
-from .forecasts import MOST_ROWS, checked_steps, forecasts
-from .intervals import checked_levels, with_intervals
-from .models import Auto, Model, forecaster_for, periods_of
+from .answer import Answer, checked_levels, percent, suffixes, unique_name, with_intervals
+from .forecasts import MAX_ROWS, checked_steps, forecasts
+from .models import Auto, Model, forecaster_for, model_name, periods_of
 from .observations import model_steps
 from .reading.grid import Grid, rows_of
-from .reading.source import TableError, mention
-from .scores import scores, seasonal_naive
+from .reading.source import TableError, mention, note
 
-_FEWEST_VALUES = 3
-"""Before an origin."""
+_FEWEST_VALUES = 3  # Before an origin.
+
+_SCORES = ("mase", "smape", "coverage")
+
+
+class Comparison(NamedTuple):
+    """For each model by its name, the scores and the forecasts; and the name of the best."""
+
+    scores: dict[str, Answer]
+    forecasts: dict[str, Answer]
+    best: str
 
 
 def backtest_grid(
-    spec: Any,
+    specs: Any,
     grid: Grid,
     steps: int,
     level: Any,
     *,
-    origins: int = 3,
-    stride: int | None = None,
-    period: int,
-    log: bool = False,
-    family: Any = None,
-    allow_negative: bool = False,
-) -> tuple[Answer, Answer]:
-    """A row of scores for each series; and a row for each step from each of its origins."""
-    records, count = grid.records, len(grid.lengths)
-    spec = forecaster_for(grid, spec, family, allow_negative)
-    levels = checked_levels(records.source, level)
-    steps, origins = checked_steps(steps, count), as_count("origins", origins, least=1)
+    origins: int,
+    stride: int | None,
+    period: int | None,
+    log: bool,
+    family: Any,
+    allow_negative: bool,
+) -> Comparison:
+    """Backtest a model, or each of a list, on the same origins."""
+    models: dict[str, Model] = {}
+    for spec in specs if isinstance(specs, list | tuple) else [specs]:
+        model = forecaster_for(grid, spec, family, allow_negative)
+        models[unique_name(model_name(spec), models)] = model
+    if not models:
+        raise TableError("spec is an empty list; give at least one model")
+    if period is None:  # The naive forecast then repeats the times' season, or a model's.
+        seasons = (season for model in models.values() for season in periods_of(model))
+        period = round(grid.step.period or min(seasons, default=1))
+    period, levels = as_count("period", period, least=1), checked_levels(grid.records.source, level)
+    steps, origins = checked_steps(steps, len(grid.lengths)), as_count("origins", origins, least=1)
     stride = steps if stride is None else as_count("stride", stride, least=1)
-    if records.roles.regressors:
-        mention(
-            "each forecast is given the regressors of its own steps, as if they had been foreseen"
-        )
+    if grid.records.roles.regressors:
+        mention("each forecast is given the regressors of its own steps, as if foreseen")
 
     owners, lengths = _origins(grid, steps, origins, stride)
-    ahead = forecasts(spec, _cut(grid, owners, lengths, steps), steps, levels, log, notes=False)
-    observed, naive, spreads, scales = _outcomes(grid, owners, lengths, steps, period)
+    cut, outcomes = (
+        _cut(grid, owners, lengths, steps),
+        _outcomes(grid, owners, lengths, steps, period),
+    )
+    totals, rows = {}, {}
+    for name, model in models.items():
+        ahead = forecasts(model, cut, steps, levels, log, notes=False)
+        totals[name], rows[name] = _scored(grid, ahead, owners, lengths, outcomes, levels)
+    return Comparison(totals, rows, _best(totals, levels[-1], period))
 
+
+def _scored(
+    grid: Grid,
+    ahead: Answer,
+    owners: np.ndarray,
+    lengths: np.ndarray,
+    outcomes: np.ndarray,
+    levels: list[float],
+) -> tuple[Answer, Answer]:
+    """A row of scores for each series; and a row for each step from each of its origins."""
+    records, count, (observed, naive, spreads, scales) = grid.records, len(grid.lengths), outcomes
     series = owners[ahead.series]
     rows = Answer(
         records, series, ahead.times, origins=grid.times(owners, lengths - 1)[ahead.series]
@@ -66,18 +96,10 @@ def backtest_grid(
         measures = scores(series, count, scored, found, scales, levels)
         totals.columns |= {prefix + name: values for name, values in measures.items()}
     for answer in totals, rows:
-        _judge(answer, ahead, owners, steps)
+        _judge(answer, ahead, owners, steps=len(series) // len(owners))
     pairs = np.stack([totals.columns["mase"], totals.columns["naive_mase"]], axis=1)
     rows.extras = dict(enumerate(pairs))
     return totals, rows
-
-
-def naive_period(grid: Grid, models: list[Model], period: int | None) -> int:
-    """The steps that the naive forecast repeats: as given, or the times' season, or a model's."""
-    if period is None:
-        seasons = (season for model in models for season in periods_of(model))
-        period = round(grid.step.period or min(seasons, default=1))
-    return as_count("period", period, least=1)
 
 
 def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
@@ -92,9 +114,9 @@ def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndar
     each = np.clip((grid.lengths - steps - earliest) // stride + 1, 0, origins)
     if not each.any():
         raise TableError(f"no series can be backtested: {_too_short(steps)}")
-    if each @ grid.lengths > MOST_ROWS:
+    if each @ grid.lengths > MAX_ROWS:
         raise TableError(
-            f"a backtest may fit {MOST_ROWS:,} steps in all; got {each @ grid.lengths:,}, so "
+            f"a backtest may fit {MAX_ROWS:,} steps in all; got {each @ grid.lengths:,}, so "
             f"lower {records.source.option('origins', origins)}"
         )
     owners, numbers = rows_of(each)
@@ -127,10 +149,7 @@ def _outcomes(
     grid: Grid, owners: np.ndarray, lengths: np.ndarray, steps: int, period: int
 ) -> np.ndarray:
     """For each step from each origin: the value, and what `seasonal_naive` gives."""
-    records, starts = grid.records, np.cumsum(grid.lengths) - grid.lengths
-    values = np.full(grid.lengths.sum(), np.nan)
-    inside = grid.positions < grid.lengths[records.series]
-    values[(starts[records.series] + grid.positions)[inside]] = records.values[inside]
+    values, starts = grid.values(), np.cumsum(grid.lengths) - grid.lengths
     values[np.isinf(values)] = np.nan
     # Like a model's season, this one keeps to the local clocks.
     clocks = model_steps(Auto((period,) if period > 1 else ()), grid, *rows_of(grid.lengths))
@@ -154,3 +173,100 @@ def _judge(answer: Answer, ahead: Answer, owners: np.ndarray, steps: int) -> Non
         answer.statuses[owners[at]] = ahead.statuses[at]
         answer.reasons[owners[at]] = f"at one origin or more, {ahead.reasons[at]}"
     answer.delivered = np.bincount(owners[ahead.delivered], minlength=count) > 0
+
+
+def seasonal_naive(
+    past: np.ndarray, steps: int, period: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The last value seen in each step's season, its standard deviation, and the scale of MASE.
+
+    That scale is the mean absolute change over a period or, if no two values lie a period apart,
+    from one value to the next. The last value of all serves a season that has none, and every
+    season of a series that is shorter than a period.
+    """
+    times = np.flatnonzero(~np.isnan(past))
+    lag = period = period if period <= len(past) else 1
+    changes = past[period:] - past[:-period]
+    changes = changes[~np.isnan(changes)]
+    if not len(changes):
+        lag, changes = 1, np.diff(past[times])
+    latest = np.full(period, -1)
+    np.maximum.at(latest, times % period, times)
+    ahead = len(past) + np.arange(steps)
+    source = np.where(latest < 0, times[-1], latest)[ahead % period]
+    std = np.hypot.reduce(abs(changes)) * np.sqrt(np.ceil((ahead - source) / lag) / len(changes))
+    return past[source], std, float(np.mean(abs(changes)))
+
+
+def scores(
+    series: np.ndarray,
+    count: int,
+    observed: np.ndarray,
+    forecast: dict[str, np.ndarray],
+    scales: np.ndarray,
+    levels: list[float],
+) -> dict[str, np.ndarray]:
+    """The means over the rows of each of `count` series, but for those with no `observed`.
+
+    The errors are those of the median, which is the forecast with the least absolute error.
+    """
+
+    def means(values: np.ndarray) -> np.ndarray:
+        known = ~np.isnan(values) & ~np.isnan(observed)
+        return np.bincount(series, np.where(known, values, 0), count) / np.bincount(
+            series, known, count
+        )
+
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        errors = abs(observed - forecast["median"])
+        relative = np.where(errors == 0, 0, errors / (abs(observed) + abs(forecast["median"])))
+        found = {"mae": errors, "mase": errors / np.where(scales > 0, scales, np.nan)}
+        found["smape"] = 200 * relative
+        for suffix in suffixes(levels):
+            lower, upper = forecast[f"lower{suffix}"], forecast[f"upper{suffix}"]
+            inside = (lower <= observed) & (observed <= upper)
+            found[f"coverage{suffix}"] = np.where(np.isnan(lower), np.nan, inside)
+        return {name: means(values) for name, values in found.items()}
+
+
+def _best(scores: dict[str, Answer], level: float, period: int) -> str:
+    """Tell how each forecast did, and name the best model."""
+    working = {name: answer for name, answer in scores.items() if answer.delivered.any()}
+    called = {name: name if len(scores) > 1 else "the model" for name in scores}
+    ranked = _note_means(working, called, level, period) or list(working or scores)
+    for name, answer in working.items():
+        columns = answer.columns
+        # The errors of a constant series are those of rounding, which its sMAPE shows.
+        worse = (columns["mae"] > columns["naive_mae"] * (1 + 1e-9)) & (columns["smape"] > 1e-9)
+        if worse.any():
+            overall = "on average, and " * bool(
+                np.nansum(columns["mase"] - columns["naive_mase"]) > 0
+            )
+            which = answer.records.names(np.flatnonzero(worse))
+            note(f"{called[name]} does worse than the naive forecast {overall}for {which}")
+    return ranked[0]
+
+
+def _note_means(
+    scores: dict[str, Answer], called: dict[str, str], level: float, period: int
+) -> list[str]:
+    """Tell the means over the series that every model could score; give the models, best first."""
+    columns = {name: answer.columns for name, answer in scores.items()}
+    shared = np.isfinite([each[score] for each in columns.values() for score in _SCORES]).all(0)
+    if not scores or not shared.any():
+        return []
+
+    def means(name: str, prefix: str = "") -> str:
+        mase, smape, coverage = (columns[name][prefix + s][shared].mean() for s in _SCORES)
+        return (
+            f"MASE {mase:.3f}, sMAPE {smape:.2f}, {coverage:.1%} in the {percent(level)}% interval"
+        )
+
+    ranked = sorted(columns, key=lambda name: columns[name]["mase"][shared].mean())
+    naive = f"the seasonal naive forecast, of period {period}," if period > 1 else "the last value"
+    for name in ranked:
+        mention(f"over {shared.sum():,} series, {called[name]} has {means(name)}")
+    mention(f"{naive} has {means(ranked[0], 'naive_')}")
+    if len(ranked) > 1:
+        mention(f"of these models, {ranked[0]} has the lowest MASE")
+    return ranked

@@ -5,19 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._inputs import as_count
-from .advice import note_autocorrelation, note_early_ends
-from .answer import Answer
+from .answer import Answer, checked_levels
 from .auto import forecast_auto
-from .intervals import checked_levels
 from .models import Auto, Model, forecaster_for
 from .observations import model_steps
 from .reading.grid import Grid, rows_of
-from .reading.source import TableError
-from .statespace import forecast_components
-from .totals import blank_totals, finish_totals
+from .reading.source import TableError, note
+from .statespace import forecast_components, note_autocorrelation
 
-MOST_AHEAD, MOST_ROWS = 100_000, 100_000_000
-"""Steps of a forecast: for one series, and for all together."""
+MAX_STEPS_AHEAD, MAX_ROWS = 100_000, 100_000_000
 
 
 def forecast_grid(
@@ -39,18 +35,18 @@ def forecast_grid(
     source.check_flag("from_latest", from_latest)
     source.check_flag("total", total)
     grid = grid.to_latest() if from_latest else grid
-    note_early_ends(grid)
+    _note_early_ends(grid)
     if _lacking_regressors(grid, steps).all():
         raise TableError(_no_regressors(steps))
     return forecasts(spec, grid, steps, levels, log, notes=True, total=total)
 
 
 def checked_steps(steps: Any, count: int) -> int:
-    """The steps of so many forecasts."""
+    """The steps to forecast for each of `count` series."""
     steps = as_count("steps", steps, least=1)
-    if steps > MOST_AHEAD or steps * count > MOST_ROWS:
+    if steps > MAX_STEPS_AHEAD or steps * count > MAX_ROWS:
         raise TableError(
-            f"a forecast may reach {MOST_AHEAD:,} steps ahead and fill {MOST_ROWS:,} rows; "
+            f"a forecast may reach {MAX_STEPS_AHEAD:,} steps ahead and fill {MAX_ROWS:,} rows; "
             f"got {steps:,} steps for {count:,} series"
         )
     return steps
@@ -75,7 +71,9 @@ def forecasts(
         raise TableError(f"{steps:,} steps reach beyond the year 9999; forecast fewer")
     answer = Answer(grid.records, series, times)
     ahead = model_steps(spec, grid, series, positions).reshape(count, steps)
-    answer.totals = blank_totals(grid, answer, steps) if total else None
+    if total:  # A series' one row stands at the last time of its forecast.
+        origins = grid.times(each := np.arange(count), grid.lengths - 1)
+        answer.totals = Answer(grid.records, each, times[steps - 1 :: steps], origins=origins)
     if isinstance(spec, Auto):
         forecast_auto(spec, grid, answer, ahead, levels, log, notes=notes)
     else:
@@ -84,8 +82,8 @@ def forecasts(
     answer.judge(np.flatnonzero(lacking), "NO_REGRESSORS", _no_regressors(steps), False)
     for column in answer.columns.values():
         column[lacking[series]] = np.nan
-    if total:
-        finish_totals(answer, steps)
+    if answer.totals is not None:
+        _finish_totals(answer, answer.totals, steps)
     if notes and not isinstance(spec, Auto):
         note_autocorrelation(spec, grid, answer, patterned, log)
     return answer
@@ -105,3 +103,27 @@ def _lacking_regressors(grid: Grid, steps: int) -> np.ndarray:
     ahead = grid.positions - grid.lengths[records.series]
     usable = (ahead >= 0) & (ahead < steps) & np.isfinite(records.regressors).all(axis=1)
     return np.bincount(records.series[usable], minlength=len(grid.lengths)) < steps
+
+
+def _note_early_ends(grid: Grid) -> None:
+    """Name the series whose forecasts start before the table ends."""
+    records, behind = grid.records, grid.steps_behind()
+    if not behind.any() or not (records.roles.times or records.roles.across):
+        return
+    early = np.argsort(-behind, kind="stable")[: np.count_nonzero(behind)]
+    end = records.clock.text(grid.times(early[:1], grid.lengths[early[:1]] - 1)[0])
+    latest = records.clock.text(records.times[~np.isnan(records.values)].max())
+    note(
+        f"the table runs to {latest}, but the values of {records.names(early)} end earlier, as far "
+        f"back as {end}, and are forecast from there; to forecast all from the table's last time, "
+        f"pass {records.source.option('from_latest', True)}"
+    )
+
+
+def _finish_totals(answer: Answer, totals: Answer, steps: int) -> None:
+    """Give the totals the sums of the steps' means, and the statuses of their series."""
+    totals.statuses, totals.reasons = answer.statuses, answer.reasons
+    totals.delivered, totals.chosen = answer.delivered, answer.chosen
+    mean = totals.columns["mean"] = answer.columns["mean"].reshape(-1, steps).sum(axis=1)
+    for column in totals.columns.values():
+        column[np.isnan(mean) | np.isinf(column)] = np.nan

@@ -1,13 +1,15 @@
-"""A model from its spelling in text, such as trend+seasonal:12."""
+"""A model and its family from their spelling in text, such as trend+seasonal:12 and poisson."""
 
 import functools
 import operator
 from dataclasses import dataclass
 from typing import Any
 
-from .. import components
+from .. import components, families
 from .._auto.seasons import checked_periods
-from .families import with_family
+from .._statespace.families.binomial import Binomial
+from .._statespace.families.log_link import LogLink
+from ..components import Components
 from .reading.grid import Grid
 from .reading.source import Source, TableError, mention
 
@@ -21,6 +23,8 @@ _FORMS = {
     "autoregression": ("autoregression:ORDER", [0, 1]),
     "arima": ("arima:p:d:q or arima:p:d:q:P:D:Q:PERIOD, and then any :constant or :noise", [3, 7]),
 }
+
+_SPELLINGS = "poisson, negative_binomial, binomial, binomial:TRIALS or gamma"
 
 
 @dataclass(frozen=True)
@@ -169,3 +173,28 @@ def _number(text: str) -> Any:
     if not text.replace(".", "", 1).isdecimal() or len(text) > 12:
         return None
     return float(text) if "." in text else int(text)
+
+
+def with_family(source: Source, spec: Components, family: Any) -> Components:
+    """The model under a family, which is text, one of `jaxkf.families` or None."""
+    try:
+        if family is not None:
+            spec = spec.observed(_parsed(family) if isinstance(family, str) else family)
+    except ValueError as error:
+        raise TableError(f"{source.option('family', family)}: {error}") from None
+    own = spec._observed
+    if own is not None and (own.per_step() or not isinstance(own, LogLink | Binomial)):
+        raise TableError(
+            f"a table's family must be {_SPELLINGS}, and the same at every step; for any other, "
+            "use jaxkf.fit"
+        )
+    return spec
+
+
+def _parsed(text: str) -> Any:
+    name, *arguments = text.strip().lower().replace("-", "_").replace(" ", "_").split(":")
+    if name == "binomial" and len(arguments) == 1 and arguments[0].isdecimal():
+        return families.binomial(float(arguments[0]))
+    if arguments or name not in ("poisson", "negative_binomial", "binomial", "gamma"):
+        raise ValueError(f"write it as {_SPELLINGS}")
+    return getattr(families, name)()

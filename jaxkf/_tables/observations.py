@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .families import impossible
 from .models import Auto, Model, has_season
 from .reading.grid import Grid
 from .reading.source import TableError, note
@@ -63,19 +62,19 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
     series, regressors = records.series, records.regressors
     known = np.isfinite(regressors).all(axis=1)
     values = np.where(known, records.values, np.nan)
-    refused = _not_positive(grid, values) if log else {}
+    refused = {}
     if (family := getattr(spec, "_observed", None)) is not None:
         if log:
             option = records.source.option("log", True)
             raise TableError(f"a family has a link of its own, so leave out {option}")
+        with np.errstate(invalid="ignore"):
+            wrong = np.isfinite(values) & family.is_impossible(values)
         refused = _refused(
-            grid,
-            values,
-            impossible(family, values),
-            f"the family needs {family.values}",
-            "choose another",
+            grid, values, wrong, f"the family needs {family.values}", "choose another"
         )
-    if log:
+    elif log:
+        need = f"{records.source.option('log', True)} needs values above zero"
+        refused = _refused(grid, values, values <= 0, need, "leave the option out")
         values = np.where(np.isin(series, list(refused)), np.nan, values)
         values = values if isinstance(spec, Auto) else np.log(values)  # auto takes its own
     steps, lengths = model_steps(spec, grid, series, grid.positions), grid.lengths
@@ -93,11 +92,6 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
         if family is not None and family.is_discrete:  # The mean of two counts may be none.
             values = np.round(values)
     return Observations(series, steps, values, regressors, lengths, refused)
-
-
-def _not_positive(grid: Grid, values: np.ndarray) -> dict[int, str]:
-    need = f"{grid.records.source.option('log', True)} needs values above zero"
-    return _refused(grid, values, values <= 0, need, "leave the option out")
 
 
 def _refused(

@@ -9,8 +9,7 @@ from numpy.polynomial import legendre
 from .._inputs import as_count
 from .._regression import fit_polynomial, fit_regression
 from .._status import Status
-from .answer import Answer, unique_name
-from .intervals import checked_levels, with_intervals
+from .answer import Answer, checked_levels, unique_name, with_intervals
 from .padding import by_length, each, padded
 from .reading.records import Records
 from .reading.source import TableError, mention, note

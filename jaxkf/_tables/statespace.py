@@ -1,5 +1,6 @@
 """Fit, smooth and forecast each series of a grid with a sum of components."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,19 +14,35 @@ from .._fitting.forecasting import MOST_LIFT, forecast_from
 from .._pytree import changed
 from .._statespace import Estimates, filter, smooth
 from .._statespace.dispatch import Method
+from .._statespace.families import Density
+from .._statespace.families.binomial import Binomial
 from .._status import Status
+from ..components import Components
 from ..diagnostics import ljung_box
-from .advice import LAGS, note_autocorrelation, plainly_autocorrelated
-from .answer import Answer, unique_name
-from .families import expected_values
+from .answer import (
+    Answer,
+    checked_levels,
+    distinct_levels,
+    forecast_columns,
+    moments,
+    suffixes,
+    unique_name,
+    with_intervals,
+)
 from .holidays import holidays_at
-from .intervals import checked_levels, distinct_levels, forecast_columns, moments, with_intervals
-from .models import model_for
+from .models import has_season, model_for, model_option
 from .observations import model_steps, observe
-from .padding import by_length, each, padded
+from .padding import by_length, each, padded, summed
 from .reading.grid import Grid, rows_of
 from .reading.source import note
-from .totals import fill_totals, summed
+from .reading.steps import TimeStep
+
+LAGS = 24
+"""The autocorrelations that are tested: two years of months, or a day of hours."""
+_P_VALUE = 1e-4
+"""For one series. Tiny p-values are too common in short ones, so a table needs a far smaller."""
+_LEAST_SHARE = 0.05
+"""The sum of squared autocorrelations that matters, however long the series."""
 
 
 def _with_regressors(spec: components.Components, features: Any) -> components.Components:
@@ -179,10 +196,7 @@ def smooth_grid(
     series, positions = rows_of(grid.lengths)
     answer = Answer(records, series, grid.times(series, positions))
     answer.parts_are_signals = spec._observed is not None
-    observed = answer.columns["observed"] = np.full(len(series), np.nan)
-    inside = grid.positions < grid.lengths[records.series]
-    rows = np.searchsorted(series, records.series) + grid.positions
-    observed[rows[inside]] = records.values[inside]
+    answer.columns["observed"] = grid.values()
     steps, patterned = model_steps(spec, grid, series, positions), np.zeros(len(grid.lengths), bool)
     for members, y, features, fits, _ in _fits(spec, grid, answer, log):
         patterned[members] = _autocorrelated(
@@ -227,11 +241,79 @@ def forecast_components(
         answer.judge(broken, "NOT_FINITE", Status.NOT_FINITE.message, False)
         columns = forecast_columns(found, levels)
         answer.fill(members, {name: np.where(unknown, np.nan, x) for name, x in columns.items()})
-        if answer.totals is not None:
-            fill_totals(answer, members, found["total"], levels)
+        answer.fill_totals(members, found["total"], levels)
     return patterned
 
 
 def _span(ahead: np.ndarray) -> int:
     """The most steps of the model that a forecast covers. The clocks may skip or repeat one."""
     return int(np.max(ahead[:, -1] - ahead[:, 0])) + 1
+
+
+def plainly_autocorrelated(test: Any, counts: np.ndarray, among: int) -> np.ndarray:
+    """Which Ljung-Box tests, on `counts` values, are beyond doubt `among` all the series."""
+    return (test.p_value < _P_VALUE / among**2) & (test.statistic > _LEAST_SHARE * counts)
+
+
+def note_autocorrelation(
+    spec: Components, grid: Grid, answer: Answer, found: np.ndarray, log: bool
+) -> None:
+    """Name the series whose errors the model leaves a pattern in, and what it lacks."""
+    records, series = grid.records, np.flatnonzero(found & (answer.statuses == "OK"))
+    if not len(series):
+        return
+    cures = []
+    if not has_season(spec):
+        cures.append(f"adding {_season(grid.step)} to the model, if a pattern repeats")
+    if not (log or spec._observed) and not np.any(
+        records.values[np.isin(records.series, series)] <= 0
+    ):
+        cures.append(f"{records.source.option('log', True)}, if the swings grow with the level")
+    if any(name.startswith("autoregression") for name in spec.states):
+        cures.append("a further season, or an autoregression of higher order")
+    else:
+        cures.append("adding autoregression:1 to the model")
+    cures.append(f"{model_option(records.source, 'auto')}, to forecast")
+    note(
+        f"the errors of {records.names(series)} are autocorrelated, so the model misses a pattern "
+        f"and its forecasts and intervals may be far off; try {'; or '.join(cures)}"
+    )
+
+
+def _season(step: TimeStep) -> str:
+    """The component for the pattern that data of this step most often have."""
+    if (period := step.period) is None:
+        return "seasonal:PERIOD or cycle"
+    if period % 1:
+        return f"fourier:{period:.10g}:{min(int(period / 2), 3)}"
+    return f"seasonal:{period:.0f}" if period <= 24 else f"fourier:{period:.0f}:4"
+
+
+def expected_values(
+    family: Density, mode: np.ndarray, std: np.ndarray, levels: list[float]
+) -> dict[str, np.ndarray]:
+    """The columns of the values' expectation, given the signal's mode and its Laplace spread.
+
+    After a run of zeros that spread is wide, and all of it lies below the mode. So a rate gets the
+    gamma distribution with that mode and curvature, and a share the beta. Both are exact for a
+    level that does not move, where a lognormal would put the rate far above the counts.
+    """
+    from scipy import special  # It takes a tenth of a second to load, and only this needs it.
+
+    if not family.is_discrete:
+        return with_intervals(mode, std, levels, log=True)
+    mode, std = moments(mode, std)
+    with np.errstate(all="ignore"):
+        precision = 1 / np.maximum(std, np.sqrt(np.finfo(float).eps)) ** 2
+        if isinstance(family, Binomial):
+            a, b = precision / special.expit(-mode), precision / special.expit(mode)
+            mean, spread = family.trials * special.expit(mode), np.sqrt(b / a / (a + b + 1))
+            quantile, unit = functools.partial(special.betaincinv, a, b), family.trials
+        else:
+            mean, spread = np.exp(mode) * getattr(family, "exposure", 1.0), std
+            quantile, unit = functools.partial(special.gammaincinv, precision), mean / precision
+        columns = {"mean": mean, "std": np.where(std == 0, 0, mean * spread)}
+        for suffix, level in suffixes(levels).items():
+            for end, share in ("lower", (1 - level) / 2), ("upper", (1 + level) / 2):
+                columns[end + suffix] = np.where(std == 0, mean, unit * quantile(share))
+    return columns

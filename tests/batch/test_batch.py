@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import jaxkf
-from jaxkf._batch import progress
 from jaxkf._batch.arguments import read_rows
 from jaxkf._running.policy import batches
 
@@ -175,10 +174,10 @@ class Terminal(io.StringIO):
 )
 def test_a_bar_appears_on_a_terminal_for_long_work(monkeypatch, stream, wanted, patience, shown):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(progress, "PATIENCE", patience)
+    monkeypatch.setattr("jaxkf._batch.run._SECONDS_BEFORE_A_BAR", patience)
     jaxkf.batch(jnp.negative, 16, progress=wanted)(SERIES)
     text = sys.stderr.getvalue()
-    assert ("] 70/70 in" in text and text.endswith("\n")) if shown else text == ""
+    assert ("| 70/70 [" in text and text.endswith("\n")) if shown else text == ""
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from jaxkf import components, tables
 from jaxkf._cli import run
 from jaxkf._cli.app import app
-from jaxkf._tables.scores import seasonal_naive
+from jaxkf._tables.backtest import seasonal_naive
 
 RESULTS = ["mean", "std", "lower", "upper"]
 

@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 
 import jaxkf
 from jaxkf import components, tables
-from jaxkf._cli import pictures, run, spreadsheet, writing
+from jaxkf._cli import pictures, run, writing
 from jaxkf._cli.app import app
 from jaxkf._tables.answer import Answer
 from jaxkf._tables.models import parse_model
@@ -93,7 +93,7 @@ def test_a_workbook_has_real_dates_and_numbers_and_text(command):
 
 
 def test_a_workbook_keeps_what_a_spreadsheet_has_no_type_for(monkeypatch, notes):
-    monkeypatch.setattr(spreadsheet, "MOST_ROWS", 2)
+    monkeypatch.setattr(writing, "MAX_ROWS_PER_SHEET", 2)
     noon = pl.Series([datetime(2024, 7, 1, 12)] * 3).dt.replace_time_zone("Europe/Paris")
     columns = {
         "=id": ["{=1+1}", "<r><t>a</t></r>", "mailto:a"],

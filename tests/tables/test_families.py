@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import jaxkf
 from jaxkf import components, families
 from jaxkf._cli.app import app
-from jaxkf._tables.families import expected_values
+from jaxkf._tables.statespace import expected_values
 
 COUNTS = np.random.default_rng(0).binomial(8, 0.1, 30).astype(float)
 FRAME = pd.DataFrame(

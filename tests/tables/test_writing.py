@@ -16,7 +16,7 @@ _PREAMBLE = """
 import functools, os, resource, signal
 from pathlib import Path
 import polars as pl
-from jaxkf._cli import spreadsheet, writing
+from jaxkf._cli import writing
 
 def write(name, rows):
     frame = pl.DataFrame({"mean": [at**0.5 for at in range(rows)]})
@@ -57,7 +57,7 @@ for case in {cases}:
 
 @pytest.mark.parametrize(
     ("name", "during", "stop"),
-    [("a.xlsx", "spreadsheet._write_cell", "SIGTERM"), ("a.parquet", "os.fsync", "SIGHUP")],
+    [("a.xlsx", "writing._write_cell", "SIGTERM"), ("a.parquet", "os.fsync", "SIGHUP")],
 )
 def test_a_signal_to_stop_leaves_no_draft(tmp_path, name, during, stop):
     (tmp_path / name).write_text("from yesterday")

@@ -3,9 +3,9 @@
 Each module imports only those that are listed before it.
 
 - The table and its options: `source`, `names`.
-- Cells: `numbers`, `dates`, `kinds`.
-- Times: `steps`, `clock`, `parts`, `digits`, `date_order`, `times`.
-- Layouts: `ids`; `candidates`, `trials`, `doubts` and `choice`, which find the time; `across`,
-  `columns`, `labels`, `extent`, `suspects`, `records`.
-- The grid: `spacing`, `periods`, `grid`.
+- Cells: `numbers`, `steps`, `dates`, `kinds`.
+- Times: `parts`, `digits`, `times`.
+- Layouts: `ids`; `candidates` and `choice`, which find the time; `across`, `columns`, `extent`,
+  `suspects`, `records`.
+- The grid: `periods`, `grid`.
 """

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .candidates import Candidate, edge_columns
+from .candidates import Guess, edge_columns
 from .choice import choose_time, given_time
-from .clock import Times
 from .dates import readings, year_named
 from .digits import digit_dates, may_be_digit_date
 from .kinds import is_summary, most
@@ -15,7 +14,7 @@ from .names import is_unnamed, names_a_time, names_no_time, part_named
 from .parts import PARTS, is_spelled_out, mostly, part_number, part_numbers, with_part, year_starts
 from .source import Source, TableError, note, on_trial
 from .steps import share_filled
-from .times import Field, Reading, checked_numbers, read_times, years_in
+from .times import Field, Reading, Times, checked_numbers, read_times, years_in
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ def _reading_within(
             reading = choose_time(source, kinds, ids=None, has_values=True, timed=True)
         if reading:
             times = read_times(source, reading).values
-            if Candidate(reading, times, stated=()).precisions[:1] == (period,):
+            if Guess(reading, times, stated=()).precisions[:1] == (period,):
                 return reading
     return ()
 

@@ -19,14 +19,14 @@ from .source import Source, TableError, key
 from .steps import natural_unit, share_even, share_filled
 from .times import EPOCHS, Field, Reading, columns_of, read_times, years_in
 
-EDGE = 16
-"""In a wide table, only so many columns of numbers at each side are tried without a name."""
+EDGE_COLUMNS = 16
+"""In a wide table, columns of numbers without a telling name are tried only near its edges."""
 _MOST_UNNAMED_PARTS = 8
 _NAMED_AS = {"day of the year": "day", "day of the week": "day", "time of day": "hour"}
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Guess:
     """A reading, with its time for each row and the `starts` of the periods of its last part.
 
     `stated` tells for each field whether its header or its spelling says what it is, as with Apr.
@@ -55,12 +55,14 @@ class Candidate:
 def edge_columns(kinds: dict[str, str]) -> list[str]:
     """The columns that are worth a closer look, which is all of them unless the table is wide."""
     numbers = [name for name, kind in kinds.items() if kind == "number"]
-    inner = {n for n in numbers[EDGE:-EDGE] if not part_named(n) and not names_a_time(n)}
+    inner = {
+        n for n in numbers[EDGE_COLUMNS:-EDGE_COLUMNS] if not part_named(n) and not names_a_time(n)
+    }
     return [name for name, kind in kinds.items() if kind != "empty" and name not in inner]
 
 
 @dataclass
-class Search:
+class TimeSearch:
     """The columns of these `kinds` as material for a time.
 
     They are `given` if the user named them as the time. `ids` and `has_values` are from the
@@ -135,7 +137,7 @@ class Search:
             return True
         return mostly(cells, "year")
 
-    def calendar_times(self) -> Iterator[Candidate]:
+    def calendar_times(self) -> Iterator[Guess]:
         """The readings that start with a date or a year."""
         source, dates = self.source, self.date_columns()
         for column in dates:
@@ -147,7 +149,7 @@ class Search:
             if self.holds_years(column) and (self.given or not names_a_group(column)):
                 stated = self.given or names_a_time(column) or part_named(column) == "year"
                 years = year_starts(years_in(source, column))
-                yield from self._extended(Candidate((Field(column, "year"),), years, (stated,)))
+                yield from self._extended(Guess((Field(column, "year"),), years, (stated,)))
             elif self.kinds[column] == "number" and (named or not names_a_group(column)):
                 if source.options.get("dates") in EPOCHS:
                     with suppress(TableError):
@@ -161,7 +163,7 @@ class Search:
         cells = [c for c in self.source.cells(column)[0] if c.lower() not in self.source.missing]
         return digit_dates(self.source, cells, column) is not None or most(cells, readings)
 
-    def counted_times(self) -> Iterator[Candidate]:
+    def counted_times(self) -> Iterator[Guess]:
         """The readings of one column as plain numbers or durations."""
         for column, kind in self.kinds.items():
             stated = names_a_time(column) or self.source.schema[column] == nw.Duration
@@ -174,16 +176,16 @@ class Search:
                 except TableError:
                     if stated:  # if it is chosen, reading it will name the fault
                         absent = np.full(len(self.source.frame), np.nan)
-                        yield Candidate((Field(column, "number"),), absent, (True,))
+                        yield Guess((Field(column, "number"),), absent, (True,))
 
-    def _whole(self, column: str, part: str, *, stated: bool) -> Candidate:
+    def _whole(self, column: str, part: str, *, stated: bool) -> Guess:
         reading = (Field(column, part),)
         peers = [name for name in self.samples if self.kinds[name] == "number"]
-        return Candidate(reading, read_times(self.source, reading, peers).values, (stated,))
+        return Guess(reading, read_times(self.source, reading, peers).values, (stated,))
 
-    def _extended(self, short: Candidate, *, needed: bool = True) -> Iterator[Candidate]:
+    def _extended(self, short: Guess, *, needed: bool = True) -> Iterator[Guess]:
         """A reading, if it is `needed`, and all that continue it with further columns."""
-        longer: list[Candidate] = []
+        longer: list[Guess] = []
         outdone = False
         for each in self._one_part_longer(short):
             stated = each.stated[-1]
@@ -201,19 +203,19 @@ class Search:
             yield short
         yield from longer
 
-    def _one_part_longer(self, short: Candidate) -> Iterator[Candidate]:
+    def _one_part_longer(self, short: Guess) -> Iterator[Guess]:
         precisions = short.precisions
         for column, parts in self.open_parts(short.columns).items():
             for part, stated in parts.items():
                 if PARTS[part].within in precisions:
-                    yield Candidate(
+                    yield Guess(
                         reading=(*short.reading, Field(column, part)),
                         times=with_part(short.times, part, part_numbers(self.source, column, part)),
                         stated=(*short.stated, stated),
                         starts=short.times,
                     )
 
-    def _belongs(self, candidate: Candidate) -> bool:
+    def _belongs(self, candidate: Guess) -> bool:
         """Whether a stated last part belongs to the time even if it tells no rows apart.
 
         A month does, and so does a time of day that is called one. An hour may be an hour worked.
@@ -224,7 +226,7 @@ class Search:
             return called and self.kinds[column] == "text" and key(first.column) != "ds"
         return first.part == "year" and PARTS[part].within in ("year", "month")
 
-    def _tells_rows_apart(self, short: Candidate, column: str, *, stated: bool) -> bool:
+    def _tells_rows_apart(self, short: Guess, column: str, *, stated: bool) -> bool:
         """Whether a column parts rows of one time and id, and leaves another for the values."""
         labels = [name for name in self.labels if name not in (*short.columns, column)]
         if not self.leaves_values([*short.columns, column, *labels]):
@@ -243,7 +245,7 @@ class Search:
         return self.has_values or bool({"number", "empty"} & set(self.without(*columns).values()))
 
 
-def goes_round(source: Source, candidate: Candidate) -> bool:
+def goes_round(source: Source, candidate: Guess) -> bool:
     """Whether the last part runs evenly from each period into the next, as ids would not.
 
     Beside years, the numbers 1 to 4 do that as quarters but not as months, and 1 to 10 never do.

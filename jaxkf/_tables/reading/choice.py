@@ -1,14 +1,155 @@
-"""The rule for the time: the reading that gives each series distinct and evenly spaced times."""
+"""The rule for the time: the reading that gives each series distinct and evenly spaced times.
 
+Each guess is tried and ranked. If the best is not sure enough, the error names an option.
+"""
+
+import re
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import NamedTuple
 
-from .candidates import Candidate, Search
-from .doubts import last_part_is_an_id, stop_if_like_a_time, stop_if_part_is_left
-from .kinds import column_kind
-from .parts import PARTS
-from .source import Source, TableError, key, listed, note, on_trial
-from .times import Field, Reading, columns_of
-from .trials import Trial, leaders, passes, tried
+import numpy as np
+
+from .candidates import Guess, TimeSearch, goes_round
+from .dates import year_named
+from .digits import part_hint
+from .ids import guess_ids, series_numbers
+from .kinds import column_kind, most
+from .names import (
+    TIME_NAMES,
+    VALUE_NAMES,
+    is_unnamed,
+    may_name_a_month,
+    names_a_time,
+    names_no_time,
+    part_named,
+)
+from .numbers import read_numbers
+from .parts import PARTS, part_numbers
+from .source import Source, TableError, key, listed, note, on_trial, several
+from .steps import moves_in, share_even
+from .times import Field, Reading, columns_of, read_times
+
+_FEWEST_YEARS, _FEWEST_COUNTS = 3, 5
+"""A few numbers are often even by chance."""
+_UNIX_TIMES = 1e9
+"""From here on, even numbers count seconds. Below, only those that go up by one are steps."""
+
+_YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
+
+
+class Rank(NamedTuple):
+    """What speaks for a reading. Ranks compare as tuples, so the weightiest comes first."""
+
+    sure: bool  # it is stated, or is a date, or has parts that fit into one another
+    distinct: bool  # hardly any series has a time twice
+    calendar: bool  # it is more than a plain number
+    even: bool  # most times are one step apart, and the others whole steps
+    fineness: int  # a year and a month beat the year alone, with the months as ids
+    date_column: bool
+    stated_fields: int
+    hinted: bool  # its last part is what `every`, or a header such as mm, suggests
+    runs_on: bool  # see `goes_round`
+    whole_cycle: bool  # 1 to 12 are sooner all the months than some of the weeks
+    fields: int
+    year_month_day: bool
+    preferred_name: int
+    not_an_index: bool
+    leading_count: bool  # it is the first column, and counts up by one
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A candidate, the `ids` that it leaves, the number of each row's `series`, and its rank."""
+
+    candidate: Guess
+    ids: list[str]
+    series: np.ndarray
+    rank: Rank
+
+
+def tried(search: TimeSearch, candidate: Guess) -> Trial:
+    source, times, columns = search.source, candidate.times, candidate.columns
+    ids = search.ids
+    if ids is None:
+        ids = guess_ids(source, search.without(*columns), columns, lambda: times)[0]
+    series = series_numbers(source, ids)
+    moves, (first, *later) = moves_in(times, series), candidate.reading
+    last, name = candidate.reading[-1], key(first.column)
+    plain = all(candidate.stated) or first.part == "date"
+    even = share_even(moves) >= (0.5 if plain or later else 0.7)
+    numbers = part_numbers(source, *last) if later else np.zeros(0)
+    hint = part_hint(source, "") or ("month" if may_name_a_month(last.column) else "")
+    rank = Rank(
+        sure=plain or (bool(later) and even),
+        distinct=bool(len(moves) and np.mean(moves > 0) > 0.95 and np.isnan(times).mean() < 0.5),
+        calendar=first.part != "number",
+        even=even,
+        fineness=0 if first.part == "number" else len(np.unique(times)),
+        date_column=search.kinds[first.column] == "date",
+        stated_fields=sum(candidate.stated[1:]) + bool(name in TIME_NAMES or part_named(name)),
+        hinted=bool(later) and PARTS[last.part].precision == hint,
+        runs_on=bool(later) and goes_round(source, candidate),
+        whole_cycle=bool(later) and len(np.unique(numbers[numbers >= 0])) == PARTS[last.part].cycle,
+        fields=len(columns),
+        year_month_day=[field.part for field in later[:2]] == ["month", "day"],
+        preferred_name=-TIME_NAMES.index(name) if name in TIME_NAMES else -len(TIME_NAMES),
+        not_an_index=not is_unnamed(first.column),
+        leading_count=_is_leading_count(search, candidate),
+    )
+    return Trial(candidate, ids, series, rank)
+
+
+def passes(search: TimeSearch, candidate: Guess) -> Trial | None:
+    """The trial of a reading that is stated throughout, or else gives distinct and even times.
+
+    One that is stated stays in whatever its spacing, so that its faults can be pointed at.
+    """
+    if all(candidate.stated) or _is_leading_count(search, candidate):
+        return tried(search, candidate)
+    alone = len(candidate.reading) == 1
+    if alone and not _could_stand_alone(search, candidate):
+        return None
+    trial = tried(search, candidate)
+    # Days that fit their months are no chance, and neither are parts whose step the user knows.
+    stepped = not alone and search.source.options.get("every") is not None
+    may_be_uneven = stepped or trial.rank.year_month_day
+    return trial if trial.rank.distinct and (trial.rank.even or may_be_uneven) else None
+
+
+def leaders(trials: list[Trial]) -> list[Trial]:
+    """The readings of the highest rank that differ in their times."""
+    top = max(each.rank for each in trials)
+    found: list[Trial] = []
+    for each in trials:
+        same = (np.array_equal(each.candidate.times, x.candidate.times, True) for x in found)
+        if each.rank == top and not any(same):
+            found.append(each)
+    return found
+
+
+def _could_stand_alone(search: TimeSearch, candidate: Guess) -> bool:
+    """Whether one column of numbers that nothing names is too regular to be values."""
+    (column, part), times = candidate.reading[0], np.unique(candidate.times)
+    if names_no_time(column) or not search.leaves_values([column]):
+        return False
+    moves = moves_in(times)
+    if part != "number":
+        return len(times) >= _FEWEST_YEARS and share_even(moves) >= 0.5
+    if len(times) < _FEWEST_COUNTS or np.isnan(times).any() or share_even(moves) < 0.5:
+        return False
+    return bool(moves.min() == 1 or times.min() > _UNIX_TIMES)
+
+
+def _is_leading_count(search: TimeSearch, candidate: Guess) -> bool:
+    column, *others = search.kinds
+    if candidate.columns != [column] or key(column) in VALUE_NAMES:
+        return False
+    cells = search.source.text(column, slice(50))
+    counts = all(map(str.isdecimal, cells)) and set(np.diff(list(map(int, cells)))) == {1}
+    return counts and bool(others or search.has_values)
 
 
 def choose_time(
@@ -20,7 +161,7 @@ def choose_time(
     repeat and be uneven, and so is known by that name.
     """
     with on_trial():
-        search = Search(source, kinds, given=False, ids=ids, has_values=has_values)
+        search = TimeSearch(source, kinds, given=False, ids=ids, has_values=has_values)
         dates = search.date_columns()
         if not timed and not dates and (named := [name for name in kinds if key(name) == "x"]):
             return (Field(named[0], "number"),)
@@ -42,10 +183,10 @@ def choose_time(
     return reading
 
 
-def _best(search: Search, dates: list[str]) -> Trial | None:
+def _best(search: TimeSearch, dates: list[str]) -> Trial | None:
     """The one reading that leads, or None if none will do."""
 
-    def passing(candidates: Iterable[Candidate]) -> list[Trial]:
+    def passing(candidates: Iterable[Guess]) -> list[Trial]:
         return [trial for each in candidates if (trial := passes(search, each))]
 
     source = search.source
@@ -80,7 +221,7 @@ def given_time(source: Source, columns: list[str], ids: list[str] | None) -> Rea
     # A format, or an order for three columns, says how they spell a date side by side.
     spelled = "%" in form or (bool(form) and len(columns) == 3)
     with on_trial():
-        search = Search(source, kinds, given=True, ids=ids or [], has_values=True)
+        search = TimeSearch(source, kinds, given=True, ids=ids or [], has_values=True)
         trials = [
             tried(search, each)
             for each in search.calendar_times()
@@ -115,3 +256,177 @@ def _two_readings(source: Source, one: Reading, other: Reading) -> TableError:
 
 def _described(reading: Reading) -> str:
     return " with ".join(f"the {part} in {column!r}" for column, part in reading)
+
+
+def last_part_is_an_id(search: TimeSearch, trial: Trial) -> bool:
+    """Whether numbers that fit as quarters, months or hours rather tell series apart.
+
+    Four shops beside years fit as well as quarters do. But shops may come one after the other, and
+    their values differ far more from shop to shop than from year to year. Both signs decide for
+    ids, neither for the time, and one alone is an error.
+    """
+    source, candidate = search.source, trial.candidate
+    column, part = candidate.reading[-1]
+    if candidate.stated[-1] or part not in ("quarter", "month", "hour") or may_name_a_month(column):
+        return False
+    numbers = part_numbers(source, column, part)
+    distinct, counts = np.unique(numbers, return_counts=True)
+    # Ids start at 1, and are all there in the first and the last period too.
+    if distinct[0] == 0 or np.ptp(counts) or len(np.unique(candidate.times)) == len(distinct):
+        return False
+    if search.ids is not None:  # the user has named the ids, and may want the rest added up
+        return source.options.get("duplicates") is not None
+    in_blocks = np.count_nonzero(np.diff(numbers)) < len(distinct) * (trial.series.max() + 1)
+    # Seasons can be strong too, so levels alone count only if they are far apart.
+    apart = _levels_differ(search, trial, lag=len(distinct), share=0.1 if in_blocks else 0.5)
+    if in_blocks != apart:
+        raise TableError(
+            f"column {column!r} may number the series, or may be the {part}; pass "
+            f"{source.option('id', ','.join([*trial.ids, column]))} or "
+            f"{source.option('time', ','.join(candidate.columns))}"
+        )
+    return bool(in_blocks)
+
+
+def _levels_differ(search: TimeSearch, trial: Trial, *, lag: int, share: float) -> bool:
+    """Whether values change by a `share` of their size at each time, and far less over `lag`."""
+    source, rest = search.source, search.without(*trial.candidate.columns, *trial.ids)
+    named = [c for name in several(source.options.get("value")) for c in source.find("value", name)]
+    columns = named or [name for name, kind in rest.items() if kind == "number"]
+    if not columns:
+        return False
+    values = read_numbers(source, columns[-1:])[0][
+        np.lexsort((trial.candidate.times, trial.series))
+    ]
+    with np.errstate(invalid="ignore"):
+        sizes = [
+            abs(x[np.isfinite(x)]) for x in (np.diff(values), values[lag:] - values[:-lag], values)
+        ]
+    if not all(map(len, sizes)):
+        return False
+    between, over_time, level = map(np.median, sizes)
+    return bool(between > max(4 * over_time, share * level) and over_time > 0)
+
+
+def stop_if_like_a_time(search: TimeSearch) -> None:
+    """With no reading, rows are steps. That would be wrong if some column gives their order."""
+    option = search.source.option
+    for column, cells in search.samples.items():
+        if names_no_time(column) or not search.leaves_values([column]) or len(set(cells)) < 2:
+            continue
+        cure = f"name the time with {option('time', 'COLUMN')}"
+        if search.holds_years(column):
+            years = list(filter(None, map(year_named, cells)))
+            like_a_time = _could_be_years(years)
+        elif search.kinds[column] == "text" and any(search.parts.get(column, {}).values()):
+            numbers = part_numbers(search.source, column, next(iter(search.parts[column])))
+            like_a_time = not np.all(np.diff(numbers) > 0)
+        elif search.kinds[column] == "text":  # such as dates in a language that is not known
+            like_a_time = most(cells, _YEAR.search) and _years_fall(search.source, column)
+            cure = f"give its format, as in {option('dates', '%d/%m/%Y')}, rewrite it,"
+        else:
+            like_a_time = search.kinds[column] == "number" and _are_serials(search.source, column)
+            cure = f"if these are a spreadsheet's dates, pass {option('dates', 'excel')}"
+        if like_a_time:
+            raise TableError(
+                f"column {column!r} looks like a time or part of one, but no reading gives each "
+                f"series distinct and evenly spaced times; {cure} or, if the rows run from the "
+                f"oldest to the newest, pass {option('time', 'none')}"
+            )
+
+
+def _could_be_years(numbers: list[int]) -> bool:
+    """Values near 2,000 are no years if they go up and down, and reach far into the future."""
+    if not numbers or min(numbers) < 1800 or max(numbers) > 2100:
+        return False
+    moves = np.diff(numbers)
+    in_order = max(np.mean(moves >= 0), np.mean(moves <= 0)) > 0.75 if len(moves) else True
+    return bool(in_order or max(numbers) <= date.today().year + 10)
+
+
+def _years_fall(source: Source, column: str) -> bool:
+    """Whether the years within a column's text go back more often than they go on."""
+    moves = np.diff([int(year[0]) for year in map(_YEAR.search, source.text(column)) if year])
+    return bool((moves < 0).any() and np.sign(moves).sum() <= 0)
+
+
+def _are_serials(source: Source, column: str) -> bool:
+    """Whether numbers are weeks, months or years, as a spreadsheet counts their days."""
+    with suppress(TableError):
+        days = np.unique(read_numbers(source, [column]))
+        if len(days) > 3 and days[0] > 25_000 and days[-1] < 55_000:
+            serials = replace(source, options={"dates": "excel"})
+            times = read_times(serials, (Field(column, "date"),)).values
+            usual = (
+                np.diff(days).min() == 7 or np.diff(days).min() >= 28 and np.ptp(np.diff(days)) > 0
+            )
+            return bool(usual and share_even(moves_in(np.unique(times))) > 0.7)
+    return False
+
+
+def stop_if_part_is_left(search: TimeSearch, best: Trial) -> None:
+    """Refuse to make ids or series of a column that looks like a further part of the time."""
+    source, columns = search.source, best.candidate.columns
+    left = [name for name in best.ids if search.ids is None and _is_like_a_part(search, best, name)]
+    if (
+        best.candidate.reading[0].part == "year"
+        and not best.rank.distinct
+        and not search.has_values
+    ):
+        longer = (each for each in search.calendar_times() if len(each.columns) > len(columns))
+        left += [each.columns[-1] for each in longer]
+    if best.candidate.reading[0].part == "number" and _starts_again(best):
+        raise TableError(
+            f"column {columns[0]!r} looks like part of a time, since its count starts again; "
+            f"add the rest, as in {source.option('time', 'COLUMN,COLUMN')}, or, if the rows run "
+            f"from the oldest to the newest, pass {source.option('time', 'none')}"
+        )
+    if left:
+        raise TableError(
+            f"column {left[0]!r} looks like part of the time, but makes no even times with "
+            f"{listed(columns)}; name all the columns of the time, as in "
+            f"{source.option('time', ','.join([*columns, left[0]]))}, or, if it tells the series "
+            f"apart, pass {source.option('id', ','.join(dict.fromkeys([*best.ids, left[0]])))}"
+        )
+
+
+def _starts_again(best: Trial) -> bool:
+    """Whether a count runs to the end of a cycle and on from 1, as the days 30, 31, 1 do."""
+    order = np.argsort(best.series, kind="stable")
+    times, within = best.candidate.times[order], np.diff(best.series[order]) == 0
+    if times.dtype.kind == "M" or not best.rank.distinct:
+        return False
+    jumps = np.flatnonzero(within & (np.diff(times) != 1))
+    ends = (7, 12, 23, 24, 28, 29, 30, 31, 52, 53, 365, 366)
+    wraps = np.isin(times[jumps], ends) & np.isin(times[jumps + 1], (0, 1))
+    return bool(len(jumps) and wraps.all())
+
+
+def _is_like_a_part(search: TimeSearch, best: Trial, column: str) -> bool:
+    """Whether the header, the spelling or the numbers of an id say that it belongs to the time."""
+    candidate, possible = best.candidate, search.parts.get(column, {})
+    named, numbered = part_named(column), search.kinds[column] == "number"
+    finer = [part for part in possible if PARTS[part].within in candidate.precisions]
+    if any(_is_a_season(search.source, column, part) for part in finer):
+        return True
+    if candidate.reading[0].part == "date":
+        # Beside dates, ids may well be months of delivery, or periods such as off-peak.
+        return numbered and (named in ("hour", "minute") or (not named and names_a_time(column)))
+    if not numbered:
+        return named not in (None, "day") or any(possible.values())
+    if named or names_a_time(column) or (finer and not best.rank.even):
+        return True
+    if candidate.reading[0].part != "number" or names_no_time(column):
+        return False
+    # A count that starts again for each of some numbers may be the days of months.
+    guessed = not candidate.stated[0] and not best.rank.leading_count
+    return guessed or bool(part_named(candidate.columns[0]) and search.holds_years(column))
+
+
+def _is_a_season(source: Source, column: str, part: str) -> bool:
+    """Whether numbers are a long run within a cycle, as opening hours are. Ids start near 1."""
+    numbers = np.unique(part_numbers(source, column, part))
+    if part == "week" and len(numbers) >= PARTS[part].cycle:  # as when they are counted from 0
+        return True
+    long = len(numbers) >= max(PARTS[part].cycle / 4, 3)
+    return bool(long and numbers[0] > 2 and np.all(np.diff(numbers) == 1))

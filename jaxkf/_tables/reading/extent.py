@@ -1,32 +1,35 @@
-"""Where a table ends, and which of its rows only sum up the others."""
+"""Where a table ends, which rows only sum up others, and which labels hold for the rows below."""
 
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import narwhals as nw
 import numpy as np
 
-from .candidates import EDGE
+from .candidates import EDGE_COLUMNS
 from .columns import assign_roles
 from .dates import year_named
 from .digits import forms_of, may_be_digit_date
 from .kinds import is_date, is_summary, kind_of, most
-from .labels import with_labels
 from .names import VALUE_NAMES, names_a_time, names_an_id
 from .numbers import is_number, number, unflagged
 from .parts import is_spelled_out, part_number
-from .source import Source, TableError, key, note, on_trial, several
+from .source import Source, TableError, key, listed, note, on_trial, several
 from .steps import share_even
 
-_HEAD = 40
+_HEAD_ROWS = 40
 """The first rows, which show what a row of data is like."""
 
 CellTest = Callable[[str], object]
 
+_MOST_NUMBERED = 4
+"""More columns of whole numbers with such gaps are values."""
+
 
 def _head(source: Source) -> dict[str, list[str]]:
-    rows = [source.row_text(at) for at in range(min(len(source.frame), _HEAD))]
+    rows = [source.row_text(at) for at in range(min(len(source.frame), _HEAD_ROWS))]
     return dict(zip(source.schema, map(list, zip(*rows, strict=True)), strict=True))
 
 
@@ -65,9 +68,8 @@ def left_out(source: Source, rows: np.ndarray, reason: str) -> Source:
     """The table without the rows that are marked, which a note lists."""
     if not rows.any():
         return source
-    numbers = [source.row(at).removeprefix("row ") for at in np.flatnonzero(rows)[:8]]
-    more = f" and {rows.sum() - 8:,} more" if rows.sum() > 8 else ""
-    note(f"rows left out as {reason}: {', '.join(numbers)}{more}")
+    numbers = listed(np.flatnonzero(rows), text=lambda at: source.row(at).removeprefix("row "))
+    note(f"rows left out as {reason}: {numbers}")
     return source.only(~rows)
 
 
@@ -93,7 +95,7 @@ def _time_tests(source: Source, head: dict[str, list[str]]) -> dict[str, CellTes
     counts: dict[str, CellTest] = {}
     for at, (column, cells) in enumerate(head.items()):
         cells = cells[: max(3, len(cells) // 2)]  # in a short table, the others may be footers
-        if EDGE <= at < len(head) - EDGE and not names_a_time(column):
+        if EDGE_COLUMNS <= at < len(head) - EDGE_COLUMNS and not names_a_time(column):
             continue
         if source.schema[column].is_temporal():
             dates |= {column: bool} if most(cells, bool) else {}
@@ -162,3 +164,58 @@ def _is_mistyped(cell: str, time: str) -> bool:
     own, usual = (len(re.findall(r"\d", each)) for each in (cell, time))
     as_long = own <= usual + 1 and len(cell) <= len(time) + 8 * bool(usual)
     return bool(cell) and own >= usual / 2 and (as_long or cell[0].isdigit())
+
+
+def with_labels(source: Source, *, timed: bool) -> Source:
+    """Carry down the labels that are written once, where they then serve as an id or a time."""
+    columns = _written_once(source)
+    if not columns:
+        return source
+    filled = _carried_down(source, columns)
+    with on_trial():
+        roles = assign_roles(filled, timed=timed, keys_only=True)
+    keys = [*roles.ids, *roles.times]
+    labels = [name for name in columns if name in keys]
+    # The last of such ids may be remarks, unless it is called an id or tells rows apart.
+    for name in reversed([name for name in roles.ids if name in labels]):
+        others = [other for other in keys if other != name]
+        named = names_an_id(name) or source.options.get("id") is not None
+        if named or not others or filled.distinct(keys) > filled.distinct(others):
+            break
+        labels.remove(name)
+        keys.remove(name)
+    if labels:
+        note(f"the labels in {listed(labels)} hold for the empty cells below them")
+    return _carried_down(source, labels)
+
+
+def _written_once(source: Source) -> list[str]:
+    """The columns that may give a label only in the first row of each run that it holds for."""
+    rows = len(source.frame)
+    first, *below = map(source.row_text, range(min(rows, 3)))
+    gappy = {
+        column: first[at]
+        for at, column in enumerate(source.schema)
+        if first[at] and not all(row[at] for row in below)
+    }
+    whole = [column for column, cell in gappy.items() if re.fullmatch(r"\d+(\.0)?", cell)]
+    found = []
+    for column, cell in gappy.items():
+        if not is_number(cell) or (column in whole and len(whole) <= _MOST_NUMBERED):
+            cells, positions = source.cells(column)
+            labels = positions[positions != cells.index("")] if "" in cells else positions
+            # If a label is ever written twice in a row, an empty cell is just an empty cell.
+            if 3 * len(labels) <= 2 * rows and np.all(np.diff(labels) != 0):
+                found.append(column)
+    return found
+
+
+def _carried_down(source: Source, columns: list[str]) -> Source:
+    """The table with each empty cell of some columns filled from above."""
+    frame = nw.maybe_reset_index(source.frame)
+    for column in columns:
+        cells, positions = source.cells(column)
+        own = np.where(positions == cells.index(""), 0, np.arange(len(positions)))
+        above = frame.get_column(column)[np.maximum.accumulate(own)]
+        frame = frame.with_columns(nw.maybe_reset_index(above))
+    return replace(source, frame=frame) if columns else source

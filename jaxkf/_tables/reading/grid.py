@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .periods import on_given_step
+from .periods import found_step, on_given_step
 from .records import Records
 from .source import TableError, key
-from .spacing import found_step
-from .steps import Step
+from .steps import TimeStep
 from .suspects import counts_without_zeros, jumps_without_zeros
 
 MOST_STEPS = 10_000_000
@@ -28,7 +27,7 @@ class Grid:
     """
 
     records: Records
-    step: Step
+    step: TimeStep
     positions: np.ndarray
     lengths: np.ndarray
     origins: np.ndarray
@@ -40,6 +39,13 @@ class Grid:
         if counts.dtype.kind == "f":  # so that three steps of 0.1 make 0.3
             return np.round(counts, 9 - int(np.log10(self.step.size)))
         return self.step.time(counts, self.rests[series])
+
+    def values(self) -> np.ndarray:
+        """The value at every step of one series after another, with NaN in the gaps."""
+        series, starts = self.records.series, np.cumsum(self.lengths) - self.lengths
+        values, inside = np.full(self.lengths.sum(), np.nan), self.positions < self.lengths[series]
+        values[(starts[series] + self.positions)[inside]] = self.records.values[inside]
+        return values
 
     def steps_behind(self) -> np.ndarray:
         """How far each series' last value lies before the last of the whole table."""
@@ -216,7 +222,7 @@ def _without_duplicates(records: Records) -> Records:
     return replace(merged, values=combined(records.values, how))
 
 
-def _check_size(records: Records, step: Step, positions: np.ndarray, seen: np.ndarray) -> None:
+def _check_size(records: Records, step: TimeStep, positions: np.ndarray, seen: np.ndarray) -> None:
     """Refuse at the longest gap, if it looks like a mistyped time or the grid is too large."""
     at = np.flatnonzero(seen)
     series = records.series[at]

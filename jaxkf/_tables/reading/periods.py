@@ -1,4 +1,4 @@
-"""Move times onto a step that the user gave, and leave out sums of part of a period."""
+"""Find the step between a table's times, or move them onto one that the user gave."""
 
 from dataclasses import replace
 
@@ -6,16 +6,109 @@ import numpy as np
 
 from .records import Records
 from .source import TableError, listed, note
-from .spacing import lies_on
-from .steps import DAY, Step, given_step, natural_unit
+from .steps import DAY, TimeStep, given_step, natural_unit
 
-_USUAL = 0.9
+_ROUND_SECONDS = (
+    *(count * unit for unit in (1, 60) for count in (1, 2, 5, 10, 15, 30)),
+    *(hours * 3600 for hours in (1, 2, 3, 6, 12, 24, 7 * 24, 14 * 24)),
+)
+
+_USUAL_QUANTILE = 0.9
 """The quantile up to which a pause, in a series or at the edge of a period, is nothing special."""
-_SLACK = 0.02
+_SLACK_SHARE = 0.02
 """The share of a period that may be lacking beyond that."""
 
 
-def on_given_step(records: Records) -> tuple[Step, Records]:
+def _moves(step: TimeStep, records: Records) -> tuple[np.ndarray, np.ndarray]:
+    """The records that are later than the one before in their series, and by how many units."""
+    moves = np.diff(step.count(records.times))
+    later = np.flatnonzero((np.diff(records.series) == 0) & (moves > 0))
+    return later + 1, moves[later]
+
+
+def lies_on(step: TimeStep, records: Records) -> bool:
+    """Whether the times of each series are whole steps apart."""
+    moves = _moves(step, records)[1]
+    if isinstance(step.size, float):
+        return bool(
+            np.all(np.abs(moves / step.size - np.maximum(np.rint(moves / step.size), 1)) < 0.15)
+        )
+    return bool(step.fits(records.times, records.series).all() and not np.any(moves % step.size))
+
+
+def found_step(records: Records) -> TimeStep | None:
+    """The longest step that fits. Dates have none if no series has two."""
+    times = records.times
+    plain = (
+        TimeStep("microsecond", 1) if records.clock.elapsed else natural_unit(times, records.series)
+    )
+    weekdays = plain if plain.unit == "weekday" else None
+    plain = TimeStep("microsecond", 1) if weekdays else plain
+    later, moves = _moves(plain, records)
+    if not len(moves):
+        return None if plain.unit == "microsecond" else plain
+    if times.dtype.kind == "f":
+        return _real_step(records, later, moves)
+    step = replace(plain, size=int(np.gcd.reduce(moves)))
+    sizes, shares = np.unique(moves, return_counts=True)
+    usual, typical = int(sizes[shares.argmax()]), np.median(moves)
+    rare = np.mean(moves == step.size) < 0.05 and typical > 3 * step.size
+    if rare or (usual > step.size and shares.max() >= 0.75 * len(moves)):
+        raise _uneven(records, replace(plain, size=usual), later, moves)
+    return weekdays or step
+
+
+def _real_step(records: Records, later: np.ndarray, moves: np.ndarray) -> TimeStep:
+    """Times such as 0.1, 0.2 or 1990.083, 1990.167, which were rounded when they were saved."""
+    short = moves[moves < 1.5 * moves.min()]
+    size = float(moves.sum() / np.rint(moves / short.mean()).sum())
+    step = TimeStep("number", float(f"{size:.12g}"))
+    if len(short) < 0.05 * len(moves) or not lies_on(step, records):
+        raise _uneven(records, TimeStep("number", float(np.median(moves))), later, moves)
+    return step
+
+
+def _round_step(unit: str, typical: float) -> TimeStep | None:
+    """The round step that is nearest to a typical distance between times."""
+    if unit == "month":
+        return None
+    if unit == "microsecond" and typical > 1e6:
+        sizes = np.array(_ROUND_SECONDS) * 1e6
+    else:
+        sizes = np.array([1, 2, 5, 10]) * 10.0 ** np.floor(np.log10(typical))
+    size = float(sizes[np.abs(np.log(sizes / typical)).argmin()])
+    return TimeStep(unit, int(size) if size >= 1 else size)
+
+
+def _uneven(records: Records, usual: TimeStep, later: np.ndarray, moves: np.ndarray) -> TableError:
+    option, typical = records.source.option, float(np.median(moves))
+    misfit = np.abs(moves / usual.size - np.rint(moves / usual.size))
+    odd = np.argmax(misfit > min(misfit.max() / 2, 0.01))
+    if usual.unit == "microsecond" and typical > 27 * DAY and usual.size % (7 * DAY):
+        usual = TimeStep("month", max(round(typical / (30.44 * DAY)), 1))
+        days = records.times.astype("M8[D]") - records.times.astype("M8[M]")
+        if len(strays := np.flatnonzero(days[later] != np.sort(days)[len(days) // 2])):
+            odd = strays[0]
+    elif np.mean(misfit < 0.01) <= 0.5:  # no step is usual, so suggest one that a person would
+        usual = _round_step(usual.unit, typical) or usual
+    cure = f"correct it, or set the step, as in {option('every', str(usual))}"
+    if usual.unit != "month" and moves.min() < 0.7 * usual.size:
+        cure += f", with {option('duplicates', 'mean')} or sum for times that then share a step"
+    if usual.unit == "number":
+        cure += f"; for numbers that stand for dates, pass {option('dates', 'excel')} or unix"
+    elif usual.unit == "microsecond" and not np.any(moves % DAY) and usual.size % (7 * DAY):
+        cure += f"; if a day with no row means zero, pass {option('every', 'day')} and " + option(
+            "zero_fill", True
+        )
+    record = later[odd]
+    return records.error(
+        record,
+        f"the times are not evenly spaced: {records.time(record)} follows "
+        f"{records.time(record - 1)} in series {records.name(records.series[record])!r}; {cure}",
+    )
+
+
+def on_given_step(records: Records) -> tuple[TimeStep, Records]:
     """The step that the option `every` names, and the records with their times on it."""
     source, clock = records.source, records.clock
     every, how = source.options.get("every"), source.options.get("duplicates")
@@ -57,13 +150,13 @@ def on_given_step(records: Records) -> tuple[Step, Records]:
     return step, replace(records, times=starts, values=values)
 
 
-def _in_part_periods(records: Records, step: Step, starts: np.ndarray) -> np.ndarray:
+def _in_part_periods(records: Records, step: TimeStep, starts: np.ndarray) -> np.ndarray:
     """Which values lie in a period that is covered only in part, as `_cut_short` gives them."""
     part, seen = np.zeros((2, len(starts)), bool), np.flatnonzero(~np.isnan(records.values))
     if not len(seen):
         return part
     series, times, starts = records.series[seen], records.times[seen], starts[seen]
-    unit = Step("microsecond", 1) if records.clock.elapsed else natural_unit(times, series)
+    unit = TimeStep("microsecond", 1) if records.clock.elapsed else natural_unit(times, series)
     distinct, first, positions = np.unique(times, return_index=True, return_inverse=True)
     whole_table = np.zeros(len(distinct), int)
     part[0, seen] = _cut_short(step, unit, whole_table, distinct, starts[first])[0, positions]
@@ -73,8 +166,8 @@ def _in_part_periods(records: Records, step: Step, starts: np.ndarray) -> np.nda
 
 
 def _cut_short(
-    step: Step,
-    unit: Step,
+    step: TimeStep,
+    unit: TimeStep,
     series: np.ndarray,
     times: np.ndarray,
     starts: np.ndarray,
@@ -97,13 +190,14 @@ def _cut_short(
     moves = np.diff(counts)
     inside = ~opens[1:] & (moves > 0)
     pause, common, typical = (
-        _quantile(series[1:][inside], moves[inside], owner, share) for share in (_USUAL, 0.7, 0.4)
+        _quantile(series[1:][inside], moves[inside], owner, share)
+        for share in (_USUAL_QUANTILE, 0.7, 0.4)
     )
     judged = (pause > 0) & ((pause < 1.1 * typical) | (not only_even))
 
     def unusual(edge: np.ndarray, outermost: np.ndarray) -> np.ndarray:
-        usual = _quantile(owner[~outermost], edge[~outermost], owner, _USUAL)
-        return outermost & judged & (edge > usual + _SLACK * (stop - start))
+        usual = _quantile(owner[~outermost], edge[~outermost], owner, _USUAL_QUANTILE)
+        return outermost & judged & (edge > usual + _SLACK_SHARE * (stop - start))
 
     head, tail = counts[first] - start, stop - counts[last]
     late = unusual(head, np.diff(owner, prepend=-1) != 0) & (head > 0.999 * pause)
@@ -117,7 +211,7 @@ def _cut_short(
     return np.array([late | early, holed])[:, np.cumsum(opens) - 1]
 
 
-def _first_count(unit: Step, bounds: np.ndarray) -> np.ndarray:
+def _first_count(unit: TimeStep, bounds: np.ndarray) -> np.ndarray:
     """The first whole unit from each bound on: for a Saturday, the Monday."""
     if unit.unit == "number":
         return bounds

@@ -9,15 +9,13 @@ import narwhals as nw
 import numpy as np
 
 from .across import crossed_times
-from .clock import Times
 from .columns import Roles, assign_roles
-from .extent import left_out, without_extras
+from .extent import left_out, with_labels, without_extras
 from .kinds import is_summary
-from .labels import with_labels
 from .numbers import has_percent_sign, is_aggregate, read_numbers
 from .source import Source, TableError, factorize, listed, note
 from .suspects import may_omit_zeros, placeholder, respelt
-from .times import header_times, read_times
+from .times import Times, header_times, read_times
 
 
 @dataclass(frozen=True)
@@ -41,10 +39,9 @@ class Records:
     def name(self, series: Any) -> str:
         return "/".join(map(str, self.labels.row(int(series))))
 
-    def names(self, series: np.ndarray) -> str:
+    def names(self, series: np.ndarray, most: int = 3) -> str:
         """The first few of some series, quoted."""
-        more = f" and {len(series) - 3:,} more" if len(series) > 3 else ""
-        return listed(list(map(self.name, series[:3]))) + more
+        return listed(series, most, lambda each: repr(self.name(each)))
 
     def row(self, record: Any) -> int:
         return int(self.cells[record]) % len(self.source.frame)

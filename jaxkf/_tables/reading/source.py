@@ -4,7 +4,7 @@ import logging
 import re
 import shlex
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -82,10 +82,10 @@ def several(value: Any) -> list[Any]:
     return [] if value is None else [value] if np.isscalar(value) else list(value)
 
 
-def listed(names: Sequence[Any], most: int = 8) -> str:
-    """The first few names, quoted."""
+def listed(names: Any, most: int = 8, text: Callable[[Any], str] = repr) -> str:
+    """The first few names, quoted or else as their `text`, and how many more there are."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
+    return ", ".join(map(text, names[:most])) + more
 
 
 def factorize(cells: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
@@ -123,6 +123,8 @@ class Source:
     delimiter: str | None = None
     twins: dict[str, str] = field(default_factory=dict)
     positions: np.ndarray | None = None
+    _cells: dict[str, tuple[list[str], np.ndarray]] = field(default_factory=dict, init=False)
+    _counts: dict[frozenset[str], int] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if unknown := sorted(self.options.keys() - Options.__annotations__.keys()):
@@ -166,14 +168,6 @@ class Source:
         pairs = zip(cells.to_list(), cells.is_null().to_list(), strict=True)
         return ["" if null else str(cell).strip() for cell, null in pairs]
 
-    @cached_property
-    def _cells(self) -> dict[str, tuple[list[str], np.ndarray]]:
-        return {}
-
-    @cached_property
-    def _counts(self) -> dict[frozenset[str], int]:
-        return {}
-
     def cells(self, column: str) -> tuple[list[str], np.ndarray]:
         """The distinct texts of a column, and each row's position among them. They are kept."""
         if column not in self._cells:
@@ -206,9 +200,8 @@ class Source:
     def distinct(self, columns: Sequence[str]) -> int:
         """How many different rows some columns have."""
         if (known := frozenset(columns)) not in self._counts:
-            self._counts[known] = len(
-                self.frame.select(*map(self.frame.get_column, known)).unique()
-            )
+            chosen = self.frame.select(*map(self.frame.get_column, known))
+            self._counts[known] = len(chosen.unique())
         return self._counts[known]
 
     def find(self, option: str, name: Any) -> list[str]:
@@ -251,7 +244,7 @@ class Source:
         return f"row {row if numbers is None else numbers[row]}"
 
     def cure(self, cell: str, *, rows: int = 1, loses_values: bool = True) -> str:
-        """What to do about a cell that cannot be read, and that so many rows have.
+        """What to do about a cell that cannot be read, given the `rows` that have it.
 
         To call it missing is advised only where that cannot throw away much that is good.
         """

@@ -1,4 +1,4 @@
-"""The step between times: so many months, weekdays, microseconds or plain units."""
+"""The step between times: a number of months, weekdays, microseconds or plain units."""
 
 import re
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ MONDAY = np.datetime64("1970-01-05", "D")
 
 
 @dataclass(frozen=True)
-class Step:
+class TimeStep:
     """`size` of a `unit`: "month", "weekday", "microsecond", or "number" for plain numbers.
 
     A time is a whole count of units and a rest, such as a day of the month, that its series keeps.
@@ -139,13 +139,17 @@ def _month_ends(months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return starts[0], starts[1] - 1
 
 
-def natural_unit(times: np.ndarray, series: np.ndarray) -> Step:
+def natural_unit(times: np.ndarray, series: np.ndarray) -> TimeStep:
     """The longest unit in which sorted times can be counted: a month, a weekday, or the least."""
     if times.dtype.kind != "M":
-        return Step("number", 1)
+        return TimeStep("number", 1)
     moves = np.diff(times.view(np.int64))
     later = np.flatnonzero((np.diff(series) == 0) & (moves > 0))
-    least, months, weekdays = Step("microsecond", 1), Step("month", 1), Step("weekday", 1)
+    least, months, weekdays = (
+        TimeStep("microsecond", 1),
+        TimeStep("month", 1),
+        TimeStep("weekday", 1),
+    )
     if not len(later):
         return least
     series = np.cumsum(np.diff(series, prepend=series[0]) != 0)
@@ -184,7 +188,7 @@ def share_even(moves: np.ndarray) -> float:
     return float(np.mean(steps < 1.05)) if whole.all() else 0.0
 
 
-def given_step(source: Source, times: np.ndarray) -> Step:
+def given_step(source: Source, times: np.ndarray) -> TimeStep:
     """The step that the option `every` names."""
     every: Any = source.options.get("every")
     text, option = str(getattr(every, "freqstr", every)).strip(), source.option("every", every)
@@ -194,22 +198,22 @@ def given_step(source: Source, times: np.ndarray) -> Step:
             and 0 < (length := float(text)) < 1e18
         ):
             whole = times.dtype.kind == "i" and length.is_integer()
-            return Step("number", int(length) if whole else length)
+            return TimeStep("number", int(length) if whole else length)
         raise TableError(f"{option} must be a positive number, since the times are numbers")
     if isinstance(every, timedelta | np.timedelta64):
         if (size := int(np.timedelta64(every, "us").astype(np.int64))) > 0:
-            return Step("microsecond", size)
+            return TimeStep("microsecond", size)
     elif match := re.fullmatch(r"([1-9]\d{0,5})? ?([A-Za-z-]+)", text):
         count, word = int(match[1] or 1), match[2].lower()
         aliases = (name for alias, name in _ALIASES.items() if re.fullmatch(alias, match[2]))
         name = next(aliases, None) or _SHORT.get(word, word.removesuffix("s").removesuffix("ly"))
         name = "month" if text == "M" else name
         if name in _MONTHS:
-            return Step("month", count * _MONTHS[name])
+            return TimeStep("month", count * _MONTHS[name])
         if name == "weekday":
-            return Step("weekday", count)
+            return TimeStep("weekday", count)
         if name in _DURATIONS and text.lower() != "ms":
-            return Step("microsecond", count * _DURATIONS[name])
+            return TimeStep("microsecond", count * _DURATIONS[name])
     raise TableError(
         f"{option} must be year, quarter, month, week, weekday, day, hour, minute or second, "
         "or a multiple such as '15 minutes'"
