@@ -17,13 +17,10 @@ from jaxtyping import Array
 from ._components.arima import Arima
 from ._components.autoregression import Autoregression
 from ._components.custom import Custom
-from ._components.cycle import Cycle
 from ._components.factors import Factors
 from ._components.matern import Matern, as_times, unless_rounded
-from ._components.regression import Regression
-from ._components.seasonal import Fourier, Seasonal
+from ._components.structural import Cycle, Fourier, Level, Regression, Seasonal, Trend
 from ._components.sums import Components
-from ._components.trend import Level, Trend
 from ._components.vector_autoregression import VectorAutoregression
 from ._inputs import (
     Numbers,

@@ -85,6 +85,19 @@ class Parameter:
         return self.is_noise and self.unit_power == 2
 
 
+def check_that(is_legal: Callable[[Any], Any], legal: str) -> Callable[[str, Any], None]:
+    """The `check` of a parameter that must be finite and `legal`, such as "above zero"."""
+
+    def check(name: str, value: Any) -> None:
+        check_finite(name, value)
+        require(is_legal(value), f"{name} must be {legal}")
+
+    return check
+
+
+check_not_negative = check_that(lambda x: x >= 0, "zero or more")
+
+
 def variance(shape: tuple[int, ...] = ()) -> Parameter:
     """A variance in the units of y squared, a vector of them, or a covariance matrix."""
     return Parameter(shape, unit_power=2, is_noise=True, check=check_covariance)
@@ -277,12 +290,6 @@ class Component(abc.ABC):
 def in_units(value: Any, unit: Array, power: int) -> Any:
     """A value for y, as one for y / unit. A Python zero stays one."""
     return value if power == 0 or isinstance(value, float | list) else value / unit**power
-
-
-def check_not_negative(name: str, value: Any) -> None:
-    """The `check` of a parameter that may be zero or more."""
-    check_finite(name, value)
-    require(value >= 0, f"{name} must be zero or more")
 
 
 def rows_for_fit(name: str, rows: Any, steps: int, padded_steps: int, fill: float | None) -> Any:

@@ -30,6 +30,7 @@ from .component import (
     Scale,
     Traits,
     Values,
+    check_that,
     rows_for_fit,
     variance,
 )
@@ -55,7 +56,8 @@ class Matern(Component):
     traits = Traits(prior="stationary", conditioning="poor", homogeneous=True)
 
     def parameters(self) -> dict[str, Parameter]:
-        return {"matern_var": variance(), "matern_length": Parameter(check=_check_length)}
+        length = Parameter(check=check_that(lambda x: x > 0, "above zero"))
+        return {"matern_var": variance(), "matern_length": length}
 
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
         power = jnp.maximum(jnp.nanmean(starts.residuals(scale, [], constant=False)[0] ** 2), 1)
@@ -152,11 +154,6 @@ def _discretized(size: int, gaps: Float[Array, " steps"], var: Number, length: N
     underflows = least < 4 * np.finfo(x.dtype).tiny
     Q = la.zeroed(underflows, Q) if xp is jnp else xp.where(underflows, 0, Q)
     return PerStep(table(decay, j - i), Q, semidefinite=True)
-
-
-def _check_length(name: str, length: Any) -> None:
-    check_finite(name, length)
-    require(length > 0, f"{name} must be above zero")
 
 
 def _stationary(size: int) -> Float[np.ndarray, "n n"]:

@@ -40,7 +40,7 @@ class Found(NamedTuple):
     steps: Array
 
 
-class _Progress(NamedTuple):
+class _Tour(NamedTuple):
     start: Array  # The one that is being climbed from, or their number once all have been.
     probes_left: Array  # These follow the last start. A new best peak needs them all again.
     climb: Climb
@@ -65,7 +65,7 @@ def climb_from_each(
         rows = jnp.arange(count, dtype=jnp.int32)
         return jnp.min(jnp.where((rows > start) & ~jnp.isnan(starts[:, 0]), rows, count))
 
-    def step(now: _Progress) -> _Progress:
+    def step(now: _Tour) -> _Tour:
         best, hessian, steps = now.found
         # A probe is made as a climb that ends at its first point.
         climb, gradient, ended = climber.step(now.climb, rival=best)
@@ -88,10 +88,10 @@ def climb_from_each(
 
         climb = select(ended, climber.begin(point, best.aux), climb)
         found = Found(best, hessian, jnp.where(climbing, steps + 1, steps))
-        return _Progress(start, probes_left, climb, found)
+        return _Tour(start, probes_left, climb, found)
 
     zero, climb = jnp.zeros((), jnp.int32), climber.begin(starts[0], before.best.aux)
-    first = _Progress(jnp.where(skip, count, zero), zero, climb, before)
+    first = _Tour(jnp.where(skip, count, zero), zero, climb, before)
     # The state of a user's optimiser may hold anything, which a pool's table cannot.
     is_bfgs = isinstance(climb.optimizer_state, BFGSState)
     loop = running.pooled_while if is_bfgs else jax.lax.while_loop

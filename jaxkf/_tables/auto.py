@@ -15,9 +15,10 @@ from .answer import Answer, distinct_levels, forecast_columns
 from .holidays import holidays_at, note_holidays
 from .models import Auto
 from .observations import model_steps, observe
-from .padding import by_length, each, padded, summed
+from .padding import by_length, each, padded
 from .reading.grid import Grid
 from .reading.source import mention
+from .statespace import summed
 
 MAX_SERIES_DRAWN_IN_PARTS = 3
 

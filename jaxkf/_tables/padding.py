@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .. import _running as running
@@ -16,9 +15,6 @@ from .._batch.store import stored_program
 
 store: Path | None = None
 """Where programs are kept between runs. Only the command sets it."""
-
-# Drawing in rounds bounds the memory. The key is fixed, so that a run can be repeated.
-_ROUNDS, _PATHS_PER_ROUND = 8, 250
 
 
 def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -74,20 +70,3 @@ def _batched(
     return batched(
         fn, chunk_size, (None, *[0] * mapped), make=functools.partial(make, effort=effort)
     )
-
-
-def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str, Any]:
-    """The spread of the sum over the steps `ahead`, given how to draw paths (count, steps, 1).
-
-    The errors of the steps go together, so it cannot be had from their own spreads.
-    """
-    keys = jax.random.split(jax.random.key(0), _ROUNDS)
-    sums = jax.lax.map(
-        lambda key: jnp.sum(draw(key, _PATHS_PER_ROUND)[:, ahead, 0], axis=1), keys
-    ).ravel()
-    shares = jnp.concatenate([1 - levels, 1 + levels]) / 2
-    quantiles = jnp.quantile(sums, jnp.append(shares, 0.5), method="nearest")
-    lower, upper = quantiles[:-1].reshape(2, -1)
-    size = jnp.max(abs(sums))
-    std = size * jnp.std(sums / jnp.where(size > 0, size, 1))
-    return {"median": quantiles[-1], "std": std, "lower": lower, "upper": upper}

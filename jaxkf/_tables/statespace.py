@@ -1,7 +1,7 @@
 """Fit, smooth and forecast each series of a grid with a sum of components."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -32,7 +32,7 @@ from .answer import (
 from .holidays import holidays_at
 from .models import has_season, model_for, model_option
 from .observations import model_steps, observe
-from .padding import by_length, each, padded, summed
+from .padding import by_length, each, padded
 from .reading.grid import Grid, rows_of
 from .reading.source import note
 from .reading.steps import TimeStep
@@ -43,6 +43,8 @@ _P_VALUE = 1e-4
 """For one series. Tiny p-values are too common in short ones, so a table needs a far smaller."""
 _LEAST_SHARE = 0.05
 """The sum of squared autocorrelations that matters, however long the series."""
+# Drawing in rounds bounds the memory. The key is fixed, so that a run can be repeated.
+_ROUNDS, _PATHS_PER_ROUND = 8, 250
 
 
 def _with_regressors(spec: components.Components, features: Any) -> components.Components:
@@ -317,3 +319,20 @@ def expected_values(
             for end, share in ("lower", (1 - level) / 2), ("upper", (1 + level) / 2):
                 columns[end + suffix] = np.where(std == 0, mean, unit * quantile(share))
     return columns
+
+
+def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str, Any]:
+    """The spread of the sum over the steps `ahead`, given how to draw paths (count, steps, 1).
+
+    The errors of the steps go together, so it cannot be had from their own spreads.
+    """
+    keys = jax.random.split(jax.random.key(0), _ROUNDS)
+    sums = jax.lax.map(
+        lambda key: jnp.sum(draw(key, _PATHS_PER_ROUND)[:, ahead, 0], axis=1), keys
+    ).ravel()
+    shares = jnp.concatenate([1 - levels, 1 + levels]) / 2
+    quantiles = jnp.quantile(sums, jnp.append(shares, 0.5), method="nearest")
+    lower, upper = quantiles[:-1].reshape(2, -1)
+    size = jnp.max(abs(sums))
+    std = size * jnp.std(sums / jnp.where(size > 0, size, 1))
+    return {"median": quantiles[-1], "std": std, "lower": lower, "upper": upper}
