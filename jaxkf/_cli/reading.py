@@ -85,8 +85,8 @@ def _guessed_text(data: bytes) -> str:
     found = charset_normalizer.from_bytes(data, cp_isolation=_OTHER_ENCODINGS, threshold=_MAX_MESS)
     if (best := found.best()) is None:
         raise TableError(
-            "this is neither Unicode nor Western text; if it is text, name its code page, as in "
-            "--encoding cp1250 (Central European), cp1251 (Cyrillic), cp932 (Japanese) or gbk"
+            "this is neither UTF-8 nor plainly Western text; name its code page, as in --encoding "
+            "cp1252 (Western), cp1250 (Central European), cp1251 (Cyrillic), cp932 or gbk"
         )
     if best.encoding != "cp1252":
         return str(best)
