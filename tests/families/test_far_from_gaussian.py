@@ -70,6 +70,19 @@ def test_so_does_that_of_any_family(kind):
     check_filter(OTHERS[kind], np.repeat([0.1 * (kind == "gamma"), 5.0], [175, 25]), 0.0, 175)
 
 
+@pytest.mark.slow
+def test_a_long_filter_that_searches_does_not_look_ahead():
+    y = np.r_[1, np.random.default_rng(0).poisson(0.02, 999), np.full(100, 5)].astype(np.float32)
+    found = jaxkf.filter(level(POISSON[0], 0.0), y)
+    # The rate's posterior is a gamma.
+    events, steps = np.cumsum(y, dtype=float), np.arange(1, len(y) + 1)
+    means, sds = special.digamma(events) - np.log(steps), special.polygamma(1, events) ** 0.5
+    assert np.max(abs(np.asarray(found.mean[:, 0]) - means) / sds) < 0.15
+    assert np.max(abs(np.asarray(found.predicted.mean[1:, 0]) - means[:-1]) / sds[:-1]) < 0.15
+    exact = stats.nbinom.logpmf(y[1:], events[:-1], steps[:-1] / steps[1:])
+    assert_allclose(found.log_likelihoods[1:], exact, atol=0.3)
+
+
 @pytest.mark.thorough
 def test_a_long_regression_that_changes_ends_at_its_mode_in_a_batch():
     rng = np.random.default_rng(0)
@@ -105,14 +118,22 @@ def test_derivatives_where_the_filter_searches_and_where_a_forecast_does():
 def test_a_forecast_after_a_run_of_zeros(dtype, kind):
     (family, log_density), x = OTHERS.get(kind, POISSON), np.arange(-150, 25, 0.2)
     rates = 8 * special.expit(x) if kind == "binomial" else np.exp(x)
+    excess = {"poisson": 1.0, "negative_binomial": 1.1, "binomial": 7 / 8}[kind]
     for variance, zeros in (1.0, 170), (4.0, 170), (0.1, 190), (1.0, 20):
         y = np.repeat([5, 0], [STEPS - zeros, zeros]).astype(dtype)
-        exact = on_a_grid(log_density, y, variance, x)[-1] @ rates
+        following = on_a_grid(log_density, y, variance, x)[-1]
+        exact, square = following @ rates, following @ (rates**2 * excess)
         ahead = jaxkf.forecast(level(family, variance), y, 1)
-        assert ahead.ok and 0.4 < float(ahead.mean[0, 0]) / exact < 2.5
-        assert ahead.std[0, 0] < 1
-        expected = jaxkf.filter(level(family, variance), y).expected.mean[-1, 0]
-        assert 0.3 < float(expected) / exact < 2.5
+        assert ahead.ok and 0.5 < float(ahead.mean[0, 0]) / exact < 2
+        assert 0.5 < float(ahead.std[0, 0]) / np.sqrt(exact + square - exact**2) < 2
+
+        # The last three steps are now a gap, across which the state spreads.
+        move = stats.norm.pdf(x[None] - x[:, None], scale=variance**0.5) * 0.2
+        first = on_a_grid(log_density, y[:-3], variance, x)[-1]
+        exact = np.array([first, first @ move, first @ move @ move]) @ rates
+        y[-3:] = np.nan
+        ratios = np.asarray(jaxkf.filter(level(family, variance), y).expected.mean[-3:, 0]) / exact
+        assert np.all((ratios > 0.3) & (ratios < 2.5))
 
 
 @pytest.mark.slow_except("float32")
@@ -120,6 +141,10 @@ def test_zeros_under_a_wide_prior_have_a_mode(dtype):
     for variance, y in (25.0, [5, 0, 5]), (25.0, [0, 5, 0]), (100.0, [5, 0, 0]):
         y = np.repeat(y, [10, 180, 10]).astype(dtype)
         assert jaxkf.forecast(level(POISSON[0], variance), y, 1).ok
+    for count, steps in (5000, 170), (1e6, 30):
+        y = np.repeat([count, 0], [steps, STEPS - steps]).astype(dtype)
+        # A forecast's mean overflows float32 here, but the likelihood needs no forecast.
+        assert jaxkf.forecast(level(POISSON[0], 400.0), y, 1).status != jaxkf.Status.UNBOUNDED
     nothing = jaxkf.forecast(level(POISSON[0], 25.0), np.zeros(STEPS, dtype), 1)
     assert nothing.status == jaxkf.Status.UNBOUNDED
 

@@ -6,7 +6,7 @@ variational Gaussian (Opper and Archambeau, 2009). Where v is small, those at th
 they are shifted. After a run of zeros it is not, and the place has to be sought.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,10 +78,10 @@ def about_the_mean(
 ) -> tuple[System, Steps]:
     """A Gaussian system and its observations, whose posterior approximates the true one.
 
-    Zeros bound a rate from above, so it is more like a gamma than a lognormal, whose long tail
-    would rule a forecast. `for_outputs`, a variance v therefore becomes about log(1 + v), which
-    gives the gamma's, and the mean moves to keep the rate's. The powers that do so for a wandering
-    level were chosen against an exact filter on a grid.
+    Zeros bound a rate from above, so it lacks the long tail of a lognormal, which would rule a
+    forecast. `for_outputs`, a wide signal therefore keeps only about the logarithm of its variance,
+    and its mean moves to keep the rate's. The three constants were fitted so that a wandering
+    level's rate has the mean and the variance that an exact filter on a grid gives.
     """
     data = observed_by(system, y)
     (slope, information), tilt = derivatives_at(data, place.signal), tilt_at(data, place.signal)
@@ -90,8 +90,8 @@ def about_the_mean(
         spread = tilt**2 * _variance(place.leverage, information)
         is_wide = data.family.is_extreme(data.y) & (spread > la.rounding(y.dtype))
         spread = la.where(is_wide, spread, 1.0)
-        kept = la.where(is_wide, jnp.log1p(spread) / spread, 1.0)
-        information, shift = information / kept**2, shift * kept**1.25
+        kept = la.where(is_wide, 0.39 * jnp.log1p(spread / 0.39) / spread, 1.0)
+        information, shift = information / kept**0.92, shift * kept**0.69
     return stand_in(system, data.seen, place.signal - shift + slope / information, information)
 
 
@@ -99,13 +99,10 @@ def with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
     """A filter's beliefs, whose expected signals give the right rate after an extreme count.
 
     A wide Gaussian has a tail that the last zero rules out. That is cut off again, and the signal
-    that gives the rate the same two moments takes its place in the next step's.
+    that gives the rate the same two moments takes its place until the next observation.
     """
-    data, H, (predicted, expected, filtered) = observed_by(system, y), loadings(system, y), beliefs
-    F = jnp.broadcast_to(system.transition.matrix, filtered.cov.shape)
-    mean = expected.mean + jnp.sum(H * (filtered.mean - predicted.mean)[:, None], axis=2)
-    HP = H @ filtered.cov
-    variance, carried = jnp.sum(HP * H, axis=2), jnp.sum(HP @ F.mT * jnp.roll(H, -1, 0), axis=2)
+    data, H, expected = observed_by(system, y), loadings(system, y), beliefs.expected
+    mean, variance = filtered_signals(beliefs, H)
     is_wide = data.seen & data.family.is_extreme(data.y) & (variance > 1)
     if expected.unknown is not None:
         is_wide &= ~expected.unknown
@@ -128,15 +125,37 @@ def with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
         first, second = la.where(holds, first, 0.5), la.where(holds, second, 1.0)
         narrower = jnp.log(second / first**2)
         shift = side * (family.peak(first) - narrower / 2) - mean
-        weight, slope = la.where(holds, jnp.minimum(variance - 1, 1), 0.0), carried / variance
-        return weight * slope * shift, weight * slope**2 * jnp.minimum(narrower - variance, 0)
+        weight = la.where(holds, jnp.minimum(variance - 1, 1), 0.0)
+        loss = jnp.minimum(narrower - variance, 0)
+        # How far the state moves for each unit by which a signal does.
+        gains = H @ beliefs.filtered.cov / variance[..., None]
+        F = jnp.broadcast_to(system.transition.matrix, beliefs.filtered.cov.shape)
+        nothing = jnp.zeros_like(gains[0]), zeros[0], zeros[0]
+        rows = (gains, weight * shift, weight * loss), data.seen, F, H
+        return jax.lax.scan(_carried_through_gaps, nothing, rows)[1]
 
-    found = jax.lax.cond(running.any_series(jnp.any(is_wide)), changes, lambda: (0 * mean,) * 2)
-    shift, loss = (la.pad_zeros(x[:-1], 1, 0) for x in found)
+    needed = running.any_series(jnp.any(is_wide))
+    shift, loss = jax.lax.cond(needed, changes, lambda: (0 * mean,) * 2)
     before = expected.cov.diagonal(0, -2, -1)
     scale = la.safe_sqrt(jnp.maximum(1 + loss * la.inverse_where(before > 0, before), 0))
     cov = expected.cov * scale[:, :, None] * scale[:, None, :]
     return beliefs._replace(expected=expected._replace(mean=expected.mean + shift, cov=cov))
+
+
+def _carried_through_gaps(last: Any, row: Any) -> tuple[Any, tuple[Array, Array]]:
+    """What the changes to each output's last observed signal do to its signal at this step."""
+    (gains, shift, loss), (own, seen, F, H) = last, row
+    slope = jnp.sum(gains * H, axis=1)
+    changes = slope * shift, slope**2 * loss
+    gains = jnp.where(seen[:, None], own[0], gains) @ F.T
+    return (gains, jnp.where(seen, own[1], shift), jnp.where(seen, own[2], loss)), changes
+
+
+def filtered_signals(beliefs: Beliefs, H: Array) -> tuple[Steps, Steps]:
+    """The mean and the variance of each signal, given the observations up to its step."""
+    predicted, expected, filtered = beliefs
+    mean = expected.mean + jnp.sum(H * (filtered.mean - predicted.mean)[:, None], axis=2)
+    return mean, jnp.sum(H @ filtered.cov * H, axis=2)
 
 
 def _variance(leverage: Steps, information: Steps) -> Steps:

@@ -20,21 +20,22 @@ from ..passes.tasks import FilterResult
 from ..summary import Summary
 from ..system import System
 from .implicit import mode_of
-from .means import Place, about_the_mean, with_bounded_rates
+from .means import Place, about_the_mean, filtered_signals, with_bounded_rates
 from .stand_ins import (
     GaussianLikelihood,
     Mode,
     Steps,
     derivatives_at,
     loadings,
+    log_ratio,
     observed_by,
     tilt_at,
 )
 
 Filter = Callable[[System, Steps], tuple[Summary, FilterResult]]
 
-# The searches may cover this many steps in all. In a longer series, each serves a block of steps.
-_MAX_STEPS_SEARCHED, _MIN_SEARCHES = 2**20, 32
+# A search costs some passes over the series, so in a long one only some steps get one.
+_MAX_STEPS_ALL_SEARCHED, _SEARCHES_BEYOND = 1024, 128
 # The filter's likelihood is ordinarily off by up to this, and as much again for each state.
 _ORDINARY_ERROR = 0.5
 # The likelihoods may differ by this much more, unless something else speaks against the filter.
@@ -94,12 +95,10 @@ def _leeway(mode: Mode, system: System, y: Steps) -> Array:
 
 def _ends_apart(mode: Mode, system: System, y: Steps, found: FilterResult) -> Array:
     """Whether the last signals that were seen are half a standard deviation from their mode."""
-    seen, (predicted, expected, filtered) = observed_by(system, y).seen, found.beliefs
+    seen = observed_by(system, y).seen
     last = len(y) - 1 - jnp.argmax(jnp.any(seen, axis=1)[::-1])
-    H = loadings(system, y)[last]
-    signal = expected.mean[last] + H @ (filtered.mean[last] - predicted.mean[last])
-    variance = jnp.sum(H @ filtered.cov[last] * H, axis=1)
-    return jnp.any(seen[last] & ((signal - mode.signal[last]) ** 2 > variance / 4))
+    signal, variance = filtered_signals(found.beliefs, loadings(system, y))
+    return jnp.any((seen & ((signal - mode.signal) ** 2 > variance / 4))[last])
 
 
 def _afresh(
@@ -109,35 +108,45 @@ def _afresh(
     y: Steps,
     matched: FilterResult,
 ) -> FilterResult:
-    """The `matched` results, with those of every step replaced whose past has a mode."""
-    block = -(-len(y) // max(_MAX_STEPS_SEARCHED // len(y), _MIN_SEARCHES))
-    rows = jnp.arange(len(y), dtype=jnp.int32)
-    H = loadings(system, y)
+    """The `matched` results, with those of every step replaced whose past has a mode.
+
+    After the step of a search, each stand-in is taken at the signal that the last round filtered
+    there. So every round takes those a step of Newton's further, and none rests on later data.
+    """
+    searches = len(y) if len(y) <= _MAX_STEPS_ALL_SEARCHED else _SEARCHES_BEYOND
+    rows, H, data = jnp.arange(len(y), dtype=jnp.int32), loadings(system, y), observed_by(system, y)
 
     @jax.checkpoint
-    def with_block(so_far: FilterResult, start: Array) -> tuple[FilterResult, None]:
-        past = la.where((rows < start + block)[:, None], y, jnp.nan)
-        mode = mode_of(gaussian, system, past)
-        place, holds = Place(mode.signal, mode.leverage), mode.summary.fault == Status.OK
-        own = run_filter(*about_the_mean(place, system, past))[1]
+    def search(state: tuple[FilterResult, Steps, Array], remaining: Array) -> tuple[Any, None]:
+        so_far, signal, step = state
+        is_past = (rows <= step)[:, None]
+        mode = mode_of(gaussian, system, jnp.where(is_past, y, jnp.nan))
+        place = Place(jnp.where(is_past, mode.signal, signal), mode.leverage)
+        own = run_filter(*about_the_mean(place, system, y))[1]
         predicted, expected, filtered = own.beliefs
         expected = expected._replace(cov=H @ predicted.cov @ H.mT)  # This has no stand-in's noise.
 
-        before = so_far.beliefs
-        predicted, expected = _select(holds & (rows > start), (predicted, expected), before[:2])
-        filtered = _select(holds & (rows >= start), filtered, before.filtered)
-        # The block's steps share what it adds to the likelihood.
-        is_seen = (rows >= start) & jnp.any(observed_by(system, past).seen, axis=1)
-        earlier = la.where(rows < start, so_far.log_likelihoods, 0.0)
-        gain = mode.summary.log_likelihood - jnp.sum(earlier)
-        share = gain / jnp.maximum(jnp.sum(is_seen, dtype=y.dtype), 1)
-        return so_far._replace(
-            beliefs=Beliefs(predicted, expected, filtered),
-            log_likelihoods=la.where(is_seen & jnp.isfinite(share), share, earlier),
-            last=own.last,
-        ), None
+        before, holds = so_far.beliefs, mode.summary.fault == Status.OK
+        predicted, expected = _select(holds & (rows > step), (predicted, expected), before[:2])
+        filtered = _select(holds & (rows >= step), filtered, before.filtered)
+        beliefs = Beliefs(predicted, expected, filtered)
+        shares = own.log_likelihoods + jax.vmap(log_ratio)(data, data.seen, signal)
+        shares = jnp.where(holds & (rows > step), shares, so_far.log_likelihoods)
+        rest = mode.summary.log_likelihood - jnp.sum(shares, where=rows <= step)
+        last_seen = jnp.max(rows, where=jnp.any(data.seen & is_past, axis=1), initial=-1)
+        shares += jnp.where((rows == last_seen) & jnp.isfinite(rest), rest, 0.0)
 
-    return jax.lax.scan(with_block, matched, rows[::block])[0]
+        # Stand-ins go stale as the signals move, so each search gets an equal share of the moves.
+        new = filtered_signals(beliefs, H)[0]
+        moves = jnp.fmin(abs(new - expected.mean), 1)
+        moved = jnp.cumsum(jnp.sum(moves, axis=1, where=data.seen & ~is_past))
+        is_early = (moved * remaining.astype(y.dtype) < moved[-1]) | (remaining == 1)
+        step = jnp.clip(jnp.sum(is_early, dtype=jnp.int32), step + 1, len(y) - remaining)
+        found = so_far._replace(beliefs=beliefs, log_likelihoods=shares, last=own.last)
+        return (found, signal + jnp.clip(new - signal, -1, 1), step), None
+
+    first = matched, filtered_signals(matched.beliefs, H)[0], rows[0]
+    return jax.lax.scan(search, first, rows[:searches][::-1])[0][0]
 
 
 def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:

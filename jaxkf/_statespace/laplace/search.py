@@ -33,8 +33,6 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 60
 _TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
 # Signals that still creep towards their mode are followed to this share of the tolerance.
 _FURTHER = 1e-4
-# The prior holds them if it pulls with this share of their slope, which rounding cannot explain.
-_LEAST_HOLD = 0.3
 # A signal is never taken to run away while the squared length of its step is above this.
 _LONGEST_RUNAWAY = 5e-3
 
@@ -46,9 +44,7 @@ class _Search(NamedTuple):
     distance: Array  # The squared length of the step from there.
     steps: Array
     settled: Array  # Whether that step was so short that this signal is the mode.
-    runs_away: (
-        Array  # Whether it still moved some signals far, in a way that costs the prior nothing.
-    )
+    flat_fixed: Array  # How many flat directions the data fix; zero once none can run away.
     done: Array
     at_infinity: Array
     leverage: Steps
@@ -67,7 +63,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         negligible = data.seen & (information < 2 * now.distance + tolerance)
         moving = abs(information - now.information) > 0.1 * now.information
         creeping = negligible & moving
-        at_infinity = now.settled & now.runs_away & jnp.any(creeping) & negligible
+        at_infinity = now.settled & (now.flat_fixed > 0) & jnp.any(creeping) & negligible
 
         # The starts are no path of the model, so the first step cannot be shortened. Unless each
         # is near its own observation's peak, that step only smooths them.
@@ -81,31 +77,34 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         stalled = (distance < tolerance**0.5) & (distance >= now.distance)
         settled = ~is_first & ((distance < tolerance) | stalled)
 
-        # Zeros under a wide prior creep too, but towards a mode, and are followed there. The prior
-        # pulls against them, as it never does against a flat state.
+        # Only a flat state can run away. Zeros under a wide prior creep too, but towards a mode.
+        diffuse = found.summary.totals.diffuse
+        flat_fixed = jnp.where(is_first, diffuse, now.flat_fixed)
         creep = la.where(creeping & (abs(found.move) > 0.05), found.move, 0.0)
-        is_held = jnp.sum(found.pull * creep) >= _LEAST_HOLD * jnp.sum(information * creep**2)
-        runs_away = ~is_held & (found.summary.totals.diffuse > 0)
-        settled &= runs_away | jnp.all(creep == 0) | (distance < tolerance * _FURTHER)
+        settled &= (flat_fixed > 0) | jnp.all(creep == 0) | (distance < tolerance * _FURTHER)
         # Beside large counts, rounding would hide such a signal before its steps were short.
         visible = jnp.minimum(np.finfo(dtype).eps * jnp.sum(information) / 20, _LONGEST_RUNAWAY)
-        settled |= runs_away & (distance < visible) & jnp.any(abs(creep) > 0.5)
+        settled |= (flat_fixed > 0) & (distance < visible) & jnp.any(abs(creep) > 0.5)
 
         done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MOST_STEPS)
         share = _share_of_step(data, now, found, is_safe=is_first | settled | done)
-        return _Search(
+        after = _Search(
             signal=la.where(done, now.signal, now.signal + share * found.move),
             pull=now.pull + share * (found.pull - now.pull),
             information=information,
             distance=la.where(is_first, np.inf, distance),
             steps=now.steps + 1,
             settled=now.settled | (settled & ~done),
-            runs_away=runs_away,
+            flat_fixed=flat_fixed,
             done=done,
             at_infinity=at_infinity,
             leverage=found.leverage,
             summary=found.summary,
         )
+        # If the other observations still fix every flat state, there is a mode after all.
+        has_mode = jnp.any(at_infinity) & (diffuse == flat_fixed)
+        goes_on = now._replace(settled=no, flat_fixed=0 * flat_fixed)
+        return jax.tree.map(lambda a, b: jnp.where(has_mode, a, b), goes_on, after)
 
     start, zeros = la.stop_gradient(data.family.start(data.y, data.seen)), jnp.zeros_like(y)
     no, summary = jnp.zeros((), bool), Summary.blank(dtype)
@@ -116,7 +115,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         distance=jnp.full((), np.inf, dtype),
         steps=jnp.zeros((), jnp.int32),
         settled=no,
-        runs_away=no,
+        flat_fixed=jnp.zeros((), dtype),
         done=no,
         at_infinity=jnp.zeros(y.shape, bool),
         leverage=zeros,
