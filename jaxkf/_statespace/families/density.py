@@ -6,6 +6,7 @@ shape too. The filter matches moments (`matching`), and a whole series gets Lapl
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -23,7 +24,7 @@ from ..._optimiser.constraints import Constraint, Positive
 from ..._pytree import changed, record
 from ..._running import Plan
 from ..equation import Equation
-from . import matching, quadrature
+from . import matching
 from .family import Family, gaussian_update
 
 # This stands in for a missing value. Every built-in family has a finite density there.
@@ -31,6 +32,15 @@ _HARMLESS = 0.5
 
 # Without a better way, a forecast's quantiles are those of so many draws, the same at every call.
 _DRAWS = 4096
+
+# These are even steps in a standard normal signal, and their shares.
+_Z = np.linspace(-7.0, 7.0, 141)
+_SHARES = np.exp(-(_Z**2) / 2) / np.sum(np.exp(-(_Z**2) / 2))
+
+# The covariance of two functions is a power series in their signals' correlation (Mehler, 1866).
+_POWERS = np.arange(1, 13)
+_HERMITE = np.polynomial.hermite_e.hermevander(_Z, _POWERS[-1])[:, 1:]
+_PROJECTIONS = _HERMITE.T * _SHARES / np.sqrt([[math.factorial(k)] for k in _POWERS])
 
 
 class Derivatives(NamedTuple):
@@ -142,9 +152,21 @@ class Density(Family, abc.ABC):
         """Fisher's. The observed information is linear in y, so this is its value at the mean."""
         return self.derivatives(self.mean_and_variance(signal)[0], signal).information
 
+    @la.full_precision
     def predicted(self, signal: Moments) -> Moments:
-        """The moments of one step's outputs, given those of their signals."""
-        return quadrature.moments(self.mean_and_variance, signal)
+        """The moments of one step's outputs, given those of their signals, by quadrature."""
+        dtype, sd = signal.mean.dtype, signal.std
+        nodes = signal.mean[None] + la.outer(_Z.astype(dtype), sd)
+        means, variances = jax.vmap(self.mean_and_variance)(nodes)
+        mean = _SHARES.astype(dtype) @ means
+        variance = _SHARES.astype(dtype) @ (variances + (means - mean[None]) ** 2)
+
+        terms = _PROJECTIONS.astype(dtype) @ (means - mean[None])
+        scale = la.inverse_where(sd > 0, sd)
+        correlation, cov = signal.cov * la.outer(scale, scale), jnp.zeros_like(signal.cov)
+        for term in terms[::-1] if len(sd) > 1 else ():
+            cov = (cov + la.outer(term, term)) * correlation
+        return Moments(mean, la.where(np.eye(len(sd), dtype=bool), variance[None], cov))
 
     # The rest follows from those.
 
