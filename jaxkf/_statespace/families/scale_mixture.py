@@ -60,7 +60,7 @@ def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     shift, squares, s = (x[None] for x in (jnp.log(peak), squares, s))
     x = jnp.concatenate([jnp.broadcast_to(nodes, (_NODES, *v.shape)), nodes + shift])
     odds = -dof / 2 * (shift + jnp.exp(x) * jnp.expm1(-shift))
-    noise = jnp.exp(-x)
+    noise = jnp.exp(jnp.minimum(-x, 80))  # Far below one degree of freedom, it would overflow.
     precisions = 1 / (s + noise)
     terms = (jnp.log(precisions) - squares * precisions) / 2 - jax.nn.softplus(odds)
     terms = terms + jnp.concatenate([log_prior, log_prior])
