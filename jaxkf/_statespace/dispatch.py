@@ -19,7 +19,7 @@ from .. import _running as running
 from .._gaussian.noise import is_diagonal
 from .._inputs import require
 from .._switches import choice
-from . import laplace
+from . import early_outliers, laplace
 from .equation import Equation, first_allowed_mode
 from .families import Density
 from .forms import FORMS, root_growth
@@ -74,7 +74,13 @@ class Method(NamedTuple):
         run_task = self._in_order(purpose, task, settings)
         if isinstance(system.family, Density):
             return laplace.run(self._gaussian(), task, run_task, system, y, *more)
+        # The filter of one state recovers by itself. A fit takes them out once, before its survey.
+        if early_outliers.are_possible(system) and system.states > 1 and purpose != "survey":
+            return early_outliers.run(self.smoother(), run_task, system, y, *more)
         return run_task(system, y, *more)
+
+    def smoother(self) -> early_outliers.Smoother:
+        return self._in_order("smooth", tasks.smooth, ())
 
     def stand_in(self, system: System, y: Array) -> tuple[System, Array, Array]:
         """The Gaussian system and observations that approximate a `Density`, and if they do."""

@@ -31,7 +31,7 @@ def likelihood_terms(
     model: Model, y: Array, form: str = "factored", length: ArrayLike | None = None
 ) -> Terms:
     """The terms of a series. Any rows of y after the first `length` are padding."""
-    return _terms("survey", Method.of(form), *_problem(model, y, length))
+    return _terms("survey", Method.of(form), *padded_system(model, y, length))
 
 
 def terms_for_series(
@@ -43,12 +43,12 @@ def terms_for_series(
     have the `same_diffuse_gains` as the example, and those are accurate, they are found only once.
     """
     y = jnp.roll(y, -jnp.argmin(jnp.all(jnp.isnan(y), axis=1)), axis=0)
-    system, in_advance = jax.lax.stop_gradient(_problem(example, y, None)[0]), None
+    system, in_advance = jax.lax.stop_gradient(padded_system(example, y, None)[0]), None
     if same_diffuse_gains and system.initial.diffuse_states and choice("gains_in_advance", True):
         in_advance = gains_in_advance.find(system, y)
 
     def terms(model: Model) -> Terms:
-        system, rows, valid = _problem(model, y, None)
+        system, rows, valid = padded_system(model, y, None)
         system = changed(system, may_start_late=False)
         if in_advance is None:
             return _terms("survey", Method.of(form), system, rows, valid)
@@ -66,7 +66,7 @@ def terms_of_known_start(
     With the squares of the real innovations, that makes the likelihood in which those states are
     parameters. None if there are no such states, or the model is not linear.
     """
-    system, y, valid = _problem(model, y, length)
+    system, y, valid = padded_system(model, y, length)
     if system.initial.is_finite or not system.is_linear_gaussian:
         return None
     system, transition = with_hold(system, y), system.transition
@@ -88,7 +88,10 @@ def terms_of_known_start(
     return _terms("once", Method.of(form), system, 0 * y, valid)
 
 
-def _problem(model: Model, y: Array, length: Any) -> tuple[System, Float[Array, "T m"], ArrayLike]:
+def padded_system(
+    model: Model, y: Array, length: Any
+) -> tuple[System, Float[Array, "T m"], ArrayLike]:
+    """A model's system for y, of which only `length` rows are real; y; and whether it is valid."""
     model, y = checked(model, y)
     system, valid = system_of(padded_to(model, len(y)))
     return changed(system, transition_count=length), y, valid
