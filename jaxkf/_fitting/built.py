@@ -19,7 +19,7 @@ from .._statespace.families import Density
 from .._statespace.model import Model, as_fields, fields, per_step
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_of_known_start
-from . import resolution
+from . import heavy_tails
 from .problem import Job, Panel, Problem, check_panel, padded_steps
 from .result import Fit
 
@@ -35,7 +35,6 @@ class Built:
     build: Builder
     form: str = static()
     states: int = static()
-    has_heavy_tails: bool = static()
 
     @property
     def size(self) -> int:
@@ -54,7 +53,7 @@ class Built:
         space = jax.lax.stop_gradient(self.space)
         guess = space.params(space.guess)
         noise = self.build.noise_only(guess, list(space.noise))
-        return Problem(
+        problem = Problem(
             space=changed(space, noise=tuple(noise)),
             panel=panel,
             terms=terms,
@@ -62,9 +61,12 @@ class Built:
             terms_of_known_start=of_known_start,
             homogeneous=False,
             user_guess=True,
-            penalty=resolution.barrier(self.build, guess, panel) if self.has_heavy_tails else None,
             build=self.build,
         )
+        if self.build(guess).observation_dof is None:
+            return problem
+        problem = problem._replace(penalty=heavy_tails.barrier(self.build, guess, panel))
+        return heavy_tails.without_early_outliers(problem, self.build, panel, length)
 
 
 def built_job(
@@ -84,11 +86,9 @@ def built_job(
     steps, size = panel.shape[1], padded_steps(panel, space, traced.closed_over)
     builder = traced.builder(steps, size or steps)
     check_panel(traced.like._family, panel)
-    if not is_traced(builder, space):
+    if not is_traced(builder, space):  # Refuse a start that is no model.
         with running.eagerly():
-            traced.model(
-                builder, space.params(space.guess)
-            )  # This refuses a start that is no model.
+            traced.model(builder, space.params(space.guess))
 
     def result(numbers: dict[str, Any]) -> Fit:
         model = traced.model(builder, numbers["params"])
@@ -98,13 +98,7 @@ def built_job(
         )
         return changed(Fit(**numbers, model=model), _models=table)
 
-    models = Built(
-        space,
-        builder,
-        form or "factored",
-        states=traced.like._states,
-        has_heavy_tails=traced.like.observation_dof is not None,
-    )
+    models = Built(space, builder, form or "factored", traced.like._states)
     return Job.of(models, panel, size, result)
 
 

@@ -23,7 +23,7 @@ from .._statespace.summary import Terms
 from .._status import Status, first_status
 from .alternatives import alternatives, tabulated
 from .problem import Job, Panel, Problem
-from .survey import Survey, survey
+from .survey import Survey
 
 # A climb that fails is put down to an output of which the others leave less than this share.
 _NEARLY_DEPENDENT = 0.01
@@ -58,22 +58,6 @@ class Options:
         )
         require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
         return value + problem.penalty(params) if problem.penalty else value
-
-
-def explore(evaluate: Callable[[Any], Terms], problem: Problem, options: Options) -> Survey:
-    """Survey a problem, keeping derivatives out of it."""
-    example = problem.space.params(problem.space.guess)
-    return survey(
-        without_derivatives(evaluate, example),
-        without_derivatives(lambda params: options.prior(problem, params), example),
-        problem.space.merged(),
-        homogeneous=problem.homogeneous,
-        user_guess=problem.user_guess,
-        suggested=problem.suggested,
-        search=problem.search,
-        noise_is_sized=problem.noise_is_sized,
-        penalty=problem.penalty and without_derivatives(problem.penalty, example),
-    )
 
 
 def estimate(
@@ -137,6 +121,8 @@ def estimate(
     value = valid_or_nan(
         la.where(climbed, found.value - options.prior(problem, params), 0.0), climbed
     )
+    if problem.left_out is not None:
+        value += without_derivatives(problem.left_out, params)(jax.lax.stop_gradient(params))
     unknowns, observations = space.freedom + terms.diffuse, terms.ordinary + terms.diffuse
     # The diffuse likelihood depends on the diffuse states' units, so the criteria use another.
     fitted = value

@@ -33,6 +33,7 @@ class Problem(NamedTuple):
         width: about the standard error of every coordinate; zero if that is not known.
         reported: the parameters as the user is to see them, which have the same likelihood.
         penalty: a term of the objective that is no part of the likelihood.
+        left_out: the log density of any observations that were taken out of the panel.
         build: the model at some parameters, if a fit cannot keep the means to make it again.
     """
 
@@ -49,6 +50,7 @@ class Problem(NamedTuple):
     width: ArrayLike = 0.0
     reported: Callable[[Params], Params] = lambda params: params
     penalty: Callable[[Params], Array] | None = None
+    left_out: Callable[[Params], Array] | None = None
     build: Builder | None = None
 
 

@@ -15,11 +15,8 @@ from .. import _linalg as la
 from .. import _running as running
 from .._inputs import (
     Numbers,
-    as_array,
     as_count,
-    check_observations,
     require,
-    shape_error,
 )
 from .._optimiser.implicit import without_derivatives
 from .._optimiser.loop import ascend
@@ -27,10 +24,11 @@ from .._precision import needs_float64, widening
 from .._pytree import record, static
 from .._statespace.summary import Terms
 from .._status import Status, first_status
-from .estimate import Options, estimate, explore
-from .jobs import job_of
+from .estimate import Options, estimate
 from .problem import Models, Panel
 from .result import Fit
+from .single import job_of
+from .survey import survey
 
 # The starts are chosen on this many series at most.
 _SURVEYED = 64
@@ -70,16 +68,7 @@ def fit_shared(
     >>> print(f"{fit.params['level_var']:.0f}")
     4
     """
-
-    def as_panel(dtype: Any, outputs: int) -> Panel:
-        series = as_array("Y", Y, dtype)
-        if series.size and series.shape[2:] != (outputs,) and (series.ndim, outputs) != (2, 1):
-            flat = [("N", "T")] if outputs == 1 else []
-            raise shape_error("Y", series.shape, *flat, ("N", "T", outputs))
-        check_observations("Y", series)
-        return series.reshape(*series.shape[:2], outputs)
-
-    job = job_of(model, params, Y, as_panel, form)
+    job = job_of(model, params, Y, form, many=True)
     if batch_size is not None:
         batch_size = min(as_count("batch_size", batch_size, least=1), len(job.panel))
         require(key is not None, "batch_size needs a key, such as key=jax.random.key(0)")
@@ -170,7 +159,7 @@ def _fit_shared(
 
     sample = _sample(jax.lax.stop_gradient(problem.panel))
     alone = _Placement(placement.devices[:1], None)
-    surveyed = explore(functools.partial(alone.total, problem.terms, sample), problem, options)
+    surveyed = survey(functools.partial(alone.total, problem.terms, sample), problem, options.prior)
     if len(panel) > _SURVEYED:
         surveyed = surveyed._replace(
             terms=without_derivatives(evaluate, surveyed.params)(surveyed.params)

@@ -1,5 +1,6 @@
 """Fit one series."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,17 @@ from jaxtyping import Array
 
 from .. import _running as running
 from .._components.sums import Components
-from .._inputs import Numbers, as_array, check_observations, float_type, shape_error
+from .._inputs import Numbers, as_array, check_observations, float_type, require, shape_error
+from .._linalg import DType
 from .._precision import widening
+from .._statespace.model import Model
 from .._statespace.summary import Terms
-from .estimate import Options, estimate, explore
-from .jobs import job_of
-from .problem import Models, Panel
+from .built import built_job, replacing
+from .estimate import Options, estimate
+from .problem import Job, Models, Panel
 from .result import Fit
-from .structural import without_parameters
+from .structural import chosen_for, structural_job, without_parameters
+from .survey import survey
 
 
 @widening
@@ -59,23 +63,45 @@ def fit(
     >>> print(f"{fit.params['level_var']:.2f} {fit.params['observation_var']:.2f} {fit.ok}")
     4.50 0.00 True
     """
-
-    def as_panel(dtype: Any, outputs: int) -> Panel:
-        series = as_array("y", y, dtype)
-        if series.size and series.shape[1:] != (outputs,) and (series.ndim, outputs) != (1, 1):
-            flat = [("T",)] if outputs == 1 else []
-            error = shape_error("y", series.shape, *flat, ("T", outputs))
-            raise ValueError(f"{error}. For many series use jaxkf.batch or jaxkf.fit_shared")
-        check_observations("y", series)
-        return series.reshape(1, -1, outputs)
-
     if isinstance(model, Components) and model._observed and not (model.names or params):
-        return without_parameters(
-            model, as_panel(float_type(y, model._features), model._outputs or 1)[0]
-        )
-    job = job_of(model, params, y, as_panel, form)
+        panel = _as_panel(y, False, float_type(y, model._features), model._outputs or 1)
+        return without_parameters(model, panel[0])
+    job = job_of(model, params, y, form, many=False)
     options = Options.of(job, log_prior, optimizer, max_steps)
     return job.result(_fit(options, job.models, job.panel, job.length))
+
+
+def _as_panel(y: Numbers, many: bool, dtype: DType, outputs: int) -> Panel:
+    """One series, or `many`, checked for a precision and a number of outputs."""
+    name, axes = ("Y", ("N", "T")) if many else ("y", ("T",))
+    series, rank = as_array(name, y, dtype), len(axes)
+    if series.size and series.shape[rank:] != (outputs,) and (series.ndim, outputs) != (rank, 1):
+        error = shape_error(name, series.shape, *[axes] * (outputs == 1), (*axes, outputs))
+        cure = "" if many else ". For many series use jaxkf.batch or jaxkf.fit_shared"
+        raise ValueError(f"{error}{cure}")
+    check_observations(name, series)
+    return series.reshape(len(series) if many else 1, -1, outputs)
+
+
+def job_of(model: Any, params: Any, y: Any, form: str | None, *, many: bool) -> Job:
+    """The job that `fit` was given; or with `many` series, `fit_shared`."""
+    as_panel = functools.partial(_as_panel, y, many)
+    if isinstance(model, Components):
+        chosen = chosen_for(model, params)
+        panel = as_panel(float_type(y, model._features), model._outputs or 1)
+        return structural_job(model, chosen, panel, form)
+    if isinstance(model, Model):
+        return built_job(*replacing(model, params), y, as_panel, form)
+    require(
+        callable(model),
+        "model must be a sum of jaxkf.components, a model, or a function from params to a "
+        f"model; got {type(model).__name__}",
+    )
+    require(
+        getattr(model, "__module__", None) != "jaxkf.components",
+        "model is a function of jaxkf.components; call it, as in components.level()",
+    )
+    return built_job(model, params, y, as_panel, form)
 
 
 def _effort(options: Options, models: Models, panel: Panel, length: Any) -> running.Effort:
@@ -93,6 +119,5 @@ def _fit(options: Options, models: Models, panel: Panel, length: Any) -> dict[st
     def of_known_start(params: Any) -> Terms | None:
         return problem.terms_of_known_start(params, y)
 
-    return estimate(
-        evaluate, of_known_start, problem, explore(evaluate, problem, options), panel, options
-    )
+    surveyed = survey(evaluate, problem, options.prior)
+    return estimate(evaluate, of_known_start, problem, surveyed, panel, options)

@@ -1,5 +1,6 @@
 """A sum of components as `Models` to fit. All that it knows of them is their `Traits`."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ from .._components.custom import Custom
 from .._components.sums import Components
 from .._inputs import is_traced, require
 from .._linalg import DType
-from .._optimiser.constraints import Bounded, Constraint, Period, Positive
+from .._optimiser.constraints import Bounded, Constraint, Invertible, Period, Positive
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.builder import Params
@@ -24,9 +25,8 @@ from .._statespace.model import with_rows
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
-from . import resolution, units
+from . import heavy_tails, units
 from .alternatives import tabulated
-from .moving_average import with_smooth_folds
 from .problem import Job, Panel, Problem, check_panel, padded_steps
 from .result import Fit
 
@@ -166,16 +166,12 @@ class Structural:
             found = terms_of_known_start(spec._model(params, dtype, unit), y, self.form, length)
             return found and in_units_of_y(found)
 
-        penalty = None
-        if "observation_dof" in spec._fixed:
-            build = functools.partial(spec._model, dtype=dtype)
-            penalty = resolution.barrier(build, space.params(space.guess), given)
         homogeneous = _is_homogeneous(spec, space)
         own_constraints = any(map(is_constraint, self.chosen.values()))
         several = spec._outputs is not None
         noise_is_sized = not homogeneous and (several if family is None else family.is_log_concave)
         starts_suffice = bool(suggested) and (homogeneous or several) and _has_own_starts(spec)
-        return Problem(
+        problem = Problem(
             space=space,
             panel=panel,
             terms=terms,
@@ -188,8 +184,13 @@ class Structural:
             noise_is_sized=noise_is_sized,
             width=jax.lax.rsqrt(span * len(panel)) if several and starts_suffice else 0.0,
             reported=reported,
-            penalty=penalty,
         )
+        if "observation_dof" not in spec._fixed:
+            return problem
+        build = functools.partial(spec._model, dtype=dtype)
+        penalty = heavy_tails.barrier(build, space.params(space.guess), given)
+        problem = problem._replace(penalty=penalty)
+        return heavy_tails.without_early_outliers(problem, build, signals, length)
 
 
 # What follows from the components' traits.
@@ -268,7 +269,40 @@ def _space(
     # A variance that the user has constrained stays a coordinate as it is.
     drivers = {name: declared[name].driven_by for name in names}
     drivers = {name: var for name, var in drivers.items() if var in names and var not in own}
-    return with_smooth_folds(space, names, drivers), suggested
+    return _with_smooth_folds(space, names, drivers), suggested
+
+
+@dataclasses.dataclass(frozen=True)
+class _FoldedStructure:
+    """A `Space.structure` whose leaves hold those variances, while its parameters do not."""
+
+    plain: Any
+    pairs: tuple[tuple[str, str], ...]  # Each has the name of a variance and that of coefficients.
+
+    def unflatten(self, leaves: list[Array]) -> dict[str, Array]:
+        return self._scaled(self.plain.unflatten(leaves), -1)
+
+    def flatten_up_to(self, params: dict[str, Array]) -> list[Array]:
+        return self.plain.flatten_up_to(self._scaled(params, 1))
+
+    def _scaled(self, params: dict[str, Array], power: int) -> dict[str, Array]:
+        for var, ma in self.pairs:
+            params = params | {var: params[var] * (1 + jnp.sum(params[ma] ** 2)) ** power}
+        return params
+
+
+def _with_smooth_folds(space: Space, names: list[str], drivers: Mapping[str, str | None]) -> Space:
+    """The space with each moving average's own variance in place of that which drives it.
+
+    A root and its reciprocal give one process if the noise changes to keep that variance. So the
+    likelihood is smooth where an `Invertible` folds, and has a curvature on the unit circle too.
+    """
+    folded = (x for x, c in zip(names, space.constraints, strict=True) if isinstance(c, Invertible))
+    if not (pairs := tuple((var, name) for name in folded if (var := drivers.get(name)))):
+        return space
+    structure = _FoldedStructure(space.structure, pairs)
+    guess = structure.flatten_up_to(space.params(space.guess))
+    return changed(space, structure=structure, guess=guess)
 
 
 def _features(spec: Components, dtype: DType) -> Array | None:

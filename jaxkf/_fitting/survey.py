@@ -12,11 +12,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
 from .._optimiser.constraints import Bounded, Free, Positive
+from .._optimiser.implicit import without_derivatives
 from .._optimiser.peaks import highest_apart
 from .._optimiser.space import Space
 from .._pytree import changed
 from .._statespace.summary import Terms, at_best_scale
 from .._status import Status
+from .problem import Problem
 
 # So many places of the design are climbed from, and more for up to so many kinds of parameter.
 _CLIMBS, _MOST_KINDS = 3, 3
@@ -45,28 +47,22 @@ class Survey(NamedTuple):
 
 
 def survey(
-    evaluate: Callable[[Any], Terms],
-    log_prior: Callable[[Any], Array],
-    space: Space,
-    *,
-    homogeneous: bool,
-    user_guess: bool,
-    suggested: tuple[Any, ...] = (),
-    search: bool = True,
-    noise_is_sized: bool = False,
-    penalty: Callable[[Any], Array] | None = None,
+    evaluate: Callable[[Any], Terms], problem: Problem, prior: Callable[[Problem, Any], Array]
 ) -> Survey:
     """Find the size of the noise, then the best few places that lie well apart.
 
-    Only a `penalty` joins the likelihood in the first of those; it is a part of `log_prior`.
-    If the model is `homogeneous`, multiplying its noise parameters multiplies every finite
-    covariance alike, so one pass gives the best size. Otherwise that is found by trial, unless
-    the guess has its `noise_is_sized` already. A `user_guess` is always climbed from,
-    as is the best of each group of `suggested` parameters. Without a `search`, nothing else is.
+    The `prior` is all that the objective has beside the likelihood, but only the problem's penalty
+    has a say in the size of the noise. If the problem is homogeneous, one pass gives that size;
+    otherwise it is found by trial. The best of each group of suggested starts is climbed from.
     """
+    space, example = problem.space.merged(), problem.space.params(problem.space.guess)
+    homogeneous, suggested, search = problem.homogeneous, problem.suggested, problem.search
+    evaluate = without_derivatives(evaluate, example)
+    log_prior = without_derivatives(functools.partial(prior, problem), example)
+    penalty = problem.penalty and without_derivatives(problem.penalty, example)
     dtype = space.guess[0].dtype
     count = min(6 * space.size, 48) if homogeneous else _RUNGS
-    count = min(count, 4 * space.size - 1) if noise_is_sized else count
+    count = min(count, 4 * space.size - 1) if problem.noise_is_sized else count
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
     places = [jnp.concatenate([g[None], v]) for g, v in zip(space.guess, varied, strict=True)]
     groups = [jax.vmap(space.values)(group) for group in suggested]
@@ -84,7 +80,7 @@ def survey(
         factors, terms = _at_best_noise(jax.vmap(look)(places), True)
     else:  # The same formula is then a guess, which serves only to choose among the faces.
         guessed = np.arange(ends[-1]) >= (ends[-2] if faces else ends[-1])
-        if noise_is_sized:
+        if problem.noise_is_sized:
             factor, terms = jnp.ones((), dtype), jax.vmap(look)(places)
         else:
             space, factor, terms = _ladder(look, penalty, space, places)
@@ -112,7 +108,7 @@ def survey(
     if search:
         least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.ordinary / 100, 1)
         own.append(best_of(design, least, most_climbs))
-    if user_guess:
+    if problem.user_guess:
         own.append(la.where(search & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
     if faces:
         own.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds**2, 1 + kinds))

@@ -64,6 +64,66 @@ def test_a_jump_and_a_bad_first_observation_are_overcome(noise):
     assert abs(mean[10:150]).max() < 3 and abs(mean[180:] - 1000).max() < 3
 
 
+SEASONAL = CLEAN[:56] + 0.2 * np.arange(56) + np.tile([3.0, -1.0, 0.5, -2.5], 14)
+WITH_A_SEASON = (c.trend() + c.seasonal(4)).fix(observation_dof=4.0)
+CALM = {"level_var": 0.09, "slope_var": 1e-3, "seasonal_var": 0.01, "observation_var": 1.0}
+
+
+def spoiled_and_missing(step, size):
+    y = SEASONAL.astype(np.float32)
+    return y + np.float32(size) * (np.arange(56) == step), np.where(
+        np.arange(56) == step, np.nan, y
+    )
+
+
+@pytest.mark.slow
+def test_an_outlier_among_those_that_fix_a_flat_start_is_as_good_as_missing():
+    model = WITH_A_SEASON.model(CALM)
+    for step, size in (0, 15), (1, 1000), (4, -40), (6, 40):
+        found, without = (jaxkf.filter(model, y) for y in spoiled_and_missing(step, size))
+        assert found.ok and found.weights[step, 0] < 0.05
+        assert_allclose(found.mean[10:], without.mean[10:], atol=0.05)
+        cost = found.log_likelihood - without.log_likelihood
+        assert_allclose([cost, found.log_likelihoods[step]], stats.t.logpdf(size, 4), atol=0.7)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["components", "model", "shared"])
+def test_nor_does_it_bias_a_fit(kind):
+    model = WITH_A_SEASON.model(CALM) if kind == "model" else WITH_A_SEASON
+    for step, size in (0, 10), (1, 1000), (4, -40):
+        spoiled, missing = spoiled_and_missing(step, size)
+        found, without = (
+            jaxkf.fit_shared(model, y[None]) if kind == "shared" else jaxkf.fit(model, y)
+            for y in (spoiled, missing)
+        )
+        jax.tree.map(lambda a, b: assert_allclose(a, b, 0.02, 2e-3), found.params, without.params)
+        ahead = jaxkf.forecast(found.model, spoiled, 4)
+        assert_allclose(ahead.mean, jaxkf.forecast(without.model, missing, 4).mean, atol=0.02)
+        assert_allclose(found.log_likelihood, ahead.log_likelihood, atol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_bad_first_observation_does_not_bias_the_fit_of_a_level():
+    found, without = (
+        jaxkf.fit(c.level().fix(observation_dof=4.0), np.r_[x, CLEAN[:55]]) for x in (1e4, np.nan)
+    )
+    assert found.ok
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-3), found.params, without.params)
+
+
+@pytest.mark.thorough
+def test_the_same_under_a_wide_prior_and_the_derivative_there():
+    model = WITH_A_SEASON.model(CALM).replace(prior=jaxkf.Gaussian(np.zeros(5), 1e4))
+    spoiled, missing = (y.astype(float) for y in spoiled_and_missing(1, 100))
+    run = jax.jit(
+        jax.value_and_grad(lambda R, y: jaxkf.log_likelihood(model.replace(observation_cov=R), y))
+    )
+    assert_allclose(run(1.0, spoiled)[0] - run(1.0, missing)[0], stats.t.logpdf(100, 4), atol=0.2)
+    difference = (run(1 + 1e-5, spoiled)[0] - run(1 - 1e-5, spoiled)[0]) / 2e-5
+    assert_allclose(run(1.0, spoiled)[1], difference, 1e-5)
+
+
 def test_beyond_a_point_the_size_of_an_outlier_makes_no_difference():
     huge = np.where(np.isin(np.arange(300), BAD[BAD > 5]), 1e4 * SPOILED, CLEAN)
     large = np.where(np.isin(np.arange(300), BAD[BAD > 5]), 10 * SPOILED, CLEAN)
