@@ -6,8 +6,10 @@ import typing as _typing
 
 from ._moved import MovedModules as _MovedModules
 from ._stored import find as _find_stored
+from ._switches import find_compiler_with as _find_compiler_with
 
 _sys.meta_path.append(_MovedModules())
+_find_compiler_with(lambda: _importlib.import_module("._running.compiler", __name__))
 
 # The names load on first use, so that the command answers --help without importing JAX.
 if _typing.TYPE_CHECKING:

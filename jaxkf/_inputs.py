@@ -19,8 +19,8 @@ Numbers = Any
 """A number, a nested list of numbers, or a NumPy or JAX array."""
 
 
-# Nested lists with more runs of numbers and tracers than this are gathered rather than joined.
-_MOST_PIECES = 64
+# A piece is a tracer or a run of numbers. Nested lists with more of them are gathered instead.
+_MAX_JOINED_PIECES = 64
 # The numbers that the steps of a forecast, or some draws, may take: 4 GiB in float32.
 _MAX_NUMBERS = 2**30
 
@@ -119,7 +119,7 @@ def _from_lists(lists: Any, dtype: Any) -> Array:
     shape = shape_of(lists)
     distinct = {id(x): x for x in pieces}
     flats = {key: flat(x) for key, x in distinct.items()}
-    if len(pieces) <= _MOST_PIECES:
+    if len(pieces) <= _MAX_JOINED_PIECES:
         return jax.lax.concatenate([flats[id(x)] for x in pieces], 0).reshape(shape)
     # Look each entry up in a table, where the numbers lie together and each tracer is once.
     keys = sorted(distinct, key=lambda key: not isinstance(distinct[key], list))
@@ -240,7 +240,7 @@ def _is_definite(matrix: Any) -> Any:
     if not is_traced(matrix):
         return np.all(np.isfinite(matrix)) and np.all(np.linalg.eigvalsh(matrix) > 0)
     matrices = matrix.reshape(-1, *matrix.shape[-2:])
-    pivots = jax.vmap(lambda x: la.diagonal(la.cholesky(x, x.dtype)))(matrices)
+    pivots = jax.vmap(lambda x: la.diagonal(la.cholesky(x)))(matrices)
     return jnp.all(pivots > 0)
 
 

@@ -6,23 +6,18 @@ each way of running can be checked on a small problem.
 
 import contextlib
 import contextvars
-import importlib
 import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, cast
-
-from jaxtyping import Array
+from typing import Any, Protocol
 
 CHOICES = {
     "compiler": "the compiler runs the passes",
     "accelerator": "the loops and chunks are those of a GPU, wherever they are compiled",
     "brief": "a short job's program is the one that is quickest to compile",
     # How the loops are traced: see `Plan`.
-    "entries": "covariances are held entry by entry",
-    "mean_entries": "so are means, if covariances are",
-    "unrolled_outputs": "the updates for a step's outputs are written out, with no loop",
+    "entries": "the small matrices of a loop are split into scalars",
     "unrolled_steps": "one iteration of an accelerator's loop takes several steps",
     "delayed_qr": "a root is triangularized only every few steps",
     "branches": "work that no series needs is skipped",
@@ -32,7 +27,6 @@ CHOICES = {
     # How a batch is laid out: see `Layout`.
     "series_last": "the series lie along the last axis",
     "chunks": "the series are taken a few at a time",
-    "one_by_one": "a survey takes its places in turn, with the loops of one series",
     "pool": "a fit that is done gives its place to the next",
     # The shortcuts, each of which has a file of this name in `_statespace/shortcuts`.
     "settled_gains": "the gains are reused once they have converged",
@@ -92,20 +86,24 @@ class Compiler(Protocol):
     def cpu_options(self, effort: Any, in_float64: bool = False) -> dict[str, Any]:
         """XLA's options for a program that is worth this `Effort`."""
 
-    def run_on_entries(self, program: Any, arguments: list[Any], dtype: Any) -> list[Any]:
-        """The results of a traced function for matrices of entries."""
+    def choose(self, job: Any, setting: Any) -> tuple[Any, Any]:
+        """See `_running.choose`."""
 
-    def may_hide_nan(
-        self, program: Any, arguments: list[Any], finite: list[Any], dtype: Any
-    ) -> bool:
-        """Whether those results could be numbers where the plain ones are NaN."""
+    def constant_results(self, function: Callable[..., Any], *shapes: Any) -> Any:
+        """The result of a function where it does not depend on the arguments, and elsewhere NaN."""
 
-    straight_through: Callable[[Array, Array], Array]
-    computed_once: Callable[[Array], Array]
+    straight_through: Callable[[Any, Any], Any]
+    computed_once: Callable[[Any], Any]
 
 
 _lock = threading.RLock()
+_importers: list[Callable[[], Compiler]] = []
 _loaded: list[Compiler | None] = []  # This stays empty until the first attempt to load it.
+
+
+def find_compiler_with(importer: Callable[[], Any]) -> None:
+    """Say how to import the compiler. It is built on the modules that ask for it here."""
+    _importers[:] = [importer]
 
 
 def compiler() -> Compiler | None:
@@ -115,7 +113,7 @@ def compiler() -> Compiler | None:
     with _lock:
         if not _loaded:
             try:
-                module = cast(Compiler, importlib.import_module("jaxkf._running.compiler"))
+                module = _importers[0]()
                 module.check()
                 _loaded.append(module)
             except Exception as error:

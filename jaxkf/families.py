@@ -42,7 +42,7 @@ def negative_binomial(dispersion: Numbers = None, exposure: Numbers = 1) -> Fami
 
 
 def binomial(trials: Numbers = 1) -> Family:
-    """The successes in so many `trials`, whose log odds are the signal. y is a count, not a share.
+    """The successes in some `trials`, whose log odds are the signal. y is a count, not a share.
 
     >>> jaxkf.components.level().observed(jaxkf.families.binomial([10, 12, 9])).names
     ('level_var',)

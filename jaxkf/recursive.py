@@ -6,6 +6,7 @@ a, or a vector with a matrix; its NaN entries are missing. Bind the other argume
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import _linalg as la
 from . import _running as running
-from ._gaussian import Gaussian, condition, precision, size_of, valid_or_nan
+from ._gaussian import Gaussian, cast, condition, is_valid, precision, size_of, valid_or_nan
+from ._gaussian.gaussian import Parts, from_parts, parts_of
 from ._gaussian.moments import Moments
 from ._inputs import (
     Numbers,
@@ -50,7 +52,7 @@ def kalman_step(
     """The belief about ξ after seeing z = a ξ + N(0, noise_cov), and the log evidence of z.
 
     With D = noise_cov + a P aᵀ and K = P aᵀ D⁻¹, the mean moves by K (z - a ξ) and P falls by
-    K D Kᵀ: `jaxkf.condition` as a fold.
+    K D Kᵀ. The result is that of `jaxkf.condition`.
 
     >>> rows = jnp.ones((3, 1)), jnp.array([1.0, 2.0, 3.0])
     >>> last, _ = jax.lax.scan(jaxkf.recursive.kalman_step, jaxkf.Gaussian(0.0, 1.0), rows)
@@ -58,7 +60,43 @@ def kalman_step(
     ([1.5], [[0.25]])
     """
     a, z, noise_cov = _checked(size_of("state", state), row, noise_cov, precision(state, row))
-    return condition(state, (jnp if is_traced(a, z) else np).where(_seen(z), a, 0), noise_cov, z)
+    return _kalman_step(cast(state, z.dtype), a, z, noise_cov)
+
+
+@running.jit
+@la.full_precision
+def _kalman_step(state: Gaussian, a: Array, z: Array, noise_cov: Array) -> tuple[Gaussian, Array]:
+    seen, prior = _seen(z), parts_of(state)
+    # Divided by a root of their noise, the rows are independent and have a noise variance of one.
+    rows, noise_sd = _whiten(jnp.concatenate([a, z[:, None]], axis=1), noise_cov, seen)
+
+    def one_row(belief: Any, row: Array) -> tuple[Any, Array]:
+        (mean, P, L), a, z = belief, row[:-1], row[-1]
+        # Values come from the root L of P, which keeps its digits. Derivatives come from P.
+        aL = jax.lax.stop_gradient(a) @ L
+        Pa = la.straight_through(L @ aL, P @ a)
+        D = la.straight_through(1 + aL @ aL, 1 + a @ Pa)
+        K = Pa / D
+        error = z - a @ mean
+        mean, P = mean + K * error, P - D * jnp.outer(K, K)
+        _, L, _ = la.annihilate(jnp.ones((), L.dtype), aL, L)  # This is a root of the new P.
+        return (mean, P, L), jnp.log(D) + error * error / D
+
+    def textbook() -> tuple[Gaussian, Array]:
+        (mean, P, L), terms = jax.lax.scan(one_row, prior[:3], rows)
+        L, _ = la.triangularize(L, len(L))
+        P = la.symmetrized(la.straight_through(L @ L.T, P))
+        constants = jnp.where(seen[:, 0], jnp.log(noise_sd) + math.log(2 * math.pi) / 2, 0)
+        untouched = prior.untouched & ~jnp.any(seen)
+        return from_parts(Parts(mean, P, L, None, untouched)), -jnp.sum(terms / 2 + constants)
+
+    def general() -> tuple[Gaussian, Array]:
+        return condition(state, jnp.where(seen, a, 0), noise_cov, z)
+
+    # D would be infinite under a flat prior, and may be zero for a row without noise.
+    is_ordinary = jnp.all(prior.basis == 0) & jnp.all(noise_sd > 0) & jnp.all(jnp.isfinite(rows))
+    is_ordinary &= is_valid(state) & is_covariance(noise_cov)
+    return jax.lax.cond(running.any_series(~is_ordinary), general, textbook)
 
 
 @record
@@ -132,6 +170,28 @@ def rls_step(
     require((forgetting > 0) & (forgetting <= 1), "forgetting must be above 0 and at most 1")
     state, error = _rls_step(state, a, z, noise_cov, forgetting)
     return state, error.reshape(np.shape(row[1]))
+
+
+@running.jit
+@la.full_precision
+def _rls_step(
+    state: RLSState, a: Array, z: Array, R: Array, forgetting: Array
+) -> tuple[RLSState, Array]:
+    """The fold holds a triangular root of what the rows have added to Λ₀."""
+    seen = _seen(z)
+    a = jnp.where(seen, a, 0)
+    error = z - a @ state.mean
+    rows, noise_sd = _whiten(jnp.concatenate([a, error[:, None]], axis=1), R, seen)
+    valid = is_covariance(R) & jnp.all(noise_sd > 0) & (forgetting > 0) & (forgetting <= 1)
+
+    # λ (Λ - Λ₀). The step is measured from the current mean, so the old rows' errors become zero.
+    fade = jnp.diag(jnp.append(jnp.sqrt(forgetting) * jnp.ones_like(state.mean), 0))
+    fold = mixed(state._fold, fade)._replace(passes=state._fold.passes * forgetting)
+    # Add aᵀ R⁻¹ a to that, and aᵀ R⁻¹ (z - a ξ) beside it.
+    fold = absorb(fold, Rows(valid_or_nan(rows[:, :-1], valid), rows[:, -1]))
+    # With Λ₀ that makes Λ'. The step is Λ'⁻¹ aᵀ R⁻¹ (z - a ξ), and the covariance is Λ'⁻¹.
+    step = posterior_of(fold, state._prior, jnp.ones_like(forgetting))
+    return changed(state, mean=state.mean + step.mean, cov=step.cov, _fold=fold), error
 
 
 @widening
@@ -229,35 +289,14 @@ def _seen(z: Any) -> Any:
 
 
 def _whiten(table: Array, cov: Array, seen: Array) -> tuple[Array, Array]:
-    """L⁻¹ table, for L Lᵀ the covariance of the rows `seen`, and the rows that have no noise."""
+    """L⁻¹ table, for L Lᵀ the covariance of the rows `seen`, and L's diagonal."""
     eye = jnp.eye(len(cov), dtype=cov.dtype)
-    upper = la.cholesky(jnp.where(seen & seen.T, cov, eye)[::-1, ::-1], cov.dtype)[::-1, ::-1]
-    return la.solve_lower(upper.T, jnp.where(seen, table, 0).T).T, la.diagonal(upper) == 0
+    upper = la.cholesky(jnp.where(seen & seen.T, cov, eye)[::-1, ::-1])[::-1, ::-1]
+    return la.solve_lower(upper.T, jnp.where(seen, table, 0).T).T, la.diagonal(upper)
 
 
 @running.jit
 @la.full_precision
 def _information(cov: Array) -> Array:
-    root, exact = _whiten(
-        jnp.eye(len(cov), dtype=cov.dtype), cov, ~jnp.isinf(jnp.diag(cov))[:, None]
-    )
-    return jnp.where(jnp.diag(exact), jnp.inf, root.T @ root)
-
-
-@running.jit
-@la.full_precision
-def _rls_step(
-    state: RLSState, a: Array, z: Array, noise_cov: Array, forgetting: Array
-) -> tuple[RLSState, Array]:
-    seen = _seen(z)
-    a = jnp.where(seen, a, 0)
-    error = z - a @ state.mean
-    table, exact = _whiten(jnp.concatenate([a, error[:, None]], axis=1), noise_cov, seen)
-    valid = is_covariance(noise_cov) & ~jnp.any(exact) & (forgetting > 0) & (forgetting <= 1)
-
-    # Coefficients are measured from the current mean, so the old rows have nothing left to say.
-    fade = jnp.diag(jnp.pad(jnp.sqrt(forgetting) * jnp.ones_like(state.mean), (0, 1)))
-    fold = mixed(state._fold, fade)._replace(passes=state._fold.passes * forgetting)
-    fold = absorb(fold, Rows(valid_or_nan(table[:, :-1], valid), table[:, -1]))
-    step = posterior_of(fold, state._prior, jnp.ones_like(forgetting))
-    return changed(state, mean=state.mean + step.mean, cov=step.cov, _fold=fold), error
+    root, sd = _whiten(jnp.eye(len(cov), dtype=cov.dtype), cov, ~jnp.isinf(jnp.diag(cov))[:, None])
+    return jnp.where(jnp.diag(sd == 0), jnp.inf, root.T @ root)

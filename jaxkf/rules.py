@@ -15,9 +15,9 @@ from ._inputs import as_count, require
 
 __all__ = ["Rule", "cubature", "gauss_hermite", "linearization", "unscented"]
 
-_MOST_POINTS = 100_000
+_MAX_POINTS = 100_000
 # The share of a function's size that the weights may turn from rounding into error.
-_MOST_ERROR = 2e-4
+_MAX_ERROR = 2e-4
 
 
 class _Pairs(NamedTuple):
@@ -49,7 +49,7 @@ class Rule:
         spread = alpha**2 * (size + kappa)
         gain = size / spread + abs(1 - size / spread)
         require(
-            gain * np.finfo(dtype).eps <= _MOST_ERROR,
+            gain * np.finfo(dtype).eps <= _MAX_ERROR,
             f"rule cannot work in {np.dtype(dtype)}: with alpha={alpha:g} its weights multiply "
             f"rounding errors by {gain:.1e}; use a larger alpha, such as the default 1"
             + (", or float64" if np.dtype(dtype) == np.float32 else ""),
@@ -60,8 +60,8 @@ class Rule:
 
 def _grid(order: int, size: int) -> _Pairs:
     require(
-        order**size <= _MOST_POINTS,
-        f"rule needs {order}^{size} points, and the limit is {_MOST_POINTS:,}; lower its order "
+        order**size <= _MAX_POINTS,
+        f"rule needs {order}^{size} points, and the limit is {_MAX_POINTS:,}; lower its order "
         "or use rules.unscented()",
     )
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)

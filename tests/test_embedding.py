@@ -46,7 +46,10 @@ def test_lowering_for_accelerators(name):
     text = jax.export.export(function, platforms=["cuda", "tpu"])(
         np.ones(3, np.float32)
     ).mlir_module()
-    assert "callback" not in text and "custom_call" not in text and not re.search(r"[x<]f64>", text)
+    assert "callback" not in text and "custom_call" not in text and "xf64>" not in text
+    # A Python number comes into `jnp.where` as a float64 constant, and is converted at once.
+    with_float64 = set(re.findall(r"stablehlo\.(\w+).*<f64>", text))
+    assert with_float64 <= {"constant", "convert"} and not re.search(r"-> tensor<f64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert all("HIGHEST, HIGHEST" in product for product in products)
     assert products or "dense" not in name

@@ -47,9 +47,8 @@ def imports():
             if isinstance(node, ast.ImportFrom) and node.level:
                 source = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
                 own |= {module_of((*source, x.name)) or ".".join(source) for x in node.names} - {""}
-        # The compiler is plugged in from outside, and is loaded only if it is switched on.
         named = re.findall(r'import_module\("jaxkf\.([\w.]+)"', path.read_text("utf-8"))
-        own |= set(named) - {"_running.compiler"}
+        own |= set(named)
     return found
 
 
@@ -76,7 +75,7 @@ def test_imports_go_in_no_circle(depth):
         ("_running.compiler", set()),
         (
             "_statespace.shortcuts",
-            {"_statespace.dispatch", "_statespace.terms"},
+            {"_statespace.dispatch", "_statespace.inference", "_statespace.terms"},
         ),
     ],
 )

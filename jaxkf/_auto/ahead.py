@@ -21,24 +21,24 @@ from .candidates import (
     standardized,
 )
 from .paths import Errors
-from .regression import filtered, observation_rows
+from .regression import TASKS, filtered_states, finite_system, observation_rows
 from .scales import on_scale
 
-FURTHEST_CHECK = 48
-"""A long series' trends are judged by their own past forecasts, at most so many steps ahead."""
+MAX_STEPS_CHECKED = 48
+"""A long series' trends are judged by their own past forecasts, up to this horizon."""
 
 _CHECKS_IN_A_SERIES = 30  # That distance is the length of the series over this.
 _RECENCY = 3.0  # The last of those errors counts e to this power times as much as the first.
 _CHECK_POWER = 8  # Their weights are inverse to their mean absolute errors, to this power.
-_MOST_SQUARED_ERROR = 16.0  # An error counts towards the intervals as at most four sd.
-_RECENT, _LATEST = 5, 3  # So many changes are the recent past, and so many the end of it.
-_FADING = 4.0  # A slope that those support only in part shrinks by as much again in so many steps.
+_MAX_SQUARED_ERROR = 16.0  # An error counts towards the intervals as at most four sd.
+_RECENT_CHANGES, _LATEST_CHANGES = 5, 3  # The recent past, and the end of it.
+_FADING_STEPS = 4.0  # A slope that those support only in part shrinks again at this interval.
 # Weights inverse to the error variances would leave a share to a trend that is plainly wrong. They
 # are multiplied by the likelihood to this power, which matters only when it is decisive.
 _TRUST = 0.1
 # One-step errors say little of later steps, so the weights are evened out by taking this power.
 _EVENNESS = 0.6
-_FEWEST_FOR_TRENDS = 6
+_MIN_VALUES_FOR_TRENDS = 6
 
 
 class Ahead(NamedTuple):
@@ -51,7 +51,6 @@ class Ahead(NamedTuple):
         effects: each feature's weight.
         expected: the sum of all its parts at each row.
         spread: the standard deviation at each step of the forecast.
-        errors: their model, which awaits `with_loadings`.
         score: the logarithm of its weight, but for a constant.
     """
 
@@ -61,7 +60,6 @@ class Ahead(NamedTuple):
     effects: Float[Array, " k"]
     expected: Float[Array, " rows"]
     spread: Float[Array, " steps"]
-    errors: Errors
     score: Array
 
 
@@ -74,8 +72,7 @@ def ahead_of(
     weights, count = candidate.weights, jnp.sum(series.counted, dtype=z.dtype)
     effect, drift = series.features @ weights.mean, drift_of(series, candidate.trend, z)
     left = less_drift(series, candidate.trend, z) - effect
-    no_features = series.features[:, :0]
-    states = filtered(model, candidate.gains, no_features, left, keep_states=True)[..., 0]
+    states = filtered_states(model, jnp.where(series.counted, left, np.nan))
     line = drift * jnp.arange(len(z), dtype=z.dtype)
     states = states.at[:, 0].add(line).at[:, 1].add(drift)
 
@@ -85,9 +82,8 @@ def ahead_of(
     unsupported = _unsupported(series, z - effect - season, states[:, 1])
     expected = jnp.sum(H * states, axis=1) + effect - unsupported
 
-    errors = _errors(series, model, candidate)
-    of_weights = jnp.sum(errors.loadings @ weights.cov * errors.loadings, axis=1)
-    of_model = weights.scale * series.future(candidate.gains.variance, layout.horizon)
+    of_weights = jnp.sum(candidate.loadings @ weights.cov * candidate.loadings, axis=1)
+    of_model = weights.scale * candidate.variances
     variance = of_model + weights.scale * of_weights
     # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
     height = weights.log_likelihood - (candidate.trend == DAMPED).astype(z.dtype)
@@ -96,20 +92,20 @@ def ahead_of(
     widening = count / jnp.maximum(count - 2, 0.5)
     seen = ~jnp.isnan(with_outliers)
     set_aside = jnp.sum(seen & jnp.isnan(series.y), dtype=z.dtype)
-    misfit = (count + _MOST_SQUARED_ERROR * set_aside) / (count + set_aside)
+    misfit = (count + _MAX_SQUARED_ERROR * set_aside) / (count + set_aside)
     if layout.may_be_long:
         # One-step errors say little of a slope over many steps, or of the errors that far ahead.
-        lag = jnp.clip(series.last // _CHECKS_IN_A_SERIES, 1, FURTHEST_CHECK)
+        lag = jnp.clip(series.last // _CHECKS_IN_A_SERIES, 1, MAX_STEPS_CHECKED)
         actual = on_scale(candidate.scale, jnp.where(seen, with_outliers, series.y[0]))
         past = (actual - origin) / unit - effect - _forecasts(model, H, states, lag)
         rows = jnp.arange(len(z), dtype=np.int32)
         age = (series.last - rows).astype(z.dtype) / jnp.maximum(series.last, 1).astype(z.dtype)
         shares = jax.nn.softmax(la.where(seen & (rows >= 3 * lag), -_RECENCY * age, -1e3))
-        squares = jnp.minimum(past**2 / of_model[lag - 1], _MOST_SQUARED_ERROR)
+        squares = jnp.minimum(past**2 / of_model[lag - 1], _MAX_SQUARED_ERROR)
         misfit = jnp.where(series.is_long, jnp.maximum(shares @ squares, 1), misfit)
         miss = shares @ abs(past) + la.rounding(z.dtype)
         score = jnp.where(series.is_long, -_CHECK_POWER * jnp.log(miss), score)
-    usable = (candidate.trend == 0) | (count + 1 >= _FEWEST_FOR_TRENDS)
+    usable = (candidate.trend == 0) | (count + 1 >= _MIN_VALUES_FOR_TRENDS)
     return Ahead(
         level=origin + unit * (states[:, 0] - unsupported),
         season=unit * season,
@@ -117,28 +113,26 @@ def ahead_of(
         effects=unit * weights.mean,
         expected=origin + unit * expected,
         spread=unit * jnp.sqrt(variance[:steps] * widening * misfit),
-        errors=errors.trimmed(steps),
         score=la.where(usable, score, -np.inf),
     )
 
 
-def _errors(series: Series, model: LinearModel, candidate: Candidate) -> Errors:
+def errors_of(series: Series, layout: Layout, candidate: Candidate, steps: int) -> Errors:
+    """The model of a candidate's errors at the `steps` ahead."""
+    series, loadings = jax.lax.stop_gradient(series), candidate.loadings[:steps]
+    model = model_at(series, layout, candidate.trend, candidate.ratios)
+    until_start = changed(finite_system(model), transition_count=series.start)
+    zeros = jnp.where(series.counted[:, None], jnp.zeros((), loadings.dtype), np.nan)
+    if loadings.size:
+        loadings = loadings @ la.cholesky(jax.lax.stop_gradient(candidate.weights.cov))
     return Errors(
-        first_cov=candidate.gains.final_cov,
+        first_cov=TASKS.in_columns(until_start, zeros, ()).final.cov,
         transition=jnp.asarray(model.transition),
         transition_var=jnp.asarray(model.transition_cov),
-        observation=series.future(observation_rows(model, len(series.y)), len(candidate.loadings)),
+        observation=series.future(observation_rows(model, len(series.y)), steps),
         observation_var=jnp.reshape(model.observation_cov, ()),
-        loadings=candidate.loadings,
+        loadings=loadings,
     )
-
-
-def with_loadings(errors: Errors, weights_cov: Float[Array, "k k"]) -> Errors:
-    """A candidate's errors, once its weights' errors are made independent and standard."""
-    if not len(weights_cov):
-        return errors
-    root = la.cholesky(la.stop_gradient(weights_cov), weights_cov.dtype)
-    return changed(errors, loadings=errors.loadings @ root)
 
 
 def _forecasts(model: LinearModel, H: Array, states: Array, lag: Array) -> Float[Array, " rows"]:
@@ -148,7 +142,7 @@ def _forecasts(model: LinearModel, H: Array, states: Array, lag: Array) -> Float
     def once_more(i: Array, power: Array) -> Array:
         return jnp.where(i < lag, F @ power, power)
 
-    power = jax.lax.fori_loop(np.int32(1), np.int32(FURTHEST_CHECK), once_more, F)
+    power = jax.lax.fori_loop(np.int32(1), np.int32(MAX_STEPS_CHECKED), once_more, F)
     return jnp.sum(H * (jnp.roll(states, lag, axis=0) @ power.T), axis=1)
 
 
@@ -159,15 +153,15 @@ def _unsupported(series: Series, adjusted: Array, slopes: Array) -> Float[Array,
     that they support. A jump does not move it, and growth that has levelled off brings it down.
     """
     rows = jnp.arange(len(slopes), dtype=np.int32)
-    recent = jax.lax.top_k(jnp.where(jnp.isnan(series.y), 0, rows), _RECENT + 2)[0]
+    recent = jax.lax.top_k(jnp.where(jnp.isnan(series.y), 0, rows), _RECENT_CHANGES + 2)[0]
     gaps = jnp.minimum(jnp.diff(recent), -1).astype(slopes.dtype)
     changes = jnp.diff(adjusted[recent]) / gaps
     slope = slopes[series.last]
     along = jnp.sign(slope) * changes
-    support = jnp.minimum(jnp.median(along[:_RECENT]), jnp.median(along[:_LATEST]))
+    support = jnp.minimum(jnp.median(along[:_RECENT_CHANGES]), jnp.median(along[:_LATEST_CHANGES]))
     support += jnp.median(abs(jnp.diff(changes)))
     share = support * la.inverse_where(slope != 0, abs(slope))
     share = jnp.clip(share, la.rounding(slopes.dtype), 1)
     since = jnp.maximum(rows - series.last, 0).astype(slopes.dtype)
-    lost = la.where(rows >= series.last, slopes * (1 - share ** (1 + since / _FADING)), 0.0)
+    lost = la.where(rows >= series.last, slopes * (1 - share ** (1 + since / _FADING_STEPS)), 0.0)
     return jnp.cumsum(lost) - lost

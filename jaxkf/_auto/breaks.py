@@ -17,29 +17,27 @@ from .candidates import LONG
 from .regression import solve_ridge
 from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale, quantile_where
 
-_FEWEST_VALUES = 8
-# The columns are fitted so many times; less often in a long series, where one value moves them
-# little. After each fit the level is reweighted so many times.
+_MIN_VALUES = 8
+# The columns are fitted less often in a long series, where one value moves them little. The level
+# is reweighted after each fit.
 _FITS, _FITS_IF_LONG, _REWEIGHTINGS = 6, 2, 3
-# An error or a step of more than so many robust standard deviations is a break.
-_GROSS = 4.0
+# A larger error or step is a break. The standard deviation is a robust one.
+_BREAK_SIZE_IN_SD = 4.0
 # The level's steps have half the variance of the noise, so a last value alone is no shift.
 _STEP_PRECISION = 2.0
 # This prior only settles columns that repeat one another.
 _RIDGE = 1e-3
-# The scale comes from this quantile of the sizes of changes, which is so many standard deviations.
+# The scale comes from a quantile of the sizes of changes, divided by that of a standard normal.
 _QUANTILE, _QUANTILE_OF_NORMAL, _MEDIAN_OF_NORMAL = 0.6, 0.84, 0.67
 # A shift must still show, by this share of its size, between the means of a window on either side.
 _LASTING, _WINDOWS_IN_A_SERIES = 0.6, 30
-# It must be followed by a value for every so many in the series, within these limits.
+# It must be followed by some witnesses: more of them in a longer series, within these limits.
 _VALUES_FOR_EACH_WITNESS, _WITNESSES = 40, (2, 8)
-# If there are more breaks than this share of the values, and than this number, they are no breaks
-# but the way in which the series behaves.
-_MOST_SHARE, _MOST_ANYWAY = 1 / 6, 3
-_MOST_SHIFTS = 8
-# In a long series the standard deviation is no less than the mean size of the changes nearby: those
-# within a window or so many rows, with each counted as at most so many standard deviations.
-_NEARBY, _MOST_NEARBY = 12, 8.0
+# Too many breaks are no breaks, but the way in which the series behaves.
+_MAX_SHARE_OF_BREAKS, _BREAKS_ALWAYS_ALLOWED = 1 / 6, 3
+_MAX_SHIFTS = 8
+# In a long series the standard deviation is no less than the mean size of the changes nearby.
+_MIN_NEARBY_ROWS, _MAX_NEARBY_CHANGE_IN_SD = 12, 8.0
 # Its baseline is the median of the level at these distances, in windows.
 _BASELINE = np.linspace(-1.5, 1.5, 9)
 _CLOSED = 0.25  # A value below this share of the baseline's is a closure.
@@ -102,18 +100,20 @@ def breaks_in(
     is_late = witnesses < jnp.clip(jnp.floor(count / _VALUES_FOR_EACH_WITNESS), *_WITNESSES)
     windows, is_long = _Windows.of(seen), count >= LONG
     # A long series has rough stretches, and seasons that have drifted from their fixed weights.
-    sizes = la.where(seen, jnp.minimum(abs(found.changes), _MOST_NEARBY * found.sd), 0.0)
+    sizes = la.where(
+        seen, jnp.minimum(abs(found.changes), _MAX_NEARBY_CHANGE_IN_SD * found.sd), 0.0
+    )
     sizes = jnp.where(is_late, found.sd, sizes)  # A ragged dip at the end must not excuse itself.
-    reach = jnp.maximum(windows.width, _NEARBY)
+    reach = jnp.maximum(windows.width, _MIN_NEARBY_ROWS)
     nearby = la.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
-    gross = _GROSS * jnp.maximum(found.sd, nearby)
+    gross = _BREAK_SIZE_IN_SD * jnp.maximum(found.sd, nearby)
     is_gross, baseline = abs(steps) > gross, windows.medians(slow)
 
     # Taking out only the sharp side of each dip would turn a steady series into a staircase.
     rises = windows.at(baseline, 2) - windows.at(baseline, -3)
     in_baseline = rises * jnp.sign(steps) > _LASTING * abs(steps)
     shifts = is_gross & ~is_late & _lasts(steps, slow, windows) & (in_baseline | ~is_long)
-    shifts &= jnp.sum(shifts) <= _MOST_SHIFTS
+    shifts &= jnp.sum(shifts) <= _MAX_SHIFTS
     # What follows a step that is too recent to be believed is set aside for now.
     unconfirmed = jnp.cumsum(la.where(is_gross & is_late, steps, 0.0))
     outliers = seen & (abs(found.errors + unconfirmed) > gross)
@@ -121,9 +121,9 @@ def breaks_in(
     is_closed = (baseline - slow > gross) & (known < _CLOSED * if_open)
     outliers |= seen & is_long & (least >= 0) & is_closed
 
-    most = jnp.maximum(_MOST_SHARE * count, _MOST_ANYWAY)
+    most = jnp.maximum(_MAX_SHARE_OF_BREAKS * count, _BREAKS_ALWAYS_ALLOWED)
     few = jnp.sum(outliers | shifts, dtype=y.dtype) <= most
-    wanted &= few & (count >= _FEWEST_VALUES)
+    wanted &= few & (count >= _MIN_VALUES)
     outliers, shifts = outliers & wanted, shifts & wanted
     taken = la.where(shifts, steps, 0.0)
     later = jnp.cumsum(taken[::-1])[::-1] - taken
@@ -241,4 +241,6 @@ def _lasts(steps: Array, level: Array, windows: _Windows) -> Bool[Array, " rows"
     rises = windows.means(level, 0, windows.width) - windows.means(level, -windows.width, 0)
     inside = (windows.rows > 0) & (windows.rows < windows.end)
     usual = quantile_where(inside, abs(rises), 0.5) / _MEDIAN_OF_NORMAL
-    return inside & (rises * jnp.sign(steps) > jnp.maximum(_LASTING * abs(steps), _GROSS * usual))
+    return inside & (
+        rises * jnp.sign(steps) > jnp.maximum(_LASTING * abs(steps), _BREAK_SIZE_IN_SD * usual)
+    )

@@ -18,21 +18,14 @@ from .. import _linalg as la
 from .. import components
 from .._gaussian import Gaussian
 from .._statespace import LinearModel
-from .regression import (
-    Gains,
-    Weights,
-    filtered,
-    gains_of,
-    profile_likelihood,
-    regressed,
-)
+from .regression import Weights, innovations_of, profile_likelihood, regressed
 from .scales import log_slopes, mean_where, on_scale
 from .seasons import Waves
 
 LEVEL, DRIFT, DAMPED = range(3)
 DAMPING = 0.9
 LONG = 150
-"""A series of so many values can tell what passes from what lasts, and so gets the AR(1)."""
+"""A series of this length can tell what passes from what lasts, and so gets the AR(1)."""
 
 # The variance that the slope's prior gives to the first change. More would cost float32 its digits.
 _VAGUE = 1e4
@@ -62,7 +55,7 @@ _FIRST_OFFSETS = np.array([0.0, -0.75, 0.5, 1.0])  # The starting point itself m
 _NARROWING = 0.4
 _WINDOW, _PERIODS_IN_A_WINDOW = 448, 32
 _NONE = -1e3  # The exponential of this is zero.
-_LEAST_GAIN = 0.01
+_MIN_GAIN = 0.01
 
 
 class Series(NamedTuple):
@@ -106,7 +99,7 @@ class Layout(NamedTuple):
 
     groups: tuple[int, ...]  # That of each of the features.
     may_be_long: bool
-    window: int  # The search looks at so many rows.
+    window: int  # The number of rows that the search looks at.
     horizon: int  # The number of steps ahead for which forecast variances are needed.
 
 
@@ -117,7 +110,7 @@ class Candidate(NamedTuple):
     trend: Array
     ratios: Float[Array, " 8"]
     weights: Weights
-    gains: Gains
+    variances: Float[Array, " horizon"]  # That of the innovation at each step ahead.
     loadings: Float[Array, "horizon k"]  # The features' innovations at each step ahead.
 
     @property
@@ -195,12 +188,11 @@ def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candid
 
     def regress(scale: Array, trend: Array, point: Array, prior_vars: Array) -> Candidate:
         model = model_at(jax.lax.stop_gradient(series), layout, trend, point)
-        gains = gains_of(model, series.counted, series.start)
         z = less_drift(series, trend, standardized(series, scale)[0])
-        innovations = filtered(model, gains, series.features, z)
-        weights = regressed(innovations, gains.variance, series.counted, layout.groups, prior_vars)
-        loadings = series.future(innovations, layout.horizon)[:, :-1]
-        return Candidate(scale, trend, point, weights, gains, loadings)
+        found = innovations_of(model, series.features, jnp.where(series.counted, z, np.nan))
+        weights = regressed(found, series.counted, layout.groups, prior_vars)
+        errors, variances = (series.future(x, layout.horizon) for x in found)
+        return Candidate(scale, trend, point, weights, variances, errors[:, :-1])
 
     def improved(old: Candidate, moves: Array, count: Array) -> Candidate:
         old, known = jax.lax.stop_gradient((old, series))
@@ -266,7 +258,7 @@ def window_for(periods: tuple[float, ...]) -> int:
 
 
 def _recent(series: Series, z: Array, window: int) -> tuple[Series, Float[Array, " window"]]:
-    """The latest well observed stretch of so many rows, as a series that starts at zero."""
+    """The latest well observed stretch of `window` rows, as a series that starts at zero."""
     if len(z) <= window:
         return series, z
     z, rows = z.at[0].set(0), jnp.arange(len(z), dtype=np.int32)
@@ -294,7 +286,7 @@ def _searched(
         heights = jax.vmap(height)(points)
         top = jnp.argmax(heights)
         # A gain within rounding is none, so that a change of units takes the same path.
-        gains = heights[top] > best[1] + _LEAST_GAIN
+        gains = heights[top] > best[1] + _MIN_GAIN
         return jnp.where(gains, points[top], best[0]), jnp.where(gains, heights[top], best[1])
 
     return jax.lax.fori_loop(0, count, move, (old.ratios, jnp.full((), -np.inf, z.dtype)))[0]

@@ -15,13 +15,12 @@ from .. import _linalg as la
 from .. import components, families
 from .._gaussian import Gaussian
 from .._statespace.dispatch import Method
-from .._statespace.passes import tasks
 from .paths import Errors
 from .regression import finite_system
 from .scales import mean_where
 
 _MANY_ZEROS = 0.1
-_LONGEST_RUN = 10  # Between scattered zeros lie at most so many other values, on average.
+_MAX_MEAN_RUN_BETWEEN_ZEROS = 10  # With longer runs of other values, zeros are not scattered.
 SMALL = 10
 """Counts that average less than this, where they are not zero, are too coarse for a Gaussian."""
 
@@ -30,8 +29,8 @@ _PERSISTENCE = 0.9
 # the AR(1)'s and of the share of the series' own dispersion that is left to the family.
 _LEVEL_VARS, _NOISES = (0.001, 0.02, 0.15), ((0.01, 0.02), (0.2, 0.02), (0.01, 1.0), (0.2, 0.5))
 _GRID = np.array([(level_var, *noise) for level_var in _LEVEL_VARS for noise in _NOISES])
-_LEAST_DISPERSION = 0.5  # That of the series is taken to be no less.
-# The level's variances suit so many values. In a longer series it wanders as far in all.
+_MIN_DISPERSION = 0.5  # That of the series is taken to be no less.
+# The level's variances suit a series of the usual length. A longer one wanders as far in all.
 _USUAL_LENGTH = 40
 
 
@@ -64,7 +63,7 @@ def zeros_are_scattered(y: Float[Array, " rows"]) -> Array:
     rows = jnp.arange(len(y), dtype=np.int32)
     held = y[jax.lax.cummax(jnp.where(jnp.isnan(y), 0, rows))]  # Each gap repeats the last value.
     stops = jnp.sum((held[:-1] > 0) & (held[1:] == 0), dtype=y.dtype)
-    return stops * _LONGEST_RUN >= jnp.sum(y > 0, dtype=y.dtype)
+    return stops * _MAX_MEAN_RUN_BETWEEN_ZEROS >= jnp.sum(y > 0, dtype=y.dtype)
 
 
 def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Counts:
@@ -82,7 +81,7 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
     factors: Any = [
         jnp.minimum(_USUAL_LENGTH / count, 1),
         1,
-        jnp.maximum(excess, _LEAST_DISPERSION),
+        jnp.maximum(excess, _MIN_DISPERSION),
     ]
     grid = _GRID.astype(dtype) * jnp.stack(factors)[None]
 
@@ -98,7 +97,7 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
         variances = jnp.stack([1, passing_var / (1 - _PERSISTENCE**2)])
         prior = Gaussian(jnp.stack([jnp.log(usual), 0]), jnp.diag(variances))
         system = finite_system(spec.model(params).replace(prior=prior))
-        summary, found = Method("covariance").run("once", tasks.filter, system, y[:, None])
+        summary, found = Method("covariance").tasks(system).filter(system, y[:, None], "once")
         mean, cov, _ = found.beliefs.filtered
         return summary.log_likelihood, jnp.sum(mean, axis=1), cov[start]
 

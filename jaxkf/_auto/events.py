@@ -17,13 +17,16 @@ from .features import Features
 
 _DAY = np.timedelta64(1, "D")
 _LATE_IN_A_MONTH = 25 * _DAY
-_MOST_NAMES = 100
-# A holiday changes the shape of the day too, which gets so many harmonics.
+_MAX_NAMES = 100
+# A holiday changes the shape of the day too.
 _HARMONICS_OF_A_DAY = 6
 # These are the days around 1 January, and around Easter Sunday, that get a column each.
 _AROUND_NEW_YEAR, _AROUND_EASTER = range(-11, 7), range(-6, 3)
-# The holidays that move with Easter have such names, and lie so many days from its Sunday.
-_OF_EASTER, _FROM_EASTER = "Easter|Good Friday|Holy|Ascension|Pentecost", (-3, -2, -1, 0, 1, 39, 50)
+# These pick out the holidays that move with Easter Sunday.
+_EASTER_NAMES, _DAYS_FROM_EASTER = (
+    "Easter|Good Friday|Holy|Ascension|Pentecost",
+    (-3, -2, -1, 0, 1, 39, 50),
+)
 
 
 class Calendar(NamedTuple):
@@ -123,8 +126,8 @@ def calendar_of(holidays: Any, times: np.ndarray) -> Calendar:
         "holidays must map the name of each event to its dates, as in {'sale': ['2024-11-29']}",
     )
     require(
-        len(named) <= _MOST_NAMES,
-        f"holidays may have {_MOST_NAMES} names, and has {len(named):,}; give events of one kind "
+        len(named) <= _MAX_NAMES,
+        f"holidays may have {_MAX_NAMES} names, and has {len(named):,}; give events of one kind "
         "the same name",
     )
     events = {name: as_times(f"the days of {name!r}", x).ravel() for name, x in named.items()}
@@ -174,14 +177,14 @@ def _easters(events: dict[str, np.ndarray], years: range) -> np.ndarray | None:
     """The Western or the Orthodox Easter Sundays, whichever more of a country's holidays follow."""
     from dateutil import easter  # The holidays package brings it.
 
-    own = [day for name, days in events.items() if re.search(_OF_EASTER, name) for day in days]
+    own = [day for name, days in events.items() if re.search(_EASTER_NAMES, name) for day in days]
     if not own and not _keeps_christmas(events):
         return None
     both = (
         np.array([easter.easter(year, church) for year in years], "M8[D]")
         for church in (easter.EASTER_WESTERN, easter.EASTER_ORTHODOX)
     )
-    offsets = np.array(_FROM_EASTER, "m8[D]")
+    offsets = np.array(_DAYS_FROM_EASTER, "m8[D]")
     return max(both, key=lambda x: np.isin(np.array(own, "M8[D]"), x[:, None] + offsets).sum())
 
 

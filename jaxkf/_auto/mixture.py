@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian.mixture import central_interval
-from .._gaussian.moments import Moments
+from .._gaussian.moments import Moments, central_interval
 from .._pytree import record
 from .._statespace.families.log_link import NegativeBinomial
 from .._statespace.families.predictive import Predictive

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .ahead import ahead_of, with_loadings
+from .ahead import ahead_of, errors_of
 from .candidates import Candidate, Layout, Series, fitted, log_likelihood
 from .counts import Counts, forecast_counts
 from .mixture import Mixture, Tails, moments, of_counts
@@ -19,18 +19,17 @@ from .preparation import Prepared
 from .regression import determined
 from .scales import LOGS, ROOTS, VALUES, from_scale, mean_where, on_scale, quantile_where
 
-# Fixed waves are called a season once the data determine so many of their weights.
-_FEWEST_WAVES = 3.0
+_MIN_KNOWN_WAVES_FOR_A_SEASON = 3.0
 # Each last value that was set aside adds this to the probability of a new level, up to the limit.
-_DOUBT, _MOST_DOUBT = 0.1, 0.4
+_DOUBT, _MAX_DOUBT = 0.1, 0.4
 # This is the probability that a shift passes, and the share of it that each later value leaves.
-_SHIFT_DOUBT, _SHIFT_DOUBT_LEFT, _LEAST_DOUBT = 0.2, 0.8, 0.01
+_SHIFT_DOUBT, _SHIFT_DOUBT_LEFT, _MIN_DOUBT = 0.2, 0.8, 0.01
 # Outliers are expected to go on if there have been this many, not counting long runs of them.
-_FEWEST_RECURRING = 6
-# In a comparison of likelihoods, each outlier or shift costs so much.
-_BREAK_PRICE = 10.0
+_MIN_RECURRING_OUTLIERS = 6
+# In a comparison of likelihoods, each outlier or shift has a price.
+_LOG_LIKELIHOOD_PER_BREAK = 10.0
 # No season or feature takes the rate of counts below this share of the usual one.
-_LEAST_EXPOSURE = 0.02
+_MIN_EXPOSURE = 0.02
 # A feature is scaled so that its greatest past change from its usual value is at most 1. The fitted
 # effect is trusted for future changes up to this size.
 _REACH = 3.0
@@ -57,7 +56,7 @@ class Outcome(NamedTuple):
 
 
 def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) -> Outcome:
-    """The mixture of the three trends. So many of the first features are waves."""
+    """The mixture of the three trends. The first `fixed_waves` features are waves."""
     series, unit = prepared.series, prepared.unit
     series, candidates = _within_reach(prepared, fitted(series, layout, prepared.scales))
     each = jax.vmap(lambda x: ahead_of(series, layout, x, prepared.with_outliers, steps))(
@@ -65,7 +64,7 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
     )
     scale, weights = candidates.scale[0], jax.nn.softmax(each.score)
     # The paths of all three take their correlations from the one with the most weight.
-    best, errors = jax.tree.map(lambda x: x[jnp.argmax(weights)], (candidates, each.errors))
+    best = jax.tree.map(lambda x: x[jnp.argmax(weights)], candidates)
 
     # A length on the scale has the units of y, of their root, or none.
     stretch = la.where(scale == LOGS, 1.0, on_scale(scale, unit))
@@ -89,12 +88,13 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
 
     count = jnp.sum(series.counted, dtype=unit.dtype)
     for_each_value = log_likelihood(series, best) / count - jnp.log(unit)
-    price = _BREAK_PRICE * (prepared.outliers + prepared.shifts).astype(unit.dtype)
+    price = _LOG_LIKELIHOOD_PER_BREAK * (prepared.outliers + prepared.shifts).astype(unit.dtype)
     return Outcome(
         mixture,
         *moments(mixture),
-        errors=with_loadings(errors, best.weights.cov),
-        seasonal=(weights @ with_season.astype(unit.dtype) > 0.5) | (known_waves > _FEWEST_WAVES),
+        errors=errors_of(series, layout, best, steps),
+        seasonal=(weights @ with_season.astype(unit.dtype) > 0.5)
+        | (known_waves > _MIN_KNOWN_WAVES_FOR_A_SEASON),
         counts=jnp.zeros((), bool),
         sums=unit * from_scale(scale, sums),
         exposures=_exposures(
@@ -169,16 +169,16 @@ def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Ar
     outliers = seen & jnp.isnan(prepared.series.y)
     trailing = outliers & (rows > prepared.series.last)
     errors = on_scale(scale, la.where(outliers, prepared.with_outliers, 1.0)) - expected
-    doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MOST_DOUBT)
+    doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MAX_DOUBT)
     before, after = on_scale(scale, prepared.last_shift)
     undone = _SHIFT_DOUBT * _SHIFT_DOUBT_LEFT**prepared.since_shift
     jump = jnp.where(doubt > 0, mean_where(trailing, errors), before - after)
-    doubt = jnp.where(doubt > 0, doubt, la.where(undone > _LEAST_DOUBT, undone, 0.0))
+    doubt = jnp.where(doubt > 0, doubt, la.where(undone > _MIN_DOUBT, undone, 0.0))
 
     # Spikes that keep coming are part of a series' mean and of its totals. A run of three or more
     # is an episode, such as a closure, and one that dwarfs the others is likely a slip of the pen.
     brief = outliers & (sum(jnp.roll(outliers, k).astype(np.int32) for k in range(-2, 3)) < 3)
-    passes = (jnp.sum(brief) >= _FEWEST_RECURRING) & (doubt == 0)
+    passes = (jnp.sum(brief) >= _MIN_RECURRING_OUTLIERS) & (doubt == 0)
     largest = la.where(passes, 3 * quantile_where(brief, abs(errors), 0.5), 0.0)
     jump = jnp.where(passes, mean_where(brief, jnp.clip(errors, -largest, largest)), jump)
     doubt = jnp.where(passes, mean_where(seen, brief.astype(doubt.dtype)), doubt)
@@ -195,7 +195,7 @@ def _exposures(
     usual = jnp.maximum(mean_where(seen, on_scale(scale, series.y)), last_level)
     effects -= jax.vmap(mean_where, (None, 0))(seen, effects)[:, None]
     factors = from_scale(scale, usual + effects) / from_scale(scale, usual)
-    return la.where(jnp.isfinite(factors), jnp.maximum(factors, _LEAST_EXPOSURE), 1.0)
+    return la.where(jnp.isfinite(factors), jnp.maximum(factors, _MIN_EXPOSURE), 1.0)
 
 
 def _if_any(needed: Array, y: Array, exposure: Array, start: Array, like: Errors) -> Counts:

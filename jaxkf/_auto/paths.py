@@ -4,9 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import _linalg as la
 from .. import _running as running
+from .._gaussian import Gaussian
 from .._pytree import changed, record
+from .._statespace import LinearModel
+from .._statespace.sampling import paths
+from .regression import TASKS, finite_system
+
+# A path holds its states while it is drawn, which would take far more memory than the result.
+_PATHS_AT_A_TIME = 64
 
 
 @record
@@ -31,36 +37,22 @@ class Errors:
     loadings: Float[Array, "steps k"]
 
     def trimmed(self, steps: int) -> "Errors":
-        """The first so many steps."""
+        """The first `steps`."""
         by_step = {"observation": self.observation, "loadings": self.loadings}
         return changed(self, **running.trimmed(by_step, steps))
-
-
-def _variances(errors: Errors) -> Float[Array, " steps"]:
-    """That of the error at each step, but for what the features add."""
-    F, Q = errors.transition, jnp.diag(errors.transition_var)
-
-    def step(P: Array, h: Array) -> tuple[Array, Array]:
-        return F @ P @ F.T + Q, h @ P @ h
-
-    of_states = jax.lax.scan(step, errors.first_cov, errors.observation)[1]
-    return of_states + errors.observation_var
 
 
 def standard_paths(errors: Errors, key: PRNGKeyArray, count: int) -> Float[Array, "count steps"]:
     """Joint draws of the errors, each of which is divided by its standard deviation."""
     (steps, size), dtype = errors.observation.shape, errors.observation.dtype
-    first_key, later_key = jax.random.split(key)
+    equations = errors.transition, errors.transition_var, errors.observation[:, None]
+    prior = Gaussian(jnp.zeros(size, dtype), errors.first_cov)
+    system = finite_system(LinearModel(*equations, errors.observation_var, prior))
 
-    def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        h, t = row
-        noise = jax.random.normal(jax.random.fold_in(later_key, t), (count, size + 1), dtype)
-        error = state @ h + noise[:, 0] * jnp.sqrt(errors.observation_var)
-        moved = state @ errors.transition.T + noise[:, 1:] * jnp.sqrt(errors.transition_var)[None]
-        return moved, error
-
-    first = jax.random.normal(first_key, (count, size + errors.loadings.shape[1]), dtype)
-    state = first[:, :size] @ la.cholesky(errors.first_cov, dtype).T
-    paths = jax.lax.scan(step, state, (errors.observation, jnp.arange(steps)))[1].T
-    paths += first[:, size:] @ errors.loadings.T
-    return paths * jax.lax.rsqrt(_variances(errors) + jnp.sum(errors.loadings**2, axis=1))[None]
+    path_key, weights_key = jax.random.split(key)
+    draw = jax.vmap(lambda key: paths(system, key, steps).y[:, 0])
+    drawn = running.in_chunks(draw, jax.random.split(path_key, count), _PATHS_AT_A_TIME)
+    weights = jax.random.normal(weights_key, (count, errors.loadings.shape[1]), dtype)
+    unseen = TASKS.in_columns(system, jnp.full((steps, 1), jnp.nan, dtype), ("expected",))
+    variances = unseen.by_step.beliefs.expected.cov[:, 0, 0] + jnp.sum(errors.loadings**2, axis=1)
+    return (drawn + weights @ errors.loadings.T) * jax.lax.rsqrt(variances)[None]

@@ -12,7 +12,7 @@ from .candidates import LONG, Series
 from .counts import SMALL, has_many_zeros, zeros_are_scattered
 from .features import without_units
 from .scales import LOGS, mean_where, suitable
-from .seasons import FEWEST_PERIODS, Waves
+from .seasons import MIN_PERIODS_FOR_A_SEASON, Waves
 
 # A season must gain so much log-likelihood: one for each of its two variances. Small counts are far
 # from Gaussian, and two spikes a year apart would pass that test.
@@ -82,7 +82,7 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
     many_zeros &= small_counts | zeros_are_scattered(y)
 
     def if_spanned(waves: Waves) -> Array:
-        spanned = (last - first + 1).astype(y.dtype) >= FEWEST_PERIODS * waves.periods
+        spanned = (last - first + 1).astype(y.dtype) >= MIN_PERIODS_FOR_A_SEASON * waves.periods
         return la.where(spanned[None], waves.values, 0.0)
 
     drifting, fixed = if_spanned(given.drifting), if_spanned(given.fixed)

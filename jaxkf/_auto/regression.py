@@ -5,7 +5,7 @@ The filter's gains do not depend on y, so they whiten each feature just as they 
 The result is that of `components.regression` with those variances as its prior.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,23 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .._pytree import changed
 from .._statespace import LinearModel
-from .._statespace.dispatch import Method
-from .._statespace.passes import tasks
+from .._statespace.dispatch import InOrder
 from .._statespace.system import Initial, System
 from .features import membership
 
+TASKS = InOrder(has_root=False)
+"""The candidates are well conditioned, so the covariance form serves."""
+
 _ROUNDS = 3
 # These limit a group's prior variance, as a multiple of the scale of the noise.
-_LEAST_VARIANCE, _MOST_VARIANCE = 1e-8, 1e12
+_MIN_VARIANCE, _MAX_VARIANCE = 1e-8, 1e12
 
 
-class Gains(NamedTuple):
-    """What a model's filter does at each row, whatever the values.
+class Innovations(NamedTuple):
+    """What a model's filter leaves of each feature and then of y, at every row."""
 
-    Attributes:
-        gain: K, which is zero where y is missing.
-        variance: S, that of the innovation.
-        final_cov: P at the first step of the forecast.
-    """
-
-    gain: Float[Array, "rows n"]
+    errors: Float[Array, "rows k+1"]
     variance: Float[Array, " rows"]
-    final_cov: Float[Array, "n n"]
 
 
 class Weights(NamedTuple):
@@ -77,59 +72,33 @@ def finite_system(model: LinearModel) -> System:
 
 def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
     """The log-likelihood once all variances are multiplied by the most likely factor."""
-    found = Method("covariance").run("search", tasks.likelihood, finite_system(model), z[:, None])
+    found = TASKS.likelihood(finite_system(model), z[:, None], "search")
     count = found.totals.ordinary
     mean_square = found.totals.squares / count
     scale = at_least_rounding(mean_square)
     return -(found.totals.log_det + count * (jnp.log(scale) + mean_square / scale)) / 2
 
 
-def gains_of(model: LinearModel, seen: Bool[Array, " rows"], start: Array) -> Gains:
-    """The gains for observations at these rows, of which none is at or after `start`."""
-    F, Q, r = _transition(model), jnp.diag(model.transition_cov), model.observation_cov
-
-    def step(covs: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        (P, at_start), (h, is_seen, is_start) = covs, row
-        Ph = jnp.sum(P * h[:, None], axis=0)
-        S = jnp.sum(h * Ph) + jnp.reshape(r, ())
-        precision = la.inverse_where(is_seen, S)
-        following = la.congruence(F, P - la.weighted_outer(Ph, precision)) + Q
-        return (following, jnp.where(is_start, P, at_start)), (Ph * precision, S)
-
-    first, is_start = jnp.asarray(model.prior.cov), jnp.arange(len(seen), dtype=np.int32) == start
-    rows = observation_rows(model, len(seen)), seen, is_start
-    (_, final_cov), (gain, variance) = jax.lax.scan(step, (first, first), rows)
-    return Gains(gain, variance, final_cov)
-
-
-def _transition(model: LinearModel) -> la.Sparse:
-    return la.Sparse(jnp.asarray(model.transition), model._structure.patterns["transition"])
+def innovations_of(
+    model: LinearModel, features: Float[Array, "rows k"], y: Float[Array, " rows"]
+) -> Innovations:
+    """Filter y = h x - features β + noise, with a column of the mean for each entry of β."""
+    system, count = finite_system(model), features.shape[1]
+    system = changed(
+        system,
+        initial=changed(
+            system.initial, mean=la.pad_zeros(system.initial.mean[:, None], count, 0, 1)
+        ),
+        observation=changed(system.observation, offset=la.pad_zeros(-features, 0, 1, 1)[:, None]),
+    )
+    mean, cov, _ = TASKS.in_columns(system, y[:, None], ("expected",)).by_step.beliefs.expected
+    values = la.pad_zeros(jnp.where(jnp.isnan(y), 0, y)[:, None], count, 0, axis=1)
+    return Innovations(values - mean[:, 0], cov[:, 0, 0])
 
 
-def filtered(
-    model: LinearModel,
-    gains: Gains,
-    features: Float[Array, "rows k"],
-    y: Float[Array, " rows"],
-    *,
-    keep_states: bool = False,
-) -> Array:
-    """The innovations of each feature and then of y, (rows, k + 1), or their filtered states.
-
-    y starts from the prior's mean, and the features start from zero.
-    """
-    F = _transition(model)
-
-    def step(mean: Array, row: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
-        h, K, x, value = row
-        # They are joined only here, so that candidates under vmap share one copy of the features.
-        innovation = jnp.append(x, value) - jnp.sum(h[:, None] * mean, axis=0)
-        mean = mean + K[:, None] * innovation[None]
-        return F @ mean, mean if keep_states else innovation
-
-    first = jnp.pad(jnp.asarray(model.prior.mean)[:, None], [(0, 0), (features.shape[1], 0)])
-    rows = observation_rows(model, len(y)), gains.gain, features, y
-    return jax.lax.scan(step, first, rows)[1]
+def filtered_states(model: LinearModel, y: Float[Array, " rows"]) -> Float[Array, "rows n"]:
+    found = TASKS.in_columns(finite_system(model), y[:, None], ("filtered",))
+    return found.by_step.beliefs.filtered.mean[..., 0]
 
 
 def observation_rows(model: LinearModel, rows: int) -> Float[Array, "rows n"]:
@@ -139,14 +108,13 @@ def observation_rows(model: LinearModel, rows: int) -> Float[Array, "rows n"]:
 
 
 def regressed(
-    innovations: Float[Array, "rows k+1"],
-    variances: Float[Array, " rows"],
+    found: Innovations,
     seen: Bool[Array, " rows"],
     groups: tuple[int, ...],
     prior_vars: Float[Array, " k"],
 ) -> Weights:
     """Regress the last column's innovations on the others', from these prior variances onward."""
-    dtype = innovations.dtype
+    (innovations, variances), dtype = found, found.errors.dtype
     count = jnp.maximum(jnp.sum(seen, dtype=dtype), 1)
     white = la.where(seen[:, None], innovations * jax.lax.rsqrt(variances)[:, None], 0.0)
     log_det = jnp.sum(la.where(seen, jnp.log(variances), 0.0))
@@ -168,7 +136,7 @@ def regressed(
         """MacKay's (1992) step towards the variances of highest evidence."""
         sizes, known = (x @ members for x in (last.mean**2 / last.scale, determined(last)))
         better = members @ (sizes / jnp.maximum(known, la.rounding(dtype)))
-        better = jnp.clip(better, _LEAST_VARIANCE, _MOST_VARIANCE)
+        better = jnp.clip(better, _MIN_VARIANCE, _MAX_VARIANCE)
         better = la.stop_gradient(jnp.where(is_first, prior_vars, better))
         return result(solve_ridge(gram, 1 / better), better), None
 
@@ -186,22 +154,10 @@ def at_least_rounding(scale: Array) -> Array:
 
 
 def solve_ridge(gram: Float[Array, "k+1 k+1"], precisions: Float[Array, " k"]) -> Solution:
-    """Regress the last column on the others by the sweep operator (Goodnight, 1979).
-
-    For matrices of this size it is quicker than LAPACK's threads, and it gives all three at once.
-    """
+    """Regress the last column on the others, by the normal equations."""
     # Where columns repeat one another, a precision below the rounding of the sums would be lost.
-    rounding = la.stop_gradient(la.rounding(gram.dtype) * 16 * abs(jnp.diagonal(gram)[:-1]))
-    A = gram + jnp.diag(jnp.append(precisions + rounding, 0))
-    scales = jnp.append(jax.lax.rsqrt(la.stop_gradient(jnp.diagonal(A)[:-1])), 1)
-    eye = jnp.eye(len(A), dtype=A.dtype)
-
-    def sweep(A: Array, j: Array) -> tuple[Array, Array]:
-        # This one outer product also divides the pivot's row and column by the pivot. It leaves 2
-        # too much on the diagonal, and loses no digits since no pivot is above one.
-        row, pivot = A[j] - eye[j], A[j, j]
-        return A - la.outer(row, la.computed_once(row / pivot)), pivot
-
-    swept, pivots = jax.lax.scan(sweep, A * la.outer(scales, scales), jnp.arange(len(A) - 1))
-    swept = (swept - 2 * eye) * la.outer(scales, scales)
-    return Solution(swept[:-1, -1], -swept[:-1, :-1], jnp.sum(jnp.log(pivots / scales[:-1] ** 2)))
+    rounding = jax.lax.stop_gradient(la.rounding(gram.dtype) * 16 * abs(la.diagonal(gram)[:-1]))
+    root = la.cholesky(gram[:-1, :-1] + jnp.diag(precisions + rounding))
+    inverse = la.solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
+    mean = inverse.T @ (inverse @ gram[:-1, -1])
+    return Solution(mean, inverse.T @ inverse, 2 * jnp.sum(jnp.log(la.diagonal(root))))

@@ -23,7 +23,7 @@ from .._inputs import (
 from .._precision import IMPRECISE_REGRESSION, rounding_share, widening
 from .._pytree import changed
 from .._status import Status, first_status
-from .ahead import FURTHEST_CHECK
+from .ahead import MAX_STEPS_CHECKED
 from .candidates import LONG, Layout, window_for
 from .counts import has_many_zeros
 from .features import Features, checked_features
@@ -32,13 +32,19 @@ from .outcomes import by_trends, or_as_counts
 from .preparation import Given, prepared
 from .result import AutoForecast
 from .scales import LOGS, ROOTS
-from .seasons import FEWEST_PERIODS, MOST_DRIFTING, bands_of, checked_periods, waves_for
+from .seasons import (
+    MAX_DRIFTING_HARMONICS,
+    MIN_PERIODS_FOR_A_SEASON,
+    bands_of,
+    checked_periods,
+    waves_for,
+)
 
-_FEWEST_VALUES = 3
-_FEWEST_ROWS = 8  # The stages look back over a few rows, which must exist.
-_PASSES = 240  # The search makes about so many passes over a series.
+_MIN_VALUES = 3
+_MIN_ROWS = 8  # The stages look back over a few rows, which must exist.
+_PASSES_PER_SEARCH = 240
 _NUMBERS_FOR_A_STEP = 1000  # Each step ahead takes about this much memory.
-_CALLS = 10  # A direct call's program is expected to serve so many calls.
+_EXPECTED_CALLS = 10  # Those that a direct call's program will serve.
 
 
 class Parts(NamedTuple):
@@ -133,9 +139,9 @@ def forecast(
 
     size, horizon = (running.padded_length(x, y, features) for x in (len(y), steps))
     may_be_long = size >= LONG
-    rows = max(size + max(horizon, FURTHEST_CHECK * may_be_long), _FEWEST_ROWS)
+    rows = max(size + max(horizon, MAX_STEPS_CHECKED * may_be_long), _MIN_ROWS)
     # A period that is too long for the series would be given no part, so it is left out.
-    periods = tuple(x for x in periods if size >= FEWEST_PERIODS * x)
+    periods = tuple(x for x in periods if size >= MIN_PERIODS_FOR_A_SEASON * x)
     drifting, fixed = waves_for(periods, rows, y.dtype)
     may_be_counts = may_be_counts and not (on_logs or allow_negative)
     settings = _Settings(horizon, periods, groups, bands_of(fixed), may_be_long, may_be_counts)
@@ -156,14 +162,14 @@ def forecast(
 
 
 def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effort:
-    """The work for so many series, which decides how long is spent on compiling for them."""
-    states = min(int(min(periods, default=1)), 2 * MOST_DRIFTING) + 1
-    return running.effort_for("fit", rows, 1, states, passes=_PASSES * series)
+    """The work for a number of `series`, which decides how long is spent on compiling for them."""
+    states = min(int(min(periods, default=1)), 2 * MAX_DRIFTING_HARMONICS) + 1
+    return running.effort_for("fit", rows, 1, states, passes=_PASSES_PER_SEARCH * series)
 
 
 @running.jit(
     static_argnums=0,
-    effort=lambda settings, given: effort(len(given.y), settings.periods, _CALLS),
+    effort=lambda settings, given: effort(len(given.y), settings.periods, _EXPECTED_CALLS),
 )
 @la.full_precision
 def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Parts]:
@@ -173,7 +179,7 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
         groups=(*settings.bands, *(bands + group for group in settings.groups)),
         may_be_long=settings.may_be_long,
         window=window_for(settings.periods),
-        horizon=max(settings.steps, FURTHEST_CHECK * settings.may_be_long),
+        horizon=max(settings.steps, MAX_STEPS_CHECKED * settings.may_be_long),
     )
     outcome = by_trends(series, layout, len(settings.bands), settings.steps)
     if settings.may_be_counts:
@@ -188,7 +194,7 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
         (jnp.any(jnp.isinf(y)), Status.INVALID_DATA),
         (jnp.any(jnp.isinf(given.features) | lacking), Status.INVALID_MODEL),
         (~jnp.any(seen), Status.NO_DATA),
-        (jnp.sum(seen) < _FEWEST_VALUES, Status.TOO_SHORT),
+        (jnp.sum(seen) < _MIN_VALUES, Status.TOO_SHORT),
         (jnp.nanmax(y) == jnp.nanmin(y), Status.CONSTANT),
         (jnp.any(wanted & ~sound), Status.NOT_FINITE),
     )

@@ -9,13 +9,13 @@ from .. import _linalg as la
 VALUES, ROOTS, LOGS = range(3)
 
 # The slope of the square root is infinite at zero, where a series of zeros would have an infinite
-# likelihood. So it is taken no nearer to zero than this share of the mean.
-_NEAR_ZERO = 0.05
-# A value that is less than this share of its neighbour is a zero in all but name, unless the noise
-# is lognormal. Then no change of the logs is more than this many times the median one, and their
+# likelihood. So it is taken no nearer to zero than a share of the mean.
+_MIN_SHARE_OF_MEAN = 0.05
+# A value that is tiny beside its neighbour is a zero in all but name, unless the noise is
+# lognormal. Then no change of the logs is far above the median one, and their
 # distances from their neighbours' mean are hardly skewed.
-_AS_GOOD_AS_ZERO, _MOST_MEDIAN_CHANGES, _LEAST_SKEWNESS = 0.02, 7.0, -0.2
-_FEWEST_FOR_LOGS = 10
+_ZERO_SHARE_OF_NEIGHBOUR, _MAX_CHANGE_OVER_MEDIAN, _MIN_SKEWNESS = 0.02, 7.0, -0.2
+_MIN_VALUES_FOR_LOGS = 10
 
 
 def on_scale(scale: Array, y: Array) -> Array:
@@ -33,7 +33,7 @@ def from_scale(scale: Array, z: Array) -> Array:
 
 def log_slopes(scale: Array, y: Float[Array, " rows"], counted: Bool[Array, " rows"]) -> Array:
     """What turns a log-likelihood of the counted rows on a scale into one of their values."""
-    least = la.where(scale == ROOTS, _NEAR_ZERO * mean_where(counted, y), 0.0)
+    least = la.where(scale == ROOTS, _MIN_SHARE_OF_MEAN * mean_where(counted, y), 0.0)
     logs = jnp.log(la.where(counted & (scale != VALUES), jnp.maximum(y, least), 1.0))
     slopes = jnp.where(scale == ROOTS, -logs / 2 - float(np.log(2)), -logs)
     return jnp.sum(la.where(counted, slopes, 0.0))
@@ -41,13 +41,13 @@ def log_slopes(scale: Array, y: Float[Array, " rows"], counted: Bool[Array, " ro
 
 def suitable(y: Float[Array, " rows"]) -> Bool[Array, " 3"]:
     """Which of the scales a series may be modelled on."""
-    least, enough = jnp.nanmin(y), jnp.sum(~jnp.isnan(y)) >= _FEWEST_FOR_LOGS
+    least, enough = jnp.nanmin(y), jnp.sum(~jnp.isnan(y)) >= _MIN_VALUES_FOR_LOGS
     changes = jnp.diff(jnp.log(la.stop_gradient(y)))
     largest, distances = jnp.nanmax(abs(changes)), -jnp.diff(changes)
     skewness = jnp.nanmean(distances**3) / jnp.nanmean(distances**2) ** 1.5
     usual = quantile_where(~jnp.isnan(changes), abs(changes), 0.5)
-    lognormal = (largest < _MOST_MEDIAN_CHANGES * usual) & (skewness > _LEAST_SKEWNESS)
-    dives = (largest > -float(np.log(_AS_GOOD_AS_ZERO))) & ~lognormal
+    lognormal = (largest < _MAX_CHANGE_OVER_MEDIAN * usual) & (skewness > _MIN_SKEWNESS)
+    dives = (largest > -float(np.log(_ZERO_SHARE_OF_NEIGHBOUR))) & ~lognormal
     return jnp.stack([True, enough & (least >= 0), enough & (least > 0) & ~dives])
 
 

@@ -11,11 +11,10 @@ from jaxtyping import Array, Float
 from .._inputs import require
 from .._linalg import DType
 
-FEWEST_PERIODS = 1.5
-"""A season is tried on a series that spans so many of its periods."""
+MIN_PERIODS_FOR_A_SEASON = 1.5
 
 # Each drifting harmonic takes two states, and the work grows with their square.
-MOST_DRIFTING = 12
+MAX_DRIFTING_HARMONICS = 12
 # The highest harmonic of the shortest period, which is enough for the hours of a week.
 _HIGHEST_OF_SHORTEST = 84
 # That of a longer one. If it is a whole number of shortest periods, as a week is of days, it has to
@@ -65,7 +64,7 @@ def waves_for(periods: tuple[float, ...], rows: int, dtype: DType) -> tuple[Wave
             highest = _HIGHEST_OF_MULTIPLE
         taken = [harmonic / other for other, harmonic in drifting + fixed]
         for harmonic in range(1, min(int(period / 2), highest) + 1):
-            if period == periods[0] and harmonic <= MOST_DRIFTING:
+            if period == periods[0] and harmonic <= MAX_DRIFTING_HARMONICS:
                 drifting.append((period, harmonic))
             elif not any(math.isclose(harmonic / period, other) for other in taken):
                 fixed.append((period, harmonic))

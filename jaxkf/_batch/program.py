@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import _running as running
-from .._running.policy import batches
+from .._running import batches
 from .._switches import forced
 from .arguments import Arguments, is_key, rebuild
 

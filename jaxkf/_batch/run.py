@@ -17,7 +17,7 @@ from tqdm import tqdm
 from .. import _running as running
 from .._inputs import as_count, is_traced
 from .._precision import needs_float64, widening
-from .._running.policy import batches
+from .._running import batches
 from . import hosts
 from .arguments import Arguments, on_host, read_rows
 from .program import (

@@ -121,7 +121,7 @@ class Factors(Component):
         left = jnp.maximum(1 - jnp.sum(loadings * cross, axis=1), _MIN_NOISE_SHARE_AT_START)
 
         # The factors are mixed so that their noise is white, and then turned to make the zeros.
-        root = la.cholesky(noise, size.dtype)
+        root = la.cholesky(noise)
         # Stacking the root under the loadings gives root Q from the QR's triangle alone. A GPU
         # would form Q itself one series at a time.
         both = jnp.concatenate([(loadings @ root)[: self.count], root])

@@ -132,7 +132,8 @@ class MaternProcess:
 def _discretized(size: int, gaps: Float[Array, " steps"], var: Number, length: Number) -> PerStep:
     """F and Q over each interval; NaN where time goes backwards."""
     xp: Any = jnp if is_traced(gaps, var, length) else np
-    x = math.sqrt(2 * size - 1) * gaps * la.reciprocal(xp.asarray(length))
+    rate = la.reciprocal(jnp.asarray(length, gaps.dtype)) if xp is jnp else 1 / np.asarray(length)
+    x = math.sqrt(2 * size - 1) * gaps * rate
     x = xp.where((gaps >= 0) & (length > 0), xp.minimum(x, _MAX_INTERVAL), np.nan).astype(
         gaps.dtype
     )

@@ -46,7 +46,7 @@ def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Ar
     scales = la.inverse_where((sizes > 0) & (sizes < np.inf), sizes)
     correlations = la.where(la.outer(scales, scales) > 0, cov * scales[:, None] * scales[None], 0.0)
     correlations = la.where(np.eye(len(sizes), dtype=bool), 1.0, jnp.nan_to_num(correlations))
-    root = la.cholesky(correlations, sizes.dtype)
+    root = la.cholesky(correlations)
     steps = jnp.sum(_signs(len(sizes)).astype(sizes.dtype)[:, None] * root[None], axis=2)
     leaves, structure = jax.tree.flatten(params)
 

@@ -14,7 +14,7 @@ from .._inputs import full_covariance, require
 from .._pytree import changed
 from .._statespace import early_outliers
 from .._statespace.builder import Params
-from .._statespace.dispatch import Method
+from .._statespace.dispatch import InOrder
 from .._statespace.model import Model
 from .._statespace.terms import padded_system
 from .problem import Panel, Problem
@@ -29,7 +29,7 @@ def without_early_outliers(
 
     They are found once, at the guess, since the likelihood would jump if they changed in a climb.
     """
-    smooth, guess = Method("factored").smoother(), problem.space.params(problem.space.guess)
+    smooth, guess = InOrder(has_root=True).smooth, problem.space.params(problem.space.guess)
     system = padded_system(build(guess), panel[0], length)[0]
     if not early_outliers.are_possible(system):
         return problem

@@ -8,13 +8,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
+from jax.lax import stop_gradient
+from jaxtyping import Array
 
 from .. import _linalg as la
-from .._linalg import DType, Matrix, Sparse
+from .._linalg import DType, Sparse
 from .covariance import Covariance
 from .factored import Factored
-from .form import Form, Gain, Information, Output, Smoother
+from .form import Form, Gain, Information, Mean, Output, Smoother, Square, Vector
 from .noise import Noise
 
 
@@ -25,13 +26,9 @@ class Both(NamedTuple):
     covariance: Any
 
 
-def _without_derivatives(tree: Any) -> Any:
-    return jax.tree.map(la.stop_gradient, tree)
-
-
 def _in_both(factored: Callable[..., Any], covariance: Callable[..., Any], *args: Any) -> Both:
     """Apply a method of each form. Each gets its own half of any argument that is `Both`."""
-    halves = [x if isinstance(x, Both) else Both(_without_derivatives(x), x) for x in args]
+    halves = [x if isinstance(x, Both) else Both(stop_gradient(x), x) for x in args]
     return Both(
         factored(*(x.factored for x in halves)), covariance(*(x.covariance for x in halves))
     )
@@ -59,41 +56,39 @@ class Differentiable(Form[Both]):
         return _in_both(self.factored.predict, self.covariance.predict, P, F, noise)
 
     def update(self, P: Both, h: Sparse, output: Output) -> tuple[Both, Gain]:
-        constants = output._replace(r=la.stop_gradient(output.r))
-        root, accurate = self.factored.update(P.factored, _without_derivatives(h), constants)
+        constants = output._replace(r=stop_gradient(output.r))
+        root, accurate = self.factored.update(P.factored, stop_gradient(h), constants)
         # These are the lines of `Covariance.update`, each with its value replaced by the root's.
         Ph = la.straight_through(accurate.K * accurate.S, h @ P.covariance)
         S = la.straight_through(accurate.S, h @ Ph + output.r)
         precision = la.inverse_where(output.informs(accurate.S), S)
         K = la.straight_through(accurate.K, Ph * precision)
-        cov = la.known_symmetric(P.covariance - la.weighted_outer(Ph, precision))
+        cov = P.covariance - la.weighted_outer(Ph, precision)
         return Both(root, cov), Gain(K, S, precision, accurate.theta)
 
-    def add_rank_one(self, P: Both, direction: Matrix, variance: Matrix) -> Both:
+    def add_rank_one(self, P: Both, direction: Vector, variance: Array) -> Both:
         methods = self.factored.add_rank_one, self.covariance.add_rank_one
         return _in_both(*methods, P, direction, variance)
 
-    def without_rounding(self, P: Both, removed: Matrix) -> Both:
-        root = self.factored.without_rounding(P.factored, la.stop_gradient(removed))
+    def without_rounding(self, P: Both, removed: Vector) -> Both:
+        root = self.factored.without_rounding(P.factored, stop_gradient(removed))
         return Both(root, P.covariance)
 
-    def select(self, states: Matrix, old: Both, new: Both) -> Both:
-        return _in_both(
-            self.factored.select, self.covariance.select, Both(states, states), old, new
-        )
+    def select(self, states: Array, old: Both, new: Both) -> Both:
+        return _in_both(self.factored.select, self.covariance.select, states, old, new)
 
-    def from_matrix(self, cov: Matrix, root: Matrix) -> Both:
+    def from_matrix(self, cov: Square, root: Square | None) -> Both:
         return _in_both(self.factored.from_matrix, self.covariance.from_matrix, cov, root)
 
-    def matrix(self, P: Both, Z: Sparse | None = None) -> Matrix:
+    def matrix(self, P: Both, Z: Sparse | None = None) -> Square:
         P = P if Z is None else self.synchronized(P)
         both = _in_both(self.factored.matrix, self.covariance.matrix, P, Z)
-        return la.known_symmetric(la.straight_through(*both))
+        return la.straight_through(*both)
 
-    def variances(self, P: Both) -> Matrix:
+    def variances(self, P: Both) -> Array:
         return la.straight_through(*_in_both(self.factored.variances, self.covariance.variances, P))
 
-    def rows(self, P: Both, Z: Sparse) -> Matrix:
+    def rows(self, P: Both, Z: Sparse) -> Array:
         both = _in_both(self.factored.rows, self.covariance.rows, self.synchronized(P), Z)
         return la.straight_through(*both)
 
@@ -103,7 +98,7 @@ class Differentiable(Form[Both]):
     def compressed(self, P: Both) -> Both:
         return self.synchronized(Both(self.factored.compressed(P.factored), P.covariance))
 
-    def root(self, P: Both) -> Matrix:
+    def root(self, P: Both) -> Array:
         return self.factored.root(P.factored)
 
     @property
@@ -129,14 +124,14 @@ class DifferentiableSmoother(Smoother[Both, Both]):
         halves = self.form.factored.smoother, self.form.covariance.smoother
         return _in_both(getattr(halves[0], method), getattr(halves[1], method), *args)
 
-    def last(self, mean: Matrix, P: Both, link: Any, beyond: Information | None) -> Both:
+    def last(self, mean: Mean, P: Both, link: Any, beyond: Information | None) -> Both:
         return self._both("last", mean, P, Both(link, None), beyond)
 
     def undo_predict(self, later: Both, F: Sparse, noise: Noise) -> Both:
         return self._both("undo_predict", later, F, noise)
 
     def undo_update(
-        self, later: Both, h: Sparse, gain: Gain, innovation: Matrix
+        self, later: Both, h: Sparse, gain: Gain, innovation: Array
     ) -> tuple[Both, None]:
         (whitened, _), (cumulants, _) = self._both("undo_update", later, h, gain, innovation)
         return Both(whitened, cumulants), None
@@ -144,12 +139,12 @@ class DifferentiableSmoother(Smoother[Both, Both]):
     def kept(self, P: Both, Z: Sparse | None) -> Both:
         return self._both("kept", self.form.synchronized(P), Z)
 
-    def smoothed(self, kept: Both, later: Both) -> tuple[Matrix, Matrix]:
+    def smoothed(self, kept: Both, later: Both) -> tuple[Mean, Square]:
         shift, cov = map(la.straight_through, *self._both("smoothed", kept, later))
-        return shift, la.known_symmetric(cov)
+        return shift, cov
 
     def tracking(
-        self, kept: Both, later: Both, Z: Sparse, insert: Callable[[Matrix, Matrix], Matrix]
+        self, kept: Both, later: Both, Z: Sparse, insert: Callable[[Array, Mean], Mean]
     ) -> Both:
         return self._both("tracking", kept, later, Z, Both(insert, insert))
 

@@ -10,13 +10,14 @@ of a linear model goes to `_statespace.diffuse` instead, unless it is known that
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._linalg import DType
-from .._running import Plan
+from .._running import as_written, only_if
 from .form import Cov, Form, Gain
 
 Basis = Float[Array, "n k"]
@@ -60,14 +61,15 @@ def is_diffuse(basis: Float[Array, "*steps n k"]) -> Bool[Array, "*steps n"]:
     return jnp.any(basis != 0, axis=-1)
 
 
-def predict(plan: Plan, basis: Basis, F: la.Sparse) -> Basis:
+def predict(basis: Basis, F: la.Sparse) -> Basis:
     """F B."""
-    matrix, zeros = F.like(basis), jnp.zeros_like(basis)
-    return plan.only_if(basis != 0, lambda: exact_product(matrix, basis), lambda: zeros)
+    matrix, zeros = F.dense(basis.dtype), jnp.zeros_like(basis)
+    with as_written():
+        return only_if(basis != 0, lambda: exact_product(matrix, basis), lambda: zeros)
 
 
 def update(
-    plan: Plan, basis: Basis, H: Float[Array, "m n"], observed: Bool[Array, " m"]
+    basis: Basis, H: Float[Array, "m n"], observed: Bool[Array, " m"]
 ) -> tuple[Basis, DiffuseGain]:
     """Let each observed output in turn fix the direction of δ that it depends on, if any."""
     no_noise = jnp.zeros((), basis.dtype)
@@ -76,18 +78,20 @@ def update(
         hB = la.where(observed[i], exact_product(H[i], basis), 0.0)
         S = hB @ hB
         K = basis @ hB * la.inverse_where(S > 0, S)
-        uncancelled = la.stop_gradient(jnp.sum((abs(H[i]) @ abs(basis)) ** 2))
-        conditioning = la.stop_gradient(S) * la.inverse_where(uncancelled > 0, uncancelled)
+        uncancelled = jax.lax.stop_gradient(jnp.sum((abs(H[i]) @ abs(basis)) ** 2))
+        conditioning = jax.lax.stop_gradient(S) * la.inverse_where(uncancelled > 0, uncancelled)
         # B is a root of P∞, and is updated as the factored form's is by an output without noise.
-        _, rest, theta = la.annihilate(no_noise, hB, basis, basis.dtype)
-        assert isinstance(theta, la.Reflection)
+        _, rest, theta = la.annihilate(no_noise, hB, basis)
         terms = abs(basis) + la.outer(abs(basis) @ abs(theta.left), abs(theta.right))
         return without_cancellation(rest, terms), DiffuseGain(S, K, conditioning)
 
     ordinary = DiffuseGain(jnp.zeros_like(H[:, 0]), jnp.zeros_like(H), jnp.zeros_like(H[:, 0]))
-    return plan.only_if(
-        basis != 0, lambda: la.over_indices(one_output, basis, len(H), H), lambda: (basis, ordinary)
-    )
+    with as_written():
+        return only_if(
+            basis != 0,
+            lambda: la.over_indices(one_output, basis, len(H)),
+            lambda: (basis, ordinary),
+        )
 
 
 def amended(form: Form[Cov], P: Cov, gain: Gain, diffuse: DiffuseGain) -> tuple[Cov, Gain]:
@@ -96,8 +100,7 @@ def amended(form: Form[Cov], P: Cov, gain: Gain, diffuse: DiffuseGain) -> tuple[
     A diffuse step must use the gain K∞, not the optimal gain K of the finite part. That adds
     (K∞ - K) S (K∞ - K)ᵀ to the finite covariance (Durbin and Koopman, 2012, section 5.2).
     """
-    applies = la.greater(diffuse.S, 0.0)
-    had_gain = la.greater(gain.precision, 0.0)
+    applies, had_gain = diffuse.S > 0, gain.precision > 0
     P = form.add_rank_one(P, diffuse.K - gain.K, la.where(applies & had_gain, gain.S, 0.0))
     # The innovation has an infinite variance, and so no precision.
     return P, Gain(

@@ -4,9 +4,16 @@ import abc
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from jaxtyping import Array, Bool, Float
+
 from .. import _linalg as la
-from .._linalg import DType, Matrix, Sparse
+from .._linalg import DType, Sparse
 from .noise import Noise
+
+Vector = Float[Array, " n"]
+Square = Float[Array, "n n"]
+Mean = Float[Array, "n columns"]
+"""A mean is a matrix: see `kalman`."""
 
 Cov = TypeVar("Cov")
 """A covariance as some form holds it: the matrix itself, say, or a root of it."""
@@ -18,34 +25,30 @@ Later = TypeVar("Later")
 class Output(NamedTuple):
     """One output, y = h x + N(0, r); or with a leading axis, each of a step's outputs."""
 
-    r: Matrix
-    sd: Matrix  # The root of r, which has no derivative.
-    observed: Matrix  # One, or zero where y is missing.
-    least_variance: Matrix  # Any variance of y below this one is rounding error in place of zero.
+    r: Float[Array, " *m"]
+    sd: Float[Array, " *m"]  # The root of r, which has no derivative.
+    observed: Bool[Array, " *m"]
+    least_variance: Float[Array, " *m"]  # A smaller variance of y is rounding in place of zero.
 
-    @property
-    def is_observed(self) -> Matrix:
-        return la.greater(self.observed, 0.0)
-
-    def informs(self, S: Matrix) -> Matrix:
+    def informs(self, S: Float[Array, " *m"]) -> Bool[Array, " *m"]:
         """Whether it says anything of the state, if its innovation has the variance S."""
-        return self.is_observed & la.logical_not(la.greater(self.least_variance, S))
+        return self.observed & ~(self.least_variance > S)
 
 
 class Gain(NamedTuple):
     """The gain K = P hᵀ / S for one output, whose innovation has the variance S = h P hᵀ + r."""
 
-    K: Matrix
-    S: Matrix
-    precision: Matrix  # This is 1 / S. It and K are zero for an output that says nothing.
+    K: Float[Array, "*m n"]
+    S: Float[Array, " *m"]
+    precision: Float[Array, " *m"]  # This is 1 / S. It and K are zero if the output says nothing.
     theta: la.Orthogonal | None = None  # The Θ that updated a root, which the smoother undoes.
 
 
 class Information(NamedTuple):
     """A log-likelihood of -(x, 1)ᵀ gram (x, 1) / 2 plus a constant, with gram = root rootᵀ."""
 
-    gram: Matrix
-    root: Matrix | None
+    gram: Float[Array, "n+1 n+1"]
+    root: Float[Array, "n+1 n"] | None
 
 
 class Form(abc.ABC, Generic[Cov]):
@@ -64,11 +67,11 @@ class Form(abc.ABC, Generic[Cov]):
         """The backward recursion that goes with this form."""
 
     @abc.abstractmethod
-    def from_matrix(self, cov: Matrix, root: Matrix, /) -> Cov:
+    def from_matrix(self, cov: Square, root: Any, /) -> Cov:
         """P, from the matrix and an upper triangular root of it."""
 
     @abc.abstractmethod
-    def matrix(self, P: Cov, Z: Sparse | None = None, /) -> Matrix:
+    def matrix(self, P: Cov, Z: Sparse | None = None, /) -> Square:
         """Z P Zᵀ, or P itself."""
 
     @abc.abstractmethod
@@ -80,38 +83,38 @@ class Form(abc.ABC, Generic[Cov]):
         """P - K S Kᵀ, and the gain."""
 
     @abc.abstractmethod
-    def add_rank_one(self, P: Cov, direction: Matrix, variance: Matrix, /) -> Cov:
+    def add_rank_one(self, P: Cov, direction: Vector, variance: Array, /) -> Cov:
         """P + direction variance directionᵀ."""
 
     @abc.abstractmethod
-    def without_rounding(self, P: Cov, removed: Matrix, /) -> Cov:
+    def without_rounding(self, P: Cov, removed: Vector, /) -> Cov:
         """P with zeros where rounding is all that is left, after these variances were taken out."""
 
     @abc.abstractmethod
-    def select(self, states: Matrix, old: Cov, new: Cov, /) -> Cov:
+    def select(self, states: Bool[Array, " n"], old: Cov, new: Cov, /) -> Cov:
         """The old P for the states that are flagged, and the new one for the others."""
 
     # A form may have a quicker way to these two.
 
-    def variances(self, P: Cov, /) -> Matrix:
+    def variances(self, P: Cov, /) -> Vector:
         """The diagonal of P."""
         return la.diagonal(self.matrix(P))
 
-    def rows(self, P: Cov, Z: Sparse, /) -> Matrix:
+    def rows(self, P: Cov, Z: Sparse, /) -> Array:
         """Z P."""
         return Z @ self.matrix(P)
 
     # Only a form that holds a root, which gains columns as noise is added, needs the rest.
 
     def with_room(self, P: Cov, count: int, /) -> Cov:
-        """The same P, with room for so many calls of `add_rank_one`."""
+        """The same P, with room for `count` calls of `add_rank_one`."""
         return P
 
     def compressed(self, P: Cov, /) -> Cov:
         """The same P, in no more room than at the start."""
         return P
 
-    def root(self, P: Cov, /) -> Matrix | None:
+    def root(self, P: Cov, /) -> Square | None:
         """A square root of a compressed P."""
         return None
 
@@ -120,7 +123,7 @@ class Smoother(abc.ABC, Generic[Cov, Later]):
     """A form's backward recursion. Each `undo` takes `later` back over one step of the filter."""
 
     @abc.abstractmethod
-    def last(self, mean: Matrix, P: Cov, link: Any, beyond: Information | None, /) -> Later:
+    def last(self, mean: Mean, P: Cov, link: Any, beyond: Information | None, /) -> Later:
         """`later` after the last step, whose belief has this mean and P: r = 0 and N = 0, say.
 
         A pass that is parallel in time says what the blocks `beyond` this one know of that state.
@@ -132,7 +135,7 @@ class Smoother(abc.ABC, Generic[Cov, Later]):
 
     @abc.abstractmethod
     def undo_update(
-        self, later: Later, h: Sparse, gain: Gain, innovation: Matrix, /
+        self, later: Later, h: Sparse, gain: Gain, innovation: Float[Array, " columns"], /
     ) -> tuple[Later, Any]:
         """Also returns whatever the form finds out about the output on the way."""
 
@@ -141,18 +144,18 @@ class Smoother(abc.ABC, Generic[Cov, Later]):
         """What `smoothed` needs of a filtered P, to give the moments of Z x or of x."""
 
     @abc.abstractmethod
-    def smoothed(self, kept: Any, later: Later, /) -> tuple[Matrix, Matrix]:
+    def smoothed(self, kept: Any, later: Later, /) -> tuple[Mean, Square]:
         """How far the later observations move the filtered mean, and the covariance given them."""
 
+    @abc.abstractmethod
     def tracking(
-        self, kept: Any, later: Later, Z: Sparse, insert: Callable[[Matrix, Matrix], Matrix], /
+        self, kept: Any, later: Later, Z: Sparse, insert: Callable[[Array, Mean], Mean], /
     ) -> Later:
         """`later`, with a new column of its mean for each entry of Z x, placed by `insert`.
 
         At this step and at any earlier one, `smoothed` turns that column into the covariance with
-        that entry. Only the shortcut for lags uses this, and passes over a smoother without it.
+        that entry.
         """
-        raise NotImplementedError
 
     def compressed(self, P: Cov, /) -> tuple[Cov, Any]:
         """`Form.compressed`, with the link by which `undo_compression` goes back over it."""

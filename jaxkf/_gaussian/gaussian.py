@@ -227,7 +227,7 @@ def parts_of(g: Gaussian) -> Parts:
     agrees = jnp.all(jnp.abs(root @ root.T - remembered) <= margin)
     agrees &= jnp.all(is_diffuse(g._flat) == unknown)
     cov = la.symmetrized(la.where(agrees, remembered, finite_part(g.cov)))
-    root = la.where(agrees, root, upper_root(la.Sparse.of(cov), root.dtype).value)
+    root = la.where(agrees, root, upper_root(la.Sparse.of(cov)).value)
     basis = la.where(agrees, g._flat, jnp.diag(unknown.astype(root.dtype)))
     return Parts(g.mean, cov, root, basis, untouched=~agrees)
 
@@ -236,7 +236,7 @@ def differentiable_root(parts: Parts) -> Float[Array, "n n"]:
     """The upper triangular root with a positive diagonal, and with Cholesky's derivatives."""
     assert parts.root is not None
     signs = la.where(la.diagonal(parts.root) < 0, -1.0, jnp.ones_like(parts.mean))
-    cholesky = la.cholesky(parts.cov[::-1, ::-1], parts.mean.dtype)[::-1, ::-1]
+    cholesky = la.cholesky(parts.cov[::-1, ::-1])[::-1, ::-1]
     return la.straight_through(parts.root * signs[None, :], cholesky)
 
 
@@ -250,7 +250,7 @@ def from_parts(parts: Parts, valid: ArrayLike = True) -> Gaussian:
         mean=valid_or_nan(mean, valid),
         cov=valid_or_nan(shown_cov(cov, is_diffuse(basis)), valid),
         _finite=cov,
-        _root=upper_root(la.Sparse.of(cov), cov.dtype).value if root is None else root,
+        _root=upper_root(la.Sparse.of(cov)).value if root is None else root,
         _flat=la.where(jnp.asarray(untouched), 0.0, basis),
     )
 
@@ -293,8 +293,8 @@ def updated(
     """A belief in the `Differentiable` form after an observation, and the log evidence."""
     size = jnp.abs(observation.matrix.dense(z.dtype)) @ jnp.abs(belief.mean[:, 0])
     size += jnp.abs(observation.mean_of(belief.mean)[:, 0])
-    data = kalman.Data(z, observed=(~jnp.isnan(z)).astype(z.dtype), size=size)
-    after, done = update(Differentiable.of(z.dtype), running.Plan(), belief, observation, data)
+    data = kalman.Data(z, observed=~jnp.isnan(z), size=size)
+    after, done = update(Differentiable.of(z.dtype), belief, observation, data)
     return after, done.totals.log_likelihood()
 
 
@@ -304,7 +304,7 @@ def _condition(
     g: Gaussian, H: Array, R: Array, z: Array, pattern: Pattern
 ) -> tuple[Gaussian, Array]:
     valid = is_valid(g) & is_covariance(R) & jnp.all(jnp.isfinite(H)) & ~jnp.any(jnp.isinf(z))
-    noise = observation_noise(la.Sparse(full_covariance(R, len(z)), pattern), z.dtype, True)
+    noise = observation_noise(la.Sparse(full_covariance(R, len(z)), pattern), True)
     prior = parts_of(g)
     after, log_evidence = updated(
         belief_of(prior), kalman.LinearMap(la.Sparse.of(H), None, noise), z

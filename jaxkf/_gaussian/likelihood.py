@@ -3,10 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from .. import _linalg as la
-from .._linalg import Matrix
+from .._linalg import DType
 from .diffuse import DiffuseGain, least_conditioning
 from .form import Form, Gain, Output
 
@@ -25,26 +26,26 @@ class Totals(NamedTuple):
         ill_conditioned: how many diffuse ones barely depended on the direction that they fixed.
     """
 
-    log_det: Matrix
-    squares: Matrix
-    ordinary: Matrix
-    diffuse: Matrix
-    deterministic: Matrix
-    contradictions: Matrix
-    ill_conditioned: Matrix
+    log_det: Array
+    squares: Array
+    ordinary: Array
+    diffuse: Array
+    deterministic: Array
+    contradictions: Array
+    ill_conditioned: Array
 
     @staticmethod
-    def zero(example: Matrix) -> "Totals":
-        """The sums over no outputs, as the same kind of matrix as the example."""
-        return Totals(*[la.zeros((), example)[()]] * len(Totals._fields))
+    def zero(dtype: DType) -> "Totals":
+        """The sums over no outputs."""
+        return Totals(*[jnp.zeros((), dtype)] * len(Totals._fields))
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(*(a + b for a, b in zip(self, other, strict=True)))
 
-    def log_likelihood(self) -> Matrix:
+    def log_likelihood(self) -> Array:
         constant = (self.ordinary + self.diffuse) * math.log(2 * math.pi)
         value = (self.log_det + self.squares + constant) * -0.5
-        return la.where(la.greater(self.contradictions, 0.0), -math.inf, value)
+        return jnp.where(self.contradictions > 0, -math.inf, value)
 
 
 def totals_of(
@@ -52,38 +53,32 @@ def totals_of(
     outputs: Output,
     gain: Gain,
     diffuse_gain: DiffuseGain | None,
-    innovation: Matrix,
-    size_of_y: Matrix,
+    v: Float[Array, " m"],
+    size_of_y: Float[Array, " m"],
 ) -> Totals:
     """The sums for one step. Each argument has an entry for each output."""
-
-    def like_S(x: Matrix) -> Matrix:
-        return la.like(x, gain.S)
-
-    outputs, v = Output(*map(like_S, outputs)), like_S(innovation)
-    diffuse = ill_conditioned = la.greater(la.zeros(v.shape, v), 0.0)
+    diffuse = ill_conditioned = jnp.zeros(v.shape, bool)
     variance = gain.S
     if diffuse_gain is not None:
-        diffuse = la.greater(like_S(diffuse_gain.S), 0.0)
-        variance = la.where(diffuse, like_S(diffuse_gain.S), gain.S)
-    if diffuse_gain is not None and diffuse_gain.conditioning is not None:
-        poor = la.greater(least_conditioning(form), like_S(diffuse_gain.conditioning))
-        ill_conditioned = diffuse & poor
-    ordinary = outputs.informs(gain.S) & la.logical_not(diffuse)
-    deterministic = outputs.is_observed & la.logical_not(ordinary | diffuse)
+        diffuse = diffuse_gain.S > 0
+        variance = jnp.where(diffuse, diffuse_gain.S, gain.S)
+        if diffuse_gain.conditioning is not None:
+            ill_conditioned = diffuse & (diffuse_gain.conditioning < least_conditioning(form))
+    ordinary = outputs.informs(gain.S) & ~diffuse
+    deterministic = outputs.observed & ~(ordinary | diffuse)
     # Rounding builds up in a model without noise. A wider margin would hide errors far from zero.
-    eps = float(np.finfo(form.dtype).eps)
-    tolerance = like_S(size_of_y) * min(eps**0.5, 1e5 * eps)
+    eps = float(np.finfo(v.dtype).eps)
+    tolerance = size_of_y * min(eps**0.5, 1e5 * eps)
 
-    def count(flags: Matrix) -> Matrix:
-        return la.indicator(flags, v).sum()
+    def count(flags: Array) -> Array:
+        return jnp.sum(flags.astype(v.dtype))
 
     return Totals(
-        log_det=la.log(la.where(ordinary | diffuse, variance, 1.0)).sum(),
-        squares=(v * gain.precision * v).sum(),
+        log_det=jnp.sum(jnp.log(jnp.where(ordinary | diffuse, variance, 1))),
+        squares=jnp.sum(v * gain.precision * v),
         ordinary=count(ordinary),
         diffuse=count(diffuse),
         deterministic=count(deterministic),
-        contradictions=count(deterministic & la.greater(abs(v), tolerance)),
+        contradictions=count(deterministic & (abs(v) > tolerance)),
         ill_conditioned=count(ill_conditioned),
     )

@@ -1,130 +1,31 @@
-"""Small linear algebra, on two kinds of matrix.
+"""Small linear algebra: what `jax.numpy` lacks, or does too slowly for a batch of tiny matrices."""
 
-A *dense* matrix is a JAX array. A matrix of *entries* is a NumPy object array of scalars, each a
-constant or an `Entry`. NumPy then supplies ``@``, slices and broadcasting, products with known
-zeros and ones vanish while tracing, and in a batch each remaining scalar operation becomes a
-vector one across series.
+import jax
+import jax.numpy as jnp
 
-Entries are only a way to run small models quickly. To read the equations, take every `Matrix` for
-a JAX array: `where`, `greater`, `sqrt` and the like are then those of `jax.numpy`, and `like`,
-`to_dense` and `known_symmetric` return their first argument.
-"""
-
-from .derivatives import nan_unless, stop_gradient, straight_through, zeroed
-from .entries import (
-    Entry,
-    Pattern,
-    all_dense,
-    as_pattern,
-    difference,
-    is_entries,
-    pattern_of,
-    to_dense,
-    to_entries,
-)
+from .derivatives import nan_unless, straight_through, zeroed
 from .factors import cholesky, solve, solve_lower, variances_given_others
-from .loops import indices, over_indices, scan, unrolled
 from .ops import (
     DType,
-    Matrix,
-    all_like,
     computed_once,
-    concatenate,
-    constant,
     diagonal,
     full_precision,
-    greater,
-    indicator,
+    indices,
     inverse_where,
-    is_finite,
-    known_symmetric,
-    like,
-    log,
-    logical_not,
     negligible,
-    outer,
+    over_indices,
     pad_zeros,
     reciprocal,
-    round_to_whole,
+    recognizable,
     rounding,
     safe_sqrt,
-    sqrt,
     symmetrized,
     take,
+    unrolled,
     weighted_outer,
-    where,
     with_unit_row,
-    zeros,
 )
-from .orthogonal import (
-    Orthogonal,
-    Reflection,
-    Subspace,
-    annihilate,
-    spanned_by,
-    triangularize,
-)
-from .sparse import Sparse, congruence, known_entries
+from .orthogonal import Orthogonal, Reflection, annihilate, spanned_by, triangularize
+from .sparse import Pattern, Sparse, as_pattern, congruence, known_entries, over_rows, pattern_of
 
-__all__ = [
-    "DType",
-    "Entry",
-    "Matrix",
-    "Pattern",
-    "Subspace",
-    "Reflection",
-    "Sparse",
-    "Orthogonal",
-    "all_dense",
-    "all_like",
-    "annihilate",
-    "as_pattern",
-    "cholesky",
-    "computed_once",
-    "concatenate",
-    "congruence",
-    "constant",
-    "diagonal",
-    "difference",
-    "full_precision",
-    "greater",
-    "indicator",
-    "indices",
-    "inverse_where",
-    "is_entries",
-    "is_finite",
-    "known_entries",
-    "known_symmetric",
-    "like",
-    "log",
-    "logical_not",
-    "nan_unless",
-    "negligible",
-    "outer",
-    "over_indices",
-    "pad_zeros",
-    "pattern_of",
-    "reciprocal",
-    "round_to_whole",
-    "rounding",
-    "safe_sqrt",
-    "scan",
-    "solve",
-    "solve_lower",
-    "spanned_by",
-    "sqrt",
-    "stop_gradient",
-    "straight_through",
-    "symmetrized",
-    "take",
-    "to_dense",
-    "to_entries",
-    "triangularize",
-    "unrolled",
-    "variances_given_others",
-    "weighted_outer",
-    "where",
-    "with_unit_row",
-    "zeroed",
-    "zeros",
-]
+where, outer, stop_gradient = jnp.where, jnp.outer, jax.lax.stop_gradient  # TEMPORARY

@@ -7,37 +7,23 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._switches import compiler
-from .entries import Entry
-from .ops import Matrix, elementwise, is_dense, where
-
-stop_gradient = elementwise(lax.stop_gradient, lambda x: x)
 
 
-def straight_through(value: Matrix, surrogate: Matrix) -> Matrix:
+def straight_through(value: Array, surrogate: Array) -> Array:
     """One quantity computed in two ways: the `value`, with all the derivatives of the `surrogate`.
 
     This serves where the accurate way has no derivative, as for a root of a singular covariance.
     """
-    if is_dense(value, surrogate):
-        return _straight_through(value, surrogate)
-
-    def scalar(a: Entry | float, b: Entry | float) -> Entry | float:
-        return Entry(_straight_through, a, b) if isinstance(b, Entry) and a is not b else a
-
-    return np.frompyfunc(scalar, 2, 1)(value, surrogate)
-
-
-def _straight_through(value: Array, surrogate: Array) -> Array:
     if tuned := compiler():  # It can leave the surrogate out where nothing is differentiated.
         return tuned.straight_through(value, surrogate)
     # A `custom_jvp` would do that too, but `lax.scan` forgets such a rule on the way to a Hessian.
-    finite = where(jnp.isfinite(surrogate), surrogate, 0.0)
+    finite = jnp.where(jnp.isfinite(surrogate), surrogate, 0.0)
     return lax.stop_gradient(value) + (finite - lax.stop_gradient(finite))
 
 
-def zeroed(is_rounding: Matrix, x: Matrix) -> Matrix:
+def zeroed(is_rounding: ArrayLike, x: Array) -> Array:
     """Set to zero the entries that are only rounding error, without cutting their derivatives."""
-    return straight_through(where(is_rounding, 0.0, x), x)
+    return straight_through(jnp.where(is_rounding, 0.0, x), x)
 
 
 def nan_unless(valid: ArrayLike, x: ArrayLike) -> Array:
@@ -48,7 +34,7 @@ def nan_unless(valid: ArrayLike, x: ArrayLike) -> Array:
 
 @jax.custom_jvp
 def _nan_unless(valid: Array, x: Array) -> Array:
-    return where(valid, x, np.nan)
+    return jnp.where(valid, x, np.nan)
 
 
 @_nan_unless.defjvp
@@ -59,7 +45,7 @@ def _nan_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
 
     def poisoned(_: object, change: Array) -> Array:
         # A zero stays zero, so that a series that is masked out does not spoil the sum of a batch.
-        return where(valid | (change == 0), change, np.nan)
+        return jnp.where(valid | (change == 0), change, np.nan)
 
     # That is linear only by our say-so, and this is JAX's public way to declare a transpose.
     tangent = lax.custom_linear_solve(lambda x: x, tangents[1], solve=poisoned, symmetric=True)

@@ -6,7 +6,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from .ops import diagonal, pad_zeros, where
+from .ops import diagonal, pad_zeros
 
 BLOCK = 1024
 """The rows of a very tall matrix that LAPACK gets at a time."""
@@ -30,7 +30,7 @@ def triangularize_first(root: Array, size: int) -> tuple[Array, Array]:
 
 
 def _signs(triangle: Array) -> Array:
-    return where(diagonal(triangle) < 0, -1.0, jnp.ones_like(triangle[0]))
+    return jnp.where(diagonal(triangle) < 0, -1.0, jnp.ones_like(triangle[0]))
 
 
 def _needs_zeros(tall: Array, size: int) -> bool:
@@ -56,7 +56,7 @@ def upper_factor(tall: Float[Array, "rows n"]) -> Float[Array, "n n"]:
         new = start + jnp.arange(BLOCK, dtype=jnp.int32) >= i * BLOCK
         # The block is cut from a vector, or XLA would copy all the rows into LAPACK's order first.
         block = lax.dynamic_slice_in_dim(numbers, start * size, BLOCK * size)
-        block = where(new[:, None], block.reshape(BLOCK, size), 0.0)
+        block = jnp.where(new[:, None], block.reshape(BLOCK, size), 0.0)
         return jnp.linalg.qr(jnp.concatenate([upper, block]), mode="r")
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-rows // BLOCK)), add_block, top)

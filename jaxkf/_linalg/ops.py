@@ -1,8 +1,6 @@
-"""Operations that read the same for dense matrices and for matrices of entries."""
+"""Small operations on matrices, and short loops over their rows."""
 
 import functools
-import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -10,18 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
 from .._switches import compiler
-from .entries import Entry, is_constant, is_entries, to_dense, to_entries
-
-Matrix: TypeAlias = Any
-"""A matrix, vector or scalar: a JAX array, or entries. No static type covers their operators."""
 
 DType: TypeAlias = np.dtype[Any]
+Step: TypeAlias = Callable[[Any, Any], tuple[Any, Any]]
 
-T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+_MAX_UNROLLED_INDICES = 3
 
 
 def full_precision(function: F) -> F:
@@ -35,69 +31,13 @@ def full_precision(function: F) -> F:
     return precise  # type: ignore[return-value]
 
 
-def is_dense(*xs: Any) -> bool:
-    """Whether any of these matrices is a JAX array."""
-    return any(isinstance(x, jax.Array) for x in xs)
+def recognizable(function: F, **options: Any) -> F:
+    """`jax.jit`, under a name by which the compiler finds the function in a trace.
 
-
-def _typed(xs: Sequence[Any]) -> list[Any]:
-    """Give Python numbers the precision of the arrays beside them."""
-    dtype = next((x.dtype for x in xs if is_dense(x) and x.dtype != bool), None)
-    return [np.asarray(x, dtype) if isinstance(x, float) else x for x in xs]
-
-
-def elementwise(traced: Callable[..., Any], known: Callable[..., Any]) -> Callable[..., Any]:
-    """An operation on either kind of matrix, from its versions for JAX and for Python numbers."""
-
-    def scalar(*xs: Any) -> Any:
-        return Entry(traced, *xs) if any(isinstance(x, Entry) for x in xs) else known(*xs)
-
-    def apply(*xs: Matrix) -> Matrix:
-        if is_dense(*xs):
-            return traced(*jnp.broadcast_arrays(*_typed(xs)))
-        return np.frompyfunc(scalar, len(xs), 1)(*xs)
-
-    return apply
-
-
-@jax.custom_jvp
-def _reciprocal(x: Any) -> Any:
-    return lax.div(np.ones((), x.dtype), x)
-
-
-@_reciprocal.defjvp
-def _reciprocal_jvp(primals: Any, tangents: Any) -> Any:
-    # JAX's own rule squares x, which leaves the range of float32 long before x does.
-    inverse = _reciprocal(*primals)
-    return inverse, -(tangents[0] * inverse) * inverse
-
-
-sqrt = elementwise(lax.sqrt, math.sqrt)
-log = elementwise(lax.log, math.log)
-reciprocal = elementwise(_reciprocal, lambda x: 1 / x)
-divide = elementwise(lax.div, operator.truediv)
-maximum = elementwise(lax.max, max)
-minimum = elementwise(lax.min, min)
-greater = elementwise(lax.gt, operator.gt)
-is_finite = elementwise(lax.is_finite, math.isfinite)
-logical_not = elementwise(lax.bitwise_not, operator.not_)
-round_to_whole = elementwise(lax.round, lambda x: float(round(x)))
-
-
-def where(condition: Matrix, a: Matrix, b: Matrix) -> Matrix:
-    """``a`` where the condition holds and ``b`` elsewhere."""
-
-    def scalar(condition: Any, a: Any, b: Any) -> Any:
-        if not isinstance(condition, Entry):
-            return a if condition else b
-        if a is b or (not isinstance(b, Entry) and is_constant(a, b)):
-            return a
-        return Entry(lax.select, condition, a, b)
-
-    if is_dense(condition, a, b):
-        a, b = _typed((a, b))
-        return lax.select(*jnp.broadcast_arrays(condition, a, b))
-    return np.frompyfunc(scalar, 3, 1)(condition, a, b)
+    The compiler may then compute the same thing in a way that suits tiny matrices better.
+    """
+    function.__name__ = f"jaxkf_{function.__name__}"
+    return jax.jit(function, **options)  # type: ignore[return-value]
 
 
 def computed_once(x: Array) -> Array:
@@ -116,103 +56,82 @@ def negligible(dtype: DType) -> float:
     return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
 
 
-def constant(values: Any, example: Matrix) -> Matrix:
-    """Known values, as the same kind of matrix as the example."""
-    values = np.asarray(values, float)
-    return jnp.asarray(values, example.dtype) if is_dense(example) else values.astype(object)
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1 / x. JAX's own derivative squares x, which leaves float32's range long before x does."""
+    return lax.div(np.ones((), x.dtype), x)
 
 
-def indicator(condition: Matrix, example: Matrix) -> Matrix:
-    """One where a condition holds and zero elsewhere, in the precision of `example`."""
-    return where(condition, constant(1.0, example), 0.0)
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: Any, tangents: Any) -> Any:
+    inverse = reciprocal(*primals)
+    return inverse, -(tangents[0] * inverse) * inverse
 
 
-def like(x: Any, example: Matrix) -> Matrix:
-    """x as the same kind of matrix as the example: dense, or entries."""
-    if is_entries(example):
-        return to_entries(x) if is_dense(x) else x
-    return to_dense(x, example.dtype)
-
-
-def all_like(tree: T, example: Matrix) -> T:
-    """`like` for every matrix of a pytree."""
-    return jax.tree.map(lambda x: like(x, example), tree)
-
-
-def zeros(shape: tuple[int, ...], example: Matrix) -> Matrix:
-    """Zeros, as the same kind of matrix as the example."""
-    return jnp.zeros(shape, example.dtype) if is_dense(example) else np.full(shape, 0.0, object)
-
-
-def pad_zeros(x: Matrix, before: int, after: int, axis: int = 0) -> Matrix:
-    """A matrix with zeros before and after its rows, or along another axis."""
-    if not (before or after):
-        return x
-    if is_dense(x):
-        widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
-        return lax.pad(x, np.zeros((), x.dtype), widths)
-    ends = (zeros((*x.shape[:axis], n, *x.shape[axis + 1 :]), x) for n in (before, after))
-    return np.concatenate([next(ends), x, next(ends)], axis)
-
-
-def take(x: Matrix, indices: Sequence[int], axis: int = 0) -> Matrix:
-    """The rows with the given indices, or the slices along another axis."""
-    runs = np.split(np.array(indices, int), np.flatnonzero(np.diff(indices) != 1) + 1)
-    spans = [slice(run[0], run[-1] + 1) if len(run) else slice(0) for run in runs]
-    return concatenate([x[(*[slice(None)] * (axis % x.ndim), span)] for span in spans], axis)
-
-
-def concatenate(blocks: Sequence[Matrix], axis: int = 0) -> Matrix:
-    """Join blocks along an axis."""
-    blocks = [x for x in blocks if x.shape[axis]] or blocks[:1]
-    if len(blocks) == 1:
-        return blocks[0]
-    if is_dense(*blocks):
-        return lax.concatenate(blocks, axis % blocks[0].ndim)
-    return np.concatenate(blocks, axis=axis)
-
-
-def outer(a: Matrix, b: Matrix) -> Matrix:
-    """The matrix a bᵀ."""
-    return a[:, None] * b[None, :]
-
-
-def diagonal(x: Matrix) -> Matrix:
-    """The diagonal of a square matrix."""
-    if is_dense(x):
-        return lax.slice(x.reshape(-1), (0,), (x.size,), (len(x) + 1,))
-    return np.diagonal(x)
-
-
-def symmetrized(x: Matrix) -> Matrix:
-    """Make exactly symmetric a matrix that is so in theory. Entries keep one triangle."""
-    return (x + x.T) * 0.5 if is_dense(x) else known_symmetric(x)
-
-
-def known_symmetric(x: Matrix) -> Matrix:
-    """The same matrix, of which entries compute one triangle only. A dense one is unchanged."""
-    return x if is_dense(x) else np.where(np.tri(len(x), dtype=bool), x, x.T)
-
-
-def weighted_outer(x: Matrix, weight: Matrix) -> Matrix:
-    """The matrix x weight xᵀ for a vector and a weight of zero or more, exactly symmetric."""
-    if not is_dense(x):
-        return known_symmetric(outer(x * weight, x))
-    scaled = x * safe_sqrt(weight)
-    return outer(scaled, scaled)
-
-
-def inverse_where(condition: Matrix, x: Matrix) -> Matrix:
+@recognizable
+def inverse_where(condition: ArrayLike, x: Array) -> Array:
     """1 / x where a condition holds, and zero elsewhere, whatever x is there."""
-    return where(condition, reciprocal(where(condition, x, 1.0)), 0.0)
+    return jnp.where(condition, reciprocal(jnp.where(condition, x, 1)), 0)
 
 
-def with_unit_row(mean: Array) -> Array:
-    """The matrix that takes (δ, 1) to (mean (δ, 1), 1). Dense only."""
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    positive = x > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), x * 0)
+
+
+def pad_zeros(x: Array, before: int, after: int, axis: int = 0) -> Array:
+    """A matrix with zeros before and after its rows, or along another axis."""
+    widths = [(before, after, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
+    return lax.pad(x, np.zeros((), x.dtype), widths) if before or after else x
+
+
+def take(x: Array, indices: Sequence[int], axis: int = 0) -> Array:
+    """`jnp.take` for constant indices. It is made of slices, which are quicker than a gather."""
+    runs = np.split(np.array(indices, int), np.flatnonzero(np.diff(indices) != 1) + 1)
+    spans = [(int(run[0]), int(run[-1]) + 1) if len(run) else (0, 0) for run in runs]
+    blocks = [lax.slice_in_dim(x, *span, axis=axis % x.ndim) for span in spans]
+    return lax.concatenate(blocks, axis % x.ndim)
+
+
+def diagonal(x: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """`jnp.diagonal`, as a slice too."""
+    return lax.slice(x.reshape(-1), (0,), (x.size,), (len(x) + 1,))
+
+
+@recognizable
+def symmetrized(x: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Make exactly symmetric a matrix that is so in theory."""
+    return (x + x.T) * 0.5
+
+
+@recognizable
+def weighted_outer(x: Float[Array, " n"], weight: Float[Array, ""]) -> Float[Array, "n n"]:
+    """The matrix x weight xᵀ for a weight of zero or more, exactly symmetric."""
+    scaled = x * safe_sqrt(weight)
+    return jnp.outer(scaled, scaled)
+
+
+def with_unit_row(mean: Float[Array, "n k+1"]) -> Float[Array, "n+1 k+1"]:
+    """The matrix that takes (δ, 1) to (mean (δ, 1), 1)."""
     return jnp.concatenate([mean, jnp.eye(1, mean.shape[1], mean.shape[1] - 1, dtype=mean.dtype)])
 
 
-def safe_sqrt(x: Matrix) -> Matrix:
-    """The square root, with a derivative of zero at zero."""
-    positive = greater(x, 0.0)
-    return where(positive, sqrt(where(positive, x, 1.0)), x * 0.0)
+def indices(count: int) -> np.ndarray:
+    """0, 1, ... as unsigned integers, so that JAX compiles no check for a negative index."""
+    return np.arange(count, dtype=np.uint32)
+
+
+def over_indices(step: Step, carry: Any, count: int, *, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan` over 0, 1, ..., count - 1. A very short loop is written out."""
+    if count > _MAX_UNROLLED_INDICES:
+        return lax.scan(step, carry, indices(count), reverse=reverse)
+    return unrolled(step, carry, range(count), reverse)
+
+
+def unrolled(step: Step, carry: Any, xs: Sequence[Any], reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan` over a Python sequence, with every step written out."""
+    outputs = [None] * len(xs)
+    for index in range(len(xs))[:: -1 if reverse else 1]:
+        carry, outputs[index] = step(carry, xs[index])
+    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)

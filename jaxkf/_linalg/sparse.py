@@ -8,44 +8,76 @@ not depend on n.
 import functools
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._pytree import record, static
-from .derivatives import stop_gradient
-from .entries import Entry, Pattern, as_pattern, is_entries, to_dense, to_entries
-from .ops import DType, Matrix, concatenate, constant, pad_zeros, symmetrized, take
+from .._pytree import is_traced, record, static
+from .ops import DType, pad_zeros, symmetrized, take, unrolled
 
-# A row or column with more entries than this is full, and a run of rows has no more terms.
-_FEW = 3
-# A matrix that takes more runs than this has no structure worth using.
-_MOST_RUNS = 12
+Pattern = tuple[Any, ...]
+"""What is known of an array while tracing: nested tuples of constants, None for the rest."""
+
+# A row or column with more entries is full, and a run of rows has no more terms.
+_MAX_SPARSE_ENTRIES = 3
+_MAX_RUNS = 12  # A matrix that takes more has no structure worth using.
+_MAX_UNROLLED_ROWS = 2
+
+
+def pattern_of(value: Any, keep: tuple[float, ...]) -> Pattern:
+    """Where a matrix is constant and one of `keep`: at every step, if there is one a step.
+
+    The value may be an array or nested lists that mix numbers with traced scalars.
+    """
+
+    def known(x: Any) -> np.ndarray:
+        if not is_traced(x):
+            return np.asarray(x, float)
+        if isinstance(x, list | tuple):
+            return np.stack([known(item) for item in x])
+        return np.full(x.shape, np.nan)
+
+    values = known(value)
+    if values.ndim == 3:
+        first = values[0] if len(values) else np.zeros(values.shape[1:])
+        values = np.where(np.all(values == first[None], axis=0), first, np.nan)
+    return as_pattern(np.where(np.isin(values, keep), values, np.nan))
+
+
+def as_pattern(known: np.ndarray) -> Pattern:
+    """An array of constants, with None or NaN for the other entries, as nested tuples."""
+    values = np.array(known, float)
+    rows = np.where(np.isnan(values), np.array(None), values).tolist()
+    return tuple(map(tuple, rows)) if values.ndim == 2 else tuple(rows) if values.ndim else rows
+
+
+@functools.lru_cache(maxsize=256)
+def known_entries(pattern: Pattern) -> np.ndarray:
+    """A pattern as an array of floats, with NaN for what is not known. Do not change it."""
+    return np.array(pattern, float)
 
 
 @record
 class Sparse:
-    """A matrix or a row, of either kind, with the pattern of what is known of it.
+    """A matrix or a row, with the pattern of what is known of it.
 
     `value` may be None if the pattern knows every entry, or have a leading axis of steps.
     """
 
-    value: Matrix
+    value: Any
     pattern: Pattern = static()
 
     @staticmethod
-    def of(value: Matrix, steps: bool = False) -> "Sparse":
-        """A matrix of which nothing is known but its constant entries, or one for each step."""
-        if isinstance(value, np.ndarray) and not is_entries(value):
-            return Sparse(None, as_pattern(value.astype(float).astype(object)))
-        known = np.full(value.shape[steps and not is_entries(value) :], None)
-        if is_entries(value):
-            known = np.frompyfunc(lambda x: None if isinstance(x, Entry) else x, 1, 1)(value)
-        return Sparse(value, as_pattern(known))
+    def of(value: Array | np.ndarray) -> "Sparse":
+        """A NumPy matrix, all of which is known, or a JAX one, of which nothing is."""
+        if isinstance(value, np.ndarray):
+            return Sparse(None, as_pattern(value))
+        return Sparse(value, as_pattern(np.full(value.shape, np.nan)))
 
     @property
     def known(self) -> np.ndarray:
@@ -72,57 +104,66 @@ class Sparse:
     def pad_zeros(self, before: int, after: int, axis: int = 0) -> "Sparse":
         """The matrix with zeros before and after its rows, or its columns."""
         value = None if self.value is None else pad_zeros(self.value, before, after, axis)
-        return Sparse(value, as_pattern(pad_zeros(self._entries(), before, after, axis)))
+        widths = [(before, after) if i == axis else (0, 0) for i in range(2)]
+        return Sparse(value, as_pattern(np.pad(self.known, widths)))
 
     def after_identity(self, dtype: DType) -> "Sparse":
         """The matrix [I, A]."""
-        value = self.dense(dtype) if self.value is None else self.value
-        eye = np.eye(self.shape[0])
-        pattern = as_pattern(np.concatenate([eye.astype(object), self._entries()], axis=1))
-        return Sparse(concatenate([constant(eye, value), value], axis=1), pattern)
+        eye = np.eye(self.shape[0], dtype=dtype)
+        value = jnp.concatenate([eye, self.dense(dtype)], axis=1)
+        return Sparse(value, as_pattern(np.concatenate([eye, self.known], axis=1)))
 
     def squared(self) -> "Sparse":
         """The square of each entry, without a derivative."""
-        value = (
-            None if self.value is None else stop_gradient(self.value) * stop_gradient(self.value)
-        )
-        squares = (self.known**2).astype(object)
-        return Sparse(value, as_pattern(np.where(np.isnan(self.known), np.array(None), squares)))
-
-    def _entries(self) -> np.ndarray:
-        return np.array(self.pattern, object).reshape(self.shape)
+        value = None if self.value is None else lax.stop_gradient(self.value) ** 2
+        return Sparse(value, as_pattern(self.known**2))
 
     def __getitem__(self, i: int) -> "Sparse":
         return Sparse(None if self.value is None else self.value[i], self.pattern[i])
 
     def dense(self, dtype: DType) -> Array:
-        return jnp.asarray(self.known, dtype) if self.value is None else to_dense(self.value, dtype)
-
-    def like(self, example: Matrix) -> Matrix:
-        """The matrix, of the same kind as the example."""
-        if not is_entries(example):
-            return self.dense(example.dtype)
+        """The matrix as an array, in which the known entries are constants of the program."""
+        is_free = np.isnan(self.known)
+        constants = np.where(is_free, 0, self.known).astype(dtype)
         if self.value is None:
-            return self.known.astype(object)
-        return self.value if is_entries(self.value) else to_entries(self.value, self.pattern)
+            return jnp.asarray(constants)
+        if not is_free.any():
+            return jnp.broadcast_to(constants, self.value.shape)
+        return self.value if is_free.all() else jnp.where(is_free, self.value, constants)
 
-    def __matmul__(self, x: Matrix) -> Matrix:
-        if is_entries(x):
-            return self.like(x) @ x
+    def __matmul__(self, x: Array) -> Array:
         if x.ndim == 1:
             return (self @ x[:, None])[..., 0]
-        A, is_row = self.like(x), len(self.shape) == 1
+        A, is_row = self.dense(x.dtype), len(self.shape) == 1
         runs = _runs((self.pattern,) if is_row else self.pattern)
         if runs is None:
             return A @ x
-        product = concatenate([_product(A[None] if is_row else A, x, run) for run in runs])
+        product = jnp.concatenate([_product(A[None] if is_row else A, x, run) for run in runs])
         return product[0] if is_row else product
 
 
-@functools.lru_cache(maxsize=256)
-def known_entries(pattern: Pattern) -> np.ndarray:
-    """A pattern as an array of floats, with NaN for what is not known. Do not change it."""
-    return np.array(pattern, float)
+def over_rows(
+    step: Callable[[Any, Sparse, Any], tuple[Any, Any]],
+    carry: Any,
+    A: Sparse,
+    xs: Any,
+    dtype: DType,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """`lax.scan`, in which `step` gets a row of A and that row of `xs`.
+
+    A very short loop is written out, so that each row keeps all of its own pattern.
+    """
+    count = A.shape[0]
+
+    def body(carry: Any, row: tuple[Sparse, Any]) -> tuple[Any, Any]:
+        return step(carry, *row)
+
+    if count <= _MAX_UNROLLED_ROWS:
+        rows = [(A[i], jax.tree.map(operator.itemgetter(i), xs)) for i in range(count)]
+        return unrolled(body, carry, rows, reverse)
+    common = as_pattern(np.where(np.all(A.known == A.known[:1], axis=0), A.known[0], np.nan))
+    return lax.scan(body, carry, (Sparse(A.dense(dtype), common), xs), reverse=reverse)
 
 
 class _Term(NamedTuple):
@@ -147,8 +188,8 @@ def _runs(pattern: Pattern) -> tuple[_Run, ...] | None:
     """A matrix as runs of rows; None if an ordinary product serves as well."""
     known = known_entries(pattern)
     filled = known != 0
-    full_rows = filled.sum(axis=1) > _FEW
-    full_columns = filled[~full_rows].sum(axis=0) > _FEW
+    full_rows = filled.sum(axis=1) > _MAX_SPARSE_ENTRIES
+    full_columns = filled[~full_rows].sum(axis=0) > _MAX_SPARSE_ENTRIES
     if filled.all() or full_rows.sum() > max(len(known) // 2, 1):
         return None
 
@@ -163,8 +204,8 @@ def _runs(pattern: Pattern) -> tuple[_Run, ...] | None:
     runs: list[tuple[list[int], frozenset[_Term], bool]] = []
     for terms, group in itertools.groupby(range(len(known)), terms_of):
         rows = list(group)
-        short = len(rows) <= _FEW and not full_rows[rows[0]]
-        if short and runs and runs[-1][2] and len(terms | runs[-1][1]) <= _FEW:
+        short = len(rows) <= _MAX_SPARSE_ENTRIES and not full_rows[rows[0]]
+        if short and runs and runs[-1][2] and len(terms | runs[-1][1]) <= _MAX_SPARSE_ENTRIES:
             earlier, others, _ = runs.pop()
             rows, terms = earlier + rows, terms | others
         runs.append((rows, terms, short))
@@ -183,7 +224,7 @@ def _runs(pattern: Pattern) -> tuple[_Run, ...] | None:
             return None
         valued = tuple(with_constant(term, rows) for term in sorted(terms))
         found.append(_Run(rows[0], rows[-1] + 1, valued))
-    return tuple(found) if len(found) <= _MOST_RUNS else None
+    return tuple(found) if len(found) <= _MAX_RUNS else None
 
 
 def _overlap(terms: frozenset[_Term], rows: list[int]) -> bool:
@@ -222,15 +263,13 @@ def _product(A: Array, x: Array, run: _Run) -> Array:
     return functools.reduce(operator.add, parts) if parts else jnp.zeros(shape, x.dtype)
 
 
-def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
+def congruence(A: Sparse, P: Array, Q: Sparse | None = None) -> Array:
     """A P Aᵀ + Q, exactly symmetric. States that A only moves along keep their block of P."""
-    if is_entries(P):
-        return symmetrized(A @ (A @ P).T + (0.0 if Q is None else Q.like(P)))
     pieces = _pieces(A.pattern, Q and Q.pattern)
     mixed = [i for rows, source in pieces if source is None for i in rows]
     if mixed:
         edge = A @ (A.rows(mixed) @ P).T
-        edge = edge if Q is None else edge + take(Q.like(P), mixed, axis=1)
+        edge = edge if Q is None else edge + take(Q.dense(P.dtype), mixed, axis=1)
         corner = symmetrized(take(edge, mixed))
 
     def within(rows: range) -> slice:
@@ -243,7 +282,7 @@ def congruence(A: Sparse, P: Matrix, Q: Sparse | None = None) -> Matrix:
             return block(columns, beside, rows, above).T
         return edge[rows.start : rows.stop, within(columns)] if beside is None else P[above, beside]
 
-    return concatenate([concatenate([block(*a, *b) for b in pieces], axis=1) for a in pieces])
+    return jnp.block([[block(*a, *b) for b in pieces] for a in pieces])
 
 
 @functools.lru_cache(maxsize=256)
@@ -256,11 +295,12 @@ def _pieces(pattern: Pattern, noise: Pattern | None) -> list[tuple[range, slice 
     shifts = [int(np.argmax(row == 1)) - i if copies[i] else None for i, row in enumerate(known)]
     lengths = [len(list(group)) for _, group in itertools.groupby(shifts)]
     shifts = [
-        x if n > _FEW else None for x, n in zip(shifts, np.repeat(lengths, lengths), strict=True)
+        x if n > _MAX_SPARSE_ENTRIES else None
+        for x, n in zip(shifts, np.repeat(lengths, lengths), strict=True)
     ]
     pieces = []
     for shift, group in itertools.groupby(range(len(known)), shifts.__getitem__):
         rows = list(group)
         source = None if shift is None else slice(rows[0] + shift, rows[-1] + shift + 1)
         pieces.append((range(rows[0], rows[-1] + 1), source))
-    return pieces if len(pieces) <= 2 * _FEW else [(range(len(known)), None)]
+    return pieces if len(pieces) <= 2 * _MAX_SPARSE_ENTRIES else [(range(len(known)), None)]

@@ -22,7 +22,7 @@ from ..rules import Rule, unscented
 from .linearize import Nonlinear
 
 # The zeros of an affine function's matrix are looked for up to this much arithmetic.
-_MOST_COST = 4000
+_MAX_COST = 4000
 
 
 def checked_rule(rule: Rule | None) -> Rule:
@@ -113,14 +113,14 @@ def _pattern(structure: Any, with_compiler: bool) -> la.Pattern:
     """The zeros and ones of the matrix of an affine function. Only the compiler finds any."""
     program = structure.unflatten([None] * structure.num_leaves).function.program
     state, *inputs = program.arguments
-    known = np.full((program.results.size, state.size), None)
+    known = np.full((program.results.size, state.size), np.nan)
 
-    def look(nonlinear: Nonlinear, point: Array, inputs: Inputs = None) -> None:
-        for index, x in np.ndenumerate(nonlinear.tangent(la.to_entries(point), inputs)[0]):
-            known[index] = x if isinstance(x, float) and x in (0, 1, -1) else None
+    def jacobian(nonlinear: Nonlinear, point: Array, inputs: Inputs = None) -> Array:
+        return nonlinear.tangent(point, inputs)[0]
 
     cost = running.cost(running.opened(program.jaxpr)[0])
-    if with_compiler and (cost + state.size) * state.size <= _MOST_COST:
-        shapes = structure.unflatten(program.values)
-        jax.make_jaxpr(look)(shapes, state, *inputs)
-    return tuple(map(tuple, known))
+    if (tuned := compiler()) and (cost + state.size) * state.size <= _MAX_COST:
+        known = tuned.constant_results(
+            jacobian, structure.unflatten(program.values), state, *inputs
+        )
+    return la.pattern_of(known, keep=(0.0, 1.0, -1.0))

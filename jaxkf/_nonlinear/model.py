@@ -42,7 +42,7 @@ class NonlinearModel(Model):
         observation_angles: the indices of the outputs that are.
         transition_additive: whether the noise is added to f, rather than passed to it.
         observation_additive: the same for h.
-        observation_dof: if given, each output's noise is Student-t with so many degrees of
+        observation_dof: if given, each output's noise is Student-t with these degrees of
             freedom and R as its squared scale, so that outliers count for little. 4 often serves.
 
     >>> bearing = jaxkf.NonlinearModel(

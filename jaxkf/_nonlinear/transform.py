@@ -162,15 +162,17 @@ def _transform(nonlinear: Nonlinear, g: Gaussian, noise_cov: Array) -> Transform
     offsets, weights, origin_bonus = nonlinear.pairs
     offsets = np.concatenate([np.zeros((1, len(centre))), offsets, -offsets])
     weights = np.concatenate([[1 - weights.sum()], weights / 2, weights / 2])
-    points = centre[None] + la.constant(offsets, root) @ root.T
+    points = centre[None] + offsets.astype(root.dtype) @ root.T
     return Transformed(
         mean=valid_or_nan(wrapped(mean, nonlinear.angles), valid),
         cov=valid_or_nan(la.symmetrized(matrix @ P @ matrix.T + cov), valid),
         cross_cov=valid_or_nan(P @ matrix.T, valid),
         points=points,
         values=nonlinear.values(points, None),
-        mean_weights=la.constant(weights, root),
-        cov_weights=la.constant(weights + origin_bonus * (np.arange(len(weights)) == 0), root),
+        mean_weights=jnp.asarray(weights, root.dtype),
+        cov_weights=jnp.asarray(
+            weights + origin_bonus * (np.arange(len(weights)) == 0), root.dtype
+        ),
     )
 
 
@@ -186,7 +188,7 @@ def _condition(
     def iterate(latest: tuple[Belief, Array], _: None) -> tuple[tuple[Belief, Array], None]:
         about, P = latest[0].mean[:, 0], form.matrix(latest[0].cov)
         matrix, mean, cov = nonlinear.linearized(about, P, R, None, diffuse=True)
-        noise = observation_noise(la.Sparse.of(cov), z.dtype, may_be_noise_free=True)
+        noise = observation_noise(la.Sparse.of(cov), may_be_noise_free=True)
         line = LinearMap(
             la.Sparse.of(matrix), mean + matrix @ (parts.mean - about), noise, centred=True
         )

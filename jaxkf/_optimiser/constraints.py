@@ -135,7 +135,7 @@ class Covariance(Constraint):
 
     def encode(self, value: Array) -> Array:
         unit = jnp.sqrt(la.where(self.knee == 0, 1.0, self.knee))
-        root = la.cholesky(value / jnp.outer(unit, unit), value.dtype)
+        root = la.cholesky(value / jnp.outer(unit, unit))
         length = _row_lengths(root)
         return (root * jnp.arcsinh(length) / length)[np.tril_indices(len(root))]
 
@@ -236,13 +236,11 @@ class Stable(Constraint):
         size = len(value)
         eye = jnp.eye(size, dtype=value.dtype)
         cov = jnp.linalg.solve(jnp.kron(eye, eye) - jnp.kron(value, value), eye.reshape(-1))
-        return jnp.matmul(
-            value, la.cholesky(cov.reshape(size, size), cov.dtype), precision="highest"
-        )
+        return jnp.matmul(value, la.cholesky(cov.reshape(size, size)), precision="highest")
 
     def decode(self, x: Array) -> Array:
         cov = jnp.eye(len(x), dtype=x.dtype) + jnp.matmul(x, x.T, precision="highest")
-        return jax.lax.linalg.triangular_solve(la.cholesky(cov, cov.dtype), x, lower=True)
+        return jax.lax.linalg.triangular_solve(la.cholesky(cov), x, lower=True)
 
 
 @record

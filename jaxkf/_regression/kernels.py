@@ -18,6 +18,13 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .. import _running as running
 
+# On a CPU, a chunk of series has this many rows in all, which then stay in the cache.
+_CHUNK_ROWS, _MAX_CHUNK_SERIES = 2048, 64
+# This is not a power of two, whose strides would all compete for the same lines of the cache.
+_CHUNK_TRIANGLES = 88
+# Within these limits, code that is written out beats loops and library calls.
+_MAX_UNROLLED_COLUMNS, _MIN_UNROLLED_ROWS = 16, 64
+
 
 def in_cache(function: Callable[..., Any], rows: int | None, *arguments: Any) -> Any:
     """Call a function whose result has no derivative; on a CPU, a few series at a time.
@@ -53,7 +60,9 @@ class _OnePlanKernel:
     def choose(
         self, setting: running.Setting, *arguments: Any
     ) -> tuple[running.Plan, running.Layout]:
-        return running.Plan(), running.for_regression(setting, self.rows)
+        chunk = min(_CHUNK_ROWS // self.rows, _MAX_CHUNK_SERIES) if self.rows else _CHUNK_TRIANGLES
+        in_chunks = setting.platform == "cpu" and not setting.sharded
+        return running.Plan(), running.Layout(chunk if in_chunks else None)
 
     def planned(self, plan: running.Plan, *arguments: Any) -> Any:
         return self.plain(*arguments)
@@ -75,7 +84,7 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
     By Gram-Schmidt, R is as accurate as by Householder's method, whatever the order of the rows.
     """
     size = len(columns)
-    if not running.unrolls_regression(size):
+    if size > _MAX_UNROLLED_COLUMNS:
         return jnp.linalg.qr(columns.T, mode="r")
 
     # Unlike `la.triangularize`, this scales the rows only at the end, which is twice as quick.
@@ -83,7 +92,7 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
         products = jnp.where(jnp.arange(size) < j, 0, columns @ columns[j])
         return columns - la.outer(products * inverse(products[j]), columns[j]), products
 
-    if not running.unrolls_regression(*columns.shape):
+    if columns.shape[1] < _MIN_UNROLLED_ROWS:
         _, products = lax.scan(eliminate, columns, jnp.arange(size))
     else:
         rows = []
@@ -103,7 +112,7 @@ def inverse(squares: Array) -> Array:
 def _dot(a: Array, b: Array, axis: int = 0) -> Array:
     """The sum of a b along an axis, written out so that it vectorises across series."""
     # The sums run over a triangle with another below it, so over twice the columns.
-    if not running.unrolls_regression(-(-a.shape[axis] // 2)):
+    if a.shape[axis] > 2 * _MAX_UNROLLED_COLUMNS:
         return jnp.sum(a * b, axis)
     terms = map(jnp.multiply, jnp.unstack(a, axis=axis), jnp.unstack(b, axis=axis))
     return la.computed_once(functools.reduce(jnp.add, terms))

@@ -18,7 +18,7 @@ from .programs import jit
 from .reading import Run, read
 
 # Whole numbers in arrays up to this size are taken for indices.
-_MOST_INDICES = 1024
+_MAX_INDICES = 1024
 
 
 class _Key:
@@ -94,7 +94,7 @@ def _unless_trivial(x: Any) -> bool:
 
 def _unless_trivial_or_indices(x: Any) -> bool:
     whole = jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool
-    return _unless_trivial(x) and not (whole and x.size <= _MOST_INDICES)
+    return _unless_trivial(x) and not (whole and x.size <= _MAX_INDICES)
 
 
 def traced(function: Callable[..., Any], *examples: Any, keep_indices: bool = False) -> Function:

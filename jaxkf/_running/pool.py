@@ -14,8 +14,8 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from .batches import pool_size
 from .functions import Function, hoisted
-from .policy.batches import pool_size
 
 Carry = TypeVar("Carry")
 State = tuple[Array, Any]

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 class Cache:
-    """At most so many things, by key. The one that was used longest ago makes way."""
+    """Things by key, up to a `capacity`. The one that was used longest ago makes way."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity

@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from .._pytree import is_traced
+from .jaxprs import Eqn, opened
 
 T = TypeVar("T")
 
@@ -48,6 +49,13 @@ def any_series(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @any_series.def_vmap
 def _any_of_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return any_series(jnp.any(flags)), False
+
+
+def is_any_series(eqn: Eqn) -> bool:
+    """Whether an operation of a traced program is `any_series`."""
+    if eqn.primitive.name != "custom_vmap_call":
+        return False
+    return opened(eqn.params["call"])[0].debug_info.func_name == any_series.fun.__name__
 
 
 def without_mesh() -> contextlib.AbstractContextManager[Any]:

@@ -13,17 +13,12 @@ From the top down:
     model, linear                      the models that users hold
 """
 
-from .discretize import discretize as discretize
-from .forecasting import forecast as forecast
-from .inference import filter as filter
-from .inference import log_likelihood as log_likelihood
-from .inference import smooth as smooth
-from .linear import LinearModel as LinearModel
-from .online import predict as predict
-from .online import update as update
-from .results import Estimates as Estimates
-from .results import Filtered as Filtered
-from .sampling import sample_paths as sample_paths
-from .sampling import simulate as simulate
-from .stationary import stationary_prior as stationary_prior
-from .switching.model import SwitchingModel as SwitchingModel
+from .discretize import discretize
+from .forecasting import forecast
+from .inference import filter, log_likelihood, smooth
+from .linear import LinearModel
+from .online import predict, update
+from .results import Estimates, Filtered
+from .sampling import sample_paths, simulate
+from .stationary import stationary_prior
+from .switching.model import SwitchingModel

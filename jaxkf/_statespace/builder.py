@@ -159,7 +159,7 @@ class TracedBuild:
         return self._traced_leaves.values
 
     def builder(self, steps: int, padded_steps: int) -> Builder:
-        """A builder for a series of so many steps, which has been padded.
+        """A builder for a series that has been padded from `steps` to `padded_steps`.
 
         Constant per-step parts are padded at once, so that nearby lengths share a program. One that
         depends on the parameters is padded by the program, which then serves only this length.

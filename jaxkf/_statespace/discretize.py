@@ -26,9 +26,8 @@ from .._inputs import (
 )
 
 # An interval may be 2 to this power times as long as the drift's quickest time scale.
-_MOST_DOUBLINGS = 120
-# So many intervals are taken at a time, which bounds the memory of reverse mode.
-_CHUNK = 512
+_MAX_DOUBLINGS = 120
+_INTERVALS_PER_CHUNK = 512  # Chunks bound the memory of reverse mode.
 
 
 def discretize(drift: Numbers, diffusion_cov: Numbers, dt: Numbers) -> tuple[Array, Array]:
@@ -86,7 +85,7 @@ def without_underflow(Q: Any) -> Any:
 @la.full_precision
 def _discretize(A: Array, W: Array, dt: Float[Array, " steps"]) -> tuple[Array, Array]:
     one = functools.partial(_over, A, la.symmetrized(W), _log_rate(la.stop_gradient(A)))
-    F, Q = running.in_chunks(jax.vmap(one), dt, _CHUNK, checkpoint=True)
+    F, Q = running.in_chunks(jax.vmap(one), dt, _INTERVALS_PER_CHUNK, checkpoint=True)
     valid = ((dt >= 0) & is_covariance(W))[:, None, None]
     return valid_or_nan(F, valid), valid_or_nan(without_underflow(Q), valid)
 
@@ -139,7 +138,7 @@ def _over(A: Array, W: Array, log_rate: Array, dt: Array) -> tuple[Array, Array]
         return jax.lax.cond(running.any_series(needed), double, lambda x, _: x, state, needed), None
 
     first = E + eye.astype(A.dtype), la.diagonal(E), Q
-    steps = jnp.arange(_MOST_DOUBLINGS, dtype=A.dtype)
+    steps = jnp.arange(_MAX_DOUBLINGS, dtype=A.dtype)
     (F, _, Q), _ = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), first, steps)
-    whole = (doublings <= _MOST_DOUBLINGS) | jnp.all(F == 0)
+    whole = (doublings <= _MAX_DOUBLINGS) | jnp.all(F == 0)
     return valid_or_nan(F, whole), valid_or_nan(Q, whole)

@@ -1,12 +1,13 @@
-"""A task as a kernel of `_running`: the form and the shortcuts that run it, and its derivatives.
+"""Which tasks serve a system, and how each is run: its form, its shortcuts and its derivatives.
 
-This is where the layers meet. The passes below it only follow the plan that they are given.
+This is where the layers meet. Nothing below it knows of plans.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -16,22 +17,32 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian.noise import is_diagonal
+from .._gaussian.covariance import Covariance
+from .._gaussian.differentiable import Differentiable
+from .._gaussian.factored import Factored
+from .._gaussian.form import Form
+from .._gaussian.noise import is_diagonal, noisy_entries
 from .._inputs import require
+from .._running import Plan, Purpose
 from .._switches import choice
-from . import early_outliers, laplace
+from . import early_outliers
+from .early_outliers import WithoutEarlyOutliers
 from .equation import Equation, first_allowed_mode
 from .families import Density
-from .forms import FORMS, root_growth
+from .laplace import Laplace
 from .passes import score, tasks
-from .passes.parallel import Parallel
+from .passes.parallel import Parallel, block_length
 from .passes.sequential import Sequential
 from .shortcuts import finite_prior, lags, shared_covariances, well_conditioned
-from .shortcuts.in_the_step import InTheStep
+from .shortcuts.delayed_qr import DelayedQR
+from .shortcuts.in_the_step import FromFormula, InTheStep
 from .shortcuts.settled_gains import WithSettledGains
 from .summary import Summary
-from .switching.tasks import VERSIONS
+from .switching import tasks as switching_tasks
 from .system import System
+
+# The score in F needs a covariance for each step. Beyond this, JAX's own gradient takes over.
+_MAX_NUMBERS_KEPT_FOR_THE_SCORE = 2**24
 
 
 class Method(NamedTuple):
@@ -42,153 +53,140 @@ class Method(NamedTuple):
 
     @staticmethod
     def of(form: str, parallel: bool = False) -> "Method":
-        if not isinstance(form, str) or form not in FORMS:
-            names = " or ".join(f'"{name}"' for name in FORMS)
-            raise ValueError(f"form must be {names}; got {form!r}")
+        if not isinstance(form, str) or form not in ("factored", "covariance"):
+            raise ValueError(f'form must be "factored" or "covariance"; got {form!r}')
         return Method(form, bool(parallel))
 
     @property
     def has_root(self) -> bool:
-        return FORMS[self.form].has_root
+        return self.form == "factored"
 
-    def run(
-        self,
-        purpose: running.Purpose,
-        task: Callable[..., Any],
-        system: System,
-        y: Array,
-        *more: Any,
-        settings: tuple[Any, ...] = (),
-    ) -> Any:
-        """``task(passes, system, y, *more, *settings)``, for one of the `tasks`."""
+    def tasks(self, system: System) -> "InOrder | Laplace | WithoutEarlyOutliers":
+        """Those for this kind of system."""
         if self.parallel:
             require(
                 system.is_linear_gaussian,
                 "parallel=True needs a linear model with Gaussian noise and no angles; any other "
                 "must take the steps in order",
             )
-            length = running.block_length(len(y))
-            if (blocks := -(-len(y) // length)) > 1:
-                passes = Parallel(self._in_order, self.has_root, length, blocks)
-                return la.full_precision(task)(passes, system, y, *more, *settings)
-        run_task = self._in_order(purpose, task, settings)
-        if isinstance(system.family, Density):
-            return laplace.run(self._gaussian(), task, run_task, system, y, *more)
-        # The filter of one state recovers by itself. A fit takes them out once, before its survey.
-        if early_outliers.are_possible(system) and system.states > 1 and purpose != "survey":
-            return early_outliers.run(self.smoother(), run_task, system, y, *more)
-        return run_task(system, y, *more)
+            return InBlocks(self.has_root)
+        if system.switching is not None:
+            return InOrder(self.has_root, switching_tasks)
+        in_order = InOrder(self.has_root)
+        # The filter of one state soon recovers by itself.
+        if early_outliers.are_possible(system) and system.states > 1:
+            return WithoutEarlyOutliers(in_order)
+        return Laplace(in_order) if isinstance(system.family, Density) else in_order
 
-    def smoother(self) -> early_outliers.Smoother:
-        return self._in_order("smooth", tasks.smooth, ())
 
-    def stand_in(self, system: System, y: Array) -> tuple[System, Array, Array]:
-        """The Gaussian system and observations that approximate a `Density`, and if they do."""
-        return laplace.stand_in(self._gaussian(), system, y)
+@dataclasses.dataclass(frozen=True)
+class InOrder:
+    """The tasks of a `kind` of system, each as one kernel. `passes.tasks` describes them."""
 
-    def _gaussian(self) -> laplace.GaussianLikelihood:
-        return self._in_order("likelihood", tasks.likelihood, ())
+    has_root: bool
+    kind: ModuleType = tasks
 
-    def _in_order(
-        self, purpose: running.Purpose, task: Callable[..., Any], settings: tuple[Any, ...]
-    ) -> Callable[..., Any]:
-        return _Task(purpose, task, self.form, settings).run
+    def likelihood(self, system: System, y: Array, purpose: Purpose = "likelihood") -> Summary:
+        return running.call(_Likelihood(purpose, self.kind.likelihood, self.has_root), system, y)
+
+    def following(self, system: System, y: Array) -> Any:
+        return self.run("once", self.kind.following, (), system, y)
+
+    def forecast(self, system: System, y: Array, first: Array, steps: int) -> Any:
+        return self.run("forecast", self.kind.forecast, (steps,), system, y, first)
+
+    def filter(self, system: System, y: Array, purpose: Purpose = "filter") -> Any:
+        return self.run(purpose, self.kind.filter, (), system, y)
+
+    def smooth(self, system: System, y: Array, Z: la.Sparse | None = None) -> Any:
+        return self.run("smooth", self.kind.smooth, (), system, y, Z)
+
+    def in_columns(self, system: System, y: Array, keep: tuple[str, ...]) -> Any:
+        return self.run("search", tasks.in_columns, (keep,), system, y)
+
+    def run(self, purpose: Purpose, task: Callable[..., Any], settings: Any, *args: Any) -> Any:
+        """``task(passes, *args, *settings)``, where the settings are not traced."""
+        return running.call(_Task(purpose, task, self.has_root, settings), *args)
+
+
+@dataclasses.dataclass(frozen=True)
+class InBlocks(InOrder):
+    """The same tasks, on passes that are parallel in time."""
+
+    def likelihood(self, system: System, y: Array, purpose: Purpose = "likelihood") -> Summary:
+        return self.run(purpose, self.kind.likelihood, (), system, y)
+
+    @la.full_precision
+    def run(self, purpose: Purpose, task: Callable[..., Any], settings: Any, *args: Any) -> Any:
+        steps, in_order = len(args[1]), InOrder(self.has_root).run
+        if (length := block_length(steps)) == steps:
+            return in_order(purpose, task, settings, *args)
+        return task(
+            Parallel(in_order, self.has_root, length, -(-steps // length)), *args, *settings
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class _Task:
     """``function(passes, system, y, *more, *settings)`` as a `running.Kernel`."""
 
-    purpose: running.Purpose
+    purpose: Purpose
     function: Callable[..., Any]
-    form: str
+    has_root: bool
     settings: tuple[Any, ...] = ()
-    simplify: Callable[[System], System] | None = None  # It is set in a special case.
-
-    def run(self, system: System, y: Array, *more: Any) -> Any:
-        return running.call(self, system, y, *more)
+    simplified: Callable[[System], System] | None = None  # It is set in a special case.
 
     def plain(self, system: System, y: Array, *more: Any) -> Any:
         plan, _ = running.choose(self._job(system, y), setting=None)
-        return self._on(plan, system, y, *more, differentiable=True)
+        return self._on_passes(plan, system, differentiable=True)(system, y, *more)
+
+    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
+        return running.jvp_of(self.plain, args, _without_gaps(args, tangents))
 
     def choose(
         self, setting: running.Setting, system: System, y: Any, *more: Any
-    ) -> tuple[running.Plan, running.Layout]:
-        return running.choose(self._job(self._simplified(system), y), setting)
+    ) -> tuple[Plan, running.Layout]:
+        return running.choose(self._job(self._system(system), y), setting)
 
-    def planned(self, plan: running.Plan, system: System, y: Array, *more: Any) -> Any:
-        system, differentiable = self._simplified(system), self.purpose == "autodiff"
-        own, in_covariance_form = (
-            functools.partial(task._on, plan, system, y, *more, differentiable=differentiable)
-            for task in (self, dataclasses.replace(self, form="covariance"))
-        )
-        # The results of other tasks may hold a root.
-        has_no_root = self.function in (tasks.likelihood, score.score)
-        if plan.well_conditioned and has_no_root and well_conditioned.is_possible(system):
-            return plan.only_if(
-                well_conditioned.needs_root(system, len(y)), own, in_covariance_form
-            )
-        return own()
+    def planned(self, plan: Plan, system: System, y: Array, *more: Any) -> Any:
+        system = self._system(system)
+        return self._on_passes(plan, system, differentiable=False)(system, y, *more)
 
     def special_case(
         self, setting: running.Setting, batched: System, y_is_batched: bool, *more: Any
     ) -> running.SpecialCase | None:
         shares = shared_covariances.is_possible(batched, y_is_batched)
-        if shares and choice("shared_covariances", setting.is_large):
-            kernel = dataclasses.replace(self, simplify=shared_covariances.simplified)
-            setting = setting._replace(shared_covariances=True)
-            return running.SpecialCase(shared_covariances.applies, kernel, setting)
-        # The results of other tasks would change their shapes.
-        keeps_shapes = self.function in (tasks.likelihood, score.score, _score_by_autodiff)
-        if (
-            keeps_shapes
-            and finite_prior.is_possible(batched)
-            and choice("finite_prior", setting.is_large)
-        ):
-            kernel = dataclasses.replace(self, simplify=finite_prior.simplified)
-            return running.SpecialCase(finite_prior.applies, kernel, setting)
-        return None
+        if not (shares and choice("shared_covariances", setting.is_large)):
+            return None
+        kernel = dataclasses.replace(self, simplified=shared_covariances.simplified)
+        setting = setting._replace(shared_covariances=True)
+        return running.SpecialCase(shared_covariances.applies, kernel, setting)
 
-    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
-        system, y, *_ = args
-        if tangents[1] is not None:  # A missing observation has no tangent either.
-            tangents = tangents[0], la.where(jnp.isnan(y), 0.0, tangents[1]), *tangents[2:]
-        if self.function is not tasks.likelihood:
-            return running.jvp_of(self.plain, args, tangents)
+    def _system(self, system: System) -> System:
+        return system if self.simplified is None else self.simplified(system)
 
-        changes: Any
-        perturbed, changes = running.perturbed(args, tangents)
+    def _on_passes(self, plan: Plan, system: System, differentiable: bool) -> Callable[..., Any]:
+        """The function, given the form and the shortcuts that a plan asks for."""
+        dtype, turn = system.initial.cov.dtype, max(plan.steps_per_qr, plan.steps_per_turn)
+        form: Form[Any] = Covariance(dtype)
+        kind = Sequential
+        if self.has_root and plan.steps_per_qr > 1:
+            form, kind = Factored(dtype, system.states + turn * _root_growth(system)), DelayedQR
+        elif self.has_root:
+            form = Factored(dtype)
+        if differentiable and isinstance(form, Factored):
+            form = Differentiable(form, Covariance(dtype))
+        if "settled_gains" in plan.shortcuts:
+            kind = WithSettledGains
+        elif "in_the_step" in plan.shortcuts and isinstance(system.transition, FromFormula):
+            kind = InTheStep
+        passes = kind(form, turn, lags.smooth if "lags" in plan.shortcuts else None)
 
-        # One pass gives the whole gradient of a likelihood, and serves forward and reverse mode.
-        learns_transition = tangents[0].transition.matrix is not None
-        if running.uses_closed_form_score(self._job(system, y), learns_transition):
-            arrays = score.by_letter(*tangents)
-            gradient = _Task("score", score.score, self.form, (tuple(arrays),))
-            changes = {k: score.free_entries(system, k, x) for k, x in arrays.items()}
-        else:
-            gradient = _Task("autodiff", _score_by_autodiff, self.form, (perturbed,))
-        summary, scores = gradient.run(system, y)
-        terms = jax.tree.leaves(jax.tree.map(lambda s, t: jnp.sum(s * t), scores, changes))
-        zero = running.zero_tangent(summary)
-        return summary, zero._replace(log_likelihood=sum(terms, zero.log_likelihood))
+        def on_passes(*args: Any) -> Any:
+            with plan.followed(), jax.default_matmul_precision("highest"):
+                return self.function(passes, *args, *self.settings)
 
-    @la.full_precision
-    def _on(
-        self, plan: running.Plan, system: System, y: Array, *more: Any, differentiable: bool
-    ) -> Any:
-        form = FORMS[self.form].make(plan, system, differentiable)
-        passes = Sequential(form, plan)
-        if plan.settled_gains:
-            passes = WithSettledGains(form, plan)
-        elif plan.in_the_step and system.formula is not None:
-            passes = InTheStep(form, plan)
-        has_lags = plan.lags and self.function is tasks.smooth and system.switching is None
-        function = lags.smooth if has_lags else self.function
-        return _version(function, system)(passes, system, y, *more, *self.settings)
-
-    def _simplified(self, system: System) -> System:
-        return system if self.simplify is None else self.simplify(system)
+        return plan.rewritten(on_passes)
 
     def _job(self, system: System, y: Any) -> running.Job:
         initial, observation = system.initial, system.observation
@@ -201,14 +199,14 @@ class _Task:
                 return equation.function.work + system.states * math.prod(equation.shape)
             return system.states * int(np.sum(la.known_entries(equation.matrix_pattern) != 0))
 
-        varies = any(x.per_step().keys() - {"offset"} for x in system.equations)
+        varies = any(x.per_step().keys() - {"offset"} for x in (*system.equations, system.family))
         return running.Job(
             purpose=self.purpose,
             steps=len(y),
             states=system.states,
             outputs=system.outputs,
             mean_columns=columns,
-            root_growth=root_growth(system) if FORMS[self.form].has_root else None,
+            root_growth=_root_growth(system) if self.has_root else None,
             predict_work=1.5 * sum(work(x.transition) for x in system.regimes),
             output_work=work(observation) / system.outputs,
             correlated_outputs=any(
@@ -216,30 +214,95 @@ class _Task:
                 for x in system.regimes
             ),
             linear=system.is_linear_gaussian,
-            time_invariant=system.is_linear_gaussian
-            and system.diffuse_gains is None
-            and not varies,
+            time_invariant=system.is_linear_gaussian and not varies,
             dtype=y.dtype,
         )
 
 
-def _version(task: Callable[..., Any], system: System) -> Callable[..., Any]:
-    """A task, or what takes its place if the system switches."""
-    return task if system.switching is None else VERSIONS.get(task, task)
+@dataclasses.dataclass(frozen=True)
+class _Summarizing(_Task):
+    """A task whose results hold no root and no column for δ, so that it may do without either."""
+
+    def planned(self, plan: Plan, system: System, y: Array, *more: Any) -> Any:
+        own, in_covariance_form = (
+            functools.partial(_Task.planned, task, plan, system, y)
+            for task in (self, dataclasses.replace(self, has_root=False))
+        )
+        system = self._system(system)
+        if "well_conditioned" not in plan.shortcuts or not well_conditioned.is_possible(system):
+            return own()
+        needs_root = running.any_series(well_conditioned.needs_root(system, len(y)))
+        return jax.lax.cond(needs_root, own, in_covariance_form)
+
+    def special_case(
+        self, setting: running.Setting, batched: System, y_is_batched: bool, *more: Any
+    ) -> running.SpecialCase | None:
+        if shared := super().special_case(setting, batched, y_is_batched):
+            return shared
+        if not (finite_prior.is_possible(batched) and choice("finite_prior", setting.is_large)):
+            return None
+        kernel = dataclasses.replace(self, simplified=finite_prior.simplified)
+        return running.SpecialCase(finite_prior.applies, kernel, setting)
 
 
-def _score_by_autodiff(
-    passes: Sequential, system: System, y: Array, perturbed: tuple[bool, ...]
-) -> tuple[Summary, list[Array]]:
+@dataclasses.dataclass(frozen=True)
+class _Likelihood(_Summarizing):
+    """One further pass gives a likelihood's whole gradient, for forward and reverse mode alike."""
+
+    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
+        (system, y), tangents = args, _without_gaps(args, tangents)
+        learns_transition = tangents[0].transition.matrix is not None
+        kept = learns_transition * len(y) * system.states**2
+        changes: Any
+        if system.is_linear_gaussian and choice(
+            "closed_form_score", kept <= _MAX_NUMBERS_KEPT_FOR_THE_SCORE
+        ):
+            arrays = score.by_letter(*tangents)
+            gradient = _Summarizing("score", score.score, self.has_root, (tuple(arrays),))
+            changes = {k: score.free_entries(system, k, x) for k, x in arrays.items()}
+        else:
+            perturbed, changes = running.perturbed(args, tangents)
+            gradient = _Autodiff("autodiff", self.function, self.has_root, perturbed=perturbed)
+        summary, scores = running.call(gradient, system, y)
+        terms = jax.tree.leaves(jax.tree.map(lambda s, t: jnp.sum(s * t), scores, changes))
+        zero = running.zero_tangent(summary)
+        return summary, zero._replace(log_likelihood=sum(terms, zero.log_likelihood))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Autodiff(_Summarizing):
     """The likelihood and its gradient: in reverse mode, unless a user's function forbids it."""
 
-    def objective(system: System, y: Array) -> tuple[Array, Summary]:
-        summary = _version(tasks.likelihood, system)(passes, system, y)
-        return summary.log_likelihood, summary
+    perturbed: tuple[bool, ...] = ()
 
-    function, primals = running.of_leaves(objective, (system, y), perturbed)
-    mode = first_allowed_mode(
-        [x.function for regime in system.regimes for x in regime.equations], jax.jacrev, jax.jacfwd
-    )
-    gradient, summary = mode(function, has_aux=True)(primals)
-    return summary, gradient
+    def plain(self, system: System, y: Array, *more: Any) -> Any:
+        return self.planned(running.choose(self._job(system, y), setting=None)[0], system, y)
+
+    def planned(self, plan: Plan, system: System, y: Array, *more: Any) -> Any:
+        system = self._system(system)
+        likelihood = self._on_passes(plan, system, differentiable=True)
+
+        def objective(system: System, y: Array) -> tuple[Array, Summary]:
+            summary = likelihood(system, y)
+            return summary.log_likelihood, summary
+
+        function, primals = running.of_leaves(objective, (system, y), self.perturbed)
+        functions = [x.function for regime in system.regimes for x in regime.equations]
+        mode = first_allowed_mode(functions, jax.jacrev, jax.jacfwd)
+        gradient, summary = mode(function, has_aux=True)(primals)
+        return summary, gradient
+
+
+def _without_gaps(args: Any, tangents: Any) -> Any:
+    """A missing observation has no tangent either."""
+    if tangents[1] is None:
+        return tangents
+    return tangents[0], jnp.where(jnp.isnan(args[1]), 0, tangents[1]), *tangents[2:]
+
+
+def _root_growth(system: System) -> int:
+    """The columns that each step adds to a root."""
+    Q, R = system.transition.cov_pattern, system.observation.cov_pattern
+    from_correlated_noise = 0 if is_diagonal(R) else len(noisy_entries(R))
+    from_family = system.family.columns_per_output * system.outputs
+    return len(noisy_entries(Q)) + from_correlated_noise + from_family

@@ -18,7 +18,6 @@ from .dispatch import Method
 from .equation import Equation
 from .inference import Problem, problem_of
 from .model import Model
-from .passes import tasks
 from .summary import Summary, judged
 from .system import checked
 
@@ -84,7 +83,7 @@ def _disturbances(method: Method, problem: Problem) -> tuple[Array, Array, Statu
     def log_likelihood(both: Any) -> tuple[Array, Summary]:
         transition, observation = map(freed, system.equations, both)
         per_step = changed(system, transition=transition, observation=observation)
-        summary = method.run("likelihood", tasks.likelihood, per_step, y)
+        summary = method.tasks(per_step).likelihood(per_step, y)
         return summary.log_likelihood, summary
 
     def standardized(own: dict[str, Array], score: dict[str, Array]) -> Array:

@@ -2,9 +2,10 @@
 
 From a flat or wide prior the filter must believe what it first sees. With several states it cannot
 tell later which observation misled it, and may never recover. So the Gaussian smoother finds those
-outliers beforehand, and the filter skips them: p(y) = p(the rest) p(outliers | the rest).
+outliers beforehand, and the passes skip them: p(y) = p(the rest) p(outliers | the rest).
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -16,8 +17,9 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .. import _running as running
 from .._pytree import changed
+from .._running import Purpose
 from .families import Family, StudentT, scale_mixture
-from .passes.tasks import FilterResult, SmootherResult
+from .passes.tasks import SmootherResult
 from .summary import Summary
 from .system import System
 
@@ -35,23 +37,41 @@ def are_possible(system: System) -> bool:
     return isinstance(system.family, StudentT) and is_linear
 
 
-def run(smooth: Smoother, task: Callable[..., Any], system: System, y: Steps, *more: Any) -> Any:
-    """A task's result without the early outliers, but with their densities and weights."""
-    outliers = find(smooth, system, y)
-    rest, densities, weights = set_aside(smooth, system, y, outliers)
+@dataclasses.dataclass(frozen=True)
+class WithoutEarlyOutliers:
+    """The `plain` tasks without the early outliers, but with their densities and weights."""
 
-    def amended(part: Any) -> Any:
-        if isinstance(part, Summary):
-            return part._replace(log_likelihood=part.log_likelihood + jnp.sum(densities))
-        if isinstance(part, FilterResult):
-            part = part._replace(log_likelihoods=part.log_likelihoods + densities.sum(axis=1))
-        return part._replace(weights=part.weights * weights) if hasattr(part, "weights") else part
+    plain: Any
 
-    if isinstance(result := task(system, rest, *more), Summary):
-        return amended(result)
-    if isinstance(result, SmootherResult):
-        return amended(result._replace(summary=amended(result.summary)))
-    return tuple(map(amended, result))
+    def likelihood(self, system: System, y: Steps, purpose: Purpose = "likelihood") -> Summary:
+        if purpose == "fit":  # A fit takes them out once, before it starts.
+            return self.plain.likelihood(system, y, purpose)
+        rest, densities, _ = self._set_aside(system, y)
+        return _with(densities, self.plain.likelihood(system, rest, purpose))
+
+    def filter(self, system: System, y: Steps, purpose: Purpose = "filter") -> Any:
+        """It takes nothing from later data, and so has to believe them."""
+        return self.plain.filter(system, y, purpose)
+
+    def smooth(self, system: System, y: Steps, Z: la.Sparse | None = None) -> SmootherResult:
+        rest, densities, weights = self._set_aside(system, y)
+        found = self.plain.smooth(system, rest, Z)
+        return found._replace(summary=_with(densities, found.summary), weights=found.weights * weights)
+
+    def following(self, system: System, y: Steps) -> Any:
+        return self.plain.following(system, self._set_aside(system, y)[0])
+
+    def forecast(self, system: System, y: Steps, first: Array, steps: int) -> Any:
+        rest, densities, _ = self._set_aside(system, y)
+        summary, ahead = self.plain.forecast(system, rest, first, steps)
+        return _with(densities, summary), ahead
+
+    def _set_aside(self, system: System, y: Steps) -> tuple[Steps, ...]:
+        return set_aside(self.plain.smooth, system, y, find(self.plain.smooth, system, y))
+
+
+def _with(densities: Steps, summary: Summary) -> Summary:
+    return summary._replace(log_likelihood=summary.log_likelihood + jnp.sum(densities))
 
 
 @la.full_precision

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
 from .._gaussian.form import Form
 from .._gaussian.kalman import Belief, LinearMap
 from .._gaussian.noise import Noise, ObservationNoise, noise_of, observation_noise
 from .._inputs import full_covariance
-from .._linalg import Matrix, Pattern, Sparse
+from .._linalg import Pattern, Sparse
 from .._pytree import record, static
 
 Inputs = Any
@@ -27,9 +26,13 @@ class Linearizable(Protocol):
     def work(self) -> float:
         """Roughly the multiplications of `linearized`."""
 
+    @property
+    def adds_noise(self) -> bool:
+        """Whether the noise of the map that stands in for it may differ from its own."""
+
     def linearized(
-        self, mean: Matrix, cov: Matrix, noise_cov: Matrix, inputs: Inputs, *, diffuse: bool
-    ) -> tuple[Matrix, Matrix, Matrix]:
+        self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, *, diffuse: bool
+    ) -> tuple[Array, Array, Array]:
         """The matrix, the mean and the noise covariance of the map that stands in for this one."""
 
     def noisy(self, x: Array, inputs: Inputs, noise: Array) -> Array:
@@ -53,7 +56,8 @@ class Formula(Protocol):
 class Equation:
     """x -> matrix x + offset + N(0, cov); or a function of x, which is linearised at each step.
 
-    Coefficients that vary with time have a leading axis of one entry a step.
+    Coefficients that vary with time have a leading axis of one entry a step. An offset that does
+    may also have a last axis, for the columns of the mean.
 
     Attributes:
         shape: the size of the result, and that of x.
@@ -78,7 +82,7 @@ class Equation:
         """The fields that have an entry for each step."""
         ranks = {"matrix": 3, "cov": 3, "offset": 2}
         parts = {name: getattr(self, name) for name in ranks}
-        found = {name: x for name, x in parts.items() if x is not None and x.ndim == ranks[name]}
+        found = {name: x for name, x in parts.items() if x is not None and x.ndim >= ranks[name]}
         return found if self.inputs is None else {**found, "inputs": self.inputs}
 
     def full_cov(self) -> Array:
@@ -88,8 +92,8 @@ class Equation:
     def factored(self, cov: Sparse) -> Noise | ObservationNoise:
         """A noise covariance for this equation, with the roots that the factored form needs."""
         if self.is_observation:
-            return observation_noise(cov, self.cov.dtype, self.may_be_noise_free)
-        return noise_of(cov, self.cov.dtype)
+            return observation_noise(cov, self.may_be_noise_free)
+        return noise_of(cov)
 
     def prepared(self) -> "Prepared":
         """Do once what a loop need not repeat."""
@@ -146,11 +150,13 @@ class Prepared(NamedTuple):
         matrix, value, cov = function.linearized(
             mean,
             form.matrix(belief.cov),
-            parts.cov.like(mean),
+            parts.cov.dense(mean.dtype),
             parts.inputs,
             diffuse=belief.basis is not None,
         )
-        noise = self.equation.factored(Sparse.of(cov))
+        noise = self.equation.factored(
+            Sparse.of(cov) if function.adds_noise else Sparse(cov, parts.cov.pattern)
+        )
         return LinearMap(Sparse.of(matrix), wrapped(value, angles), noise, centred=True)  # type: ignore[type-var]
 
 
@@ -166,10 +172,10 @@ def first_allowed_mode(functions: list[Linearizable | None], *modes: Any) -> Any
     )
 
 
-def wrapped(x: Matrix, angles: tuple[int, ...], near: Matrix = 0.0) -> Matrix:
+def wrapped(x: Array, angles: tuple[int, ...], near: Any = 0.0) -> Array:
     """A vector, or a stack of them, with the given entries turned to within π of `near`."""
     if not angles:
         return x
     chosen = np.isin(np.arange(x.shape[-1]), angles)
-    turns = la.stop_gradient(la.round_to_whole((x - near) * (0.5 / np.pi)))
-    return la.where(chosen, x - la.where(la.is_finite(turns), turns, 0.0) * (2 * np.pi), x)
+    turns = jax.lax.stop_gradient(jax.lax.round((x - near) * (0.5 / np.pi)))
+    return jnp.where(chosen, x - jnp.where(jnp.isfinite(turns), turns, 0.0) * (2 * np.pi), x)

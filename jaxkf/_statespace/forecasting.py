@@ -20,7 +20,6 @@ from .families.student import StudentT
 from .future import continued
 from .inference import Problem, effort_of, estimates_of, problem_of, trimmed
 from .model import Model, check_lengths, padded_to, ready, with_rows
-from .passes import tasks
 from .results import Estimates, FamilyForecast, MixtureForecast
 from .sampling import paths
 from .summary import Marginals, Summary
@@ -68,9 +67,9 @@ def prepared(model: Model, y: Numbers, steps: int, future: dict[str, Any]) -> tu
 
 @running.jit(static_argnums=(0, 1), effort=effort_of("once"))
 def forecast_of(method: Method, steps: int, problem: Problem, first: Array) -> Estimates:
-    """`forecast` for a problem: so many steps, from the `first` of its rows that has no y."""
+    """`forecast` for a problem: its `steps`, from the `first` of its rows that has no y."""
     system, y, _ = problem
-    summary, ahead = method.run("forecast", tasks.forecast, system, y, first, settings=(steps,))
+    summary, ahead = method.tasks(system).forecast(system, y, first, steps)
     if system.switching is not None or isinstance(system.family, StudentT):
         return _mixture(problem, summary, ahead, first)
     return FamilyForecast.of(estimates_of(problem, summary, ahead)[0], system.family, first)
@@ -111,7 +110,7 @@ def _draws(
 
 @running.jit(static_argnums=0, effort=effort_of("once"))
 def following(method: Method, problem: Problem) -> Marginals | ByRegime:
-    return method.run("once", tasks.following, problem.system, problem.y)[1]
+    return method.tasks(problem.system).following(problem.system, problem.y)[1]
 
 
 @running.jit(static_argnums=3)

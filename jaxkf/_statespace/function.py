@@ -19,8 +19,8 @@ from .._inputs import is_traced, require
 from .._pytree import changed, record, static, transient
 from .._stored import stored_as
 
-# The zeros and ones of a closed-over array are looked for if it has no more entries than these.
-_MOST_ENTRIES = 1024
+# The zeros and ones of a larger closed-over array are not looked for.
+_MAX_PATTERN_SIZE = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Function:
         return tuple(
             la.pattern_of(x, (0.0, 1.0, -1.0))
             if x.ndim in (1, 2)
-            and x.size <= _MOST_ENTRIES
+            and x.size <= _MAX_PATTERN_SIZE
             and jnp.issubdtype(x.dtype, jnp.floating)
             else None
             for x in self.whole().values

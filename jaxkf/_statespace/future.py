@@ -16,7 +16,7 @@ from .model import Model, as_fields, lengths_for, per_step
 
 
 def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Model:
-    """The model for so many rows of data and then `steps` more, given those steps' entries."""
+    """The model for the `rows` of data and then `steps` more, given those steps' entries."""
     if model._chain is not None:
         # A regime is given the keywords that name its own per-step parts, or no regime's.
         varying = [per_step(regime).keys() for regime in model._regimes]
@@ -57,7 +57,7 @@ def _with_sizes_alike(
 
 
 def followed_by(past: Array, rows: int, more: Array) -> Array:
-    """So many rows of an array, and then all of another."""
+    """The first `rows` of an array, and then all of another."""
     xp: Any = jnp if is_traced(past, more) else np
     return xp.concatenate([running.trimmed(past, rows), more])
 

@@ -21,8 +21,8 @@ from .equation import Formula, wrapped
 from .families import Density
 from .families.predictive import Predictive
 from .model import Model, padded_to
-from .passes import tasks
 from .results import Estimates, FamilyForecast, Filtered
+from .shortcuts import in_the_step
 from .summary import Marginals, Summary, judged
 from .switching.mixture import mixture_of
 from .system import System, checked, system_of
@@ -119,13 +119,14 @@ def problem_of(
     transition_count: int | None = None,
     formula: Formula | None = None,
 ) -> Problem:
-    """The problem for a checked model and y, with NaN after y up to at least so many `rows`.
+    """The problem for a checked model and y, with NaN after y up to at least `rows` in all.
 
     A direct call is padded further, to share a program with nearby lengths. The state then makes
     only `transition_count` transitions; by default, one after each row of y.
     """
     size = running.padded_length(len(y) if rows is None else rows, model, y)
-    system, valid = system_of(padded_to(model, size), formula)
+    padded = padded_to(model, size)
+    system, valid = in_the_step.system_with(formula, padded) if formula else system_of(padded)
     if running.is_direct(model, y):
         system = changed(
             system,
@@ -160,7 +161,7 @@ def effort_of(use: running.Use) -> Callable[..., running.Effort]:
 
 @running.jit(static_argnums=0, effort=effort_of("often"))
 def _log_likelihood(method: Method, problem: Problem) -> Array:
-    summary = method.run("likelihood", tasks.likelihood, problem.system, problem.y)
+    summary = method.tasks(problem.system).likelihood(problem.system, problem.y)
     has_digits = problem.system.rounding_share(problem.y) < MEANINGLESS_LIKELIHOOD
     return valid_or_nan(valid_or_nan(summary.log_likelihood, has_digits), problem.valid)
 
@@ -168,7 +169,7 @@ def _log_likelihood(method: Method, problem: Problem) -> Array:
 @running.jit(static_argnums=0, effort=effort_of("again"))
 def _filter(method: Method, problem: Problem) -> Filtered:
     system, y, _ = problem
-    summary, found = method.run("filter", tasks.filter, system, y)
+    summary, found = method.tasks(system).filter(system, y)
     if _may_go_negative(method, system):
         found = noise_free.cleared_filter(system, found)
     predicted, outputs, filtered = found.beliefs
@@ -198,7 +199,7 @@ def _filter(method: Method, problem: Problem) -> Filtered:
 def smoothed(method: Method, problem: Problem) -> Estimates:
     """`smooth` for a problem."""
     system = problem.system
-    summary, marginals, *others = method.run("smooth", tasks.smooth, system, problem.y, None)
+    summary, marginals, *others = method.tasks(system).smooth(system, problem.y)
     if _may_go_negative(method, system):
         marginals = noise_free.cleared_smoother(system, marginals)
     return estimates_of(problem, summary, marginals, *others)[0]
@@ -215,7 +216,7 @@ def _parts(spans: tuple[tuple[int, int], ...], problem: Problem) -> list[Moments
     own, H = np.repeat(own, m, axis=0), jnp.concatenate([H] * len(spans), axis=-2)
     pattern = np.where(own, np.array(system.observation.matrix_pattern * len(spans), object), 0.0)
     Z = la.Sparse(la.where(own[(None,) * (H.ndim - 2)], H, 0.0), la.as_pattern(pattern))
-    summary, marginals, *_ = Method("factored").run("smooth", tasks.smooth, system, problem.y, Z)
+    summary, marginals, *_ = Method("factored").tasks(system).smooth(system, problem.y, Z)
     found, _ = estimates_of(problem, summary, marginals)
     each = (slice(i * m, (i + 1) * m) for i in range(len(spans)))
     return [Moments(found.mean[:, i], found.cov[:, i, i]) for i in each]

@@ -44,7 +44,7 @@ class LinearModel(Model):
         observation_offset: d; (), (m,) or (T, m).
         control: B; a single column (n,), (n, k) or (T, n, k).
         inputs: u; (T, k), or (T,) for one input.
-        observation_dof: if given, each output's noise is Student-t with so many degrees of
+        observation_dof: if given, each output's noise is Student-t with these degrees of
             freedom and R as its squared scale, so that outliers count for little. 4 often serves.
         family: one of `jaxkf.families`, which then gives y from the signal H x + d. R must be 0.0.
 

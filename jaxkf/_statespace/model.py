@@ -250,7 +250,7 @@ def in_precision(model: Model, dtype: DType) -> Model:
 
 @in_each_regime
 def padded_to(model: Model, steps: int) -> Model:
-    """The same model with so many entries in each per-step part. The further ones are copies."""
+    """The same model with `steps` entries in each per-step part. The further ones are copies."""
     longer = jax.tree.map(lambda x: running.padded(x, steps, fill=None), per_step(model))
     return changed(model, **as_fields(model, longer))
 

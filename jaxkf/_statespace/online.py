@@ -118,9 +118,9 @@ def _predict(equation: Equation, state: Gaussian, step: Array, valid: Array) -> 
     parts, prepared = parts_of(state), equation.prepared()
     form, belief = Differentiable.of(equation.cov.dtype), belief_of(parts)
     transition = prepared.linearized(form, belief, _row(prepared, step))
-    after = kalman.predict(form, running.Plan(), belief, transition)
+    after = kalman.predict(form, belief, transition)
     # Diffuse states stay as they are until the first observation, as in a whole series.
-    assert parts.basis is not None
+    assert parts.basis is not None and after.basis is not None
     held = parts.untouched & can_hold(equation, is_diffuse(parts.basis))
     after = after._replace(basis=la.where(held, parts.basis, after.basis))
     return from_belief(after, held, valid & is_valid(state))

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian
-from .._gaussian.mixture import central_interval
-from .._gaussian.moments import Moments, checked_level
+from .._gaussian.moments import Moments, central_interval, checked_level
 from .._inputs import Numbers, as_count, require
 from .._precision import in_own_precision
 from .._pytree import changed, record, transient

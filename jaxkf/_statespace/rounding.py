@@ -48,7 +48,8 @@ def mended(cov: Array, beside: Float[Array, " n"]) -> Array:
         return la.zeroed((least <= given) & (given < 0), cov)
     steps = given.reshape(-1, len(beside), len(beside))
     sd = jnp.sqrt(jnp.maximum(beside, jnp.max(jax.vmap(la.diagonal)(steps), axis=0)))
-    unit = la.outer(*[la.where(sd > 0, sd, 1.0)] * 2)[None]
+    units = jnp.where(sd > 0, sd, 1.0)
+    unit = jnp.outer(units, units)[None]
     kept, left = jax.vmap(_semidefinite_part)(steps / unit)
     small = (left == 0) | ((abs(left) <= margin) & (la.outer(sd, sd) > 0)[None])
     mend = jnp.all(small, axis=(1, 2), keepdims=True) & jnp.any(left != 0, (1, 2), keepdims=True)

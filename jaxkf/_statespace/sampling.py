@@ -1,6 +1,5 @@
 """Draws from a model, and from the posterior of its states."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,8 +14,8 @@ from .._precision import widening
 from .._pytree import changed, record
 from .dispatch import Method
 from .equation import Equation, wrapped
-from .families import Density
 from .inference import Problem, smoothed
+from .laplace import Laplace
 from .linear import LinearModel
 from .model import Model, check_lengths, padded_to, ready
 from .switching import chain
@@ -79,10 +78,9 @@ def sample_paths(
 
 def _draw(key: PRNGKeyArray, cov: Array, size: int, steps: int) -> Float[Array, "steps size"]:
     normal = jax.random.normal(key, (steps, size), cov.dtype)
-    root = functools.partial(la.cholesky, dtype=cov.dtype)
     if cov.ndim == 3:
-        return jnp.einsum("tij,tj->ti", jax.vmap(root)(cov), normal)
-    return normal @ root(full_covariance(cov, size)).T
+        return jnp.einsum("tij,tj->ti", jax.vmap(la.cholesky)(cov), normal)
+    return normal @ la.cholesky(full_covariance(cov, size)).T
 
 
 def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array, Array]:
@@ -169,8 +167,8 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike) -
 @running.jit
 @la.full_precision
 def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: ArrayLike) -> Array:
-    if isinstance(system.family, Density):
-        system, y, holds = Method("factored").stand_in(system, y)
+    if isinstance(tasks := Method("factored").tasks(system), Laplace):
+        system, y, holds = tasks.stand_in(system, y)
         valid &= holds
     offset = system.transition.offset
 

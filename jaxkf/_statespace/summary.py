@@ -33,7 +33,7 @@ class Summary(NamedTuple):
     def blank(dtype: DType) -> "Summary":
         """Zeros, for a loop to start from."""
         zero, no = jnp.zeros((), dtype), jnp.zeros((), bool)
-        return Summary(zero, Totals.zero(zero), no, no)
+        return Summary(zero, Totals.zero(dtype), no, no)
 
 
 def judged(

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, covariance_pattern, is_valid
-from .._gaussian.diffuse import DiffuseGain
-from .._gaussian.form import Information
 from .._gaussian.gaussian import Known, Parts, finite_part, parts_of
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._linalg import Pattern
 from .._optimiser.constraints import are_probabilities
 from .._precision import rounding_share
 from .._pytree import changed, record, static
-from .equation import Equation, Formula
+from .equation import Equation
 from .families import Density, Family
 from .model import Chain, Model, check_lengths, fields, ready
 
@@ -60,6 +58,14 @@ class Hold:
     states: la.Sparse
 
 
+class Time(NamedTuple):
+    """A step's number, and two flags, each of which is None if the system has no use for it."""
+
+    t: Array
+    is_padding: Array | None
+    is_before_data: Array | None
+
+
 @record
 class Switching:
     """The systems of the regimes after the first, and the chain by which they all take turns."""
@@ -76,10 +82,7 @@ class System:
         transition_count: if the series is padded, how many steps move the state. It then stays put.
         hold: see `diffuse.hold`.
         typical_information: for each direction of δ, about what one step says of it.
-        beyond: for a block of a parallel smoother, what later blocks say of the state after it.
-        diffuse_gains: those of every step, if they were found in advance.
         switching: if there are several regimes, the rest. The other fields are the first one's.
-        formula: what gave the transition's F and Q, if `shortcuts.in_the_step` may use it.
         may_have_gaps: whether y may hold NaN.
         may_start_late: whether its first rows may be all NaN.
     """
@@ -91,10 +94,7 @@ class System:
     transition_count: Any = None
     hold: Hold | None = None
     typical_information: Array | None = None
-    beyond: Information | None = None
-    diffuse_gains: DiffuseGain | None = None
     switching: Switching | None = None
-    formula: Formula | None = None
     may_have_gaps: bool = static(default=True)
     may_start_late: bool = static(default=True)
 
@@ -145,6 +145,23 @@ class System:
         """Which entries of y are not missing."""
         return ~jnp.isnan(y) if self.may_have_gaps else jnp.ones(y.shape, bool)
 
+    def times(self, steps: int) -> Time:
+        """The `Time` of every step."""
+        t, count = jnp.arange(steps, dtype=jnp.int32), self.transition_count
+        is_before_data = None if self.hold is None else t < self.hold.until
+        return Time(t, None if count is None else t >= count, is_before_data)
+
+    def held_states(self, time: Time, *, diffuse: bool = True) -> Bool[Array, " n"] | None:
+        """The states that a step leaves as they are; None if no step leaves any.
+
+        All of them stay put in the padding, and the `diffuse` ones before the first observation.
+        """
+        states = None if time.is_padding is None else jnp.broadcast_to(time.is_padding, self.states)
+        if not diffuse or self.hold is None or time.is_before_data is None:
+            return states
+        unknown = (self.hold.states.dense(self.initial.cov.dtype) > 0) & time.is_before_data
+        return unknown if states is None else states | unknown
+
 
 def _step_noise_sd(system: System) -> Float[Array, " m"]:
     """That of R + H Q Hᵀ, without correlations, and without what only a function could tell."""
@@ -182,10 +199,10 @@ def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     return y.reshape(-1, outputs)
 
 
-def system_of(model: Model, formula: Formula | None = None) -> tuple[System, ArrayLike]:
+def system_of(model: Model, **checked_parts: Array) -> tuple[System, ArrayLike]:
     """The system of a `ready` model, and whether those of its parts that are traced are valid.
 
-    Given the `formula` of its F and Q, it finds that out without reading their tables.
+    Any `checked_parts` are judged in place of the model's own.
     """
     if (chain := model._chain) is not None:
         (first, *others), each = zip(*map(system_of, model._regimes), strict=True)
@@ -193,10 +210,9 @@ def system_of(model: Model, formula: Formula | None = None) -> tuple[System, Arr
         valid = functools.reduce(operator.and_, each, valid)
         return changed(first, switching=Switching(tuple(others), chain)), valid
     family = model._family.for_loops(model._dtype)
-    system = System(initial_of(model.prior), *model._equations(), family, formula=formula)
+    system = System(initial_of(model.prior), *model._equations(), family)
     parts = {name: part for name, part in fields(model).items() if is_traced(part)}
-    if formula is not None:
-        parts["transition"], parts["transition_cov"] = _at_shortest_intervals(formula)
+    parts |= checked_parts
     if "prior" in parts and not is_traced(model.prior.cov):
         parts["prior"] = model.prior.mean
     if "transition_cov" in parts and model._structure.semidefinite:
@@ -206,13 +222,6 @@ def system_of(model: Model, formula: Formula | None = None) -> tuple[System, Arr
     if isinstance(family, Density) and "observation_cov" in parts:
         parts["zero"] = parts.pop("observation_cov")
     return system, _are_valid(parts) if parts else True
-
-
-@running.jit
-def _at_shortest_intervals(formula: Formula) -> tuple[Array, Array]:
-    # If time goes backwards anywhere, or is NaN, it goes backwards here.
-    intervals = (la.where(x >= 0, x, -1.0) for x in formula.intervals())
-    return formula.tables([jnp.min(x, keepdims=True) for x in intervals])
 
 
 @running.jit
@@ -270,11 +279,12 @@ def initial_of(prior: Gaussian) -> Initial:
 @la.full_precision
 def _triangular_parts(prior: Gaussian) -> Parts:
     parts = parts_of(prior)
+    assert parts.root is not None
     return parts._replace(root=la.triangularize(parts.root, len(parts.mean))[0])
 
 
 def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
-    """A system and its observations, padded to so many steps."""
+    """A system and its observations, padded to a number of `steps`."""
     if steps == len(y):
         return system, y
 
@@ -293,7 +303,6 @@ def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
         transition_count=np.int32(len(y))
         if system.transition_count is None
         else system.transition_count,
-        diffuse_gains=jax.tree.map(lambda x: running.padded(x, steps, 0), system.diffuse_gains),
         may_have_gaps=True,
     )
     return system, running.padded(y, steps)

@@ -18,20 +18,18 @@ from .diffuse.augment import made_finite
 from .diffuse.hold import with_hold
 from .dispatch import Method
 from .model import Model, padded_to
-from .passes import tasks
 from .shortcuts import collapsed, gains_in_advance
 from .summary import Terms
 from .system import System, checked, system_of
 
-# The noise that reaches a diffuse state is averaged over so many steps.
-_STEPS_OF_NOISE = 5
+_STEPS_TO_AVERAGE_NOISE_OVER = 5
 
 
 def likelihood_terms(
     model: Model, y: Array, form: str = "factored", length: ArrayLike | None = None
 ) -> Terms:
     """The terms of a series. Any rows of y after the first `length` are padding."""
-    return _terms("survey", Method.of(form), *padded_system(model, y, length))
+    return _terms("fit", Method.of(form), *padded_system(model, y, length))
 
 
 def terms_for_series(
@@ -51,9 +49,9 @@ def terms_for_series(
         system, rows, valid = padded_system(model, y, None)
         system = changed(system, may_start_late=False)
         if in_advance is None:
-            return _terms("survey", Method.of(form), system, rows, valid)
+            return _terms("fit", Method.of(form), system, rows, valid)
         system = in_advance.applied_to(system)
-        return _terms("survey", Method.of(form), system, rows, valid, in_advance.unidentified)
+        return _terms("fit", Method.of(form), system, rows, valid, in_advance.unidentified)
 
     return terms
 
@@ -74,9 +72,11 @@ def terms_of_known_start(
         x if x.ndim == 2 else x[0] for x in (jnp.asarray(transition.matrix), transition.full_cov())
     )
     variances = noise = la.diagonal(Q)
-    for _ in range(_STEPS_OF_NOISE - 1):
+    for _ in range(_STEPS_TO_AVERAGE_NOISE_OVER - 1):
         variances = noise + jnp.sum(F * F * variances[None, :], axis=1)
-    sd = la.where(is_diffuse(system.initial.basis), jnp.sqrt(variances / _STEPS_OF_NOISE), 0.0)
+    sd = la.where(
+        is_diffuse(system.initial.basis), jnp.sqrt(variances / _STEPS_TO_AVERAGE_NOISE_OVER), 0.0
+    )
     system = changed(
         system,
         initial=changed(
@@ -106,7 +106,7 @@ def _terms(
     valid: ArrayLike,
     unidentified: Array | None = None,
 ) -> Terms:
-    run = functools.partial(method.run, purpose, tasks.likelihood)
+    run = functools.partial(method.tasks(system).likelihood, purpose=purpose)
     if collapsed.is_possible(system) and choice("collapsed", True):
         run = functools.partial(collapsed.likelihood, run)
     summary = run(system, y)

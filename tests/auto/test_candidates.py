@@ -46,10 +46,8 @@ def test_whitened_features_give_the_dense_gaussian():
             y, T, waves, X, season_price=0.0, is_long=True, spans_season=True
         )
         model = candidates.model_at(series, layout, candidates.DAMPED, point)
-        gains = regression.gains_of(model, seen, np.int32(T))
-        errors = regression.filtered(model, gains, X, np.where(seen, z, 0))
-        weights = regression.regressed(errors, gains.variance, seen, layout.groups, jnp.ones(5))
-        return weights, errors[T:]
+        found = regression.innovations_of(model, X, np.where(seen, z, np.nan))
+        return regression.regressed(found, seen, layout.groups, jnp.ones(5)), found.errors[T:]
 
     weights, errors = jax.tree.map(np.asarray, ours(np.array(at)))
     C = dense_covariance(at, X, weights.prior_vars)

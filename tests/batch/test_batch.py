@@ -11,7 +11,7 @@ import pytest
 
 import jaxkf
 from jaxkf._batch.arguments import read_rows
-from jaxkf._running.policy import batches
+from jaxkf._running import batches
 
 SERIES = np.random.default_rng(0).normal(size=(70, 6))
 

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxkf._statespace.forms import FORMS, FormKind
 from numpy.testing import assert_allclose
 
 import jaxkf
@@ -13,7 +14,6 @@ from jaxkf import components as c
 from jaxkf._components.component import Component, Matrices, variance
 from jaxkf._gaussian.covariance import Covariance
 from jaxkf._pytree import record, static
-from jaxkf._statespace.forms import FORMS, FormKind
 
 from ..statespace import joint
 

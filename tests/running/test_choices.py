@@ -100,21 +100,14 @@ def check(task, choices, *, traced_prior=False, seeds=range(6)):
 
 
 OF_FITS = {"gains_in_advance": c.level() + c.seasonal(3), "fewest_states": c.arima((1, 1, 0))}
-OF_FITS |= dict.fromkeys(["brief", "one_by_one"], c.level() + c.seasonal(3))
+OF_FITS["brief"] = c.level() + c.seasonal(3)
 PLAIN = dict.fromkeys(CHOICES, False) | {"compiler": True, "closed_form_score": True}
 # For each choice, a task to which it matters, and the other choices that it needs.
 NEEDS = {
     "compiler": (gradient, {}),
     "accelerator": (likelihood, {"series_last": True}),
     "entries": (gradient, {}),
-    "mean_entries": (gradient, {"entries": True}),
-    "unrolled_outputs": (likelihood, {}),
-    "unrolled_steps": (
-        gradient,
-        dict.fromkeys(
-            ["accelerator", "series_last", "entries", "mean_entries", "unrolled_outputs"], True
-        ),
-    ),
+    "unrolled_steps": (gradient, dict.fromkeys(["accelerator", "series_last", "entries"], True)),
     "delayed_qr": (smoother, {}),
     "branches": (gradient, {}),
     "lapack": (smoother, {}),

@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import traceback
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import _switches
+from jaxkf._gaussian import kalman
 from jaxkf._running import Effort, programs
 
 from ..statespace import joint
@@ -91,6 +93,28 @@ def test_an_option_that_xla_refuses_is_dropped(unloaded, no_programs):
     assert "xla_backend_optimization_level" in _switches.compiler().cpu_options(
         Effort(optimize=False)
     )
+
+
+def test_a_rewrite_that_fails_gives_way(unloaded, no_programs, monkeypatch):
+    assert _switches.compiler()
+    monkeypatch.setattr(f"{COMPILER}.splitting.on_entries", None)
+    with pytest.warns(RuntimeWarning, match="cannot be used") as caught:
+        check_a_likelihood()
+    assert len(caught) == 1
+
+
+def test_the_update_is_a_short_way_from_the_public_function(no_programs, monkeypatch):
+    update, routes = kalman.update, []
+
+    def watched(*args):
+        frames = [x for x in traceback.extract_stack() if x.filename.startswith(str(PACKAGE))]
+        routes.append([x.name for x in frames])
+        return update(*args)
+
+    monkeypatch.setattr(kalman, "update", watched)
+    with _switches.forcing(compiler=False):
+        check_a_likelihood()
+    assert len(routes[0][routes[0].index("log_likelihood") + 1 :]) <= 15, routes[0]
 
 
 def test_the_switch_turns_it_off_without_a_word(unloaded, monkeypatch):

@@ -80,11 +80,18 @@ def spoiled_and_missing(step, size):
 def test_an_outlier_among_those_that_fix_a_flat_start_is_as_good_as_missing():
     model = WITH_A_SEASON.model(CALM)
     for step, size in (0, 15), (1, 1000), (4, -40), (6, 40):
-        found, without = (jaxkf.filter(model, y) for y in spoiled_and_missing(step, size))
+        found, without = (jaxkf.smooth(model, y) for y in spoiled_and_missing(step, size))
         assert found.ok and found.weights[step, 0] < 0.05
         assert_allclose(found.mean[10:], without.mean[10:], atol=0.05)
         cost = found.log_likelihood - without.log_likelihood
-        assert_allclose([cost, found.log_likelihoods[step]], stats.t.logpdf(size, 4), atol=0.7)
+        assert_allclose(cost, stats.t.logpdf(size, 4), atol=0.7)
+
+
+@pytest.mark.thorough
+def test_the_filter_judges_no_observation_by_later_ones():
+    model, (y, _) = WITH_A_SEASON.model(CALM), spoiled_and_missing(1, 1000)
+    whole, start = jaxkf.filter(model, y), jaxkf.filter(model, np.where(np.arange(56) < 7, y, np.nan))
+    assert_allclose(whole.mean[:7], start.mean[:7], 1e-5)
 
 
 @pytest.mark.thorough

@@ -5,17 +5,8 @@ only through `_switches.compiler`, whose `Compiler` declares the names below, an
 """
 
 from .checking import check
-from .entrywise import may_hide_nan, run_on_entries
 from .hints import computed_once, straight_through
 from .options import cpu_options
+from .policy import choose
 from .primitive import call
-
-__all__ = [
-    "call",
-    "check",
-    "computed_once",
-    "cpu_options",
-    "may_hide_nan",
-    "run_on_entries",
-    "straight_through",
-]
+from .splitting import constant_results

@@ -12,17 +12,19 @@ from jaxtyping import Array
 
 from ..plan import Effort, Layout, Plan, Setting
 from ..tracing import any_series
+from ..tuned import over_time
 from . import hints
 from .options import cpu_options
 from .primitive import call
+from .splitting import Splitting
 
 _Y = np.array([[1.0, 3.0, 2.0], [0.5, np.nan, 4.0]], np.float32)
-# These are the sums of K v² that `_Level` should find for those rows, worked out by hand.
+# These are the sums of K v² that `_LocalLevel` should find for those rows, worked out by hand.
 _SQUARES = [3 / 5 * 2**2 + 8 / 13 * 0.2**2, 5 / 7 * 3.5**2]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Level:
+class _LocalLevel:
     """A `Kernel` that filters a local level. It has a loop, a branch and a sum to rewrite."""
 
     def plain(self, y: Array) -> tuple[Array, Array]:
@@ -32,17 +34,21 @@ class _Level:
             gain, error = jnp.where(seen, gain, 0), jnp.where(seen, y - mean, 0)
             return (mean + gain * error, var - gain * var + 1), gain * error * error
 
-        (mean, _), squares = lax.scan(step, (y[0], jnp.ones_like(y[0])), y)
+        first = y[0], jnp.ones_like(y[0])
+        with over_time():
+            (mean, _), squares = lax.scan(step, first, y)
         return jnp.sum(squares), mean
 
     def planned(self, plan: Plan, y: Array) -> tuple[Array, Array]:
-        return self.plain(y)
+        return plan.rewritten(self.plain)(y)
 
     def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
         return call(self, *args), (jnp.sum(tangents[0]), tangents[0][0])
 
     def choose(self, setting: Setting, y: Any) -> tuple[Plan, Layout]:
-        return Plan(), Layout(series_last=True, max_unrolled_sum=4, store_above=0)
+        return Plan(rewrite=Splitting()), Layout(
+            series_last=True, max_unrolled_sum=4, store_above=0
+        )
 
     def special_case(self, setting: Setting, *batched: Any) -> None:
         return None
@@ -57,7 +63,7 @@ def check() -> None:
 
 def _compare() -> None:
     def compiled(y: Array) -> Array:
-        return call(_Level(), hints.straight_through(y, 2 * hints.computed_once(y)))[0]
+        return call(_LocalLevel(), hints.straight_through(y, 2 * hints.computed_once(y)))[0]
 
     with (
         jax.default_device(jax.local_devices()[0]),

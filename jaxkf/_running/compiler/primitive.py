@@ -18,9 +18,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._switches import Forced, choice, forced, forcing, give_up_compiler
-from ..chunks import in_chunks
 from ..jaxprs import opened
 from ..kernels import Kernel
+from ..lengths import in_chunks
 from ..plan import Layout, Plan, Setting
 from ..programs import current_effort, jit
 from . import internals
@@ -28,8 +28,8 @@ from .vectorize import vectorized
 
 Flags = tuple[bool, ...]
 
-# Chunks have a multiple of so many series, which is as many as a vector unit holds.
-_VECTOR = 8
+# Chunks are made of whole vectors.
+_SERIES_PER_VECTOR = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +67,7 @@ class _Call:
         return _planned.trace(kernel, plan, args), layout
 
     def mapped(self, function: Callable[..., Any], arguments: int = 1) -> Callable[..., Any]:
-        """A function of so many lists of one series' leaves, under each of the maps."""
+        """A function of one or two lists of one series' leaves, under each of the maps."""
         for flags in reversed(self.axes):
             function = jax.vmap(function, ([0 if flag else None for flag in flags],) * arguments)
         return function
@@ -165,24 +165,17 @@ def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> 
         traced, layout = call.traced(kernel, setting)
         jaxpr, consts = opened(traced.jaxpr)
         jaxpr, _ = internals.dce_jaxpr(jaxpr, call.used, instantiate=True)
-        # Series that are taken one by one each run as if there were no batch.
-        flags = (False,) * len(batched) if layout.chunk == 1 else batched
 
         def chunk(own: list[Array]) -> list[Array]:
             given = iter(own)
             args = [next(given) if flag else x for x, flag in zip(leaves, batched, strict=True)]
-            return vectorized(jaxpr, consts, layout, flags, *args)
+            return vectorized(jaxpr, consts, layout, batched, *args)
 
         if not any(batched):
             return chunk([])
-        own = list(compress(leaves, batched))
-        if layout.chunk == 1:
-            return lax.map(chunk, own)
-        if layout.chunk is None or len(own[0]) <= layout.chunk:
-            return chunk(own)
-        # The barrier keeps XLA from fusing the reshape that joins the chunks into the next
-        # operation. That one can then work in place, with no second copy of the results.
-        return lax.optimization_barrier(in_chunks(chunk, own, layout.chunk, multiple_of=_VECTOR))
+        return in_chunks(
+            chunk, list(compress(leaves, batched)), layout.chunk, multiple_of=_SERIES_PER_VECTOR
+        )
 
     special = call.kernel.special_case(setting, *call.structure.unflatten(batched))
     if special is None:

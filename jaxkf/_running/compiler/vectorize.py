@@ -22,7 +22,7 @@ from jaxtyping import Array
 
 from ..jaxprs import Eqn, Jaxpr, among, apply, evaluate, is_literal, opened, scan_arity
 from ..plan import Layout
-from ..tracing import any_series
+from ..tracing import any_series, is_any_series
 from .entrywise import ELEMENTWISE
 from .hints import computed_once
 from .inlining import inlined, scan_in_blocks
@@ -67,19 +67,13 @@ _COSTLY = frozenset(["div", "sqrt", "rsqrt", "log", "exp", "sin", "cos", "atan2"
 _VIEWS = frozenset(["slice", "squeeze", "reshape", "transpose", "rev", "dynamic_slice", "split"])
 
 
-def _is_any_series(eqn: Eqn) -> bool:
-    if eqn.primitive.name != "custom_vmap_call":
-        return False
-    return opened(eqn.params["call"])[0].debug_info.func_name == any_series.fun.__name__
-
-
 def _batched_results(program: Any, flags: Sequence[bool]) -> list[bool]:
     """Which results of a program differ by series, if these arguments do."""
     jaxpr, _ = opened(program)
     batched = {name for name, flag in zip(jaxpr.invars, flags, strict=True) if flag}
     for eqn in jaxpr.eqns:
         name, given = eqn.primitive.name, among(eqn.invars, batched)
-        if not any(given) or _is_any_series(eqn):
+        if not any(given) or is_any_series(eqn):
             continue
         results = [True] * len(eqn.outvars)
         if name in _CALLS:
@@ -173,7 +167,7 @@ class _Run:
             return self.cond(eqn, args)
         if name == "straight_through":  # Nothing is differentiated any more.
             return args[:1]
-        if _is_any_series(eqn):  # The series may yet be mapped over, if they are not last.
+        if is_any_series(eqn):  # The series may yet be mapped over, if they are not last.
             return [_Value(any_series(jnp.any(args[0].x) if batched else args[0].x))]
         if name == "dot_general" and (product := self.product(eqn, *args)):
             return [product]
@@ -268,7 +262,7 @@ class _Run:
         return self.summed(factors, axis, "reduce_sum", batched, 1 + a.cost + b.cost)
 
     def unrolls(self, count: int) -> bool:
-        """Whether a sum of so many terms is written out."""
+        """Whether a sum of `count` terms is written out."""
         return 0 < count <= self.layout.max_unrolled_sum
 
     def summed(self, factors: list[Any], axis: int, name: str, batched: bool, cost: int) -> _Value:

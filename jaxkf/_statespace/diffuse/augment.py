@@ -11,8 +11,8 @@ from ..equation import Equation
 from ..system import Initial, System
 from .hold import with_hold
 
-# So many steps of F are followed to see how the outputs depend on a diffuse state.
-_FURTHEST = 4
+# F is followed for a few steps, to see how the outputs depend on a diffuse state.
+_MAX_STEPS_FOLLOWED = 4
 
 
 def augmented(system: System, y: Float[Array, "T m"]) -> System:
@@ -55,7 +55,7 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
     if effect.ndim == 3:
         effect = la.where(observed[:, :, None], effect, 0.0).max(axis=0)
     sees_every_state = np.all(la.known_entries(observation.matrix_pattern) == 1)
-    for _ in range(0 if sees_every_state else min(len(F) - 1, _FURTHEST)):
+    for _ in range(0 if sees_every_state else min(len(F) - 1, _MAX_STEPS_FOLLOWED)):
         effect = la.where(effect > 0, effect, effect @ F)
 
     noise = _least_variances(observation, observed) + (effect * effect) @ _least_variances(

@@ -1,6 +1,6 @@
 """Estimate the diffuse part δ by least squares, and integrate it out of a pass's results."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 from ... import _linalg as la
 from ..._gaussian.diffuse import cancellation_margin
 from ..._gaussian.likelihood import Totals
-from ..._running import Plan
+from ..._running import condensed, only_if, triangularize
 from ..summary import Marginals, Summary
 from ..system import System
 
-# The estimate is imprecise once rounding may have moved it by this many standard deviations.
-_MOST_ERROR = 0.02
+# The estimate is imprecise once rounding may have moved it further.
+_MAX_ERROR_IN_SD = 0.02
 
 
 class Estimate(NamedTuple):
@@ -37,17 +37,17 @@ class Estimate(NamedTuple):
     column_norms: Float[Array, " k"]
     log_det: Array
     rank: Array
-    squares: Array | None = None
+    squares: Any = None
 
 
-def estimate(plan: Plan, system: System, errors: Float[Array, "T m k+1"]) -> Estimate | None:
+def estimate(system: System, errors: Float[Array, "T m k+1"]) -> Estimate | None:
     """δ given the standardized innovations, which are errors (δ, 1); None if there is no δ."""
     if (size := errors.shape[-1] - 1) == 0:
         return None
-    columns = plan.condensed(errors.reshape(-1, size + 1)).T
+    columns = condensed(errors.reshape(-1, size + 1)).T
     squares = jnp.sum(columns[:size] ** 2, axis=1)
-    factor, residuals = plan.triangularize(columns, size, rounding_floor(system, squares))
-    return from_factor(plan, system, factor, squares)._replace(squares=jnp.sum(residuals**2))
+    factor, residuals = triangularize(columns, size, rounding_floor(system, squares))
+    return from_factor(system, factor, squares)._replace(squares=jnp.sum(residuals**2))
 
 
 def rounding_floor(system: System, squares: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -60,7 +60,7 @@ def rounding_floor(system: System, squares: Float[Array, " k"]) -> Float[Array, 
 
 
 def from_factor(
-    plan: Plan, system: System, factor: Float[Array, "k+1 k"], squares: Float[Array, " k"]
+    system: System, factor: Float[Array, "k+1 k"], squares: Float[Array, " k"]
 ) -> Estimate:
     """δ from a triangular factor of the innovations, which has zeros for the columns it lacks."""
     upper, eye = factor[:-1], jnp.eye(len(factor) - 1, dtype=factor.dtype)
@@ -78,7 +78,7 @@ def from_factor(
         space = la.spanned_by(undetermined)
         return space.complement @ root, space.basis, space.log_det
 
-    root, basis, log_det = plan.only_if(
+    root, basis, log_det = only_if(
         lacking, least_norm, lambda: (root, 0 * eye, jnp.zeros((), eye.dtype))
     )
     log_det += 2 * jnp.sum(jnp.log(la.where(determined, la.diagonal(upper), 1.0)))
@@ -87,7 +87,7 @@ def from_factor(
     return Estimate(transform, undetermined, basis, norms, log_det, rank)
 
 
-def integrated(plan: Plan, delta: Estimate | None, given_delta: Marginals) -> Marginals:
+def integrated(delta: Estimate | None, given_delta: Marginals) -> Marginals:
     """Moments whose mean has columns for δ, with δ integrated out; for one step or for many."""
     mean, cov, unknown = given_delta
     if delta is None:
@@ -97,10 +97,10 @@ def integrated(plan: Plan, delta: Estimate | None, given_delta: Marginals) -> Ma
     cov = cov + slopes @ slopes.mT
     cov = (cov + cov.mT) * 0.5
     variances = la.where(np.eye(cov.shape[-1], dtype=bool), cov, 0.0).sum(axis=-1)
-    return Marginals(in_w[..., -1], cov, _is_unknown(plan, delta, mean, variances))
+    return Marginals(in_w[..., -1], cov, _is_unknown(delta, mean, variances))
 
 
-def _is_unknown(plan: Plan, delta: Estimate, mean: Array, variances: Array) -> Bool[Array, "..."]:
+def _is_unknown(delta: Estimate, mean: Array, variances: Array) -> Bool[Array, "..."]:
     """The entries that depend on an undetermined direction by more than rounding explains."""
     slopes, directions, norms, variances = jax.lax.stop_gradient(
         (mean[..., :-1], delta.undetermined, delta.column_norms, variances)
@@ -112,7 +112,7 @@ def _is_unknown(plan: Plan, delta: Estimate, mean: Array, variances: Array) -> B
         terms = abs(slopes) @ abs(directions) + jnp.sqrt(abs(variances))[..., None] * seen
         return jnp.any(abs(slopes @ directions) > cancellation_margin(mean.dtype) * terms, axis=-1)
 
-    return plan.only_if(directions != 0, compare, lambda: jnp.zeros(variances.shape, bool))
+    return only_if(directions != 0, compare, lambda: jnp.zeros(variances.shape, bool))
 
 
 def summary_of(
@@ -123,7 +123,7 @@ def summary_of(
     if delta is not None:
         condition = jnp.max(delta.column_norms @ abs(delta.transform[:-1, :-1]))
         error = np.finfo(condition.dtype).eps * condition * jnp.sqrt(totals.ordinary)
-        imprecise = error > _MOST_ERROR
+        imprecise = error > _MAX_ERROR_IN_SD
         totals = totals._replace(
             log_det=totals.log_det + delta.log_det,
             squares=delta.squares,

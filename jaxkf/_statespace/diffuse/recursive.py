@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._running import Plan
 from ..system import System
 from .estimate import Estimate, from_factor, integrated, rounding_floor
 
@@ -37,9 +36,9 @@ class _Factor(NamedTuple):
 
 
 def from_the_past(
-    plan: Plan, system: System, errors: Float[Array, "T m k+1"], beliefs: Beliefs, blocks: int = 1
+    system: System, errors: Float[Array, "T m k+1"], beliefs: Beliefs, blocks: int = 1
 ) -> Recursive:
-    """Recursive least squares for δ. The steps are taken in so many `blocks` side by side."""
+    """Recursive least squares for δ. The steps are taken in `blocks` side by side."""
     size = errors.shape[-1] - 1
 
     def add_output(factor: _Factor, row: Array) -> tuple[_Factor, Array]:
@@ -50,16 +49,16 @@ def from_the_past(
     def step(state: tuple[_Factor, Estimate], now: tuple[Array, Beliefs]) -> tuple[Any, Recursive]:
         (factor, before), (rows, given_delta) = state, now
         factor, residuals = jax.lax.scan(add_output, factor, rows)
-        after = from_factor(plan, system, *factor)
+        after = from_factor(system, *factor)
         found = Beliefs(
-            predicted=integrated(plan, before, given_delta.predicted),
-            expected=integrated(plan, before, given_delta.expected),
-            filtered=integrated(plan, after, given_delta.filtered),
+            predicted=integrated(before, given_delta.predicted),
+            expected=integrated(before, given_delta.expected),
+            filtered=integrated(after, given_delta.filtered),
         )
         return (factor, after), Recursive(found, residuals, after.log_det - before.log_det)
 
     def run_block(factor: _Factor, rows: tuple[Array, Beliefs]) -> Recursive:
-        return jax.lax.scan(step, (factor, from_factor(plan, system, *factor)), rows)[1]
+        return jax.lax.scan(step, (factor, from_factor(system, *factor)), rows)[1]
 
     def add_block(factor: _Factor, errors: Array) -> tuple[_Factor, _Factor]:
         columns = errors.reshape(-1, size + 1).T
@@ -89,5 +88,5 @@ def _with_row(triangle: Array, row: Array, floor: Array) -> tuple[Array, Array]:
         return (rest, is_diffuse | ((a == 0) & ~absent)), column * cos + row * sin
 
     first = row, jnp.asarray(False)
-    (row, is_diffuse), columns = la.over_indices(rotate, first, len(floor), row, reverse=True)
+    (row, is_diffuse), columns = la.over_indices(rotate, first, len(floor), reverse=True)
     return columns.T, la.where(is_diffuse, np.nan, row[-1])

@@ -10,8 +10,6 @@ from .density import Density
 from .family import Family, Signal
 from .student import StudentT
 
-__all__ = ["Density", "Family", "Signal", "StudentT", "family_of"]
-
 
 def family_of(observation_dof: Array | None, family: Family | None = None) -> Family:
     """The family that a model's arguments ask for."""

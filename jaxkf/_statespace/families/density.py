@@ -22,7 +22,7 @@ from ..._gaussian.moments import Moments
 from ..._inputs import check_finite, is_traced, require, shape_error
 from ..._optimiser.constraints import Constraint, Positive
 from ..._pytree import changed, record
-from ..._running import Plan
+from ..._running import as_written
 from ..equation import Equation
 from . import matching
 from .family import Family, gaussian_update
@@ -30,8 +30,8 @@ from .family import Family, gaussian_update
 # This stands in for a missing value. Every built-in family has a finite density there.
 _HARMLESS = 0.5
 
-# Without a better way, a forecast's quantiles are those of so many draws, the same at every call.
-_DRAWS = 4096
+# Without a better way, a forecast's quantiles come from draws, which are the same at every call.
+_DRAWS_FOR_QUANTILES = 4096
 
 # These are even steps in a standard normal signal, and their shares.
 _Z = np.linspace(-7.0, 7.0, 141)
@@ -138,7 +138,7 @@ class Density(Family, abc.ABC):
         return np.inf
 
     def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
-        """The family and the count, had there been so many more events. Only a count changes.
+        """The family and the count, had there been more `events`. Only a count changes.
 
         Half an event moves a count off the edge of its range, where it has no `peak`.
         """
@@ -174,8 +174,10 @@ class Density(Family, abc.ABC):
     def draws(self, signal: Moments) -> Float[Array, "draws m"]:
         """Values of one step's outputs, from their predictive distribution."""
         first, second = jax.random.split(jax.random.key(0))
-        normal = jax.random.normal(first, (_DRAWS // 2, len(signal.mean)), signal.mean.dtype)
-        shifts = jnp.concatenate([normal, -normal]) @ la.cholesky(signal.cov, normal.dtype).T
+        normal = jax.random.normal(
+            first, (_DRAWS_FOR_QUANTILES // 2, len(signal.mean)), signal.mean.dtype
+        )
+        shifts = jnp.concatenate([normal, -normal]) @ la.cholesky(signal.cov).T
         return self.draw_outputs(second, signal.mean[None] + shifts)
 
     def start(self, y: Array, seen: Array) -> Array:
@@ -285,7 +287,6 @@ class Density(Family, abc.ABC):
     def update(
         self,
         form: Form[Any],
-        plan: Plan,
         prior: kalman.Belief,
         observation: kalman.Observation,
         data: kalman.Data,
@@ -294,11 +295,8 @@ class Density(Family, abc.ABC):
         R: Float[Array, "m m"],
     ) -> tuple[kalman.Belief, kalman.Update]:
         dtype = form.dtype
-        mean, cov, y = la.all_dense((*kalman.expected(form, prior, observation), data.y), dtype)
-        loadings = None
-        if prior.basis is not None:
-            loadings = diffuse.exact_product(observation.matrix.dense(dtype), prior.basis)
-        family, y, seen, impossible = self.given(y)
+        mean, cov = kalman.expected(form, prior, observation)
+        family, y, seen, impossible = self.given(data.y)
 
         def likelihood(i: Array, is_flat: Array) -> matching.Likelihood:
             own, value = family.mapped(lambda x: jnp.asarray(x)[i]).with_half_event(y[i], is_flat)
@@ -309,15 +307,17 @@ class Density(Family, abc.ABC):
                 start=own.start(value, jnp.asarray(True)),
             )
 
-        signals = matching.Signals(mean[:, 0], cov, loadings)
-        sites = matching.match_outputs(likelihood, signals, seen)
+        with as_written():
+            H, basis = observation.matrix.dense(dtype), prior.basis
+            loadings = None if basis is None else diffuse.exact_product(H, basis)
+            signals = matching.Signals(mean[:, 0], cov, loadings)
+            sites = matching.match_outputs(likelihood, signals, seen)
         correction = jnp.sum(sites.log_factor)
         return gaussian_update(
             form,
-            plan,
             prior,
             observation,
-            data._replace(y=sites.y, observed=sites.informs.astype(dtype)),
+            data._replace(y=sites.y, observed=sites.informs),
             equation=equation,
             added_cov=jnp.diag(sites.variance),
             log_correction=la.where(jnp.any(impossible), np.nan, correction),

@@ -9,9 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ... import _linalg as la
 from ..._gaussian import kalman
 from ..._gaussian.form import Form
-from ..._gaussian.noise import whole_covariance
 from ..._pytree import record
-from ..._running import Plan
 from ..equation import Equation
 
 Result = TypeVar("Result")
@@ -38,6 +36,9 @@ class Family:
 
     is_gaussian: ClassVar[bool] = True
     """If so, a linear model's results are exact, and the shortcuts and the closed form apply."""
+
+    columns_per_output: ClassVar[int] = 0
+    """Those that an update adds to a root, if the family `is_gaussian`."""
 
     def for_model(self, outputs: int, dtype: la.DType) -> Self:
         """The family in a model's precision, once its parameters' shapes have been checked."""
@@ -68,7 +69,6 @@ class Family:
     def update(
         self,
         form: Form[Any],
-        plan: Plan,
         prior: kalman.Belief,
         observation: kalman.Observation,
         data: kalman.Data,
@@ -81,7 +81,7 @@ class Family:
         `observation` is the step's linear map with Gaussian noise. It came from the `equation`,
         whose `cov` at this step is R.
         """
-        return kalman.update(form, plan, prior, observation, data)
+        return kalman.update(form, prior, observation, data)
 
     def smooth(
         self,
@@ -113,7 +113,6 @@ class Family:
 
 def gaussian_update(
     form: Form[Any],
-    plan: Plan,
     prior: kalman.Belief,
     observation: kalman.Observation,
     data: kalman.Data,
@@ -126,14 +125,11 @@ def gaussian_update(
 
     `added_cov` is added to the noise's covariance, and `log_correction` to the log-likelihood.
     """
-    kind_of_matrix = form.variances(prior.cov)
-    cov = la.to_dense(whole_covariance(observation.noise, kind_of_matrix), form.dtype) + added_cov
+    cov = observation.noise.cov() + added_cov
     # The error of a linearisation may fill in the zeros of R.
     pattern = equation.cov_pattern if equation.function is None else la.Sparse.of(cov).pattern
-    cov = la.Sparse(cov, pattern).like(kind_of_matrix)
     noise: Any = equation.factored(la.Sparse(cov, pattern))
-    posterior, done = kalman.update(form, plan, prior, observation._replace(noise=noise), data)
+    posterior, done = kalman.update(form, prior, observation._replace(noise=noise), data)
 
-    # The log-likelihood has -log_det / 2 as one of its terms.
-    log_det = done.totals.log_det - la.like(2 * log_correction, kind_of_matrix)
+    log_det = done.totals.log_det - 2 * log_correction  # The log-likelihood has -log_det / 2.
     return posterior, done._replace(totals=done.totals._replace(log_det=log_det))

@@ -11,12 +11,12 @@ from ... import _linalg as la
 from ..._gaussian import diffuse, kalman
 from ..._gaussian.form import Form
 from ..._pytree import record
-from ..._running import Plan
+from ..._running import as_written
 from ..equation import Equation
 from . import scale_mixture
 from .family import Family, GaussianSmoother, Result, gaussian_update
 
-# The smoother is run so many times, each with the weights that the last one suggests.
+# Each run of the smoother has the weights that the last one suggests.
 _SMOOTHINGS = 8
 
 
@@ -33,7 +33,6 @@ class StudentT(Family):
     def update(
         self,
         form: Form[Any],
-        plan: Plan,
         prior: kalman.Belief,
         observation: kalman.Observation,
         data: kalman.Data,
@@ -42,15 +41,14 @@ class StudentT(Family):
         R: Float[Array, "m m"],
     ) -> tuple[kalman.Belief, kalman.Update]:
         dtype, H = form.dtype, observation.matrix
-        mean, S, y = la.all_dense((*kalman.expected(form, prior, observation), data.y), dtype)
-        usable = data.observed > 0
-        if prior.basis is not None:  # Nothing can contradict an output that sees a diffuse state.
-            usable &= ~diffuse.is_diffuse(diffuse.exact_product(H.dense(dtype), prior.basis))
-        matched = scale_mixture.match_outputs(y - mean[:, 0], S, R, self.dof, usable)
+        (mean, S), usable = kalman.expected(form, prior, observation), data.observed
+        with as_written():
+            if prior.basis is not None:  # Nothing contradicts an output that sees a diffuse state.
+                usable &= ~diffuse.is_diffuse(diffuse.exact_product(H.dense(dtype), prior.basis))
+            matched = scale_mixture.match_outputs(data.y - mean[:, 0], S, R, self.dof, usable)
 
         posterior, done = gaussian_update(
             form,
-            plan,
             prior,
             observation,
             data,
@@ -59,7 +57,7 @@ class StudentT(Family):
             log_correction=jnp.sum(matched.log_correction),
         )
         done = done._replace(weights=matched.weight)
-        return posterior._replace(cov=_widened(form, plan, posterior.cov, H, matched)), done
+        return posterior._replace(cov=_widened(form, posterior.cov, H, matched)), done
 
     def smooth(
         self,
@@ -98,19 +96,14 @@ class StudentT(Family):
         return gaussian * jnp.sqrt(half / precision)
 
 
-def _widened(
-    form: Form[Any], plan: Plan, P: Any, H: la.Sparse, matched: scale_mixture.Matched
-) -> Any:
+def _widened(form: Form[Any], P: Any, H: la.Sparse, matched: scale_mixture.Matched) -> Any:
     """P with more variance along each output. A gross outlier at least doubles that variance."""
-    dtype, example = form.dtype, form.variances(P)
-    HP = la.to_dense(form.rows(P, H), dtype)
+    dtype, HP = form.dtype, form.rows(P, H)
     variances = jnp.sum(HP * H.dense(dtype), axis=1)
     directions = HP * la.inverse_where(variances > la.negligible(dtype), variances)[:, None]
     added = matched.extra_variance + matched.is_gross * la.where(variances > 0, variances, 0.0)
 
-    def widen(P: Any, h: la.Sparse, row: Any) -> tuple[Any, None]:
-        direction, variance = la.all_like(row, example)
-        return form.add_rank_one(P, direction, variance), None
+    def widen(P: Any, row: Any) -> tuple[Any, None]:
+        return form.add_rank_one(P, *row), None
 
-    P = form.with_room(P, H.shape[0])
-    return plan.over_outputs(widen, P, H, (directions, added), dtype)[0]
+    return jax.lax.scan(widen, form.with_room(P, H.shape[0]), (directions, added))[0]

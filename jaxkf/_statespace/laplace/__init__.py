@@ -12,7 +12,8 @@ is that of a linear Gaussian model, so a flat start is exact. With fixed weights
     refilter    the check on the filter, which goes by another approximation
 """
 
-from collections.abc import Callable
+import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,52 +21,63 @@ import numpy as np
 from jaxtyping import Array
 
 from ... import _linalg as la
-from ..passes import tasks
+from ..._running import Purpose
+from ..summary import Summary
 from ..system import System
 from .implicit import likelihood, mode_of
 from .means import about_the_mean, averaged
 from .refilter import checked_filter
-from .stand_ins import GaussianLikelihood, Steps, about_the_mode
-
-__all__ = ["GaussianLikelihood", "run", "stand_in"]
+from .stand_ins import Mode, Steps, about_the_mode
 
 # A signal that runs away to infinity ends with a variance far above this.
 _BOUNDLESS_VARIANCE = {np.dtype(np.float32): 1e2, np.dtype(np.float64): 1e6}
 
 
-def run(
-    gaussian: GaussianLikelihood,
-    task: Any,
-    run_task: Callable[..., Any],
-    system: System,
-    y: Steps,
-    *more: Any,
-) -> Any:
-    """The result of one of the `tasks`, which `run_task` runs on any other system."""
-    if task is tasks.likelihood:
-        return likelihood(gaussian, system, y)
-    if task is tasks.filter:
-        return checked_filter(gaussian, run_task, system, y)
+@dataclasses.dataclass(frozen=True)
+class Laplace:
+    """The tasks for such a model, made from those that filter any other: the `gaussian` ones."""
 
-    mode = mode_of(gaussian, system, y)
-    if task is tasks.smooth:
-        stand_ins = about_the_mode(mode, system, y)
-    else:
-        stand_ins = about_the_mean(averaged(gaussian, mode, system, y), system, y, for_outputs=True)
-    summary, marginals, *rest = run_task(*stand_ins, *more)
-    imprecise = summary.imprecise | mode.summary.imprecise
-    summary = mode.summary._replace(unidentified=summary.unidentified, imprecise=imprecise)
-    if task is tasks.forecast:  # A count whose signal has run away is sure to be at its limit.
-        away = marginals.cov.diagonal(0, -2, -1) > _BOUNDLESS_VARIANCE[y.dtype]
+    gaussian: Any
+
+    def likelihood(self, system: System, y: Steps, purpose: Purpose = "likelihood") -> Summary:
+        return likelihood(self.gaussian.likelihood, system, y)
+
+    def filter(self, system: System, y: Steps, purpose: Purpose = "filter") -> Any:
+        run_filter = functools.partial(self.gaussian.filter, purpose=purpose)
+        return checked_filter(self.gaussian.likelihood, run_filter, system, y)
+
+    def smooth(self, system: System, y: Steps, Z: la.Sparse | None = None) -> Any:
+        mode = mode_of(self.gaussian.likelihood, system, y)
+        found = self.gaussian.smooth(*about_the_mode(mode, system, y), Z)
+        return found._replace(summary=_summary(mode, found.summary))
+
+    def following(self, system: System, y: Steps) -> Any:
+        mode, stand_ins = self._about_the_mean(system, y, for_outputs=True)
+        summary, state = self.gaussian.following(*stand_ins)
+        return _summary(mode, summary), state
+
+    def forecast(self, system: System, y: Steps, first: Array, steps: int) -> Any:
+        mode, stand_ins = self._about_the_mean(system, y, for_outputs=True)
+        summary, ahead = self.gaussian.forecast(*stand_ins, first, steps)
+        # A count whose signal has run away is sure to be at its limit.
+        away = ahead.cov.diagonal(0, -2, -1) > _BOUNDLESS_VARIANCE[y.dtype]
         away &= jnp.any(mode.at_infinity, axis=0, keepdims=True)
-        marginals = marginals._replace(
-            cov=la.where(away[:, :, None] | away[:, None, :], 0.0, marginals.cov)
-        )
-    return summary, marginals, *rest
+        cov = jnp.where(away[:, :, None] | away[:, None, :], 0, ahead.cov)
+        return _summary(mode, summary), ahead._replace(cov=cov)
+
+    def stand_in(self, system: System, y: Steps) -> tuple[System, Steps, Array]:
+        """The Gaussian system and observations whose states are like the true ones, and if so."""
+        mode, stand_ins = self._about_the_mean(system, y, for_outputs=False)
+        return *stand_ins, jnp.isfinite(mode.summary.log_likelihood)
+
+    def _about_the_mean(
+        self, system: System, y: Steps, for_outputs: bool
+    ) -> tuple[Mode, tuple[System, Steps]]:
+        mode = mode_of(self.gaussian.likelihood, system, y)
+        place = averaged(self.gaussian.likelihood, mode, system, y)
+        return mode, about_the_mean(place, system, y, for_outputs=for_outputs)
 
 
-def stand_in(gaussian: GaussianLikelihood, system: System, y: Steps) -> tuple[System, Steps, Array]:
-    """The Gaussian system and observations whose states are like the true ones, and if they are."""
-    mode = mode_of(gaussian, system, y)
-    holds = jnp.isfinite(mode.summary.log_likelihood)
-    return *about_the_mean(averaged(gaussian, mode, system, y), system, y), holds
+def _summary(mode: Mode, of_stand_ins: Summary) -> Summary:
+    imprecise = of_stand_ins.imprecise | mode.summary.imprecise
+    return mode.summary._replace(unidentified=of_stand_ins.unidentified, imprecise=imprecise)

@@ -3,22 +3,24 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
 from ... import _linalg as la
 from ..._gaussian.form import Gain, Smoother
 from ..._gaussian.kalman import Transition
 from ..._gaussian.noise import joint_with_noise
-from ..._linalg import Matrix
-from ..._running import Plan
+from ..._running import over_time
 from ..equation import Coefficients
-from ..system import System
-from .holding import Time, times
+from ..system import System, Time
 
 
 class Row(NamedTuple):
     """What the loop is given for each step."""
 
     time: Time
-    innovation: Matrix
+    innovation: Float[Array, "m columns"]
     gain: Gain
     kept: Any  # Whatever else of the filter's step the report needs.
     transition: Coefficients
@@ -26,7 +28,7 @@ class Row(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step, from its end to its start. The first three say what the data say of some state.
+    """One step, from its end to its start.
 
     Attributes:
         of_next: what the later steps say of the next step's state.
@@ -43,55 +45,41 @@ class Step(NamedTuple):
     outputs: Any
 
 
-Sums = dict[str, Matrix]
+Sums = dict[str, Array]
 
 Report = Callable[[Step], tuple[Sums, Any]]
 """Gives a step's terms for some sums over the steps, and what is to be kept of it."""
 
 
-class Result(NamedTuple):
-    """What a whole run gives."""
+class State(NamedTuple):
+    """What one step hands to the one before it."""
 
-    first: Any  # What all the data say of the first state.
+    later: Any  # What the steps from here on say of the state, as the smoother holds that.
     sums: Sums
-    reports: Any
+
+    def plus(self, later: Any, terms: Sums) -> "State":
+        return State(later, {name: jnp.add(x, terms[name]) for name, x in self.sums.items()})
 
 
 class Backward:
     """The backward recursion of one smoother, for one system."""
 
-    def __init__(self, smoother: Smoother[Any, Any], plan: Plan, system: System) -> None:
-        self.smoother, self.plan, self.system = smoother, plan, system
-        self.dtype = system.initial.cov.dtype
+    def __init__(self, smoother: Smoother[Any, Any], system: System) -> None:
+        self.smoother, self.system = smoother, system
         self.transition = system.transition.prepared()
         self.observation = system.observation.prepared()
 
-    def rows(self, steps: int, innovation: Matrix, gain: Gain, kept: Any) -> Row:
-        """The rows of all the steps, from what the filter reported of them."""
-        per_step = self.transition.per_step, self.observation.per_step
-        return Row(times(self.system, steps), innovation, gain, kept, *per_step)
+    def run(self, last: State, rows: Row, links: Any, report: Report) -> tuple[State, Any]:
+        """Go back from the `last` step to the first, and keep what `report` says of each."""
 
-    def run(self, last: Any, rows: Row, report: Report, sums: Sums, links: Any = None) -> Result:
-        """Go back from what is known after the `last` step, adding to some `sums` on the way."""
-
-        def body(carry: tuple[Any, Sums], row: Row) -> tuple[tuple[Any, Sums], Any]:
-            later, step = self.step(carry[0], row)
+        def body(state: State, now: tuple[Row, Any]) -> tuple[State, Any]:
+            row, link = now
+            later, step = self.step(self.smoother.undo_compression(state.later, link), row)
             terms, kept = report(step)
-            return (later, added(carry[1], terms)), kept
+            return state.plus(later, terms), kept
 
-        def undo_compression(carry: tuple[Any, Sums], link: Any) -> tuple[tuple[Any, Sums], None]:
-            return (self.smoother.undo_compression(carry[0], link), carry[1]), None
-
-        (first, sums), reports, _ = self.plan.over_steps(
-            body,
-            (last, sums),
-            rows,
-            self.dtype,
-            between=None if links is None else undo_compression,
-            between_xs=links,
-            reverse=True,
-        )
-        return Result(first, sums, reports)
+        with over_time():
+            return jax.lax.scan(body, last, (rows, links), reverse=True)
 
     def step(self, of_next: Any, row: Row) -> tuple[Any, Step]:
         """Undo the step's prediction, and then its update, the last output first."""
@@ -101,23 +89,21 @@ class Backward:
 
         observation = self.observation.linear(row.observation)
         H = observation.matrix
-        if joint := joint_with_noise(H, observation.noise, self.dtype):
+        if joint := joint_with_noise(H, observation.noise):
             later, H = smoother.undo_predict(later, *joint.remove), joint.H
 
         def one_output(later: Any, h: la.Sparse, output: Any) -> tuple[Any, Any]:
-            innovation, gain = output
-            return smoother.undo_update(later, h, gain, innovation)
+            return smoother.undo_update(later, h, *output)
 
-        of_joint, outputs = self.plan.over_outputs(
-            one_output, later, H, (row.innovation, row.gain), self.dtype, reverse=True
-        )
+        each, dtype = (row.gain, row.innovation), row.innovation.dtype
+        of_joint, outputs = la.over_rows(one_output, later, H, each, dtype, reverse=True)
         later = smoother.undo_predict(of_joint, *joint.add) if joint else of_joint
         return later, Step(row, transition, of_next, of_filtered, of_joint, outputs)
 
     def undo_predict(self, later: Any, transition: Transition, row: Row) -> Any:
         return self.smoother.undo_predict(later, transition.matrix, transition.noise)
 
-
-def added(sums: Sums, terms: Sums) -> Sums:
-    """Sums with one more step's terms."""
-    return {name: x + la.like(terms[name], x) for name, x in sums.items()}
+    def rows(self, innovation: Float[Array, "T m columns"], gain: Gain, kept: Any) -> Row:
+        """The rows of all the steps, from what the filter reported of them."""
+        varying = self.transition.per_step, self.observation.per_step
+        return Row(self.system.times(len(innovation)), innovation, gain, kept, *varying)

@@ -1,36 +1,34 @@
 """The filter's loop, for linear and nonlinear models alike."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
 from ..._gaussian import kalman
-from ..._gaussian.diffuse import DiffuseGain
-from ..._gaussian.form import Form
+from ..._gaussian.form import Form, Mean
 from ..._gaussian.kalman import Belief, Data, Observation, Transition, Update
 from ..._gaussian.likelihood import Totals
 from ..._gaussian.noise import upper_root
-from ..._linalg import Matrix
 from ..._pytree import changed
-from ..._running import Plan
+from ..._running import only_if, over_time
 from ..equation import Coefficients, wrapped
-from ..system import System
-from .holding import Time, held, times
+from ..system import System, Time
 
 
 class Row(NamedTuple):
-    """What the loop is given for each step."""
+    """What the loop is given for each step: y, and those parts of the model that vary."""
 
     time: Time
     y: Float[Array, " m"]
     transition: Coefficients
     observation: Coefficients
     family: dict[str, Array]
-    diffuse_gain: DiffuseGain | None
 
 
 class State(NamedTuple):
@@ -38,7 +36,7 @@ class State(NamedTuple):
 
     belief: Belief
     totals: Totals
-    compensation: tuple[Matrix, Matrix]  # What rounding has kept out of `log_det` and `squares`.
+    compensation: tuple[Array, Array]  # What rounding has kept out of `log_det` and `squares`.
     size_of_y: Float[Array, " m"]  # The largest size of each output so far.
 
 
@@ -50,7 +48,7 @@ class Step(NamedTuple):
     observation: Observation
     data: Data
     update: Update
-    correction: Matrix  # The update's change to the mean, before any angle was wrapped.
+    correction: Mean  # The update's change to the mean, before any angle was wrapped.
     filtered: Belief
     transition: Transition
     following: Belief  # The next step's predicted belief.
@@ -68,86 +66,81 @@ class Result(NamedTuple):
 Report = Callable[[Step], Any]
 """Picks what is to be kept of a step. Nothing else is stored."""
 
+Updater = Callable[[Belief, Observation, Data], tuple[Belief, Update]]
+
 
 class Forward:
     """The filter for one system, in one form."""
 
-    def __init__(
-        self, form: Form[Any], plan: Plan, system: System, *, for_smoother: bool = False
-    ) -> None:
-        self.form, self.plan, self.system, self.for_smoother = form, plan, system, for_smoother
+    def __init__(self, form: Form[Any], system: System, for_smoother: bool = False) -> None:
+        self.form, self.system, self.for_smoother = form, system, for_smoother
         self.transition = system.transition.prepared()
         self.observation = system.observation.prepared()
 
     def run(self, y: Float[Array, "T m"], report: Report) -> Result:
         """Filter a series, and keep what `report` says of each step."""
-        last, reports, links = self.loop(self.first_state(), self.rows(y), report)
-        return Result(la.all_dense(last.totals, y.dtype), last.belief, reports, links)
 
-    def rows(self, y: Float[Array, "T m"]) -> Row:
-        system = self.system
-        return Row(
-            time=times(system, len(y)),
-            y=y,
-            transition=self.transition.per_step,
-            observation=self.observation.per_step,
-            family=system.family.per_step(),
-            diffuse_gain=system.diffuse_gains,
-        )
-
-    def loop(self, first: State, rows: Row, report: Report) -> tuple[State, Any, Any]:
         def body(state: State, row: Row) -> tuple[State, Any]:
-            state, step = self.step(state, row, self.update)
-            return state, report(step)
+            state, step = self.step(state, row)
+            state, link = self.compress(state)
+            return state, (report(step), link)
 
-        return self.plan.over_steps(body, first, rows, self.form.dtype, between=self.compress)
+        first, rows = self.first_state(), self.rows(y)
+        with over_time():
+            last, (reports, links) = jax.lax.scan(body, first, rows)
+        return Result(last.totals, last.belief, reports, links)
 
-    def step(
-        self, state: State, row: Row, update: Callable[..., tuple[Belief, Update]]
-    ) -> tuple[State, Step]:
+    def step(self, state: State, row: Row, update: Updater | None = None) -> tuple[State, Step]:
         """Update by this step's observation, then predict the next step's state."""
-        form, system, predicted = self.form, self.system, state.belief
+        predicted, update = state.belief, update or self.updater(row)
 
-        observation = self.observation.linearized(form, predicted, row.observation)
+        observation = self.observation.linearized(self.form, predicted, row.observation)
         data = self.data(row, observation, state.size_of_y)
-        updated, done = update(predicted, observation, data, row)
-        filtered = updated._replace(mean=wrapped(updated.mean.T, system.transition.angles).T)
+        updated, done = update(predicted, observation, data)
+        filtered = updated._replace(mean=wrapped(updated.mean.T, self.system.transition.angles).T)
 
         transition, following = self.predict(filtered, row)
 
-        correction = updated.mean - predicted.mean
+        change = updated.mean - predicted.mean
         step = Step(
-            row.time,
-            predicted,
-            observation,
-            data,
-            done,
-            correction,
-            filtered,
-            transition,
-            following,
+            row.time, predicted, observation, data, done, change, filtered, transition, following
         )
-        return State(following, *added(state, done.totals, form.dtype), data.size), step
+        return State(following, *added(state, done.totals), data.size), step
 
-    def update(
-        self, prior: Belief, observation: Observation, data: Data, row: Row
-    ) -> tuple[Belief, Update]:
-        """The family's update, which for Gaussian noise is `kalman.update`."""
-        R = self.observation.coefficients_at(row.observation).cov.dense(self.form.dtype)
-        return changed(self.system.family, **row.family).update(
-            self.form, self.plan, prior, observation, data, equation=self.system.observation, R=R
-        )
+    def updater(self, row: Row) -> Updater:
+        """The family's update for a step. With Gaussian noise it is `kalman.update`."""
+        family = changed(self.system.family, **row.family)
+        R = self.observation.coefficients_at(row.observation).cov.value
+        return functools.partial(family.update, self.form, equation=self.system.observation, R=R)
 
     def predict(self, filtered: Belief, row: Row) -> tuple[Transition, Belief]:
         """The step's transition, and the next step's predicted belief."""
-        form, plan = self.form, self.plan
-        transition = self.transition.linearized(form, filtered, row.transition)
-        moved = kalman.predict(form, plan, filtered, transition)
-        return transition, held(
-            form, plan, self.system, row.time, filtered, moved, for_smoother=self.for_smoother
+        transition = self.transition.linearized(self.form, filtered, row.transition)
+        moved = kalman.predict(self.form, filtered, transition)
+        if (held := self.system.held_states(row.time)) is None:
+            return transition, moved
+        return transition, only_if(
+            held, lambda: self.held(row.time, filtered, moved), lambda: moved
         )
 
-    def compress(self, state: State, _: None = None) -> tuple[State, Any]:
+    def held(self, time: Time, old: Belief, new: Belief) -> Belief:
+        """The new belief, but the old one for the states that stay as they are.
+
+        A finite part added to a diffuse state changes nothing, so that is held too, rather than
+        left to grow. Only the smoother needs it, to say what the state was before the first row.
+        """
+        states: Any = self.system.held_states(time)
+        finite = self.system.held_states(time, diffuse=False) if self.for_smoother else states
+        # The last column of the mean belongs to the finite part.
+        is_last = np.arange(new.mean.shape[1]) == new.mean.shape[1] - 1
+        in_mean = jnp.where(is_last, False if finite is None else finite[:, None], states[:, None])
+        return Belief(
+            mean=jnp.where(in_mean if self.for_smoother else states[:, None], old.mean, new.mean),
+            cov=new.cov if finite is None else self.form.select(finite, old.cov, new.cov),
+            basis=jax.tree.map(functools.partial(jnp.where, states[:, None]), old.basis, new.basis),
+        )
+
+    def compress(self, state: State) -> tuple[State, Any]:
         """Take away the columns that a root has gained."""
         if self.for_smoother:
             cov, link = self.form.smoother.compressed(state.belief.cov)
@@ -156,43 +149,43 @@ class Forward:
         return state._replace(belief=state.belief._replace(cov=cov)), link
 
     def data(self, row: Row, observation: Observation, size: Array) -> Data:
-        y, equation = row.y, self.system.observation
-        observed = self.system.observed(y)
+        equation, observed = self.system.observation, self.system.observed(row.y)
         if equation.may_be_noise_free:  # Only then is the size of y needed.
-            size = la.stop_gradient(jnp.maximum(size, la.where(observed, abs(y), 0.0)))
-        if equation.angles:
-            y = wrapped(la.like(y, observation.offset), equation.angles, near=observation.offset)
-        return Data(y, observed.astype(size.dtype), size, row.diffuse_gain)
+            size = jax.lax.stop_gradient(jnp.maximum(size, jnp.where(observed, abs(row.y), 0)))
+        return Data(wrapped(row.y, equation.angles, near=observation.offset), observed, size)
+
+    def rows(self, y: Float[Array, "T m"]) -> Row:
+        varying = self.transition.per_step, self.observation.per_step, self.system.family.per_step()
+        return Row(self.system.times(len(y)), y, *varying)
 
     def first_state(self) -> State:
-        form, plan, initial = self.form, self.plan, self.system.initial
+        initial, dtype = self.system.initial, self.form.dtype
         cov = la.Sparse(la.symmetrized(initial.cov), initial.pattern)
         if initial.root is None:
-            root = upper_root(cov, form.dtype)
+            root = upper_root(cov).dense(dtype)
         else:
-            upper = np.where(np.tri(len(initial.cov), k=-1), 0.0, np.array(None))
-            root = la.Sparse(la.stop_gradient(initial.root), la.as_pattern(upper))
-        matrix = la.known_symmetric(plan.covariance(cov, form.dtype))
-        P = form.from_matrix(matrix, plan.covariance(root, form.dtype))
-        mean = plan.mean(initial.mean if initial.mean.ndim == 2 else initial.mean[:, None])
-        zero = Totals.zero(form.variances(P))
-        sizes = jnp.zeros(self.system.outputs, form.dtype)
-        return State(Belief(mean, P, initial.basis), zero, (zero.log_det, zero.squares), sizes)
+            root = jnp.where(np.tri(len(initial.cov), k=-1, dtype=bool), 0, initial.root)
+        P = self.form.from_matrix(cov.dense(dtype), jax.lax.stop_gradient(root))
+        belief = Belief(initial.mean.reshape(len(initial.cov), -1), P, initial.basis)
+        zero = Totals.zero(dtype)
+        return State(belief, zero, zero[:2], jnp.zeros(self.system.outputs, dtype))
 
 
-def standardized(innovation: Matrix, precision: Matrix) -> Matrix:
-    """Innovations, of one step or all, scaled to be standard normal; zero without a variance."""
-    precision = la.like(precision, innovation)[..., None]
-    return la.where(la.greater(precision, 0.0), innovation, 0.0) * la.safe_sqrt(precision)
+def standardized(
+    innovation: Float[Array, "*T m columns"], precision: Float[Array, "*T m"]
+) -> Float[Array, "*T m columns"]:
+    """Innovations scaled to be standard normal, or zero where they have no variance."""
+    precision = precision[..., None]
+    return jnp.where(precision > 0, innovation, 0) * la.safe_sqrt(precision)
 
 
-def added(state: State, more: Totals, dtype: la.DType) -> tuple[Totals, tuple[Matrix, Matrix]]:
+def added(state: State, more: Totals) -> tuple[Totals, tuple[Array, Array]]:
     """Add a step's totals; in float32 by Kahan's method, or long series would lose digits."""
     before, (log_det, squares) = state.totals, state.compensation
-    if dtype != np.float32:
+    if log_det.dtype != np.float32:
         return before.plus(more), state.compensation
     more = more._replace(log_det=more.log_det + log_det, squares=more.squares + squares)
     after = before.plus(more)
     log_det = more.log_det - (after.log_det - before.log_det)
     squares = more.squares - (after.squares - before.squares)
-    return after, (la.stop_gradient(log_det), la.stop_gradient(squares))
+    return after, jax.lax.stop_gradient((log_det, squares))

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ... import _linalg as la
-from ..._gaussian.noise import whole_covariance
-from ..._linalg import Matrix
+from ..._gaussian import covariance_pattern
 from ..._pytree import changed
 from ..diffuse.estimate import summary_of
 from ..diffuse.hold import with_hold
@@ -30,9 +29,9 @@ class Linearized(NamedTuple):
 
 
 class _Line(NamedTuple):
-    matrix: Matrix
-    cov: Matrix
-    offset: Matrix | None
+    matrix: la.Sparse
+    cov: la.Sparse
+    offset: Array | None
 
 
 def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) -> Linearized:
@@ -40,27 +39,30 @@ def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) 
 
     A system that has matrices already is its own linear one.
     """
-    gaussian, dtype = changed(given, family=Family()), y.dtype
+    gaussian, diagonal = changed(given, family=Family()), covariance_pattern(1.0, given.outputs)
     if given.has_matrices:
         found = passes.filter(with_hold(given, y), y, ())
         return Linearized(summary_of(found.totals), 0.0, gaussian, y, found.by_step.weights)
 
-    def report(step: forward.Step) -> tuple[Matrix, Matrix, _Line, _Line, Array | None]:
+    def report(step: forward.Step) -> tuple[Array, Array, _Line, _Line, Array | None]:
         mean, f, h = step.predicted.mean, step.transition, step.observation
-        innovation = la.like(step.data.y, mean) - h.mean_of(mean)[:, 0]
+        innovation = step.data.y - h.mean_of(mean)[:, 0]
         # A state that was held did not move to where the transition would have taken it.
         not_moved = f.mean_of(step.filtered.mean)[:, 0] - step.following.mean[:, 0]
         offset = wrapped(not_moved, given.transition.angles) - f.matrix @ step.correction[:, 0]
-        transition = _Line(f.matrix.like(mean), f.noise.cov.like(mean), offset)
-        observation = _Line(h.matrix.like(mean), whole_covariance(h.noise, mean), None)
+        transition = _Line(f.matrix, f.noise.cov, offset)
+        R = h.noise.correlated.cov if h.noise.correlated else la.Sparse(h.noise.cov(), diagonal)
+        observation = _Line(h.matrix, R, None)
         return mean[:, 0], innovation, transition, observation, step.update.weights
 
     def as_equation(old: Equation, line: _Line) -> Equation:
         return changed(
             old,
-            **la.all_dense(line, dtype, (len(y),))._asdict(),
-            matrix_pattern=la.Sparse.of(line.matrix, steps=True).pattern,
-            cov_pattern=la.Sparse.of(line.cov, steps=True).pattern,
+            matrix=line.matrix.value,
+            cov=line.cov.value,
+            offset=line.offset,
+            matrix_pattern=line.matrix.pattern,
+            cov_pattern=line.cov.pattern,
             function=None,
             inputs=None,
             angles=(),
@@ -68,7 +70,6 @@ def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) 
 
     result = passes.forward_loop(with_hold(given, y)).run(y, report)
     origin, innovation, transition, observation, weights = result.reports
-    origin, innovation = la.all_dense((origin, innovation), dtype, (len(y),))
     system = changed(
         gaussian,
         initial=changed(given.initial, mean=jnp.zeros_like(given.initial.mean)),

@@ -6,6 +6,8 @@ blocks at once.
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,29 +24,35 @@ from ..._pytree import changed
 from ..system import Initial, System, extended
 from .sequential import Filtering, Sequential, Smoothing
 from .spans import Span, accumulated, information_of
+from .tasks import in_columns
 
 Result = TypeVar("Result")
-Pass = Callable[[System, Array], Any]
+Pass = Callable[..., Any]
 
-Dispatch = Callable[[running.Purpose, Callable[..., Any], tuple[Any, ...]], Pass]
-"""Makes a pass of ``function(passes, system, y, *settings)``, given its purpose and settings."""
+_MAX_BLOCK_STEPS = 128
+
+
+def block_length(steps: int) -> int:
+    return min(math.isqrt(steps - 1) + 1, _MAX_BLOCK_STEPS)
 
 
 @dataclasses.dataclass(frozen=True)
 class Parallel:
     """`Passes` that give the same results as `Sequential` does, on `blocks` of a `length`."""
 
-    dispatch: Dispatch
+    run_in_order: Callable[..., Any]  # This is `dispatch.InOrder.run`.
     has_root: bool
     length: int
     blocks: int
-    plan: running.Plan = running.Plan()
+    smooth_linear = None
 
     def padded_steps(self, count: int) -> int:
         return self.length * self.blocks
 
     def filter(self, system: System, y: Array, keep: tuple[str, ...]) -> Filtering:
-        in_order = self.dispatch("filter" if keep else "likelihood", _filter_block, (keep,))
+        in_order = functools.partial(
+            self.run_in_order, "filter" if keep else "likelihood", in_columns, (keep,)
+        )
 
         def from_starts(starts: Initial, spans: Span) -> Filtering:
             found: Filtering = self._on_each_block(in_order, system, y, starts)
@@ -58,7 +66,7 @@ class Parallel:
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None) -> Smoothing:
         assert Z is None
-        in_order = self.dispatch("smooth", _smooth_block, ())
+        in_order = functools.partial(self.run_in_order, "smooth", _smooth_block, ())
 
         def from_starts(starts: Initial, spans: Span) -> Smoothing:
             from_here_on = accumulated(spans, reverse=True).information
@@ -86,7 +94,7 @@ class Parallel:
         columns = la.pad_zeros(mean[:, :-1], 0, size - directions, axis=1)
         first_mean = jnp.concatenate([columns, mean[:, -1:]], axis=1)
         zero, eye = jnp.zeros((), y.dtype), jnp.eye(size, size + 1, dtype=y.dtype)
-        summing_up = self.dispatch("smooth", _filter_block, ((), for_smoother))
+        summing_up = functools.partial(self.run_in_order, "smooth", in_columns, ((), for_smoother))
         starts = self._starts(system.initial, first_mean, eye, zero, zero)
         found: Filtering = self._on_each_block(summing_up, system, y, starts)
         errors = found.by_step.errors.reshape(self.blocks, -1, size + 1).mT
@@ -127,7 +135,7 @@ class Parallel:
 
         root = prior.root
         if root is None and self.has_root:
-            root = upper_root(la.Sparse(prior.cov, prior.pattern), prior.cov.dtype).value
+            root = upper_root(la.Sparse(prior.cov, prior.pattern)).value
         return Initial(
             mean=stacked(first_mean, means),
             cov=stacked(prior.cov, covs),
@@ -143,7 +151,7 @@ class Parallel:
         system: System,
         y: Array,
         starts: Initial,
-        beyond: Information | None = None,
+        *beyond: Information,
     ) -> Any:
         def one(first: Array, start: Initial, parts: Any, y: Array, beyond: Any) -> Any:
             transition_count, hold = system.transition_count, system.hold
@@ -156,9 +164,8 @@ class Parallel:
                 family=system.family,
                 transition_count=transition_count,
                 hold=hold and changed(hold, until=hold.until - first),
-                beyond=beyond,
             )
-            return run(block, y)
+            return run(block, y, *beyond)
 
         parts = [equation.per_step() for equation in system.equations]
         parts, y = jax.tree.map(lambda x: x.reshape(-1, self.length, *x.shape[1:]), (parts, y))
@@ -170,11 +177,8 @@ def _joined(x: Array) -> Array:
     return x.reshape(-1, *x.shape[2:])
 
 
-def _filter_block(passes: Sequential, system: System, y: Array, *settings: Any) -> Filtering:
-    found = passes.filter(*extended(system, y, passes.padded_steps(len(y))), *settings)
-    return found._replace(by_step=jax.tree.map(lambda x: x[: len(y)], found.by_step))
-
-
-def _smooth_block(passes: Sequential, system: System, y: Array) -> Smoothing:
-    totals, *by_step = passes.smooth(*extended(system, y, passes.padded_steps(len(y))), None)
+def _smooth_block(passes: Sequential, system: System, y: Array, *beyond: Information) -> Smoothing:
+    totals, *by_step = passes.smooth(
+        *extended(system, y, passes.padded_steps(len(y))), None, *beyond
+    )
     return Smoothing(totals, *(x[: len(y)] for x in by_step))

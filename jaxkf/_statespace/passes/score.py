@@ -10,6 +10,7 @@ Scores go by the textbook's letters: F, Q, c, H, R, d and y; and mean, P and bas
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,14 +18,13 @@ from jaxtyping import Array, Float
 from ... import _linalg as la
 from ..._gaussian.covariance import Covariance, CovarianceSmoother, Cumulants
 from ..._gaussian.noise import is_diagonal, noisy_entries
-from ..._linalg import Matrix, Sparse
+from ..._linalg import Sparse
 from ..diffuse.augment import augmented
 from ..diffuse.estimate import estimate, summary_of
 from ..equation import Equation
 from ..summary import Summary
 from ..system import System, extended
 from . import backward, forward
-from .holding import held_states
 from .sequential import Sequential
 from .tasks import last_state
 
@@ -71,21 +71,21 @@ def _noisy_rows(equation: Equation) -> list[int]:
     return noisy_entries(equation.cov_pattern) or [0]
 
 
-class _Rows(NamedTuple):
+class _FreeColumns(NamedTuple):
     """The rows of a filtered mean and covariance that a matrix's free columns multiply."""
 
-    mean: Matrix
-    cov: Matrix
+    mean: Array
+    cov: Array
 
 
 class _ScoreLoop(backward.Backward):
     def step(self, of_next: Cumulants, row: backward.Row) -> tuple[Cumulants, backward.Step]:
         # For diffuse states that are held, r rᵀ and N would cancel but for rounding.
         if self.system.hold is not None:
-            r, N = of_next
-            in_r, in_N = (held_states(self.system, row.time, x) for x in (r, N))
-            N = Covariance(self.dtype).select(in_N, 0.0, N)
-            of_next = Cumulants(la.where(in_r[:, None], 0.0, r), N)
+            (r, N), held = of_next, self.system.held_states(row.time)
+            assert held is not None
+            N = Covariance(N.dtype).select(held, 0.0, N)
+            of_next = Cumulants(jnp.where(held[:, None], 0, r), N)
         return super().step(of_next, row)
 
 
@@ -93,14 +93,14 @@ def score(
     passes: Sequential, given: System, y: Float[Array, "T m"], wanted: Collection[str]
 ) -> tuple[Summary, dict[str, Array]]:
     """The likelihood, and its derivatives in the `free_entries` of the `wanted` arrays."""
-    form, plan, dtype, real_steps = passes.form, passes.plan, y.dtype, len(y)
+    form, dtype, real_steps = passes.form, y.dtype, len(y)
     given, y = extended(given, y, passes.padded_steps(real_steps))
-    system, steps = augmented(given, y), len(y)
+    system = augmented(given, y)
     noise_rows = 0 if is_diagonal(system.observation.cov_pattern) else system.outputs
 
-    def rows_of(mean: Matrix, P: Any, states: Any) -> _Rows:
+    def rows_of(mean: Array, P: Any, states: Any) -> _FreeColumns:
         Z = Sparse.of(np.eye(len(mean))[states])
-        return _Rows(Z @ mean, form.rows(P, Z))
+        return _FreeColumns(Z @ mean, form.rows(P, Z))
 
     def record(step: forward.Step) -> Any:
         update, kept = step.update, {}
@@ -109,45 +109,40 @@ def score(
         if "H" in wanted:
             states = np.add(_free_block(system.observation)[1], noise_rows)
             kept["H"] = rows_of(update.joint_mean, update.covariances.joint_cov, states)
-        return plan.kept(update.innovation, dtype), update.gain._replace(theta=None), kept
+        return update.innovation, update.gain._replace(theta=None), kept
 
     filtered = passes.forward_loop(system).run(y, record)
     innovation, gain, kept = filtered.reports
-    innovation, precision = la.all_dense((innovation, gain.precision), dtype, (steps,))
-    delta = estimate(plan, system, forward.standardized(innovation, precision))
-    unknown = last_state(passes, passes.final(filtered), delta).unknown
+    delta = estimate(system, forward.standardized(innovation, gain.precision))
+    unknown = last_state(passes.final(filtered), delta).unknown
 
-    def given_data(mean: Matrix) -> Matrix:
+    def given_data(mean: Array) -> Array:
         """A mean in terms of standard normal unknowns, in place of δ."""
-        return mean if delta is None else mean @ la.like(delta.transform, mean)
+        return mean if delta is None else mean @ delta.transform
 
     by_step = _letters_by_step(system) & set(wanted)
 
     def report(step: backward.Step) -> tuple[backward.Sums, Any]:
         kept = {letter: x._replace(mean=given_data(x.mean)) for letter, x in step.row.kept.items()}
         terms = _in_transition(system, step, kept.get("F"))
-        terms |= _in_observation(passes, system, step, kept.get("H"), noise_rows)
+        terms |= _in_observation(system, step, kept.get("H"), noise_rows)
         return terms, {letter: terms[letter] for letter in by_step}
 
     arrays = by_letter(given, y)
     sums = {
-        letter: plan.zero_sum(
-            free_entries(given, letter, arrays[letter]).shape,
-            dtype,
-            outputs=system.outputs if letter in _OF_OBSERVATION else 0,
-        )
+        letter: jnp.zeros(free_entries(given, letter, arrays[letter]).shape, dtype)
         for letter in wanted
         if letter in _OF_TRANSITION | _OF_OBSERVATION and letter not in by_step
     }
-    mean, P, _ = filtered.final
-    N = la.zeros((system.states, system.states), form.variances(P))
-    loop = _ScoreLoop(CovarianceSmoother(dtype), plan, system)
-    rows = loop.rows(steps, given_data(innovation), gain, kept)
-    found = passes.run_backward(loop, Cumulants(la.zeros(mean.shape, mean), N), rows, report, sums)
+    loop = _ScoreLoop(CovarianceSmoother(), system)
+    last = Cumulants(jnp.zeros_like(filtered.final.mean), jnp.zeros_like(system.initial.cov))
+    rows = loop.rows(given_data(innovation), gain, kept)
+    ((r, N), scores), each = passes.run_backward(
+        loop, backward.State(last, sums), rows, None, report
+    )
 
-    r, N = la.all_dense(found.first, dtype)
-    scores = la.all_dense(found.sums, dtype) | {"mean": r[:, -1], "P": (r @ r.T - N) * 0.5}
-    scores |= {k: x[:real_steps] for k, x in la.all_dense(found.reports, dtype, (steps,)).items()}
+    scores |= {"mean": r[:, -1], "P": (r @ r.T - N) * 0.5}
+    scores |= {letter: x[:real_steps] for letter, x in each.items()}
     if "basis" in wanted:
         no_score = jnp.zeros_like(given.initial.basis)
         scores["basis"] = no_score if delta is None else r @ delta.transform[:-1].T
@@ -161,22 +156,22 @@ def _letters_by_step(system: System) -> set[str]:
     return {"y"} | {x for part, names in pairs for x in names if names[x] in part.per_step()}
 
 
-def _in_transition(system: System, step: backward.Step, filtered: _Rows | None) -> backward.Sums:
+def _in_transition(
+    system: System, step: backward.Step, filtered: _FreeColumns | None
+) -> backward.Sums:
     """One step's scores in c, in Q and, given the `filtered` moments, in F."""
     r, N = step.of_next
     scores = {"c": r[:, -1], "Q": _in_covariance(step.of_next, system.transition)}
     if filtered is not None:  # This is r x̂ᵀ - N F P, where x̂ is the smoothed state.
         rows, _ = _free_block(system.transition)
-        smoothed = filtered.mean + la.like(filtered.cov, r) @ step.of_filtered.r
+        smoothed = filtered.mean + filtered.cov @ step.of_filtered.r
         NFP = la.take(N, rows) @ (step.transition.matrix @ filtered.cov.T)
-        scores["F"] = _where_free(
-            system.transition, la.take(r, rows) @ smoothed.T - la.like(NFP, r)
-        )
+        scores["F"] = _where_free(system.transition, la.take(r, rows) @ smoothed.T - NFP)
     return scores
 
 
 def _in_observation(
-    passes: Sequential, system: System, step: backward.Step, filtered: _Rows | None, noise_rows: int
+    system: System, step: backward.Step, filtered: _FreeColumns | None, noise_rows: int
 ) -> backward.Sums:
     """One step's scores in y, in d, in R and, given the `filtered` moments, in H."""
     u, D, NK = step.outputs
@@ -184,43 +179,35 @@ def _in_observation(
     if noise_rows:
         scores["R"] = _in_covariance(step.of_joint, system.observation)
     else:
-        scores["R"] = ((u * u).sum(axis=1) - la.like(D, u)) * 0.5
+        scores["R"] = ((u * u).sum(axis=1) - D) * 0.5
     if filtered is None:
         return scores
 
     r, gain = step.of_filtered.r, step.row.gain
-    smoothed = filtered.mean + la.like(filtered.cov[:, noise_rows:], r) @ r
+    smoothed = filtered.mean + filtered.cov[:, noise_rows:] @ r
     columns = [j + noise_rows for j in _free_block(system.observation)[1]]
 
-    def one_output(P: Matrix, _: Sparse, row: Any) -> tuple[Matrix, Matrix]:
+    def one_output(P: Array, row: Any) -> tuple[Array, Array]:
         """x̂ u - K + P N K, with the P that this output left; and the P from before it."""
-        u, of_covariance = row
-        NK, K, S = la.all_like(of_covariance, P)
+        u, NK, K, S = row
         own_K = la.take(K, columns)
-        in_h = smoothed @ la.like(u, smoothed) + la.like(P @ NK - own_K, smoothed)
-        return P + la.outer(own_K * S, K), in_h
+        return P + la.outer(own_K * S, K), smoothed @ u + (P @ NK - own_K)
 
-    H = Sparse(None, ((0.0,),) * system.outputs)  # Only the number of its rows matters here.
-    rows = u, (NK, gain.K, gain.S)
-    _, in_H = passes.plan.over_outputs(
-        one_output, filtered.cov, H, rows, passes.form.dtype, reverse=True
-    )
+    _, in_H = jax.lax.scan(one_output, filtered.cov, (u, NK, gain.K, gain.S), reverse=True)
     return scores | {"H": _where_free(system.observation, in_H)}
 
 
-def _where_free(equation: Equation, score: Matrix) -> Matrix:
-    """A score without its entries for constants, which entries then need not compute."""
-    if not la.is_entries(score):
-        return score
+def _where_free(equation: Equation, score: Array) -> Array:
+    """A score with zeros for the constants, which then need not be computed."""
     free = np.isnan(la.known_entries(equation.matrix_pattern))
     return la.where(free[np.ix_(*_free_block(equation))], score, 0.0)
 
 
-def _in_covariance(later: Cumulants, equation: Equation) -> Matrix:
+def _in_covariance(later: Cumulants, equation: Equation) -> Array:
     """(r rᵀ - N) / 2, for the `free_entries` of the covariance of the first states' noise."""
     rows = _noisy_rows(equation)
     r = la.take(later.r, rows)
     if is_diagonal(equation.cov_pattern):
-        return ((r * r).sum(axis=1) - la.like(la.take(la.diagonal(later.N), rows), r)) * 0.5
+        return ((r * r).sum(axis=1) - la.take(la.diagonal(later.N), rows)) * 0.5
     N = la.take(la.take(later.N, rows), rows, axis=1)
-    return la.known_symmetric(r @ r.T - la.like(N, r)) * 0.5
+    return (r @ r.T - N) * 0.5

@@ -4,7 +4,6 @@ Each task pads the series, gives the mean its columns for a diffuse part, runs a
 integrates the diffuse part out again.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,57 +47,66 @@ class SmootherResult(NamedTuple):
     probabilities: Float[Array, "T regimes"] | None = None
 
 
-def _filtered(
-    passes: Passes, given: System, y: Array, keep: tuple[str, ...] = ()
-) -> tuple[System, Filtering, Estimate | None]:
+def prepared(passes: Passes, given: System, y: Array) -> tuple[System, Array]:
+    """The system and the series as a pass takes them: padded, and with columns for δ."""
     given, y = extended(given, y, passes.padded_steps(len(y)))
-    system = augmented(given, y)
-    found = passes.filter(system, y, keep)
-    return system, found, estimate(passes.plan, system, found.by_step.errors)
+    return augmented(given, y), y
 
 
-def last_state(passes: Passes, final: Final, delta: Estimate | None) -> Marginals:
+def last_state(final: Final, delta: Estimate | None) -> Marginals:
     """The belief beyond the last step, with the diffuse part integrated out."""
     unknown = None if final.basis is None else is_diffuse(final.basis)
-    return integrated(passes.plan, delta, Marginals(final.mean, final.cov, unknown))
+    return integrated(delta, Marginals(final.mean, final.cov, unknown))
+
+
+def in_columns(passes: Sequential, system: System, y: Array, *settings: Any) -> Filtering:
+    """`Sequential.filter`, for a system whose mean has all its columns and keeps them."""
+    found = passes.filter(*extended(system, y, passes.padded_steps(len(y))), *settings)
+    return found._replace(by_step=jax.tree.map(lambda x: x[: len(y)], found.by_step))
 
 
 def likelihood(passes: Passes, given: System, y: Array) -> Summary:
     """The log-likelihood."""
-    _, found, delta = _filtered(passes, given, y)
-    return summary_of(found.totals, delta, last_state(passes, found.final, delta).unknown)
+    system, y = prepared(passes, given, y)
+    found = passes.filter(system, y, keep=())
+    delta = estimate(system, found.by_step.errors)
+    return summary_of(found.totals, delta, last_state(found.final, delta).unknown)
 
 
 def following(passes: Passes, given: System, y: Array) -> tuple[Summary, Marginals]:
     """The state one step after the last row."""
-    _, found, delta = _filtered(passes, given, y)
-    return summary_of(found.totals, delta), last_state(passes, found.final, delta)
+    system, y = prepared(passes, given, y)
+    found = passes.filter(system, y, keep=())
+    delta = estimate(system, found.by_step.errors)
+    return summary_of(found.totals, delta), last_state(found.final, delta)
 
 
 def forecast(
     passes: Passes, given: System, y: Array, first: Array, steps: int
 ) -> tuple[Summary, Marginals]:
-    """The outputs at so many steps, from the `first` of the rows at which y has none."""
-    _, found, delta = _filtered(passes, given, y, keep=("expected",))
+    """The outputs at some `steps`, from the `first` of the rows at which y has none."""
+    system, y = prepared(passes, given, y)
+    found = passes.filter(system, y, keep=("expected",))
+    delta = estimate(system, found.by_step.errors)
     expected = found.by_step.beliefs.expected
     ahead = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), expected)
-    ahead = integrated(passes.plan, delta, ahead)
+    ahead = integrated(delta, ahead)
     # States may stay unknown, so long as the forecast does not need them.
     return summary_of(found.totals, delta, ahead.unknown), ahead
 
 
 def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, FilterResult]:
     """Every step's beliefs given the past. The system must not move on from the last step."""
-    system, found, delta = _filtered(passes, given, y, keep=Beliefs._fields)
+    system, padded = prepared(passes, given, y)
+    found = passes.filter(system, padded, keep=Beliefs._fields)
+    delta = estimate(system, found.by_step.errors)
     errors, precision, beliefs, totals, weights = found.by_step
-    last, root, basis = last_state(passes, found.final, delta), found.final.root, found.final.basis
+    last, root, basis = last_state(found.final, delta), found.final.root, found.final.basis
     if delta is None:
-        beliefs = Beliefs(*(integrated(passes.plan, None, x) for x in beliefs))
+        beliefs = Beliefs(*(integrated(None, x) for x in beliefs))
         errors = errors[..., 0]
     else:
-        beliefs, errors, log_det = from_the_past(
-            passes.plan, system, errors, beliefs, passes.blocks
-        )
+        beliefs, errors, log_det = from_the_past(system, errors, beliefs, passes.blocks)
         squares = jnp.sum(la.where(jnp.isnan(errors), 0.0, errors) ** 2, axis=1)
         totals = totals._replace(log_det=totals.log_det + log_det, squares=squares)
         root, basis = _with_uncertainty_of(delta, found.final, last)
@@ -129,26 +137,20 @@ def _with_uncertainty_of(
 def smooth_linear(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> SmootherResult:
     """Every step's state, or Z times it, given all the observations of a linear system."""
     steps = len(y)
-    given, y = extended(given, y, passes.padded_steps(steps))
+    system, y = prepared(passes, given, y)
     if Z is not None and Z.value is not None and Z.value.ndim == 3:
         Z = la.Sparse(la.pad_zeros(Z.value, 0, len(y) - steps), Z.pattern)
-    system = augmented(given, y)
     found = passes.smooth(system, y, Z)
-    delta = estimate(passes.plan, system, found.errors)
+    delta = estimate(system, found.errors)
     mean, lost = backcast(system, found.mean[:steps], Z)
-    mean, cov, unknown = integrated(passes.plan, delta, Marginals(mean, found.cov[:steps], None))
+    mean, cov, unknown = integrated(delta, Marginals(mean, found.cov[:steps], None))
     unknown = None if unknown is None else unknown | lost
     return SmootherResult(summary_of(found.totals, delta, unknown), Marginals(mean, cov, unknown))
 
 
-def smooth(
-    passes: Passes,
-    given: System,
-    y: Array,
-    Z: la.Sparse | None,
-    linear_smoother: Callable[..., SmootherResult] = smooth_linear,
-) -> SmootherResult:
+def smooth(passes: Passes, given: System, y: Array, Z: la.Sparse | None) -> SmootherResult:
     """The same for any system, by way of the linear Gaussian one that stands in for it."""
+    linear_smoother = passes.smooth_linear or smooth_linear
     if given.is_linear_gaussian:
         return linear_smoother(passes, given, y, Z)
     assert isinstance(passes, Sequential)
@@ -171,7 +173,7 @@ def smooth(
     found, weights = given.family.smooth(with_gaussian_noise, line.y, cov, R, line.weights)
 
     mean, cov, unknown = found.marginals
-    mean = wrapped(line.origin + mean, given.transition.angles)
+    mean = wrapped(mean + line.origin, given.transition.angles)
     if Z is not None:
         rows = jnp.broadcast_to(Z.dense(y.dtype), (len(y), *Z.shape))
         mean, cov = jnp.sum(rows * mean[:, None, :], axis=2), rows @ cov @ rows.mT

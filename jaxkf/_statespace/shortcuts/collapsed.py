@@ -23,7 +23,9 @@ from ..system import System
 def is_possible(system: System) -> bool:
     """Whether the outputs have independent noise, and outnumber the states that they depend on."""
     observation = system.observation
-    if not (system.is_linear_gaussian and system.initial.is_finite) or observation.per_step():
+    if not (system.is_linear_gaussian and system.initial.is_finite):
+        return False
+    if observation.per_step() or system.family.per_step():
         return False
     noise = la.known_entries(observation.cov_pattern)
     independent = np.array_equal(noise != 0, np.eye(system.outputs, dtype=bool))

@@ -4,7 +4,7 @@ So a fit of variances alone can find them once. Each of its passes then has a fi
 no columns for δ. That is accurate only if the first few observations determine δ well.
 """
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,36 @@ from jaxtyping import Array, Bool, Float
 
 from ... import _linalg as la
 from ... import _running as running
-from ..._gaussian import diffuse
+from ..._gaussian import diffuse, kalman
 from ..._gaussian.diffuse import Basis, DiffuseGain
-from ..._pytree import changed
+from ..._gaussian.form import Form
+from ..._pytree import changed, record
+from ..families import Family
 from ..system import System
+
+
+@record
+class _WithKnownGains(Family):
+    """Gaussian noise, whose update is given each step's S∞ and K∞."""
+
+    S: Float[Array, "*T m"]
+    K: Float[Array, "*T m n"]
+    columns_per_output: ClassVar[int] = 1
+
+    def per_step(self) -> dict[str, Array]:
+        return {"S": self.S, "K": self.K}
+
+    def update(
+        self,
+        form: Form[Any],
+        prior: kalman.Belief,
+        observation: kalman.Observation,
+        data: kalman.Data,
+        **_: Any,
+    ) -> tuple[kalman.Belief, kalman.Update]:
+        # Any padding repeats the last row's gains, but is not observed.
+        gain = DiffuseGain(jnp.where(data.observed, self.S, 0), self.K, conditioning=None)
+        return kalman.update(form, prior, observation, data._replace(diffuse_gain=gain))
 
 
 class InAdvance(NamedTuple):
@@ -27,7 +53,7 @@ class InAdvance(NamedTuple):
     def applied_to(self, system: System) -> System:
         """A system with the same F and H, ready for a pass that uses these gains."""
         initial = changed(system.initial, basis=None, diffuse_states=())
-        return changed(system, initial=initial, diffuse_gains=self.gains)
+        return changed(system, initial=initial, family=_WithKnownGains(self.gains.S, self.gains.K))
 
 
 class _Progress(NamedTuple):
@@ -49,7 +75,7 @@ def find(system: System, y: Float[Array, "T m"]) -> InAdvance:
         return running.any_series((now.t <= last_observed) & jnp.any(now.basis != 0))
 
     def step(now: _Progress) -> _Progress:
-        basis, gain = diffuse.update(running.Plan(), now.basis, H, observed[now.t])
+        basis, gain = diffuse.update(now.basis, H, observed[now.t])
         basis = diffuse.without_cancellation(F @ basis, jnp.sqrt(F.squared() @ (basis * basis)))
         S, K = (
             jax.lax.dynamic_update_index_in_dim(rows, row, now.t, 0, allow_negative_indices=False)

@@ -8,51 +8,73 @@ import dataclasses
 from typing import Any
 
 import jax
-from jaxtyping import Array, ArrayLike
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
 
 from ... import _linalg as la
+from ... import _running as running
 from ..._gaussian.noise import noise_of
-from ..equation import Coefficients
+from ..._pytree import assemble, changed, record
+from ..equation import Coefficients, Equation, Formula
+from ..model import Model
 from ..passes import forward
 from ..passes.sequential import Sequential
-from ..system import System
+from ..system import System, system_of
+
+
+@record
+class FromFormula(Equation):
+    """A transition, with the formula that gave its tables."""
+
+    formula: Formula = dataclasses.field(kw_only=True)
+
+
+def system_with(formula: Formula, model: Model) -> tuple[System, ArrayLike]:
+    """`system_of` a model, which finds out whether it is valid without reading its tables."""
+    F, Q = _at_shortest_intervals(formula)
+    system, valid = system_of(model, transition=F, transition_cov=Q)
+    transition = assemble(FromFormula, **vars(system.transition), formula=formula)
+    return changed(system, transition=transition), valid
+
+
+@running.jit
+def _at_shortest_intervals(formula: Formula) -> tuple[Array, Array]:
+    # If time goes backwards anywhere, or is NaN, it goes backwards here.
+    intervals = (jnp.where(x >= 0, x, -1) for x in formula.intervals())
+    return formula.tables([jnp.min(x, keepdims=True) for x in intervals])
 
 
 @dataclasses.dataclass(frozen=True)
 class InTheStep(Sequential):
-    """The filter on entries, for a system that has a `formula`."""
+    """The filter, for a system whose transition is `FromFormula`."""
 
-    def forward_loop(self, system: System, *, for_smoother: bool = False) -> forward.Forward:
-        return _Filter(self.form, self.plan, system, for_smoother=for_smoother)
+    def forward_loop(self, system: System, for_smoother: bool = False) -> forward.Forward:
+        return _Filter(self.form, system, for_smoother)
 
 
 class _Filter(forward.Forward):
-    def loop(
-        self, first: forward.State, rows: forward.Row, report: forward.Report
-    ) -> tuple[forward.State, Any, Any]:
-        formula, equation, dtype = self.system.formula, self.system.transition, self.form.dtype
-        assert formula is not None
-        intervals = formula.intervals()
-
-        def entries(table: Array, pattern: la.Pattern) -> la.Sparse:
-            return la.Sparse(la.to_entries(table[0].astype(dtype), pattern), pattern)
+    def run(self, y: Float[Array, "T m"], report: forward.Report) -> forward.Result:
+        equation = self.system.transition
+        assert isinstance(equation, FromFormula)
+        intervals = equation.formula.intervals()
 
         def transition_at(t: ArrayLike) -> Coefficients:
             """That of step t; beyond the last interval, that of the last."""
-            F, Q = formula.tables([jax.lax.dynamic_slice_in_dim(x, t, 1) for x in intervals])
-            cov = entries(Q, equation.cov_pattern)
-            matrix = entries(F, equation.matrix_pattern)
-            return Coefficients(matrix=matrix, cov=cov, noise=noise_of(cov, dtype))
+            now = [jax.lax.dynamic_slice_in_dim(x, t, 1) for x in intervals]
+            F, Q = (x[0].astype(y.dtype) for x in equation.formula.tables(now))
+            cov = la.Sparse(Q, equation.cov_pattern)
+            return Coefficients(la.Sparse(F, equation.matrix_pattern), cov=cov, noise=noise_of(cov))
 
         # Each step prepares the transition of the next, so that neither waits for the other.
         def body(carry: tuple[forward.State, Coefficients], row: forward.Row) -> tuple[Any, Any]:
             state, transition = carry
             following = transition_at(row.time.t + 1)
             row = row._replace(transition=transition._replace(offset=row.transition.offset))
-            state, step = self.step(state, row, self.update)
-            state, _ = self.compress(state)
-            return (state, following), report(step)
+            state, step = self.step(state, row)
+            return (self.compress(state)[0], following), report(step)
 
+        first, rows = (self.first_state(), transition_at(0)), self.rows(y)
         rows = rows._replace(transition=Coefficients(offset=rows.transition.offset))
-        (last, _), reports, _ = self.plan.over_steps(body, (first, transition_at(0)), rows, dtype)
-        return last, reports, None
+        with running.over_time():
+            (last, _), reports = jax.lax.scan(body, first, rows)
+        return forward.Result(last.totals, last.belief, reports, None)

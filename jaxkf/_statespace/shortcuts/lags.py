@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._gaussian.form import Smoother
 from ..._gaussian.kalman import Transition
 from ..._linalg import Pattern
 from ..._pytree import changed
@@ -38,12 +37,12 @@ class Lags(NamedTuple):
     def merged(self, last: Array, copied: Array, axis: int = 0) -> Array:
         """Rows, or columns, for those two kinds of state, in the order of the states."""
         order = np.argsort([*self.last, *self.copied]).tolist()
-        return la.take(la.concatenate([last, copied], axis), order, axis)
+        return la.take(jnp.concatenate([last, copied], axis), order, axis)
 
     def handed_back(self, new: Array, later: Array) -> Array:
         """A column for each state, and any beyond: a copied state has its copy's, a step later."""
         own = self.merged(new, la.take(later, self.copies, axis=1), axis=1)
-        return la.concatenate([own, later[:, own.shape[1] :]], axis=1)
+        return jnp.concatenate([own, later[:, own.shape[1] :]], axis=1)
 
     def with_corner(self, corner: Array, rows: Array) -> Array:
         """The last lags' rows of a covariance, with these entries among themselves."""
@@ -53,29 +52,22 @@ class Lags(NamedTuple):
 def smooth(
     passes: Sequential, given: System, y: Array, Z: la.Sparse | None
 ) -> tasks.SmootherResult:
-    """`tasks.smooth`, by way of the last lags if the system has enough of them."""
-    return tasks.smooth(passes, given, y, Z, linear_smoother=_smooth_linear)
-
-
-def _smooth_linear(
-    passes: Sequential, given: System, y: Array, Z: la.Sparse | None
-) -> tasks.SmootherResult:
-    can_track = type(passes.form.smoother).tracking is not Smoother.tracking
-    if Z is not None or not can_track or (lags := _lags_of(given.transition)) is None:
+    """`tasks.smooth_linear`, by way of the last lags if the system has enough of them."""
+    if Z is not None or (lags := _lags_of(given.transition)) is None:
         return tasks.smooth_linear(passes, given, y, Z)
     # The series runs on past its end, until the last step's values have all become last lags.
-    steps, plan = len(y), passes.plan
+    steps = len(y)
     transition_count = np.int32(steps) if given.transition_count is None else given.transition_count
     given, y = extended(given, y, passes.padded_steps(steps + lags.depth))
     system = augmented(changed(given, transition_count=transition_count + lags.depth), y)
     Z = la.Sparse.of(np.eye(system.states)[list(lags.last)])
 
     totals, errors, mean, rows = _smooth_last_lags(passes, system, y, Z, lags)
-    delta, unknown = estimate(plan, system, errors), None
+    delta, unknown = estimate(system, errors), None
     if delta is not None:
         mean, lost = backcast(system, mean, Z)
         own = Marginals(mean, la.take(rows, lags.last, axis=2), None)
-        undetermined = integrated(plan, delta, own).unknown
+        undetermined = integrated(delta, own).unknown
         assert undetermined is not None
         unknown = lost | undetermined
         mean = mean @ delta.transform
@@ -111,7 +103,7 @@ def _smooth_last_lags(
     final = recording.result.final
     final = final._replace(mean=la.pad_zeros(final.mean, extra, 0, axis=1))
     recording = recording._replace(result=recording.result._replace(final=final))
-    return passes.replay(Tracking(smoother, passes.plan, system), recording, report)
+    return passes.replay(Tracking(smoother, system), recording, report)
 
 
 def _lags_of(transition: Equation) -> Lags | None:
@@ -167,7 +159,7 @@ def _places(lags: Lags) -> tuple[np.ndarray, np.ndarray]:
     size = len(lags.last) + len(lags.copied)
     onward = np.arange(size)
     onward[list(lags.copied)] = lags.copies
-    later = [np.arange(size)]  # This is the state that each has become, after so many steps.
+    later = [np.arange(size)]  # Entry k is the state that each has become after k steps.
     for _ in range(lags.depth):
         later.append(onward[later[-1]])
     delays = np.argmax(np.equal(later, later[-1]), axis=0)

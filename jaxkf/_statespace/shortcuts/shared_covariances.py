@@ -4,6 +4,7 @@ Nothing is computed differently. Once the covariance's equations are told that t
 they no longer depend on y, so they are not mapped over the batch.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -14,7 +15,7 @@ from ..system import System
 def is_possible(batched: System, y_is_batched: bool) -> bool:
     """Whether only the means could differ by series, given for each leaf whether it does."""
     initial = batched.initial
-    parts = [initial.cov, initial.root, initial.basis, batched.diffuse_gains]
+    parts = [initial.cov, initial.root, initial.basis, *jax.tree.leaves(batched.family)]
     parts += [x for equation in batched.equations for x in (equation.matrix, equation.cov)]
     return (
         y_is_batched

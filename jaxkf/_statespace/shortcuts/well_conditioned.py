@@ -14,7 +14,7 @@ from ..._gaussian.noise import is_diagonal, noisy_entries
 from ..system import System
 
 # With at least this share of noise, rounding in float64 changes Q and R by about 1e-12 at most.
-_LEAST_SHARE_OF_NOISE = 1e-4
+_MIN_SHARE_OF_NOISE = 1e-4
 
 
 def is_possible(system: System) -> bool:
@@ -27,7 +27,7 @@ def is_possible(system: System) -> bool:
 
 @la.full_precision
 def needs_root(system: System, steps: int) -> Bool[Array, ""]:
-    """Whether some noise may be lost to rounding within so many steps, whichever are observed."""
+    """Whether some noise may be lost to rounding within these steps, whichever are observed."""
     largest = _largest_variances(system, steps)
     keeps_noise = jnp.asarray(True)
     for equation in system.equations:
@@ -35,7 +35,7 @@ def needs_root(system: System, steps: int) -> Bool[Array, ""]:
         diagonal = is_diagonal(equation.cov_pattern)
         own = la.diagonal(noise) if diagonal else la.variances_given_others(noise)
         terms = (equation.matrix * equation.matrix) @ largest
-        keeps_noise &= jnp.all(own > _LEAST_SHARE_OF_NOISE * terms)
+        keeps_noise &= jnp.all(own > _MIN_SHARE_OF_NOISE * terms)
     return ~keeps_noise
 
 

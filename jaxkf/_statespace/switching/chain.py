@@ -44,13 +44,13 @@ def first_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
         return (moves, la.where(gone, 0.0, mass + mass[k] * onward)), (visits, leaving > 0)
 
     first = la.where(eye > 0, 0.0, switches), jnp.mean(eye, axis=0)
-    (_, mass), (visits, leaves) = la.over_indices(eliminate, first, len(eye), eye)
+    (_, mass), (visits, leaves) = la.over_indices(eliminate, first, len(eye))
 
     def restore(times: Pairs, k: Any) -> tuple[Pairs, None]:
         return times + la.outer(jnp.sum(times * visits[k][None], axis=1), eye[k]), None
 
     # One regime remains of each closed group. Its row gets the time spent in each of that group.
-    times = la.over_indices(restore, la.where(leaves[None], 0.0, eye), len(eye), eye, True)[0]
+    times = la.over_indices(restore, la.where(leaves[None], 0.0, eye), len(eye), reverse=True)[0]
     shares = mass * la.inverse_where(~leaves, jnp.sum(times, axis=1))
     return jnp.sum(shares[:, None] * times, axis=0)
 

@@ -38,7 +38,7 @@ def given_origin(
     columns = jnp.concatenate([roots, offsets[:, :, None]], axis=2)
     columns = jnp.concatenate(list(columns * la.safe_sqrt(shares)[:, None, None]), axis=1)
     root = lower_root(columns, len(whole.mean), whole.mean)
-    root = la.straight_through(root, la.cholesky(whole.cov, dtype))
+    root = la.straight_through(root, la.cholesky(whole.cov))
     eye = jnp.eye(len(root), dtype=dtype)
     whiten = la.solve_lower(root, eye)
     u, A = whiten @ wrapped(smoothed.mean - whole.mean, angles), whiten @ smoothed.cov @ whiten.T

@@ -18,6 +18,7 @@ from ... import _linalg as la
 from ..._gaussian.kalman import Belief, Observation, Transition
 from ..._gaussian.likelihood import Totals
 from ..._pytree import changed
+from ..._running import as_written, over_time
 from ..diffuse.hold import with_hold
 from ..equation import wrapped
 from ..passes import forward
@@ -73,19 +74,20 @@ def run(
         for loop, belief, row in zip(loops, predicted.each, rows, strict=True):
             observations.append(loop.observation.linearized(form, belief, row.observation))
             data = loop.data(row, observations[-1], size)
-            belief, done = loop.update(belief, observations[-1], data, row)
+            belief, done = loop.updater(row)(belief, observations[-1], data)
             updated.append(belief._replace(mean=wrapped(belief.mean.T, angles).T))
-            totals.append(la.all_dense(done.totals, dtype))
+            totals.append(done.totals)
             size = data.size
-        each = jax.tree.map(lambda *x: jnp.stack(x), *totals)
-        if not all(x.initial.is_finite for x in system.regimes):
-            each = _comparable(predicted.log_probabilities, each)
-        log_probabilities, total = _weighed(predicted.log_probabilities, each)
-        filtered = Beliefs(tuple(updated), log_probabilities)
+        with as_written():
+            each = jax.tree.map(lambda *x: jnp.stack(x), *totals)
+            if not all(x.initial.is_finite for x in system.regimes):
+                each = _comparable(predicted.log_probabilities, each)
+            log_probabilities, total = _weighed(predicted.log_probabilities, each)
+            padding = rows[0].time.is_padding  # There the regime stays as it is, like the state.
+            now = log_switches if padding is None else jnp.where(padding, staying, log_switches)
+            later, origins = chain.switched(log_probabilities, now)
 
-        padding = rows[0].time.is_padding  # There the regime stays as it is, like the state.
-        now = log_switches if padding is None else la.where(padding > 0, staying, log_switches)
-        later, origins = chain.switched(log_probabilities, now)
+        filtered = Beliefs(tuple(updated), log_probabilities)
         means, covs = [x.mean[:, 0] for x in updated], [form.matrix(x.cov) for x in updated]
         roots = [form.root(form.compressed(x.cov)) for x in updated]
         pairs = zip(updated, origins.T, strict=True)
@@ -102,15 +104,17 @@ def run(
             Beliefs(mixed, later),
             transitions,
         )
-        sums = forward.added(state, total, dtype)
+        sums = forward.added(state, total)
         return forward.State(Beliefs(following, later), *sums, size), report(happened)  # type: ignore[arg-type]
 
-    starts, zero = [loop.first_state() for loop in loops], Totals.zero(y)
+    starts, zero = [loop.first_state() for loop in loops], Totals.zero(dtype)
     log_first = chain.log_of(chain.first_probabilities(switches, initial))
     beliefs: Any = Beliefs(tuple(x.belief for x in starts), log_first)
     first = forward.State(beliefs, zero, (zero.log_det, zero.squares), starts[0].size_of_y)
-    last, reports, _ = passes.plan.over_steps(step, first, [x.rows(y) for x in loops], dtype)
-    return Result(last.totals, last.belief, la.all_dense(reports, dtype, (len(y),)))  # type: ignore[arg-type]
+    rows = [x.rows(y) for x in loops]
+    with over_time():
+        last, reports = jax.lax.scan(step, first, rows)
+    return Result(last.totals, last.belief, reports)  # type: ignore[arg-type]
 
 
 def _with_its_start(regime: System, y: Array) -> System:

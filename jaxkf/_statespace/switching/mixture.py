@@ -1,6 +1,7 @@
 """A Gaussian for each regime, and the one Gaussian that has the moments of their mixture."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from ... import _running as running
 from ..._gaussian import Gaussian, shown_cov, valid_or_nan
 from ..._gaussian.gaussian import from_parts, is_valid, parts_of
 from ..._gaussian.moments import Moments
-from ..._linalg import Matrix
 from ..._pytree import record
 from ..equation import wrapped
 from ..summary import Marginals
@@ -21,29 +21,28 @@ Angles = tuple[int, ...]
 
 
 def matched(
-    means: Sequence[Matrix], covs: Sequence[Matrix], weights: Array, angles: Angles, near: Matrix
-) -> tuple[Matrix, Matrix]:
+    means: Sequence[Array], covs: Sequence[Array], weights: Array, angles: Angles, near: Array
+) -> tuple[Array, Array]:
     """The mean and the covariance of a mixture. Its angles are averaged `near` some mean."""
     # As differences from that, equal means are their own average and leave no spread.
     shifts = [wrapped(mean - near, angles) for mean in means]
-    shift = sum(x * weight for x, weight in zip(shifts, la.like(weights, near), strict=True))
-    spreads = (la.like(x - shift, covs[0]) for x in shifts)
-    terms = zip(covs, spreads, la.like(weights, covs[0]), strict=True)
-    cov = sum((cov + la.outer(spread, spread)) * weight for cov, spread, weight in terms)
-    return wrapped(near + shift, angles), la.known_symmetric(cov)
+    shift = sum(x * weight for x, weight in zip(shifts, weights, strict=True))
+    terms = zip(covs, (x - shift for x in shifts), weights, strict=True)
+    cov: Any = sum((cov + la.outer(spread, spread)) * weight for cov, spread, weight in terms)
+    return wrapped(near + shift, angles), cov
 
 
 def matched_root(
-    means: Sequence[Matrix], roots: Sequence[Matrix], weights: Array, angles: Angles, mean: Matrix
-) -> Matrix:
+    means: Sequence[Array], roots: Sequence[Array], weights: Array, angles: Angles, mean: Array
+) -> Array:
     """A root of that covariance, without a derivative. It keeps narrow directions beside wide."""
-    sizes = la.like(jnp.sqrt(la.stop_gradient(weights)), roots[0])
-    spreads = (la.like(la.stop_gradient(wrapped(x - mean, angles)), roots[0]) for x in means)
+    sizes = jnp.sqrt(la.stop_gradient(weights))
+    spreads = (la.stop_gradient(wrapped(x - mean, angles)) for x in means)
     columns = [
-        la.concatenate([root, spread[:, None]], axis=1) * size
+        jnp.concatenate([root, spread[:, None]], axis=1) * size
         for root, spread, size in zip(roots, spreads, sizes, strict=True)
     ]
-    return la.triangularize(la.concatenate(columns, axis=1), len(mean))[0]
+    return la.triangularize(jnp.concatenate(columns, axis=1), len(mean))[0]
 
 
 def collapsed(each: Marginals, probabilities: chain.Regimes, angles: Angles) -> Marginals:

@@ -126,7 +126,7 @@ def _gain(P: Array, root: Array, line: Line) -> tuple[Array, Array]:
     moved = _predicted_root(root, line)
     joint = jnp.concatenate([moved, la.pad_zeros(root, 0, size, axis=1)])
     lower, cross = jnp.split(lower_root(joint, size, line.value), 2)
-    lower = la.straight_through(lower, la.cholesky(F @ P @ F.T + line.Q, P.dtype))
+    lower = la.straight_through(lower, la.cholesky(F @ P @ F.T + line.Q))
     whiten = la.solve_lower(lower, jnp.eye(size, dtype=P.dtype))
     return la.straight_through(cross, (whiten @ F @ P).T) @ whiten, whiten
 
@@ -143,6 +143,6 @@ def _diffuse_gain(P: Array, root: Array, line: Line, basis: Array) -> Array:
     scaled = la.stop_gradient(basis * jax.lax.rsqrt(la.where(size > 0, size, 1.0))[None])
     gain, whiten = _gain(P + scaled @ scaled.T, jnp.concatenate([root, scaled], axis=1), line)
     columns = whiten @ moved
-    information = la.cholesky(columns.T @ columns, P.dtype)
+    information = la.cholesky(columns.T @ columns)
     inverse = la.solve_lower(information, jnp.eye(len(information), dtype=P.dtype))
     return gain + (basis - gain @ moved) @ inverse.T @ inverse @ columns.T @ whiten

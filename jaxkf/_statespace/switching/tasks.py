@@ -38,9 +38,8 @@ def _run(
     return found._replace(reports=jax.tree.map(lambda x: x[: len(y)], found.reports))
 
 
-def _stacked(each: Any, dtype: la.DType, axis: int = 0) -> Any:
+def _stacked(each: Any, axis: int = 0) -> Any:
     """One pytree with an axis of regimes. Only regimes whose prior may be flat flag the unknown."""
-    each = [la.all_dense(x, dtype) for x in each]
     if isinstance(each[0], Marginals) and any(x.unknown is not None for x in each):
         none = jnp.zeros(each[0].mean.shape, bool)
         each = [x._replace(unknown=none if x.unknown is None else x.unknown) for x in each]
@@ -86,7 +85,7 @@ def over_regimes(system: System, outputs: ByRegime, first: ArrayLike) -> Margina
 
 def following(passes: Sequential, system: System, y: Array) -> tuple[Summary, ByRegime]:
     found = _run(passes, system, y, lambda _: None)
-    each = _stacked(_states(passes, found.final), y.dtype)
+    each = _stacked(_states(passes, found.final))
     summary = summary_of(found.totals, unknown=each.unknown)
     return summary, ByRegime(each, jnp.exp(found.final.log_probabilities))
 
@@ -99,7 +98,7 @@ def forecast(
     passes: Sequential, system: System, y: Array, first: Array, steps: int
 ) -> tuple[Summary, ByRegime]:
     found = _run(passes, system, y, lambda step: _outputs(passes, step))
-    every = ByRegime(_stacked(found.reports[0], y.dtype, axis=1), found.reports[1])
+    every = ByRegime(_stacked(found.reports[0], axis=1), found.reports[1])
     ahead = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), every)
     return summary_of(found.totals, unknown=ahead.moments.unknown), ahead
 
@@ -119,11 +118,11 @@ def filter(passes: Sequential, system: System, y: Array) -> tuple[Summary, tasks
     def parts(belief: Belief) -> Parts:
         form, untouched = passes.form, jnp.all(jnp.isnan(y))
         own = belief.mean[:, 0], form.matrix(belief.cov), form.root(belief.cov), belief.basis
-        return Parts._make([*la.all_dense(own, y.dtype), untouched])
+        return Parts(*own, untouched)
 
     found = _run(passes, system, y, report)
     (predicted, filtered), outputs, (probabilities, log_likelihoods) = found.reports
-    expected = over_regimes(system, ByRegime(_stacked(outputs[0], y.dtype, axis=1), outputs[1]), 0)
+    expected = over_regimes(system, ByRegime(_stacked(outputs[0], axis=1), outputs[1]), 0)
     errors = wrapped(y - expected.mean, system.observation_angles)
     last = [parts(x) for x in found.final.each]
     unknown = [is_diffuse(x.basis) for x in last if x.basis is not None]
@@ -142,7 +141,7 @@ def _whitened(errors: Array, expected: Marginals) -> Array:
     """One step's errors, each given the earlier ones; NaN without a value or a finite variance."""
     usable = ~jnp.isnan(errors) & jnp.isfinite(la.diagonal(expected.cov))
     usable = usable if expected.unknown is None else usable & ~expected.unknown
-    root = la.cholesky(la.where(usable[:, None] & usable[None], expected.cov, 0.0), errors.dtype)
+    root = la.cholesky(la.where(usable[:, None] & usable[None], expected.cov, 0.0))
     # Solving from the right takes a lower triangle, so both are reversed.
     found = la.solve_lower(root.T[::-1, ::-1], la.where(usable, errors, 0.0)[None, ::-1])[0, ::-1]
     return la.where(la.diagonal(root) > 0, found, np.nan)
@@ -156,9 +155,11 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
             smoother.Line(
                 x.mean[:, 0],
                 f.mean_of(x.mean)[:, 0],
-                f.matrix.like(x.mean),
-                f.noise.cov.like(x.mean),
-                la.pad_zeros(f.noise.root.like(x.mean), 0, len(x.mean) - f.noise.root.shape[1], 1),
+                f.matrix.dense(y.dtype),
+                f.noise.cov.dense(y.dtype),
+                la.pad_zeros(
+                    f.noise.root.dense(y.dtype), 0, len(x.mean) - f.noise.root.shape[1], 1
+                ),
             )
             for x, f in zip(step.mixed.each, step.transitions, strict=True)
         ]
@@ -173,11 +174,9 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
         none = jnp.zeros((len(y), system.states, 0), y.dtype)
         bases = [none if x is None else x for x in bases]
         basis = jnp.stack([la.pad_zeros(x, 0, width - x.shape[-1], axis=2) for x in bases], axis=1)
-    states, lines = (_stacked(x, y.dtype, axis=1) for x in (states, lines))
+    states, lines = (_stacked(x, axis=1) for x in (states, lines))
     if roots[0] is None:
-        roots = jnp.vectorize(lambda x: la.cholesky(x, y.dtype), signature="(n,n)->(n,n)")(
-            states.cov
-        )
+        roots = jax.vmap(jax.vmap(la.cholesky))(states.cov)
     else:
         roots = jnp.stack(roots, axis=1)
     steps = smoother.Filtered(log_probabilities, states, la.stop_gradient(roots), basis, lines)
@@ -190,12 +189,3 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
     )
     summary = summary_of(found.totals, unknown=marginals.unknown)
     return tasks.SmootherResult(summary, marginals, probabilities=probabilities)
-
-
-VERSIONS: dict[Callable[..., Any], Callable[..., Any]] = {
-    tasks.likelihood: likelihood,
-    tasks.following: following,
-    tasks.forecast: forecast,
-    tasks.filter: filter,
-    tasks.smooth: smooth,
-}

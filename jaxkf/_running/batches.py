@@ -6,20 +6,19 @@ from typing import Any
 
 import jax
 
-from ..._switches import choice
-from ..functions import Program
-from ..jaxprs import inner_jaxprs, opened
+from .._switches import choice
+from .functions import Program
+from .jaxprs import inner_jaxprs, opened
 
 # On a CPU a chunk only has to fill the vector units. It then stays in cache, and few series wait
 # for the slowest of an iterative fit. An accelerator needs enough series to occupy its threads.
 _CPU_SERIES, _CPU_BYTES = 128, 2**24
 _ACCELERATOR_SERIES, _ACCELERATOR_BYTES = 2**14, 2**29
-# One operation of a chunk may take one part in so many of an accelerator's memory.
-_SHARE_OF_MEMORY = 16
-# A smaller chunk than this would run no quicker on an accelerator.
-_FEWEST_SERIES = 16
-# On a CPU a fit steps so many series at a time. A batch above the limit may be meant for a GPU.
-_POOL, _MOST_POOLED = 64, 4096
+_MAX_SHARE_OF_MEMORY_PER_OPERATION = 1 / 16
+# A smaller chunk would run no quicker.
+_MIN_ACCELERATOR_SERIES = 16
+# A larger batch than the limit may be meant for a GPU, and gets no pool.
+_POOL_SERIES, _MAX_POOLED_SERIES = 64, 4096
 
 
 def is_accelerator(device: Any) -> bool:
@@ -45,7 +44,7 @@ def _memory(device: Any) -> int | None:
 
 
 def can_hold(device: Any, size: int) -> bool:
-    """Whether results of so many bytes may stay on a device, with room to join their chunks."""
+    """Whether results of `size` bytes may stay on a device, with room to join their chunks."""
     memory = _memory(device)
     return memory is None or size < memory // 3
 
@@ -53,10 +52,10 @@ def can_hold(device: Any, size: int) -> bool:
 def most_series(count: int, devices: Any, brief: bool = False) -> int:
     """The widest chunk worth having. An accelerator's is too wide to fill up for a few series."""
     if brief:  # A fit of so few series at a time has no pool to compile.
-        return _POOL
+        return _POOL_SERIES
     if not is_accelerator(devices[0]):
         return _CPU_SERIES * (2 if count > 2 * _CPU_SERIES else 1)
-    share = max(-(-count // len(devices)), _FEWEST_SERIES)
+    share = max(-(-count // len(devices)), _MIN_ACCELERATOR_SERIES)
     return min(1 << (share - 1).bit_length(), _ACCELERATOR_SERIES)
 
 
@@ -66,7 +65,7 @@ def default_size(program: Program, inputs: Any, most: int, devices: Any) -> int:
     need = _bytes(inputs) + _bytes(results) + _largest_step(opened(program.jaxpr)[0])
     if is_accelerator(devices[0]):
         memory = _memory(devices[0])
-        budget = memory // _SHARE_OF_MEMORY if memory else _ACCELERATOR_BYTES
+        budget = int(memory * _MAX_SHARE_OF_MEMORY_PER_OPERATION) if memory else _ACCELERATOR_BYTES
     fitting = max(budget // max(need, 1), 1)
     return min(most, 1 << (fitting.bit_length() - 1))
 
@@ -75,9 +74,9 @@ def pool_size(count: Any) -> int | None:
     """How many of a batch's fits are stepped at a time; None for all. Forcing it makes that two."""
     # Moving series between devices would cost more than the pool saves.
     on_one_cpu = not is_accelerator(jax.devices()[0]) and jax.device_count() == 1
-    if not (isinstance(count, int) and choice("pool", on_one_cpu and count <= _MOST_POOLED)):
+    if not (isinstance(count, int) and choice("pool", on_one_cpu and count <= _MAX_POOLED_SERIES)):
         return None
-    size = 2 if choice("pool", False) else _POOL
+    size = 2 if choice("pool", False) else _POOL_SERIES
     return size if size < count else None
 
 

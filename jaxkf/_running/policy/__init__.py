@@ -1,1 +1,0 @@
-"""Every threshold by which a way of running is chosen. Each was found by measurement."""
