@@ -4,21 +4,25 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
+from .. import _linalg as la
 from .. import _running as running
 from .._inputs import float_type, is_traced, require
 from .._linalg import DType
-from .._optimiser.constraints import variances
+from .._optimiser.constraints import Free, variances
 from .._optimiser.declaring import as_start, positive
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.builder import Builder, Params, TracedBuild
 from .._statespace.families import Density
+from .._statespace.linear import LinearModel
 from .._statespace.model import Model, as_fields, fields, per_step
 from .._statespace.summary import Terms
-from .._statespace.terms import likelihood_terms, terms_of_known_start
+from .._statespace.terms import likelihood_terms, padded_system, terms_of_known_start
 from . import heavy_tails
 from .problem import Job, Panel, Problem, check_panel, padded_steps
 from .result import Fit
@@ -51,6 +55,7 @@ class Built:
             return terms_of_known_start(self.build(params), y, self.form, length)
 
         space = jax.lax.stop_gradient(self.space)
+        space = _started_at_the_data(space, *jax.lax.stop_gradient((self.build, panel)), length)
         guess = space.params(space.guess)
         noise = self.build.noise_only(guess, list(space.noise))
         problem = Problem(
@@ -67,6 +72,48 @@ class Built:
             return problem
         problem = problem._replace(penalty=heavy_tails.barrier(self.build, guess, panel))
         return heavy_tails.without_early_outliers(problem, self.build, panel, length)
+
+
+@la.full_precision
+def _started_at_the_data(space: Space, build: Builder, panel: Panel, length: Any) -> Space:
+    """The space with its regimes' long-run means all moved alike, if they start outside the data.
+
+    From far away the nearest regime would take every observation, and the others would be lost.
+    """
+    is_free = [isinstance(c, Free) for c in space.constraints]
+    regimes = build(space.params(space.guess))._regimes
+    if not (any(is_free) and len(regimes) > 1 and all(isinstance(x, LinearModel) for x in regimes)):
+        return space
+    y = panel[jnp.argmax(jnp.sum(jnp.isfinite(panel), axis=(1, 2)))]
+    start, unravel = ravel_pytree(space.guess)
+
+    @jax.numpy_rank_promotion("allow")
+    def means_and_matrices(values: Array) -> tuple[Array, Array]:
+        means, matrices = [], []
+        for x in padded_system(build(space.params(unravel(values))), y, None)[0].regimes:
+            c, d = (0.0 if e.offset is None else e.offset for e in x.equations)
+            F, H, eye = x.transition.matrix, x.observation.matrix, jnp.eye(x.states, dtype=y.dtype)
+            state = jnp.linalg.solve(eye - F, (c * eye.diagonal())[..., None])
+            means.append(jnp.broadcast_to((H @ state)[..., 0] + d, y.shape))
+            matrices += [jnp.sum(e.matrix) + jnp.sum(e.cov) for e in x.equations]
+        return jnp.stack(means), jnp.stack(matrices)
+
+    # Only the free parameters that enter no matrix are moved, by least squares.
+    means = means_and_matrices(start)[0]
+    slopes, in_matrices = jax.jacfwd(means_and_matrices)(start)
+    can_move = np.repeat(is_free, [x.size for x in space.guess]) & jnp.all(in_matrices == 0, axis=0)
+    slopes = slopes.reshape(-1, len(start)) * can_move[None].astype(y.dtype)
+    centre = means.mean(axis=(0, 1))
+    is_outside = (centre < jnp.nanmin(y, axis=0)) | (centre > jnp.nanmax(y, axis=0))
+    gaps = jnp.broadcast_to(jnp.where(is_outside, jnp.nanmean(y, axis=0) - centre, 0), means.shape)
+    moved = start + jnp.where(can_move, jnp.linalg.lstsq(slopes, gaps.ravel())[0], 0.0)
+
+    # The move must help: a state that wanders has no long-run mean, and another may be far from it.
+    terms = jax.vmap(lambda x: likelihood_terms(build(space.params(unravel(x))), y, length=length))
+    before, after = terms(jnp.stack([start, moved])).log_likelihood
+    guess = unravel(jnp.where(after > before, moved, start))
+    new = [Free(guess[i]) if is_free[i] else c for i, c in enumerate(space.constraints)]
+    return changed(space, constraints=new, guess=guess)
 
 
 def built_job(

@@ -339,9 +339,12 @@ def test_a_fit_is_indifferent_to_an_offset(dtype):
 
     y = two_levels()
     theirs = MarkovRegression(y, 2, switching_variance=True).fit(disp=False)
-    for offset in 0.0, 1e3, -8e3 if dtype is np.float32 else 1e9:
+    far = -8e3 if dtype is np.float32 else 1e9
+    cases = [(x, x + np.array([-0.5, 1.0])) for x in (0.0, 1e3, far)]
+    # The starts need not know the offset.
+    for offset, means in cases + [(x, np.array([-0.5, 1.0])) for x in (8.0, 1e4, far)]:
         params = {
-            "means": offset + np.array([-0.5, 1.0]),
+            "means": means,
             "variances": jaxkf.positive([1.0, 1.0]),
             "switches": jaxkf.probabilities([[0.8, 0.2], [0.2, 0.8]]),
         }
@@ -352,3 +355,16 @@ def test_a_fit_is_indifferent_to_an_offset(dtype):
         assert np.all(abs(found - theirs.params[2:]) < 0.05 * theirs.bse[2:])
         errors = np.r_[fit.std_errors["means"], fit.std_errors["variances"]]
         assert_allclose(errors, theirs.bse[2:], 0.03)
+
+
+@pytest.mark.thorough
+def test_an_intercept_beside_a_regressor_is_started_at_the_data():
+    x = np.random.default_rng(1).normal(3.0, 1.0, (150, 1))
+
+    def build(p):
+        return levels([mean + p["slope"] * x for mean in p["means"]], p["variances"], SWITCHES)
+
+    params = {"means": np.array([-0.5, 1.0]), "slope": 0.0, "variances": jaxkf.positive([1.0, 1.0])}
+    near, far = (jaxkf.fit(build, two_levels() + x[:, 0] + a, params=params) for a in (0, 1e4))
+    assert near.ok and far.ok
+    assert_allclose(far.params["means"] - 1e4, near.params["means"], atol=0.01)
