@@ -100,7 +100,7 @@ def ahead_of(
         past = (actual - origin) / unit - effect - _forecasts(model, H, states, lag)
         rows = jnp.arange(len(z), dtype=np.int32)
         age = (series.last - rows).astype(z.dtype) / jnp.maximum(series.last, 1).astype(z.dtype)
-        shares = jax.nn.softmax(la.where(seen & (rows >= 3 * lag), -_RECENCY * age, -1e3))
+        shares = jax.nn.softmax(jnp.where(seen & (rows >= 3 * lag), -_RECENCY * age, -1e3))
         squares = jnp.minimum(past**2 / of_model[lag - 1], _MAX_SQUARED_ERROR)
         misfit = jnp.where(series.is_long, jnp.maximum(shares @ squares, 1), misfit)
         miss = shares @ abs(past) + la.rounding(z.dtype)
@@ -113,7 +113,7 @@ def ahead_of(
         effects=unit * weights.mean,
         expected=origin + unit * expected,
         spread=unit * jnp.sqrt(variance[:steps] * widening * misfit),
-        score=la.where(usable, score, -np.inf),
+        score=jnp.where(usable, score, -np.inf),
     )
 
 
@@ -163,5 +163,5 @@ def _unsupported(series: Series, adjusted: Array, slopes: Array) -> Float[Array,
     share = support * la.inverse_where(slope != 0, abs(slope))
     share = jnp.clip(share, la.rounding(slopes.dtype), 1)
     since = jnp.maximum(rows - series.last, 0).astype(slopes.dtype)
-    lost = la.where(rows >= series.last, slopes * (1 - share ** (1 + since / _FADING_STEPS)), 0.0)
+    lost = jnp.where(rows >= series.last, slopes * (1 - share ** (1 + since / _FADING_STEPS)), 0.0)
     return jnp.cumsum(lost) - lost

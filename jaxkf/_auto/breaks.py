@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import _linalg as la
 from .candidates import LONG
 from .regression import solve_ridge
 from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale, quantile_where
@@ -87,7 +86,7 @@ def breaks_in(
         found = _smoothed(on_scale(scale, known), seen, moves, columns)
         # This is the log density of the changes, as Student's t with three degrees of freedom.
         heights = -jnp.log(found.sd) - 2 * jnp.log1p((found.changes / found.sd) ** 2 / 3)
-        return found, jnp.sum(la.where(moves, heights, 0.0)) + log_slopes(scale, known, moves)
+        return found, jnp.sum(jnp.where(moves, heights, 0.0)) + log_slopes(scale, known, moves)
 
     least = jnp.min(known)
     scales = jnp.stack([VALUES, jnp.where(least > 0, LOGS, jnp.where(least == 0, ROOTS, VALUES))])
@@ -100,12 +99,12 @@ def breaks_in(
     is_late = witnesses < jnp.clip(jnp.floor(count / _VALUES_FOR_EACH_WITNESS), *_WITNESSES)
     windows, is_long = _Windows.of(seen), count >= LONG
     # A long series has rough stretches, and seasons that have drifted from their fixed weights.
-    sizes = la.where(
+    sizes = jnp.where(
         seen, jnp.minimum(abs(found.changes), _MAX_NEARBY_CHANGE_IN_SD * found.sd), 0.0
     )
     sizes = jnp.where(is_late, found.sd, sizes)  # A ragged dip at the end must not excuse itself.
     reach = jnp.maximum(windows.width, _MIN_NEARBY_ROWS)
-    nearby = la.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
+    nearby = jnp.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
     gross = _BREAK_SIZE_IN_SD * jnp.maximum(found.sd, nearby)
     is_gross, baseline = abs(steps) > gross, windows.medians(slow)
 
@@ -115,7 +114,7 @@ def breaks_in(
     shifts = is_gross & ~is_late & _lasts(steps, slow, windows) & (in_baseline | ~is_long)
     shifts &= jnp.sum(shifts) <= _MAX_SHIFTS
     # What follows a step that is too recent to be believed is set aside for now.
-    unconfirmed = jnp.cumsum(la.where(is_gross & is_late, steps, 0.0))
+    unconfirmed = jnp.cumsum(jnp.where(is_gross & is_late, steps, 0.0))
     outliers = seen & (abs(found.errors + unconfirmed) > gross)
     if_open = from_scale(scale, on_scale(scale, known) + baseline - slow)
     is_closed = (baseline - slow > gross) & (known < _CLOSED * if_open)
@@ -125,7 +124,7 @@ def breaks_in(
     few = jnp.sum(outliers | shifts, dtype=y.dtype) <= most
     wanted &= few & (count >= _MIN_VALUES)
     outliers, shifts = outliers & wanted, shifts & wanted
-    taken = la.where(shifts, steps, 0.0)
+    taken = jnp.where(shifts, steps, 0.0)
     later = jnp.cumsum(taken[::-1])[::-1] - taken
     moved = from_scale(scale, on_scale(scale, filled) + later)
     outliers |= seen & (least == 0) & (known == 0) & (later > gross)  # A closure has no season.
@@ -153,7 +152,7 @@ def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
         step = 1 / (1 / _STEP_PRECISION + (_changes(last.level) / last.sd) ** 2)
         # Too great a range of precisions would leave a gross error's neighbours to rounding.
         least = 100 * np.finfo(z.dtype).eps
-        noise = la.where(seen, noise + least, 0.0)
+        noise = jnp.where(seen, noise + least, 0.0)
         to_next = jnp.append(step[1:] + least, jnp.zeros(1, z.dtype))
         return _smoothed_levels(columns, noise, to_next), noise[:, None]
 

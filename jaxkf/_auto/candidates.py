@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import _linalg as la
 from .. import components
 from .._gaussian import Gaussian
 from .._statespace import LinearModel
@@ -124,7 +123,7 @@ def standardized(series: Series, scale: Array) -> tuple[Float[Array, " rows"], A
     z = on_scale(scale, jnp.where(seen, series.y, series.y[0]))
     unit = mean_where(seen[1:] & seen[:-1], abs(jnp.diff(z)))
     unit = jnp.where(unit > 0, unit, mean_where(seen, abs(z - z[0])))
-    unit = la.stop_gradient(la.where(unit > 0, unit, 1.0))
+    unit = jax.lax.stop_gradient(jnp.where(unit > 0, unit, 1.0))
     return (z - z[0]) / unit, z[0], unit
 
 
@@ -135,13 +134,13 @@ def model_at(series: Series, layout: Layout, trend: Array, point: Array) -> Line
     params = {
         "observation_var": jnp.exp(at.noise),
         "level_var": jnp.exp(at.level),
-        "slope_var": la.where(trend == DAMPED, jnp.exp(at.slope), 0.0),
-        "slope_damping": la.where(trend == DAMPED, DAMPING, zero + 1),
+        "slope_var": jnp.where(trend == DAMPED, jnp.exp(at.slope), 0.0),
+        "slope_damping": jnp.where(trend == DAMPED, DAMPING, zero + 1),
     }
     first_gap = jnp.maximum(jnp.argmax(series.counted), 1).astype(point.dtype)
-    variances = [jnp.stack([zero, la.where(trend == LEVEL, 0.0, _VAGUE / first_gap**2)])]
+    variances = [jnp.stack([zero, jnp.where(trend == LEVEL, 0.0, _VAGUE / first_gap**2)])]
     if layout.may_be_long:
-        var = la.where(series.is_long, jnp.exp(at.passing), 0.0)
+        var = jnp.where(series.is_long, jnp.exp(at.passing), 0.0)
         coefficient = jax.nn.sigmoid(at.persistence)[None]
         spec += components.autoregression(1)
         params |= {"autoregression_var": var, "autoregression_coefficients": coefficient}
@@ -157,7 +156,7 @@ def model_at(series: Series, layout: Layout, trend: Array, point: Array) -> Line
     variance = jnp.concatenate(variances)
     h = jnp.reshape(model.observation, (-1, len(variance)))[0]
     is_level = np.eye(len(variance), dtype=point.dtype)[0]
-    cross = la.outer(is_level, h * variance)
+    cross = jnp.outer(is_level, h * variance)
     own = jnp.sum(h * h * variance) + params["observation_var"]
     cov = jnp.diag(variance + own * is_level) - cross - cross.T
     return model.replace(prior=Gaussian(jnp.zeros_like(variance), cov))
@@ -166,7 +165,7 @@ def model_at(series: Series, layout: Layout, trend: Array, point: Array) -> Line
 def drift_of(series: Series, trend: Array, z: Float[Array, " rows"]) -> Array:
     """The slope of the drifting trend's prior, which runs from the first value to the last."""
     slope = z[series.last] / jnp.maximum(series.last, 1).astype(z.dtype)
-    return la.where(trend == DRIFT, slope, 0.0)
+    return jnp.where(trend == DRIFT, slope, 0.0)
 
 
 def less_drift(series: Series, trend: Array, z: Float[Array, " rows"]) -> Float[Array, " rows"]:
@@ -197,14 +196,14 @@ def fitted(series: Series, layout: Layout, allowed: Bool[Array, " 3"]) -> Candid
     def improved(old: Candidate, moves: Array, count: Array) -> Candidate:
         old, known = jax.lax.stop_gradient((old, series))
         z = less_drift(known, old.trend, standardized(known, old.scale)[0])
-        z = la.where(known.counted, z - known.features @ old.weights.mean, np.nan)
+        z = jnp.where(known.counted, z - known.features @ old.weights.mean, np.nan)
         point = _searched(*_recent(known, z, layout.window), layout, old, moves, count)
         return regress(old.scale, old.trend, point, old.weights.prior_vars)
 
     def one_round(three_so_far: Candidate, plan: tuple[Array, Array, Array]) -> tuple[Any, None]:
         moves, count, is_last = plan
         heights = jax.vmap(log_likelihood, (None, 0))(series, three_so_far)
-        best = jnp.argmax(la.where(allowed & ~jnp.isnan(heights), heights, -np.inf))
+        best = jnp.argmax(jnp.where(allowed & ~jnp.isnan(heights), heights, -np.inf))
         best = jnp.where(allowed[best], best, jnp.argmax(allowed)).astype(np.int32)
         each = jax.tree.map(lambda x: x[jnp.where(is_last, best, three)], three_so_far)
         each = each._replace(trend=jnp.where(is_last, three, DAMPED))
@@ -278,8 +277,8 @@ def _searched(
 
     def height(point: Array) -> Array:
         value = profile_likelihood(model_at(series, layout, old.trend, point), z)
-        value -= la.where(Ratios(*point).season > _NONE / 2, series.season_price, 0.0)
-        return la.where(jnp.isfinite(value), value, -np.inf)
+        value -= jnp.where(Ratios(*point).season > _NONE / 2, series.season_price, 0.0)
+        return jnp.where(jnp.isfinite(value), value, -np.inf)
 
     def move(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         points = best[0][None] + moves[i]

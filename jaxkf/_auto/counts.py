@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
 from .. import components, families
 from .._gaussian import Gaussian
 from .._statespace.dispatch import Method
@@ -71,11 +70,11 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
     dtype, (steps, size) = y.dtype, like.observation.shape
     seen = ~jnp.isnan(y)
     count = jnp.maximum(jnp.sum(seen, dtype=dtype), 1)
-    usual = (mean_where(seen, y) + 0.5 / count) / la.where(
+    usual = (mean_where(seen, y) + 0.5 / count) / jnp.where(
         jnp.any(seen), mean_where(seen, exposure), 1.0
     )
     means = usual * exposure
-    excess = mean_where(seen, (y - means) ** 2 - means) / la.where(
+    excess = mean_where(seen, (y - means) ** 2 - means) / jnp.where(
         jnp.any(seen), mean_where(seen, means**2), 1.0
     )
     factors: Any = [

@@ -77,9 +77,9 @@ def without_units(
     first, mean = features[jnp.argmax(seen)], jax.vmap(mean_where, (None, 1))
     changes = features - first[None]
     is_rare = mean(seen, (features == 0).astype(features.dtype)) > 0.5
-    changes -= la.stop_gradient(jnp.where(is_rare, -first, mean(seen, changes)))[None]
-    changes = la.where(jnp.isfinite(changes), changes, 0.0)
-    greatest = jnp.max(la.where(seen[:, None], abs(changes), 0.0), axis=0)
+    changes -= jax.lax.stop_gradient(jnp.where(is_rare, -first, mean(seen, changes)))[None]
+    changes = jnp.where(jnp.isfinite(changes), changes, 0.0)
+    greatest = jnp.max(jnp.where(seen[:, None], abs(changes), 0.0), axis=0)
     same_group = np.equal.outer(groups, groups)
-    greatest = la.stop_gradient(jnp.max(la.where(same_group, greatest[None], 0.0), axis=1))
+    greatest = jax.lax.stop_gradient(jnp.max(jnp.where(same_group, greatest[None], 0.0), axis=1))
     return changes * la.inverse_where(greatest > 0, greatest)[None]

@@ -72,7 +72,7 @@ class Mixture(NamedTuple):
     @property
     def _unit(self) -> Float[Array, "steps 1"]:
         """Logs are taken of ratios to this, which keeps their digits in any units."""
-        return la.where(self.scale == LOGS, self.medians[:, :1], 1.0)
+        return jnp.where(self.scale == LOGS, self.medians[:, :1], 1.0)
 
     def parts(self) -> tuple[Float[Array, "steps 6"], Float[Array, "steps 6"], Float[Array, " 6"]]:
         """The centres, spreads and weights of the Gaussians: the three, and those after a jump."""
@@ -86,10 +86,10 @@ class Mixture(NamedTuple):
     def values_at(self, z: Float[Array, "steps k"]) -> Float[Array, "steps k"]:
         """The values at some places on the scale of the `parts`."""
         highest = jnp.maximum(2 * self.tails.largest, jnp.max(self.medians, axis=1, keepdims=True))
-        knee = jnp.log(la.where(self.scale == LOGS, highest / self._unit, 1.0))
+        knee = jnp.log(jnp.where(self.scale == LOGS, highest / self._unit, 1.0))
         beyond = (self.scale == LOGS) & (z > knee)
         values = from_scale(self.scale, jnp.where(beyond, knee, z))
-        values *= 1 + jnp.log1p(la.where(beyond, z - knee, 0.0))
+        values *= 1 + jnp.log1p(jnp.where(beyond, z - knee, 0.0))
         return jnp.maximum(self._unit * values, self.tails.floor)
 
 
@@ -102,8 +102,8 @@ def moments(mixture: Mixture) -> tuple[Array, Array]:
     # Changes from one trend's median keep their digits in a series that lies far from zero.
     origin = jnp.maximum(mixture.medians[:, :1], mixture.tails.floor)
     changes = values - origin[..., None]
-    size = la.stop_gradient(jnp.max(abs(changes), axis=(1, 2), keepdims=True))
-    changes = changes / la.where(size > 0, size, 1.0)
+    size = jax.lax.stop_gradient(jnp.max(abs(changes), axis=(1, 2), keepdims=True))
+    changes = changes / jnp.where(size > 0, size, 1.0)
     middle = (changes @ shares) @ weights
     variance = ((changes - middle[:, None, None]) ** 2 @ shares) @ weights
     mean = jnp.maximum(origin + size[:, 0] * middle[:, None], mixture.tails.floor)
@@ -118,7 +118,10 @@ def ends_of(mixture: Mixture, is_counts: Array | None, tail: Array) -> Float[Arr
     ends = mixture.values_at(origin + ends).T[..., None]
     if is_counts is None:
         return ends
-    shares, counts = la.stop_gradient(jnp.stack([tail, 1 - tail])), counts_in(mixture, is_counts)
+    shares, counts = (
+        jax.lax.stop_gradient(jnp.stack([tail, 1 - tail])),
+        counts_in(mixture, is_counts),
+    )
     whole = jax.lax.cond(
         running.any_series(is_counts),
         lambda: jax.vmap(counts.quantile)(shares),
@@ -148,26 +151,26 @@ def draws(
     trend = jax.random.categorical(trend_key, jnp.log(mixture.weights), shape=(count,))
     standard = standard_paths(errors, path_key, count)
     jumps = jax.random.uniform(jump_key, (len(centres), count), centres.dtype) < tails.doubt
-    jumps = la.where(jnp.where(tails.passes, jumps, jumps[:1]), tails.jump, 0.0)
+    jumps = jnp.where(jnp.where(tails.passes, jumps, jumps[:1]), tails.jump, 0.0)
     paths = mixture.values_at(centres[:, trend] + jumps + spreads[:, trend] * standard.T)
     paths = paths.T[..., None]
     if is_counts is not None:
         counts = counts_in(mixture, is_counts)
         family, signal = counts.family, counts.signal
         signals = (
-            signal.mean[None] + signal.std[None] * la.where(is_counts, standard, 0.0)[..., None]
+            signal.mean[None] + signal.std[None] * jnp.where(is_counts, standard, 0.0)[..., None]
         )
-        signals = la.stop_gradient(signals)
+        signals = jax.lax.stop_gradient(signals)
         whole = jax.lax.cond(
             running.any_series(is_counts),
             lambda: family.draw_outputs(count_key, signals),
             lambda: signals,
         )
         paths = jnp.where(is_counts, whole, paths)
-    return la.where(jnp.isfinite(spreads[None, :, :1]), paths, np.nan)
+    return jnp.where(jnp.isfinite(spreads[None, :, :1]), paths, np.nan)
 
 
 def counts_in(mixture: Mixture, is_counts: Array) -> Predictive:
     """The distribution of the counts, or a harmless one if the forecast is not of counts."""
-    mean, spread = (la.where(is_counts, x[:, :1], 1.0) for x in (mixture.medians, mixture.spreads))
+    mean, spread = (jnp.where(is_counts, x[:, :1], 1.0) for x in (mixture.medians, mixture.spreads))
     return jax.lax.stop_gradient(of_counts(mean, spread, mixture.tails.dispersion))

@@ -8,7 +8,6 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
 from .. import _running as running
 from .ahead import ahead_of, errors_of
 from .candidates import Candidate, Layout, Series, fitted, log_likelihood
@@ -67,7 +66,7 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
     best = jax.tree.map(lambda x: x[jnp.argmax(weights)], candidates)
 
     # A length on the scale has the units of y, of their root, or none.
-    stretch = la.where(scale == LOGS, 1.0, on_scale(scale, unit))
+    stretch = jnp.where(scale == LOGS, 1.0, on_scale(scale, unit))
     medians = unit * from_scale(scale, series.future(each.expected.T, steps))
     doubt, jump, passes = _doubt(prepared, scale, weights @ each.expected)
     spreads = stretch * each.spread.T
@@ -80,11 +79,11 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
     effects, is_wave = weights @ each.effects, np.arange(len(layout.groups)) < fixed_waves
     columns = series.features + prepared.at_first[None]
     # These are what the fixed waves add, and what they and the user's features add.
-    added = jnp.stack([la.where(is_wave, effects, 0.0), effects]) @ columns.T
+    added = jnp.stack([jnp.where(is_wave, effects, 0.0), effects]) @ columns.T
     level = (weights @ each.level - prepared.at_first @ effects)[None]
     sums = jnp.concatenate([level, level + (weights @ each.season)[None] + added])
     with_season = jax.vmap(lambda x: x.is_seasonal)(candidates)
-    known_waves = jnp.sum(la.where(is_wave, determined(best.weights), 0.0))
+    known_waves = jnp.sum(jnp.where(is_wave, determined(best.weights), 0.0))
 
     count = jnp.sum(series.counted, dtype=unit.dtype)
     for_each_value = log_likelihood(series, best) / count - jnp.log(unit)
@@ -110,7 +109,7 @@ def or_as_counts(prepared: Prepared, gaussian: Outcome) -> Outcome:
     The seasons and features that the Gaussian candidates found become the counts' exposure.
     """
     series, exposures = prepared.series, gaussian.exposures
-    y = la.where(prepared.many_zeros, prepared.original, np.nan)
+    y = jnp.where(prepared.many_zeros, prepared.original, np.nan)
     found = _if_any(prepared.many_zeros, y, exposures[1], series.start, gaussian.errors)
     mean = series.future(found.rate * exposures[1], len(found.spread))[:, None]
     spread, zero = found.spread[:, None], jnp.zeros_like(prepared.unit)
@@ -144,7 +143,7 @@ def _within_reach(prepared: Prepared, candidates: Candidate) -> tuple[Series, Ca
     columns = series.features + prepared.at_first[None]
     excess = jnp.maximum(abs(columns) - _REACH, 0)
     kept = on_scale(scale, 1 + excess) - on_scale(scale, jnp.ones_like(excess))
-    change = la.where((excess > 0) & (scale != VALUES), jnp.sign(columns) * (kept - excess), 0.0)
+    change = jnp.where((excess > 0) & (scale != VALUES), jnp.sign(columns) * (kept - excess), 0.0)
     loadings = candidates.loadings + series.future(change, candidates.loadings.shape[1])[None]
     return (
         series._replace(features=series.features + change),
@@ -158,7 +157,7 @@ def _widening_of_roots(scale: Array, ratio: Array) -> Array:
     The mean of the values is the mean square of their roots. With many zeros, part of the Gaussian
     lies below zero and is cut off. One step of Newton's method gives that part's share back.
     """
-    u = jnp.clip(la.where(scale == ROOTS, ratio, np.inf), 0, 10)
+    u = jnp.clip(jnp.where(scale == ROOTS, ratio, np.inf), 0, 10)
     cut_off = (1 + u**2) * norm.cdf(-u) - u * norm.pdf(u)
     return jnp.sqrt(1 + cut_off / norm.cdf(u))
 
@@ -168,21 +167,21 @@ def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Ar
     rows, seen = jnp.arange(len(expected), dtype=np.int32), ~jnp.isnan(prepared.with_outliers)
     outliers = seen & jnp.isnan(prepared.series.y)
     trailing = outliers & (rows > prepared.series.last)
-    errors = on_scale(scale, la.where(outliers, prepared.with_outliers, 1.0)) - expected
+    errors = on_scale(scale, jnp.where(outliers, prepared.with_outliers, 1.0)) - expected
     doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MAX_DOUBT)
     before, after = on_scale(scale, prepared.last_shift)
     undone = _SHIFT_DOUBT * _SHIFT_DOUBT_LEFT**prepared.since_shift
     jump = jnp.where(doubt > 0, mean_where(trailing, errors), before - after)
-    doubt = jnp.where(doubt > 0, doubt, la.where(undone > _MIN_DOUBT, undone, 0.0))
+    doubt = jnp.where(doubt > 0, doubt, jnp.where(undone > _MIN_DOUBT, undone, 0.0))
 
     # Spikes that keep coming are part of a series' mean and of its totals. A run of three or more
     # is an episode, such as a closure, and one that dwarfs the others is likely a slip of the pen.
     brief = outliers & (sum(jnp.roll(outliers, k).astype(np.int32) for k in range(-2, 3)) < 3)
     passes = (jnp.sum(brief) >= _MIN_RECURRING_OUTLIERS) & (doubt == 0)
-    largest = la.where(passes, 3 * quantile_where(brief, abs(errors), 0.5), 0.0)
+    largest = jnp.where(passes, 3 * quantile_where(brief, abs(errors), 0.5), 0.0)
     jump = jnp.where(passes, mean_where(brief, jnp.clip(errors, -largest, largest)), jump)
     doubt = jnp.where(passes, mean_where(seen, brief.astype(doubt.dtype)), doubt)
-    return doubt, la.where(doubt > 0, jump, 0.0), passes
+    return doubt, jnp.where(doubt > 0, jump, 0.0), passes
 
 
 def _exposures(
@@ -195,7 +194,7 @@ def _exposures(
     usual = jnp.maximum(mean_where(seen, on_scale(scale, series.y)), last_level)
     effects -= jax.vmap(mean_where, (None, 0))(seen, effects)[:, None]
     factors = from_scale(scale, usual + effects) / from_scale(scale, usual)
-    return la.where(jnp.isfinite(factors), jnp.maximum(factors, _MIN_EXPOSURE), 1.0)
+    return jnp.where(jnp.isfinite(factors), jnp.maximum(factors, _MIN_EXPOSURE), 1.0)
 
 
 def _if_any(needed: Array, y: Array, exposure: Array, start: Array, like: Errors) -> Counts:

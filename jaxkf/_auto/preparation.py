@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import _linalg as la
 from .breaks import breaks_in
 from .candidates import LONG, Series
 from .counts import SMALL, has_many_zeros, zeros_are_scattered
@@ -34,7 +34,7 @@ class Given(NamedTuple):
     @property
     def values(self) -> Float[Array, " rows"]:
         """y, but missing wherever one of its features is."""
-        return la.where(jnp.any(jnp.isnan(self.features), axis=1), np.nan, self.y)
+        return jnp.where(jnp.any(jnp.isnan(self.features), axis=1), np.nan, self.y)
 
 
 class Prepared(NamedTuple):
@@ -75,21 +75,21 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
     y = given.values
     seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=np.int32)
     first, last = jnp.argmax(seen).astype(np.int32), jnp.max(jnp.where(seen, rows, 0))
-    largest = la.stop_gradient(jnp.nanmax(abs(y)))
-    unit = la.where(largest > 0, largest, 1.0)
+    largest = jax.lax.stop_gradient(jnp.nanmax(abs(y)))
+    unit = jnp.where(largest > 0, largest, 1.0)
     many_zeros = may_be_counts & has_many_zeros(y)
     small_counts = many_zeros & (mean_where(y > 0, y) < SMALL)
     many_zeros &= small_counts | zeros_are_scattered(y)
 
     def if_spanned(waves: Waves) -> Array:
         spanned = (last - first + 1).astype(y.dtype) >= MIN_PERIODS_FOR_A_SEASON * waves.periods
-        return la.where(spanned[None], waves.values, 0.0)
+        return jnp.where(spanned[None], waves.values, 0.0)
 
     drifting, fixed = if_spanned(given.drifting), if_spanned(given.fixed)
     features = without_units(given.features, groups, seen)
 
     def values_from(row: Array, values: Array) -> Array:
-        return la.where(rows < len(y) - row, jnp.roll(values, -row), np.nan)
+        return jnp.where(rows < len(y) - row, jnp.roll(values, -row), np.nan)
 
     def columns_from(row: Array) -> Array:
         # The waves stay put, since their phase is arbitrary.
@@ -98,7 +98,7 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
     values = values_from(first, y / unit)
     breaks = breaks_in(values, drifting, columns_from(first), wanted=~small_counts)
     # The series is moved once more if its first values are outliers.
-    kept = la.where(breaks.outliers, np.nan, breaks.y)
+    kept = jnp.where(breaks.outliers, np.nan, breaks.y)
     skipped = jnp.argmax(~jnp.isnan(kept)).astype(np.int32)
     kept, first = values_from(skipped, kept), first + skipped
     columns = columns_from(first)
@@ -125,11 +125,11 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
         first=first,
         at_first=columns[0],
         scales=jnp.where(given.on_logs & (jnp.nanmin(kept) > 0), np.arange(3) == LOGS, scales),
-        floor=la.where(has_floor, jnp.zeros_like(unit), -np.inf),
+        floor=jnp.where(has_floor, jnp.zeros_like(unit), -np.inf),
         outliers=jnp.sum(breaks.outliers, dtype=np.int32),
         shifts=jnp.sum(breaks.shifts, dtype=np.int32),
         last_shift=breaks.last_shift,
-        since_shift=la.where(jnp.any(breaks.shifts), jnp.sum(after_all, dtype=y.dtype), np.inf),
+        since_shift=jnp.where(jnp.any(breaks.shifts), jnp.sum(after_all, dtype=y.dtype), np.inf),
         many_zeros=many_zeros,
         small_counts=small_counts,
     )

@@ -116,8 +116,8 @@ def regressed(
     """Regress the last column's innovations on the others', from these prior variances onward."""
     (innovations, variances), dtype = found, found.errors.dtype
     count = jnp.maximum(jnp.sum(seen, dtype=dtype), 1)
-    white = la.where(seen[:, None], innovations * jax.lax.rsqrt(variances)[:, None], 0.0)
-    log_det = jnp.sum(la.where(seen, jnp.log(variances), 0.0))
+    white = jnp.where(seen[:, None], innovations * jax.lax.rsqrt(variances)[:, None], 0.0)
+    log_det = jnp.sum(jnp.where(seen, jnp.log(variances), 0.0))
 
     def result(solution: Solution, prior_vars: Array) -> Weights:
         mean, cov, narrowing = solution
@@ -137,7 +137,7 @@ def regressed(
         sizes, known = (x @ members for x in (last.mean**2 / last.scale, determined(last)))
         better = members @ (sizes / jnp.maximum(known, la.rounding(dtype)))
         better = jnp.clip(better, _MIN_VARIANCE, _MAX_VARIANCE)
-        better = la.stop_gradient(jnp.where(is_first, prior_vars, better))
+        better = jax.lax.stop_gradient(jnp.where(is_first, prior_vars, better))
         return result(solve_ridge(gram, 1 / better), better), None
 
     return jax.lax.scan(improved, nothing, np.arange(_ROUNDS) == 0)[0]

@@ -218,7 +218,7 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
     )
     parts = jnp.diff(jnp.maximum(outcome.sums, series.floor), axis=0, prepend=0)
     parts = jnp.roll(parts, series.first, axis=1)
-    parts = la.where(status.ok & (rows >= series.first)[None], parts, np.nan)
+    parts = jnp.where(status.ok & (rows >= series.first)[None], parts, np.nan)
     found = _unless_ok(found, last_value=y[jnp.max(jnp.where(seen, rows, 0))])
     status = first_status((status.ok & is_rounded, Status.IMPRECISE), otherwise=status)
     return changed(found, status=status), Parts(*parts)
@@ -227,8 +227,8 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
 def _unless_ok(found: AutoForecast, last_value: Array) -> AutoForecast:
     """A forecast whose status is not OK holds the last value or NaN, and no choices."""
     short, constant = found.status == Status.TOO_SHORT, found.status == Status.CONSTANT
-    value = la.where(short | constant, last_value, np.nan)
-    std = la.where(short, np.inf, la.where(constant, jnp.zeros_like(value), np.nan))
+    value = jnp.where(short | constant, last_value, np.nan)
+    std = jnp.where(short, np.inf, jnp.where(constant, jnp.zeros_like(value), np.nan))
     plain = changed(
         jax.tree.map(jnp.zeros_like, found),
         mean=value,

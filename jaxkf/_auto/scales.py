@@ -1,5 +1,6 @@
 """The scales on which a series may be modelled: its values, their square roots or their logs."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -21,28 +22,28 @@ _MIN_VALUES_FOR_LOGS = 10
 def on_scale(scale: Array, y: Array) -> Array:
     """Values on a scale. The root of a negative one is negative; its log is that of a tiny one."""
     root = jnp.sign(y) * la.safe_sqrt(abs(y))
-    log = jnp.log(jnp.maximum(la.where(scale == LOGS, y, 1.0), np.finfo(y.dtype).tiny))
+    log = jnp.log(jnp.maximum(jnp.where(scale == LOGS, y, 1.0), np.finfo(y.dtype).tiny))
     return jnp.where(scale == LOGS, log, jnp.where(scale == ROOTS, root, y))
 
 
 def from_scale(scale: Array, z: Array) -> Array:
     """The inverse of `on_scale`."""
-    exp = jnp.exp(la.where(scale == LOGS, z, 0.0))
-    return jnp.where(scale == LOGS, exp, z * la.where(scale == ROOTS, abs(z), 1.0))
+    exp = jnp.exp(jnp.where(scale == LOGS, z, 0.0))
+    return jnp.where(scale == LOGS, exp, z * jnp.where(scale == ROOTS, abs(z), 1.0))
 
 
 def log_slopes(scale: Array, y: Float[Array, " rows"], counted: Bool[Array, " rows"]) -> Array:
     """What turns a log-likelihood of the counted rows on a scale into one of their values."""
-    least = la.where(scale == ROOTS, _MIN_SHARE_OF_MEAN * mean_where(counted, y), 0.0)
-    logs = jnp.log(la.where(counted & (scale != VALUES), jnp.maximum(y, least), 1.0))
+    least = jnp.where(scale == ROOTS, _MIN_SHARE_OF_MEAN * mean_where(counted, y), 0.0)
+    logs = jnp.log(jnp.where(counted & (scale != VALUES), jnp.maximum(y, least), 1.0))
     slopes = jnp.where(scale == ROOTS, -logs / 2 - float(np.log(2)), -logs)
-    return jnp.sum(la.where(counted, slopes, 0.0))
+    return jnp.sum(jnp.where(counted, slopes, 0.0))
 
 
 def suitable(y: Float[Array, " rows"]) -> Bool[Array, " 3"]:
     """Which of the scales a series may be modelled on."""
     least, enough = jnp.nanmin(y), jnp.sum(~jnp.isnan(y)) >= _MIN_VALUES_FOR_LOGS
-    changes = jnp.diff(jnp.log(la.stop_gradient(y)))
+    changes = jnp.diff(jnp.log(jax.lax.stop_gradient(y)))
     largest, distances = jnp.nanmax(abs(changes)), -jnp.diff(changes)
     skewness = jnp.nanmean(distances**3) / jnp.nanmean(distances**2) ** 1.5
     usual = quantile_where(~jnp.isnan(changes), abs(changes), 0.5)
@@ -53,7 +54,7 @@ def suitable(y: Float[Array, " rows"]) -> Bool[Array, " 3"]:
 
 def mean_where(counted: Bool[Array, " rows"], x: Float[Array, " rows"]) -> Array:
     """The mean of the counted entries, or zero if there is none."""
-    return jnp.sum(la.where(counted, x, 0.0)) / jnp.maximum(jnp.sum(counted, dtype=x.dtype), 1)
+    return jnp.sum(jnp.where(counted, x, 0.0)) / jnp.maximum(jnp.sum(counted, dtype=x.dtype), 1)
 
 
 def quantile_where(
@@ -61,4 +62,4 @@ def quantile_where(
 ) -> Array:
     """A quantile of the counted entries, or infinity if there is none."""
     place = share * (jnp.sum(counted, dtype=x.dtype) - 1)
-    return jnp.sort(la.where(counted, x, np.inf))[jnp.round(place).astype(np.int32).clip(0)]
+    return jnp.sort(jnp.where(counted, x, np.inf))[jnp.round(place).astype(np.int32).clip(0)]

@@ -107,7 +107,7 @@ class Arima(Component):
         if self.constant:
             left, mean = starts.residuals(scale, self.differences, constant=True)
             power = starts.autocovariances(left, [0])[0]
-            sd = jnp.sqrt(scale.var * la.where(power > 0, power, 1.0))
+            sd = jnp.sqrt(scale.var * jnp.where(power > 0, power, 1.0))
             found["arima_constant"] = Centred(mean * jnp.sqrt(scale.var), unit=sd)
         return found
 
@@ -187,7 +187,7 @@ class Arima(Component):
         weights = jnp.sum(
             invert(past, least_share=1e-6) * covariances[np.array(lags)][None], axis=1
         )
-        return [{"arima_ar": la.outer(np.array([1, 0.9, 0.5, 0], left.dtype), weights)}]
+        return [{"arima_ar": jnp.outer(np.array([1, 0.9, 0.5, 0], left.dtype), weights)}]
 
     def _product(self, ordinary: Any, seasonal: Any) -> list[Number]:
         """(1 + a₁ B + …)(1 + A₁ Bˢ + …), without its leading one."""

@@ -101,7 +101,7 @@ class Custom(Component):
         power = jnp.log(effect(4.0) / effect(1.0)) / math.log(4)
         factor = (scale.var / effect(1.0)) ** (1 / power)
         return with_noise_times(
-            la.where((power > 0.1) & (factor > 0) & (factor < np.inf), factor, 1.0)
+            jnp.where((power > 0.1) & (factor > 0) & (factor < np.inf), factor, 1.0)
         )
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:

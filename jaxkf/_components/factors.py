@@ -74,7 +74,7 @@ class Factors(Component):
 
             def with_output(unit_vector: Array) -> Array:
                 own = jnp.sum(now * unit_vector[None], axis=1)
-                others = self._leading(now - la.outer(own, own))[:, :-1]
+                others = self._leading(now - jnp.outer(own, own))[:, :-1]
                 return jnp.concatenate([unit_vector[:, None], others], axis=1)
 
             groups.append(self._leading(jnp.matmul(lagged, lagged.T, precision="highest"))[None])
@@ -96,10 +96,10 @@ class Factors(Component):
     def canonical(self, values: Values) -> Values:
         """A fit lets the loadings take either sign, lest it be caught on the wrong side of zero."""
         loadings = values["factors_loadings"]
-        signs = la.where(jnp.diagonal(loadings) < 0, -1.0, jnp.ones(self.count, loadings.dtype))
+        signs = jnp.where(jnp.diagonal(loadings) < 0, -1.0, jnp.ones(self.count, loadings.dtype))
         found = {"factors_loadings": loadings * signs[None] + 0.0}  # Adding zero turns -0 into 0.
         if self.order and self.count > 1:
-            flips = la.outer(signs, signs)[None]
+            flips = jnp.outer(signs, signs)[None]
             found["factors_coefficients"] = (
                 jnp.asarray(values["factors_coefficients"], flips.dtype) * flips
             )

@@ -61,7 +61,7 @@ class Matern(Component):
 
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
         power = jnp.maximum(jnp.nanmean(starts.residuals(scale, [], constant=False)[0] ** 2), 1)
-        var = scale.variance(most=la.where(power > 0, power, 1.0), least=0.02)
+        var = scale.variance(most=jnp.where(power > 0, power, 1.0), least=0.02)
         return {"matern_var": var, "matern_length": self._length(scale)}
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
@@ -90,7 +90,7 @@ class Matern(Component):
 
     def _length(self, scale: Scale) -> Logarithmic:
         gaps = intervals(self.times).astype(scale.var.dtype)
-        span = la.where(jnp.sum(gaps) > 0, jnp.sum(gaps), 1.0)
+        span = jnp.where(jnp.sum(gaps) > 0, jnp.sum(gaps), 1.0)
         typical = span / jnp.maximum(jnp.sum(gaps > 0, dtype=gaps.dtype), 1)
         return Logarithmic(jnp.sqrt(typical) * jnp.sqrt(span), low=typical / 2, high=2 * span)
 

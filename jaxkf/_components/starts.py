@@ -23,13 +23,13 @@ def residuals(scale: Scale, lags: Sequence[int], constant: bool) -> tuple[Series
     if scale.features is not None:
         features = _differenced(scale.features, lags, axis=0)
         size = jnp.max(abs(features), axis=0, initial=0)
-        columns.append(features / la.where(size > 0, size, 1.0)[None, :])
+        columns.append(features / jnp.where(size > 0, size, 1.0)[None, :])
 
     def regressed(y: Array) -> tuple[Array, Array]:
         seen = jnp.isfinite(y)
-        A = la.where(seen[:, None], jnp.concatenate(columns, axis=1), 0.0)
+        A = jnp.where(seen[:, None], jnp.concatenate(columns, axis=1), 0.0)
         inverse = invert(A.T @ A, least_share=np.finfo(y.dtype).eps ** 0.5)
-        weights = inverse @ (la.where(seen, y, 0.0) @ A)
+        weights = inverse @ (jnp.where(seen, y, 0.0) @ A)
         return y - A @ weights, weights[0] * jnp.sum(seen, dtype=y.dtype)
 
     left, totals = jax.vmap(regressed)(series)
@@ -60,7 +60,9 @@ def _fourier(x: Array) -> Array:
 def periodogram(series: Series) -> Float[Array, " frequencies"]:
     """The power at even steps of frequency from 0 to 1/2, at least four to a peak's width."""
     size = 4 << max(series.shape[1] - 1, 7).bit_length()
-    filled = la.pad_zeros(la.where(jnp.isfinite(series), series, 0.0), 0, size - series.shape[1], 1)
+    filled = la.pad_zeros(
+        jnp.where(jnp.isfinite(series), series, 0.0), 0, size - series.shape[1], 1
+    )
     waves = _fourier(filled)[:, : size // 2 + 1]
     count = jnp.maximum(jnp.sum(jnp.isfinite(series), dtype=series.dtype), 1)
     return jnp.sum(waves.real**2 + waves.imag**2, axis=0) / count
@@ -68,7 +70,7 @@ def periodogram(series: Series) -> Float[Array, " frequencies"]:
 
 def autocovariances(series: Series, lags: Sequence[int]) -> Float[Array, " lags"]:
     """The mean products at some lags, with zeros for the gaps so that they make a covariance."""
-    filled, rows = la.where(jnp.isfinite(series), series, 0.0), series.shape[1]
+    filled, rows = jnp.where(jnp.isfinite(series), series, 0.0), series.shape[1]
     longer = la.pad_zeros(filled, 0, max(lags), axis=1)
     sums = jnp.stack([jnp.sum(filled * longer[:, lag : lag + rows]) for lag in lags])
     return sums / jnp.maximum(jnp.sum(jnp.isfinite(series), dtype=series.dtype), 1)
@@ -86,7 +88,7 @@ def peaks(power: Array, count: int, low: Array | float, high: Array | float) -> 
     """The frequencies of the highest peaks between two others; `low` where there are no more."""
     per_place = 1 / (2 * len(power) - 2)
     places = highest_peaks(power, count, between=(low / per_place, high / per_place))
-    return la.where(jnp.isnan(places), low, places * per_place)
+    return jnp.where(jnp.isnan(places), low, places * per_place)
 
 
 @la.full_precision
@@ -106,7 +108,7 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
     for lag in range(q):
         echoes.append(long[: lag + 1] @ jnp.stack(echoes[::-1]))
     echo, later = jnp.stack(echoes), -apart[:p, :q]
-    cross = la.where(later >= 0, echo[np.maximum(later, 0)], 0.0)
+    cross = jnp.where(later >= 0, echo[np.maximum(later, 0)], 0.0)
     errors = echo[0] * np.eye(q, dtype=echo.dtype)
     gram = jnp.block([[past[:p, :p], cross], [cross.T, errors]])
     weights = invert(gram, least_share) @ jnp.concatenate([covariances[1 : p + 1], echo[1:]])

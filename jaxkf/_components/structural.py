@@ -224,7 +224,7 @@ class Regression(Component):
         if not self.drifting:
             return {}
         power = jnp.sum(jnp.square(self.features), axis=0).astype(scale.var.dtype) / scale.rows
-        power = la.where(power > 0, power, 1.0)
+        power = jnp.where(power > 0, power, 1.0)
         return {
             "regression_var": scale.variance(most=0.5 / power, least=10 / scale.span**2 / power)
         }

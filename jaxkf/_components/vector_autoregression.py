@@ -70,7 +70,7 @@ class VectorAutoregression(Component):
         # become ever less likely, and beyond it the likelihood is NaN, which a fit steps back from.
         coefficients, var, mean, size = self._estimates(scale)
         units = jnp.broadcast_to(
-            la.outer(jnp.sqrt(la.diagonal(var[0])), 1 / size), coefficients[0].shape
+            jnp.outer(jnp.sqrt(la.diagonal(var[0])), 1 / size), coefficients[0].shape
         )
         found: dict[str, Constraint] = {
             _VAR: variances(var[0]),
@@ -96,7 +96,7 @@ class VectorAutoregression(Component):
             least_squares(z, self.order),
         )
         coefficients, var = map(jnp.stack, zip(*both, strict=True))
-        ratios, products = la.outer(size, 1 / size), la.outer(size, size)
+        ratios, products = jnp.outer(size, 1 / size), jnp.outer(size, size)
         return _StartingValues(coefficients * ratios[None, None], var * products[None], mean, size)
 
 
@@ -176,7 +176,7 @@ def standardized(scale: Scale, constant: bool) -> tuple[Array, Array, Array]:
     mean = jnp.nan_to_num(jnp.nanmean(scale.series, axis=(0, 1))) * float(constant)
     series = scale.series - mean[None, None]
     size = jnp.sqrt(jnp.nanmean(series**2, axis=(0, 1)))
-    size, unit = la.where(size > 0, size, 1.0), jnp.sqrt(scale.var)
+    size, unit = jnp.where(size > 0, size, 1.0), jnp.sqrt(scale.var)
     return series / size[None, None], size * unit, mean * unit
 
 
@@ -185,7 +185,7 @@ def autocovariances(z: Float[Array, "series T m"], order: int) -> Float[Array, "
     """E z(t) z(t - lag)ᵀ, with zeros for the gaps so that together they make a covariance."""
     seen = jnp.isfinite(z)
     counts = jnp.maximum(jnp.sum(seen, axis=(0, 1), dtype=z.dtype), 1)
-    filled = la.where(seen, z, 0.0) * jax.lax.rsqrt(counts)[None, None]
+    filled = jnp.where(seen, z, 0.0) * jax.lax.rsqrt(counts)[None, None]
     return jnp.stack(
         [jnp.einsum("sti,stj->ij", filled, _lagged(filled, x)) for x in range(order + 1)]
     )
@@ -209,7 +209,7 @@ def least_squares(z: Float[Array, "series T m"], order: int) -> tuple[Coefficien
     """The same by regression, on the rows that have no gap. They need not be stationary."""
     rows = jnp.concatenate([_lagged(z, lag, np.nan) for lag in range(order + 1)], axis=2)
     whole = jnp.all(jnp.isfinite(rows), axis=2, keepdims=True)
-    rows, m = la.where(whole, rows, 0.0).reshape(-1, rows.shape[2]), z.shape[2]
+    rows, m = jnp.where(whole, rows, 0.0).reshape(-1, rows.shape[2]), z.shape[2]
     gram = rows.T @ rows / jnp.maximum(jnp.sum(whole, dtype=z.dtype), 1)
     return _regressed(gram[:m, :m], gram[:m, m:], gram[m:, m:])
 

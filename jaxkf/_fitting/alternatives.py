@@ -44,8 +44,10 @@ def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Ar
     errors, cov = jax.lax.stop_gradient((errors, cov))
     sizes, unravel = ravel_pytree(errors)
     scales = la.inverse_where((sizes > 0) & (sizes < np.inf), sizes)
-    correlations = la.where(la.outer(scales, scales) > 0, cov * scales[:, None] * scales[None], 0.0)
-    correlations = la.where(np.eye(len(sizes), dtype=bool), 1.0, jnp.nan_to_num(correlations))
+    correlations = jnp.where(
+        jnp.outer(scales, scales) > 0, cov * scales[:, None] * scales[None], 0.0
+    )
+    correlations = jnp.where(np.eye(len(sizes), dtype=bool), 1.0, jnp.nan_to_num(correlations))
     root = la.cholesky(correlations)
     steps = jnp.sum(_signs(len(sizes)).astype(sizes.dtype)[:, None] * root[None], axis=2)
     leaves, structure = jax.tree.flatten(params)
@@ -54,7 +56,8 @@ def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Ar
         each = zip(constraints, leaves, *map(jax.tree.leaves, (errors, unravel(step))), strict=True)
         # The standard errors have no derivative, so an alternative just follows the estimate.
         new = [
-            _moved(c, la.stop_gradient(x), e, z) + (x - la.stop_gradient(x)) for c, x, e, z in each
+            _moved(c, jax.lax.stop_gradient(x), e, z) + (x - jax.lax.stop_gradient(x))
+            for c, x, e, z in each
         ]
         return jax.tree.unflatten(structure, new)
 
@@ -76,12 +79,12 @@ def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:
     if isinstance(constraint, kinds.Bounded | kinds.Period):
         # One that the data leave undetermined may lie anywhere between its bounds.
         span = constraint.high - constraint.low
-        error = jnp.minimum(la.where(jnp.isnan(error), 0.0, error), span)
+        error = jnp.minimum(jnp.where(jnp.isnan(error), 0.0, error), span)
         if isinstance(constraint, kinds.Bounded):
             share = error * la.inverse_where(span > 0, _LARGE_SHARE * span)
             error *= 1 + (_MOST_STRETCH - 1) * jnp.minimum(share, 1)
         return _between(value, z * error, constraint.low, constraint.high)
-    error = la.where(jnp.isfinite(error), error, 0.0)
+    error = jnp.where(jnp.isfinite(error), error, 0.0)
     if isinstance(constraint, kinds.Reciprocal):
         return 1 / _positive(1 / value, error / value / value, -z)
     if isinstance(constraint, kinds.Positive | kinds.Logarithmic):
@@ -89,8 +92,8 @@ def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:
     if isinstance(constraint, kinds.Covariance):  # Its correlations stay, which keeps it legal.
         old, new = la.diagonal(value), _positive(*map(la.diagonal, (value, error, z)))
         factors = jnp.sqrt(new) * la.inverse_where(old > 0, jnp.sqrt(old))
-        return la.where(
-            np.eye(len(old), dtype=bool), jnp.diag(new), value * la.outer(factors, factors)
+        return jnp.where(
+            np.eye(len(old), dtype=bool), jnp.diag(new), value * jnp.outer(factors, factors)
         )
     if isinstance(constraint, kinds.Autoregressive):
         partials, steps = jax.jvp(

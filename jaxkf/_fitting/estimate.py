@@ -98,9 +98,9 @@ def estimate(
         if not problem.search:  # Its own guess is then an estimate, and the climb has gone astray.
             climbed &= ~dependent
             guess = jax.lax.stop_gradient(problem.space.params(problem.space.guess))
-            fallback = jax.tree.map(lambda a, b: la.where(dependent, a, b), guess, fallback)
-    point = la.where(climbed, found.params, 1.0)
-    params = jax.tree.map(lambda a, b: la.where(climbed, a, b), space.decode(point), fallback)
+            fallback = jax.tree.map(lambda a, b: jnp.where(dependent, a, b), guess, fallback)
+    point = jnp.where(climbed, found.params, 1.0)
+    params = jax.tree.map(lambda a, b: jnp.where(climbed, a, b), space.decode(point), fallback)
     errors = uncertainty(
         lambda x: problem.reported(space.decode(x)),
         jax.lax.stop_gradient(point),
@@ -119,7 +119,7 @@ def estimate(
         (errors.ridge, Status.RIDGE),
     )
     value = valid_or_nan(
-        la.where(climbed, found.value - options.prior(problem, params), 0.0), climbed
+        jnp.where(climbed, found.value - options.prior(problem, params), 0.0), climbed
     )
     if problem.left_out is not None:
         value += without_derivatives(problem.left_out, params)(jax.lax.stop_gradient(params))
@@ -133,22 +133,22 @@ def estimate(
             known.log_likelihood * (observations / known.ordinary)
             - terms.mean_square * terms.ordinary / 2
         )
-        fitted = value + la.where(terms.diffuse > 0, profile - terms.log_likelihood, 0.0)
+        fitted = value + jnp.where(terms.diffuse > 0, profile - terms.log_likelihood, 0.0)
     # Where only a limit fits the data, as for counts that are all zero, nothing has failed: the
     # likelihood there is known, and it says nothing of the parameters.
     at_limit = hopeless == Status.UNBOUNDED
-    value, fitted = (la.where(at_limit, surveyed.terms.log_likelihood, x) for x in (value, fitted))
-    no_error = la.where(at_limit, jnp.inf, jnp.full_like(value, jnp.nan))
-    no_cov = la.where(at_limit & ~jnp.eye(len(errors.cov), dtype=bool), 0.0, no_error)
+    value, fitted = (jnp.where(at_limit, surveyed.terms.log_likelihood, x) for x in (value, fitted))
+    no_error = jnp.where(at_limit, jnp.inf, jnp.full_like(value, jnp.nan))
+    no_cov = jnp.where(at_limit & ~jnp.eye(len(errors.cov), dtype=bool), 0.0, no_error)
     params = problem.reported(params)
-    std_errors = jax.tree.map(lambda x: la.where(climbed, x, no_error), errors.std_errors)
+    std_errors = jax.tree.map(lambda x: jnp.where(climbed, x, no_error), errors.std_errors)
     others = alternatives(problem.space.constraints, params, std_errors, errors.cov)
     return {
         "params": params,
         "_alternatives": others,
         "_models": problem.build and tabulated(problem.build, others),
         "std_errors": std_errors,
-        "params_cov": la.where(climbed, errors.cov, no_cov),
+        "params_cov": jnp.where(climbed, errors.cov, no_cov),
         "log_likelihood": value,
         "aic": 2 * unknowns - 2 * fitted,
         "bic": jnp.log(jnp.maximum(observations, 1)) * unknowns - 2 * fitted,
@@ -176,24 +176,24 @@ def _least_own_share(panel: Panel) -> Array:
     """The least share of an output's changes, in size, that the later outputs do not explain."""
     changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan).reshape(-1, panel.shape[-1])
     whole = jnp.all(jnp.isfinite(changes), axis=1, keepdims=True)
-    changes = la.where(whole, changes, 0.0).T
+    changes = jnp.where(whole, changes, 0.0).T
     sizes = jnp.sqrt(jnp.sum(changes**2, axis=1, keepdims=True))
     own = la.diagonal(la.triangularize(changes / sizes, len(changes))[0])
     can_tell = (jnp.sum(whole) > 2 * len(changes)) & jnp.all(sizes > 0)
-    return la.where(can_tell, jnp.min(abs(own)), 1.0)
+    return jnp.where(can_tell, jnp.min(abs(own)), 1.0)
 
 
 def _obstacle(surveyed: Survey, panel: Panel) -> Status:
     """Why there is no maximum to look for, if there is none."""
     terms, eps = surveyed.terms, jnp.finfo(panel.dtype).eps
     observed = ~jnp.isnan(panel)
-    high = jnp.max(la.where(observed, panel, -jnp.inf), axis=1)
-    low = jnp.min(la.where(observed, panel, jnp.inf), axis=1)
+    high = jnp.max(jnp.where(observed, panel, -jnp.inf), axis=1)
+    low = jnp.min(jnp.where(observed, panel, jnp.inf), axis=1)
     # The least of the outputs' sizes is held against the errors in predicting them.
     size = jnp.min(jnp.max(jnp.maximum(jnp.maximum(high, -low), 0), axis=0))
     error = _typical_error(terms)
     exact = (terms.mean_square == 0) | (
-        error < la.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
+        error < jnp.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
     )
     too_short = terms.ordinary < surveyed.space.freedom
     return first_status(

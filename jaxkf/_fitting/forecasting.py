@@ -149,10 +149,10 @@ def _widened(
     # Doubt about the parameters never narrows a forecast.
     before, now = (x.diagonal(0, -2, -1) for x in (own.cov, cov))
     known = jnp.isfinite(before) & jnp.isfinite(now)
-    shortfall = la.where(known, before, 0.0) * la.inverse_where(known & (now > 0), now)
+    shortfall = jnp.where(known, before, 0.0) * la.inverse_where(known & (now > 0), now)
     factor = jnp.maximum(jnp.max(shortfall, axis=-1), 1)[..., None, None]
     both = known[..., :, None] & known[..., None, :]
-    added = la.where(both, factor * la.where(both, cov, 0.0) - own.cov, 0.0)
+    added = jnp.where(both, factor * jnp.where(both, cov, 0.0) - own.cov, 0.0)
     is_of_signals = isinstance(fitted, FamilyForecast)
     offsets = gaps if is_of_signals else wrapped(others.mean - fitted.mean[None], angles)
     return Widened(_with_more(fitted, others, added), added.diagonal(0, -2, -1), offsets, kept)
@@ -222,5 +222,5 @@ def _draws(
     keys = jax.random.split(path_key, (len(kept), -(-count // len(kept))))
     paths = jax.vmap(paths_of)(jax.tree.map(lambda x: x[kept], each), keys)
     mirrored = jax.random.bernoulli(side_key, shape=(*paths.shape[:2], 1, 1))
-    paths -= la.where(mirrored, 2 * offsets[:, None, :steps], 0.0)
+    paths -= jnp.where(mirrored, 2 * offsets[:, None, :steps], 0.0)
     return jax.random.permutation(order_key, paths.reshape(-1, *paths.shape[2:]))[:count]

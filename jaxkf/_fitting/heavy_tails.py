@@ -63,7 +63,7 @@ def barrier(
     steps = jax.vmap(jax.vmap(_grid_step, 1))(panel)
     counts = jnp.sum(jnp.isfinite(panel) & (steps < np.inf)[:, None], (0, 1), dtype=panel.dtype)
     step = jnp.min(steps, axis=0)
-    log_least = jnp.log(la.where(step < np.inf, step, 1.0) ** 2 / 12)
+    log_least = jnp.log(jnp.where(step < np.inf, step, 1.0) ** 2 / 12)
 
     def variances(params: Params) -> Float[Array, " m"]:
         model = build(params)
@@ -76,7 +76,7 @@ def barrier(
         return R.diagonal(0, -2, -1).reshape(-1, len(step)).min(axis=0)
 
     # A variance that starts at zero is held there, and leaves no room for outliers.
-    counts = la.where(variances(guess) > 0, counts, 0.0)
+    counts = jnp.where(variances(guess) > 0, counts, 0.0)
 
     def penalty(params: Params) -> Array:
         log_variances = jnp.log(jnp.maximum(variances(params), la.negligible(panel.dtype)))
@@ -90,5 +90,5 @@ def _grid_step(y: Float[Array, " T"]) -> Array:
     y = y[jnp.argsort(~jnp.isfinite(y), stable=True)]
     sizes = jnp.sort(jnp.abs(jnp.diff(y, prepend=y[:1])))
     gaps, rounding = jnp.diff(sizes), la.rounding(y.dtype) / 4 * jnp.nanmax(abs(y))
-    step = jnp.min(la.where(gaps > rounding, gaps, np.inf), initial=np.inf)
-    return la.where(jnp.any(gaps <= rounding), step, np.inf)
+    step = jnp.min(jnp.where(gaps > rounding, gaps, np.inf), initial=np.inf)
+    return jnp.where(jnp.any(gaps <= rounding), step, np.inf)

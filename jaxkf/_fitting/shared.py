@@ -11,7 +11,6 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _linalg as la
 from .. import _running as running
 from .._inputs import (
     Numbers,
@@ -130,7 +129,7 @@ def _summed(each: Terms | None) -> Terms | None:
     if each is None:
         return None
     count, code = jnp.sum(each.ordinary), each.status
-    squares = jnp.sum(la.where(each.ordinary > 0, each.mean_square * each.ordinary, 0.0))
+    squares = jnp.sum(jnp.where(each.ordinary > 0, each.mean_square * each.ordinary, 0.0))
     fatal: tuple[Status, ...] = (
         Status.INVALID_DATA,
         Status.INVALID_MODEL,

@@ -88,10 +88,10 @@ def survey(
         factors = factor * factors
     places = jax.vmap(space.with_noise_times)(places, factors)
     heights = terms.log_likelihood + jax.vmap(lambda x: log_prior(space.params(x)))(places)
-    heights = la.where(jnp.isnan(heights) | _loses_observations(terms), -jnp.inf, heights)
-    best = jnp.argmax(heights if homogeneous else la.where(guessed, -jnp.inf, heights))
+    heights = jnp.where(jnp.isnan(heights) | _loses_observations(terms), -jnp.inf, heights)
+    best = jnp.argmax(heights if homogeneous else jnp.where(guessed, -jnp.inf, heights))
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
-    space = space.rescaled(la.where(factor > 0, factor, 1.0))
+    space = space.rescaled(jnp.where(factor > 0, factor, 1.0))
     points = jax.vmap(space.encode)(places)
     design, *spans = (slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()]))
     # Parameters other than variances bring peaks of their own, and so call for more climbs.
@@ -101,7 +101,7 @@ def survey(
     def best_of(span: slice, least: Any, count: int) -> Array:
         # The other places are masked and not sliced off, so that every span uses one compiled loop.
         inside = np.isin(np.arange(len(points)), range(span.start, span.stop))
-        contenders = la.where(inside & (heights >= least), heights, -jnp.inf)
+        contenders = jnp.where(inside & (heights >= least), heights, -jnp.inf)
         return highest_apart(points, contenders, most_climbs, apart=_APART)[:count]
 
     own = [best_of(span, -jnp.inf, kinds if search else 1) for span in spans[: len(suggested)]]
@@ -109,7 +109,7 @@ def survey(
         least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.ordinary / 100, 1)
         own.append(best_of(design, least, most_climbs))
     if problem.user_guess:
-        own.append(la.where(search & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
+        own.append(jnp.where(search & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
     if faces:
         own.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds**2, 1 + kinds))
     starts = jnp.concatenate(own)
@@ -151,7 +151,7 @@ def _design(count: int, size: int) -> np.ndarray:
 
 def _at_best_noise(terms: Terms, chosen: Any) -> tuple[Array, Terms]:
     """The best factor for the noise at each chosen place, and the terms with that factor."""
-    factors = la.where(jnp.isfinite(terms.mean_square) & chosen, terms.mean_square, 1.0)
+    factors = jnp.where(jnp.isfinite(terms.mean_square) & chosen, terms.mean_square, 1.0)
     value = at_best_scale(terms.log_likelihood, factors, terms.ordinary, scale=factors)
     return factors, terms._replace(log_likelihood=value)
 
@@ -162,7 +162,7 @@ def _loses_observations(terms: Terms) -> Array:
     The likelihood there is in other units than at the rest, and far from zero it can look better.
     """
     counted = terms.ordinary + terms.diffuse
-    most = jnp.max(la.where(jnp.isfinite(terms.log_likelihood), counted, 0.0))
+    most = jnp.max(jnp.where(jnp.isfinite(terms.log_likelihood), counted, 0.0))
     return (counted < most) & (terms.status != Status.UNBOUNDED)
 
 
@@ -193,20 +193,20 @@ def _ladder(
         rungs, moves, is_last = this_round
         values = [x[:1] for x in places]
         if unsized:
-            points = space.encode(space.guess)[None] + la.outer(distances, moves.astype(dtype))
+            points = space.encode(space.guess)[None] + jnp.outer(distances, moves.astype(dtype))
             moved = zip(jax.vmap(space.leaves)(points), values, strict=True)
-            values = [la.where(jnp.any(moves), *pair) for pair in moved]
-        values = [la.where(is_last, *pair) for pair in zip(places, values, strict=True)]
+            values = [jnp.where(jnp.any(moves), *pair) for pair in moved]
+        values = [jnp.where(is_last, *pair) for pair in zip(places, values, strict=True)]
         values = jax.vmap(space.with_noise_times)(values, factor * rungs)
         terms = jax.vmap(look)(values)
         heights = terms.log_likelihood
         if penalty is not None:
             heights += jax.vmap(lambda x: penalty(space.params(x)))(values)
-        heights = la.where(jnp.isfinite(heights) & ~_loses_observations(terms), heights, -jnp.inf)
+        heights = jnp.where(jnp.isfinite(heights) & ~_loses_observations(terms), heights, -jnp.inf)
         # Noise too small to matter makes a plateau: take its upper edge, if it has one.
         level = heights >= jnp.max(heights) - 0.5
-        edge = jnp.max(la.where(level, rungs, 0.0))
-        return factor * la.where(level[middle] & level[-1], 1.0, edge), terms
+        edge = jnp.max(jnp.where(level, rungs, 0.0))
+        return factor * jnp.where(level[middle] & level[-1], 1.0, edge), terms
 
     rounds = ladders.astype(dtype), moving, np.arange(len(moving)) == len(moving) - 1
     factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), rounds)
@@ -214,7 +214,7 @@ def _ladder(
         zooms = jax.vmap(_zoom, (0, None))(
             jax.tree.map(lambda x: x[len(decades) : -1], terms), distances
         )
-        space = changed(space, zoom=jnp.max(la.where(np.array(unsized), zooms[:, None], 1.0), 0))
+        space = changed(space, zoom=jnp.max(jnp.where(np.array(unsized), zooms[:, None], 1.0), 0))
     return space, factor, jax.tree.map(lambda x: x[-1], terms)
 
 
@@ -228,5 +228,5 @@ def _zoom(terms: Terms, distances: ArrayLike) -> Array:
     first = terms.log_likelihood[0]
     change = abs(terms.log_likelihood - first) - la.rounding(root.dtype) * abs(first)
     matters = jnp.isfinite(change) & (change > root / 2)
-    zoom = 1 / (root * jnp.min(la.where(matters, distances, 1.0)))
-    return la.where(zoom > _LEAST_ZOOM, zoom, 1.0)
+    zoom = 1 / (root * jnp.min(jnp.where(matters, distances, 1.0)))
+    return jnp.where(zoom > _LEAST_ZOOM, zoom, 1.0)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _linalg as la
 from .._components.sums import Components
 from .._optimiser.space import is_constraint
 from .._pytree import changed
@@ -29,9 +28,9 @@ class Measures(NamedTuple):
 def measured(panel: Panel) -> Measures:
     observed = jnp.isfinite(panel)
     steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
-    first = jnp.min(la.where(observed, steps, jnp.inf), axis=1, keepdims=True)
-    span = jnp.max(la.where(observed, steps - first + 1, 4.0))
-    origin = jnp.sum(la.where(steps == first, panel, 0.0), axis=1, keepdims=True)
+    first = jnp.min(jnp.where(observed, steps, jnp.inf), axis=1, keepdims=True)
+    span = jnp.max(jnp.where(observed, steps - first + 1, 4.0))
+    origin = jnp.sum(jnp.where(steps == first, panel, 0.0), axis=1, keepdims=True)
 
     # The unit is the mean change, or failing that the mean distance from the origin, or from zero.
     changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan)
@@ -47,7 +46,7 @@ def rough_signals(family: Density, panel: Panel) -> Panel:
 
     def of_series(y: Array) -> Array:
         data = family.given(y)
-        return la.where(data.seen, data.family.start(data.y, data.seen), np.nan)
+        return jnp.where(data.seen, data.family.start(data.y, data.seen), np.nan)
 
     return jax.vmap(of_series)(panel)
 
@@ -74,7 +73,7 @@ def centred(spec: Components, chosen: dict[str, Any], panel: Panel, origin: Arra
             # One value of the parameter serves all the series, so one origin must too.
             has_data = jnp.any(jnp.isfinite(panel), axis=1, keepdims=True)
             common = jnp.nan_to_num(
-                jnp.nanmean(la.where(has_data, origin, np.nan), 0, keepdims=True)
+                jnp.nanmean(jnp.where(has_data, origin, np.nan), 0, keepdims=True)
             )
             shift = common.reshape(parameter.shape)
             fixed, chosen = (
@@ -89,11 +88,11 @@ def centred(spec: Components, chosen: dict[str, Any], panel: Panel, origin: Arra
     has_constant: Any = False
     for component in spec._blocks:
         if component.traits.prior == "flat" and component.known_features is not None:
-            features = la.stop_gradient(jnp.asarray(component.known_features))
+            features = jax.lax.stop_gradient(jnp.asarray(component.known_features))
             first = features[jnp.argmin(unobserved)][None]
             has_constant |= jnp.any(
                 jnp.all(unobserved | (features == first) & (first != 0), axis=0)
             )
     if has_constant is False:
         return Centred(spec, chosen, panel, {})
-    return Centred(spec, chosen, panel - la.where(has_constant, origin, 0.0), {})
+    return Centred(spec, chosen, panel - jnp.where(has_constant, origin, 0.0), {})

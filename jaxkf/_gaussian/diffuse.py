@@ -75,14 +75,14 @@ def update(
     no_noise = jnp.zeros((), basis.dtype)
 
     def one_output(basis: Basis, i: Any) -> tuple[Basis, DiffuseGain]:
-        hB = la.where(observed[i], exact_product(H[i], basis), 0.0)
+        hB = jnp.where(observed[i], exact_product(H[i], basis), 0.0)
         S = hB @ hB
         K = basis @ hB * la.inverse_where(S > 0, S)
         uncancelled = jax.lax.stop_gradient(jnp.sum((abs(H[i]) @ abs(basis)) ** 2))
         conditioning = jax.lax.stop_gradient(S) * la.inverse_where(uncancelled > 0, uncancelled)
         # B is a root of P∞, and is updated as the factored form's is by an output without noise.
         _, rest, theta = la.annihilate(no_noise, hB, basis)
-        terms = abs(basis) + la.outer(abs(basis) @ abs(theta.left), abs(theta.right))
+        terms = abs(basis) + jnp.outer(abs(basis) @ abs(theta.left), abs(theta.right))
         return without_cancellation(rest, terms), DiffuseGain(S, K, conditioning)
 
     ordinary = DiffuseGain(jnp.zeros_like(H[:, 0]), jnp.zeros_like(H), jnp.zeros_like(H[:, 0]))
@@ -101,8 +101,8 @@ def amended(form: Form[Cov], P: Cov, gain: Gain, diffuse: DiffuseGain) -> tuple[
     (K∞ - K) S (K∞ - K)ᵀ to the finite covariance (Durbin and Koopman, 2012, section 5.2).
     """
     applies, had_gain = diffuse.S > 0, gain.precision > 0
-    P = form.add_rank_one(P, diffuse.K - gain.K, la.where(applies & had_gain, gain.S, 0.0))
+    P = form.add_rank_one(P, diffuse.K - gain.K, jnp.where(applies & had_gain, gain.S, 0.0))
     # The innovation has an infinite variance, and so no precision.
     return P, Gain(
-        la.where(applies, diffuse.K, gain.K), gain.S, la.where(applies, 0.0, gain.precision)
+        jnp.where(applies, diffuse.K, gain.K), gain.S, jnp.where(applies, 0.0, gain.precision)
     )

@@ -190,7 +190,7 @@ def is_valid(g: Gaussian) -> Array:
 def finite_part(cov: Array) -> Array:
     """A covariance without the rows and columns of its infinite variances."""
     unknown = jnp.isinf(jnp.diagonal(cov))
-    return la.where(unknown[:, None] | unknown[None, :], 0.0, cov)
+    return jnp.where(unknown[:, None] | unknown[None, :], 0.0, cov)
 
 
 def shown_cov(finite: Array, unknown: Array | None) -> Array:
@@ -200,8 +200,8 @@ def shown_cov(finite: Array, unknown: Array | None) -> Array:
     eye = np.eye(unknown.shape[-1], dtype=bool).reshape(
         (1,) * (finite.ndim - 2) + finite.shape[-2:]
     )
-    edge = la.where(eye, jnp.full_like(finite, jnp.inf), 0.0)
-    return la.where(unknown[..., :, None] | unknown[..., None, :], edge, finite)
+    edge = jnp.where(eye, jnp.full_like(finite, jnp.inf), 0.0)
+    return jnp.where(unknown[..., :, None] | unknown[..., None, :], edge, finite)
 
 
 class Parts(NamedTuple):
@@ -220,22 +220,22 @@ def parts_of(g: Gaussian) -> Parts:
     g = jax.tree.map(jnp.asarray, g)
     unknown = jnp.isinf(la.diagonal(g.cov))
     edge = unknown[:, None] | unknown[None, :]
-    root, remembered = la.stop_gradient(g._root), la.where(edge, g._finite, g.cov)
+    root, remembered = jax.lax.stop_gradient(g._root), jnp.where(edge, g._finite, g.cov)
     # What it remembers is used only if that still agrees with `cov`.
     std = jnp.sqrt(jnp.sum(root * root, axis=1))
-    margin = la.rounding(root.dtype) * len(root) * la.outer(std, std)
+    margin = la.rounding(root.dtype) * len(root) * jnp.outer(std, std)
     agrees = jnp.all(jnp.abs(root @ root.T - remembered) <= margin)
     agrees &= jnp.all(is_diffuse(g._flat) == unknown)
-    cov = la.symmetrized(la.where(agrees, remembered, finite_part(g.cov)))
-    root = la.where(agrees, root, upper_root(la.Sparse.of(cov)).value)
-    basis = la.where(agrees, g._flat, jnp.diag(unknown.astype(root.dtype)))
+    cov = la.symmetrized(jnp.where(agrees, remembered, finite_part(g.cov)))
+    root = jnp.where(agrees, root, upper_root(la.Sparse.of(cov)).value)
+    basis = jnp.where(agrees, g._flat, jnp.diag(unknown.astype(root.dtype)))
     return Parts(g.mean, cov, root, basis, untouched=~agrees)
 
 
 def differentiable_root(parts: Parts) -> Float[Array, "n n"]:
     """The upper triangular root with a positive diagonal, and with Cholesky's derivatives."""
     assert parts.root is not None
-    signs = la.where(la.diagonal(parts.root) < 0, -1.0, jnp.ones_like(parts.mean))
+    signs = jnp.where(la.diagonal(parts.root) < 0, -1.0, jnp.ones_like(parts.mean))
     cholesky = la.cholesky(parts.cov[::-1, ::-1])[::-1, ::-1]
     return la.straight_through(parts.root * signs[None, :], cholesky)
 
@@ -251,7 +251,7 @@ def from_parts(parts: Parts, valid: ArrayLike = True) -> Gaussian:
         cov=valid_or_nan(shown_cov(cov, is_diffuse(basis)), valid),
         _finite=cov,
         _root=upper_root(la.Sparse.of(cov)).value if root is None else root,
-        _flat=la.where(jnp.asarray(untouched), 0.0, basis),
+        _flat=jnp.where(jnp.asarray(untouched), 0.0, basis),
     )
 
 

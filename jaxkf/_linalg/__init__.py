@@ -1,8 +1,5 @@
 """Small linear algebra: what `jax.numpy` lacks, or does too slowly for a batch of tiny matrices."""
 
-import jax
-import jax.numpy as jnp
-
 from .derivatives import nan_unless, straight_through, zeroed
 from .factors import cholesky, solve, solve_lower, variances_given_others
 from .ops import (
@@ -27,5 +24,3 @@ from .ops import (
 )
 from .orthogonal import Orthogonal, Reflection, annihilate, spanned_by, triangularize
 from .sparse import Pattern, Sparse, as_pattern, congruence, known_entries, over_rows, pattern_of
-
-where, outer, stop_gradient = jnp.where, jnp.outer, jax.lax.stop_gradient  # TEMPORARY

@@ -126,7 +126,7 @@ class Nonlinear:
         matrix, _ = self.tangent(centre, inputs)
         if len(self.pairs.weights):
             # The correction makes up for the Jacobian, and for its derivative, wherever it acts.
-            jacobian = _finite(matrix if diffuse else la.stop_gradient(matrix))
+            jacobian = _finite(matrix if diffuse else jax.lax.stop_gradient(matrix))
             matrix, value, scatter = self._fitted(centre, root, jacobian, inputs)
         else:
             value = self.values(centre[None], inputs)[0]
@@ -155,13 +155,13 @@ class Nonlinear:
         behind = wrapped(behind - at_centre, self.angles, near=-turns)
         value = at_centre[0]
         size = (abs(value) + abs(jacobian) @ abs(centre))[None, :] + abs(steps) @ abs(jacobian).T
-        rounding = la.stop_gradient(size) * (la.rounding(self._dtype) / 4)
+        rounding = jax.lax.stop_gradient(size) * (la.rounding(self._dtype) / 4)
         even, odd = (
             la.zeroed(abs(x) < rounding, x)
             for x in ((ahead + behind) * 0.5, (ahead - behind) * 0.5 - straight)
         )
         shift, slope = (weights * even).sum(axis=0), odd.T @ (weights * offsets)
-        scatter = even.T @ (weights * even) + la.outer(shift, shift) * float(origin_bonus - 1)
+        scatter = even.T @ (weights * even) + jnp.outer(shift, shift) * float(origin_bonus - 1)
         if len(offsets) > len(centre):  # Otherwise the line meets every pair.
             misses = odd - offsets @ slope.T
             scatter = scatter + misses.T @ (weights * misses)
@@ -169,7 +169,7 @@ class Nonlinear:
 
 
 def _finite(x: Array) -> Array:
-    return la.where(jnp.isfinite(x), x, 0.0)
+    return jnp.where(jnp.isfinite(x), x, 0.0)
 
 
 def _with_pattern(x: Array, pattern: la.Pattern | None) -> Array:

@@ -64,16 +64,16 @@ def bfgs(scale: Any = 0.0) -> optax.GradientTransformationExtraArgs:
 
         # A failed step teaches curvature too, unless it went far beyond the quadratic region.
         informative = finite & (slope < 0) & (accepted | (rise < -4 * slope))
-        root = la.where(informative, _learn(state, step, gradient - state.gradient), state.root)
-        root = la.where(jnp.isinf(state.loss), _first_guess(gradient, scale), root)
+        root = jnp.where(informative, _learn(state, step, gradient - state.gradient), state.root)
+        root = jnp.where(jnp.isinf(state.loss), _first_guess(gradient, scale), root)
 
-        parabola = la.where(finite, clipped(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
-        grown = la.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
-        radius = la.computed_once(la.where(accepted, grown, parabola * length))
+        parabola = jnp.where(finite, clipped(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
+        grown = jnp.where(rise < 0.25 * slope, jnp.maximum(state.radius, 2 * length), state.radius)
+        radius = la.computed_once(jnp.where(accepted, grown, parabola * length))
 
-        point = la.where(accepted, params, state.point)
-        loss = la.where(accepted, value, state.loss)
-        gradient = la.where(accepted, gradient, state.gradient)
+        point = jnp.where(accepted, params, state.point)
+        loss = jnp.where(accepted, value, state.loss)
+        gradient = jnp.where(accepted, gradient, state.gradient)
         whitened = _times(root.T, gradient)
         direction = -_times(root, whitened)
         full_length = jnp.max(jnp.abs(direction))
@@ -91,14 +91,14 @@ def _times(matrix: Array, vector: Array) -> Array:
 def _first_guess(gradient: Array, scale: Any) -> Array:
     """Unit curvature, but less where the slope is very small, lest a plateau pass for a maximum."""
     root = clipped(0.01 / jnp.abs(gradient), 1, jnp.finfo(gradient.dtype).eps ** -0.5)
-    return jnp.diag(la.where(scale > 0, scale, la.where(gradient == 0, 1.0, root)))
+    return jnp.diag(jnp.where(scale > 0, scale, jnp.where(gradient == 0, 1.0, root)))
 
 
 def _learn(state: BFGSState, step: Array, change: Array) -> Array:
     """The root after a step changed the gradient: the BFGS update in product form."""
     expected = -state.fraction * state.gradient
     assumed, seen = jnp.sum(step * expected), jnp.sum(step * change)
-    weight = la.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1.0)
+    weight = jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1.0)
     change = weight * change + (1 - weight) * expected
     curvature = jnp.sum(step * change)
     pull = expected / jnp.sqrt(assumed / curvature) - change

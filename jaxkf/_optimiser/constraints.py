@@ -57,7 +57,7 @@ class Free(Constraint):
 
     def _unit(self) -> Array:
         size = jnp.max(jnp.abs(self.start), initial=0)
-        return la.where(size > 0, size, 1.0)
+        return jnp.where(size > 0, size, 1.0)
 
 
 @record
@@ -67,7 +67,7 @@ class Centred(Constraint):
     unit: Array
 
     def encode(self, value: Array) -> Array:
-        return (value - self.start) / la.where(self.unit == 0, 1.0, self.unit)
+        return (value - self.start) / jnp.where(self.unit == 0, 1.0, self.unit)
 
     def decode(self, x: Array) -> Array:
         return self.start + self.unit * x
@@ -97,14 +97,14 @@ class Positive(Constraint):
     knee: Array
 
     def encode(self, value: Array) -> Array:
-        return jnp.arcsinh(jnp.sqrt(value / la.where(self.knee == 0, 1.0, self.knee)))
+        return jnp.arcsinh(jnp.sqrt(value / jnp.where(self.knee == 0, 1.0, self.knee)))
 
     def decode(self, x: Array) -> Array:
         grown = jnp.expm1(2 * jnp.abs(x))  # This is one function to compile, and sinh is three.
         return self.knee / 4 * grown * (grown / (grown + 1))
 
     def vary(self, u: Array) -> Array:
-        return self.start * (self.knee / la.where(self.start == 0, 1.0, self.start)) ** (1.2 * u)
+        return self.start * (self.knee / jnp.where(self.start == 0, 1.0, self.start)) ** (1.2 * u)
 
 
 @record
@@ -134,14 +134,14 @@ class Covariance(Constraint):
     knee: Float[Array, " n"]
 
     def encode(self, value: Array) -> Array:
-        unit = jnp.sqrt(la.where(self.knee == 0, 1.0, self.knee))
+        unit = jnp.sqrt(jnp.where(self.knee == 0, 1.0, self.knee))
         root = la.cholesky(value / jnp.outer(unit, unit))
         length = _row_lengths(root)
         return (root * jnp.arcsinh(length) / length)[np.tril_indices(len(root))]
 
     def decode(self, x: Array) -> Array:
         rows = jnp.zeros_like(self.start).at[np.tril_indices(len(self.knee))].set(x)
-        rows = la.where(self.knee[None, :] == 0, 0.0, rows)
+        rows = jnp.where(self.knee[None, :] == 0, 0.0, rows)
         length = _row_lengths(rows)
         root = rows * (jnp.sinh(length) / length) * jnp.sqrt(self.knee)[:, None]
         return jnp.sum(root[:, None, :] * root[None, :, :], axis=-1)
@@ -256,19 +256,19 @@ class Probabilities(Constraint):
         return (self.start > 0) & ~self._is_last()
 
     def encode(self, value: Array) -> Array:
-        own = la.where(self.free, value, 0.0)
+        own = jnp.where(self.free, value, 0.0)
         left = 1 - (jnp.cumsum(own, axis=-1) - own)
         return jnp.arcsin(jnp.sqrt(clipped(own * la.inverse_where(left > 0, left), 1e-6, 1 - 1e-6)))
 
     def decode(self, x: Array) -> Array:
-        x = la.where(self.free, x, 0.0)
+        x = jnp.where(self.free, x, 0.0)
         left = jnp.cumprod(jnp.cos(x) ** 2, axis=-1)
         before = jnp.concatenate([jnp.ones_like(left[..., :1]), left[..., :-1]], axis=-1)
-        return la.where(self._is_last(), left[..., -1:], before * jnp.sin(x) ** 2)
+        return jnp.where(self._is_last(), left[..., -1:], before * jnp.sin(x) ** 2)
 
     def vary(self, u: Array) -> Array:
-        others = la.where(self.free, 0.5 * 0.02**u / jnp.shape(u)[-1], 0.0)
-        return la.where(self._is_last(), 1 - jnp.sum(others, axis=-1, keepdims=True), others)
+        others = jnp.where(self.free, 0.5 * 0.02**u / jnp.shape(u)[-1], 0.0)
+        return jnp.where(self._is_last(), 1 - jnp.sum(others, axis=-1, keepdims=True), others)
 
     def _is_last(self) -> Array:
         return jax.nn.one_hot(jnp.argmax(self.start, axis=-1), self.start.shape[-1], dtype=bool)

@@ -93,13 +93,13 @@ def _swept(scaled: Array, least_share: Array) -> tuple[Array, Array]:
 
     def sweep(matrix: Array, j: Array) -> tuple[Array, Array]:
         identified, here = matrix[j, j] > least_share[j], index == j
-        scale = jax.lax.rsqrt(la.where(identified, matrix[j, j], 1.0))
+        scale = jax.lax.rsqrt(jnp.where(identified, matrix[j, j], 1.0))
         column = la.computed_once(
-            la.where(identified, la.where(here, -1.0, matrix[j]) * scale, 0.0)
+            jnp.where(identified, jnp.where(here, -1.0, matrix[j]) * scale, 0.0)
         )
         here &= identified
-        rest = la.where(here[:, None] | here[None, :], 0.0, matrix)
-        return rest - la.outer(column, column), identified
+        rest = jnp.where(here[:, None] | here[None, :], 0.0, matrix)
+        return rest - jnp.outer(column, column), identified
 
     return jax.lax.scan(sweep, scaled, index)
 
@@ -110,12 +110,12 @@ def invert(curvature: Float[Array, "k k"], least_share: Any) -> Float[Array, "k 
     It holds a coordinate still if the earlier ones explain all but `least_share` of its curvature.
     """
     size = jnp.diagonal(jax.lax.stop_gradient(curvature))
-    unit = la.where(size > 0, jax.lax.rsqrt(size), 0.0)
+    unit = jnp.where(size > 0, jax.lax.rsqrt(size), 0.0)
     swept, identified = _swept(
         curvature * unit[:, None] * unit[None, :], jnp.full_like(size, least_share)
     )
     return (
-        la.where(identified[:, None] & identified[None, :], -swept, 0.0)
+        jnp.where(identified[:, None] & identified[None, :], -swept, 0.0)
         * unit[:, None]
         * unit[None, :]
     )
@@ -130,13 +130,13 @@ def examine(
     """
     dtype, size = point.dtype, abs(la.diagonal(measured))
     eps = float(np.finfo(dtype).eps)
-    least = la.where(folded, max(eps**0.7, 1e-7), jnp.full_like(size, eps**0.45))
+    least = jnp.where(folded, max(eps**0.7, 1e-7), jnp.full_like(size, eps**0.45))
     least = least / (1 + abs(point)) ** 2
     unit, unused = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
     scaled = measured * unit[:, None] * unit[None, :]
     weak = size * (1 + abs(point)) ** 2 < _WEAK_CHANGE
     # Beside far larger entries, a weak pivot would hide the way up from a saddle.
-    least_share = la.where(
+    least_share = jnp.where(
         unused | (weak & jnp.any(abs(scaled) > 2, axis=1)),
         np.inf,
         jnp.full_like(unit, least_curvature(dtype)),
@@ -146,16 +146,16 @@ def examine(
         identified[:, None] & identified[None, :],
         ~identified[:, None] & ~identified[None, :],
     )
-    ridges = la.where(identified[:, None], -swept, np.eye(len(unit), dtype=dtype))
+    ridges = jnp.where(identified[:, None], -swept, np.eye(len(unit), dtype=dtype))
     return Curvature(
         unit=unit,
         identified=identified,
         weak=weak,
         unused=unused,
-        cov=la.where(both, -swept, 0.0) * unit[:, None] * unit[None, :],
-        ridges=la.where(identified[None, :], 0.0, ridges) * unit[:, None],
-        along_ridges=la.where(neither, swept, 0.0),
-        error=jnp.max(la.where(both, abs(scaled - scaled.T), 0.0)),
+        cov=jnp.where(both, -swept, 0.0) * unit[:, None] * unit[None, :],
+        ridges=jnp.where(identified[None, :], 0.0, ridges) * unit[:, None],
+        along_ridges=jnp.where(neither, swept, 0.0),
+        error=jnp.max(jnp.where(both, abs(scaled - scaled.T), 0.0)),
     )
 
 
@@ -188,7 +188,7 @@ def uncertainty(
     # Each entry's own size is taken out, lest its square overflow.
     slopes, bends = jax.vmap(along)(jnp.eye(len(point), dtype=point.dtype))
     size = jnp.max(abs(slopes) + abs(bends), axis=0)
-    slopes, bends = (x / la.where(size > 0, size, 1.0)[None, :] for x in (slopes, bends))
+    slopes, bends = (x / jnp.where(size > 0, size, 1.0)[None, :] for x in (slopes, bends))
 
     # Inside the bounds, what is left of the gradient must not pass for curvature where a map bends.
     squares = jnp.sum(slopes * slopes, axis=1)
@@ -197,9 +197,9 @@ def uncertainty(
     own = la.diagonal(measured)
     short = (spurious >= 0.5 * own) & (spurious > 0)
     folded = short | (jnp.max(abs(slopes), axis=1) < 0.05 * jnp.max(abs(bends), axis=1))
-    measured = measured - jnp.diag(la.where(abs(spurious) < 0.5 * own, spurious, 0.0))
-    measured = la.where(
-        short[:, None] | short[None, :], jnp.diag(la.where(short, spurious, 0.0)), measured
+    measured = measured - jnp.diag(jnp.where(abs(spurious) < 0.5 * own, spurious, 0.0))
+    measured = jnp.where(
+        short[:, None] | short[None, :], jnp.diag(jnp.where(short, spurious, 0.0)), measured
     )
     curvature = examine(measured, point, folded & (own > 0))
     unit = curvature.unit
@@ -208,19 +208,19 @@ def uncertainty(
     inside = jnp.matmul(scaled.T, pulled, precision="highest")
     sd = jnp.sqrt(la.diagonal(inside))
     on_bound = abs(jnp.sum(bends * la.diagonal(curvature.cov)[:, None], axis=0)) / 2
-    free = jnp.max(la.where(short[:, None], 0.0, abs(slopes)), axis=0)
+    free = jnp.max(jnp.where(short[:, None], 0.0, abs(slopes)), axis=0)
     turning = (free < 0.05 * jnp.max(abs(bends), axis=0)) & (sd < 0.2 * on_bound)
-    errors = la.where(turning, on_bound, sd)
+    errors = jnp.where(turning, on_bound, sd)
     spoiled = curvature.error * jnp.sum(pulled * pulled, axis=0) > _MAX_RELATIVE_ERROR * errors**2
 
     # An entry is undetermined if it moves by a share of its error while the objective is level.
     drift = abs(jnp.matmul(curvature.ridges.T, slopes, precision="highest"))
-    drift = la.where(curvature.unused[:, None], abs(slopes) + abs(bends), drift)
-    moves = drift > la.where(curvature.unused[:, None], 1e-3, 0.03 * errors[None, :])
+    drift = jnp.where(curvature.unused[:, None], abs(slopes) + abs(bends), drift)
+    moves = drift > jnp.where(curvature.unused[:, None], 1e-3, 0.03 * errors[None, :])
     undetermined = jnp.any(moves, axis=0)
-    errors = la.where(undetermined, np.inf, la.where(spoiled, np.nan, errors * size))
+    errors = jnp.where(undetermined, np.inf, jnp.where(spoiled, np.nan, errors * size))
     apart = turning | ~jnp.isfinite(errors)
-    joint = la.where(apart[:, None] | apart[None, :], 0.0, inside) * size[:, None] * size[None, :]
-    joint = la.where(np.eye(len(errors), dtype=bool), errors[:, None] ** 2, joint)
+    joint = jnp.where(apart[:, None] | apart[None, :], 0.0, inside) * size[:, None] * size[None, :]
+    joint = jnp.where(np.eye(len(errors), dtype=bool), errors[:, None] ** 2, joint)
     plateau = jnp.any(moves & curvature.unused[:, None])
     return Uncertainty(unravel(errors), joint, plateau, jnp.any(undetermined))

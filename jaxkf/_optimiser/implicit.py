@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import _linalg as la
 from .. import _running as running
 from .curvature import invert
 
@@ -37,14 +36,14 @@ def _move_maximum(primals: Any, tangents: Any) -> Any:
 
     def guard(tangent: Any) -> Any:
         # Guarding the way in as well as the way out keeps NaN from reverse mode too.
-        return tangent if tangent.dtype == jax.dtypes.float0 else la.where(usable, tangent, 0.0)
+        return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(usable, tangent, 0.0)
 
     _, (value_dot, gradient_dot) = jax.jvp(
         lambda objective: jax.value_and_grad(objective)(point),
         (objective,),
         (jax.tree.map(guard, tangents[-1]),),
     )
-    hessian = la.where(usable, jax.hessian(objective)(point), 0.0)
+    hessian = jnp.where(usable, jax.hessian(objective)(point), 0.0)
     inverse = invert(-hessian, least_share=jnp.finfo(hessian.dtype).eps ** 0.7)
     point_dot = jnp.sum(inverse * guard(gradient_dot)[None, :], axis=1)
     return (point, value), (point_dot, guard(value_dot))

@@ -9,7 +9,6 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import _linalg as la
 from .. import _running as running
 from .._inputs import as_count
 from .._pytree import record
@@ -99,7 +98,7 @@ def maximize(
         found = climb_from_each(climber(0.0), points, nothing, skip, zoom)
     best, finite = found.best, jnp.isfinite(found.best.loss)
     status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
-    value = la.where(finite, -best.loss, jnp.nan)
+    value = jnp.where(finite, -best.loss, jnp.nan)
     point, value = at_maximum(best.point, value, finite, jax.tree_util.Partial(_value, height))
     return Optimum(
         unravel(point), value, status, found.steps, best.gradient, found.hessian, best.aux

@@ -18,8 +18,8 @@ def highest_apart(
     def take(heights: Array, _: None) -> tuple[Array, Array]:
         best = jnp.argmax(heights)
         far = jnp.max(jnp.abs(points - points[best][None, :]), axis=1) > apart
-        chosen = la.where(heights[best] > -jnp.inf, points[best], jnp.nan)
-        return la.where(far, heights, -jnp.inf), chosen
+        chosen = jnp.where(heights[best] > -jnp.inf, points[best], jnp.nan)
+        return jnp.where(far, heights, -jnp.inf), chosen
 
     return jax.lax.scan(take, heights, length=count)[1]
 
@@ -33,14 +33,14 @@ def highest_peaks(
     An end counts as a maximum, unless the places are to be `between` two others.
     """
     edge = -jnp.inf if between is None else jnp.inf
-    edged = jnp.pad(la.where(jnp.isnan(values), -jnp.inf, values), 1, constant_values=edge)
+    edged = jnp.pad(jnp.where(jnp.isnan(values), -jnp.inf, values), 1, constant_values=edge)
     before, here, after = edged[:-2], edged[1:-1], edged[2:]
     shift = (after - before) / (2 * (2 * here - before - after))
-    shift = la.where(jnp.isfinite(shift), shift, 0.0)
+    shift = jnp.where(jnp.isfinite(shift), shift, 0.0)
     places = jnp.arange(len(values), dtype=values.dtype) + shift
     is_peak = (here > before) & (here >= after)
     if between is not None:
         is_peak &= (between[0] <= places) & (places <= between[1])
-    heights = here + la.where(shift == 0, 0.0, (after - before) * shift / 4)
-    heights = la.computed_once(la.where(is_peak, heights, -jnp.inf))
+    heights = here + jnp.where(shift == 0, 0.0, (after - before) * shift / 4)
+    heights = la.computed_once(jnp.where(is_peak, heights, -jnp.inf))
     return highest_apart(places[:, None], heights, count, apart=0.0)[:, 0]

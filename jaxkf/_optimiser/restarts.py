@@ -143,11 +143,11 @@ def with_restarts(
         directions, promising = _directions(curvature, best, held)
         promising &= ~tried
         choice = jnp.arange(len(tried), dtype=jnp.int32) == jax.lax.argmax(promising, 0, np.int32)
-        direction = jnp.sum(la.where(choice[:, None], directions, 0.0), axis=0)
+        direction = jnp.sum(jnp.where(choice[:, None], directions, 0.0), axis=0)
         is_newton, is_saddle = choice[0], choice[1]
-        along = best.point[None, :] + la.outer(distances, direction)
-        nearer = best.point[None, :] * la.where(direction[None, :] != 0, shares[:, None], 1.0)
-        trials = jnp.concatenate([along, la.where(is_newton | is_saddle, np.nan, nearer)])
+        along = best.point[None, :] + jnp.outer(distances, direction)
+        nearer = best.point[None, :] * jnp.where(direction[None, :] != 0, shares[:, None], 1.0)
+        trials = jnp.concatenate([along, jnp.where(is_newton | is_saddle, np.nan, nearer)])
 
         may_rise = jnp.any(promising) & jnp.isfinite(best.loss) & ~best.exhausted
         may_rise &= jnp.sum(tried, dtype=jnp.int32) < _MAX_DIRECTIONS_PER_POINT
@@ -155,7 +155,7 @@ def with_restarts(
         return _Round(
             is_due=may_rise & (restarts <= _MAX_RESTARTS),
             starts=running.padded(trials, count),
-            scale=la.where(is_newton & curvature.identified, curvature.unit, 0.0),
+            scale=jnp.where(is_newton & curvature.identified, curvature.unit, 0.0),
             found=found._replace(best=best._replace(converged=converged)),
             directions_tried=tried | choice,
             restarts=restarts,
@@ -177,11 +177,11 @@ def _directions(
     # What is left after the identified coordinates is zero at a maximum. If it is not, some
     # coordinate or some pair of them curves upwards.
     own, eye = la.diagonal(curvature.along_ridges), np.eye(size, dtype=bool)
-    pairs = own[:, None] + own[None, :] - 2 * la.where(eye, 0.0, abs(curvature.along_ridges))
+    pairs = own[:, None] + own[None, :] - 2 * jnp.where(eye, 0.0, abs(curvature.along_ridges))
     i, j = jnp.divmod(jax.lax.argmin(pairs.ravel(), 0, np.int32), np.int32(size))
     up = (
         curvature.ridges[:, i]
-        - la.where(i == j, 0.0, jnp.sign(curvature.along_ridges[i, j])) * curvature.ridges[:, j]
+        - jnp.where(i == j, 0.0, jnp.sign(curvature.along_ridges[i, j])) * curvature.ridges[:, j]
     )
     saddle = jnp.min(pairs) < -4 * least_curvature(dtype)
 

@@ -90,7 +90,7 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
     # Unlike `la.triangularize`, this scales the rows only at the end, which is twice as quick.
     def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
         products = jnp.where(jnp.arange(size) < j, 0, columns @ columns[j])
-        return columns - la.outer(products * inverse(products[j]), columns[j]), products
+        return columns - jnp.outer(products * inverse(products[j]), columns[j]), products
 
     if columns.shape[1] < _MIN_UNROLLED_ROWS:
         _, products = lax.scan(eliminate, columns, jnp.arange(size))
@@ -99,7 +99,7 @@ def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
         for j in range(size):  # Each column is dropped once it is done, which halves the work.
             row = columns @ columns[0]
             rows.append(jnp.pad(row, (j, 0)))
-            columns = columns[1:] - la.outer(row[1:] * inverse(row[0]), columns[0])
+            columns = columns[1:] - jnp.outer(row[1:] * inverse(row[0]), columns[0])
         products = jnp.concatenate(rows).reshape(size, size)
     return products * jnp.sqrt(inverse(la.diagonal(products)))[:, None]
 

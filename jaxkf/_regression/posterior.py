@@ -228,7 +228,7 @@ def with_residual_noise(post: Posterior) -> Posterior:
     # An exact fit is given the noise of rounding, since its evidence would otherwise be infinite.
     rounding = jnp.maximum(fold.error[-1] ** 2, np.finfo(dtype).tiny ** 0.5)
     is_known = (spare_rows > 0) & jnp.isfinite(squares)
-    noise = la.where(is_known, jnp.maximum(squares, rounding) / jnp.maximum(spare_rows, 1), 1.0)
+    noise = jnp.where(is_known, jnp.maximum(squares, rounding) / jnp.maximum(spare_rows, 1), 1.0)
     found = posterior_of(fold, post._prior, noise)
     status = first_status(
         (~found.ok & (found.status != Status.IMPRECISE), found.status),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -69,7 +70,7 @@ def _factored(g: Gaussian, may_be_flat: bool) -> Prior:
     var = jnp.where(lacking, change_of(la.diagonal(cov - root @ root.T)), 1)
     basis = root + jnp.diag(lacking.astype(mean.dtype))
     if may_be_flat:
-        unknown = la.where(jnp.any(flat != 0, axis=0), np.inf, jnp.zeros_like(mean))
+        unknown = jnp.where(jnp.any(flat != 0, axis=0), np.inf, jnp.zeros_like(mean))
         var, basis = jnp.concatenate([var, unknown]), jnp.concatenate([basis, flat], axis=1)
     return Prior(valid_or_nan(var, is_valid(g)), mean, basis, may_be_flat)
 
@@ -79,4 +80,4 @@ def in_terms_of(prior: Prior, fold: Fold) -> tuple[Fold, Float[Array, " k"]]:
     if prior.basis is None:
         return fold, fold.error[:-1]
     mix = block_diag(prior.basis, jnp.ones((1, 1), prior.basis.dtype))
-    return mixed(fold, mix), fold.error[:-1] @ jnp.abs(la.stop_gradient(prior.basis))
+    return mixed(fold, mix), fold.error[:-1] @ jnp.abs(jax.lax.stop_gradient(prior.basis))

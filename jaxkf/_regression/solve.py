@@ -31,8 +31,8 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
     """The posterior."""
     fold, error = in_terms_of(prior, fold)
     fixed, finite = prior.var == 0, (prior.var > 0) & (prior.var < jnp.inf)
-    var, unit = jnp.where(finite, prior.var, 1), la.stop_gradient(noise_var)
-    penalty = jnp.where(finite, unit / la.stop_gradient(var), 0)
+    var, unit = jnp.where(finite, prior.var, 1), lax.stop_gradient(noise_var)
+    penalty = jnp.where(finite, unit / lax.stop_gradient(var), 0)
 
     rest, mix, pivots, rounding_error = sweep(fold.root, penalty, ~fixed, error)
     mean, used = -mix[:, -1], pivots > 0
@@ -42,7 +42,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
 
     # What is left of a column that depends on earlier ones is a direction that no row sees.
     spread = jnp.sqrt(jnp.sum(root * root, axis=1))
-    unseen = (~fixed & ~used)[None, :] & (jnp.abs(mix[:, :-1]) > la.outer(spread, rounding_error))
+    unseen = (~fixed & ~used)[None, :] & (jnp.abs(mix[:, :-1]) > jnp.outer(spread, rounding_error))
     flat = jnp.where(unseen, mix[:, :-1], 0)
 
     if prior.may_be_flat:
@@ -70,7 +70,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
     cov, root = cov * noise_var, root * jnp.sqrt(unit)
 
     if prior.basis is not None:
-        basis, size = la.stop_gradient(prior.basis), len(prior.basis)
+        basis, size = lax.stop_gradient(prior.basis), len(prior.basis)
         mean, cov = prior.basis @ mean, prior.basis @ cov @ prior.basis.T
         root, flat = la.triangularize(basis @ root, size)[0], exact_product(basis, flat[:, -size:])
         cov = la.straight_through(root @ root.T, cov)
@@ -115,7 +115,7 @@ def with_derivatives(
 
 def relative(x: Array) -> Array:
     """x over its own value: a one whose higher derivatives stay in range, whatever x's units."""
-    return 1 + change_of(x) / la.stop_gradient(x)
+    return 1 + change_of(x) / lax.stop_gradient(x)
 
 
 def _tilted(ridge: Ridge, root: Array, change: Array) -> Ridge:

@@ -84,7 +84,7 @@ def without_underflow(Q: Any) -> Any:
 @running.jit
 @la.full_precision
 def _discretize(A: Array, W: Array, dt: Float[Array, " steps"]) -> tuple[Array, Array]:
-    one = functools.partial(_over, A, la.symmetrized(W), _log_rate(la.stop_gradient(A)))
+    one = functools.partial(_over, A, la.symmetrized(W), _log_rate(jax.lax.stop_gradient(A)))
     F, Q = running.in_chunks(jax.vmap(one), dt, _INTERVALS_PER_CHUNK, checkpoint=True)
     valid = ((dt >= 0) & is_covariance(W))[:, None, None]
     return valid_or_nan(F, valid), valid_or_nan(without_underflow(Q), valid)
@@ -108,7 +108,7 @@ def _log_rate(A: Array) -> Array:
 def _over(A: Array, W: Array, log_rate: Array, dt: Array) -> tuple[Array, Array]:
     """Taylor's series over a short part of one interval, then doubled until it is whole."""
     eye = np.eye(len(A), dtype=bool)
-    doublings = jnp.maximum(jnp.ceil(log_rate + jnp.log2(la.stop_gradient(dt)) + 2), 0)
+    doublings = jnp.maximum(jnp.ceil(log_rate + jnp.log2(jax.lax.stop_gradient(dt)) + 2), 0)
     h = dt * jnp.ldexp(jnp.ones_like(dt), -doublings.astype(jnp.int32))
 
     def add_term(sums: Any, k: Array) -> tuple[Any, None]:  # This is Horner's rule.
@@ -123,15 +123,15 @@ def _over(A: Array, W: Array, log_rate: Array, dt: Array) -> tuple[Array, Array]
     def double(state: Any, needed: Array) -> Any:
         # A slow state's entry of F is too near one to hold its rate, so keep it less one too.
         F, less_one, Q = state
-        square, apart = F @ F, la.where(eye, 0.0, F)
+        square, apart = F @ F, jnp.where(eye, 0.0, F)
         less_one = less_one * (2 + less_one) + jnp.sum(apart * apart.T, axis=1)
         near = abs(less_one) < 0.5
         new = (
-            la.where(eye & near[None, :], 1 + less_one[None, :], square),
-            la.where(near, less_one, la.diagonal(square) - 1),
+            jnp.where(eye & near[None, :], 1 + less_one[None, :], square),
+            jnp.where(near, less_one, la.diagonal(square) - 1),
             la.symmetrized(Q + F @ Q @ F.T),
         )
-        return jax.tree.map(functools.partial(la.where, needed), new, state)
+        return jax.tree.map(functools.partial(jnp.where, needed), new, state)
 
     def step(state: Any, k: Array) -> tuple[Any, None]:
         needed = k < doublings

@@ -89,18 +89,18 @@ def _disturbances(method: Method, problem: Problem) -> tuple[Array, Array, Statu
     def standardized(own: dict[str, Array], score: dict[str, Array]) -> Array:
         r, eye = score["offset"], jnp.eye(own["cov"].shape[-1], dtype=y.dtype)[None]
         N = r[:, :, None] * r[:, None, :] - 2 * score["cov"]
-        Q = la.where(jnp.any(own["cov"] != 0, axis=2, keepdims=True), own["cov"], eye)
+        Q = jnp.where(jnp.any(own["cov"] != 0, axis=2, keepdims=True), own["cov"], eye)
         Q = Q / jnp.max(abs(Q), axis=2, keepdims=True)
         variance = jnp.sum(Q @ N * Q, axis=2)  # It is that of the smoothed noise, Q r.
         # Where a diffuse start takes up all that the data say, only rounding is left.
         informed = variance > np.finfo(y.dtype).eps ** 0.7 * jnp.max(
             variance, axis=0, keepdims=True
         )
-        ratio = jnp.sum(Q * r[:, None, :], axis=2) / jnp.sqrt(la.where(informed, variance, 1.0))
-        return la.where(informed, ratio, np.nan)
+        ratio = jnp.sum(Q * r[:, None, :], axis=2) / jnp.sqrt(jnp.where(informed, variance, 1.0))
+        return jnp.where(informed, ratio, np.nan)
 
     both = tuple(map(parts, system.equations))
     scores, summary = jax.grad(log_likelihood, has_aux=True)(both)
     status, valid = judged(summary, y, valid)
     state, observation = (valid_or_nan(x, valid) for x in map(standardized, both, scores))
-    return la.where(jnp.isnan(y), np.nan, observation), state, status
+    return jnp.where(jnp.isnan(y), np.nan, observation), state, status

@@ -56,7 +56,9 @@ class WithoutEarlyOutliers:
     def smooth(self, system: System, y: Steps, Z: la.Sparse | None = None) -> SmootherResult:
         rest, densities, weights = self._set_aside(system, y)
         found = self.plain.smooth(system, rest, Z)
-        return found._replace(summary=_with(densities, found.summary), weights=found.weights * weights)
+        return found._replace(
+            summary=_with(densities, found.summary), weights=found.weights * weights
+        )
 
     def following(self, system: System, y: Steps) -> Any:
         return self.plain.following(system, self._set_aside(system, y)[0])

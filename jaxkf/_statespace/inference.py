@@ -180,16 +180,16 @@ def _filter(method: Method, problem: Problem) -> Filtered:
     if isinstance(system.family, Density):  # So far those are the signal's moments.
         expected = Predictive(system.family.spread(y.shape), expected).moments()
         informs = jnp.isfinite(expected.std) & (expected.std > 0)
-        standardized = la.where(
-            informs, (y - expected.mean) / la.where(informs, expected.std, 1.0), np.nan
+        standardized = jnp.where(
+            informs, (y - expected.mean) / jnp.where(informs, expected.std, 1.0), np.nan
         )
     innovations = wrapped(y - expected.mean, system.observation_angles)
     return Filtered(
         **{name: getattr(estimates, name) for name in field_names(estimates)},
         predicted=_shown(predicted, valid),
         expected=expected,
-        innovations=valid_or_nan(la.where(is_real, innovations, 0.0), valid),
-        standardized_innovations=valid_or_nan(la.where(is_real, standardized, 0.0), valid),
+        innovations=valid_or_nan(jnp.where(is_real, innovations, 0.0), valid),
+        standardized_innovations=valid_or_nan(jnp.where(is_real, standardized, 0.0), valid),
         log_likelihoods=valid_or_nan(found.log_likelihoods, valid),
         last=_last(system, found.last, valid),
     )
@@ -215,7 +215,7 @@ def _parts(spans: tuple[tuple[int, int], ...], problem: Problem) -> list[Moments
     m = system.outputs
     own, H = np.repeat(own, m, axis=0), jnp.concatenate([H] * len(spans), axis=-2)
     pattern = np.where(own, np.array(system.observation.matrix_pattern * len(spans), object), 0.0)
-    Z = la.Sparse(la.where(own[(None,) * (H.ndim - 2)], H, 0.0), la.as_pattern(pattern))
+    Z = la.Sparse(jnp.where(own[(None,) * (H.ndim - 2)], H, 0.0), la.as_pattern(pattern))
     summary, marginals, *_ = Method("factored").tasks(system).smooth(system, problem.y, Z)
     found, _ = estimates_of(problem, summary, marginals)
     each = (slice(i * m, (i + 1) * m) for i in range(len(spans)))
@@ -261,7 +261,7 @@ def estimates_of(
     status, valid = judged(summary, problem.y, problem.valid, marginals)
     shown, log_likelihood = _shown(marginals, valid), valid_or_nan(summary.log_likelihood, valid)
     if weights is not None:
-        weights = valid_or_nan(la.where(jnp.isnan(problem.y), 0.0, weights), valid)
+        weights = valid_or_nan(jnp.where(jnp.isnan(problem.y), 0.0, weights), valid)
     if probabilities is not None:
         probabilities = valid_or_nan(probabilities, valid)
     others = {"weights": weights, "probabilities": probabilities}

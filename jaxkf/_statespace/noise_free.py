@@ -49,12 +49,12 @@ def _typical_variances(system: System, cov: Float[Array, "T n n"]) -> Float[Arra
         squares = jnp.square(transition.matrix).reshape(-1, *transition.shape).max(axis=0)
 
         def pass_on(noise: Array, _: None) -> tuple[Array, None]:
-            return la.where(noise > 0, noise, jnp.sum(squares * noise[None, :], axis=1)), None
+            return jnp.where(noise > 0, noise, jnp.sum(squares * noise[None, :], axis=1)), None
 
         noise = jax.lax.scan(pass_on, noise, length=len(noise) - 1)[0]
     noise_free = jnp.any(jnp.diagonal(observation.full_cov(), 0, -2, -1) == 0)
     noise_free |= not is_diagonal(observation.cov_pattern)
-    return la.where(noise_free, jnp.maximum(noise, largest(la.stop_gradient(cov))), 0.0)
+    return jnp.where(noise_free, jnp.maximum(noise, largest(jax.lax.stop_gradient(cov))), 0.0)
 
 
 def _cleared(marginals: Marginals, typical: Float[Array, " n"]) -> Marginals:

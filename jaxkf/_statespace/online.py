@@ -122,7 +122,7 @@ def _predict(equation: Equation, state: Gaussian, step: Array, valid: Array) -> 
     # Diffuse states stay as they are until the first observation, as in a whole series.
     assert parts.basis is not None and after.basis is not None
     held = parts.untouched & can_hold(equation, is_diffuse(parts.basis))
-    after = after._replace(basis=la.where(held, parts.basis, after.basis))
+    after = after._replace(basis=jnp.where(held, parts.basis, after.basis))
     return from_belief(after, held, valid & is_valid(state))
 
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian
 from .._gaussian.moments import Moments, central_interval, checked_level
@@ -67,7 +66,7 @@ class Estimates(Moments):
     def _observed(self, key: PRNGKeyArray, draws: Array) -> Array:
         # Heavy tails may have an infinite variance too, but then the status is OK.
         unknown = jnp.isnan(self.mean) | (jnp.isinf(self.std) & ~self.ok)
-        return la.where(unknown[None], np.nan, draws)
+        return jnp.where(unknown[None], np.nan, draws)
 
 
 @record
@@ -142,7 +141,7 @@ def _ends(
 def _observed(predictive: Predictive, key: PRNGKeyArray, signals: Array) -> Array:
     mean, sd = predictive.signal.mean[None], predictive.signal.std[None]
     # A signal that ran to infinity has had its variance cleared, so it is drawn at its mean.
-    signals = la.where(jnp.isfinite(sd), la.where(sd == 0, mean, signals), np.nan)
+    signals = jnp.where(jnp.isfinite(sd), jnp.where(sd == 0, mean, signals), np.nan)
     return predictive.family.draw_outputs(key, signals)
 
 

@@ -51,9 +51,9 @@ def mended(cov: Array, beside: Float[Array, " n"]) -> Array:
     units = jnp.where(sd > 0, sd, 1.0)
     unit = jnp.outer(units, units)[None]
     kept, left = jax.vmap(_semidefinite_part)(steps / unit)
-    small = (left == 0) | ((abs(left) <= margin) & (la.outer(sd, sd) > 0)[None])
+    small = (left == 0) | ((abs(left) <= margin) & (jnp.outer(sd, sd) > 0)[None])
     mend = jnp.all(small, axis=(1, 2), keepdims=True) & jnp.any(left != 0, (1, 2), keepdims=True)
-    return la.straight_through(la.where(mend, kept * unit, steps).reshape(cov.shape), cov)
+    return la.straight_through(jnp.where(mend, kept * unit, steps).reshape(cov.shape), cov)
 
 
 def _semidefinite_part(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
@@ -64,11 +64,11 @@ def _semidefinite_part(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
         here = np.arange(len(rest), dtype=np.int32) == jax.lax.argmax(
             la.diagonal(rest), 0, np.int32
         )
-        column, pivot = la.where(here[:, None], rest, 0.0).sum(axis=0), jnp.max(la.diagonal(rest))
+        column, pivot = jnp.where(here[:, None], rest, 0.0).sum(axis=0), jnp.max(la.diagonal(rest))
         usable = (pivot > 0) & jnp.all(abs(column) <= 2 * pivot)
         part = la.weighted_outer(column, la.inverse_where(usable, pivot))
         done = usable & (here[:, None] | here[None, :])
-        return (kept + part, la.where(done, 0.0, rest - part)), None
+        return (kept + part, jnp.where(done, 0.0, rest - part)), None
 
     even = la.symmetrized(matrix)
     (kept, rest), _ = jax.lax.scan(eliminate, (jnp.zeros_like(even), even), length=len(even))

@@ -178,6 +178,6 @@ def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: ArrayLike
         initial, moving = changed(system.initial, mean=first), changed(system.transition, offset=w)
         perturbed = changed(system, initial=initial, transition=moving)
         result = smoothed(Method("factored"), Problem(perturbed, y + v, valid))
-        return la.where(jnp.isinf(result.std), jnp.nan, result.mean)
+        return jnp.where(jnp.isinf(result.std), jnp.nan, result.mean)
 
     return jax.vmap(path)(keys)

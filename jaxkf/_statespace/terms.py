@@ -74,7 +74,7 @@ def terms_of_known_start(
     variances = noise = la.diagonal(Q)
     for _ in range(_STEPS_TO_AVERAGE_NOISE_OVER - 1):
         variances = noise + jnp.sum(F * F * variances[None, :], axis=1)
-    sd = la.where(
+    sd = jnp.where(
         is_diffuse(system.initial.basis), jnp.sqrt(variances / _STEPS_TO_AVERAGE_NOISE_OVER), 0.0
     )
     system = changed(

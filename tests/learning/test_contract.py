@@ -69,8 +69,8 @@ def test_mistakes_are_named():
 class Joseph(Covariance):
     def update(self, P, h, output):
         _, gain = super().update(P, h, output)
-        left = P - la.outer(gain.K, h @ P)  # This is (I - K h) P.
-        P = left - la.outer(h @ left.T, gain.K) + la.weighted_outer(gain.K, output.r)
+        left = P - jnp.outer(gain.K, h @ P)  # This is (I - K h) P.
+        P = left - jnp.outer(h @ left.T, gain.K) + la.weighted_outer(gain.K, output.r)
         return la.symmetrized(P), gain
 
 

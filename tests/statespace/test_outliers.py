@@ -90,7 +90,10 @@ def test_an_outlier_among_those_that_fix_a_flat_start_is_as_good_as_missing():
 @pytest.mark.thorough
 def test_the_filter_judges_no_observation_by_later_ones():
     model, (y, _) = WITH_A_SEASON.model(CALM), spoiled_and_missing(1, 1000)
-    whole, start = jaxkf.filter(model, y), jaxkf.filter(model, np.where(np.arange(56) < 7, y, np.nan))
+    whole, start = (
+        jaxkf.filter(model, y),
+        jaxkf.filter(model, np.where(np.arange(56) < 7, y, np.nan)),
+    )
     assert_allclose(whole.mean[:7], start.mean[:7], 1e-5)
 
 

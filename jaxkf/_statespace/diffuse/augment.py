@@ -25,7 +25,7 @@ def augmented(system: System, y: Float[Array, "T m"]) -> System:
     # Each direction gets a finite variance too, so that even outputs without noise have one. Any
     # would do, as δ absorbs it. With this one, no early observation outweighs the others.
     information = _typical_information(system, y)
-    root = la.stop_gradient(initial.basis) / jnp.sqrt(information)[None, :]
+    root = jax.lax.stop_gradient(initial.basis) / jnp.sqrt(information)[None, :]
     mean = jnp.concatenate([initial.basis, initial.mean[:, None]], axis=1)
     initial = changed(made_finite(initial, root), mean=mean)
     return changed(system, initial=initial, typical_information=information)
@@ -53,21 +53,21 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
     F = _sizes(transition).reshape(-1, *transition.shape).max(axis=0)
     effect = _sizes(observation)
     if effect.ndim == 3:
-        effect = la.where(observed[:, :, None], effect, 0.0).max(axis=0)
+        effect = jnp.where(observed[:, :, None], effect, 0.0).max(axis=0)
     sees_every_state = np.all(la.known_entries(observation.matrix_pattern) == 1)
     for _ in range(0 if sees_every_state else min(len(F) - 1, _MAX_STEPS_FOLLOWED)):
-        effect = la.where(effect > 0, effect, effect @ F)
+        effect = jnp.where(effect > 0, effect, effect @ F)
 
     noise = _least_variances(observation, observed) + (effect * effect) @ _least_variances(
         transition
     )
-    effect = effect @ abs(la.stop_gradient(system.initial.basis))
-    effect = la.where(jnp.any(observed, axis=0)[:, None], effect, 0.0)
+    effect = effect @ abs(jax.lax.stop_gradient(system.initial.basis))
+    effect = jnp.where(jnp.any(observed, axis=0)[:, None], effect, 0.0)
     information = la.inverse_where(noise > 0, noise) @ (effect * effect)
     # Failing that, the noise is taken to be one; and failing that, another direction stands in.
-    information = la.where(information > 0, information, jnp.sum(effect * effect, axis=0))
-    most = la.where(jnp.max(information) > 0, jnp.max(information), 1.0)
-    return la.where(information > 0, information, most)
+    information = jnp.where(information > 0, information, jnp.sum(effect * effect, axis=0))
+    most = jnp.where(jnp.max(information) > 0, jnp.max(information), 1.0)
+    return jnp.where(information > 0, information, most)
 
 
 def _sizes(equation: Equation) -> Array:
@@ -84,4 +84,4 @@ def _least_variances(equation: Equation, counted: Array | None = None) -> Array:
     if cov.ndim == 2:
         return la.diagonal(cov)
     variances = jax.vmap(la.diagonal)(cov)
-    return (variances if counted is None else la.where(counted, variances, np.inf)).min(axis=0)
+    return (variances if counted is None else jnp.where(counted, variances, np.inf)).min(axis=0)

@@ -54,7 +54,7 @@ def rounding_floor(system: System, squares: Float[Array, " k"]) -> Float[Array, 
     """The sum of squares up to which what is left of a column of innovations is rounding."""
     assert system.typical_information is not None
     return jnp.maximum(
-        cancellation_margin(squares.dtype) ** 2 * la.stop_gradient(squares),
+        cancellation_margin(squares.dtype) ** 2 * jax.lax.stop_gradient(squares),
         la.rounding(squares.dtype) ** 2 * system.typical_information,
     )
 
@@ -64,14 +64,14 @@ def from_factor(
 ) -> Estimate:
     """δ from a triangular factor of the innovations, which has zeros for the columns it lacks."""
     upper, eye = factor[:-1], jnp.eye(len(factor) - 1, dtype=factor.dtype)
-    determined, norms = la.diagonal(upper) > 0, jnp.sqrt(la.stop_gradient(squares))
+    determined, norms = la.diagonal(upper) > 0, jnp.sqrt(jax.lax.stop_gradient(squares))
     # With ones in place of the missing pivots, their columns of the inverse span the null space.
-    inverse = la.solve_lower((upper + la.where(determined[None, :], 0.0, eye)).T, eye)
-    root = la.where(determined[None, :], inverse, 0.0)
+    inverse = la.solve_lower((upper + jnp.where(determined[None, :], 0.0, eye)).T, eye)
+    root = jnp.where(determined[None, :], inverse, 0.0)
     is_rounding = abs(inverse) * norms[:, None] < cancellation_margin(eye.dtype) * norms[None, :]
     # A column of the basis may be zero, for a state that turned out not to be diffuse.
     lacking = ~determined & jnp.any(system.initial.mean[:, :-1] != 0, axis=0)
-    undetermined = la.where(lacking[None, :], la.zeroed(is_rounding & (eye == 0), inverse), 0.0)
+    undetermined = jnp.where(lacking[None, :], la.zeroed(is_rounding & (eye == 0), inverse), 0.0)
 
     def least_norm() -> tuple[Array, Array, Array]:
         """Take the undetermined directions out of the rest, as a very wide prior would."""
@@ -81,7 +81,7 @@ def from_factor(
     root, basis, log_det = only_if(
         lacking, least_norm, lambda: (root, 0 * eye, jnp.zeros((), eye.dtype))
     )
-    log_det += 2 * jnp.sum(jnp.log(la.where(determined, la.diagonal(upper), 1.0)))
+    log_det += 2 * jnp.sum(jnp.log(jnp.where(determined, la.diagonal(upper), 1.0)))
     transform = la.with_unit_row(jnp.concatenate([root, -(root @ factor[-1])[:, None]], axis=1))
     rank = jnp.sum(determined.astype(eye.dtype))
     return Estimate(transform, undetermined, basis, norms, log_det, rank)
@@ -96,7 +96,7 @@ def integrated(delta: Estimate | None, given_delta: Marginals) -> Marginals:
     slopes = in_w[..., :-1]
     cov = cov + slopes @ slopes.mT
     cov = (cov + cov.mT) * 0.5
-    variances = la.where(np.eye(cov.shape[-1], dtype=bool), cov, 0.0).sum(axis=-1)
+    variances = jnp.where(np.eye(cov.shape[-1], dtype=bool), cov, 0.0).sum(axis=-1)
     return Marginals(in_w[..., -1], cov, _is_unknown(delta, mean, variances))
 
 

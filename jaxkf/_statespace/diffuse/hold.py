@@ -60,17 +60,17 @@ def backcast(
     rows = None if Z is None else Z.dense(dtype)
 
     def inverse(F: Array) -> Array:
-        return la.solve(la.where(held[:, None] & held[None, :], F, eye), eye)
+        return la.solve(jnp.where(held[:, None] & held[None, :], F, eye), eye)
 
     def going_back() -> tuple[Array, Array]:
         constant_inverse = inverse(F) if F.ndim == 2 else None
 
         def step(later: Array, t: Array) -> tuple[Array, Any]:
             back = inverse(F[t]) if constant_inverse is None else constant_inverse
-            now = la.where(t < hold.until, back @ later, basis)
+            now = jnp.where(t < hold.until, back @ later, basis)
             lost = held & ~jnp.all(abs(now) < np.finfo(dtype).eps ** -2.0)
-            change = la.where(jnp.any(lost), 0.0, now - basis)
-            now = la.where(jnp.any(lost), np.nan, now)
+            change = jnp.where(jnp.any(lost), 0.0, now - basis)
+            now = jnp.where(jnp.any(lost), np.nan, now)
             if rows is None:
                 return now, (change, lost)
             view = rows if rows.ndim == 2 else rows[t]

@@ -82,11 +82,11 @@ def _with_row(triangle: Array, row: Array, floor: Array) -> tuple[Array, Array]:
         (row, is_diffuse), column = state, triangle[:, j]
         a, b = column[j], row[j]
         absent = (a == 0) & (b * b <= floor[j])
-        length = jnp.sqrt(la.where(absent, 1.0, a * a + b * b))
-        cos, sin = la.where(absent, 1.0, a / length), la.where(absent, 0.0, b / length)
-        rest = la.where(la.indices(len(row)) == j, 0.0, row * cos - column * sin)
+        length = jnp.sqrt(jnp.where(absent, 1.0, a * a + b * b))
+        cos, sin = jnp.where(absent, 1.0, a / length), jnp.where(absent, 0.0, b / length)
+        rest = jnp.where(la.indices(len(row)) == j, 0.0, row * cos - column * sin)
         return (rest, is_diffuse | ((a == 0) & ~absent)), column * cos + row * sin
 
     first = row, jnp.asarray(False)
     (row, is_diffuse), columns = la.over_indices(rotate, first, len(floor), reverse=True)
-    return columns.T, la.where(is_diffuse, np.nan, row[-1])
+    return columns.T, jnp.where(is_diffuse, np.nan, row[-1])

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ... import _linalg as la
 from ..._inputs import require
 from ..._pytree import changed, record
 from .density import Density, Derivatives
@@ -59,7 +58,7 @@ class Binomial(Density):
 
     def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
         """They come with one more trial, so that half an event is half a failure too."""
-        more = la.where(jnp.asarray(events) > 0, jnp.ones_like(y), 0.0)
+        more = jnp.where(jnp.asarray(events) > 0, jnp.ones_like(y), 0.0)
         return changed(self, trials=self.trials + more), y + events
 
     def is_valid(self) -> Array:

@@ -75,19 +75,21 @@ class CustomFamily(Density):
     def given(self, y: Array) -> Observed:
         """Its range is not known, so only a value that was seen can stand in for a missing one."""
         data = Density.given(self, y)
-        any_seen, largest = jnp.any(data.seen), jnp.max(la.where(data.seen, y, -np.inf))
+        any_seen, largest = jnp.any(data.seen), jnp.max(jnp.where(data.seen, y, -np.inf))
         # Without one the density may be NaN, which must not reach what it closes over.
         family = jax.tree.map(lambda x: jnp.where(any_seen, x, jax.lax.stop_gradient(x)), self)
-        y = la.where(data.seen | ~any_seen, data.y, la.stop_gradient(largest))
+        y = jnp.where(data.seen | ~any_seen, data.y, jax.lax.stop_gradient(largest))
         return data._replace(family=family, y=y)
 
     def start(self, y: Array, seen: Array) -> Array:
         """One for all the steps: of the rungs that suit them about as well as any, the least."""
-        heights = la.where(seen[None], self._on_the_ladder(y), 0.0)
+        heights = jnp.where(seen[None], self._on_the_ladder(y), 0.0)
         heights = jnp.sum(heights, axis=1, keepdims=True) if y.ndim else heights
-        heights = la.where(jnp.isfinite(heights), heights, -np.inf)
+        heights = jnp.where(jnp.isfinite(heights), heights, -np.inf)
         rungs = _LADDER.astype(y.dtype).reshape(-1, *[1] * y.ndim)
-        sizes = la.where(heights >= jnp.max(heights, axis=0, keepdims=True) - 1, abs(rungs), np.inf)
+        sizes = jnp.where(
+            heights >= jnp.max(heights, axis=0, keepdims=True) - 1, abs(rungs), np.inf
+        )
         return jnp.broadcast_to(jnp.asarray(rungs.ravel())[jnp.argmin(sizes, axis=0)], y.shape)
 
     def is_convex_somewhere(self, y: Array) -> Bool[Array, "..."]:

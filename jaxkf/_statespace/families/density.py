@@ -156,17 +156,17 @@ class Density(Family, abc.ABC):
     def predicted(self, signal: Moments) -> Moments:
         """The moments of one step's outputs, given those of their signals, by quadrature."""
         dtype, sd = signal.mean.dtype, signal.std
-        nodes = signal.mean[None] + la.outer(_Z.astype(dtype), sd)
+        nodes = signal.mean[None] + jnp.outer(_Z.astype(dtype), sd)
         means, variances = jax.vmap(self.mean_and_variance)(nodes)
         mean = _SHARES.astype(dtype) @ means
         variance = _SHARES.astype(dtype) @ (variances + (means - mean[None]) ** 2)
 
         terms = _PROJECTIONS.astype(dtype) @ (means - mean[None])
         scale = la.inverse_where(sd > 0, sd)
-        correlation, cov = signal.cov * la.outer(scale, scale), jnp.zeros_like(signal.cov)
+        correlation, cov = signal.cov * jnp.outer(scale, scale), jnp.zeros_like(signal.cov)
         for term in terms[::-1] if len(sd) > 1 else ():
-            cov = (cov + la.outer(term, term)) * correlation
-        return Moments(mean, la.where(np.eye(len(sd), dtype=bool), variance[None], cov))
+            cov = (cov + jnp.outer(term, term)) * correlation
+        return Moments(mean, jnp.where(np.eye(len(sd), dtype=bool), variance[None], cov))
 
     # The rest follows from those.
 
@@ -209,13 +209,13 @@ class Density(Family, abc.ABC):
 
     def with_half_event(self, y: Array, is_flat: Array) -> tuple[Self, Array]:
         """An extreme count leaves a flat signal no distribution, so it is moved in by a half."""
-        return self.with_more(y, la.where(is_flat & self.is_extreme(y), 0.5, jnp.zeros_like(y)))
+        return self.with_more(y, jnp.where(is_flat & self.is_extreme(y), 0.5, jnp.zeros_like(y)))
 
     def without_empties(self) -> Self:
         if self.size_name is None:
             return self
         size = jnp.asarray(getattr(self, self.size_name))
-        return changed(self, **{self.size_name: la.where(size == 0, 1.0, size)})
+        return changed(self, **{self.size_name: jnp.where(size == 0, 1.0, size)})
 
     def is_impossible(self, y: Any) -> Any:
         """For each entry of y, whether it is a value that the family cannot produce."""
@@ -226,7 +226,7 @@ class Density(Family, abc.ABC):
         """Observations, which may hold NaN, made ready for the methods above."""
         family, impossible = self.spread(y.shape), self.is_impossible(y)
         seen = jnp.isfinite(y) & ~impossible & ~family.is_empty()
-        return Observed(family.without_empties(), la.where(seen, y, _HARMLESS), seen, impossible)
+        return Observed(family.without_empties(), jnp.where(seen, y, _HARMLESS), seen, impossible)
 
     # These are the methods of every `Family`.
 
@@ -281,8 +281,8 @@ class Density(Family, abc.ABC):
         family, finite = self.spread(signal.shape), jnp.isfinite(signal)
         # JAX's samplers mix types and ranks.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            y = family.without_empties().draw(key, la.where(finite, signal, 0.0))
-        return la.where(finite, la.where(family.is_empty(), 0.0, y.astype(signal.dtype)), np.nan)
+            y = family.without_empties().draw(key, jnp.where(finite, signal, 0.0))
+        return jnp.where(finite, jnp.where(family.is_empty(), 0.0, y.astype(signal.dtype)), np.nan)
 
     def update(
         self,
@@ -320,5 +320,5 @@ class Density(Family, abc.ABC):
             data._replace(y=sites.y, observed=sites.informs),
             equation=equation,
             added_cov=jnp.diag(sites.variance),
-            log_correction=la.where(jnp.any(impossible), np.nan, correction),
+            log_correction=jnp.where(jnp.any(impossible), np.nan, correction),
         )

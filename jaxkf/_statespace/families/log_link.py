@@ -43,7 +43,7 @@ class LogLink(Density):
         variance = la.diagonal(signal.cov)
         mean = jnp.exp(self.log_mean(signal.mean) + variance / 2)  # μ is lognormal.
         noise = mean * (float(self.is_discrete) + self.excess() * mean * jnp.exp(variance))
-        return Moments(mean, la.outer(mean, mean) * jnp.expm1(signal.cov) + jnp.diag(noise))
+        return Moments(mean, jnp.outer(mean, mean) * jnp.expm1(signal.cov) + jnp.diag(noise))
 
 
 @record
@@ -105,7 +105,7 @@ class NegativeBinomial(LogLink):
 
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
         first, second = jax.random.split(key)
-        factor = _gamma_of_mean_one(first, la.stop_gradient(1 / self.excess()))
+        factor = _gamma_of_mean_one(first, jax.lax.stop_gradient(1 / self.excess()))
         return _poisson(second, factor * jnp.exp(self.log_mean(signal)))
 
 
@@ -149,8 +149,8 @@ def _gamma_of_mean_one(key: PRNGKeyArray, shape: Array) -> Array:
 
 
 def _poisson(key: PRNGKeyArray, mean: Array) -> Array:
-    mean, (first, second) = la.stop_gradient(mean), jax.random.split(key)
+    mean, (first, second) = jax.lax.stop_gradient(mean), jax.random.split(key)
     is_small = mean < _LARGEST_POISSON
-    small = jax.random.poisson(first, la.where(is_small, mean, 1.0)).astype(mean.dtype)
+    small = jax.random.poisson(first, jnp.where(is_small, mean, 1.0)).astype(mean.dtype)
     large = jnp.round(mean * (1 + jax.random.normal(second, mean.shape, mean.dtype) / mean**0.5))
-    return la.where(is_small, small, large)
+    return jnp.where(is_small, small, large)

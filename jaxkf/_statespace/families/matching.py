@@ -70,7 +70,8 @@ def match_outputs(
         is_flat = jnp.asarray(signal.loadings is not None and is_diffuse(signal.loadings[i]))
         # Whatever a missing value's stand-in gives, no derivative may come of it.
         mean, variance = (
-            la.where(seen[i], x, la.stop_gradient(x)) for x in (signal.mean[i], signal.cov[i, i])
+            jnp.where(seen[i], x, jax.lax.stop_gradient(x))
+            for x in (signal.mean[i], signal.cov[i, i])
         )
         site = match(likelihood(i, is_flat), mean, variance, is_flat)
         site = jax.tree.map(lambda a, b: jnp.where(seen[i], a, b), site, nothing)
@@ -89,9 +90,9 @@ def _given(signal: Signals, i: Any, site: Site, is_flat: Array) -> Signals:
     if loadings is not None:
         cross = jnp.sum(loadings * loadings[i][None], axis=1)
         flat_gain = cross * la.inverse_where(site.informs & is_flat, cross[i])
-        gain, fixed = la.where(is_flat, flat_gain, gain), la.outer(flat_gain, loadings[i])
+        gain, fixed = jnp.where(is_flat, flat_gain, gain), jnp.outer(flat_gain, loadings[i])
         loadings = without_cancellation(loadings - fixed, abs(loadings) + abs(fixed))
-    cov = cov - la.outer(gain, cov[i]) - la.outer(cov[i] - S * gain, gain)
+    cov = cov - jnp.outer(gain, cov[i]) - jnp.outer(cov[i] - S * gain, gain)
     return Signals(mean + gain * (site.y - mean[i]), cov, loadings)
 
 
@@ -103,13 +104,13 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     # A signal that is known exactly is given a width that the observation cannot resolve.
     sharpest = jnp.fmax(*(likelihood.derivatives(x)[1] for x in (mean, likelihood.start)))
     least = eps**0.75 * la.inverse_where(sharpest > tiny, sharpest)
-    variance = jnp.maximum(variance, 0) + la.stop_gradient(jnp.maximum(least, tiny))
-    precision = la.where(is_flat, 0.0, 1 / variance)
+    variance = jnp.maximum(variance, 0) + jax.lax.stop_gradient(jnp.maximum(least, tiny))
+    precision = jnp.where(is_flat, 0.0, 1 / variance)
 
     def height(shift: Array) -> Array:
         """The log posterior, at a shift from the prior's mean."""
         value = likelihood.log_kernel(mean + shift) - precision * shift * shift / 2
-        return la.where(jnp.isnan(value), -np.inf, value)
+        return jnp.where(jnp.isnan(value), -np.inf, value)
 
     def newton(shift: Array) -> tuple[Array, Array]:
         """Newton's step, and the curvature by which it is taken."""
@@ -119,9 +120,9 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
 
     def improved(shift: Array, _: None) -> tuple[Array, None]:
         tried = shift + newton(shift)[0] * _MULTIPLES.astype(dtype)
-        return la.stop_gradient(_highest(jax.vmap(height)(tried), tried)), None
+        return jax.lax.stop_gradient(_highest(jax.vmap(height)(tried), tried)), None
 
-    both = la.stop_gradient(jnp.stack([jnp.zeros_like(mean), likelihood.start - mean]))
+    both = jax.lax.stop_gradient(jnp.stack([jnp.zeros_like(mean), likelihood.start - mean]))
     mode = jax.lax.scan(improved, _highest(jax.vmap(height)(both), both), length=_STEPS)[0]
     step, curvature = jax.lax.stop_gradient(newton(mode))
     # Under a flat prior the posterior may have no peak, as for a count of zero. Newton's steps then
@@ -129,15 +130,15 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     left = abs(step) - la.rounding(dtype) * abs(mean + mode)
     is_near = (curvature > tiny) & (left * jnp.maximum(jnp.sqrt(curvature), 1) < 0.1)
     exists = ~is_flat | is_near
-    sd = jax.lax.rsqrt(la.where(exists, curvature, 1.0))
+    sd = jax.lax.rsqrt(jnp.where(exists, curvature, 1.0))
 
     # Far nodes may overflow, which would spoil derivatives even at a weight of zero.
     offsets = sd * _NODES.astype(dtype)
-    heights = la.stop_gradient(jax.vmap(height)(mode + offsets))
+    heights = jax.lax.stop_gradient(jax.vmap(height)(mode + offsets))
     counts = heights > jnp.max(heights) - _NEGLIGIBLE
-    offsets = la.where(counts, offsets, 0.0)
+    offsets = jnp.where(counts, offsets, 0.0)
     terms = jax.vmap(height)(mode + offsets) + jnp.log(sd * _WIDTHS.astype(dtype))
-    terms = la.where(counts, terms, -np.inf)
+    terms = jnp.where(counts, terms, -np.inf)
     shares, log_evidence = jax.nn.softmax(terms), jax.nn.logsumexp(terms)
     centre = jnp.sum(shares * offsets)
     shift, posterior_variance = mode + centre, jnp.sum(shares * (offsets - centre) ** 2)
@@ -148,19 +149,19 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     mean_slope = jnp.sum(shares * slopes)
     regression = -jnp.sum(shares * (offsets - centre) * (slopes - mean_slope)) / posterior_variance
     says_much = posterior_variance * precision < 0.9
-    slope = la.where(says_much, shift * precision, mean_slope)
-    information = la.where(says_much, 1 / posterior_variance - precision, regression)
+    slope = jnp.where(says_much, shift * precision, mean_slope)
+    information = jnp.where(says_much, 1 / posterior_variance - precision, regression)
 
     # A posterior that is too narrow for the signal's digits to tell the nodes apart is Gaussian.
     is_narrow = exists & (sd < _RESOLVED * eps * abs(mean + mode))
     at_mode = (mean + mode) - mean
     own_slope, own_information = likelihood.derivatives(mean + at_mode)
-    narrow_variance = 1 / la.where(is_narrow, own_information + precision, 1.0)
+    narrow_variance = 1 / jnp.where(is_narrow, own_information + precision, 1.0)
     last_step = (own_slope - precision * at_mode) * narrow_variance
     narrow_evidence = height(at_mode) + last_step / narrow_variance * last_step / 2
     narrow_evidence += jnp.log(2 * math.pi * narrow_variance) / 2
     shift, slope, information, log_evidence = (
-        la.where(is_narrow, *pair)
+        jnp.where(is_narrow, *pair)
         for pair in (
             (at_mode + last_step, shift),
             (own_slope - own_information * last_step, slope),
@@ -171,15 +172,15 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     information = floored(information, slope, typical=1 / posterior_variance)
 
     informs = exists & (information > tiny)
-    noise = 1 / la.where(informs, information, 1.0)
-    innovation = la.where(informs, shift + slope * noise, 0.0)
+    noise = 1 / jnp.where(informs, information, 1.0)
+    innovation = jnp.where(informs, shift + slope * noise, 0.0)
     # The Gaussian update adds its own evidence, which is taken out here. If flat, that is one.
     total = variance + noise
-    own = la.where(
+    own = jnp.where(
         informs, -(jnp.log(2 * math.pi * total) + innovation / total * innovation) / 2, 0.0
     )
-    log_factor = log_evidence - la.where(is_flat, 0.0, jnp.log(2 * math.pi * variance) / 2 + own)
-    log_factor = la.where(exists, log_factor, 0.0) + likelihood.log_constant
+    log_factor = log_evidence - jnp.where(is_flat, 0.0, jnp.log(2 * math.pi * variance) / 2 + own)
+    log_factor = jnp.where(exists, log_factor, 0.0) + likelihood.log_constant
     return Site(mean + innovation, noise, log_factor, informs)
 
 
@@ -191,9 +192,9 @@ def floored(information: Array, slope: Array, typical: Array) -> Array:
     """
     eps = float(np.finfo(information.dtype).eps)
     least = eps**0.5 * jnp.minimum(slope * slope, typical)
-    return jnp.maximum(information, la.stop_gradient(least))
+    return jnp.maximum(information, jax.lax.stop_gradient(least))
 
 
 def _highest(heights: Array, places: Array) -> Array:
     first = np.arange(len(places), dtype=np.int32) == jax.lax.argmax(heights, 0, np.int32)
-    return jnp.sum(la.where(first, places, 0.0))
+    return jnp.sum(jnp.where(first, places, 0.0))

@@ -36,9 +36,9 @@ class Predictive:
             unknown, empty = jnp.isinf(la.diagonal(signal.cov)), jnp.zeros_like(signal.mean, bool)
             empty |= family.is_empty()
             found = family.without_empties().predicted(_finite(signal))
-            cov = la.where(jnp.diag(unknown), np.inf, found.cov)
+            cov = jnp.where(jnp.diag(unknown), np.inf, found.cov)
             return Moments(
-                la.where(empty, 0.0, found.mean), la.where(empty[:, None] | empty[None], 0.0, cov)
+                jnp.where(empty, 0.0, found.mean), jnp.where(empty[:, None] | empty[None], 0.0, cov)
             )
 
         return self._for_each_step(of_step)
@@ -60,7 +60,7 @@ class Predictive:
 
 
 def _finite(signal: Moments) -> Moments:
-    return Moments(signal.mean, la.where(jnp.isinf(signal.cov), 0.0, signal.cov))
+    return Moments(signal.mean, jnp.where(jnp.isinf(signal.cov), 0.0, signal.cov))
 
 
 @running.jit
@@ -79,8 +79,8 @@ def _quantile(predictive: Predictive, share: Array) -> Array:
                 own, signal.mean, _finite(signal).std, share
             )
         most = jnp.broadcast_to(jnp.asarray(family.most(), found.dtype), found.shape)
-        found = la.where(jnp.isinf(signal.std), la.where(share < 0.5, least, most), found)
-        return la.where(family.is_empty(), 0.0, found)
+        found = jnp.where(jnp.isinf(signal.std), jnp.where(share < 0.5, least, most), found)
+        return jnp.where(family.is_empty(), 0.0, found)
 
     return predictive._for_each_step(of_step)
 
@@ -97,12 +97,12 @@ def share_up_to(family: Density, y: Array, mean: Array, sd: Array) -> Array:
     peak = family.peak(y)
     width = jax.lax.rsqrt(family.derivatives(y, peak).information)
     # The nodes crowd around whichever is the narrower: the threshold, or the signal.
-    centre, scale = la.where(sd < width, mean, peak), jnp.clip(sd, width / 100, width)
+    centre, scale = jnp.where(sd < width, mean, peak), jnp.clip(sd, width / 100, width)
     centre = jnp.clip(centre, peak - _REACH / 2 * width, peak + _REACH / 2 * width)
     u = jnp.arcsinh(_REACH * width / scale) * np.linspace(-1, 1, _NODES, dtype=y.dtype)
     centre, offsets, widths = jax.lax.stop_gradient((centre, scale * jnp.sinh(u), jnp.cosh(u)))
     heights = jax.vmap(family.log_kernel, (None, 0))(y, centre + offsets)
-    shares = jax.nn.softmax(la.where(jnp.isnan(heights), -np.inf, heights) + jnp.log(widths))
+    shares = jax.nn.softmax(jnp.where(jnp.isnan(heights), -np.inf, heights) + jnp.log(widths))
     return jnp.sum(shares * ndtr((centre - mean + offsets) / jnp.maximum(sd, width / 1e4)))
 
 
@@ -138,6 +138,6 @@ def _bisected(family: Density, mean: Array, sd: Array, share: Array) -> Array:
         if family.is_discrete:
             middle = jnp.clip(jnp.round(middle), now.low + 1, now.high - 1)
         enough = share_up_to(family, middle, mean, sd) >= share
-        return _Bracket(la.where(enough, now.low, middle), la.where(enough, middle, now.high))
+        return _Bracket(jnp.where(enough, now.low, middle), jnp.where(enough, middle, now.high))
 
     return jax.lax.while_loop(unfinished, halved, _Bracket(jnp.full_like(high, low), high)).high

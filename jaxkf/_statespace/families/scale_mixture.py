@@ -46,9 +46,9 @@ class Matched(NamedTuple):
 
 def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     """Judge errors v of predictions of variance s, under noise of squared scale R."""
-    dof, R = jnp.minimum(dof, MOST_DOF), la.where(usable, R, 1.0)
-    v = la.where(usable, v, 0.0)
-    squares, s = v / R * v, la.where(usable & (s > 0), s, 0.0) / R
+    dof, R = jnp.minimum(dof, MOST_DOF), jnp.where(usable, R, 1.0)
+    v = jnp.where(usable, v, 0.0)
+    squares, s = v / R * v, jnp.where(usable & (s > 0), s, 0.0) / R
 
     # The mixture peaks at the prior's log λ, or at an outlier's. Each gets the same rule, and the
     # two share the integral in proportion to their densities (Veach and Guibas, 1995).
@@ -79,7 +79,9 @@ def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     power = 1 / (1 + (_WEAK / jnp.maximum(s, 1e-3)) ** 8)
     extra = extra + is_gross * s * jnp.expm1(power * jnp.log1p(squares / (1 + s)))
     found = weight, jax.nn.logsumexp(terms, axis=0) - gaussian, extra * R, is_gross
-    return Matched(*(la.where(usable, x, unused) for x, unused in zip(found, _UNUSED, strict=True)))
+    return Matched(
+        *(jnp.where(usable, x, unused) for x, unused in zip(found, _UNUSED, strict=True))
+    )
 
 
 # An observation that is missing, or cannot be judged, is left as it is.
@@ -101,7 +103,7 @@ def as_gaussians(variance: Array, R: Array, dof: Array) -> tuple[Array, Array]:
     """
     x, log_shares = _rule(jnp.minimum(dof, MOST_DOF), _TAIL_NODES, _TAIL_DEPTH)
     # The widest are cut off where their variance would overflow.
-    most = math.log(np.finfo(x.dtype).max) - 2 - jnp.log(jnp.maximum(la.stop_gradient(R), 1))
+    most = math.log(np.finfo(x.dtype).max) - 2 - jnp.log(jnp.maximum(jax.lax.stop_gradient(R), 1))
     variances = variance + R * jnp.expm1(jnp.minimum(-x, most))
     return jnp.exp(log_shares), la.safe_sqrt(jnp.maximum(variances, 0))
 
@@ -118,12 +120,12 @@ def match_outputs(
     """`match` for a step's innovations, of covariance S if their weights were one."""
     own, eye = la.diagonal(R), jnp.eye(len(v), dtype=v.dtype)
     usable = usable & (own > 0)
-    v = la.where(usable, v, 0.0)
+    v = jnp.where(usable, v, 0.0)
     found = match(v, la.diagonal(S) - own, own, dof, usable)
 
     def given_the_others(found: Matched, _: None) -> tuple[Matched, None]:
         both = usable[:, None] & usable[None, :]
-        inverse = la.solve(la.where(both, S + added_noise(R, found.weight), eye), eye)
+        inverse = la.solve(jnp.where(both, S + added_noise(R, found.weight), eye), eye)
         variance = 1 / la.diagonal(inverse)
         scale = jnp.minimum(own, variance * found.weight)
         s = variance - scale / found.weight
@@ -136,7 +138,7 @@ def reweighed(residual: Array, variance: Array, R: Array, weight: Array, dof: Ar
     """New weights, from the smoothed residuals and signal variances that the old ones gave."""
     usable = ~jnp.isnan(residual) & (R > 0)
     # Take each observation's own share out again, to judge it by all the others.
-    left = 1 - variance * weight / la.where(usable, R, 1.0)
+    left = 1 - variance * weight / jnp.where(usable, R, 1.0)
     usable &= left > np.finfo(R.dtype).eps ** 0.5
-    left = la.where(usable, left, 1.0)
-    return match(la.where(usable, residual, 0.0) / left, variance / left, R, dof, usable).weight
+    left = jnp.where(usable, left, 1.0)
+    return match(jnp.where(usable, residual, 0.0) / left, variance / left, R, dof, usable).weight

@@ -88,7 +88,7 @@ class StudentT(Family):
     def extra_covariance(self, R: Float[Array, "m m"]) -> Float[Array, "m m"]:
         """The variance is R dof / (dof - 2), and infinite unless dof is above two."""
         finite = R * la.inverse_where(self.dof > 2, self.dof / 2 - 1)
-        return la.where((self.dof <= 2) & np.eye(len(R), dtype=bool) & (R > 0), np.inf, finite)
+        return jnp.where((self.dof <= 2) & np.eye(len(R), dtype=bool) & (R > 0), np.inf, finite)
 
     def sample(self, key: PRNGKeyArray, gaussian: Float[Array, "T m"]) -> Float[Array, "T m"]:
         half = jnp.minimum(self.dof, scale_mixture.MOST_DOF) / 2
@@ -101,7 +101,7 @@ def _widened(form: Form[Any], P: Any, H: la.Sparse, matched: scale_mixture.Match
     dtype, HP = form.dtype, form.rows(P, H)
     variances = jnp.sum(HP * H.dense(dtype), axis=1)
     directions = HP * la.inverse_where(variances > la.negligible(dtype), variances)[:, None]
-    added = matched.extra_variance + matched.is_gross * la.where(variances > 0, variances, 0.0)
+    added = matched.extra_variance + matched.is_gross * jnp.where(variances > 0, variances, 0.0)
 
     def widen(P: Any, row: Any) -> tuple[Any, None]:
         return form.add_rank_one(P, *row), None

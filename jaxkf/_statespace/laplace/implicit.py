@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ... import _linalg as la
 from ... import _running as running
 from ..summary import Summary
 from ..system import System
@@ -97,7 +96,7 @@ def _tangent_of_summary(
 
         forward, back = jax.vmap(shifted)(jnp.array([0.5, -1.0], y.dtype))
         value_and_slope = (4 * forward - back) / 3
-        of_y = jnp.sum(la.where(used, skewness * slope / information, 0.0))
+        of_y = jnp.sum(jnp.where(used, skewness * slope / information, 0.0))
         return value_and_slope + of_y + log_ratio(data, used, mode.signal)
 
     change = running.jvp_of(same_slope, args, tangents)[1]

@@ -57,10 +57,10 @@ def averaged(gaussian: GaussianLikelihood, mode: Mode, system: System, y: Steps)
         shifted = Derivatives(slope - tilt * now.leverage / 2, information)
         found = smoothed(gaussian, system, used, now.signal, shifted)
         before, after = (_variance(x, information) for x in (now.leverage, found.leverage))
-        gap = la.where(extreme, found.move + tilt * before / 2, 0.0)
+        gap = jnp.where(extreme, found.move + tilt * before / 2, 0.0)
         signal = now.signal + jnp.clip(gap / (1 + before / _DAMPED_VARIANCE), -1, 1)
         leverage = found.leverage * derivatives_at(data, signal).information / information
-        change = la.where(extreme, abs(gap) + abs(after - before), 0.0)
+        change = jnp.where(extreme, abs(gap) + abs(after - before), 0.0)
         return Place(signal, leverage), jnp.any(change > _TOLERANCE)
 
     def step(state: tuple[Place, Array], _: None) -> tuple[tuple[Place, Array], None]:
@@ -89,8 +89,8 @@ def about_the_mean(
     if for_outputs:
         spread = tilt**2 * _variance(place.leverage, information)
         is_wide = data.family.is_extreme(data.y) & (spread > la.rounding(y.dtype))
-        spread = la.where(is_wide, spread, 1.0)
-        kept = la.where(is_wide, 0.39 * jnp.log1p(spread / 0.39) / spread, 1.0)
+        spread = jnp.where(is_wide, spread, 1.0)
+        kept = jnp.where(is_wide, 0.39 * jnp.log1p(spread / 0.39) / spread, 1.0)
         information, shift = information / kept**0.92, shift * kept**0.69
     return stand_in(system, data.seen, place.signal - shift + slope / information, information)
 
@@ -106,12 +106,12 @@ def with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
     is_wide = data.seen & data.family.is_extreme(data.y) & (variance > 1)
     if expected.unknown is not None:
         is_wide &= ~expected.unknown
-    mean, variance = la.where(is_wide, mean, 0.0), la.where(is_wide, variance, 1.0)
+    mean, variance = jnp.where(is_wide, mean, 0.0), jnp.where(is_wide, variance, 1.0)
 
     def changes() -> tuple[Steps, Steps]:
         # Successes are the mirror image of failures.
         family, zeros = data.family, jnp.zeros_like(y)
-        side = la.where(data.y == 0, 1.0, zeros - 1)
+        side = jnp.where(data.y == 0, 1.0, zeros - 1)
         centre, nodes = side * mean, _NODES.astype(y.dtype)[:, None, None]
         furthest = family.peak(zeros + 0.5) + 15 - centre  # Rates beyond this could overflow.
         offsets = jnp.minimum(nodes * jnp.sqrt(variance)[None], furthest[None])
@@ -122,10 +122,10 @@ def with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
         rates = jax.vmap(lambda x: family.mean_and_variance(centre + x)[0])(offsets)
         first, second = (jnp.sum(shares * rates**k, axis=0) for k in (1, 2))
         holds = is_wide & (first > la.negligible(y.dtype) ** 0.25)
-        first, second = la.where(holds, first, 0.5), la.where(holds, second, 1.0)
+        first, second = jnp.where(holds, first, 0.5), jnp.where(holds, second, 1.0)
         narrower = jnp.log(second / first**2)
         shift = side * (family.peak(first) - narrower / 2) - mean
-        weight = la.where(holds, jnp.minimum(variance - 1, 1), 0.0)
+        weight = jnp.where(holds, jnp.minimum(variance - 1, 1), 0.0)
         loss = jnp.minimum(narrower - variance, 0)
         # How far the state moves for each unit by which a signal does.
         gains = H @ beliefs.filtered.cov / variance[..., None]

@@ -59,12 +59,12 @@ def checked_filter(
         is_flat = fault.ok & data.seen & unknown & jnp.isnan(found.standardized)
         family, more = data.family.with_half_event(data.y, is_flat)
         added = family.log_density(more, mode.signal) - data.family.log_density(data.y, mode.signal)
-        added, halves = la.where(more != data.y, added, 0.0), jnp.sum(more != data.y, 1, y.dtype)
-    excess = la.where(fault.ok, summary.log_likelihood - mode.summary.log_likelihood, 0.0)
+        added, halves = jnp.where(more != data.y, added, 0.0), jnp.sum(more != data.y, 1, y.dtype)
+    excess = jnp.where(fault.ok, summary.log_likelihood - mode.summary.log_likelihood, 0.0)
 
     # An outlier costs some likelihood too, but is soon forgotten, and is not worth the searches.
     is_suspect = _ends_apart(mode, system, y, found) | jnp.any(added < _UNLIKELY_HALF_EVENT)
-    leeway = _leeway(mode, system, y) + la.where(is_suspect, 0.0, jnp.full_like(excess, _OUTLIERS))
+    leeway = _leeway(mode, system, y) + jnp.where(is_suspect, 0.0, jnp.full_like(excess, _OUTLIERS))
     astray = fault.ok & ~(abs(excess - jnp.sum(added)) <= leeway)
 
     # Laplace's likelihood needs no half events. If they matter, their steps make up the difference.
@@ -79,7 +79,7 @@ def checked_filter(
     found = jax.lax.cond(running.any_series(astray), afresh, lambda: found)
     if data.family.is_discrete:
         found = found._replace(beliefs=with_bounded_rates(system, y, found.beliefs))
-    value = la.where(astray | halves_matter, mode.summary.log_likelihood, summary.log_likelihood)
+    value = jnp.where(astray | halves_matter, mode.summary.log_likelihood, summary.log_likelihood)
     own = summary._replace(imprecise=summary.imprecise | mode.summary.imprecise, fault=fault)
     return _select(astray, mode.summary, own)._replace(log_likelihood=value), found
 

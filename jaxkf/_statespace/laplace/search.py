@@ -69,7 +69,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         # is near its own observation's peak, that step only smooths them.
         is_first = now.steps == 0
         only_smooths = is_first & isinstance(data.family, CustomFamily)
-        derivatives = Derivatives(la.where(only_smooths, 0.0, slope), information)
+        derivatives = Derivatives(jnp.where(only_smooths, 0.0, slope), information)
         found = smoothed(gaussian, system, data.seen & ~at_infinity, now.signal, derivatives)
         rounding = la.rounding(dtype) * (abs(now.signal) + abs(slope) / information)
         distance = jnp.sum(information * jnp.maximum(abs(found.move) - rounding, 0) ** 2)
@@ -80,7 +80,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         # Only a flat state can run away. Zeros under a wide prior creep too, but towards a mode.
         diffuse = found.summary.totals.diffuse
         flat_fixed = jnp.where(is_first, diffuse, now.flat_fixed)
-        creep = la.where(creeping & (abs(found.move) > 0.05), found.move, 0.0)
+        creep = jnp.where(creeping & (abs(found.move) > 0.05), found.move, 0.0)
         settled &= (flat_fixed > 0) | jnp.all(creep == 0) | (distance < tolerance * _FURTHER)
         # Beside large counts, rounding would hide such a signal before its steps were short.
         visible = jnp.minimum(np.finfo(dtype).eps * jnp.sum(information) / 20, _LONGEST_RUNAWAY)
@@ -89,10 +89,10 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MOST_STEPS)
         share = _share_of_step(data, now, found, is_safe=is_first | settled | done)
         after = _Search(
-            signal=la.where(done, now.signal, now.signal + share * found.move),
+            signal=jnp.where(done, now.signal, now.signal + share * found.move),
             pull=now.pull + share * (found.pull - now.pull),
             information=information,
-            distance=la.where(is_first, np.inf, distance),
+            distance=jnp.where(is_first, np.inf, distance),
             steps=now.steps + 1,
             settled=now.settled | (settled & ~done),
             flat_fixed=flat_fixed,
@@ -106,7 +106,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         goes_on = now._replace(settled=no, flat_fixed=0 * flat_fixed)
         return jax.tree.map(lambda a, b: jnp.where(has_mode, a, b), goes_on, after)
 
-    start, zeros = la.stop_gradient(data.family.start(data.y, data.seen)), jnp.zeros_like(y)
+    start, zeros = jax.lax.stop_gradient(data.family.start(data.y, data.seen)), jnp.zeros_like(y)
     no, summary = jnp.zeros((), bool), Summary.blank(dtype)
     first = _Search(
         signal=start,
@@ -132,7 +132,7 @@ def _share_of_step(data: Observed, now: _Search, found: Smoothed, is_safe: Array
     def try_share(state: tuple[Array, Array]) -> tuple[Array, Array]:
         share = state[0]
         before, after = (
-            la.where(data.seen, family.log_kernel(data.y, x), 0.0)
+            jnp.where(data.seen, family.log_kernel(data.y, x), 0.0)
             for x in (now.signal, now.signal + share * move)
         )
         # The log prior is quadratic, so its change follows from its slopes at the two ends.
@@ -140,7 +140,7 @@ def _share_of_step(data: Observed, now: _Search, found: Smoothed, is_safe: Array
         rounding = la.rounding(move.dtype) * (abs(before) + abs(now.pull * now.signal))
         rises = jnp.sum(after - before - prior + rounding) >= 0
         rises |= share < 2.0**-_MOST_HALVINGS
-        return la.where(rises, share, share / 2), rises
+        return jnp.where(rises, share, share / 2), rises
 
     def searched() -> Array:
         return jax.lax.while_loop(lambda state: ~state[1], try_share, (whole, is_safe))[0]
@@ -156,7 +156,7 @@ def _summary(data: Observed, last: _Search) -> Summary:
 
     convex = jnp.zeros((), bool)
     if isinstance(family, CustomFamily):
-        information = la.where(data.seen, family.derivatives(data.y, last.signal).information, 0.0)
+        information = jnp.where(data.seen, family.derivatives(data.y, last.signal).information, 0.0)
         least = -(la.rounding(value.dtype) ** 0.5) * jnp.mean(abs(information))
         convex = jnp.any((information < least) | (data.seen & family.is_convex_somewhere(data.y)))
     fault = first_status(
@@ -166,7 +166,7 @@ def _summary(data: Observed, last: _Search) -> Summary:
         (~last.settled, Status.NOT_CONVERGED),
         (jnp.any(last.at_infinity), Status.UNBOUNDED),
     )
-    value = la.where(fault.ok | (fault == Status.UNBOUNDED), value, np.nan)
+    value = jnp.where(fault.ok | (fault == Status.UNBOUNDED), value, np.nan)
     # The family fixes the size of the noise, so a fit must not take these squares for a guide.
     totals = summary.totals._replace(squares=summary.totals.ordinary)
     # Huge counts may disagree by more than their noise, and yet by less than the signal resolves.

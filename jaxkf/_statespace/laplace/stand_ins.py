@@ -69,23 +69,23 @@ def derivatives_at(data: Observed, signal: Steps) -> Derivatives:
 
 def usable(data: Observed, derivatives: Derivatives) -> Derivatives:
     """The derivatives, with an information that is safely above zero."""
-    slope, information = (la.where(data.seen, x, 0.0) for x in derivatives)
+    slope, information = (jnp.where(data.seen, x, 0.0) for x in derivatives)
     count = jnp.maximum(jnp.sum(data.seen, axis=0, keepdims=True, dtype=slope.dtype), 1)
     typical = jnp.sum(abs(information), axis=0, keepdims=True) / count
     # Where the density is convex, a step that takes it to be as concave goes the right way.
-    information = floored(abs(information), slope, la.where(typical > 0, typical, 1.0))
+    information = floored(abs(information), slope, jnp.where(typical > 0, typical, 1.0))
     information = jnp.maximum(information, la.negligible(slope.dtype) ** 0.5)
-    return Derivatives(slope, la.where(data.seen, information, 1.0))
+    return Derivatives(slope, jnp.where(data.seen, information, 1.0))
 
 
 def stand_in(system: System, used: Array, y: Steps, information: Steps) -> tuple[System, Steps]:
     """The Gaussian system that observes each signal with this information, and its observations."""
     # Where nothing is observed there is no noise, so that a forecast is that of the signal.
-    return _with_noise(system, la.where(used, 1 / information, 0.0)), la.where(used, y, np.nan)
+    return _with_noise(system, jnp.where(used, 1 / information, 0.0)), jnp.where(used, y, np.nan)
 
 
 def _with_noise(system: System, variances: Steps) -> System:
-    cov = la.where(np.eye(system.outputs, dtype=bool)[None], variances[:, None, :], 0.0)
+    cov = jnp.where(np.eye(system.outputs, dtype=bool)[None], variances[:, None, :], 0.0)
     return changed(system, family=Family(), observation=changed(system.observation, cov=cov))
 
 
@@ -120,10 +120,10 @@ def smoothed(
         summary = gaussian(_with_noise(system, variances), y)
         return summary.log_likelihood, summary
 
-    y = la.where(used, signal + slope / information, np.nan)
+    y = jnp.where(used, signal + slope / information, np.nan)
     (in_y, in_R), summary = jax.grad(log_likelihood, (0, 1), has_aux=True)(y, 1 / information)
     move, leverage = (slope + in_y) / information, 1 - (in_y * in_y - 2 * in_R) / information
-    move, pull, leverage = (la.where(used, x, 0.0) for x in (move, -in_y, leverage))
+    move, pull, leverage = (jnp.where(used, x, 0.0) for x in (move, -in_y, leverage))
     return Smoothed(move, pull, leverage, summary)
 
 
@@ -131,7 +131,7 @@ def log_ratio(data: Observed, used: Array, signal: Steps) -> Array:
     """The sum of the log densities at a signal, less that of their stand-ins."""
     slope, information = derivatives_at(data, signal)
     theirs = (jnp.log(information / (2 * math.pi)) - slope / information * slope) / 2
-    return jnp.sum(la.where(used, data.family.log_density(data.y, signal) - theirs, 0.0))
+    return jnp.sum(jnp.where(used, data.family.log_density(data.y, signal) - theirs, 0.0))
 
 
 def tilt_at(data: Observed, signal: Steps) -> Steps:

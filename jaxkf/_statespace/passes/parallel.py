@@ -101,7 +101,7 @@ class Parallel:
         spans = Span(
             mean=found.final.mean,
             cov=found.final.cov,
-            root=jax.tree.map(la.stop_gradient, found.final.root),
+            root=jax.tree.map(lax.stop_gradient, found.final.root),
             information=jax.vmap(lambda x: information_of(x, self.has_root))(errors),
         )
 

@@ -54,7 +54,7 @@ def free_entries(system: System, letter: str, x: Array) -> Array:
         return la.take(jnp.broadcast_to(x, (len(equation.cov_pattern),)), rows)
     block = la.take(la.take(x, rows, axis=-2), rows, axis=-1)
     if is_diagonal(equation.cov_pattern):
-        return la.where(np.eye(len(rows), dtype=bool), block, 0.0).sum(axis=-1)
+        return jnp.where(np.eye(len(rows), dtype=bool), block, 0.0).sum(axis=-1)
     return block
 
 
@@ -191,7 +191,7 @@ def _in_observation(
         """x̂ u - K + P N K, with the P that this output left; and the P from before it."""
         u, NK, K, S = row
         own_K = la.take(K, columns)
-        return P + la.outer(own_K * S, K), smoothed @ u + (P @ NK - own_K)
+        return P + jnp.outer(own_K * S, K), smoothed @ u + (P @ NK - own_K)
 
     _, in_H = jax.lax.scan(one_output, filtered.cov, (u, NK, gain.K, gain.S), reverse=True)
     return scores | {"H": _where_free(system.observation, in_H)}
@@ -200,7 +200,7 @@ def _in_observation(
 def _where_free(equation: Equation, score: Array) -> Array:
     """A score with zeros for the constants, which then need not be computed."""
     free = np.isnan(la.known_entries(equation.matrix_pattern))
-    return la.where(free[np.ix_(*_free_block(equation))], score, 0.0)
+    return jnp.where(free[np.ix_(*_free_block(equation))], score, 0.0)
 
 
 def _in_covariance(later: Cumulants, equation: Equation) -> Array:

@@ -28,7 +28,7 @@ def information_of(errors: Float[Array, "n+1 count"], with_root: bool) -> Inform
     """The information in standard normal errors, each affine in x."""
     size = len(errors) - 1
     wide = jnp.concatenate(
-        [la.stop_gradient(errors), jnp.zeros((size + 1, size), errors.dtype)], axis=1
+        [jax.lax.stop_gradient(errors), jnp.zeros((size + 1, size), errors.dtype)], axis=1
     )
     return Information(errors @ errors.T, la.triangularize(wide, size)[0] if with_root else None)
 
@@ -46,11 +46,11 @@ def informed(state: Span, later: Information) -> Span:
 
     joint = jnp.block([[eye, later.root[:size].T @ root], [0 * eye, root]])
     columns, root = la.triangularize(joint, size)
-    errors = la.solve_lower(columns[:size].T, la.stop_gradient(with_one).T @ later.root)
+    errors = la.solve_lower(columns[:size].T, jax.lax.stop_gradient(with_one).T @ later.root)
     information_root = la.triangularize(jnp.concatenate([information_root, errors], axis=1), size)[
         0
     ]
-    mean = la.straight_through(la.stop_gradient(state.mean) - columns[size:] @ errors.T, mean)
+    mean = la.straight_through(jax.lax.stop_gradient(state.mean) - columns[size:] @ errors.T, mean)
     information = Information(
         la.straight_through(information_root @ information_root.T, gram), information_root
     )
@@ -63,7 +63,7 @@ def joined(first: Span, second: Span) -> Span:
     A = second.mean[:, :-1]
     cov = la.symmetrized(A @ cov @ A.T + second.cov)
     if root is not None and second.root is not None:
-        root = jnp.concatenate([la.stop_gradient(A) @ root, second.root], axis=1)
+        root = jnp.concatenate([jax.lax.stop_gradient(A) @ root, second.root], axis=1)
         root = la.triangularize(root, len(root))[0]
     return Span(second.mean @ la.with_unit_row(mean), cov, root, information)
 

@@ -107,11 +107,11 @@ def filter(passes: Passes, given: System, y: Array) -> tuple[Summary, FilterResu
         errors = errors[..., 0]
     else:
         beliefs, errors, log_det = from_the_past(system, errors, beliefs, passes.blocks)
-        squares = jnp.sum(la.where(jnp.isnan(errors), 0.0, errors) ** 2, axis=1)
+        squares = jnp.sum(jnp.where(jnp.isnan(errors), 0.0, errors) ** 2, axis=1)
         totals = totals._replace(log_det=totals.log_det + log_det, squares=squares)
         root, basis = _with_uncertainty_of(delta, found.final, last)
 
-    standardized = la.where(precision > 0, errors, np.nan)
+    standardized = jnp.where(precision > 0, errors, np.nan)
     beliefs, standardized, shares, weights = jax.tree.map(
         lambda x: x[: len(y)], (beliefs, standardized, totals.log_likelihood(), weights)
     )
@@ -127,9 +127,9 @@ def _with_uncertainty_of(
     """The root and the diffuse basis of the last state, once δ is integrated out."""
     assert last.unknown is not None
     basis = exact_product(final.mean[:, :-1], delta.undetermined_basis)
-    basis, root = la.where(last.unknown[:, None], basis, 0.0), final.root
+    basis, root = jnp.where(last.unknown[:, None], basis, 0.0), final.root
     if root is not None:
-        from_delta = la.stop_gradient(final.mean @ delta.transform)[:, :-1]
+        from_delta = jax.lax.stop_gradient(final.mean @ delta.transform)[:, :-1]
         root = la.triangularize(jnp.concatenate([root, from_delta], axis=1), len(root))[0]
     return root, basis
 

@@ -8,6 +8,7 @@ The mix is found for all the steps at once, and the filter takes only those k ou
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -54,7 +55,7 @@ def _least_variances(y: Float[Array, "T m"]) -> Float[Array, " m"]:
 
     It is below the rounding of the output's squared changes, and above that of its values.
     """
-    y, eps = la.stop_gradient(y), np.finfo(y.dtype).eps
+    y, eps = jax.lax.stop_gradient(y), np.finfo(y.dtype).eps
     high, low = jnp.nan_to_num(jnp.nanmax(y, axis=0)), jnp.nan_to_num(jnp.nanmin(y, axis=0))
     change = jnp.fmin(jnp.nanmean(abs(jnp.diff(y, axis=0)), axis=0), high - low)
     size = jnp.maximum(high, -low)
@@ -75,7 +76,7 @@ def likelihood(
     variances = la.straight_through(jnp.maximum(given, least), given)
     # The states hide the noise of as many outputs as there are states. In any more, it would show.
     raised = jnp.sum((given < least) & jnp.any(seen, axis=0))
-    y, mask = la.where(seen, y, 0.0), seen.astype(y.dtype)
+    y, mask = jnp.where(seen, y, 0.0), seen.astype(y.dtype)
 
     def inner(a: Array, b: Array) -> Float[Array, " T"]:
         """Each step's inner product of two columns, which may be the same at all steps."""

@@ -118,7 +118,7 @@ def _has_changed(old: Array, new: Array) -> Bool[Array, ""]:
 
     def anywhere() -> Array:
         sd = jnp.sqrt(abs(variances))
-        return on_diagonal | jnp.any(abs(new - old) > _ROUNDING_SHARE * la.outer(sd, sd))
+        return on_diagonal | jnp.any(abs(new - old) > _ROUNDING_SHARE * jnp.outer(sd, sd))
 
     return only_if(~on_diagonal, anywhere, lambda: on_diagonal)
 

@@ -17,7 +17,7 @@ Pairs = Float[Array, "regimes regimes"]
 
 def log_of(probabilities: Array) -> Array:
     possible = probabilities > 0
-    return la.where(possible, jnp.log(la.where(possible, probabilities, 1.0)), LOG_ZERO)
+    return jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1.0)), LOG_ZERO)
 
 
 def first_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
@@ -36,21 +36,21 @@ def first_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
         leaving = jnp.sum(moves[k])
         gone = (leaving > 0) & (la.indices(len(eye)) == k)
         # Dividing by a constant first keeps the square of a tiny chance out of the derivative.
-        unit = la.stop_gradient(la.inverse_where(leaving > 0, leaving))
+        unit = jax.lax.stop_gradient(la.inverse_where(leaving > 0, leaving))
         stay = la.inverse_where(leaving > 0, leaving * unit)
         onward, visits = moves[k] * unit * stay, moves[:, k] * unit * stay
-        moves = moves + la.outer(moves[:, k], onward)
-        moves = la.where(gone[:, None] | gone[None] | (eye > 0), 0.0, moves)
-        return (moves, la.where(gone, 0.0, mass + mass[k] * onward)), (visits, leaving > 0)
+        moves = moves + jnp.outer(moves[:, k], onward)
+        moves = jnp.where(gone[:, None] | gone[None] | (eye > 0), 0.0, moves)
+        return (moves, jnp.where(gone, 0.0, mass + mass[k] * onward)), (visits, leaving > 0)
 
-    first = la.where(eye > 0, 0.0, switches), jnp.mean(eye, axis=0)
+    first = jnp.where(eye > 0, 0.0, switches), jnp.mean(eye, axis=0)
     (_, mass), (visits, leaves) = la.over_indices(eliminate, first, len(eye))
 
     def restore(times: Pairs, k: Any) -> tuple[Pairs, None]:
-        return times + la.outer(jnp.sum(times * visits[k][None], axis=1), eye[k]), None
+        return times + jnp.outer(jnp.sum(times * visits[k][None], axis=1), eye[k]), None
 
     # One regime remains of each closed group. Its row gets the time spent in each of that group.
-    times = la.over_indices(restore, la.where(leaves[None], 0.0, eye), len(eye), reverse=True)[0]
+    times = la.over_indices(restore, jnp.where(leaves[None], 0.0, eye), len(eye), reverse=True)[0]
     shares = mass * la.inverse_where(~leaves, jnp.sum(times, axis=1))
     return jnp.sum(shares[:, None] * times, axis=0)
 
@@ -72,5 +72,5 @@ def switched(log_probabilities: Regimes, log_switches: Pairs) -> Switched:
     joint = log_probabilities[:, None] + log_switches
     later = jnp.maximum(jax.nn.logsumexp(joint, axis=0), LOG_ZERO)
     # A regime that cannot come next still needs some belief, and gets that of all the regimes.
-    joint = la.where(later[None] > LOG_ZERO / 2, joint, log_probabilities[:, None])
+    joint = jnp.where(later[None] > LOG_ZERO / 2, joint, log_probabilities[:, None])
     return Switched(later, jax.nn.softmax(joint, axis=0))

@@ -71,7 +71,7 @@ def lower_root(columns: Float[Array, "rows k"], size: int, mean: Float[Array, " 
 
     A column is zero where all that is left of a variance is its own rounding, or that of the mean.
     """
-    first, rest = jnp.split(la.stop_gradient(columns), [size])
+    first, rest = jnp.split(jax.lax.stop_gradient(columns), [size])
     floor = la.rounding(first.dtype) ** 2 * (jnp.sum(first**2, axis=1) + (mean / 16) ** 2)
     # The triangle comes out as an upper one, so the order is reversed before and after.
     found = la.triangularize(jnp.concatenate([first[::-1], rest]), size, floor[::-1])[0][:, ::-1]

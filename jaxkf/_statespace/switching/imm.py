@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ... import _linalg as la
 from ..._gaussian.kalman import Belief, Observation, Transition
 from ..._gaussian.likelihood import Totals
 from ..._pytree import changed
@@ -134,9 +133,9 @@ def _comparable(log_prior: chain.Regimes, each: Totals) -> Totals:
     An output that fixes a flat state has a density in other units than one that does not. If the
     regimes differ in that, those that fix fewer take the totals of one that fixes the most.
     """
-    fixed = la.where(log_prior > chain.LOG_ZERO / 2, each.diffuse, -1.0)
+    fixed = jnp.where(log_prior > chain.LOG_ZERO / 2, each.diffuse, -1.0)
     most, fewer = _is_largest(fixed), fixed < jnp.max(fixed)
-    return jax.tree.map(lambda x: la.where(fewer, jnp.sum(la.where(most, x, 0.0)), x), each)
+    return jax.tree.map(lambda x: jnp.where(fewer, jnp.sum(jnp.where(most, x, 0.0)), x), each)
 
 
 def _weighed(log_prior: chain.Regimes, each: Totals) -> tuple[chain.Regimes, Totals]:
@@ -147,7 +146,9 @@ def _weighed(log_prior: chain.Regimes, each: Totals) -> tuple[chain.Regimes, Tot
     """
     log_probabilities, value = chain.weighed(log_prior, each.log_likelihood())
     is_likeliest = _is_largest(log_probabilities)
-    own = jax.tree.map(lambda x: jnp.sum(la.where(is_likeliest, la.stop_gradient(x), 0.0)), each)
+    own = jax.tree.map(
+        lambda x: jnp.sum(jnp.where(is_likeliest, jax.lax.stop_gradient(x), 0.0)), each
+    )
     log_det = -2 * value - own.squares - (own.ordinary + own.diffuse) * math.log(2 * math.pi)
     impossible = (value < chain.LOG_ZERO / 2).astype(value.dtype)
     return log_probabilities, own._replace(log_det=log_det, contradictions=impossible)

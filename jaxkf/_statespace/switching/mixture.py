@@ -28,7 +28,7 @@ def matched(
     shifts = [wrapped(mean - near, angles) for mean in means]
     shift = sum(x * weight for x, weight in zip(shifts, weights, strict=True))
     terms = zip(covs, (x - shift for x in shifts), weights, strict=True)
-    cov: Any = sum((cov + la.outer(spread, spread)) * weight for cov, spread, weight in terms)
+    cov: Any = sum((cov + jnp.outer(spread, spread)) * weight for cov, spread, weight in terms)
     return wrapped(near + shift, angles), cov
 
 
@@ -36,8 +36,8 @@ def matched_root(
     means: Sequence[Array], roots: Sequence[Array], weights: Array, angles: Angles, mean: Array
 ) -> Array:
     """A root of that covariance, without a derivative. It keeps narrow directions beside wide."""
-    sizes = jnp.sqrt(la.stop_gradient(weights))
-    spreads = (la.stop_gradient(wrapped(x - mean, angles)) for x in means)
+    sizes = jnp.sqrt(jax.lax.stop_gradient(weights))
+    spreads = (jax.lax.stop_gradient(wrapped(x - mean, angles)) for x in means)
     columns = [
         jnp.concatenate([root, spread[:, None]], axis=1) * size
         for root, spread, size in zip(roots, spreads, sizes, strict=True)
@@ -47,9 +47,9 @@ def matched_root(
 
 def collapsed(each: Marginals, probabilities: chain.Regimes, angles: Angles) -> Marginals:
     """The moments of one step, given those in each regime along a first axis."""
-    near = la.stop_gradient(each.mean[jnp.argmax(probabilities)])
+    near = jax.lax.stop_gradient(each.mean[jnp.argmax(probabilities)])
     possible = probabilities > 0
-    covs = la.where(possible[:, None, None], each.cov, 0.0)
+    covs = jnp.where(possible[:, None, None], each.cov, 0.0)
     mean, cov = matched(list(each.mean), list(covs), probabilities, angles, near)
     if each.unknown is None:
         return Marginals(mean, cov, None)
@@ -68,7 +68,9 @@ class Mixture(Moments):
 @running.jit(static_argnums=2)
 def mixture_of(regimes: tuple[Gaussian, ...], log_probabilities: Array, angles: Angles) -> Mixture:
     means, covs = (jnp.stack([getattr(x, name) for x in regimes]) for name in ("mean", "cov"))
-    each = Marginals(means, la.where(jnp.isinf(covs), 0.0, covs), jnp.isinf(covs.diagonal(0, 1, 2)))
+    each = Marginals(
+        means, jnp.where(jnp.isinf(covs), 0.0, covs), jnp.isinf(covs.diagonal(0, 1, 2))
+    )
     probabilities = jnp.exp(log_probabilities)
     mean, cov, unknown = collapsed(each, probabilities, angles)
     return Mixture(mean, shown_cov(cov, unknown), probabilities, regimes, log_probabilities)
@@ -97,7 +99,7 @@ def after_update(state: Mixture, log_likelihoods: Sequence[Array]) -> tuple[chai
     """The log probabilities given an observation, and its log-likelihood."""
     each = jnp.stack(log_likelihoods)
     log_probabilities, value = chain.weighed(state._log_probabilities, each)
-    value = la.where(value > chain.LOG_ZERO / 2, value, -jnp.inf)
+    value = jnp.where(value > chain.LOG_ZERO / 2, value, -jnp.inf)
     return jax.tree.map(
         lambda x: valid_or_nan(x, ~jnp.any(jnp.isnan(each))), (log_probabilities, value)
     )

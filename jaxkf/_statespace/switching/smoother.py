@@ -60,7 +60,7 @@ def smoothed(
             if now.basis is not None:  # A flat prediction has no Gaussian to divide by.
                 is_flat = jnp.any(now.basis != 0)
                 each = jax.tree.map(lambda a, b: jnp.where(is_flat, a[None], b), later, each)
-                heights = la.where(is_flat, 0.0, heights)
+                heights = jnp.where(is_flat, 0.0, heights)
             back = functools.partial(_step_back, line=line, angles=angles)
             moments = jax.vmap(back)(now.moments, now.root, now.basis, each)
             return moments, jax.nn.log_softmax(origins + heights)
@@ -140,7 +140,7 @@ def _diffuse_gain(P: Array, root: Array, line: Line, basis: Array) -> Array:
     moved, variances = line.F @ basis, la.diagonal(line.F @ P @ line.F.T + line.Q)
     # Some finite variance along B changes nothing, and makes sure that F B can be whitened.
     size = jnp.sum(moved**2 * la.inverse_where(variances > 0, variances)[:, None], axis=0)
-    scaled = la.stop_gradient(basis * jax.lax.rsqrt(la.where(size > 0, size, 1.0))[None])
+    scaled = jax.lax.stop_gradient(basis * jax.lax.rsqrt(jnp.where(size > 0, size, 1.0))[None])
     gain, whiten = _gain(P + scaled @ scaled.T, jnp.concatenate([root, scaled], axis=1), line)
     columns = whiten @ moved
     information = la.cholesky(columns.T @ columns)

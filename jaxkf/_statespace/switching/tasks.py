@@ -141,10 +141,10 @@ def _whitened(errors: Array, expected: Marginals) -> Array:
     """One step's errors, each given the earlier ones; NaN without a value or a finite variance."""
     usable = ~jnp.isnan(errors) & jnp.isfinite(la.diagonal(expected.cov))
     usable = usable if expected.unknown is None else usable & ~expected.unknown
-    root = la.cholesky(la.where(usable[:, None] & usable[None], expected.cov, 0.0))
+    root = la.cholesky(jnp.where(usable[:, None] & usable[None], expected.cov, 0.0))
     # Solving from the right takes a lower triangle, so both are reversed.
-    found = la.solve_lower(root.T[::-1, ::-1], la.where(usable, errors, 0.0)[None, ::-1])[0, ::-1]
-    return la.where(la.diagonal(root) > 0, found, np.nan)
+    found = la.solve_lower(root.T[::-1, ::-1], jnp.where(usable, errors, 0.0)[None, ::-1])[0, ::-1]
+    return jnp.where(la.diagonal(root) > 0, found, np.nan)
 
 
 def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.SmootherResult:
@@ -179,7 +179,7 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
         roots = jax.vmap(jax.vmap(la.cholesky))(states.cov)
     else:
         roots = jnp.stack(roots, axis=1)
-    steps = smoother.Filtered(log_probabilities, states, la.stop_gradient(roots), basis, lines)
+    steps = smoother.Filtered(log_probabilities, states, jax.lax.stop_gradient(roots), basis, lines)
 
     rows = jnp.arange(len(y), dtype=jnp.int32)
     has_later_data = rows < jnp.max(jnp.where(jnp.any(~jnp.isnan(y), axis=1), rows, 0))
