@@ -115,7 +115,7 @@ def compiler() -> Compiler | None:
             try:
                 module = _importers[0]()
                 module.check()
-                _loaded.append(module)
+                _loaded[:] = _loaded or [module]  # The check itself may have given it up.
             except Exception as error:
                 give_up_compiler(error)
         return _loaded[0]
@@ -123,8 +123,8 @@ def compiler() -> Compiler | None:
 
 def give_up_compiler(error: Exception) -> None:
     """Take the plain path from now on, and say so once."""
-    with _lock:
-        already, _loaded[:] = _loaded == [None], [None]
+    # This takes no lock, since the check calls it from a thread that `compiler` is waiting for.
+    already, _loaded[:] = _loaded == [None], [None]
     if not already:
         warnings.warn(
             f"jaxkf's compiler cannot be used here ({type(error).__name__}: {error}). The answers "

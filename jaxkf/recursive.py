@@ -87,7 +87,7 @@ def _kalman_step(state: Gaussian, a: Array, z: Array, noise_cov: Array) -> tuple
         L, _ = la.triangularize(L, len(L))
         P = la.symmetrized(la.straight_through(L @ L.T, P))
         constants = jnp.where(seen[:, 0], jnp.log(noise_sd) + math.log(2 * math.pi) / 2, 0)
-        untouched = prior.untouched & ~jnp.any(seen)
+        untouched = prior.untouched & ~jnp.any(seen)  # Whether nothing has been observed yet.
         return from_parts(Parts(mean, P, L, None, untouched)), -jnp.sum(terms / 2 + constants)
 
     def general() -> tuple[Gaussian, Array]:
@@ -177,19 +177,19 @@ def rls_step(
 def _rls_step(
     state: RLSState, a: Array, z: Array, R: Array, forgetting: Array
 ) -> tuple[RLSState, Array]:
-    """The fold holds a triangular root of what the rows have added to Λ₀."""
+    """A `Fold` holds a triangular U with Uᵀ U = Λ - Λ₀, and one more column for the errors."""
     seen = _seen(z)
     a = jnp.where(seen, a, 0)
     error = z - a @ state.mean
     rows, noise_sd = _whiten(jnp.concatenate([a, error[:, None]], axis=1), R, seen)
     valid = is_covariance(R) & jnp.all(noise_sd > 0) & (forgetting > 0) & (forgetting <= 1)
 
-    # λ (Λ - Λ₀). The step is measured from the current mean, so the old rows' errors become zero.
+    # U becomes √λ U. The step is measured from the current mean, so the old errors become zero.
     fade = jnp.diag(jnp.append(jnp.sqrt(forgetting) * jnp.ones_like(state.mean), 0))
-    fold = mixed(state._fold, fade)._replace(passes=state._fold.passes * forgetting)
-    # Add aᵀ R⁻¹ a to that, and aᵀ R⁻¹ (z - a ξ) beside it.
-    fold = absorb(fold, Rows(valid_or_nan(rows[:, :-1], valid), rows[:, -1]))
-    # With Λ₀ that makes Λ'. The step is Λ'⁻¹ aᵀ R⁻¹ (z - a ξ), and the covariance is Λ'⁻¹.
+    faded = mixed(state._fold, fade)._replace(passes=state._fold.passes * forgetting)
+    # The QR of [√λ U, 0] above the new rows gives U'ᵀ U' = λ Uᵀ U + aᵀ R⁻¹ a.
+    fold = absorb(faded, Rows(valid_or_nan(rows[:, :-1], valid), rows[:, -1]))
+    # Λ' is U'ᵀ U' + Λ₀. The step is Λ'⁻¹ aᵀ R⁻¹ (z - a ξ), and the covariance is Λ'⁻¹.
     step = posterior_of(fold, state._prior, jnp.ones_like(forgetting))
     return changed(state, mean=state.mean + step.mean, cov=step.cov, _fold=fold), error
 
@@ -291,7 +291,7 @@ def _seen(z: Any) -> Any:
 def _whiten(table: Array, cov: Array, seen: Array) -> tuple[Array, Array]:
     """L⁻¹ table, for L Lᵀ the covariance of the rows `seen`, and L's diagonal."""
     eye = jnp.eye(len(cov), dtype=cov.dtype)
-    upper = la.cholesky(jnp.where(seen & seen.T, cov, eye)[::-1, ::-1])[::-1, ::-1]
+    upper = la.cholesky(jnp.where(seen & seen.T, la.symmetrized(cov), eye)[::-1, ::-1])[::-1, ::-1]
     return la.solve_lower(upper.T, jnp.where(seen, table, 0).T).T, la.diagonal(upper)
 
 

@@ -1,6 +1,8 @@
 """Which tasks serve a system, and how each is run: its form, its shortcuts and its derivatives.
 
-This is where the layers meet. Nothing below it knows of plans.
+This is where the layers meet, and nothing below it knows of plans. To follow the mathematics, skip
+it: ``method.tasks(system).likelihood(system, y)`` comes to ``likelihood(passes, system, y)`` in
+`passes/tasks.py`, with `passes` a `Sequential`, and so on for the other tasks.
 """
 
 import dataclasses
@@ -81,25 +83,25 @@ class Method(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class InOrder:
-    """The tasks of a `kind` of system, each as one kernel. `passes.tasks` describes them."""
+    """The tasks of a `module`, such as `passes.tasks`, each run by way of `_Task`."""
 
     has_root: bool
-    kind: ModuleType = tasks
+    module: ModuleType = tasks
 
     def likelihood(self, system: System, y: Array, purpose: Purpose = "likelihood") -> Summary:
-        return running.call(_Likelihood(purpose, self.kind.likelihood, self.has_root), system, y)
+        return running.call(_Likelihood(purpose, self.module.likelihood, self.has_root), system, y)
 
     def following(self, system: System, y: Array) -> Any:
-        return self.run("once", self.kind.following, (), system, y)
+        return self.run("once", self.module.following, (), system, y)
 
     def forecast(self, system: System, y: Array, first: Array, steps: int) -> Any:
-        return self.run("forecast", self.kind.forecast, (steps,), system, y, first)
+        return self.run("forecast", self.module.forecast, (steps,), system, y, first)
 
     def filter(self, system: System, y: Array, purpose: Purpose = "filter") -> Any:
-        return self.run(purpose, self.kind.filter, (), system, y)
+        return self.run(purpose, self.module.filter, (), system, y)
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None = None) -> Any:
-        return self.run("smooth", self.kind.smooth, (), system, y, Z)
+        return self.run("smooth", self.module.smooth, (), system, y, Z)
 
     def in_columns(self, system: System, y: Array, keep: tuple[str, ...]) -> Any:
         return self.run("search", tasks.in_columns, (keep,), system, y)
@@ -114,7 +116,7 @@ class InBlocks(InOrder):
     """The same tasks, on passes that are parallel in time."""
 
     def likelihood(self, system: System, y: Array, purpose: Purpose = "likelihood") -> Summary:
-        return self.run(purpose, self.kind.likelihood, (), system, y)
+        return self.run(purpose, self.module.likelihood, (), system, y)
 
     @la.full_precision
     def run(self, purpose: Purpose, task: Callable[..., Any], settings: Any, *args: Any) -> Any:
@@ -128,7 +130,10 @@ class InBlocks(InOrder):
 
 @dataclasses.dataclass(frozen=True)
 class _Task:
-    """``function(passes, system, y, *more, *settings)`` as a `running.Kernel`."""
+    """``function(passes, system, y, *more, *settings)`` as a `running.Kernel`.
+
+    `running.call` comes back to `plain`; or with the compiler, to `planned`.
+    """
 
     purpose: Purpose
     function: Callable[..., Any]
@@ -169,18 +174,21 @@ class _Task:
         """The function, given the form and the shortcuts that a plan asks for."""
         dtype, turn = system.initial.cov.dtype, max(plan.steps_per_qr, plan.steps_per_turn)
         form: Form[Any] = Covariance(dtype)
-        kind = Sequential
+        passes_class = Sequential
         if self.has_root and plan.steps_per_qr > 1:
-            form, kind = Factored(dtype, system.states + turn * _root_growth(system)), DelayedQR
+            form, passes_class = (
+                Factored(dtype, system.states + turn * _root_growth(system)),
+                DelayedQR,
+            )
         elif self.has_root:
             form = Factored(dtype)
         if differentiable and isinstance(form, Factored):
             form = Differentiable(form, Covariance(dtype))
         if "settled_gains" in plan.shortcuts:
-            kind = WithSettledGains
+            passes_class = WithSettledGains
         elif "in_the_step" in plan.shortcuts and isinstance(system.transition, FromFormula):
-            kind = InTheStep
-        passes = kind(form, turn, lags.smooth if "lags" in plan.shortcuts else None)
+            passes_class = InTheStep
+        passes = passes_class(form, turn, lags.smooth if "lags" in plan.shortcuts else None)
 
         def on_passes(*args: Any) -> Any:
             with plan.followed(), jax.default_matmul_precision("highest"):

@@ -13,7 +13,7 @@ from .._gaussian.kalman import Belief, LinearMap
 from .._gaussian.noise import Noise, ObservationNoise, noise_of, observation_noise
 from .._inputs import full_covariance
 from .._linalg import Pattern, Sparse
-from .._pytree import record, static
+from .._pytree import changed, record, static
 
 Inputs = Any
 """A pytree of arrays that a nonlinear function takes beside the state, or None."""
@@ -98,8 +98,12 @@ class Equation:
     def prepared(self) -> "Prepared":
         """Do once what a loop need not repeat."""
         varying, cov = set(self.per_step()), Sparse(self.full_cov(), self.cov_pattern)
-        parts = Coefficients(cov=cov, inputs=self.inputs)
-        if self.function is None:
+        if self.function is not None:
+            # This gives both triangles of a full covariance the same derivative.
+            parts = Coefficients(
+                cov=changed(cov, value=(cov.value + cov.value.mT) / 2), inputs=self.inputs
+            )
+        else:
             noise = jax.vmap(self.factored)(cov) if "cov" in varying else self.factored(cov)
             matrix = Sparse(jnp.asarray(self.matrix), self.matrix_pattern)
             parts = Coefficients(matrix, self.offset, cov, noise)

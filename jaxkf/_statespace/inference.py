@@ -56,9 +56,10 @@ def log_likelihood(
     >>> print(f"{score.transition_cov:.6f} {score.observation_cov:.6f}")
     0.921053 0.204986
     """
-    own, y = checked(model, y)
-    formula = model._formula if own._family.is_gaussian and not parallel else None
-    return _log_likelihood(Method.of(form, parallel), problem_of(own, y, formula=formula))
+    formula = getattr(model, "_formula", None)  # Only a Matérn's model has one, for its F and Q.
+    model, y = checked(model, y)
+    formula = formula if model._family.is_gaussian and not parallel else None
+    return _log_likelihood(Method.of(form, parallel), problem_of(model, y, formula=formula))
 
 
 @widening
@@ -86,7 +87,9 @@ def smooth(
 ) -> Estimates:
     """The state at each step given all the observations (Rauch, Tung and Striebel, 1965).
 
-    The arguments are those of `log_likelihood`.
+    The arguments are those of `log_likelihood`. No covariance is inverted: the covariance form
+    takes Durbin and Koopman's r and N back through the filter's gains, and the factored form undoes
+    the filter's rotations.
 
     >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
     >>> print(jaxkf.smooth(level, [1, 3, 2, 5]).mean[:, 0].round(4))
@@ -132,7 +135,7 @@ def problem_of(
             system,
             transition_count=np.int32(len(y) if transition_count is None else transition_count),
         )
-        # A series that starts at once spares its program the holding of diffuse states.
+        # A series that starts at once spares its program the wait for a first observation.
         if system.is_linear_gaussian and not system.initial.is_finite:
             system = changed(system, may_start_late=bool(np.isnan(np.asarray(y)[:1]).all()))
     return Problem(system, running.padded(y, size), valid)
@@ -256,7 +259,8 @@ def estimates_of(
     probabilities: Array | None = None,
 ) -> tuple[Estimates, Array]:
     """The result as users see it, and whether it means anything."""
-    rounded = problem.system.rounding_share(problem.y) > IMPRECISE_FILTER
+    system, y, _ = problem
+    rounded = system.rounding_share(y) * system.long_memory(len(y)) > IMPRECISE_FILTER
     summary = summary._replace(imprecise=summary.imprecise | rounded)
     status, valid = judged(summary, problem.y, problem.valid, marginals)
     shown, log_likelihood = _shown(marginals, valid), valid_or_nan(summary.log_likelihood, valid)

@@ -22,6 +22,8 @@ from .equation import Equation
 from .families import Density, Family
 from .model import Chain, Model, check_lengths, fields, ready
 
+_USUAL_MEMORY_STEPS, _MAX_MEMORY_FACTOR = 10, 5
+
 
 @record
 class Initial:
@@ -139,7 +141,16 @@ class System:
         """`_precision.rounding_share`, beside the noise that the first step adds to each output."""
         if y.dtype != np.float32 or isinstance(self.family, Density):
             return 0.0
-        return rounding_share(y, functools.reduce(jnp.maximum, map(_step_noise_sd, self.regimes)))
+        each = (jnp.sqrt(sum(_step_noise(x))) for x in self.regimes)
+        return rounding_share(y, functools.reduce(jnp.maximum, each))
+
+    def long_memory(self, steps: int) -> Array | float:
+        """How many times longer than usual rounding errors add up, in states that hardly wander."""
+        if not self.is_linear_gaussian or self.initial.cov.dtype != np.float32:
+            return 1.0
+        own, from_states = jax.lax.stop_gradient(_step_noise(self))
+        remembered = jnp.sqrt(jnp.max(own / jnp.maximum(from_states, la.negligible(own.dtype))))
+        return jnp.clip(jnp.minimum(remembered, steps) / _USUAL_MEMORY_STEPS, 1, _MAX_MEMORY_FACTOR)
 
     def observed(self, y: Array) -> Bool[Array, "..."]:
         """Which entries of y are not missing."""
@@ -163,17 +174,17 @@ class System:
         return unknown if states is None else states | unknown
 
 
-def _step_noise_sd(system: System) -> Float[Array, " m"]:
-    """That of R + H Q Hᵀ, without correlations, and without what only a function could tell."""
+def _step_noise(system: System) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """The diagonals of R and H Q Hᵀ, without correlations or what only a function could tell."""
 
     def first(x: Array) -> Array:
         return jnp.sum(x[:1], axis=0) if x.ndim == 3 else x
 
     Q, R = (la.diagonal(first(x.full_cov())) for x in system.equations)
     var = R if len(R) == system.outputs else jnp.zeros(system.outputs, R.dtype)
-    if system.observation.function is None and len(Q) == system.states:
-        var += jnp.sum(first(jnp.asarray(system.observation.matrix)) ** 2 * Q[None], axis=1)
-    return jnp.sqrt(var)
+    if system.observation.function is not None or len(Q) != system.states:
+        return var, jnp.zeros_like(var)
+    return var, jnp.sum(first(jnp.asarray(system.observation.matrix)) ** 2 * Q[None], axis=1)
 
 
 def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:

@@ -2,10 +2,10 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxkf._statespace.forms import FORMS, FormKind
 from numpy.testing import assert_allclose
 
 import jaxkf
@@ -14,6 +14,9 @@ from jaxkf import components as c
 from jaxkf._components.component import Component, Matrices, variance
 from jaxkf._gaussian.covariance import Covariance
 from jaxkf._pytree import record, static
+from jaxkf._statespace.passes import tasks
+from jaxkf._statespace.passes.sequential import Sequential
+from jaxkf._statespace.system import system_of
 
 from ..statespace import joint
 
@@ -74,12 +77,12 @@ class Joseph(Covariance):
         return la.symmetrized(P), gain
 
 
-def test_a_new_form_needs_only_a_row(monkeypatch):
-    kind = FormKind(lambda plan, system, _: Joseph(system.initial.cov.dtype), has_root=False)
-    monkeypatch.setitem(FORMS, "joseph", kind)
+def test_a_new_form_needs_only_its_equations():
     parts, y = joint.random_problem(0, n=2, m=1, flat=1)
-    found = jaxkf.smooth(joint.model_of(parts), y, form="joseph")
+    system, _ = system_of(joint.model_of(parts))
+    passes = Sequential(Joseph(y.dtype))
+    summary, found, *_ = jax.jit(lambda x: tasks.smooth(passes, x, jnp.asarray(y), None))(system)
     for x, expected in zip(
-        (found.log_likelihood, found.mean, found.cov), joint.smoothed(parts, y), strict=True
+        (summary.log_likelihood, found.mean, found.cov), joint.smoothed(parts, y), strict=True
     ):
         assert_allclose(x, expected)

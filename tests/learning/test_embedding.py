@@ -85,6 +85,8 @@ def test_a_float32_fit_lowers_for_accelerators(function):
     panel = jax.ShapeDtypeStruct((100, 40), np.float32)
     text = jax.export.export(jax.jit(numbers), platforms=["cuda", "tpu"])(panel).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
-    assert not re.search(r"[x<]f64>", text)
+    # A Python number comes into `jnp.where` as a float64 constant, and is converted at once.
+    assert set(re.findall(r"stablehlo\.(\w+).*<f64>", text)) <= {"constant", "convert"}
+    assert not re.search(r"xf64>|-> tensor<f64>", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

@@ -79,6 +79,16 @@ def test_linear_functions_give_the_linear_values_and_gradients(n, disguised):
 
 
 @pytest.mark.slow
+def test_the_gradient_in_a_full_covariance_is_symmetric():
+    def value(Q):
+        model = jaxkf.NonlinearModel(jnp.sin, Q, jnp.prod, 1.0, jaxkf.Gaussian([0.0, 1.0], 1.0))
+        return jaxkf.log_likelihood(model, np.array([0.5, 1.0, -0.3, 0.2]))
+
+    gradient = jax.grad(value)(np.array([[1.0, 0.3], [0.3, 2.0]]))
+    assert gradient[0, 1] == gradient[1, 0] != 0
+
+
+@pytest.mark.slow
 def test_noise_as_an_argument_and_inputs_by_name():
     dt, y = np.array([1, 0.1, 3, 2, 1]), [1, 3, 2, 5]
     push = np.stack([dt**2 / 2, dt], axis=1)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from jaxkf import Gaussian
+from jaxkf import Gaussian, condition
 from jaxkf.recursive import co_update, estimate_gradient, kalman_step, rls_init, rls_step
 
 from . import dense
@@ -36,6 +36,26 @@ def test_kalman_folding_rls_and_its_dual_are_map():
     assert_allclose(rls.information, information, rtol=1e-10)
     assert_allclose(errors[0], y[0] - H[0] @ prior.mean)
     assert np.array_equal(np.isnan(errors), np.isnan(y))
+
+
+def test_a_kalman_step_has_the_values_and_the_gradients_of_condition():
+    def all_results(step, mean, P, a, R, z):
+        state, log_evidence = step(Gaussian(mean, P), a, R, z)
+        return jnp.concatenate([state.mean, state.cov.ravel(), log_evidence[None]])
+
+    def folded(state, a, R, z):
+        return kalman_step(state, (a, z), R)
+
+    ours, theirs = (
+        jax.jit(jax.jacfwd(lambda *xs, f=f: (all_results(f, *xs),) * 2, (0, 1, 2, 3), True))
+        for f in (folded, condition)
+    )
+    rng = np.random.default_rng(0)
+    for rank, z in (3, [1.0, -2.0]), (2, [0.5, 3.0]), (3, [np.nan, 1.0]):
+        root, noise = rng.normal(size=(3, rank)), rng.normal(size=(2, 3))
+        given = rng.normal(size=3), root @ root.T, rng.normal(size=(2, 3)), noise @ noise.T
+        found, expected = (f(*given, np.array(z)) for f in (ours, theirs))
+        jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-8, 1e-10), found, expected)
 
 
 def test_forgetting_from_a_flat_prior_is_exponentially_weighted_least_squares():

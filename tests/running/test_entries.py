@@ -38,6 +38,9 @@ STEPS = [
     lambda x, c: jax.lax.scan(lambda a, b: (a * b + c, a), x[0], x, reverse=True)[1],
     lambda x, c: jnp.einsum("bi,bi->b", jnp.outer(x, x), jnp.eye(3, dtype=x.dtype)[::-1]),
     lambda x, c: jax.lax.cond(x[0] > 0, jax.nn.softplus, lambda x: x[jnp.argsort(x)], x),
+    lambda x, c: jnp.arctan2(jnp.zeros_like(x) - jnp.floor(abs(x) / 9), x),
+    lambda x, c: jax.lax.broadcast_in_dim(jnp.outer(x, x + 1), (3, 3), (1, 0))[0],
+    lambda x, c: x + jnp.full(3, c, x.dtype).astype(np.int32).astype(x.dtype) / 1e9,
 ]
 
 

@@ -104,7 +104,8 @@ def entry(dtype: Any, operation: Any, *operands: Any) -> Entry:
     """The one `Entry` for an operation on these operands. Python numbers get the result's type."""
     typed = [x if isinstance(x, Node | np.generic) else dtype.type(x) for x in operands]
     readers = next((x.readers for x in typed if isinstance(x, Node)), {})
-    if (key := (dtype, operation, *typed)) not in readers:
+    key = dtype, operation, *(x if isinstance(x, Node) else x.tobytes() for x in typed)
+    if key not in readers:
         readers[key] = Entry(dtype, operation, *typed)
     return readers[key]
 

@@ -29,13 +29,15 @@ _ON_CONSTANTS: dict[str, Any] = {
 }
 # These give finite results for finite operands.
 _ALWAYS_FINITE = frozenset(
-    "abs atan atan2 cos gt ge lt le logistic max min sign sin square tanh".split()  # noqa: SIM905
+    "abs atan atan2 cos gt ge lt le logistic max min sign sin square sub tanh".split()  # noqa: SIM905
 )
 
 
 def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
     added = tuple(set(range(len(shape))) - set(broadcast_dimensions))
-    return np.broadcast_to(np.expand_dims(x, added), shape)
+    return np.broadcast_to(
+        np.expand_dims(x.transpose(np.argsort(broadcast_dimensions)), added), shape
+    )
 
 
 def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
@@ -151,8 +153,9 @@ def _scalar_rule(
         return operator.neg if name == "neg" else operator.add
     if is_float and name == "mul":
         return functools.partial(_product, finite) if finite else operator.mul
-    if is_float and name == "sub":
-        return lambda a, b: 0.0 if a is b and isinstance(a, Entry) and not finite else a - b
+    # In a user's function x - x may be NaN, and the sign of a zero may matter.
+    if is_float and name == "sub" and not finite:
+        return lambda a, b: 0.0 if a is b and isinstance(a, Entry) else a - b
     if dtype.kind == "b" and name in ("and", "or"):
         return operator.and_ if name == "and" else operator.or_
     if name == "select_n" and types[0].kind == "b" and len(types) == 3:
@@ -168,6 +171,9 @@ def _scalar_rule(
             return 0.0
         typed = [x if isinstance(x, Entry) else t.type(x) for x, t in zip(xs, types, strict=True)]
         if not any(isinstance(x, Entry) for x in xs):
+            if name == "convert_element_type" and dtype.kind in "iu" and types[0].kind == "f":
+                limits = np.iinfo(dtype)  # XLA's cast saturates, and NumPy's does not.
+                return min(max(int(np.nan_to_num(typed[0])), limits.min), limits.max)
             if name in _ON_CONSTANTS or (name == "div" and is_float):
                 return dtype.type(_ON_CONSTANTS.get(name, np.divide)(*typed)).item()
             if name == "integer_pow" and is_float:

@@ -54,7 +54,7 @@ Report = Callable[[Step], tuple[Sums, Any]]
 class State(NamedTuple):
     """What one step hands to the one before it."""
 
-    later: Any  # What the steps from here on say of the state, as the smoother holds that.
+    later: Any  # The backward message, such as r and N: what later steps say of the state.
     sums: Sums
 
     def plus(self, later: Any, terms: Sums) -> "State":

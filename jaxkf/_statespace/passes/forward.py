@@ -60,7 +60,7 @@ class Result(NamedTuple):
     totals: Totals
     final: Belief  # The belief beyond the last step.
     reports: Any
-    links: Any  # The smoother needs these to go back over each compression of a root.
+    links: Any  # The orthogonal factor of each QR of a root, which the smoother has to undo.
 
 
 Report = Callable[[Step], Any]
@@ -96,19 +96,19 @@ class Forward:
 
         observation = self.observation.linearized(self.form, predicted, row.observation)
         data = self.data(row, observation, state.size_of_y)
-        updated, done = update(predicted, observation, data)
+        updated, details = update(predicted, observation, data)
         filtered = updated._replace(mean=wrapped(updated.mean.T, self.system.transition.angles).T)
 
         transition, following = self.predict(filtered, row)
 
         change = updated.mean - predicted.mean
         step = Step(
-            row.time, predicted, observation, data, done, change, filtered, transition, following
+            row.time, predicted, observation, data, details, change, filtered, transition, following
         )
-        return State(following, *added(state, done.totals), data.size), step
+        return State(following, *added(state, details.totals), data.size), step
 
     def updater(self, row: Row) -> Updater:
-        """The family's update for a step. With Gaussian noise it is `kalman.update`."""
+        """The update for a step's noise. If that is Gaussian, it only calls `kalman.update`."""
         family = changed(self.system.family, **row.family)
         R = self.observation.coefficients_at(row.observation).cov.value
         return functools.partial(family.update, self.form, equation=self.system.observation, R=R)
@@ -141,7 +141,7 @@ class Forward:
         )
 
     def compress(self, state: State) -> tuple[State, Any]:
-        """Take away the columns that a root has gained."""
+        """Make a root of P square again, by a QR. The covariance form has nothing to do."""
         if self.for_smoother:
             cov, link = self.form.smoother.compressed(state.belief.cov)
         else:

@@ -88,7 +88,7 @@ class Recording(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sequential:
-    """`Passes` that take the steps in order, in whole turns of `steps_per_turn`."""
+    """`Passes` that take the steps in order, `steps_per_turn` to an iteration of the loop."""
 
     form: Form[Any]
     steps_per_turn: int = 1

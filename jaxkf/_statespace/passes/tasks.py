@@ -1,7 +1,8 @@
 """What users ask of a series, made from passes over it.
 
-Each task pads the series, gives the mean its columns for a diffuse part, runs a pass, and
-integrates the diffuse part out again.
+Each task pads the series, runs a pass and sums it up. Under a flat prior it first gives the mean a
+column for each entry of δ, the part of the first state of which nothing is known. It then estimates
+δ from all the innovations, and integrates it out of the results.
 """
 
 from typing import Any, NamedTuple
