@@ -27,6 +27,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["JAXKF_CACHE"] = os.environ.get("JAXKF_TEST_CACHE", "off")  # Never the user's own.
 
 
 def pytest_configure(config):

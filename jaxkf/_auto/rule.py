@@ -137,7 +137,8 @@ def forecast(
             has_many_zeros(np.where(np.isnan(features[: len(y)]).any(1), np.nan, y))
         )
 
-    size, horizon = (running.padded_length(x, y, features) for x in (len(y), steps))
+    size = running.shared_length(len(y), y, features) or len(y)
+    horizon = running.padded_length(steps, y, features)
     may_be_long = size >= LONG
     rows = max(size + max(horizon, MAX_STEPS_CHECKED * may_be_long), _MIN_ROWS)
     # A period that is too long for the series would be given no part, so it is left out.

@@ -11,9 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import _running as running
-from .._running import batches
-from .._switches import forced
+from .._running import batches, jaxprs
 from .arguments import Arguments, is_key, rebuild
+
+_USUAL_PADDING_STEPS = 8
 
 
 def raw(leaf: Any) -> Any:
@@ -33,25 +34,47 @@ class Executable(NamedTuple):
     blocks_threads: bool  # If so, it must not run beside itself.
 
 
+class Stage(NamedTuple):
+    """A function of some of the mapped values and then of some of the shared arguments."""
+
+    function: running.Function
+    mapped: list[int]
+    shared: list[int]
+
+
 @dataclasses.dataclass(frozen=True)
 class ChunkProgram:
     """A function of one series, traced for one layout of arguments and sized for the devices.
 
     Attributes:
-        executable: compiles it, unless an equal one has been.
-        values: the arrays and numbers that it closes over.
+        stages: the function; or what it does to its arguments first, and then the rest. The mapped
+            values of a stage are the mapped arguments, followed by the results of earlier stages.
         tree, outputs: the structure of its result, and the shapes of the leaves.
-        raw_outputs: the same, with random keys as their numbers.
         chunk_size: the series that each device takes at a time.
     """
 
-    executable: Callable[[], Executable]
-    values: tuple[Any, ...]
+    stages: list[Stage]
     tree: Any
     outputs: list[jax.ShapeDtypeStruct]
-    raw_outputs: list[jax.ShapeDtypeStruct]
     chunk_size: int
     devices: Sequence[Any]
+    effort: running.Effort
+
+    @property
+    def raw_outputs(self) -> list[jax.ShapeDtypeStruct]:
+        """The `outputs`, with random keys as their numbers."""
+        return self.stages[-1].function.program.results
+
+    def executable(self, stage: Stage) -> Executable:
+        effort = self.effort if stage is self.stages[-1] else running.Effort(brief=True)
+        how = (
+            stage.function.program,
+            len(stage.mapped),
+            self.chunk_size,
+            tuple(self.devices),
+            effort,
+        )
+        return running.compiled(how, "a function for a batch", lambda: _compile(*how))
 
     @property
     def size(self) -> int:
@@ -70,8 +93,9 @@ def traced_program(
     chunk_size: int | None,
     devices: Sequence[Any],
     effort: running.Effort | None = None,
+    is_padded: bool = False,
 ) -> ChunkProgram:
-    """Trace a function as it is now."""
+    """Trace a function as it is now. If it `is_padded`, the caller has rounded the length."""
     inputs = arguments.one_series()
     effort = effort or (running.Effort() if chunk_size else _usual_effort(arguments, devices))
     described: list[Any] = []
@@ -84,17 +108,49 @@ def traced_program(
         return [raw(jnp.asarray(x)) for x in results]
 
     examples = [jax.eval_shape(raw, x) if is_key(x) else x for x in inputs]
-    function = running.traced(one_series, *examples, *map(running.described, arguments.shared))
-    program = function.program
+    sketch = running.Sketch(may_pad=not is_padded and may_pad(arguments))
+    traced = sketch.traced(one_series, *examples, *map(running.described, arguments.shared))
+    stages = _stages(traced, sketch, len(inputs))
+
+    program, mapped, _ = stages[-1]
     most = batches.most_series(arguments.count, devices, effort.brief)
-    width = chunk_size or batches.default_size(program, examples, most, devices)
-
-    def executable() -> Executable:
-        how = len(inputs), width, tuple(devices), effort
-        return running.kept((program, how, jax.enable_x64.value), lambda: _compile(program, *how))
-
+    how = program.program, program.program.arguments[: len(mapped)], most, tuple(devices)
+    width = chunk_size or running.remembered(("size", how), lambda: batches.default_size(*how))
     tree, outputs = described
-    return ChunkProgram(executable, function.values, tree, outputs, program.results, width, devices)
+    return ChunkProgram(stages, tree, outputs, width, devices, effort)
+
+
+def may_pad(arguments: Arguments) -> bool:
+    """Whether a batch is small enough that some padding costs less than another program."""
+    return not running.repays_a_length(_USUAL_PADDING_STEPS * arguments.count)
+
+
+def _stages(traced: jaxprs.Jaxpr, sketch: running.Sketch, mapped: int) -> list[Stage]:
+    """Take apart what a function does to its series before it calls the package, if that pads them.
+
+    Only that small first stage then depends on their length, and nearby lengths share the second.
+    """
+    jaxpr, _ = jaxprs.opened(traced)
+    given, shared = list(jaxpr.invars[:mapped]), list(jaxpr.invars[mapped:])
+
+    def stage(values: list[Any], outputs: list[Any]) -> Stage:
+        part = jaxprs.part_of(traced, [*values, *shared], outputs)
+        places = ([i for i, x in enumerate(xs) if x in part.invars] for xs in (values, shared))
+        return Stage(running.of_jaxpr(part, sketch.calls), *places)
+
+    if jaxpr.effects or not sketch.has_padded:
+        return [stage(given, jaxpr.outvars)]
+    early, late, handed_on = set(given), set(), []
+    for eqn in jaxpr.eqns:
+        is_late = jaxprs.called(eqn) in sketch.calls or any(jaxprs.among(eqn.invars, late))
+        if is_late or any(is_key(x.aval) for x in eqn.outvars):
+            late.update(eqn.outvars)
+        elif any(jaxprs.among(eqn.invars, early)):
+            early.update(eqn.outvars)
+            handed_on += eqn.outvars
+    needed = jaxprs.part_of(traced, [*given, *handed_on, *shared], jaxpr.outvars).invars
+    handed_on = [x for x in handed_on if x in needed]
+    return [stage(given, handed_on), stage([*given, *handed_on], jaxpr.outvars)]
 
 
 def _usual_effort(arguments: Arguments, devices: Sequence[Any]) -> running.Effort:
@@ -112,6 +168,7 @@ def _compile(
     effort: running.Effort,
 ) -> Executable:
     """Compile a program for chunks. Only its first `mapped` arguments have an axis of series."""
+    program.jaxpr  # noqa: B018  (This traces any real calls, before there is a mesh around them.)
     axes = [0 if i < mapped else None for i in range(len(program.arguments))]
 
     def chunk(values: Any, arguments: list[Any]) -> list[Any]:
@@ -166,4 +223,11 @@ def signature(arguments: Arguments, devices: Sequence[Any]) -> Any:
     """All that a program depends on. The number of series counts only roughly."""
     shared = tuple(map(running.described, arguments.shared))
     most = batches.most_series(arguments.count, devices, _usual_effort(arguments, devices).brief)
-    return arguments.layout, arguments.one_series(), shared, most, jax.enable_x64.value, forced()
+    return (
+        arguments.layout,
+        arguments.one_series(),
+        shared,
+        most,
+        may_pad(arguments),
+        running.settings(),
+    )

@@ -99,9 +99,9 @@ def batched(
     in_axes: Any,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
-    make: Callable[..., ChunkProgram] = traced_program,
+    **how: Any,
 ) -> Callable[..., Any]:
-    """`batch` for checked arguments, with a choice of where programs come from."""
+    """`batch` for checked arguments, with further keywords for `traced_program`."""
     traces = running.Cache(_MAX_LAYOUTS_REMEMBERED)
 
     @functools.wraps(fn, updated=())
@@ -112,8 +112,10 @@ def batched(
             return in_callers_program(fn, arguments, chunk_size, chosen)
         with running.without_mesh():  # The chunks have a mesh of their own.
             key = signature(arguments, chosen)
-            program = traces.get(key, lambda: make(fn, arguments, chunk_size, chosen))
-            if is_traced(program.values):  # It closes over a value that is being differentiated.
+            program = traces.get(
+                key, lambda: traced_program(fn, arguments, chunk_size, chosen, **how)
+            )
+            if is_traced(program.stages):  # It closes over a value that is being differentiated.
                 traces.forget(key)
                 return in_callers_program(fn, arguments, chunk_size, chosen)
             results = _execute(program, arguments, progress, None if devices is None else chosen[0])
@@ -161,13 +163,24 @@ def _execute(
 
 def _runner(program: ChunkProgram, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
     """A function from a chunk of the mapped leaves to its results, and how many may run at once."""
-    executable = program.executable()
-    shared, values = jax.device_put((shared, program.values), placement(program.devices))
+    executables, everywhere = (
+        list(map(program.executable, program.stages)),
+        placement(program.devices),
+    )
+    fixed = jax.device_put(
+        [(x.function.values, [shared[i] for i in x.shared]) for x in program.stages], everywhere
+    )
 
     def run(mapped: list[Any]) -> list[Any]:
-        return executable.run(values, [*mapped, *shared])
+        for stage, executable, (values, own) in zip(
+            program.stages, executables, fixed, strict=True
+        ):
+            results = executable.run(values, [*(mapped[i] for i in stage.mapped), *own])
+            mapped = [*mapped, *results]
+        return results
 
-    return run, 1 if executable.blocks_threads else batches.in_flight(program.devices)
+    is_alone = any(x.blocks_threads for x in executables)
+    return run, 1 if is_alone else batches.in_flight(program.devices)
 
 
 def _on_devices(program: ChunkProgram, arguments: Arguments, bar: tqdm) -> list[Any]:

@@ -20,7 +20,7 @@ from rich.text import Text
 from .._tables.answer import Answer, stacked
 from .._tables.reading.grid import Grid, on_grid
 from .._tables.reading.records import Records, read_records
-from .._tables.reading.source import Options, TableError, listed, note
+from .._tables.reading.source import Options, TableError, listed
 from .reading import read_file
 from .writing import PICTURES, TABLES, destination, failures_named, write_all, write_table
 
@@ -63,7 +63,6 @@ def _run(
     grid = None if command == "regress" else on_grid(records)
     describe(records if grid is None else grid.records, grid)
 
-    _cache_programs()
     answers, drawn_model, drawn = _compute(command, records, grid, picture is not None, **own)
     for model, answer in answers.items():
         summarize(answer, f" under {model}" if len(answers) > 1 else "")
@@ -151,27 +150,6 @@ def _compute(
     else:
         answer = forecast_grid(specs[0], grid, **own)
     return {specs[0]: answer.totals or answer}, specs[0], answer
-
-
-def _cache_programs() -> None:
-    """Keep compiled programs between runs, in the user's cache unless JAX has been given one."""
-    import jax
-
-    from .._tables import padding
-
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with suppress(OSError, RuntimeError):  # without a home to write in, compile each time
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(base or Path.home() / ".cache", "jaxkf")
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-        if os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022):
-            note(f"others can write to {folder}, so no compiled programs are kept there")
-        elif jax.default_backend() == "cpu":
-            padding.store = folder
-        else:
-            jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 def say(text: str, label: str = "", style: str = "") -> None:

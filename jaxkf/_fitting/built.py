@@ -24,7 +24,7 @@ from .._statespace.model import Model, as_fields, fields, per_step
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, padded_system, terms_of_known_start
 from . import heavy_tails
-from .problem import Job, Panel, Problem, check_panel, padded_steps
+from .problem import Job, Panel, Problem, check_panel
 from .result import Fit
 
 # A dispersion that is to be learned starts at this, and a shape at its reciprocal.
@@ -130,7 +130,10 @@ def built_job(
         space = Space.of(params, traced.dtype)
         traced = TracedBuild(build, space.params(space.guess), np.empty(0, traced.dtype))
     panel = as_panel(traced.dtype, traced.like._outputs)
-    steps, size = panel.shape[1], padded_steps(panel, space, traced.closed_over)
+    steps, size = (
+        panel.shape[1],
+        running.shared_length(panel.shape[1], panel, space, traced.closed_over),
+    )
     builder = traced.builder(steps, size or steps)
     check_panel(traced.like._family, panel)
     if not is_traced(builder, space):  # Refuse a start that is no model.

@@ -68,7 +68,7 @@ def forecast(fit: Any, y: Numbers, steps: int, form: str, future: dict[str, Any]
         return forecasting.forecast(fit.model, y, steps, form=form, **future)
     model, y = forecasting.prepared(fit.model, y, steps, future)
     length, horizon = len(y), running.padded_length(steps, model, y)
-    y = running.padded(y, running.padded_length(length + horizon, model, y))
+    y = running.padded(y, running.shared_length(length + horizon, model, y) or length + horizon)
     completed = functools.partial(continued, rows=length, steps=steps, future=future)
     found = forecast_from(fit, y, np.int32(length), steps, horizon, method, completed)
     return trimmed(found.forecast, steps)

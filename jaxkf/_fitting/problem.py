@@ -98,8 +98,3 @@ def check_panel(family: Family, panel: Panel) -> None:
     if not (family.is_gaussian or is_traced(panel)):
         for y in panel:
             family.check_observations(y)
-
-
-def padded_steps(panel: Panel, *others: Any) -> int | None:
-    """The length at which a direct fit runs, to share its program; None under a transformation."""
-    return running.rounded_length(panel.shape[1]) if running.is_direct(panel, others) else None

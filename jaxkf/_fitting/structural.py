@@ -27,7 +27,7 @@ from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_kno
 from .._switches import choice
 from . import heavy_tails, units
 from .alternatives import tabulated
-from .problem import Job, Panel, Problem, check_panel, padded_steps
+from .problem import Job, Panel, Problem, check_panel
 from .result import Fit
 
 # Starts are taken from this many series of a panel at most.
@@ -38,7 +38,7 @@ _FEW_DIFFUSE_STATES = 2
 
 def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form: str | None) -> Job:
     """The job of fitting some components to a panel."""
-    steps, size = panel.shape[1], padded_steps(panel, spec, chosen)
+    steps, size = panel.shape[1], running.shared_length(panel.shape[1], panel, spec, chosen)
     sized = spec._for_fit(steps, size or steps, panel.dtype)
     check_panel(sized._family, panel)
     models = Structural(sized, chosen, form or _safe_form(spec))

@@ -15,23 +15,25 @@ import numpy as np
 from .._pytree import is_traced, record, static
 from . import jaxprs
 from .programs import jit
-from .reading import Run, read
+from .reading import Reading, Run, read
+from .tracing import described
 
 # Whole numbers in arrays up to this size are taken for indices.
 _MAX_INDICES = 1024
 
 
+@dataclasses.dataclass(frozen=True)
 class _Key:
     """A long key that is hashed once."""
 
-    def __init__(self, parts: Hashable) -> None:
-        self.parts, self._hash = parts, hash(parts)
+    parts: Hashable
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.parts)
 
     def __hash__(self) -> int:
         return self._hash
-
-    def __eq__(self, other: Any) -> bool:
-        return self is other or (self._hash == other._hash and self.parts == other.parts)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -105,12 +107,26 @@ def traced(function: Callable[..., Any], *examples: Any, keep_indices: bool = Fa
     """
     jaxpr, arguments, results = _trace(function, examples)
     reading = read(jaxpr, _unless_trivial_or_indices if keep_indices else _unless_trivial)
+    return _function(reading, arguments, results)
+
+
+def of_jaxpr(jaxpr: jaxprs.Jaxpr, calls: dict[str, Reading]) -> Function:
+    """The same for a flat function that has been traced already, with stand-ins for some calls."""
+    arguments, results = ([_shape(x.aval) for x in xs] for xs in (jaxpr.invars, jaxpr.outvars))
+    return _function(read(jaxpr, _unless_trivial, calls), tuple(arguments), results)
+
+
+def _function(reading: Reading, arguments: Any, results: Any) -> Function:
     values = tuple(x.value for x in reading.constants)
     shapes, learnable = tuple(map(described, values)), tuple(x.learnable for x in reading.constants)
     structures = jax.tree.structure(arguments), jax.tree.structure(results)
     key = _Key((reading.key, shapes, learnable, structures))
     x64 = jax.enable_x64.value
     return Function(values, Program(key, reading.run, shapes, learnable, arguments, results, x64))
+
+
+def _shape(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
 def hoisted(function: Callable[..., Any], *examples: Any) -> Function:
@@ -134,16 +150,10 @@ def hoisted(function: Callable[..., Any], *examples: Any) -> Function:
     )
 
 
-def described(x: Any) -> jax.ShapeDtypeStruct:
-    """The shape and the type of an array, or of a number."""
-    kind = jax.typeof(x)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-
 def _trace(function: Callable[..., Any], examples: Any) -> tuple[jaxprs.Jaxpr, Any, Any]:
     """The jaxpr of a function, and the shapes of its arguments and of its results."""
     # This is a new function, since JAX remembers what an old one did when it was first traced.
     jaxpr, results = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in jaxpr.in_avals]
+    shapes = list(map(_shape, jaxpr.in_avals))
     results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), results)
     return jaxpr, jax.tree.unflatten(jax.tree.structure(examples), shapes), results

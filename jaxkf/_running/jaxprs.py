@@ -6,6 +6,7 @@ This reads the documented fields of a jaxpr, and imports nothing from inside JAX
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -49,6 +50,30 @@ def is_literal(operand: Any) -> bool:
 def opened(program: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
     """A jaxpr, and the values of its constants."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def called(eqn: Eqn) -> str:
+    """The name of the jitted function that an operation calls, if it does."""
+    return eqn.params["name"] if eqn.primitive.name == "jit" else ""
+
+
+def part_of(program: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any]) -> Jaxpr:
+    """The operations that lead from some variables to others, as far as `reading` looks at them."""
+    (jaxpr, consts), eqns = opened(program), []
+    needed = {x for x in outputs if not is_literal(x)}
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or needed.difference(inputs).intersection(eqn.outvars):
+            eqns.append(eqn)
+            needed.update(x for x in eqn.invars if not is_literal(x))
+    used = {x: value for x, value in zip(jaxpr.constvars, consts, strict=True) if x in needed}
+    given = [x for x in inputs if x in needed]
+    return SimpleNamespace(
+        constvars=list(used),
+        consts=list(used.values()),
+        invars=given,
+        eqns=eqns[::-1],
+        outvars=list(outputs),
+    )
 
 
 def inner_jaxprs(eqn: Eqn) -> Iterator[Jaxpr]:

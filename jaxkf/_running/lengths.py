@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._pytree import is_traced
+from .sketch import current_sketch
 from .tracing import is_direct
 
 _SHORTEST = 16
@@ -28,6 +29,19 @@ def padded_length(n: int, *arguments: Any) -> int:
     Under a transformation that is n itself, since the caller's program has its own length anyway.
     """
     return rounded_length(n) if isinstance(n, int) and is_direct(*arguments) else n
+
+
+def shared_length(n: int, *arguments: Any) -> int | None:
+    """The same for a call that is slow to compile, or None if it is not to be padded.
+
+    It pads in a batch too, but to a finer grid, since there the padding is run many times over.
+    """
+    if not isinstance(n, int):
+        return None
+    if (sketch := current_sketch(*arguments)) and sketch.may_pad:
+        sketch.has_padded, unit = True, max(1 << max(n.bit_length() - 4, 0), _SHORTEST)
+        return max(-(-n // unit), 1) * unit
+    return rounded_length(n) if is_direct(*arguments) else None
 
 
 def padded(x: Any, length: int, fill: float | None = np.nan, axis: int = 0) -> Any:

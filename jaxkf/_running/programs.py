@@ -1,4 +1,4 @@
-"""The one cache of programs, which is bounded.
+"""The one cache of programs, which is bounded, and has the `store` on disk behind it.
 
 `jax.jit` keeps an executable for every shape that it meets. A large one holds hundreds of memory
 maps, of which Linux allows a process 65,530.
@@ -7,6 +7,7 @@ maps, of which Linux allows a process 65,530.
 import contextlib
 import contextvars
 import functools
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -17,9 +18,13 @@ import numpy as np
 
 from .._switches import choice, compiler, forced
 from .plan import Effort
+from .sketch import current_sketch
+from .store import remembered, settings
 from .tracing import is_direct
 
 T = TypeVar("T")
+
+_SECONDS_BEFORE_A_NOTICE = 3.0
 
 
 class Cache:
@@ -58,6 +63,24 @@ _effort: contextvars.ContextVar[Effort | None] = contextvars.ContextVar("effort"
 def kept(key: Hashable, make: Callable[[], T], *, direct: bool = True) -> T:
     """The program for a key, under the choices that are forced now. It is made if need be."""
     return PROGRAMS["direct" if direct else "traced"].get((key, forced()), make)
+
+
+def compiled(key: Hashable, what: str, make: Callable[[], T]) -> T:
+    """The executable for a key: from memory, from the disk, or else made now."""
+
+    def say() -> None:
+        print(f"jaxkf is compiling {what}; the next call like it will be quick", file=sys.stderr)
+
+    def made() -> T:
+        notice = threading.Timer(_SECONDS_BEFORE_A_NOTICE, say)
+        if sys.stderr is not None and sys.stderr.isatty():
+            notice.start()
+        try:
+            return make()
+        finally:
+            notice.cancel()
+
+    return PROGRAMS["direct"].get((key, settings()), lambda: remembered(key, made))
 
 
 @contextlib.contextmanager
@@ -101,49 +124,82 @@ def jit(
         return functools.partial(jit, static_argnums=static_argnums, effort=effort)
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
 
-    def program_for(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, list[Any]]:
-        settings = tuple((i, type(args[i]), args[i]) for i in static if i < len(args))
+    def flattened(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, list[Any]]:
+        fixed = tuple((i, type(args[i]), args[i]) for i in static if i < len(args))
         dynamic = [None if i in static else x for i, x in enumerate(args)]
         leaves, structure = jax.tree.flatten((dynamic, kwargs))
-        shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        direct = is_direct(leaves)
         # JAX remembers the precision that it gave an array, even once x64 has been switched. It
         # takes a view for a new array.
         leaves = [x.view() if type(x) is np.ndarray and x.itemsize == 8 else x for x in leaves]
+        return (function, fixed, structure), leaves
 
-        def make() -> Any:
-            # Only a whole program can have options of its own.
-            if not (direct and effort) or choice("accelerator", jax.default_backend() != "cpu"):
-                return _jitted(function, settings, structure, options=None)
-            own = effort(*args)
-            options = xla_options(own, leaves)
-            return with_effort(own)(_jitted(function, settings, structure, options))
-
-        key: Any = function, settings, structure, shapes
-        return kept(key, make, direct=direct), leaves
+    def for_tracing(key: Any, leaves: list[Any]) -> Any:
+        return kept((key, _kinds(leaves)), lambda: _jitted(*key, options=None), direct=False)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        program, leaves = program_for(args, kwargs)
-        return program(*leaves)
+        key, leaves = flattened(args, kwargs)
+        if not is_direct(leaves):
+            program, sketch = for_tracing(key, leaves), current_sketch(leaves)
+            return sketch.stand_in(key, program, leaves) if sketch else program(*leaves)
+
+        def whole_program() -> tuple[Effort, Any]:
+            """Only a whole program can have options of its own."""
+            if not effort or choice("accelerator", jax.default_backend() != "cpu"):
+                return Effort(), _jitted(*key, options=None)
+            own = effort(*args)
+            return own, _jitted(*key, xla_options(own, leaves))
+
+        def executable() -> Any:
+            own, jitted = whole_program()
+            with with_effort(own):
+                return jitted.lower(*leaves).compile()
+
+        if (committed := _commitment(leaves)) is None:
+            own, jitted = kept((key, _kinds(leaves)), whole_program)
+            return with_effort(own)(jitted)(*leaves)
+        name = function.__name__.strip("_").replace("_", " ")
+        return compiled((key, _kinds(leaves), committed), f"its {name}", executable)(*leaves)
 
     def trace(*args: Any, **kwargs: Any) -> Any:
-        program, leaves = program_for(args, kwargs)
-        return program.trace(*leaves)
+        key, leaves = flattened(args, kwargs)
+        return for_tracing(key, leaves).trace(*leaves)
 
     call.trace = trace  # type: ignore[attr-defined]
     return call
 
 
+def _kinds(leaves: list[Any]) -> tuple[Any, ...]:
+    return tuple(
+        (getattr(x, "shape", ()), getattr(x, "dtype", type(x)), getattr(x, "weak_type", False))
+        for x in leaves
+    )
+
+
+def _commitment(leaves: list[Any]) -> bool | None:
+    """Whether any array is committed to the default device; None if the call needs `jax.jit`.
+
+    That is so on other devices, and under the options by which JAX runs a function step by step.
+    """
+    config: Any = jax.config
+    is_debugged = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    if is_debugged or config.jax_default_device or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    places = {x.sharding for x in leaves if isinstance(x, jax.Array) and x.committed}
+    if places and places != {jax.sharding.SingleDeviceSharding(jax.local_devices()[0])}:
+        return None
+    return bool(places)
+
+
 def _jitted(
-    function: Callable[..., Any], settings: Any, structure: Any, options: dict[str, Any] | None
+    function: Callable[..., Any], fixed: Any, structure: Any, options: dict[str, Any] | None
 ) -> Any:
     """A new function object for each key, since JAX forgets all about one once it is gone."""
 
     @functools.wraps(function)
     def of_leaves(*leaves: Any) -> Any:
         args, kwargs = structure.unflatten(leaves)
-        for i, _, setting in settings:
+        for i, _, setting in fixed:
             args[i] = setting
         # Lowering names the mesh even if there is none, and would trace everything a second time.
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):

@@ -16,6 +16,7 @@ import numpy as np
 from .._pytree import is_traced
 from . import jaxprs
 from .jaxprs import Eqn, Jaxpr
+from .tracing import is_any_series
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -51,8 +52,13 @@ class Reading(NamedTuple):
     run: Run
 
 
-def read(program: Jaxpr, is_extracted: IsExtracted | None = None) -> Reading:
-    """Read a jaxpr. Without `is_extracted`, every constant is part of the key."""
+def read(
+    program: Jaxpr, is_extracted: IsExtracted | None = None, calls: dict[str, Reading] | None = None
+) -> Reading:
+    """Read a jaxpr. Without `is_extracted`, every constant is part of the key.
+
+    `calls` says what some jitted functions stand for, by their names.
+    """
     jaxpr, consts = jaxprs.opened(program)
     key: list[Hashable] = []  # A value's place in this list is its name.
     constants: list[Constant] = []
@@ -93,7 +99,7 @@ def read(program: Jaxpr, is_extracted: IsExtracted | None = None) -> Reading:
     inputs = list(map(declare, [*jaxpr.constvars[len(consts) :], *jaxpr.invars]))
     for eqn in jaxpr.eqns:
         operands = tuple(map(place_of, eqn.invars))
-        step = _read_operation(eqn, is_extracted)
+        step = (calls or {}).get(jaxprs.called(eqn)) or _read_operation(eqn, is_extracted)
         key.append((eqn.primitive, eqn.ctx, step.key, operands))
         own = slice(len(constants), len(constants) + len(step.constants))
         constants += step.constants
@@ -172,6 +178,8 @@ def _closed_over_by_rules(jaxpr: Jaxpr) -> set[Any]:
 def _read_operation(eqn: Eqn, is_extracted: IsExtracted | None) -> Reading:
     if has_rule(eqn):
         return _with_key(eqn, _key_of_rule(eqn))
+    if is_any_series(eqn):
+        return _with_key(eqn, "any_series")
     reader = _READERS.get(eqn.primitive.name)
     return (reader and reader(eqn, is_extracted)) or _with_key(eqn, key_of(eqn.params))
 

@@ -19,6 +19,17 @@ T = TypeVar("T")
 _CONSTANT = np.zeros((), np.float32)
 
 
+def described(x: Any) -> jax.ShapeDtypeStruct:
+    """The shape and the type of an array, or of a number."""
+    kind = jax.typeof(x)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def current_trace(x: Any = _CONSTANT) -> Any:
+    """The trace to which an operation on x would go; None if there is none, or JAX does not say."""
+    return getattr(x if is_traced(x) else jax.lax.stop_gradient(x), "_trace", None)
+
+
 def _is_under_jit() -> bool:
     # Under `jax.jit` even an operation on a constant is traced. This one computes nothing.
     return is_traced(jax.lax.stop_gradient(_CONSTANT))

@@ -127,16 +127,16 @@ def problem_of(
     A direct call is padded further, to share a program with nearby lengths. The state then makes
     only `transition_count` transitions; by default, one after each row of y.
     """
-    size = running.padded_length(len(y) if rows is None else rows, model, y)
+    size = running.padded_length(len(y), model, y)
+    if rows is not None:  # A forecast mostly comes with a fit, whose program it must not hold back.
+        size = (shared := running.shared_length(rows, model, y)) or rows
     padded = padded_to(model, size)
     system, valid = in_the_step.system_with(formula, padded) if formula else system_of(padded)
-    if running.is_direct(model, y):
-        system = changed(
-            system,
-            transition_count=np.int32(len(y) if transition_count is None else transition_count),
-        )
+    if (is_direct := running.is_direct(model, y)) or (rows is not None and shared):
+        count = len(y) if transition_count is None else transition_count
+        system = changed(system, transition_count=np.int32(count))
         # A series that starts at once spares its program the wait for a first observation.
-        if system.is_linear_gaussian and not system.initial.is_finite:
+        if is_direct and system.is_linear_gaussian and not system.initial.is_finite:
             system = changed(system, may_start_late=bool(np.isnan(np.asarray(y)[:1]).all()))
     return Problem(system, running.padded(y, size), valid)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _running as running
 from .._auto.counts import has_many_zeros
 from .._auto.features import Features
 from .._auto.result import CHOICES, in_words
@@ -85,9 +86,10 @@ def forecast_auto(
         holidays = holidays_at(spec, grid, members[:, None], own_steps)
         if notes and not number:
             note_holidays(grid, holidays.features)
+        table = holidays.features.values  # It has a row for each day, and so grows every night.
         found = each(
             _forecast_one,
-            (distinct_levels(levels), holidays.features.values),
+            (distinct_levels(levels), running.padded(table, running.rounded_length(len(table)), 0)),
             y,
             regressors,
             holidays.rows,

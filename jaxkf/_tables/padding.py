@@ -2,19 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from .. import _running as running
-from .._batch.program import traced_program
 from .._batch.run import batched
-from .._batch.store import stored_program
-
-store: Path | None = None
-"""Where programs are kept between runs. Only the command sets it."""
 
 
 def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -64,9 +58,5 @@ def each(
 def _batched(
     task: Any, mapped: int, chunk_size: int | None, effort: running.Effort, *settings: Any
 ) -> Any:
-    name = f"{task.__module__}.{task.__name__}{settings}"
-    make: Any = traced_program if store is None else functools.partial(stored_program, store, name)
     fn = functools.partial(task, **dict(settings))
-    return batched(
-        fn, chunk_size, (None, *[0] * mapped), make=functools.partial(make, effort=effort)
-    )
+    return batched(fn, chunk_size, (None, *[0] * mapped), effort=effort, is_padded=True)

@@ -30,7 +30,6 @@ def grid_of(frame, **options):
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run, "_cache_programs", lambda: None)
     return lambda line, text=None: CliRunner().invoke(app, line, text, catch_exceptions=False)
 
 

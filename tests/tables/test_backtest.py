@@ -10,7 +10,6 @@ import pytest
 from typer.testing import CliRunner
 
 from jaxkf import components, tables
-from jaxkf._cli import run
 from jaxkf._cli.app import app
 from jaxkf._tables.backtest import seasonal_naive
 
@@ -89,7 +88,6 @@ def test_the_future_changes_nothing(sales, spec, options):
 
 def test_the_command_writes_the_scores_of_the_frame_and_draws(sales, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run, "_cache_programs", lambda: None)
     sales.long.to_csv("sales.csv", index=False)
     line = "backtest sales.csv --model level --horizon 3 --origins 2 --period 1 --plot a.png"
     result = CliRunner().invoke(app, line, catch_exceptions=False)
@@ -105,7 +103,6 @@ def test_the_command_writes_the_scores_of_the_frame_and_draws(sales, tmp_path, m
 @pytest.mark.slow
 def test_several_models_are_compared_on_the_same_origins(sales, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run, "_cache_programs", lambda: None)
     sales.wide.to_csv("sales.csv")
     line = "backtest sales.csv --model level --model auto:1 --horizon 3 --origins 2"
     line += " --level 0.8 --level 0.95"

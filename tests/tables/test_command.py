@@ -32,7 +32,6 @@ FORECAST = "forecast sales.csv --model level --horizon 3"
 def command(tmp_path, monkeypatch, sales):
     """Run a command line in a folder that holds sales.csv."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run, "_cache_programs", lambda: None)
     sales.long.to_csv("sales.csv", index=False)
     return lambda line, **how: CliRunner().invoke(app, line, catch_exceptions=False, **how)
 

@@ -6,7 +6,6 @@ import pytest
 from typer.testing import CliRunner
 
 from jaxkf import tables
-from jaxkf._cli import run
 from jaxkf._cli.app import app
 from jaxkf._tables.holidays import events_in
 from jaxkf._tables.reading.source import from_frame
@@ -162,7 +161,6 @@ def test_zeros_that_have_no_rows_are_asked_about(series, values):
 
 @pytest.mark.parametrize(("flag", "told"), [("--zero-fill", " 0 "), ("--no-zero-fill", " 2 ")])
 def test_the_command_takes_both_answers(monkeypatch, flag, told):
-    monkeypatch.setattr(run, "_cache_programs", lambda: None)
     content = "t,y\n1,1\n2,1\n4,2\n5,1\n7,1\n"
     assert "--no-zero-fill" in CliRunner().invoke(app, "fit", input=content).stderr
     result = CliRunner().invoke(app, f"fit --model unknown {flag}", input=content)

@@ -36,7 +36,6 @@ def test_forecasts_are_the_library_s_and_the_command_gives_them_too(tmp_path, mo
     assert_allclose(smoothed["level"].mean(), np.log(COUNTS.mean() / (8 - COUNTS.mean())), 0.1)
 
     FRAME.to_csv(tmp_path / "in.csv", index=False)
-    monkeypatch.setattr("jaxkf._cli.run._cache_programs", lambda: None)
     options = [
         "--model",
         "level",

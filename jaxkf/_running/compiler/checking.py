@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..plan import Effort, Layout, Plan, Setting
+from ..store import remembered
 from ..tracing import any_series
 from ..tuned import over_time
 from . import hints
@@ -58,7 +59,7 @@ def check() -> None:
     """Raise unless the compiler gives the right numbers, and its rules are followed."""
     # A new thread is outside whatever transformations and meshes the caller is in.
     with ThreadPoolExecutor(1, "jaxkf.check") as thread:
-        thread.submit(_compare).result()
+        thread.submit(remembered, "the compiler's check", _compare).result()
 
 
 def _compare() -> None:

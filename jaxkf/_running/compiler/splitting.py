@@ -20,7 +20,7 @@ from jax import lax
 
 from ... import _linalg as la
 from ..._switches import give_up_compiler
-from ..jaxprs import Eqn, Jaxpr, apply, evaluate, is_literal, opened, operations, scan_arity
+from ..jaxprs import Eqn, Jaxpr, apply, called, evaluate, is_literal, opened, operations, scan_arity
 from ..tracing import is_any_series
 from ..tuned import AS_WRITTEN, OVER_TIME
 from . import algebra
@@ -149,13 +149,13 @@ class _Interpreter:
         avals = [x.aval for x in (*eqn.invars, *eqn.outvars)]
         if not (self.settings.splits and eqn.outvars and all(map(is_small, avals))):
             return False
-        if self.in_step or all(x.is_constant for x in args) or _called(eqn) == _SYMMETRIZED:
+        if self.in_step or all(x.is_constant for x in args) or called(eqn) == _SYMMETRIZED:
             return True
         return eqn.primitive.name in _KEEP_STRUCTURE and any(x.structure is not None for x in args)
 
     def by_algebra(self, eqn: Eqn, args: list[Value]) -> list[Value] | None:
         """The results of a function that `algebra` has a rule for."""
-        if not self.in_step or self.transformed or (name := _called(eqn)) not in algebra.RULES:
+        if not self.in_step or self.transformed or (name := called(eqn)) not in algebra.RULES:
             return None
         if name == _SYMMETRIZED and not args[0].is_split:  # A user's Q may be slightly lopsided.
             return None
@@ -163,7 +163,7 @@ class _Interpreter:
         return _values(eqn, found)
 
     def entrywise(self, eqn: Eqn, args: list[Value]) -> list[Value] | None:
-        if (name := _called(eqn)) is None:
+        if not (name := called(eqn)):
             return _values(eqn, on_entries(eqn, [x.entries for x in args], self.finite))
         inner = dataclasses.replace(self, in_step=self.in_step or name == _SYMMETRIZED)
         if name == _USERS_FUNCTION:  # The states are its last operand.
@@ -238,11 +238,6 @@ class _Interpreter:
         return [
             x if self.in_step else dataclasses.replace(x, stays_whole=False) for x in last
         ] + stacked
-
-
-def _called(eqn: Eqn) -> str | None:
-    """The name of the jitted function that an operation calls, if any."""
-    return eqn.params["name"] if eqn.primitive.name == "jit" else None
 
 
 def _values(eqn: Eqn, found: list[Any] | None) -> list[Value] | None:
