@@ -9,6 +9,7 @@ import sys
 
 SUITES = (
     "first_call",
+    "second_run",
     "regression",
     "filtering",
     "large",

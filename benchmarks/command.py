@@ -52,7 +52,7 @@ def run(folder: Path, *arguments: str) -> tuple[float, int]:
     start = time.perf_counter()
     process = subprocess.Popen(
         command,
-        env=environment | {"XDG_CACHE_HOME": str(folder)},
+        env=environment | {"JAXKF_CACHE": str(folder / "programs")},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,

@@ -28,7 +28,7 @@ main()
 def test_ctrl_c_while_compiling_exits_with_130(tmp_path):
     (table := tmp_path / "y.csv").write_text("y\n" + "".join(f"{i * i % 7}\n" for i in range(40)))
     root = Path(jaxkf.__file__).parents[1]
-    environment = {**os.environ, "PYTHONPATH": str(root), "XDG_CACHE_HOME": str(tmp_path)}
+    environment = {**os.environ, "PYTHONPATH": str(root), "JAXKF_CACHE": "off"}
     command = [sys.executable, "-c", SCRIPT, "fit", table]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 130 and "Traceback" not in done.stderr, done.stderr

@@ -47,12 +47,14 @@ class ChunkProgram:
     """A function of one series, traced for one layout of arguments and sized for the devices.
 
     Attributes:
+        once: any stage that makes further shared arguments from those that are given.
         stages: the function; or what it does to its arguments first, and then the rest. The mapped
             values of a stage are the mapped arguments, followed by the results of earlier stages.
         tree, outputs: the structure of its result, and the shapes of the leaves.
         chunk_size: the series that each device takes at a time.
     """
 
+    once: Stage | None
     stages: list[Stage]
     tree: Any
     outputs: list[jax.ShapeDtypeStruct]
@@ -110,14 +112,14 @@ def traced_program(
     examples = [jax.eval_shape(raw, x) if is_key(x) else x for x in inputs]
     sketch = running.Sketch(may_pad=not is_padded and may_pad(arguments))
     traced = sketch.traced(one_series, *examples, *map(running.described, arguments.shared))
-    stages = _stages(traced, sketch, len(inputs))
+    once, stages = _stages(traced, sketch, len(inputs))
 
     program, mapped, _ = stages[-1]
     most = batches.most_series(arguments.count, devices, effort.brief)
     how = program.program, program.program.arguments[: len(mapped)], most, tuple(devices)
     width = chunk_size or running.remembered(("size", how), lambda: batches.default_size(*how))
     tree, outputs = described
-    return ChunkProgram(stages, tree, outputs, width, devices, effort)
+    return ChunkProgram(once, stages, tree, outputs, width, devices, effort)
 
 
 def may_pad(arguments: Arguments) -> bool:
@@ -125,32 +127,38 @@ def may_pad(arguments: Arguments) -> bool:
     return not running.repays_a_length(_USUAL_PADDING_STEPS * arguments.count)
 
 
-def _stages(traced: jaxprs.Jaxpr, sketch: running.Sketch, mapped: int) -> list[Stage]:
-    """Take apart what a function does to its series before it calls the package, if that pads them.
+def _stages(
+    traced: jaxprs.Jaxpr, sketch: running.Sketch, mapped: int
+) -> tuple[Stage | None, list[Stage]]:
+    """Take apart what a function does to its arguments before a call that pads them.
 
-    Only that small first stage then depends on their length, and nearby lengths share the second.
+    Only those small stages then depend on the series' length, and nearby lengths share the last.
     """
     jaxpr, _ = jaxprs.opened(traced)
     given, shared = list(jaxpr.invars[:mapped]), list(jaxpr.invars[mapped:])
 
-    def stage(values: list[Any], outputs: list[Any]) -> Stage:
-        part = jaxprs.part_of(traced, [*values, *shared], outputs)
-        places = ([i for i, x in enumerate(xs) if x in part.invars] for xs in (values, shared))
+    def stage(values: list[Any], common: list[Any], outputs: list[Any]) -> Stage:
+        part = jaxprs.part_of(traced, [*values, *common], outputs)
+        places = ([i for i, x in enumerate(xs) if x in part.invars] for xs in (values, common))
         return Stage(running.of_jaxpr(part, sketch.calls), *places)
 
     if jaxpr.effects or not sketch.has_padded:
-        return [stage(given, jaxpr.outvars)]
-    early, late, handed_on = set(given), set(), []
+        return None, [stage(given, shared, jaxpr.outvars)]
+    late: set[Any] = set()
+    # These are ordered sets of what follows from the series, and from the shared arguments alone.
+    own, common = dict.fromkeys(given), dict.fromkeys(shared)
     for eqn in jaxpr.eqns:
-        is_late = jaxprs.called(eqn) in sketch.calls or any(jaxprs.among(eqn.invars, late))
+        is_late = jaxprs.called(eqn) in sketch.calls or jaxprs.reads(eqn, late)
         if is_late or any(is_key(x.aval) for x in eqn.outvars):
             late.update(eqn.outvars)
-        elif any(jaxprs.among(eqn.invars, early)):
-            early.update(eqn.outvars)
-            handed_on += eqn.outvars
-    needed = jaxprs.part_of(traced, [*given, *handed_on, *shared], jaxpr.outvars).invars
-    handed_on = [x for x in handed_on if x in needed]
-    return [stage(given, handed_on), stage([*given, *handed_on], jaxpr.outvars)]
+        elif jaxprs.reads(eqn, own) or jaxprs.reads(eqn, common):
+            (own if jaxprs.reads(eqn, own) else common).update(dict.fromkeys(eqn.outvars))
+    needed = jaxprs.part_of(traced, [*own, *common], jaxpr.outvars).invars
+    for_each = [x for x in needed if x in own and x not in given]
+    for_all = [x for x in needed if x in common and x not in shared]
+    last = stage([*given, *for_each], [*shared, *for_all], jaxpr.outvars)
+    first = [stage(given, shared, for_each)] if for_each else []
+    return stage([], shared, for_all) if for_all else None, [*first, last]
 
 
 def _usual_effort(arguments: Arguments, devices: Sequence[Any]) -> running.Effort:

@@ -115,7 +115,7 @@ def batched(
             program = traces.get(
                 key, lambda: traced_program(fn, arguments, chunk_size, chosen, **how)
             )
-            if is_traced(program.stages):  # It closes over a value that is being differentiated.
+            if is_traced(program.once, program.stages):  # It closes over a traced value.
                 traces.forget(key)
                 return in_callers_program(fn, arguments, chunk_size, chosen)
             results = _execute(program, arguments, progress, None if devices is None else chosen[0])
@@ -163,10 +163,10 @@ def _execute(
 
 def _runner(program: ChunkProgram, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
     """A function from a chunk of the mapped leaves to its results, and how many may run at once."""
-    executables, everywhere = (
-        list(map(program.executable, program.stages)),
-        placement(program.devices),
-    )
+    if once := program.once:
+        shared = [*shared, *running.evaluated(once.function, *(shared[i] for i in once.shared))]
+    executables = list(map(program.executable, program.stages))
+    everywhere = placement(program.devices)
     fixed = jax.device_put(
         [(x.function.values, [shared[i] for i in x.shared]) for x in program.stages], everywhere
     )

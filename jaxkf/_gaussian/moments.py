@@ -23,9 +23,22 @@ def checked_level(level: Numbers, dtype: DType) -> Array:
 
 def interval(mean: Array, std: Array, level: Numbers) -> tuple[Array, Array]:
     """The central interval that holds a share `level` of a normal distribution."""
-    level = checked_level(level, std.dtype)
-    half = -ndtri(jnp.asarray((1 - level) / 2, std.dtype)) * std
+    return _normal_interval(mean, std, checked_level(level, std.dtype))
+
+
+@running.jit
+def _normal_interval(mean: Array, std: Array, level: Array) -> tuple[Array, Array]:
+    half = -ndtri((1 - level) / 2) * std
     return mean - half, mean + half
+
+
+@running.jit
+def _standard_deviations(cov: Array) -> Array:
+    var = jnp.diagonal(cov, axis1=-2, axis2=-1)
+    # The root has no derivative at zero or infinity; those entries get a zero one.
+    plain = (var != 0) & ~jnp.isinf(var)
+    root = jnp.sqrt(jnp.where(plain, var, 1))
+    return jnp.where(plain, root, jnp.where(var == 0, jnp.zeros_like(var), jnp.inf))
 
 
 @record
@@ -39,13 +52,7 @@ class Moments:
     @in_own_precision
     def std(self) -> Float[Array, "*steps n"]:
         """The standard deviation of each entry."""
-        var = jnp.diagonal(self.cov, axis1=-2, axis2=-1)
-        # The root has no derivative at zero or infinity; those entries get a zero one.
-        plain = (var != 0) & ~jnp.isinf(var)
-        root = jnp.sqrt(jnp.where(plain, var, jnp.ones_like(var)))
-        return jnp.where(
-            plain, root, jnp.where(var == 0, jnp.zeros_like(var), jnp.full_like(var, jnp.inf))
-        )
+        return _standard_deviations(self.cov)
 
     @in_own_precision
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:

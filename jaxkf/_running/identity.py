@@ -43,7 +43,7 @@ def _words(x: Any) -> Iterator[Any]:
     if x is None or type(x) in (bool, int, float, complex, str, bytes, slice, range):
         yield x
         return
-    yield _name_of(type(x))
+    yield "type" if isinstance(x, type) else _name_of(type(x))
     parts = _parts(x)
     yield len(parts)
     for part in parts:
@@ -66,11 +66,13 @@ def _parts(x: Any) -> Any:
         return x.node_data(), x.children()
     if isinstance(x, jax.Device):
         return x.platform, x.id, x.device_kind, x.client.platform_version
+    if isinstance(x, jax.sharding.Mesh):
+        return x.abstract_mesh, list(x.devices.flat) if x.axis_names else []
     if is_jaxpr(x):
         return read(x).key
     if dataclasses.is_dataclass(x):
         return [getattr(x, field.name) for field in dataclasses.fields(x) if field.compare]
-    if type(x) is _PRIMITIVE and (x in _own_primitives(len(sys.modules))):
+    if isinstance(x, _PRIMITIVE) and x in _own_primitives(len(sys.modules)):
         return [x.name]
     if isinstance(x, FunctionType) and _is_own_function(x):
         return x.__module__, x.__qualname__, x.__code__.co_firstlineno, getattr(x, "__wrapped__", 0)
@@ -96,4 +98,5 @@ def _is_own_function(function: FunctionType) -> bool:
 @functools.lru_cache(maxsize=1)
 def _own_primitives(modules_loaded: int) -> frozenset[Any]:
     own = [x for name, x in list(sys.modules.items()) if name.startswith(("jax.", "jaxkf.")) and x]
-    return frozenset(x for module in own for x in vars(module).values() if type(x) is _PRIMITIVE)
+    things = [x for module in own for x in list(vars(module).values())]
+    return frozenset(x for x in things if issubclass(type(x), _PRIMITIVE))

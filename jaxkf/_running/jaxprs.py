@@ -5,7 +5,7 @@ This reads the documented fields of a jaxpr, and imports nothing from inside JAX
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
@@ -148,7 +148,12 @@ def primitives(jaxpr: Jaxpr) -> Counter[str]:
     return Counter(eqn.primitive.name for eqn in operations(jaxpr))
 
 
-def among(operands: Any, variables: set[Any]) -> list[bool]:
+def reads(eqn: Eqn, variables: Container[Any]) -> bool:
+    """Whether an operation has one of some variables as an operand."""
+    return any(among(eqn.invars, variables))
+
+
+def among(operands: Any, variables: Container[Any]) -> list[bool]:
     """For each operand, whether it is one of some variables."""
     return [not is_literal(x) and x in variables for x in operands]
 

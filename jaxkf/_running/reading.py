@@ -30,6 +30,11 @@ _FIXED_RULES = (
     os.path.join(_JAX, "_src", "lax", "other.py"),
 )
 
+# A larger array inside a program might be observations, which must not reach the disk. A key that
+# holds this object is equal to its like, but cannot be identified for the store.
+_MAX_STORED_CONSTANT = 16
+_ONLY_IN_MEMORY = object()
+
 IsExtracted = Callable[[Any], bool]
 """Whether a concrete constant is taken out of the program, rather than made part of its key."""
 
@@ -81,7 +86,8 @@ def read(
             extracted.append((len(key), len(constants), is_number))
             constants.append(Constant(x, learnable or is_traced(x)))
         else:
-            key.append((aval, is_number, key_of(x)))
+            may_be_data = is_array and x.size > _MAX_STORED_CONSTANT
+            key.append((aval, is_number, key_of(x), _ONLY_IN_MEMORY if may_be_data else None))
             # The program may go on to serve an equal function, after this array has been deleted.
             fixed[len(key)] = np.array(x) if is_array and not _holds_keys(x) else x
         return len(key)

@@ -295,7 +295,7 @@ def test_without_its_extra_the_command_says_what_to_install():
 def test_a_second_run_compiles_nothing(tmp_path):
     (tmp_path / "a.csv").write_text("p,Köln\n1,2\n2,4.1\n3,5.9\n4,8.2\n", "utf-8")
     arguments = "regress", tmp_path / "a.csv", "--regressors", "p"
-    home = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1", "LC_ALL": "C"}
+    home = {"JAXKF_CACHE": str(tmp_path / "kept"), "JAX_LOG_COMPILES": "1", "LC_ALL": "C"}
     first, second = (in_a_process(*arguments, **home) for _ in range(2))
     assert "XLA compilation" in first.stderr and "XLA compilation" not in second.stderr
     assert first.stdout == second.stdout and "\nKöln,4," in second.stdout
