@@ -9,6 +9,7 @@ import contextvars
 import dataclasses
 import functools
 import math
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -90,6 +91,7 @@ def _in_float64(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         except (TypeError, ValueError) as error:
             if "float32" not in str(error):
                 raise
+            traceback.clear_frames(error.__traceback__)
             # While some other program holds a NumPy array as float32, JAX hands that copy to any
             # function that closes over the same array, whatever the setting of x64.
             jax.clear_caches()

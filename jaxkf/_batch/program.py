@@ -69,14 +69,12 @@ class ChunkProgram:
 
     def executable(self, stage: Stage) -> Executable:
         effort = self.effort if stage is self.stages[-1] else running.Effort(brief=True)
-        how = (
-            stage.function.program,
-            len(stage.mapped),
-            self.chunk_size,
-            tuple(self.devices),
-            effort,
-        )
-        return running.compiled(how, "a function for a batch", lambda: _compile(*how))
+        program, devices = stage.function.program, tuple(self.devices)
+        how = program, len(stage.mapped), self.chunk_size, devices, effort
+        if found := running.executable(how):
+            return found
+        with running.compiling(how, "a function for a batch") as keep:
+            return keep(_compile(*how))
 
     @property
     def size(self) -> int:

@@ -12,7 +12,7 @@ from .kernels import Kernel, SpecialCase, call
 from .lengths import in_chunks, padded, padded_length, rounded_length, shared_length, trimmed
 from .plan import Effort, Job, Layout, Plan, Purpose, Setting, choose
 from .pool import pooled_while
-from .programs import Cache, compiled, jit, kept, with_effort, xla_options
+from .programs import Cache, compiling, executable, jit, kept, with_effort, xla_options
 from .reading import key_of
 from .sketch import Sketch
 from .store import remembered, settings

@@ -17,9 +17,9 @@ import jax
 import numpy as np
 
 from .._switches import choice, compiler, forced
+from . import store
 from .plan import Effort
 from .sketch import current_sketch
-from .store import remembered, settings
 from .tracing import is_direct
 
 T = TypeVar("T")
@@ -42,10 +42,11 @@ class Cache:
                 self._items.move_to_end(key)
                 return self._items[key]
         thing = make()  # This may take seconds, and may use the cache itself.
-        with self._lock:
-            self._items[key] = thing
-            while len(self._items) > self.capacity:
-                self._items.popitem(last=False)
+        if thing is not None:
+            with self._lock:
+                self._items[key] = thing
+                while len(self._items) > self.capacity:
+                    self._items.popitem(last=False)
         return thing
 
     def forget(self, key: Hashable) -> None:
@@ -65,22 +66,29 @@ def kept(key: Hashable, make: Callable[[], T], *, direct: bool = True) -> T:
     return PROGRAMS["direct" if direct else "traced"].get((key, forced()), make)
 
 
-def compiled(key: Hashable, what: str, make: Callable[[], T]) -> T:
-    """The executable for a key: from memory, from the disk, or else made now."""
+def executable(key: Hashable) -> Any:
+    """That for a key, from memory or from the disk; None if it has yet to be compiled."""
+    return PROGRAMS["direct"].get((key, store.settings()), lambda: store.load(key))
+
+
+@contextlib.contextmanager
+def compiling(key: Hashable, what: str) -> Iterator[Callable[[T], T]]:
+    """A block that makes the executable for a key, and hands it to the function that keeps it."""
+
+    def keep(thing: T) -> T:
+        store.save(key, thing)
+        return PROGRAMS["direct"].get((key, store.settings()), lambda: thing)
 
     def say() -> None:
         print(f"jaxkf is compiling {what}; the next call like it will be quick", file=sys.stderr)
 
-    def made() -> T:
-        notice = threading.Timer(_SECONDS_BEFORE_A_NOTICE, say)
-        if sys.stderr is not None and sys.stderr.isatty():
-            notice.start()
-        try:
-            return make()
-        finally:
-            notice.cancel()
-
-    return PROGRAMS["direct"].get((key, settings()), lambda: remembered(key, made))
+    notice = threading.Timer(_SECONDS_BEFORE_A_NOTICE, say)
+    if sys.stderr is not None and sys.stderr.isatty():
+        notice.start()
+    try:
+        yield keep
+    finally:
+        notice.cancel()
 
 
 @contextlib.contextmanager
@@ -150,16 +158,14 @@ def jit(
             own = effort(*args)
             return own, _jitted(*key, xla_options(own, leaves))
 
-        def executable() -> Any:
-            own, jitted = whole_program()
-            with with_effort(own):
-                return jitted.lower(*leaves).compile()
-
         if (committed := _commitment(leaves)) is None:
             own, jitted = kept((key, _kinds(leaves)), whole_program)
             return with_effort(own)(jitted)(*leaves)
-        name = function.__name__.strip("_").replace("_", " ")
-        return compiled((key, _kinds(leaves), committed), f"its {name}", executable)(*leaves)
+        if (program := executable(whole_key := (key, _kinds(leaves), committed))) is None:
+            (own, jitted), name = whole_program(), function.__name__.strip("_").replace("_", " ")
+            with compiling(whole_key, f"its {name}") as keep, with_effort(own):
+                program = keep(jitted.lower(*leaves).compile())
+        return program(*leaves)
 
     def trace(*args: Any, **kwargs: Any) -> Any:
         key, leaves = flattened(args, kwargs)
@@ -186,7 +192,7 @@ def _commitment(leaves: list[Any]) -> bool | None:
     if is_debugged or config.jax_default_device or not jax.sharding.get_abstract_mesh().empty:
         return None
     places = {x.sharding for x in leaves if isinstance(x, jax.Array) and x.committed}
-    if places and places != {jax.sharding.SingleDeviceSharding(jax.local_devices()[0])}:
+    if any(hasattr(x, "mesh") or x.device_set != {jax.local_devices()[0]} for x in places):
         return None
     return bool(places)
 

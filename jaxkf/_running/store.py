@@ -45,22 +45,34 @@ def settings() -> tuple[Any, ...]:
     return *map(jax.config.values.get, _OPTIONS), forced()
 
 
+def load(key: Hashable) -> Any:
+    """What was saved under a key, by this process or an earlier one; or else None."""
+    with suppress(Exception):
+        if path := _path(key):
+            name, thing = pickle.loads(zlib.decompress(path.read_bytes()))
+            with suppress(OSError):
+                os.utime(path)
+            return thing if name == path.name else None
+    return None
+
+
+def save(key: Hashable, thing: Any) -> None:
+    """Keep something for later processes, if that can be done."""
+    with suppress(Exception):
+        if path := _path(key):
+            _write(path, thing)
+
+
 def remembered(key: Hashable, make: Callable[[], T]) -> T:
     """What `make` gave for this key in an earlier process; or else what it gives now."""
-    path = None
-    with suppress(Exception):
-        if _SOURCE and (folder := _folder()):
-            path = folder / f"{digest((key, settings(), _machine()))}.program"
-            name, thing = pickle.loads(zlib.decompress(path.read_bytes()))
-            if name == path.name:
-                with suppress(OSError):
-                    os.utime(path)
-                return thing
-    thing = make()
-    if path:
-        with suppress(Exception):
-            _save(path, thing)
+    if (thing := load(key)) is None:
+        save(key, thing := make())
     return thing
+
+
+def _path(key: Hashable) -> Path | None:
+    folder = _folder() if _SOURCE else None
+    return folder and folder / f"{digest((key, settings(), _machine()))}.program"
 
 
 def _folder() -> Path | None:
@@ -99,7 +111,7 @@ def _machine() -> str:
     )
 
 
-def _save(path: Path, thing: Any) -> None:
+def _write(path: Path, thing: Any) -> None:
     with io.BytesIO() as file:
         _Pickler(file).dump((path.name, thing))
         content = zlib.compress(file.getvalue(), 1)  # Its checksum shows any later damage.

@@ -188,7 +188,8 @@ def test_a_slow_compilation_says_so_on_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr(programs, "_SECONDS_BEFORE_A_NOTICE", 0.01)
     for is_terminal in False, True:
         monkeypatch.setattr(sys.stderr, "isatty", lambda answer=is_terminal: answer)
-        programs.compiled(object(), "its fit", lambda: time.sleep(0.2))
+        with programs.compiling(object(), "its fit"):
+            time.sleep(0.2)
         assert ("compiling its fit" in capsys.readouterr().err) == is_terminal
 
 
