@@ -42,15 +42,20 @@ _BIASES = 3.0
 def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Array) -> Params:
     """Parameters with a leading axis, given each leaf's constraint and standard error."""
     errors, cov = jax.lax.stop_gradient((errors, cov))
-    sizes, unravel = ravel_pytree(errors)
+    sizes, _ = ravel_pytree(errors)
     scales = la.inverse_where((sizes > 0) & (sizes < np.inf), sizes)
     correlations = jnp.where(
         jnp.outer(scales, scales) > 0, cov * scales[:, None] * scales[None], 0.0
     )
     correlations = jnp.where(np.eye(len(sizes), dtype=bool), 1.0, jnp.nan_to_num(correlations))
     root = la.cholesky(correlations)
-    steps = jnp.sum(_signs(len(sizes)).astype(sizes.dtype)[:, None] * root[None], axis=2)
-    leaves, structure = jax.tree.flatten(params)
+    steps = jnp.sum(signs(len(sizes)).astype(sizes.dtype)[:, None] * root[None], axis=2)
+    return moved_by(steps, constraints, params, errors)
+
+
+def moved_by(steps: Array, constraints: list[Any], params: Params, errors: Params) -> Params:
+    """The same, given for each alternative how many standard errors each entry is to move."""
+    (leaves, structure), unravel = jax.tree.flatten(params), ravel_pytree(errors)[1]
 
     def moved(step: Array) -> Params:
         each = zip(constraints, leaves, *map(jax.tree.leaves, (errors, unravel(step))), strict=True)
@@ -64,14 +69,14 @@ def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Ar
     return jax.vmap(moved)(steps)
 
 
-def _signs(count: int) -> Float[np.ndarray, "alternatives count"]:
+def signs(count: int) -> Float[np.ndarray, "alternatives count"]:
     """Orthogonal columns of ±1 (Hadamard's), and random ones if there are too many for that."""
-    signs = np.ones((1, 1))
-    while len(signs) < min(max(count, 2), _MOST_PAIRS):
-        signs = np.block([[signs, signs], [signs, -signs]])
-    more = np.random.default_rng(0).choice([-1, 1], (len(signs), max(count - len(signs), 0)))
-    signs = np.hstack([signs[:, :count], more])
-    return np.vstack([signs, -signs])
+    rows = np.ones((1, 1))
+    while len(rows) < min(max(count, 2), _MOST_PAIRS):
+        rows = np.block([[rows, rows], [rows, -rows]])
+    more = np.random.default_rng(0).choice([-1, 1], (len(rows), max(count - len(rows), 0)))
+    rows = np.hstack([rows[:, :count], more])
+    return np.vstack([rows, -rows])
 
 
 def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:

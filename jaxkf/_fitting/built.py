@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _linalg as la
 from .. import _running as running
+from .._gaussian import Gaussian
 from .._inputs import float_type, is_traced, require
 from .._linalg import DType
 from .._optimiser.constraints import Free, variances
@@ -24,6 +25,7 @@ from .._statespace.model import Model, as_fields, fields, per_step
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, padded_system, terms_of_known_start
 from . import heavy_tails
+from .large_problem import LargeProblem
 from .problem import Job, Panel, Problem, check_panel
 from .result import Fit
 
@@ -39,6 +41,7 @@ class Built:
     build: Builder
     form: str = static()
     states: int = static()
+    inputs: Any = None  # Those of each series. The builder holds the first one's.
 
     @property
     def size(self) -> int:
@@ -47,12 +50,17 @@ class Built:
     def example(self, dtype: DType) -> Params:
         return self.space.params(self.space.guess)
 
-    def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
-        def terms(params: Params, y: Array) -> Terms:
-            return likelihood_terms(self.build(params), y, self.form, length)
+    def as_large(self, panel: Panel, length: ArrayLike | None) -> tuple[LargeProblem, Panel]:
+        return LargeProblem(self.space, self.build, inputs=self.inputs), panel
 
-        def of_known_start(params: Params, y: Array) -> Terms | None:
-            return terms_of_known_start(self.build(params), y, self.form, length)
+    def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
+        def terms(params: Params, y: Array, inputs: Any) -> Terms:
+            model = changed(self.build, inputs=inputs)(params)
+            return likelihood_terms(model, y, self.form, length)
+
+        def of_known_start(params: Params, y: Array, inputs: Any) -> Terms | None:
+            model = changed(self.build, inputs=inputs)(params)
+            return terms_of_known_start(model, y, self.form, length)
 
         space = jax.lax.stop_gradient(self.space)
         space = _started_at_the_data(space, *jax.lax.stop_gradient((self.build, panel)), length)
@@ -62,11 +70,12 @@ class Built:
             space=changed(space, noise=tuple(noise)),
             panel=panel,
             terms=terms,
-            terms_for_series=lambda y: lambda params: terms(params, y),
+            terms_for_series=lambda y: lambda params: terms(params, y, None),
             terms_of_known_start=of_known_start,
             homogeneous=False,
             user_guess=True,
             build=self.build,
+            inputs=self.inputs,
         )
         if self.build(guess).observation_dof is None:
             return problem
@@ -117,23 +126,23 @@ def _started_at_the_data(space: Space, build: Builder, panel: Panel, length: Any
 
 
 def built_job(
-    build: Callable[[Params], Model],
+    build: Callable[..., Model],
     params: Any,
     y: Any,
     as_panel: Callable[[DType, int], Panel],
     form: str | None,
+    inputs: Any,
 ) -> Job:
-    """The job of fitting the models of a function."""
+    """The job of fitting the models of a function, which also takes a series' `inputs` if any."""
+    first = jax.tree.map(lambda x: x[0], inputs)
     space = Space.of(params, float_type(y))
-    traced = TracedBuild(build, space.params(space.guess), y)
+    traced = TracedBuild(build, space.params(space.guess), y, first)
     if traced.dtype != space.guess[0].dtype:  # The model is more precise than y is.
         space = Space.of(params, traced.dtype)
-        traced = TracedBuild(build, space.params(space.guess), np.empty(0, traced.dtype))
+        traced = TracedBuild(build, space.params(space.guess), np.empty(0, traced.dtype), first)
     panel = as_panel(traced.dtype, traced.like._outputs)
-    steps, size = (
-        panel.shape[1],
-        running.shared_length(panel.shape[1], panel, space, traced.closed_over),
-    )
+    steps = panel.shape[1]
+    size = running.shared_length(steps, panel, space, traced.closed_over, inputs)
     builder = traced.builder(steps, size or steps)
     check_panel(traced.like._family, panel)
     if not is_traced(builder, space):  # Refuse a start that is no model.
@@ -148,12 +157,12 @@ def built_job(
         )
         return changed(Fit(**numbers, model=model), _models=table)
 
-    models = Built(space, builder, form or "factored", traced.like._states)
+    models = Built(space, builder, form or "factored", traced.like._states, inputs)
     return Job.of(models, panel, size, result)
 
 
-def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
-    """A function that replaces parts of a model, and the parts to learn."""
+def replacing(model: Model, params: Any) -> tuple[Callable[..., Model], Any]:
+    """A function that replaces parts of a model and any inputs, and the parts to learn."""
     require(
         model._chain is None,
         "to fit a SwitchingModel, pass a function that builds one from params; "
@@ -165,7 +174,7 @@ def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
         params = {name: getattr(model, name) for name in names}
     if isinstance(family, Density) and family.noise_name:
         noise[family.noise_name] = family.noise_constraint(positive(_NOISE_OF_A_FAMILY))
-    allowed = {*fields(model), *noise} - {"prior", "family"}
+    allowed = {*fields(model), *noise} - {"family"}
     if not isinstance(params, Mapping) or not set(params) <= allowed:
         given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
         raise ValueError(
@@ -176,6 +185,12 @@ def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
     def constrained(name: str, part: Any) -> Any:
         if is_constraint(part):
             return part
+        if name == "prior":
+            require(
+                isinstance(part, Gaussian) and np.all(np.isfinite(part.cov)),
+                "params['prior'] must be a jaxkf.Gaussian with finite variances to start from",
+            )
+            return {"mean": as_start(name, part.mean), "cov": variances(as_start(name, part.cov))}
         part = as_start(name, part)
         if name in noise:
             return positive(part)
@@ -190,4 +205,10 @@ def replacing(model: Model, params: Any) -> tuple[Callable[[Any], Model], Any]:
 
     parts = {name: constrained(name, part) for name, part in params.items()}
     parts = {name: noise[name] for name in family.unknowns()} | parts
-    return lambda parts: model.replace(**as_fields(model, parts)), parts
+
+    def build(parts: dict[str, Any], inputs: Any = None) -> Model:
+        more = {"prior": Gaussian(**parts["prior"])} if "prior" in parts else {}
+        more |= {} if inputs is None else {"inputs": inputs}
+        return model.replace(**as_fields(model, parts) | more)
+
+    return build, parts

@@ -13,6 +13,7 @@ from .._optimiser.space import Space
 from .._statespace.builder import Builder, Params
 from .._statespace.families import Family
 from .._statespace.summary import Terms
+from .large_problem import LargeProblem
 from .result import Fit
 
 Panel = Float[Array, "series T m"]
@@ -22,7 +23,7 @@ class Problem(NamedTuple):
     """Some models made ready for a panel of series.
 
     Attributes:
-        terms: the likelihood at some parameters, for one series of the panel.
+        terms: the likelihood at some parameters, for one series of the panel and its inputs.
         terms_for_series: the same for one series many times over, which may be quicker.
         terms_of_known_start: see the function of that name.
         homogeneous: whether the noise parameters scale every finite covariance alike.
@@ -35,13 +36,14 @@ class Problem(NamedTuple):
         penalty: a term of the objective that is no part of the likelihood.
         left_out: the log density of any observations that were taken out of the panel.
         build: the model at some parameters, if a fit cannot keep the means to make it again.
+        inputs: those of each series, if they differ.
     """
 
     space: Space
     panel: Panel
-    terms: Callable[[Params, Array], Terms]
+    terms: Callable[[Params, Array, Any], Terms]
     terms_for_series: Callable[[Array], Callable[[Params], Terms]]
-    terms_of_known_start: Callable[[Params, Array], Terms | None]
+    terms_of_known_start: Callable[[Params, Array, Any], Terms | None]
     homogeneous: bool
     user_guess: bool
     suggested: tuple[Params, ...] = ()
@@ -52,6 +54,7 @@ class Problem(NamedTuple):
     penalty: Callable[[Params], Array] | None = None
     left_out: Callable[[Params], Array] | None = None
     build: Builder | None = None
+    inputs: Any = None
 
 
 class Models(Protocol):
@@ -70,6 +73,9 @@ class Models(Protocol):
     def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
         """The problem for a panel, of which only the first `length` rows are not padding."""
 
+    def as_large(self, panel: Panel, length: ArrayLike | None) -> tuple[LargeProblem, Panel] | None:
+        """The same for `fit_large`, if one start is enough."""
+
 
 class Job(NamedTuple):
     """The arguments of a fit's program, and how to make a `Fit` of the numbers that it returns."""
@@ -86,7 +92,7 @@ class Job(NamedTuple):
         padded_steps: int | None,
         result: Callable[[dict[str, Any]], Fit],
     ) -> "Job":
-        """The job for a panel, which is padded to so many steps if a number is given."""
+        """The job for a panel, which is padded if a number of `padded_steps` is given."""
         if padded_steps is None:
             return Job(models, panel, None, result)
         longer = running.padded(panel, padded_steps, axis=1)

@@ -12,11 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _running as running
-from .._inputs import (
-    Numbers,
-    as_count,
-    require,
-)
+from .._inputs import Numbers, as_array, as_count, check_finite, float_type, is_traced, require
 from .._optimiser.implicit import without_derivatives
 from .._optimiser.loop import ascend
 from .._precision import needs_float64, widening
@@ -24,13 +20,18 @@ from .._pytree import record, static
 from .._statespace.summary import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate
-from .problem import Models, Panel
+from .large import fit_large
+from .problem import Job, Models, Panel
+from .progress import shown
 from .result import Fit
 from .single import job_of
 from .survey import survey
 
 # The starts are chosen on this many series at most.
 _SURVEYED = 64
+
+Series = tuple[Panel, Any]
+"""A panel, and any inputs of its series."""
 
 
 @functools.partial(widening, needs=functools.partial(needs_float64, time_axis=1))
@@ -39,6 +40,7 @@ def fit_shared(
     Y: Numbers,
     *,
     params: Any = None,
+    inputs: Any = None,
     log_prior: Callable[[Any], Array] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
@@ -46,6 +48,7 @@ def fit_shared(
     batch_size: int | None = None,
     key: PRNGKeyArray | None = None,
     devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Learn one θ for many series, each with states of its own: maximise Σᵢ log p(Yᵢ | θ).
 
@@ -53,6 +56,9 @@ def fit_shared(
 
     Args:
         Y: the series, (N, T) or (N, T, m), padded with NaN. An empty one counts for nothing.
+        inputs: each series' own, as an array or a pytree of arrays with a first axis of series.
+            They take the place of the model's `inputs`, and a function is called as
+            ``model(params, inputs_of_a_series)``. The result's `model` has the first series'.
         batch_size: take steps on random minibatches of this many series, with `optimizer` (by
             default Adam) for `max_steps` (by default one pass over Y, but 100 to 1,000). A few
             exact steps over all of Y, a minibatch at a time, then finish the climb.
@@ -61,13 +67,15 @@ def fit_shared(
             `jax.devices()`, except under `jax.jit` or another transformation, where the caller's
             program decides. Under `jax.distributed`, every process passes the whole of Y and
             receives the whole result.
+        progress: whether to show the steps and the log-likelihood so far; by default on a terminal,
+            once the fit is slow. A fit of few parameters is one program, and shows only its end.
 
     >>> walks = np.random.default_rng(0).normal(0.0, 2.0, (100, 30)).cumsum(axis=1)
     >>> fit = jaxkf.fit_shared(jaxkf.components.level(), walks)
     >>> print(f"{fit.params['level_var']:.0f}")
     4
     """
-    job = job_of(model, params, Y, form, many=True)
+    job = job_of(model, params, Y, form, many=True, inputs=_checked_inputs(inputs, Y))
     if batch_size is not None:
         batch_size = min(as_count("batch_size", batch_size, least=1), len(job.panel))
         require(key is not None, "batch_size needs a key, such as key=jax.random.key(0)")
@@ -81,18 +89,58 @@ def fit_shared(
         "devices must be one or more of jax.devices()",
     )
     placement = _Placement(tuple(devices), batch_size and -(-batch_size // len(devices)))
+    with shown(progress if eager else False) as report:
+        may_be_large = form is None and batch_size is None and len(devices) == 1
+        numbers = fit_large(job, options, report) if may_be_large else None
+        numbers = numbers or _on_devices(
+            placement, options, job, key if batch_size else None, eager
+        )
+        if eager:
+            report(int(numbers["steps"]), float(numbers["log_likelihood"]))
+    return job.result(numbers)
+
+
+def _checked_inputs(inputs: Any, Y: Numbers) -> Any:
+    """The inputs as arrays. Like Y, they may be padded with NaN after a series has ended."""
+    if inputs is None:
+        return None
+    Y = as_array("Y", Y, float_type(Y))
+
+    def checked(x: Any) -> Any:
+        x = x if is_traced(x) else np.asarray(x)
+        require(
+            x.shape[:1] == Y.shape[:1] and x.dtype.kind in "biuf",
+            f"inputs must be numbers with a first axis of {len(Y)} series, as Y has; got shape "
+            f"{x.shape}. Inputs that all the series share belong in the model",
+        )
+        if x.dtype.kind != "f":
+            return x
+        xp: Any = jnp if is_traced(x, Y) else np
+        if x.ndim > 1 and Y.ndim > 1 and x.shape[1] in (Y.shape[1], Y.shape[1] - 1):
+            # Entry t carries step t to t + 1, so that of the last observation may be missing too.
+            seen = ~xp.isnan(Y).reshape(*Y.shape[:2], -1).all(axis=2)
+            has_ended = xp.cumsum(seen, axis=1) == xp.sum(seen, axis=1, keepdims=True)
+            has_ended = has_ended[(slice(None), slice(x.shape[1]), *[None] * (x.ndim - 2))]
+            x = xp.where(has_ended & xp.isnan(x), 0, x)
+        check_finite("inputs", x)
+        return x.astype(Y.dtype)
+
+    return jax.tree.map(checked, inputs, is_leaf=lambda x: isinstance(x, list))
+
+
+def _on_devices(
+    placement: "_Placement", options: Options, job: Job, key: Any, eager: bool
+) -> dict[str, Any]:
+    """The numbers of the general fit."""
     panel = placement.filled(job.panel)
-    key = None if batch_size is None else key
     if not eager:
-        return job.result(_fit_shared(placement, options, job.models, panel, job.length, key))
+        return _fit_shared(placement, options, job.models, panel, job.length, key)
     with running.without_mesh():  # The series have a mesh of their own.
         panel = jax.make_array_from_callback(
             panel.shape, placement.placed("series"), panel.__getitem__
         )
         numbers = _fit_shared(placement, options, job.models, panel, job.length, key)
-    return job.result(
-        jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
-    )
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
 
 
 @record
@@ -110,19 +158,19 @@ class _Placement:
         more = -len(panel) % (len(self.devices) * (self.chunk or 1))
         return running.padded(panel, len(panel) + more)
 
-    def total(self, terms: Callable[[Any, Array], Any], panel: Panel, params: Any) -> Any:
-        """The terms of a panel. Each device filters its own series, and only sums are shared."""
+    def total(self, terms: Callable[..., Any], series: Series, params: Any) -> Any:
+        """The terms of some series. Each device filters its own series, and only sums are shared."""
 
-        def local(params: Any, panel: Panel) -> Terms:
-            each = jax.vmap(functools.partial(terms, params))
-            return running.in_chunks(each, panel, self.chunk)
+        def local(params: Any, series: Series) -> Terms:
+            each = jax.vmap(lambda one: terms(params, *one))
+            return running.in_chunks(each, series, self.chunk)
 
         if len(self.devices) == 1:
-            return _summed(local(params, panel))
+            return _summed(local(params, series))
         spread = self.placed("series")
         specs: Any = {"in_specs": (PartitionSpec(), spread.spec), "out_specs": spread.spec}
         sharded = jax.shard_map(local, mesh=spread.mesh, check_vma=False, **specs)
-        return _summed(sharded(params, panel))
+        return _summed(sharded(params, series))
 
 
 def _summed(each: Terms | None) -> Terms | None:
@@ -154,9 +202,11 @@ def _fit_shared(
     placement: _Placement, options: Options, models: Models, panel: Panel, length: Any, key: Any
 ) -> dict[str, Any]:
     problem = models.problem(panel, length)
-    evaluate = functools.partial(placement.total, problem.terms, problem.panel)
+    inputs = jax.tree.map(lambda x: running.padded(x, len(panel), fill=None), problem.inputs)
+    series = problem.panel, inputs
+    evaluate = functools.partial(placement.total, problem.terms, series)
 
-    sample = _sample(jax.lax.stop_gradient(problem.panel))
+    sample = _sample(jax.lax.stop_gradient(series))
     alone = _Placement(placement.devices[:1], None)
     surveyed = survey(functools.partial(alone.total, problem.terms, sample), problem, options.prior)
     if len(panel) > _SURVEYED:
@@ -170,7 +220,7 @@ def _fit_shared(
         def on_minibatch(point: Array, key: PRNGKeyArray) -> Array:
             rows = jax.random.randint(key, (size,), 0, len(panel), jnp.int32)
             params = surveyed.space.decode(point)
-            value = placement.total(problem.terms, problem.panel[rows], params).log_likelihood
+            value = placement.total(problem.terms, _rows(series, rows), params).log_likelihood
             return value + options.prior(problem, params) * (size / len(panel))
 
         steps = options.max_steps or int(np.clip(len(panel) // size, 100, 1000))
@@ -181,18 +231,24 @@ def _fit_shared(
             Options(options.log_prior, None, None),
         )
 
-    known_start = functools.partial(placement.total, problem.terms_of_known_start, problem.panel)
+    known_start = functools.partial(placement.total, problem.terms_of_known_start, series)
     numbers = estimate(evaluate, known_start, problem, surveyed, panel, options)
     if len(placement.devices) == 1:
         return numbers
     return jax.lax.with_sharding_constraint(numbers, placement.placed())
 
 
-def _sample(panel: Panel) -> Panel:
+def _rows(series: Series, rows: Array) -> Series:
+    return jax.tree.map(lambda x: jnp.asarray(x)[rows], series)
+
+
+def _sample(series: Series) -> Series:
     """A few series from all over the panel, preferring those that vary."""
-    if len(panel) <= _SURVEYED:
-        return panel
+    if len(panel := series[0]) <= _SURVEYED:
+        return series
     varies = jnp.any(jnp.nanmax(panel, axis=1) > jnp.nanmin(panel, axis=1), axis=1)
     ranks = jnp.cumsum(varies, dtype=jnp.int32)
     wanted = jnp.arange(_SURVEYED, dtype=jnp.int32) * jnp.maximum(ranks[-1] // _SURVEYED, 1)
-    return panel[jnp.searchsorted(ranks, wanted % jnp.maximum(ranks[-1], 1) + 1) % len(panel)]
+    return _rows(
+        series, jnp.searchsorted(ranks, wanted % jnp.maximum(ranks[-1], 1) + 1) % len(panel)
+    )

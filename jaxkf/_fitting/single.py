@@ -16,7 +16,9 @@ from .._statespace.model import Model
 from .._statespace.summary import Terms
 from .built import built_job, replacing
 from .estimate import Options, estimate
+from .large import fit_large
 from .problem import Job, Models, Panel
+from .progress import shown
 from .result import Fit
 from .structural import chosen_for, structural_job, without_parameters
 from .survey import survey
@@ -36,7 +38,8 @@ def fit(
     """Learn the parameters θ of a state-space model that maximise log p(y | θ) + log p(θ).
 
     It finds the size of the noise from the data, looks at the likelihood in a few dozen places,
-    and climbs from the best few that lie well apart. It is pure, so it works under `jax.jit`,
+    and climbs from the best few that lie well apart. A linear model with hundreds of parameters is
+    climbed from its one start instead, by accelerated EM. It is pure, so it works under `jax.jit`,
     `jax.vmap` and `batch`. The result is differentiable in y and in whatever the model closes
     over, by implicit differentiation at the maximum.
 
@@ -48,14 +51,14 @@ def fit(
             - A `LinearModel` or `NonlinearModel`, to learn its two covariances. Each keeps its
               rank (a multiple of the identity, a diagonal or a full matrix), and a variance of
               zero stays zero. With a family, its dispersion or shape takes the place of R.
-              To learn other parts instead, give their starts in `params`.
+              To learn other parts instead, the prior too, give their starts in `params`.
             - A function from `params` to a model.
         y: the observations, (T,) or (T, m). NaN means missing.
         params: any pytree of starts. A plain number or array is free; `positive`, `bounded`,
             `stationary`, `covariance` and `probabilities` constrain one.
         log_prior: log p(θ) as a function of `params`, in their own units; by default flat.
         optimizer: any optax optimiser, for the unconstrained coordinates; by default BFGS.
-        max_steps: the limit for each climb: 500, or 5,000 with an `optimizer`.
+        max_steps: the limit for each climb: 500; 3,000 for EM; 5,000 with an `optimizer`.
         form: that of the filter. By default "factored", but "covariance" for the sums of
             components that are safe in it.
 
@@ -68,7 +71,9 @@ def fit(
         return without_parameters(model, panel[0])
     job = job_of(model, params, y, form, many=False)
     options = Options.of(job, log_prior, optimizer, max_steps)
-    return job.result(_fit(options, job.models, job.panel, job.length))
+    with shown(progress=None) as report:
+        numbers = fit_large(job, options, report) if form is None else None
+    return job.result(numbers or _fit(options, job.models, job.panel, job.length))
 
 
 def _as_panel(y: Numbers, many: bool, dtype: DType, outputs: int) -> Panel:
@@ -83,15 +88,18 @@ def _as_panel(y: Numbers, many: bool, dtype: DType, outputs: int) -> Panel:
     return series.reshape(len(series) if many else 1, -1, outputs)
 
 
-def job_of(model: Any, params: Any, y: Any, form: str | None, *, many: bool) -> Job:
+def job_of(
+    model: Any, params: Any, y: Any, form: str | None, *, many: bool, inputs: Any = None
+) -> Job:
     """The job that `fit` was given; or with `many` series, `fit_shared`."""
     as_panel = functools.partial(_as_panel, y, many)
     if isinstance(model, Components):
+        require(inputs is None, "components take no inputs; pass a model, or a function to one")
         chosen = chosen_for(model, params)
         panel = as_panel(float_type(y, model._features), model._outputs or 1)
         return structural_job(model, chosen, panel, form)
     if isinstance(model, Model):
-        return built_job(*replacing(model, params), y, as_panel, form)
+        return built_job(*replacing(model, params), y, as_panel, form, inputs)
     require(
         callable(model),
         "model must be a sum of jaxkf.components, a model, or a function from params to a "
@@ -101,7 +109,7 @@ def job_of(model: Any, params: Any, y: Any, form: str | None, *, many: bool) -> 
         getattr(model, "__module__", None) != "jaxkf.components",
         "model is a function of jaxkf.components; call it, as in components.level()",
     )
-    return built_job(model, params, y, as_panel, form)
+    return built_job(model, params, y, as_panel, form, inputs)
 
 
 def _effort(options: Options, models: Models, panel: Panel, length: Any) -> running.Effort:
@@ -117,7 +125,7 @@ def _fit(options: Options, models: Models, panel: Panel, length: Any) -> dict[st
     evaluate = problem.terms_for_series(y)
 
     def of_known_start(params: Any) -> Terms | None:
-        return problem.terms_of_known_start(params, y)
+        return problem.terms_of_known_start(params, y, None)
 
     surveyed = survey(evaluate, problem, options.prior)
     return estimate(evaluate, of_known_start, problem, surveyed, panel, options)

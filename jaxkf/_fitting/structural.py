@@ -21,18 +21,19 @@ from .._optimiser.constraints import Bounded, Constraint, Invertible, Period, Po
 from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace.builder import Params
-from .._statespace.model import with_rows
+from .._statespace.model import Model, with_rows
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
 from . import heavy_tails, units
 from .alternatives import tabulated
+from .large_problem import LargeProblem
 from .problem import Job, Panel, Problem, check_panel
 from .result import Fit
 
 # Starts are taken from this many series of a panel at most.
 _SAMPLED = 64
-# The factored form costs little more than the covariance form up to so many diffuse states.
+# With no more diffuse states, the factored form costs little more than the covariance form.
 _FEW_DIFFUSE_STATES = 2
 
 
@@ -118,6 +119,10 @@ class Structural:
         declared = self.spec._parameters()
         return {name: jax.ShapeDtypeStruct(declared[name].shape, dtype) for name in self.spec.names}
 
+    def as_large(self, panel: Panel, length: ArrayLike | None) -> tuple[LargeProblem, Panel] | None:
+        has_noise = all(x.traits.independent_noise for x in self.spec._blocks)
+        return _as_large(self, panel, length) if has_noise and _has_own_starts(self.spec) else None
+
     def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
         """The series in units of their own changes, and about zero if a level takes up the rest."""
         spec, chosen, dtype = self.spec, self.chosen, panel.dtype
@@ -143,15 +148,12 @@ class Structural:
             jacobian = 0 if unit is None else found.ordinary * jnp.log(unit)
             return found._replace(log_likelihood=found.log_likelihood - jacobian)
 
-        def reported(params: Params) -> Params:
-            return spec._canonical(params | {name: params[name] + x for name, x in shifts.items()})
-
         # Fewer states may mean a singular Q, whose root would cost the factored form what it saved.
         small = spec
         if self.form == "covariance" and choice("fewest_states", True):
             small = changed(spec, _blocks=tuple(x.smallest() for x in spec._blocks))
 
-        def terms(params: Params, y: Array) -> Terms:
+        def terms(params: Params, y: Array, inputs: None = None) -> Terms:
             model = small._model(params, dtype, unit)
             return in_units_of_y(likelihood_terms(model, y, self.form, length))
 
@@ -162,7 +164,7 @@ class Structural:
             of = terms_for_series(example, y, self.form, same_diffuse_gains=_keeps_gains(small))
             return lambda params: in_units_of_y(of(small._model(params, dtype, unit)))
 
-        def of_known_start(params: Params, y: Array) -> Terms | None:
+        def of_known_start(params: Params, y: Array, inputs: None = None) -> Terms | None:
             found = terms_of_known_start(spec._model(params, dtype, unit), y, self.form, length)
             return found and in_units_of_y(found)
 
@@ -183,7 +185,7 @@ class Structural:
             search=own_constraints or not starts_suffice,
             noise_is_sized=noise_is_sized,
             width=jax.lax.rsqrt(span * len(panel)) if several and starts_suffice else 0.0,
-            reported=reported,
+            reported=_Reported(spec, shifts),
         )
         if "observation_dof" not in spec._fixed:
             return problem
@@ -191,6 +193,32 @@ class Structural:
         penalty = heavy_tails.barrier(build, space.params(space.guess), given)
         problem = problem._replace(penalty=penalty)
         return heavy_tails.without_early_outliers(problem, build, signals, length)
+
+
+@record
+class _Reported:
+    """From the parameters of a problem about zero to those that the user is to see."""
+
+    spec: Components
+    shifts: dict[str, Array]
+
+    def __call__(self, params: Params) -> Params:
+        return self.spec._canonical(params | {k: params[k] + x for k, x in self.shifts.items()})
+
+    def model(self, params: Params) -> Model:
+        return self.spec._model(params, jax.tree.leaves(params)[0].dtype)
+
+
+@running.jit(effort=lambda *_: running.Effort(optimize=False))
+def _as_large(models: Structural, panel: Panel, length: Any) -> tuple[LargeProblem, Panel] | None:
+    problem = models.problem(panel, length)
+    space, reported = problem.space, problem.reported
+    if len(problem.suggested) != 1 or "observation_dof" in models.spec._fixed:
+        return None
+    start = {name: x[0] for name, x in problem.suggested[0].items()}
+    start = space.params(space.guess) | {k: x for k, x in start.items() if k not in models.chosen}
+    build = jax.tree_util.Partial(_Reported.model, reported)
+    return LargeProblem(changed(space, guess=space.values(start)), build, reported), problem.panel
 
 
 # What follows from the components' traits.

@@ -1,7 +1,7 @@
 """Small linear algebra: what `jax.numpy` lacks, or does too slowly for a batch of tiny matrices."""
 
 from .derivatives import nan_unless, straight_through, zeroed
-from .factors import cholesky, solve, solve_lower, variances_given_others
+from .factors import cholesky, solve, solve_lower, solve_with_log_det, variances_given_others
 from .ops import (
     DType,
     computed_once,

@@ -41,20 +41,26 @@ def variances_given_others(cov: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """X with matrix X = right, by Gauss-Jordan elimination with pivoting.
+    """X with matrix X = right."""
+    return solve_with_log_det(matrix, right)[0]
+
+
+def solve_with_log_det(
+    matrix: Float[Array, "n n"], right: Float[Array, "n k"]
+) -> tuple[Float[Array, "n k"], Float[Array, ""]]:
+    """The same and the log of the determinant's size, by Gauss-Jordan elimination with pivoting.
 
     Under `vmap` this is vector arithmetic, where LAPACK would be a call for each matrix.
     """
     rows = indices(len(matrix))
 
-    def eliminate(both: Array, j: Any) -> tuple[Array, None]:
+    def eliminate(both: Array, j: Any) -> tuple[Array, Array]:
         size = jnp.where(rows >= j, jnp.abs(both[:, j]), -1.0)
         best = (rows == jnp.argmax(size).astype(rows.dtype))[:, None]
-        pivot = jnp.where(best, both, 0.0).sum(axis=0)
-        both, pivot = jnp.where(best, both[j][None], both), pivot * reciprocal(pivot[j])
-        return jnp.where(
-            (rows == j)[:, None], pivot[None], both - jnp.outer(both[:, j], pivot)
-        ), None
+        row = jnp.where(best, both, 0.0).sum(axis=0)
+        both, scaled = jnp.where(best, both[j][None], both), row * reciprocal(row[j])
+        others = both - jnp.outer(both[:, j], scaled)
+        return jnp.where((rows == j)[:, None], scaled[None], others), row[j]
 
-    both = jnp.concatenate([matrix, right], axis=1)
-    return over_indices(eliminate, both, len(matrix))[0][:, len(matrix) :]
+    both, pivots = over_indices(eliminate, jnp.concatenate([matrix, right], axis=1), len(matrix))
+    return both[:, len(matrix) :], jnp.sum(jnp.log(abs(pivots)))

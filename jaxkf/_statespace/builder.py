@@ -94,9 +94,10 @@ class Builder:
 
     leaves: running.Function
     outline: Outline = static()
+    inputs: Any = None  # Those of one series, if the function takes them.
 
     def __call__(self, params: Params) -> Model:
-        return self.outline.filled(self.leaves(params))
+        return self.outline.filled(self.leaves(params, self.inputs))
 
     def noise_only(self, example: Params, candidates: list[bool]) -> list[bool]:
         """Which candidate leaves of the parameters enter the noise covariances.
@@ -121,19 +122,21 @@ class Builder:
 
 
 class TracedBuild:
-    """What `build` did when it was called once, on parameters like the example.
+    """What `build` did when it was called once, on parameters like the example and any inputs.
 
     Attributes:
         dtype: the precision that the model and `y` call for.
         like: the model, with only the shapes of those parts that depend on the parameters.
     """
 
-    def __init__(self, build: Callable[[Params], Model], example: Params, y: Any) -> None:
-        self._example = example
+    def __init__(
+        self, build: Callable[..., Model], example: Params, y: Any, inputs: Any = None
+    ) -> None:
+        self._example, self._inputs = example, inputs
 
-        def leaves(params: Params) -> list[Any]:
+        def leaves(params: Params, inputs: Any) -> list[Any]:
             with jax.numpy_dtype_promotion("standard"):  # The precision is not yet settled.
-                model = build(params)
+                model = build(params) if inputs is None else build(params, inputs)
             require(
                 isinstance(model, Model),
                 "model(params) must return a LinearModel or NonlinearModel, or a "
@@ -151,7 +154,7 @@ class TracedBuild:
             self.like = changed(model, **shapes)
             return [x for x in self._outline.leaves_of(model) if is_traced(x)]
 
-        self._traced_leaves = running.hoisted(leaves, example)
+        self._traced_leaves = running.hoisted(leaves, example, inputs)
 
     @property
     def closed_over(self) -> tuple[Any, ...]:
@@ -166,16 +169,18 @@ class TracedBuild:
         """
         check_lengths(self.like, steps)
 
-        def leaves(params: Params) -> list[Any]:
-            given = iter(self._traced_leaves(params))
+        def leaves(params: Params, inputs: Any) -> list[Any]:
+            given = iter(self._traced_leaves(params, inputs))
             model = self._outline.filled([next(given) if x is None else x for x in self._constants])
             return self._outline.leaves_of(padded_to(model, padded_steps))
 
-        return Builder(running.traced(leaves, self._example), self._outline)
+        return Builder(
+            running.traced(leaves, self._example, self._inputs), self._outline, self._inputs
+        )
 
     def model(self, builder: Builder, params: Params) -> Model:
         """What ``build(params)`` gives, from one program rather than one for each operation."""
-        made = builder.outline.filled(running.evaluated(builder.leaves, params))
+        made = builder.outline.filled(running.evaluated(builder.leaves, params, builder.inputs))
 
         def unpadded(x: Any, like: Any) -> Any:
             x = x if is_traced(x) else np.asarray(x)

@@ -1,0 +1,91 @@
+"""The models of a fit with many parameters, as `_statespace.trials` takes them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .. import _running as running
+from .._inputs import require
+from .._optimiser.constraints import Centred, Free
+from .._optimiser.space import Space
+from .._pytree import changed, record
+from .._statespace import trials
+from .._statespace.builder import Params
+from .._statespace.model import padded_to, ready
+from .._statespace.system import System, system_of
+from .._statespace.trials import Parts
+
+
+@record
+class LargeProblem:
+    """The models of a space, as a pytree, so that each stage of a fit can be its own program.
+
+    Attributes:
+        space: its guess is the one start.
+        build: the model at some parameters.
+        reported: see `Problem`.
+        inputs: those of each series, if they differ. `build` is then a `Builder`.
+    """
+
+    space: Space
+    build: Any
+    reported: Callable[[Params], Params] | None = None
+    inputs: Any = None
+    log_prior: running.Function | None = None
+
+    @property
+    def is_bent(self) -> Bool[np.ndarray, " k"]:
+        """The coordinates whose map to the parameters is not a straight line."""
+        return self.coordinates([not isinstance(c, Free | Centred) for c in self.space.constraints])
+
+    def coordinates(self, leaves: list[bool]) -> Bool[np.ndarray, " k"]:
+        """Those of the flagged leaves."""
+        return np.any([self.space.coordinates_of(i) & x for i, x in enumerate(leaves)], axis=0)
+
+    def decode(self, point: Array) -> Params:
+        """The parameters as the user is to see them."""
+        params = self.space.decode(point)
+        return params if self.reported is None else self.reported(params)
+
+    def prior(self, point: Array) -> Array:
+        value = jnp.asarray(
+            self.log_prior(self.decode(point)) if self.log_prior else 0, point.dtype
+        )
+        require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
+        return value
+
+    def system(self, params: Params, steps: int) -> tuple[System, Any]:
+        """That of the first series, and whether it is valid."""
+        return system_of(padded_to(ready(self.build(params)), steps))
+
+    def parts(self, params: Params, steps: int) -> tuple[Parts, Any]:
+        """Those of all the series, and whether they are valid."""
+
+        def of_series(inputs: Any) -> tuple[Parts, Any]:
+            build = self.build if inputs is None else changed(self.build, inputs=inputs)
+            system, valid = changed(self, build=build).system(params, steps)
+            return trials.parts_of(system), valid
+
+        # Any other part that differs by series makes this raise a ValueError.
+        axes = Parts(*[None] * len(Parts._fields))._replace(c=0, d=0, mean=0)
+        if self.inputs is None:
+            parts, valid = of_series(None)
+            return parts._replace(c=parts.c[None], d=parts.d[None], mean=parts.mean[None]), valid
+        parts, valid = jax.vmap(of_series, out_axes=(axes, 0))(self.inputs)
+        return parts, jnp.all(valid)
+
+    def only_outputs(self, steps: int) -> list[bool]:
+        """The leaves that enter nothing but H, a constant d and a diagonal R."""
+
+        def other_parts(values: list[Array]) -> Any:
+            parts = self.parts(self.space.params(values), steps)[0]
+            if parts.R.ndim == 2 or parts.d.shape[:2] != (1, 1) or self.log_prior:
+                return values
+            return parts._replace(H=None, d=None, R=None)
+
+        jaxpr, leaves = jax.make_jaxpr(other_parts)(self.space.guess), range(len(self.space.guess))
+        return [not any(running.depend_on(jaxpr, [i == j for j in leaves])) for i in leaves]
