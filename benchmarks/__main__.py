@@ -21,6 +21,7 @@ SUITES = (
     "gaussian_process",
     "families",
     "factors",
+    "system",
     "switching",
     "nonlinear",
     "parallel",

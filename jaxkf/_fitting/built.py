@@ -80,6 +80,8 @@ class Built:
         if self.build(guess).observation_dof is None:
             return problem
         problem = problem._replace(penalty=heavy_tails.barrier(self.build, guess, panel))
+        if self.inputs is not None:  # The search for early outliers takes one model for all.
+            return problem
         return heavy_tails.without_early_outliers(problem, self.build, panel, length)
 
 

@@ -34,6 +34,7 @@ from .progress import Report
 # Below these sizes the general fit does as well. Only a direct call can go back to that one.
 _MIN_SIZE_DIRECT, _MIN_SIZE_TRACED = 100, 400
 _MAX_STEPS = 3000
+_NUDGE = 1e-4
 # A climb has converged once a few steps in a row each promise less than this.
 _NEGLIGIBLE_FALL = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-9}
 # Real data often have their maximum at the end of a long and nearly level ridge. A climb that has
@@ -41,7 +42,10 @@ _NEGLIGIBLE_FALL = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-9}
 # the noise alone gains five hundred times as much.
 _WINDOW_STEPS, _SLOW_GAIN = 32, 1e-3
 
-_BRIEFLY, _ONCE = (lambda *_, x=x: running.Effort(optimize=x, brief=True) for x in (True, False))
+
+def _plainly(*arguments: Any) -> running.Effort:
+    """The effort for a stage whose time goes to LAPACK and to products of matrices."""
+    return running.Effort(optimize=False, brief=True)
 
 
 @record
@@ -80,19 +84,17 @@ def fit_large(job: Job, options: Options, report: Report) -> dict[str, Any] | No
         return None
     if (given := job.models.as_large(job.panel, job.length)) is None:
         return None
-    problem, panel = jax.lax.stop_gradient(given) if is_traced(given) else given
-    problem = changed(
-        problem, log_prior=options.log_prior and jax.lax.stop_gradient(options.log_prior)
-    )
+    large = changed(given[0], log_prior=options.log_prior), given[1]
+    problem, panel = large if is_direct else jax.lax.stop_gradient(large)
     same_gaps, partial_rows = len(panel) == 1, True
     if not is_traced(job.panel):
         gaps = np.isnan(np.asarray(job.panel))
-        same_gaps, partial_rows = (
-            Trials.have_same_gaps(gaps),
-            bool(np.any(gaps.any(2) ^ gaps.all(2))),
-        )
         if np.sum(~gaps) < job.models.size:
             return None
+        same_gaps = Trials.have_same_gaps(gaps)
+        partial_rows = bool(np.any(gaps.any(axis=2) != gaps.all(axis=2)))
+    if is_direct:  # The usual padding would be run thousands of times.
+        panel = running.trimmed(panel, running.finely_rounded(int(job.length)), axis=1)
     if (setup := _setup(same_gaps, partial_rows, problem, panel)) is None:
         return None
 
@@ -102,13 +104,13 @@ def fit_large(job: Job, options: Options, report: Report) -> dict[str, Any] | No
     for is_patient in (False, True) if is_direct else (True,):
         climb = fit.climb(climb, is_patient)
         numbers = fit.judge(climb, panel)
-        if is_direct and (numbers["status"] != Status.NOT_CONVERGED or climb.steps >= limit):
+        if is_direct and (numbers["status"].name != "NOT_CONVERGED" or int(climb.steps) >= limit):
             break
     if not is_direct:
         return _with_derivatives(numbers, climb.best.point, job, options, given[0])
     # The general fit says better what is wrong, and copes with outputs that have almost no noise.
-    holds = any(numbers["status"] == x for x in (Status.OK, Status.RIDGE, Status.NOT_CONVERGED))
-    return numbers if holds or numbers["status"] == Status.CONSTANT else None
+    is_final = numbers["status"].name in ("OK", "RIDGE", "NOT_CONVERGED", "CONSTANT")
+    return numbers if is_final else None
 
 
 class _Stages(NamedTuple):
@@ -167,13 +169,13 @@ class _Stages(NamedTuple):
         else:
             gradients = jax.lax.map(lambda x: self.evaluate(x, signal).gradient, probes.points)
         examined = _curvature(slopes, whitening, probes, gradients)
-        is_exhausted = climb.steps >= self.max_steps
+        is_exhausted = (int(climb.steps) if self.is_direct else climb.steps) >= self.max_steps
         return _numbers(
             self.problem, self.setup.trials, panel, climb, is_exhausted, whitening, examined
         )
 
 
-@running.jit(static_argnums=(0, 1), effort=_ONCE)
+@running.jit(static_argnums=(0, 1), effort=_plainly)
 def _setup(
     same_gaps: bool, partial_rows: bool, problem: LargeProblem, panel: Panel
 ) -> _Setup | None:
@@ -187,10 +189,13 @@ def _setup(
         return None
     trials = Trials.of(panel, is_one_group=same_gaps and system.family.is_gaussian)
     signal = engine.first_signal(parts, trials)
-    return _Setup(trials, space.encode(space.guess), signal, tuple(problem.only_outputs(steps)))
+    # A start with zeros or equal states may be a saddle, which a climb could never leave.
+    nudge = _NUDGE * np.random.default_rng(0).normal(size=space.size)
+    start = space.encode(space.guess) + nudge.astype(panel.dtype)
+    return _Setup(trials, start, signal, tuple(problem.only_outputs(steps)))
 
 
-@running.jit(effort=_BRIEFLY)
+@running.jit(effort=lambda *_: running.Effort())
 def _likelihood(problem: LargeProblem, trials: Trials, point: Array, signal: Any) -> _Evaluation:
     def parts_and_prior(point: Array) -> Any:
         return problem.parts(problem.space.decode(point), trials.steps)[0], problem.prior(point)
@@ -200,7 +205,7 @@ def _likelihood(problem: LargeProblem, trials: Trials, point: Array, signal: Any
     return _Evaluation(-value - prior, -pull_back((score, jnp.ones_like(prior)))[0], moments)
 
 
-@running.jit(effort=_BRIEFLY)
+@running.jit(effort=lambda *_: running.Effort(brief=True))
 def _information(problem: LargeProblem, setup: _Setup, point: Array, moments: Moments) -> Any:
     """The curvature's root and its whitening; and the directions in which it may be wrong."""
 
@@ -220,7 +225,7 @@ def _information(problem: LargeProblem, setup: _Setup, point: Array, moments: Mo
     return slopes, whitening, suspect if suspect.shape[1] < len(point) else None
 
 
-@running.jit(effort=_BRIEFLY)
+@running.jit(effort=_plainly)
 def _step(
     climb: _Climb,
     found: _Evaluation,
@@ -243,11 +248,11 @@ def _step(
     return _Climb(climb.point + move, best, moments, losses, steps, calm_steps, is_over)
 
 
-_probes = running.jit(Probes.of, effort=_ONCE)
-_curvature = running.jit(large_curvature.examine, effort=_BRIEFLY)
+_probes = running.jit(Probes.of, effort=_plainly)
+_curvature = running.jit(large_curvature.examine, effort=_plainly)
 
 
-@running.jit(effort=_BRIEFLY)
+@running.jit(effort=_plainly)
 def _numbers(
     problem: LargeProblem,
     trials: Trials,
@@ -258,13 +263,16 @@ def _numbers(
     examined: Examined,
 ) -> dict[str, Any]:
     point, space = climb.best.point, problem.space
-    z, params = signs(len(point)).astype(point.dtype), problem.decode(point)
+    z, params = (
+        signs(len(point) + len(examined.is_level)).astype(point.dtype),
+        problem.decode(point),
+    )
     errors, moves = large_curvature.uncertainty(problem.decode, point, whitening, examined, z)
     parts, valid = problem.parts(space.decode(point), trials.steps)
     value = -climb.best.loss - problem.prior(point)
 
     allowed = jnp.where(errors.ridge, 8 * _SLOW_GAIN * len(point), 0.01)
-    is_short = ~(examined.expected_fall < allowed) | ~(examined.added < 0.3) | is_exhausted
+    is_short = ~(examined.expected_fall < allowed) | is_exhausted
     is_constant = jnp.nanmax(panel, axis=(0, 1)) <= jnp.nanmin(panel, axis=(0, 1))
     is_rounded = parts.family.is_gaussian and rounding_share(panel, 0.0) > IMPRECISE_FIT
     is_precise = engine.is_precise(parts, trials, climb.moments)

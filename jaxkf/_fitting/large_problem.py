@@ -15,7 +15,7 @@ from .._optimiser.space import Space
 from .._pytree import changed, record
 from .._statespace import trials
 from .._statespace.builder import Params
-from .._statespace.model import padded_to, ready
+from .._statespace.model import padded_to, ready, with_rows
 from .._statespace.system import System, system_of
 from .._statespace.trials import Parts
 
@@ -60,7 +60,7 @@ class LargeProblem:
 
     def system(self, params: Params, steps: int) -> tuple[System, Any]:
         """That of the first series, and whether it is valid."""
-        return system_of(padded_to(ready(self.build(params)), steps))
+        return system_of(padded_to(with_rows(ready(self.build(params)), 0, steps), steps))
 
     def parts(self, params: Params, steps: int) -> tuple[Parts, Any]:
         """Those of all the series, and whether they are valid."""

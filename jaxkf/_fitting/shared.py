@@ -82,6 +82,7 @@ def fit_shared(
     options = Options.of(job, log_prior, optimizer, max_steps)
 
     eager = running.is_direct(job[:3], options, key)
+    may_be_large = form is None and batch_size is None and (devices is None or len(devices) == 1)
     if devices is None:
         devices = jax.devices() if eager else jax.devices()[:1]
     require(
@@ -90,7 +91,6 @@ def fit_shared(
     )
     placement = _Placement(tuple(devices), batch_size and -(-batch_size // len(devices)))
     with shown(progress if eager else False) as report:
-        may_be_large = form is None and batch_size is None and len(devices) == 1
         numbers = fit_large(job, options, report) if may_be_large else None
         numbers = numbers or _on_devices(
             placement, options, job, key if batch_size else None, eager
@@ -159,7 +159,7 @@ class _Placement:
         return running.padded(panel, len(panel) + more)
 
     def total(self, terms: Callable[..., Any], series: Series, params: Any) -> Any:
-        """The terms of some series. Each device filters its own series, and only sums are shared."""
+        """The terms of some series. Each device filters its own, and only sums are shared."""
 
         def local(params: Any, series: Series) -> Terms:
             each = jax.vmap(lambda one: terms(params, *one))

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Float
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .curvature import Uncertainty, least_curvature
@@ -41,11 +41,19 @@ class Probes(NamedTuple):
 
 
 class Examined(NamedTuple):
-    """The curvature of a loss, with enough `added` to its diagonal to have a Cholesky `root`."""
+    """The inverse of a loss's curvature is rest restᵀ + measured measuredᵀ.
 
-    root: Float[Array, "k k"]
-    added: Array
-    expected_fall: Array  # That of a step of Newton's.
+    Attributes:
+        rest: columns for the directions in which the supplied curvature holds.
+        measured: columns for the probed ones, each with whatever the rest makes up for it.
+        is_level: those of the latter whose curvature is lost in the errors of measuring it.
+        expected_fall: that of a step of Newton's.
+    """
+
+    rest: Float[Array, "k k"]
+    measured: Float[Array, "k count"]
+    is_level: Bool[Array, " count"]
+    expected_fall: Array
 
 
 @la.full_precision
@@ -54,23 +62,29 @@ def examine(
 ) -> Examined:
     """The curvature slopes slopesᵀ, corrected by the `gradients` at the probes' points."""
     slopes, gradients, Z = whitening.T @ slopes, whitening.T @ gradients.T, probes.directions
-    supplied, eye = slopes @ slopes.T, jnp.eye(len(Z), dtype=Z.dtype)
-    errors = (gradients[:, 1:] - gradients[:, :1]) / _DISTANCE[Z.dtype] - supplied @ Z
-    half = (errors - Z @ (Z.T @ errors) / 2) @ Z.T
-    curvature = supplied + half + half.T
+    eye, least = jnp.eye(len(Z), dtype=Z.dtype), least_curvature(Z.dtype)
+    others, slopes = eye - Z @ Z.T, slopes - Z @ (Z.T @ slopes)
+    root = jnp.linalg.cholesky(slopes @ slopes.T + Z @ Z.T + least / 30 * eye)
+    rest = solve_triangular(root, others, lower=True).T
 
-    # Along a ridge the measurements scatter about zero. What is added must outweigh that.
-    added = jax.lax.while_loop(
-        lambda added: (
-            (added < 1) & jnp.isnan(jnp.linalg.cholesky(curvature + added / 2 * eye)[0, 0])
-        ),
-        lambda added: 3 * added,
-        jnp.full((), least_curvature(Z.dtype) / 4, Z.dtype),
+    # This is the Schur complement of the rest. Its asymmetry shows the errors in it.
+    columns = (gradients[:, 1:] - gradients[:, :1]) / _DISTANCE[Z.dtype]
+    coupling = rest.T @ columns
+    own = Z.T @ columns - coupling.T @ coupling
+    curvatures, axes = jnp.linalg.eigh(own)
+    errors = jnp.linalg.norm((own - own.T) @ axes, axis=0) / 2
+    is_level = curvatures < jnp.maximum(errors, least)
+    # An error turns a level axis by about its own size, which must not pass for part of a ridge.
+    curvatures = jnp.where(is_level, jnp.maximum(errors**2, least), curvatures)
+    measured = (Z - rest @ coupling) @ axes * jax.lax.rsqrt(curvatures)[None]
+    fall = (
+        sum(
+            jnp.sum((gradients[:, 0] @ x) ** 2)
+            for x in (rest, jnp.where(is_level[None], 0, measured))
+        )
+        / 2
     )
-    root = jnp.linalg.cholesky(curvature + added * eye)
-    return Examined(
-        root, added, jnp.sum(solve_triangular(root, gradients[:, 0], lower=True) ** 2) / 2
-    )
+    return Examined(rest, measured, is_level, fall)
 
 
 @la.full_precision
@@ -81,31 +95,28 @@ def uncertainty(
 
     Also gives, for rows z of unit variance, moves of the entries in their own standard errors.
     """
-    (root, added, _), unravel = examined, ravel_pytree(decode(point))[1]
+    size, unravel = len(point), ravel_pytree(decode(point))[1]
 
     def along(x: Array, direction: Array) -> Array:
         return jax.jvp(lambda x: ravel_pytree(decode(x))[0], (x,), (direction,))[1]
 
-    def of_entries(whitened: Float[Array, "k columns"]) -> Float[Array, "p columns"]:
-        return jax.vmap(along, (None, 1), 1)(point, whitening @ whitened)
+    def squares(x: Array) -> Array:
+        return jnp.sum(x * x, axis=1)
 
-    inverse = cho_solve((root, True), jnp.eye(len(root), dtype=root.dtype))
-    both = of_entries(jnp.concatenate([inverse, solve_triangular(root.T, z.T)], axis=1))
-    pulled, moves = jnp.split(both, [len(root)], axis=1)
-    cov = la.symmetrized(of_entries(pulled.T))
-    variances = la.diagonal(cov)
-    inverse_sd = la.inverse_where(variances > 0, jnp.sqrt(variances))
-    # This share of a variance is what was added to the curvature, which has made it too small.
-    share = added * jnp.sum((pulled * inverse_sd[:, None]) ** 2, axis=1)
-    undetermined = share > _MAX_SHARE_FROM_RIDGES
+    eye = jnp.eye(size, dtype=point.dtype)
+    columns = whitening @ jnp.concatenate([eye, examined.rest, examined.measured], axis=1)
+    alone, root = jnp.split(jax.vmap(along, (None, 1), 1)(point, columns), [size], axis=1)
+    variances = squares(root)
+    on_ridges = squares(jnp.where(examined.is_level[None], root[:, size:], 0))
+    undetermined = on_ridges > _MAX_SHARE_FROM_RIDGES * variances
+    undetermined |= squares(root[:, :size]) * least_curvature(point.dtype) > squares(alone)
 
     # On a bound the slope is zero, and the error is how far the map bends in a standard error.
-    own = jnp.sqrt(la.diagonal(whitening @ (whitening @ inverse).T))
+    own = jnp.sqrt(squares(columns[:, size:]))
     on_bound = abs(jax.jvp(lambda x: along(x, own), (point,), (own,))[1]) / 2
-    errors = jnp.sqrt(variances * (1 + share))
-    turning = errors < 0.2 * on_bound
-    errors = jnp.where(undetermined, np.inf, jnp.where(turning, on_bound, errors))
-    scale = jnp.where(undetermined | turning, 0, jnp.sqrt(1 + share))
-    cov = jnp.where(jnp.eye(len(cov), dtype=bool), errors[None] ** 2, cov * jnp.outer(scale, scale))
-    found = Uncertainty(unravel(errors), cov, jnp.zeros((), bool), jnp.any(undetermined))
-    return found, (moves * inverse_sd[:, None]).T
+    turning = jnp.sqrt(variances) < 0.2 * on_bound
+    errors = jnp.where(undetermined, np.inf, jnp.where(turning, on_bound, jnp.sqrt(variances)))
+    root = jnp.where((undetermined | turning)[:, None], 0, root)
+    cov = jnp.where(jnp.eye(len(root), dtype=bool), errors[None] ** 2, root @ root.T)
+    moves = z @ root.T * la.inverse_where(errors > 0, errors)[None]
+    return Uncertainty(unravel(errors), cov, jnp.zeros((), bool), jnp.any(undetermined)), moves

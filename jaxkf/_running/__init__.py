@@ -6,10 +6,18 @@ function into something that can be kept. The `compiler` is an extra, and may be
 """
 
 from .effort import Use, effort_for, for_batch, for_table, repays_a_length
-from .functions import Function, Program, evaluated, hoisted, of_jaxpr, traced
+from .functions import Function, Program, evaluated, hoisted, interned, of_jaxpr, traced
 from .jaxprs import cost, depend_on, is_affine, opened, primitives
 from .kernels import Kernel, SpecialCase, call
-from .lengths import in_chunks, padded, padded_length, rounded_length, shared_length, trimmed
+from .lengths import (
+    finely_rounded,
+    in_chunks,
+    padded,
+    padded_length,
+    rounded_length,
+    shared_length,
+    trimmed,
+)
 from .plan import Effort, Job, Layout, Plan, Purpose, Setting, choose
 from .pool import pooled_while
 from .programs import Cache, compiling, executable, jit, kept, with_effort, xla_options

@@ -36,6 +36,12 @@ class _Key:
         return self._hash
 
 
+@functools.lru_cache(maxsize=128)
+def interned(key: Any) -> Any:
+    """The same object as an equal key that was seen lately, so that the two compare at once."""
+    return key
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Program:
     """What a function does. Programs are equal only if they surely do the same.
@@ -120,7 +126,7 @@ def _function(reading: Reading, arguments: Any, results: Any) -> Function:
     values = tuple(x.value for x in reading.constants)
     shapes, learnable = tuple(map(described, values)), tuple(x.learnable for x in reading.constants)
     structures = jax.tree.structure(arguments), jax.tree.structure(results)
-    key = _Key((reading.key, shapes, learnable, structures))
+    key = interned(_Key((reading.key, shapes, learnable, structures)))
     x64 = jax.enable_x64.value
     return Function(values, Program(key, reading.run, shapes, learnable, arguments, results, x64))
 

@@ -23,6 +23,12 @@ def rounded_length(n: int) -> int:
     return unit * (8 if units == 7 and n <= _LONG else units)
 
 
+def finely_rounded(n: int, shortest: int = 1) -> int:
+    """A length that is at most an eighth longer, or else the next multiple of the `shortest`."""
+    unit = max(1 << max(n.bit_length() - 4, 0), shortest)
+    return max(-(-n // unit), 1) * unit
+
+
 def padded_length(n: int, *arguments: Any) -> int:
     """The length to which a call with these arguments pads its n steps.
 
@@ -39,8 +45,8 @@ def shared_length(n: int, *arguments: Any) -> int | None:
     if not isinstance(n, int):
         return None
     if (sketch := current_sketch(*arguments)) and sketch.may_pad:
-        sketch.has_padded, unit = True, max(1 << max(n.bit_length() - 4, 0), _SHORTEST)
-        return max(-(-n // unit), 1) * unit
+        sketch.has_padded = True
+        return finely_rounded(n, _SHORTEST)
     return rounded_length(n) if is_direct(*arguments) else None
 
 

@@ -57,7 +57,8 @@ class Outline:
         ]
         trivial += [None] * len(jax.tree.leaves(model._chain))
         known = model._structure, [(x._structure, _known_of(x.prior)) for x in model._regimes]
-        return Outline(jax.tree.structure(model), running.key_of((trivial, known)), trivial, *known)
+        key = running.interned(running.key_of((trivial, known)))
+        return Outline(jax.tree.structure(model), key, trivial, *known)
 
     def leaves_of(self, model: Model) -> list[Any]:
         """The leaves of a model that are not trivial."""

@@ -12,10 +12,11 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Moments, shown_cov, valid_or_nan
 from .._gaussian.gaussian import from_parts
-from .._inputs import Numbers
+from .._inputs import Numbers, require
 from .._precision import IMPRECISE_FILTER, MEANINGLESS_LIKELIHOOD, widening
 from .._pytree import changed, field_names
 from . import noise_free
+from .consecutive import with_previous_state
 from .dispatch import Method
 from .equation import Formula, wrapped
 from .families import Density
@@ -83,13 +84,19 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
 
 @widening
 def smooth(
-    model: Model, y: Numbers, *, form: str = "factored", parallel: bool = False
+    model: Model,
+    y: Numbers,
+    *,
+    form: str = "factored",
+    parallel: bool = False,
+    cross_cov: bool = False,
 ) -> Estimates:
     """The state at each step given all the observations (Rauch, Tung and Striebel, 1965).
 
-    The arguments are those of `log_likelihood`. No covariance is inverted: the covariance form
-    takes Durbin and Koopman's r and N back through the filter's gains, and the factored form undoes
-    the filter's rotations.
+    The other arguments are those of `log_likelihood`. With `cross_cov`, the result also has the
+    covariance of each state with the one before, as EM needs. No covariance is inverted: the
+    covariance form takes Durbin and Koopman's r and N back through the filter's gains, and the
+    factored form undoes the filter's rotations.
 
     >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0, prior=jaxkf.Gaussian(0.0, 1.0))
     >>> print(jaxkf.smooth(level, [1, 3, 2, 5]).mean[:, 0].round(4))
@@ -97,7 +104,11 @@ def smooth(
     """
     model, y = checked(model, y)
     problem = problem_of(model, y, transition_count=len(y) - 1)
-    return trimmed(smoothed(Method.of(form, parallel), problem), len(y))
+    found = trimmed(smoothed(method := Method.of(form, parallel), problem), len(y))
+    if not cross_cov:
+        return found
+    require(problem.system.switching is None, "cross_cov needs a model that does not switch")
+    return changed(found, cross_cov=running.trimmed(_cross_cov(method, problem), len(y) - 1))
 
 
 def smooth_parts(model: Model, y: Numbers, spans: tuple[tuple[int, int], ...]) -> list[Moments]:
@@ -206,6 +217,13 @@ def smoothed(method: Method, problem: Problem) -> Estimates:
     if _may_go_negative(method, system):
         marginals = noise_free.cleared_smoother(system, marginals)
     return estimates_of(problem, summary, marginals, *others)[0]
+
+
+@running.jit(static_argnums=0, effort=effort_of("again"))
+def _cross_cov(method: Method, problem: Problem) -> Float[Array, "T-1 n n"]:
+    states, pairs = problem.system.states, with_previous_state(problem.system)
+    summary, marginals, *_ = method.tasks(pairs).smooth(pairs, problem.y)
+    return estimates_of(problem, summary, marginals)[0].cov[1:, :states, states:]
 
 
 @running.jit(static_argnums=0, effort=effort_of("once"))

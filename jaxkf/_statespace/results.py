@@ -32,12 +32,14 @@ class Estimates(Moments):
             observation's noise variance, (T, m): about one, small for an outlier, and zero where
             y is missing. Otherwise None.
         probabilities: under a `SwitchingModel`, those of its regimes, (T, regimes). Otherwise None.
+        cross_cov: if `smooth` was asked for it, Cov(x[t + 1], x[t] | y), (T - 1, n, n).
     """
 
     log_likelihood: Float[Array, ""]
     status: Status
     weights: Float[Array, "T m"] | None = dataclasses.field(default=None, kw_only=True)
     probabilities: Float[Array, "T regimes"] | None = dataclasses.field(default=None, kw_only=True)
+    cross_cov: Float[Array, "T-1 n n"] | None = dataclasses.field(default=None, kw_only=True)
 
     # It holds the model and y, which as leaves would make a batch of forecasts many times larger.
     _draw: Callable[[PRNGKeyArray, int], Array] | None = transient(default=None, init=False)

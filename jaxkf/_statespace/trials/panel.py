@@ -86,7 +86,7 @@ class Parts(NamedTuple):
 def is_possible(system: System, has_partial_rows: bool) -> bool:
     """Whether only the offsets of a system vary with time, and its noise has an information."""
     family, pattern = system.family, system.observation.cov_pattern
-    if not (system.has_matrices and system.switching is None and system.initial.is_finite):
+    if not system.has_matrices or system.switching is not None or system.initial.diffuse_states:
         return False
     if any(x.per_step().keys() - {"offset"} for x in system.equations):
         return False
@@ -107,5 +107,7 @@ def parts_of(system: System) -> Parts:
     if is_diagonal(observation.cov_pattern):
         R = jnp.diagonal(R) if R.ndim == 2 else jnp.broadcast_to(R, system.outputs)
     F, H, P = map(jnp.asarray, (transition.matrix, observation.matrix, system.initial.cov))
+    if not system.initial.is_finite:  # A prior that is learned may yet turn out to be flat.
+        P = jnp.where(jnp.any(system.initial.basis != 0), np.nan, P)
     mean = jnp.asarray(system.initial.mean)[None]
     return Parts(F, transition.full_cov(), c, H, R, d, mean, P, system.family)

@@ -70,35 +70,36 @@ def means(
     is_running: Float[Array, "T trials 1"],
 ) -> Smoothed:
     """A trial that is no longer running has ended, and its later steps count for nothing."""
+    (J, A, P, _), L = gains, F[None] @ gains.A.mT  # L is Durbin and Koopman's F (I - K H).
 
-    def forward(m: Array, now: tuple[Gains, Array, Array, Array]) -> tuple[Array, Smoothed]:
-        (J, A, P, _), offset, z, is_running = now
-        own_r = (z - m @ J) @ A.T * is_running
-        return ((m + own_r @ P) @ F.T + offset) * is_running, Smoothed(m, own_r)
+    def forward(m: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        L, pushed, is_running = now
+        return (m @ L.T + pushed) * is_running, m
 
-    def backward(next_r: Array, now: tuple[Gains, Smoothed]) -> tuple[Array, Smoothed]:
-        (_, A, P, _), (m, own_r) = now
-        r = own_r + next_r @ F @ A.T
-        return r, Smoothed(m + r @ P, r)
+    def backward(next_r: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        L, own_r = now
+        return (r := own_r + next_r @ L), r
 
-    filtered = jax.lax.scan(forward, prior_mean, (gains, offset, z, is_running))[1]
-    return jax.lax.scan(backward, jnp.zeros_like(prior_mean), (gains, filtered), reverse=True)[1]
+    pushed = z @ (P @ L.mT) + offset
+    m = jax.lax.scan(forward, prior_mean, (L, pushed, is_running))[1]
+    own_r = (z - m @ J) @ A.mT * is_running
+    r = jax.lax.scan(backward, jnp.zeros_like(prior_mean), (L, own_r), reverse=True)[1]
+    return Smoothed(m + r @ P, r)
 
 
 def spread(F: Square, gains: Gains, counts: Float[Array, " T"]) -> Spread:
     """`counts` are those of the trials that have not ended."""
+    (J, A, P, _), counts = gains, counts[:, None, None]
 
-    def step(
-        sums: tuple[Square, ...], now: tuple[Gains, Array]
-    ) -> tuple[tuple[Square, ...], Square]:
-        (next_N, later_N, NFP), ((J, A, P, _), count) = sums, now
-        filtered, NF = P @ A, next_N @ F
-        N = F.T @ NF
-        V = count * filtered - filtered @ N @ filtered
-        return (count * (A @ J) + A @ N @ A.T, later_N + next_N, NFP + NF @ filtered), V
+    def step(next_N: Square, now: tuple[Square, Square]) -> tuple[Square, Square]:
+        L, own_N = now
+        return own_N + L.T @ next_N @ L, next_N
 
-    sums, V = jax.lax.scan(step, (jnp.zeros_like(F),) * 3, (gains, counts), reverse=True)
-    return Spread(V, *sums)
+    each = F[None] @ A.mT, counts * (A @ J)
+    first_N, next_N = jax.lax.scan(step, jnp.zeros_like(F), each, reverse=True)
+    filtered = P @ A
+    NFP = next_N @ (FP := F[None] @ filtered)
+    return Spread(counts * filtered - FP.mT @ NFP, first_N, next_N.sum(axis=0), NFP.sum(axis=0))
 
 
 def in_groups(function: Callable[..., Any], common: tuple[Any, ...], own: tuple[Any, ...]) -> Any:

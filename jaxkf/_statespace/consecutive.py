@@ -1,0 +1,83 @@
+"""A system whose state is (x now, x one step ago). Its smoother gives their covariance."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .._pytree import changed, record, static
+from .equation import Equation, Inputs
+from .system import System
+
+
+def with_previous_state(system: System) -> System:
+    """The copy starts at zero, has no noise, and is seen by no output."""
+    n, initial = system.states, system.initial
+    initial = changed(
+        initial,
+        mean=la.pad_zeros(initial.mean, 0, n),
+        cov=_padded(initial.cov, n, n),
+        root=None if initial.root is None else _padded(initial.root, n, n),
+        basis=None if initial.basis is None else _padded(initial.basis, n, 0),
+        pattern=_padded_pattern(initial.pattern, n, n),
+    )
+    transition, observation = _widened(system.transition, n), _widened(system.observation, 0)
+    return changed(system, initial=initial, transition=transition, observation=observation)
+
+
+def _widened(equation: Equation, copied: int) -> Equation:
+    """An equation that ignores the copy, and whose result ends with the `copied` states."""
+    rows, n = equation.shape
+    copy = np.pad(np.eye(copied, n), [(rows, 0), (0, n)])
+    pattern = np.array(_padded_pattern(equation.matrix_pattern, copied, n), object)
+    wider: dict[str, Any] = {"matrix_pattern": la.as_pattern(np.where(copy, 1.0, pattern))}
+    if equation.function is not None:
+        wider["function"] = _OnFirstHalf(equation.function, copied)
+    else:
+        matrix = _padded(equation.matrix, copied, n)
+        wider["matrix"] = jnp.where(np.broadcast_to(copy == 1, matrix.shape), 1, matrix)
+    if copied:
+        wider["cov"] = _padded(equation.full_cov(), n, n)
+        wider["cov_pattern"] = _padded_pattern(equation.cov_pattern, n, n)
+        if equation.offset is not None:
+            wider["offset"] = la.pad_zeros(equation.offset, 0, n, axis=equation.offset.ndim - 1)
+    return changed(equation, shape=copy.shape, **wider)
+
+
+@record
+class _OnFirstHalf:
+    """The same for a `Linearizable` function, whose sigma points must not change."""
+
+    function: Any
+    copied: int = static()
+
+    @property
+    def work(self) -> float:
+        return self.function.work
+
+    @property
+    def adds_noise(self) -> bool:
+        return self.function.adds_noise
+
+    def linearized(
+        self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, *, diffuse: bool
+    ) -> tuple[Array, Array, Array]:
+        n, copied = len(mean) // 2, self.copied
+        own_noise = noise_cov[: len(noise_cov) - copied, : len(noise_cov) - copied]
+        matrix, value, noise = self.function.linearized(
+            mean[:n], cov[:n, :n], own_noise, inputs, diffuse=diffuse
+        )
+        matrix = jnp.concatenate([matrix, jnp.eye(copied, n, dtype=mean.dtype)])
+        value = jnp.concatenate([value, mean[:copied]])
+        return _padded(matrix, 0, n), value, _padded(noise, copied, copied)
+
+
+def _padded(matrix: Any, rows: int, columns: int) -> Array:
+    return jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, rows), (0, columns)])
+
+
+def _padded_pattern(pattern: la.Pattern, rows: int, columns: int) -> la.Pattern:
+    known = np.array(pattern, object)
+    return la.as_pattern(np.pad(known, [(0, rows), (0, columns)], constant_values=0.0))
