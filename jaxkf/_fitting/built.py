@@ -25,7 +25,7 @@ from .._statespace.model import Model, as_fields, fields, per_step
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, padded_system, terms_of_known_start
 from . import heavy_tails
-from .large_problem import LargeProblem
+from .large.problem import LargeProblem
 from .problem import Job, Panel, Problem, check_panel
 from .result import Fit
 

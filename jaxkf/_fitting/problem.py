@@ -13,7 +13,7 @@ from .._optimiser.space import Space
 from .._statespace.builder import Builder, Params
 from .._statespace.families import Family
 from .._statespace.summary import Terms
-from .large_problem import LargeProblem
+from .large.problem import LargeProblem
 from .result import Fit
 
 Panel = Float[Array, "series T m"]

@@ -20,7 +20,7 @@ from .._pytree import record, static
 from .._statespace.summary import Terms
 from .._status import Status, first_status
 from .estimate import Options, estimate
-from .large import fit_large
+from .large.fit import fit_large
 from .problem import Job, Models, Panel
 from .progress import shown
 from .result import Fit

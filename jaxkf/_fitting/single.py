@@ -16,7 +16,7 @@ from .._statespace.model import Model
 from .._statespace.summary import Terms
 from .built import built_job, replacing
 from .estimate import Options, estimate
-from .large import fit_large
+from .large.fit import fit_large
 from .problem import Job, Models, Panel
 from .progress import shown
 from .result import Fit

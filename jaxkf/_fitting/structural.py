@@ -27,7 +27,7 @@ from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_kno
 from .._switches import choice
 from . import heavy_tails, units
 from .alternatives import tabulated
-from .large_problem import LargeProblem
+from .large.problem import LargeProblem
 from .problem import Job, Panel, Problem, check_panel
 from .result import Fit
 

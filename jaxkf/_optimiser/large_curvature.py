@@ -84,7 +84,8 @@ def examine(
         )
         / 2
     )
-    return Examined(rest, measured, is_level, fall)
+    # A slope along a level axis shows that the climb has stalled, and not that it has arrived.
+    return Examined(rest, measured, is_level, jnp.maximum(fall, jnp.sum(gradients[:, 0] ** 2) / 2))
 
 
 @la.full_precision

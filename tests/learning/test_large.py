@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import Status
-from jaxkf._fitting import large, shared
-from jaxkf._fitting.large_problem import LargeProblem
+from jaxkf._fitting import shared
+from jaxkf._fitting.large import objective
 from jaxkf._fitting.single import job_of
+from jaxkf._statespace.trials import Trials
 from jaxkf._switches import forcing
 
 from ..statespace import joint
@@ -76,10 +77,9 @@ def only_large(monkeypatch):
 def at_a_random_point(params, Y, U):
     job = job_of(build, params, Y, None, many=True, inputs=U)
     problem, panel = job.models.as_large(job.panel, job.length)
-    setup = large._setup(large.Trials.have_same_gaps(np.isnan(Y)), False, problem, panel)
-    point = setup.start + np.random.default_rng(3).normal(0, 0.2, setup.start.shape)
-    assert isinstance(problem, LargeProblem)
-    return problem.decode, point, large._likelihood(problem, setup.trials, point, setup.signal)
+    data = objective.prepared(Trials.have_same_gaps(np.isnan(Y)), False, problem, panel)
+    point = data.starts[0] + np.random.default_rng(3).normal(0, 0.2, job.models.size)
+    return problem.decode, point, objective.likelihood(problem, data.trials, point, data.signal)
 
 
 def slope_by_differences(function, point, step=1e-5):
@@ -89,6 +89,7 @@ def slope_by_differences(function, point, step=1e-5):
 
 
 @pytest.mark.slow_except("shared")
+@pytest.mark.thorough_for("rows")
 @pytest.mark.parametrize("gaps", ["shared", "scattered", "rows"])
 def test_the_likelihood_and_its_gradient_are_those_of_one_dense_gaussian(gaps):
     signals, U = simulated()
@@ -99,7 +100,9 @@ def test_the_likelihood_and_its_gradient_are_those_of_one_dense_gaussian(gaps):
 
     def dense(point):
         p = jax.tree.map(np.asarray, decode(point))
-        p["Q"], p["R"] = (x if x.ndim == 2 else x * np.eye(n) for x, n in ((p["Q"], 2), (p["R"], 6)))
+        p["Q"], p["R"] = (
+            x if x.ndim == 2 else x * np.eye(n) for x, n in ((p["Q"], 2), (p["R"], 6))
+        )
         p["H"] = np.vstack([np.eye(2), p["H"]])
         series = ((y, u) for y, u in zip(Y, U, strict=True) if not np.isnan(y).all())
         return -sum(joint.posterior(p | {"c": u * p["B"]}, y)[0] for y, u in series)
@@ -213,7 +216,7 @@ def test_an_output_without_noise_is_left_to_the_general_fit():
     assert_allclose(fit.log_likelihood, expected.log_likelihood, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_too_few_steps_and_a_constant_output_are_reported(only_large):
     signals, U = simulated(trials=30)
     Y = with_noise(signals)

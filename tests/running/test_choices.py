@@ -122,7 +122,7 @@ NEEDS = {
 }
 
 
-TESTED_APART = *OF_FITS, "pool", "collapsed", "in_the_step", "well_conditioned"
+TESTED_APART = *OF_FITS, "pool", "collapsed", "in_the_step", "well_conditioned", "large_fit"
 
 
 @pytest.mark.parametrize("name", [name for name in CHOICES if name not in TESTED_APART])

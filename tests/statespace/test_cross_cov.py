@@ -16,6 +16,7 @@ def dense(parts, y):
 
 
 @pytest.mark.slow_except("flat")
+@pytest.mark.thorough_for("varying", "singular")
 @pytest.mark.parametrize(
     ("problem", "options"),
     [

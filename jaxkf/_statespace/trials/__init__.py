@@ -8,11 +8,12 @@ information  the curvature by which the M-step divides that gradient
 """
 
 from .information import in_standard_errors, through_the_states
-from .panel import Parts, Trials, is_possible, parts_of
+from .panel import Outputs, Parts, Trials, is_possible, parts_of
 from .score import Moments, first_signal, is_precise, likelihood
 
 __all__ = [
     "Moments",
+    "Outputs",
     "Parts",
     "Trials",
     "first_signal",

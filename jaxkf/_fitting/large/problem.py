@@ -1,6 +1,6 @@
 """The models of a fit with many parameters, as `_statespace.trials` takes them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .. import _running as running
-from .._inputs import require
-from .._optimiser.constraints import Centred, Free
-from .._optimiser.space import Space
-from .._pytree import changed, record
-from .._statespace import trials
-from .._statespace.builder import Params
-from .._statespace.model import padded_to, ready, with_rows
-from .._statespace.system import System, system_of
-from .._statespace.trials import Parts
+from ... import _running as running
+from ..._inputs import require
+from ..._optimiser.constraints import Centred, Free
+from ..._optimiser.space import Space
+from ..._pytree import changed, record
+from ..._statespace import trials
+from ..._statespace.builder import Params
+from ..._statespace.model import padded_to, ready, with_rows
+from ..._statespace.system import System, system_of
+from ..._statespace.trials import Parts
 
 
 @record
@@ -42,7 +42,7 @@ class LargeProblem:
         """The coordinates whose map to the parameters is not a straight line."""
         return self.coordinates([not isinstance(c, Free | Centred) for c in self.space.constraints])
 
-    def coordinates(self, leaves: list[bool]) -> Bool[np.ndarray, " k"]:
+    def coordinates(self, leaves: Sequence[bool]) -> Bool[np.ndarray, " k"]:
         """Those of the flagged leaves."""
         return np.any([self.space.coordinates_of(i) & x for i, x in enumerate(leaves)], axis=0)
 
@@ -78,14 +78,24 @@ class LargeProblem:
         parts, valid = jax.vmap(of_series, out_axes=(axes, 0))(self.inputs)
         return parts, jnp.all(valid)
 
-    def only_outputs(self, steps: int) -> list[bool]:
-        """The leaves that enter nothing but H, a constant d and a diagonal R."""
+    def outputs_alone(self, steps: int) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
+        """The leaves that do not enter the states' parts; and those that enter only the plainest.
+
+        The latter are H, a constant d and a diagonal R, with no log-prior.
+        """
 
         def other_parts(values: list[Array]) -> Any:
             parts = self.parts(self.space.params(values), steps)[0]
-            if parts.R.ndim == 2 or parts.d.shape[:2] != (1, 1) or self.log_prior:
-                return values
-            return parts._replace(H=None, d=None, R=None)
+            is_plain = parts.R.ndim == 1 and parts.d.shape[:2] == (1, 1) and not self.log_prior
+            return (
+                parts.F,
+                parts.Q,
+                parts.c,
+                parts.mean,
+                parts.P,
+                parts.family if is_plain else values,
+            )
 
         jaxpr, leaves = jax.make_jaxpr(other_parts)(self.space.guess), range(len(self.space.guess))
-        return [not any(running.depend_on(jaxpr, [i == j for j in leaves])) for i in leaves]
+        effects = [running.depend_on(jaxpr, [i == j for j in leaves]) for i in leaves]
+        return tuple(not any(x[:5]) for x in effects), tuple(not any(x) for x in effects)
