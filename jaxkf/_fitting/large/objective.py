@@ -16,10 +16,13 @@ from ..problem import Panel
 from .problem import LargeProblem
 from .start import matched, nudged
 
+_MAX_NUMBERS_UNOPTIMIZED = 2**19
+
 
 def lightly(*arguments: Any) -> running.Effort:
-    """The effort for a stage whose time goes to LAPACK and to products of matrices."""
-    return running.Effort(optimize=False, brief=True)
+    """The effort for a stage whose time goes to LAPACK and to products, unless it is huge."""
+    largest = max(np.size(x) for x in jax.tree.leaves(arguments))
+    return running.Effort(optimize=largest > _MAX_NUMBERS_UNOPTIMIZED, brief=True)
 
 
 @record

@@ -32,7 +32,7 @@ def in_standard_errors(parts: Parts, trials: Trials, moments: Moments) -> Float[
     # Each output has its own weighted sum of squares. The last sum is that for the transition.
     weights = jnp.broadcast_to(precision, trials.y.shape).reshape(len(regressors), -1)
     weights = jnp.concatenate([weights, jnp.ones_like(weights[:, :1]) / steps], axis=1)
-    squares = (weights.T @ outer_products(regressors)).reshape(-1, size, size)
+    squares = (weights.T @ outer_products(regressors, regressors)).reshape(-1, size, size)
     padded = (jnp.pad(N, (0, 1))[None] for N in (first_N, _STEPS_ADD_UP * later_N))
     roots = jax.vmap(la.cholesky)(jnp.concatenate([squares, *padded]))
     of_outputs, of_states, (first, later) = roots[:-3], roots[-3], roots[-2:, :-1, :-1]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from .panel import Outputs, Parts, States, Trials
@@ -16,8 +16,8 @@ _MAX_NEWTON_STEPS = 50
 # Newton's method has found the mode once no signal moves further.
 _MAX_MOVE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-7}
 
-Smoother = Callable[[Array, Outputs, Outputs], Any]
-"""Smooths the states given H, each output's information w, and w (y - d)."""
+Smoother = Callable[[Array, States], Any]
+"""Smooths the states given the J of `passes`, flattened, and its z."""
 
 
 class Expected(NamedTuple):
@@ -35,29 +35,55 @@ class Expected(NamedTuple):
 
 
 class GaussianOutputs:
-    """Correlated noise is made independent by mixing the outputs."""
+    """The arrays of the size of y are few here, since they are most of the time."""
 
     def __init__(self, parts: Parts, trials: Trials) -> None:
-        self.trials, H, variances = trials, parts.H, parts.R
-        residuals = jnp.where(jnp.isnan(trials.y), 0, trials.y - trials.grouped(parts.d))
-        if parts.R.ndim == 2:
-            root = jnp.linalg.cholesky(parts.R)
-            variances = jnp.diagonal(root) ** 2
-            mix = solve_triangular(root, jnp.diag(jnp.diagonal(root)), lower=True, trans="T")
-            H, residuals = mix.T @ H, residuals @ mix
-        self.H, self.residuals, self.variances = H, residuals, variances
-        self.weights = trials.seen / variances[None, None, None]
+        self.trials, self.H, self.d, R = trials, parts.H, trials.grouped(parts.d), parts.R
+        if R.ndim == 1:
+            self.inverse, self.log_dets = 1 / R, jnp.log(R)
+        else:
+            root = jnp.linalg.cholesky(R)
+            self.inverse = cho_solve((root, True), jnp.eye(len(R), dtype=R.dtype))
+            self.log_dets = 2 * jnp.log(jnp.diagonal(root))
+        self.weighted_H = self._weighted(self.H.T).T
+        self.weights = (
+            trials.seen * (1 / R if R.ndim == 1 else jnp.diagonal(self.inverse))[None, None, None]
+        )
 
     def smoothed(self, smooth: Smoother, signal: None) -> tuple[Any, None, bool]:
-        return smooth(self.H, self.weights, self.weights * self.residuals), None, True
+        J = self.trials.seen @ outer_products(self.weighted_H, self.H)
+        return smooth(J, self._observed(self.trials.y - self.d) @ self.weighted_H), None, True
 
     def expected(self, x: States, V: Array) -> Expected:
-        trials, errors = self.trials, self.residuals - x @ self.H.T
-        squares = jnp.sum(self.weights * trials.is_running * errors**2)
-        log_density = -(squares + trials.counts @ jnp.log(2 * math.pi * self.variances)) / 2
-        leverage = self.weights * (V @ outer_products(self.H).T)
-        precision = self.weights * (1 - leverage / jnp.maximum(trials.running, 1))
-        return Expected(log_density, -jnp.sum(leverage) / 2, precision)
+        trials, m = self.trials, len(self.H)
+        errors = jax.lax.stop_gradient(self._observed(trials.y - self.d - x @ self.H.T))
+        rows, ones = errors.reshape(-1, m), jnp.ones(errors.size // m, x.dtype)
+        squares = ones @ rows**2 if self.inverse.ndim == 1 else rows.T @ rows
+        constant = trials.counts @ (self.log_dets + math.log(2 * math.pi))
+        log_density = -(jnp.sum(squares * self.inverse) + constant) / 2
+
+        # The errors were held still. This sum has the slope in H and d that they would have given.
+        sums = jnp.concatenate([x.reshape(len(rows), -1).T, ones[None]]) @ rows
+        in_d = sums[-1][None, None, None] if self.d.size == m else errors
+        in_H, in_d = jax.lax.stop_gradient((self._weighted(sums[:-1]), self._weighted(in_d)))
+        linear = jnp.sum(in_H * self.H.T) + jnp.sum(in_d * self.d)
+        log_density += linear - jax.lax.stop_gradient(linear)
+
+        correction = -jnp.sum(trials.seen * (V @ outer_products(self.weighted_H, self.H).T)) / 2
+        explained = trials.seen * (V @ outer_products(self.weighted_H, self.weighted_H).T)
+        precision = self.weights - explained / jnp.maximum(trials.running, 1)
+        return Expected(log_density, correction, precision)
+
+    def _observed(self, x: Outputs) -> Outputs:
+        return jnp.where(jnp.isnan(self.trials.y), 0, x)
+
+    def _weighted(self, x: Float[Array, "*rows m"]) -> Float[Array, "*rows m"]:
+        """x R⁻¹."""
+        return (
+            x @ self.inverse
+            if self.inverse.ndim == 2
+            else x * jnp.broadcast_to(self.inverse, x.shape)
+        )
 
 
 class FamilyOutputs:
@@ -75,7 +101,8 @@ class FamilyOutputs:
 
         def newton(signal: Outputs) -> Any:
             slope, information = self._derivatives(signal)
-            return smooth(self.H, information, slope + information * (signal - self.d))
+            z = (slope + information * (signal - self.d)) @ self.H
+            return smooth(information @ outer_products(self.H, self.H), z)
 
         def step(state: Any) -> Any:
             _, signal, _, count = state
@@ -96,7 +123,7 @@ class FamilyOutputs:
         signal = x @ self.H.T + self.d
         log_density = self._each(lambda family, y, _, s: family.log_density(y, s), signal)
         _, information = self._derivatives(signal)
-        leverage = information * (V @ outer_products(self.H).T)
+        leverage = information * (V @ outer_products(self.H, self.H).T)
         return Expected(jnp.sum(log_density), -jnp.sum(leverage) / 2, information * (1 - leverage))
 
     def slope_along(self, x: States, shift: States) -> Array:
@@ -117,6 +144,6 @@ class FamilyOutputs:
         return jax.vmap(of_trial)(self.y[:, :, 0], signal[:, :, 0])
 
 
-def outer_products(H: Float[Array, "m n"]) -> Float[Array, "m n*n"]:
-    """hᵀ h for each row, flattened, so that sums over the outputs are products of matrices."""
-    return (H[:, :, None] * H[:, None, :]).reshape(len(H), -1)
+def outer_products(a: Float[Array, "m n"], b: Float[Array, "m n"]) -> Float[Array, "m n*n"]:
+    """Those of each pair of rows, flattened, so that their sums are products of matrices."""
+    return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ... import _linalg as la
 from . import passes
-from .outputs import Expected, FamilyOutputs, GaussianOutputs, outer_products
+from .outputs import Expected, FamilyOutputs, GaussianOutputs
 from .panel import Outputs, Parts, States, Trials
 
 
@@ -54,12 +54,10 @@ def likelihood(
         mean, c = (jnp.broadcast_to(x, shape) for x in offsets)
         return passes.in_groups(passes.means, (F,), (mean[:, 0], gains, c, z, trials.is_running))
 
-    def smooth(
-        H: Array, weights: Outputs, weighted: Outputs
-    ) -> tuple[passes.Gains, passes.Smoothed]:
-        J = (weights @ outer_products(H)).reshape(*shape[:2], *F.shape)
+    def smooth(J: Array, z: States) -> tuple[passes.Gains, passes.Smoothed]:
+        J = J.reshape(*shape[:2], *F.shape)
         gains = passes.in_groups(passes.gains, (F, parts.Q, parts.P), (J,))
-        return gains, means(gains, weighted @ H, *offsets(parts))
+        return gains, means(gains, z, *offsets(parts))
 
     (gains, (x, r)), signal, has_mode = Kind(parts, trials).smoothed(smooth, signal)
     V, *sums = passes.in_groups(passes.spread, (F,), (gains, running))
