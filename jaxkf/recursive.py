@@ -84,6 +84,7 @@ def _kalman_step(state: Gaussian, a: Array, z: Array, noise_cov: Array) -> tuple
 
     def textbook() -> tuple[Gaussian, Array]:
         (mean, P, L), terms = jax.lax.scan(one_row, prior[:3], rows)
+        assert L is not None
         L, _ = la.triangularize(L, len(L))
         P = la.symmetrized(la.straight_through(L @ L.T, P))
         constants = jnp.where(seen[:, 0], jnp.log(noise_sd) + math.log(2 * math.pi) / 2, 0)

@@ -90,7 +90,7 @@ def examine(
 
 @la.full_precision
 def uncertainty(
-    decode: Callable[[Array], Any], point: Array, whitening: Whitening, examined: Examined, z: Array
+    decode: Callable[[Array], Any], point: Array, whitening: Whitening, examined: Examined, z: Any
 ) -> tuple[Uncertainty, Float[Array, "count p"]]:
     """That of the entries of ``decode(point)``, with the meaning of `curvature.uncertainty`.
 

@@ -71,11 +71,12 @@ class LBFGSState(NamedTuple):
     expected_fall: Float[Array, ""]
 
 
-def lbfgs(is_bent: Bool[Array, " k"]) -> optax.GradientTransformationExtraArgs:
+def lbfgs(is_bent: Bool[Array | np.ndarray, " k"]) -> optax.GradientTransformationExtraArgs:
     """L-BFGS at one evaluation a step. Its update takes the `value` and a `whitening`."""
 
     def init(point: Array) -> LBFGSState:
-        one, zeros = point.dtype.type(1), np.zeros((_MEMORY, len(point)), point.dtype)
+        zeros: Any = np.zeros((_MEMORY, len(point)), point.dtype)
+        one = point.dtype.type(1)
         return LBFGSState(point, np.inf * one, zeros[0], zeros, zeros, one, np.inf * one)
 
     def update(

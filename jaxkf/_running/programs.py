@@ -142,7 +142,7 @@ def jit(
         return (function, fixed, structure), leaves
 
     def for_tracing(key: Any, leaves: list[Any]) -> Any:
-        return kept((key, _kinds(leaves)), lambda: _jitted(*key, options=None), direct=False)
+        return kept((key, _kinds(leaves)), lambda: _jitted(key, options=None), direct=False)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -154,9 +154,9 @@ def jit(
         def whole_program() -> tuple[Effort, Any]:
             """Only a whole program can have options of its own."""
             if not effort or choice("accelerator", jax.default_backend() != "cpu"):
-                return Effort(), _jitted(*key, options=None)
+                return Effort(), _jitted(key, options=None)
             own = effort(*args)
-            return own, _jitted(*key, xla_options(own, leaves))
+            return own, _jitted(key, xla_options(own, leaves))
 
         if (committed := _commitment(leaves)) is None:
             own, jitted = kept((key, _kinds(leaves)), whole_program)
@@ -197,10 +197,9 @@ def _commitment(leaves: list[Any]) -> bool | None:
     return bool(places)
 
 
-def _jitted(
-    function: Callable[..., Any], fixed: Any, structure: Any, options: dict[str, Any] | None
-) -> Any:
+def _jitted(key: Any, options: dict[str, Any] | None) -> Any:
     """A new function object for each key, since JAX forgets all about one once it is gone."""
+    function, fixed, structure = key
 
     @functools.wraps(function)
     def of_leaves(*leaves: Any) -> Any:

@@ -28,10 +28,10 @@ class Climb(NamedTuple):
     point: Float[Array, " k"]  # Where the loss is to be evaluated next.
     best: LBFGSState
     moments: Moments  # Those at the best point.
-    losses: Float[Array, " steps"]  # The best after each of the latest steps.
-    steps: Array
-    calm_steps: Array
-    is_over: Array
+    losses: Any  # The best after each of the latest steps.
+    steps: Any
+    calm_steps: Any
+    is_over: Any
 
 
 def begun(problem: LargeProblem, data: Prepared) -> Climb:

@@ -44,7 +44,9 @@ def fit_large(job: Job, options: Options, report: Report) -> dict[str, Any] | No
         same_gaps = Trials.have_same_gaps(gaps)
         partial_rows = bool(np.any(gaps.any(axis=2) != gaps.all(axis=2)))
     if is_direct:  # The usual padding would be run thousands of times.
-        panel = running.trimmed(panel, running.finely_rounded(int(job.length)), axis=1)
+        panel = running.trimmed(
+            panel, running.finely_rounded(np.asarray(job.length).item()), axis=1
+        )
     if (data := prepared(same_gaps, partial_rows, problem, panel)) is None:
         return None
 

@@ -71,7 +71,7 @@ class LargeProblem:
             return trials.parts_of(system), valid
 
         # Any other part that differs by series makes this raise a ValueError.
-        axes = Parts(*[None] * len(Parts._fields))._replace(c=0, d=0, mean=0)
+        axes = Parts._make(0 if x in ("c", "d", "mean") else None for x in Parts._fields)
         if self.inputs is None:
             parts, valid = of_series(None)
             return parts._replace(c=parts.c[None], d=parts.d[None], mean=parts.mean[None]), valid

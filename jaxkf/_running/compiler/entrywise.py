@@ -173,7 +173,7 @@ def _scalar_rule(
         if not any(isinstance(x, Entry) for x in xs):
             if name == "convert_element_type" and dtype.kind in "iu" and types[0].kind == "f":
                 limits = np.iinfo(dtype)  # XLA's cast saturates, and NumPy's does not.
-                return min(max(int(np.nan_to_num(typed[0])), limits.min), limits.max)
+                return min(max(int(np.nan_to_num(float(xs[0]))), limits.min), limits.max)
             if name in _ON_CONSTANTS or (name == "div" and is_float):
                 return dtype.type(_ON_CONSTANTS.get(name, np.divide)(*typed)).item()
             if name == "integer_pow" and is_float:

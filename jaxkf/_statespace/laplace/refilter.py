@@ -130,7 +130,7 @@ def _afresh(
         predicted, expected = _select(holds & (rows > step), (predicted, expected), before[:2])
         filtered = _select(holds & (rows >= step), filtered, before.filtered)
         beliefs = Beliefs(predicted, expected, filtered)
-        shares = own.log_likelihoods + jax.vmap(log_ratio)(data, data.seen, signal)
+        shares = own.log_likelihoods + log_ratio(data, data.seen, signal, axis=1)
         shares = jnp.where(holds & (rows > step), shares, so_far.log_likelihoods)
         rest = mode.summary.log_likelihood - jnp.sum(shares, where=rows <= step)
         last_seen = jnp.max(rows, where=jnp.any(data.seen & is_past, axis=1), initial=-1)

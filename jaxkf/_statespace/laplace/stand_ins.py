@@ -127,11 +127,11 @@ def smoothed(
     return Smoothed(move, pull, leverage, summary)
 
 
-def log_ratio(data: Observed, used: Array, signal: Steps) -> Array:
+def log_ratio(data: Observed, used: Array, signal: Steps, axis: int | None = None) -> Array:
     """The sum of the log densities at a signal, less that of their stand-ins."""
     slope, information = derivatives_at(data, signal)
     theirs = (jnp.log(information / (2 * math.pi)) - slope / information * slope) / 2
-    return jnp.sum(jnp.where(used, data.family.log_density(data.y, signal) - theirs, 0.0))
+    return jnp.sum(jnp.where(used, data.family.log_density(data.y, signal) - theirs, 0.0), axis)
 
 
 def tilt_at(data: Observed, signal: Steps) -> Steps:

@@ -37,13 +37,13 @@ class Trials:
         y = _grouped(panel, is_one_group)
         seen, steps = ~jnp.isnan(y), jnp.arange(y.shape[1], dtype=jnp.int32)[None, :, None, None]
         last = jnp.max(jnp.where(seen, steps, -1), axis=(1, 3), keepdims=True)
-        flags = seen.any(axis=2, keepdims=True), steps <= last
-        return Trials(y, *(x.astype(y.dtype) for x in flags), is_one_group)  # type: ignore[call-arg]
+        in_any = seen.any(axis=2, keepdims=True)
+        return Trials(y, in_any.astype(y.dtype), (steps <= last).astype(y.dtype), is_one_group)
 
     @staticmethod
     def have_same_gaps(is_missing: np.ndarray) -> bool:
         seen = ~is_missing
-        is_running = np.logical_or.accumulate(seen.any(axis=2)[:, ::-1], axis=1)[:, ::-1]
+        is_running = np.logical_or.accumulate(seen[:, ::-1].sum(axis=2) > 0, axis=1)[:, ::-1]
         return np.array_equal(seen, is_running[:, :, None] & seen.any(axis=0))
 
     @property

@@ -43,7 +43,7 @@ def likelihood(
 
     Under a family, the search for the mode starts at the `signal`.
     """
-    Kind = GaussianOutputs if parts.family.is_gaussian else FamilyOutputs
+    Kind: Any = GaussianOutputs if parts.family.is_gaussian else FamilyOutputs
     F, running = parts.F, trials.running[:, :, 0, 0]
     shape = (*trials.is_running.shape[:3], len(F))
 
