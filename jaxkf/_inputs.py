@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from . import _linalg as la
 from ._pytree import is_traced as is_traced
+from ._pytree import record
 
 Numbers = Any
 """A number, a nested list of numbers, or a NumPy or JAX array."""
@@ -23,6 +24,29 @@ Numbers = Any
 _MAX_JOINED_PIECES = 64
 # The numbers that the steps of a forecast, or some draws, may take: 4 GiB in float32.
 _MAX_NUMBERS = 2**30
+
+
+@record
+class Diagonal:
+    """What `diagonal` returns."""
+
+    variances: Any
+
+
+def diagonal(variances: Numbers) -> Any:
+    """A diagonal Q or R for each step, from variances of shape (T, m).
+
+    By its rank alone, such an array would be taken for one full matrix. A model that is told that
+    its noise is independent is also far quicker than one that is given traced matrices (T, m, m).
+
+    >>> R = jaxkf.diagonal([[1.0, 4.0], [1.0, np.inf]])  # an infinite variance is no evidence
+    >>> model = jaxkf.LinearModel(1.0, 0.0, [[1.0], [1.0]], R)
+    >>> print(f"{jaxkf.smooth(model, [[1.0, 10.0], [1.0, 99.0]]).mean[0, 0]:.3f}")
+    2.000
+    """
+    if (shape := as_array("variances", variances, float_type()).shape) and len(shape) == 2:
+        return Diagonal(variances)
+    raise shape_error("variances", shape, ("T", "m"))
 
 
 def is_list_of_numbers(value: Any) -> bool:
@@ -54,6 +78,11 @@ def float_type(*values: Any) -> np.dtype:
 
 def as_array(name: str, value: Numbers, dtype: Any) -> Any:
     """A floating array: NumPy if the value is concrete, JAX if it is traced."""
+    if isinstance(value, Diagonal):
+        rows = as_array(name, value.variances, dtype)[:, None, :]
+        return _library(rows).where(
+            np.eye(rows.shape[-1], dtype=bool)[None], rows, rows.dtype.type(0)
+        )
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -206,7 +235,10 @@ def _covariance_rules(cov: Any, flat: bool) -> list[tuple[Any, str]]:
     rules = [
         (~xp.any(xp.isnan(cov)), "holds a NaN; give a number for every entry"),
         (xp.all(var >= 0), "holds a negative variance; variances must be zero or more"),
-        (flat | ~xp.any(xp.isinf(var)), "holds an infinite variance; only a prior may"),
+        (
+            flat | ~xp.any(xp.isinf(var)),
+            "holds an infinite variance; only a prior and additive observation noise may",
+        ),
     ]
     if cov.ndim < 2:
         return rules

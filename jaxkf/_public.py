@@ -6,6 +6,7 @@ from ._batch import batch
 from ._fitting import Fit, fit, fit_shared
 from ._gaussian import Gaussian, condition
 from ._gaussian.moments import Moments
+from ._inputs import diagonal
 from ._nonlinear import NonlinearModel, Transformed, unscented_condition, unscented_transform
 from ._optimiser import bounded, covariance, positive, probabilities, stationary
 from ._regression import (
@@ -50,6 +51,7 @@ __all__ = [
     "fit_polynomial",
     "PolynomialFit",
     "LinearModel",
+    "diagonal",
     "stationary_prior",
     "discretize",
     "log_likelihood",

@@ -16,7 +16,7 @@ from .._inputs import float_type, is_traced, require
 from .._linalg import DType
 from .._optimiser.constraints import Free, variances
 from .._optimiser.declaring import as_start, positive
-from .._optimiser.space import Space, is_constraint
+from .._optimiser.space import Space, is_constraint, learned_and_kept
 from .._pytree import changed, record, static
 from .._statespace.builder import Builder, Params, TracedBuild
 from .._statespace.families import Density
@@ -136,12 +136,16 @@ def built_job(
     inputs: Any,
 ) -> Job:
     """The job of fitting the models of a function, which also takes a series' `inputs` if any."""
-    first = jax.tree.map(lambda x: x[0], inputs)
+    first, (params, whole) = jax.tree.map(lambda x: x[0], inputs), learned_and_kept(params)
+
+    def of_arrays(params: Params, *inputs: Any) -> Model:
+        return build(whole(params), *inputs)
+
     space = Space.of(params, float_type(y))
-    traced = TracedBuild(build, space.params(space.guess), y, first)
+    traced = TracedBuild(of_arrays, space.params(space.guess), y, first)
     if traced.dtype != space.guess[0].dtype:  # The model is more precise than y is.
         space = Space.of(params, traced.dtype)
-        traced = TracedBuild(build, space.params(space.guess), np.empty(0, traced.dtype), first)
+        traced = TracedBuild(of_arrays, space.params(space.guess), np.empty(0, traced.dtype), first)
     panel = as_panel(traced.dtype, traced.like._outputs)
     steps = panel.shape[1]
     size = running.shared_length(steps, panel, space, traced.closed_over, inputs)
@@ -157,10 +161,10 @@ def built_job(
             running.trimmed(x, len(own), axis=1) if np.ndim(own) else x
             for own, x in zip(jax.tree.leaves(model), numbers["_models"], strict=True)
         )
-        return changed(Fit(**numbers, model=model), _models=table)
+        return changed(Fit(**numbers, model=model), params=whole(numbers["params"]), _models=table)
 
     models = Built(space, builder, form or "factored", traced.like._states, inputs)
-    return Job.of(models, panel, size, result)
+    return Job.of(models, panel, size, result)._replace(whole=whole)
 
 
 def replacing(model: Model, params: Any) -> tuple[Callable[..., Model], Any]:

@@ -42,7 +42,8 @@ class Options:
         """Checked options, with the user's functions as they are now."""
         if log_prior is not None:
             require(callable(log_prior), "log_prior must be a function from params to a number")
-            log_prior = running.traced(log_prior, job.models.example(job.panel.dtype))
+            example, given = job.models.example(job.panel.dtype), log_prior
+            log_prior = running.traced(lambda params: given(job.whole(params)), example)
         if optimizer is not None:
             point = jax.ShapeDtypeStruct((job.models.size,), job.panel.dtype)
             optimizer = traced_optimizer(optimizer, point)

@@ -22,6 +22,7 @@ from .._pytree import changed
 from .._statespace import forecasting
 from .._statespace.dispatch import Method
 from .._statespace.equation import wrapped
+from .._statespace.evidence import as_unknown, with_finite_noise
 from .._statespace.families.log_link import Gamma
 from .._statespace.future import continued
 from .._statespace.inference import Problem, problem_of, trimmed
@@ -71,7 +72,7 @@ def forecast(fit: Any, y: Numbers, steps: int, form: str, future: dict[str, Any]
     y = running.padded(y, running.shared_length(length + horizon, model, y) or length + horizon)
     completed = functools.partial(continued, rows=length, steps=steps, future=future)
     found = forecast_from(fit, y, np.int32(length), steps, horizon, method, completed)
-    return trimmed(found.forecast, steps)
+    return as_unknown(trimmed(found.forecast, steps), with_finite_noise(model)[1], first=length)
 
 
 def forecast_from(
@@ -90,6 +91,7 @@ def forecast_from(
 
     def case(model: Model) -> _Cases:
         model = padded_to(completed(in_precision(ready(model, y), y.dtype)), len(y))
+        model = with_finite_noise(model)[0]
         problem = problem_of(model, y)
         system = changed(problem.system, transition_count=jnp.asarray(first) + (steps - 1))
         return _Cases(problem._replace(system=system), system_of(_rows(model, first, steps))[0])
@@ -100,7 +102,7 @@ def forecast_from(
     # As one program this is quicker to compile, and the large ones after it need no lengths.
     each = running.evaluated(running.traced(cases)) if running.is_direct(fit, y) else cases()
     # The standard errors promise a fall of a half for each parameter. Along a ridge they are wrong.
-    most_fall = np.array(2 + 2 * sum(map(np.size, jax.tree.leaves(fit.params))), y.dtype)
+    most_fall = np.array(2 + 2 * sum(map(np.size, jax.tree.leaves(fit.std_errors))), y.dtype)
     found = _widened(method, horizon, each.problem, first, most_fall)
     draw = functools.partial(_draws, method, steps, each, first, found.offsets, found.kept)
     return found._replace(forecast=changed(found.forecast, _draw=draw))

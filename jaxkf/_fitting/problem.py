@@ -84,6 +84,7 @@ class Job(NamedTuple):
     panel: Panel
     length: ArrayLike | None  # How many rows of the panel are real, if it is padded.
     result: Callable[[dict[str, Any]], Fit]
+    whole: Callable[[Params], Any] = lambda params: params  # It adds what is not learned.
 
     @staticmethod
     def of(

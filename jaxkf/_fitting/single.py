@@ -55,7 +55,8 @@ def fit(
             - A function from `params` to a model.
         y: the observations, (T,) or (T, m). NaN means missing.
         params: any pytree of starts. A plain number or array is free; `positive`, `bounded`,
-            `stationary`, `covariance` and `probabilities` constrain one.
+            `stationary`, `covariance` and `probabilities` constrain one. Of a module of Equinox,
+            the floating arrays are learned and the rest is kept.
         log_prior: log p(θ) as a function of `params`, in their own units; by default flat.
         optimizer: any optax optimiser, for the unconstrained coordinates; by default BFGS.
         max_steps: the limit for each climb: 500; 3,000 for EM; 5,000 with an `optimizer`.

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
@@ -36,10 +37,16 @@ def _in_both(factored: Callable[..., Any], covariance: Callable[..., Any], *args
 
 @dataclasses.dataclass(frozen=True)
 class Differentiable(Form[Both]):
-    """See `Form` for what each method does."""
+    """See `Form` for what each method does.
+
+    Attributes:
+        keeps_small_variances: whether a variance that a precise output has made tiny keeps the
+            digits of its derivative. A likelihood adds noise to it first, and can do without.
+    """
 
     factored: Factored
     covariance: Covariance
+    keeps_small_variances: bool = True
 
     @staticmethod
     def of(dtype: DType) -> "Differentiable":
@@ -64,6 +71,11 @@ class Differentiable(Form[Both]):
         precision = la.inverse_where(output.informs(accurate.S), S)
         K = la.straight_through(accurate.K, Ph * precision)
         cov = P.covariance - la.weighted_outer(Ph, precision)
+        if self.keeps_small_variances:
+            # This makes it Joseph's form. The term is zero in theory, and its derivative takes out
+            # what rounding has left of the two large ones that cancelled in the line above.
+            residual = la.straight_through(jnp.zeros_like(K), h @ cov - output.r * K)
+            cov = la.symmetrized(cov - jnp.outer(residual, K))
         return Both(root, cov), Gain(K, S, precision, accurate.theta)
 
     def add_rank_one(self, P: Both, direction: Vector, variance: Array) -> Both:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._inputs import (
+    Diagonal,
     Numbers,
     as_array,
     as_unrounded,
@@ -140,6 +141,8 @@ class Gaussian(Moments):
 
 def covariance_pattern(given: Numbers, size: int) -> Pattern:
     """The zeros and infinities of a covariance of any rank, written out as a matrix."""
+    if isinstance(given, Diagonal):
+        given = 1.0 if is_traced(given) else np.max(given.variances, axis=0, initial=0)
     known = np.array(la.pattern_of(given, keep=(0.0, np.inf)), object)
     if known.ndim < 2:
         known = np.where(np.eye(size, dtype=bool), known, 0.0)

@@ -91,6 +91,7 @@ class Update(NamedTuple):
     covariances: CovarianceUpdate
     totals: Totals
     weights: Array | None = None  # A family may have divided each output's variance by a weight.
+    stand_in: tuple[Array, ObservationNoise] | None = None  # Or it took this y and noise instead.
 
     @property
     def gain(self) -> Gain:

@@ -76,7 +76,7 @@ def checked_function(
         raise ValueError(f"{error}. It must match {cov_name if additive else 'the state'}")
     terms = function.outputs if additive else arguments[-1].size
     check_covariance_shape(cov_name, cov, terms, per_step=name in ("transition", "observation"))
-    check_covariance(cov_name, cov)
+    check_covariance(cov_name, cov, flat=additive and name == "observation")
     return function
 
 

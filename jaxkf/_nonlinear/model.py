@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
-from .._inputs import Numbers, as_array, as_unrounded, check_finite, is_traced, require
+from .._inputs import Numbers, as_unrounded, check_finite, is_traced, require
 from .._pytree import record, set_fields, static
 from .._statespace.equation import Equation, Inputs
+from .._statespace.evidence import noise_pattern
+from .._statespace.families import Family, family_of
 from .._statespace.function import Function
+from .._statespace.linear import checked_family, under_family
 from .._statespace.model import KnownStructure, Model, checked_dof, checked_prior
-from .._statespace.rounding import without_rounding
+from .._statespace.rounding import as_noise
 from ..rules import Rule
 from .equations import checked_angles, checked_function, checked_rule, equation_of
 from .linearize import Nonlinear
@@ -44,6 +47,7 @@ class NonlinearModel(Model):
         observation_additive: the same for h.
         observation_dof: if given, each output's noise is Student-t with these degrees of
             freedom and R as its squared scale, so that outliers count for little. 4 often serves.
+        family: one of `jaxkf.families`, which then gives y from the signal h(x). R must be 0.0.
 
     >>> bearing = jaxkf.NonlinearModel(
     ...     transition=lambda x: x, transition_cov=0.01,
@@ -67,6 +71,7 @@ class NonlinearModel(Model):
     transition_additive: bool = static()
     observation_additive: bool = static()
     observation_dof: Array | None = None
+    family: Family | None = None
 
     def __init__(
         self,
@@ -84,21 +89,26 @@ class NonlinearModel(Model):
         transition_additive: bool = True,
         observation_additive: bool = True,
         observation_dof: Numbers = None,
+        family: Family | None = None,
     ) -> None:
         require(
             observation_additive or observation_dof is None,
             "observation_dof needs noise that is added to h; set observation_additive=True",
         )
+        require(
+            family is None or (observation_additive and not np.size(observation_angles)),
+            "a family takes h(x) alone; leave out observation_additive and observation_angles",
+        )
         given = transition_cov, observation_cov, prior, inputs, observation_inputs
         size, dtype = size_of("prior", prior), precision(given)
         start = checked_prior(prior, size, dtype)
-        Q = as_array("transition_cov", transition_cov, dtype)
+        beside = start.cov if transition_additive else None
         set_fields(
             self,
             transition=transition,
-            transition_cov=without_rounding(Q, start.cov if transition_additive else None),
+            transition_cov=as_noise("transition_cov", transition_cov, dtype, beside),
             observation=observation,
-            observation_cov=without_rounding(as_array("observation_cov", observation_cov, dtype)),
+            observation_cov=as_noise("observation_cov", observation_cov, dtype),
             prior=start,
             inputs=_checked_inputs("inputs", inputs, dtype),
             observation_inputs=_checked_inputs("observation_inputs", observation_inputs, dtype),
@@ -117,19 +127,24 @@ class NonlinearModel(Model):
             "transition": f.patterns(),
             "observation": h.patterns(),
             "transition_cov": covariance_pattern(transition_cov, noises[0]),
-            "observation_cov": covariance_pattern(observation_cov, noises[1]),
+            "observation_cov": noise_pattern(observation_cov, noises[1]),
         }
         set_fields(
             self,
             transition=f,
             observation=h,
             observation_angles=checked_angles("observation_angles", observation_angles, h.outputs),
+            family=checked_family(family, self.observation_cov, observation_dof, h.outputs),
             _known=KnownStructure(declared_float(given), patterns),
         )
 
     @property
     def _outputs(self) -> int:
         return self.observation.outputs
+
+    @property
+    def _family(self) -> Family:
+        return family_of(self.observation_dof, self.family)
 
     def _functions(self) -> tuple[Function, Function]:
         """f and h, traced in the precision that the model has now."""
@@ -162,10 +177,9 @@ class NonlinearModel(Model):
             return equation_of(nonlinear, cov, cov_pattern, inputs, is_observation)
 
         f, h = self._functions()
-        return (
-            equation("transition", f, self.state_angles, self.inputs),
-            equation("observation", h, self.observation_angles, self.observation_inputs),
-        )
+        observation = equation("observation", h, self.observation_angles, self.observation_inputs)
+        transition = equation("transition", f, self.state_angles, self.inputs)
+        return transition, under_family(observation, self.family)
 
 
 def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:

@@ -1,6 +1,7 @@
 """A pytree of constrained parameters, as one vector of free coordinates."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -164,3 +165,30 @@ class Space:
 def _pieces(vector: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
     pieces = jnp.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def learned_and_kept(params: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """The parameters with None for what is not learned, and the function that puts that back.
+
+    In a module of Equinox only the floating arrays are learned. It also holds functions and sizes.
+    """
+
+    def is_module(x: Any) -> bool:
+        return any(cls.__module__.startswith("equinox") for cls in type(x).__mro__)
+
+    def is_leaf(x: Any) -> bool:
+        return x is None or is_constraint(x)
+
+    def arrays_of(x: Any) -> Any:
+        is_float = hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating)
+        return x if is_float or is_constraint(x) else None
+
+    def part(x: Any) -> Any:
+        return jax.tree.map(arrays_of, x, is_leaf=is_constraint) if is_module(x) else x
+
+    def whole(learned: Any) -> Any:
+        return jax.tree.map(
+            lambda old, new: old if new is None else new, params, learned, is_leaf=is_leaf
+        )
+
+    return jax.tree.map(part, params, is_leaf=lambda x: is_module(x) or is_constraint(x)), whole

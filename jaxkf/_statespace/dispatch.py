@@ -33,6 +33,7 @@ from .equation import Equation, first_allowed_mode
 from .families import Density
 from .laplace import Laplace
 from .passes import score, tasks
+from .passes.linearized import Linearized, along_the_filter
 from .passes.parallel import Parallel, block_length
 from .passes.sequential import Sequential
 from .shortcuts import finite_prior, lags, shared_covariances, well_conditioned
@@ -78,7 +79,9 @@ class Method(NamedTuple):
         # The filter of one state soon recovers by itself.
         if early_outliers.are_possible(system) and system.states > 1:
             return WithoutEarlyOutliers(in_order)
-        return Laplace(in_order) if isinstance(system.family, Density) else in_order
+        # A nonlinear model has no one mode to expand about, and so goes by its filter alone.
+        has_mode = isinstance(system.family, Density) and system.has_matrices
+        return Laplace(in_order) if has_mode else in_order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +105,9 @@ class InOrder:
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None = None) -> Any:
         return self.run("smooth", self.module.smooth, (), system, y, Z)
+
+    def linearized(self, system: System, y: Array) -> Linearized:
+        return self.run("filter", along_the_filter, (), system, y)
 
     def in_columns(self, system: System, y: Array, keep: tuple[str, ...]) -> Any:
         return self.run("search", tasks.in_columns, (keep,), system, y)
@@ -183,7 +189,9 @@ class _Task:
         elif self.has_root:
             form = Factored(dtype)
         if differentiable and isinstance(form, Factored):
-            form = Differentiable(form, Covariance(dtype))
+            form = Differentiable(
+                form, Covariance(dtype), self.purpose not in ("autodiff", "score")
+            )
         if "settled_gains" in plan.shortcuts:
             passes_class = WithSettledGains
         elif "in_the_step" in plan.shortcuts and isinstance(system.transition, FromFormula):

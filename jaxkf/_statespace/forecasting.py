@@ -16,6 +16,7 @@ from .._precision import widening
 from .._pytree import changed, field_names
 from .dispatch import Method
 from .equation import wrapped
+from .evidence import as_missing, as_unknown, with_finite_noise
 from .families.student import StudentT
 from .future import continued
 from .inference import Problem, effort_of, estimates_of, problem_of, trimmed
@@ -47,9 +48,11 @@ def forecast(
     """
     steps, method = as_count("steps", steps), Method.of(form)
     model, y = prepared(model, y, steps, future)
+    model, is_blind = with_finite_noise(model)
     horizon = running.padded_length(steps, model, y)
     problem = problem_of(model, y, rows=len(y) + horizon, transition_count=len(y) + steps - 1)
     found = trimmed(forecast_of(method, horizon, problem, np.int32(len(y))), steps)
+    found = as_unknown(found, is_blind, first=len(y))
     return changed(found, _draw=functools.partial(_draws, method, model, y, steps))
 
 
@@ -62,7 +65,7 @@ def prepared(model: Model, y: Numbers, steps: int, future: dict[str, Any]) -> tu
     check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
     model._family.check_observations(y)
     model._family.check_can_draw()
-    return model, y
+    return model, as_missing(y, with_finite_noise(model)[1])
 
 
 @running.jit(static_argnums=(0, 1), effort=effort_of("once"))

@@ -19,9 +19,10 @@ from . import noise_free
 from .consecutive import with_previous_state
 from .dispatch import Method
 from .equation import Formula, wrapped
+from .evidence import as_unknown, with_finite_noise
 from .families import Density
 from .families.predictive import Predictive
-from .model import Model, padded_to
+from .model import Model, padded_to, ready
 from .results import Estimates, FamilyForecast, Filtered
 from .shortcuts import in_the_step
 from .summary import Marginals, Summary, judged
@@ -73,13 +74,15 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     >>> print(jaxkf.filter(level, [1, 3, 2, 5]).mean[:, 0].round(4))
     [0.5    2.     2.     3.8529]
     """
+    is_blind = with_finite_noise(model := ready(model, y))[1]
     model, y = checked(model, y)
     problem = problem_of(model, y)
     # The state stays put after the last row, so that the pass ends with the last filtered state.
     problem = problem._replace(
         system=changed(problem.system, transition_count=np.int32(len(y) - 1))
     )
-    return trimmed(_filter(Method.of(form, parallel), problem), len(y))
+    found = trimmed(_filter(Method.of(form, parallel), problem), len(y))
+    return changed(found, expected=as_unknown(found.expected, is_blind))
 
 
 @widening

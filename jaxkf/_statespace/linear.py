@@ -21,9 +21,10 @@ from .._inputs import (
 )
 from .._pytree import changed, record, set_fields
 from .equation import Equation
+from .evidence import noise_pattern
 from .families import Density, Family, family_of
 from .model import KnownStructure, Model, checked_dof, checked_prior, may_be_singular
-from .rounding import without_rounding
+from .rounding import as_noise
 
 
 @record
@@ -36,9 +37,11 @@ class LinearModel(Model):
 
     Args:
         transition: F; a multiple of the identity (), (n, n) or (T, n, n).
-        transition_cov: Q; (), a diagonal (n,), (n, n) or (T, n, n). It may be singular.
+        transition_cov: Q; (), a diagonal (n,), (n, n) or (T, n, n). It may be singular. For a
+            diagonal at each step, here or in R, see `diagonal`.
         observation: H; (), a single row (n,), (m, n) or (T, m, n).
-        observation_cov: R; (), (m,), (m, m) or (T, m, m). It may be singular.
+        observation_cov: R; (), (m,), (m, m) or (T, m, m). It may be singular. An infinite
+            variance means that the output says nothing, as if it were missing.
         prior: the state at the first observation. By default nothing is known.
         transition_offset: c; (), (n,) or (T, n).
         observation_offset: d; (), (m,) or (T, m).
@@ -107,22 +110,25 @@ class LinearModel(Model):
         size = _count_states(parts, prior)
         outputs = _check_shapes(parts, size)
         checked = checked_prior(prior, size, dtype)
-        parts["transition_cov"] = without_rounding(parts["transition_cov"], checked.cov)
-        parts["observation_cov"] = without_rounding(parts["observation_cov"])
+        parts["transition_cov"] = as_noise("transition_cov", transition_cov, dtype, checked.cov)
+        parts["observation_cov"] = as_noise("observation_cov", observation_cov, dtype)
         for name, part in parts.items():
-            (check_covariance if name.endswith("_cov") else check_finite)(name, part)
+            if name.endswith("_cov"):
+                check_covariance(name, part, flat=name == "observation_cov")
+            else:
+                check_finite(name, part)
         patterns = {
             "transition": matrix_pattern(transition, size),
             "observation": matrix_pattern(observation, size),
             "transition_cov": covariance_pattern(transition_cov, size),
-            "observation_cov": covariance_pattern(observation_cov, outputs),
+            "observation_cov": noise_pattern(observation_cov, outputs),
         }
         set_fields(
             self,
             **optional | parts,
             prior=checked,
             observation_dof=checked_dof(observation_dof, dtype),
-            family=_checked_family(family, parts["observation_cov"], observation_dof, outputs),
+            family=checked_family(family, parts["observation_cov"], observation_dof, outputs),
             _known=KnownStructure(declared_float(given, prior), patterns),
         )
 
@@ -159,13 +165,7 @@ class LinearModel(Model):
 
         noise_free = may_be_singular(self.observation_cov)
         observation = equation("observation", is_observation=True, may_be_noise_free=noise_free)
-        if self.family is not None:  # Each output will get the variance of its Gaussian stand-in.
-            diagonal = covariance_pattern(1.0, self._outputs)
-            zeros = np.zeros(self._outputs, self.prior.mean.dtype)
-            observation = changed(
-                observation, cov=zeros, cov_pattern=diagonal, may_be_noise_free=False
-            )
-        return equation("transition"), observation
+        return equation("transition"), under_family(observation, self.family)
 
 
 def check_family(family: Any) -> None:
@@ -177,7 +177,17 @@ def check_family(family: Any) -> None:
     )
 
 
-def _checked_family(family: Any, R: Array, dof: Numbers, outputs: int) -> Family | None:
+def under_family(observation: Equation, family: Family | None) -> Equation:
+    """An observation equation with room for the variance of each output's Gaussian stand-in."""
+    if family is None:
+        return observation
+    zeros = np.zeros(observation.shape[0], observation.cov.dtype)
+    diagonal = covariance_pattern(1.0, len(zeros))
+    return changed(observation, cov=zeros, cov_pattern=diagonal, may_be_noise_free=False)
+
+
+def checked_family(family: Any, R: Array, dof: Numbers, outputs: int) -> Family | None:
+    """A model's family, if it has one, in the precision of its R."""
     if family is None:
         return None
     check_family(family)

@@ -13,13 +13,19 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._inputs import is_covariance, is_traced
+from .._inputs import Diagonal, Numbers, as_array, is_covariance, is_traced
+
+
+def as_noise(name: str, given: Numbers, dtype: Any, prior: Any = None) -> Any:
+    """A model's Q or R as an array. A diagonal has no rounding to mend."""
+    cov = as_array(name, given, dtype)
+    return cov if isinstance(given, Diagonal) else without_rounding(cov, prior)
 
 
 def without_rounding(cov: Any, prior: Any = None) -> Any:
     """A covariance of any rank, less what is rounding. One that is really invalid stays so."""
     square = cov.size and (cov.ndim < 2 or (cov.ndim < 4 and cov.shape[-1] == cov.shape[-2]))
-    if not square or (not is_traced(cov) and is_covariance(cov)):
+    if not square or (not is_traced(cov) and is_covariance(cov, flat=True)):
         return cov
     size = cov.shape[-1] if cov.ndim else 1
     beside: Any = np.zeros(size, cov.dtype)
@@ -47,7 +53,10 @@ def mended(cov: Array, beside: Float[Array, " n"]) -> Array:
         least = -margin * (beside if cov.ndim else jnp.min(beside))
         return la.zeroed((least <= given) & (given < 0), cov)
     steps = given.reshape(-1, len(beside), len(beside))
-    sd = jnp.sqrt(jnp.maximum(beside, jnp.max(jax.vmap(la.diagonal)(steps), axis=0)))
+    variances = jax.vmap(la.diagonal)(steps)
+    sd = jnp.sqrt(
+        jnp.maximum(beside, jnp.max(variances, axis=0, where=variances < np.inf, initial=0))
+    )
     units = jnp.where(sd > 0, sd, 1.0)
     unit = jnp.outer(units, units)[None]
     kept, left = jax.vmap(_semidefinite_part)(steps / unit)

@@ -9,14 +9,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import valid_or_nan
-from .._inputs import Numbers, as_count, check_size, full_covariance, is_traced, require
+from .._gaussian.noise import is_diagonal
+from .._inputs import Numbers, as_count, check_size, is_traced, require
 from .._precision import widening
 from .._pytree import changed, record
-from .dispatch import Method
+from .dispatch import InOrder, Method
 from .equation import Equation, wrapped
-from .inference import Problem, smoothed
+from .evidence import as_missing, with_finite_noise
 from .laplace import Laplace
-from .linear import LinearModel
 from .model import Model, check_lengths, padded_to, ready
 from .switching import chain
 from .system import System, checked, system_of
@@ -36,63 +36,73 @@ def simulate(
     steps, model = as_count("steps", steps, least=1), ready(model)
     check_size("steps", steps, 2 * (model._states + model._outputs))
     check_lengths(model, steps)
+    model, is_blind = with_finite_noise(model)
     system, valid = system_of(padded_to(model, steps))
     for regime, own in zip(model._regimes, system.regimes, strict=True):
         require(
             is_traced(regime.prior.cov) or own.initial.basis is None,
             "cannot simulate from a flat prior; give a finite prior",
         )
-    return _simulate(system, key, steps, valid)
+    found = _simulate(system, key, steps, valid)
+    return found if is_blind is None else (found[0], as_missing(found[1], is_blind))
 
 
 @widening
 def sample_paths(
-    model: LinearModel, y: Numbers, key: PRNGKeyArray, count: int
+    model: Model, y: Numbers, key: PRNGKeyArray, count: int, *, form: str = "factored"
 ) -> Float[Array, "count T n"]:
-    """Joint draws of the whole state path given the observations, for a linear model.
+    """Joint draws of the whole state path given the observations. They are differentiable.
 
     Each is the smoothed mean of the problem with fresh noise added to its prior mean, its
     offsets and its observations, which has exactly the posterior's distribution. States that
-    the data leave unknown are NaN. Under one of `jaxkf.families`, the draws are from the Gaussian
-    that approximates the posterior.
+    the data leave unknown are NaN. For a nonlinear model, or under one of `jaxkf.families`, the
+    draws are from the Gaussian that approximates the posterior. `form` is that of `smooth`.
 
     >>> level = jaxkf.LinearModel(1.0, 1.0, 1.0, 1.0)
     >>> jaxkf.sample_paths(level, [1, 3, 2, 5], jax.random.key(0), count=10).shape
     (10, 4, 1)
     """
-    require(
-        isinstance(model, LinearModel), "model must be a LinearModel for its paths to be sampled"
-    )
+    prepared, y = checked(model, y)
+    require(prepared._chain is None, "model must not switch for its paths to be sampled")
     require(
         model.observation_dof is None,
         "paths cannot be sampled under Student-t noise; divide observation_cov by the weights "
         "that smooth gives, and set observation_dof to None",
     )
-    prepared, y = checked(model, y)
     system, valid = system_of(padded_to(prepared, len(y)))
     count = as_count("count", count, least=1)
     check_size("count", count, len(y) * (prepared._states + prepared._outputs))
-    keys = jax.random.split(key, count)
-    return _sample_paths(system, y, keys, valid)
+    return _sample_paths(Method.of(form), count, system, y, key, valid)
 
 
-def _draw(key: PRNGKeyArray, cov: Array, size: int, steps: int) -> Float[Array, "steps size"]:
-    normal = jax.random.normal(key, (steps, size), cov.dtype)
+def _scaled(normal: Float[Array, "*steps size"], cov: Array, pattern: la.Pattern) -> Array:
+    """Draws with a covariance of any rank, from standard normal ones."""
+    if is_diagonal(pattern):
+        variances = cov if cov.ndim < 2 else cov.diagonal(0, -2, -1)
+        return normal * jnp.broadcast_to(la.safe_sqrt(variances), normal.shape)
     if cov.ndim == 3:
         return jnp.einsum("tij,tj->ti", jax.vmap(la.cholesky)(cov), normal)
-    return normal @ la.cholesky(full_covariance(cov, size)).T
+    return normal @ la.cholesky(cov).T
 
 
 def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array, Array]:
     """A first state, and the noise of the transition and of the observation at each step."""
     initial = system.initial
     keys = jax.random.split(key, 3)
-    first = initial.mean + _draw(keys[0], initial.cov, system.states, 1)[0]
+    first = jax.random.normal(keys[0], (1, system.states), initial.cov.dtype)[0]
     w, v = (
-        _draw(k, s.cov, len(s.cov_pattern), steps)
+        jax.random.normal(k, (steps, len(s.cov_pattern)), s.cov.dtype)
         for k, s in zip(keys[1:], system.equations, strict=True)
     )
+    first, w, v = _noise(system, first, w, v)
     return first, w, system.family.sample(jax.random.fold_in(key, 3), v)
+
+
+def _noise(system: System, first: Array, w: Array, v: Array) -> tuple[Array, Array, Array]:
+    """The same from standard normal numbers, if the noise is Gaussian."""
+    initial, (f, h) = system.initial, system.equations
+    first = initial.mean + _scaled(first, initial.cov, initial.pattern)
+    return first, _scaled(w, f.cov, f.cov_pattern), _scaled(v, h.cov, h.cov_pattern)
 
 
 def _apply(equation: Equation, x: Array, noise: Array, now: dict[str, Any]) -> Array:
@@ -164,20 +174,32 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike) -
     return (states, y) if system.switching is None else Simulation(states, y, found.regimes)
 
 
-@running.jit
+@running.jit(static_argnums=(0, 1))
 @la.full_precision
-def _sample_paths(system: System, y: Array, keys: PRNGKeyArray, valid: ArrayLike) -> Array:
-    if isinstance(tasks := Method("factored").tasks(system), Laplace):
+def _sample_paths(
+    method: Method, count: int, system: System, y: Array, key: PRNGKeyArray, valid: ArrayLike
+) -> Array:
+    origin, angles, tasks = 0.0, system.transition.angles, method.tasks(system)
+    valid &= ~jnp.any(jnp.isinf(y))
+    if isinstance(tasks, Laplace):
         system, y, holds = tasks.stand_in(system, y)
         valid &= holds
+    elif isinstance(tasks, InOrder) and not system.has_matrices:
+        summary, origin, system, y, _ = tasks.linearized(system, y)
+        valid &= ~jnp.isnan(summary.log_likelihood)
     offset = system.transition.offset
 
-    def path(key: PRNGKeyArray) -> Array:
-        first, w, v = _draws(system, key, len(y))
+    def path(normal: Float[Array, "T+1 n+m"]) -> Array:
+        n = system.states
+        first, w, v = _noise(system, normal[0, :n], normal[1:, :n], normal[1:, n:])
         w = w if offset is None else w + jnp.broadcast_to(offset, w.shape)
         initial, moving = changed(system.initial, mean=first), changed(system.transition, offset=w)
         perturbed = changed(system, initial=initial, transition=moving)
-        result = smoothed(Method("factored"), Problem(perturbed, y + v, valid))
-        return jnp.where(jnp.isinf(result.std), jnp.nan, result.mean)
+        # Nothing reads the smoothed covariances, so they are not computed.
+        mean, _, unknown = method.tasks(perturbed).smooth(perturbed, y + v).marginals
+        return origin + (mean if unknown is None else jnp.where(unknown, jnp.nan, mean))
 
-    return jax.vmap(path)(keys)
+    # Each call of the generator takes long to compile, so there is only one.
+    normal = jax.random.normal(key, (count, len(y) + 1, system.states + system.outputs), y.dtype)
+    found = path(normal[0])[None] if count == 1 else jax.vmap(path)(normal)
+    return valid_or_nan(wrapped(found, angles), valid)

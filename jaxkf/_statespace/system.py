@@ -13,12 +13,14 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, covariance_pattern, is_valid
 from .._gaussian.gaussian import Known, Parts, finite_part, parts_of
+from .._gaussian.noise import is_diagonal
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._linalg import Pattern
 from .._optimiser.constraints import are_probabilities
 from .._precision import rounding_share
 from .._pytree import changed, record, static
 from .equation import Equation
+from .evidence import as_missing, with_finite_noise
 from .families import Density, Family
 from .model import Chain, Model, check_lengths, fields, ready
 
@@ -188,12 +190,12 @@ def _step_noise(system: System) -> tuple[Float[Array, " m"], Float[Array, " m"]]
 
 
 def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
-    """A `ready` model and its observations."""
-    model = ready(model, y)
+    """A `ready` model with finite noise, and its observations."""
+    model, is_blind = with_finite_noise(ready(model, y))
     y = observations(y, model)
     check_lengths(model, len(y))
     model._family.check_observations(y)
-    return model, y
+    return model, as_missing(y, is_blind)
 
 
 def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
@@ -226,8 +228,10 @@ def system_of(model: Model, **checked_parts: Array) -> tuple[System, ArrayLike]:
     parts |= checked_parts
     if "prior" in parts and not is_traced(model.prior.cov):
         parts["prior"] = model.prior.mean
-    if "transition_cov" in parts and model._structure.semidefinite:
-        parts["transition_cov"] = parts["transition_cov"].diagonal(0, -2, -1).ravel()
+    for name in {"transition_cov", "observation_cov"} & parts.keys():
+        is_plain = is_diagonal(model._structure.patterns[name]) and parts[name].ndim > 1
+        if is_plain or (name == "transition_cov" and model._structure.semidefinite):
+            parts[name] = parts[name].diagonal(0, -2, -1).ravel()
     if parts.pop("observation_dof", None) is not None or "family" in parts:
         parts["family"] = family
     if isinstance(family, Density) and "observation_cov" in parts:

@@ -132,4 +132,5 @@ def gaussian_update(
     posterior, done = kalman.update(form, prior, observation._replace(noise=noise), data)
 
     log_det = done.totals.log_det - 2 * log_correction  # The log-likelihood has -log_det / 2.
-    return posterior, done._replace(totals=done.totals._replace(log_det=log_det))
+    stand_in = jnp.where(data.observed, data.y, jnp.nan), noise
+    return posterior, done._replace(totals=done.totals._replace(log_det=log_det), stand_in=stand_in)

@@ -11,7 +11,7 @@ from ..._pytree import changed
 from ..diffuse.estimate import summary_of
 from ..diffuse.hold import with_hold
 from ..equation import Equation, wrapped
-from ..families import Family
+from ..families import Density, Family
 from ..summary import Summary
 from ..system import System
 from . import forward
@@ -46,12 +46,15 @@ def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) 
 
     def report(step: forward.Step) -> tuple[Array, Array, _Line, _Line, Array | None]:
         mean, f, h = step.predicted.mean, step.transition, step.observation
-        innovation = step.data.y - h.mean_of(mean)[:, 0]
+        y, noise = step.data.y, h.noise
+        if isinstance(given.family, Density) and step.update.stand_in is not None:
+            y, noise = step.update.stand_in
+        innovation = y - h.mean_of(mean)[:, 0]
         # A state that was held did not move to where the transition would have taken it.
         not_moved = f.mean_of(step.filtered.mean)[:, 0] - step.following.mean[:, 0]
         offset = wrapped(not_moved, given.transition.angles) - f.matrix @ step.correction[:, 0]
         transition = _Line(f.matrix, f.noise.cov, offset)
-        R = h.noise.correlated.cov if h.noise.correlated else la.Sparse(h.noise.cov(), diagonal)
+        R = noise.correlated.cov if noise.correlated else la.Sparse(noise.cov(), diagonal)
         observation = _Line(h.matrix, R, None)
         return mean[:, 0], innovation, transition, observation, step.update.weights
 
