@@ -22,6 +22,8 @@ SUITES = (
     "families",
     "factors",
     "system",
+    "network",
+    "single_steps",
     "switching",
     "nonlinear",
     "parallel",

@@ -211,7 +211,12 @@ def _is_far_from_zero(belief: Any) -> bool:
     if not hasattr(belief, "cov") or is_traced(belief):
         return False
     mean, var = np.asarray(belief.mean, float), np.diagonal(np.asarray(belief.cov), 0, -2, -1)
-    return bool(np.any((var > 0) & (abs(mean) > _MAX_SIZE_OVER_CHANGE * np.sqrt(abs(var)))))
+    return bool(outgrows_float32(mean, var))
+
+
+def outgrows_float32(mean: Any, variances: Any) -> Any:
+    """Whether some entry of a belief lies too many standard deviations from zero."""
+    return ((variances > 0) & (abs(mean) > _MAX_SIZE_OVER_CHANGE * abs(variances) ** 0.5)).any()
 
 
 # The kinds of argument.

@@ -34,6 +34,7 @@ from .._pytree import assemble, record, set_fields, transient
 from . import kalman
 from .differentiable import Differentiable
 from .diffuse import Basis, is_diffuse
+from .form import Form
 from .moments import Moments
 from .noise import observation_noise, upper_root
 
@@ -225,14 +226,19 @@ def parts_of(g: Gaussian) -> Parts:
     edge = unknown[:, None] | unknown[None, :]
     root, remembered = jax.lax.stop_gradient(g._root), jnp.where(edge, g._finite, g.cov)
     # What it remembers is used only if that still agrees with `cov`.
-    std = jnp.sqrt(jnp.sum(root * root, axis=1))
-    margin = la.rounding(root.dtype) * len(root) * jnp.outer(std, std)
-    agrees = jnp.all(jnp.abs(root @ root.T - remembered) <= margin)
+    agrees = is_root_of(root, remembered)
     agrees &= jnp.all(is_diffuse(g._flat) == unknown)
     cov = la.symmetrized(jnp.where(agrees, remembered, finite_part(g.cov)))
     root = jnp.where(agrees, root, upper_root(la.Sparse.of(cov)).value)
     basis = jnp.where(agrees, g._flat, jnp.diag(unknown.astype(root.dtype)))
     return Parts(g.mean, cov, root, basis, untouched=~agrees)
+
+
+def is_root_of(root: Array, cov: Array) -> Array:
+    """Whether root rootᵀ is this covariance, but for rounding."""
+    std = jnp.sqrt(jnp.sum(root * root, axis=1))
+    margin = la.rounding(root.dtype) * len(root) * jnp.outer(std, std)
+    return jnp.all(jnp.abs(root @ root.T - cov) <= margin)
 
 
 def differentiable_root(parts: Parts) -> Float[Array, "n n"]:
@@ -292,12 +298,13 @@ def updated(
     observation: kalman.Observation,
     z: Array,
     update: Callable[..., tuple[kalman.Belief, kalman.Update]] = kalman.update,
+    form: Form[Any] | None = None,
 ) -> tuple[kalman.Belief, Array]:
-    """A belief in the `Differentiable` form after an observation, and the log evidence."""
+    """A belief after an observation, and the log evidence. The usual form is `Differentiable`."""
     size = jnp.abs(observation.matrix.dense(z.dtype)) @ jnp.abs(belief.mean[:, 0])
     size += jnp.abs(observation.mean_of(belief.mean)[:, 0])
     data = kalman.Data(z, observed=~jnp.isnan(z), size=size)
-    after, done = update(Differentiable.of(z.dtype), belief, observation, data)
+    after, done = update(form or Differentiable.of(z.dtype), belief, observation, data)
     return after, done.totals.log_likelihood()
 
 

@@ -61,7 +61,7 @@ def checked_function(
     name, cov_name = names
     arguments = [jax.ShapeDtypeStruct((size,), cov.dtype)]
     if inputs is not None:
-        arguments.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs))
+        arguments.append(jax.tree.map(_one_row, inputs))
     if not additive:
         require(
             cov.ndim or size == 1,
@@ -78,6 +78,11 @@ def checked_function(
     check_covariance_shape(cov_name, cov, terms, per_step=name in ("transition", "observation"))
     check_covariance(cov_name, cov, flat=additive and name == "observation")
     return function
+
+
+def _one_row(x: Array) -> jax.ShapeDtypeStruct:
+    """With x64 off, a model may still hold inputs in float64."""
+    return jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype))
 
 
 def equation_of(

@@ -171,7 +171,12 @@ def jit(
         key, leaves = flattened(args, kwargs)
         return for_tracing(key, leaves).trace(*leaves)
 
-    call.trace = trace  # type: ignore[attr-defined]
+    def compiled_for(*args: Any) -> Any:
+        """The function of the leaves that a direct call with these arguments has run, if any."""
+        key, leaves = flattened(args, {})
+        return executable((key, _kinds(leaves), _commitment(leaves)))
+
+    call.trace, call.compiled_for = trace, compiled_for  # type: ignore[attr-defined]
     return call
 
 

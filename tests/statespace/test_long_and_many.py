@@ -45,7 +45,7 @@ def test_no_stack_of_covariances():
 @pytest.mark.slow
 def test_a_long_gradient_is_recomputed_in_blocks_and_still_right():
     # Only a nonlinear model's gradient is by reverse mode. This length leaves a part block.
-    y = np.random.default_rng(0).normal(size=140_003)
+    y = np.random.default_rng(0).normal(size=1_100_003)
 
     def value(a, y):
         prior, rule = jaxkf.Gaussian(0, 1), jaxkf.rules.linearization()

@@ -19,8 +19,8 @@ from .values import MAX_UNSTRUCTURED
 _MAX_ENTRIES_WORK = 130
 _MAX_ENTRIES_WORK_IN_A_LARGE_BATCH = 700
 _MAX_UNROLLED_OUTPUTS = 4
-# Beyond this many numbers in all of a series' covariances, reverse mode computes steps again.
-_MAX_STORED_NUMBERS = 2**17
+# Reverse mode computes steps again if the covariances of a series, and of its batch, are larger.
+_MAX_STORED_NUMBERS, _MAX_STORED_NUMBERS_IN_ALL = 2**17, 2**20
 # On a CPU, LAPACK is the quicker from this size on.
 _LAPACK_ROWS = 17
 # The series that fill a CPU's vector units, and the largest model that needs no more than that.
@@ -52,7 +52,9 @@ def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
         plan, layout = _on_accelerator(job, setting)
 
     differentiated = setting is None or job.purpose == "autodiff"
-    if differentiated and choice("checkpoint", job.steps * job.states**2 > _MAX_STORED_NUMBERS):
+    series = setting and setting.series
+    most = max(_MAX_STORED_NUMBERS, _MAX_STORED_NUMBERS_IN_ALL // series if series else 0)
+    if differentiated and choice("checkpoint", job.steps * job.states**2 > most):
         rewrite: Any = plan.rewrite or Splitting(splits=False)
         plan = dataclasses.replace(plan, rewrite=dataclasses.replace(rewrite, checkpoint=True))
     if setting is not None and setting.effort.single_use and not setting.effort.tune:

@@ -1,0 +1,150 @@
+"""A quick way for a loop of `predict` and `update` calls, as on a live sensor.
+
+Checking the arguments takes many times as long as the arithmetic. So once a model has taken a few
+steps with arguments of one kind, it gets a program that takes them as one vector and checks them
+itself. Whatever that program is unsure of goes the ordinary way, which says what is wrong.
+"""
+
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _linalg as la
+from .. import _running as running
+from .._gaussian import Gaussian, kalman
+from .._gaussian.factored import Factored
+from .._gaussian.gaussian import is_root_of
+from .._precision import outgrows_float32
+from .._pytree import assemble
+from . import one_step
+from .model import Model
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_CALLS_BEFORE_A_PROGRAM = 3
+# A whole number below this comes through a vector of floats unchanged.
+_MAX_WHOLE = 2**24
+
+# For each model and each kind of call, how many there have been; or else the quick way.
+_ways: weakref.WeakKeyDictionary[Model, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+
+def streamed(ordinary: Function) -> Function:
+    """`predict` or `update`, with the quick way."""
+    is_update = ordinary.__name__ == "update"
+
+    @functools.wraps(ordinary)
+    def call(model: Any, state: Any, *args: Any, **kwargs: Any) -> Any:
+        if not (isinstance(model, Model) and type(state) is Gaussian):
+            return ordinary(model, state, *args, **kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        kinds = [(type(x), getattr(x, "shape", ()), getattr(x, "dtype", None)) for x in leaves]
+        key = is_update, structure, jax.enable_x64.value, state.cov.dtype, *kinds
+        way = (ways := _ways.setdefault(model, {})).get(key, 0)
+        if callable(way) and (result := way(state, leaves)) is not None:
+            return result
+
+        result = ordinary(model, state, *args, **kwargs)
+        if isinstance(way, int) and way < _CALLS_BEFORE_A_PROGRAM:
+            ways[key] = way + 1
+            if way + 1 == _CALLS_BEFORE_A_PROGRAM:
+                after = result[0] if is_update else result
+                ways[key] = _quick_way(model, state, after, leaves, structure, is_update)
+        return result
+
+    return call  # type: ignore[return-value]
+
+
+def _quick_way(
+    model: Model,
+    state: Gaussian,
+    after: Gaussian,
+    leaves: list[Any],
+    structure: Any,
+    is_update: bool,
+) -> Callable[[Gaussian, list[Any]], Any] | None:
+    """A function that gives the result of a call, or None. There is none for unusual arguments."""
+    kinds = float | int | np.number | jax.Array
+    is_plain = all(isinstance(x, kinds) or type(x) is np.ndarray for x in leaves)
+    keeps_precision = isinstance(after.cov, jax.Array) and after.cov.dtype == state.cov.dtype
+    if not (is_plain and keeps_precision and running.is_direct(model, state, leaves)):
+        return None
+    dtype = after.cov.dtype
+    types = [np.int32 if np.asarray(x).dtype.kind in "iu" else dtype for x in leaves]
+    shapes = list(map(jax.ShapeDtypeStruct, map(np.shape, leaves), types))
+
+    def step(mean: Array, cov: Array, root: Array, numbers: Array) -> Any:
+        args, kwargs = structure.unflatten(given := _unpacked(numbers, shapes))
+        *found, holds = _step(model, mean, root, is_update, *args, **kwargs)
+        for x in (x for x in given if x.dtype == np.int32):
+            holds &= jnp.all(abs(x) < _MAX_WHOLE)
+        return *found, holds & is_root_of(root, cov)
+
+    example = after.mean, after.cov, after._root, _packed(leaves, dtype)
+    function = running.traced(step, *example, keep_indices=True)
+    values, program = function.values, function.program
+    if any(x.dtype != dtype and not np.all(abs(np.asarray(x, float)) < _MAX_WHOLE) for x in values):
+        return None
+    # Each array of a call costs as much as a small product of matrices.
+    constants, no_basis = jax.device_put((_packed(values, dtype), np.zeros(after.cov.shape, dtype)))
+    _single_step(program, constants, *example)
+    if (compiled := _single_step.compiled_for(program, constants, *example)) is None:
+        return None
+
+    def run(state: Gaussian, leaves: list[Any]) -> Any:
+        try:
+            found = compiled(constants, state.mean, state.cov, state._root, _packed(leaves, dtype))
+        except (TypeError, ValueError):  # The state is traced, or is not like the last one.
+            return None
+        mean, cov, root, *evidence, holds = found
+        if not np.asarray(holds):
+            return None
+        after = assemble(Gaussian, mean=mean, cov=cov, _finite=cov, _root=root, _flat=no_basis)
+        return (after, *evidence) if is_update else after
+
+    return run
+
+
+def _packed(arrays: Sequence[Any], dtype: la.DType) -> np.ndarray:
+    return np.concatenate(arrays, axis=None, dtype=dtype) if arrays else np.zeros(0, dtype)
+
+
+def _unpacked(numbers: Array, shapes: Sequence[jax.ShapeDtypeStruct]) -> list[Array]:
+    pieces = jnp.split(numbers, np.cumsum([x.size for x in shapes], dtype=int))
+    return [
+        x.reshape(like.shape).astype(like.dtype) for x, like in zip(pieces, shapes, strict=False)
+    ]
+
+
+@running.jit(static_argnums=0, effort=lambda *_: running.Effort())
+def _single_step(program: running.Program, constants: Array, *arguments: Array) -> Any:
+    return running.Function(tuple(_unpacked(constants, program.values)), program)(*arguments)
+
+
+@la.full_precision
+def _step(
+    model: Model, mean: Array, root: Array, is_update: bool, /, *args: Any, **parts: Any
+) -> tuple[Any, ...]:
+    """The new mean, covariance and root; any log density; and whether all of that holds."""
+    form, belief = Factored(mean.dtype), kalman.Belief(mean[:, None], root)
+    parts = dict(zip(("y", "step") if is_update else ("step",), args, strict=False)) | parts
+    step, evidence = parts.pop("step", None), []
+    if is_update:
+        system, y, valid = one_step.for_update(model, mean, parts.pop("y"), step, parts)
+        given = system.transition.angles, system.observation, system.family
+        belief, value, legal = one_step.conditioned(form, *given, belief, y)
+        evidence, valid = [value], valid & legal & jnp.isfinite(value)
+    else:
+        system, valid = one_step.for_predict(model, mean, step, parts)
+        belief = one_step.moved(form, system.transition, belief)
+    mean, cov = belief.mean[:, 0], form.matrix(root := form.compressed(belief.cov))
+    valid &= jnp.all(jnp.isfinite(mean + la.diagonal(cov)))
+    if not jax.enable_x64.value:  # The ordinary way may then turn to float64.
+        valid &= ~outgrows_float32(mean, la.diagonal(cov))
+    return mean, cov, root, *evidence, valid
