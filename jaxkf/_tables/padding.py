@@ -58,5 +58,11 @@ def each(
 def _batched(
     task: Any, mapped: int, chunk_size: int | None, effort: running.Effort, *settings: Any
 ) -> Any:
-    fn = functools.partial(task, **dict(settings))
+    fn = functools.partial(_for_one_series, task, settings)
     return batched(fn, chunk_size, (None, *[0] * mapped), effort=effort, is_padded=True)
+
+
+@running.jit(static_argnums=(0, 1))
+def _for_one_series(task: Any, settings: Any, *arguments: Any) -> Any:
+    """As one call of the package's own, the task is found on disk without being traced."""
+    return task(*arguments, **dict(settings))
