@@ -147,6 +147,9 @@ class _Interpreter:
     def follows(self, eqn: Eqn, args: list[Value]) -> bool:
         """Whether to work out the entries of an operation's results."""
         avals = [x.aval for x in (*eqn.invars, *eqn.outvars)]
+        # A diagonal is taken from the flattened matrix, which may be longer than any small axis.
+        if self.in_step and eqn.primitive.name in ("reshape", "slice") and args[0].is_split:
+            return True
         if not (self.settings.splits and eqn.outvars and all(map(is_small, avals))):
             return False
         if self.in_step or all(x.is_constant for x in args) or called(eqn) == _SYMMETRIZED:
