@@ -20,18 +20,17 @@ from .._statespace.summary import Terms, at_best_scale
 from .._status import Status
 from .problem import Problem
 
-# So many places of the design are climbed from, and more for up to so many kinds of parameter.
-_CLIMBS, _MOST_KINDS = 3, 3
+# Each further kind of parameter, such as a period or a damping, adds two climbs from the design.
+_USUAL_CLIMBS, _MAX_KINDS = 3, 3
 # A further start must be this far from the earlier ones, and at most this much less likely for
 # each hundred observations.
 _APART, _BEHIND = 1.5, 7.0
 # A start where some variances are zero may be only this much less likely, if all parameters are
-# variances. On an edge the lesser variance is so many times what begins to show.
-_FACES_BEHIND, _EDGE = 0.7, 3.0
-# The corners are looked at for up to so many variances, and the edges for up to so many.
-_MOST_CORNERS, _MOST_EDGES = 8, 5
-# The size of the noise is tried on two ladders, whose rungs are so many decades apart.
-_RUNGS, _DECADES = 16, (4.0, 0.5)
+# variances. On an edge the lesser variance is a few times the least that would show.
+_FACES_BEHIND, _KNEES_ON_AN_EDGE = 0.7, 3.0
+_MAX_VARIANCES_FOR_CORNERS, _MAX_VARIANCES_FOR_EDGES = 8, 5
+# The size of the noise is tried on a coarse ladder, and then on a fine one.
+_RUNGS, _DECADES_PER_RUNG = 16, (4.0, 0.5)
 # A parameter's unit is tried on a ladder whose rungs differ by the first of these factors. It is
 # changed only if it is too long by the second.
 _UNIT_RUNG, _LEAST_ZOOM = 4.0, 30.0
@@ -95,8 +94,8 @@ def survey(
     points = jax.vmap(space.encode)(places)
     design, *spans = (slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()]))
     # Parameters other than variances bring peaks of their own, and so call for more climbs.
-    kinds = min(len(places), _MOST_KINDS) if homogeneous else 1
-    most_climbs = _CLIMBS + 2 * (kinds - 1) if search else 1
+    kinds = min(len(places), _MAX_KINDS) if homogeneous else 1
+    most_climbs = _USUAL_CLIMBS + 2 * (kinds - 1) if search else 1
 
     def best_of(span: slice, least: Any, count: int) -> Array:
         # The other places are masked and not sliced off, so that every span uses one compiled loop.
@@ -122,12 +121,16 @@ def _faces(space: Space, places: list[Array], extremes: bool) -> list[Array] | N
     A climb from there stays there. Up to two other parameters may be tried at their `extremes` too.
     """
     size, dtype = len(space.guess[0]) if space.members else 0, space.guess[0].dtype
-    if not 1 < size <= _MOST_CORNERS:
+    if not 1 < size <= _MAX_VARIANCES_FOR_CORNERS:
         return None
-    pairs = list(itertools.permutations(range(size), 2)) if 2 < size <= _MOST_EDGES else []
+    pairs = (
+        list(itertools.permutations(range(size), 2)) if 2 < size <= _MAX_VARIANCES_FOR_EDGES else []
+    )
     eye, sides = np.eye(size, dtype=dtype), np.array(pairs, int).reshape(-1, 2)
     large, small = np.vstack([eye, eye[sides[:, 0]]]), np.vstack([0 * eye, eye[sides[:, 1]]])
-    variances = large * space.guess[0][None] + small * _EDGE * space.constraints[0].knee[None]
+    variances = (
+        large * space.guess[0][None] + small * _KNEES_ON_AN_EDGE * space.constraints[0].knee[None]
+    )
     others = [x[np.arange(len(large)) % len(x)] for x in places[1:]]
     if not (0 < (count := space.size - size) <= 2 and extremes):
         return [variances, *others]
@@ -183,7 +186,7 @@ def _ladder(
         if isinstance(c, Free | Bounded | Positive) and not space.noise[i]
     ]
     # The rounds size the noise, then move each of those leaves, and then look at the places.
-    decades = _DECADES if any(space.noise) else ()
+    decades = _DECADES_PER_RUNG if any(space.noise) else ()
     ladders = 10 ** np.outer([*decades, *[0.0] * (len(unsized) + 1)], rungs - middle)
     none = np.zeros(space.size, bool)
     moving = np.array([*[none] * len(decades), *unsized, none])

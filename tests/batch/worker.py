@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxkf
+from jaxkf._batch import run as running_batches
 from jaxkf._batch.program import traced_program
-from jaxkf._batch.run import batched
 
 HEARTBEAT = 10
 
@@ -40,12 +40,13 @@ def fits(folder):
         programs.append(traced_program(*arguments))
         return programs[-1]
 
-    run, y = batched(fit_one, 4, 0, make=make), panel()
+    running_batches.traced_program = make
+    run, y = jaxkf.batch(fit_one, chunk_size=4), panel()
     results = {str(count): run(y[:count]) for count in (0, 1, 3, 16, 17, 37)}
     results["shared"] = figures(jaxkf.fit_shared(jaxkf.components.level(), y))
     results["large"] = jaxkf.batch(lambda x: jnp.full(50_000, x))(np.arange(7.0))
     (program,) = programs
-    text = program.executable().run.as_text()
+    text = program.executable(program.stages[-1]).run.as_text()
     np.savez(folder / f"{jax.process_index()}.npz", **results, text=text)
 
 

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float
 from ... import _linalg as la
 from ..._gaussian.diffuse import is_diffuse, without_cancellation
 
-# The posterior's mode is sought in so many steps, each the best of these multiples of Newton's.
-_STEPS = 8
+# Each step towards the posterior's mode is the best of these multiples of Newton's.
+_STEPS_TO_THE_MODE = 8
 _MULTIPLES = np.array([0, 1, 2, 4, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024])
 
 # The nodes lie at 1.5 sinh u standard deviations from it, so that they reach into a long tail.
@@ -123,7 +123,9 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
         return jax.lax.stop_gradient(_highest(jax.vmap(height)(tried), tried)), None
 
     both = jax.lax.stop_gradient(jnp.stack([jnp.zeros_like(mean), likelihood.start - mean]))
-    mode = jax.lax.scan(improved, _highest(jax.vmap(height)(both), both), length=_STEPS)[0]
+    mode = jax.lax.scan(
+        improved, _highest(jax.vmap(height)(both), both), length=_STEPS_TO_THE_MODE
+    )[0]
     step, curvature = jax.lax.stop_gradient(newton(mode))
     # Under a flat prior the posterior may have no peak, as for a count of zero. Newton's steps then
     # stay long while the curvature vanishes, so a peak must be near in both senses.

@@ -15,8 +15,8 @@ from ..._gaussian.moments import Moments
 from ..._pytree import changed, record
 from .density import Density
 
-# The integral for one probability has so many nodes, and reaches so many standard deviations.
-_NODES, _REACH = 96, 60.0
+# These describe the integral for one probability.
+_NODES, _REACH_IN_SD = 96, 60.0
 
 
 @record
@@ -48,7 +48,7 @@ class Predictive:
         return _quantile(self, share)
 
     def trimmed(self, steps: int) -> "Predictive":
-        """The first so many steps."""
+        """Those of the first steps alone."""
         family = self.family.mapped(lambda x: running.trimmed(x, steps))
         return Predictive(family, running.trimmed(self.signal, steps))
 
@@ -98,8 +98,8 @@ def share_up_to(family: Density, y: Array, mean: Array, sd: Array) -> Array:
     width = jax.lax.rsqrt(family.derivatives(y, peak).information)
     # The nodes crowd around whichever is the narrower: the threshold, or the signal.
     centre, scale = jnp.where(sd < width, mean, peak), jnp.clip(sd, width / 100, width)
-    centre = jnp.clip(centre, peak - _REACH / 2 * width, peak + _REACH / 2 * width)
-    u = jnp.arcsinh(_REACH * width / scale) * np.linspace(-1, 1, _NODES, dtype=y.dtype)
+    centre = jnp.clip(centre, peak - _REACH_IN_SD / 2 * width, peak + _REACH_IN_SD / 2 * width)
+    u = jnp.arcsinh(_REACH_IN_SD * width / scale) * np.linspace(-1, 1, _NODES, dtype=y.dtype)
     centre, offsets, widths = jax.lax.stop_gradient((centre, scale * jnp.sinh(u), jnp.cosh(u)))
     heights = jax.vmap(family.log_kernel, (None, 0))(y, centre + offsets)
     shares = jax.nn.softmax(jnp.where(jnp.isnan(heights), -np.inf, heights) + jnp.log(widths))

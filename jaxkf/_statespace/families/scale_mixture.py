@@ -18,13 +18,13 @@ from ... import _linalg as la
 MOST_DOF = 1e12
 """More degrees of freedom than these are taken to be these, which is Gaussian to all the digits."""
 
-# The quadrature over λ has so many nodes around each of the two places where it may peak.
-_NODES = 16
+# The quadrature over λ has nodes around each of the two places where it may peak.
+_NODES_PER_PEAK = 16
 # A quantile may lie far out in the tails, so its quadrature reaches further, with more nodes.
 _TAIL_NODES, _TAIL_DEPTH = 96, 18.0
-# A prediction whose variance is more than so many times the noise's rests on little evidence.
-_WEAK = 0.85
-# Each of a step's outputs is judged by the others, in so many passes over them.
+# A prediction with more variance than this, in units of the noise's, rests on little evidence.
+_WEAK_VARIANCE = 0.85
+# Each of a step's outputs is judged by the others, in a few passes over them.
 _PASSES = 4
 
 
@@ -56,9 +56,11 @@ def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     for _ in range(3):
         kept = 1 / (1 + s * peak)
         peak = (dof + 1) / (dof + squares * kept * kept + s * kept)
-    nodes, log_prior = (jnp.expand_dims(x, range(1, 1 + v.ndim)) for x in _rule(dof, _NODES, 10))
+    nodes, log_prior = (
+        jnp.expand_dims(x, range(1, 1 + v.ndim)) for x in _rule(dof, _NODES_PER_PEAK, 10)
+    )
     shift, squares, s = (x[None] for x in (jnp.log(peak), squares, s))
-    x = jnp.concatenate([jnp.broadcast_to(nodes, (_NODES, *v.shape)), nodes + shift])
+    x = jnp.concatenate([jnp.broadcast_to(nodes, (_NODES_PER_PEAK, *v.shape)), nodes + shift])
     odds = -dof / 2 * (shift + jnp.exp(x) * jnp.expm1(-shift))
     noise = jnp.exp(jnp.minimum(-x, 80))  # Far below one degree of freedom, it would overflow.
     precisions = 1 / (s + noise)
@@ -76,7 +78,7 @@ def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     # is soon believed. Well below that, the size of an outlier must make no difference.
     squares, s = squares[0], s[0]
     is_gross = (squares / (squares + dof * (1 + s))) ** 16
-    power = 1 / (1 + (_WEAK / jnp.maximum(s, 1e-3)) ** 8)
+    power = 1 / (1 + (_WEAK_VARIANCE / jnp.maximum(s, 1e-3)) ** 8)
     extra = extra + is_gross * s * jnp.expm1(power * jnp.log1p(squares / (1 + s)))
     found = weight, jax.nn.logsumexp(terms, axis=0) - gaussian, extra * R, is_gross
     return Matched(

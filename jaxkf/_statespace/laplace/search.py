@@ -25,8 +25,7 @@ from .stand_ins import (
     smoothed,
 )
 
-# Newton's method takes at most so many steps, and halves each at most so many times.
-_MOST_STEPS, _MOST_HALVINGS = 100, 60
+_MAX_NEWTON_STEPS, _MAX_HALVINGS = 100, 60
 
 # One more step is taken after the first that moves the signal by less than this squared distance,
 # in standard deviations of the noise.
@@ -86,7 +85,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         visible = jnp.minimum(np.finfo(dtype).eps * jnp.sum(information) / 20, _LONGEST_RUNAWAY)
         settled |= (flat_fixed > 0) & (distance < visible) & jnp.any(abs(creep) > 0.5)
 
-        done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MOST_STEPS)
+        done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MAX_NEWTON_STEPS)
         share = _share_of_step(data, now, found, is_safe=is_first | settled | done)
         after = _Search(
             signal=jnp.where(done, now.signal, now.signal + share * found.move),
@@ -139,7 +138,7 @@ def _share_of_step(data: Observed, now: _Search, found: Smoothed, is_safe: Array
         prior = share * move * (now.pull + share / 2 * (found.pull - now.pull))
         rounding = la.rounding(move.dtype) * (abs(before) + abs(now.pull * now.signal))
         rises = jnp.sum(after - before - prior + rounding) >= 0
-        rises |= share < 2.0**-_MOST_HALVINGS
+        rises |= share < 2.0**-_MAX_HALVINGS
         return jnp.where(rises, share, share / 2), rises
 
     def searched() -> Array:
