@@ -68,6 +68,11 @@ _MESSAGES = {
         "one column of y is a weighted sum of others, as a total is, so the likelihood has no "
         "maximum that can be found; drop that column, and work it out from the others' forecasts"
     ),
+    "UNKNOWN_EFFECT": (
+        "a feature or regressor moves much further in the steps ahead than it ever has, and the "
+        "past does not show its effect, so it is held at its usual value there; the rest holds. "
+        "Check its values, or give a history in which it moves"
+    ),
 }
 _NAMES = tuple(_MESSAGES)
 
@@ -104,6 +109,7 @@ class Status:
     UNBOUNDED: ClassVar["Status"]
     NOT_LOG_CONCAVE: ClassVar["Status"]
     DEPENDENT_OUTPUTS: ClassVar["Status"]
+    UNKNOWN_EFFECT: ClassVar["Status"]
 
     @property
     def ok(self) -> Array:

@@ -33,9 +33,10 @@ adds the columns `lower_80`, `upper_80` and so on; `lower` and `upper` are those
 A `family` makes `spec` the signal of counts or of positive values. It is "poisson",
 "negative_binomial", "binomial", "binomial:TRIALS" or "gamma", or one from `jaxkf.families`.
 
-`forecast` and `backtest` also take the `spec` "auto", which is `jaxkf.auto_forecast` with the
-periods that suit the step between times, or "auto:PERIOD", or "auto:24:168" for several. Unless
-`allow_negative`, it forecasts no negative value for a series that never had one.
+`forecast`, `backtest` and `smooth` also take the `spec` "auto", which is `jaxkf.auto_forecast` with
+the periods that suit the step between times, or "auto:PERIOD", or "auto:24:168" for several. For
+days it also learns the days of the month. Unless `allow_negative`, it forecasts no negative value
+for a series that never had one.
 """
 
 from collections.abc import Sequence
@@ -48,12 +49,12 @@ from .components import Components
 with needs_extra("tables"):
     from ._tables.answer import stacked
     from ._tables.backtest import backtest_grid
-    from ._tables.forecasts import forecast_grid
+    from ._tables.forecasts import forecast_grid, smooth_grid
     from ._tables.reading.grid import Grid, on_grid
     from ._tables.reading.records import read_records
     from ._tables.reading.source import Options, from_frame
     from ._tables.regression import regress_records
-    from ._tables.statespace import fit_grid, smooth_grid
+    from ._tables.statespace import fit_grid
 
 __all__ = ["backtest", "fit", "forecast", "regress", "smooth"]
 
@@ -97,6 +98,11 @@ def smooth(
     of probability `level`; and each component with its `_std`. With `log`, the components
     are factors.
 
+    With "auto" the parts are in the units of the values, and add up to the `mean`: `level`,
+    `autoregression`, each season, `day_of_month`, `holidays`, each regressor's `_effect`, and
+    `closed`. Then come the median `forecast` from the step before, with `forecast_lower` and
+    `forecast_upper`, which do include the noise; and whether the value was an `outlier`.
+
     >>> import pandas as pd
     >>> frame = pd.DataFrame({"ds": [1, 2, 3, 5, 6], "a": [4, 6, 5, 8, 7], "b": 7})
     >>> jaxkf.tables.smooth(jaxkf.components.level(), frame)["ds"].tolist()[:6]
@@ -115,6 +121,7 @@ def forecast(
     family: str | Family | None = None,
     from_latest: bool = False,
     total: bool = False,
+    parts: bool = False,
     allow_negative: bool = False,
     level: float | Sequence[float] = 0.95,
     **options: Unpack[Options],
@@ -124,7 +131,8 @@ def forecast(
     Each step gets a row: its time, the `mean`, `median` and `std`, and `lower` and `upper` ends of
     probability `level`. Future regressors come from rows that have a time but no value. With
     `from_latest`, every series is forecast from the last time at which any has a value. With
-    "auto", a last column says what was `chosen` for the series.
+    "auto", a last column says what was `chosen` for the series, and `parts` adds the parts of the
+    mean, as `smooth` gives them for the past.
 
     With `total`, a series gets one row instead, for its sum over the steps after its `origin`. The
     `median`, the `std` and the ends come from 2,000 simulated paths.
@@ -148,6 +156,7 @@ def forecast(
         family=family,
         from_latest=from_latest,
         total=total,
+        parts=parts,
         allow_negative=allow_negative,
     )
     return (answer.totals or answer).frame().to_native()

@@ -21,7 +21,7 @@ from .candidates import (
     standardized,
 )
 from .paths import Errors
-from .regression import TASKS, filtered_states, finite_system, observation_rows
+from .regression import TASKS, determined, filtered_states, finite_system, observation_rows
 from .scales import on_scale
 
 MAX_STEPS_CHECKED = 48
@@ -46,8 +46,7 @@ class Ahead(NamedTuple):
 
     Attributes:
         level: for each row, the filtered trend, and after the last value its forecast.
-        season: the same for the drifting waves.
-        last_season: the waves at every row, with their last weights.
+        last_season: the drifting waves at every row, with their last weights.
         effects: each feature's weight.
         expected: the sum of all its parts at each row.
         spread: the standard deviation at each step of the forecast.
@@ -55,7 +54,6 @@ class Ahead(NamedTuple):
     """
 
     level: Float[Array, " rows"]
-    season: Float[Array, " rows"]
     last_season: Float[Array, " rows"]
     effects: Float[Array, " k"]
     expected: Float[Array, " rows"]
@@ -64,9 +62,17 @@ class Ahead(NamedTuple):
 
 
 def ahead_of(
-    series: Series, layout: Layout, candidate: Candidate, with_outliers: Array, steps: int
+    series: Series,
+    layout: Layout,
+    candidate: Candidate,
+    with_outliers: Array,
+    events: Float[Array, "rows k"],
+    steps: int,
 ) -> Ahead:
-    """The forecast of one candidate. Its past errors are measured on the series `with_outliers`."""
+    """The forecast of one candidate. Its past errors are measured on the series `with_outliers`.
+
+    `events` are the features that are mostly zero, with zeros in place of the others.
+    """
     z, origin, unit = standardized(series, candidate.scale)
     model = model_at(jax.lax.stop_gradient(series), layout, candidate.trend, candidate.ratios)
     weights, count = candidate.weights, jnp.sum(series.counted, dtype=z.dtype)
@@ -93,6 +99,7 @@ def ahead_of(
     seen = ~jnp.isnan(with_outliers)
     set_aside = jnp.sum(seen & jnp.isnan(series.y), dtype=z.dtype)
     misfit = (count + _MAX_SQUARED_ERROR * set_aside) / (count + set_aside)
+    of_events = jnp.zeros_like(variance)
     if layout.may_be_long:
         # One-step errors say little of a slope over many steps, or of the errors that far ahead.
         lag = jnp.clip(series.last // _CHECKS_IN_A_SERIES, 1, MAX_STEPS_CHECKED)
@@ -103,16 +110,24 @@ def ahead_of(
         shares = jax.nn.softmax(jnp.where(seen & (rows >= 3 * lag), -_RECENCY * age, -1e3))
         squares = jnp.minimum(past**2 / of_model[lag - 1], _MAX_SQUARED_ERROR)
         misfit = jnp.where(series.is_long, jnp.maximum(shares @ squares, 1), misfit)
+        # No two Christmases are alike. So the rows that events plainly move have a misfit of their
+        # own, of which the events' weights have fitted some away.
+        moved = (events @ weights.mean) ** 2
+        moved /= moved + of_model[lag - 1]
+        checked = jnp.where(seen & (rows >= 3 * lag), moved, 0.0)
+        fitted = jnp.sum(determined(weights) * jnp.max(checked[:, None] * (events != 0), axis=0))
+        own = (checked @ squares + misfit) / (jnp.maximum(jnp.sum(checked) - fitted, 0) + 1)
+        excess = jnp.where(series.is_long, jnp.maximum(own - misfit, 0), 0.0) * of_model[lag - 1]
+        of_events = excess * series.future(moved, len(variance))
         miss = shares @ abs(past) + la.rounding(z.dtype)
         score = jnp.where(series.is_long, -_CHECK_POWER * jnp.log(miss), score)
     usable = (candidate.trend == 0) | (count + 1 >= _MIN_VALUES_FOR_TRENDS)
     return Ahead(
         level=origin + unit * (states[:, 0] - unsupported),
-        season=unit * season,
         last_season=unit * (series.waves.values @ wave_weights[series.last]),
         effects=unit * weights.mean,
         expected=origin + unit * expected,
-        spread=unit * jnp.sqrt(variance[:steps] * widening * misfit),
+        spread=unit * jnp.sqrt((variance * misfit + of_events)[:steps] * widening),
         score=jnp.where(usable, score, -np.inf),
     )
 

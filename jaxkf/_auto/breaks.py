@@ -14,7 +14,16 @@ from jaxtyping import Array, Bool, Float
 
 from .candidates import LONG
 from .regression import solve_ridge
-from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale, quantile_where
+from .scales import (
+    LOGS,
+    ROOTS,
+    VALUES,
+    from_scale,
+    log_slopes,
+    mean_where,
+    on_scale,
+    quantile_where,
+)
 
 _MIN_VALUES = 8
 # The columns are fitted less often in a long series, where one value moves them little. The level
@@ -32,6 +41,11 @@ _QUANTILE, _QUANTILE_OF_NORMAL, _MEDIAN_OF_NORMAL = 0.6, 0.84, 0.67
 _LASTING, _WINDOWS_IN_A_SERIES = 0.6, 30
 # It must be followed by some witnesses: more of them in a longer series, within these limits.
 _VALUES_FOR_EACH_WITNESS, _WITNESSES = 40, (2, 8)
+# The fewest witnesses will do if a gross change is this likely to last. Before any has been seen,
+# the ordinary changes count as so many gross ones.
+_LIKELY_TO_LAST, _WEIGHT_OF_ORDINARY_CHANGES = 0.55, 2.0
+# A last value then needs none, unless its change is this many times the greatest that has lasted.
+_MAX_LONE_CHANGE = 2.0
 # Too many breaks are no breaks, but the way in which the series behaves.
 _MAX_SHARE_OF_BREAKS, _BREAKS_ALWAYS_ALLOWED = 1 / 6, 3
 _MAX_SHIFTS = 8
@@ -49,12 +63,15 @@ class Breaks(NamedTuple):
         y: the series as if it had always been at the level after the last shift.
         outliers: the values to set aside.
         shifts: the rows at which a new level begins.
+        later: how far each row was moved to that end, on the `scale`.
         last_shift: the values before and after the last of them, as at the same season.
     """
 
     y: Float[Array, " rows"]
     outliers: Bool[Array, " rows"]
     shifts: Bool[Array, " rows"]
+    later: Float[Array, " rows"]
+    scale: Array
     last_shift: Float[Array, " 2"]
 
 
@@ -96,7 +113,7 @@ def breaks_in(
     steps = _changes(found.level)
     slow = found.level + features @ found.weights[: features.shape[1]]
     witnesses = jnp.cumsum(seen[::-1], dtype=y.dtype)[::-1]
-    is_late = witnesses < jnp.clip(jnp.floor(count / _VALUES_FOR_EACH_WITNESS), *_WITNESSES)
+    is_late = witnesses < witnesses_needed(count)
     windows, is_long = _Windows.of(seen), count >= LONG
     # A long series has rough stretches, and seasons that have drifted from their fixed weights.
     sizes = jnp.where(
@@ -106,6 +123,14 @@ def breaks_in(
     reach = jnp.maximum(windows.width, _MIN_NEARBY_ROWS)
     nearby = jnp.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
     gross = _BREAK_SIZE_IN_SD * jnp.maximum(found.sd, nearby)
+
+    # Where past moves have lasted, as those of a price do, a late one is believed sooner.
+    do_last, greatest = _past_moves(found.changes, moves & ~is_late, gross, slow, windows)
+    is_late &= ~do_last | (witnesses < _WITNESSES[0])
+    is_lone_move = (
+        do_last & seen & is_late & (abs(found.errors + steps) < _MAX_LONE_CHANGE * greatest)
+    )
+    errors, is_late = jnp.where(is_lone_move, 0.0, found.errors), is_late & ~is_lone_move
     is_gross, baseline = abs(steps) > gross, windows.medians(slow)
 
     # Taking out only the sharp side of each dip would turn a steady series into a staircase.
@@ -115,7 +140,7 @@ def breaks_in(
     shifts &= jnp.sum(shifts) <= _MAX_SHIFTS
     # What follows a step that is too recent to be believed is set aside for now.
     unconfirmed = jnp.cumsum(jnp.where(is_gross & is_late, steps, 0.0))
-    outliers = seen & (abs(found.errors + unconfirmed) > gross)
+    outliers = seen & (abs(errors + unconfirmed) > gross)
     if_open = from_scale(scale, on_scale(scale, known) + baseline - slow)
     is_closed = (baseline - slow > gross) & (known < _CLOSED * if_open)
     outliers |= seen & is_long & (least >= 0) & is_closed
@@ -127,10 +152,35 @@ def breaks_in(
     taken = jnp.where(shifts, steps, 0.0)
     later = jnp.cumsum(taken[::-1])[::-1] - taken
     moved = from_scale(scale, on_scale(scale, filled) + later)
-    outliers |= seen & (least == 0) & (known == 0) & (later > gross)  # A closure has no season.
     row = jnp.max(jnp.where(shifts, windows.rows, 0))
     last_shift = from_scale(scale, on_scale(scale, known[row]) - jnp.stack([taken[row], 0]))
-    return Breaks(jnp.where(seen & (later != 0), moved, y), outliers, shifts, last_shift)
+    return Breaks(
+        jnp.where(seen & (later != 0), moved, y), outliers, shifts, later, scale, last_shift
+    )
+
+
+def witnesses_needed(count: Array) -> Array:
+    """How many values must bear out a break at the end of a series of `count` values."""
+    return jnp.clip(jnp.floor(count / _VALUES_FOR_EACH_WITNESS), *_WITNESSES)
+
+
+def _past_moves(
+    changes: Array, counted: Array, gross: Array, level: Array, windows: "_Windows"
+) -> tuple[Array, Array]:
+    """Whether a gross change is likely to last, and the size of the greatest that has."""
+    lasted = counted & (windows.rises(level) * jnp.sign(changes) > _LASTING * abs(changes))
+    is_gross = counted & (abs(changes) > gross)
+    # Three changes of a random walk add up to three times the variance of one. Those of mere noise
+    # add up to no more than one.
+    ordinary = jnp.where(counted, jnp.clip(changes, -gross, gross), 0.0)
+    one, three = (
+        mean_where(counted, x**2) for x in (ordinary, sum(jnp.roll(ordinary, k) for k in range(3)))
+    )
+    prior = _WEIGHT_OF_ORDINARY_CHANGES * jnp.clip((three / one - 1) / 2, 0, 1)
+    chance = (prior + jnp.sum(is_gross & lasted, dtype=prior.dtype)) / (
+        _WEIGHT_OF_ORDINARY_CHANGES + jnp.sum(is_gross, dtype=prior.dtype)
+    )
+    return chance > _LIKELY_TO_LAST, jnp.max(jnp.where(lasted, abs(changes), 0.0))
 
 
 def _changes(x: Array) -> Array:
@@ -229,6 +279,10 @@ class _Windows(NamedTuple):
         sums = jnp.cumsum(jnp.pad(x, (1, 0)))
         return (sums[stop] - sums[start]) / jnp.maximum(stop - start, 1).astype(x.dtype)
 
+    def rises(self, x: Array) -> Array:
+        """The mean of a window from each row on, less that of the window before it."""
+        return self.means(x, 0, self.width) - self.means(x, -self.width, 0)
+
     def medians(self, x: Array) -> Array:
         offsets = jnp.round(self.width.astype(x.dtype) * _BASELINE.astype(x.dtype))
         around = jax.vmap(self.at, (None, 0), 1)(x, offsets.astype(np.int32))
@@ -237,7 +291,7 @@ class _Windows(NamedTuple):
 
 def _lasts(steps: Array, level: Array, windows: _Windows) -> Bool[Array, " rows"]:
     """Whether each step parts the mean levels on its two sides, and by far more than is usual."""
-    rises = windows.means(level, 0, windows.width) - windows.means(level, -windows.width, 0)
+    rises = windows.rises(level)
     inside = (windows.rows > 0) & (windows.rows < windows.end)
     usual = quantile_where(inside, abs(rises), 0.5) / _MEDIAN_OF_NORMAL
     return inside & (

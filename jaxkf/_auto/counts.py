@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 from .. import components, families
 from .._gaussian import Gaussian
 from .._statespace.dispatch import Method
+from .._statespace.system import System
 from .paths import Errors
 from .regression import finite_system
 from .scales import mean_where
 
 _MANY_ZEROS = 0.1
-_MAX_MEAN_RUN_BETWEEN_ZEROS = 10  # With longer runs of other values, zeros are not scattered.
-SMALL = 10
-"""Counts that average less than this, where they are not zero, are too coarse for a Gaussian."""
+# Counts that average less than this, where they are not zero, are too coarse for a Gaussian.
+_SMALL = 10
 
 _PERSISTENCE = 0.9
 # Each setting has one of these variances for the level's steps; and one of these pairs, of that for
@@ -39,63 +39,62 @@ class Counts(NamedTuple):
     Attributes:
         rate: the filtered mean at each row, before any exposure, and after the last its forecast.
         spread: the standard deviation of its logarithm, at each step of the forecast.
-        log_likelihood: that of the counts.
+        setting: the average of the grid's settings, of which the last is the dispersion.
     """
 
     rate: Float[Array, " rows"]
     spread: Float[Array, " steps"]
-    dispersion: Array
+    setting: Float[Array, " 3"]
     errors: Errors
-    log_likelihood: Array
 
 
-def has_many_zeros(y: Any) -> Array:
-    """Whether a series is of counts, with many zeros. It may be a NumPy array."""
+def are_small_counts(y: Any) -> Array:
+    """Whether a series is of small whole numbers. It may be a NumPy array."""
     xp = np if isinstance(y, np.ndarray) else jnp
-    seen = ~xp.isnan(y)
-    whole = xp.all(~seen | ((y >= 0) & (y == xp.round(y)))) & xp.any(y > 0)
-    return whole & (xp.sum(y == 0, dtype=y.dtype) >= _MANY_ZEROS * xp.sum(seen, dtype=y.dtype))
+    whole = xp.all(xp.isnan(y) | ((y >= 0) & (y == xp.round(y))))
+    return whole & (xp.nansum(y) < _SMALL * xp.sum(y > 0, dtype=y.dtype))
 
 
-def zeros_are_scattered(y: Float[Array, " rows"]) -> Array:
-    """Whether zeros keep interrupting the other values, as a closure or a late start does not."""
-    rows = jnp.arange(len(y), dtype=np.int32)
-    held = y[jax.lax.cummax(jnp.where(jnp.isnan(y), 0, rows))]  # Each gap repeats the last value.
-    stops = jnp.sum((held[:-1] > 0) & (held[1:] == 0), dtype=y.dtype)
-    return stops * _MAX_MEAN_RUN_BETWEEN_ZEROS >= jnp.sum(y > 0, dtype=y.dtype)
+def are_rare_counts(y: Any) -> Array:
+    """Whether it is of small counts with many zeros, and so gets the negative binomial."""
+    zeros, count = (x.sum(dtype=y.dtype) for x in (y == 0, y >= 0))
+    return are_small_counts(y) & (zeros >= _MANY_ZEROS * count)
+
+
+def _usual_rate(y: Array, exposure: Array) -> Array:
+    seen = ~jnp.isnan(y)
+    exposed = jnp.where(jnp.any(seen), jnp.sum(jnp.where(seen, exposure, 0.0)), 1.0)
+    return (jnp.nansum(y) + 0.5) / exposed
+
+
+def system_of_counts(y: Array, exposure: Array, setting: Float[Array, " 3"]) -> System:
+    """The model at one setting. Its two states add up to the log of the rate."""
+    level_var, passing_var, dispersion = setting
+    family = families.negative_binomial(dispersion, exposure)
+    spec = (components.level() + components.autoregression(1)).observed(family)
+    params = {
+        "level_var": level_var,
+        "autoregression_var": passing_var,
+        "autoregression_coefficients": np.array([_PERSISTENCE], y.dtype),
+    }
+    variances = jnp.stack([1, passing_var / (1 - _PERSISTENCE**2)])
+    prior = Gaussian(jnp.stack([jnp.log(_usual_rate(y, exposure)), 0]), jnp.diag(variances))
+    return finite_system(spec.model(params).replace(prior=prior))
 
 
 def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Counts:
     """The forecast from row `start` on, with `Errors` of the same shapes as those given."""
     dtype, (steps, size) = y.dtype, like.observation.shape
-    seen = ~jnp.isnan(y)
+    seen, means = ~jnp.isnan(y), _usual_rate(y, exposure) * exposure
     count = jnp.maximum(jnp.sum(seen, dtype=dtype), 1)
-    usual = (mean_where(seen, y) + 0.5 / count) / jnp.where(
-        jnp.any(seen), mean_where(seen, exposure), 1.0
-    )
-    means = usual * exposure
     excess = mean_where(seen, (y - means) ** 2 - means) / jnp.where(
         jnp.any(seen), mean_where(seen, means**2), 1.0
     )
-    factors: Any = [
-        jnp.minimum(_USUAL_LENGTH / count, 1),
-        1,
-        jnp.maximum(excess, _MIN_DISPERSION),
-    ]
+    factors: Any = [jnp.minimum(_USUAL_LENGTH / count, 1), 1, jnp.maximum(excess, _MIN_DISPERSION)]
     grid = _GRID.astype(dtype) * jnp.stack(factors)[None]
 
     def with_setting(setting: Array) -> tuple[Array, Array, Array]:
-        level_var, passing_var, dispersion = setting
-        family = families.negative_binomial(dispersion, exposure)
-        spec = (components.level() + components.autoregression(1)).observed(family)
-        params = {
-            "level_var": level_var,
-            "autoregression_var": passing_var,
-            "autoregression_coefficients": np.array([_PERSISTENCE], dtype),
-        }
-        variances = jnp.stack([1, passing_var / (1 - _PERSISTENCE**2)])
-        prior = Gaussian(jnp.stack([jnp.log(usual), 0]), jnp.diag(variances))
-        system = finite_system(spec.model(params).replace(prior=prior))
+        system = system_of_counts(y, exposure, setting)
         summary, found = Method("covariance").tasks(system).filter(system, y[:, None], "once")
         mean, cov, _ = found.beliefs.filtered
         return summary.log_likelihood, jnp.sum(mean, axis=1), cov[start]
@@ -115,5 +114,4 @@ def forecast_counts(y: Array, exposure: Array, start: Array, like: Errors) -> Co
     left = _PERSISTENCE**since
     variance = cov[0, 0] + 2 * left * cov[0, 1] + left**2 * cov[1, 1] + since * setting[0]
     variance += setting[1] * (1 - left**2) / (1 - _PERSISTENCE**2)
-    height = jax.nn.logsumexp(heights) - float(np.log(len(_GRID)))
-    return Counts(jnp.exp(signal), jnp.sqrt(variance), setting[2], errors, height)
+    return Counts(jnp.exp(signal), jnp.sqrt(variance), setting, errors)

@@ -259,6 +259,22 @@ def features_at(times: np.ndarray, step: np.timedelta64, calendar: Calendar) -> 
     return Features(values, tuple(x[1] for x in columns), tuple(x[0] for x in columns))
 
 
+def days_of_the_month(times: np.ndarray) -> Features:
+    """A column for each day of the month, and some for its ends, on which accounts are settled."""
+    days, month = times.astype("M8[D]"), times.astype("M8[M]")
+    first, last = month.astype("M8[D]"), (month + np.timedelta64(1, "M")).astype("M8[D]") - _DAY
+    numbered = {f"day {x + 1}": first + x * _DAY for x in range(31)}
+    ends = {
+        "last day": last,
+        "last day but one": last - _DAY,
+        "first weekday": np.busday_offset(first, 0, "forward"),
+        "last weekday": np.busday_offset(last, 0, "backward"),
+    }
+    values = np.column_stack([days == x for x in (numbered | ends).values()]).astype(float)
+    groups = ("day of the month",) * len(numbered) + ("end of the month",) * len(ends)
+    return Features(values, (*numbered, *ends), groups)
+
+
 def _days_covered(times: np.ndarray, step: np.timedelta64) -> tuple[np.ndarray, np.ndarray]:
     """The first day of each step, and the day after its last."""
     days, months = times.astype("M8[D]"), _months_in(times, step)

@@ -13,6 +13,9 @@ from .._linalg import DType
 from .._pytree import record, static
 from .scales import mean_where
 
+FAR = 10.0
+"""A feature is far outside its past range if it changes by this many times its greatest change."""
+
 
 @record
 class Features:
@@ -68,8 +71,8 @@ def without_units(
 ) -> Float[Array, "rows k"]:
     """Changes from the usual value, as shares of the greatest in the same group.
 
-    That value is zero for a feature that is mostly zero, and otherwise its mean. A group that never
-    changed while y was seen says nothing, and becomes zero.
+    That value is zero for a feature that is mostly zero, and otherwise its mean. In a group that
+    never changed while y was seen, any change is beyond `FAR`.
     """
     if not groups:
         return features
@@ -82,4 +85,5 @@ def without_units(
     greatest = jnp.max(jnp.where(seen[:, None], abs(changes), 0.0), axis=0)
     same_group = np.equal.outer(groups, groups)
     greatest = jax.lax.stop_gradient(jnp.max(jnp.where(same_group, greatest[None], 0.0), axis=1))
-    return changes * la.inverse_where(greatest > 0, greatest)[None]
+    shares = changes * la.inverse_where(greatest > 0, greatest)[None]
+    return jnp.where(greatest[None] > 0, shares, 2 * FAR * jnp.sign(changes))

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import _running as running
-from .ahead import ahead_of, errors_of
-from .candidates import Candidate, Layout, Series, fitted, log_likelihood
+from .ahead import Ahead, ahead_of, errors_of
+from .candidates import Candidate, Layout, Series, fitted
 from .counts import Counts, forecast_counts
-from .mixture import Mixture, Tails, moments, of_counts
+from .features import FAR
+from .mixture import Mixture, Tails
 from .paths import Errors
 from .preparation import Prepared
 from .regression import determined
-from .scales import LOGS, ROOTS, VALUES, from_scale, mean_where, on_scale, quantile_where
+from .scales import LOGS, VALUES, from_scale, mean_where, on_scale, quantile_where
 
 _MIN_KNOWN_WAVES_FOR_A_SEASON = 3.0
 # Each last value that was set aside adds this to the probability of a new level, up to the limit.
@@ -25,40 +25,52 @@ _DOUBT, _MAX_DOUBT = 0.1, 0.4
 _SHIFT_DOUBT, _SHIFT_DOUBT_LEFT, _MIN_DOUBT = 0.2, 0.8, 0.01
 # Outliers are expected to go on if there have been this many, not counting long runs of them.
 _MIN_RECURRING_OUTLIERS = 6
-# In a comparison of likelihoods, each outlier or shift has a price.
-_LOG_LIKELIHOOD_PER_BREAK = 10.0
+# A short history cannot show how the series changes its ways. So a rough future has a variance
+# that is greater by (a + b h) / n of itself, h steps after n values, and a calm one a little less.
+_ROUGH_AT_ONCE, _ROUGH_FOR_EACH_STEP, _CALM = 200.0, 10.0, 0.95
+# On logs no more than this standard deviation is added, or it would decide the mean.
+_MAX_ROUGHNESS_OF_LOGS = 0.5
 # No season or feature takes the rate of counts below this share of the usual one.
 _MIN_EXPOSURE = 0.02
 # A feature is scaled so that its greatest past change from its usual value is at most 1. The fitted
 # effect is trusted for future changes up to this size.
 _REACH = 3.0
+# Beyond `FAR` it is trusted only if the weight is this many standard deviations from zero.
+_MIN_WEIGHT_IN_SD = 4.0
 
 
 class Outcome(NamedTuple):
     """A forecast, before its status is known.
 
     Attributes:
-        sums: at each row, the level; that with the seasons; and that with the features too.
-        exposures: the factors by which the last two differ from the first, on average.
-        log_likelihood: that of the values as they were given.
+        unknown: the rows at which a feature of unknown effect was held at its usual value.
+        series: that of the `candidates`, with its features as they were used.
+        each: the forecast of each candidate.
+        weights: their shares.
+        counts: the forecast as counts, if that was tried.
     """
 
     mixture: Mixture
-    mean: Float[Array, "steps 1"]
-    std: Float[Array, "steps 1"]
     errors: Errors
     seasonal: Array
-    counts: Array
-    sums: Float[Array, "3 rows"]
-    exposures: Float[Array, "2 rows"]
-    log_likelihood: Array
+    unknown: Bool[Array, " rows"]
+    series: Series
+    candidates: Candidate
+    each: Ahead
+    weights: Float[Array, " 3"]
+    counts: Counts | None = None
 
 
 def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) -> Outcome:
     """The mixture of the three trends. The first `fixed_waves` features are waves."""
-    series, unit = prepared.series, prepared.unit
-    series, candidates = _within_reach(prepared, fitted(series, layout, prepared.scales))
-    each = jax.vmap(lambda x: ahead_of(series, layout, x, prepared.with_outliers, steps))(
+    unit, closures = prepared.unit, prepared.closures
+    candidates = fitted(prepared.series, layout, prepared.scales)
+    series, candidates, unknown = _within_reach(prepared, layout, candidates)
+    # The features of events, such as holidays, are those that are mostly zero.
+    columns, seen = series.features + prepared.at_first[None], ~jnp.isnan(series.y)
+    is_event = jax.vmap(mean_where, (None, 1))(seen, (columns == 0).astype(unit.dtype)) > 0.5
+    events = jnp.where(is_event[None], columns, 0.0)
+    each = jax.vmap(lambda x: ahead_of(series, layout, x, prepared.with_outliers, events, steps))(
         candidates
     )
     scale, weights = candidates.scale[0], jax.nn.softmax(each.score)
@@ -70,96 +82,88 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
     medians = unit * from_scale(scale, series.future(each.expected.T, steps))
     doubt, jump, passes = _doubt(prepared, scale, weights @ each.expected)
     spreads = stretch * each.spread.T
-    spreads *= _widening_of_roots(scale, series.future(each.expected.T, 1) / each.spread.T[:1])
     # A trend that the series cannot support has no weight, and gets the level's harmless numbers.
     medians, spreads = (jnp.where(weights[None] > 0, x, x[:, :1]) for x in (medians, spreads))
-    tails = Tails(prepared.floor, unit, doubt, stretch * jump, jnp.ones_like(unit), passes)
-    mixture = Mixture(medians, spreads, weights, scale, tails)
-
-    effects, is_wave = weights @ each.effects, np.arange(len(layout.groups)) < fixed_waves
-    columns = series.features + prepared.at_first[None]
-    # These are what the fixed waves add, and what they and the user's features add.
-    added = jnp.stack([jnp.where(is_wave, effects, 0.0), effects]) @ columns.T
-    level = (weights @ each.level - prepared.at_first @ effects)[None]
-    sums = jnp.concatenate([level, level + (weights @ each.season)[None] + added])
-    with_season = jax.vmap(lambda x: x.is_seasonal)(candidates)
-    known_waves = jnp.sum(jnp.where(is_wave, determined(best.weights), 0.0))
-
-    count = jnp.sum(series.counted, dtype=unit.dtype)
-    for_each_value = log_likelihood(series, best) / count - jnp.log(unit)
-    price = _LOG_LIKELIHOOD_PER_BREAK * (prepared.outliers + prepared.shifts).astype(unit.dtype)
-    return Outcome(
-        mixture,
-        *moments(mixture),
-        errors=errors_of(series, layout, best, steps),
-        seasonal=(weights @ with_season.astype(unit.dtype) > 0.5)
-        | (known_waves > _MIN_KNOWN_WAVES_FOR_A_SEASON),
-        counts=jnp.zeros((), bool),
-        sums=unit * from_scale(scale, sums),
-        exposures=_exposures(
-            series, scale, level[0, series.last], (weights @ each.last_season)[None] + added
-        ),
-        log_likelihood=for_each_value * (count + 1) - price,
+    one = jnp.ones_like(unit)
+    tails = Tails(prepared.floor, unit, doubt, stretch * jump, one, passes, closures.lasting)
+    chances = series.future(jnp.roll(closures.chances, -prepared.first), steps)
+    mixture = Mixture(
+        medians, *_calm_and_rough(series, scale, spreads), weights, scale, tails, chances[:, None]
     )
+
+    with_season = weights @ jax.vmap(lambda x: x.is_seasonal)(candidates).astype(unit.dtype)
+    known_waves = jnp.sum(determined(best.weights)[:fixed_waves])
+    seasonal = (
+        (with_season > 0.5) | (known_waves > _MIN_KNOWN_WAVES_FOR_A_SEASON) | closures.seasonal
+    )
+    errors = errors_of(series, layout, best, steps)
+    return Outcome(mixture, errors, seasonal, unknown, series, candidates, each, weights)
 
 
 def or_as_counts(prepared: Prepared, gaussian: Outcome) -> Outcome:
-    """The outcome as counts if they are small, or have many zeros and are the more likely so.
+    """The outcome as counts, if they are small and have many zeros.
 
     The seasons and features that the Gaussian candidates found become the counts' exposure.
     """
-    series, exposures = prepared.series, gaussian.exposures
-    y = jnp.where(prepared.many_zeros, prepared.original, np.nan)
-    found = _if_any(prepared.many_zeros, y, exposures[1], series.start, gaussian.errors)
-    mean = series.future(found.rate * exposures[1], len(found.spread))[:, None]
-    spread, zero = found.spread[:, None], jnp.zeros_like(prepared.unit)
-    as_counts = gaussian._replace(
-        mixture=Mixture(
-            medians=jnp.tile(mean, (1, 3)),
-            spreads=jnp.tile(spread, (1, 3)),
-            weights=jnp.array([1, 0, 0], y.dtype),
-            scale=jnp.int32(VALUES),
-            tails=Tails(zero, prepared.unit, zero, zero, found.dispersion, jnp.zeros((), bool)),
-        ),
-        mean=mean,
-        std=of_counts(mean, spread, found.dispersion).moments().std,
-        errors=found.errors,
-        counts=jnp.ones((), bool),
-        sums=found.rate[None] * jnp.concatenate([jnp.ones_like(y)[None], exposures]),
+    series, each, weights = gaussian.series, gaussian.each, gaussian.weights
+    effects = weights @ each.last_season + series.features @ (weights @ each.effects)
+    exposure = exposures_of(prepared, gaussian, effects[None])[0]
+    y = jnp.where(prepared.is_counts, prepared.original, np.nan)
+    found = _if_any(prepared.is_counts, y, exposure, series.start, gaussian.errors)
+    mean = series.future(found.rate * exposure, len(found.spread))
+    zero, no = jnp.zeros_like(prepared.unit), jnp.zeros((), bool)
+    as_counts = gaussian.mixture._replace(
+        medians=jnp.tile(mean[:, None], (1, 3)),
+        spreads=jnp.tile(found.spread[:, None], (1, 3)),
+        weights=jnp.array([1, 0, 0], y.dtype),
+        scale=jnp.int32(VALUES),
+        tails=Tails(zero, prepared.unit, zero, zero, found.setting[2], no, zero),
     )
-    likelier = prepared.many_zeros & (found.log_likelihood > gaussian.log_likelihood)
-    chosen = prepared.small_counts | likelier
-    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), as_counts, gaussian)
+    mixture, errors = jax.tree.map(
+        lambda a, b: jnp.where(prepared.is_counts, a, b),
+        (as_counts, found.errors),
+        (gaussian.mixture, gaussian.errors),
+    )
+    return gaussian._replace(mixture=mixture, errors=errors, counts=found)
 
 
-def _within_reach(prepared: Prepared, candidates: Candidate) -> tuple[Series, Candidate]:
-    """Compress future features that lie far outside their past range.
+def _within_reach(
+    prepared: Prepared, layout: Layout, candidates: Candidate
+) -> tuple[Series, Candidate, Bool[Array, " rows"]]:
+    """Draw in the features where they lie far outside their past range; and `Outcome.unknown`.
 
     In a model of log y, a feature's effect on y grows exponentially. So its excess over `_REACH`
     is put through the same log or square root as y, and the effect then grows about in proportion.
     No observed row has such an excess, so the fit stays as it is.
     """
-    series, scale = prepared.series, candidates.scale[0]
+    series, scale, weights = prepared.series, candidates.scale[0], candidates.weights
     columns = series.features + prepared.at_first[None]
     excess = jnp.maximum(abs(columns) - _REACH, 0)
     kept = on_scale(scale, 1 + excess) - on_scale(scale, jnp.ones_like(excess))
     change = jnp.where((excess > 0) & (scale != VALUES), jnp.sign(columns) * (kept - excess), 0.0)
+
+    variances = weights.scale[:, None] * jnp.diagonal(weights.cov, axis1=1, axis2=2)
+    is_known = jnp.any(weights.mean**2 > _MIN_WEIGHT_IN_SD**2 * variances, axis=0)
+    unknown = (abs(columns) > FAR) & ~is_known[None]
+    change = jnp.where(unknown, -columns, change)
+    # The groups of a calendar overlap, so the others stand in for one that was never met.
+    is_alone = np.array([layout.groups.count(x) == 1 for x in layout.groups], bool)
     loadings = candidates.loadings + series.future(change, candidates.loadings.shape[1])[None]
     return (
         series._replace(features=series.features + change),
         candidates._replace(loadings=loadings),
+        jnp.any(unknown & is_alone[None], axis=1),
     )
 
 
-def _widening_of_roots(scale: Array, ratio: Array) -> Array:
-    """The factor for the spread of roots whose centre is `ratio` standard deviations above zero.
-
-    The mean of the values is the mean square of their roots. With many zeros, part of the Gaussian
-    lies below zero and is cut off. One step of Newton's method gives that part's share back.
-    """
-    u = jnp.clip(jnp.where(scale == ROOTS, ratio, np.inf), 0, 10)
-    cut_off = (1 + u**2) * norm.cdf(-u) - u * norm.pdf(u)
-    return jnp.sqrt(1 + cut_off / norm.cdf(u))
+def _calm_and_rough(series: Series, scale: Array, spreads: Array) -> tuple[Array, Array]:
+    """The spreads in either future. Those of a long series were checked against its own past."""
+    since = series.start - series.last + jnp.arange(len(spreads), dtype=np.int32)[:, None]
+    growth = _ROUGH_AT_ONCE + _ROUGH_FOR_EACH_STEP * since.astype(spreads.dtype)
+    added = spreads * jnp.sqrt(growth / jnp.sum(~jnp.isnan(series.y), dtype=spreads.dtype))
+    added = jnp.where(scale == LOGS, jnp.minimum(added, _MAX_ROUGHNESS_OF_LOGS), added)
+    both = _CALM * spreads, jnp.hypot(spreads, added)
+    return jax.tree.map(lambda x: jnp.where(series.is_long, spreads, x), both)
 
 
 def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Array, Array]:
@@ -169,7 +173,7 @@ def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Ar
     trailing = outliers & (rows > prepared.series.last)
     errors = on_scale(scale, jnp.where(outliers, prepared.with_outliers, 1.0)) - expected
     doubt = jnp.minimum(_DOUBT * jnp.sum(trailing, dtype=expected.dtype), _MAX_DOUBT)
-    before, after = on_scale(scale, prepared.last_shift)
+    before, after = on_scale(scale, prepared.breaks.last_shift)
     undone = _SHIFT_DOUBT * _SHIFT_DOUBT_LEFT**prepared.since_shift
     jump = jnp.where(doubt > 0, mean_where(trailing, errors), before - after)
     doubt = jnp.where(doubt > 0, doubt, jnp.where(undone > _MIN_DOUBT, undone, 0.0))
@@ -184,10 +188,10 @@ def _doubt(prepared: Prepared, scale: Array, expected: Array) -> tuple[Array, Ar
     return doubt, jnp.where(doubt > 0, jump, 0.0), passes
 
 
-def _exposures(
-    series: Series, scale: Array, last_level: Array, effects: Float[Array, "k rows"]
-) -> Array:
-    """The factors by which some effects on a scale change the series' usual value."""
+def exposures_of(prepared: Prepared, outcome: Outcome, effects: Float[Array, "k rows"]) -> Array:
+    """The factors by which some effects, on the candidates' scale, change the usual value."""
+    series, scale, each = outcome.series, outcome.candidates.scale[0], outcome.each
+    last_level = outcome.weights @ (each.level[:, series.last] - each.effects @ prepared.at_first)
     series, last_level, effects = jax.lax.stop_gradient((series, last_level, effects))
     seen = ~jnp.isnan(series.y)
     # Beside the mean of a series that started late, any effect would look enormous.
@@ -199,8 +203,8 @@ def _exposures(
 
 def _if_any(needed: Array, y: Array, exposure: Array, start: Array, like: Errors) -> Counts:
     """`forecast_counts`, which is skipped if no series of a batch needs it."""
-    y, like, one = *jax.lax.stop_gradient((y, like)), jnp.ones((), y.dtype)
-    unused = Counts(jnp.ones_like(y), jnp.ones_like(like.observation[:, 0]), one, like, one)
+    y, like, ones = *jax.lax.stop_gradient((y, like)), jnp.ones(3, y.dtype)
+    unused = Counts(jnp.ones_like(y), jnp.ones_like(like.observation[:, 0]), ones, like)
     return jax.lax.cond(
         running.any_series(needed),
         lambda: forecast_counts(y, exposure, start, like),

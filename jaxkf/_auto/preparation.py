@@ -1,4 +1,4 @@
-"""From a call's arrays to the series that the candidates see: without units, padding or breaks."""
+"""From a call's arrays to the series that the candidates see: without units, closures or breaks."""
 
 from typing import Any, NamedTuple
 
@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .breaks import breaks_in
+from .breaks import Breaks, breaks_in
 from .candidates import LONG, Series
-from .counts import SMALL, has_many_zeros, zeros_are_scattered
+from .closures import Closures, closures_in
+from .counts import are_rare_counts
 from .features import without_units
-from .scales import LOGS, mean_where, suitable
+from .scales import LOGS, suitable
 from .seasons import MIN_PERIODS_FOR_A_SEASON, Waves
 
 # A season must gain so much log-likelihood: one for each of its two variances. Small counts are far
@@ -43,15 +44,15 @@ class Prepared(NamedTuple):
     Attributes:
         series: it is divided by `unit`. Its features are the fixed waves and then the user's.
         with_outliers: its values before the outliers were set aside.
-        original: its values as they were given.
+        original: its values as they were given, but for the closed steps.
         first: the row of the call at which it starts.
         at_first: the features there, which have been subtracted from them.
         scales: those on which it may be modelled.
         floor: the least value that may be forecast.
-        last_shift: as in `Breaks`.
-        since_shift: how many values have been seen since then; infinite if there was none.
-        many_zeros: whether it may be taken as counts.
-        small_counts: whether it must be.
+        closures: those of the call's own rows.
+        breaks: their rows start at row `first_seen` of the call.
+        since_shift: how many values were seen since the last shift; infinite if there was none.
+        is_counts: whether it is to be taken as counts.
     """
 
     series: Series
@@ -62,24 +63,31 @@ class Prepared(NamedTuple):
     at_first: Float[Array, " k"]
     scales: Bool[Array, " 3"]
     floor: Array
-    outliers: Array
-    shifts: Array
-    last_shift: Float[Array, " 2"]
+    closures: Closures
+    breaks: Breaks
+    first_seen: Array
     since_shift: Array
-    many_zeros: Array
-    small_counts: Array
+    is_counts: Array
+
+    @property
+    def outliers(self) -> Bool[Array, " rows"]:
+        """The rows of the call that were set aside as such."""
+        return jnp.roll(self.breaks.outliers, self.first_seen) | self.closures.surprising
 
 
-def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prepared:
+def prepared(
+    given: Given, periods: tuple[float, ...], groups: tuple[int, ...], may_be_counts: bool
+) -> Prepared:
     """The series of a call, whose features are in these groups."""
     y = given.values
+    has_floor = (jnp.nanmin(y) >= 0) & ~given.allow_negative
+    is_counts = may_be_counts & are_rare_counts(y)
+    closures = closures_in(y, given.features, periods, may_be_negative=~has_floor)
+    y = jnp.where(closures.closed, np.nan, y)
     seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=np.int32)
     first, last = jnp.argmax(seen).astype(np.int32), jnp.max(jnp.where(seen, rows, 0))
     largest = jax.lax.stop_gradient(jnp.nanmax(abs(y)))
     unit = jnp.where(largest > 0, largest, 1.0)
-    many_zeros = may_be_counts & has_many_zeros(y)
-    small_counts = many_zeros & (mean_where(y > 0, y) < SMALL)
-    many_zeros &= small_counts | zeros_are_scattered(y)
 
     def if_spanned(waves: Waves) -> Array:
         spanned = (last - first + 1).astype(y.dtype) >= MIN_PERIODS_FOR_A_SEASON * waves.periods
@@ -96,7 +104,7 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
         return jnp.column_stack([fixed, jnp.roll(features, -row, axis=0)])
 
     values = values_from(first, y / unit)
-    breaks = breaks_in(values, drifting, columns_from(first), wanted=~small_counts)
+    breaks = breaks_in(values, drifting, columns_from(first), wanted=~is_counts)
     # The series is moved once more if its first values are outliers.
     kept = jnp.where(breaks.outliers, np.nan, breaks.y)
     skipped = jnp.argmax(~jnp.isnan(kept)).astype(np.int32)
@@ -108,15 +116,12 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
         waves=given.drifting,
         spans_season=jnp.any(drifting != 0),
         features=columns - columns[:1],
-        season_price=jnp.where(small_counts, _SEASON_PRICE_FOR_COUNTS, _SEASON_PRICE).astype(
-            y.dtype
-        ),
+        season_price=jnp.where(is_counts, _SEASON_PRICE_FOR_COUNTS, _SEASON_PRICE).astype(y.dtype),
         is_long=jnp.sum(~jnp.isnan(kept)) >= LONG,
     )
     # A square is never negative, and the roots of small counts are no nearer to Gaussian.
-    scales = suitable(kept) & jnp.stack([True, ~given.allow_negative & ~small_counts, True])
+    scales = suitable(kept) & jnp.stack([True, ~given.allow_negative & ~is_counts, True])
     after_all = ~jnp.isnan(values) & (rows >= jnp.max(jnp.where(breaks.shifts, rows, 0)))
-    has_floor = (jnp.nanmin(y) >= 0) & ~given.allow_negative
     return Prepared(
         series=series,
         with_outliers=values_from(skipped, breaks.y),
@@ -126,10 +131,9 @@ def prepared(given: Given, groups: tuple[int, ...], may_be_counts: bool) -> Prep
         at_first=columns[0],
         scales=jnp.where(given.on_logs & (jnp.nanmin(kept) > 0), np.arange(3) == LOGS, scales),
         floor=jnp.where(has_floor, jnp.zeros_like(unit), -np.inf),
-        outliers=jnp.sum(breaks.outliers, dtype=np.int32),
-        shifts=jnp.sum(breaks.shifts, dtype=np.int32),
-        last_shift=breaks.last_shift,
+        closures=closures,
+        breaks=breaks,
+        first_seen=first - skipped,
         since_shift=jnp.where(jnp.any(breaks.shifts), jnp.sum(after_all, dtype=y.dtype), np.inf),
-        many_zeros=many_zeros,
-        small_counts=small_counts,
+        is_counts=is_counts,
     )

@@ -5,7 +5,7 @@ The filter's gains do not depend on y, so they whiten each feature just as they 
 The result is that of `components.regression` with those variances as its prior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,14 @@ from .. import _linalg as la
 from .._pytree import changed
 from .._statespace import LinearModel
 from .._statespace.dispatch import InOrder
-from .._statespace.system import Initial, System
+from .._statespace.system import Initial, System, extended
 from .features import membership
 
 TASKS = InOrder(has_root=False)
 """The candidates are well conditioned, so the covariance form serves."""
 
 _ROUNDS = 3
+_MAX_BLOCK = 16  # The normal equations are solved for this many weights at a time.
 # These limit a group's prior variance, as a multiple of the scale of the noise.
 _MIN_VARIANCE, _MAX_VARIANCE = 1e-8, 1e12
 
@@ -79,21 +80,39 @@ def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
     return -(found.totals.log_det + count * (jnp.log(scale) + mean_square / scale)) / 2
 
 
+def _with_columns(model: LinearModel, features: Float[Array, "rows k"]) -> System:
+    """That of y = h x - features β + noise, with a column of the mean for each entry of β."""
+    system = finite_system(model)
+    mean = la.pad_zeros(system.initial.mean[:, None], features.shape[1], 0, 1)
+    return changed(
+        system,
+        initial=changed(system.initial, mean=mean),
+        observation=changed(system.observation, offset=la.pad_zeros(-features, 0, 1, 1)[:, None]),
+    )
+
+
 def innovations_of(
     model: LinearModel, features: Float[Array, "rows k"], y: Float[Array, " rows"]
 ) -> Innovations:
-    """Filter y = h x - features β + noise, with a column of the mean for each entry of β."""
-    system, count = finite_system(model), features.shape[1]
-    system = changed(
-        system,
-        initial=changed(
-            system.initial, mean=la.pad_zeros(system.initial.mean[:, None], count, 0, 1)
-        ),
-        observation=changed(system.observation, offset=la.pad_zeros(-features, 0, 1, 1)[:, None]),
-    )
+    """Filter each feature, and y, with the same gains."""
+    system, count = _with_columns(model, features), features.shape[1]
     mean, cov, _ = TASKS.in_columns(system, y[:, None], ("expected",)).by_step.beliefs.expected
     values = la.pad_zeros(jnp.where(jnp.isnan(y), 0, y)[:, None], count, 0, axis=1)
     return Innovations(values - mean[:, 0], cov[:, 0, 0])
+
+
+def smoothed_columns(
+    model: LinearModel, features: Float[Array, "rows k"], y: Array, Z: Float[Array, "rows m n"]
+) -> tuple[Float[Array, "rows m k+1"], Float[Array, "rows m m"]]:
+    """Smooth each feature, and y, likewise. These are the means and the covariance of Z x."""
+    return TASKS.run("smooth", _smooth, (), _with_columns(model, features), y[:, None], Z)
+
+
+def _smooth(passes: Any, system: System, y: Array, Z: Array) -> tuple[Array, Array]:
+    rows = passes.padded_steps(len(y))
+    wanted = la.Sparse(la.pad_zeros(Z, 0, rows - len(y)), la.Sparse.of(Z[0]).pattern)
+    found = passes.smooth(*extended(system, y, rows), wanted)
+    return found.mean[: len(y)], found.cov[: len(y)]
 
 
 def filtered_states(model: LinearModel, y: Float[Array, " rows"]) -> Float[Array, "rows n"]:
@@ -157,7 +176,30 @@ def solve_ridge(gram: Float[Array, "k+1 k+1"], precisions: Float[Array, " k"]) -
     """Regress the last column on the others, by the normal equations."""
     # Where columns repeat one another, a precision below the rounding of the sums would be lost.
     rounding = jax.lax.stop_gradient(la.rounding(gram.dtype) * 16 * abs(la.diagonal(gram)[:-1]))
-    root = la.cholesky(gram[:-1, :-1] + jnp.diag(precisions + rounding))
-    inverse = la.solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
+    inverse = _inverse_root(gram[:-1, :-1] + jnp.diag(precisions + rounding))
     mean = inverse.T @ (inverse @ gram[:-1, -1])
-    return Solution(mean, inverse.T @ inverse, 2 * jnp.sum(jnp.log(la.diagonal(root))))
+    return Solution(mean, inverse.T @ inverse, -2 * jnp.sum(jnp.log(la.diagonal(inverse))))
+
+
+def _inverse_root(A: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """L⁻¹, where L Lᵀ = A. By blocks, most of the work is products of matrices."""
+    count = -(-len(A) // _MAX_BLOCK)
+    size = -(-len(A) // count)
+    eye, blocks = jnp.eye(size, dtype=A.dtype), np.arange(count * size, dtype=np.int32) // size
+
+    def of_block(block: Array) -> Array:
+        return la.solve_lower(la.cholesky(block), eye)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        # The columns before block j are free by now, so they hold what has become of the identity.
+        rows = jax.lax.dynamic_slice_in_dim(rest, j * size, size)
+        pivot = of_block(jax.lax.dynamic_slice_in_dim(rows, j * size, size, axis=1))
+        rows = pivot @ jax.lax.dynamic_update_slice_in_dim(rows, eye, j * size, axis=1)
+        of_root = jnp.where((blocks > j)[None], rows, 0.0)
+        return jnp.where((blocks == j)[None], 0.0, rest) - of_root.T @ rows, rows - of_root
+
+    if count == 1:
+        return of_block(A)
+    padded = jnp.eye(len(blocks), dtype=A.dtype).at[: len(A), : len(A)].set(A)
+    rows = jax.lax.scan(eliminate, padded, np.arange(count, dtype=np.int32))[1]
+    return rows.reshape(padded.shape)[: len(A), : len(A)]

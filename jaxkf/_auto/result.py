@@ -22,6 +22,7 @@ from .scales import LOGS, ROOTS, VALUES
 
 TRENDS = ("level", "drift", "damped")
 CHOICES = ("weights", "seasonal", "log", "root", "counts", "outliers", "shifts")
+MIXTURE_BY_STEP = ("_medians", "_spreads", "_rough_spreads", "_chances")
 
 
 @record
@@ -39,7 +40,8 @@ class AutoForecast:
         seasonal: whether they have a season.
         log: whether they describe the logarithm of the series.
         status: what went wrong, if anything. With `Status.CONSTANT` or `Status.TOO_SHORT`, `mean`
-            and `median` are the last value, and `std` is zero or infinite.
+            and `median` are the last value, and `std` is zero or infinite. With
+            `Status.UNKNOWN_EFFECT`, a feature is held at its usual value and the rest holds.
         root: whether they describe its square root.
         counts: whether the forecast is of negative binomial counts, around a wandering level.
         outliers: how many values were set aside.
@@ -55,6 +57,8 @@ class AutoForecast:
     status: Status
     _medians: Float[Array, "steps 3"]
     _spreads: Float[Array, "steps 3"]  # These are standard deviations, on the chosen scale.
+    _rough_spreads: Float[Array, "steps 3"]
+    _chances: Float[Array, "steps 1"]  # These are the probabilities that the steps are open.
     root: Bool[Array, ""]
     counts: Bool[Array, ""]
     outliers: Int[Array, ""]
@@ -79,9 +83,9 @@ class AutoForecast:
         axis = self.mean.ndim - 2
         steps = self.mean.shape[axis]
         size = running.padded_length(steps, self, level)
-        medians, spreads = (running.padded(x, size, None, axis) for x in self._mixture()[:2])
-        mixture = self._mixture()._replace(medians=medians, spreads=spreads)
-        ends = _interval(mixture, self._counts_if_any(), (1 - level) / 2)
+        by_step = {name[1:]: getattr(self, name) for name in MIXTURE_BY_STEP}
+        padded = {name: running.padded(x, size, None, axis) for name, x in by_step.items()}
+        ends = _interval(self._mixture()._replace(**padded), self._counts_if_any(), (1 - level) / 2)
         return running.trimmed(ends, steps, axis=axis)
 
     @in_own_precision
@@ -101,21 +105,32 @@ class AutoForecast:
     def __str__(self) -> str:
         if is_traced(self) or np.shape(self.weights) != (len(TRENDS),):
             return repr(self)
-        if not self.ok:
+        if not has_choices(self.status):
             return str(self.status)
         return f"{self.status}\n{in_words(**{name: getattr(self, name) for name in CHOICES})}"
 
     def _mixture(self) -> Mixture:
         xp: Any = jnp if is_traced(self) else np
         scale = xp.where(self.log, LOGS, xp.where(self.root, ROOTS, VALUES)).astype(np.int32)
-        return Mixture(self._medians, self._spreads, self.weights, scale, self._tails)
+        spreads = self._spreads, self._rough_spreads
+        return Mixture(self._medians, *spreads, self.weights, scale, self._tails, self._chances)
 
     def _counts_if_any(self) -> Array | None:
         """None spares compiling for counts where it is known that there are none."""
         return self.counts if is_traced(self.counts) or np.any(np.asarray(self.counts)) else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases knew neither closed steps nor a rough future.
+        state = {
+            "_chances": np.ones_like(state["mean"]),
+            "_rough_spreads": state["_spreads"],
+        } | state
         vars(self).update(state if "median" in state else added_since(state))
+
+
+def has_choices(status: Status) -> Any:
+    """Whether a forecast of this status comes from a model."""
+    return status.ok | (status == Status.UNKNOWN_EFFECT)
 
 
 def in_words(
@@ -171,7 +186,7 @@ def _interval(mixture: Mixture, counts: Array | None, tail: Array) -> tuple[Arra
 @la.full_precision
 def _mean_and_median(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
     def of_series(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
-        return moments(mixture)[0], median_of(mixture, counts)
+        return moments(mixture, counts)[0], median_of(mixture, counts)
 
     return _for_each_series(of_series, mixture)(mixture, counts)
 

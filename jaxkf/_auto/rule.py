@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
@@ -25,12 +25,13 @@ from .._pytree import changed
 from .._status import Status, first_status
 from .ahead import MAX_STEPS_CHECKED
 from .candidates import LONG, Layout, window_for
-from .counts import has_many_zeros
+from .counts import are_rare_counts
+from .explanation import Explanation, explained, season_name
 from .features import Features, checked_features
-from .mixture import Tails, median_of
+from .mixture import Tails, median_of, moments, moments_if_open
 from .outcomes import by_trends, or_as_counts
 from .preparation import Given, prepared
-from .result import AutoForecast
+from .result import MIXTURE_BY_STEP, AutoForecast, has_choices
 from .scales import LOGS, ROOTS
 from .seasons import (
     MAX_DRIFTING_HARMONICS,
@@ -47,20 +48,6 @@ _NUMBERS_FOR_A_STEP = 1000  # Each step ahead takes about this much memory.
 _EXPECTED_CALLS = 10  # Those that a direct call's program will serve.
 
 
-class Parts(NamedTuple):
-    """What makes up the series at each row of y and each step ahead, given the rows up to it.
-
-    Attributes:
-        level: in the units of y.
-        seasons: what all the seasons add to that.
-        effects: what the features add to both.
-    """
-
-    level: Float[Array, " rows"]
-    seasons: Float[Array, " rows"]
-    effects: Float[Array, " rows"]
-
-
 class _Settings(NamedTuple):
     """What decides the shape of the program."""
 
@@ -70,6 +57,7 @@ class _Settings(NamedTuple):
     bands: tuple[int, ...]  # Those of the fixed waves.
     may_be_long: bool
     may_be_counts: bool
+    parts: tuple[str, ...] | None  # The names that `explained` takes, if that is wanted.
 
 
 @widening
@@ -86,8 +74,9 @@ def auto_forecast(
     It sets outliers aside and takes level shifts out of the history. The likelihood then chooses
     among the values, their square roots and their logs, and whether there is a season. Three trends
     are averaged by their past errors: a level, a level with a fixed drift, and a trend damped by
-    0.9. Counts with many zeros get a negative binomial. It is pure, so it works under `jax.jit`,
-    `jax.vmap` and `batch`.
+    0.9. Small counts with many zeros get a negative binomial. Zeros before a launch or in a closure
+    are no history, and a step that a season or a feature always closes is forecast as zero. It is
+    pure, so it works under `jax.jit`, `jax.vmap` and `batch`.
 
     Args:
         y: the observations, (T,) or (T, 1). NaN means missing. NaN at the end is time that has
@@ -117,10 +106,12 @@ def forecast(
     allow_negative: bool = False,
     on_logs: bool = False,
     may_be_counts: bool = True,
-) -> tuple[AutoForecast, Parts]:
-    """`auto_forecast` and its parts; with `on_logs`, on logs whatever the likelihood says.
+    parts: tuple[str, ...] | None = None,
+) -> tuple[AutoForecast, Explanation | None]:
+    """`auto_forecast`; with `on_logs`, on logs whatever the likelihood says.
 
-    A caller who knows that the series has not `has_many_zeros` can spare compiling for that.
+    A caller who knows that the values are not rare counts can spare compiling for those. With
+    `parts`, which names the part that each feature belongs to, there is an explanation too.
     """
     steps, periods = as_count("steps", steps, least=1), checked_periods(period)
     check_size("steps", steps, _NUMBERS_FOR_A_STEP)
@@ -134,7 +125,7 @@ def forecast(
     features, groups = checked_features(features, y, steps, y.dtype)
     if running.is_direct(y, features):
         may_be_counts = bool(
-            has_many_zeros(np.where(np.isnan(features[: len(y)]).any(1), np.nan, y))
+            are_rare_counts(np.where(np.isnan(features[: len(y)]).any(1), np.nan, y))
         )
 
     size = running.shared_length(len(y), y, features) or len(y)
@@ -145,7 +136,12 @@ def forecast(
     periods = tuple(x for x in periods if size >= MIN_PERIODS_FOR_A_SEASON * x)
     drifting, fixed = waves_for(periods, rows, y.dtype)
     may_be_counts = may_be_counts and not (on_logs or allow_negative)
-    settings = _Settings(horizon, periods, groups, bands_of(fixed), may_be_long, may_be_counts)
+    if parts is not None:
+        seasons = [min(periods, key=lambda x: abs(x - own)) for own in fixed.periods.tolist()]
+        parts = *map(season_name, (min(periods, default=1), *seasons)), *parts
+    settings = _Settings(
+        horizon, periods, groups, bands_of(fixed), may_be_long, may_be_counts, parts
+    )
     given = Given(
         running.padded(y, rows),
         running.padded(features, rows, fill=None),
@@ -156,10 +152,10 @@ def forecast(
         on_logs=np.bool_(on_logs),
         allow_negative=np.bool_(allow_negative),
     )
-    found, parts = _auto_forecast(settings, given)
-    by_step = {x: getattr(found, x) for x in ("mean", "median", "std", "_medians", "_spreads")}
-    found = changed(found, _errors=found._errors.trimmed(steps), **running.trimmed(by_step, steps))
-    return found, running.trimmed(parts, len(y) + steps)
+    found, explanation = _auto_forecast(settings, given)
+    names = "mean", "median", "std", *MIXTURE_BY_STEP
+    by_step = running.trimmed({name: getattr(found, name) for name in names}, steps)
+    return changed(found, _errors=found._errors.trimmed(steps), **by_step), explanation
 
 
 def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effort:
@@ -173,8 +169,8 @@ def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effo
     effort=lambda settings, given: effort(len(given.y), settings.periods, _EXPECTED_CALLS),
 )
 @la.full_precision
-def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Parts]:
-    series = prepared(given, settings.groups, settings.may_be_counts)
+def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Explanation | None]:
+    series = prepared(given, settings.periods, settings.groups, settings.may_be_counts)
     bands = len(set(settings.bands))
     layout = Layout(
         groups=(*settings.bands, *(bands + group for group in settings.groups)),
@@ -189,7 +185,10 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
     y, mixture = given.values, outcome.mixture
     seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=np.int32)
     wanted = (jnp.arange(settings.steps, dtype=np.int32) < given.steps)[:, None]
-    sound = jnp.isfinite(outcome.mean) & jnp.isfinite(outcome.std) & (mixture.spreads > 0)
+    is_counts = series.is_counts if settings.may_be_counts else None
+    mean, std = moments(mixture, is_counts)
+    sound = jnp.isfinite(mean) & jnp.isfinite(std) & (mixture.spreads > 0)
+    unknown = outcome.series.future(outcome.unknown[:, None], settings.steps)
     lacking = (rows >= given.length)[:, None] & jnp.isnan(given.features)
     status = first_status(
         (jnp.any(jnp.isinf(y)), Status.INVALID_DATA),
@@ -198,35 +197,39 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Par
         (jnp.sum(seen) < _MIN_VALUES, Status.TOO_SHORT),
         (jnp.nanmax(y) == jnp.nanmin(y), Status.CONSTANT),
         (jnp.any(wanted & ~sound), Status.NOT_FINITE),
+        (jnp.any(wanted & unknown & (mixture.chances > 0)), Status.UNKNOWN_EFFECT),
     )
-    is_rounded = rounding_share(y[:, None], outcome.std[0]) > IMPRECISE_REGRESSION
+    noise = moments_if_open(mixture, is_counts)[1][0]
+    is_rounded = rounding_share(y[:, None], noise) > IMPRECISE_REGRESSION
     found = AutoForecast(
-        mean=outcome.mean,
-        median=median_of(mixture, outcome.counts if settings.may_be_counts else None),
-        std=outcome.std,
+        mean=mean,
+        median=median_of(mixture, is_counts),
+        std=std,
         weights=mixture.weights,
         seasonal=outcome.seasonal,
         log=mixture.scale == LOGS,
         status=status,
         _medians=mixture.medians,
         _spreads=mixture.spreads,
+        _rough_spreads=mixture.rough_spreads,
+        _chances=mixture.chances,
         root=mixture.scale == ROOTS,
-        counts=outcome.counts,
-        outliers=jnp.where(outcome.counts, 0, series.outliers),
-        shifts=jnp.where(outcome.counts, 0, series.shifts),
+        counts=series.is_counts,
+        outliers=jnp.sum(series.outliers, dtype=np.int32),
+        shifts=jnp.sum(series.breaks.shifts, dtype=np.int32),
         _tails=mixture.tails,
         _errors=outcome.errors,
     )
-    parts = jnp.diff(jnp.maximum(outcome.sums, series.floor), axis=0, prepend=0)
-    parts = jnp.roll(parts, series.first, axis=1)
-    parts = jnp.where(status.ok & (rows >= series.first)[None], parts, np.nan)
     found = _unless_ok(found, last_value=y[jnp.max(jnp.where(seen, rows, 0))])
     status = first_status((status.ok & is_rounded, Status.IMPRECISE), otherwise=status)
-    return changed(found, status=status), Parts(*parts)
+    if settings.parts is None:
+        return changed(found, status=status), None
+    explanation = explained(given, series, layout, outcome, settings.parts)
+    return changed(found, status=status), explanation
 
 
 def _unless_ok(found: AutoForecast, last_value: Array) -> AutoForecast:
-    """A forecast whose status is not OK holds the last value or NaN, and no choices."""
+    """A forecast that comes from no model holds the last value or NaN, and no choices."""
     short, constant = found.status == Status.TOO_SHORT, found.status == Status.CONSTANT
     value = jnp.where(short | constant, last_value, np.nan)
     std = jnp.where(short, np.inf, jnp.where(constant, jnp.zeros_like(value), np.nan))
@@ -239,7 +242,9 @@ def _unless_ok(found: AutoForecast, last_value: Array) -> AutoForecast:
         status=found.status,
         _medians=value,
         _spreads=std,
+        _rough_spreads=std,
+        _chances=1.0,
         _tails=changed(Tails.plain(np.zeros((), value.dtype)), floor=found._tails.floor),
         _errors=changed(jax.tree.map(jnp.zeros_like, found._errors), observation_var=1.0),
     )
-    return jax.tree.map(lambda a, b: jnp.where(found.ok, a, b), found, plain)
+    return jax.tree.map(lambda a, b: jnp.where(has_choices(found.status), a, b), found, plain)

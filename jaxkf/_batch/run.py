@@ -1,12 +1,14 @@
 """Run a function of one series over many."""
 
 import functools
+import logging
 import math
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -32,6 +34,8 @@ from .program import (
 
 _MAX_LAYOUTS_REMEMBERED = 16  # By a batched function. Tracing again is cheap.
 _SECONDS_BEFORE_A_BAR = 1.0  # Unless one was asked for.
+# A line is logged once the time so far has grown by this share, within these limits in seconds.
+_GROWTH_BETWEEN_LINES, _SECONDS_BETWEEN_LINES = 0.25, (10.0, 300.0)
 
 
 def batch(
@@ -60,7 +64,8 @@ def batch(
             None if all series share it. Keyword arguments always have that axis.
         devices: The local devices to use; by default, all. The results are on the first.
         progress: Whether to draw a bar on standard error. By default one appears on a terminal,
-            after a second.
+            after a second. Unless this is False, a long run also tells the logger "jaxkf.batch"
+            how far it has come, at level INFO.
 
     >>> run = jaxkf.batch(lambda y, power: jnp.sum(y**power), in_axes=(0, None))
     >>> run(np.arange(6.0).reshape(3, 2), 2.0).tolist()
@@ -139,26 +144,44 @@ def _execute(
     size = count * sum(x.size * x.dtype.itemsize for x in program.raw_outputs)
     fits = batches.can_hold(device, size)
     mine = hosts.share(count, jax.process_index())
-    # tqdm takes None to mean that a bar is drawn only on a terminal.
-    hidden = True if sys.stderr is None else None if progress is None else not progress
-    delay = 0 if progress else _SECONDS_BEFORE_A_BAR
-    new_bar = functools.partial(tqdm, total=len(mine), unit=" series", disable=hidden, delay=delay)
     if count and fits and batches.is_accelerator(device) and not several_hosts:
-        with new_bar() as bar:
-            return jax.device_put(_on_devices(program, arguments, bar), device)
+        with _reporting(count, progress) as report:
+            return jax.device_put(_on_devices(program, arguments, report), device)
 
     leaves = [on_host(leaf) for leaf in arguments.mapped]
     if several_hosts:
         hosts.check_same_input(leaves, count, arguments.shared)
     results = [_aligned((count, *x.shape), x.dtype) for x in program.raw_outputs]
     together = hosts.failing_together() if several_hosts else nullcontext()
-    with together, new_bar() as bar:
+    with together, _reporting(len(mine), progress) as report:
         for done in _fill(results, program, leaves, arguments.shared, mine):
-            bar.update(done)
+            report(done)
     if several_hosts:
         for result in results:
             hosts.exchange(result)
     return jax.device_put(results, home, may_alias=True) if fits else results
+
+
+@contextmanager
+def _reporting(total: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
+    """A function that takes each number of series done, and tells a bar and the log."""
+    # tqdm takes None to mean that a bar is drawn only on a terminal.
+    hidden = True if sys.stderr is None else None if progress is None else not progress
+    delay = 0 if progress else _SECONDS_BEFORE_A_BAR
+    start, done, last_line = time.monotonic(), 0, 0.0
+
+    def report(count: int) -> None:
+        nonlocal done, last_line
+        bar.update(count)
+        done, seconds = done + count, time.monotonic() - start
+        wait = np.clip(_GROWTH_BETWEEN_LINES * last_line, *_SECONDS_BETWEEN_LINES)
+        if progress is not False and seconds >= last_line + wait:
+            last_line, left = seconds, tqdm.format_interval(seconds * (total - done) / done)
+            text = f"{done:,} of {total:,} series in {tqdm.format_interval(seconds)}"
+            logging.getLogger("jaxkf.batch").info("%s, and about %s to go", text, left)
+
+    with tqdm(total=total, unit=" series", disable=hidden, delay=delay) as bar:
+        yield report
 
 
 def _runner(program: ChunkProgram, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
@@ -183,7 +206,9 @@ def _runner(program: ChunkProgram, shared: list[Any]) -> tuple[Callable[[list[An
     return run, 1 if is_alone else batches.in_flight(program.devices)
 
 
-def _on_devices(program: ChunkProgram, arguments: Arguments, bar: tqdm) -> list[Any]:
+def _on_devices(
+    program: ChunkProgram, arguments: Arguments, report: Callable[[int], None]
+) -> list[Any]:
     """All the results, without taking them, or any input that is on a device, to the host."""
     (run, _), count, size = _runner(program, arguments.shared), arguments.count, program.size
 
@@ -196,7 +221,7 @@ def _on_devices(program: ChunkProgram, arguments: Arguments, bar: tqdm) -> list[
     for start in range(0, count, size):
         parts.append(run([rows(leaf, start) for leaf in arguments.mapped]))
         jax.block_until_ready(parts[-2:-1])  # One chunk runs while the next is on its way.
-        bar.update(min(size, count - start))
+        report(min(size, count - start))
     return jax.block_until_ready(_joined(parts, count))
 
 

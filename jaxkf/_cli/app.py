@@ -34,9 +34,9 @@ _COMPONENTS = (
 )
 _FORECASTERS = f"auto, the default; auto:PERIOD; or components {_COMPONENTS}"
 Names = list[str] | None
-Model = Annotated[
-    Names,
-    _option(f"Components {_COMPONENTS} It is trend if left out; forecast also has auto.", "A+B"),
+Model = Annotated[Names, _option(f"Components {_COMPONENTS} It is trend if left out.", "A+B")]
+Smoother = Annotated[
+    Names, _option(f"trend, the default; auto; auto:PERIOD; or components {_COMPONENTS}", "A+B")
 ]
 Forecaster = Annotated[Names, _option(_FORECASTERS, "A+B")]
 Forecasters = Annotated[Names, _option(f"{_FORECASTERS} Repeat it to compare models.", "A+B")]
@@ -155,9 +155,9 @@ def fit(*, model: Model = None, log: Log = False, family: Family = None) -> None
 
 @_on_a_table()
 def smooth(
-    *, model: Model = None, log: Log = False, family: Family = None, level: Level = _USUAL_LEVEL
+    *, model: Smoother = None, log: Log = False, family: Family = None, level: Level = _USUAL_LEVEL
 ) -> None:
-    """Split each series into its components, and fill its gaps."""
+    """Split each series into its components, and fill its gaps. With auto, flag its outliers."""
 
 
 @_on_a_table()
@@ -172,6 +172,9 @@ def forecast(
     ] = False,
     total: Annotated[
         bool, _flag("--total", "Write each series' sum over the horizon, not each step.")
+    ] = False,
+    parts: Annotated[
+        bool, _flag("--parts", "Add the level, seasons and effects that make up auto's mean.")
     ] = False,
     allow_negative: AllowNegative = False,
     level: Level = _USUAL_LEVEL,

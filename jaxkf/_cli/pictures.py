@@ -17,6 +17,7 @@ from .._tables.reading.steps import MONDAY
 
 _ONE_PANEL = ("forecast", "backtest")
 _MOST_ORIGINS = 200
+_MIN_PART_DRAWN = 0.01  # A part's range must be this share of the widest one's.
 _STYLE: Any = {"text.parse_math": False, "date.converter": "concise"}
 
 
@@ -32,7 +33,7 @@ def draw(
     level = own.get("level", [0.95])[-1]
     picture, most = _PICTURES[command], 6 if command in _ONE_PANEL else 4
     if answer.chosen is not None:
-        picture, most = _forecasts_with_parts, MAX_SERIES_DRAWN_IN_PARTS
+        picture, most = _in_parts, MAX_SERIES_DRAWN_IN_PARTS
     chosen = np.flatnonzero(answer.delivered)[:most].tolist()
     if len(chosen) < answer.delivered.sum():
         note(f"the picture shows the first {len(chosen)} series")
@@ -117,29 +118,41 @@ def _forecasts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level
         _forecast(ax, answer, grid, series, level, least_history=200)
 
 
-def _forecasts_with_parts(
-    figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float
-) -> None:
-    """Under each automatic forecast lie its level, and what the seasons and features add to it."""
-    records = answer.records
-    has_features = {
-        "holidays": records.source.options.get("holidays") is not None,
-        "regressors": bool(records.roles.regressors),
-    }
-    effects = " and ".join(name for name, given in has_features.items() if given)
-    names = ["level", "seasons", *([effects] if effects else [])]
+def _in_parts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
+    """Under what auto made of each series, past or future, lie those of its parts that matter."""
+    parts = {series: answer.extras[series] for series in chosen}
+    sizes = [{name: np.ptp(x) for name, x in own.items()} for own in parts.values()]
+    names = [
+        name
+        for name in sizes[0]
+        if name == "level" or any(x[name] > _MIN_PART_DRAWN * max(x.values()) for x in sizes)
+    ]
     panels = _panels(
         figure, 1 + len(names), len(chosen), sharex="col", height_ratios=[2] + [1] * len(names)
     )
     figure.set_figheight(4 + 1.5 * len(names))
     for (top, *below), series in zip(panels.T, chosen, strict=True):
-        times, past = _forecast(top, answer, grid, series, level, least_history=400)
+        if "outlier" in answer.columns:
+            times, past = _with_outliers(top, answer, series, level)
+        else:
+            times, past = _forecast(top, answer, grid, series, level, least_history=400)
         top.set_xlabel(answer.chosen[series].replace("; ", "\n", 1), fontsize="small")
-        parts = answer.extras[series][:, -len(times) :]
-        for ax, name, part in zip(below, names, parts, strict=False):
+        for ax, name in zip(below, names, strict=True):
+            part = parts[series][name][-len(times) :]
             ax.plot(times[:past], part[:past], color="0.25", linewidth=0.8)
             ax.plot(times[past - 1 :], part[past - 1 :], color="C0", linewidth=1)
-            ax.set_ylabel(name.replace(" and ", " and\n"))
+            ax.set_ylabel("".join(filter(str.isprintable, name))[:20])
+
+
+def _with_outliers(ax: Any, answer: Any, series: int, level: float) -> tuple[np.ndarray, int]:
+    """Draw a smoothed series, and ring its outliers. Give the times, all of which are past."""
+    rows = answer.series == series
+    times, observed = _shown(answer, answer.times[rows]), answer.columns["observed"][rows]
+    plots.bands(_estimate(answer, rows), times, data=observed, level=level, ax=ax)
+    odd = answer.columns["outlier"][rows]
+    ax.plot(times[odd], observed[odd], "o", color="C3", fillstyle="none")
+    _title(ax, answer, series)
+    return times, len(times)
 
 
 def _backtests(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:

@@ -120,7 +120,7 @@ def _models(command: str, given: list[str] | None, family: str | None) -> list[s
             f"{command} takes one --model, and got {len(given)}; join components with +, as in "
             "trend+seasonal:12, or compare models with jaxkf backtest"
         )
-    # Auto serves only to forecast, and chooses its own family.
+    # Auto chooses its own family.
     is_auto = command in ("forecast", "backtest") and family is None
     return list(dict.fromkeys(given or ["auto" if is_auto else "trend"]))
 
@@ -135,8 +135,8 @@ def _compute(
         fits, predictions = regress_records(records, own["max_order"], own["level"])
         return {"": predictions if own["predict"] else fits}, "", predictions
     from .._tables.backtest import backtest_grid
-    from .._tables.forecasts import forecast_grid
-    from .._tables.statespace import fit_grid, smooth_grid
+    from .._tables.forecasts import forecast_grid, smooth_grid
+    from .._tables.statespace import fit_grid
 
     specs = own.pop("model")
     if command == "backtest":
@@ -148,7 +148,7 @@ def _compute(
     elif command == "smooth":
         answer = smooth_grid(specs[0], grid, **own)
     else:
-        answer = forecast_grid(specs[0], grid, **own)
+        answer = forecast_grid(specs[0], grid, drawing=drawing, **own)
     return {specs[0]: answer.totals or answer}, specs[0], answer
 
 
@@ -163,7 +163,11 @@ class _Notes(logging.Handler):
     last = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (text := record.getMessage()) != self.last:
+        text = record.getMessage()
+        if record.name == "jaxkf.batch":
+            if not sys.stderr.isatty():  # A terminal has the bar.
+                say(text, "progress")
+        elif text != self.last:
             say(text, "note", "cyan")
         self.last = text
 

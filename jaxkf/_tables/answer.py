@@ -37,7 +37,7 @@ class Answer:
     series: np.ndarray
     times: np.ndarray | None = None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
-    extras: dict[int, np.ndarray] = field(default_factory=dict)
+    extras: dict[int, Any] = field(default_factory=dict)
     origins: np.ndarray | None = None
     chosen: np.ndarray | None = None
     totals: "Answer | None" = None

@@ -1,4 +1,4 @@
-"""Forecast each series of a grid, with a model that was named or one that is chosen."""
+"""Forecast or smooth each series of a grid, with a model that was named or one that is chosen."""
 
 from typing import Any
 
@@ -6,14 +6,29 @@ import numpy as np
 
 from .._inputs import as_count
 from .answer import Answer, checked_levels
-from .auto import forecast_auto
-from .models import Auto, Model, forecaster_for
+from .auto import forecast_auto, smooth_auto
+from .models import Auto, Model, forecaster_for, model_option
 from .observations import model_steps
 from .reading.grid import Grid, rows_of
 from .reading.source import TableError, note
-from .statespace import forecast_components, note_autocorrelation
+from .statespace import forecast_components, note_autocorrelation, smooth_components
 
 MAX_STEPS_AHEAD, MAX_ROWS = 100_000, 100_000_000
+
+
+def smooth_grid(
+    spec: Any, grid: Grid, level: Any, *, log: bool = False, family: Any = None
+) -> Answer:
+    """A row for each step of each series, gaps included."""
+    spec, levels = forecaster_for(grid, spec, family), checked_levels(grid.records.source, level)
+    series, positions = rows_of(grid.lengths)
+    answer = Answer(grid.records, series, grid.times(series, positions))
+    answer.columns["observed"] = grid.values()
+    if isinstance(spec, Auto):
+        smooth_auto(spec, grid, answer, levels, log)
+    else:
+        smooth_components(spec, grid, answer, levels, log)
+    return answer
 
 
 def forecast_grid(
@@ -26,7 +41,9 @@ def forecast_grid(
     family: Any = None,
     from_latest: bool = False,
     total: bool = False,
+    parts: bool = False,
     allow_negative: bool = False,
+    drawing: bool = False,
 ) -> Answer:
     """A row for each of the `steps` steps after the last value of each series, or of the table."""
     source = grid.records.source
@@ -34,11 +51,19 @@ def forecast_grid(
     steps = checked_steps(steps, len(grid.lengths))
     source.check_flag("from_latest", from_latest)
     source.check_flag("total", total)
+    source.check_flag("parts", parts)
+    if parts and not isinstance(spec, Auto):
+        raise TableError(
+            f"{source.option('parts', True)} needs {model_option(source, 'auto')}; smooth gives "
+            "the components of a named model"
+        )
     grid = grid.to_latest() if from_latest else grid
     _note_early_ends(grid)
     if _lacking_regressors(grid, steps).all():
         raise TableError(_no_regressors(steps))
-    return forecasts(spec, grid, steps, levels, log, notes=True, total=total)
+    return forecasts(
+        spec, grid, steps, levels, log, notes=True, total=total, parts=parts, drawing=drawing
+    )
 
 
 def checked_steps(steps: Any, count: int) -> int:
@@ -61,6 +86,8 @@ def forecasts(
     *,
     notes: bool,
     total: bool = False,
+    parts: bool = False,
+    drawing: bool = False,
 ) -> Answer:
     """The forecasts from the end of each series; with `notes`, what the fits have shown is told."""
     count = len(grid.lengths)
@@ -75,7 +102,9 @@ def forecasts(
         origins = grid.times(each := np.arange(count), grid.lengths - 1)
         answer.totals = Answer(grid.records, each, times[steps - 1 :: steps], origins=origins)
     if isinstance(spec, Auto):
-        forecast_auto(spec, grid, answer, ahead, levels, log, notes=notes)
+        forecast_auto(
+            spec, grid, answer, ahead, levels, log, notes=notes, parts=parts, drawing=drawing
+        )
     else:
         patterned = forecast_components(spec, grid, answer, ahead, levels, log)
     lacking = answer.delivered & _lacking_regressors(grid, steps)
@@ -121,9 +150,14 @@ def _note_early_ends(grid: Grid) -> None:
 
 
 def _finish_totals(answer: Answer, totals: Answer, steps: int) -> None:
-    """Give the totals the sums of the steps' means, and the statuses of their series."""
+    """Give the totals the sums of the steps' means, and the statuses of their series.
+
+    Any parts of the means add up too.
+    """
     totals.statuses, totals.reasons = answer.statuses, answer.reasons
     totals.delivered, totals.chosen = answer.delivered, answer.chosen
-    mean = totals.columns["mean"] = answer.columns["mean"].reshape(-1, steps).sum(axis=1)
+    for name in "mean", *(x for x in answer.columns if x not in totals.columns):
+        totals.columns[name] = answer.columns[name].reshape(-1, steps).sum(axis=1)
+    mean = totals.columns["mean"]
     for column in totals.columns.values():
         column[np.isnan(mean) | np.isinf(column)] = np.nan

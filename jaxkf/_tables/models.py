@@ -93,8 +93,8 @@ def model_for(source: Source, spec: Any, family: Any = None) -> components.Compo
     """The model that a user gave for a table, as components or as text."""
     if _auto_arguments(spec) is not None:
         raise TableError(
-            f"{model_option(source, spec)} averages several models, so it serves only forecast and "
-            f"backtest; here name one, as in {model_option(source, 'trend+seasonal:12')}"
+            f"{model_option(source, spec)} averages several models, so it has no parameters to "
+            f"show; here name one, as in {model_option(source, 'trend+seasonal:12')}"
         )
     if isinstance(spec, str):
         spec = parse_model(spec, model_option(source, spec))
@@ -154,7 +154,7 @@ def _component(term: str) -> components.Components:
     if name not in _FORMS:
         forms = ", ".join(form for form, _ in _FORMS.values())
         raise ValueError(
-            f"{name!r} is no component; take auto, which chooses a model to forecast with, or join "
+            f"{name!r} is no component; take auto, which chooses a model, or join "
             f"any of these with +: {forms}"
         )
     form, counts = _FORMS[name]

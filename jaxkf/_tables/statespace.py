@@ -21,7 +21,6 @@ from ..components import Components
 from ..diagnostics import ljung_box
 from .answer import (
     Answer,
-    checked_levels,
     distinct_levels,
     forecast_columns,
     moments,
@@ -189,17 +188,13 @@ def fit_grid(
     return answer
 
 
-def smooth_grid(
-    spec: Any, grid: Grid, level: Any, *, log: bool = False, family: Any = None
-) -> Answer:
-    """A row for each step of each series, gaps included."""
-    records = grid.records
-    spec, levels = model_for(records.source, spec, family), checked_levels(records.source, level)
-    series, positions = rows_of(grid.lengths)
-    answer = Answer(records, series, grid.times(series, positions))
+def smooth_components(
+    spec: Components, grid: Grid, answer: Answer, levels: list[float], log: bool
+) -> None:
+    """Fill in every step of the past: the series less its noise, and each component."""
     answer.parts_are_signals = spec._observed is not None
-    answer.columns["observed"] = grid.values()
-    steps, patterned = model_steps(spec, grid, series, positions), np.zeros(len(grid.lengths), bool)
+    steps = model_steps(spec, grid, *rows_of(grid.lengths))
+    patterned = np.zeros(len(grid.lengths), bool)
     for members, y, features, fits, _ in _fits(spec, grid, answer, log):
         patterned[members] = _autocorrelated(
             grid, y, each(_filter_one, spec, y, features, fits.params)
@@ -213,7 +208,6 @@ def smooth_grid(
             columns[name], columns[f"{name}_std"] = moments(parts[name][0], parts[name][1], log)
         answer.fill(members, columns, steps)
     note_autocorrelation(spec, grid, answer, patterned, log)
-    return answer
 
 
 def forecast_components(
