@@ -20,6 +20,8 @@ from .seasons import MIN_PERIODS_FOR_A_SEASON
 
 # A cause of zeros is as likely as not once it has gained this much log-likelihood.
 _PRICE = 5.0
+# The rate of small counts wanders, so that long runs of zeros come by chance. They must gain more.
+_PRICE_OF_A_RUN_OF_COUNTS = 18.0
 _MAX_CAUSES = 12
 # A cause that leaves less than this share of the usual chance of being open leaves none.
 _SURELY_CLOSED = 0.05
@@ -81,13 +83,15 @@ def closures_in(
     rows, is_zero, is_open = jnp.arange(len(y), dtype=np.int32), y == 0, abs(y) > 0
     opens = jnp.sum(is_open, dtype=y.dtype)
     is_enough = opens >= _MIN_OPEN_VALUES
-    are_amounts = is_enough & ~may_be_negative & ~are_small_counts(y)
+    are_counts = are_small_counts(y)
+    are_amounts = is_enough & ~may_be_negative & ~are_counts
+    price = jnp.where(are_counts, _PRICE_OF_A_RUN_OF_COUNTS, _PRICE).astype(y.dtype)
     first, last = jnp.argmax(is_open), jnp.max(jnp.where(is_open, rows, 0))
 
     def evidence(run: Array, zeros: Array) -> Array:
         """The log odds that a run of this length is a closure, rather than some of the `zeros`."""
         run = run.astype(y.dtype)
-        return _gain(run, 0 * run, jnp.sum(zeros, dtype=y.dtype) - run, opens) - _PRICE
+        return _gain(run, 0 * run, jnp.sum(zeros, dtype=y.dtype) - run, opens) - price
 
     early = is_zero & (rows < first)
     before_launch = early & is_enough & (evidence(jnp.sum(early), is_zero) > 0)

@@ -236,7 +236,9 @@ def possible_starts(times: np.ndarray, step: np.timedelta64) -> list[np.ndarray]
     )
 
 
-def features_at(times: np.ndarray, step: np.timedelta64, calendar: Calendar) -> Features:
+def features_at(
+    times: np.ndarray, step: np.timedelta64, calendar: Calendar, with_empty: bool = False
+) -> Features:
     """The features of the steps at these times, each of which is about so long."""
     starts, stops = _days_covered(times, step)
     days = np.arange(starts.min(), stops.max())
@@ -254,7 +256,7 @@ def features_at(times: np.ndarray, step: np.timedelta64, calendar: Calendar) -> 
             for wave in np.cos, np.sin:
                 name = f"holiday {wave.__name__} {harmonic}"
                 columns["hours", name] = off * wave(2 * np.pi * harmonic * turns).round(12)
-    columns = {key: x for key, x in columns.items() if x.any()}
+    columns = {key: x for key, x in columns.items() if with_empty or x.any()}
     values = np.array(list(columns.values()), float).reshape(-1, len(times)).T
     return Features(values, tuple(x[1] for x in columns), tuple(x[0] for x in columns))
 

@@ -108,7 +108,7 @@ def explained(
     is_product = (smoothed.scale == LOGS) & (sums[-1:] > 0)
     if_open = jnp.where(is_product, sums * mean / sums[-1:], sums + mean - sums[-1:])
     # Nothing is known of the seasons and features at a step that is always closed.
-    sums = jnp.vstack([jnp.where(chances > 0, if_open, sums[:1]), chances * mean])
+    sums = jnp.vstack([jnp.where(chances > 0, if_open, sums[:1]), chances * if_open[-1:]])
     parts = jnp.diff(sums, axis=0, prepend=0)
     is_late = (rows > prepared.first)[:, None] | (one_step.chances == 0)
     return Explanation(

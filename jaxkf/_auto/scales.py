@@ -40,8 +40,8 @@ def log_slopes(scale: Array, y: Float[Array, " rows"], counted: Bool[Array, " ro
     return jnp.sum(jnp.where(counted, slopes, 0.0))
 
 
-def suitable(y: Float[Array, " rows"]) -> Bool[Array, " 3"]:
-    """Which of the scales a series may be modelled on."""
+def suitable(y: Float[Array, " rows"], has_zeros: Array) -> Bool[Array, " 3"]:
+    """Which of the scales a series may be modelled on, if it `has_zeros` that were taken out."""
     least, enough = jnp.nanmin(y), jnp.sum(~jnp.isnan(y)) >= _MIN_VALUES_FOR_LOGS
     changes = jnp.diff(jnp.log(jax.lax.stop_gradient(y)))
     largest, distances = jnp.nanmax(abs(changes)), -jnp.diff(changes)
@@ -49,6 +49,8 @@ def suitable(y: Float[Array, " rows"]) -> Bool[Array, " 3"]:
     usual = quantile_where(~jnp.isnan(changes), abs(changes), 0.5)
     lognormal = (largest < _MAX_CHANGE_OVER_MEDIAN * usual) & (skewness > _MIN_SKEWNESS)
     dives = (largest > -float(np.log(_ZERO_SHARE_OF_NEIGHBOUR))) & ~lognormal
+    # Values that fade into those zeros, as sunlight does, would have logs without a bound.
+    dives |= has_zeros & (least < _ZERO_SHARE_OF_NEIGHBOUR * jnp.nanmean(y))
     return jnp.stack([True, enough & (least >= 0), enough & (least > 0) & ~dives])
 
 

@@ -63,7 +63,10 @@ def holidays_at(spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray) 
     if len(starts := possible_starts(times, grid.step.duration)) > 1:
         chosen = _datings(spec, grid, np.unique(series), times, starts, calendar)
         times, rows = np.unique(np.stack(starts)[chosen[series], rows], return_inverse=True)
-    features = features_at(times, grid.step.duration, calendar)
+    # A table that grows every night keeps its program if it has columns for the holidays to come.
+    # Steps of less than a day mostly span so few holidays that those would double the work.
+    with_empty = isinstance(spec, Auto) and bool(grid.step.duration >= np.timedelta64(1, "D"))
+    features = features_at(times, grid.step.duration, calendar, with_empty)
     if not isinstance(spec, Auto):
         features = _for_named_model(features, calendar, option)
     return Holidays(features, rows.reshape(steps.shape).astype(np.int32))
@@ -114,11 +117,11 @@ def note_holidays(grid: Grid, features: Features) -> None:
     """Tell what the option came to."""
     if grid.records.source.options.get("holidays") is None:
         return
-    named = [
-        x for x, group in zip(features.names, features.groups, strict=True) if group == "named"
-    ]
-    if named or features.names:
-        mention(f"the holidays are {listed(named or features.names, 4)}")
+    columns = zip(features.names, features.groups, features.values.any(axis=0), strict=True)
+    met = {name: group for name, group, is_met in columns if is_met}
+    if met:
+        named = [name for name, group in met.items() if group == "named"]
+        mention(f"the holidays are {listed(named or list(met), 4)}")
     else:
         note("none of the holidays falls within the table's times, so they change nothing")
 

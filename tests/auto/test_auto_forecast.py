@@ -135,10 +135,9 @@ def test_moments_and_intervals_are_those_of_the_mixture(scale):
     }[scale]
     found = auto(y)
     assert (found.log, found.root) == (scale == "log", scale == "root") and not found.outliers
-    weights, medians, spreads = map(
-        np.asarray, (found.weights, found._medians[-1], found._spreads[-1])
-    )
-    parts = stats.norm(forth(medians), spreads)
+    weights = np.outer([0.85, 0.15], found.weights).ravel()  # The future is calm, or rough.
+    spreads = np.append(found._spreads[-1], found._rough_spreads[-1])
+    parts = stats.norm(forth(np.tile(found._medians[-1], 2)), spreads)
     grid = np.linspace(parts.ppf(1e-14).min(), parts.isf(1e-14).max(), 20_001)
     density = parts.pdf(grid[:, None]) @ weights
     mean = integrate.trapezoid(back(grid) * density, grid)
@@ -274,6 +273,77 @@ def test_counts_keep_their_season():
     found = many(np.random.default_rng(2).poisson(rate[:T], (16, T)))
     assert found.counts.all() and found.seasonal.all()
     np.testing.assert_allclose(np.mean(np.asarray(found.mean), axis=0)[:, 0], rate[T:], 0.2, 0.3)
+
+
+def with_zeros(seed):
+    """Series of 72 months; which of the last twelve are closed; and the mean of the others."""
+    rng = np.random.default_rng(seed)
+    amounts, counts = rng.normal(400, 20, T + STEPS), rng.poisson(5, T + STEPS)
+    winter, never, launch = TIMES % 12 < 3, TIMES < 0, rng.integers(20, 36) > TIMES
+    return {
+        "winters": (amounts * ~winter, winter, 400),
+        "a launch": (amounts * ~launch, never, 400),
+        "winters of counts": (counts * ~winter, winter, 5),
+        "a launch of counts": (counts * ~launch, never, 5),
+        "winters of a balance": ((amounts - 1000) * ~winter, winter, -600),
+        "a fixed fee": (400.0 * ~winter, winter, 400),
+    }
+
+
+@pytest.mark.slow
+def test_closed_months_are_zero_in_float32_for_amounts_counts_and_balances():
+    cases = [(name, *case) for seed in range(20) for name, case in with_zeros(seed).items()]
+    names, Y, closed, usual = map(np.array, zip(*cases, strict=True))
+    found, closed = many(Y[:, :T]), closed[:, T:]
+    mean, ends = np.asarray(found.mean)[..., 0], np.asarray(found.interval())[..., 0]
+    assert np.all(found.ok) and not mean[closed].any() and not ends[:, closed].any()
+    errors = abs(np.mean(mean, axis=1, where=~closed) / usual - 1)
+    assert np.all(errors < np.where(usual == 5, 0.35, 0.06)), set(names[errors > 0.06])
+    paths = np.asarray(many(Y[:96, :T]).sample(jax.random.key(0), 400))[..., 0]
+    assert not paths.swapaxes(1, 2)[closed[:96]].any()
+
+
+def test_zeros_by_chance_are_expected_as_often_again():
+    y = np.where(np.random.default_rng(1).random(T) < 0.3, 0, 400 + 20 * NOISE[:T])
+    y[-1] = 400
+    found = auto(y)
+    share = 1 - np.asarray(found.mean) / 400
+    assert np.all((share > 0.15) & (share < 0.45)) and not found.outliers
+    assert not np.any(found.interval(0.8)[0]) and np.all(found.interval(0.05)[0] > 350)
+    np.testing.assert_allclose(found.std, 400 * np.sqrt(share * (1 - share)), 0.05)
+
+
+def test_a_lone_last_move_is_believed_if_such_moves_have_lasted():
+    changes = NOISE[:T] + 12 * np.isin(TIMES[:T], [10, 25, 40]) * (-1.0) ** TIMES[:T]
+    y = 500 + np.cumsum(changes)
+    moved, slip = auto(np.append(y[:-1], y[-2] - 12)), auto(np.append(y[:-1], y[-2] - 300))
+    assert abs(moved.median[0, 0] - (y[-2] - 12)) < 3 and abs(slip.median[0, 0] - y[-2]) < 3
+
+
+@pytest.mark.slow
+def test_intervals_allow_for_trends_that_turn():
+    rng = np.random.default_rng(4)
+    turns = np.maximum(TIMES - rng.integers(45, T + STEPS, (160, 1)), 0)
+    Y = 500 + rng.normal(size=turns.shape).cumsum(axis=1) + rng.normal(0, 0.8, (160, 1)) * turns
+    lower, upper = np.asarray(many(Y[:, :T]).interval())[..., 0]
+    assert np.mean((lower <= Y[:, T:]) & (Y[:, T:] <= upper)) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wobble", [0, 1e-4])
+def test_a_feature_that_hardly_moved_and_then_does_is_held_and_flagged(wobble):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        y, x = (
+            rng.normal(100, 5, T),
+            10 * (wobble > 0) * (1 + wobble * rng.uniform(-1, 1, T + STEPS)),
+        )
+        steady = auto(y, period=None, features=x)
+        x[T + 4 :] += 1
+        found = auto(y, period=None, features=x)
+        assert steady.ok and found.status == Status.UNKNOWN_EFFECT and "no season" in str(found)
+        np.testing.assert_allclose(found.mean, 100, atol=7)
+        np.testing.assert_allclose(found.mean[:4], steady.mean[:4])
 
 
 def test_a_forecast_is_pickled_under_its_public_name():

@@ -63,6 +63,20 @@ def test_whitened_features_give_the_dense_gaussian():
     assert weights.prior_vars[0] > 10 * weights.prior_vars[2]
 
 
+@pytest.mark.parametrize("count", [5, 37])
+def test_the_normal_equations_are_solved_by_blocks(count):
+    rng = np.random.default_rng(0)
+    columns, precisions = rng.normal(size=(50, count + 1)), rng.uniform(0.1, 2, count)
+    gram = columns.T @ columns
+    found, A = (
+        jax.jit(regression.solve_ridge)(gram, precisions),
+        gram[:-1, :-1] + np.diag(precisions),
+    )
+    assert_allclose(found.mean, np.linalg.solve(A, gram[:-1, -1]), 1e-8)
+    assert_allclose(found.cov, np.linalg.inv(A), 1e-8, 1e-12)
+    assert_allclose(found.log_det, np.linalg.slogdet(A)[1])
+
+
 def test_no_frequency_is_used_twice_and_the_shortest_period_drifts():
     drifting, fixed = seasons.waves_for(seasons.checked_periods([168, 24, 1]), 336, np.dtype(float))
     assert set(drifting.periods) == {24} and set(fixed.periods) == {168}

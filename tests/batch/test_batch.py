@@ -180,6 +180,15 @@ def test_a_bar_appears_on_a_terminal_for_long_work(monkeypatch, stream, wanted, 
     assert ("| 70/70 [" in text and text.endswith("\n")) if shown else text == ""
 
 
+@pytest.mark.parametrize(("wanted", "patience"), [(None, 0), (None, 600), (False, 0)])
+def test_long_work_is_logged(monkeypatch, caplog, wanted, patience):
+    monkeypatch.setattr("jaxkf._batch.run._SECONDS_BETWEEN_LINES", (patience, patience))
+    caplog.set_level("INFO", "jaxkf.batch")
+    jaxkf.batch(jnp.negative, 32, progress=wanted)(SERIES)
+    lines = [message.partition(" series in ")[0] for message in caplog.messages]
+    assert lines == ["32 of 70", "64 of 70", "70 of 70"] * (wanted is None and not patience)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

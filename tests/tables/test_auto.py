@@ -64,6 +64,111 @@ def test_a_backtest_learns_holidays_and_regressors_and_does_not_see_the_future(r
     assert not np.allclose(rows["mean"][28:], changed["mean"][28:])
 
 
+def ahead_of(Y, prices=1.0):
+    """Forecasts of twenty series' last 28 days, by the program that the backtest above compiles."""
+    days = pd.date_range("2023-01-01", periods=Y.shape[1])
+    frame = pd.DataFrame({"unique_id": np.arange(20).repeat(len(days)), "ds": np.tile(days, 20)})
+    frame["y"] = np.where(days < days[-28], Y, np.nan).ravel()
+    frame["price"] = np.broadcast_to(prices, Y.shape).ravel()
+    options = {"holidays": "US", "regressors": "price", "missing": "none"}
+    halves = (x for _, x in frame.groupby(frame.unique_id < 10, sort=False))
+    rows = pd.concat([tables.forecast("auto", x, 28, **options) for x in halves])
+    return {name: rows[name].to_numpy().reshape(20, 28) for name in COLUMNS[2:]}
+
+
+DAYS = pd.date_range("2023-01-01", "2025-01-04")
+NOISE = np.random.default_rng(2).normal(size=(20, len(DAYS)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("doubled", [DAYS.is_month_end, DAYS.day == 20], ids=["last", "20th"])
+def test_days_of_the_month_are_learned(doubled):
+    usual = 1000.0 * (1 + doubled)
+    np.testing.assert_allclose(ahead_of(usual + 30 * NOISE)["mean"] / usual[-28:], 1, atol=0.06)
+
+
+@pytest.mark.slow
+def test_a_regressor_or_a_holiday_can_say_that_a_shop_is_closed():
+    flags = np.random.default_rng(3).random(NOISE.shape) > 0.1
+    is_open = flags & ~((DAYS.month == 12) & (DAYS.day == 25))
+    flags[:, (DAYS.month == 12) & (DAYS.day == 25)] = True
+    found, is_open = ahead_of(is_open * (4000 + 200 * NOISE), flags * 1.0), is_open[:, -28:]
+    assert set(found["status"].flat) == {"OK"} and not found["upper"][~flags[:, -28:]].any()
+    assert np.all(found["median"][~is_open] == 0)
+    np.testing.assert_allclose(found["mean"][is_open], 4000, 0.08)
+
+
+@pytest.mark.slow
+def test_intervals_hold_on_holidays_whose_effect_varies():
+    features = jaxkf.holiday_features(DAYS, "US")
+    off = features.values[:, np.isin(features.groups, ["holiday", "beside"])].any(axis=1)
+    Y = 1000 + 20 * NOISE - off * np.random.default_rng(4).normal(300, 50, NOISE.shape)
+    found = ahead_of(Y)
+    inside = (found["lower"] <= Y[:, -28:]) & (Y[:, -28:] <= found["upper"])
+    assert inside[:, off[-28:]].mean() > 0.9 and 0.9 < inside[:, ~off[-28:]].mean() < 0.995
+
+
+@pytest.mark.slow
+def test_one_more_day_compiles_nothing(compilations):
+    ahead_of(1000 + NOISE[:, :-1], NOISE[::-1, :-1])
+    compilations.clear()
+    prices = np.where(DAYS[-5] > DAYS, 0, np.arange(20)[:, None] % 2)
+    found = ahead_of(1000 + NOISE, prices)
+    assert not compilations and list(found["status"][:2, 0]) == ["OK", "UNKNOWN_EFFECT"]
+    np.testing.assert_allclose(found["mean"], 1000, atol=3)
+
+
+def test_a_holiday_that_comes_into_a_short_table_brings_no_new_column():
+    grid = grid_of(pd.DataFrame({"ds": DAYS[100:160], "y": 1.0}), holidays="US")
+    spec = forecaster_for(grid, "auto")
+    before, after = (holidays_at(spec, grid, 0, np.arange(x)).features for x in (60, 100))
+    assert before.groups == after.groups and before.values.any(0).sum() < after.values.any(0).sum()
+
+
+def explained(past):
+    """Check that the parts add up, and give whether each value is in its one-step interval."""
+    parts = past.loc[:, "level":"closed"]
+    np.testing.assert_allclose(parts.sum(axis=1), past["mean"], atol=1e-9)
+    return (past.forecast_lower <= past.observed) & (past.observed <= past.forecast_upper)
+
+
+@pytest.mark.slow
+def test_smooth_shows_the_parts_and_the_outliers(command):
+    months, rng = np.arange(64), np.random.default_rng(0)
+    season, price = 20 * np.sin(2 * np.pi * months / 12), rng.normal(size=64)
+    level, closed = 300.0 + 150 * (months >= 40), (months % 12 == 7) | (months < 2)
+    y = (level + season - 9 * price + rng.normal(size=64) + 90 * (months == 25)) * ~closed
+    y[13] = np.nan
+    frame = pd.DataFrame({"ds": pd.date_range("2019-01-01", periods=64, freq="MS"), "p": price})
+    frame = pd.concat([frame.assign(id="a", y=y), frame.assign(id="b", y=7.0)[10:]])
+    result = command("smooth --model auto --regressors p --plot a.png", frame.to_csv(index=False))
+    past, flat = (x for _, x in pd.read_csv(io.StringIO(result.stdout)).groupby("id"))
+    inside = explained(past)
+    assert past.outlier.dtype == bool and np.flatnonzero(past.outlier).tolist() == [25]
+    assert not inside[[25, 40]].any() and inside.mean() > 0.85 and "1 outlier" in past.chosen[0]
+    assert not past.loc[closed, ["mean", "upper", "forecast_upper"]].any(axis=None)
+    truth = np.column_stack([level, season, -9 * (price - price[~closed].mean())])
+    found = past[["level", "season_12", "p_effect"]]
+    np.testing.assert_allclose(found[~closed], truth[~closed], atol=6)
+    signal = (level + season - 9 * price) * ~closed
+    assert np.mean((past.lower <= signal) & (signal <= past.upper)) > 0.8
+    assert np.all((past.upper < past.forecast_upper + 5)[20:40])
+    assert explained(flat).all() and set(flat.status) == {"CONSTANT"} and not flat.outlier.any()
+    assert matplotlib.image.imread("a.png").std() > 0.05
+
+
+@pytest.mark.thorough
+def test_the_parts_of_counts_add_up_in_the_past_and_ahead():
+    days = pd.date_range("2024-01-01", periods=200)
+    rate = np.array([2, 2, 2, 2, 2, 6, 0])[days.day_of_week]
+    frame = pd.DataFrame({"ds": days, "y": np.random.default_rng(0).poisson(rate)})
+    past, ahead = tables.smooth("auto", frame), tables.forecast("auto", frame, 7, parts=True)
+    assert explained(past).mean() > 0.93 and "as counts" in past.chosen[0]
+    assert np.mean(abs(past["mean"] - rate)) < 0.4 and not np.any(past.forecast_upper[1:] % 1)
+    np.testing.assert_allclose(ahead.loc[:, "level":"closed"].sum(axis=1), ahead["mean"], atol=1e-9)
+    assert ahead.season_7.idxmax() == 1 and ahead["mean"][2] == 0
+
+
 @pytest.mark.slow
 def test_the_command_totals_and_draws_with_a_file_of_events(command, riders):
     rng, weeks = np.random.default_rng(1), pd.date_range("2024-01-01", periods=44, freq="W-MON")
@@ -74,17 +179,20 @@ def test_the_command_totals_and_draws_with_a_file_of_events(command, riders):
         "events.csv", index=False
     )
     result = command(
-        "forecast shops.csv --model auto:1 --horizon 4 --holidays events.csv --total --plot a.png"
+        "forecast shops.csv --model auto:1 --horizon 4 --holidays events.csv --total --parts "
+        "--plot a.png"
     )
     shop, flat = pd.read_csv(io.StringIO(result.stdout)).itertuples()
     assert result.stdout.splitlines()[0].split(",") == [
         *COLUMNS[:2],
         "origin",
-        *COLUMNS[2:],
-        "chosen",
+        *COLUMNS[2:-1],
+        *("level", "autoregression", "holidays", "closed", "status", "chosen"),
     ]
     assert (shop.origin, shop.ds) == ("2024-09-30", "2024-10-28") and "no season" in shop.chosen
     assert shop.lower < 460 < shop.upper and abs(shop.mean - 460) < 4 and 1.5 < shop.std < 5
+    assert abs(shop.holidays - 60) < 3 and shop.level + shop.holidays == pytest.approx(shop.mean)
+    assert (flat.level, flat.holidays) == (28, 0)
     assert (flat.mean, flat.lower, flat.upper, flat.status) == (28, 28, 28, "CONSTANT")
     assert (
         "the holidays are '=sale'" in result.stderr
@@ -234,6 +342,13 @@ def test_events_are_in_the_table_s_code_page_or_in_utf_8(tmp_path, encoding):
     assert list(run._holidays(str(path), None, "cp1251", written=[]).events) == ["Ярмарка"]
 
 
+def test_the_command_writes_progress_to_a_log(monkeypatch, capsys):
+    monkeypatch.setattr("jaxkf._batch.run._SECONDS_BETWEEN_LINES", (0, 0))
+    with run.showing_notes():
+        jaxkf.batch(jax.numpy.negative, 2)(np.ones(4))
+    assert "progress: 2 of 4 series in 00:0" in capsys.readouterr().err
+
+
 def test_what_cannot_be_done_is_refused(sales):
     for spec, options, message in (
         ("auto:0", {}, "auto:PERIOD"),
@@ -247,6 +362,7 @@ def test_what_cannot_be_done_is_refused(sales):
             tables.forecast(spec, sales.long, 3, **options)
     with pytest.raises(ValueError, match="regressors do not cover"):
         tables.forecast("auto", sales.long.assign(price=1.0), 3, regressors="price")
-    for function in tables.fit, tables.smooth:
-        with pytest.raises(ValueError, match="only forecast and backtest"):
-            function("auto", sales.long)
+    with pytest.raises(ValueError, match="no parameters to show"):
+        tables.fit("auto", sales.long)
+    with pytest.raises(ValueError, match="parts=True needs spec='auto'"):
+        tables.forecast("level", sales.long, 3, parts=True)
