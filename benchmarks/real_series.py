@@ -1,4 +1,4 @@
-"""`auto_forecast` on days, hours and rare counts, and its speed beside MSTL and Prophet.
+"""`auto_forecast` on days, hours and rare counts, and its speed beside MSTL, Prophet and AutoETS.
 
 The series are read from a folder that is laid out as ``../shared/data/forecasting`` is.
 """
@@ -125,7 +125,12 @@ def dated_cases(folder: Path, name: str) -> list[Case]:
 
 def daily(folder: Path) -> None:
     cases = dated_cases(folder, "daily")
-    report("54 daily cases, with holidays", cases, forecasts(cases, DAYS), 7, 0.92)
+    report("54 daily cases, with holidays", cases, found := forecasts(cases, DAYS), 7, 0.92)
+    near = [np.asarray(x.features)[len(x.past) :].any(axis=1) for x in cases]
+    only = [
+        x._replace(future=np.where(at, x.future, np.nan)) for x, at in zip(cases, near, strict=True)
+    ]
+    table("Their days around holidays", ["% in the 95% interval"], [checks(only, found)[:1]])
     cases = [x._replace(features=None) for x in cases]
     report("54 daily cases, without", cases, forecasts(cases, DAYS), 7, 1.15)
 
@@ -205,6 +210,32 @@ def speed(folder: Path) -> None:
     table("Seconds for days with holidays", header, rows)
 
 
-def main(folder: Path = FOLDER, parts: Any = (speed, daily, hourly, nn5, m4, car_parts)) -> None:
+def second_night(_: Path, count: int = 2000) -> None:
+    """A table of simulated shops with a year of days, after a run on one day fewer."""
+    from statsforecast.models import AutoETS
+
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=366 + 28)
+    price, noise, steps = rng.normal(size=(3, count, len(days)))
+    logs = 0.03 * noise + 0.005 * steps.cumsum(axis=1) - 0.1 * price - 0.4 * (days.day_of_week >= 5)
+    Y = 1000 * np.exp(logs)
+    frame = pd.DataFrame(
+        {"unique_id": np.arange(count).repeat(len(days)), "ds": np.tile(days, count)}
+    )
+    frame = frame.assign(y=Y.ravel(), price=price.ravel())
+    for length, series in (365, min(count, 300)), (366, count):
+        night = frame.assign(y=frame.y.where(frame.ds < days[length]))[frame.unique_id < series]
+        start = time.process_time()
+        jaxkf.tables.forecast("auto", night, 28, holidays="US", regressors="price")
+        ours = (time.process_time() - start) / count
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        theirs = cpu_time(lambda: [AutoETS(7).forecast(y[:366], 28) for y in Y[:16]]) / 16
+    row = [f"{ours:.3f}", f"{theirs:.3f}", against(theirs / ours, 2), f"{peak:.2f}"]
+    table("CPU seconds for a shop", ["jaxkf", "AutoETS", "ratio", "peak GB"], [row])
+
+
+def main(
+    folder: Path = FOLDER, parts: Any = (speed, second_night, daily, hourly, nn5, m4, car_parts)
+) -> None:
     for part in parts:
         part(folder)

@@ -120,9 +120,8 @@ def prepared(
         is_long=jnp.sum(~jnp.isnan(kept)) >= LONG,
     )
     # A square is never negative, and the roots of small counts are no nearer to Gaussian.
-    scales = suitable(kept, jnp.any(closures.closed)) & jnp.stack(
-        [True, ~given.allow_negative & ~is_counts, True]
-    )
+    scales = suitable(kept, has_zeros=jnp.any(closures.closed))
+    scales &= jnp.stack([True, ~given.allow_negative & ~is_counts, True])
     after_all = ~jnp.isnan(values) & (rows >= jnp.max(jnp.where(breaks.shifts, rows, 0)))
     return Prepared(
         series=series,
