@@ -88,7 +88,7 @@ def ahead_of(
     unsupported = _unsupported(series, z - effect - season, states[:, 1])
     expected = jnp.sum(H * states, axis=1) + effect - unsupported
 
-    of_weights = jnp.sum(candidate.loadings @ weights.cov * candidate.loadings, axis=1)
+    of_weights = weights.variances_of(candidate.loadings)
     of_model = weights.scale * candidate.variances
     variance = of_model + weights.scale * of_weights
     # -2 log L / n is the log of an error variance. The damped trend has one more parameter.
@@ -138,15 +138,13 @@ def errors_of(series: Series, layout: Layout, candidate: Candidate, steps: int) 
     model = model_at(series, layout, candidate.trend, candidate.ratios)
     until_start = changed(finite_system(model), transition_count=series.start)
     zeros = jnp.where(series.counted[:, None], jnp.zeros((), loadings.dtype), np.nan)
-    if loadings.size:
-        loadings = loadings @ la.cholesky(jax.lax.stop_gradient(candidate.weights.cov))
     return Errors(
         first_cov=TASKS.in_columns(until_start, zeros, ()).final.cov,
         transition=jnp.asarray(model.transition),
         transition_var=jnp.asarray(model.transition_cov),
         observation=series.future(observation_rows(model, len(series.y)), steps),
         observation_var=jnp.reshape(model.observation_cov, ()),
-        loadings=loadings,
+        loadings=loadings @ jax.lax.stop_gradient(candidate.weights.root),
     )
 
 

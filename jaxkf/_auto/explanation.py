@@ -128,7 +128,7 @@ def _past_of(series: Series, layout: Layout, candidate: Candidate) -> _Past:
     mix = jnp.append(-weights.mean, 1)
 
     def moments(centre: Array, variance: Array, loadings: Array) -> Array:
-        variance += jnp.sum(loadings @ weights.cov * loadings, axis=1)
+        variance += weights.variances_of(loadings)
         spread = jnp.sqrt(weights.scale * jnp.maximum(variance, 0))
         return jnp.stack([origin + unit * (line + centre), unit * spread])
 

@@ -142,7 +142,7 @@ def _within_reach(
     kept = on_scale(scale, 1 + excess) - on_scale(scale, jnp.ones_like(excess))
     change = jnp.where((excess > 0) & (scale != VALUES), jnp.sign(columns) * (kept - excess), 0.0)
 
-    variances = weights.scale[:, None] * jnp.diagonal(weights.cov, axis1=1, axis2=2)
+    variances = weights.scale[:, None] * jnp.sum(weights.root**2, axis=2)
     is_known = jnp.any(weights.mean**2 > _MIN_WEIGHT_IN_SD**2 * variances, axis=0)
     unknown = (abs(columns) > FAR) & ~is_known[None]
     change = jnp.where(unknown, -columns, change)

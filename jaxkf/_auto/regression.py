@@ -36,7 +36,7 @@ class Innovations(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The posterior of the weights, whose covariance is `scale` times `cov`.
+    """The posterior of the weights, whose covariance is `scale` times `root` `root`ᵀ.
 
     Attributes:
         prior_vars: each weight's prior variance, over the scale.
@@ -45,17 +45,21 @@ class Weights(NamedTuple):
     """
 
     mean: Float[Array, " k"]
-    cov: Float[Array, "k k"]
+    root: Float[Array, "k k"]
     prior_vars: Float[Array, " k"]
     scale: Array
     log_likelihood: Array
 
+    def variances_of(self, loadings: Float[Array, "rows k"]) -> Float[Array, " rows"]:
+        """Those of some sums of the weights, over the scale."""
+        return jnp.sum((loadings @ self.root) ** 2, axis=1)
+
 
 class Solution(NamedTuple):
-    """A regression's weights, the inverse of their precision, and its log-determinant."""
+    """The weights, a root of their covariance, and their precision's log-determinant."""
 
     mean: Float[Array, " k"]
-    cov: Float[Array, "k k"]
+    root: Float[Array, "k k"]
     log_det: Array
 
 
@@ -139,14 +143,14 @@ def regressed(
     log_det = jnp.sum(jnp.where(seen, jnp.log(variances), 0.0))
 
     def result(solution: Solution, prior_vars: Array) -> Weights:
-        mean, cov, narrowing = solution
+        mean, root, narrowing = solution
         errors = white @ jnp.append(-mean, 1)
         scale = at_least_rounding((jnp.sum(errors**2) + jnp.sum(mean**2 / prior_vars)) / count)
         narrowing += jnp.sum(jnp.log(prior_vars))
         height = -(count * (jnp.log(2 * np.pi * scale) + 1) + log_det + narrowing) / 2
-        return Weights(mean, cov, prior_vars, scale, height)
+        return Weights(mean, root, prior_vars, scale, height)
 
-    nothing = result(Solution(0 * prior_vars, jnp.diag(prior_vars), 0 * count), prior_vars)
+    nothing = result(Solution(0 * prior_vars, jnp.diag(prior_vars**0.5), 0 * count), prior_vars)
     if not groups:
         return nothing
     gram, members = white.T @ white, membership(groups, dtype)
@@ -164,7 +168,7 @@ def regressed(
 
 def determined(weights: Weights) -> Float[Array, " k"]:
     """The share of each weight's prior variance that the data have removed."""
-    return 1 - jnp.diagonal(weights.cov) / weights.prior_vars
+    return 1 - jnp.sum(weights.root**2, axis=1) / weights.prior_vars
 
 
 def at_least_rounding(scale: Array) -> Array:
@@ -178,7 +182,7 @@ def solve_ridge(gram: Float[Array, "k+1 k+1"], precisions: Float[Array, " k"]) -
     rounding = jax.lax.stop_gradient(la.rounding(gram.dtype) * 16 * abs(la.diagonal(gram)[:-1]))
     inverse = _inverse_root(gram[:-1, :-1] + jnp.diag(precisions + rounding))
     mean = inverse.T @ (inverse @ gram[:-1, -1])
-    return Solution(mean, inverse.T @ inverse, -2 * jnp.sum(jnp.log(la.diagonal(inverse))))
+    return Solution(mean, inverse.T, -2 * jnp.sum(jnp.log(la.diagonal(inverse))))
 
 
 def _inverse_root(A: Float[Array, "k k"]) -> Float[Array, "k k"]:

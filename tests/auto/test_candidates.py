@@ -59,7 +59,7 @@ def test_whitened_features_give_the_dense_gaussian():
     assert_allclose(errors @ np.append(weights.mean, -1), C[T:, seen] @ solved, 1e-7)
     loads = (X * weights.prior_vars)[seen]
     cov = np.diag(weights.prior_vars) - loads.T @ np.linalg.solve(past, loads)
-    assert_allclose(weights.cov, cov, 1e-6, 1e-9)
+    assert_allclose(weights.root @ weights.root.T, cov, 1e-6, 1e-9)
     assert weights.prior_vars[0] > 10 * weights.prior_vars[2]
 
 
@@ -73,7 +73,7 @@ def test_the_normal_equations_are_solved_by_blocks(count):
         gram[:-1, :-1] + np.diag(precisions),
     )
     assert_allclose(found.mean, np.linalg.solve(A, gram[:-1, -1]), 1e-8)
-    assert_allclose(found.cov, np.linalg.inv(A), 1e-8, 1e-12)
+    assert_allclose(found.root @ found.root.T, np.linalg.inv(A), 1e-8, 1e-12)
     assert_allclose(found.log_det, np.linalg.slogdet(A)[1])
 
 
