@@ -115,7 +115,9 @@ def ahead_of(
         moved = (events @ weights.mean) ** 2
         moved /= moved + of_model[lag - 1]
         checked = jnp.where(seen & (rows >= 3 * lag), moved, 0.0)
-        fitted = jnp.sum(determined(weights) * jnp.max(checked[:, None] * (events != 0), axis=0))
+        fitted = jnp.sum(
+            determined(weights) * jnp.max(jnp.where(events != 0, checked[:, None], 0.0), axis=0)
+        )
         own = (checked @ squares + misfit) / (jnp.maximum(jnp.sum(checked) - fitted, 0) + 1)
         excess = jnp.where(series.is_long, jnp.maximum(own - misfit, 0), 0.0) * of_model[lag - 1]
         of_events = excess * series.future(moved, len(variance))

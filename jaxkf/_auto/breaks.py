@@ -41,9 +41,9 @@ _QUANTILE, _QUANTILE_OF_NORMAL, _MEDIAN_OF_NORMAL = 0.6, 0.84, 0.67
 _LASTING, _WINDOWS_IN_A_SERIES = 0.6, 30
 # It must be followed by some witnesses: more of them in a longer series, within these limits.
 _VALUES_FOR_EACH_WITNESS, _WITNESSES = 40, (2, 8)
-# The fewest witnesses will do if a gross change is this likely to last. Before any has been seen,
-# the ordinary changes count as so many gross ones.
-_LIKELY_TO_LAST, _WEIGHT_OF_ORDINARY_CHANGES = 0.55, 2.0
+# The fewest witnesses will do if a gross change is this likely to last. The ordinary changes count
+# as some gross ones: the first number if they are mere noise, and the second if a random walk.
+_LIKELY_TO_LAST, _WEIGHTS_OF_ORDINARY_CHANGES = 0.55, (2.0, 8.0)
 # A last value then needs none, unless its change is this many times the greatest that has lasted.
 _MAX_LONE_CHANGE = 2.0
 # Too many breaks are no breaks, but the way in which the series behaves.
@@ -125,7 +125,8 @@ def breaks_in(
     gross = _BREAK_SIZE_IN_SD * jnp.maximum(found.sd, nearby)
 
     # Where past moves have lasted, as those of a price do, a late one is believed sooner.
-    do_last, greatest = _past_moves(found.changes, moves & ~is_late, gross, slow, windows)
+    is_past = moves & (witnesses >= 2 * witnesses_needed(count))
+    do_last, greatest = _past_moves(found.changes, is_past, gross, slow, windows)
     is_late &= ~do_last | (witnesses < _WITNESSES[0])
     is_lone_move = (
         do_last & seen & is_late & (abs(found.errors + steps) < _MAX_LONE_CHANGE * greatest)
@@ -176,10 +177,10 @@ def _past_moves(
     one, three = (
         mean_where(counted, x**2) for x in (ordinary, sum(jnp.roll(ordinary, k) for k in range(3)))
     )
-    prior = _WEIGHT_OF_ORDINARY_CHANGES * jnp.clip((three / one - 1) / 2, 0, 1)
-    chance = (prior + jnp.sum(is_gross & lasted, dtype=prior.dtype)) / (
-        _WEIGHT_OF_ORDINARY_CHANGES + jnp.sum(is_gross, dtype=prior.dtype)
-    )
+    walk, (least, most) = jnp.clip((three / one - 1) / 2, 0, 1), _WEIGHTS_OF_ORDINARY_CHANGES
+    weight = least + (most - least) * walk
+    lasting, in_all = (jnp.sum(x, dtype=walk.dtype) for x in (is_gross & lasted, is_gross))
+    chance = (weight * walk + lasting) / (weight + in_all)
     return chance > _LIKELY_TO_LAST, jnp.max(jnp.where(lasted, abs(changes), 0.0))
 
 

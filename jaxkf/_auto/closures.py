@@ -20,6 +20,8 @@ from .seasons import MIN_PERIODS_FOR_A_SEASON
 
 # A cause of zeros is as likely as not once it has gained this much log-likelihood.
 _PRICE = 5.0
+# It must gain more where zero is also an ordinary value.
+_PRICE_TO_BE_SURE = 8.0
 # The rate of small counts wanders, so that long runs of zeros come by chance. They must gain more.
 _PRICE_OF_A_RUN_OF_COUNTS = 18.0
 _MAX_CAUSES = 12
@@ -86,7 +88,7 @@ def closures_in(
     are_counts = are_small_counts(y)
     are_amounts = is_enough & ~may_be_negative & ~are_counts
     price = jnp.where(are_counts, _PRICE_OF_A_RUN_OF_COUNTS, _PRICE).astype(y.dtype)
-    first, last = jnp.argmax(is_open), jnp.max(jnp.where(is_open, rows, 0))
+    first, last = jnp.argmax(is_open).astype(np.int32), jnp.max(jnp.where(is_open, rows, 0))
 
     def evidence(run: Array, zeros: Array) -> Array:
         """The log odds that a run of this length is a closure, rather than some of the `zeros`."""
@@ -154,7 +156,7 @@ def _by_causes(
     """
     rows, is_zero, is_open = jnp.arange(len(y), dtype=np.int32), y == 0, abs(y) > 0
     seen, runs = is_zero | is_open, _run_lengths(is_zero, is_open)
-    is_long = is_zero & (runs >= max(_LONG_RUN, min(periods, default=0)))
+    is_long = is_zero & (runs >= max(_LONG_RUN, math.ceil(min(periods, default=0))))
     low = jnp.min(jnp.where(seen[:, None], features, np.inf), axis=0)
     high = jnp.max(jnp.where(seen[:, None], features, -np.inf), axis=0)
     at_an_end = jnp.concatenate([features <= low[None], features >= high[None]], axis=1)
@@ -162,21 +164,23 @@ def _by_causes(
     start = jax.lax.cummax(jnp.where(is_open, rows, -1)) + 1
     spans_run = at_an_end[start + runs // 4] & at_an_end[start + 3 * runs // 4]
     by_features = at_an_end, at_an_end & (spans_run | ~is_long[:, None])
+    price = jnp.where(must_be_sure, _PRICE_TO_BE_SURE, _PRICE).astype(y.dtype)
 
     def with_next_cause(last: _Causes) -> _Causes:
         _, count, taken, chances, seasonal = last
         zeros, opens, causes = is_zero & ~taken, is_open & ~taken, [by_features]
         for period in periods:
             # Nor is the day of the week the cause of a whole week of zeros.
-            holds = _by_season(zeros & (runs < period), opens, seen, period)
-            causes.append((holds, holds & (runs < period)[:, None]))
+            is_brief = runs < math.ceil(period)
+            holds = _by_season(zeros & is_brief, opens, seen, period)
+            causes.append((holds, holds & is_brief[:, None]))
         holds, credited = (jnp.concatenate(x, axis=1) for x in zip(*causes, strict=True))
         short = zeros & ~is_long
         own_zeros = zeros.astype(y.dtype) @ credited.astype(y.dtype)
         own_opens, own_short = jnp.stack([opens, short]).astype(y.dtype) @ holds.astype(y.dtype)
         other_zeros = jnp.sum(short, dtype=y.dtype) - own_short
         other_opens = jnp.sum(opens, dtype=y.dtype) - own_opens
-        belief = jax.nn.sigmoid(_gain(own_zeros, own_opens, other_zeros, other_opens) - _PRICE)
+        belief = jax.nn.sigmoid(_gain(own_zeros, own_opens, other_zeros, other_opens) - price)
         usual = other_opens / jnp.maximum(other_zeros + other_opens, 1)
         chance = belief * own_opens / jnp.maximum(own_zeros + own_opens, 1) + (1 - belief) * usual
         is_sure = chance < _SURELY_CLOSED * usual

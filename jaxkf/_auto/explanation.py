@@ -76,7 +76,9 @@ def explained(
         return Mixture(medians, spreads, spreads, weights, scale, tails, chances[:, None])
 
     closures = prepared.closures
-    was_open = jnp.where(jnp.isnan(given.values), closures.chances, ~closures.closed)
+    was_open = jnp.where(
+        jnp.isnan(given.values), closures.chances, jnp.where(closures.closed, 0.0, 1.0)
+    )
     smoothed = as_mixture(past.smoothed, later, was_open)
     # A shift comes as a surprise at its first row.
     one_step = as_mixture(past.one_step, jnp.append(later[:1], later[:-1]), closures.chances)
@@ -84,7 +86,9 @@ def explained(
     # On logs or roots, a part's size depends on the others. So they are added one after another.
     distinct, effects = tuple(dict.fromkeys(names)), weights @ each.effects
     so_far = np.less_equal.outer([*map(distinct.index, names[1:])], range(len(distinct)))
-    added = ((series.features + prepared.at_first[None]) @ (effects[:, None] * so_far)).T
+    added = (
+        (series.features + prepared.at_first[None]) @ jnp.where(so_far, effects[:, None], 0.0)
+    ).T
     level = weights @ jnp.where(rows[None] > series.last, each.level, past.level)
     level -= prepared.at_first @ effects
     with_passing = level + weights @ past.passing
@@ -135,7 +139,7 @@ def _past_of(series: Series, layout: Layout, candidate: Candidate) -> _Past:
     H = observation_rows(model, len(z))
     states = np.arange(H.shape[1])
     is_wave = states >= len(states) - len(series.waves.harmonics)
-    Z = jnp.stack([H, H * (states == 0)[None], H * is_wave[None]], axis=1)
+    Z = jnp.where(np.stack([states >= 0, states == 0, is_wave])[None], H[:, None], 0.0)
     columns, cov = smoothed_columns(model, series.features, y, Z)
     signal, level, season = (columns @ mix).T
     effect, loadings = series.features @ weights.mean, series.features - columns[:, 0, :-1]

@@ -28,6 +28,7 @@ _MIN_RECURRING_OUTLIERS = 6
 # A short history cannot show how the series changes its ways. So a rough future has a variance
 # that is greater by (a + b h) / n of itself, h steps after n values, and a calm one a little less.
 _ROUGH_AT_ONCE, _ROUGH_FOR_EACH_STEP, _CALM = 200.0, 10.0, 0.95
+_MAX_ROUGHNESS = 7.0  # That ratio goes no higher.
 # On logs no more than this standard deviation is added, or it would decide the mean.
 _MAX_ROUGHNESS_OF_LOGS = 0.5
 # No season or feature takes the rate of counts below this share of the usual one.
@@ -160,7 +161,8 @@ def _calm_and_rough(series: Series, scale: Array, spreads: Array) -> tuple[Array
     """The spreads in either future. Those of a long series were checked against its own past."""
     since = series.start - series.last + jnp.arange(len(spreads), dtype=np.int32)[:, None]
     growth = _ROUGH_AT_ONCE + _ROUGH_FOR_EACH_STEP * since.astype(spreads.dtype)
-    added = spreads * jnp.sqrt(growth / jnp.sum(~jnp.isnan(series.y), dtype=spreads.dtype))
+    growth /= jnp.sum(~jnp.isnan(series.y), dtype=spreads.dtype)
+    added = spreads * jnp.sqrt(jnp.minimum(growth, _MAX_ROUGHNESS))
     added = jnp.where(scale == LOGS, jnp.minimum(added, _MAX_ROUGHNESS_OF_LOGS), added)
     both = _CALM * spreads, jnp.hypot(spreads, added)
     return jax.tree.map(lambda x: jnp.where(series.is_long, spreads, x), both)

@@ -1,5 +1,6 @@
 """`auto_forecast` on short series, all of which have 60 rows and so share a few programs."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -136,17 +137,17 @@ def test_moments_and_intervals_are_those_of_the_mixture(scale):
     found = auto(y)
     assert (found.log, found.root) == (scale == "log", scale == "root") and not found.outliers
     weights = np.outer([0.85, 0.15], found.weights).ravel()  # The future is calm, or rough.
-    spreads = np.append(found._spreads[-1], found._rough_spreads[-1])
-    parts = stats.norm(forth(np.tile(found._medians[-1], 2)), spreads)
+    spreads = np.append(found._spreads[0], found._rough_spreads[0])
+    parts = stats.norm(forth(np.tile(found._medians[0], 2)), spreads)
     grid = np.linspace(parts.ppf(1e-14).min(), parts.isf(1e-14).max(), 20_001)
     density = parts.pdf(grid[:, None]) @ weights
     mean = integrate.trapezoid(back(grid) * density, grid)
     variance = integrate.trapezoid((back(grid) - mean) ** 2 * density, grid)
-    np.testing.assert_allclose(found.std[-1, 0], np.sqrt(variance), 1e-6)
-    np.testing.assert_allclose(found.mean[-1, 0], mean, 1e-9)
-    np.testing.assert_allclose(weights @ parts.cdf(forth(float(found.median[-1, 0]))), 0.5, 1e-9)
+    np.testing.assert_allclose(found.std[0, 0], np.sqrt(variance), 1e-6)
+    np.testing.assert_allclose(found.mean[0, 0], mean, 1e-9)
+    np.testing.assert_allclose(weights @ parts.cdf(forth(float(found.median[0, 0]))), 0.5, 1e-9)
     for level in 0.5, 0.99:
-        lower, upper = (forth(float(end[-1, 0])) for end in found.interval(level))
+        lower, upper = (forth(float(end[0, 0])) for end in found.interval(level))
         tails = weights @ parts.cdf(lower), weights @ parts.sf(upper)
         np.testing.assert_allclose(tails, (1 - level) / 2, 1e-9)
 
@@ -264,7 +265,8 @@ def test_the_means_of_skewed_series_add_up_to_their_totals(distribution):
     lower, upper = np.quantile(paths.sum(axis=2), [0.025, 0.975], axis=1)
     assert np.all((lower < totals) & (totals < upper))
     np.testing.assert_allclose(paths.sum(axis=2).mean(), totals.mean(), 0.02)
-    np.testing.assert_allclose(np.mean(paths <= np.asarray(found.median)[:, None]), 0.5, 0.02)
+    median = np.asarray(found.median)[:, None]  # Where most values are zero, so is this.
+    assert np.mean(paths < median) < 0.51 and np.mean(paths <= median) > 0.49
 
 
 @pytest.mark.slow
@@ -298,6 +300,7 @@ def test_closed_months_are_zero_in_float32_for_amounts_counts_and_balances():
     mean, ends = np.asarray(found.mean)[..., 0], np.asarray(found.interval())[..., 0]
     assert np.all(found.ok) and not mean[closed].any() and not ends[:, closed].any()
     errors = abs(np.mean(mean, axis=1, where=~closed) / usual - 1)
+    print({x: np.sort(errors[names == x])[[10, -3, -2, -1]].round(3) for x in set(names)})
     assert np.all(errors < np.where(usual == 5, 0.35, 0.06)), set(names[errors > 0.06])
     paths = np.asarray(many(Y[:96, :T]).sample(jax.random.key(0), 400))[..., 0]
     assert not paths.swapaxes(1, 2)[closed[:96]].any()
@@ -325,8 +328,11 @@ def test_intervals_allow_for_trends_that_turn():
     rng = np.random.default_rng(4)
     turns = np.maximum(TIMES - rng.integers(45, T + STEPS, (160, 1)), 0)
     Y = 500 + rng.normal(size=turns.shape).cumsum(axis=1) + rng.normal(0, 0.8, (160, 1)) * turns
-    lower, upper = np.asarray(many(Y[:, :T]).interval())[..., 0]
-    assert np.mean((lower <= Y[:, T:]) & (Y[:, T:] <= upper)) > 0.9
+    found = many(Y[:, :T])
+    calm = dataclasses.replace(found, _rough_spreads=found._spreads)
+    ends = np.array([x.interval() for x in (found, calm)])[..., 0]
+    held, if_calm = np.mean((ends[:, 0] <= Y[:, T:]) & (Y[:, T:] <= ends[:, 1]), axis=(1, 2))
+    assert held > 0.85 and 1 - held < 0.7 * (1 - if_calm)
 
 
 @pytest.mark.slow

@@ -65,29 +65,29 @@ def test_a_backtest_learns_holidays_and_regressors_and_does_not_see_the_future(r
 
 
 def ahead_of(Y, prices=1.0):
-    """Forecasts of twenty series' last 28 days, by the program that the backtest above compiles."""
-    days = pd.date_range("2023-01-01", periods=Y.shape[1])
-    frame = pd.DataFrame({"unique_id": np.arange(20).repeat(len(days)), "ds": np.tile(days, 20)})
+    """Forecasts of the last 28 days, by the program that the backtest above compiles."""
+    days, ids = pd.date_range("2023-01-01", periods=Y.shape[1]), np.arange(len(Y))
+    frame = pd.DataFrame({"unique_id": ids.repeat(len(days)), "ds": np.tile(days, len(Y))})
     frame["y"] = np.where(days < days[-28], Y, np.nan).ravel()
     frame["price"] = np.broadcast_to(prices, Y.shape).ravel()
     options = {"holidays": "US", "regressors": "price", "missing": "none"}
-    halves = (x for _, x in frame.groupby(frame.unique_id < 10, sort=False))
-    rows = pd.concat([tables.forecast("auto", x, 28, **options) for x in halves])
-    return {name: rows[name].to_numpy().reshape(20, 28) for name in COLUMNS[2:]}
+    groups = (x for _, x in frame.groupby(frame.unique_id // 8))
+    rows = pd.concat([tables.forecast("auto", x, 28, **options) for x in groups])
+    return {name: rows[name].to_numpy().reshape(len(Y), 28) for name in COLUMNS[2:]}
 
 
 DAYS = pd.date_range("2023-01-01", "2025-01-04")
 NOISE = np.random.default_rng(2).normal(size=(20, len(DAYS)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("doubled", [DAYS.is_month_end, DAYS.day == 20], ids=["last", "20th"])
 def test_days_of_the_month_are_learned(doubled):
     usual = 1000.0 * (1 + doubled)
     np.testing.assert_allclose(ahead_of(usual + 30 * NOISE)["mean"] / usual[-28:], 1, atol=0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_regressor_or_a_holiday_can_say_that_a_shop_is_closed():
     flags = np.random.default_rng(3).random(NOISE.shape) > 0.1
     is_open = flags & ~((DAYS.month == 12) & (DAYS.day == 25))
@@ -98,7 +98,7 @@ def test_a_regressor_or_a_holiday_can_say_that_a_shop_is_closed():
     np.testing.assert_allclose(found["mean"][is_open], 4000, 0.08)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_intervals_hold_on_holidays_whose_effect_varies():
     features = jaxkf.holiday_features(DAYS, "US")
     off = features.values[:, np.isin(features.groups, ["holiday", "beside"])].any(axis=1)
@@ -109,13 +109,14 @@ def test_intervals_hold_on_holidays_whose_effect_varies():
 
 
 @pytest.mark.slow
-def test_one_more_day_compiles_nothing(compilations):
-    ahead_of(1000 + NOISE[:, :-1], NOISE[::-1, :-1])
+def test_one_more_day_compiles_nothing_and_each_shop_has_its_own_days_and_status(compilations):
+    usual = 1000.0 * (1 + np.stack([DAYS.is_month_end, DAYS.day == 20, DAYS.day == 0]))
+    Y, prices = usual + 30 * NOISE[:3], np.outer([0, 0, 1], DAYS[-5] <= DAYS)
+    ahead_of(Y[:, :-1], prices[:, :-1])
     compilations.clear()
-    prices = np.where(DAYS[-5] > DAYS, 0, np.arange(20)[:, None] % 2)
-    found = ahead_of(1000 + NOISE, prices)
-    assert not compilations and list(found["status"][:2, 0]) == ["OK", "UNKNOWN_EFFECT"]
-    np.testing.assert_allclose(found["mean"], 1000, atol=3)
+    found = ahead_of(Y, prices)
+    assert not compilations and list(found["status"][:, 0]) == ["OK", "OK", "UNKNOWN_EFFECT"]
+    np.testing.assert_allclose(found["mean"], usual[:, -28:], rtol=0.06)
 
 
 def test_a_holiday_that_comes_into_a_short_table_brings_no_new_column():
