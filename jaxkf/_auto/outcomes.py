@@ -16,7 +16,7 @@ from .mixture import Mixture, Tails
 from .paths import Errors
 from .preparation import Prepared
 from .regression import determined
-from .scales import LOGS, VALUES, from_scale, mean_where, on_scale, quantile_where
+from .scales import LOGS, ROOTS, VALUES, from_scale, mean_where, on_scale, quantile_where
 
 _MIN_KNOWN_WAVES_FOR_A_SEASON = 3.0
 # Each last value that was set aside adds this to the probability of a new level, up to the limit.
@@ -29,8 +29,9 @@ _MIN_RECURRING_OUTLIERS = 6
 # that is greater by (a + b h) / n of itself, h steps after n values, and a calm one a little less.
 _ROUGH_AT_ONCE, _ROUGH_FOR_EACH_STEP, _CALM = 200.0, 10.0, 0.95
 _MAX_ROUGHNESS = 7.0  # That ratio goes no higher.
-# On logs no more than this standard deviation is added, or it would decide the mean.
-_MAX_ROUGHNESS_OF_LOGS = 0.5
+# In a series that has a floor, no more than this share of its size is added as a standard
+# deviation. More would all go upwards, and raise the mean.
+_MAX_ROUGHNESS_OF_SIZE = 0.5
 # No season or feature takes the rate of counts below this share of the usual one.
 _MIN_EXPOSURE = 0.02
 # A feature is scaled so that its greatest past change from its usual value is at most 1. The fitted
@@ -85,11 +86,16 @@ def by_trends(prepared: Prepared, layout: Layout, fixed_waves: int, steps: int) 
     spreads = stretch * each.spread.T
     # A trend that the series cannot support has no weight, and gets the level's harmless numbers.
     medians, spreads = (jnp.where(weights[None] > 0, x, x[:, :1]) for x in (medians, spreads))
-    one = jnp.ones_like(unit)
-    tails = Tails(prepared.floor, unit, doubt, stretch * jump, one, passes, closures.lasting)
+    one, largest = jnp.ones_like(unit), jnp.nanmax(abs(prepared.original))
+    tails = Tails(prepared.floor, largest, doubt, stretch * jump, one, passes, closures.lasting)
     chances = series.future(jnp.roll(closures.chances, -prepared.first), steps)
     mixture = Mixture(
-        medians, *_calm_and_rough(series, scale, spreads), weights, scale, tails, chances[:, None]
+        medians,
+        *_calm_and_rough(prepared, scale, medians, spreads),
+        weights,
+        scale,
+        tails,
+        chances[:, None],
     )
 
     with_season = weights @ jax.vmap(lambda x: x.is_seasonal)(candidates).astype(unit.dtype)
@@ -157,13 +163,21 @@ def _within_reach(
     )
 
 
-def _calm_and_rough(series: Series, scale: Array, spreads: Array) -> tuple[Array, Array]:
+def _calm_and_rough(
+    prepared: Prepared, scale: Array, medians: Array, spreads: Array
+) -> tuple[Array, Array]:
     """The spreads in either future. Those of a long series were checked against its own past."""
+    series = prepared.series
     since = series.start - series.last + jnp.arange(len(spreads), dtype=np.int32)[:, None]
     growth = _ROUGH_AT_ONCE + _ROUGH_FOR_EACH_STEP * since.astype(spreads.dtype)
     growth /= jnp.sum(~jnp.isnan(series.y), dtype=spreads.dtype)
     added = spreads * jnp.sqrt(jnp.minimum(growth, _MAX_ROUGHNESS))
-    added = jnp.where(scale == LOGS, jnp.minimum(added, _MAX_ROUGHNESS_OF_LOGS), added)
+    size = jnp.maximum(medians, prepared.unit * mean_where(~jnp.isnan(series.y), series.y))
+    size = jnp.where(
+        scale == LOGS, 1.0, on_scale(scale, size) * jnp.where(scale == ROOTS, 0.5, 1.0)
+    )
+    is_bounded = (scale == LOGS) | (prepared.floor == 0)
+    added = jnp.where(is_bounded, jnp.minimum(added, _MAX_ROUGHNESS_OF_SIZE * size), added)
     both = _CALM * spreads, jnp.hypot(spreads, added)
     return jax.tree.map(lambda x: jnp.where(series.is_long, spreads, x), both)
 

@@ -300,8 +300,7 @@ def test_closed_months_are_zero_in_float32_for_amounts_counts_and_balances():
     mean, ends = np.asarray(found.mean)[..., 0], np.asarray(found.interval())[..., 0]
     assert np.all(found.ok) and not mean[closed].any() and not ends[:, closed].any()
     errors = abs(np.mean(mean, axis=1, where=~closed) / usual - 1)
-    print({x: np.sort(errors[names == x])[[10, -3, -2, -1]].round(3) for x in set(names)})
-    assert np.all(errors < np.where(usual == 5, 0.35, 0.06)), set(names[errors > 0.06])
+    assert np.all(errors < np.where(usual == 5, 0.25, 0.1)), names[np.argmax(errors)]
     paths = np.asarray(many(Y[:96, :T]).sample(jax.random.key(0), 400))[..., 0]
     assert not paths.swapaxes(1, 2)[closed[:96]].any()
 

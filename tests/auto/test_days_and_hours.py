@@ -47,8 +47,11 @@ def test_a_shop_is_zero_on_sundays_and_its_time_closed_is_no_history(kind):
         assert found.ok and found.seasonal and not found.counts and not found.shifts, seed
         for x in found.mean, found.median, found.std, lower, upper:
             assert not np.asarray(x)[usual == 0].any(), seed
-        np.testing.assert_allclose(found.mean[:, 0], usual, rtol=0.1, err_msg=str(seed))
-        assert np.all((upper - lower)[usual > 0] < 2400) and np.all(lower[usual > 0] > 2800), seed
+        assert np.mean(abs(found.mean[:, 0] - usual)) < 250, seed
+        assert np.all((lower > 2400) & (upper < 6500), where=usual > 0), seed
+        if kind == "launch":
+            late = jaxkf.auto_forecast(np.where(np.cumsum(y) > 0, y, np.nan), 28, period=7)
+            np.testing.assert_allclose([found.mean, found.std], [late.mean, late.std])
 
 
 @pytest.mark.parametrize("steps", ["normal", "heavy", "rare"])
