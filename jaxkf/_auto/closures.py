@@ -96,7 +96,7 @@ def closures_in(
         return _gain(run, 0 * run, jnp.sum(zeros, dtype=y.dtype) - run, opens) - price
 
     early = is_zero & (rows < first)
-    before_launch = early & is_enough & (evidence(jnp.sum(early), is_zero) > 0)
+    before_launch = early & is_enough & (are_amounts | (evidence(jnp.sum(early), is_zero) > 0))
     _, _, caused, chances, seasonal = _by_causes(
         jnp.where(before_launch, np.nan, y), features, periods, must_be_sure=~are_amounts
     )
