@@ -174,9 +174,8 @@ def _past_moves(
     # Three changes of a random walk add up to three times the variance of one. Those of mere noise
     # add up to no more than one.
     ordinary = jnp.where(counted, jnp.clip(changes, -gross, gross), 0.0)
-    one, three = (
-        mean_where(counted, x**2) for x in (ordinary, sum(jnp.roll(ordinary, k) for k in range(3)))
-    )
+    of_three = ordinary + jnp.roll(ordinary, 1) + jnp.roll(ordinary, 2)
+    one, three = (mean_where(counted, x**2) for x in (ordinary, of_three))
     walk, (least, most) = jnp.clip((three / one - 1) / 2, 0, 1), _WEIGHTS_OF_ORDINARY_CHANGES
     weight = least + (most - least) * walk
     lasting, in_all = (jnp.sum(x, dtype=walk.dtype) for x in (is_gross & lasted, is_gross))

@@ -64,7 +64,7 @@ class _Causes(NamedTuple):
     """
 
     may_go_on: Array
-    count: Array
+    number: Array
     taken: Bool[Array, " rows"]
     chances: Float[Array, " rows"]
     seasonal: Array

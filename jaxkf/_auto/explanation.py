@@ -105,8 +105,8 @@ def explained(
 
     # The sums are medians. What the mean has beyond them is shared out, or given to the level.
     ahead = jax.lax.dynamic_update_slice_in_dim
-    mean = moments_if_open(smoothed, None)[0], moments_if_open(outcome.mixture, is_counts)[0]
-    mean = ahead(*mean, given.length, axis=0).T
+    means = moments_if_open(smoothed, None)[0], moments_if_open(outcome.mixture, is_counts)[0]
+    mean = ahead(*means, given.length, axis=0).T
     chances = ahead(smoothed.chances, outcome.mixture.chances, given.length, axis=0).T
     sums = jnp.maximum(sums, prepared.floor)
     is_product = (smoothed.scale == LOGS) & (sums[-1:] > 0)

@@ -205,5 +205,5 @@ def _inverse_root(A: Float[Array, "k k"]) -> Float[Array, "k k"]:
     if count == 1:
         return of_block(A)
     padded = jnp.eye(len(blocks), dtype=A.dtype).at[: len(A), : len(A)].set(A)
-    rows = jax.lax.scan(eliminate, padded, np.arange(count, dtype=np.int32))[1]
+    rows = jax.lax.scan(eliminate, padded, jnp.arange(count, dtype=np.int32))[1]
     return rows.reshape(padded.shape)[: len(A), : len(A)]

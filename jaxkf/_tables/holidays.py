@@ -117,7 +117,7 @@ def note_holidays(grid: Grid, features: Features) -> None:
     """Tell what the option came to."""
     if grid.records.source.options.get("holidays") is None:
         return
-    columns = zip(features.names, features.groups, features.values.any(axis=0), strict=True)
+    columns = zip(features.names, features.groups, map(np.any, features.values.T), strict=True)
     met = {name: group for name, group, is_met in columns if is_met}
     if met:
         named = [name for name, group in met.items() if group == "named"]
