@@ -24,6 +24,7 @@ CHOICES = {
     "lapack": "LAPACK factors the matrices",
     "checkpoint": "reverse mode computes steps again, and does not store them all",
     "closed_form_score": "a linear model's gradient comes from the smoother's r and N",
+    "closed_form_smoother": "so do the derivatives of its smoothed moments",
     "large_fit": "a fit of many parameters climbs from one start, by `_statespace/trials`",
     # How a batch is laid out: see `Layout`.
     "series_last": "the series lie along the last axis",

@@ -32,7 +32,7 @@ from .early_outliers import WithoutEarlyOutliers
 from .equation import Equation, first_allowed_mode
 from .families import Density
 from .laplace import Laplace
-from .passes import score, tasks
+from .passes import score, sensitivity, tasks
 from .passes.linearized import Linearized, along_the_filter
 from .passes.parallel import Parallel, block_length
 from .passes.sequential import Sequential
@@ -46,6 +46,7 @@ from .system import System
 
 # The score in F needs a covariance for each step. Beyond this, JAX's own gradient takes over.
 _MAX_NUMBERS_KEPT_FOR_THE_SCORE = 2**24
+_MIN_OUTPUTS_FOR_THE_CLOSED_FORM = 5
 
 
 class Method(NamedTuple):
@@ -104,7 +105,7 @@ class InOrder:
         return self.run(purpose, self.module.filter, (), system, y)
 
     def smooth(self, system: System, y: Array, Z: la.Sparse | None = None) -> Any:
-        return self.run("smooth", self.module.smooth, (), system, y, Z)
+        return running.call(_Smoother("smooth", self.module.smooth, self.has_root), system, y, Z)
 
     def linearized(self, system: System, y: Array) -> Linearized:
         return self.run("filter", along_the_filter, (), system, y)
@@ -123,6 +124,9 @@ class InBlocks(InOrder):
 
     def likelihood(self, system: System, y: Array, purpose: Purpose = "likelihood") -> Summary:
         return self.run(purpose, self.module.likelihood, (), system, y)
+
+    def smooth(self, system: System, y: Array, Z: la.Sparse | None = None) -> Any:
+        return self.run("smooth", self.module.smooth, (), system, y, Z)
 
     @la.full_precision
     def run(self, purpose: Purpose, task: Callable[..., Any], settings: Any, *args: Any) -> Any:
@@ -283,6 +287,26 @@ class _Likelihood(_Summarizing):
         terms = jax.tree.leaves(jax.tree.map(lambda s, t: jnp.sum(s * t), scores, changes))
         zero = running.zero_tangent(summary)
         return summary, zero._replace(log_likelihood=sum(terms, zero.log_likelihood))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Smoother(_Task):
+    """The smoothed moments of a plain linear model have derivatives in closed form."""
+
+    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
+        system, y, Z = args
+        # JAX's derivative grows with each output, and the closed form inverts each step's S.
+        suits = _MIN_OUTPUTS_FOR_THE_CLOSED_FORM <= system.outputs <= 2 * system.states
+        is_possible = Z is None and sensitivity.is_possible(system)
+        if not (is_possible and choice("closed_form_smoother", suits)):
+            return super().jvp(args, tangents)
+        found = running.call(self, *args)
+        for_gains = _Task("score", sensitivity.gains, self.has_root)
+        gains = running.call(for_gains, *sensitivity.without_means(system, y))
+        slope, marginals = sensitivity.changes(args[:2], tangents[:2], gains, found.marginals)
+        zero = running.zero_tangent(found)
+        summary = zero.summary._replace(log_likelihood=slope)
+        return found, zero._replace(summary=summary, marginals=marginals)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -187,16 +187,22 @@ def _sample_paths(
     elif isinstance(tasks, InOrder) and not system.has_matrices:
         summary, origin, system, y, _ = tasks.linearized(system, y)
         valid &= ~jnp.isnan(summary.log_likelihood)
-    offset = system.transition.offset
+
+    def plus(equation: Equation, noise: Array) -> Equation:
+        offset = 0.0 if equation.offset is None else jnp.broadcast_to(equation.offset, noise.shape)
+        return changed(equation, offset=noise + offset)
 
     def path(normal: Float[Array, "T+1 n+m"]) -> Array:
         n = system.states
         first, w, v = _noise(system, normal[0, :n], normal[1:, :n], normal[1:, n:])
-        w = w if offset is None else w + jnp.broadcast_to(offset, w.shape)
-        initial, moving = changed(system.initial, mean=first), changed(system.transition, offset=w)
-        perturbed = changed(system, initial=initial, transition=moving)
+        perturbed = changed(
+            system,
+            initial=changed(system.initial, mean=first),
+            transition=plus(system.transition, w),
+            observation=plus(system.observation, -v),
+        )
         # Nothing reads the smoothed covariances, so they are not computed.
-        mean, _, unknown = method.tasks(perturbed).smooth(perturbed, y + v).marginals
+        mean, _, unknown = method.tasks(perturbed).smooth(perturbed, y).marginals
         return origin + (mean if unknown is None else jnp.where(unknown, jnp.nan, mean))
 
     # Each call of the generator takes long to compile, so there is only one.

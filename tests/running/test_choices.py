@@ -123,6 +123,7 @@ NEEDS = {
 
 
 TESTED_APART = *OF_FITS, "pool", "collapsed", "in_the_step", "well_conditioned", "large_fit"
+TESTED_APART += ("closed_form_smoother",)
 
 
 @pytest.mark.parametrize("name", [name for name in CHOICES if name not in TESTED_APART])

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf
+from jaxkf._switches import forcing
 
 from . import joint
 
@@ -25,8 +26,9 @@ def test_the_slope_of_a_smoothed_variance_beside_a_precise_reading():
 
 @pytest.mark.slow
 @pytest.mark.thorough_for("mixed")
+@pytest.mark.parametrize("closed_form", [False, True])
 @pytest.mark.parametrize("outputs", ["own", "mixed"])
-def test_gradients_in_float32_for_variances_from_1e_minus_10_to_1e4(outputs):
+def test_gradients_in_float32_for_variances_from_1e_minus_10_to_1e4(outputs, closed_form):
     H = np.eye(3) if outputs == "own" else np.array([[1, 0.5, 0], [0.3, -1, 0.4]])
 
     def loss(mean, cov):
@@ -61,10 +63,57 @@ def test_gradients_in_float32_for_variances_from_1e_minus_10_to_1e4(outputs):
         log_r = np.log(10) * rng.uniform(-10, 4, (8, len(H)))
         args = rng.normal(0, 0.4, (3, 3)), rng.normal(-1, 1, 3), log_r, rng.normal(size=log_r.shape)
         expected = right_slopes(*args)
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), forcing(closed_form_smoother=closed_form):
             found = slopes(*map(np.float32, args))
         for ours_, right in zip(found, expected, strict=True):
             assert_allclose(ours_, right, 0.01, 1e-3 * np.max(np.abs(right)))
+
+
+@pytest.mark.slow
+@pytest.mark.thorough_for("constant")
+@pytest.mark.parametrize("varying", ["FQcHRd", ""], ids=["varying", "constant"])
+def test_the_closed_form_gives_the_dense_gaussians_derivatives_in_every_part(varying):
+    parts, y = joint.random_problem(1, 3, 5, steps=5, varying=varying, singular=True)
+    parts["R"] = np.broadcast_to(parts["R"].diagonal(0, -2, -1), y.shape)
+    prior_cov, weights = parts.pop("P"), np.random.default_rng(0).normal(size=(5, 3, 3))
+
+    def whole(parts):
+        return parts | {"P": prior_cov, "Q": (parts["Q"] + parts["Q"].mT) / 2}
+
+    def loss(value, mean, cov):
+        return value + jnp.sum(jnp.sin(mean)) + jnp.sum(jnp.cos(weights * cov))
+
+    def ours(parts, shift):
+        model = joint.model_of(whole(parts) | {"R": jaxkf.diagonal(parts["R"])})
+        found = jaxkf.smooth(model, y + shift)
+        return loss(found.log_likelihood, found.mean, found.cov)
+
+    def dense(parts, shift):
+        R, d = jax.vmap(jnp.diag)(parts["R"]), jnp.broadcast_to(parts["d"], y.shape) - shift
+        return loss(*joint.smoothed(whole(parts) | {"R": R, "d": d}, y, jnp))
+
+    found, right = (jax.jit(jax.grad(f, (0, 1)))(parts, np.zeros(y.shape)) for f in (ours, dense))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-7, 1e-9), found, right)
+
+
+@pytest.mark.thorough
+def test_the_closed_form_gives_jaxs_own_derivatives_of_draws_and_second_derivatives():
+    parts, y = joint.random_problem(2, 2, 2, steps=5)
+    model = joint.model_of(parts | {"R": np.array([0.5, 2.0])})
+
+    def of_draws(model):
+        return jnp.sum(jnp.sin(jaxkf.sample_paths(model, y, jax.random.key(0), 2)))
+
+    def of_moments(scale):
+        found = jaxkf.smooth(model.replace(transition=scale * parts["F"]), y)
+        return jnp.sum(found.mean * found.std) + found.log_likelihood
+
+    found = []
+    for closed_form in True, False:
+        with forcing(closed_form_smoother=closed_form):
+            both = jax.jit(lambda x: (jax.grad(of_draws)(x), jax.hessian(of_moments)(1.0)))
+            found.append(both(model))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-7, 1e-9), *found)
 
 
 @pytest.mark.slow_except("direct")
