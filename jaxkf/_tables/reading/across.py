@@ -9,7 +9,7 @@ from .candidates import Guess, edge_columns
 from .choice import choose_time, given_time
 from .dates import readings, year_named
 from .digits import digit_dates, may_be_digit_date
-from .kinds import is_summary, most
+from .kinds import Kinds, is_summary, most, without
 from .names import is_unnamed, names_a_time, names_no_time, part_named
 from .parts import PARTS, is_spelled_out, mostly, part_number, part_numbers, with_part, year_starts
 from .source import Source, TableError, note, on_trial
@@ -26,10 +26,8 @@ class Crossing:
     reading: Reading
 
 
-def find_crossing(
-    source: Source, kinds: dict[str, str], given: list[str] | None
-) -> Crossing | None:
-    """Years by months, days by hours and the like. `given` is the option `time`."""
+def find_crossing(source: Source, kinds: Kinds, given: list[str] | None) -> Crossing | None:
+    """Find a layout such as years by months, or days by hours. `given` is the option `time`."""
     if given == []:
         return None
     numeric = [name for name, kind in kinds.items() if kind in ("number", "empty")]
@@ -40,7 +38,7 @@ def find_crossing(
             headers = [name for name in headers if ":" in name]
         if not _fill_a_cycle(headers, part):
             continue
-        rest = {name: kind for name, kind in kinds.items() if name not in headers}
+        rest = without(kinds, *headers)
         if _shape(headers[0]) in map(_shape, rest) and not is_spelled_out(headers[0]):
             continue  # 1 to 12 are no months if 13 follows
         if PARTS[part].within != "year":
@@ -63,7 +61,7 @@ def find_crossing(
 
 
 def _labels_a_cycle(source: Source, column: str, part: str) -> bool:
-    """Whether the rows are a year's months, say. Bare numbers must not go by another name."""
+    """Whether a column runs through a year's months, say, and its header says nothing else."""
     cells = [cell for cell in source.cells(column)[0] if part_number(cell, part)]
     others = set(source.cells(column)[0]) - set(cells)
     alone = _shape(cells[0]) not in map(_shape, others)
@@ -92,9 +90,7 @@ def _fill_a_cycle(cells: list[str], part: str) -> bool:
     return part == "time of day" or bool(np.all(steps == 1) or np.all(moves == 3))
 
 
-def _reading_within(
-    source: Source, kinds: dict[str, str], given: list[str] | None, period: str
-) -> Reading:
+def _reading_within(source: Source, kinds: Kinds, given: list[str] | None, period: str) -> Reading:
     """The reading of the rows' times, if they are whole months or whole days."""
     with on_trial():
         if given:
@@ -125,7 +121,7 @@ def crossed_times(source: Source, crossing: Crossing, filled: np.ndarray) -> Tim
             starts = read_times(source, crossing.reading).values
         dated = ~np.isnat(starts)
     times, order = with_part(starts, part, numbers), list(source.schema)
-    # Four quarters are easily in such an order by chance, but then seldom behind their year.
+    # Quarters may look like a financial year by chance, so they must also follow the year's column.
     tidy = part == "month" or order.index(label.column) < order.index(headers[0])
     if tidy and (first := _first_of_the_year(labels, part)):
         early = numbers < part_number(first, part)
@@ -135,9 +131,8 @@ def crossed_times(source: Source, crossing: Crossing, filled: np.ndarray) -> Tim
             times = later
     for column, row in np.argwhere(np.isnat(times) & filled):
         if dated[row]:
-            raise source.error(
-                row, headers[column], "the calendar has no such time for it; correct it"
-            )
+            complaint = "the calendar has no such time for it; correct it"
+            raise source.error(row, headers[column], complaint)
         if source.text(label.column, [row])[0].lower() not in source.declared_missing:
             raise source.error(row, label.column, "a value has no time; fill it in")
     return Times(times)
@@ -160,7 +155,7 @@ def _first_of_the_year(labels: list[str], part: str) -> str | None:
     return labels[0] if in_order and moves.min() < 0 else None
 
 
-def dated_headers(source: Source, kinds: dict[str, str]) -> list[str]:
+def dated_headers(source: Source, kinds: Kinds) -> list[str]:
     """Headers that are whole times: dates, years, or rising whole numbers beside a name."""
     if "date" in kinds.values() or any(map(names_a_time, kinds)):
         return []

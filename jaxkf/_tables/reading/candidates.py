@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import narwhals as nw
@@ -12,8 +12,15 @@ import numpy as np
 from .dates import readings
 from .digits import digit_dates, may_be_digit_date
 from .ids import label_columns
-from .kinds import is_date, most
-from .names import may_name_a_month, names_a_group, names_a_time, names_no_time, part_named
+from .kinds import Kinds, is_date, most, without
+from .names import (
+    may_name_a_month,
+    names_a_group,
+    names_a_time,
+    names_a_time_or_part,
+    names_no_time,
+    part_named,
+)
 from .parts import PARTS, is_spelled_out, mostly, part_numbers, with_part, year_starts
 from .source import Source, TableError, key
 from .steps import natural_unit, share_even, share_filled
@@ -52,12 +59,10 @@ class Guess:
         return tuple(name for name, unit in units.items() if np.all(times.astype(unit) == times))
 
 
-def edge_columns(kinds: dict[str, str]) -> list[str]:
+def edge_columns(kinds: Kinds) -> list[str]:
     """The columns that are worth a closer look, which is all of them unless the table is wide."""
     numbers = [name for name, kind in kinds.items() if kind == "number"]
-    inner = {
-        n for n in numbers[EDGE_COLUMNS:-EDGE_COLUMNS] if not part_named(n) and not names_a_time(n)
-    }
+    inner = {name for name in numbers[EDGE_COLUMNS:-EDGE_COLUMNS] if not names_a_time_or_part(name)}
     return [name for name, kind in kinds.items() if kind != "empty" and name not in inner]
 
 
@@ -70,12 +75,10 @@ class TimeSearch:
     """
 
     source: Source
-    kinds: dict[str, str]
+    kinds: Kinds
     given: bool
     ids: list[str] | None
     has_values: bool
-    samples: dict[str, list[str]] = field(init=False)
-    parts: dict[str, dict[str, bool]] = field(init=False)
 
     def __post_init__(self) -> None:
         self.samples = {name: self.source.sample(name, 60) for name in edge_columns(self.kinds)}
@@ -87,14 +90,14 @@ class TimeSearch:
     def labels(self) -> list[str]:
         """The ids, or the columns that may be ids whatever the time turns out to be."""
         spelled = [name for name, parts in self.parts.items() if any(parts.values())]
-        return label_columns(self.source, self.without(*spelled)) if self.ids is None else self.ids
+        rest = without(self.kinds, *spelled)
+        return label_columns(self.source, rest) if self.ids is None else self.ids
 
     def open_parts(self, columns: list[str]) -> dict[str, dict[str, bool]]:
         """The parts that could continue a time. Once all rows are told apart, only stated ones."""
         keys = [*columns, *(name for name in self.labels if name not in self.parts)]
-        done = (
-            not self.given and self.parts and self.source.distinct(keys) == len(self.source.frame)
-        )
+        rows = len(self.source.frame)
+        done = not self.given and self.parts and self.source.distinct(keys) == rows
         return {
             name: parts
             for name, parts in self.parts.items()
@@ -124,9 +127,8 @@ class TimeSearch:
         for name, cells in self.samples.items():
             dated = most(cells, lambda cell: is_date(self.source, cell))
             # Of the years 2011/12 and 2012/13, the first passes for a month.
-            if (self.kinds[name] == "date" and not self.holds_years(name)) or (
-                dated and (patterned or self.kinds[name] == "date")
-            ):
+            looks_dated = self.kinds[name] == "date" and (dated or not self.holds_years(name))
+            if looks_dated or (dated and patterned):
                 found.append(name)
         return found
 
@@ -147,7 +149,7 @@ class TimeSearch:
                 continue
             named = self.given or names_a_time(column)
             if self.holds_years(column) and (self.given or not names_a_group(column)):
-                stated = self.given or names_a_time(column) or part_named(column) == "year"
+                stated = named or part_named(column) == "year"
                 years = year_starts(years_in(source, column))
                 yield from self._extended(Guess((Field(column, "year"),), years, (stated,)))
             elif self.kinds[column] == "number" and (named or not names_a_group(column)):
@@ -156,8 +158,7 @@ class TimeSearch:
                         yield from self._extended(self._whole(column, "date", stated=named))
                 elif most(cells, may_be_digit_date) and self._holds_digit_dates(column):
                     leads = column == next(iter(self.kinds)) and self.leaves_values([column])
-                    stated = named or leads
-                    yield from self._extended(self._whole(column, "date", stated=stated))
+                    yield from self._extended(self._whole(column, "date", stated=named or leads))
 
     def _holds_digit_dates(self, column: str) -> bool:
         cells = [c for c in self.source.cells(column)[0] if c.lower() not in self.source.missing]
@@ -167,9 +168,8 @@ class TimeSearch:
         """The readings of one column as plain numbers or durations."""
         for column, kind in self.kinds.items():
             stated = names_a_time(column) or self.source.schema[column] == nw.Duration
-            whole = all(
-                re.fullmatch(r"-?\d+(\.0)?", cell) for cell in self.samples.get(column, "?")
-            )
+            cells = self.samples.get(column, "?")  # A column that was not sampled is no count.
+            whole = all(re.fullmatch(r"-?\d+(\.0)?", cell) for cell in cells)
             if stated or (kind == "number" and whole):
                 try:
                     yield self._whole(column, "number", stated=stated)
@@ -215,54 +215,51 @@ class TimeSearch:
                         starts=short.times,
                     )
 
-    def _belongs(self, candidate: Guess) -> bool:
+    def _belongs(self, guess: Guess) -> bool:
         """Whether a stated last part belongs to the time even if it tells no rows apart.
 
         A month does, and so does a time of day that is called one. An hour may be an hour worked.
         """
-        first, (column, part) = candidate.reading[0], candidate.reading[-1]
+        first, (column, part) = guess.reading[0], guess.reading[-1]
         if part == "time of day":
-            called = names_a_time(column) or part_named(column) is not None
+            called = names_a_time_or_part(column)
             return called and self.kinds[column] == "text" and key(first.column) != "ds"
         return first.part == "year" and PARTS[part].within in ("year", "month")
 
     def _tells_rows_apart(self, short: Guess, column: str, *, stated: bool) -> bool:
-        """Whether a column parts rows of one time and id, and leaves another for the values."""
+        """Whether a column tells rows of one time and id apart, and another is left for values."""
         labels = [name for name in self.labels if name not in (*short.columns, column)]
         if not self.leaves_values([*short.columns, column, *labels]):
             return False
         before = self.source.distinct([*short.columns, *labels])
-        # A column of numbers parts the odd repeated row too, so it must do much more than that.
+        # Any column of numbers tells a few repeated rows apart, so it must do so for many.
         least = 1 if stated and self.kinds[column] == "text" else 1.2
         return self.source.distinct([*short.columns, *labels, column]) > least * before
 
-    def without(self, *columns: str) -> dict[str, str]:
-        """The kinds of the other columns."""
-        return {name: kind for name, kind in self.kinds.items() if name not in columns}
-
     def leaves_values(self, columns: list[str]) -> bool:
         """Whether there are values beside these columns."""
-        return self.has_values or bool({"number", "empty"} & set(self.without(*columns).values()))
+        others = without(self.kinds, *columns).values()
+        return self.has_values or "number" in others or "empty" in others
 
 
-def goes_round(source: Source, candidate: Guess) -> bool:
+def goes_round(source: Source, guess: Guess) -> bool:
     """Whether the last part runs evenly from each period into the next, as ids would not.
 
     Beside years, the numbers 1 to 4 do that as quarters but not as months, and 1 to 10 never do.
     """
-    column, part = candidate.reading[-1]
-    assert candidate.starts is not None
-    rule, dated = PARTS[part], ~np.isnat(candidate.starts)
+    column, part = guess.reading[-1]
+    assert guess.starts is not None
+    rule, dated = PARTS[part], ~np.isnat(guess.starts)
     numbers = part_numbers(source, column, part)[dated]
     distinct = np.unique(numbers[~np.isnan(numbers)])
     # A week 53 that the year lacks is a fault to point at. A 30 February shows that it is no day.
-    faults = np.isnan(numbers) if part == "week" else np.isnat(candidate.times[dated])
+    faults = np.isnan(numbers) if part == "week" else np.isnat(guess.times[dated])
     if not len(distinct) or faults.sum() > len(numbers) / len(distinct) / 2:
         return False
     if part in ("day", "day of the year") and (faults & ~np.isnan(numbers)).any():
         return False
-    times, rows = np.unique(candidate.times[~np.isnat(candidate.times)], return_index=True)
-    starts = candidate.starts[~np.isnat(candidate.times)][rows]
+    times, rows = np.unique(guess.times[~np.isnat(guess.times)], return_index=True)
+    starts = guess.starts[~np.isnat(guess.times)][rows]
     if len(times) < 2:
         return True
     whole_cycle = np.ptp(distinct) + 1 >= rule.cycle and len(distinct) >= 0.75 * rule.cycle
@@ -273,7 +270,7 @@ def goes_round(source: Source, candidate: Guess) -> bool:
     if len(carries) == len(moves):  # one to a period, as when a few days straddle a month's end
         return True
     if len(distinct) < 3 and distinct[0] > 0 and len(carries) > 1:
-        return False  # any two ids would do
+        return False  # Any two ids would look like this.
     if part == "month" and may_name_a_month(column) and share_filled(times) > 0.75:
         return True
     step = np.median(moves)

@@ -4,7 +4,6 @@ Each guess is tried and ranked. If the best is not sure enough, the error names 
 """
 
 import re
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
@@ -16,7 +15,7 @@ from .candidates import Guess, TimeSearch, goes_round
 from .dates import year_named
 from .digits import part_hint
 from .ids import guess_ids, series_numbers
-from .kinds import column_kind, most
+from .kinds import Kinds, column_kind, most, without
 from .names import (
     TIME_NAMES,
     VALUE_NAMES,
@@ -33,9 +32,9 @@ from .steps import moves_in, share_even
 from .times import Field, Reading, columns_of, read_times
 
 _FEWEST_YEARS, _FEWEST_COUNTS = 3, 5
-"""A few numbers are often even by chance."""
+"""Fewer numbers than these are often evenly spaced by chance."""
 _UNIX_TIMES = 1e9
-"""From here on, even numbers count seconds. Below, only those that go up by one are steps."""
+"""Evenly spaced numbers above this count seconds. Smaller ones must go up by one to be steps."""
 
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 
@@ -62,23 +61,23 @@ class Rank(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """A candidate, the `ids` that it leaves, the number of each row's `series`, and its rank."""
+    """A guess, the `ids` that it leaves, the number of each row's `series`, and its rank."""
 
-    candidate: Guess
+    guess: Guess
     ids: list[str]
     series: np.ndarray
     rank: Rank
 
 
-def tried(search: TimeSearch, candidate: Guess) -> Trial:
-    source, times, columns = search.source, candidate.times, candidate.columns
+def _tried(search: TimeSearch, guess: Guess) -> Trial:
+    source, times, columns = search.source, guess.times, guess.columns
     ids = search.ids
     if ids is None:
-        ids = guess_ids(source, search.without(*columns), columns, lambda: times)[0]
+        ids = guess_ids(source, without(search.kinds, *columns), columns, lambda: times)[0]
     series = series_numbers(source, ids)
-    moves, (first, *later) = moves_in(times, series), candidate.reading
-    last, name = candidate.reading[-1], key(first.column)
-    plain = all(candidate.stated) or first.part == "date"
+    moves, (first, *later) = moves_in(times, series), guess.reading
+    last, name = guess.reading[-1], key(first.column)
+    plain = all(guess.stated) or first.part == "date"
     even = share_even(moves) >= (0.5 if plain or later else 0.7)
     numbers = part_numbers(source, *last) if later else np.zeros(0)
     hint = part_hint(source, "") or ("month" if may_name_a_month(last.column) else "")
@@ -89,50 +88,50 @@ def tried(search: TimeSearch, candidate: Guess) -> Trial:
         even=even,
         fineness=0 if first.part == "number" else len(np.unique(times)),
         date_column=search.kinds[first.column] == "date",
-        stated_fields=sum(candidate.stated[1:]) + bool(name in TIME_NAMES or part_named(name)),
+        stated_fields=sum(guess.stated[1:]) + bool(name in TIME_NAMES or part_named(name)),
         hinted=bool(later) and PARTS[last.part].precision == hint,
-        runs_on=bool(later) and goes_round(source, candidate),
+        runs_on=bool(later) and goes_round(source, guess),
         whole_cycle=bool(later) and len(np.unique(numbers[numbers >= 0])) == PARTS[last.part].cycle,
         fields=len(columns),
         year_month_day=[field.part for field in later[:2]] == ["month", "day"],
         preferred_name=-TIME_NAMES.index(name) if name in TIME_NAMES else -len(TIME_NAMES),
         not_an_index=not is_unnamed(first.column),
-        leading_count=_is_leading_count(search, candidate),
+        leading_count=_is_leading_count(search, guess),
     )
-    return Trial(candidate, ids, series, rank)
+    return Trial(guess, ids, series, rank)
 
 
-def passes(search: TimeSearch, candidate: Guess) -> Trial | None:
+def _passes(search: TimeSearch, guess: Guess) -> Trial | None:
     """The trial of a reading that is stated throughout, or else gives distinct and even times.
 
-    One that is stated stays in whatever its spacing, so that its faults can be pointed at.
+    A stated reading passes however it is spaced, so that its faults can be reported.
     """
-    if all(candidate.stated) or _is_leading_count(search, candidate):
-        return tried(search, candidate)
-    alone = len(candidate.reading) == 1
-    if alone and not _could_stand_alone(search, candidate):
+    if all(guess.stated) or _is_leading_count(search, guess):
+        return _tried(search, guess)
+    alone = len(guess.reading) == 1
+    if alone and not _could_stand_alone(search, guess):
         return None
-    trial = tried(search, candidate)
-    # Days that fit their months are no chance, and neither are parts whose step the user knows.
+    trial = _tried(search, guess)
+    # Days seldom fit their months by chance, and times may be uneven if the user gives the step.
     stepped = not alone and search.source.options.get("every") is not None
     may_be_uneven = stepped or trial.rank.year_month_day
     return trial if trial.rank.distinct and (trial.rank.even or may_be_uneven) else None
 
 
-def leaders(trials: list[Trial]) -> list[Trial]:
+def _leaders(trials: list[Trial]) -> list[Trial]:
     """The readings of the highest rank that differ in their times."""
     top = max(each.rank for each in trials)
     found: list[Trial] = []
     for each in trials:
-        same = (np.array_equal(each.candidate.times, x.candidate.times, True) for x in found)
+        same = (np.array_equal(each.guess.times, x.guess.times, True) for x in found)
         if each.rank == top and not any(same):
             found.append(each)
     return found
 
 
-def _could_stand_alone(search: TimeSearch, candidate: Guess) -> bool:
+def _could_stand_alone(search: TimeSearch, guess: Guess) -> bool:
     """Whether one column of numbers that nothing names is too regular to be values."""
-    (column, part), times = candidate.reading[0], np.unique(candidate.times)
+    (column, part), times = guess.reading[0], np.unique(guess.times)
     if names_no_time(column) or not search.leaves_values([column]):
         return False
     moves = moves_in(times)
@@ -143,9 +142,9 @@ def _could_stand_alone(search: TimeSearch, candidate: Guess) -> bool:
     return bool(moves.min() == 1 or times.min() > _UNIX_TIMES)
 
 
-def _is_leading_count(search: TimeSearch, candidate: Guess) -> bool:
+def _is_leading_count(search: TimeSearch, guess: Guess) -> bool:
     column, *others = search.kinds
-    if candidate.columns != [column] or key(column) in VALUE_NAMES:
+    if guess.columns != [column] or key(column) in VALUE_NAMES:
         return False
     cells = search.source.text(column, slice(50))
     counts = all(map(str.isdecimal, cells)) and set(np.diff(list(map(int, cells)))) == {1}
@@ -153,7 +152,7 @@ def _is_leading_count(search: TimeSearch, candidate: Guess) -> bool:
 
 
 def choose_time(
-    source: Source, kinds: dict[str, str], *, ids: list[str] | None, has_values: bool, timed: bool
+    source: Source, kinds: Kinds, *, ids: list[str] | None, has_values: bool, timed: bool
 ) -> Reading:
     """The reading of the time among columns of these kinds; empty if the table has no times.
 
@@ -172,12 +171,12 @@ def choose_time(
         best = _best(search, dates)
         # Numbers that merely count may be the months of some years that made no even times.
         if best is None or not (best.rank.sure or best.rank.calendar or best.rank.leading_count):
-            stop_if_like_a_time(search)
+            _stop_if_like_a_time(search)
         if best is None:
             return ()
-        stop_if_part_is_left(search, best)
-    reading = best.candidate.reading
-    if not all(best.candidate.stated) and not best.rank.leading_count:
+        _stop_if_part_is_left(search, best)
+    reading = best.guess.reading
+    if not all(best.guess.stated) and not best.rank.leading_count:
         cure = source.option("time", "COLUMN")
         note(f"the time is taken to be {_described(reading)}; if it is not, pass {cure}")
     return reading
@@ -185,30 +184,26 @@ def choose_time(
 
 def _best(search: TimeSearch, dates: list[str]) -> Trial | None:
     """The one reading that leads, or None if none will do."""
-
-    def passing(candidates: Iterable[Guess]) -> list[Trial]:
-        return [trial for each in candidates if (trial := passes(search, each))]
-
     source = search.source
     try:
-        trials = passing(search.calendar_times())
+        trials = [trial for each in search.calendar_times() if (trial := _passes(search, each))]
     except TableError:
         if len(dates) < 2:
             raise
         raise _several_dates(source, dates) from None
     if not dates and not any(each.rank.sure and each.rank.distinct for each in trials):
-        trials += passing(search.counted_times())
+        trials += [trial for each in search.counted_times() if (trial := _passes(search, each))]
     while trials:
-        best, *rivals = leaders(trials)
-        starts = {each.candidate.columns[0] for each in (best, *rivals)}
+        best, *rivals = _leaders(trials)
+        starts = {each.guess.columns[0] for each in (best, *rivals)}
         settled = len(starts) == 1 and best.rank.distinct and best.rank.even
         if len(dates) > 1 and starts <= set(dates) and not settled:
             raise _several_dates(source, dates)
         if rivals:
-            raise _two_readings(source, best.candidate.reading, rivals[0].candidate.reading)
-        if not last_part_is_an_id(search, best):
+            raise _two_readings(source, best.guess.reading, rivals[0].guess.reading)
+        if not _last_part_is_an_id(search, best):
             return best
-        trials = [t for t in trials if best.candidate.columns[-1] not in t.candidate.columns]
+        trials = [t for t in trials if best.guess.columns[-1] not in t.guess.columns]
     return None
 
 
@@ -223,14 +218,14 @@ def given_time(source: Source, columns: list[str], ids: list[str] | None) -> Rea
     with on_trial():
         search = TimeSearch(source, kinds, given=True, ids=ids or [], has_values=True)
         trials = [
-            tried(search, each)
+            _tried(search, each)
             for each in search.calendar_times()
             if len(each.reading) == len(columns)
             and not (spelled and each.reading[0].part == "year")
         ]
     if not trials:
         return tuple(Field(column, "text") for column in columns)
-    readings = [each.candidate.reading for each in leaders(trials)]
+    readings = [each.guess.reading for each in _leaders(trials)]
     # Of readings that fit equally well, the order in which the columns were named may pick one.
     reading, *rivals = [each for each in readings if columns_of(each) == columns] or readings
     if rivals:
@@ -246,7 +241,7 @@ def _several_dates(source: Source, dates: list[str]) -> TableError:
 
 
 def _two_readings(source: Source, one: Reading, other: Reading) -> TableError:
-    options = [source.option("time", ",".join(columns_of(reading))) for reading in (one, other)]
+    options = [source.naming("time", *columns_of(reading)) for reading in (one, other)]
     if options[0] == options[1]:
         options = [source.option("every", PARTS[each[-1].part].precision) for each in (one, other)]
     return TableError(
@@ -258,21 +253,21 @@ def _described(reading: Reading) -> str:
     return " with ".join(f"the {part} in {column!r}" for column, part in reading)
 
 
-def last_part_is_an_id(search: TimeSearch, trial: Trial) -> bool:
+def _last_part_is_an_id(search: TimeSearch, trial: Trial) -> bool:
     """Whether numbers that fit as quarters, months or hours rather tell series apart.
 
     Four shops beside years fit as well as quarters do. But shops may come one after the other, and
     their values differ far more from shop to shop than from year to year. Both signs decide for
     ids, neither for the time, and one alone is an error.
     """
-    source, candidate = search.source, trial.candidate
-    column, part = candidate.reading[-1]
-    if candidate.stated[-1] or part not in ("quarter", "month", "hour") or may_name_a_month(column):
+    source, guess = search.source, trial.guess
+    column, part = guess.reading[-1]
+    if guess.stated[-1] or part not in ("quarter", "month", "hour") or may_name_a_month(column):
         return False
     numbers = part_numbers(source, column, part)
     distinct, counts = np.unique(numbers, return_counts=True)
     # Ids start at 1, and are all there in the first and the last period too.
-    if distinct[0] == 0 or np.ptp(counts) or len(np.unique(candidate.times)) == len(distinct):
+    if distinct[0] == 0 or np.ptp(counts) or len(np.unique(guess.times)) == len(distinct):
         return False
     if search.ids is not None:  # the user has named the ids, and may want the rest added up
         return source.options.get("duplicates") is not None
@@ -282,34 +277,31 @@ def last_part_is_an_id(search: TimeSearch, trial: Trial) -> bool:
     if in_blocks != apart:
         raise TableError(
             f"column {column!r} may number the series, or may be the {part}; pass "
-            f"{source.option('id', ','.join([*trial.ids, column]))} or "
-            f"{source.option('time', ','.join(candidate.columns))}"
+            f"{source.naming('id', *trial.ids, column)} or {source.naming('time', *guess.columns)}"
         )
     return bool(in_blocks)
 
 
 def _levels_differ(search: TimeSearch, trial: Trial, *, lag: int, share: float) -> bool:
     """Whether values change by a `share` of their size at each time, and far less over `lag`."""
-    source, rest = search.source, search.without(*trial.candidate.columns, *trial.ids)
+    source, rest = search.source, without(search.kinds, *trial.guess.columns, *trial.ids)
     named = [c for name in several(source.options.get("value")) for c in source.find("value", name)]
     columns = named or [name for name, kind in rest.items() if kind == "number"]
     if not columns:
         return False
-    values = read_numbers(source, columns[-1:])[0][
-        np.lexsort((trial.candidate.times, trial.series))
-    ]
+    order = np.lexsort((trial.guess.times, trial.series))
+    values = read_numbers(source, columns[-1:])[0][order]
     with np.errstate(invalid="ignore"):
-        sizes = [
-            abs(x[np.isfinite(x)]) for x in (np.diff(values), values[lag:] - values[:-lag], values)
-        ]
+        changes = np.diff(values), values[lag:] - values[:-lag]
+    sizes = [abs(x[np.isfinite(x)]) for x in (*changes, values)]
     if not all(map(len, sizes)):
         return False
     between, over_time, level = map(np.median, sizes)
     return bool(between > max(4 * over_time, share * level) and over_time > 0)
 
 
-def stop_if_like_a_time(search: TimeSearch) -> None:
-    """With no reading, rows are steps. That would be wrong if some column gives their order."""
+def _stop_if_like_a_time(search: TimeSearch) -> None:
+    """Refuse to take the rows for steps, if some column seems to give them another order."""
     option = search.source.option
     for column, cells in search.samples.items():
         if names_no_time(column) or not search.leaves_values([column]) or len(set(cells)) < 2:
@@ -336,7 +328,7 @@ def stop_if_like_a_time(search: TimeSearch) -> None:
 
 
 def _could_be_years(numbers: list[int]) -> bool:
-    """Values near 2,000 are no years if they go up and down, and reach far into the future."""
+    """Numbers near 2,000 may be years, unless they are out of order and reach far ahead."""
     if not numbers or min(numbers) < 1800 or max(numbers) > 2100:
         return False
     moves = np.diff(numbers)
@@ -357,25 +349,21 @@ def _are_serials(source: Source, column: str) -> bool:
         if len(days) > 3 and days[0] > 25_000 and days[-1] < 55_000:
             serials = replace(source, options={"dates": "excel"})
             times = read_times(serials, (Field(column, "date"),)).values
-            usual = (
-                np.diff(days).min() == 7 or np.diff(days).min() >= 28 and np.ptp(np.diff(days)) > 0
-            )
+            moves = np.diff(days)
+            usual = moves.min() == 7 or (moves.min() >= 28 and np.ptp(moves) > 0)
             return bool(usual and share_even(moves_in(np.unique(times))) > 0.7)
     return False
 
 
-def stop_if_part_is_left(search: TimeSearch, best: Trial) -> None:
+def _stop_if_part_is_left(search: TimeSearch, best: Trial) -> None:
     """Refuse to make ids or series of a column that looks like a further part of the time."""
-    source, columns = search.source, best.candidate.columns
+    source, columns = search.source, best.guess.columns
     left = [name for name in best.ids if search.ids is None and _is_like_a_part(search, best, name)]
-    if (
-        best.candidate.reading[0].part == "year"
-        and not best.rank.distinct
-        and not search.has_values
-    ):
+    first_part = best.guess.reading[0].part
+    if first_part == "year" and not best.rank.distinct and not search.has_values:
         longer = (each for each in search.calendar_times() if len(each.columns) > len(columns))
         left += [each.columns[-1] for each in longer]
-    if best.candidate.reading[0].part == "number" and _starts_again(best):
+    if first_part == "number" and _starts_again(best):
         raise TableError(
             f"column {columns[0]!r} looks like part of a time, since its count starts again; "
             f"add the rest, as in {source.option('time', 'COLUMN,COLUMN')}, or, if the rows run "
@@ -385,15 +373,15 @@ def stop_if_part_is_left(search: TimeSearch, best: Trial) -> None:
         raise TableError(
             f"column {left[0]!r} looks like part of the time, but makes no even times with "
             f"{listed(columns)}; name all the columns of the time, as in "
-            f"{source.option('time', ','.join([*columns, left[0]]))}, or, if it tells the series "
-            f"apart, pass {source.option('id', ','.join(dict.fromkeys([*best.ids, left[0]])))}"
+            f"{source.naming('time', *columns, left[0])}, or, if it tells the series "
+            f"apart, pass {source.naming('id', *dict.fromkeys([*best.ids, left[0]]))}"
         )
 
 
 def _starts_again(best: Trial) -> bool:
     """Whether a count runs to the end of a cycle and on from 1, as the days 30, 31, 1 do."""
     order = np.argsort(best.series, kind="stable")
-    times, within = best.candidate.times[order], np.diff(best.series[order]) == 0
+    times, within = best.guess.times[order], np.diff(best.series[order]) == 0
     if times.dtype.kind == "M" or not best.rank.distinct:
         return False
     jumps = np.flatnonzero(within & (np.diff(times) != 1))
@@ -404,23 +392,23 @@ def _starts_again(best: Trial) -> bool:
 
 def _is_like_a_part(search: TimeSearch, best: Trial, column: str) -> bool:
     """Whether the header, the spelling or the numbers of an id say that it belongs to the time."""
-    candidate, possible = best.candidate, search.parts.get(column, {})
+    guess, possible = best.guess, search.parts.get(column, {})
     named, numbered = part_named(column), search.kinds[column] == "number"
-    finer = [part for part in possible if PARTS[part].within in candidate.precisions]
+    finer = [part for part in possible if PARTS[part].within in guess.precisions]
     if any(_is_a_season(search.source, column, part) for part in finer):
         return True
-    if candidate.reading[0].part == "date":
+    if guess.reading[0].part == "date":
         # Beside dates, ids may well be months of delivery, or periods such as off-peak.
         return numbered and (named in ("hour", "minute") or (not named and names_a_time(column)))
     if not numbered:
         return named not in (None, "day") or any(possible.values())
     if named or names_a_time(column) or (finer and not best.rank.even):
         return True
-    if candidate.reading[0].part != "number" or names_no_time(column):
+    if guess.reading[0].part != "number" or names_no_time(column):
         return False
     # A count that starts again for each of some numbers may be the days of months.
-    guessed = not candidate.stated[0] and not best.rank.leading_count
-    return guessed or bool(part_named(candidate.columns[0]) and search.holds_years(column))
+    guessed = not guess.stated[0] and not best.rank.leading_count
+    return guessed or bool(part_named(guess.columns[0]) and search.holds_years(column))
 
 
 def _is_a_season(source: Source, column: str, part: str) -> bool:

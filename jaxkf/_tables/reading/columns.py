@@ -13,7 +13,7 @@ from .candidates import edge_columns
 from .choice import choose_time, given_time
 from .dates import year_named
 from .ids import guess_ids
-from .kinds import column_kind, is_summary, most
+from .kinds import Kinds, column_kind, is_summary, most, without
 from .names import VALUE_NAMES, is_unnamed, names_a_time, names_an_id, names_no_time, part_named
 from .numbers import is_aggregate, read_numbers
 from .parts import calendar_numbers
@@ -60,7 +60,7 @@ def assign_roles(source: Source, *, timed: bool, keys_only: bool = False) -> Rol
         reading = choose_time(source, free, ids=ids, has_values="value" in given, timed=timed)
     else:
         reading = ()
-        with suppress(TableError):  # the result is the same whatever the time, so no doubt stops it
+        with suppress(TableError):  # This regression does not use the time, so it may be in doubt.
             reading = choose_time(source, free, ids=ids, has_values="value" in given, timed=True)
     times = columns_of(reading)
 
@@ -69,44 +69,34 @@ def assign_roles(source: Source, *, timed: bool, keys_only: bool = False) -> Rol
         with on_trial():
             return read_times(source, reading, [n for n in free if free[n] == "number"]).values
 
-    rest = {name: kind for name, kind in free.items() if name not in times}
+    rest = without(free, *times)
     ignored = _declined(source, rest, given)
     if reading:
         ignored += _restating(source, rest, reading, row_times)
-    if "value" not in given and all(rest[n] != "number" for n in rest if n not in ignored):
-        ignored = []  # they would have left no values
+    if "value" not in given and "number" not in without(rest, *ignored).values():
+        ignored = []  # Ignoring them would leave no values.
+    rest = without(rest, *ignored)
     flags: list[str] = []
     if ids is None:
-        wanted = {name: kind for name, kind in rest.items() if name not in ignored}
-        ids, flags = guess_ids(source, wanted, times, row_times)
-        _note_numbered_ids(source, [n for n in ids if rest[n] == "number"], times)
+        ids, flags = guess_ids(source, rest, times, row_times)
+        for name in ids:
+            if times and rest[name] == "number" and not names_no_time(name):
+                cure = f"if they are part of the time, pass {source.naming('time', *times, name)}"
+                note(f"the numbers in {name!r} are taken for ids; {cure}")
     if keys_only:
         return Roles(ids, reading, [], regressors)
-    rest = {n: kind for n, kind in rest.items() if n not in (*ids, *ignored, *flags)}
-    one = bool(ids or regressors)
-    indexes = [name for name in rest if _is_saved_index(source, rest, name, one)]
-    rest = {name: kind for name, kind in rest.items() if name not in indexes}
-    values = given.get("value") or _values(
-        source, rest, one, one or bool(flags) or list(map(key, times)) == ["ds"]
-    )
+    rest = without(rest, *ids, *flags)
+    is_long = bool(ids or regressors)  # A long table has only one column of values.
+    indexes = [name for name in rest if _is_saved_index(source, rest, name, is_long)]
+    by_name = is_long or bool(flags) or list(map(key, times)) == ["ds"]
+    values = given.get("value") or _values(source, without(rest, *indexes), is_long, by_name)
     _note_unused(kinds, [*times, *ids, *values, *indexes], mention if "value" in given else note)
     return Roles(ids, reading, values, regressors)
 
 
-def _note_unused(kinds: dict[str, str], used: list[str], tell: Callable = note) -> None:
-    taken = set(used)
-    if unused := [name for name in kinds if name not in taken]:
+def _note_unused(kinds: Kinds, used: list[str], tell: Callable = note) -> None:
+    if unused := list(without(kinds, *used)):
         tell(f"columns not used: {listed(unused)}")
-
-
-def _note_numbered_ids(source: Source, ids: list[str], times: list[str]) -> None:
-    for name in ids:
-        if times and not names_no_time(name):
-            option = source.option("time", ",".join([*times, name]))
-            note(
-                f"the numbers in {name!r} are taken for ids; "
-                f"if they are part of the time, pass {option}"
-            )
 
 
 def _given(source: Source) -> dict[str, list[str]]:
@@ -125,7 +115,7 @@ def _given(source: Source) -> dict[str, list[str]]:
     return given
 
 
-def _declined(source: Source, free: dict[str, str], given: dict[str, list[str]]) -> list[str]:
+def _declined(source: Source, free: Kinds, given: dict[str, list[str]]) -> list[str]:
     """The columns that would have been the id or the time, had the user not said there is none."""
     declined = list(filter(names_an_id, free)) if given.get("id") == [] else []
     if given.get("time") == []:
@@ -138,14 +128,14 @@ def _declined(source: Source, free: dict[str, str], given: dict[str, list[str]])
 
 
 def _restating(
-    source: Source, free: dict[str, str], reading: Reading, row_times: Callable[[], np.ndarray]
+    source: Source, free: Kinds, reading: Reading, row_times: Callable[[], np.ndarray]
 ) -> list[str]:
     """The columns of numbers that give the time again: its year, its month, or 2020.042.
 
-    A series may by chance count as the hours do, so it takes a name, or a year beside it.
+    A series may by chance count as the hours do. So a part is taken for one only if its header
+    names it, or if the year is restated too.
     """
-    numeric = [name for name in edge_columns(free) if free[name] == "number"]
-    numeric = [name for name in numeric if not names_no_time(name)]
+    numeric = [n for n in edge_columns(free) if free[n] == "number" and not names_no_time(n)]
     years = [n for n in numeric if most(source.sample(n), lambda cell: year_named(cell[:4]))]
     if not (years or any(map(part_named, numeric))) or row_times().dtype.kind != "M":
         return []
@@ -159,16 +149,13 @@ def _restating(
             values = read_numbers(source, [name], numeric)[0][dated]
             as_year = np.all((own["year"] <= values) & (values <= own["year"] + 1))
             fixed_clock = part_named(name) in ("hour", "minute", "second") and len(reading) > 1
-            if (
-                as_year
-                or any(np.array_equal(values, x) for x in own.values())
-                or (fixed_clock and np.ptp(values) == 0)
-            ):
+            as_part = any(np.array_equal(values, numbers) for numbers in own.values())
+            if as_year or as_part or (fixed_clock and np.ptp(values) == 0):
                 found.append(name)
     return found
 
 
-def _is_saved_index(source: Source, free: dict[str, str], column: str, one: bool) -> bool:
+def _is_saved_index(source: Source, free: Kinds, column: str, is_long: bool) -> bool:
     """Whether a column numbers the rows. One called Index may as well be an index of prices."""
     if key(column) != "index":
         return is_unnamed(column)
@@ -176,17 +163,15 @@ def _is_saved_index(source: Source, free: dict[str, str], column: str, one: bool
         return False
     cells = source.text(column, slice(50))
     counts = all(map(str.isdigit, cells)) and (column == next(iter(source.schema)) or "1" in cells)
-    return one or counts or free[column] != "number"
+    return is_long or counts or free[column] != "number"
 
 
-def _across(source: Source, free: dict[str, str], given: dict[str, list[str]]) -> Roles | None:
+def _across(source: Source, free: Kinds, given: dict[str, list[str]]) -> Roles | None:
     """The roles in a table whose headers are times, or parts of times."""
     ids = given.get("id")
     if crossing := find_crossing(source, free, given.get("time")):
         labels = columns_of(crossing.reading)
-        rest = {
-            name: kind for name, kind in free.items() if name not in (*labels, *crossing.headers)
-        }
+        rest = without(free, *labels, *crossing.headers)
         if ids is None:
             ids = guess_ids(source, rest, labels, lambda: row_order(source, crossing))[0]
         note(
@@ -197,14 +182,14 @@ def _across(source: Source, free: dict[str, str], given: dict[str, list[str]]) -
         return Roles(ids, crossing.reading, crossing.headers, [], across=True, crossing=crossing)
     if "time" in given or not (dated := dated_headers(source, free)):
         return None
-    rest = {name: kind for name, kind in free.items() if name not in dated and kind != "empty"}
+    rest = {name: kind for name, kind in without(free, *dated).items() if kind != "empty"}
     if ids is None:
         ids = [n for n in rest if rest[n] != "number" or not _sums_up(source, n, dated, rest)]
     _note_unused(rest, ids)
     return Roles(ids, (), dated, [], across=True)
 
 
-def _sums_up(source: Source, column: str, dated: list[str], rest: dict[str, str]) -> bool:
+def _sums_up(source: Source, column: str, dated: list[str], rest: Kinds) -> bool:
     """Whether a column of numbers beside times across is a figure about its row, and no id."""
     if is_summary(column):
         return True
@@ -219,11 +204,11 @@ def _sums_up(source: Source, column: str, dated: list[str], rest: dict[str, str]
     return False
 
 
-def _values(source: Source, free: dict[str, str], one: bool, prefer_named: bool) -> list[str]:
+def _values(source: Source, free: Kinds, is_long: bool, by_name: bool) -> list[str]:
     named = [name for word in VALUE_NAMES for name in free if key(name) == word]
-    if named and prefer_named:
+    if named and by_name:
         return named[:1]
-    numbers = [n for n, kind in free.items() if kind == "number" or (kind == "empty" and not one)]
+    numbers = [n for n in free if free[n] == "number" or (free[n] == "empty" and not is_long)]
     numbers = [name for name in numbers if key(name) != "id"] or numbers
     if not numbers and len(free) == 1:
         return list(free)  # reading it will point at the first cell that is no number
@@ -232,7 +217,7 @@ def _values(source: Source, free: dict[str, str], one: bool, prefer_named: bool)
             f"found no column of values among {listed(list(source.schema))}; name it with "
             f"{source.option('value', 'COLUMN')}"
         )
-    if one and len(numbers) > 1:
+    if is_long and len(numbers) > 1:
         raise TableError(
             f"the columns {listed(numbers)} all hold numbers; name the values, as in "
             f"{source.option('value', numbers[-1])}, and the times, if they are among them, with "

@@ -48,11 +48,12 @@ _PERIODS = (
 )
 
 Blame = Callable[[Any, str], TableError]
-"""The error for one of the times, given the complaint."""
+"""A function that makes the error for one of the times, given the complaint."""
+Ways = dict[str, datetime]
+"""The moment that a cell names under each order of day, month and year that fits it."""
 
 
-def readings(cell: str) -> dict[str, datetime]:
-    """The moment that a cell names under each order of day, month and year that fits it."""
+def readings(cell: str) -> Ways:
     if len(cell) > 64:
         return {}
     if cell[4:5] == "-":
@@ -72,7 +73,7 @@ def readings(cell: str) -> dict[str, datetime]:
     return found
 
 
-def formatted(cell: str, pattern: str) -> dict[str, datetime]:
+def formatted(cell: str, pattern: str) -> Ways:
     """As `readings`, but under one format, such as %d/%m/%Y."""
     with suppress(ValueError, re.error):
         return {pattern: datetime.strptime(cell, pattern)}
@@ -82,13 +83,6 @@ def formatted(cell: str, pattern: str) -> dict[str, datetime]:
 def month_named(cell: str) -> int | None:
     """The month of a name such as Apr."""
     return _MONTHS.get(unaccented(cell).rstrip("."))
-
-
-def period_named(cell: str) -> str:
-    """Whether a label names one of the "years", the "quarters", or the "months or days"."""
-    if re.fullmatch(r"\d{4}", cell):
-        return "years"
-    return "quarters" if re.search(r"(?i)q ?\d|\dq", cell) else "months or days"
 
 
 def time_of_day(text: str) -> float | None:
@@ -176,14 +170,12 @@ def _with_month_name(text: str, month: int, fields: list[str]) -> dict[str, tupl
 
 def read_moments(
     source: Source, cells: list[str], blame: Blame, count: Callable[[str], int]
-) -> list[datetime]:
+) -> dict[str, datetime]:
     """The moment that each of some distinct cells names. `count` gives the rows that have one."""
     given = source.options.get("dates")
-    found = [formatted(c, given) if given and "%" in given else readings(c) for c in cells]
-    _check_one_period(cells, found, blame)
-    unread = [
-        c for c, ways in zip(cells, found, strict=True) if not ways or (given and given not in ways)
-    ]
+    found = {c: formatted(c, given) if given and "%" in given else readings(c) for c in cells}
+    _check_one_period(found, blame)
+    unread = [cell for cell, ways in found.items() if not ways or (given and given not in ways)]
     if unread:
         how = f"under {source.option('dates', given)}" if given else "in any known form"
         cure = source.cure(unread[0], rows=count(unread[0]))
@@ -194,49 +186,43 @@ def read_moments(
                 + source.option("time", "none")
             )
         raise blame(unread[0], f"is not a date {how}; {cure}")
-    order = given or _order(source, cells, found, blame)
-    _check_not_half_converted(cells, found, order, blame)
-    return _in_one_century(cells, [ways[order] for ways in found])
+    order = given or _order(source, found, blame)
+    moments = {cell: ways[order] for cell, ways in found.items()}
+    _check_not_half_converted(moments, blame)
+    return _in_one_century(moments)
 
 
-def _in_one_century(cells: list[str], moments: list[datetime]) -> list[datetime]:
+def _in_one_century(moments: dict[str, datetime]) -> dict[str, datetime]:
     """Keep two-digit years such as 20 to 45 together, which one by one would span two centuries."""
-    years = np.unique([moment.year for moment in moments])
-    if (
-        not 1 < len(years) < 100
-        or np.ptp(years) != 99
-        or any(re.search(r"\d{4}", cell) for cell in cells)
-    ):
+    years = np.unique([moment.year for moment in moments.values()])
+    split = 1 < len(years) < 100 and np.ptp(years) == 99
+    if not split or any(re.search(r"\d{4}", cell) for cell in moments):
         return moments
     first = int(years[np.argmax(np.diff(years)) + 1])
     first -= 100 * (first > 2000)
-    return [moment.replace(year=first + (moment.year - first) % 100) for moment in moments]
+    return {cell: m.replace(year=first + (m.year - first) % 100) for cell, m in moments.items()}
 
 
-def _check_one_period(cells: list[str], found: list[dict[str, datetime]], blame: Blame) -> None:
+def _check_one_period(found: dict[str, Ways], blame: Blame) -> None:
     """Refuse years, quarters and months in one column, where the same day would start several."""
-    short = (
-        c
-        for c, ways in zip(cells, found, strict=True)
-        if len(c) < 16 and (ways or len(c) == 4 and c.isdigit())
-    )
-    examples = {period_named(cell): cell for cell in short}
+    examples = {}
+    for cell, ways in found.items():
+        if re.fullmatch(r"\d{4}", cell):
+            examples["years"] = cell
+        elif len(cell) < 16 and (ways or (len(cell) == 4 and cell.isdigit())):
+            examples["quarters" if re.search(r"(?i)q ?\d|\dq", cell) else "months or days"] = cell
     if len(examples) > 1:
         (one, cell), (other, example), *_ = examples.items()
-        raise blame(
-            cell,
-            f"and {example!r} mix {one} with {other}; save the table with times of one kind only",
-        )
+        cure = "save the table with times of one kind only"
+        raise blame(cell, f"and {example!r} mix {one} with {other}; {cure}")
 
 
-def _check_not_half_converted(
-    cells: list[str], found: list[dict[str, datetime]], order: str, blame: Blame
-) -> None:
+def _check_not_half_converted(by_cell: dict[str, datetime], blame: Blame) -> None:
     """Refuse what a spreadsheet makes of dates in a foreign order.
 
     It swaps the day and the month wherever both are 12 or less, and leaves the others as text.
     """
-    moments = [ways[order] for ways in found]
+    cells, moments = list(by_cell), list(by_cell.values())
     converted = [bool(re.match(r"\d{4}-\d\d-\d\d", cell)) for cell in cells]
     pairs = list(zip(moments, converted, strict=True))
     if len(set(converted)) < 2 or any((moment.day <= 12) != done for moment, done in pairs):
@@ -251,26 +237,27 @@ def _check_not_half_converted(
         )
 
 
-def _order(source: Source, cells: list[str], found: list[dict[str, datetime]], blame: Blame) -> str:
-    fitting = [order for order in ORDERS if all(order in ways for ways in found)]
+def _order(source: Source, found: dict[str, Ways], blame: Blame) -> str:
+    """The one order of day, month and year that suits all the cells."""
+    moments = {order: [ways[order] for ways in found.values() if order in ways] for order in ORDERS}
+    fitting = [order for order in ORDERS if len(moments[order]) == len(found)]
     if not fitting:
-        best = max(ORDERS, key=lambda order: sum(order in ways for ways in found))
-        odd = next(cell for cell, ways in zip(cells, found, strict=True) if best not in ways)
+        best = max(ORDERS, key=lambda order: len(moments[order]))
+        odd = next(cell for cell, ways in found.items() if best not in ways)
         raise blame(odd, f"is not in the order of the other dates, {best}; write them all alike")
 
     def span(order: str) -> int:
-        days = [ways[order].toordinal() for ways in found]
+        days = [moment.toordinal() for moment in moments[order]]
         return max(days, default=0) - min(days, default=0)
 
     # 25/03/24 seldom starts with its year. That stays in question only if it is the closer fit.
     if "ymd" in fitting[1:] and span("ymd") >= min(map(span, fitting[:-1])):
         fitting.remove("ymd")
-    pairs = zip(cells, found, strict=True)
-    doubtful = [(cell, ways) for cell, ways in pairs if len({ways[o] for o in fitting}) > 1]
+    doubtful = [cell for cell, ways in found.items() if len({ways[o] for o in fitting}) > 1]
     if not doubtful:
         return fitting[0]
-    cell, ways = doubtful[0]
-    filled = {order: _share_filled([each[order] for each in found]) for order in fitting}
+    cell, ways = doubtful[0], found[doubtful[0]]
+    filled = {order: _share_filled(moments[order]) for order in fitting}
     best, second, *_ = sorted(fitting, key=lambda order: -filled[order])
     if filled[best] == 1 > filled[second] or filled[best] >= max(0.75, 2 * filled[second]):
         note(
@@ -278,7 +265,7 @@ def _order(source: Source, cells: list[str], found: list[dict[str, datetime]], b
             f"dates evenly; if that is wrong, pass {source.option('dates', second)}"
         )
         return best
-    if "dmy" in fitting and all(re.match(r"\d+\. ?\d+\.", cell) for cell, _ in doubtful):
+    if "dmy" in fitting and all(re.match(r"\d+\. ?\d+\.", cell) for cell in doubtful):
         other = source.option("dates", fitting[1])
         note(f"dates with dots, as {cell!r}, are read day first; if that is wrong, pass {other}")
         return "dmy"

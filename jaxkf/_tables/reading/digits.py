@@ -53,9 +53,7 @@ def forms_of(cells: Sequence[str]) -> dict[str, np.ndarray]:
 def digit_dates(source: Source, cells: Sequence[str], header: str = "") -> np.ndarray | None:
     """The dates of some distinct numbers, in the form that spaces them most evenly, if any fits."""
     given = source.options.get("dates")
-    if not cells or (given and given not in _ORDERS.values()):
-        return None
-    if not (found := forms_of(cells)):
+    if not cells or (given and given not in _ORDERS.values()) or not (found := forms_of(cells)):
         return None
     plain = share_filled(np.array([int(re.sub("[.,]", "", cell)) for cell in _as_written(cells)]))
     filled = {form: share_filled(times) for form, times in found.items()}
@@ -71,7 +69,7 @@ def digit_dates(source: Source, cells: Sequence[str], header: str = "") -> np.nd
         return None
     best = max(found, key=filled.__getitem__)
     if best == "YW" and filled[best] < 0.6 and not named and most(cells, readings):
-        return None  # months with a fault among them, which is then pointed at
+        return None  # These are months with a fault among them, which the caller will report.
     rivals = [f for f in found if filled[f] == filled[best] and np.any(found[f] != found[best])]
     if best in _ORDERS and (orders := [form for form in rivals if form in _ORDERS]):
         ways = " or ".join(source.option("dates", _ORDERS[form]) for form in (best, *orders))
@@ -110,9 +108,9 @@ def _in_form(cells: Sequence[str], form: str) -> np.ndarray | None:
     years = numbers.pop("year")
     if len(numbers) == 1 and form != "YM" and cells[0][0] != "0" and np.ptp(*numbers.values()) == 0:
         return None  # a rate such as 1.2015, 1.2016, or a count such as 20001, 20011
-    times = year_starts(
-        np.array([full_year(f"{y:02.0f}") for y in years]) if "y" in form else years
-    )
+    if "y" in form:
+        years = np.array([full_year(f"{year:02.0f}") for year in years])
+    times = year_starts(years)
     for part in filter(numbers.__contains__, PARTS):
         if numbers[part].min() < PARTS[part].first or numbers[part].max() > PARTS[part].last:
             return None

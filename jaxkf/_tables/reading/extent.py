@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import narwhals as nw
 import numpy as np
@@ -21,21 +22,16 @@ from .steps import share_even
 
 _HEAD_ROWS = 40
 """The first rows, which show what a row of data is like."""
+_MOST_NUMBERED = 4
+"""If more columns of whole numbers than this have empty cells, they hold values, not labels."""
 
 CellTest = Callable[[str], object]
-
-_MOST_NUMBERED = 4
-"""More columns of whole numbers with such gaps are values."""
-
-
-def _head(source: Source) -> dict[str, list[str]]:
-    rows = [source.row_text(at) for at in range(min(len(source.frame), _HEAD_ROWS))]
-    return dict(zip(source.schema, map(list, zip(*rows, strict=True)), strict=True))
 
 
 def without_extras(source: Source, *, timed: bool) -> Source:
     """The table without its rows of totals, and without all that follows its last time."""
-    head = _head(source)
+    rows = map(source.row_text, range(min(len(source.frame), _HEAD_ROWS)))
+    head = dict(zip(source.schema, map(list, zip(*rows, strict=True)), strict=True))
     tests = _time_tests(source, head)
     extras = _extras(source, head, tests)
     last = dict(zip(head, source.row_text(len(extras) - 1), strict=True))
@@ -57,8 +53,7 @@ def _extras(source: Source, head: dict[str, list[str]], tests: dict[str, CellTes
     extras[end:] = True
     for column in tests:
         if source.schema[column] in (nw.String, nw.Object):
-            cells, positions = source.cells(column)
-            odd = np.array([not cell or is_summary(cell) for cell in cells])[positions]
+            odd = source.per_row(column, lambda cell: not cell or is_summary(cell))
             for at in np.flatnonzero(odd[:end]):
                 extras[at] = any(map(is_summary, source.row_text(int(at))))
     return extras & ~extras.all()
@@ -82,12 +77,10 @@ def _time_tests(source: Source, head: dict[str, list[str]]) -> dict[str, CellTes
     if [str(name).lower() for name in several(source.options.get("time"))] == ["none"]:
         return {}
 
-    def dated(cell: str) -> bool:
-        return is_date(source, cell)
-
     def numbered(cell: str) -> bool:
         return bool(year_named(cell)) or is_number(cell)
 
+    dated = partial(is_date, source)
     across = sum(bool(year_named(name)) or kind_of(name) == "date" for name in head) >= 3
     late = source.row_text(len(source.frame) * 3 // 4)
     dates: dict[str, CellTest] = {}
@@ -126,7 +119,7 @@ def _counts(column: str, cells: list[str]) -> bool:
 def _is_footer(
     source: Source, at: int, head: dict[str, list[str]], tests: dict[str, CellTest]
 ) -> bool:
-    """Whether a last row is no row of data, nor one with a fault that must be pointed at."""
+    """Whether a last row is a footer. A row of data with a fault is kept, to be reported later."""
     row = dict(zip(head, source.row_text(at), strict=True))
     if any(test(row[column]) for column, test in tests.items()):
         return any(is_summary(row[column]) for column in tests)
@@ -137,11 +130,7 @@ def _is_footer(
         return bool(tests)
     if tests and (any(map(is_summary, filled)) or "number" not in kinds.values()):
         return True
-    labels = [
-        column
-        for column in head
-        if column not in tests and (first[column] == "text" or names_an_id(column))
-    ]
+    labels = [c for c in head if c not in tests and (first[c] == "text" or names_an_id(c))]
     known = any(row[c] and row[c] in source.text(c, slice(at)) for c in labels[:1])
     if tests:
         return not known and not any(_is_mistyped(row[c], head[c][0]) for c in tests)
@@ -214,8 +203,7 @@ def _carried_down(source: Source, columns: list[str]) -> Source:
     """The table with each empty cell of some columns filled from above."""
     frame = nw.maybe_reset_index(source.frame)
     for column in columns:
-        cells, positions = source.cells(column)
-        own = np.where(positions == cells.index(""), 0, np.arange(len(positions)))
+        own = np.where(source.per_row(column, bool), np.arange(len(frame)), 0)
         above = frame.get_column(column)[np.maximum.accumulate(own)]
         frame = frame.with_columns(nw.maybe_reset_index(above))
     return replace(source, frame=frame) if columns else source

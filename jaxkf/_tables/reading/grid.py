@@ -11,10 +11,8 @@ from .source import TableError, key
 from .steps import TimeStep
 from .suspects import counts_without_zeros, jumps_without_zeros
 
-MOST_STEPS = 10_000_000
-"""In one series, gaps included."""
-MOST_GAPS = 100_000_000
-"""In all the series together."""
+MOST_STEPS = 10_000_000  # The limit is for one series, gaps included.
+MOST_GAPS = 100_000_000  # The limit is for all the series together.
 _SPARSE_STEPS, _SPARSE_SHARE = 100_000, 100
 _STRAY_TIMES, _STRAY_STEPS, _STRAY_SPANS = 3, 100, 3
 
@@ -96,7 +94,7 @@ def on_grid(records: Records) -> Grid:
     _check_size(records, step, positions, seen)
     positions = np.clip(positions, -1, 2 * MOST_STEPS).astype(np.int64)
     rests, kept = step.rests(records.times, series), positions >= 0
-    origins = counts[first] + 0 * step.size
+    origins = counts[first] + 0 * step.size  # They become floats if the step is one.
     grid = Grid(records.take(kept), step, positions[kept], positions[last] + 1, origins, rests)
     return _with_absent_steps_settled(grid)
 
@@ -134,9 +132,8 @@ def _with_absent_steps_settled(grid: Grid) -> Grid:
         if pivot and counted.any():
             empty = np.isnan(records.values) & (grid.positions < grid.lengths[records.series])
             empty &= filled[records.series] > 0
-            grid = replace(
-                grid, records=replace(records, values=np.where(empty, 0, records.values))
-            )
+            values = np.where(empty, 0, records.values)
+            grid = replace(grid, records=replace(records, values=values))
         return _with_zeros(grid)
     # Amounts, such as takings, are in doubt if they jump about and have many separate gaps.
     gaps = np.bincount(records.series[1:][np.diff(grid.positions) > 1], minlength=count)
@@ -170,9 +167,8 @@ def _with_zeros(grid: Grid) -> Grid:
     filled.values[len(keys) :] = 0
     times = np.concatenate([records.times, grid.times(series[new], positions[new])])
     positions = np.concatenate([grid.positions, positions[new]])
-    return replace(
-        grid, records=replace(filled, times=times).take(order), positions=positions[order]
-    )
+    records = replace(filled, times=times).take(order)
+    return replace(grid, records=records, positions=positions[order])
 
 
 def rows_of(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -188,9 +184,8 @@ def _without_duplicates(records: Records) -> Records:
     source, how = records.source, records.source.options.get("duplicates")
     if how is None:
         record = np.argmax(repeats) + 1
-        if np.array_equal(
-            records.values[1:][repeats], records.values[:-1][repeats], equal_nan=True
-        ):
+        earlier, later = records.values[:-1][repeats], records.values[1:][repeats]
+        if np.array_equal(earlier, later, equal_nan=True):
             cure = f"if such rows are copies, keep one with {source.option('duplicates', 'first')}"
             cure += f", and if not, add them with {source.option('duplicates', 'sum')};"
         else:
@@ -214,7 +209,7 @@ def _without_duplicates(records: Records) -> Records:
         count[count == 0] = np.nan
         with np.errstate(invalid="ignore", over="ignore"):
             total = np.add.reduceat(np.where(seen, values, 0), starts)
-        return total / count if how == "mean" else total + 0 * count
+        return total / count if how == "mean" else total + 0 * count  # With no values it is NaN.
 
     merged = records.take(starts)
     for column, values in zip(merged.regressors.T, records.regressors.T, strict=True):
@@ -244,18 +239,15 @@ def _check_size(records: Records, step: TimeStep, positions: np.ndarray, seen: n
     longest, end = np.argmax(gaps), at[np.argmax(positions[at])]
     coarser = f"correct it, or take longer steps with {option('every', 'STEP')}"
     if positions[end] >= MOST_STEPS:
-        limit = f"a series may span at most {MOST_STEPS:,} steps"
-        raise refuse(
-            np.argmax(gaps * (series[1:] == records.series[end])), f"{limit}, so {coarser}"
-        )
+        widest = np.argmax(gaps * (series[1:] == records.series[end]))
+        raise refuse(widest, f"a series may span at most {MOST_STEPS:,} steps, so {coarser}")
     if gaps.sum() > MOST_GAPS:
         raise refuse(longest, f"a table may skip at most {MOST_GAPS:,} steps, so {coarser}")
     if allowed is not None:
         suspects = gaps > allowed
     else:
-        sparse = positions[at[1:]] > np.maximum(
-            _SPARSE_STEPS, _SPARSE_SHARE * np.bincount(series)[series[1:]]
-        )
+        most_steps = np.maximum(_SPARSE_STEPS, _SPARSE_SHARE * np.bincount(series)[series[1:]])
+        sparse = positions[at[1:]] > most_steps
         suspects = np.isin(series[1:], series[1:][sparse])
         if gaps[longest] > _STRAY_STEPS:
             stray = _strays(step.count(records.times[at]))

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .kinds import Kinds, without
 from .names import VALUE_NAMES, names_an_id
 from .source import Source, key, note
 from .steps import natural_unit
 
 
 def guess_ids(
-    source: Source, free: dict[str, str], times: list[str], read: Callable[[], np.ndarray]
+    source: Source, free: Kinds, times: list[str], read: Callable[[], np.ndarray]
 ) -> tuple[list[str], list[str]]:
     """The ids among columns of these kinds, and the flags, which only mark stretches of a series.
 
@@ -20,19 +21,18 @@ def guess_ids(
     kept = _first_rows(source, free, times)
     source = source if kept.all() else source.only(kept)
     while True:
-        ids = _candidates(source, {n: kind for n, kind in free.items() if n not in flags}, times)
+        ids = _candidates(source, without(free, *flags), times)
         found = (name for name in ids if _is_flag(source, name, ids, times, lambda: read()[kept]))
-        flag = next(found, None)
-        if flag is None:
+        if (flag := next(found, None)) is None:
             return ids, flags
         note(
             f"column {flag!r} is not taken for an id, since its parts join into one unbroken "
-            f"series; if it is one, pass {source.option('id', ','.join(ids))}"
+            f"series; if it is one, pass {source.naming('id', *ids)}"
         )
         flags.append(flag)
 
 
-def _first_rows(source: Source, free: dict[str, str], times: list[str]) -> np.ndarray:
+def _first_rows(source: Source, free: Kinds, times: list[str]) -> np.ndarray:
     """Which rows do not repeat an earlier one. Only those say anything about the ids."""
     rows = len(source.frame)
     if times and source.distinct(times) < rows:
@@ -48,7 +48,7 @@ def _first_rows(source: Source, free: dict[str, str], times: list[str]) -> np.nd
     return np.ones(rows, bool)
 
 
-def label_columns(source: Source, free: dict[str, str]) -> list[str]:
+def label_columns(source: Source, free: Kinds) -> list[str]:
     """The columns that could be ids by their words or their name, the likeliest first."""
     if exact := [name for name in free if key(name) == "uniqueid"]:
         return exact[:1]
@@ -72,7 +72,7 @@ def series_numbers(source: Source, ids: list[str]) -> np.ndarray:
     return numbers
 
 
-def _candidates(source: Source, free: dict[str, str], times: list[str]) -> list[str]:
+def _candidates(source: Source, free: Kinds, times: list[str]) -> list[str]:
     candidates, rows = label_columns(source, free), len(source.frame)
     if list(map(key, candidates)) == ["uniqueid"]:
         return candidates
@@ -90,27 +90,24 @@ def _candidates(source: Source, free: dict[str, str], times: list[str]) -> list[
             if blocks == len(cells) or (names_an_id(name) and free[name] == "text"):
                 return [name]
         return []
-    # A name for the time, such as its weekday, varies but parts no rows.
-    candidates = [
-        name
-        for name in candidates
-        if names_an_id(name)
-        or source.distinct([name]) == 1
-        or source.distinct([*times, name]) > source.distinct(times)
-        or 3 * source.distinct(times) > 2 * rows
-    ]
-    if not candidates and len(free) > 1 and 3 * source.distinct(times) <= 2 * rows:
-        # Most times repeat, so this is a long table, and its ids look like numbers.
-        parting = (
-            n for n in free if key(n) not in VALUE_NAMES and 2 * source.distinct([n]) <= rows
-        )
-        found = [name for name in parting if source.distinct([*times, name]) == rows]
+    # A name for the time, such as its weekday, varies but tells no rows apart.
+    most_times_repeat = 3 * source.distinct(times) <= 2 * rows
+    if most_times_repeat:
+        candidates = [
+            name
+            for name in candidates
+            if names_an_id(name)
+            or source.distinct([name]) == 1
+            or source.distinct([*times, name]) > source.distinct(times)
+        ]
+    if most_times_repeat and not candidates and len(free) > 1:
+        # This is a long table whose ids look like numbers.
+        few = (n for n in free if key(n) not in VALUE_NAMES and 2 * source.distinct([n]) <= rows)
+        found = [name for name in few if source.distinct([*times, name]) == rows]
         return sorted(found, key=lambda name: source.distinct([name]))[:1]
-    chosen: list[str] = []
-    for name in candidates:  # add columns while they part rows of one time, and not just a few
-        if not chosen or source.distinct([*times, *chosen, name]) > 1.05 * source.distinct(
-            [*times, *chosen]
-        ):
+    chosen = candidates[:1]
+    for name in candidates[1:]:  # A further id must tell more than a few rows apart.
+        if source.distinct([*times, *chosen, name]) > 1.05 * source.distinct([*times, *chosen]):
             chosen.append(name)
     return chosen
 
@@ -119,12 +116,10 @@ def _is_flag(
     source: Source, name: str, ids: list[str], times: list[str], read: Callable[[], np.ndarray]
 ) -> bool:
     others = [other for other in ids if other != name]
-    called_an_id = names_an_id(name) and key(name) != "code"  # which is as often one of quality
-    if (
-        not times
-        or called_an_id
-        or source.distinct([*times, *others]) < source.distinct([*times, *ids])
-    ):
+    called_an_id = names_an_id(name) and key(name) != "code"  # A code may mark quality.
+    if not times or called_an_id:
+        return False
+    if source.distinct([*times, *others]) < source.distinct([*times, *ids]):
         return False
     labels, parts = source.cells(name)
     return len(labels) > 1 and _parts_join(series_numbers(source, others), parts, read())

@@ -11,6 +11,9 @@ from .dates import formatted, readings
 from .numbers import is_number, unflagged
 from .source import Source
 
+Kinds = dict[str, str]
+"""For each of some columns, what it holds: "number", "date", "text" or "empty"."""
+
 _TOTAL = r"(grand |sub-?)?tota+l[es]?|sum(a|me|ma)?|(ins)?gesamt|合計|合计|итого|всего"
 _STATISTIC = r"mean|average|avg|annual|median|max(imum)?|min(imum)?|m13|q05"
 _SUMMARY = re.compile(rf"({_TOTAL}|{_STATISTIC}):?", re.IGNORECASE)
@@ -39,6 +42,11 @@ def column_kind(source: Source, column: str) -> str:
     return Counter(map(kind_of, cells)).most_common(1)[0][0] if cells else "empty"
 
 
+def without(kinds: Kinds, *columns: str) -> Kinds:
+    dropped = set(columns)
+    return {name: kind for name, kind in kinds.items() if name not in dropped}
+
+
 def is_summary(cell: str, *, alone: bool = False) -> bool:
     """Whether a label may mark a total or an average: Total or, unless `alone`, Total 2024."""
     return bool((_SUMMARY if alone else _SUMMARY_PHRASE).fullmatch(cell))
@@ -51,7 +59,7 @@ def is_date(source: Source, cell: str) -> bool:
 
 
 def most(cells: Sequence[str], test: Callable[[str], object]) -> bool:
-    """Whether nearly all of some cells pass a test, so that the others are faults to point at."""
+    """Whether nearly all of some cells pass a test, so that the others count as faults."""
     allowed = max((len(cells) - 1) // 5, len(cells) >= 4)
     faults = itertools.filterfalse(test, cells)
     return bool(cells) and next(itertools.islice(faults, allowed, None), None) is None

@@ -5,25 +5,8 @@ import re
 from .source import key, unaccented
 
 VALUE_NAMES = ("y", "value", "target")
-TIME_NAMES = [
-    "ds",
-    "date",
-    "datetime",
-    "timestamp",
-    "time",
-    "datum",
-    "fecha",
-    "period",
-    "day",
-    "week",
-    "month",
-    "quarter",
-    "year",
-    "jahr",
-    "t",
-    "step",
-]
-"""In order of preference."""
+_TIME = "ds date datetime timestamp time datum fecha period day week month quarter year jahr t step"
+TIME_NAMES = _TIME.split()  # They are in order of preference.
 _PART_NAMES = {
     "year": "year yr yyyy jahr annee ano anno jaar",
     "half": "half halfyear semester semestre halbjahr",
@@ -44,13 +27,16 @@ _GROUPS = (
 
 
 def names_a_time(header: str) -> bool:
-    """Whether a header is one that times often have."""
     return key(header) in TIME_NAMES
 
 
 def part_named(header: str) -> str | None:
     """The part of a time that a header names, such as "year" or "hour"."""
     return _PARTS.get(unaccented(key(header)))
+
+
+def names_a_time_or_part(header: str) -> bool:
+    return names_a_time(header) or part_named(header) is not None
 
 
 def may_name_a_month(header: str) -> bool:
@@ -65,7 +51,7 @@ def names_a_group(header: str) -> bool:
     # In one such as product_code or StoreNo, any word will do, unless another names a time.
     words = re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])", header)
     of_groups = any(key(word) in f"{_IDS} {_GROUPS}".split() for word in words)
-    return of_groups and not any(part_named(word) or names_a_time(word) for word in words)
+    return of_groups and not any(map(names_a_time_or_part, words))
 
 
 def names_no_time(header: str) -> bool:
@@ -74,17 +60,11 @@ def names_no_time(header: str) -> bool:
 
 
 def is_unnamed(header: str) -> bool:
-    """What an index is called once it has been saved."""
+    """Whether a header is one that an index gets when its frame is saved."""
     return bool(re.fullmatch(r"(unnamed\d*|indexlevel\d+|index|rownames)?", key(header)))
 
 
-def says_id(header: str) -> bool:
-    """Whether a header calls its column an id outright."""
-    return key(header) in ("id", "series", "uniqueid") or bool(
-        re.search(r"[\W_][iI][dD]$|[a-z]I[dD]$", header)
-    )
-
-
 def names_an_id(header: str) -> bool:
-    """Whether a header is one that ids often have."""
-    return key(header) in _IDS.split() or says_id(header)
+    """Whether a header is one that ids often have, or ends in ID as shop_id and ShopID do."""
+    ends_in_id = re.search(r"[\W_][iI][dD]$|[a-z]I[dD]$", header)
+    return key(header) in (*_IDS.split(), "uniqueid") or bool(ends_in_id)

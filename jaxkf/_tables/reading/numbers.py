@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import narwhals as nw
 import numpy as np
 
-from .source import Source, TableError, listed, note, several
+from .source import Source, listed, note, several
 
 _CURRENCY = re.compile(r"(?:US|[ACR])?\$|[€£¥₹₩₽₺]|\b(?:USD|EUR|GBP|CHF|JPY|kr|zł)\b")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -52,7 +52,6 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number under either decimal mark."""
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
@@ -95,7 +94,7 @@ def is_aggregate(line: np.ndarray, others: np.ndarray) -> bool:
 
 
 def has_percent_sign(source: Source, column: str) -> np.ndarray:
-    """Which cells of a column do."""
+    """Whether each cell of a column has a percent sign."""
     if _is_typed(source, column):
         return np.zeros(len(source.frame), bool)
     return np.array(["%" in cell for cell in source.text(column)])
@@ -175,9 +174,5 @@ def _decimal_mark(source: Source, columns: Sequence[str]) -> tuple[str, str]:
             return mark, f"the decimal mark {mark!r}"
     elif "." in cell and source.delimiter != ";" and not hundreds:
         return ".", "a decimal point"
-    raise _ambiguous(source, row, column, cell)
-
-
-def _ambiguous(source: Source, row: int, column: str, cell: str) -> TableError:
     ways = (f"{source.option('decimal', mark)} for {number(cell, mark):g}" for mark in ".,")
-    return source.error(row, column, f"{cell!r} can be read in two ways; pass {' or '.join(ways)}")
+    raise source.error(row, column, f"{cell!r} can be read in two ways; pass {' or '.join(ways)}")

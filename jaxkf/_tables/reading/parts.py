@@ -56,6 +56,7 @@ _NUMBERED = {
     part: re.compile(rf"(?:{word})\.?[ _]?(\d\d?)|(\d\d?)(?:st|nd|rd|th|er?|o)?\.? ?(?:{word})\.?")
     for part, word in _WORDS.items()
 }
+_SPELLED_OUT = re.compile(r"q|\d:\d|\d ?[ap]\.?m|^m\d\d$|^h[12]$|(?!iii)[a-z]{3}")
 _QUARTERS = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -97,9 +98,7 @@ def mostly(cells: Sequence[str], part: str) -> bool:
 
 def is_spelled_out(cell: str) -> bool:
     """Whether the cell of a part can be little else: Apr, M04, Q2 or 06:00, but not 4, T2 or II."""
-    return bool(
-        re.search(r"q|\d:\d|\d ?[ap]\.?m|^m\d\d$|^h[12]$|(?!iii)[a-z]{3}", unaccented(cell))
-    )
+    return bool(_SPELLED_OUT.search(unaccented(cell)))
 
 
 def part_numbers(source: Source, column: str, part: str) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .records import Records
 from .source import TableError, listed, note
-from .steps import DAY, TimeStep, given_step, natural_unit
+from .steps import DAY, MICROSECOND, TimeStep, given_step, natural_unit
 
 _ROUND_SECONDS = (
     *(count * unit for unit in (1, 60) for count in (1, 2, 5, 10, 15, 30)),
@@ -30,20 +30,16 @@ def lies_on(step: TimeStep, records: Records) -> bool:
     """Whether the times of each series are whole steps apart."""
     moves = _moves(step, records)[1]
     if isinstance(step.size, float):
-        return bool(
-            np.all(np.abs(moves / step.size - np.maximum(np.rint(moves / step.size), 1)) < 0.15)
-        )
+        steps = moves / step.size
+        return bool(np.all(np.abs(steps - np.maximum(np.rint(steps), 1)) < 0.15))
     return bool(step.fits(records.times, records.series).all() and not np.any(moves % step.size))
 
 
 def found_step(records: Records) -> TimeStep | None:
-    """The longest step that fits. Dates have none if no series has two."""
+    """The longest step that fits. It is None for dates if no series has two of them."""
     times = records.times
-    plain = (
-        TimeStep("microsecond", 1) if records.clock.elapsed else natural_unit(times, records.series)
-    )
-    weekdays = plain if plain.unit == "weekday" else None
-    plain = TimeStep("microsecond", 1) if weekdays else plain
+    natural = MICROSECOND if records.clock.elapsed else natural_unit(times, records.series)
+    plain = MICROSECOND if natural.unit == "weekday" else natural
     later, moves = _moves(plain, records)
     if not len(moves):
         return None if plain.unit == "microsecond" else plain
@@ -55,7 +51,7 @@ def found_step(records: Records) -> TimeStep | None:
     rare = np.mean(moves == step.size) < 0.05 and typical > 3 * step.size
     if rare or (usual > step.size and shares.max() >= 0.75 * len(moves)):
         raise _uneven(records, replace(plain, size=usual), later, moves)
-    return weekdays or step
+    return natural if natural.unit == "weekday" else step
 
 
 def _real_step(records: Records, later: np.ndarray, moves: np.ndarray) -> TimeStep:
@@ -68,10 +64,8 @@ def _real_step(records: Records, later: np.ndarray, moves: np.ndarray) -> TimeSt
     return step
 
 
-def _round_step(unit: str, typical: float) -> TimeStep | None:
+def _round_step(unit: str, typical: float) -> TimeStep:
     """The round step that is nearest to a typical distance between times."""
-    if unit == "month":
-        return None
     if unit == "microsecond" and typical > 1e6:
         sizes = np.array(_ROUND_SECONDS) * 1e6
     else:
@@ -89,17 +83,16 @@ def _uneven(records: Records, usual: TimeStep, later: np.ndarray, moves: np.ndar
         days = records.times.astype("M8[D]") - records.times.astype("M8[M]")
         if len(strays := np.flatnonzero(days[later] != np.sort(days)[len(days) // 2])):
             odd = strays[0]
-    elif np.mean(misfit < 0.01) <= 0.5:  # no step is usual, so suggest one that a person would
-        usual = _round_step(usual.unit, typical) or usual
+    elif usual.unit != "month" and np.mean(misfit < 0.01) <= 0.5:
+        usual = _round_step(usual.unit, typical)  # No step is usual, so suggest a round one.
     cure = f"correct it, or set the step, as in {option('every', str(usual))}"
     if usual.unit != "month" and moves.min() < 0.7 * usual.size:
         cure += f", with {option('duplicates', 'mean')} or sum for times that then share a step"
     if usual.unit == "number":
         cure += f"; for numbers that stand for dates, pass {option('dates', 'excel')} or unix"
     elif usual.unit == "microsecond" and not np.any(moves % DAY) and usual.size % (7 * DAY):
-        cure += f"; if a day with no row means zero, pass {option('every', 'day')} and " + option(
-            "zero_fill", True
-        )
+        options = f"{option('every', 'day')} and {option('zero_fill', True)}"
+        cure += f"; if a day with no row means zero, pass {options}"
     record = later[odd]
     return records.error(
         record,
@@ -123,7 +116,7 @@ def on_given_step(records: Records) -> tuple[TimeStep, Records]:
             f"periods; pass {source.option('every', str(step))}"
         )
     if clock.zone and (step.unit != "microsecond" or step.size >= DAY):  # days start at midnight
-        local = clock.on_clocks(records.times, source.frame.implementation)
+        local = records.on_clocks(records.times)
         records = replace(records, clock=clock.as_local(), times=local)
         records = records.take(np.lexsort((local, records.series)))
     note(f"times between the steps were moved onto a grid of one every {step}")
@@ -151,16 +144,16 @@ def on_given_step(records: Records) -> tuple[TimeStep, Records]:
 
 
 def _in_part_periods(records: Records, step: TimeStep, starts: np.ndarray) -> np.ndarray:
-    """Which values lie in a period that is covered only in part, as `_cut_short` gives them."""
+    """The two rows of `_cut_short`, judged by the whole table's times and by each series' own."""
     part, seen = np.zeros((2, len(starts)), bool), np.flatnonzero(~np.isnan(records.values))
     if not len(seen):
         return part
     series, times, starts = records.series[seen], records.times[seen], starts[seen]
-    unit = TimeStep("microsecond", 1) if records.clock.elapsed else natural_unit(times, series)
+    unit = MICROSECOND if records.clock.elapsed else natural_unit(times, series)
     distinct, first, positions = np.unique(times, return_index=True, return_inverse=True)
     whole_table = np.zeros(len(distinct), int)
     part[0, seen] = _cut_short(step, unit, whole_table, distinct, starts[first])[0, positions]
-    if not records.source.options.get("zero_fill"):  # with it, a series never stops
+    if not records.source.options.get("zero_fill"):  # With zero_fill, no series ends early.
         part[:, seen] |= _cut_short(step, unit, series, times, starts, only_even=True)
     return part
 
@@ -199,15 +192,15 @@ def _cut_short(
         usual = _quantile(owner[~outermost], edge[~outermost], owner, _USUAL_QUANTILE)
         return outermost & judged & (edge > usual + _SLACK_SHARE * (stop - start))
 
+    is_first, is_last = np.diff(owner, prepend=-1) != 0, np.diff(owner, append=-1) != 0
     head, tail = counts[first] - start, stop - counts[last]
-    late = unusual(head, np.diff(owner, prepend=-1) != 0) & (head > 0.999 * pause)
-    early = unusual(tail, np.diff(owner, append=-1) != 0) & (tail > 1.001 * pause)
+    late = unusual(head, is_first) & (head > 0.999 * pause)
+    early = unusual(tail, is_last) & (tail > 1.001 * pause)
     # A holiday or two in a week leave its sum what it is, but a month less in a quarter does not.
     held = np.add.reduceat(opens | np.append(False, inside), first, dtype=int)
     lacking = _quantile(owner, held, owner, 0.5) - held
-    between = (np.diff(owner, prepend=-1) == 0) & (np.diff(owner, append=-1) == 0)
     many = (3 * lacking >= held) & ((lacking > 2) | (unit.unit == "month"))
-    holed = between & many & (common < 1.1 * typical)
+    holed = ~is_first & ~is_last & many & (common < 1.1 * typical)
     return np.array([late | early, holed])[:, np.cumsum(opens) - 1]
 
 

@@ -20,7 +20,10 @@ from .times import Times, header_times, read_times
 
 @dataclass(frozen=True)
 class Records:
-    """Flat arrays, and `labels`, whose row i names series i. `cells` leads back to the table."""
+    """Flat arrays with an entry for each observation. Row i of `labels` names series i.
+
+    `cells` has each value's place in the table, counted down one column of values after another.
+    """
 
     source: Source
     roles: Roles
@@ -49,6 +52,9 @@ class Records:
     def time(self, record: Any) -> str:
         return self.clock.text(self.times[record])
 
+    def on_clocks(self, times: np.ndarray) -> np.ndarray:
+        return self.clock.on_clocks(times, self.source.backend)
+
     def error(self, record: Any, complaint: str) -> TableError:
         """The error for the time of one record."""
         if self.roles.across:
@@ -64,9 +70,7 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
     roles = assign_roles(source, timed=timed)
     for column in (*roles.ids, *roles.times, *roles.values, *roles.regressors):
         if column in source.twins:
-            cure = (
-                "" if source.lines is None else ", or pass --header-row if the header is elsewhere"
-            )
+            cure = ", or pass --header-row if the header is elsewhere" * (source.lines is not None)
             raise TableError(f"{source.twins[column]}; rename one{cure}")
     numbers = read_numbers(source, [*roles.values, *roles.regressors])
     if roles.across and not roles.crossing:
@@ -190,8 +194,8 @@ def _check_absent_regressors(records: Records) -> None:
 def _rows_of_totals(source: Source, ids: list[str], values: np.ndarray) -> np.ndarray:
     """Which rows of a table with times across sum up the others, and say so or have no id."""
     marked = np.zeros(len(source.frame), bool)
-    for cells, positions in map(source.cells, ids):
-        marked |= np.array([is_summary(cell) for cell in cells])[positions]
+    for name in ids:
+        marked |= source.per_row(name, is_summary)
     if ids and not any(source.text(name, [len(marked) - 1])[0] for name in ids):
         marked[-1] = True
     others = values[:, ~marked].T
@@ -213,7 +217,7 @@ def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.n
         if roles.times or not roles.across:
             return None, groups
         groups = np.arange(len(frame))
-        return nw.from_dict({"series": groups}, backend=frame.implementation), groups
+        return nw.from_dict({"series": groups}, backend=source.backend), groups
     blank = np.ones(len(frame), bool)
     for name in roles.ids:
         spellings, positions = source.cells(name)
@@ -237,7 +241,7 @@ def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.n
 
 def _with_column_names(source: Source, labels: Any, names: list[str]) -> nw.DataFrame[Any]:
     """Labels for a table in which each column of values is a series of its own."""
-    backend = source.frame.implementation
+    backend = source.backend
     if labels is None:
         return nw.from_dict({"series": names}, backend=backend)
     repeated = nw.maybe_reset_index(labels[np.arange(len(labels)).repeat(len(names))])
@@ -263,10 +267,7 @@ def _row_times(
         parts = [source.text(column, lost) for column in roles.times]
         for row, *cells in zip(lost, *parts, strict=True):
             if not source.declared_missing & {cell.lower() for cell in cells}:
-                name, cell = min(
-                    zip(roles.times, cells, strict=True),
-                    key=lambda pair: pair[1].lower() not in source.missing,
-                )
-                complaint = f"a value has no time; {source.cure(cell, rows=len(lost))}"
-                raise source.error(row, name, complaint)
+                at = np.argmax([cell.lower() in source.missing for cell in cells])
+                complaint = f"a value has no time; {source.cure(cells[at], rows=len(lost))}"
+                raise source.error(row, roles.times[at], complaint)
     return clock, ~absent & (groups >= 0)

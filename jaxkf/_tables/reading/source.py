@@ -114,7 +114,7 @@ class Source:
     """A data frame with its options. One from a file has `lines`, the number of each row there.
 
     A user's frame from which rows were left out has the `positions` that the others had in it.
-    `twins` is as from `told_apart`: such columns are a fault only if they are used.
+    `twins` has a complaint for each column whose header repeats. It is raised if that is used.
     """
 
     frame: nw.DataFrame[Any]
@@ -150,15 +150,18 @@ class Source:
     def schema(self) -> dict[str, Any]:
         return dict(self.frame.schema)
 
-    @cached_property
-    def missing(self) -> frozenset[str]:
-        """The spellings of a missing value, in lower case."""
-        return MISSING | self.declared_missing
+    @property
+    def backend(self) -> Any:
+        return self.frame.implementation
 
     @cached_property
     def declared_missing(self) -> frozenset[str]:
-        """Those that the user gave."""
+        """The spellings of a missing value that the user gave, in lower case."""
         return frozenset(str(word).strip().lower() for word in several(self.options.get("missing")))
+
+    @cached_property
+    def missing(self) -> frozenset[str]:
+        return MISSING | self.declared_missing
 
     def text(self, column: str, rows: Any = slice(None)) -> list[str]:
         """The cells of a column as trimmed text, empty where null."""
@@ -169,10 +172,15 @@ class Source:
         return ["" if null else str(cell).strip() for cell, null in pairs]
 
     def cells(self, column: str) -> tuple[list[str], np.ndarray]:
-        """The distinct texts of a column, and each row's position among them. They are kept."""
+        """The distinct texts of a column, and each row's position among them."""
         if column not in self._cells:
             self._cells[column] = factorize(self.text(column))
         return self._cells[column]
+
+    def per_row(self, column: str, read: Callable[[str], Any], dtype: type = bool) -> np.ndarray:
+        """What a function makes of each row's text. It sees each distinct text only once."""
+        cells, positions = self.cells(column)
+        return np.array(list(map(read, cells)), dtype)[positions]
 
     def row_text(self, row: int) -> list[str]:
         """The cells of a row as trimmed text, empty where null."""
@@ -229,6 +237,10 @@ class Source:
         flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
         return flag if isinstance(value, bool) else f"{flag} {shlex.quote(str(value))}"
 
+    def naming(self, role: str, *columns: str) -> str:
+        """The option that gives some columns a role, such as --time year,month."""
+        return self.option(role, ",".join(columns))
+
     @property
     def zero_or_missing(self) -> str:
         """The choice that settles what absent rows mean."""
@@ -263,9 +275,8 @@ class Source:
 def from_frame(frame: Any, options: Options) -> Source:
     """A user's own frame. What pandas keeps in an index becomes columns."""
     twins: dict[str, str] = {}
-    if (pandas := nw.dependencies.get_pandas()) and isinstance(
-        frame, pandas.DataFrame | pandas.Series
-    ):
+    pandas = nw.dependencies.get_pandas()
+    if pandas and isinstance(frame, pandas.DataFrame | pandas.Series):
         frame, twins = _plain_pandas(frame, pandas)
     try:
         frame = nw.from_native(frame)

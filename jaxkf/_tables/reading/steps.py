@@ -26,7 +26,7 @@ _SHORT = {
     **dict(y="year", q="quarter", mo="month", w="week", d="day", daily="day", b="weekday"),
     **dict(h="hour", min="minute", s="second", sec="second", ms="millisecond", us="microsecond"),
 }
-# Those of pandas, in which MS is a month's start and the part after a hyphen is an anchor.
+# In the aliases of pandas, MS is a month's start, and the part after a hyphen is an anchor.
 _ALIASES = {
     r"B?M[SE]|BM": "month",
     r"B?Q[SE]?(-[A-Z]{3})?": "quarter",
@@ -133,6 +133,9 @@ class TimeStep:
         return self.time((counts - origin + nearest * half) // self.size * self.size + origin, 0)
 
 
+MICROSECOND = TimeStep("microsecond", 1)
+
+
 def _month_ends(months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first and the last day of each month."""
     starts = (np.stack([months, months + 1])).view("M8[M]").astype("M8[D]").view(np.int64)
@@ -140,23 +143,19 @@ def _month_ends(months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def natural_unit(times: np.ndarray, series: np.ndarray) -> TimeStep:
-    """The longest unit in which sorted times can be counted: a month, a weekday, or the least."""
+    """The longest unit in which sorted times can be counted: month, weekday or microsecond."""
     if times.dtype.kind != "M":
         return TimeStep("number", 1)
     moves = np.diff(times.view(np.int64))
     later = np.flatnonzero((np.diff(series) == 0) & (moves > 0))
-    least, months, weekdays = (
-        TimeStep("microsecond", 1),
-        TimeStep("month", 1),
-        TimeStep("weekday", 1),
-    )
     if not len(later):
-        return least
+        return MICROSECOND
+    months, weekdays = TimeStep("month", 1), TimeStep("weekday", 1)
     series = np.cumsum(np.diff(series, prepend=series[0]) != 0)
     if moves[later].min() >= 28 * DAY and months.fits(times, series).all():
         return months
     daily = np.gcd.reduce(moves[later]) == DAY and len(np.unique(times[later + 1])) >= 10
-    return weekdays if daily and weekdays.fits(times, series).all() else least
+    return weekdays if daily and weekdays.fits(times, series).all() else MICROSECOND
 
 
 def moves_in(times: np.ndarray, series: np.ndarray | None = None) -> np.ndarray:
@@ -193,10 +192,8 @@ def given_step(source: Source, times: np.ndarray) -> TimeStep:
     every: Any = source.options.get("every")
     text, option = str(getattr(every, "freqstr", every)).strip(), source.option("every", every)
     if times.dtype.kind != "M":
-        if (
-            re.fullmatch(r"\d{0,18}\.?\d+([eE]-\d\d?)?", text)
-            and 0 < (length := float(text)) < 1e18
-        ):
+        is_decimal = re.fullmatch(r"\d{0,18}\.?\d+([eE]-\d\d?)?", text)
+        if is_decimal and 0 < (length := float(text)) < 1e18:
             whole = times.dtype.kind == "i" and length.is_integer()
             return TimeStep("number", int(length) if whole else length)
         raise TableError(f"{option} must be a positive number, since the times are numbers")

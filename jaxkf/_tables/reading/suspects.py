@@ -16,9 +16,9 @@ _USUAL_PLACEHOLDER = re.compile(
 _FEWEST_CHANGES = 6
 """A series that changes less often, such as a tariff, may well repeat a far value."""
 _MAX_CHANCE_OF_A_TIE = 0.002
-"""That of taking real values for a placeholder, in a whole table, because they are equal."""
+"""The risk, over a whole table, of taking real values for a placeholder because they are equal."""
 _MOST_COMPARED = 100
-"""Among more series of one row than this, or more that lack that row, it is no slip of the hand."""
+"""No typo is sought if more series than this have a single row, or lack that row's time."""
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -47,10 +47,8 @@ def placeholder(series: np.ndarray, values: np.ndarray, *, measured: bool) -> in
     highest = np.cumsum(sizes)[series] - 1
     lowest, size = highest - sizes[series] + 1, sizes[series]
     low, high = lowest + size // 4, highest - size // 4
-    spread, beyond = (
-        values[high] - values[low],
-        np.fmax(values[low] - values, values - values[high]),
-    )
+    spread = values[high] - values[low]
+    beyond = np.fmax(values[low] - values, values - values[high])
     spacing = np.where(size > 3, spread / np.maximum(high - low, 1), np.abs(values[highest]))
     steps = np.where(np.diff(series) == 0, np.diff(values), np.inf)
     gap = np.minimum(np.append(np.inf, steps), np.append(steps, np.inf))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import narwhals as nw
 import numpy as np
@@ -44,9 +45,9 @@ class Times:
         """One time, for a message."""
         if self.elapsed:
             return str((time - MONDAY).item())
-        return (
-            str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else f"{time:.15g}"
-        )
+        if time.dtype.kind == "M":
+            return str(np.datetime_as_string(time, "auto"))
+        return f"{time:.15g}"
 
     def on_clocks(self, times: np.ndarray, backend: Any) -> np.ndarray:
         """What the local clocks show at other times of this kind."""
@@ -59,7 +60,7 @@ class Times:
         return datetimes(self.column("time", times, backend).dt.replace_time_zone(None))
 
     def as_local(self) -> "Times":
-        """The kind of what `on_clocks` gives."""
+        """The kind of times that `on_clocks` gives."""
         if self.offsets is not None:
             return replace(self, zone=None, offsets=None)
         return replace(self, local=bool(self.zone))
@@ -79,15 +80,12 @@ class Times:
             far = len(values) and values.max() > np.datetime64("2262-01-01")
             return column if far else column.cast(self.dtype)
         whole_days = not self.zone and not np.any(values.view(np.int64) % DAY)
-        if self.dtype == nw.Date or (whole_days and not backend.is_pandas_like()):
-            return column.cast(nw.Date) if whole_days else column
-        return column
+        as_dates = self.dtype == nw.Date or not backend.is_pandas_like()
+        return column.cast(nw.Date) if whole_days and as_dates else column
 
 
 def _in_zone(like: Any, values: np.ndarray, zone: str, backend: Any) -> nw.Series[Any]:
     """Wall-clock times in a zone, even those that a change of the clocks skips or repeats."""
-    from zoneinfo import ZoneInfo
-
     distinct, positions = np.unique(values, return_inverse=True)
     try:
         clocks = ZoneInfo(zone)
@@ -150,18 +148,17 @@ def read_times(source: Source, reading: Reading, peers: Sequence[str] = ()) -> T
 
 def years_in(source: Source, column: str) -> np.ndarray:
     """The year in each row of a column that is known to hold years; NaN where there is none."""
-    cells, positions = source.cells(column)
-    years = [
-        part_number(cell, "year") or (cell.isdecimal() and full_year(cell)) or None
-        for cell in cells
-    ]
-    return np.array(years, float)[positions]
+
+    def year(cell: str) -> float | None:
+        return part_number(cell, "year") or (cell.isdecimal() and full_year(cell)) or None
+
+    return source.per_row(column, year, float)
 
 
 def checked_numbers(source: Source, field: Field, numbers: np.ndarray) -> np.ndarray:
-    """The numbers of a part, if each cell that has none is a missing one."""
+    """Pass on the numbers of a part, but refuse a cell that is filled and gave no number."""
     cells, positions = source.cells(field.column)
-    filled = np.array([cell.lower() not in source.missing for cell in cells])[positions]
+    filled = source.per_row(field.column, lambda cell: cell.lower() not in source.missing)
     for row in np.flatnonzero(np.isnan(numbers) & filled)[:1]:
         cell = cells[positions[row]]
         cure = source.cure(cell, rows=int(np.sum(positions == positions[row])))
@@ -189,9 +186,8 @@ def _has_zone(source: Source, field: Field) -> bool:
     """Whether times of day name a zone. In 06:00-07:00, what looks like an offset is an end."""
     if field.part != "time of day":
         return False
-    zones = (
-        re.search(r"(?i)(z|utc|gmt|[+-][\d:]+)$", cell) for cell in source.cells(field.column)[0]
-    )
+    cells = source.cells(field.column)[0]
+    zones = (re.search(r"(?i)(z|utc|gmt|[+-][\d:]+)$", cell) for cell in cells)
     return len({zone[0] for zone in zones if zone}) in (1, 2)
 
 
@@ -212,7 +208,7 @@ def _in_one(source: Source, name: str, peers: Sequence[str]) -> Times:
     if not all(map(is_number, sample)) and _spell_years(source, sample):  # as FY2024 or 2024/25
         return Times(checked_numbers(source, Field(name, "year"), years_in(source, name)))
     if _spell_dates(source, sample):
-        return parse_dates(source, *source.cells(name), lambda row, x: source.error(row, name, x))
+        return _parsed(source, *source.cells(name), lambda row, x: source.error(row, name, x))
     if dtype.is_integer() and not column.null_count():
         return _counted(source, column.to_numpy().astype(np.int64))
     if not dtype.is_numeric():
@@ -227,7 +223,7 @@ def _joined(source: Source, columns: list[str]) -> Times:
     texts = ([re.sub(r"\.0$| 00:00:00$", "", cell) for cell in source.text(c)] for c in columns)
     rows = zip(*texts, strict=True)
     cells = ["" if any(c.lower() in source.missing for c in row) else " ".join(row) for row in rows]
-    return parse_dates(source, *factorize(cells), lambda row, x: source.error(row, columns[0], x))
+    return _parsed(source, *factorize(cells), lambda row, x: source.error(row, columns[0], x))
 
 
 def header_times(source: Source, headers: Sequence[str]) -> Times:
@@ -237,7 +233,7 @@ def header_times(source: Source, headers: Sequence[str]) -> Times:
     if _spell_years(source, headers):
         return Times(np.array(list(map(year_named, headers)), float))
     if _spell_dates(source, headers):
-        return parse_dates(
+        return _parsed(
             source, *factorize(headers), lambda at, x: source.error(None, headers[at], x)
         )
     return _counted(source, np.array([float(header) for header in headers]))
@@ -301,7 +297,7 @@ def _follow_the_clocks(clocks: np.ndarray, utc: np.ndarray) -> bool:
     return bool(step % DAY == 0 or coarser)
 
 
-def parse_dates(source: Source, distinct: list[str], positions: np.ndarray, blame: Blame) -> Times:
+def _parsed(source: Source, distinct: list[str], positions: np.ndarray, blame: Blame) -> Times:
     """Read all cells with one order of day, month and year, and refuse if two would do."""
     kept = [cell for cell in distinct if cell.lower() not in source.missing]
 
@@ -311,7 +307,7 @@ def parse_dates(source: Source, distinct: list[str], positions: np.ndarray, blam
     def count(cell: str) -> int:
         return int(np.count_nonzero(positions == distinct.index(cell)))
 
-    moments = dict(zip(kept, read_moments(source, kept, blame_cell, count), strict=True))
+    moments = read_moments(source, kept, blame_cell, count)
     zoned = [cell for cell, moment in moments.items() if moment.tzinfo]
     naive = [moments[cell].replace(tzinfo=None) if cell in moments else None for cell in distinct]
     clocks = np.array(naive, "M8[us]")
