@@ -63,9 +63,7 @@ def bands(
         at = _positions("the x of data", at, len(values))
         ax.plot(at, values, markersize=_dot_size(values), **_DATA_STYLE)
     order = np.argsort(x, kind="stable") if x.dtype.kind in "iufM" else slice(None)
-    mean = np.where(
-        np.isinf(half_width), np.nan, mean
-    )  # Nothing is known there, so nothing is drawn.
+    mean = np.where(np.isinf(half_width), np.nan, mean)  # Where nothing is known, nothing is drawn.
     (line,) = ax.plot(x[order], mean[order], **style)
     lower, upper = (np.where(np.isnan(mean), np.nan, end)[order] for end in (lower, upper))
     ax.fill_between(x[order], lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
@@ -120,9 +118,8 @@ def components(
     names = sorted(parts, key=lambda name: name not in ("trend", "level"))
     axes = _given_or_new(axes, len(names), 1, sharex=True)
     for ax, name in zip(axes, names, strict=True):
-        bands(
-            parts[name], x, data=data if name == names[0] else None, index=index, level=level, ax=ax
-        )
+        dots = data if name == names[0] else None
+        bands(parts[name], x, data=dots, index=index, level=level, ax=ax)
         ax.set_ylabel(name)
     return axes
 
@@ -197,7 +194,7 @@ def ellipse(
         raise ValueError(f"belief needs a mean (n,) and a cov (n, n); got {mean.shape, cov.shape}")
     if len(pair) != 2 or not all(-size <= i < size for i in pair):
         raise ValueError(f"indices must name two of the belief's {size} entries; got {indices}")
-    _quantile(level)
+    _quantile(level)  # This only checks the level.
     ax = ax or _new_axes()[0]
     # An empty line takes the next colour.
     (line,) = ax.plot([], [], color=style.pop("color", None))

@@ -58,12 +58,8 @@ def _boxes(sample: list[Row]) -> list[slice]:
     for span, block in zip(spans, blocks, strict=True):
         # Words alone may head a series that starts below the sample, or be labels on the left.
         words = all(is_label(cell) for row in block for cell in row if cell.strip())
-        stray = (
-            words
-            and len(block) <= 2 < len(table)
-            and len(sample) < SAMPLE_ROWS
-            and span.start > start
-        )
+        right_of_a_whole_table = span.start > start and len(sample) < SAMPLE_ROWS
+        stray = words and len(block) <= 2 < len(table) and right_of_a_whole_table
         if block is not table and (stray or _is_box(block, table)):
             boxes.append(span)
     return boxes
@@ -156,14 +152,11 @@ def _framed(rows: Iterator[Row], width: int) -> tuple[pl.DataFrame, np.ndarray]:
 def _named(
     frame: pl.DataFrame, header: list[str], extra: np.ndarray
 ) -> tuple[pl.DataFrame, dict[str, str]]:
-    """The columns under their names, but for those with neither a name nor data; and the twins."""
+    """Name the columns, and drop those with no name and no data. Give `Source.twins` too."""
     columns = frame.get_columns()
-    kept = [
-        at for at, name in enumerate(header) if name or (columns[at].filter(~extra) != "").any()
-    ]
-    # The first column may go without a name, as a saved index does.
-    headers = [
-        name or ("" if [at] == kept[:1] else f"column_{at + 1}") for at, name in enumerate(header)
-    ]
+    kept = [at for at, name in enumerate(header) if name or columns[at].filter(~extra).ne("").any()]
+    headers = [name or f"column_{at + 1}" for at, name in enumerate(header)]
+    if kept:  # The first column may go without a name, as a saved index does.
+        headers[kept[0]] = header[kept[0]]
     names, twins = told_apart(headers)
     return pl.DataFrame({names[at]: columns[at] for at in kept}), twins

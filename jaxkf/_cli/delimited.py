@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from .._tables.reading.kinds import kind_of
@@ -19,9 +20,8 @@ _OTHER_COMMENTS = re.compile(r'\A(?:(?:%|//)(?![^\r\n]*[,;|\t] *"?[-+.]?\d)[^\r\
 
 
 def read_delimited(
-    text: str, options: Options, *, delimiter: str | None, header_row: int | None
+    text: str, options: Options, delimiter: str | None, header_row: int | None
 ) -> Source:
-    """A table of trimmed text."""
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     text = _OTHER_COMMENTS.sub(lambda lines: re.sub(r"(?m)^[%/]+", "#", lines[0]), text)
@@ -69,20 +69,16 @@ def _opening_comments(text: str) -> dict[int, str]:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    return next(
-        csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True)
-    )
+    line = line[: csv.field_size_limit()]
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
 
 
 def _rows(data: bytes, delimiter: str, first: int) -> Iterator[Row]:
     """The rows that have anything in them, from line `first` on."""
     stream: Any = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
     stream = itertools.islice(stream, first - 1, None)
-    reader = csv.reader(
-        map(str.strip, stream) if delimiter == " " else stream,
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
+    stream = map(str.strip, stream) if delimiter == " " else stream
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     line = first
     try:
         for cells in reader:
@@ -101,20 +97,17 @@ def _rows(data: bytes, delimiter: str, first: int) -> Iterator[Row]:
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines holds further rows rather than a remark."""
     lines = [line for cell in cells for line in cell.splitlines()[1:]]
-    return any(
-        kind_of(part.strip()) != "text" for line in lines for part in line.split(delimiter)[1:]
-    )
+    parts = (part.strip() for line in lines for part in line.split(delimiter)[1:])
+    return any(kind_of(part) != "text" for part in parts)
 
 
 def _delimiter(data: bytes, first: int) -> str:
     """The one that splits most rows. Commas may be decimal marks, so the others go first."""
     for delimiter in "\t;|, ":
         rows: list[list[str]] = []
-        try:
+        with suppress(TableError):  # Under the right delimiter, the reading itself will report it.
             for _, cells in itertools.islice(_rows(data, delimiter, first), SAMPLE_ROWS):
                 rows.append(cells)
-        except TableError:
-            pass  # under the right delimiter, the reading itself will report it
         split = [cells for cells in rows if len(cells) > 1]
         rejoined = (kind_of(delimiter.join(cells)) for cells in split)
         if split and delimiter in ", " and len(rows[0]) == 1 and "text" not in rejoined:

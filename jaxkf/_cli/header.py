@@ -10,7 +10,7 @@ import numpy as np
 from .._tables.reading.dates import readings, year_named
 from .._tables.reading.digits import forms_of, may_be_digit_date
 from .._tables.reading.kinds import kind_of
-from .._tables.reading.names import names_a_time, part_named
+from .._tables.reading.names import names_a_time, names_a_time_or_part
 from .._tables.reading.numbers import is_number, unflagged
 from .._tables.reading.source import MISSING, note
 from .._tables.reading.steps import share_filled
@@ -67,22 +67,20 @@ def commented_header(comments: list[Row], sample: list[Row], *, spaced: bool) ->
         if spaced and not cells[0].strip("#") or width_of(cells) == width + 1 and cells[0] == "#":
             cells = cells[1:]
         names = _names((line, cells))
-        timed = any(map(_names_time, names))
+        timed = any(map(names_a_time_or_part, names))
         prose = (spaced or not timed) and any(_PROSE.match(name + " " * spaced) for name in names)
         named = all(map(is_label, names)) if spaced else not _is_data(names, sample[at:])
         likely = line == comments[-1][0] or timed
         wide = len(names) == width if spaced else len(names) >= width
         if wide and named and likely and not prose:
             fitting.append((line, cells))
-    return max(fitting, key=lambda row: (sum(map(_names_time, row[1])), row[0]), default=None)
-
-
-def _names_time(name: str) -> bool:
-    return names_a_time(name) or part_named(name) is not None
+    return max(
+        fitting, key=lambda row: (sum(map(names_a_time_or_part, row[1])), row[0]), default=None
+    )
 
 
 def width_of(cells: list[str]) -> int:
-    """The cells of a row up to the last that is filled."""
+    """How many cells a row has, up to the last that is filled."""
     return max((at + 1 for at, cell in enumerate(cells) if cell.strip()), default=0)
 
 
@@ -122,12 +120,9 @@ def _header_position(sample: list[Row]) -> int:
             candidates.append(at)
         elif (data := data + (widths[at] >= usual)) > 3 or (candidates and at > candidates[-1] + 3):
             break
-    best = max(
-        candidates, key=lambda at: (min(labels(at), usual - 1), labels(at), at), default=None
-    )
-    if best is not None and labels(best) >= usual - 1 and widths[best] >= usual - 1:
-        same = (at for at in candidates if sample[at][1] == sample[best][1])
-        return next(same)
+    best = max(candidates, key=lambda at: (labels(at), at), default=None)
+    if best is not None and labels(best) >= usual - 1:
+        return next(at for at in candidates if sample[at][1] == sample[best][1])
     full = (at for at in wide if 2 * sum(bool(cell.strip()) for cell in sample[at][1]) > usual)
     at = next(full, wide[0])
     names = _names(sample[at])
@@ -163,14 +158,12 @@ def _is_data(header: list[str], below: list[Row]) -> bool:
     counts = [int(cell) for cell in header if cell.isascii() and cell.isdigit()]
     if len(counts) >= 3 and set(np.diff(sorted(counts) if len(counts) >= 12 else counts)) == {1}:
         return False
-    if _has_digit_dates(header) and not any(_has_digit_dates(_names(row)) for row in below[:1]):
+    first = _names(below[0]) if below else []
+    if _has_digit_dates(header) and not _has_digit_dates(first):
         return False
-    if _has_years(header):
-        years = [sum(bool(year_named(x)) for x in row) for row in (header, *map(_names, below[:1]))]
-        if not any(_has_years(_names(row)) for row in below[:1]) and (
-            years[0] > 2 or not any(years[1:])
-        ):
-            return False
+    stand_out = len(list(filter(year_named, header))) > 2 or not any(map(year_named, first))
+    if _has_years(header) and not _has_years(first) and stand_out:
+        return False
     return all(
         cell.strip().lower() in MISSING or name.lower() in MISSING or kind_of(_bare(cell)) == kind
         for _, cells in below[:1]
@@ -179,16 +172,14 @@ def _is_data(header: list[str], below: list[Row]) -> bool:
 
 
 def _kinds(cells: list[str], width: int) -> list[str]:
-    """The kind of each cell, or "" if it is missing. 000123 is a code, and so counts as text."""
-    cells = [_bare(cell) for cell in cells[:width]] + [""] * (width - len(cells))
-    return [
-        "text"
-        if is_label(cell) or re.fullmatch(r"00\d{4,}", cell)
-        else ""
-        if unflagged(cell).lower() in MISSING
-        else kind_of(cell)
-        for cell in cells
-    ]
+    return [_kind(_bare(cell)) for cell in cells[:width]] + [""] * (width - len(cells))
+
+
+def _kind(cell: str) -> str:
+    """The kind of a cell, or "" if it is missing. 000123 is a code, and so counts as text."""
+    if is_label(cell) or re.fullmatch(r"00\d{4,}", cell):
+        return "text"
+    return "" if unflagged(cell).lower() in MISSING else kind_of(cell)
 
 
 def _further_rows(below: list[Row], width: int) -> int:
@@ -240,10 +231,9 @@ def _under_years(upper: list[str], lower: list[str]) -> list[str] | None:
     if 2 * sum(bool(year_named(cell)) for cell in filled) < max(len(filled), 1):
         return None
     counts = {int(cell) for cell in lower if cell.isdecimal()}
-    letter = (
-        {4: "Q", 12: "M"}.get(len(counts)) if counts == set(range(1, len(counts) + 1)) else None
-    )
-    years: Iterator[str] = accumulate(upper + [""] * len(lower), lambda left, own: own or left)
+    from_one = counts == set(range(1, len(counts) + 1))
+    letter = {4: "Q", 12: "M"}.get(len(counts)) if from_one else None
+    years = _spread(upper + [""] * len(lower))
     names, dated = [], 0
     for year, name in zip(years, lower, strict=False):
         joined = f"{year} {letter + name if letter and name.isdecimal() else name}"
@@ -252,7 +242,13 @@ def _under_years(upper: list[str], lower: list[str]) -> list[str] | None:
         dated += is_time
     # With a year for each column, the lower row is data that happen to count from 1.
     least = max(3, len(lower) / 2, 2 * len(set(filter(year_named, filled))))
-    return names if dated >= least and not any(map(_names_time, lower)) else None
+    return names if dated >= least and not any(map(names_a_time_or_part, lower)) else None
+
+
+def _spread(names: list[str]) -> list[str]:
+    """Fill each empty name from its left, since a group's name stands in its first column."""
+    filled: Iterator[str] = accumulate(names, lambda left, own: own or left)
+    return list(filled)
 
 
 def _has_repeats(names: list[str]) -> bool:
@@ -271,14 +267,11 @@ def _merged(rows: list[list[str]]) -> list[str]:
         names = [""] * width
         for row in named:
             if not all(names[1:]) or _has_repeats(names):
-                # A name over a group of columns stands in the first of them.
-                groups: Iterator[str] = accumulate(row[1:], lambda left, own: own or left)
-                spread = [row[0], *groups]
+                spread = [row[0], *_spread(row[1:])]
                 names = ["/".join(filter(None, pair)) for pair in zip(names, spread, strict=True)]
     columns = list(zip(*rows, strict=True))
     # The lowest rows may name the times, where the upper ones only say what each row holds.
     alone = "" if any(rows[-1][1:]) else rows[-1][0]
     names[0] = next(filter(names_a_time, columns[0]), alone or names[0])
-    return [
-        name or next(filter(None, cells), "") for name, cells in zip(names, columns, strict=True)
-    ]
+    fallbacks = (next(filter(None, cells), "") for cells in columns)
+    return [name or fallback for name, fallback in zip(names, fallbacks, strict=True)]

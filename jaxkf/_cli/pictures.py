@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from .. import plots
 from .._tables.answer import Answer, percent
 from .._tables.auto import MAX_SERIES_DRAWN_IN_PARTS
+from .._tables.models import squeezed
 from .._tables.reading.grid import Grid
 from .._tables.reading.source import note
 from .._tables.reading.steps import MONDAY
 
-_ONE_PANEL = ("forecast", "backtest")
 _MOST_ORIGINS = 200
 _MIN_PART_DRAWN = 0.01  # A part's range must be this share of the widest one's.
 _STYLE: Any = {"text.parse_math": False, "date.converter": "concise"}
@@ -31,7 +31,7 @@ def draw(
 ) -> None:
     """Draw what suits the command and its `own` options. The figure belongs to no window."""
     level = own.get("level", [0.95])[-1]
-    picture, most = _PICTURES[command], 6 if command in _ONE_PANEL else 4
+    picture, most = _PICTURES[command], 6 if command in ("forecast", "backtest") else 4
     if answer.chosen is not None:
         picture, most = _in_parts, MAX_SERIES_DRAWN_IN_PARTS
     chosen = np.flatnonzero(answer.delivered)[:most].tolist()
@@ -47,22 +47,25 @@ def draw(
 
 def _caption(command: str, answer: Answer, own: dict[str, Any], level: float) -> str:
     """The model, and what the shading holds."""
-    regressors = "".join(filter(str.isprintable, ", ".join(answer.records.roles.regressors)))[:60]
+    regressors = _printable(", ".join(answer.records.roles.regressors))
     if command == "regress":
         model = f"regression on {regressors}" if regressors else "polynomial of the best order"
     else:
-        model = "".join(own["model"].lower().split()) + " on logs" * own["log"]
-        model += f", {''.join(own['family'].lower().split())}" if own["family"] else ""
+        model = squeezed(own["model"]) + " on logs" * own["log"]
+        model += f", {squeezed(own['family'])}" if own["family"] else ""
         model += f", with {regressors}" if regressors else ""
     return f"{model}; {percent(level)}% {'bands' if command == 'fit' else 'intervals'}"
 
 
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, text))[:60]
+
+
 def _shown(answer: Answer, times: np.ndarray) -> np.ndarray:
     """Times for an axis: on the local clocks, and durations in hours."""
-    records = answer.records
-    if records.clock.elapsed:
+    if answer.records.clock.elapsed:
         return (times - MONDAY) / np.timedelta64(1, "h")
-    return records.clock.on_clocks(times, records.source.frame.implementation)
+    return answer.records.on_clocks(times)
 
 
 def _panels(figure: Figure, rows: int, columns: int, **options: Any) -> Any:
@@ -79,18 +82,13 @@ def _one_panel_each(figure: Figure, count: int) -> Any:
 
 
 def _title(ax: Any, answer: Answer, series: int) -> None:
-    name = "".join(filter(str.isprintable, answer.records.name(series)))[:60]
+    name = _printable(answer.records.name(series))
     ax.set_title(name if answer.statuses[series] == "OK" else f"{name} ({answer.statuses[series]})")
 
 
-def _estimate(answer: Answer, rows: Any, name: str = "mean") -> Any:
-    columns = answer.columns
-    if name != "mean":
-        return SimpleNamespace(mean=columns[name][rows], std=columns[f"{name}_std"][rows])
-    ends = columns["lower"][rows], columns["upper"][rows]
-    return SimpleNamespace(
-        mean=columns[name][rows], std=columns["std"][rows], interval=lambda _: ends
-    )
+def _estimate(answer: Answer, rows: Any) -> Any:
+    mean, std, *ends = (answer.columns[name][rows] for name in ("mean", "std", "lower", "upper"))
+    return SimpleNamespace(mean=mean, std=std, interval=lambda _: ends)
 
 
 def _past(grid: Grid, series: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +117,7 @@ def _forecasts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level
 
 
 def _in_parts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
-    """Under what auto made of each series, past or future, lie those of its parts that matter."""
+    """Draw auto's forecast or smoothed past of each series, and under it the parts that matter."""
     parts = {series: answer.extras[series] for series in chosen}
     sizes = [{name: np.ptp(x) for name, x in own.items()} for own in parts.values()]
     names = [
@@ -127,9 +125,8 @@ def _in_parts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level:
         for name in sizes[0]
         if name == "level" or any(x[name] > _MIN_PART_DRAWN * max(x.values()) for x in sizes)
     ]
-    panels = _panels(
-        figure, 1 + len(names), len(chosen), sharex="col", height_ratios=[2] + [1] * len(names)
-    )
+    heights = [2] + [1] * len(names)
+    panels = _panels(figure, len(heights), len(chosen), sharex="col", height_ratios=heights)
     figure.set_figheight(4 + 1.5 * len(names))
     for (top, *below), series in zip(panels.T, chosen, strict=True):
         if "outlier" in answer.columns:
@@ -141,7 +138,7 @@ def _in_parts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level:
             part = parts[series][name][-len(times) :]
             ax.plot(times[:past], part[:past], color="0.25", linewidth=0.8)
             ax.plot(times[past - 1 :], part[past - 1 :], color="C0", linewidth=1)
-            ax.set_ylabel("".join(filter(str.isprintable, name))[:20])
+            ax.set_ylabel(_printable(name)[:20])
 
 
 def _with_outliers(ax: Any, answer: Any, series: int, level: float) -> tuple[np.ndarray, int]:
@@ -186,11 +183,11 @@ def _components(figure: Figure, answer: Any, _: Grid, chosen: list[int], level: 
     panels = _panels(figure, len(names), len(chosen), sharex="col")
     for axes, series in zip(panels.T, chosen, strict=True):
         rows = answer.series == series
-        parts = {name: _estimate(answer, rows, name) for name in names}
-        data = None if answer.parts_are_signals else answer.columns["observed"][rows]
-        plots.components(
-            parts, _shown(answer, answer.times[rows]), data=data, level=level, axes=axes
-        )
+        own = {name: column[rows] for name, column in answer.columns.items()}
+        parts = {name: SimpleNamespace(mean=own[name], std=own[f"{name}_std"]) for name in names}
+        data = None if answer.parts_are_signals else own["observed"]
+        times = _shown(answer, answer.times[rows])
+        plots.components(parts, times, data=data, level=level, axes=axes)
         _title(axes[0], answer, series)
 
 

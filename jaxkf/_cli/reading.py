@@ -49,9 +49,7 @@ def read_file(
     if data.startswith(_WORKBOOK_SIGNATURES):
         from .workbook import read_workbook  # Its libraries are slow to load.
 
-        return read_workbook(
-            data, options, sheet=sheet, header_row=header_row, most_bytes=MOST_BYTES
-        )
+        return read_workbook(data, options, sheet, header_row, MOST_BYTES)
     if sheet is not None:
         raise TableError("--sheet is for a workbook, and this is none; leave it out")
     if data.startswith(b"PAR1") and b"\0" in data:
@@ -60,9 +58,7 @@ def read_file(
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise TableError(f"this Parquet file is damaged or incomplete: {error}") from None
         return Source(nw.from_native(frame), options, np.arange(1, len(frame) + 1))
-    return read_delimited(
-        _text(data, encoding), options, delimiter=delimiter, header_row=header_row
-    )
+    return read_delimited(_text(data, encoding), options, delimiter, header_row)
 
 
 def _text(data: bytes, encoding: str | None) -> str:

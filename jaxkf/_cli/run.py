@@ -85,7 +85,7 @@ def _run(
     if not table:
         with failures_named("standard output"):
             write_table(frame, ".csv", sys.stdout.buffer)
-    places = " and ".join(map(str, [table or "standard output", *([picture] if picture else [])]))
+    places = " and ".join(map(str, [table or "standard output", *outputs[1:]]))
     done = f"{delivered.sum():,} of {len(delivered):,} series"
     seconds = time.monotonic() - start
     say(f"{done}, {len(frame):,} rows, to {places} in {seconds:.1f} s", "wrote", "green")
@@ -96,9 +96,8 @@ def _holidays(text: str, dates: str | None, encoding: str | None, written: list[
     """The events in a file, or else the text as a country's code."""
     path = Path(text)
     # A code has no dot or slash, and a file that is named like one does not hide it.
-    if re.fullmatch(r"[A-Za-z]{2,3}([-_]\w+)?", text) or not (
-        re.search(r"[./\\]", text) or os.path.isfile(text)
-    ):
+    is_path = re.search(r"[./\\]", text) or os.path.isfile(text)
+    if re.fullmatch(r"[A-Za-z]{2,3}([-_]\w+)?", text) or not is_path:
         return text
     from .._tables.holidays import events_in
 
@@ -152,10 +151,10 @@ def _compute(
     return {specs[0]: answer.totals or answer}, specs[0], answer
 
 
-def say(text: str, label: str = "", style: str = "") -> None:
-    """One line. Cells of the table may be in it, so it is neither markup nor control codes."""
+def say(text: str, label: str, style: str = "") -> None:
+    """Print a line. It may quote the table, so markup and control codes in it have no effect."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-    line = Text.assemble((f"{label}: " if label else "", style), text)
+    line = Text.assemble((f"{label}: ", style), text)
     Console(stderr=True, soft_wrap=True, highlight=False).print(line)
 
 
@@ -174,7 +173,7 @@ class _Notes(logging.Handler):
 
 @contextmanager
 def showing_notes() -> Iterator[None]:
-    """Say how the table is read, where there was a choice."""
+    """Print the package's notes and progress on standard error."""
     logger, handler = logging.getLogger("jaxkf"), _Notes()
     level = logger.level
     logger.setLevel(logging.INFO)
@@ -200,7 +199,7 @@ def describe(records: Records, grid: Grid | None) -> None:
     say(f"{line} ({columns})" if columns else line, "read", "green")
 
 
-def summarize(answer: Answer, model: str = "") -> None:
+def summarize(answer: Answer, model: str) -> None:
     """List the series that failed or need care, under their reasons; `model` follows the names."""
     for status, count in Counter(answer.statuses[answer.statuses != "OK"]).most_common():
         members = np.flatnonzero(answer.statuses == status)

@@ -31,15 +31,14 @@ _EMPTY = "the workbook shows no sheet with anything in it"
 
 
 def read_workbook(
-    data: bytes, options: Options, *, sheet: str | None, header_row: int | None, most_bytes: int
+    data: bytes, options: Options, sheet: str | None, header_row: int | None, most_bytes: int
 ) -> Source:
     """The sheet that is named, or else the first visible one with evenly spaced times."""
 
     def read(name: str) -> Source:
         ready = prepared(data, name)
-        cells = calamine.load_workbook(io.BytesIO(ready.workbook)).get_sheet_by_name(
-            name, load_merged_cells=tells_merges
-        )
+        book = calamine.load_workbook(io.BytesIO(ready.workbook))
+        cells = book.get_sheet_by_name(name, load_merged_cells=tells_merges)
         if not cells.height:
             raise TableError(_EMPTY if sheet is None else f"sheet {name!r} is empty")
         merges = cells.merged_cell_ranges if tells_merges else []
@@ -50,12 +49,12 @@ def read_workbook(
 
     try:
         parts = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(b"PK") else []
-        if sum(part.file_size for part in parts) > most_bytes:
+        if (unpacked := sum(part.file_size for part in parts)) > most_bytes:
             raise TableError(f"a workbook may unpack to at most {most_bytes / 2**30:g} GiB")
         # Calamine knows the merged cells of every kind of workbook but OpenDocument.
         tells_merges = all(part.filename != "content.xml" for part in parts)
         if all(part.filename != "xl/workbook.xml" for part in parts):
-            _check_compact(data, sum(part.file_size for part in parts) or len(data))
+            _check_compact(data, unpacked or len(data))
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None:
             return read(_named(book.sheet_names, sheet))
@@ -132,9 +131,8 @@ def _has_even_times(source: Source, kinds: dict[str, str]) -> bool:
 
 def _are_times(cells: list[str]) -> bool:
     """Whether some distinct cells are years or dates, and either even or too many for a list."""
-    dates = [
-        next(iter(ways.values())).replace(tzinfo=None) for ways in map(readings, cells) if ways
-    ]
+    moments = (next(iter(ways.values())) for ways in map(readings, cells) if ways)
+    dates = [moment.replace(tzinfo=None) for moment in moments]
     if len(dates) > 3 and share_even(moves_in(np.array(dates, "M8[us]"))) >= 0.5:
         return True
     return len(dates) > 50 or sum(bool(year_named(cell)) for cell in cells) > 3

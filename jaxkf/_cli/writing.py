@@ -100,17 +100,12 @@ def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO) -> None:
         return
     frame = frame.with_columns(pl.selectors.duration().dt.to_string("iso"))
     frame, separator = _as_text(frame), "\t" if suffix.lower() == ".tsv" else ","
-    for number, block in enumerate(frame.iter_slices(100_000)):
-        text = block.write_csv(
-            separator=separator, include_header=not number, datetime_format=_clock_format(frame)
-        )
+    zoned = any(getattr(dtype, "time_zone", None) for dtype in frame.dtypes)
+    clock = "%Y-%m-%dT%H:%M:%S%.f" + ("%:z" if zoned else "")
+    for at, block in enumerate(frame.iter_slices(100_000)):
+        text = block.write_csv(separator=separator, include_header=at == 0, datetime_format=clock)
         stream.write(text.encode())
     stream.flush()
-
-
-def _clock_format(frame: pl.DataFrame) -> str:
-    zoned = any(getattr(dtype, "time_zone", None) for dtype in frame.dtypes)
-    return "%Y-%m-%dT%H:%M:%S%.f" + ("%:z" if zoned else "")
 
 
 def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
@@ -182,15 +177,11 @@ def _write_cell(sheet: Any, row: int, column: int, cell: Any, style: Any) -> Non
         sheet.write_number(row, column, cell / timedelta(days=1), style)
     elif isinstance(cell, date) and day >= _FIRST_DAY_IN_A_SHEET:
         sheet.write_datetime(row, column, cell, style)
-    elif _fits_a_number(cell):
+    elif (type(cell) is float and math.isfinite(cell)) or (type(cell) is int and abs(cell) < 1e15):
+        # A spreadsheet has no infinity, and would round an id of more than 15 digits.
         sheet.write_number(row, column, cell)
     elif cell is not None and cell != "":
         _write_text(sheet, row, column, str(cell))
-
-
-def _fits_a_number(cell: Any) -> bool:
-    """A spreadsheet has no infinity, and would round an id of more than 15 digits."""
-    return math.isfinite(cell) if type(cell) is float else type(cell) is int and abs(cell) < 1e15
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from .reading.records import Records
 from .reading.source import Source, TableError
 
-# The library's own messages for these advise what only its functions can be given.
+# These replace the library's own messages, which advise arguments that a table does not take.
 _REASONS = {
     "UNIDENTIFIED": (
         "the data leave part of the model undetermined; add data, or drop a component or a "
@@ -78,24 +78,21 @@ class Answer:
 
     def frame(self, model: str | None = None) -> nw.DataFrame[Any]:
         """The ids and times under the table's names, any `model`, the results and the status."""
-        records, backend = self.records, self.records.source.frame.implementation
-        results = {name: _column(name, x, backend) for name, x in self.columns.items()}
-        if self.origins is not None:
-            results = {"origin": records.clock.column("origin", self.origins, backend)} | results
+        records, backend = self.records, self.records.source.backend
+        results = {}
         if model is not None:
-            results = {
-                "model": _words("model", np.full(len(self.series), model), backend)
-            } | results
-        results["status"] = _words("status", self.statuses[self.series], backend)
+            results["model"] = _column("model", np.full(len(self.series), model), backend)
+        if self.origins is not None:
+            results["origin"] = records.clock.column("origin", self.origins, backend)
+        arrays = self.columns | {"status": self.statuses[self.series]}
         if self.chosen is not None:
-            results["chosen"] = _words("chosen", self.chosen[self.series], backend)
+            arrays["chosen"] = self.chosen[self.series]
         if self.times is None:
-            reasons = np.where(self.statuses == "OK", "", self.reasons)
-            results["reason"] = _words("reason", reasons, backend)
+            arrays["reason"] = np.where(self.statuses == "OK", "", self.reasons)
+        results |= {name: _column(name, values, backend) for name, values in arrays.items()}
         keys = list(nw.maybe_reset_index(records.labels[self.series]).iter_columns())
         if self.times is not None:
-            name = records.clock.name or "time"
-            keys.append(records.clock.column(name, self.times, backend))
+            keys.append(records.clock.column(records.clock.name or "time", self.times, backend))
         named: dict[str, Any] = {}
         for column in keys:
             name = records.source.heading(column.name) or "series"
@@ -113,15 +110,12 @@ def unique_name(name: str, taken: Any) -> str:
 
 
 def _column(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
-    column = nw.new_series(name, values, backend=backend)
+    is_text = values.dtype.kind in "OU"
+    column = nw.new_series(name, values.tolist() if is_text else values, backend=backend)
     if values.dtype.kind == "f" and not backend.is_pandas_like():
         column = column.fill_nan(None)
     whole = name == "order" and not (backend.is_pandas_like() and column.null_count())
     return column.cast(nw.Int64) if whole else column
-
-
-def _words(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
-    return nw.new_series(name, values.tolist(), backend=backend)
 
 
 def stacked(answers: dict[str, Answer]) -> nw.DataFrame[Any]:
@@ -138,14 +132,12 @@ def checked_levels(source: Source, level: Any) -> list[float]:
     levels = list(level) if np.ndim(level) == 1 and len(level) else [level]
     for each in levels:
         if not (isinstance(each, int | float | np.floating) and 0 < each < 1 - 1e-15):
-            raise TableError(
-                f"{source.option('level', each)} must lie between 0 and 1, such as 0.95"
-            )
+            option = source.option("level", each)
+            raise TableError(f"{option} must lie between 0 and 1, such as 0.95")
     return list(map(float, levels))
 
 
 def percent(level: float) -> str:
-    """A probability as a percentage, without its sign."""
     return f"{100 * level:.10g}"
 
 
@@ -160,7 +152,7 @@ def moments(mean: np.ndarray, std: np.ndarray, log: bool = False) -> tuple[np.nd
 
 
 def suffixes(levels: list[float]) -> dict[str, float]:
-    """What the columns of each level end in: nothing for the last and, of several, as `_80`."""
+    """The level for each ending of `lower` and `upper`: none for the last, and such as `_80`."""
     each = sorted(levels) if len(set(levels)) > 1 else []
     return {"": levels[-1]} | {f"_{percent(level)}": level for level in each}
 

@@ -13,12 +13,11 @@ from .._inputs import as_count
 from .answer import Answer, checked_levels, percent, suffixes, unique_name, with_intervals
 from .forecasts import MAX_ROWS, checked_steps, forecasts
 from .models import Auto, Model, forecaster_for, model_name, periods_of
-from .observations import model_steps
+from .observations import group_means, model_steps
 from .reading.grid import Grid, rows_of
 from .reading.source import TableError, mention, note
 
-_FEWEST_VALUES = 3  # Before an origin.
-
+_FEWEST_VALUES = 3  # An origin needs this many before it.
 _SCORES = ("mase", "smape", "coverage")
 
 
@@ -60,10 +59,8 @@ def backtest_grid(
         mention("each forecast is given the regressors of its own steps, as if foreseen")
 
     owners, lengths = _origins(grid, steps, origins, stride)
-    cut, outcomes = (
-        _cut(grid, owners, lengths, steps),
-        _outcomes(grid, owners, lengths, steps, period),
-    )
+    cut = _cut(grid, owners, lengths, steps)
+    outcomes = _outcomes(grid, owners, lengths, steps, period)
     totals, rows = {}, {}
     for name, model in models.items():
         ahead = forecasts(model, cut, steps, levels, log, notes=False)
@@ -82,10 +79,9 @@ def _scored(
     """A row of scores for each series; and a row for each step from each of its origins."""
     records, count, (observed, naive, spreads, scales) = grid.records, len(grid.lengths), outcomes
     series = owners[ahead.series]
-    rows = Answer(
-        records, series, ahead.times, origins=grid.times(owners, lengths - 1)[ahead.series]
-    )
-    rows.columns = {"observed": observed, **ahead.columns, "naive": naive}
+    columns = {"observed": observed, **ahead.columns, "naive": naive}
+    origins = grid.times(owners, lengths - 1)[ahead.series]
+    rows = Answer(records, series, ahead.times, columns, origins=origins)
     # Both forecasts are scored on the same values.
     scored = np.where(np.isnan(ahead.columns["mean"]), np.nan, observed)
     totals = Answer(records, np.arange(count))
@@ -103,7 +99,7 @@ def _scored(
 
 
 def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """The series of each origin and the steps before it, in order."""
+    """For each origin, in order: the series that it belongs to, and how many steps precede it."""
     records, longest = grid.records, int(grid.lengths.max())
     origins, stride = min(origins, longest), min(stride, longest)
     seen = np.flatnonzero(~np.isnan(records.values))
@@ -140,15 +136,14 @@ def _cut(grid: Grid, owners: np.ndarray, lengths: np.ndarray, steps: int) -> Gri
     series, at = series[kept], at[kept]
     values = np.where(grid.positions[at] < lengths[series], records.values[at], np.nan)
     records = replace(records.take(at), labels=records.labels[owners], series=series, values=values)
-    return Grid(
-        records, grid.step, grid.positions[at], lengths, grid.origins[owners], grid.rests[owners]
-    )
+    origins, rests = grid.origins[owners], grid.rests[owners]
+    return Grid(records, grid.step, grid.positions[at], lengths, origins, rests)
 
 
 def _outcomes(
     grid: Grid, owners: np.ndarray, lengths: np.ndarray, steps: int, period: int
 ) -> np.ndarray:
-    """For each step from each origin: the value, and what `seasonal_naive` gives."""
+    """Four rows, over all origins' steps: the value, the naive forecast, its std, MASE's scale."""
     values, starts = grid.values(), np.cumsum(grid.lengths) - grid.lengths
     values[np.isinf(values)] = np.nan
     # Like a model's season, this one keeps to the local clocks.
@@ -210,13 +205,6 @@ def scores(
 
     The errors are those of the median, which is the forecast with the least absolute error.
     """
-
-    def means(values: np.ndarray) -> np.ndarray:
-        known = ~np.isnan(values) & ~np.isnan(observed)
-        return np.bincount(series, np.where(known, values, 0), count) / np.bincount(
-            series, known, count
-        )
-
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         errors = abs(observed - forecast["median"])
         relative = np.where(errors == 0, 0, errors / (abs(observed) + abs(forecast["median"])))
@@ -225,8 +213,9 @@ def scores(
         for suffix in suffixes(levels):
             lower, upper = forecast[f"lower{suffix}"], forecast[f"upper{suffix}"]
             inside = (lower <= observed) & (observed <= upper)
-            found[f"coverage{suffix}"] = np.where(np.isnan(lower), np.nan, inside)
-        return {name: means(values) for name, values in found.items()}
+            unknown = np.isnan(lower) | np.isnan(observed)
+            found[f"coverage{suffix}"] = np.where(unknown, np.nan, inside)
+    return {name: group_means(series, values, count) for name, values in found.items()}
 
 
 def _best(scores: dict[str, Answer], level: float, period: int) -> str:
@@ -239,9 +228,8 @@ def _best(scores: dict[str, Answer], level: float, period: int) -> str:
         # The errors of a constant series are those of rounding, which its sMAPE shows.
         worse = (columns["mae"] > columns["naive_mae"] * (1 + 1e-9)) & (columns["smape"] > 1e-9)
         if worse.any():
-            overall = "on average, and " * bool(
-                np.nansum(columns["mase"] - columns["naive_mase"]) > 0
-            )
+            on_average = np.nansum(columns["mase"] - columns["naive_mase"]) > 0
+            overall = "on average, and " if on_average else ""
             which = answer.records.names(np.flatnonzero(worse))
             note(f"{called[name]} does worse than the naive forecast {overall}for {which}")
     return ranked[0]
@@ -258,9 +246,8 @@ def _note_means(
 
     def means(name: str, prefix: str = "") -> str:
         mase, smape, coverage = (columns[name][prefix + s][shared].mean() for s in _SCORES)
-        return (
-            f"MASE {mase:.3f}, sMAPE {smape:.2f}, {coverage:.1%} in the {percent(level)}% interval"
-        )
+        covered = f"{coverage:.1%} in the {percent(level)}% interval"
+        return f"MASE {mase:.3f}, sMAPE {smape:.2f}, {covered}"
 
     ranked = sorted(columns, key=lambda name: columns[name]["mase"][shared].mean())
     naive = f"the seasonal naive forecast, of period {period}," if period > 1 else "the last value"

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from typing import NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -33,19 +32,14 @@ _NAMES_OF_NAMES = ("name", "event", "holiday", "eventname", "holidayname", "titl
 _NAMES_AN_END = re.compile("end|last|until|stop|^to|to$")
 
 
-class Holidays(NamedTuple):
-    """`features` has a row for each distinct time, and `rows` gives that of each step asked for."""
-
-    features: Features
-    rows: np.ndarray
-
-
-def holidays_at(spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray) -> Holidays:
-    """The features at some of a model's steps, past or future. There may be none."""
+def holidays_at(
+    spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray
+) -> tuple[Features, np.ndarray]:
+    """The features, if any, with a row for each distinct time; and the row of each step."""
     source, clock = grid.records.source, grid.records.clock
     series, steps = np.broadcast_arrays(series, steps)
     if (given := source.options.get("holidays")) is None:
-        return Holidays(Features(np.zeros((1, 0)), (), ()), np.zeros(steps.shape, np.int32))
+        return Features(np.zeros((1, 0)), (), ()), np.zeros(steps.shape, np.int32)
     option = source.option("holidays", given if isinstance(given, str) else "...")
     if grid.step.unit == "number" or clock.elapsed:
         raise TableError(
@@ -64,12 +58,12 @@ def holidays_at(spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray) 
         chosen = _datings(spec, grid, np.unique(series), times, starts, calendar)
         times, rows = np.unique(np.stack(starts)[chosen[series], rows], return_inverse=True)
     # A table that grows every night keeps its program if it has columns for the holidays to come.
-    # Steps of less than a day mostly span so few holidays that those would double the work.
+    # Shorter steps than days mostly span so few holidays that such columns would double the work.
     with_empty = isinstance(spec, Auto) and bool(grid.step.duration >= np.timedelta64(1, "D"))
     features = features_at(times, grid.step.duration, calendar, with_empty)
     if not isinstance(spec, Auto):
         features = _for_named_model(features, calendar, option)
-    return Holidays(features, rows.reshape(steps.shape).astype(np.int32))
+    return features, rows.reshape(steps.shape).astype(np.int32)
 
 
 def _datings(
@@ -114,7 +108,7 @@ def _misfit(holidays: np.ndarray, given: np.ndarray) -> float:
 
 
 def note_holidays(grid: Grid, features: Features) -> None:
-    """Tell what the option came to."""
+    """Tell which of the holidays fall within the table."""
     if grid.records.source.options.get("holidays") is None:
         return
     columns = zip(features.names, features.groups, map(np.any, features.values.T), strict=True)
@@ -187,4 +181,4 @@ def _days_in(source: Source, column: str) -> np.ndarray:
     clock = read_times(source, (Field(column, "date"),))
     if clock.values.dtype.kind != "M":
         raise source.error(None, column, "these are no dates; write them as 2024-12-25")
-    return clock.on_clocks(clock.values, source.frame.implementation).astype("M8[D]")
+    return clock.on_clocks(clock.values, source.backend).astype("M8[D]")

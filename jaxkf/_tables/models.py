@@ -35,7 +35,7 @@ class Auto:
     allow_negative: bool = False
 
 
-Model = components.Components | Auto
+Model = Components | Auto
 
 
 def model_option(source: Source, text: str) -> str:
@@ -43,23 +43,26 @@ def model_option(source: Source, text: str) -> str:
     return source.option("spec" if source.lines is None else "model", text)
 
 
+def squeezed(text: str) -> str:
+    return "".join(text.lower().split())
+
+
 def model_name(spec: Any) -> str:
     """What to call a model among others: its text, or the names of its components."""
-    return "".join(spec.lower().split()) if isinstance(spec, str) else "+".join(spec.states)
+    return squeezed(spec) if isinstance(spec, str) else "+".join(spec.states)
 
 
-def _auto_arguments(spec: Any) -> list[str] | None:
-    name, *arguments = "".join(spec.lower().split()).split(":") if isinstance(spec, str) else [""]
-    return arguments if name == "auto" else None
+def _is_auto(spec: Any) -> bool:
+    return isinstance(spec, str) and squeezed(spec).split(":")[0] == "auto"
 
 
 def forecaster_for(
     grid: Grid, spec: Any, family: Any = None, allow_negative: bool = False
 ) -> Model:
     """A model to forecast with: any of `model_for`, or auto or auto:PERIOD."""
-    source, arguments = grid.records.source, _auto_arguments(spec)
+    source = grid.records.source
     source.check_flag("allow_negative", allow_negative)
-    if arguments is None:
+    if not _is_auto(spec):
         return model_for(source, spec, family)
     if family is not None:
         raise TableError(
@@ -67,8 +70,7 @@ def forecaster_for(
             f"{source.option('family', family)}, or name a model, as in "
             f"{model_option(source, 'level')}"
         )
-    if arguments:
-        given = list(map(_number, arguments))
+    if given := [_number(text) for text in squeezed(spec).split(":")[1:]]:
         if not all(period is not None and (period == 1 or period >= 2) for period in given):
             raise TableError(
                 f"{model_option(source, spec)}: write it as auto, or as auto:PERIOD or "
@@ -89,16 +91,16 @@ def forecaster_for(
     return Auto(periods, bool(allow_negative))
 
 
-def model_for(source: Source, spec: Any, family: Any = None) -> components.Components:
+def model_for(source: Source, spec: Any, family: Any = None) -> Components:
     """The model that a user gave for a table, as components or as text."""
-    if _auto_arguments(spec) is not None:
+    if _is_auto(spec):
         raise TableError(
             f"{model_option(source, spec)} averages several models, so it has no parameters to "
             f"show; here name one, as in {model_option(source, 'trend+seasonal:12')}"
         )
     if isinstance(spec, str):
         spec = parse_model(spec, model_option(source, spec))
-    if not isinstance(spec, components.Components):
+    if not isinstance(spec, Components):
         raise TableError(
             "spec must be a sum of jaxkf.components, such as trend(), or text such as "
             f"'trend+seasonal:12'; got {type(spec).__name__}"
@@ -112,7 +114,7 @@ def model_for(source: Source, spec: Any, family: Any = None) -> components.Compo
             "spec must be for one output with one noise variance, as each series of a table is "
             "fitted by itself; use jaxkf.fit"
         )
-    return with_family(source, spec, family)
+    return _with_family(source, spec, family)
 
 
 def periods_of(spec: Model) -> list[float]:
@@ -123,18 +125,13 @@ def periods_of(spec: Model) -> list[float]:
 
 
 def has_season(spec: Model) -> bool:
-    """Whether a model holds a pattern of fixed period."""
     return bool(periods_of(spec))
 
 
-def parse_model(text: str, option: str = "model") -> components.Components:
-    """The sum of the components named, each with the arguments of its function.
-
-    `option` is what an error calls the text.
-    """
+def parse_model(text: str, option: str = "model") -> Components:
+    """The sum of the components that a text names. `option` is what an error calls the text."""
     try:
-        terms = "".join(text.lower().split()).split("+")
-        spec = functools.reduce(operator.add, map(_component, terms))
+        spec = functools.reduce(operator.add, map(_component, squeezed(text).split("+")))
     except ValueError as error:
         raise TableError(f"{option}: {error}") from None
     if (states := max(part.stop for part in spec.states.values())) > MOST_STATES:
@@ -145,7 +142,7 @@ def parse_model(text: str, option: str = "model") -> components.Components:
     return spec
 
 
-def _component(term: str) -> components.Components:
+def _component(term: str) -> Components:
     if term == "trend:damped":
         return components.trend(damped=True)
     name, *arguments = term.split(":")
@@ -175,11 +172,11 @@ def _number(text: str) -> Any:
     return float(text) if "." in text else int(text)
 
 
-def with_family(source: Source, spec: Components, family: Any) -> Components:
+def _with_family(source: Source, spec: Components, family: Any) -> Components:
     """The model under a family, which is text, one of `jaxkf.families` or None."""
     try:
         if family is not None:
-            spec = spec.observed(_parsed(family) if isinstance(family, str) else family)
+            spec = spec.observed(_parse_family(family) if isinstance(family, str) else family)
     except ValueError as error:
         raise TableError(f"{source.option('family', family)}: {error}") from None
     own = spec._observed
@@ -191,7 +188,7 @@ def with_family(source: Source, spec: Components, family: Any) -> Components:
     return spec
 
 
-def _parsed(text: str) -> Any:
+def _parse_family(text: str) -> Any:
     name, *arguments = text.strip().lower().replace("-", "_").replace(" ", "_").split(":")
     if name == "binomial" and len(arguments) == 1 and arguments[0].isdecimal():
         return families.binomial(float(arguments[0]))

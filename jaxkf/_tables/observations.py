@@ -31,22 +31,20 @@ class Observations:
 
 def model_steps(spec: Model, grid: Grid, series: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The model's step for any positions on the grid, past or future."""
-    clock, backend = grid.records.clock, grid.records.source.frame.implementation
     if not _keeps_to_clocks(spec, grid):
         return positions
     now, first = (grid.times(series, at) for at in (positions, np.zeros_like(positions)))
-    change = (clock.on_clocks(now, backend) - now) - (clock.on_clocks(first, backend) - first)
+    change = (grid.records.on_clocks(now) - now) - (grid.records.on_clocks(first) - first)
     return np.maximum(positions + (change.view(np.int64) / grid.step.size).astype(np.int64), 0)
 
 
 def clock_times(spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """What the local clocks show at any of the model's steps."""
-    clock, backend = grid.records.clock, grid.records.source.frame.implementation
     times = grid.times(series, steps)
     if not _keeps_to_clocks(spec, grid):
-        return clock.on_clocks(times, backend)
+        return grid.records.on_clocks(times)
     first = grid.times(series, np.zeros_like(steps))
-    return times + (clock.on_clocks(first, backend) - first)
+    return times + (grid.records.on_clocks(first) - first)
 
 
 def _keeps_to_clocks(spec: Model, grid: Grid) -> bool:
@@ -69,14 +67,13 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
             raise TableError(f"a family has a link of its own, so leave out {option}")
         with np.errstate(invalid="ignore"):
             wrong = np.isfinite(values) & family.is_impossible(values)
-        refused = _refused(
-            grid, values, wrong, f"the family needs {family.values}", "choose another"
-        )
+        need = f"the family needs {family.values}"
+        refused = _refused(grid, values, wrong, need, "choose another")
     elif log:
         need = f"{records.source.option('log', True)} needs values above zero"
         refused = _refused(grid, values, values <= 0, need, "leave the option out")
         values = np.where(np.isin(series, list(refused)), np.nan, values)
-        values = values if isinstance(spec, Auto) else np.log(values)  # auto takes its own
+        values = values if isinstance(spec, Auto) else np.log(values)  # Auto takes logs itself.
     steps, lengths = model_steps(spec, grid, series, grid.positions), grid.lengths
     if np.any(steps != grid.positions):
         note(
@@ -87,9 +84,9 @@ def observe(spec: Model, grid: Grid, log: bool) -> Observations:
         span = steps.max() + 1
         keys, shared = np.unique(series * span + steps, return_inverse=True)
         series, steps = np.divmod(keys, span)
-        means = np.stack([_means(shared, x) for x in (values, *regressors.T)], axis=1)
+        means = np.stack([group_means(shared, x) for x in (values, *regressors.T)], axis=1)
         values, regressors = means[:, 0], means[:, 1:]
-        if family is not None and family.is_discrete:  # The mean of two counts may be none.
+        if family is not None and family.is_discrete:  # The mean of two counts may not be whole.
             values = np.round(values)
     return Observations(series, steps, values, regressors, lengths, refused)
 
@@ -107,7 +104,9 @@ def _refused(
     }
 
 
-def _means(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+def group_means(groups: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:
+    """The mean of the values that are not NaN, in each of at least `count` groups."""
     seen = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
-        return np.bincount(groups, np.where(seen, values, 0)) / np.bincount(groups, seen)
+        sums = np.bincount(groups, np.where(seen, values, 0), count)
+        return sums / np.bincount(groups, seen, count)

@@ -33,7 +33,7 @@ def _polynomial_one(_: None, z: Any, x: Any, max_order: int) -> dict[str, Any]:
 def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
     """The weights share one prior variance, so each column is measured in standard deviations."""
     seen = ~jnp.isnan(z)[:, None]
-    first = jnp.nan_to_num(x[jnp.argmax(seen)])  # From here a constant column is exactly zero.
+    first = jnp.nan_to_num(x[jnp.argmax(seen)])  # Less this, a constant column is exactly zero.
     centre = first + jnp.nan_to_num(jnp.mean(x - first[None], axis=0, where=seen))
     changes = x - centre[None]
     largest = jnp.max(abs(changes), axis=0, where=seen, initial=0)
@@ -45,7 +45,7 @@ def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
     found, posterior = _results(fit, A), fit.posterior
     at_zero = jnp.append(1.0, -centre / unit)
     found["mean"] = jnp.append(at_zero @ posterior.mean, posterior.mean[1:] / unit)
-    # Nothing is known of the weight of a column that never changed, or of what it does if it does.
+    # A column that never changed has an unknown weight, so rows where it differs are unknown too.
     errors = jnp.where(varies, posterior.std[1:] / unit, np.inf)
     found["std"] = jnp.append(jnp.sqrt(at_zero @ posterior.cov @ at_zero), errors)
     mean, std = found["predicted"]
@@ -55,10 +55,10 @@ def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
 
 def regress_records(records: Records, max_order: int | None, level: Any) -> tuple[Answer, Answer]:
     """The fits, with a row for each series, and the predictions, with one for each record."""
-    levels, settings = checked_levels(records.source, level), _settings(records, max_order)
+    levels, max_order = checked_levels(records.source, level), _checked_order(records, max_order)
     series, x = records.series, records.regressors
     starts = np.searchsorted(series, series)
-    if settings:
+    if max_order is not None:
         x = records.times[:, None]
         if x.dtype.kind == "M":
             mention("x is the number of days since the first time of each series")
@@ -72,35 +72,38 @@ def regress_records(records: Records, max_order: int | None, level: Any) -> tupl
     for members, size in by_length(lengths):
         where = members, size, series, np.arange(len(series)) - starts
         z, inputs = padded(*where, values), padded(*where, x)
-        found = each(_polynomial_one if settings else _linear_one, None, z, inputs, **settings)
+        if max_order is None:
+            found = each(_linear_one, None, z, inputs)
+        else:
+            found = each(_polynomial_one, None, z, inputs, max_order=max_order)
         status = found["status"]
         delivered = np.isfinite(found["figures"]["log_likelihood"]) | (status == Status.CONSTANT)
         for answer in (fits, predictions):
             answer.judge(members, status.name, status.message, delivered)
         fits.fill(members, _coefficients(records, found))
-        if settings:
+        if max_order is not None:
             fits.fill(members, _in_scaled_x(found["legendre"], inputs[..., 0], ~np.isnan(z)))
         mean, std = found["predicted"]
         std = np.where(np.isfinite(inputs).all(axis=2), std, np.inf)
         predictions.fill(members, with_intervals(mean, std, levels))
         predictions.extras.update(zip(members.tolist(), found.get("evidence", ()), strict=False))
-    if settings:
-        _check_powers(fits, settings["max_order"])
+    if max_order is not None:
+        _check_powers(fits, max_order)
     return fits, predictions
 
 
-def _settings(records: Records, max_order: int | None) -> dict[str, Any]:
-    """Those of a polynomial; none for a regression on columns."""
+def _checked_order(records: Records, max_order: int | None) -> int | None:
+    """The highest order of a polynomial; None for a regression on columns."""
     option = records.source.option("max_order", max_order)
     if records.roles.regressors:
         if max_order is not None:
             cure = records.source.option("time", records.roles.regressors[0])
             raise TableError(f"{option} is for a polynomial, whose x is the time; pass {cure}")
-        return {}
+        return None
     order = DEFAULT_ORDER if max_order is None else as_count("max_order", max_order)
     if order > HIGHEST_ORDER:
         raise TableError(f"{option} may be at most {HIGHEST_ORDER}")
-    return {"max_order": order}
+    return order
 
 
 def _coefficients(records: Records, found: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -118,16 +121,11 @@ def _coefficients(records: Records, found: dict[str, Any]) -> dict[str, np.ndarr
 def _in_scaled_x(weights: np.ndarray, x: np.ndarray, seen: np.ndarray) -> dict[str, np.ndarray]:
     """Each curve in powers of u = (x - x_shift) / x_scale, which is -1 to 1 over its data."""
     low, high = (end.reduce(np.where(seen, x, np.nan), axis=1) for end in (np.fmin, np.fmax))
-    size = weights.shape[1]
-    in_powers = [
-        np.pad(legendre.leg2poly(row), (0, size - 1 - k)) for k, row in enumerate(np.eye(size))
-    ]
+    basis = np.eye(weights.shape[1])
+    in_powers = [np.pad(x, (0, len(basis) - len(x))) for x in map(legendre.leg2poly, basis)]
     powers = {f"u{power}": column for power, column in enumerate((weights @ in_powers).T)}
-    return {
-        "x_shift": (low + high) / 2,
-        "x_scale": np.where(high > low, (high - low) / 2, 1),
-        **powers,
-    }
+    scale = np.where(high > low, (high - low) / 2, 1)
+    return {"x_shift": (low + high) / 2, "x_scale": scale, **powers}
 
 
 def _check_powers(fits: Answer, max_order: int) -> None:

@@ -39,14 +39,14 @@ from .reading.steps import TimeStep
 LAGS = 24
 """The autocorrelations that are tested: two years of months, or a day of hours."""
 _P_VALUE = 1e-4
-"""For one series. Tiny p-values are too common in short ones, so a table needs a far smaller."""
+"""The limit for one series. Short ones often have tiny p-values, so n series get this over n²."""
 _LEAST_SHARE = 0.05
 """The sum of squared autocorrelations that matters, however long the series."""
 # Drawing in rounds bounds the memory. The key is fixed, so that a run can be repeated.
 _ROUNDS, _PATHS_PER_ROUND = 8, 250
 
 
-def _with_regressors(spec: components.Components, features: Any) -> components.Components:
+def _with_regressors(spec: Components, features: Any) -> Components:
     return spec + components.regression(features) if features.shape[1] else spec
 
 
@@ -86,11 +86,8 @@ def _forecast_one(
     total: bool,
 ) -> dict[str, Any]:
     spec, levels = shared
-    spec, first, rows = (
-        _with_regressors(spec, features),
-        ahead[0].astype(np.int32),
-        ahead - ahead[0],
-    )
+    spec = _with_regressors(spec, features)
+    first, rows = ahead[0].astype(np.int32), ahead - ahead[0]
     fitted = changed(fitted, _models=spec)
     # This is `Fit.forecast`, but from the step at which this series ends.
     found, added, *_ = forecast_from(fitted, y[:, None], first, steps, steps, Method("factored"))
@@ -148,8 +145,10 @@ def _fits(
         yield members, y, features, fits, names
 
 
-def _autocorrelated(grid: Grid, y: np.ndarray, filtered: dict[str, Any]) -> np.ndarray:
-    return plainly_autocorrelated(filtered["test"], np.sum(~np.isnan(y), axis=1), len(grid.lengths))
+def _autocorrelated(grid: Grid, y: np.ndarray, test: Any) -> np.ndarray:
+    """Which series fail their Ljung-Box test beyond doubt, among all those of the grid."""
+    is_large = test.statistic > _LEAST_SHARE * np.sum(~np.isnan(y), axis=1)
+    return is_large & (test.p_value < _P_VALUE / len(grid.lengths) ** 2)
 
 
 def fit_grid(
@@ -162,7 +161,7 @@ def fit_grid(
     patterned = np.zeros(count, bool)
     for members, y, features, fits, names in _fits(spec, grid, answer, log):
         filtered = each(_filter_one, spec, y, features, fits.params)
-        patterned[members] = _autocorrelated(grid, y, filtered)
+        patterned[members] = _autocorrelated(grid, y, filtered["test"])
         # The logarithm's Jacobian makes these the figures of the values themselves. The criteria
         # count every value; the likelihood, only those that the unknown start does not use up.
         jacobian = np.sum(y, axis=1, where=np.isfinite(filtered["innovations"])) if log else 0
@@ -196,9 +195,8 @@ def smooth_components(
     steps = model_steps(spec, grid, *rows_of(grid.lengths))
     patterned = np.zeros(len(grid.lengths), bool)
     for members, y, features, fits, _ in _fits(spec, grid, answer, log):
-        patterned[members] = _autocorrelated(
-            grid, y, each(_filter_one, spec, y, features, fits.params)
-        )
+        filtered = each(_filter_one, spec, y, features, fits.params)
+        patterned[members] = _autocorrelated(grid, y, filtered["test"])
         parts = each(_smooth_one, spec, y, features, fits)
         if spec._observed is None:
             columns = with_intervals(parts["sum"][0], parts["sum"][1], levels, log)
@@ -211,7 +209,7 @@ def smooth_components(
 
 
 def forecast_components(
-    spec: components.Components,
+    spec: Components,
     grid: Grid,
     answer: Answer,
     ahead: np.ndarray,
@@ -220,15 +218,11 @@ def forecast_components(
 ) -> np.ndarray:
     """Fill in the forecasts at the steps `ahead`, and tell whose errors are autocorrelated."""
     patterned, shared = np.zeros(len(ahead), bool), (spec, distinct_levels(levels))
-    settings: dict[str, Any] = {
-        "steps": _span(ahead),
-        "log": bool(log),
-        "total": answer.totals is not None,
-    }
+    settings: dict[str, Any] = dict(steps=_span(ahead), log=bool(log), total=bool(answer.totals))
     for members, y, features, fits, _ in _fits(spec, grid, answer, log, ahead):
         found = each(_forecast_one, shared, y, features, fits, ahead[members], **settings)
         if "test" in found:
-            patterned[members] = _autocorrelated(grid, y, found)
+            patterned[members] = _autocorrelated(grid, y, found["test"])
         unknown = found["unknown"]
         blank = members[answer.delivered[members] & unknown.any(axis=1)]
         answer.judge(blank, "UNIDENTIFIED", Status.UNIDENTIFIED.message, True)
@@ -246,11 +240,6 @@ def _span(ahead: np.ndarray) -> int:
     return int(np.max(ahead[:, -1] - ahead[:, 0])) + 1
 
 
-def plainly_autocorrelated(test: Any, counts: np.ndarray, among: int) -> np.ndarray:
-    """Which Ljung-Box tests, on `counts` values, are beyond doubt `among` all the series."""
-    return (test.p_value < _P_VALUE / among**2) & (test.statistic > _LEAST_SHARE * counts)
-
-
 def note_autocorrelation(
     spec: Components, grid: Grid, answer: Answer, found: np.ndarray, log: bool
 ) -> None:
@@ -261,9 +250,8 @@ def note_autocorrelation(
     cures = []
     if not has_season(spec):
         cures.append(f"adding {_season(grid.step)} to the model, if a pattern repeats")
-    if not (log or spec._observed) and not np.any(
-        records.values[np.isin(records.series, series)] <= 0
-    ):
+    values = records.values[np.isin(records.series, series)]
+    if not (log or spec._observed or np.any(values <= 0)):
         cures.append(f"{records.source.option('log', True)}, if the swings grow with the level")
     if any(name.startswith("autoregression") for name in spec.states):
         cures.append("a further season, or an autoregression of higher order")
@@ -321,9 +309,8 @@ def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str
     The errors of the steps go together, so it cannot be had from their own spreads.
     """
     keys = jax.random.split(jax.random.key(0), _ROUNDS)
-    sums = jax.lax.map(
-        lambda key: jnp.sum(draw(key, _PATHS_PER_ROUND)[:, ahead, 0], axis=1), keys
-    ).ravel()
+    rounds = jax.lax.map(lambda key: draw(key, _PATHS_PER_ROUND)[:, ahead, 0].sum(axis=1), keys)
+    sums = rounds.ravel()
     shares = jnp.concatenate([1 - levels, 1 + levels]) / 2
     quantiles = jnp.quantile(sums, jnp.append(shares, 0.5), method="nearest")
     lower, upper = quantiles[:-1].reshape(2, -1)

@@ -122,7 +122,7 @@ def test_one_more_day_compiles_nothing_and_each_shop_has_its_own_days_and_status
 def test_a_holiday_that_comes_into_a_short_table_brings_no_new_column():
     grid = grid_of(pd.DataFrame({"ds": DAYS[100:160], "y": 1.0}), holidays="US")
     spec = forecaster_for(grid, "auto")
-    before, after = (holidays_at(spec, grid, 0, np.arange(x)).features for x in (60, 100))
+    before, after = (holidays_at(spec, grid, 0, np.arange(x))[0] for x in (60, 100))
     assert before.groups == after.groups and before.values.any(0).sum() < after.values.any(0).sum()
 
 
