@@ -3,5 +3,3 @@
 from .result import Fit
 from .shared import fit_shared
 from .single import fit
-
-__all__ = ["Fit", "fit", "fit_shared"]

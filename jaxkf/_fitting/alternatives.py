@@ -17,7 +17,6 @@ from .. import _linalg as la
 from .. import _running as running
 from .._optimiser import constraints as kinds
 from .._statespace.builder import Params
-from .._statespace.model import Model
 
 Table = tuple[Array | None, ...]
 """For each leaf of a model, its value under each alternative; or None if that never changes."""
@@ -44,9 +43,8 @@ def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Ar
     errors, cov = jax.lax.stop_gradient((errors, cov))
     sizes, _ = ravel_pytree(errors)
     scales = la.inverse_where((sizes > 0) & (sizes < np.inf), sizes)
-    correlations = jnp.where(
-        jnp.outer(scales, scales) > 0, cov * scales[:, None] * scales[None], 0.0
-    )
+    has_errors = jnp.outer(scales, scales) > 0
+    correlations = jnp.where(has_errors, cov * scales[:, None] * scales[None], 0.0)
     correlations = jnp.where(np.eye(len(sizes), dtype=bool), 1.0, jnp.nan_to_num(correlations))
     root = la.cholesky(correlations)
     steps = jnp.sum(signs(len(sizes)).astype(sizes.dtype)[:, None] * root[None], axis=2)
@@ -54,7 +52,7 @@ def alternatives(constraints: list[Any], params: Params, errors: Params, cov: Ar
 
 
 def moved_by(steps: Array, constraints: list[Any], params: Params, errors: Params) -> Params:
-    """The same, given for each alternative how many standard errors each entry is to move."""
+    """The alternatives, given for each one how many standard errors each entry is to move."""
     (leaves, structure), unravel = jax.tree.flatten(params), ravel_pytree(errors)[1]
 
     def moved(step: Array) -> Params:
@@ -97,9 +95,8 @@ def _moved(constraint: Any, value: Array, error: Array, z: Array) -> Array:
     if isinstance(constraint, kinds.Covariance):  # Its correlations stay, which keeps it legal.
         old, new = la.diagonal(value), _positive(*map(la.diagonal, (value, error, z)))
         factors = jnp.sqrt(new) * la.inverse_where(old > 0, jnp.sqrt(old))
-        return jnp.where(
-            np.eye(len(old), dtype=bool), jnp.diag(new), value * jnp.outer(factors, factors)
-        )
+        scaled = value * jnp.outer(factors, factors)
+        return jnp.where(np.eye(len(old), dtype=bool), jnp.diag(new), scaled)
     if isinstance(constraint, kinds.Autoregressive):
         partials, steps = jax.jvp(
             lambda x: jnp.stack(kinds.partial_correlations(x)), (value,), (z * error,)
@@ -130,16 +127,15 @@ def _between(value: Array, step: Array, low: Any, high: Any) -> Array:
 
 @running.jit
 def tabulated(build: Callable[[Params], Any], params: Params) -> Table:
-    """What a function makes of the alternatives. Unlike the function, that can be stored."""
+    """The models that `build` makes of the alternatives. They can be pickled, unlike `build`."""
 
     def leaves(params: Params) -> list[Any]:
         return jax.tree.leaves(build(params))
 
     first = jax.tree.map(lambda x: x[0], params)
     varies = running.depend_on(jax.make_jaxpr(leaves)(first), [True] * len(jax.tree.leaves(first)))
-    return tuple(
-        x if flag else None for x, flag in zip(jax.vmap(leaves)(params), varies, strict=True)
-    )
+    pairs = zip(jax.vmap(leaves)(params), varies, strict=True)
+    return tuple(x if flag else None for x, flag in pairs)
 
 
 def by_matching(fit: Any) -> Table:
@@ -147,7 +143,6 @@ def by_matching(fit: Any) -> Table:
 
     Each entry of the noise covariances follows the parameter that it equals.
     """
-    model: Model = fit.model
     entries, errors = (ravel_pytree(x)[0] for x in (fit.params, fit.std_errors))
     each = [
         (kinds.Covariance if x.ndim == 2 and x.shape == x.T.shape else kinds.Positive)(x, x)
@@ -180,4 +175,4 @@ def by_matching(fit: Any) -> Table:
         equal = (part[..., None] == values) & (named | (values != 0))
         return jnp.where(equal.any(-1)[None], others[:, jnp.argmax(equal, axis=-1)], part[None])
 
-    return tuple(column(*pair) for pair in jax.tree.leaves_with_path(model))
+    return tuple(column(*pair) for pair in jax.tree.leaves_with_path(fit.model))

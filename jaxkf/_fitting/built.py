@@ -24,9 +24,9 @@ from .._statespace.linear import LinearModel
 from .._statespace.model import Model, as_fields, fields, per_step
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, padded_system, terms_of_known_start
-from . import heavy_tails
+from .heavy_tails import with_heavy_tails
 from .large.problem import LargeProblem
-from .problem import Job, Panel, Problem, check_panel
+from .problem import Job, Panel, Problem, check_panel, padded_panel
 from .result import Fit
 
 # A dispersion that is to be learned starts at this, and a shape at its reciprocal.
@@ -48,7 +48,7 @@ class Built:
         return self.space.size
 
     def example(self, dtype: DType) -> Params:
-        return self.space.params(self.space.guess)
+        return self.space.start
 
     def as_large(self, panel: Panel, length: ArrayLike | None) -> tuple[LargeProblem, Panel]:
         return LargeProblem(self.space, self.build, inputs=self.inputs), panel
@@ -64,7 +64,7 @@ class Built:
 
         space = jax.lax.stop_gradient(self.space)
         space = _started_at_the_data(space, *jax.lax.stop_gradient((self.build, panel)), length)
-        guess = space.params(space.guess)
+        guess = space.start
         noise = self.build.noise_only(guess, list(space.noise))
         problem = Problem(
             space=changed(space, noise=tuple(noise)),
@@ -72,17 +72,12 @@ class Built:
             terms=terms,
             terms_for_series=lambda y: lambda params: terms(params, y, None),
             terms_of_known_start=of_known_start,
-            homogeneous=False,
-            user_guess=True,
             build=self.build,
             inputs=self.inputs,
         )
         if self.build(guess).observation_dof is None:
             return problem
-        problem = problem._replace(penalty=heavy_tails.barrier(self.build, guess, panel))
-        if self.inputs is not None:  # The search for early outliers takes one model for all.
-            return problem
-        return heavy_tails.without_early_outliers(problem, self.build, panel, length)
+        return with_heavy_tails(problem, self.build, panel, panel, length)
 
 
 @la.full_precision
@@ -92,7 +87,7 @@ def _started_at_the_data(space: Space, build: Builder, panel: Panel, length: Any
     From far away the nearest regime would take every observation, and the others would be lost.
     """
     is_free = [isinstance(c, Free) for c in space.constraints]
-    regimes = build(space.params(space.guess))._regimes
+    regimes = build(space.start)._regimes
     if not (any(is_free) and len(regimes) > 1 and all(isinstance(x, LinearModel) for x in regimes)):
         return space
     y = panel[jnp.argmax(jnp.sum(jnp.isfinite(panel), axis=(1, 2)))]
@@ -136,16 +131,17 @@ def built_job(
     inputs: Any,
 ) -> Job:
     """The job of fitting the models of a function, which also takes a series' `inputs` if any."""
-    first, (params, whole) = jax.tree.map(lambda x: x[0], inputs), learned_and_kept(params)
+    first_inputs = jax.tree.map(lambda x: x[0], inputs)
+    params, whole = learned_and_kept(params)
 
     def of_arrays(params: Params, *inputs: Any) -> Model:
         return build(whole(params), *inputs)
 
     space = Space.of(params, float_type(y))
-    traced = TracedBuild(of_arrays, space.params(space.guess), y, first)
+    traced = TracedBuild(of_arrays, space.start, y, first_inputs)
     if traced.dtype != space.guess[0].dtype:  # The model is more precise than y is.
         space = Space.of(params, traced.dtype)
-        traced = TracedBuild(of_arrays, space.params(space.guess), np.empty(0, traced.dtype), first)
+        traced = TracedBuild(of_arrays, space.start, np.empty(0, traced.dtype), first_inputs)
     panel = as_panel(traced.dtype, traced.like._outputs)
     steps = panel.shape[1]
     size = running.shared_length(steps, panel, space, traced.closed_over, inputs)
@@ -153,7 +149,7 @@ def built_job(
     check_panel(traced.like._family, panel)
     if not is_traced(builder, space):  # Refuse a start that is no model.
         with running.eagerly():
-            traced.model(builder, space.params(space.guess))
+            traced.model(builder, space.start)
 
     def result(numbers: dict[str, Any]) -> Fit:
         model = traced.model(builder, numbers["params"])
@@ -164,7 +160,7 @@ def built_job(
         return changed(Fit(**numbers, model=model), params=whole(numbers["params"]), _models=table)
 
     models = Built(space, builder, form or "factored", traced.like._states, inputs)
-    return Job.of(models, panel, size, result)._replace(whole=whole)
+    return Job(models, *padded_panel(panel, size), result, whole)
 
 
 def replacing(model: Model, params: Any) -> tuple[Callable[..., Model], Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
@@ -53,10 +53,8 @@ class Options:
 
     def prior(self, problem: Problem, params: Any) -> Array:
         """All that the objective has beside the log-likelihood."""
-        dtype = jax.tree.leaves(params)[0].dtype
-        value = jnp.asarray(
-            self.log_prior(problem.reported(params)) if self.log_prior else 0, dtype
-        )
+        value = self.log_prior(problem.reported(params)) if self.log_prior else 0
+        value = jnp.asarray(value, jax.tree.leaves(params)[0].dtype)
         require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
         return value + problem.penalty(params) if problem.penalty else value
 
@@ -70,7 +68,7 @@ def estimate(
     options: Options,
 ) -> dict[str, Any]:
     """Climb from the starts of a survey. The result is the numbers of a `Fit`."""
-    space, hopeless = surveyed.space, _obstacle(surveyed, jax.lax.stop_gradient(panel))
+    space, obstacle = surveyed.space, _obstacle(surveyed, jax.lax.stop_gradient(panel))
 
     def objective(point: Array) -> tuple[Array, Terms]:
         params = space.decode(point)
@@ -82,7 +80,7 @@ def estimate(
         surveyed.starts,
         optimizer=options.optimizer,
         max_steps=options.max_steps,
-        skip=~hopeless.ok,
+        skip=~obstacle.ok,
         curvature=True,
         held=space.held,
         width=problem.width,
@@ -95,22 +93,20 @@ def estimate(
         share = _least_own_share(jax.lax.stop_gradient(panel))
         failed = ~(found.status.ok & terms.status.ok & jnp.all(jnp.isfinite(found.curvature)))
         is_unbounded = problem.homogeneous & (share < 100 * jnp.finfo(share.dtype).eps)
-        dependent = hopeless.ok & (share < _NEARLY_DEPENDENT) & (failed | is_unbounded)
-        if not problem.search:  # Its own guess is then an estimate, and the climb has gone astray.
+        dependent = obstacle.ok & (share < _NEARLY_DEPENDENT) & (failed | is_unbounded)
+        if not problem.search:  # The guess is then an estimate, and better than a failed climb.
             climbed &= ~dependent
-            guess = jax.lax.stop_gradient(problem.space.params(problem.space.guess))
+            guess = jax.lax.stop_gradient(problem.space.start)
             fallback = jax.tree.map(lambda a, b: jnp.where(dependent, a, b), guess, fallback)
     point = jnp.where(climbed, found.params, 1.0)
     params = jax.tree.map(lambda a, b: jnp.where(climbed, a, b), space.decode(point), fallback)
-    errors = uncertainty(
-        lambda x: problem.reported(space.decode(x)),
-        jax.lax.stop_gradient(point),
-        found.slope,
-        found.curvature,
-    )
+    peak = jax.lax.stop_gradient(point), found.slope, found.curvature
+    errors = uncertainty(lambda x: problem.reported(space.decode(x)), *peak)
+    # The errors of several outputs have no common unit, so there only the changes count.
+    noise = _typical_error(terms) if panel.shape[-1] == 1 else 0.0
     status = first_status(
-        (~hopeless.ok, hopeless),
-        (_is_rounded(terms, panel), Status.IMPRECISE),
+        (~obstacle.ok, obstacle),
+        (rounding_share(panel, noise) > IMPRECISE_FIT, Status.IMPRECISE),
         (dependent, Status.DEPENDENT_OUTPUTS),
         (terms.status == Status.UNBOUNDED, Status.UNBOUNDED),
         (~found.status.ok, found.status),
@@ -119,25 +115,21 @@ def estimate(
         (errors.plateau, Status.PLATEAU),
         (errors.ridge, Status.RIDGE),
     )
-    value = valid_or_nan(
-        jnp.where(climbed, found.value - options.prior(problem, params), 0.0), climbed
-    )
+    value = jnp.where(climbed, found.value - options.prior(problem, params), 0.0)
+    value = valid_or_nan(value, climbed)
     if problem.left_out is not None:
         value += without_derivatives(problem.left_out, params)(jax.lax.stop_gradient(params))
     unknowns, observations = space.freedom + terms.diffuse, terms.ordinary + terms.diffuse
     # The diffuse likelihood depends on the diffuse states' units, so the criteria use another.
     fitted = value
-    if (
-        known := without_derivatives(known_start, params)(jax.lax.stop_gradient(params))
-    ) is not None:
-        profile = (
-            known.log_likelihood * (observations / known.ordinary)
-            - terms.mean_square * terms.ordinary / 2
-        )
+    known = without_derivatives(known_start, params)(jax.lax.stop_gradient(params))
+    if known is not None:
+        squares = terms.mean_square * terms.ordinary
+        profile = known.log_likelihood * (observations / known.ordinary) - squares / 2
         fitted = value + jnp.where(terms.diffuse > 0, profile - terms.log_likelihood, 0.0)
     # Where only a limit fits the data, as for counts that are all zero, nothing has failed: the
     # likelihood there is known, and it says nothing of the parameters.
-    at_limit = hopeless == Status.UNBOUNDED
+    at_limit = obstacle == Status.UNBOUNDED
     value, fitted = (jnp.where(at_limit, surveyed.terms.log_likelihood, x) for x in (value, fitted))
     no_error = jnp.where(at_limit, jnp.inf, jnp.full_like(value, jnp.nan))
     no_cov = jnp.where(at_limit & ~jnp.eye(len(errors.cov), dtype=bool), 0.0, no_error)
@@ -163,15 +155,6 @@ def _typical_error(terms: Terms) -> Array:
     return jnp.exp(-terms.log_likelihood / terms.ordinary - math.log(2 * math.pi * math.e) / 2)
 
 
-def _is_rounded(terms: Terms, panel: Panel) -> ArrayLike:
-    """Whether float32 is too coarse for the noise that is to be learned."""
-    # The errors of several outputs have no common unit, so there only the changes count.
-    return (
-        rounding_share(panel, _typical_error(terms) if panel.shape[-1] == 1 else 0.0)
-        > IMPRECISE_FIT
-    )
-
-
 @la.full_precision
 def _least_own_share(panel: Panel) -> Array:
     """The least share of an output's changes, in size, that the later outputs do not explain."""
@@ -193,9 +176,8 @@ def _obstacle(surveyed: Survey, panel: Panel) -> Status:
     # The least of the outputs' sizes is held against the errors in predicting them.
     size = jnp.min(jnp.max(jnp.maximum(jnp.maximum(high, -low), 0), axis=0))
     error = _typical_error(terms)
-    exact = (terms.mean_square == 0) | (
-        error < jnp.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
-    )
+    no_error = jnp.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
+    exact = (terms.mean_square == 0) | (error < no_error)
     too_short = terms.ordinary < surveyed.space.freedom
     return first_status(
         (jnp.any(jnp.isinf(panel)) | (terms.status == Status.INVALID_DATA), Status.INVALID_DATA),

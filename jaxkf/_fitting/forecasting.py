@@ -99,9 +99,10 @@ def forecast_from(
     def cases() -> _Cases:
         return _for_each_model(fit, case, y.dtype)
 
-    # As one program this is quicker to compile, and the large ones after it need no lengths.
+    # As one program this compiles sooner, and the large ones after it then serve many lengths.
     each = running.evaluated(running.traced(cases)) if running.is_direct(fit, y) else cases()
-    # The standard errors promise a fall of a half for each parameter. Along a ridge they are wrong.
+    # An alternative should lower the log-likelihood by a half for each parameter. Along a ridge the
+    # standard errors are wrong and it may fall by far more, so such alternatives are dropped.
     most_fall = np.array(2 + 2 * sum(map(np.size, jax.tree.leaves(fit.std_errors))), y.dtype)
     found = _widened(method, horizon, each.problem, first, most_fall)
     draw = functools.partial(_draws, method, steps, each, first, found.offsets, found.kept)
@@ -167,9 +168,8 @@ def _plausible(each: Estimates, most_fall: Array) -> Int[Array, " alternatives"]
     good = is_likely & (each.status[1:] == each.status[0])
     ranks = jnp.cumsum(good, dtype=np.int32)
     wanted = jnp.arange(count, dtype=np.int32) % jnp.maximum(ranks[-1], 1)
-    return jnp.where(
-        ranks[-1] > 0, 1 + jnp.sum(ranks[None] <= wanted[:, None], axis=1, dtype=np.int32), 0
-    )
+    chosen = 1 + jnp.sum(ranks[None] <= wanted[:, None], axis=1, dtype=np.int32)
+    return jnp.where(ranks[-1] > 0, chosen, 0)
 
 
 def _gaussian_part(found: Estimates) -> Moments:
@@ -212,7 +212,6 @@ def _draws(
     count: int,
 ) -> Float[Array, "count steps m"]:
     """Paths from each alternative in turn. Half are moved to the other side of the centre."""
-
     check_size("count", count, steps * (offsets.shape[-1] + each.ahead.initial.mean.shape[-1]))
 
     def paths_of(case: _Cases, keys: PRNGKeyArray) -> Array:

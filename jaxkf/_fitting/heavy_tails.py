@@ -21,15 +21,21 @@ from .problem import Panel, Problem
 
 _SERIES_AT_ONCE = 256
 
+Build = Callable[[Params], Model]
 
-def without_early_outliers(
-    problem: Problem, build: Callable[[Params], Model], panel: Panel, length: ArrayLike | None
+
+def with_heavy_tails(
+    problem: Problem, build: Build, readings: Panel, panel: Panel, length: ArrayLike | None
 ) -> Problem:
-    """The problem without its `early_outliers`, given its `panel` in the units of `build`.
+    """The problem with a floor under its noise, and without its `early_outliers`.
 
-    They are found once, at the guess, since the likelihood would jump if they changed in a climb.
+    Those are found once, at the guess, since the likelihood would jump if they changed in a climb.
+    The `panel` is the user's `readings` less any origin, so both are in the units of `build`.
     """
-    smooth, guess = InOrder(has_root=True).smooth, problem.space.params(problem.space.guess)
+    smooth, guess = InOrder(has_root=True).smooth, problem.space.start
+    problem = problem._replace(penalty=_barrier(build, guess, readings))
+    if problem.inputs is not None:  # The search for early outliers takes one model for all.
+        return problem
     system = padded_system(build(guess), panel[0], length)[0]
     if not early_outliers.are_possible(system):
         return problem
@@ -38,7 +44,7 @@ def without_early_outliers(
         transition = changed(system.transition, cov=factor * system.transition.cov)
         return early_outliers.find(smooth, changed(system, transition=transition), y)
 
-    # The guess may have states that wander enough to hide an outlier, so calm ones look too.
+    # At the guess the states may wander enough to hide an outlier, so a far smaller Q is tried too.
     both = jax.vmap(lambda y: jax.lax.map(partial(find, y), jnp.array([1, 0.01], y.dtype)).any(0))
     outliers = running.in_chunks(both, panel, _SERIES_AT_ONCE)
 
@@ -51,9 +57,7 @@ def without_early_outliers(
     return problem._replace(panel=rest, left_out=lambda params: jnp.sum(set_aside(params)[1]))
 
 
-def barrier(
-    build: Callable[[Params], Model], guess: Params, panel: Panel
-) -> Callable[[Params], Array]:
+def _barrier(build: Build, guess: Params, panel: Panel) -> Callable[[Params], Array]:
     """A term for a fit's objective that keeps the noise above the resolution of the readings.
 
     Readings that tie make the likelihood grow without bound as the noise's scale goes to zero,

@@ -20,41 +20,27 @@ Panel = Float[Array, "series T m"]
 
 
 class Problem(NamedTuple):
-    """Some models made ready for a panel of series.
-
-    Attributes:
-        terms: the likelihood at some parameters, for one series of the panel and its inputs.
-        terms_for_series: the same for one series many times over, which may be quicker.
-        terms_of_known_start: see the function of that name.
-        homogeneous: whether the noise parameters scale every finite covariance alike.
-        user_guess: whether the user made the space's guess, so that it must be climbed from.
-        suggested: groups of parameters, each along a leading axis, to start from.
-        search: whether to look beyond those and the guess.
-        noise_is_sized: whether the guess has about the right size of noise, so that none is sought.
-        width: about the standard error of every coordinate; zero if that is not known.
-        reported: the parameters as the user is to see them, which have the same likelihood.
-        penalty: a term of the objective that is no part of the likelihood.
-        left_out: the log density of any observations that were taken out of the panel.
-        build: the model at some parameters, if a fit cannot keep the means to make it again.
-        inputs: those of each series, if they differ.
-    """
+    """Some models made ready for a panel of series."""
 
     space: Space
     panel: Panel
-    terms: Callable[[Params, Array, Any], Terms]
+    terms: Callable[[Params, Array, Any], Terms]  # The likelihood of one series, given its inputs.
+    # The same for one series many times over, which may be quicker.
     terms_for_series: Callable[[Array], Callable[[Params], Terms]]
-    terms_of_known_start: Callable[[Params, Array, Any], Terms | None]
-    homogeneous: bool
-    user_guess: bool
-    suggested: tuple[Params, ...] = ()
-    search: bool = True
-    noise_is_sized: bool = False
-    width: ArrayLike = 0.0
+    terms_of_known_start: Callable[[Params, Array, Any], Terms | None]  # These serve the AIC.
+    homogeneous: bool = False  # Whether the noise parameters scale every finite covariance alike.
+    user_guess: bool = True  # Whether the user made the guess, so that it must be climbed from.
+    suggested: tuple[Params, ...] = ()  # Groups of starts, each along a leading axis.
+    search: bool = True  # Whether to look beyond those and the guess.
+    noise_is_sized: bool = False  # Whether the guess has about the right size of noise already.
+    width: ArrayLike = 0.0  # About the standard error of every coordinate; zero if it is unknown.
+    # It gives the parameters as the user is to see them, which have the same likelihood.
     reported: Callable[[Params], Params] = lambda params: params
-    penalty: Callable[[Params], Array] | None = None
+    penalty: Callable[[Params], Array] | None = None  # A term that is no part of the likelihood.
+    # The log density of any observations that were taken out of the panel.
     left_out: Callable[[Params], Array] | None = None
-    build: Builder | None = None
-    inputs: Any = None
+    build: Builder | None = None  # The model at some parameters, if a `Fit` cannot make it again.
+    inputs: Any = None  # Those of each series, if they differ.
 
 
 class Models(Protocol):
@@ -86,18 +72,12 @@ class Job(NamedTuple):
     result: Callable[[dict[str, Any]], Fit]
     whole: Callable[[Params], Any] = lambda params: params  # It adds what is not learned.
 
-    @staticmethod
-    def of(
-        models: Models,
-        panel: Panel,
-        padded_steps: int | None,
-        result: Callable[[dict[str, Any]], Fit],
-    ) -> "Job":
-        """The job for a panel, which is padded if a number of `padded_steps` is given."""
-        if padded_steps is None:
-            return Job(models, panel, None, result)
-        longer = running.padded(panel, padded_steps, axis=1)
-        return Job(models, longer, np.int32(panel.shape[1]), result)
+
+def padded_panel(panel: Panel, padded_steps: int | None) -> tuple[Panel, ArrayLike | None]:
+    """A job's `panel` and `length`."""
+    if padded_steps is None:
+        return panel, None
+    return running.padded(panel, padded_steps, axis=1), np.int32(panel.shape[1])
 
 
 def check_panel(family: Family, panel: Panel) -> None:

@@ -109,9 +109,8 @@ class Fit:
             header = ["parameter", "estimate", "std error"]
             columns = [_entries(self.params, 0), _entries(self.std_errors, 0)]
             rows = [[name, *(f"{c[name]:.6g}" for c in columns)] for name in columns[1]]
-            figures = (
-                f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}"
-            )
+            criteria = f"AIC {self.aic:.3f}, BIC {self.bic:.3f}"
+            figures = f"log-likelihood {self.log_likelihood:.3f}, {criteria}"
             return "\n".join([str(self.status), figures, *_aligned([header, *rows])])
         good = np.asarray(self.ok)
         rows = [

@@ -29,6 +29,16 @@ from .survey import survey
 
 # The starts are chosen on this many series at most.
 _SURVEYED = 64
+# If any series has one of these, so has the panel. The first that applies is reported.
+_FAULTS = (
+    Status.INVALID_DATA,
+    Status.INVALID_MODEL,
+    Status.NOT_FINITE,
+    Status.IMPOSSIBLE,
+    Status.NOT_LOG_CONCAVE,
+    Status.NOT_CONVERGED,
+    Status.IMPRECISE,
+)
 
 Series = tuple[Panel, Any]
 """A panel, and any inputs of its series."""
@@ -92,9 +102,8 @@ def fit_shared(
     placement = _Placement(tuple(devices), batch_size and -(-batch_size // len(devices)))
     with shown(progress if eager else False) as report:
         numbers = fit_large(job, options, report) if may_be_large else None
-        numbers = numbers or _on_devices(
-            placement, options, job, key if batch_size else None, eager
-        )
+        if numbers is None:
+            numbers = _on_devices(placement, options, job, key if batch_size else None, eager)
         if eager:
             report(int(numbers["steps"]), float(numbers["log_likelihood"]))
     return job.result(numbers)
@@ -132,13 +141,14 @@ def _on_devices(
     placement: "_Placement", options: Options, job: Job, key: Any, eager: bool
 ) -> dict[str, Any]:
     """The numbers of the general fit."""
-    panel = placement.filled(job.panel)
+    # Empty series are added, so that every device gets whole chunks.
+    more = -len(job.panel) % (len(placement.devices) * (placement.chunk or 1))
+    panel = running.padded(job.panel, len(job.panel) + more)
     if not eager:
         return _fit_shared(placement, options, job.models, panel, job.length, key)
     with running.without_mesh():  # The series have a mesh of their own.
-        panel = jax.make_array_from_callback(
-            panel.shape, placement.placed("series"), panel.__getitem__
-        )
+        spread = placement.placed("series")
+        panel = jax.make_array_from_callback(panel.shape, spread, panel.__getitem__)
         numbers = _fit_shared(placement, options, job.models, panel, job.length, key)
     return jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
 
@@ -152,11 +162,6 @@ class _Placement:
 
     def placed(self, *axes: str) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("series",)), PartitionSpec(*axes))
-
-    def filled(self, panel: Panel) -> Panel:
-        """The panel with enough empty series to give every device whole chunks."""
-        more = -len(panel) % (len(self.devices) * (self.chunk or 1))
-        return running.padded(panel, len(panel) + more)
 
     def total(self, terms: Callable[..., Any], series: Series, params: Any) -> Any:
         """The terms of some series. Each device filters its own, and only sums are shared."""
@@ -178,22 +183,13 @@ def _summed(each: Terms | None) -> Terms | None:
         return None
     count, code = jnp.sum(each.ordinary), each.status
     squares = jnp.sum(jnp.where(each.ordinary > 0, each.mean_square * each.ordinary, 0.0))
-    fatal: tuple[Status, ...] = (
-        Status.INVALID_DATA,
-        Status.INVALID_MODEL,
-        Status.NOT_FINITE,
-        Status.IMPOSSIBLE,
-    )
-    fatal += Status.NOT_LOG_CONCAVE, Status.NOT_CONVERGED
     status = first_status(
-        *((jnp.any(code == kind), kind) for kind in fatal),
-        (jnp.any(code == Status.IMPRECISE), Status.IMPRECISE),
+        *((jnp.any(code == fault), fault) for fault in _FAULTS),
         (~jnp.any(code.ok) & jnp.any(code == Status.UNBOUNDED), Status.UNBOUNDED),
         (~jnp.any(code.ok), Status.UNIDENTIFIED),
     )
-    return Terms(
-        jnp.sum(each.log_likelihood), squares / count, count, jnp.sum(each.diffuse), status
-    )
+    value, diffuse = jnp.sum(each.log_likelihood), jnp.sum(each.diffuse)
+    return Terms(value, squares / count, count, diffuse, status)
 
 
 @running.jit
@@ -210,9 +206,8 @@ def _fit_shared(
     alone = _Placement(placement.devices[:1], None)
     surveyed = survey(functools.partial(alone.total, problem.terms, sample), problem, options.prior)
     if len(panel) > _SURVEYED:
-        surveyed = surveyed._replace(
-            terms=without_derivatives(evaluate, surveyed.params)(surveyed.params)
-        )
+        terms_of_all = without_derivatives(evaluate, surveyed.params)(surveyed.params)
+        surveyed = surveyed._replace(terms=terms_of_all)
 
     if placement.chunk is not None:
         size = placement.chunk * len(placement.devices)
@@ -226,10 +221,8 @@ def _fit_shared(
         steps = options.max_steps or int(np.clip(len(panel) // size, 100, 1000))
         objective = without_derivatives(on_minibatch, surveyed.starts[0], key)
         start = ascend(objective, surveyed.starts[0], key, steps, options.optimizer)
-        surveyed, options = (
-            surveyed._replace(starts=start[None]),
-            Options(options.log_prior, None, None),
-        )
+        surveyed = surveyed._replace(starts=start[None])
+        options = Options(options.log_prior, optimizer=None, max_steps=None)  # BFGS finishes.
 
     known_start = functools.partial(placement.total, problem.terms_of_known_start, series)
     numbers = estimate(evaluate, known_start, problem, surveyed, panel, options)
@@ -249,6 +242,5 @@ def _sample(series: Series) -> Series:
     varies = jnp.any(jnp.nanmax(panel, axis=1) > jnp.nanmin(panel, axis=1), axis=1)
     ranks = jnp.cumsum(varies, dtype=jnp.int32)
     wanted = jnp.arange(_SURVEYED, dtype=jnp.int32) * jnp.maximum(ranks[-1] // _SURVEYED, 1)
-    return _rows(
-        series, jnp.searchsorted(ranks, wanted % jnp.maximum(ranks[-1], 1) + 1) % len(panel)
-    )
+    rows = jnp.searchsorted(ranks, wanted % jnp.maximum(ranks[-1], 1) + 1)
+    return _rows(series, rows % len(panel))

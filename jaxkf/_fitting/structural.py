@@ -25,10 +25,11 @@ from .._statespace.model import Model, with_rows
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
-from . import heavy_tails, units
+from . import units
 from .alternatives import tabulated
+from .heavy_tails import with_heavy_tails
 from .large.problem import LargeProblem
-from .problem import Job, Panel, Problem, check_panel
+from .problem import Job, Panel, Problem, check_panel, padded_panel
 from .result import Fit
 
 # Starts are taken from this many series of a panel at most.
@@ -38,7 +39,6 @@ _FEW_DIFFUSE_STATES = 2
 
 
 def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form: str | None) -> Job:
-    """The job of fitting some components to a panel."""
     steps, size = panel.shape[1], running.shared_length(panel.shape[1], panel, spec, chosen)
     sized = spec._for_fit(steps, size or steps, panel.dtype)
     check_panel(sized._family, panel)
@@ -55,7 +55,7 @@ def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form:
         model = spec._model(params, panel.dtype)
         return Fit(**numbers | {"_models": models}, model=model, _states=_states(spec))
 
-    return Job.of(models, panel, size, result)
+    return Job(models, *padded_panel(panel, size), result)
 
 
 def without_parameters(spec: Components, y: Float[Array, "T m"]) -> Fit:
@@ -84,18 +84,16 @@ def _states(spec: Components) -> tuple[tuple[str, int, int], ...]:
 def chosen_for(spec: Components, params: Any) -> dict[str, Any]:
     """The user's starts and constraints for some parameters of components."""
     params = {} if params is None else params
-    require(
-        len(spec.names) > 0, "every parameter is fixed, so there is nothing to fit; use model({})"
-    )
+    require(bool(spec.names), "every parameter is fixed, so there is nothing to fit; use model({})")
     if not isinstance(params, Mapping) or not set(params) <= set(spec.names):
         given = sorted(params) if isinstance(params, Mapping) else type(params).__name__
         raise ValueError(f"params must be a dict of any of {', '.join(spec.names)}; got {given}")
     starts = spec._checked({k: x.start if is_constraint(x) else x for k, x in params.items()})
-    for name, x in params.items():
-        if is_constraint(x):
-            shape = starts[name].shape
-            require(x.start.shape == shape, f"params[{name!r}] must have shape {shape}")
-    return {name: x if is_constraint(x) else starts[name] for name, x in params.items()}
+    constraints = {name: x for name, x in params.items() if is_constraint(x)}
+    for name, x in constraints.items():
+        shape = starts[name].shape
+        require(x.start.shape == shape, f"params[{name!r}] must have shape {shape}")
+    return starts | constraints
 
 
 @record
@@ -124,7 +122,7 @@ class Structural:
         return _as_large(self, panel, length) if has_noise and _has_own_starts(self.spec) else None
 
     def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
-        """The series in units of their own changes, and about zero if a level takes up the rest."""
+        """The problem with each output scaled by its typical change, and centred where possible."""
         spec, chosen, dtype = self.spec, self.chosen, panel.dtype
         shifts: dict[str, Array] = {}
         family, given = spec._observed, panel
@@ -153,18 +151,18 @@ class Structural:
         if self.form == "covariance" and choice("fewest_states", True):
             small = changed(spec, _blocks=tuple(x.smallest() for x in spec._blocks))
 
-        def terms(params: Params, y: Array, inputs: None = None) -> Terms:
+        def terms(params: Params, y: Array, inputs: None) -> Terms:
             model = small._model(params, dtype, unit)
             return in_units_of_y(likelihood_terms(model, y, self.form, length))
 
         def for_series(y: Array) -> Callable[[Params], Terms]:
             if not _ignores_leading_gaps(small):
-                return lambda params: terms(params, y)
-            example = small._model(space.params(space.guess), dtype, unit)
+                return lambda params: terms(params, y, None)
+            example = small._model(space.start, dtype, unit)
             of = terms_for_series(example, y, self.form, same_diffuse_gains=_keeps_gains(small))
             return lambda params: in_units_of_y(of(small._model(params, dtype, unit)))
 
-        def of_known_start(params: Params, y: Array, inputs: None = None) -> Terms | None:
+        def of_known_start(params: Params, y: Array, inputs: None) -> Terms | None:
             found = terms_of_known_start(spec._model(params, dtype, unit), y, self.form, length)
             return found and in_units_of_y(found)
 
@@ -190,9 +188,7 @@ class Structural:
         if "observation_dof" not in spec._fixed:
             return problem
         build = functools.partial(spec._model, dtype=dtype)
-        penalty = heavy_tails.barrier(build, space.params(space.guess), given)
-        problem = problem._replace(penalty=penalty)
-        return heavy_tails.without_early_outliers(problem, build, signals, length)
+        return with_heavy_tails(problem, build, given, signals, length)
 
 
 @record
@@ -216,7 +212,7 @@ def _as_large(models: Structural, panel: Panel, length: Any) -> tuple[LargeProbl
     if len(problem.suggested) != 1 or "observation_dof" in models.spec._fixed:
         return None
     start = {name: x[0] for name, x in problem.suggested[0].items()}
-    start = space.params(space.guess) | {k: x for k, x in start.items() if k not in models.chosen}
+    start = space.start | {k: x for k, x in start.items() if k not in models.chosen}
     build = jax.tree_util.Partial(_Reported.model, reported)
     return LargeProblem(changed(space, guess=space.values(start)), build, reported), problem.panel
 
@@ -228,13 +224,9 @@ def _safe_form(spec: Components) -> str:
     """The covariance form, which is the quicker, unless it may lose digits or gains little."""
     conditioning = {component.traits.conditioning for component in spec._blocks}
     diffuse_states = sum(x.size for x in spec._blocks if x.traits.prior == "flat")
-    if "poor" in conditioning or "observation_dof" in spec._fixed:
-        return "factored"
-    return (
-        "factored"
-        if "fair" in conditioning and diffuse_states <= _FEW_DIFFUSE_STATES
-        else "covariance"
-    )
+    is_unsafe = "poor" in conditioning or "observation_dof" in spec._fixed
+    gains_little = "fair" in conditioning and diffuse_states <= _FEW_DIFFUSE_STATES
+    return "factored" if is_unsafe or gains_little else "covariance"
 
 
 def _ignores_leading_gaps(spec: Components) -> bool:
@@ -289,23 +281,27 @@ def _space(
         name: c.start if name in own else _inside(c, chosen.get(name, c.start).astype(dtype))
         for name, c in zip(names, space.constraints, strict=True)
     }
-    noise = (
-        declared[name].is_noise and flag for name, flag in zip(names, space.noise, strict=True)
-    )
-    space = changed(space, guess=list(guess.values()), noise=tuple(noise))
+    noise = tuple(declared[name].is_noise and x for name, x in zip(names, space.noise, strict=True))
+    space = changed(space, guess=list(guess.values()), noise=noise)
     suggested = tuple(_completed(group, guess, own) for group in spec._starts(scale))
     # A variance that the user has constrained stays a coordinate as it is.
-    drivers = {name: declared[name].driven_by for name in names}
-    drivers = {name: var for name, var in drivers.items() if var in names and var not in own}
-    return _with_smooth_folds(space, names, drivers), suggested
+    drivers = {x: declared[x].driven_by for x in names if isinstance(constraints[x], Invertible)}
+    if pairs := tuple((var, ma) for ma, var in drivers.items() if var in names and var not in own):
+        structure = _FoldedStructure(space.structure, pairs)
+        space = changed(space, structure=structure, guess=structure.flatten_up_to(space.start))
+    return space, suggested
 
 
 @dataclasses.dataclass(frozen=True)
 class _FoldedStructure:
-    """A `Space.structure` whose leaves hold those variances, while its parameters do not."""
+    """A `Space.structure` whose leaves hold a moving average's own variance, not its noise's.
+
+    A root and its reciprocal give one process if the noise changes to keep that variance. So the
+    likelihood is smooth where an `Invertible` folds, and has a curvature on the unit circle too.
+    """
 
     plain: Any
-    pairs: tuple[tuple[str, str], ...]  # Each has the name of a variance and that of coefficients.
+    pairs: tuple[tuple[Any, str], ...]  # Each has the name of a variance and that of coefficients.
 
     def unflatten(self, leaves: list[Array]) -> dict[str, Array]:
         return self._scaled(self.plain.unflatten(leaves), -1)
@@ -319,29 +315,13 @@ class _FoldedStructure:
         return params
 
 
-def _with_smooth_folds(space: Space, names: list[str], drivers: Mapping[str, str | None]) -> Space:
-    """The space with each moving average's own variance in place of that which drives it.
-
-    A root and its reciprocal give one process if the noise changes to keep that variance. So the
-    likelihood is smooth where an `Invertible` folds, and has a curvature on the unit circle too.
-    """
-    folded = (x for x, c in zip(names, space.constraints, strict=True) if isinstance(c, Invertible))
-    if not (pairs := tuple((var, name) for name in folded if (var := drivers.get(name)))):
-        return space
-    structure = _FoldedStructure(space.structure, pairs)
-    guess = structure.flatten_up_to(space.params(space.guess))
-    return changed(space, structure=structure, guess=guess)
-
-
 def _features(spec: Components, dtype: DType) -> Array | None:
     tables = [component.known_features for component in spec._blocks]
     known = [table.astype(dtype) for table in tables if table is not None]
     return jnp.concatenate(known, axis=1) if known else None
 
 
-def _completed(
-    group: dict[str, Array], guess: dict[str, Array], own: dict[str, Constraint]
-) -> dict[str, Array]:
+def _completed(group: Params, guess: Params, own: dict[str, Constraint]) -> Params:
     """A group of starts, with the guess for the other parameters and for the user's constraints."""
     count = len(next(iter(group.values())))
     filled = {name: jnp.broadcast_to(x, (count, *x.shape)) for name, x in guess.items()}
@@ -350,15 +330,13 @@ def _completed(
         if constraint is None:
             filled[name] = x
         elif isinstance(constraint, Bounded):
-            bounds = constraint.low, constraint.high
-            filled[name] = jnp.clip(
-                x, *(jnp.broadcast_to(b.astype(x.dtype), x.shape) for b in bounds)
-            )
+            bounds = (bound.astype(x.dtype) for bound in (constraint.low, constraint.high))
+            filled[name] = jnp.clip(x, *(jnp.broadcast_to(bound, x.shape) for bound in bounds))
     return filled
 
 
 def _inside(constraint: Constraint, value: Array) -> Array:
-    """A start that has a gradient to leave by."""
+    """A start within its bounds. A variance is kept off zero, where its gradient vanishes."""
     if isinstance(constraint, Positive):
         return jnp.maximum(value, constraint.knee / 100)
     if isinstance(constraint, Bounded | Period):

@@ -20,7 +20,8 @@ from .._statespace.summary import Terms, at_best_scale
 from .._status import Status
 from .problem import Problem
 
-# Each further kind of parameter, such as a period or a damping, adds two climbs from the design.
+# The usual number of climbs from the design, which is a set of places that fill the space. Each
+# kind of parameter beside the variances, such as a period or a damping, adds two more.
 _USUAL_CLIMBS, _MAX_KINDS = 3, 3
 # A further start must be this far from the earlier ones, and at most this much less likely for
 # each hundred observations.
@@ -54,12 +55,14 @@ def survey(
     has a say in the size of the noise. If the problem is homogeneous, one pass gives that size;
     otherwise it is found by trial. The best of each group of suggested starts is climbed from.
     """
-    space, example = problem.space.merged(), problem.space.params(problem.space.guess)
+    space, example = problem.space.merged(), problem.space.start
     homogeneous, suggested, search = problem.homogeneous, problem.suggested, problem.search
     evaluate = without_derivatives(evaluate, example)
     log_prior = without_derivatives(functools.partial(prior, problem), example)
     penalty = problem.penalty and without_derivatives(problem.penalty, example)
     dtype = space.guess[0].dtype
+
+    # The places to look at are the guess and the design, the suggested groups, and the faces.
     count = min(6 * space.size, 48) if homogeneous else _RUNGS
     count = min(count, 4 * space.size - 1) if problem.noise_is_sized else count
     varied = jax.vmap(space.vary)(jnp.asarray(_design(count - 1, space.size).astype(dtype)))
@@ -68,16 +71,15 @@ def survey(
     faces = _faces(space, places, homogeneous) if search else None
     groups += [faces] if faces else []
     ends = np.cumsum([count if search else 1, *(len(group[0]) for group in groups)])
-    places = [
-        jnp.concatenate([x[: ends[0]], *more]) for x, *more in zip(places, *groups, strict=True)
-    ]
+    leaves = zip(places, *groups, strict=True)
+    places = [jnp.concatenate([x[: ends[0]], *more]) for x, *more in leaves]
 
     def look(values: list[Array]) -> Terms:
         return evaluate(space.params(values))
 
     if homogeneous:
         factors, terms = _at_best_noise(jax.vmap(look)(places), True)
-    else:  # The same formula is then a guess, which serves only to choose among the faces.
+    else:  # Scaling the noise is then only approximate, and serves only to rank the faces.
         guessed = np.arange(ends[-1]) >= (ends[-2] if faces else ends[-1])
         if problem.noise_is_sized:
             factor, terms = jnp.ones((), dtype), jax.vmap(look)(places)
@@ -92,6 +94,7 @@ def survey(
     values, terms, factor = jax.tree.map(lambda x: x[best], (places, terms, factors))
     space = space.rescaled(jnp.where(factor > 0, factor, 1.0))
     points = jax.vmap(space.encode)(places)
+
     design, *spans = (slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()]))
     # Parameters other than variances bring peaks of their own, and so call for more climbs.
     kinds = min(len(places), _MAX_KINDS) if homogeneous else 1
@@ -103,16 +106,15 @@ def survey(
         contenders = jnp.where(inside & (heights >= least), heights, -jnp.inf)
         return highest_apart(points, contenders, most_climbs, apart=_APART)[:count]
 
-    own = [best_of(span, -jnp.inf, kinds if search else 1) for span in spans[: len(suggested)]]
+    starts = [best_of(span, -jnp.inf, kinds if search else 1) for span in spans[: len(suggested)]]
     if search:
         least = jnp.max(heights[design]) - _BEHIND * jnp.maximum(terms.ordinary / 100, 1)
-        own.append(best_of(design, least, most_climbs))
-    if problem.user_guess:
-        own.append(jnp.where(search & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
+        starts.append(best_of(design, least, most_climbs))
+    if problem.user_guess:  # The guess is climbed from too, unless the search has just taken it.
+        starts.append(jnp.where(search & (jnp.argmax(heights[design]) == 0), jnp.nan, points[:1]))
     if faces:
-        own.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds**2, 1 + kinds))
-    starts = jnp.concatenate(own)
-    return Survey(space, starts, space.params(values), terms)
+        starts.append(best_of(spans[-1], jnp.max(heights) - _FACES_BEHIND * kinds**2, 1 + kinds))
+    return Survey(space, jnp.concatenate(starts), space.params(values), terms)
 
 
 def _faces(space: Space, places: list[Array], extremes: bool) -> list[Array] | None:
@@ -123,14 +125,12 @@ def _faces(space: Space, places: list[Array], extremes: bool) -> list[Array] | N
     size, dtype = len(space.guess[0]) if space.members else 0, space.guess[0].dtype
     if not 1 < size <= _MAX_VARIANCES_FOR_CORNERS:
         return None
-    pairs = (
-        list(itertools.permutations(range(size), 2)) if 2 < size <= _MAX_VARIANCES_FOR_EDGES else []
-    )
+    has_edges = 2 < size <= _MAX_VARIANCES_FOR_EDGES
+    pairs = list(itertools.permutations(range(size), 2)) if has_edges else []
     eye, sides = np.eye(size, dtype=dtype), np.array(pairs, int).reshape(-1, 2)
     large, small = np.vstack([eye, eye[sides[:, 0]]]), np.vstack([0 * eye, eye[sides[:, 1]]])
-    variances = (
-        large * space.guess[0][None] + small * _KNEES_ON_AN_EDGE * space.constraints[0].knee[None]
-    )
+    knees = space.constraints[0].knee
+    variances = large * space.guess[0][None] + small * _KNEES_ON_AN_EDGE * knees[None]
     others = [x[np.arange(len(large)) % len(x)] for x in places[1:]]
     if not (0 < (count := space.size - size) <= 2 and extremes):
         return [variances, *others]
@@ -214,9 +214,8 @@ def _ladder(
     rounds = ladders.astype(dtype), moving, np.arange(len(moving)) == len(moving) - 1
     factor, terms = jax.lax.scan(trial, jnp.ones((), dtype), rounds)
     if unsized:
-        zooms = jax.vmap(_zoom, (0, None))(
-            jax.tree.map(lambda x: x[len(decades) : -1], terms), distances
-        )
+        terms_of_moves = jax.tree.map(lambda x: x[len(decades) : -1], terms)
+        zooms = jax.vmap(_zoom, (0, None))(terms_of_moves, distances)
         space = changed(space, zoom=jnp.max(jnp.where(np.array(unsized), zooms[:, None], 1.0), 0))
     return space, factor, jax.tree.map(lambda x: x[-1], terms)
 

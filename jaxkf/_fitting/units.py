@@ -3,7 +3,7 @@
 A series far from zero would otherwise leave float32 no digits for its changes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,8 @@ from .._statespace.families import Density
 from .problem import Panel
 
 
-class Measures(NamedTuple):
+def measured(panel: Panel) -> tuple[Float[Array, "series 1 m"], Float[Array, " m"], Array]:
     """Each series' first value, each output's typical change, and the length of the longest."""
-
-    origin: Float[Array, "series 1 m"]
-    unit: Float[Array, " m"]
-    span: Array
-
-
-def measured(panel: Panel) -> Measures:
     observed = jnp.isfinite(panel)
     steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
     first = jnp.min(jnp.where(observed, steps, jnp.inf), axis=1, keepdims=True)
@@ -36,7 +29,7 @@ def measured(panel: Panel) -> Measures:
     changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan)
     sizes = jnp.nanmean(jnp.abs(jnp.stack([changes, panel - origin, panel])), axis=(1, 2))
     unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), jnp.ones_like(sizes[0]))
-    return Measures(origin, unit, jnp.maximum(span, 4))
+    return origin, unit, jnp.maximum(span, 4)
 
 
 def rough_signals(family: Density, panel: Panel) -> Panel:
@@ -51,48 +44,39 @@ def rough_signals(family: Density, panel: Panel) -> Panel:
     return jax.vmap(of_series)(panel)
 
 
-class Centred(NamedTuple):
-    """A problem with a constant taken off its series, and what that adds to some parameters."""
-
-    spec: Components
-    chosen: dict[str, Any]
-    panel: Panel
-    shifts: dict[str, Array]
-
-
-def centred(spec: Components, chosen: dict[str, Any], panel: Panel, origin: Array) -> Centred:
-    """The same problem about zero, if something in the model takes up a constant."""
+def centred(
+    spec: Components, chosen: dict[str, Any], panel: Panel, origin: Array
+) -> tuple[Components, dict[str, Any], Panel, dict[str, Array]]:
+    """The same three about zero if the model can take up a constant, and any parameter's shift."""
     if any(component.traits.absorbs_constant for component in spec._blocks):
         first_row = jnp.argmax(jnp.any(jnp.isfinite(panel), axis=(0, 2)))
         spec = changed(spec, _blocks=tuple(x.centred(first_row) for x in spec._blocks))
-        return Centred(spec, chosen, panel - origin, {})
+        return spec, chosen, panel - origin, {}
 
     for name, parameter in spec._parameters().items():
         is_used = name in (*spec.names, *spec._fixed)
         if parameter.is_location and is_used and not is_constraint(chosen.get(name)):
             # One value of the parameter serves all the series, so one origin must too.
             has_data = jnp.any(jnp.isfinite(panel), axis=1, keepdims=True)
-            common = jnp.nan_to_num(
-                jnp.nanmean(jnp.where(has_data, origin, np.nan), 0, keepdims=True)
-            )
+            origins = jnp.where(has_data, origin, np.nan)
+            common = jnp.nan_to_num(jnp.nanmean(origins, axis=0, keepdims=True))
             shift = common.reshape(parameter.shape)
             fixed, chosen = (
                 {k: x.astype(shift.dtype) - shift if k == name else x for k, x in given.items()}
                 for given in (spec._fixed, chosen)
             )
             shifts = {name: shift} if name in spec.names else {}
-            return Centred(changed(spec, _fixed=fixed), chosen, panel - common, shifts)
+            return changed(spec, _fixed=fixed), chosen, panel - common, shifts
 
-    # A flat weight on a feature that is constant does as a level does.
+    # A feature that is constant, with a flat prior on its weight, takes up a constant too.
     unobserved = ~jnp.any(jnp.isfinite(panel), axis=(0, 2))[:, None]
     has_constant: Any = False
     for component in spec._blocks:
         if component.traits.prior == "flat" and component.known_features is not None:
             features = jax.lax.stop_gradient(jnp.asarray(component.known_features))
             first = features[jnp.argmin(unobserved)][None]
-            has_constant |= jnp.any(
-                jnp.all(unobserved | (features == first) & (first != 0), axis=0)
-            )
-    if has_constant is False:
-        return Centred(spec, chosen, panel, {})
-    return Centred(spec, chosen, panel - jnp.where(has_constant, origin, 0.0), {})
+            is_constant = jnp.all(unobserved | (features == first) & (first != 0), axis=0)
+            has_constant |= jnp.any(is_constant)
+    if has_constant is not False:
+        panel = panel - jnp.where(has_constant, origin, 0.0)
+    return spec, chosen, panel, {}

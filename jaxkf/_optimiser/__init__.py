@@ -6,5 +6,3 @@ and `restarts` runs those two from start to start. `implicit` differentiates the
 
 from .declaring import bounded, covariance, positive, probabilities, stationary
 from .loop import maximize
-
-__all__ = ["bounded", "covariance", "maximize", "positive", "probabilities", "stationary"]

@@ -15,14 +15,10 @@ class BFGSState(NamedTuple):
     point: Float[Array, " k"]
     loss: Float[Array, ""]
     gradient: Float[Array, " k"]
-    root: Float[Array, "k k"]
-    """A square root of the inverse Hessian, which rounding therefore cannot make indefinite."""
-    radius: Float[Array, ""]
-    """The most that any coordinate may move in the next step."""
-    fraction: Float[Array, ""]
-    """How much of the full quasi-Newton step is being tried."""
-    expected_fall: Float[Array, ""]
-    """The fall in the loss that the full step promises."""
+    root: Float[Array, "k k"]  # A root of the inverse Hessian, lest rounding make it indefinite.
+    radius: Float[Array, ""]  # The most that any coordinate may move in the next step.
+    fraction: Float[Array, ""]  # How much of the full quasi-Newton step is being tried.
+    expected_fall: Float[Array, ""]  # The fall in the loss that the full step promises.
 
 
 def rounding(loss: Array) -> Array:
@@ -40,7 +36,7 @@ def clipped(x: Array, low: float, high: Any) -> Array:
     return jnp.clip(x, x.dtype.type(low), x.dtype.type(high))
 
 
-def bfgs(scale: Any = 0.0) -> optax.GradientTransformationExtraArgs:
+def bfgs(scale: Any) -> optax.GradientTransformationExtraArgs:
     """BFGS on a vector, within a trust radius and with Powell's damping.
 
     Under `jax.vmap` a line search makes every series wait for the slowest, at every step.
@@ -54,7 +50,7 @@ def bfgs(scale: Any = 0.0) -> optax.GradientTransformationExtraArgs:
         return BFGSState(point, jnp.inf * one, zeros, jnp.diag(zeros), one, one, jnp.inf * one)
 
     def update(
-        gradient: Any, state: Any, params: Any = None, *, value: Any = None, **unused: Any
+        gradient: Any, state: Any, params: Any, value: Any, **_: Any
     ) -> tuple[Array, BFGSState]:
         step = params - state.point
         length, slope = jnp.max(jnp.abs(step)), jnp.sum(step * state.gradient)

@@ -34,13 +34,6 @@ class Climb(NamedTuple):
     peak: Peak
 
 
-class _Verdict(NamedTuple):
-    keeps_point: Array
-    idle_steps: Array
-    converged: Array
-    gives_up: Array
-
-
 def unvisited(point: Array, aux: Any) -> Peak:
     """A peak that any other is above."""
     ones, no = jnp.ones_like(point), jnp.zeros((), bool)
@@ -75,20 +68,19 @@ class Climber(NamedTuple):
                 gradient, climb.optimizer_state, climb.point, **extra
             )
         if isinstance(state, BFGSState):
-            verdict = _judge_bfgs(state, loss, climb, rival)
+            keeps_point, idle_steps, converged, gives_up = _judge_bfgs(state, loss, climb, rival)
             width = jnp.sqrt(jnp.sum(state.root**2, axis=1))
         else:
-            verdict, width = _judge(loss, gradient, climb), climb.peak.width
-        converged, exhausted = decided(verdict.converged, loss), climb.steps + 1 >= self.max_steps
+            keeps_point, idle_steps, converged, gives_up = _judge(loss, gradient, climb)
+            width = climb.peak.width
+        converged, exhausted = decided(converged, loss), climb.steps + 1 >= self.max_steps
         here = climb.point, loss, gradient, width, aux
-        peak = Peak._make(
-            [*select(verdict.keeps_point, here, climb.peak[:5]), converged, exhausted]
-        )
-        climb = Climb(climb.point + move, state, climb.steps + 1, verdict.idle_steps, loss, peak)
-        return climb, gradient, verdict.gives_up | converged | exhausted
+        peak = Peak._make([*select(keeps_point, here, climb.peak[:5]), converged, exhausted])
+        climb = Climb(climb.point + move, state, climb.steps + 1, idle_steps, loss, peak)
+        return climb, gradient, gives_up | converged | exhausted
 
 
-def _judge_bfgs(state: BFGSState, loss: Array, climb: Climb, rival: Peak) -> _Verdict:
+def _judge_bfgs(state: BFGSState, loss: Array, climb: Climb, rival: Peak) -> tuple[Array, ...]:
     """BFGS has converged once the fall that it expects is too small to matter."""
     fall, noise = state.expected_fall, rounding(state.loss)
     idle_steps = jnp.where(state.fraction * fall < noise, climb.idle_steps + 1, 0)
@@ -96,23 +88,22 @@ def _judge_bfgs(state: BFGSState, loss: Array, climb: Climb, rival: Peak) -> _Ve
     converged = (fall < jnp.finfo(loss.dtype).eps ** 0.75) | (stalled & (fall < 1e-4 + 30 * noise))
     outdone = (fall < 1e-2) & (state.loss - 10 * fall > rival.loss)
     outdone = rival.converged & (outdone | ((fall < 1e-3) & (state.loss > rival.loss)))
-    accepted = finite & (state.loss == loss)
-    return _Verdict(accepted, idle_steps, finite & converged, ~finite | stalled | outdone)
+    keeps_point, gives_up = finite & (state.loss == loss), ~finite | stalled | outdone
+    return keeps_point, idle_steps, finite & converged, gives_up
 
 
-def _judge(loss: Array, gradient: Array, climb: Climb) -> _Verdict:
+def _judge(loss: Array, gradient: Array, climb: Climb) -> tuple[Array, ...]:
     """An optimiser whose workings are unknown is judged by the loss and the gradient alone."""
     eps, noise = jnp.finfo(loss.dtype).eps, rounding(loss)
     steepness = jnp.max(jnp.abs(gradient))
     finite = jnp.isfinite(loss) & jnp.isfinite(steepness)
     idle_steps = jnp.where(jnp.abs(loss - climb.last_loss) < noise, climb.idle_steps + 1, 0)
     level = (steepness < eps**0.375) | ((idle_steps >= 16) & (steepness**2 < 1e-6 + 30 * noise))
-    keep = finite & (loss <= climb.peak.loss + noise)
-    return _Verdict(keep, idle_steps, level & keep, ~finite | level)
+    keeps_point, gives_up = finite & (loss <= climb.peak.loss + noise), ~finite | level
+    return keeps_point, idle_steps, level & keeps_point, gives_up
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """One of two pytrees."""
-    # With nothing fused into them, the choices for all leaves of one shape share a kernel.
+    """`jnp.where` for pytrees. Behind the barrier, all leaves of one shape share a kernel."""
     condition, chosen, otherwise = jax.lax.optimization_barrier((condition, chosen, otherwise))
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

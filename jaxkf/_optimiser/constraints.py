@@ -280,7 +280,7 @@ def _row_lengths(matrix: Array) -> Array:
 
 
 def partial_correlations(coefficients: Any, most: float | None = None) -> list[Any]:
-    """Those of an autoregression, from lag one up; any beyond `most` in size are cut to that."""
+    """An autoregression's partial autocorrelations from lag one up, clipped at ±`most` if given."""
     rest, found = coefficients.reshape(-1), []
     while len(rest):
         rest, last = rest[:-1], rest[-1]
@@ -291,7 +291,7 @@ def partial_correlations(coefficients: Any, most: float | None = None) -> list[A
 
 
 def from_partial_correlations(partials: Array) -> Array:
-    """The coefficients of the autoregression that has them."""
+    """The coefficients of the autoregression with these partial autocorrelations."""
     coefficients = jnp.zeros(0, partials.dtype)
     for last in partials:
         coefficients = jnp.append(coefficients - last * coefficients[::-1], last)

@@ -59,32 +59,25 @@ class Probes(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """Minus a Hessian, taken apart. Matrices that are called scaled are in terms of each `unit`.
+    """Minus a Hessian, taken apart. Matrices that are called scaled are in terms of each `unit`."""
 
-    Attributes:
-        unit: how far a coordinate moves, alone, for a fall of a half.
-        identified: the coordinates that the earlier ones cannot make up for.
-        weak: those that make little difference, even alone.
-        unused: those that make none.
-        cov: the inverse for the identified ones, with the others held still.
-        ridges: for each other one, a column in which the identified ones make up for it.
-        along_ridges: the scaled curvature along those columns.
-        error: that in the entries of the scaled matrix, as its asymmetry shows.
-    """
-
-    unit: Float[Array, " k"]
-    identified: Bool[Array, " k"]
-    weak: Bool[Array, " k"]
-    unused: Bool[Array, " k"]
-    cov: Float[Array, "k k"]
-    ridges: Float[Array, "k k"]
-    along_ridges: Float[Array, "k k"]
-    error: Float[Array, ""]
+    unit: Float[Array, " k"]  # How far a coordinate moves, alone, for a fall of a half.
+    identified: Bool[Array, " k"]  # The coordinates that the earlier ones cannot make up for.
+    weak: Bool[Array, " k"]  # Those that make little difference, even alone.
+    unused: Bool[Array, " k"]  # Those that make none.
+    cov: Float[Array, "k k"]  # The inverse for the identified ones, with the others held still.
+    ridges: Float[Array, "k k"]  # For each other one, a column in which those make up for it.
+    along_ridges: Float[Array, "k k"]  # The scaled curvature along those columns.
+    error: Float[Array, ""]  # The error in the scaled matrix's entries, as its asymmetry shows.
 
 
 def least_curvature(dtype: Any) -> float:
     """The scaled curvature that cannot be told from none where a climb has converged."""
     return float(np.finfo(dtype).eps) ** 0.35
+
+
+def _times_units(matrix: Array, unit: Array) -> Array:
+    return matrix * unit[:, None] * unit[None, :]
 
 
 def _swept(scaled: Array, least_share: Array) -> tuple[Array, Array]:
@@ -94,9 +87,8 @@ def _swept(scaled: Array, least_share: Array) -> tuple[Array, Array]:
     def sweep(matrix: Array, j: Array) -> tuple[Array, Array]:
         identified, here = matrix[j, j] > least_share[j], index == j
         scale = jax.lax.rsqrt(jnp.where(identified, matrix[j, j], 1.0))
-        column = la.computed_once(
-            jnp.where(identified, jnp.where(here, -1.0, matrix[j]) * scale, 0.0)
-        )
+        column = jnp.where(here, -1.0, matrix[j]) * scale
+        column = la.computed_once(jnp.where(identified, column, 0.0))
         here &= identified
         rest = jnp.where(here[:, None] | here[None, :], 0.0, matrix)
         return rest - jnp.outer(column, column), identified
@@ -111,14 +103,8 @@ def invert(curvature: Float[Array, "k k"], least_share: Any) -> Float[Array, "k 
     """
     size = jnp.diagonal(jax.lax.stop_gradient(curvature))
     unit = jnp.where(size > 0, jax.lax.rsqrt(size), 0.0)
-    swept, identified = _swept(
-        curvature * unit[:, None] * unit[None, :], jnp.full_like(size, least_share)
-    )
-    return (
-        jnp.where(identified[:, None] & identified[None, :], -swept, 0.0)
-        * unit[:, None]
-        * unit[None, :]
-    )
+    swept, identified = _swept(_times_units(curvature, unit), jnp.full_like(size, least_share))
+    return _times_units(jnp.where(identified[:, None] & identified[None, :], -swept, 0.0), unit)
 
 
 def examine(
@@ -133,28 +119,22 @@ def examine(
     least = jnp.where(folded, max(eps**0.7, 1e-7), jnp.full_like(size, eps**0.45))
     least = least / (1 + abs(point)) ** 2
     unit, unused = jax.lax.rsqrt(jnp.maximum(size, least)), size < least
-    scaled = measured * unit[:, None] * unit[None, :]
+    scaled = _times_units(measured, unit)
     weak = size * (1 + abs(point)) ** 2 < _WEAK_CHANGE
     # Beside far larger entries, a weak pivot would hide the way up from a saddle.
-    least_share = jnp.where(
-        unused | (weak & jnp.any(abs(scaled) > 2, axis=1)),
-        np.inf,
-        jnp.full_like(unit, least_curvature(dtype)),
-    )
+    is_no_pivot = unused | (weak & jnp.any(abs(scaled) > 2, axis=1))
+    least_share = jnp.where(is_no_pivot, np.inf, jnp.full_like(unit, least_curvature(dtype)))
     swept, identified = _swept(la.symmetrized(scaled), least_share)
-    both, neither = (
-        identified[:, None] & identified[None, :],
-        ~identified[:, None] & ~identified[None, :],
-    )
+    both = identified[:, None] & identified[None, :]
     ridges = jnp.where(identified[:, None], -swept, np.eye(len(unit), dtype=dtype))
     return Curvature(
         unit=unit,
         identified=identified,
         weak=weak,
         unused=unused,
-        cov=jnp.where(both, -swept, 0.0) * unit[:, None] * unit[None, :],
+        cov=_times_units(jnp.where(both, -swept, 0.0), unit),
         ridges=jnp.where(identified[None, :], 0.0, ridges) * unit[:, None],
-        along_ridges=jnp.where(neither, swept, 0.0),
+        along_ridges=jnp.where(~identified[:, None] & ~identified[None, :], swept, 0.0),
         error=jnp.max(jnp.where(both, abs(scaled - scaled.T), 0.0)),
     )
 
@@ -190,7 +170,7 @@ def uncertainty(
     size = jnp.max(abs(slopes) + abs(bends), axis=0)
     slopes, bends = (x / jnp.where(size > 0, size, 1.0)[None, :] for x in (slopes, bends))
 
-    # Inside the bounds, what is left of the gradient must not pass for curvature where a map bends.
+    # Where `decode` bends, a gradient that is not quite zero adds a spurious part to the curvature.
     squares = jnp.sum(slopes * slopes, axis=1)
     spurious = gradient * jnp.sum(slopes * bends, axis=1) * la.inverse_where(squares > 0, squares)
     # But where it is most of the curvature, the climb stopped just short of a bound.
@@ -198,9 +178,8 @@ def uncertainty(
     short = (spurious >= 0.5 * own) & (spurious > 0)
     folded = short | (jnp.max(abs(slopes), axis=1) < 0.05 * jnp.max(abs(bends), axis=1))
     measured = measured - jnp.diag(jnp.where(abs(spurious) < 0.5 * own, spurious, 0.0))
-    measured = jnp.where(
-        short[:, None] | short[None, :], jnp.diag(jnp.where(short, spurious, 0.0)), measured
-    )
+    at_bounds = jnp.diag(jnp.where(short, spurious, 0.0))
+    measured = jnp.where(short[:, None] | short[None, :], at_bounds, measured)
     curvature = examine(measured, point, folded & (own > 0))
     unit = curvature.unit
     cov, scaled = curvature.cov / unit[:, None] / unit[None, :], slopes * unit[:, None]
@@ -220,7 +199,7 @@ def uncertainty(
     undetermined = jnp.any(moves, axis=0)
     errors = jnp.where(undetermined, np.inf, jnp.where(spoiled, np.nan, errors * size))
     apart = turning | ~jnp.isfinite(errors)
-    joint = jnp.where(apart[:, None] | apart[None, :], 0.0, inside) * size[:, None] * size[None, :]
+    joint = _times_units(jnp.where(apart[:, None] | apart[None, :], 0.0, inside), size)
     joint = jnp.where(np.eye(len(errors), dtype=bool), errors[:, None] ** 2, joint)
     plateau = jnp.any(moves & curvature.unused[:, None])
     return Uncertainty(unravel(errors), joint, plateau, jnp.any(undetermined))

@@ -14,16 +14,7 @@ from .._inputs import (
     require,
     shape_error,
 )
-from .constraints import (
-    KNEE,
-    Autoregressive,
-    Bounded,
-    Positive,
-    Probabilities,
-    Stable,
-    check_probabilities,
-    variances,
-)
+from . import constraints
 
 
 def as_start(name: str, value: Numbers) -> Any:
@@ -46,7 +37,7 @@ def positive(start: Numbers = 1.0) -> Any:
     """
     start = as_start("start", start)
     require(start > 0, "start must be above zero; to hold a value at zero, leave it out of params")
-    return Positive(start, KNEE * start)
+    return constraints.Positive(start, constraints.KNEE * start)
 
 
 def bounded(start: Numbers, low: Numbers, high: Numbers) -> Any:
@@ -64,7 +55,7 @@ def bounded(start: Numbers, low: Numbers, high: Numbers) -> Any:
             raise shape_error(name, bound.shape, (), start.shape)
     require(low < high, "low must be less than high; to fix a value, leave it out of params")
     require((low <= start) & (start <= high), "start must lie between low and high")
-    return Bounded(start, low, high)
+    return constraints.Bounded(start, low, high)
 
 
 def stationary(start: Numbers) -> Any:
@@ -84,10 +75,9 @@ def stationary(start: Numbers) -> Any:
     if start.size == 0 or (start.ndim > 1 and start.shape != (len(start),) * 2):
         raise shape_error("start", start.shape, (), ("p",), ("n", "n"))
     if not is_traced(start):
-        square = start.ndim == 2
-        roots = np.linalg.eigvals(start) if square else np.roots(np.append(1, -start))
+        roots = np.linalg.eigvals(start) if start.ndim == 2 else np.roots(np.append(1, -start))
         require(np.abs(roots) < 1, "start is not stationary; use smaller values, or zeros")
-    return Stable(start) if start.ndim == 2 else Autoregressive(start)
+    return constraints.Stable(start) if start.ndim == 2 else constraints.Autoregressive(start)
 
 
 def covariance(start: Numbers) -> Any:
@@ -110,7 +100,7 @@ def covariance(start: Numbers) -> Any:
     if not is_traced(start):
         lowest = start if start.ndim < 2 else np.diagonal(_numpy_cholesky(start))
         require(lowest > 0, "start must be positive definite; the identity will do")
-    return variances(start)
+    return constraints.variances(start)
 
 
 def probabilities(start: Numbers) -> Any:
@@ -123,8 +113,8 @@ def probabilities(start: Numbers) -> Any:
     start = as_start("start", start)
     if start.size == 0 or start.ndim not in (1, 2):
         raise shape_error("start", start.shape, ("k",), ("rows", "k"))
-    check_probabilities("start", start)
-    return Probabilities(start)
+    constraints.check_probabilities("start", start)
+    return constraints.Probabilities(start)
 
 
 def _numpy_cholesky(matrix: np.ndarray) -> np.ndarray:

@@ -41,19 +41,12 @@ class Probes(NamedTuple):
 
 
 class Examined(NamedTuple):
-    """The inverse of a loss's curvature is rest restᵀ + measured measuredᵀ.
+    """The inverse of a loss's curvature is `rest @ rest.T + measured @ measured.T`."""
 
-    Attributes:
-        rest: columns for the directions in which the supplied curvature holds.
-        measured: columns for the probed ones, each with whatever the rest makes up for it.
-        is_level: those of the latter whose curvature is lost in the errors of measuring it.
-        expected_fall: that of a step of Newton's.
-    """
-
-    rest: Float[Array, "k k"]
-    measured: Float[Array, "k count"]
-    is_level: Bool[Array, " count"]
-    expected_fall: Array
+    rest: Float[Array, "k k"]  # Columns for the directions in which the supplied curvature holds.
+    measured: Float[Array, "k count"]  # The probed ones, with whatever the rest makes up for each.
+    is_level: Bool[Array, " count"]  # Which of those have less curvature than its error.
+    expected_fall: Array  # The fall in the loss that a step of Newton's promises.
 
 
 @la.full_precision
@@ -74,16 +67,12 @@ def examine(
     curvatures, axes = jnp.linalg.eigh(own)
     errors = jnp.linalg.norm((own - own.T) @ axes, axis=0) / 2
     is_level = curvatures < jnp.maximum(errors, least)
-    # An error turns a level axis by about its own size, which must not pass for part of a ridge.
+    # An error tilts a level axis by about its own size. The floor keeps the entries that the axis
+    # then touches from being taken for part of the ridge.
     curvatures = jnp.where(is_level, jnp.maximum(errors**2, least), curvatures)
     measured = (Z - rest @ coupling) @ axes * jax.lax.rsqrt(curvatures)[None]
-    fall = (
-        sum(
-            jnp.sum((gradients[:, 0] @ x) ** 2)
-            for x in (rest, jnp.where(is_level[None], 0, measured))
-        )
-        / 2
-    )
+    curved = rest, jnp.where(is_level[None], 0, measured)
+    fall = sum(jnp.sum((gradients[:, 0] @ x) ** 2) for x in curved) / 2
     # A slope along a level axis shows that the climb has stalled, and not that it has arrived.
     return Examined(rest, measured, is_level, jnp.maximum(fall, jnp.sum(gradients[:, 0] ** 2) / 2))
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
@@ -30,7 +29,7 @@ class Whitening(NamedTuple):
     @staticmethod
     @la.full_precision
     def of(slopes: Float[Array, "k size"], is_bent: Bool[Array, " k"]) -> "Whitening":
-        """That for the curvature slopes slopesᵀ."""
+        """The whitening of the curvature `slopes @ slopes.T`."""
         count = -(-len(slopes) // _MAX_BLOCK)
         size, dtype = -(-len(slopes) // count), slopes.dtype
         slopes, is_bent = (
@@ -55,60 +54,53 @@ class Whitening(NamedTuple):
 
 
 class LBFGSState(NamedTuple):
-    """The last point accepted, the latest steps, and the changes that they made to the gradient.
-
-    Attributes:
-        fraction: how much of the full step is being tried.
-        expected_fall: the fall in the loss that the full step promises.
-    """
+    """The last point accepted, the latest steps, and the changes that they made to the gradient."""
 
     point: Float[Array, " k"]
     loss: Float[Array, ""]
     gradient: Float[Array, " k"]
     steps: Float[Array, "memory k"]
     changes: Float[Array, "memory k"]
-    fraction: Float[Array, ""]
-    expected_fall: Float[Array, ""]
+    fraction: Float[Array, ""]  # How much of the full step is being tried.
+    expected_fall: Float[Array, ""]  # The fall in the loss that the full step promises.
 
 
-def lbfgs(is_bent: Bool[Array | np.ndarray, " k"]) -> optax.GradientTransformationExtraArgs:
-    """L-BFGS at one evaluation a step. Its update takes the `value` and a `whitening`."""
+def lbfgs_init(point: Array) -> LBFGSState:
+    zeros: Any = np.zeros((_MEMORY, len(point)), point.dtype)
+    one = point.dtype.type(1)
+    return LBFGSState(point, np.inf * one, zeros[0], zeros, zeros, one, np.inf * one)
 
-    def init(point: Array) -> LBFGSState:
-        zeros: Any = np.zeros((_MEMORY, len(point)), point.dtype)
-        one = point.dtype.type(1)
-        return LBFGSState(point, np.inf * one, zeros[0], zeros, zeros, one, np.inf * one)
 
-    def update(
-        gradient: Any, state: Any, params: Any = None, *, value: Any, whitening: Any, **unused: Any
-    ) -> tuple[Array, LBFGSState]:
-        step, change = params - state.point, gradient - state.gradient
-        slope, curvature, rise = step @ state.gradient, step @ change, value - state.loss
-        # Where rounding hides the change in the loss, the slopes at the two ends still show it.
-        rise = jnp.where(abs(rise) < rounding(value), slope + curvature / 2, rise)
-        is_finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-        accepted = is_finite & (rise <= 1e-4 * slope)
+@la.full_precision
+def lbfgs_step(
+    state: LBFGSState, tried: Array, loss: Array, gradient: Array, W: Whitening, is_bent: Array
+) -> tuple[Array, LBFGSState]:
+    """The next move and state, from the loss and the gradient at the point that was `tried`."""
+    step, change = tried - state.point, gradient - state.gradient
+    slope, curvature, rise = step @ state.gradient, step @ change, loss - state.loss
+    # Where rounding hides the change in the loss, the slopes at the two ends still show it.
+    rise = jnp.where(abs(rise) < rounding(loss), slope + curvature / 2, rise)
+    is_finite = jnp.isfinite(loss) & jnp.all(jnp.isfinite(gradient))
+    accepted = is_finite & (rise <= 1e-4 * slope)
 
-        # Each pair is scaled so that its inner product is one.
-        teaches = accepted & (curvature > -0.01 * slope) & (slope < 0)
-        steps, changes = (
-            jnp.where(teaches, jnp.concatenate([old[1:], new[None] / curvature**0.5]), old)
-            for old, new in ((state.steps, step), (state.changes, change))
-        )
-        here = params, value, gradient
-        point, loss, gradient = jax.tree.map(lambda *x: jnp.where(accepted, *x), here, state[:3])
-        direction = -_times_inverse_hessian(gradient, steps, changes, whitening)
+    # Each pair is scaled so that its inner product is one.
+    teaches = accepted & (curvature > -0.01 * slope) & (slope < 0)
+    steps, changes = (
+        jnp.where(teaches, jnp.concatenate([old[1:], new[None] / curvature**0.5]), old)
+        for old, new in ((state.steps, step), (state.changes, change))
+    )
+    here = tried, loss, gradient
+    point, loss, gradient = jax.tree.map(lambda *x: jnp.where(accepted, *x), here, state[:3])
+    direction = -_times_inverse_hessian(gradient, steps, changes, W)
 
-        shorter = jnp.where(is_finite, clipped(slope / (2 * (slope - rise)), 0.1, 0.5), 0.1)
-        longest = jnp.max(jnp.where(is_bent, abs(direction), 0)) / _MAX_BENT_MOVE
-        # A step that met no curvature was too short to teach anything.
-        wanted = jnp.where(teaches | (slope == 0), 1, 3 * state.fraction)
-        fraction = jnp.minimum(jnp.where(accepted, wanted, shorter * state.fraction), 1 / longest)
-        fall = -(gradient @ direction) / 2
-        state = LBFGSState(point, loss, gradient, steps, changes, fraction, fall)
-        return (point - params) + fraction * direction, state
-
-    return optax.GradientTransformationExtraArgs(init, la.full_precision(update))  # type: ignore[arg-type]
+    shorter = jnp.where(is_finite, clipped(slope / (2 * (slope - rise)), 0.1, 0.5), 0.1)
+    longest = jnp.max(jnp.where(is_bent, abs(direction), 0)) / _MAX_BENT_MOVE
+    # A step that met no curvature was too short to teach anything.
+    wanted = jnp.where(teaches | (slope == 0), 1, 3 * state.fraction)
+    fraction = jnp.minimum(jnp.where(accepted, wanted, shorter * state.fraction), 1 / longest)
+    fall = -(gradient @ direction) / 2
+    state = LBFGSState(point, loss, gradient, steps, changes, fraction, fall)
+    return (point - tried) + fraction * direction, state
 
 
 def _times_inverse_hessian(x: Array, steps: Array, changes: Array, whitening: Whitening) -> Array:

@@ -1,7 +1,7 @@
 """The optax loops behind every fit: to a maximum, or by stochastic steps towards one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _running as running
 from .._inputs import as_count
-from .._pytree import record
 from .._status import Status, first_status
 from .bfgs import bfgs
 from .climb import Climber, unvisited
@@ -23,18 +22,16 @@ from .user_optimizer import Optimizer, Searching, traced_optimizer
 _MAX_DENSE_SIZE = 1024
 
 
-@record
-class Optimum:
+class Optimum(NamedTuple):
     """The highest point found, its value, the outcome, and the steps taken from all starts."""
 
     params: Any
     value: Array
     status: Status
     steps: Array
-    slope: Float[Array, " k"]
-    """Minus the gradient in the flattened parameters. It and what follows have no derivative."""
-    curvature: Float[Array, "k k"]
-    """Minus the Hessian, a row at a time as it was measured; no rows unless it was asked for."""
+    # The rest have no derivatives, and the first two are in the flattened parameters.
+    slope: Float[Array, " k"]  # Minus the gradient.
+    curvature: Float[Array, "k k"]  # Minus the Hessian as measured; no rows unless it was wanted.
     aux: Any
 
 
@@ -96,13 +93,12 @@ def maximize(
         found = with_restarts(climber, points, nothing, jnp.asarray(skip), held, width, zoom)
     else:
         found = climb_from_each(climber(0.0), points, nothing, skip, zoom)
-    best, finite = found.best, jnp.isfinite(found.best.loss)
+    best, hessian, steps = found
+    finite = jnp.isfinite(best.loss)
     status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
     value = jnp.where(finite, -best.loss, jnp.nan)
     point, value = at_maximum(best.point, value, finite, jax.tree_util.Partial(_value, height))
-    return Optimum(
-        unravel(point), value, status, found.steps, best.gradient, found.hessian, best.aux
-    )
+    return Optimum(unravel(point), value, status, steps, best.gradient, hessian, best.aux)
 
 
 def _value(objective: Callable[[Array], Any], point: Array) -> Array:
@@ -114,14 +110,9 @@ def _on_vectors(
 ) -> optax.GradientTransformationExtraArgs:
     """Let an optimiser see the parameters as a pytree, which masks and partitions need."""
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
-        updates, state = optimizer.update(
-            unravel(gradient),
-            state,
-            unravel(params),
-            value=extra["value"],
-            value_fn=lambda tree: extra["value_fn"](ravel_pytree(tree)[0]),
-        )
+    def update(gradient: Any, state: Any, params: Any, value: Any, value_fn: Any, **_: Any) -> Any:
+        extra = {"value": value, "value_fn": lambda tree: value_fn(ravel_pytree(tree)[0])}
+        updates, state = optimizer.update(unravel(gradient), state, unravel(params), **extra)
         return ravel_pytree(updates)[0], state
 
     return optax.GradientTransformationExtraArgs(lambda x: optimizer.init(unravel(x)), update)  # type: ignore[arg-type]
@@ -132,7 +123,7 @@ def ascend(
     start: Float[Array, " k"],
     key: PRNGKeyArray,
     steps: int,
-    optimizer: Optimizer | None = None,
+    optimizer: Optimizer | None,
 ) -> Float[Array, " k"]:
     """Climb ``objective(point, key)`` with a new key at each step; by default with Adam.
 
@@ -151,10 +142,9 @@ def ascend(
             return -objective(point, key)
 
         loss, gradient = jax.value_and_grad(loss_of)(point)
+        extra = {"value": loss, "grad": gradient, "value_fn": loss_of}
         with jax.numpy_dtype_promotion("standard"):  # The optimisers of optax need this.
-            updates, state = stepper.update(
-                gradient, state, point, value=loss, grad=gradient, value_fn=loss_of
-            )
+            updates, state = stepper.update(gradient, state, point, **extra)
             after = optax.apply_updates(point, updates), state
         finite = jnp.isfinite(loss) & jnp.all(jnp.isfinite(after[0]))
         return jax.tree.map(lambda a, b: jnp.where(finite, a, b), after, carry), None

@@ -41,8 +41,8 @@ class Found(NamedTuple):
 
 
 class _Tour(NamedTuple):
-    start: Array  # The one that is being climbed from, or their number once all have been.
-    probes_left: Array  # These follow the last start. A new best peak needs them all again.
+    start: Array  # The index of the start that is being climbed from; past the last when done.
+    probes_left: Array  # Probing follows the last climb. A new best peak resets this count.
     climb: Climb
     found: Found
 
@@ -92,7 +92,7 @@ def climb_from_each(
 
     zero, climb = jnp.zeros((), jnp.int32), climber.begin(starts[0], before.best.aux)
     first = _Tour(jnp.where(skip, count, zero), zero, climb, before)
-    # The state of a user's optimiser may hold anything, which a pool's table cannot.
+    # The pooled loop needs a state of plain arrays, and a user's optimiser may hold anything.
     is_bfgs = isinstance(climb.optimizer_state, BFGSState)
     loop = running.pooled_while if is_bfgs else jax.lax.while_loop
     found = loop(lambda now: (now.start < count) | (now.probes_left > 0), step, first).found
@@ -179,16 +179,11 @@ def _directions(
     own, eye = la.diagonal(curvature.along_ridges), np.eye(size, dtype=bool)
     pairs = own[:, None] + own[None, :] - 2 * jnp.where(eye, 0.0, abs(curvature.along_ridges))
     i, j = jnp.divmod(jax.lax.argmin(pairs.ravel(), 0, np.int32), np.int32(size))
-    up = (
-        curvature.ridges[:, i]
-        - jnp.where(i == j, 0.0, jnp.sign(curvature.along_ridges[i, j])) * curvature.ridges[:, j]
-    )
+    sign = jnp.where(i == j, 0.0, jnp.sign(curvature.along_ridges[i, j]))
+    up = curvature.ridges[:, i] - sign * curvature.ridges[:, j]
     saddle = jnp.min(pairs) < -4 * least_curvature(dtype)
 
     weak = curvature.weak & ~jnp.asarray(held)
-    directions = [newton, up / jnp.max(abs(up)), weak.astype(dtype)]
-    worth = [short, saddle, jnp.sum(weak, dtype=jnp.int32) > 1]
-    return (
-        jnp.concatenate([jnp.stack(directions), eye.astype(dtype)]),
-        jnp.concatenate([jnp.stack(worth), weak]),
-    )
+    directions = jnp.stack([newton, up / jnp.max(abs(up)), weak.astype(dtype)])
+    promising = jnp.stack([short, saddle, jnp.sum(weak, dtype=jnp.int32) > 1])
+    return jnp.concatenate([directions, eye.astype(dtype)]), jnp.concatenate([promising, weak])

@@ -17,7 +17,6 @@ from .declaring import as_start
 
 
 def is_constraint(node: Any) -> bool:
-    """Whether a node of a pytree is a constrained parameter."""
     return isinstance(node, Constraint)
 
 
@@ -28,12 +27,11 @@ class Space:
     constraints: list[Any]
     guess: list[Array]
     structure: Any = static()
-    noise: tuple[bool, ...] = static()
-    """Which leaves grow together when there is more noise."""
+    noise: tuple[bool, ...] = static()  # Which leaves grow together when there is more noise.
+    # The place and shape of each parameter that was `merged` into the first leaf.
     members: tuple[tuple[int, tuple[int, ...]], ...] = static(default=())
-    """The place and shape of each parameter that was merged into the first leaf."""
+    # Each coordinate is its constraint's own times this, where a step of one would be far too long.
     zoom: Float[Array, " k"] | None = None
-    """How many coordinates make up one of each constraint's own, if that would be far too long."""
 
     @staticmethod
     def constrained(params: Any) -> Any:
@@ -59,6 +57,11 @@ class Space:
         return Space(constraints, [c.start for c in constraints], structure, noise)
 
     @property
+    def start(self) -> Any:
+        """The guess, as a pytree of parameters."""
+        return self.params(self.guess)
+
+    @property
     def size(self) -> int:
         """The number of coordinates."""
         return sum(map(math.prod, self._shapes()))
@@ -80,7 +83,7 @@ class Space:
 
     @property
     def freedom(self) -> Array:
-        """The number of the other coordinates."""
+        """The number of coordinates that are not held."""
         return jnp.sum((~self.held).astype(self.guess[0].dtype))
 
     def params(self, values: list[Array]) -> Any:
@@ -115,17 +118,14 @@ class Space:
         return Space(list(constraints), list(guess), self.structure, noise, members)
 
     def encode(self, values: list[Array]) -> Float[Array, " k"]:
-        """The coordinates of these leaves."""
         pairs = zip(self.constraints, values, strict=True)
         point = jnp.concatenate([jnp.ravel(c.encode(value)) for c, value in pairs])
         return point if self.zoom is None else point * self.zoom
 
     def decode(self, point: Float[Array, " k"]) -> Any:
-        """The parameters at a point."""
         return self.params(self.leaves(point))
 
     def leaves(self, point: Float[Array, " k"]) -> list[Array]:
-        """The leaves at a point."""
         point = point if self.zoom is None else point / self.zoom
         return [c.decode(x) for c, x in self._split(point)]
 
@@ -146,10 +146,8 @@ class Space:
 
     def rescaled(self, factor: Array) -> "Space":
         """The space that suits noise of `factor` times the size."""
-        constraints, guess = (
-            self.with_noise_times(self.constraints, factor),
-            self.with_noise_times(self.guess, factor),
-        )
+        constraints = self.with_noise_times(self.constraints, factor)
+        guess = self.with_noise_times(self.guess, factor)
         return changed(self, constraints=constraints, guess=guess)
 
     def _shapes(self) -> list[tuple[int, ...]]:

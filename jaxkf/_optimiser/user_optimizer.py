@@ -45,14 +45,12 @@ class Searching:
     ) -> Any:
         dtype = value.dtype
         gradient, params, value = _cast((gradient, params, value), float)
-        updates, state = self.optimizer.update(
-            gradient,
-            state,
-            params,
-            value=value,
-            grad=gradient,
-            value_fn=lambda params: _cast(value_fn(_cast(params, dtype)), float),
-        )
+
+        def loss(params: Any) -> Any:
+            return _cast(value_fn(_cast(params, dtype)), float)
+
+        extra = {"value": value, "grad": gradient, "value_fn": loss}
+        updates, state = self.optimizer.update(gradient, state, params, **extra)
         return _cast(updates, dtype), state
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _running as running
-from ..._optimiser.lbfgs import LBFGSState, Whitening, lbfgs
+from ..._optimiser.lbfgs import LBFGSState, Whitening, lbfgs_init, lbfgs_step
 from ..._statespace.trials import Moments
 from ..progress import Report
 from .objective import Evaluation, Prepared, curvature, lightly, likelihood
@@ -39,8 +39,7 @@ def begun(problem: LargeProblem, data: Prepared) -> Climb:
     both = ((x, likelihood(problem, data.trials, x, data.signal)) for x in data.starts)
     (start, found), zero = _likelier(*both), np.int32(0)
     losses = np.full(2 * _WINDOW_STEPS + 1, np.inf, start.dtype)
-    best = lbfgs(problem.is_bent).init(start)
-    return Climb(start, best, found.moments, losses, zero, zero, np.False_)
+    return Climb(start, lbfgs_init(start), found.moments, losses, zero, zero, np.False_)
 
 
 def climbed(
@@ -86,8 +85,7 @@ def _step(
     max_steps: Array,
     is_patient: Array,
 ) -> Climb:
-    extra = {"value": found.loss, "whitening": whitening}
-    move, best = lbfgs(is_bent).update(found.gradient, climb.best, climb.point, **extra)
+    move, best = lbfgs_step(climb.best, climb.point, found.loss, found.gradient, whitening, is_bent)
     is_kept = jnp.all(best.point == climb.point)
     moments = jax.tree.map(functools.partial(jnp.where, is_kept), found.moments, climb.moments)
     losses, steps = jnp.append(climb.losses[1:], best.loss), climb.steps + 1

@@ -1,4 +1,4 @@
-"""Decide whether a job is a large fit, and take it through the stages."""
+"""Decide whether a job is a large fit, take it through the stages, and judge where it ends."""
 
 import functools
 from typing import Any
@@ -9,21 +9,34 @@ import numpy as np
 from jaxtyping import Array
 
 from ... import _running as running
+from ..._gaussian import valid_or_nan
+from ..._optimiser import large_curvature
 from ..._optimiser.implicit import at_maximum
+from ..._optimiser.large_curvature import Examined, Probes
+from ..._optimiser.lbfgs import Whitening
+from ..._precision import IMPRECISE_FIT, rounding_share
 from ..._pytree import changed, is_traced
+from ..._statespace import trials as engine
 from ..._statespace.trials import Trials
+from ..._status import Status, first_status
 from ..._switches import choice
+from ..alternatives import moved_by, signs, tabulated
 from ..estimate import Options
 from ..problem import Job
 from ..progress import Report
-from .climb import begun, climbed
-from .objective import prepared
+from .climb import SLOW_GAIN, Climb, begun, climbed
+from .objective import Prepared, curvature, lightly, likelihood, prepared
 from .problem import LargeProblem
-from .result import judged
 
 # Below these sizes the general fit does as well. Only a direct call can go back to that one.
 _MIN_SIZE_DIRECT, _MIN_SIZE_TRACED = 100, 400
 _MAX_STEPS = 3000
+# At a maximum, a step of Newton's promises less than the first of these. On a ridge it may promise
+# as much as the second number of a slow climb's windows would gain.
+_MAX_EXPECTED_FALL, _MAX_SLOW_WINDOWS = 0.01, 8
+
+_probes = running.jit(Probes.of, effort=lightly)
+_examined = running.jit(large_curvature.examine, effort=lightly)
 
 
 def fit_large(job: Job, options: Options, report: Report) -> dict[str, Any] | None:
@@ -44,24 +57,89 @@ def fit_large(job: Job, options: Options, report: Report) -> dict[str, Any] | No
         same_gaps = Trials.have_same_gaps(gaps)
         partial_rows = bool(np.any(gaps.any(axis=2) != gaps.all(axis=2)))
     if is_direct:  # The usual padding would be run thousands of times.
-        panel = running.trimmed(
-            panel, running.finely_rounded(np.asarray(job.length).item()), axis=1
-        )
+        steps = running.finely_rounded(np.asarray(job.length).item())
+        panel = running.trimmed(panel, steps, axis=1)
     if (data := prepared(same_gaps, partial_rows, problem, panel)) is None:
         return None
 
     climb, limit = begun(problem, data), options.max_steps or _MAX_STEPS
     if not is_direct:
         climb = climbed(problem, data, climb, limit, is_patient=True, report=None)
-        numbers = judged(problem, data, climb, limit)
+        numbers = _judged(problem, data, climb, limit)
         return _with_derivatives(numbers, climb.best.point, job, options, given[0])
     for is_patient in False, True:
         climb = climbed(problem, data, climb, limit, is_patient, report)
-        status = (numbers := judged(problem, data, climb, limit))["status"].name
+        status = (numbers := _judged(problem, data, climb, limit))["status"].name
         if status != "NOT_CONVERGED" or int(climb.steps) >= limit:
             break
     # The general fit says better what is wrong, and copes with outputs that have almost no noise.
     return numbers if status in ("OK", "RIDGE", "NOT_CONVERGED", "CONSTANT") else None
+
+
+def _judged(problem: LargeProblem, data: Prepared, climb: Climb, max_steps: int) -> dict[str, Any]:
+    """The numbers of a `Fit`."""
+    slopes, whitening, suspect = curvature(problem, data, climb.best.point, climb.moments)
+    probes = _probes(climb.best.point, whitening, suspect)
+
+    def gradient(point: Array) -> Array:
+        return likelihood(problem, data.trials, point, climb.moments.signal).gradient
+
+    if is_traced(probes):
+        gradients: Any = jax.lax.map(gradient, probes.points)
+    else:
+        gradients = np.stack(list(map(gradient, np.asarray(probes.points))))
+    examined = _examined(slopes, whitening, probes, gradients)
+    return _standard_errors(problem, data.trials, climb, np.int32(max_steps), whitening, examined)
+
+
+@running.jit(effort=lightly)
+def _standard_errors(
+    problem: LargeProblem,
+    trials: Trials,
+    climb: Climb,
+    max_steps: Array,
+    whitening: Whitening,
+    examined: Examined,
+) -> dict[str, Any]:
+    point, space = climb.best.point, problem.space
+    z = signs(len(point) + len(examined.is_level)).astype(point.dtype)
+    errors, moves = large_curvature.uncertainty(problem.decode, point, whitening, examined, z)
+    params, (parts, valid) = problem.decode(point), problem.parts(space.decode(point), trials.steps)
+    value, y = -climb.best.loss - problem.prior(point), trials.y
+
+    on_a_ridge = _MAX_SLOW_WINDOWS * SLOW_GAIN * len(point)
+    allowed = jnp.where(errors.ridge, on_a_ridge, _MAX_EXPECTED_FALL)
+    is_short = ~(examined.expected_fall < allowed) | (climb.steps >= max_steps)
+    is_constant = is_rounded = jnp.zeros((), bool)
+    if parts.family.is_gaussian:
+        is_constant = jnp.any(jnp.nanmax(y, axis=(0, 1, 2)) <= jnp.nanmin(y, axis=(0, 1, 2)))
+        panel = y.swapaxes(1, 2).reshape(-1, trials.steps, y.shape[-1])
+        is_rounded = jnp.asarray(rounding_share(panel, 0.0) > IMPRECISE_FIT)
+    is_precise = engine.is_precise(parts, trials, climb.moments)
+    status = first_status(
+        (jnp.any(jnp.isinf(y)), Status.INVALID_DATA),
+        (jnp.all(jnp.isnan(y)), Status.NO_DATA),
+        (~jnp.asarray(valid), Status.INVALID_MODEL),
+        (~jnp.isfinite(value), Status.NOT_FINITE),
+        (is_constant & (is_short | ~is_precise), Status.CONSTANT),
+        (is_rounded | ~is_precise, Status.IMPRECISE),
+        (is_short, Status.NOT_CONVERGED),
+        (errors.ridge, Status.RIDGE),
+    )
+    others = moved_by(moves, space.constraints, params, errors.std_errors)
+    value = valid_or_nan(value, jnp.isfinite(value) & valid)
+    return {
+        "params": params,
+        "_alternatives": others,
+        "_models": None if problem.reported else tabulated(problem.build, others),
+        "std_errors": errors.std_errors,
+        "params_cov": errors.cov,
+        "log_likelihood": value,
+        "aic": 2 * space.freedom - 2 * value,
+        "bic": jnp.log(jnp.maximum(jnp.sum(trials.counts), 1)) * space.freedom - 2 * value,
+        "status": status,
+        "steps": climb.steps,
+    }
 
 
 def _with_derivatives(

@@ -1,22 +1,23 @@
-"""The loss that a large fit lowers: minus the log-likelihood, and minus any log-prior."""
+"""The loss of a large fit, which is minus the log-likelihood and any log-prior, and its starts."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ... import _linalg as la
 from ... import _running as running
 from ..._optimiser.lbfgs import Whitening
 from ..._pytree import record, static
 from ..._statespace import trials as engine
-from ..._statespace.trials import Moments, Trials
+from ..._statespace.trials import Moments, Outputs, Trials
 from ..problem import Panel
 from .problem import LargeProblem
-from .start import matched, nudged
 
 _MAX_NUMBERS_UNOPTIMIZED = 2**19
+_NUDGE, _STEPS_TO_MATCH = 1e-4, 40
 
 
 def lightly(*arguments: Any) -> running.Effort:
@@ -27,18 +28,12 @@ def lightly(*arguments: Any) -> running.Effort:
 
 @record
 class Prepared:
-    """The data as the passes take them, and where to start.
-
-    Attributes:
-        starts: the user's own, and the one that is `matched` to the data.
-        signal: where the search for a family's mode starts.
-        is_plain: the leaves that enter only H, a constant d and a diagonal R.
-    """
+    """The data as the passes take them, and where to start."""
 
     trials: Trials
-    starts: tuple[Array, Array]
-    signal: Array | None
-    is_plain: tuple[bool, ...] = static()
+    starts: tuple[Array, Array]  # The user's own, and one that is matched to the data.
+    signal: Array | None  # Where the search for a family's mode starts.
+    is_plain: tuple[bool, ...] = static()  # The leaves only in H, a constant d and a diagonal R.
 
 
 class Evaluation(NamedTuple):
@@ -48,14 +43,11 @@ class Evaluation(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """A rough curvature of slopes slopesᵀ, which may be wrong in the `suspect` directions.
-
-    Those are None if it may be wrong in all.
-    """
+    """A rough curvature, which is `slopes @ slopes.T`."""
 
     slopes: Float[Array, "k size"]
     whitening: Whitening
-    suspect: Float[Array, "k count"] | None
+    suspect: Float[Array, "k count"] | None  # The directions in which it may be wrong; None if all.
 
 
 @running.jit(static_argnums=(0, 1), effort=lightly)
@@ -63,7 +55,7 @@ def prepared(
     same_gaps: bool, partial_rows: bool, problem: LargeProblem, panel: Panel
 ) -> Prepared | None:
     """None if the model is not one for `_statespace.trials`."""
-    params, steps = problem.space.params(problem.space.guess), panel.shape[1]
+    params, steps = problem.space.start, panel.shape[1]
     if not engine.is_possible(problem.system(params, steps)[0], partial_rows):
         return None
     try:
@@ -71,13 +63,55 @@ def prepared(
     except ValueError:  # The inputs of a series change more than its offsets.
         return None
     trials = Trials.of(panel, is_one_group=same_gaps and parts.family.is_gaussian)
-    signal, (of_outputs, is_plain) = (
-        engine.first_signal(parts, trials),
-        problem.outputs_alone(steps),
-    )
+    signal = engine.first_signal(parts, trials)
+    of_outputs, is_plain = problem.outputs_alone(steps)
     signals, may_move = trials.y if signal is None else signal, problem.coordinates(of_outputs)
-    starts = nudged(problem), matched(problem, trials, signals, may_move)
+    starts = _nudged(problem), _matched(problem, trials, signals, may_move)
     return Prepared(trials, starts, signal, is_plain)
+
+
+def _nudged(problem: LargeProblem) -> Float[Array, " k"]:
+    """The user's start. With zeros or equal states it may be a saddle, so it is moved a little."""
+    point = problem.space.encode(problem.space.guess)
+    return point + (_NUDGE * np.random.default_rng(0).normal(size=len(point))).astype(point.dtype)
+
+
+@la.full_precision
+def _matched(
+    problem: LargeProblem, trials: Trials, signals: Outputs, may_move: Bool[np.ndarray, " k"]
+) -> Float[Array, " k"]:
+    """The user's start, with each output's mean as its offset and half its variance as its noise.
+
+    From a start in other units, EM would spend the states on the offsets and not get them back.
+    """
+    seen, counts, start = ~jnp.isnan(trials.y), jnp.maximum(trials.counts, 1), _nudged(problem)
+    mean = jnp.sum(jnp.where(seen, signals, 0), axis=(0, 1, 2)) / counts
+    errors = jnp.where(seen, signals - mean[None, None, None], 0)
+    half = jnp.sum(errors**2, axis=(0, 1, 2)) / (2 * counts)
+    half = jnp.where(half > 0, half, 1)
+
+    first = problem.parts(problem.space.decode(start), trials.steps)[0]
+    sizes = jnp.sum(first.H @ (first.P + first.Q) * first.H, axis=1, keepdims=True)
+    H = first.H * jnp.sqrt(half[:, None] * la.inverse_where(sizes > 0, sizes))
+
+    def misfit(point: Array) -> list[Array]:
+        parts = problem.parts(problem.space.decode(point), trials.steps)[0]
+        found = [parts.H - H, parts.d.mean(axis=(0, 1)) + H @ first.mean[0, 0] - mean]
+        R = parts.R if parts.R.ndim == 1 else jnp.diagonal(parts.R)
+        return found + [jnp.log(R / half)] if parts.family.is_gaussian else found
+
+    def step(point: Array, _: None) -> tuple[Array, None]:
+        """Newton's step if each misfit depends on one coordinate; otherwise it may lead nowhere."""
+        (left, along), moving = jax.linearize(misfit, point), may_move.astype(point.dtype)
+        pull_back = jax.linear_transpose(along, point)
+        (slope,), (curvature,) = pull_back(left), pull_back(along(moving))
+        move = slope * la.inverse_where(may_move & (curvature > 0), curvature)
+        # A variance's coordinate must not step across zero, nor so far that it overflows.
+        least = np.where(problem.is_bent, -1, -np.inf).astype(point.dtype)
+        most = jnp.where(problem.is_bent, abs(point) / 2, np.inf)
+        return point - jnp.clip(move, least, most), None
+
+    return jax.lax.scan(step, start, length=_STEPS_TO_MATCH)[0]
 
 
 @running.jit(effort=lambda *_: running.Effort())

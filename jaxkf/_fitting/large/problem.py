@@ -22,19 +22,12 @@ from ..._statespace.trials import Parts
 
 @record
 class LargeProblem:
-    """The models of a space, as a pytree, so that each stage of a fit can be its own program.
+    """The models of a space, as a pytree, so that each stage of a fit can be its own program."""
 
-    Attributes:
-        space: its guess is the one start.
-        build: the model at some parameters.
-        reported: see `Problem`.
-        inputs: those of each series, if they differ. `build` is then a `Builder`.
-    """
-
-    space: Space
-    build: Any
-    reported: Callable[[Params], Params] | None = None
-    inputs: Any = None
+    space: Space  # Its guess is the one start.
+    build: Any  # It gives the model at some parameters.
+    reported: Callable[[Params], Params] | None = None  # See `Problem`.
+    inputs: Any = None  # Those of each series, if they differ. `build` is then a `Builder`.
     log_prior: running.Function | None = None
 
     @property
@@ -43,7 +36,7 @@ class LargeProblem:
         return self.coordinates([not isinstance(c, Free | Centred) for c in self.space.constraints])
 
     def coordinates(self, leaves: Sequence[bool]) -> Bool[np.ndarray, " k"]:
-        """Those of the flagged leaves."""
+        """The coordinates of the flagged leaves."""
         return np.any([self.space.coordinates_of(i) & x for i, x in enumerate(leaves)], axis=0)
 
     def decode(self, point: Array) -> Params:
@@ -52,18 +45,17 @@ class LargeProblem:
         return params if self.reported is None else self.reported(params)
 
     def prior(self, point: Array) -> Array:
-        value = jnp.asarray(
-            self.log_prior(self.decode(point)) if self.log_prior else 0, point.dtype
-        )
+        value = self.log_prior(self.decode(point)) if self.log_prior else 0
+        value = jnp.asarray(value, point.dtype)
         require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
         return value
 
     def system(self, params: Params, steps: int) -> tuple[System, Any]:
-        """That of the first series, and whether it is valid."""
+        """The system of the first series, and whether it is valid."""
         return system_of(padded_to(with_rows(ready(self.build(params)), 0, steps), steps))
 
     def parts(self, params: Params, steps: int) -> tuple[Parts, Any]:
-        """Those of all the series, and whether they are valid."""
+        """The matrices and offsets of all the series, and whether they are valid."""
 
         def of_series(inputs: Any) -> tuple[Parts, Any]:
             build = self.build if inputs is None else changed(self.build, inputs=inputs)
@@ -87,14 +79,8 @@ class LargeProblem:
         def other_parts(values: list[Array]) -> Any:
             parts = self.parts(self.space.params(values), steps)[0]
             is_plain = parts.R.ndim == 1 and parts.d.shape[:2] == (1, 1) and not self.log_prior
-            return (
-                parts.F,
-                parts.Q,
-                parts.c,
-                parts.mean,
-                parts.P,
-                parts.family if is_plain else values,
-            )
+            of_states = parts.F, parts.Q, parts.c, parts.mean, parts.P
+            return *of_states, parts.family if is_plain else values
 
         jaxpr, leaves = jax.make_jaxpr(other_parts)(self.space.guess), range(len(self.space.guess))
         effects = [running.depend_on(jaxpr, [i == j for j in leaves]) for i in leaves]
