@@ -101,11 +101,9 @@ def fourier(period: float, harmonics: int | None = None) -> Components:
     """
     period = _steps("period", period)
     most = math.floor(period / 2)
-    harmonics = most if harmonics is None else as_count("harmonics", harmonics, least=1)
-    require(
-        harmonics <= most, f"harmonics must be at most half the period, {most}; got {harmonics}"
-    )
-    return Components._of(Fourier(period, harmonics))
+    count = most if harmonics is None else as_count("harmonics", harmonics, least=1)
+    require(count <= most, f"harmonics must be at most half the period, {most}; got {count}")
+    return Components._of(Fourier(period, count))
 
 
 def cycle(
@@ -168,9 +166,8 @@ def arima(
     require(period >= 2 or P + D + Q == 0, f"s in seasonal must be at least 2 steps; got {period}")
     period = period if P + D + Q else 0
     flags = _flag("constant", constant), _flag("noise", noise)
-    return Components._of(
-        Arima((p, q, P, Q), period, (1,) * d + (period,) * D, *flags, lags + seasonal_lags)
-    )
+    differences = (1,) * d + (period,) * D
+    return Components._of(Arima((p, q, P, Q), period, differences, *flags, lags + seasonal_lags))
 
 
 def matern(times: Any, smoothness: float = 1.5) -> Components:
@@ -231,9 +228,8 @@ def factors(outputs: int, count: int = 1, order: int = 1, constant: bool = True)
     """
     outputs, count = as_count("outputs", outputs, least=1), as_count("count", count, least=1)
     require(count <= outputs, f"count must be at most the outputs, {outputs}; got {count}")
-    return Components._of(
-        Factors(outputs, count, as_count("order", order), _flag("constant", constant))
-    )
+    order, constant = as_count("order", order), _flag("constant", constant)
+    return Components._of(Factors(outputs, count, order, constant))
 
 
 def vector_autoregression(outputs: int, order: int = 1, constant: bool = True) -> Components:

@@ -9,7 +9,7 @@ The states of one output lie together.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,27 +20,9 @@ from .. import _linalg as la
 from .._inputs import as_array, require
 from .._optimiser.constraints import Constraint, Covariance
 from .._pytree import changed, record, static
-from .component import (
-    Component,
-    Matrices,
-    Number,
-    Parameter,
-    PerStep,
-    Rows,
-    Scale,
-    Traits,
-    Values,
-    as_lists,
-    variance,
-)
-from .lists import as_rows, block_diagonal, is_exactly, with_pattern
-
-
-class _VarianceTerm(NamedTuple):
-    """A covariance between the outputs, and the component with the variance that it replaces."""
-
-    cov: Float[Array, "m m"]
-    own: Matrices
+from .component import Component, Matrices, Parameter, PerStep, Scale, Traits, Values, variance
+from .lists import Number, Rows, as_rows, block_diagonal, is_exactly, with_pattern
+from .model import as_lists
 
 
 @record
@@ -92,20 +74,23 @@ class Across(Component):
         dtype = arrays[0].dtype if arrays else np.dtype(float)
         base, size = self._with_only(None, values), self.component.size
         require(base.transition_offset is None, f"across cannot take the offset of {self.name}")
-        terms = [
-            _VarianceTerm(values[key], self._with_only(name, values, index))
+        terms = [  # Each is a covariance V, and the component with only V's variance, at one.
+            (values[key], self._with_only(name, values, index))
             for name, own in self.component.parameters().items()
             if own.is_variance
             for index, key in enumerate(matrix_names(name, own))
             if not isinstance(values[key], list)  # A variance that is fixed at zero comes as lists.
         ]
 
-        flat = [is_exactly(row[i], math.inf) for i, row in enumerate(_prior(base, size))]
+        def prior(own: Matrices) -> Rows:
+            return as_rows(own.prior_cov or [math.inf] * size)
+
+        flat = [is_exactly(row[i], math.inf) for i, row in enumerate(prior(base))]
         matrices = Matrices(
             transition=block_diagonal([base.transition] * self.outputs),
             transition_cov=[],
             observation=self._observation(base.observation, dtype),
-            prior_cov=self._summed(terms, lambda x: _prior(x, size), dtype, flat),
+            prior_cov=self._summed(terms, prior, dtype, flat),
             prior_mean=self._prior_mean(values),
         )
         if base.per_step is None:
@@ -126,7 +111,7 @@ class Across(Component):
 
     def _summed(
         self,
-        terms: list[_VarianceTerm],
+        terms: list[tuple[Array, Matrices]],
         part: Callable[[Matrices], Rows],
         dtype: la.DType,
         flat: list[bool],
@@ -175,12 +160,8 @@ class Across(Component):
 
 
 def matrix_names(name: str, variances: Parameter) -> list[str]:
-    """Those of the matrices that take the place of one variance, or of a vector of them."""
+    """The names of the matrices that take the place of one variance, or of a vector of them."""
     return [f"{name}_{i + 1}" for i in range(variances.shape[0])] if variances.shape else [name]
-
-
-def _prior(matrices: Matrices, size: int) -> Rows:
-    return as_rows(matrices.prior_cov or [math.inf] * size)
 
 
 def _kron(left: Any, right: Any) -> Any:

@@ -17,29 +17,13 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .._inputs import as_array, is_traced
-from .._optimiser.constraints import (
-    Autoregressive,
-    Centred,
-    Constraint,
-    Invertible,
-    from_partial_correlations,
-    partial_correlations,
-)
+from .._optimiser.constraints import Autoregressive, Centred, Constraint, Invertible
 from .._optimiser.curvature import invert
 from .._pytree import changed, record, static
 from . import starts
 from .autoregression import check_stationary, stationary_cov
-from .component import Component, Matrices, Number, Parameter, Rows, Scale, Traits, Values, variance
-from .lists import (
-    block_diagonal,
-    companion,
-    is_exactly,
-    negative,
-    plus,
-    then_zeros,
-    times,
-    with_pattern,
-)
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
+from .lists import Number, Rows, block_diagonal, companion, is_exactly, then_zeros, with_pattern
 
 _POLYNOMIALS = "arima_ar", "arima_ma", "arima_seasonal_ar", "arima_seasonal_ma"
 _NOTCH_FREQUENCIES = 12  # A fit looks for a narrow notch in the spectrum at each.
@@ -67,6 +51,7 @@ class Arima(Component):
 
     @property
     def _memory(self) -> int:
+        """How many recent values of z are states."""
         p, q, P, Q = self.orders
         spared = sum(self.differences) if self.compact else 0
         return max(p + self.period * P, q + self.period * Q + 1 - spared)
@@ -145,9 +130,8 @@ class Arima(Component):
         groups = [list(map(jnp.stack, zip(*pairs, strict=True)))]
         groups += [[x[None] for x in each] for each in found]
         if min(p, q) > 1:
-            angles = (
-                np.pi * (np.arange(_NOTCH_FREQUENCIES, dtype=left.dtype) + 0.5) / _NOTCH_FREQUENCIES
-            )
+            middles = np.arange(_NOTCH_FREQUENCIES, dtype=left.dtype) + 0.5
+            angles = np.pi * middles / _NOTCH_FREQUENCIES
             notches = jax.vmap(lambda x: _estimates(near, p, q, _roots(x, 0.85, 0.98)) + seasonal)
             groups.append(list(notches(np.cos(angles))))
         named = (zip(_POLYNOMIALS, group, strict=True) for group in groups)
@@ -159,10 +143,11 @@ class Arima(Component):
             _at_every_lag(lags[name], values[name]) if name in lags else [] for name in _POLYNOMIALS
         )
         factors = ([1.0, *[0.0] * (lag - 1), -1.0] for lag in self.differences)
+        phi = self._product(map(_negative, ar), map(_negative, seasonal_ar))
         process = Integrated(
-            ar=[negative(x) for x in self._product(*(map(negative, x) for x in (ar, seasonal_ar)))],
+            ar=[_negative(x) for x in phi],
             ma=[1.0, *self._product(ma, seasonal_ma)],
-            past=[negative(x) for x in functools.reduce(times, factors, [1.0])[1:]],
+            past=[_negative(x) for x in functools.reduce(_times, factors, [1.0])[1:]],
             var=values["arima_var"],
             constant=[values["arima_constant"]] if self.constant else [],
         )
@@ -173,7 +158,7 @@ class Arima(Component):
         return changed(self, compact=bool(self.differences))
 
     def _lags(self) -> dict[str, tuple[int, ...]]:
-        """Those of each polynomial that has any."""
+        """The lags of each polynomial that has any."""
         each = zip(_POLYNOMIALS, self.orders, self.lags, strict=True)
         return {name: lags or tuple(range(1, order + 1)) for name, order, lags in each if order}
 
@@ -183,16 +168,14 @@ class Arima(Component):
             return []
         left, _ = starts.residuals(scale, self.differences, self.constant)
         covariances = starts.autocovariances(left, range(lags[-1] + 1))
-        past = covariances[abs(np.subtract.outer(lags, lags))]
-        weights = jnp.sum(
-            invert(past, least_share=1e-6) * covariances[np.array(lags)][None], axis=1
-        )
+        inverse = invert(covariances[abs(np.subtract.outer(lags, lags))], least_share=1e-6)
+        weights = jnp.sum(inverse * covariances[np.array(lags)][None], axis=1)
         return [{"arima_ar": jnp.outer(np.array([1, 0.9, 0.5, 0], left.dtype), weights)}]
 
     def _product(self, ordinary: Any, seasonal: Any) -> list[Number]:
         """(1 + a₁ B + …)(1 + A₁ Bˢ + …), without its leading one."""
         spread = [x for last in seasonal for x in [*[0.0] * (self.period - 1), last]]
-        return times([1.0, *ordinary], [1.0, *spread])[1:]
+        return _times([1.0, *ordinary], [1.0, *spread])[1:]
 
 
 def _at_every_lag(lags: tuple[int, ...], coefficients: Any) -> list[Number]:
@@ -222,10 +205,8 @@ def _estimates(
     ar, ma = starts.hannan_rissanen(covariances, p + 1 - len(factors[0]), q + 1 - len(factors[1]))
 
     def whole(coefficients: Array, factor: list[Number]) -> Array:
-        if len(coefficients):
-            partials = jnp.stack(partial_correlations(coefficients, most=0.98))
-            coefficients = from_partial_correlations(partials)
-        return as_array("start", times([1.0, *-coefficients], factor)[1:], covariances.dtype)
+        polynomial = _times([1.0, *-starts.made_stationary(coefficients)], factor)
+        return as_array("start", polynomial[1:], covariances.dtype)
 
     return -whole(ar, factors[0]), whole(-ma, factors[1])
 
@@ -262,7 +243,7 @@ def _compact_states(process: Integrated, memory: int) -> Matrices:
     psi, rho = [], then_zeros(ma, len(past) + memory)
     for _ in past:
         psi.append(rho[0])
-        rho = plus(rho[1:], times(rho[:1], ar))
+        rho = _plus(rho[1:], _times(rho[:1], ar))
 
     finite = memory + len(constant)
     transition = _blocks(process, memory, np.transpose(companion(past)).tolist())
@@ -279,10 +260,8 @@ def _one_shock(var: Number, response: list[Number]) -> la.Sparse | list[Number]:
     """The covariance of states that all respond to one noise."""
     if is_exactly(var, 0):
         return [0.0] * len(response)
-    column, moved = (
-        as_array("response", response, var.dtype),
-        [not is_exactly(x, 0) for x in response],
-    )
+    column = as_array("response", response, var.dtype)
+    moved = [not is_exactly(x, 0) for x in response]
     known = np.where(np.outer(moved, moved), np.nan, 0.0)
     return with_pattern(var * column[:, None] * column[None], known)
 
@@ -298,10 +277,31 @@ def _with_prior(
 ) -> Matrices:
     ar, _, past, var, constant = process
     blocks = [stationary_cov(ar, var, memory), *[[[0.0]]] * len(constant)]
-    return Matrices(
-        transition=F,
-        transition_cov=Q,
-        observation=h,
-        prior_cov=block_diagonal(blocks + [[[math.inf]]] * len(past)),
-        prior_mean=then_zeros([0.0] * memory + constant, len(F)),
-    )
+    prior_cov = block_diagonal(blocks + [[[math.inf]]] * len(past))
+    return Matrices(F, Q, h, prior_cov, prior_mean=then_zeros([0.0] * memory + constant, len(F)))
+
+
+# Polynomials as lists of coefficients, in which Python's zeros and ones cost no arithmetic.
+
+
+def _negative(x: Number) -> Number:
+    return x if is_exactly(x, 0) else -x
+
+
+def _plus(a: list[Number], b: list[Number]) -> list[Number]:
+    pairs = itertools.zip_longest(a, b, fillvalue=0.0)
+    return [y if is_exactly(x, 0) else x if is_exactly(y, 0) else x + y for x, y in pairs]
+
+
+def _times(a: list[Number], b: list[Number]) -> list[Number]:
+    product: list[Number] = [0.0] * (len(a) + len(b) - 1)
+    for i, x in enumerate(a):
+        if not is_exactly(x, 0):
+            product = _plus(product, [0.0] * i + [_entry_product(x, y) for y in b])
+    return product
+
+
+def _entry_product(x: Number, y: Number) -> Number:
+    if is_exactly(y, 0) or is_exactly(x, 1):
+        return y
+    return x if is_exactly(y, 1) else x * y

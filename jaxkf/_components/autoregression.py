@@ -10,8 +10,8 @@ from .._inputs import as_array, check_finite, is_traced
 from .._optimiser.constraints import Autoregressive, Constraint
 from .._optimiser.declaring import stationary
 from .._pytree import record, static
-from .component import Component, Matrices, Number, Parameter, Rows, Scale, Traits, Values, variance
-from .lists import companion, then_zeros
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
+from .lists import Number, Rows, companion, then_zeros
 
 _MAX_UNROLLED_STEPS = 4
 
@@ -36,10 +36,8 @@ class Autoregression(Component):
         }
 
     def matrices(self, values: Values) -> Matrices:
-        var, coefficients = (
-            values["autoregression_var"],
-            list(values["autoregression_coefficients"]),
-        )
+        var = values["autoregression_var"]
+        coefficients = list(values["autoregression_coefficients"])
         return Matrices(
             transition=companion(coefficients),
             transition_cov=then_zeros([var], self.size),

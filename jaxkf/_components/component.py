@@ -1,4 +1,4 @@
-"""The contract of a component, through which alone fitting knows one, and the checks of it."""
+"""The contract of a component. Sums and fits know a component only through this."""
 
 import abc
 import dataclasses
@@ -7,22 +7,13 @@ from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import _linalg as la
 from .. import _running as running
-from .._inputs import check_covariance, check_finite, is_traced, require
+from .._inputs import check_covariance, check_finite, require
 from .._linalg import DType, Pattern
 from .._optimiser.constraints import Bounded, Constraint, Positive
-
-Number: TypeAlias = Any
-"""One entry of a matrix: an array of shape (), traced or not, or a Python float.
-
-The filters skip the arithmetic with an entry that is a Python 0.0 or 1.0.
-"""
-
-Rows: TypeAlias = list[list[Number]]
+from .lists import Number
 
 Values: TypeAlias = Mapping[str, Any]
 """A value for each of a component's parameters. A variance that is fixed at zero is 0.0."""
@@ -255,7 +246,6 @@ class Component(abc.ABC):
         return {name: in_units(x, unit, powers[name]) for name, x in values.items()}
 
     def in_precision(self, dtype: DType) -> Self:
-        """The same component with its arrays in a given precision."""
         return jax.tree.map(lambda x: x.astype(dtype), self)
 
     def smallest(self) -> Self:
@@ -283,7 +273,7 @@ class Component(abc.ABC):
         return self
 
     def centred(self, row: Array) -> Self:
-        """An equivalent that is better conditioned beside a level, given the first observed row."""
+        """The same with its features centred on the first observed `row`, in a sum with a level."""
         return self
 
 
@@ -294,76 +284,6 @@ def in_units(value: Any, unit: Array, power: int) -> Any:
 
 def rows_for_fit(name: str, rows: Any, steps: int, padded_steps: int, fill: float | None) -> Any:
     """Data with a row for each step, cut to a series of `steps` and then padded as it is."""
-    require(
-        len(rows) >= steps, f"{name} must have a row for each of {steps} steps; got {len(rows)}"
-    )
+    given = len(rows)
+    require(given >= steps, f"{name} must have a row for each of {steps} steps; got {given}")
     return running.padded(running.trimmed(rows, steps), padded_steps, fill=fill)
-
-
-def check_fields(component: Component, leaves: list[Any]) -> None:
-    """Its leaves must be arrays, since a fit passes them through `jax.jit`."""
-    kind = type(component).__name__
-    require(not any(x is component for x in leaves), f"decorate {kind} with @record")
-    require(
-        all(hasattr(x, "dtype") for x in leaves),
-        f"a field of {kind} is not an array; declare a setting as, say, order: int = static()",
-    )
-
-
-def check_constraints(component: Component, constraints: dict[str, Any]) -> None:
-    """There must be one for each parameter."""
-    declared = sorted(component.parameters())
-    require(
-        sorted(constraints) == declared,
-        f"the constraints of {component.name} must be for {declared}; got {sorted(constraints)}",
-    )
-
-
-def as_lists(component: Component, matrices: Matrices) -> Matrices:
-    """Its matrices with lists for any constant arrays, once their sizes have been checked."""
-    parts = matrices._asdict()
-    del parts["flat_basis"]
-    if parts.pop("per_step") is not None:
-        del parts["transition_cov"]
-    if component.outputs is not None:
-        H, wanted = parts.pop("observation"), (component.outputs, component.size)
-        require(
-            isinstance(H, la.Sparse) and H.shape == wanted,
-            f"the observation of {component.name} must be a matrix of shape {wanted} with_pattern",
-        )
-    for name, part in parts.items():
-        if part is None:
-            continue
-        has_steps = name in ("observation", "transition_offset") and getattr(part, "ndim", 0) == 2
-        if not has_steps:
-            parts[name] = part = _lists(part)
-        shape = part.shape[1:] if has_steps else _shape(part)
-        ranks = _RANKS.get(name, (1,))
-        require(
-            shape in [(component.size,) * rank for rank in ranks],
-            f"{component.name} has size {component.size}, but its {name} has shape {shape}",
-        )
-    return matrices._replace(**parts)
-
-
-_RANKS = {"transition": (2,), "transition_cov": (1, 2), "prior_cov": (1, 2)}
-
-
-def _lists(x: Any) -> Any:
-    if isinstance(x, la.Sparse):
-        if not is_traced(x.value):
-            return _lists(np.asarray(x.value))
-        # These stand in for the entries until the array takes their place. They make a covariance.
-        return np.where(np.isnan(x.known), np.eye(x.shape[0]) / 2 + 1e-6, x.known).tolist()
-    if isinstance(x, list | tuple):
-        return [_lists(entry) for entry in x]
-    if isinstance(x, np.ndarray) and x.ndim:
-        return x.astype(float).tolist()
-    return [_lists(entry) for entry in x] if getattr(x, "ndim", 0) else x
-
-
-def _shape(x: Any) -> tuple[int, ...]:
-    if not isinstance(x, list):
-        return ()
-    inner = {_shape(entry) for entry in x}
-    return len(x), *(inner.pop() if len(inner) == 1 else (-1,))

@@ -21,36 +21,20 @@ from .._statespace.builder import Builder, TracedBuild
 from .._statespace.model import check_lengths, in_precision, ready, with_rows
 from .._statespace.system import initial_of
 from .autoregression import check_stationary
-from .component import (
-    Component,
-    Matrices,
-    Number,
-    Parameter,
-    PerStep,
-    Rows,
-    Scale,
-    Values,
-    check_not_negative,
-)
-from .lists import block_diagonal, side_by_side
+from .component import Component, Matrices, Parameter, PerStep, Scale, Values, check_not_negative
+from .lists import Rows, block_diagonal, side_by_side
 
 
 @record
 class Custom(Component):
-    """It promises none of the `Traits`, since it may be anything.
+    """It promises none of the `Traits`, since it may be anything."""
 
-    Attributes:
-        params: the user's pytree, with a constraint for each leaf.
-        build: the user's function. A fit traces it, and has a `builder` in its place.
-        noise: for each parameter, whether it scales the noise. A fit finds that out too.
-    """
-
-    params: Any
-    builder: Builder | None
+    params: Any  # The user's pytree, with a constraint for each leaf.
+    builder: Builder | None  # A fit traces the user's `build`, and keeps this in its place.
     build: Callable[[Any], LinearModel] | None = static()
     name: str = static(default="")
     size: int = static(default=0)
-    noise: tuple[bool, ...] = static(default=())
+    noise: tuple[bool, ...] = static(default=())  # Which parameters a fit found to scale the noise.
 
     @staticmethod
     def of(name: str, build: Callable[[Any], LinearModel], params: Any) -> "Custom":
@@ -100,20 +84,19 @@ class Custom(Component):
         # The power is one for variances, and two for standard deviations.
         power = jnp.log(effect(4.0) / effect(1.0)) / math.log(4)
         factor = (scale.var / effect(1.0)) ** (1 / power)
-        return with_noise_times(
-            jnp.where((power > 0.1) & (factor > 0) & (factor < np.inf), factor, 1.0)
-        )
+        is_usable = (power > 0.1) & (factor > 0) & (factor < np.inf)
+        return with_noise_times(jnp.where(is_usable, factor, 1.0))
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
         """The user's own starts are always tried, as they are."""
         return [{name: jnp.asarray(x.start)[None] for name, x in self._constraints().items()}]
 
     def matrices(self, values: Values) -> Matrices:
-        return matrices_of(self._model(values), unit=None)
+        return _matrices_of(self._model(values), unit=None)
 
     def matrices_in_units(self, values: Values, unit: Array) -> Matrices:
         # The units of the parameters are unknown, so the matrices are converted instead.
-        return matrices_of(self._model(values), unit)
+        return _matrices_of(self._model(values), unit)
 
     def in_precision(self, dtype: la.DType) -> "Custom":
         # A builder's values must keep the types that it was traced with.
@@ -182,15 +165,14 @@ def _check_for(constraint: Constraint) -> Callable[[str, Any], None]:
 def _variance_added_to_output(model: LinearModel) -> Array:
     """What the noise adds to the output's variance in as many steps as it needs to arrive there."""
     transition, observation = model._equations()
-    F, Q = (
-        x if x.ndim == 2 else x[0] for x in (jnp.asarray(transition.matrix), transition.full_cov())
-    )
+    F, Q = jnp.asarray(transition.matrix), transition.full_cov()
+    F, Q = (x if x.ndim == 2 else x[0] for x in (F, Q))
     P = jax.lax.fori_loop(1, len(F), lambda _, P: F @ P @ F.T + Q, Q)
     H = jnp.asarray(observation.matrix).reshape(-1, len(F))
     return jnp.mean(jnp.sum(H @ P * H, axis=1))
 
 
-def matrices_of(model: LinearModel, unit: Array | None) -> Matrices:
+def _matrices_of(model: LinearModel, unit: Array | None) -> Matrices:
     """A model as the matrices of a component, with y and the states divided by a `unit`."""
     (transition, observation), initial = model._equations(), initial_of(model.prior)
     size = transition.shape[0]
@@ -203,9 +185,8 @@ def matrices_of(model: LinearModel, unit: Array | None) -> Matrices:
     if F.ndim == 3 or Q.ndim == 3:
         xp: Any = jnp if is_traced(F, Q) else np
         steps = min(len(x) for x in (F, Q) if x.ndim == 3)
-        F, Q = (
-            x[:steps] if x.ndim == 3 else xp.broadcast_to(x, (steps, size, size)) for x in (F, Q)
-        )
+        shape = steps, size, size
+        F, Q = (x[:steps] if x.ndim == 3 else xp.broadcast_to(x, shape) for x in (F, Q))
         per_step = PerStep(F, Q, semidefinite=False)
         F_rows: Rows = (la.known_entries(transition.matrix_pattern) != 0).astype(float).tolist()
         Q_rows: Rows = []
@@ -222,19 +203,17 @@ def matrices_of(model: LinearModel, unit: Array | None) -> Matrices:
     for i in diffuse:
         prior[i][i] = math.inf
 
-    H, offset = observation.matrix, scaled(transition.offset, 1)
+    H, c, d = observation.matrix, scaled(transition.offset, 1), observation.offset
     matrices = Matrices(
         transition=F_rows,
         transition_cov=Q_rows,
         observation=H[:, 0] if H.ndim == 3 else _rows(H, observation.matrix_pattern)[0],
         prior_cov=prior,
         prior_mean=list(scaled(initial.mean, 1)),
-        transition_offset=list(offset) if offset is not None and offset.ndim == 1 else offset,
+        transition_offset=list(c) if c is not None and c.ndim == 1 else c,
         per_step=per_step,
     )
-    return (
-        matrices if observation.offset is None else _with_offset(matrices, observation.offset, unit)
-    )
+    return matrices if d is None else _with_offset(matrices, d, unit)
 
 
 def _rows(matrix: Array, pattern: la.Pattern) -> Rows:
@@ -258,28 +237,23 @@ def _diffuse_states(prior: Gaussian) -> tuple[int, ...]:
     return tuple(np.flatnonzero(np.isinf(variances)).tolist())
 
 
-def _with_offset(matrices: Matrices, offset: Array, unit: Array | None) -> Matrices:
+def _with_offset(matrices: Matrices, d: Array, unit: Array | None) -> Matrices:
     """An offset d of the output as one more state, which is always one and whose entry of h is d.
 
     It is then part of the component when the series is decomposed.
     """
-    size, per_step = len(matrices.transition), matrices.per_step
-    h, c = matrices.observation, matrices.transition_offset
-    xp: Any = jnp if is_traced(matrices, offset) else np
-    h = side_by_side([h, offset if offset.ndim == 2 else [offset[0]]])
-    if c is not None:
-        c = side_by_side([c, [0.0]])
+    size, c, per_step = len(matrices.transition), matrices.transition_offset, matrices.per_step
     if per_step is not None:
+        xp: Any = jnp if is_traced(matrices, d) else np
         F, Q = (xp.pad(x, [(0, 0), (0, 1), (0, 1)]) for x in per_step[:2])
         last = np.diag(np.arange(size + 1) == size).astype(F.dtype)[None]
         per_step = PerStep(F + last, Q, per_step.semidefinite)
-    one: Number = 1.0 if unit is None else 1 / unit
     return Matrices(
         transition=block_diagonal([matrices.transition, [[1.0]]]),
         transition_cov=block_diagonal([matrices.transition_cov, [[0.0]]]),
-        observation=h,
-        prior_cov=block_diagonal([matrices.prior_cov or [], [[0.0]]]),
-        prior_mean=[*(matrices.prior_mean or []), one],
-        transition_offset=c,
+        observation=side_by_side([matrices.observation, d if d.ndim == 2 else [d[0]]]),
+        prior_cov=block_diagonal([matrices.prior_cov, [[0.0]]]),
+        prior_mean=[*(matrices.prior_mean or []), 1.0 if unit is None else 1 / unit],
+        transition_offset=None if c is None else side_by_side([c, [0.0]]),
         per_step=per_step,
     )

@@ -4,6 +4,8 @@ Any invertible mix of the factors gives the same likelihood. So their noise has 
 covariance, output i loads on no factor after the i-th, and its loading on that one is positive.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,28 +72,24 @@ class Factors(Component):
         covariances = vector_process.autocovariances(z, max(self.order, 1))
         now, lagged = covariances[:2]
         groups = [self._leading(now)[None]]
+
+        def with_output(unit_vector: Array) -> Array:
+            own = jnp.sum(now * unit_vector[None], axis=1)
+            others = self._leading(now - jnp.outer(own, own))[:, :-1]
+            return jnp.concatenate([unit_vector[:, None], others], axis=1)
+
         if self.outputs <= _MAX_OUTPUTS_FOR_FURTHER_STARTS:
-
-            def with_output(unit_vector: Array) -> Array:
-                own = jnp.sum(now * unit_vector[None], axis=1)
-                others = self._leading(now - jnp.outer(own, own))[:, :-1]
-                return jnp.concatenate([unit_vector[:, None], others], axis=1)
-
             groups.append(self._leading(jnp.matmul(lagged, lagged.T, precision="highest"))[None])
             groups.append(jax.vmap(with_output)(jnp.eye(self.outputs, dtype=size.dtype)))
         every = jax.vmap(lambda x: self._start(covariances, size, x))(jnp.concatenate(groups))
-        ends = np.cumsum([len(group) for group in groups])
-        return [
-            {name: x[end - len(group) : end] for name, x in every.items()}
-            for group, end in zip(groups, ends, strict=True)
-        ]
+        spans = itertools.pairwise(np.cumsum([0, *map(len, groups)]))
+        return [{name: x[first:end] for name, x in every.items()} for first, end in spans]
 
     def matrices(self, values: Values) -> Matrices:
         loadings = values["factors_loadings"]
         none = np.zeros((0, self.count, self.count), loadings.dtype)
-        return vector_process.matrices(
-            values.get("factors_coefficients", none), None, loadings, values.get("factors_constant")
-        )
+        coefficients = values.get("factors_coefficients", none)
+        return vector_process.matrices(coefficients, None, loadings, values.get("factors_constant"))
 
     def canonical(self, values: Values) -> Values:
         """A fit lets the loadings take either sign, lest it be caught on the wrong side of zero."""
@@ -99,10 +97,8 @@ class Factors(Component):
         signs = jnp.where(jnp.diagonal(loadings) < 0, -1.0, jnp.ones(self.count, loadings.dtype))
         found = {"factors_loadings": loadings * signs[None] + 0.0}  # Adding zero turns -0 into 0.
         if self.order and self.count > 1:
-            flips = jnp.outer(signs, signs)[None]
-            found["factors_coefficients"] = (
-                jnp.asarray(values["factors_coefficients"], flips.dtype) * flips
-            )
+            coefficients = jnp.asarray(values["factors_coefficients"], signs.dtype)
+            found["factors_coefficients"] = coefficients * jnp.outer(signs, signs)[None]
         return found
 
     def _leading(self, symmetric: Float[Array, "m m"]) -> Float[Array, "m count"]:

@@ -1,14 +1,20 @@
-"""Matrices and polynomials as lists, in which the filters can see the zeros and the ones."""
+"""Matrices as lists, in which the filters can see the zeros and the ones."""
 
-import itertools
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
 from .. import _linalg as la
 from .._inputs import as_array, is_traced, require
-from .component import Number, Rows
+
+Number: TypeAlias = Any
+"""One entry of a matrix: an array of shape (), traced or not, or a Python float.
+
+The filters skip the arithmetic with an entry that is a Python 0.0 or 1.0.
+"""
+
+Rows: TypeAlias = list[list[Number]]
 
 
 def companion(first_row: list[Number]) -> Rows:
@@ -22,7 +28,7 @@ def rotation(cos: Number, sin: Number) -> Rows:
 
 
 def then_zeros(first: list[Number], size: int) -> list[Number]:
-    """Some entries, and then zeros up to a size."""
+    """The entries, padded with zeros or cut to a size."""
     return (first + [0.0] * size)[:size]
 
 
@@ -32,7 +38,6 @@ def is_exactly(x: Number, number: float) -> bool:
 
 
 def block_diagonal(blocks: list[Rows]) -> Rows:
-    """Square matrices along the diagonal of a larger one."""
     size = sum(map(len, blocks))
     rows: Rows = []
     for block in blocks:
@@ -48,9 +53,8 @@ def as_rows(cov: list[Number] | Rows) -> Rows:
 
 def with_pattern(matrix: Any, known: np.ndarray) -> la.Sparse:
     """A whole array with the entries that are constants. `known` has NaN for the others."""
-    return la.Sparse(
-        matrix, la.as_pattern(np.where(np.isnan(known), np.array(None), known.astype(float)))
-    )
+    entries = np.where(np.isnan(known), np.array(None), known.astype(float))
+    return la.Sparse(matrix, la.as_pattern(entries))
 
 
 def side_by_side(parts: list[Any]) -> Any:
@@ -76,26 +80,3 @@ def common_steps(tables: list[Any]) -> int:
         f"the components' parts that vary with time must cover the same steps; got {lengths}",
     )
     return lengths[0]
-
-
-def negative(x: Number) -> Number:
-    return x if is_exactly(x, 0) else -x
-
-
-def plus(a: list[Number], b: list[Number]) -> list[Number]:
-    pairs = itertools.zip_longest(a, b, fillvalue=0.0)
-    return [y if is_exactly(x, 0) else x if is_exactly(y, 0) else x + y for x, y in pairs]
-
-
-def times(a: list[Number], b: list[Number]) -> list[Number]:
-    product: list[Number] = [0.0] * (len(a) + len(b) - 1)
-    for i, x in enumerate(a):
-        if not is_exactly(x, 0):
-            product = plus(product, [0.0] * i + [_product(x, y) for y in b])
-    return product
-
-
-def _product(x: Number, y: Number) -> Number:
-    if is_exactly(y, 0) or is_exactly(x, 1):
-        return y
-    return x if is_exactly(y, 1) else x * y

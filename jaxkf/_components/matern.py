@@ -24,7 +24,6 @@ from . import starts
 from .component import (
     Component,
     Matrices,
-    Number,
     Parameter,
     PerStep,
     Scale,
@@ -34,7 +33,7 @@ from .component import (
     rows_for_fit,
     variance,
 )
-from .lists import then_zeros
+from .lists import Number, then_zeros
 
 _MAX_INTERVAL = 800.0  # In the units above. No precision can hold the correlation that is left.
 _START_LENGTHS = 12
@@ -116,7 +115,7 @@ class MaternProcess:
 
     def ahead(self, times: Any, rows: int, steps: int, dtype: la.DType) -> PerStep:
         known = self.block.times
-        new = on_clock(times, self.block.clock).astype(dtype)
+        new = _on_clock(times, self.block.clock).astype(dtype)
         if len(new) != steps:
             raise shape_error("times", (len(new),), (steps,))
         require(len(known) >= rows, f"y has {rows} rows, but the model has times for {len(known)}")
@@ -134,12 +133,11 @@ def _discretized(size: int, gaps: Float[Array, " steps"], var: Number, length: N
     xp: Any = jnp if is_traced(gaps, var, length) else np
     rate = la.reciprocal(jnp.asarray(length, gaps.dtype)) if xp is jnp else 1 / np.asarray(length)
     x = math.sqrt(2 * size - 1) * gaps * rate
-    x = xp.where((gaps >= 0) & (length > 0), xp.minimum(x, _MAX_INTERVAL), np.nan).astype(
-        gaps.dtype
-    )
+    is_legal = (gaps >= 0) & (length > 0)
+    x = xp.where(is_legal, xp.minimum(x, _MAX_INTERVAL), np.nan).astype(gaps.dtype)
 
     def table(values: list[Array], index: np.ndarray) -> Array:
-        """A matrix for each interval, of the values with these numbers; zero where negative."""
+        """A matrix for each interval whose entries are `values[index]`, or zero if index < 0."""
         # XLA would otherwise work each value out again for every entry.
         values = list(map(la.computed_once, values)) if xp is jnp else values
         each = [xp.where(index[None] == k, x[:, None, None], 0) for k, x in enumerate(values)]
@@ -226,7 +224,7 @@ def unless_rounded(times: Times, given: Any) -> Times:
     return la.nan_unless(~is_coarse | is_exact | (size < 4 * span + 1024) | (len(given) < 2), times)
 
 
-def on_clock(given: Any, clock: str | None) -> Times:
+def _on_clock(given: Any, clock: str | None) -> Times:
     """Further times, in the units of earlier ones."""
     times, own = as_times(given)
     kinds = [np.dtype(x).kind if x else None for x in (own, clock)]

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +21,21 @@ from .._statespace.discretize import without_underflow
 from .._statespace.equation import Formula
 from .._statespace.future import followed_by
 from .._statespace.model import fields
-from .component import Component, Matrices, Number, PerStep, Process, Rows, Values, as_lists
-from .lists import as_rows, block_diagonal, common_steps, is_exactly, side_by_side
+from .component import Component, Matrices, PerStep, Process, Values
+from .lists import Number, Rows, as_rows, block_diagonal, common_steps, is_exactly, side_by_side
+
+_RANKS = {"transition": (2,), "transition_cov": (1, 2), "prior_cov": (1, 2)}
 
 
 @record
 class Sources:
-    """What a model's per-step parts were made from.
+    """What a model's per-step parts were made from."""
 
-    Attributes:
-        processes: the components that give F and Q from times.
-        columns: those of H that are features.
-        strides: with several outputs, how far each of those moves from one output to the next.
-        other_parts: the parts that also vary with time in some other way, and so cannot be
-            continued from features or times alone.
-    """
-
-    processes: tuple[Process, ...]
-    columns: tuple[int, ...] = static()
+    processes: tuple[Process, ...]  # The components that give F and Q from times.
+    columns: tuple[int, ...] = static()  # The columns of H that are features.
+    # The parts that vary with time in another way too, which features or times cannot continue.
     other_parts: tuple[str, ...] = static(default=())
+    # With several outputs, how far each of the columns moves from one output to the next.
     strides: tuple[int, ...] = static(default=())
 
 
@@ -59,20 +55,13 @@ class _ProcessFormula:
         return _tables(*self.constant, [x.states for x in self.processes], blocks)
 
 
-class _Origin(NamedTuple):
-    """A model's F and Q for each step, and the formula that gave them."""
-
-    transition: Array
-    transition_cov: Array
-    formula: Formula
-
-
 @record
 class ComponentModel(LinearModel):
     """A `LinearModel` whose forecasts can be given features and times, rather than matrices."""
 
     _sources: Sources = dataclasses.field(kw_only=True)
-    _origin: _Origin | None = transient(default=None, init=False)
+    # F and Q for each step, and the formula that gave them, which holds until either is replaced.
+    _origin: tuple[Array, Array, Formula] | None = transient(default=None, init=False)
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
@@ -89,12 +78,8 @@ class ComponentModel(LinearModel):
 
     @property
     def _formula(self) -> Formula | None:
-        if (origin := self._origin) is None:
-            return None
-        holds = (
-            origin.transition is self.transition and origin.transition_cov is self.transition_cov
-        )
-        return origin.formula if holds else None
+        F, Q, formula = self._origin or (None, None, None)
+        return formula if F is self.transition and Q is self.transition_cov else None
 
     def _with_future(
         self, rows: int, steps: int, future: dict[str, Any]
@@ -135,9 +120,8 @@ class ComponentModel(LinearModel):
         which = np.full(H.shape[1:], -1)  # This says which feature each entry of H is, if any.
         which[places] = np.arange(len(columns))
         new = xp.where(which[None] >= 0, features.reshape(steps, -1)[:, which], H[-1:])
-        return changed(self, observation=followed_by(H, rows, new))._forgetting(
-            "observation", [places]
-        )
+        model = changed(self, observation=followed_by(H, rows, new))
+        return model._forgetting("observation", [places])
 
     def _with_times(self, rows: int, steps: int, given: Any) -> "ComponentModel":
         F, Q, processes = self.transition, self.transition_cov, self._sources.processes
@@ -151,12 +135,9 @@ class ComponentModel(LinearModel):
             constant = past[-1] if len(past) else np.zeros(past.shape[1:], past.dtype)
             return followed_by(past, rows - 1, _overlaid(constant, spans, blocks))
 
-        model = changed(
-            self,
-            transition=continued(F, [x.transition for x in ahead]),
-            transition_cov=continued(Q, [x.transition_cov for x in ahead]),
-        )
-        own = [(span, span) for span in spans]
+        F = continued(F, [x.transition for x in ahead])
+        Q = continued(Q, [x.transition_cov for x in ahead])
+        model, own = changed(self, transition=F, transition_cov=Q), [(x, x) for x in spans]
         return model._forgetting("transition", own)._forgetting("transition_cov", own)
 
     def _forgetting(self, part: str, places: list[tuple[Any, Any]]) -> "ComponentModel":
@@ -167,8 +148,7 @@ class ComponentModel(LinearModel):
         known = np.array(self._structure.patterns[part], object)
         for place in places:
             known[place] = None
-        pattern: Pattern = tuple(map(tuple, known.tolist()))
-        patterns = self._structure.patterns | {part: pattern}
+        patterns = self._structure.patterns | {part: tuple(map(tuple, known.tolist()))}
         return changed(self, _known=self._structure._replace(patterns=patterns))
 
 
@@ -220,7 +200,7 @@ def assembled(
     model = assemble(ComponentModel, **fields(model), _known=model._known, _sources=sources)
     if processes and "transition" not in other_parts and is_traced(F, Q) and len(F) > 0:
         formula = _ProcessFormula(tuple(processes), constant, steps=len(F))
-        model = changed(model, _origin=_Origin(F, Q, formula))
+        model = changed(model, _origin=(F, Q, formula))
     return model
 
 
@@ -237,16 +217,13 @@ def _constant_part(parts: Sequence[Matrices], R: Number, dtype: DType | None) ->
         return x._replace(transition=F, transition_cov=[[0.5] * len(F)] * len(F))
 
     parts = [stand_in(x) if x.per_step else x for x in parts]
-    sizes = [len(x.transition) for x in parts]
-    pairs = list(zip(parts, sizes, strict=True))
+    pairs = [(x, len(x.transition)) for x in parts]
     prior_cov = block_diagonal([as_rows(x.prior_cov or [math.inf] * n) for x, n in pairs])
     diffuse = tuple(i for i, row in enumerate(prior_cov) if is_exactly(row[i], math.inf))
     offset = None
     if any(x.transition_offset is not None for x in parts):
-        offsets = [
-            [0.0] * n if x.transition_offset is None else x.transition_offset for x, n in pairs
-        ]
-        offset = side_by_side(offsets)
+        offsets = [(x.transition_offset, n) for x, n in pairs]
+        offset = side_by_side([[0.0] * n if c is None else c for c, n in offsets])
     Q = block_diagonal([as_rows(x.transition_cov) for x in parts])
     pieces = {
         "transition": block_diagonal([x.transition for x in parts]),
@@ -266,14 +243,12 @@ def _constant_part(parts: Sequence[Matrices], R: Number, dtype: DType | None) ->
 
 
 def _flat_basis(parts: Sequence[Matrices], diffuse: tuple[int, ...]) -> Pattern | None:
-    """Those of all the parts, with the identity for any that has none."""
+    """The `flat_basis` of the whole, with the identity for any part that has none."""
     if not any(x.flat_basis for x in parts):
         return None
     ends = np.cumsum([0, *(len(x.transition) for x in parts)])
     counts = np.diff(np.searchsorted(diffuse, ends))
-    blocks: list[Any] = [
-        x.flat_basis or np.eye(n).tolist() for x, n in zip(parts, counts, strict=True)
-    ]
+    blocks: Any = [x.flat_basis or np.eye(n).tolist() for x, n in zip(parts, counts, strict=True)]
     return tuple(map(tuple, block_diagonal(blocks)))
 
 
@@ -291,9 +266,7 @@ def _observation(parts: list[Any]) -> Any:
     return H if isinstance(H, list) else H[:, None, :]
 
 
-def _with_arrays(
-    model: LinearModel, spans: Sequence[slice], given: Sequence[Matrices]
-) -> LinearModel:
+def _with_arrays(model: LinearModel, spans: list[slice], given: Sequence[Matrices]) -> LinearModel:
     """The model with the matrices that were given as whole arrays, in place of their stand-ins."""
     dtype, size = model._dtype, spans[-1].stop
 
@@ -311,9 +284,8 @@ def _with_arrays(
         if tables := [x for x in blocks if x.ndim == 3]:
             blocks = [xp.broadcast_to(x, (common_steps(tables), *x.shape[-2:])) for x in blocks]
         parts["observation"] = xp.concatenate(blocks, axis=-1)
-    return changed(
-        model, prior=changed(model.prior, cov=overlaid(model.prior.cov, "prior_cov")), **parts
-    )
+    prior = changed(model.prior, cov=overlaid(model.prior.cov, "prior_cov"))
+    return changed(model, prior=prior, **parts)
 
 
 def _diagonal_if_possible(cov: Rows) -> list[Number] | Rows:
@@ -326,8 +298,8 @@ def _tables(
 ) -> tuple[Array, Array]:
     """F and Q for each step, with that step's blocks in place of some of their own."""
     dtype, steps = Q.dtype, common_steps([x.transition for x in blocks])
-    Fs, Qs = [x.transition[:steps] for x in blocks], [x.transition_cov[:steps] for x in blocks]
-    Fs = [x.astype(dtype) for x in Fs]
+    Fs = [x.transition[:steps].astype(dtype) for x in blocks]
+    Qs = [x.transition_cov[:steps] for x in blocks]
     Qs = [x if x.dtype == dtype else without_underflow(x.astype(dtype)) for x in Qs]
     return _overlaid(F, spans, Fs), _overlaid(Q, spans, Qs)
 
@@ -343,3 +315,49 @@ def _overlaid(matrix: Any, spans: Sequence[slice], blocks: Sequence[Array]) -> A
         placed = xp.pad(block, [(0, 0), *[(span.start, size - span.stop)] * 2])
         whole = xp.where(np.outer(own, own)[None], placed, whole)
     return whole
+
+
+def as_lists(component: Component, matrices: Matrices) -> Matrices:
+    """Its matrices with lists for any constant arrays, once their sizes have been checked."""
+    parts = matrices._asdict()
+    del parts["flat_basis"]
+    if parts.pop("per_step") is not None:
+        del parts["transition_cov"]
+    if component.outputs is not None:
+        H, wanted = parts.pop("observation"), (component.outputs, component.size)
+        require(
+            isinstance(H, la.Sparse) and H.shape == wanted,
+            f"the observation of {component.name} must be a matrix of shape {wanted} with_pattern",
+        )
+    for name, part in parts.items():
+        if part is None:
+            continue
+        has_steps = name in ("observation", "transition_offset") and getattr(part, "ndim", 0) == 2
+        if not has_steps:
+            parts[name] = part = _lists(part)
+        shape = part.shape[1:] if has_steps else _shape(part)
+        ranks = _RANKS.get(name, (1,))
+        require(
+            shape in [(component.size,) * rank for rank in ranks],
+            f"{component.name} has size {component.size}, but its {name} has shape {shape}",
+        )
+    return matrices._replace(**parts)
+
+
+def _lists(x: Any) -> Any:
+    if isinstance(x, la.Sparse):
+        if not is_traced(x.value):
+            return _lists(np.asarray(x.value))
+        # These stand in for the entries until the array takes their place. They make a covariance.
+        return np.where(np.isnan(x.known), np.eye(x.shape[0]) / 2 + 1e-6, x.known).tolist()
+    if isinstance(x, np.ndarray) and x.ndim:
+        return x.astype(float).tolist()
+    has_entries = isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0
+    return [_lists(entry) for entry in x] if has_entries else x
+
+
+def _shape(x: Any) -> tuple[int, ...]:
+    if not isinstance(x, list):
+        return ()
+    inner = {_shape(entry) for entry in x}
+    return len(x), *(inner.pop() if len(inner) == 1 else (-1,))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._optimiser.constraints import from_partial_correlations, partial_correlations
 from .._optimiser.curvature import invert
 from .._optimiser.peaks import highest_peaks
 from .component import Scale
@@ -60,10 +61,8 @@ def _fourier(x: Array) -> Array:
 def periodogram(series: Series) -> Float[Array, " frequencies"]:
     """The power at even steps of frequency from 0 to 1/2, at least four to a peak's width."""
     size = 4 << max(series.shape[1] - 1, 7).bit_length()
-    filled = la.pad_zeros(
-        jnp.where(jnp.isfinite(series), series, 0.0), 0, size - series.shape[1], 1
-    )
-    waves = _fourier(filled)[:, : size // 2 + 1]
+    filled = jnp.where(jnp.isfinite(series), series, 0.0)
+    waves = _fourier(la.pad_zeros(filled, 0, size - series.shape[1], axis=1))[:, : size // 2 + 1]
     count = jnp.maximum(jnp.sum(jnp.isfinite(series), dtype=series.dtype), 1)
     return jnp.sum(waves.real**2 + waves.imag**2, axis=0) / count
 
@@ -113,6 +112,13 @@ def hannan_rissanen(covariances: Array, p: int, q: int) -> tuple[Array, Array]:
     gram = jnp.block([[past[:p, :p], cross], [cross.T, errors]])
     weights = invert(gram, least_share) @ jnp.concatenate([covariances[1 : p + 1], echo[1:]])
     return weights[:p], weights[p:]
+
+
+def made_stationary(coefficients: Array) -> Array:
+    """An autoregression's coefficients, with its partial autocorrelations kept clear of ±1."""
+    if not len(coefficients):
+        return coefficients
+    return from_partial_correlations(jnp.stack(partial_correlations(coefficients, most=0.98)))
 
 
 def _differenced(x: Array, lags: Sequence[int], axis: int) -> Array:

@@ -26,7 +26,7 @@ from .component import (
 )
 from .lists import block_diagonal, companion, rotation, then_zeros
 
-_PERIODOGRAM_PEAKS_TRIED = 4
+_PEAKS_TRIED = 4
 
 
 @record
@@ -130,9 +130,8 @@ class Fourier(Component):
         return {"fourier_var": variance()}
 
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
-        return {
-            "fourier_var": scale.variance(most=0.3 / self.harmonics**2, least=4 / scale.span**2)
-        }
+        var = scale.variance(most=0.3 / self.harmonics**2, least=4 / scale.span**2)
+        return {"fourier_var": var}
 
     def matrices(self, values: Values) -> Matrices:
         angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
@@ -165,8 +164,7 @@ class Cycle(Component):
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
         # With a flat prior the likelihood grows without bound as the second state fades from
         # view: towards a period of two or infinity, or a damping of zero. So those are bounded.
-        found: dict[str, Constraint] = {"cycle_var": _variance(scale)}
-        found["cycle_period"] = self._period(scale)
+        found = {"cycle_var": self._var(scale), "cycle_period": self._period(scale)}
         if self.damped:
             found["cycle_damping"] = scale.between(start=0.9, low=0.5, high=1.0)
         return found
@@ -175,10 +173,8 @@ class Cycle(Component):
         """A steady wave at each period that stands out from its neighbours in the periodogram."""
         power = starts.periodogram(starts.residuals(scale, [1], constant=True)[0])
         power, bounds = starts.above_background(power, scale.span), self._period(scale)
-        periods = 1 / starts.peaks(
-            power, _PERIODOGRAM_PEAKS_TRIED, low=1 / bounds.high, high=1 / bounds.low
-        )
-        steady = jnp.full_like(periods, _variance(scale).knee / 10)
+        periods = 1 / starts.peaks(power, _PEAKS_TRIED, low=1 / bounds.high, high=1 / bounds.low)
+        steady = jnp.full_like(periods, self._var(scale).knee / 10)
         found = {"cycle_period": periods, "cycle_var": steady}
         if self.damped:
             found["cycle_damping"] = jnp.full_like(periods, 1 - 0.5 / scale.span)
@@ -199,9 +195,8 @@ class Cycle(Component):
         high = high if self.longest is None else jnp.full_like(low, self.longest)
         return Period(jnp.sqrt(low * high), low, high)
 
-
-def _variance(scale: Scale) -> Positive:
-    return scale.variance(most=1.0, least=1 / scale.span)
+    def _var(self, scale: Scale) -> Positive:
+        return scale.variance(most=1.0, least=1 / scale.span)
 
 
 @record
@@ -225,9 +220,8 @@ class Regression(Component):
             return {}
         power = jnp.sum(jnp.square(self.features), axis=0).astype(scale.var.dtype) / scale.rows
         power = jnp.where(power > 0, power, 1.0)
-        return {
-            "regression_var": scale.variance(most=0.5 / power, least=10 / scale.span**2 / power)
-        }
+        var = scale.variance(most=0.5 / power, least=10 / scale.span**2 / power)
+        return {"regression_var": var}
 
     def matrices(self, values: Values) -> Matrices:
         return Matrices(

@@ -36,8 +36,6 @@ from .component import (
     Component,
     Parameter,
     Scale,
-    check_constraints,
-    check_fields,
     check_not_negative,
     in_units,
     rows_for_fit,
@@ -77,7 +75,12 @@ class Components:
     @staticmethod
     def _of(component: Component) -> "Components":
         """A sum of one component, with nothing fixed."""
-        check_fields(component, jax.tree.leaves(component))
+        kind, leaves = type(component).__name__, jax.tree.leaves(component)
+        require(not any(x is component for x in leaves), f"decorate {kind} with @record")
+        require(  # A fit passes the leaves through `jax.jit`.
+            all(hasattr(x, "dtype") for x in leaves),
+            f"a field of {kind} is not an array; declare a setting as, say, order: int = static()",
+        )
         spec = Components((component,), {})
         spec._check_names()
         return spec
@@ -96,13 +99,10 @@ class Components:
             sum(component.traits.is_level for component in total._blocks) < 2,
             "components may hold one level or one trend, which has a level of its own; drop one",
         )
-        rows = {component.rows for component in total._blocks if component.rows is not None}
-        require(
-            len(rows) < 2, f"all features and times must have the same rows; got {sorted(rows)}"
-        )
+        rows = sorted({component.rows for component in total._blocks if component.rows is not None})
+        require(len(rows) < 2, f"all features and times must have the same rows; got {rows}")
         total._check_names()
-        before, after = other._members(), total._members()[len(self._blocks) :]
-        pairs = zip(before, after, strict=True)
+        pairs = zip(other._members(), total._members()[len(self._blocks) :], strict=True)
         renamed = {old.names[own]: new.names[own] for old, new in pairs for own in old.names}
         return total.fix(**{renamed.get(name, name): x for name, x in other._given().items()})
 
@@ -137,10 +137,12 @@ class Components:
             require(self._observed is None, "a family takes the place of observation_dof")
             held["observation_dof"] = checked_dof(dof, float_type(dof) if is_traced(dof) else float)
         has_one_variance = self._parameters().get("observation_var") == variance()
-        if has_one_variance and _rank(values.get("observation_var")) == 1:
-            by_step = _as_parameter("observation_var", values.pop("observation_var"))
-            check_covariance("observation_var", by_step)
-            held["observation_var"] = by_step
+        if has_one_variance and values.get("observation_var") is not None:
+            var = _as_parameter("observation_var", values["observation_var"])
+            if var.ndim == 1:  # It has an entry for each step.
+                check_covariance("observation_var", var)
+                held["observation_var"] = var
+                del values["observation_var"]
         held |= self._checked(values)
         variances = [name for name, x in self._parameters().items() if x.is_variance]
         zeros = [k for k, v in held.items() if k in variances and not (is_traced(v) or np.any(v))]
@@ -256,9 +258,8 @@ class Components:
         blocks = tuple(x.for_fit(steps, padded_steps, dtype) for x in self._blocks)
         spec = changed(self, _blocks=blocks)
         if (errors := self._known_errors) is not None:
-            spec = changed(
-                spec, _fixed=self._fixed | {"observation_var": sized("observation_var", errors)}
-            )
+            errors = sized("observation_var", errors)
+            spec = changed(spec, _fixed=self._fixed | {"observation_var": errors})
         if (family := self._observed) is not None:
             rows = {name: sized(name, x) for name, x in family.per_step().items()}
             spec = changed(spec, _observed=changed(family, **rows).in_precision(dtype))
@@ -279,7 +280,7 @@ class Components:
 
     @property
     def _features(self) -> list[Array | None]:
-        """These have a say in the precision, as times have not."""
+        """The components' features. Unlike times, they have a say in the precision."""
         return [component.known_features for component in self._blocks]
 
     def _members(self) -> list[Member]:
@@ -298,27 +299,19 @@ class Components:
 
     def _check_names(self) -> None:
         members = self._members()
-        names = [
-            "observation_var",
-            "observation_dof",
-            *self._family.unknowns(),
-            *(x for m in members for x in m.names.values()),
-        ]
+        names = ["observation_var", "observation_dof", *self._family.unknowns()]
+        names += [name for member in members for name in member.names.values()]
         for each in names, [member.label for member in members]:
             twice = [name for name, count in Counter(each).items() if count > 1]
-            require(
-                not twice,
-                f"{', '.join(twice)} would name two things in {self}; rename one",
-            )
+            require(not twice, f"{', '.join(twice)} would name two things in {self}; rename one")
 
     def _parameters(self) -> dict[str, Parameter]:
-        """All of them, learned or not, by their names in the sum."""
+        """All the parameters, learned or not, by their names in the sum."""
         shape = self._noise_shape()
         found = {"observation_var": variance(shape)}
         if self._observed is not None:
-            found = dict.fromkeys(
-                self._observed.unknowns(), Parameter(shape[:1], check=check_not_negative)
-            )
+            of_family = Parameter(shape[:1], check=check_not_negative)
+            found = dict.fromkeys(self._observed.unknowns(), of_family)
         for component, _, names in self._members():
             for own, parameter in component.parameters().items():
                 driven_by = parameter.driven_by and names[parameter.driven_by]
@@ -326,24 +319,27 @@ class Components:
         return found
 
     def _noise_shape(self) -> tuple[int, ...]:
-        """That of `observation_var`."""
+        """The shape of `observation_var`."""
         if self._outputs is None:
             return ()
         independent = any(component.traits.independent_noise for component in self._blocks)
         return (self._outputs,) * (1 if independent else 2)
 
     def _constraints(self, scale: Scale) -> dict[str, Constraint]:
-        """Those of the parameters that are to be learned."""
+        """The constraints of the parameters that are to be learned."""
         noise = scale.variance(most=1.0, least=0.02)
-        is_full = len(self._noise_shape()) == 2
-        found: dict[str, Constraint] = {
-            "observation_var": Covariance(jnp.diag(noise.start), noise.knee) if is_full else noise
-        }
+        found: dict[str, Constraint] = {"observation_var": noise}
+        if len(self._noise_shape()) == 2:
+            found["observation_var"] = Covariance(jnp.diag(noise.start), noise.knee)
         if (family := self._observed) is not None:
             found |= dict.fromkeys(family.unknowns(), family.noise_constraint(noise))
         for component, _, names in self._members():
             constraints = component.constraints(scale)
-            check_constraints(component, constraints)
+            require(
+                sorted(constraints) == sorted(names),
+                f"the constraints of {component.name} must be for {sorted(names)}; got "
+                f"{sorted(constraints)}",
+            )
             found |= {names[own]: x for own, x in constraints.items()}
         return {name: found[name] for name in self.names}
 
@@ -361,15 +357,15 @@ class Components:
         return self._fixed | dict.fromkeys(self._zeros, 0.0)
 
     def _held(self) -> dict[str, Any]:
-        """Those, and zeros for noise that the components do not want, and for spare constants."""
+        """All that is not learned: what was fixed, and zeros for unwanted noise and constants."""
         wishes = {component.traits.wants_noise for component in self._blocks}
         no_noise = False in wishes and True not in wishes and self._observed is None
         zeros = ["observation_var"] * no_noise + self._spare_constants()
         return dict.fromkeys(zeros, 0.0) | self._given()
 
     def _spare_constants(self) -> list[str]:
-        """With several outputs, those that a level or an earlier constant leaves nothing to do."""
-        if self._outputs is None:  # There a constant is only ever had by asking for it.
+        """The constants that a level or an earlier constant makes redundant."""
+        if self._outputs is None:  # With one output, there is a constant only if it was asked for.
             return []
         given = self._given()
         constants = [k for k, x in self._parameters().items() if x.is_location and k not in given]
@@ -383,11 +379,8 @@ class Components:
             options = ", ".join(declared)
             require(name in declared, f"there is no parameter {name}; choose from {options}")
             value, parameter = _as_parameter(name, given), declared[name]
-            if (
-                parameter.is_variance
-                and len(parameter.shape) == 2
-                and value.shape in ((), parameter.shape[:1])
-            ):
+            is_matrix = parameter.is_variance and len(parameter.shape) == 2
+            if is_matrix and value.shape in ((), parameter.shape[:1]):
                 value = full_covariance(value, parameter.shape[0])
             one_for_all = value.ndim == 0 and (
                 parameter.is_variance
@@ -405,7 +398,3 @@ class Components:
 def _as_parameter(name: str, given: Numbers) -> Any:
     """An array at full precision. A model casts it to its own."""
     return as_array(name, given, float_type(given) if is_traced(given) else np.float64)
-
-
-def _rank(given: Numbers) -> int:
-    return 0 if given is None else int(_as_parameter("observation_var", given).ndim)

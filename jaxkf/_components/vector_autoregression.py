@@ -3,7 +3,7 @@
 Its states are its latest values. Here it is the outputs less their means; `factors` uses one too.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,22 +18,13 @@ from .._pytree import record, static
 from .._statespace import stationary_prior
 from .autoregression import stationary_cov
 from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
-from .lists import companion, then_zeros, with_pattern
+from .lists import block_diagonal, companion, then_zeros, with_pattern
 
-_VAR, _COEFFICIENTS, _CONSTANT = (
-    f"vector_autoregression_{x}" for x in ("var", "coefficients", "constant")
-)
+_VAR = "vector_autoregression_var"
+_COEFFICIENTS = "vector_autoregression_coefficients"
+_CONSTANT = "vector_autoregression_constant"
 
 Coefficients = Float[Array, "order k k"]
-
-
-class _StartingValues(NamedTuple):
-    """Yule and Walker's and those of least squares along a first axis, and the moments."""
-
-    coefficients: Array
-    var: Array
-    mean: Array
-    size: Array
 
 
 @record
@@ -57,47 +48,33 @@ class VectorAutoregression(Component):
 
     def parameters(self) -> dict[str, Parameter]:
         square = self.outputs, self.outputs
-        found = {
-            _VAR: variance(square),
-            _COEFFICIENTS: Parameter((self.order, *square), check=check_stationary),
-        }
-        return found | (
-            {_CONSTANT: Parameter(square[:1], is_location=True)} if self.constant else {}
-        )
+        coefficients = Parameter((self.order, *square), check=check_stationary)
+        constant = {_CONSTANT: Parameter(square[:1], is_location=True)} if self.constant else {}
+        return {_VAR: variance(square), _COEFFICIENTS: coefficients, **constant}
 
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
         # The coefficients are free. Towards the edge of stationarity the first observations
         # become ever less likely, and beyond it the likelihood is NaN, which a fit steps back from.
         coefficients, var, mean, size = self._estimates(scale)
-        units = jnp.broadcast_to(
-            jnp.outer(jnp.sqrt(la.diagonal(var[0])), 1 / size), coefficients[0].shape
-        )
-        found: dict[str, Constraint] = {
-            _VAR: variances(var[0]),
-            _COEFFICIENTS: Centred(coefficients[0], units),
-        }
-        if self.constant:
-            found[_CONSTANT] = Centred(mean, size)
-        return found
+        units = jnp.outer(jnp.sqrt(la.diagonal(var[0])), 1 / size)
+        units = jnp.broadcast_to(units, coefficients[0].shape)
+        constant = {_CONSTANT: Centred(mean, size)} if self.constant else {}
+        return {_VAR: variances(var[0]), _COEFFICIENTS: Centred(coefficients[0], units), **constant}
 
     def starts(self, scale: Scale) -> list[dict[str, Array]]:
-        found = self._estimates(scale)
-        return [{_COEFFICIENTS: found.coefficients, _VAR: found.var}]
+        coefficients, var, _, _ = self._estimates(scale)
+        return [{_COEFFICIENTS: coefficients, _VAR: var}]
 
     def matrices(self, values: Values) -> Matrices:
-        return matrices(
-            values[_COEFFICIENTS], values[_VAR], loadings=None, constant=values.get(_CONSTANT)
-        )
+        return matrices(values[_COEFFICIENTS], values[_VAR], None, values.get(_CONSTANT))
 
-    def _estimates(self, scale: Scale) -> _StartingValues:
+    def _estimates(self, scale: Scale) -> tuple[Array, Array, Array, Array]:
+        """Two estimates of the coefficients and of the noise, stacked; the means; and the sizes."""
         z, size, mean = standardized(scale, self.constant)
-        both = (
-            yule_walker(autocovariances(z, self.order)),
-            least_squares(z, self.order),
-        )
+        both = yule_walker(autocovariances(z, self.order)), _least_squares(z, self.order)
         coefficients, var = map(jnp.stack, zip(*both, strict=True))
         ratios, products = jnp.outer(size, 1 / size), jnp.outer(size, size)
-        return _StartingValues(coefficients * ratios[None, None], var * products[None], mean, size)
+        return coefficients * ratios[None, None], var * products[None], mean, size
 
 
 def matrices(
@@ -119,35 +96,28 @@ def matrices(
     if constant is not None:
         H = xp.concatenate([H, constant[:, None]], axis=1)
         known = np.pad(known, [(0, 0), (0, 1)], constant_values=np.nan)
+    H, prior_mean = with_pattern(H, known), [0.0] * size + [1.0] * more
 
     if width == 1:  # This case has a closed form, which compiles sooner.
         var, phi = 1.0 if cov is None else xp.asarray(cov, dtype)[0, 0], list(coefficients[:, 0, 0])
-        F, P = companion(phi or [0.0]), stationary_cov(phi, var, size)
-        F, P = ([then_zeros(row, size + more) for row in rows] for rows in (F, P))
-        return Matrices(
-            transition=F + [[0.0] * size + [1.0]] * more,
-            transition_cov=then_zeros([var], size + more),
-            observation=with_pattern(H, known),
-            prior_cov=P + [[0.0] * (size + 1)] * more,
-            prior_mean=[0.0] * size + [1.0] * more,
-        )
+        transition = block_diagonal([companion(phi or [0.0]), [[1.0]] * more])
+        prior_cov = block_diagonal([stationary_cov(phi, var, size), [[0.0]] * more])
+        return Matrices(transition, then_zeros([var], size + more), H, prior_cov, prior_mean)
 
-    def padded(x: Any, length: int) -> Any:
+    def padded(x: Any, length: int = size + more) -> Any:
         return (jnp if is_traced(x) else np).pad(x, (0, length - len(x)))
 
-    F, shift = _companion(coefficients), _companion(np.full(coefficients.shape, np.nan))
-    noise = np.eye(width, dtype=dtype) if cov is None else xp.asarray(cov, dtype)
-    stationary = stationary_prior(F, padded(noise, size)).cov
+    F, known_F = _companion(coefficients), _companion(np.full(coefficients.shape, np.nan))
+    Q = np.eye(width, dtype=dtype) if cov is None else xp.asarray(cov, dtype)
+    P = stationary_prior(F, padded(Q, size)).cov
+    known_Q, known_P = Q if cov is None else np.full(Q.shape, np.nan), np.full(P.shape, np.nan)
     one = np.diag(np.arange(size + more) >= size).astype(dtype)
-    known_noise = noise if cov is None else np.full(noise.shape, np.nan)
     return Matrices(
-        transition=with_pattern(padded(F, size + more) + one, padded(shift, size + more) + one),
-        transition_cov=with_pattern(padded(noise, size + more), padded(known_noise, size + more)),
-        observation=with_pattern(H, known),
-        prior_cov=with_pattern(
-            padded(stationary, size + more), padded(np.full((size, size), np.nan), size + more)
-        ),
-        prior_mean=[0.0] * size + [1.0] * more,
+        transition=with_pattern(padded(F) + one, padded(known_F) + one),
+        transition_cov=with_pattern(padded(Q), padded(known_Q)),
+        observation=H,
+        prior_cov=with_pattern(padded(P), padded(known_P)),
+        prior_mean=prior_mean,
     )
 
 
@@ -186,9 +156,8 @@ def autocovariances(z: Float[Array, "series T m"], order: int) -> Float[Array, "
     seen = jnp.isfinite(z)
     counts = jnp.maximum(jnp.sum(seen, axis=(0, 1), dtype=z.dtype), 1)
     filled = jnp.where(seen, z, 0.0) * jax.lax.rsqrt(counts)[None, None]
-    return jnp.stack(
-        [jnp.einsum("sti,stj->ij", filled, _lagged(filled, x)) for x in range(order + 1)]
-    )
+    lagged = (_lagged(filled, lag) for lag in range(order + 1))
+    return jnp.stack([jnp.einsum("sti,stj->ij", filled, x) for x in lagged])
 
 
 def _lagged(z: Array, lag: int, fill: float = 0.0) -> Array:
@@ -205,7 +174,7 @@ def yule_walker(covariances: Float[Array, "order+1 k k"]) -> tuple[Coefficients,
 
 
 @la.full_precision
-def least_squares(z: Float[Array, "series T m"], order: int) -> tuple[Coefficients, Array]:
+def _least_squares(z: Float[Array, "series T m"], order: int) -> tuple[Coefficients, Array]:
     """The same by regression, on the rows that have no gap. They need not be stationary."""
     rows = jnp.concatenate([_lagged(z, lag, np.nan) for lag in range(order + 1)], axis=2)
     whole = jnp.all(jnp.isfinite(rows), axis=2, keepdims=True)
