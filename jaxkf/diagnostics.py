@@ -80,9 +80,8 @@ def _ljung_box(values: Array, lags: int, fitted: int) -> Diagnostic:
     pairs = products((~jnp.isnan(values)).astype(values.dtype))
     statistic = (count + 2) / count * jnp.sum(products(deviations) ** 2 / jnp.maximum(pairs, 1), 0)
     freedom = jnp.sum(pairs > 0, axis=0, dtype=values.dtype) - fitted
-    return Diagnostic(
-        statistic, jnp.where(freedom > 0, gammaincc(freedom / 2, statistic / 2), np.nan)
-    )
+    p_value = gammaincc(freedom / 2, statistic / 2)
+    return Diagnostic(statistic, jnp.where(freedom > 0, p_value, np.nan))
 
 
 def normality(innovations: Any) -> Diagnostic:

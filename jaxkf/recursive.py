@@ -115,9 +115,8 @@ class RLSState(Moments):
     def information(self) -> Float[Array, "n n"]:
         """Λ, the inverse of `cov`."""
         root, gram_change = self._fold.root[..., :-1], self._fold.gram_change[..., :-1, :-1]
-        return (
-            self._prior_information + jnp.matmul(root.mT, root, precision="highest") + gram_change
-        )
+        gram = jnp.matmul(root.mT, root, precision="highest")
+        return self._prior_information + gram + gram_change
 
 
 @widening
@@ -257,9 +256,8 @@ def estimate_gradient(
         return rise.astype(dtype) / 2
 
     steps = jax.random.normal(key, (samples, size), dtype) * scale.reshape(1, -1)
-    last, _ = _co_fold(
-        rls_init(Gaussian(np.zeros(size, dtype), np.inf)), steps, jax.vmap(change)(steps)
-    )
+    flat_start = rls_init(Gaussian(np.zeros(size, dtype), np.inf))
+    last, _ = _co_fold(flat_start, steps, jax.vmap(change)(steps))
     return unravel(valid_or_nan(last.mean, jnp.isfinite(last.std)))
 
 

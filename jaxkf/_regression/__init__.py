@@ -4,14 +4,3 @@ from .fitting import RegressionFit, fit_regression
 from .polynomial import PolynomialFit, fit_polynomial
 from .posterior import Posterior, Prediction
 from .regress import from_precisions, regress
-
-__all__ = [
-    "PolynomialFit",
-    "Posterior",
-    "Prediction",
-    "RegressionFit",
-    "fit_polynomial",
-    "fit_regression",
-    "from_precisions",
-    "regress",
-]

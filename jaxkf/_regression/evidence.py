@@ -23,7 +23,7 @@ from .._optimiser.bfgs import rounding
 from .._optimiser.implicit import at_maximum
 from .._optimiser.peaks import highest_peaks
 from .._optimiser.user_optimizer import Optimizer, traced_optimizer
-from .._pytree import changed, record, static
+from .._pytree import record, static
 from .._status import Status, first_status
 from .fold import Fold
 from .kernels import bidiagonal, inverse, sweep
@@ -46,12 +46,11 @@ class Learning:
 def as_learning(learns_prior: bool, optimizer: Any, max_steps: Any, dtype: Any) -> Learning:
     """Check the options of a search, which decide what is compiled."""
     steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
-    return Learning(
-        learns_prior, traced_optimizer(optimizer, jax.ShapeDtypeStruct((), dtype)), steps
-    )
+    optimizer = traced_optimizer(optimizer, jax.ShapeDtypeStruct((), dtype))
+    return Learning(learns_prior, optimizer, steps)
 
 
-def highest_peak(
+def _highest_peak(
     objective: Callable[[Array], Array],
     bend: Array,
     end: Array,
@@ -67,9 +66,8 @@ def highest_peak(
     coarse = (end - _FINE_POINTS * fine) / (_COARSE_POINTS - 1)
 
     def position(place: Array) -> Array:
-        return (
-            jnp.minimum(place, _FINE_POINTS) * fine + jnp.maximum(place - _FINE_POINTS, 0) * coarse
-        )
+        beyond = jnp.maximum(place - _FINE_POINTS, 0)
+        return jnp.minimum(place, _FINE_POINTS) * fine + beyond * coarse
 
     def with_slope(t: Array) -> tuple[Array, Array]:
         return jax.jvp(objective, (t,), (jnp.ones_like(t),))
@@ -79,9 +77,8 @@ def highest_peak(
         value, slope = map(la.computed_once, with_slope(lax.stop_gradient(t)))
         return la.straight_through(value, slope * t)
 
-    values = jax.vmap(objective)(
-        position(jnp.arange(_FINE_POINTS + _COARSE_POINTS, dtype=end.dtype))
-    )
+    grid = position(jnp.arange(_FINE_POINTS + _COARSE_POINTS, dtype=end.dtype))
+    values = jax.vmap(objective)(grid)
     stiffness = math.sqrt(2 * size)  # This makes the curvature at a peak about one.
     found = maximize(
         lambda u: forward(u / stiffness),
@@ -113,19 +110,13 @@ class Learned(NamedTuple):
 class _Curve(NamedTuple):
     """The evidence as a function of λ, once the columns with a flat prior are taken out."""
 
-    on: Float[Array, " k"]
-    below: Float[Array, " k"]
-    """The squared entries of the bidiagonal matrix, scaled to add up to one."""
-    spread: Array
-    """What they added up to."""
-    squares: Array
-    """The sum of squares of z."""
-    floor: Array
-    """The sum of squares that rounding alone would leave."""
-    rounding_error: Array
-    """The most that it could leave."""
-    freedom: Array
-    """The number of rows left after fixing a flat prior."""
+    on: Float[Array, " k"]  # The squares on the diagonal of the bidiagonal matrix, over `spread`.
+    below: Float[Array, " k"]  # The same for those below the diagonal.
+    spread: Array  # The sum of all those squares.
+    squares: Array  # The sum of squares of z.
+    floor: Array  # The sum of squares that rounding alone would leave.
+    rounding_error: Array  # The most that it could leave.
+    freedom: Array  # The number of rows left after fixing a flat prior.
     constant: Array
 
     def terms(self, ratio: Array) -> tuple[Array, Array]:
@@ -139,17 +130,10 @@ class _Curve(NamedTuple):
             det, more = jnp.frexp(det * ratio * (rest + on))
             return (det, doublings + more, la.reciprocal(1 + on * la.reciprocal(rest))), None
 
-        one, entries = jnp.ones_like(ratio), (self.on, self.below)
-        (det, doublings, share), _ = lax.scan(
-            column, (one, np.int32(0), one), entries, reverse=True
-        )
+        one = jnp.ones_like(ratio)
+        start, entries = (one, np.int32(0), one), (self.on, self.below)
+        (det, doublings, share), _ = lax.scan(column, start, entries, reverse=True)
         return jnp.log(det) + doublings.astype(det.dtype) * math.log(2), share
-
-
-def scaled(prior: Prior, scale: Array) -> Prior:
-    """A prior with its finite variances multiplied."""
-    flat = jnp.isinf(prior.var)
-    return changed(prior, var=jnp.where(flat, jnp.inf, jnp.where(flat, 0, prior.var) * scale))
 
 
 def learn(
@@ -172,10 +156,10 @@ def learn(
     @la.full_precision
     def evidence(fold: Fold, prior: Prior, given: Array, point: Array) -> Array:
         noise, scale = variances(point, given)
-        return solve(fold, scaled(prior, scale), noise).log_likelihood
+        return solve(fold, prior.scaled(scale), noise).log_likelihood
 
     given = jnp.stack([noise if noise_var is None else noise_var, scale])
-    # Under `jax.vmap`, this zero is mapped just as the derivative is.
+    # A plain zero would lack the batch axis that its derivative has under `jax.vmap`.
     peak = 0 * lax.stop_gradient(given)
     point, value = at_maximum(peak, value, usable, Partial(evidence, fold, prior, given))
     noise, scale = variances(point, given)
@@ -227,7 +211,7 @@ def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned
     t, status = jnp.full_like(total, math.asinh(1)), Status.OK
     if unknowns:
         bend, end = _extent(curve, noise_var, learning.learns_prior)
-        t, status = highest_peak(
+        t, status = _highest_peak(
             lambda t: evaluate(t)[0], bend, end, len(curve.on), hopeless, learning
         )
 
@@ -235,12 +219,10 @@ def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned
     scale = _sinh_squared(t) * noise * inverse(curve.spread) if learning.learns_prior else 1
     constant = curve.constant + curve.freedom * jnp.log(reference)
     exact = misfit <= curve.rounding_error + 2 * (1 + len(curve.on)) * curve.floor
+    # If no column is left for the prior to act on, its variance needs no row.
+    rows_needed = unknowns - (learning.learns_prior & (curve.spread == 0)).astype(t.dtype)
     status = first_status(
-        (
-            curve.freedom
-            < unknowns - (learning.learns_prior & (curve.spread == 0)).astype(t.dtype),
-            Status.TOO_SHORT,
-        ),
+        (curve.freedom < rows_needed, Status.TOO_SHORT),
         (exact & (not given), Status.CONSTANT),
         otherwise=status,
     )

@@ -13,7 +13,7 @@ from .._gaussian import Gaussian, valid_or_nan
 from .._inputs import Numbers, as_array, is_traced, require, shape_error
 from .._pytree import changed, record
 from .._status import Status, first_status
-from .evidence import Learned, Learning, as_learning, learn, scaled
+from .evidence import Learned, Learning, as_learning, learn
 from .fold import Fold
 from .posterior import Posterior, Prediction, posterior_of
 from .priors import Prior
@@ -108,10 +108,8 @@ def fit_regression(
         folded = folded._replace(prior=Prior(var, may_be_flat=True))
     shown = None if prior_var is None else as_array("prior_var", prior_var, ones.dtype)
     fit = _fit(folded.fold, folded.prior, folded.noise_var, shown, learning)
-    # The last digits of the mean are worth a second reading only if the prior is known to them.
-    fit = changed(
-        fit, posterior=refined(fit.posterior, None if learning.learns_prior else folded.rows)
-    )
+    if not learns_prior:  # A learned prior is too inexact for the mean's last digits to matter.
+        fit = changed(fit, posterior=refined(fit.posterior, folded.rows))
     return with_row_noise(fit, noise_var) if folded.per_row else fit
 
 
@@ -129,7 +127,7 @@ def _fit(
 ) -> RegressionFit:
     flat = jnp.isinf(prior.var) if prior.may_be_flat else None
     best = learn(fold, prior, flat, noise_var, learning)
-    post = posterior_of(fold, scaled(prior, best.scale), best.noise_var)
+    post = posterior_of(fold, prior.scaled(best.scale), best.noise_var)
     return RegressionFit(*judged(post, best, noise_var, prior_var, learning))
 
 
@@ -138,7 +136,7 @@ def judged(
 ) -> tuple[Posterior, Array, Array | None, Status]:
     """The fields of a fit, given the variances that were not to be learned."""
     failed = ~(post.ok | (post.status == Status.UNIDENTIFIED) | (post.status == Status.IMPRECISE))
-    # The evidence is at fault, not the caller, if the variances that it gave are unusable.
+    # Data that overflow give unusable learned variances, which must not be blamed on the model.
     blameless = (post.status == Status.INVALID_MODEL) & ~jnp.isfinite(jnp.sum(post._fold.lengths))
     blameless &= post._fold.fault == 0
     status = first_status(
@@ -151,9 +149,8 @@ def judged(
     if noise_var is None:
         # Without a noise variance the means may hold, but no error bar does.
         noise_var = valid_or_nan(best.noise_var, known)
-        cov, root, evidence = (
-            valid_or_nan(x, known) for x in (post.cov, post._root, post.log_likelihood)
-        )
+        parts = post.cov, post._root, post.log_likelihood
+        cov, root, evidence = (valid_or_nan(x, known) for x in parts)
         post = changed(post, cov=cov, _root=root, log_likelihood=evidence, _unit=noise_var)
     if learning.learns_prior:
         prior_var = valid_or_nan(best.scale, known)

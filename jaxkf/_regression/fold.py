@@ -26,15 +26,12 @@ class Fold(NamedTuple):
     """The rows so far, each divided by its relative standard deviation."""
 
     root: Float[Array, "rows n+1"]
+    # This is zero, but has the part of the Gram matrix's derivative that `root` does not carry.
     gram_change: Float[Array, "n+1 n+1"]
-    """Zero, with that part of the Gram matrix's derivative which `root` does not carry."""
     observed: Int[Array, ""]
-    log_vars: Float[Array, ""]
-    """The sum of the logarithms of the relative variances."""
-    passes: Float[Array, ""]
-    """How often the root has been rounded."""
-    fault: Int[Array, ""]
-    """The code of a status."""
+    log_vars: Float[Array, ""]  # The sum of the logarithms of the relative variances.
+    passes: Float[Array, ""]  # How often the root has been rounded.
+    fault: Int[Array, ""]  # The code of a status.
 
     @property
     def gram(self) -> Float[Array, "n+1 n+1"]:
@@ -65,7 +62,7 @@ def change_of(x: Array) -> Array:
     return la.straight_through(jnp.zeros_like(x), x)
 
 
-def whitened(rows: Rows, origin: Array | None) -> Float[Array, "rows n+1"]:
+def _whitened(rows: Rows, origin: Array | None) -> Float[Array, "rows n+1"]:
     """[A | z - A origin] in units of each row's noise, and zero where z is missing."""
     A, z, var = rows
     seen = ~jnp.isnan(z)
@@ -81,7 +78,7 @@ def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
     if block.var is not None:
         log_vars += jnp.sum(jnp.log(jnp.where(seen, block.var, 1)))
     # The root goes last, so that sums meet its large entries only once the small are added up.
-    root = triangle(jnp.concatenate([whitened(block, origin), root]).T)
+    root = triangle(jnp.concatenate([_whitened(block, origin), root]).T)
     return root, count + jnp.sum(seen, dtype=count.dtype), log_vars, passes + 1
 
 
@@ -105,13 +102,11 @@ def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
     suspect = ~(jnp.all(jnp.isfinite(root)) & jnp.isfinite(log_vars))
     fault = lax.cond(running.any_series(suspect), diagnose, lambda: jnp.zeros_like(fold.fault))
 
-    table = whitened(rows, origin)
+    table = _whitened(rows, origin)
     if rows.var is not None:
         log_vars = la.straight_through(log_vars, jnp.sum(jnp.log(jnp.where(seen, rows.var, 1))))
-    gram_change = change_of(fold.gram + table.T @ table)
-    return Fold(
-        root, gram_change, count, fold.log_vars + log_vars, passes, jnp.maximum(fold.fault, fault)
-    )
+    gram_change, fault = change_of(fold.gram + table.T @ table), jnp.maximum(fold.fault, fault)
+    return Fold(root, gram_change, count, fold.log_vars + log_vars, passes, fault)
 
 
 def merged(first: Fold, second: Fold) -> Fold:

@@ -6,7 +6,7 @@ None of them is ever differentiated.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,9 +57,7 @@ class _OnePlanKernel:
     function: Callable[..., Any]
     rows: int | None
 
-    def choose(
-        self, setting: running.Setting, *arguments: Any
-    ) -> tuple[running.Plan, running.Layout]:
+    def choose(self, setting: running.Setting, *_: Any) -> tuple[running.Plan, running.Layout]:
         chunk = min(_CHUNK_ROWS // self.rows, _MAX_CHUNK_SERIES) if self.rows else _CHUNK_TRIANGLES
         in_chunks = setting.platform == "cpu" and not setting.sharded
         return running.Plan(), running.Layout(chunk if in_chunks else None)
@@ -122,29 +120,20 @@ def _positions(x: Array) -> Array:
     return lax.broadcasted_iota(np.int32, x.shape, 0)
 
 
-class Swept(NamedTuple):
-    """The columns of [A | z], each less its regression on the pivots before it."""
-
-    rest: Float[Array, "rows k+1"]
-    mix: Float[Array, "k k+1"]
-    """The combination of A's columns in each of them."""
-    pivots: Float[Array, " k"]
-    """The squared length of each pivot, penalty included; zero for a column that was none."""
-    rounding_error: Float[Array, " k"]
-    """The length that rounding alone could have left in each column."""
-
-
 @series_last
 def sweep(
     root: Float[Array, "rows k+1"],
     penalty: Float[Array, " k"],
     chosen: Bool[Array, " k"],
     error: Float[Array, " k"],
-) -> Swept:
-    """Take each chosen column out of the others, by Gram-Schmidt under a ridge penalty.
+) -> tuple[Float[Array, "rows k+1"], Float[Array, "k k+1"], Float[Array, " k"], Float[Array, " k"]]:
+    """Take each chosen column of [A | z] out of the others, by Gram-Schmidt under a ridge penalty.
 
     A column without a penalty is passed over if it is no longer than the `error` of the columns
     that were mixed into it: it then depends on them.
+
+    The results are what is left of each column; the combination of A's columns in it; the squared
+    length of each pivot with its penalty, or zero if it was none; and each column's rounding error.
     """
     rows, size, series = len(root), len(penalty), penalty.shape[1:]
     shape = (size, size + 1, *series)
@@ -165,7 +154,7 @@ def sweep(
     stack = jnp.concatenate([root, eye.astype(root.dtype)])
     stack, pivots = lax.scan(eliminate, stack, jnp.arange(size, dtype=np.int32))
     rounding_error = jnp.sum(jnp.abs(stack[rows:, :size]) * error[:, None], axis=0)
-    return Swept(stack[:rows], stack[rows:], pivots, rounding_error)
+    return stack[:rows], stack[rows:], pivots, rounding_error
 
 
 @series_last

@@ -14,25 +14,17 @@ from .. import _linalg as la
 from .. import _running as running
 from .. import basis
 from .._gaussian import size_of, valid_or_nan
-from .._inputs import (
-    Numbers,
-    as_array,
-    as_count,
-    check_covariance,
-    check_observations,
-    float_type,
-    shape_error,
-)
+from .._inputs import Numbers, as_array, as_count, check_covariance, float_type, shape_error
 from .._optimiser.bfgs import rounding
 from .._precision import IMPRECISE_REGRESSION, widening
 from .._pytree import changed, record
 from .._status import Status, first_status
-from .evidence import Learned, Learning, as_learning, learn, scaled
+from .evidence import Learned, Learning, as_learning, learn
 from .fitting import RegressionFit, judged, with_row_noise
 from .fold import Fold, absorb, empty
 from .posterior import Prediction, posterior_of
 from .priors import Prior
-from .rows import Rows, as_noise, check_known, with_missing_rows, with_noise
+from .rows import Rows, as_noise, check_known, check_z, with_missing_rows, with_noise
 
 
 @record
@@ -107,9 +99,7 @@ def fit_polynomial(
     """
     dtype = float_type(x, z, noise_var, prior_var)
     x, z = as_array("x", x, dtype), as_array("z", z, dtype)
-    check_observations("z", z)
-    if z.ndim != 1:
-        raise ValueError(f"{shape_error('z', z.shape, ('rows',))}; use jax.vmap for several")
+    check_z(z)
     if x.shape != z.shape:
         raise shape_error("x", x.shape, z.shape)
     check_known("x", x, z)
@@ -122,9 +112,7 @@ def fit_polynomial(
     learning = as_learning(prior_var is None, optimizer, max_steps, dtype)
     max_order = as_count("max_order", max_order)
     per_row = noise_var is not None and noise_var.ndim > 0
-    points = with_missing_rows(
-        with_noise(Rows(x, z), noise_var) if per_row and noise_var is not None else Rows(x, z)
-    )
+    points = with_missing_rows(with_noise(Rows(x, z), noise_var) if per_row else Rows(x, z))
     unit = np.ones((), dtype) if per_row else noise_var
     fit = _fit(*_folded(points, max_order, bool(raw)), unit, prior_var, learning)
     return with_row_noise(fit, noise_var) if per_row else fit
@@ -171,25 +159,22 @@ def _fit(
     attempts = jax.vmap(attempt)(orders)
     order = _best(attempts)
     best = jax.tree.map(lambda leaf: leaf[order], attempts)
-    post = posterior_of(fold, scaled(prior_of(order), best.scale), best.noise_var)
+    post = posterior_of(fold, prior_of(order).scaled(best.scale), best.noise_var)
     if domain is not None and dtype == np.float32:
         # An error in x moves the curve by its slope, which is about its whole rise over the domain.
         share = np.finfo(dtype).eps * jnp.max(abs(domain)) / (domain[1] - domain[0])
         rise = jnp.maximum(jnp.sum(abs(post.mean[1:])) * lax.rsqrt(best.noise_var), 1)
         rounded = post.ok & (share * rise > IMPRECISE_REGRESSION)
-        post = changed(
-            post, status=first_status((rounded, Status.IMPRECISE), otherwise=post.status)
-        )
+        status = first_status((rounded, Status.IMPRECISE), otherwise=post.status)
+        post = changed(post, status=status)
     fields = judged(post, best, noise_var, prior_var, learning)
     usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
     return PolynomialFit(*fields, order, valid_or_nan(attempts.log_likelihood, usable), domain)
 
 
 def _range(values: Array, seen: Array) -> tuple[Array, Array]:
-    low, high = (
-        jnp.min(jnp.where(seen, values, jnp.inf)),
-        jnp.max(jnp.where(seen, values, -jnp.inf)),
-    )
+    low = jnp.min(jnp.where(seen, values, jnp.inf))
+    high = jnp.max(jnp.where(seen, values, -jnp.inf))
     return jnp.where(jnp.any(seen), low, 0), jnp.where(jnp.any(seen), high, 0)
 
 

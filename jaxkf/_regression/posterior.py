@@ -164,9 +164,8 @@ class Posterior(Gaussian):
 
     def _with(self, fold: Fold, learns_noise: bool = False) -> "Posterior":
         if learns_noise:
-            return with_residual_noise(
-                posterior_of(fold, self._prior, np.ones((), self.mean.dtype))
-            )
+            one = np.ones((), self.mean.dtype)
+            return with_residual_noise(posterior_of(fold, self._prior, one))
         return changed(posterior_of(fold, self._prior, self._unit), _per_row=self._per_row)
 
     def _own_noise(self) -> Array:
@@ -211,10 +210,8 @@ def _is_rounded(fold: Fold, prior: Prior, mean: Array, unit: Array) -> ArrayLike
     if mean.dtype != np.float32:
         return False
     spacing = np.finfo(np.float32).eps * (fold.lengths[-1] + fold.lengths[:-1] @ abs(mean))
-    noise = jnp.maximum(
-        unit * fold.observed.astype(unit.dtype), residual_squares(fold, prior, mean)
-    )
-    return spacing > IMPRECISE_REGRESSION * jnp.sqrt(noise)
+    expected, found = unit * fold.observed.astype(unit.dtype), residual_squares(fold, prior, mean)
+    return spacing > IMPRECISE_REGRESSION * jnp.sqrt(jnp.maximum(expected, found))
 
 
 @running.jit
@@ -257,9 +254,8 @@ def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
     var = la.straight_through(var, var + jnp.sum(A @ change_of(post._finite) * A, -1))
     std = jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
     std = jnp.where(jnp.any(exact_product(A, post._flat) != 0, axis=-1), jnp.inf, std)
-    return Prediction(
-        valid_or_nan(A @ post.mean, known), valid_or_nan(std, known & ~jnp.isnan(post.cov[0, 0]))
-    )
+    has_std = known & ~jnp.isnan(post.cov[0, 0])
+    return Prediction(valid_or_nan(A @ post.mean, known), valid_or_nan(std, has_std))
 
 
 @running.jit
@@ -276,6 +272,5 @@ def _same(first: Prior, second: Prior) -> Array:
     def parts(prior: Prior) -> list[Any]:
         return [prior.var, *(0.0 if x is None else x for x in (prior.mean, prior.basis))]
 
-    return jnp.stack(
-        [jnp.all(a == b) for a, b in zip(*map(parts, (first, second)), strict=True)]
-    ).all()
+    pairs = zip(parts(first), parts(second), strict=True)
+    return jnp.stack([jnp.all(a == b) for a, b in pairs]).all()

@@ -13,7 +13,7 @@ from .. import _running as running
 from .._gaussian import Gaussian, is_valid, size_of, valid_or_nan
 from .._gaussian.gaussian import differentiable_root, parts_of
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
-from .._pytree import assemble, record, static
+from .._pytree import assemble, changed, record, static
 from .fold import Fold, change_of, mixed
 
 
@@ -24,13 +24,17 @@ class Prior:
     var: Float[Array, " k"]
     mean: Float[Array, " n"] | None = None
     basis: Float[Array, "n k"] | None = None
-    may_be_flat: bool = static(default=False)
-    """Whether the data could leave some direction unknown."""
+    may_be_flat: bool = static(default=False)  # Whether the data could leave a direction unknown.
 
     @property
     def is_valid(self) -> Array:
         mean = 0.0 if self.mean is None else self.mean
         return jnp.all(self.var >= 0) & jnp.all(jnp.isfinite(mean))
+
+    def scaled(self, scale: Array) -> "Prior":
+        """The prior with its finite variances multiplied."""
+        flat = jnp.isinf(self.var)
+        return changed(self, var=jnp.where(flat, jnp.inf, jnp.where(flat, 0, self.var) * scale))
 
 
 def as_prior(prior_var: Numbers | None, prior: Gaussian | None, size: int, dtype: Any) -> Prior:

@@ -26,9 +26,9 @@ def refined(post: Posterior, rows: Rows | None) -> Posterior:
     if rows is None or post._prior.basis is not None:
         return post
     needed = _is_needed(post)
-    return (
-        changed(post, mean=_corrected(post, rows, needed)) if is_traced(needed) or needed else post
-    )
+    if is_traced(needed) or needed:
+        return changed(post, mean=_corrected(post, rows, needed))
+    return post
 
 
 @running.jit
@@ -44,10 +44,6 @@ def _is_needed(post: Posterior) -> Array:
     return vague & ((inflation > 1e2) | (lengths[-1] ** 2 > 1e5 * misfit))
 
 
-def _shift(post: Posterior) -> Array:
-    return post.mean if post._prior.mean is None else post.mean - post._prior.mean
-
-
 @running.jit
 @la.full_precision
 def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
@@ -56,12 +52,12 @@ def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
     def correction(rows: Rows) -> Array:
         high, low = reduce_blocks(_add_score, (zeros, zeros), rows, post.mean)
         penalty = jnp.where(post._prior.var > 0, post._unit / post._prior.var, 0)
-        step = post._root @ (((high - penalty * _shift(post)) + low) / post._unit @ post._root)
+        shift = post.mean if post._prior.mean is None else post.mean - post._prior.mean
+        step = post._root @ (((high - penalty * shift) + low) / post._unit @ post._root)
         return jnp.where(needed & jnp.all(jnp.isfinite(step)), step, 0)
 
-    return mean + lax.cond(
-        running.any_series(needed), correction, lambda _: zeros, lax.stop_gradient(rows)
-    )
+    rows = lax.stop_gradient(rows)
+    return mean + lax.cond(running.any_series(needed), correction, lambda _: zeros, rows)
 
 
 def _add_score(score: Pair, block: Rows, mean: Array) -> Pair:
@@ -92,7 +88,7 @@ def _leading_half(x: Array) -> Array:
 def _sum(terms: Pair) -> Pair:
     """Sum each row, rounded to a grid so coarse that it adds up exactly (Rump's extraction)."""
     high, low = terms
-    ones = jnp.ones_like(high[0])  # XLA vectorises a product with these better than a sum
+    ones = jnp.ones_like(high[0])  # XLA vectorises a product with these better than a sum.
     grid = 4 * (jnp.abs(high) @ ones)[:, None]
     coarse = (high + grid) - grid
     return coarse @ ones, ((high - coarse) + low) @ ones

@@ -69,9 +69,8 @@ def regress(
     if noise_var is None:
         noise_var = prior.noise_var if isinstance(prior, Posterior) and prior._learns_noise else 1.0
     require(not path or z is not None, "path needs A and z as arrays, not an iterable of chunks")
-    folded = folded_rows(
-        np.asarray(A) if path and is_stream(A, z) else A, z, noise_var, prior_var, prior
-    )
+    A = np.asarray(A) if path and is_stream(A, z) else A
+    folded = folded_rows(A, z, noise_var, prior_var, prior)
     post = refined(posterior_of(folded.fold, folded.prior, folded.noise_var), folded.rows)
     post, steps = with_residual_noise(post) if learns_noise else post, None
     if path:
@@ -121,11 +120,9 @@ class FoldedRows(NamedTuple):
 
     fold: Fold
     rows: Rows | None
-    length: int
-    """How many of them are not padding."""
+    length: int  # How many of the rows are not padding.
     prior: Prior
-    noise_var: Array | None
-    """None if it is to be learned, and 1 if each row has its own."""
+    noise_var: Array | None  # None if it is to be learned, and 1 if each row has its own.
 
     @property
     def per_row(self) -> bool:

@@ -42,13 +42,17 @@ def as_rows(A: Numbers, z: Numbers, dtype: Any, size: int | None = None) -> Rows
     A, z = as_array("A", A, dtype), as_array("z", z, dtype)
     if A.ndim == 1 and z.ndim == 0:
         A, z = A[None], z[None]
-    check_observations("z", z)
-    if z.ndim != 1:
-        raise ValueError(f"{shape_error('z', z.shape, ('rows',))}; use jax.vmap for several")
+    check_z(z)
     if A.ndim != 2 or len(A) != len(z) or A.shape[1] == 0 or size not in (None, A.shape[1]):
         raise shape_error("A", A.shape, (len(z), size or "n"))
     check_known("A", A, z)
     return Rows(A, z)
+
+
+def check_z(z: Any) -> None:
+    check_observations("z", z)
+    if z.ndim != 1:
+        raise ValueError(f"{shape_error('z', z.shape, ('rows',))}; use jax.vmap for several")
 
 
 def check_known(name: str, inputs: Any, z: Any) -> None:
@@ -69,13 +73,12 @@ def as_noise(noise_var: Numbers, dtype: Any, z: Any = None) -> Any:
         raise shape_error("noise_var", var.shape, *shapes)
     if not is_traced(var, z if var.ndim else None):
         used = var[~np.isnan(z) & (var != np.inf)] if var.ndim else var
-        require(
-            is_noise(used), "noise_var must be a positive variance, and finite but for some rows"
-        )
+        complaint = "noise_var must be a positive variance, and finite but for some rows"
+        require(is_noise(used), complaint)
     return var
 
 
-def with_noise(rows: Rows, var: Array) -> Rows:
+def with_noise(rows: Rows, var: Any) -> Rows:
     """Rows with a variance for each. One whose variance is infinite says nothing, so is missing."""
     xp: Any = jnp if is_traced(rows.z, var) else np
     left_out, number = var == np.inf, var.dtype.type
@@ -120,10 +123,8 @@ def chunks_of(A: Any, z: Any) -> Iterator[tuple[Any, Any]]:
     if z is not None:
         if np.shape(z) != A.shape[:1]:
             raise shape_error("z", np.shape(z), A.shape[:1])
-        yield from (
-            (A[i : i + _ROWS_PER_PIECE], z[i : i + _ROWS_PER_PIECE])
-            for i in range(0, len(A), _ROWS_PER_PIECE)
-        )
+        for i in range(0, len(A), _ROWS_PER_PIECE):
+            yield A[i : i + _ROWS_PER_PIECE], z[i : i + _ROWS_PER_PIECE]
         return
     complaint = "z is missing: pass A and z, or in place of both an iterable of pairs (A, z)"
     require(hasattr(A, "__iter__") and not hasattr(A, "shape"), complaint)
@@ -142,10 +143,8 @@ def with_missing_rows(rows: Rows) -> Rows:
 def pieces(rows: Rows) -> Iterator[Rows]:
     """Cut a chunk of a stream into pieces of a few lengths."""
     length = len(rows.z) if is_traced(rows) else _ROWS_PER_PIECE
-    for start in range(0, len(rows.z), length):
-        yield with_missing_rows(
-            Rows(rows.A[start : start + length], rows.z[start : start + length])
-        )
+    for i in range(0, len(rows.z), length):
+        yield with_missing_rows(Rows(rows.A[i : i + length], rows.z[i : i + length]))
 
 
 def reduce_blocks(step: Callable[[Any, Rows, Any], Any], state: Any, rows: Rows, fixed: Any) -> Any:

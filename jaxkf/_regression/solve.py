@@ -20,15 +20,13 @@ class Solved(NamedTuple):
     """ξ = mean + root w + flat δ, with w standard normal and nothing known of δ."""
 
     mean: Float[Array, " n"]
-    cov: Float[Array, "n n"]
-    """root rootᵀ, which unlike the root has derivatives."""
+    cov: Float[Array, "n n"]  # This is root rootᵀ, but unlike the root it has derivatives.
     root: Float[Array, "n n"]
     flat: Float[Array, "n n"]
     log_likelihood: Float[Array, ""]
 
 
 def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
-    """The posterior."""
     fold, error = in_terms_of(prior, fold)
     fixed, finite = prior.var == 0, (prior.var > 0) & (prior.var < jnp.inf)
     var, unit = jnp.where(finite, prior.var, 1), lax.stop_gradient(noise_var)
@@ -54,15 +52,12 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
         )
         log_det += volume
 
-    noise = relative(noise_var)
-    tightness = jnp.where(finite, noise / relative(var), 1)
-    mean, cov, log_det, misfit = with_derivatives(
-        Ridge(mean, root @ root.T, log_det, misfit),
-        root,
-        fold.gram,
-        penalty * tightness,
-        jnp.where(fixed, prior.var, 0) / unit / noise,
-    )
+    noise = _relative(noise_var)
+    tightness = jnp.where(finite, noise / _relative(var), 1)
+    ridge = Ridge(mean, root @ root.T, log_det, misfit)
+    freedom = jnp.where(fixed, prior.var, 0) / unit / noise
+    ridge = _with_derivatives(ridge, root, fold.gram, penalty * tightness, freedom)
+    mean, cov, log_det, misfit = ridge
     count, absorbed = fold.observed.astype(mean.dtype), jnp.sum(used & ~finite, dtype=mean.dtype)
     log_penalty = jnp.log(jnp.where(finite, penalty, 1)) + jnp.log(tightness)
     log_det += fold.log_vars - jnp.sum(log_penalty) + count * math.log(2 * math.pi)
@@ -93,14 +88,12 @@ class Ridge(NamedTuple):
     """The minimum `misfit` of |z - A ξ|² + Σ penalty ξ², at ξ = `mean`."""
 
     mean: Float[Array, " k"]
-    cov: Float[Array, "k k"]
-    """The inverse of Aᵀ A + diag(penalty)."""
-    log_det: Float[Array, ""]
-    """The log determinant of Aᵀ A + diag(penalty)."""
+    cov: Float[Array, "k k"]  # The inverse of Aᵀ A + diag(penalty).
+    log_det: Float[Array, ""]  # The log determinant of Aᵀ A + diag(penalty).
     misfit: Float[Array, ""]
 
 
-def with_derivatives(
+def _with_derivatives(
     ridge: Ridge, root: Array, gram: Array, penalty: Array, freedom: Array
 ) -> Ridge:
     """A solution that follows [A | z]ᵀ [A | z], the penalty, and any prior variance of zero.
@@ -113,7 +106,7 @@ def with_derivatives(
     return Ridge(*map(la.straight_through, ridge, _released(tilted, gram, change_of(freedom))))
 
 
-def relative(x: Array) -> Array:
+def _relative(x: Array) -> Array:
     """x over its own value: a one whose higher derivatives stay in range, whatever x's units."""
     return 1 + change_of(x) / lax.stop_gradient(x)
 
