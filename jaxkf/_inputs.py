@@ -80,9 +80,8 @@ def as_array(name: str, value: Numbers, dtype: Any) -> Any:
     """A floating array: NumPy if the value is concrete, JAX if it is traced."""
     if isinstance(value, Diagonal):
         rows = as_array(name, value.variances, dtype)[:, None, :]
-        return _library(rows).where(
-            np.eye(rows.shape[-1], dtype=bool)[None], rows, rows.dtype.type(0)
-        )
+        eye = np.eye(rows.shape[-1], dtype=bool)[None]
+        return _library(rows).where(eye, rows, rows.dtype.type(0))
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -209,63 +208,52 @@ def check_observations(name: str, y: Any) -> None:
         require(~np.isinf(y), f"{name} holds an infinite value; write NaN for a missing one")
 
 
-def rounding_margin(dtype: Any) -> float:
-    """The relative error forgiven in a covariance that was computed rather than typed."""
-    return 1e-4 if np.dtype(dtype) == np.float32 else 1e-7
-
-
 def is_covariance(cov: Any, *, flat: bool = False) -> Array:
     """Whether a covariance of any rank is valid; with `flat`, infinite variances are too."""
     if cov.ndim < 2:  # The rules then come to this, which is one kernel to compile and not three.
         return _library(cov).all((cov >= 0) & (flat | (cov < np.inf)))
-    return _library(cov).all(_library(cov).stack([ok for ok, _ in _covariance_rules(cov, flat)]))
+    return _library(cov).all(_library(cov).stack([*_covariance_rules(cov, flat).values()]))
 
 
 def check_covariance(name: str, cov: Any, *, flat: bool = False) -> None:
     """Refuse a concrete covariance, of any rank, that `is_covariance` would not accept."""
     if not is_traced(cov):
-        for holds, complaint in _covariance_rules(np.asarray(cov), flat):
+        for complaint, holds in _covariance_rules(np.asarray(cov), flat).items():
             require(holds, f"{name} {complaint}")
 
 
-def _covariance_rules(cov: Any, flat: bool) -> list[tuple[Any, str]]:
+def _covariance_rules(cov: Any, flat: bool) -> dict[str, Any]:
+    """For each complaint that could be made of a covariance, whether it is free of that fault."""
     xp = _library(cov)
     cov = jax.lax.stop_gradient(cov) if xp is jnp else np.asarray(cov)
     var = cov if cov.ndim < 2 else xp.diagonal(cov, axis1=-2, axis2=-1)
-    rules = [
-        (~xp.any(xp.isnan(cov)), "holds a NaN; give a number for every entry"),
-        (xp.all(var >= 0), "holds a negative variance; variances must be zero or more"),
-        (
-            flat | ~xp.any(xp.isinf(var)),
-            "holds an infinite variance; only a prior and additive observation noise may",
-        ),
-    ]
+    rules = {
+        "holds a NaN; give a number for every entry": ~xp.any(xp.isnan(cov)),
+        "holds a negative variance; variances must be zero or more": xp.all(var >= 0),
+    }
+    finite = flat | ~xp.any(xp.isinf(var))
+    rules["holds an infinite variance; only a prior and additive observation noise may"] = finite
     if cov.ndim < 2:
         return rules
     eye = np.eye(cov.shape[-1], dtype=bool).reshape((1,) * (cov.ndim - 2) + cov.shape[-2:])
     known = xp.isfinite(var)
     between_known = known[..., :, None] & known[..., None, :]
-    rules.append(
-        (
-            xp.all(eye | xp.isfinite(cov)),
-            "holds an infinite covariance; only the diagonal of a prior may be infinite",
-        )
-    )
+    finite = xp.all(eye | xp.isfinite(cov))
+    rules["holds an infinite covariance; only the diagonal of a prior may be infinite"] = finite
     zero, one = cov.dtype.type(0), cov.dtype.type(1)
     # Judge correlations, so that the verdict does not depend on any entry's units.
     cov = xp.where(between_known & xp.isfinite(cov), cov, zero)
     varies = known & (var > 0)
     std = xp.sqrt(xp.where(varies, var, one))
     corr = cov / std[..., :, None] / std[..., None, :]
-    margin = rounding_margin(cov.dtype)
+    # This much relative error is forgiven in a covariance that was computed rather than typed.
+    margin = 1e-4 if cov.dtype == np.float32 else 1e-7
     symmetric = xp.all(xp.abs(corr - xp.swapaxes(corr, -1, -2)) <= margin)
     definite = xp.all((cov == 0) | (varies[..., :, None] & varies[..., None, :]))
     definite &= _is_definite(xp.where(eye, one + margin * cov.shape[-1], corr))
-    return [
-        *rules,
-        (symmetric, "is not symmetric; pass (C + C.T) / 2 if the difference is rounding"),
-        (definite, "is not positive semi-definite; its correlations contradict its variances"),
-    ]
+    rules["is not symmetric; pass (C + C.T) / 2 if the difference is rounding"] = symmetric
+    rules["is not positive semi-definite; its correlations contradict its variances"] = definite
+    return rules
 
 
 def _is_definite(matrix: Any) -> Any:

@@ -1,5 +1,3 @@
 """Many series: chunks, devices, hosts and progress. Nothing here knows about filters."""
 
 from .run import batch
-
-__all__ = ["batch"]

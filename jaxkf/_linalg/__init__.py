@@ -9,6 +9,7 @@ from .ops import (
     full_precision,
     indices,
     inverse_where,
+    is_largest,
     negligible,
     over_indices,
     pad_zeros,
@@ -22,5 +23,5 @@ from .ops import (
     weighted_outer,
     with_unit_row,
 )
-from .orthogonal import Orthogonal, Reflection, annihilate, spanned_by, triangularize
+from .orthogonal import Orthogonal, annihilate, spanned_by, triangularize
 from .sparse import Pattern, Sparse, as_pattern, congruence, known_entries, over_rows, pattern_of

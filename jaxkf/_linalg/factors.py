@@ -48,7 +48,7 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Arra
 def solve_with_log_det(
     matrix: Float[Array, "n n"], right: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n k"], Float[Array, ""]]:
-    """The same and the log of the determinant's size, by Gauss-Jordan elimination with pivoting.
+    """`solve` and the log of the determinant's size, by Gauss-Jordan elimination with pivoting.
 
     Under `vmap` this is vector arithmetic, where LAPACK would be a call for each matrix.
     """

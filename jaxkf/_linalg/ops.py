@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._switches import compiler
 
@@ -41,7 +41,7 @@ def recognizable(function: F, **options: Any) -> F:
 
 
 def computed_once(x: Array) -> Array:
-    """The same values. With the compiler, XLA does not compute them again for each reader."""
+    """x itself. With the compiler, XLA does not compute it again for each reader."""
     tuned = compiler()
     return tuned.computed_once(x) if tuned else x
 
@@ -120,6 +120,11 @@ def with_unit_row(mean: Float[Array, "n k+1"]) -> Float[Array, "n+1 k+1"]:
 def indices(count: int) -> np.ndarray:
     """0, 1, ... as unsigned integers, so that JAX compiles no check for a negative index."""
     return np.arange(count, dtype=np.uint32)
+
+
+def is_largest(x: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """True for the largest entry of a vector, and of several only for the first."""
+    return np.arange(len(x), dtype=np.int32) == lax.argmax(x, 0, np.int32)
 
 
 def over_indices(step: Step, carry: Any, count: int, *, reverse: bool = False) -> tuple[Any, Any]:

@@ -1,6 +1,4 @@
 """Nonlinear functions of Gaussians, and the model that is made of them."""
 
-from .model import NonlinearModel as NonlinearModel
-from .transform import Transformed as Transformed
-from .transform import unscented_condition as unscented_condition
-from .transform import unscented_transform as unscented_transform
+from .model import NonlinearModel
+from .transform import Transformed, unscented_condition, unscented_transform

@@ -74,10 +74,15 @@ def checked_function(
     if outputs not in (None, function.outputs):
         error = shape_error(f"the result of {name}", (function.outputs,), (outputs,))
         raise ValueError(f"{error}. It must match {cov_name if additive else 'the state'}")
-    terms = function.outputs if additive else arguments[-1].size
+    terms = noise_size(function, additive)
     check_covariance_shape(cov_name, cov, terms, per_step=name in ("transition", "observation"))
     check_covariance(cov_name, cov, flat=additive and name == "observation")
     return function
+
+
+def noise_size(function: Function, additive: bool) -> int:
+    """How many noise terms are added to a function's result, or else are its last argument."""
+    return function.outputs if additive else function.program.arguments[-1].size
 
 
 def _one_row(x: Array) -> jax.ShapeDtypeStruct:
@@ -123,9 +128,8 @@ def _pattern(structure: Any, with_compiler: bool) -> la.Pattern:
     def jacobian(nonlinear: Nonlinear, point: Array, inputs: Inputs = None) -> Array:
         return nonlinear.tangent(point, inputs)[0]
 
-    cost = running.cost(running.opened(program.jaxpr)[0])
-    if (tuned := compiler()) and (cost + state.size) * state.size <= _MAX_COST:
-        known = tuned.constant_results(
-            jacobian, structure.unflatten(program.values), state, *inputs
-        )
+    cost = (running.cost(program.jaxpr) + state.size) * state.size
+    if (tuned := compiler()) and cost <= _MAX_COST:
+        shapes = structure.unflatten(program.values)
+        known = tuned.constant_results(jacobian, shapes, state, *inputs)
     return la.pattern_of(known, keep=(0.0, 1.0, -1.0))

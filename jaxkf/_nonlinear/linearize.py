@@ -56,7 +56,7 @@ class Nonlinear:
 
     @property
     def is_affine(self) -> bool:
-        """Whether the function surely is, in the state."""
+        """Whether the function is sure to be affine in the state."""
         return running.is_affine(self.function.program.jaxpr, len(self.function.values))
 
     @property
@@ -68,7 +68,7 @@ class Nonlinear:
     def work(self) -> float:
         """Roughly the multiplications of linearising; the function's count more, being repeated."""
         size, outputs, pairs = self._size, self.outputs, len(self.pairs.weights)
-        each = running.cost(running.opened(self.function.program.jaxpr)[0])
+        each = running.cost(self.function.program.jaxpr)
         return (2 * pairs + size) * each * 2 + (pairs + size) * outputs * (size + outputs)
 
     @property
@@ -76,7 +76,6 @@ class Nonlinear:
         return not self.additive or len(self.pairs.weights) > 0
 
     def allows(self, mode: Callable[..., Any]) -> bool:
-        """Whether `jax.jacfwd`, or `jax.jacrev`, can differentiate the function."""
         return _allows(self.function.program, mode)
 
     def at(self, point: Array, inputs: Inputs) -> Array:
@@ -85,13 +84,11 @@ class Nonlinear:
         noise = () if self.additive else (point[size:],)
         function = self.function
         if self.patterns:
-            function = changed(
-                function, values=tuple(map(_with_pattern, function.values, self.patterns))
-            )
+            values = tuple(map(_with_pattern, function.values, self.patterns))
+            function = changed(function, values=values)
         return call(function, point[:size], *(() if inputs is None else (inputs,)), *noise)
 
     def noisy(self, x: Array, inputs: Inputs, noise: Array) -> Array:
-        """The result for one draw of the noise."""
         if self.additive:
             return self.at(x, inputs) + noise
         return self.at(jnp.concatenate([x, noise]), inputs)
@@ -120,7 +117,6 @@ class Nonlinear:
     def linearized(
         self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, *, diffuse: bool = False
     ) -> tuple[Array, Array, Array]:
-        """The matrix, the mean and the noise covariance of the map that stands in for this one."""
         size = len(mean)
         centre, root = self.joint(mean, cov, noise_cov)
         matrix, _ = self.tangent(centre, inputs)
@@ -179,7 +175,7 @@ def _with_pattern(x: Array, pattern: la.Pattern | None) -> Array:
 @functools.lru_cache(maxsize=256)
 def _allows(program: running.Program, mode: Callable[..., Any]) -> bool:
     """A `custom_vjp` rule forbids forward mode, and a `while_loop` outside one, reverse mode."""
-    names = running.primitives(running.opened(program.jaxpr)[0])
+    names = running.primitives(program.jaxpr)
     if not any(name == "while" or name.startswith(("custom_vjp", "call_hi")) for name in names):
         return True
     jacobian = mode(lambda values, *xs: running.Function(values, program)(*xs), argnums=1)
@@ -188,4 +184,4 @@ def _allows(program: running.Program, mode: Callable[..., Any]) -> bool:
     except (TypeError, ValueError, NotImplementedError):
         return False
     # Older releases of JAX leave this primitive in, and complain only when it is compiled.
-    return "custom_lin" not in running.primitives(running.opened(jaxpr)[0])
+    return "custom_lin" not in running.primitives(jaxpr)

@@ -13,13 +13,13 @@ from .._inputs import Numbers, as_unrounded, check_finite, is_traced, require
 from .._pytree import record, set_fields, static
 from .._statespace.equation import Equation, Inputs
 from .._statespace.evidence import noise_pattern
-from .._statespace.families import Family, family_of
+from .._statespace.families import Family
 from .._statespace.function import Function
 from .._statespace.linear import checked_family, under_family
 from .._statespace.model import KnownStructure, Model, checked_dof, checked_prior
 from .._statespace.rounding import as_noise
 from ..rules import Rule
-from .equations import checked_angles, checked_function, checked_rule, equation_of
+from .equations import checked_angles, checked_function, checked_rule, equation_of, noise_size
 from .linearize import Nonlinear
 
 
@@ -119,15 +119,13 @@ class NonlinearModel(Model):
             observation_dof=checked_dof(observation_dof, dtype),
         )
         f, h = self._functions()
-        noises = [
-            function.outputs if additive else function.program.arguments[-1].size
-            for function, additive in ((f, transition_additive), (h, observation_additive))
-        ]
         patterns = {
             "transition": f.patterns(),
             "observation": h.patterns(),
-            "transition_cov": covariance_pattern(transition_cov, noises[0]),
-            "observation_cov": noise_pattern(observation_cov, noises[1]),
+            "transition_cov": covariance_pattern(
+                transition_cov, noise_size(f, transition_additive)
+            ),
+            "observation_cov": noise_pattern(observation_cov, noise_size(h, observation_additive)),
         }
         set_fields(
             self,
@@ -142,29 +140,17 @@ class NonlinearModel(Model):
     def _outputs(self) -> int:
         return self.observation.outputs
 
-    @property
-    def _family(self) -> Family:
-        return family_of(self.observation_dof, self.family)
-
     def _functions(self) -> tuple[Function, Function]:
         """f and h, traced in the precision that the model has now."""
         size = len(self.prior.mean)
-        f, h = (
-            checked_function(
-                (name, f"{name}_cov"),
-                getattr(self, name),
-                getattr(self, f"{name}_cov"),
-                size,
-                getattr(self, f"{name}_additive"),
-                inputs,
-                outputs,
-            )
-            for name, inputs, outputs in (
-                ("transition", self.inputs, size),
-                ("observation", self.observation_inputs, None),
-            )
-        )
-        return f, h
+
+        def checked(name: str, inputs: Inputs, outputs: int | None) -> Function:
+            function, cov = getattr(self, name), getattr(self, f"{name}_cov")
+            names, additive = (name, f"{name}_cov"), getattr(self, f"{name}_additive")
+            return checked_function(names, function, cov, size, additive, inputs, outputs)
+
+        f = checked("transition", self.inputs, outputs=size)
+        return f, checked("observation", self.observation_inputs, outputs=None)
 
     def _equations(self) -> tuple[Equation, Equation]:
         def equation(name: str, f: Function, angles: tuple[int, ...], inputs: Inputs) -> Equation:

@@ -10,14 +10,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import (
-    Gaussian,
-    cast,
-    is_valid,
-    precision,
-    size_of,
-    valid_or_nan,
-)
+from .._gaussian import Gaussian, cast, is_valid, precision, size_of, valid_or_nan
 from .._gaussian.differentiable import Differentiable
 from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._gaussian.kalman import Belief, LinearMap
@@ -38,7 +31,7 @@ from .._precision import widening
 from .._pytree import record
 from .._statespace.equation import wrapped
 from ..rules import Rule
-from .equations import checked_angles, checked_function, checked_rule
+from .equations import checked_angles, checked_function, checked_rule, noise_size
 from .linearize import Nonlinear
 
 
@@ -90,7 +83,8 @@ def unscented_transform(
     [5.] [[48.]] [ 1.  3. -1.] [0.  0.5 0.5]
     """
     dtype = precision(g, noise_cov)
-    nonlinear, cov = _prepared(g, fn, ("noise_cov", noise_cov), dtype, rule, additive, angles)
+    cov = as_array("noise_cov", noise_cov, dtype)
+    nonlinear, cov = _prepared(g, fn, "noise_cov", cov, rule, additive, angles)
     if not is_traced(g.cov):
         require(np.isfinite(g.cov), "g has an infinite variance; sigma points need a finite one")
     return _transform(nonlinear, cast(g, dtype), cov)
@@ -121,7 +115,7 @@ def unscented_condition(
     [2.]
     """
     dtype = precision(g, R, z)
-    nonlinear, cov = _prepared(g, fn, ("R", R), dtype, rule, additive, angles)
+    nonlinear, cov = _prepared(g, fn, "R", as_array("R", R, dtype), rule, additive, angles)
     z, outputs = as_array("z", z, dtype), nonlinear.outputs
     if z.shape != (outputs,) and (z.ndim, outputs) != (0, 1):
         raise ValueError(f"{shape_error('z', z.shape, (outputs,))}. It must match the result of fn")
@@ -131,24 +125,16 @@ def unscented_condition(
 
 
 def _prepared(
-    g: Gaussian,
-    fn: Any,
-    noise: tuple[str, Numbers],
-    dtype: Any,
-    rule: Any,
-    additive: bool,
-    angles: Any,
+    g: Gaussian, fn: Any, cov_name: str, cov: Any, rule: Any, additive: bool, angles: Any
 ) -> tuple[Nonlinear, Any]:
-    cov = as_array(*noise, dtype)
-    function = checked_function(("fn", noise[0]), fn, cov, size_of("g", g), additive)
+    function = checked_function(("fn", cov_name), fn, cov, size_of("g", g), additive)
     angles = checked_angles("angles", angles, function.outputs)
     # Through an affine function, an angle is as far from the centre's as it seems.
     whole = function.whole()
     affine = running.is_affine(whole.program.jaxpr, len(whole.values))
     carried = tuple(range(len(g.mean))) if affine else ()
-    terms = function.outputs if additive else function.program.arguments[-1].size
     nonlinear = Nonlinear(whole, checked_rule(rule), bool(additive), angles, carried, ())
-    return nonlinear, full_covariance(cov, terms)
+    return nonlinear, full_covariance(cov, noise_size(function, additive))
 
 
 @running.jit
@@ -162,6 +148,7 @@ def _transform(nonlinear: Nonlinear, g: Gaussian, noise_cov: Array) -> Transform
     offsets, weights, origin_bonus = nonlinear.pairs
     offsets = np.concatenate([np.zeros((1, len(centre))), offsets, -offsets])
     weights = np.concatenate([[1 - weights.sum()], weights / 2, weights / 2])
+    is_origin = np.arange(len(weights)) == 0
     points = centre[None] + offsets.astype(root.dtype) @ root.T
     return Transformed(
         mean=valid_or_nan(wrapped(mean, nonlinear.angles), valid),
@@ -170,9 +157,7 @@ def _transform(nonlinear: Nonlinear, g: Gaussian, noise_cov: Array) -> Transform
         points=points,
         values=nonlinear.values(points, None),
         mean_weights=jnp.asarray(weights, root.dtype),
-        cov_weights=jnp.asarray(
-            weights + origin_bonus * (np.arange(len(weights)) == 0), root.dtype
-        ),
+        cov_weights=jnp.asarray(weights + origin_bonus * is_origin, root.dtype),
     )
 
 

@@ -8,19 +8,20 @@ function into something that can be kept. The `compiler` is an extra, and may be
 from .effort import Use, effort_for, for_batch, for_table, repays_a_length
 from .functions import Function, Program, evaluated, hoisted, interned, of_jaxpr, traced
 from .jaxprs import cost, depend_on, is_affine, opened, primitives
-from .kernels import Kernel, SpecialCase, call
 from .lengths import (
     finely_rounded,
+    in_blocks,
     in_chunks,
     padded,
     padded_length,
     rounded_length,
     shared_length,
     trimmed,
+    without_blocks,
 )
-from .plan import Effort, Job, Layout, Plan, Purpose, Setting, choose
+from .plan import Effort, Job, Kernel, Layout, Plan, Purpose, Setting, SpecialCase, call, choose
 from .pool import pooled_while
-from .programs import Cache, compiling, executable, jit, kept, with_effort, xla_options
+from .programs import Cache, compiling, executable, jit, with_effort, xla_options
 from .reading import key_of
 from .sketch import Sketch
 from .store import remembered, settings

@@ -1,14 +1,14 @@
 """How many series a device should take at a time, and how many chunks at once."""
 
 import math
-import os
 from typing import Any
 
 import jax
 
 from .._switches import choice
 from .functions import Program
-from .jaxprs import inner_jaxprs, opened
+from .jaxprs import inner_jaxprs
+from .store import cores
 
 # On a CPU a chunk only has to fill the vector units. It then stays in cache, and few series wait
 # for the slowest of an iterative fit. An accelerator needs enough series to occupy its threads.
@@ -62,7 +62,7 @@ def most_series(count: int, devices: Any, brief: bool = False) -> int:
 def default_size(program: Program, inputs: Any, most: int, devices: Any) -> int:
     """A power of two up to `most`, from the memory that one series with these inputs needs."""
     results, budget = jax.tree.leaves(program.results), _CPU_BYTES
-    need = _bytes(inputs) + _bytes(results) + _largest_step(opened(program.jaxpr)[0])
+    need = _bytes(inputs) + _bytes(results) + _largest_step(program.jaxpr)
     if is_accelerator(devices[0]):
         memory = _memory(devices[0])
         budget = int(memory * _MAX_SHARE_OF_MEMORY_PER_OPERATION) if memory else _ACCELERATOR_BYTES
@@ -84,8 +84,7 @@ def in_flight(devices: Any) -> int:
     """One chunk for each core of a CPU; for accelerators, one running and one on its way."""
     if is_accelerator(devices[0]):
         return 2
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) // len(devices), 1)
+    return max((cores() or 1) // len(devices), 1)
 
 
 def blocks_threads(text: str) -> bool:

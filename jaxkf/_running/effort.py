@@ -33,11 +33,8 @@ def effort_for(use: Use, steps: int, outputs: int, states: int, passes: int = 1)
 
 def for_batch(series: int, numbers: int) -> Effort:
     """The effort for a batch on a CPU, given the `numbers` in the arguments of each series."""
-    return Effort(
-        brief=choice(
-            "brief", series <= _MAX_BRIEF_SERIES and numbers <= _MAX_BRIEF_NUMBERS_PER_SERIES
-        )
-    )
+    is_small = series <= _MAX_BRIEF_SERIES and numbers <= _MAX_BRIEF_NUMBERS_PER_SERIES
+    return Effort(brief=choice("brief", is_small))
 
 
 def for_table(series: int, steps: int) -> tuple[int | None, Effort]:

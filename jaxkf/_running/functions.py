@@ -117,7 +117,7 @@ def traced(function: Callable[..., Any], *examples: Any, keep_indices: bool = Fa
 
 
 def of_jaxpr(jaxpr: jaxprs.Jaxpr, calls: dict[str, Reading]) -> Function:
-    """The same for a flat function that has been traced already, with stand-ins for some calls."""
+    """`traced` for a flat function that already has a jaxpr, with stand-ins for some calls."""
     arguments, results = ([_shape(x.aval) for x in xs] for xs in (jaxpr.invars, jaxpr.outvars))
     return _function(read(jaxpr, _unless_trivial, calls), tuple(arguments), results)
 
@@ -150,10 +150,8 @@ def hoisted(function: Callable[..., Any], *examples: Any) -> Function:
         return jaxprs.evaluate(jaxpr, [next(given) if x is None else x for x in concrete], leaves)
 
     shapes, learnable = tuple(map(described, values)), (True,) * len(values)
-    x64 = jax.enable_x64.value
-    return Function(
-        values, Program(_Key(object()), run, shapes, learnable, arguments, results, x64)
-    )
+    key, x64 = _Key(object()), jax.enable_x64.value
+    return Function(values, Program(key, run, shapes, learnable, arguments, results, x64))
 
 
 def _trace(function: Callable[..., Any], examples: Any) -> tuple[jaxprs.Jaxpr, Any, Any]:

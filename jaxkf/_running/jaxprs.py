@@ -4,8 +4,8 @@ This reads the documented fields of a jaxpr, and imports nothing from inside JAX
 """
 
 import math
-from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
+from itertools import compress
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
@@ -47,6 +47,11 @@ def is_literal(operand: Any) -> bool:
     return hasattr(operand, "val")
 
 
+def variables(operands: Sequence[Any]) -> list[Any]:
+    """The operands that are not literals."""
+    return [x for x in operands if not is_literal(x)]
+
+
 def opened(program: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
     """A jaxpr, and the values of its constants."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
@@ -60,11 +65,11 @@ def called(eqn: Eqn) -> str:
 def part_of(program: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any]) -> Jaxpr:
     """The operations that lead from some variables to others, as far as `reading` looks at them."""
     (jaxpr, consts), eqns = opened(program), []
-    needed = {x for x in outputs if not is_literal(x)}
+    needed = set(variables(outputs))
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or needed.difference(inputs).intersection(eqn.outvars):
             eqns.append(eqn)
-            needed.update(x for x in eqn.invars if not is_literal(x))
+            needed.update(variables(eqn.invars))
     used = {x: value for x, value in zip(jaxpr.constvars, consts, strict=True) if x in needed}
     given = [x for x in inputs if x in needed]
     return SimpleNamespace(
@@ -91,15 +96,21 @@ def apply(eqn: Eqn, *operands: Any) -> list[Any]:
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
-def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-    """The results of a jaxpr."""
+def evaluate(
+    jaxpr: Jaxpr,
+    consts: Sequence[Any],
+    arguments: Sequence[Any],
+    operation: Callable[[Eqn, list[Any]], list[Any]] = lambda eqn, xs: apply(eqn, *xs),
+    literal: Callable[[Any], Any] = lambda x: x.val,
+) -> list[Any]:
+    """The results of a jaxpr. An interpreter may give operations and literals another meaning."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *arguments], strict=True))
 
     def read(operands: Any) -> list[Any]:
-        return [x.val if is_literal(x) else values[x] for x in operands]
+        return [literal(x) if is_literal(x) else values[x] for x in operands]
 
     for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, apply(eqn, *read(eqn.invars)), strict=True))
+        values.update(zip(eqn.outvars, operation(eqn, read(eqn.invars)), strict=True))
     return read(jaxpr.outvars)
 
 
@@ -112,6 +123,20 @@ def scan_arity(eqn: Eqn) -> tuple[int, int]:
 
     carried = unstacked(eqn.outvars, inner.out_avals)
     return unstacked(eqn.invars, inner.in_avals) - carried, carried
+
+
+def flat_scan(
+    scan: Callable[..., Any], body: Callable[..., Any], arity: tuple[int, int], xs: Sequence[Any]
+) -> list[Any]:
+    """Run a function like `lax.scan` with the flat operands and results that it has in a jaxpr."""
+    fixed, carried = arity
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = body([*xs[:fixed], *carry, *row])
+        return results[:carried], results[carried:]
+
+    last, outputs = scan(step, list(xs[fixed : fixed + carried]), list(xs[fixed + carried :]))
+    return [*last, *outputs]
 
 
 def moved_operands(eqn: Eqn) -> slice:
@@ -143,56 +168,51 @@ def operations(jaxpr: Jaxpr) -> Iterator[Eqn]:
             yield from operations(inner)
 
 
-def primitives(jaxpr: Jaxpr) -> Counter[str]:
-    """How often a program uses each primitive."""
-    return Counter(eqn.primitive.name for eqn in operations(jaxpr))
+def primitives(jaxpr: Jaxpr) -> set[str]:
+    return {eqn.primitive.name for eqn in operations(jaxpr)}
 
 
-def reads(eqn: Eqn, variables: Container[Any]) -> bool:
+def reads(eqn: Eqn, chosen: Container[Any]) -> bool:
     """Whether an operation has one of some variables as an operand."""
-    return any(among(eqn.invars, variables))
+    return any(among(eqn.invars, chosen))
 
 
-def among(operands: Any, variables: Container[Any]) -> list[bool]:
+def among(operands: Any, chosen: Container[Any]) -> list[bool]:
     """For each operand, whether it is one of some variables."""
-    return [not is_literal(x) and x in variables for x in operands]
+    return [not is_literal(x) and x in chosen for x in operands]
 
 
-def depend_on(program: Jaxpr, chosen: Sequence[bool]) -> list[bool]:
-    """Which results of a program may depend on the chosen arguments."""
+def depend_on(
+    program: Jaxpr, chosen: Sequence[bool], rule: Callable[..., Any] = lambda eqn, given: None
+) -> list[bool]:
+    """Which results of a program may depend on the chosen arguments.
+
+    The `rule` is given each operation that reads such a value, and flags for its operands. It may
+    return flags for the results. If it does not, they all count.
+    """
     jaxpr, _ = opened(program)
-    dependent = {x for x, flag in zip(jaxpr.invars, chosen, strict=True) if flag}
+    dependent = set(compress(jaxpr.invars, chosen))
     for eqn in jaxpr.eqns:
         if any(given := among(eqn.invars, dependent)):
             is_call = eqn.primitive.name == "jit"
-            flags = depend_on(eqn.params["jaxpr"], given) if is_call else [True] * len(eqn.outvars)
-            dependent.update(x for x, flag in zip(eqn.outvars, flags, strict=True) if flag)
+            flags = depend_on(eqn.params["jaxpr"], given, rule) if is_call else rule(eqn, given)
+            dependent.update(eqn.outvars if flags is None else compress(eqn.outvars, flags))
     return among(jaxpr.outvars, dependent)
 
 
 def is_affine(program: Jaxpr, argument: int) -> bool:
     """Whether a program is surely affine in one of its arguments."""
-    jaxpr, _ = opened(program)
-    return _affine_results(jaxpr, [i == argument for i in range(len(jaxpr.invars))]) is not None
+    verdicts = []
 
-
-def _affine_results(jaxpr: Jaxpr, chosen: list[bool]) -> list[bool] | None:
-    """Which results depend on the chosen arguments; None unless all do so affinely."""
-    dependent = {x for x, flag in zip(jaxpr.invars, chosen, strict=True) if flag}
-    for eqn in jaxpr.eqns:
-        name, given = eqn.primitive.name, among(eqn.invars, dependent)
-        if not any(given):
-            continue
-        results: list[bool] | None = [True] * len(eqn.outvars)
-        if name == "jit":
-            results, affine = _affine_results(opened(eqn.params["jaxpr"])[0], given), True
-        elif name in ("mul", "dot_general"):
-            affine = not all(given)
+    def judge(eqn: Eqn, given: list[bool]) -> None:
+        name = eqn.primitive.name
+        if name in ("mul", "dot_general"):
+            verdicts.append(not all(given))
         elif name == "convert_element_type":
-            affine = jnp.issubdtype(eqn.params["new_dtype"], jnp.floating)
+            verdicts.append(jnp.issubdtype(eqn.params["new_dtype"], jnp.floating))
         else:
-            affine = sum(given[_LINEAR_ARITHMETIC.get(name, moved_operands(eqn))]) == sum(given)
-        if not affine or results is None:
-            return None
-        dependent.update(x for x, flag in zip(eqn.outvars, results, strict=True) if flag)
-    return among(jaxpr.outvars, dependent)
+            linear = _LINEAR_ARITHMETIC.get(name, moved_operands(eqn))
+            verdicts.append(sum(given[linear]) == sum(given))
+
+    depend_on(program, [i == argument for i in range(len(program.in_avals))], judge)
+    return all(verdicts)

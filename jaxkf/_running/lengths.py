@@ -38,7 +38,7 @@ def padded_length(n: int, *arguments: Any) -> int:
 
 
 def shared_length(n: int, *arguments: Any) -> int | None:
-    """The same for a call that is slow to compile, or None if it is not to be padded.
+    """`padded_length` for a call that is slow to compile, or None if it is not to be padded.
 
     It pads in a batch too, but to a finer grid, since there the padding is run many times over.
     """
@@ -80,6 +80,16 @@ def trimmed(tree: Any, stop: int, start: int = 0, axis: int = 0) -> Any:
         return jax.device_put(np.asarray(x)[rows], x.sharding if x.committed else None)
 
     return jax.tree.map(trim, tree)
+
+
+def in_blocks(tree: Any, rows: int) -> Any:
+    """Every leaf with its first axis split in two, so that each block has this many rows."""
+    return jax.tree.map(lambda x: x.reshape(len(x) // rows, rows, *x.shape[1:]), tree)
+
+
+def without_blocks(tree: Any) -> Any:
+    """Undo `in_blocks`."""
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), tree)
 
 
 def in_chunks(

@@ -7,8 +7,13 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
+import jax
+from jaxtyping import Array
+
 from .._linalg import DType
 from .._switches import choice, compiler
+from .tangents import jvp_of, nonzero
+from .tracing import automatically_sharded
 
 T = TypeVar("T")
 
@@ -48,9 +53,8 @@ class Job(NamedTuple):
         """The steps in which a root grows by about this share of its width."""
         if self.root_growth is None or not self.linear:
             return 1
-        ideal = (
-            round(root_share * self.states / self.root_growth) if self.root_growth else self.steps
-        )
+        growth = self.root_growth
+        ideal = round(root_share * self.states / growth) if growth else self.steps
         if not choice("delayed_qr", ideal > 1):
             return 1
         ideal = min(max(ideal, 2), self.steps)
@@ -80,10 +84,9 @@ class Setting(NamedTuple):
 
     @property
     def is_large(self) -> bool:
-        many = (
-            (self.series or 0) >= _LARGE_BATCH_SERIES and self.effort.tune and not self.effort.brief
-        )
-        return self.platform == "cpu" and many and not self.sharded
+        many = (self.series or 0) >= _LARGE_BATCH_SERIES
+        is_tuned = self.effort.tune and not self.effort.brief
+        return self.platform == "cpu" and many and is_tuned and not self.sharded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,12 +159,12 @@ class Plan:
             _current.reset(token)
 
 
-_current: contextvars.ContextVar[Plan | None] = contextvars.ContextVar("plan", default=None)
+_current = contextvars.ContextVar("plan", default=Plan())  # noqa: B039  (A plan is frozen.)
 
 
 def current_plan() -> Plan:
-    """That of the pass that is being traced."""
-    return _current.get() or Plan()
+    """The plan of the pass that is being traced."""
+    return _current.get()
 
 
 def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
@@ -169,3 +172,50 @@ def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
     if tuned := compiler():
         return tuned.choose(job, setting)
     return Plan(steps_per_qr=job.steps_per_qr()), Layout()
+
+
+class Kernel(Protocol):
+    """A hashable function of one series. Without the compiler, only `plain` and `jvp` are used."""
+
+    def plain(self, *args: Any) -> Any:
+        """The result, from ordinary operations that JAX can transform in any way."""
+
+    def jvp(self, args: Any, tangents: Any, /) -> tuple[Any, Any]:
+        """The result and its tangent. `tangents` is like `args`, with None for zero."""
+        return jvp_of(self.plain, args, tangents)
+
+    def choose(self, setting: Setting, /, *args: Any) -> tuple[Plan, Layout]:
+        """How to run, for arguments of these shapes."""
+
+    def planned(self, plan: Plan, /, *args: Any) -> Any:
+        """The same result as `plain` gives. It need not be differentiable."""
+        return plan.rewritten(self.plain)(*args)
+
+    def special_case(self, setting: Setting, /, *batched: Any) -> "SpecialCase | None":
+        """A case that saves much work, given for each leaf whether it differs by series."""
+        return None
+
+
+class SpecialCase(NamedTuple):
+    """A kernel that gives the same results for any batch of arguments that `applies` accepts."""
+
+    applies: Callable[..., Array]
+    kernel: Kernel
+    setting: Setting
+
+
+def call(kernel: Kernel, *args: Any) -> Any:
+    """Run a kernel on one series; or under `jax.vmap`, nested or not, on one batch."""
+    if tuned := compiler():
+        return tuned.call(kernel, *args)
+    return automatically_sharded(functools.partial(_plain, kernel))(*args)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _plain(kernel: Kernel, *args: Any) -> Any:
+    return kernel.plain(*args)
+
+
+@functools.partial(_plain.defjvp, symbolic_zeros=True)
+def _plain_jvp(kernel: Kernel, args: Any, tangents: Any) -> tuple[Any, Any]:
+    return kernel.jvp(args, nonzero(tangents))

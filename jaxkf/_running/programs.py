@@ -58,7 +58,8 @@ class Cache:
 # the programs that are finished.
 PROGRAMS = {"direct": Cache(64), "traced": Cache(64)}
 
-_effort: contextvars.ContextVar[Effort | None] = contextvars.ContextVar("effort", default=None)
+# The effort for the program that is being lowered. A user's own program gets the most.
+current_effort = contextvars.ContextVar("effort", default=Effort())  # noqa: B039  (It is a tuple.)
 
 
 def kept(key: Hashable, make: Callable[[], T], *, direct: bool = True) -> T:
@@ -67,7 +68,7 @@ def kept(key: Hashable, make: Callable[[], T], *, direct: bool = True) -> T:
 
 
 def executable(key: Hashable) -> Any:
-    """That for a key, from memory or from the disk; None if it has yet to be compiled."""
+    """The executable for a key, from memory or from the disk; None if it is yet to be compiled."""
     return PROGRAMS["direct"].get((key, store.settings()), lambda: store.load(key))
 
 
@@ -94,16 +95,11 @@ def compiling(key: Hashable, what: str) -> Iterator[Callable[[T], T]]:
 @contextlib.contextmanager
 def with_effort(effort: Effort) -> Iterator[None]:
     """Tell the kernels that are lowered in this block, or function, how much work awaits them."""
-    token = _effort.set(effort)
+    token = current_effort.set(effort)
     try:
         yield
     finally:
-        _effort.reset(token)
-
-
-def current_effort() -> Effort:
-    """That of the program that is being lowered. A user's own program gets the most."""
-    return _effort.get() or Effort()
+        current_effort.reset(token)
 
 
 def xla_options(effort: Effort, arguments: Any) -> dict[str, Any]:

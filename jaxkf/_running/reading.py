@@ -5,6 +5,7 @@ same constants. What is not looked into, such as a callback or a user's own deri
 equal to nothing else, so a function that holds one is compiled anew each time that it is traced.
 """
 
+import functools
 import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -117,9 +118,8 @@ def read(
         for place, i, is_number in extracted:
             known[place] = jax.lax.stop_gradient(values[i]) if is_number else values[i]
         for apply, own, operands, results in steps:
-            known.update(
-                zip(results, apply(values[own], [known[i] for i in operands]), strict=True)
-            )
+            found = apply(values[own], [known[i] for i in operands])
+            known.update(zip(results, found, strict=True))
         return [known[i] for i in outputs]
 
     return Reading((*key, outputs), constants, run)
@@ -157,7 +157,7 @@ def _closes_over_nothing(function: Any) -> bool:
     return of_jax or isinstance(function, type | jax.sharding.Mesh)
 
 
-def has_rule(eqn: Eqn) -> bool:
+def _has_rule(eqn: Eqn) -> bool:
     """Whether an operation is a call of a function with a derivative rule of its own."""
     return eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "call_hi_primitive"))
 
@@ -170,19 +170,19 @@ def _closed_over_by_rules(jaxpr: Jaxpr) -> set[Any]:
     found: set[Any] = set()
     for eqn in reversed(jaxpr.eqns):
         operands = list(eqn.invars) if found.intersection(eqn.outvars) else []
-        if has_rule(eqn):
+        if _has_rule(eqn):
             operands += eqn.invars[: eqn.params.get("num_consts", 0)]
         for inner in jaxprs.inner_jaxprs(eqn):
             inside = _closed_over_by_rules(inner)
             # The last operands of a call, a loop or a branch are the arguments of its body.
             pairs = zip(reversed(eqn.invars), reversed(inner.invars), strict=False)
             operands += [outer for outer, variable in pairs if variable in inside]
-        found.update(x for x in operands if not jaxprs.is_literal(x))
+        found.update(jaxprs.variables(operands))
     return found
 
 
 def _read_operation(eqn: Eqn, is_extracted: IsExtracted | None) -> Reading:
-    if has_rule(eqn):
+    if _has_rule(eqn):
         return _with_key(eqn, _key_of_rule(eqn))
     if is_any_series(eqn):
         return _with_key(eqn, "any_series")
@@ -204,10 +204,11 @@ def _key_of_rule(eqn: Eqn) -> Hashable:
         return object()
     function, rule = eqn.params["call_jaxpr"], eqn.params["jvp_jaxpr_fun"].debug_info
     # JAX's rules for relu and its kin are wrapped in a way that hides where they were written.
-    is_activation = _source_file(function).startswith(_ACTIVATIONS) and not any(
-        map(has_rule, jaxprs.operations(jaxprs.opened(function)[0]))
+    is_activation = (
+        _source_file(function).startswith(_ACTIVATIONS)
+        and jaxprs.opened(function)[0].debug_info.func_name in ("relu", "relu6")
+        and not any(map(_has_rule, jaxprs.operations(function)))
     )
-    is_activation &= jaxprs.opened(function)[0].debug_info.func_name in ("relu", "relu6")
     if is_activation or (rule.func_filename or "").startswith(_FIXED_RULES):
         return rule.func_src_info, read(function).key
     return object()
@@ -239,16 +240,10 @@ def _read_checkpoint(eqn: Eqn, is_extracted: IsExtracted | None) -> Reading | No
 def _read_scan(eqn: Eqn, is_extracted: IsExtracted | None) -> Reading:
     key, constants, body = read(eqn.params["jaxpr"], is_extracted)
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-    fixed, carried = jaxprs.scan_arity(eqn)
+    scan, arity = functools.partial(jax.lax.scan, **options), jaxprs.scan_arity(eqn)
 
     def run(values: Sequence[Any], xs: Sequence[Any]) -> list[Any]:
-        def step(carry: list[Any], row: list[Any]) -> tuple[Any, Any]:
-            results = body(values, [*xs[:fixed], *carry, *row])
-            return results[:carried], results[carried:]
-
-        first, rows = list(xs[fixed : fixed + carried]), list(xs[fixed + carried :])
-        last, outputs = jax.lax.scan(step, first, rows, **options)
-        return [*last, *outputs]
+        return jaxprs.flat_scan(scan, functools.partial(body, values), arity, xs)
 
     return Reading((key, *options.values()), constants, run)
 

@@ -76,7 +76,7 @@ def _path(key: Hashable) -> Path | None:
 
 
 def _folder() -> Path | None:
-    """That of the store, unless it is switched off or someone else could put code in it."""
+    """The store's folder, unless it is switched off or someone else could put code in it."""
     if (chosen := os.environ.get("JAXKF_CACHE", "")).lower() == "off":
         return None
     caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
@@ -105,10 +105,13 @@ def _machine() -> str:
     with suppress(OSError):
         details = Path("/proc/cpuinfo").read_text()
         processor = sorted(set(re.findall(r"(?m)^(?:flags|Features|model name).*", details)))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return digest(
-        (_SOURCE, versions, platform.python_version(), flags, processor, cores, jax.local_devices())
-    )
+    python = platform.python_version()
+    return digest((_SOURCE, versions, python, flags, processor, cores(), jax.local_devices()))
+
+
+def cores() -> int | None:
+    """How many of the CPU's cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 def _write(path: Path, thing: Any) -> None:

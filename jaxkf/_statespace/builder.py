@@ -82,7 +82,7 @@ class Outline:
 
 
 def _known_of(prior: Gaussian) -> Known | None:
-    """This includes which variances are infinite, which cannot be seen once they are arguments."""
+    """What is known of a prior, and which variances are infinite, since a trace hides that."""
     if is_traced(prior.cov):
         return prior._known
     states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
@@ -95,7 +95,7 @@ class Builder:
 
     leaves: running.Function
     outline: Outline = static()
-    inputs: Any = None  # Those of one series, if the function takes them.
+    inputs: Any = None  # The inputs of one series, if the function takes any.
 
     def __call__(self, params: Params) -> Model:
         return self.outline.filled(self.leaves(params, self.inputs))

@@ -13,7 +13,7 @@ from .system import System
 
 
 def with_previous_state(system: System) -> System:
-    """The copy starts at zero, has no noise, and is seen by no output."""
+    """Add a copy of the state, which starts at zero, has no noise and is seen by no output."""
     n, initial = system.states, system.initial
     initial = changed(
         initial,
@@ -48,7 +48,7 @@ def _widened(equation: Equation, copied: int) -> Equation:
 
 @record
 class _OnFirstHalf:
-    """The same for a `Linearizable` function, whose sigma points must not change."""
+    """A `Linearizable` function that ignores the copy, so that its sigma points do not change."""
 
     function: Any
     copied: int = static()

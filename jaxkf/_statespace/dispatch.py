@@ -36,10 +36,16 @@ from .passes import score, sensitivity, tasks
 from .passes.linearized import Linearized, along_the_filter
 from .passes.parallel import Parallel, block_length
 from .passes.sequential import Sequential
-from .shortcuts import finite_prior, lags, shared_covariances, well_conditioned
-from .shortcuts.delayed_qr import DelayedQR
-from .shortcuts.in_the_step import FromFormula, InTheStep
-from .shortcuts.settled_gains import WithSettledGains
+from .shortcuts import (
+    delayed_qr,
+    finite_prior,
+    in_the_step,
+    lags,
+    settled_gains,
+    shared_covariances,
+    well_conditioned,
+)
+from .shortcuts.in_the_step import FromFormula
 from .summary import Summary
 from .switching import tasks as switching_tasks
 from .system import System
@@ -66,7 +72,7 @@ class Method(NamedTuple):
         return self.form == "factored"
 
     def tasks(self, system: System) -> "InOrder | Laplace | WithoutEarlyOutliers":
-        """Those for this kind of system."""
+        """The likelihood, the filter and the other tasks, as they suit this kind of system."""
         if self.parallel:
             require(
                 system.is_linear_gaussian,
@@ -120,7 +126,7 @@ class InOrder:
 
 @dataclasses.dataclass(frozen=True)
 class InBlocks(InOrder):
-    """The same tasks, on passes that are parallel in time."""
+    """The tasks of `InOrder`, on passes that are parallel in time."""
 
     def likelihood(self, system: System, y: Array, purpose: Purpose = "likelihood") -> Summary:
         return self.run(purpose, self.module.likelihood, (), system, y)
@@ -133,9 +139,8 @@ class InBlocks(InOrder):
         steps, in_order = len(args[1]), InOrder(self.has_root).run
         if (length := block_length(steps)) == steps:
             return in_order(purpose, task, settings, *args)
-        return task(
-            Parallel(in_order, self.has_root, length, -(-steps // length)), *args, *settings
-        )
+        passes = Parallel(in_order, self.has_root, length, blocks=-(-steps // length))
+        return task(passes, *args, *settings)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,23 +189,23 @@ class _Task:
         """The function, given the form and the shortcuts that a plan asks for."""
         dtype, turn = system.initial.cov.dtype, max(plan.steps_per_qr, plan.steps_per_turn)
         form: Form[Any] = Covariance(dtype)
-        passes_class = Sequential
-        if self.has_root and plan.steps_per_qr > 1:
-            form, passes_class = (
-                Factored(dtype, system.states + turn * _root_growth(system)),
-                DelayedQR,
-            )
+        delays_qr = self.has_root and plan.steps_per_qr > 1
+        if delays_qr:
+            form = Factored(dtype, system.states + turn * _root_growth(system))
         elif self.has_root:
             form = Factored(dtype)
         if differentiable and isinstance(form, Factored):
-            form = Differentiable(
-                form, Covariance(dtype), self.purpose not in ("autodiff", "score")
-            )
+            is_gradient = self.purpose in ("autodiff", "score")
+            form = Differentiable(form, Covariance(dtype), not is_gradient)
+        loops: list[Callable[..., Any]] = []
         if "settled_gains" in plan.shortcuts:
-            passes_class = WithSettledGains
+            loops = [settled_gains.run_forward, settled_gains.run_backward]
         elif "in_the_step" in plan.shortcuts and isinstance(system.transition, FromFormula):
-            passes_class = InTheStep
-        passes = passes_class(form, turn, lags.smooth if "lags" in plan.shortcuts else None)
+            loops = [in_the_step.run_forward]
+        elif delays_qr:
+            both = delayed_qr.run_forward, delayed_qr.run_backward
+            loops = [functools.partial(run, turn) for run in both]
+        passes = Sequential(form, turn, lags.smooth if "lags" in plan.shortcuts else None, *loops)
 
         def on_passes(*args: Any) -> Any:
             with plan.followed(), jax.default_matmul_precision("highest"):

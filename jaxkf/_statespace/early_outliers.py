@@ -18,7 +18,7 @@ from .. import _linalg as la
 from .. import _running as running
 from .._pytree import changed
 from .._running import Purpose
-from .families import Family, StudentT, scale_mixture
+from .families import Family, StudentT, student
 from .passes.tasks import SmootherResult
 from .summary import Summary
 from .system import System
@@ -28,7 +28,7 @@ Steps = Float[Array, "T m"]
 Flags = Bool[Array, "T m"]
 
 _WIDE_PRIOR = 100.0  # A signal's prior variance, as a multiple of the noise's.
-_MEDIAN_SQUARE = 0.455  # That of a standard normal.
+_MEDIAN_SQUARE = 0.455  # The median of the square of a standard normal number.
 _MAX_ROUNDS, _EARLY_PER_STATE = 16, 2
 
 
@@ -50,7 +50,7 @@ class WithoutEarlyOutliers:
         return _with(densities, self.plain.likelihood(system, rest, purpose))
 
     def filter(self, system: System, y: Steps, purpose: Purpose = "filter") -> Any:
-        """It takes nothing from later data, and so has to believe them."""
+        """The filter takes nothing from later data, so it has to believe the first observations."""
         return self.plain.filter(system, y, purpose)
 
     def smooth(self, system: System, y: Steps, Z: la.Sparse | None = None) -> SmootherResult:
@@ -116,7 +116,7 @@ def set_aside(smooth: Smoother, system: System, y: Steps, outliers: Flags) -> tu
         (v, s), R = _residuals(smooth, system, y, outliers), _scales(system, y)
         known = early & jnp.isfinite(s)
         v, s, R = (jnp.where(known, x, 1.0) for x in (v, s, R))
-        matched = scale_mixture.match(v, s, R, cast(StudentT, system.family).dof, known & (R > 0))
+        matched = student.match(v, s, R, cast(StudentT, system.family).dof, known & (R > 0))
         value = norm.logpdf(v, scale=jnp.sqrt(s + R / matched.weight)) + matched.log_correction
         return jnp.where(known, value, 0.0), matched.weight
 

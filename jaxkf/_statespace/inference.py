@@ -78,10 +78,8 @@ def filter(model: Model, y: Numbers, *, form: str = "factored", parallel: bool =
     model, y = checked(model, y)
     problem = problem_of(model, y)
     # The state stays put after the last row, so that the pass ends with the last filtered state.
-    problem = problem._replace(
-        system=changed(problem.system, transition_count=np.int32(len(y) - 1))
-    )
-    found = trimmed(_filter(Method.of(form, parallel), problem), len(y))
+    system = changed(problem.system, transition_count=np.int32(len(y) - 1))
+    found = trimmed(_filter(Method.of(form, parallel), problem._replace(system=system)), len(y))
     return changed(found, expected=as_unknown(found.expected, is_blind))
 
 
@@ -141,12 +139,14 @@ def problem_of(
     A direct call is padded further, to share a program with nearby lengths. The state then makes
     only `transition_count` transitions; by default, one after each row of y.
     """
+    is_padded = is_direct = running.is_direct(model, y)
     size = running.padded_length(len(y), model, y)
-    if rows is not None:  # A forecast mostly comes with a fit, whose program it must not hold back.
-        size = (shared := running.shared_length(rows, model, y)) or rows
+    if rows is not None:  # A forecast mostly comes with a fit, so it pads in a batch as that does.
+        shared = running.shared_length(rows, model, y)
+        size, is_padded = shared or rows, is_direct or bool(shared)
     padded = padded_to(model, size)
     system, valid = in_the_step.system_with(formula, padded) if formula else system_of(padded)
-    if (is_direct := running.is_direct(model, y)) or (rows is not None and shared):
+    if is_padded:
         count = len(y) if transition_count is None else transition_count
         system = changed(system, transition_count=np.int32(count))
         # A series that starts at once spares its program the wait for a first observation.
@@ -192,7 +192,12 @@ def _filter(method: Method, problem: Problem) -> Filtered:
     predicted, outputs, filtered = found.beliefs
     estimates, valid = estimates_of(problem, summary, filtered, found.weights, found.probabilities)
     is_real = (jnp.arange(len(y), dtype=jnp.int32) <= system.transition_count)[:, None]
-    expected = _shown(of_the_family(system, outputs, first=0), valid)
+    if not (system.family.is_gaussian or isinstance(system.family, Density) or system.switching):
+        # Noise such as Student's has more variance than R.
+        R = system.observation.full_cov()
+        R = R[None] if R.ndim == 2 else R[: len(outputs.cov)]
+        outputs = outputs._replace(cov=outputs.cov + jax.vmap(system.family.extra_covariance)(R))
+    expected = _shown(outputs, valid)
     standardized = found.standardized
     if isinstance(system.family, Density):  # So far those are the signal's moments.
         expected = Predictive(system.family.spread(y.shape), expected).moments()
@@ -214,7 +219,6 @@ def _filter(method: Method, problem: Problem) -> Filtered:
 
 @running.jit(static_argnums=0, effort=effort_of("again"))
 def smoothed(method: Method, problem: Problem) -> Estimates:
-    """`smooth` for a problem."""
     system = problem.system
     summary, marginals, *others = method.tasks(system).smooth(system, problem.y)
     if _may_go_negative(method, system):
@@ -249,22 +253,14 @@ def _parts(spans: tuple[tuple[int, int], ...], problem: Problem) -> list[Moments
 def _last(system: System, last: Any, valid: Array) -> Any:
     if system.switching is None:
         return from_parts(last, valid)
-    regimes = tuple(from_parts(parts, valid) for parts in last[0])
-    return mixture_of(regimes, last[1], system.state_angles)
+    each, log_probabilities = last
+    regimes = tuple(from_parts(parts, valid) for parts in each)
+    return mixture_of(regimes, log_probabilities, system.state_angles)
 
 
 def _may_go_negative(method: Method, system: System) -> bool:
     """Whether rounding alone can leave a variance below zero."""
     return not method.has_root and system.observation.may_be_noise_free and not system.switching
-
-
-def of_the_family(system: System, outputs: Marginals, first: ArrayLike) -> Marginals:
-    """The outputs' moments from some step on, with the whole variance of the family's noise."""
-    if system.family.is_gaussian or isinstance(system.family, Density) or system.switching:
-        return outputs
-    R = system.observation.full_cov()
-    R = R[None] if R.ndim == 2 else jax.lax.dynamic_slice_in_dim(R, first, len(outputs.cov))
-    return outputs._replace(cov=outputs.cov + jax.vmap(system.family.extra_covariance)(R))
 
 
 def _shown(marginals: Marginals, valid: ArrayLike) -> Moments:

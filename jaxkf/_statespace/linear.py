@@ -22,7 +22,7 @@ from .._inputs import (
 from .._pytree import changed, record, set_fields
 from .equation import Equation
 from .evidence import noise_pattern
-from .families import Density, Family, family_of
+from .families import Density, Family
 from .model import KnownStructure, Model, checked_dof, checked_prior, may_be_singular
 from .rounding import as_noise
 
@@ -136,10 +136,6 @@ class LinearModel(Model):
     def _outputs(self) -> int:
         return _count_outputs(self.observation, len(self.prior.mean))
 
-    @property
-    def _family(self) -> Family:
-        return family_of(self.observation_dof, self.family)
-
     @la.full_precision
     def _equations(self) -> tuple[Equation, Equation]:
         patterns = self._structure.patterns
@@ -215,11 +211,8 @@ def _driven(offset: Array | None, control: Array, inputs: Array) -> Array:
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
     offset = xp.zeros(control.shape[-2], inputs.dtype) if offset is None else offset
     control = control[None] if control.ndim == 2 else control
-    steps = min(
-        len(x)
-        for x, varies in ((inputs, True), (control, len(control) != 1), (offset, offset.ndim == 2))
-        if varies
-    )
+    steps = len(inputs) if len(control) == 1 else min(len(inputs), len(control))
+    steps = min(steps, len(offset)) if offset.ndim == 2 else steps
     pushes = xp.sum(control[:steps] * inputs[:steps, None, :], axis=-1)
     return pushes + xp.atleast_2d(offset)[:steps]
 

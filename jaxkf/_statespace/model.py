@@ -23,7 +23,7 @@ from .._inputs import (
 )
 from .._linalg import DType, Pattern
 from .._pytree import changed, field_names
-from .equation import Equation, Formula
+from .equation import Equation
 from .families import Family, family_of
 
 # Each part has one entry a step if it has this rank. Inputs always have.
@@ -109,12 +109,7 @@ class Model(abc.ABC):
 
     @property
     def _family(self) -> Family:
-        return family_of(self.observation_dof)
-
-    @property
-    def _formula(self) -> Formula | None:
-        """What gave this very object its traced F and Q for each step, if that is known."""
-        return None
+        return family_of(self.observation_dof, getattr(self, "family", None))
 
     @property
     def _structure(self) -> KnownStructure:

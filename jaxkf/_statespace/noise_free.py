@@ -29,7 +29,7 @@ def cleared_filter(system: System, found: FilterResult) -> FilterResult:
 
 
 def cleared_smoother(system: System, found: Marginals) -> Marginals:
-    """The same for the smoother's."""
+    """The smoother's results, cleared in the same way as the filter's."""
     return _cleared(found, _typical_variances(system, found.cov))
 
 

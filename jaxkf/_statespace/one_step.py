@@ -47,17 +47,15 @@ def for_update(
 def _at_step(
     model: Model, names: list[str], step: Any, parts: dict[str, Any], others: Any
 ) -> tuple[Model, ArrayLike]:
-    """A `ready` model with one entry in each named part that varies; and if it covers `step`."""
+    """A `ready` model with only this step's entry in the named parts, and whether it has one."""
     for name in parts.keys() - set(names):
         raise ValueError(f"{name} is no part of this half of a step; it has {', '.join(names)}")
     model, in_range = ready(model, others, parts), True
     if varying := {k: x for k, x in per_step(model).items() if k in names and k not in parts}:
         cure = f"pass step, the index of this step, or this step's {' and '.join(varying)}"
         require(step is not None, f"the model varies with time; {cure}")
-        step, steps = (
-            step if is_traced(step) else jax.device_get(step),
-            min(map(len, jax.tree.leaves(varying))),
-        )
+        step = step if is_traced(step) else jax.device_get(step)
+        steps = min(map(len, jax.tree.leaves(varying)))
         whole = jnp.ndim(step) == 0 and jnp.issubdtype(jnp.result_type(step), jnp.integer)
         require(whole, f"step must be a whole number; got {step!r}")
         in_range = (step >= 0) & (step < steps)
@@ -94,7 +92,7 @@ def _as_part(model: Model, name: str, given: Any) -> Any:
 
 
 def moved(form: Form[Any], equation: Equation, belief: kalman.Belief) -> kalman.Belief:
-    """The belief after the transition of `for_predict`."""
+    """The belief after the transition of a system from `for_predict`."""
     prepared = equation.prepared()
     return kalman.predict(form, belief, prepared.linearized(form, belief, _row(prepared)))
 
@@ -107,7 +105,7 @@ def conditioned(
     belief: kalman.Belief,
     y: Array,
 ) -> tuple[kalman.Belief, Array, Array]:
-    """That after the observation of `for_update`, its log density, and whether y is legal."""
+    """The belief given the y from `for_update`, the log density of y, and whether y is legal."""
     prepared, legal = equation.prepared(), ~jnp.any(jnp.isinf(y))
     observation = prepared.linearized(form, belief, now := _row(prepared))
     R = prepared.coefficients_at(now).cov.dense(y.dtype)

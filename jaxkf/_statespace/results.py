@@ -17,7 +17,7 @@ from .._pytree import changed, record, transient
 from .._status import Status, first_status
 from .families import Density, Family
 from .families.predictive import Predictive
-from .families.scale_mixture import as_gaussians
+from .families.student import as_gaussians
 
 
 @record

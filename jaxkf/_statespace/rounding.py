@@ -70,9 +70,7 @@ def _semidefinite_part(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
 
     def eliminate(state: Any, _: None) -> tuple[Any, None]:
         kept, rest = state
-        here = np.arange(len(rest), dtype=np.int32) == jax.lax.argmax(
-            la.diagonal(rest), 0, np.int32
-        )
+        here = la.is_largest(la.diagonal(rest))
         column, pivot = jnp.where(here[:, None], rest, 0.0).sum(axis=0), jnp.max(la.diagonal(rest))
         usable = (pivot > 0) & jnp.all(abs(column) <= 2 * pivot)
         part = la.weighted_outer(column, la.inverse_where(usable, pivot))

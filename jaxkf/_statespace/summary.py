@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._gaussian import valid_or_nan
 from .._gaussian.likelihood import Totals
-from .._linalg import DType
 from .._status import Status, first_status
 
 
@@ -28,12 +25,6 @@ class Summary(NamedTuple):
     unidentified: Bool[Array, ""]  # Whether something that was asked for is still diffuse.
     imprecise: Bool[Array, ""]  # Whether rounding has spoiled the estimate of the diffuse part.
     fault: Status | None = None  # Why a family's approximation does not hold, if it was checked.
-
-    @staticmethod
-    def blank(dtype: DType) -> "Summary":
-        """Zeros, for a loop to start from."""
-        zero, no = jnp.zeros((), dtype), jnp.zeros((), bool)
-        return Summary(zero, Totals.zero(dtype), no, no)
 
 
 def judged(
@@ -63,21 +54,10 @@ class Terms(NamedTuple):
     """A log-likelihood, with what a fit needs to know of it."""
 
     log_likelihood: Array
-    mean_square: Array  # That of the standardized innovations.
+    mean_square: Array  # The mean of the squared standardized innovations.
     ordinary: Array  # How many innovations there are, and how many diffuse outputs: see `Totals`.
     diffuse: Array
     status: Status
-
-    @staticmethod
-    def of(summary: Summary, y: Array, valid: ArrayLike) -> "Terms":
-        totals = jax.lax.stop_gradient(summary.totals)
-        return Terms(
-            log_likelihood=valid_or_nan(summary.log_likelihood, valid),
-            mean_square=totals.squares / totals.ordinary,
-            ordinary=totals.ordinary,
-            diffuse=totals.diffuse,
-            status=judged(summary, y, valid)[0],
-        )
 
 
 def at_best_scale(log_likelihood: Array, mean_square: Array, count: Array, scale: Array) -> Array:

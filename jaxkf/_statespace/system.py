@@ -310,14 +310,13 @@ def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
     if (switching := system.switching) is not None:
         others = tuple(extended(x, y, steps)[0] for x in switching.others)
         system = changed(system, switching=changed(switching, others=others))
+    count = np.int32(len(y)) if system.transition_count is None else system.transition_count
     system = changed(
         system,
         transition=longer(system.transition),
         observation=longer(system.observation),
         family=longer(system.family),
-        transition_count=np.int32(len(y))
-        if system.transition_count is None
-        else system.transition_count,
+        transition_count=count,
         may_have_gaps=True,
     )
     return system, running.padded(y, steps)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
 from .. import _running as running
+from .._gaussian import valid_or_nan
 from .._gaussian.diffuse import is_diffuse
 from .._pytree import changed
 from .._switches import choice
@@ -19,7 +20,7 @@ from .diffuse.hold import with_hold
 from .dispatch import Method
 from .model import Model, padded_to
 from .shortcuts import collapsed, gains_in_advance
-from .summary import Terms
+from .summary import Terms, judged
 from .system import System, checked, system_of
 
 _STEPS_TO_AVERAGE_NOISE_OVER = 5
@@ -41,17 +42,17 @@ def terms_for_series(
     have the `same_diffuse_gains` as the example, and those are accurate, they are found only once.
     """
     y = jnp.roll(y, -jnp.argmin(jnp.all(jnp.isnan(y), axis=1)), axis=0)
-    system, in_advance = jax.lax.stop_gradient(padded_system(example, y, None)[0]), None
+    system, _, _ = padded_system(example, y, None)
+    system, gains, unidentified = jax.lax.stop_gradient(system), None, None
     if same_diffuse_gains and system.initial.diffuse_states and choice("gains_in_advance", True):
-        in_advance = gains_in_advance.find(system, y)
+        gains, unidentified = gains_in_advance.find(system, y)
 
     def terms(model: Model) -> Terms:
         system, rows, valid = padded_system(model, y, None)
         system = changed(system, may_start_late=False)
-        if in_advance is None:
-            return _terms("fit", Method.of(form), system, rows, valid)
-        system = in_advance.applied_to(system)
-        return _terms("fit", Method.of(form), system, rows, valid, in_advance.unidentified)
+        if gains is not None:
+            system = gains_in_advance.applied_to(system, gains)
+        return _terms("fit", Method.of(form), system, rows, valid, unidentified)
 
     return terms
 
@@ -68,20 +69,17 @@ def terms_of_known_start(
     if system.initial.is_finite or not system.is_linear_gaussian:
         return None
     system, transition = with_hold(system, y), system.transition
-    F, Q = (
-        x if x.ndim == 2 else x[0] for x in (jnp.asarray(transition.matrix), transition.full_cov())
-    )
+    parts = jnp.asarray(transition.matrix), transition.full_cov()
+    F, Q = (x if x.ndim == 2 else x[0] for x in parts)
     variances = noise = la.diagonal(Q)
     for _ in range(_STEPS_TO_AVERAGE_NOISE_OVER - 1):
         variances = noise + jnp.sum(F * F * variances[None, :], axis=1)
-    sd = jnp.where(
-        is_diffuse(system.initial.basis), jnp.sqrt(variances / _STEPS_TO_AVERAGE_NOISE_OVER), 0.0
-    )
+    is_flat = is_diffuse(system.initial.basis)
+    sd = jnp.where(is_flat, jnp.sqrt(variances / _STEPS_TO_AVERAGE_NOISE_OVER), 0.0)
+    initial = made_finite(system.initial, jnp.diag(sd))
     system = changed(
         system,
-        initial=changed(
-            made_finite(system.initial, jnp.diag(sd)), mean=np.zeros(len(sd), sd.dtype)
-        ),
+        initial=changed(initial, mean=np.zeros(len(sd), sd.dtype)),
         transition=changed(transition, offset=None),
         observation=changed(system.observation, offset=None),
     )
@@ -112,4 +110,7 @@ def _terms(
     summary = run(system, y)
     if unidentified is not None:
         summary = summary._replace(unidentified=unidentified)
-    return Terms.of(summary, y, valid)
+    totals = jax.lax.stop_gradient(summary.totals)
+    value = valid_or_nan(summary.log_likelihood, valid)
+    mean_square = totals.squares / totals.ordinary
+    return Terms(value, mean_square, totals.ordinary, totals.diffuse, judged(summary, y, valid)[0])

@@ -83,7 +83,7 @@ def _rotate(root: np.ndarray, i: int, size: int, dtype: Any) -> tuple[np.ndarray
 
 
 def _length(a: Any, b: Any) -> Entry:
-    """That of (a, b) in float32, without a bias.
+    """The length of (a, b) in float32, without a bias.
 
     The root of a number just above a square rounds down more often than up. Over a million steps
     that would add up to some per cent.

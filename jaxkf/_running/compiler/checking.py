@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..plan import Effort, Layout, Plan, Setting
+from ..plan import Effort, Kernel, Layout, Plan, Setting
 from ..store import remembered
 from ..tracing import any_series
 from ..tuned import over_time
@@ -25,7 +25,7 @@ _SQUARES = [3 / 5 * 2**2 + 8 / 13 * 0.2**2, 5 / 7 * 3.5**2]
 
 
 @dataclasses.dataclass(frozen=True)
-class _LocalLevel:
+class _LocalLevel(Kernel):
     """A `Kernel` that filters a local level. It has a loop, a branch and a sum to rewrite."""
 
     def plain(self, y: Array) -> tuple[Array, Array]:
@@ -40,19 +40,12 @@ class _LocalLevel:
             (mean, _), squares = lax.scan(step, first, y)
         return jnp.sum(squares), mean
 
-    def planned(self, plan: Plan, y: Array) -> tuple[Array, Array]:
-        return plan.rewritten(self.plain)(y)
-
     def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
         return call(self, *args), (jnp.sum(tangents[0]), tangents[0][0])
 
     def choose(self, setting: Setting, y: Any) -> tuple[Plan, Layout]:
-        return Plan(rewrite=Splitting()), Layout(
-            series_last=True, max_unrolled_sum=4, store_above=0
-        )
-
-    def special_case(self, setting: Setting, *batched: Any) -> None:
-        return None
+        layout = Layout(series_last=True, max_unrolled_sum=4, store_above=0)
+        return Plan(rewrite=Splitting()), layout
 
 
 def check() -> None:

@@ -24,7 +24,7 @@ register_lowering(_straight_through, lambda context, value, surrogate: [value])
 
 
 def computed_once(x: Array) -> Array:
-    """The same values. On a CPU, XLA stores them, and does not compute them for each reader."""
+    """x itself. On a CPU, XLA stores it, and does not compute it again for each reader."""
     return _store.bind(x)
 
 

@@ -154,9 +154,8 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         small_mean = job.mean_columns == 1 or job.states * job.mean_columns <= MAX_UNSTRUCTURED
         all_split = job.linear and small_mean and _unrolled_outputs(job) == job.outputs
         steps = steps if choice("unrolled_steps", all_split and layout.series_last) else 1
-        return Plan(
-            steps_per_turn=steps, rewrite=dataclasses.replace(splitting, unroll=steps)
-        ), layout
+        unrolled = dataclasses.replace(splitting, unroll=steps)
+        return Plan(steps_per_turn=steps, rewrite=unrolled), layout
     if job.purpose == "smooth":  # Its work grows with the square of the root's width.
         return Plan(_taken(lags=choice("lags", True)), job.steps_per_qr(2.0)), layout
     return Plan(steps_per_qr=job.steps_per_qr(4.0)), layout

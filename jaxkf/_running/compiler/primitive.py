@@ -19,9 +19,8 @@ from jaxtyping import Array
 
 from ..._switches import Forced, choice, forced, forcing, give_up_compiler
 from ..jaxprs import opened
-from ..kernels import Kernel
 from ..lengths import in_chunks
-from ..plan import Layout, Plan, Setting
+from ..plan import Kernel, Layout, Plan, Setting
 from ..programs import current_effort, jit
 from . import internals
 from .vectorize import vectorized
@@ -126,7 +125,7 @@ def _lower(context: Any, *leaves: Any, call: _Call, platform: str) -> Any:
                 platform=_platform(platform),
                 sharded=_devices(context.module_context.axis_context) > 1,
                 exported=context.module_context.lowering_parameters.for_export,
-                effort=current_effort(),
+                effort=current_effort.get(),
             )
             run = functools.partial(_run_as_one_batch, call, setting)
             return internals.lower_fun(run)(bare, *leaves)
@@ -137,7 +136,7 @@ def _lower(context: Any, *leaves: Any, call: _Call, platform: str) -> Any:
 
 
 def _devices(axes: Any) -> int:
-    """Those that XLA may spread a program over, which `shard_map` has not shared out."""
+    """How many devices XLA may spread a program over, beside those that `shard_map` has taken."""
     if hasattr(axes, "manual_axes"):
         return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
     return getattr(axes, "num_devices", 1)

@@ -20,7 +20,7 @@ from jax import lax
 
 from ... import _linalg as la
 from ..._switches import give_up_compiler
-from ..jaxprs import Eqn, Jaxpr, apply, called, evaluate, is_literal, opened, operations, scan_arity
+from ..jaxprs import Eqn, Jaxpr, apply, called, evaluate, flat_scan, opened, operations, scan_arity
 from ..tracing import is_any_series
 from ..tuned import AS_WRITTEN, OVER_TIME
 from . import algebra
@@ -66,11 +66,10 @@ class Splitting:
     def _results(self, program: Jaxpr, arguments: list[Any]) -> list[Any]:
         if not opened(program)[0].effects:  # They would be lost, since no result needs them.
             inputs = {Node(): x for x in arguments}
+            given = list(map(Value, program.in_avals, inputs))
             try:
                 with np.errstate(all="ignore"):
-                    found = _Interpreter(self).program(
-                        program, list(map(Value, program.in_avals, inputs))
-                    )
+                    found = _Interpreter(self).program(program, given)
                 return list(map(jnp.asarray, traced([x.whole for x in found], inputs)))
             except Exception as error:
                 give_up_compiler(error)  # The pass has been traced, so the fault is not the user's.
@@ -105,15 +104,8 @@ class _Interpreter:
 
     def program(self, program: Jaxpr, args: Sequence[Value]) -> list[Value]:
         jaxpr, consts = opened(program)
-        values = {x: Value.of(x.aval, y) for x, y in zip(jaxpr.constvars, consts, strict=True)}
-        values.update(zip(jaxpr.invars, args, strict=True))
-
-        def read(names: Any) -> list[Value]:
-            return [Value.of(x.aval, x.val) if is_literal(x) else values[x] for x in names]
-
-        for eqn in jaxpr.eqns:
-            values.update(zip(eqn.outvars, self.operation(eqn, read(eqn.invars)), strict=True))
-        return read(jaxpr.outvars)
+        consts = [Value.of(x.aval, y) for x, y in zip(jaxpr.constvars, consts, strict=True)]
+        return evaluate(jaxpr, consts, args, self.operation, lambda x: Value.of(x.aval, x.val))
 
     def operation(self, eqn: Eqn, args: list[Value]) -> list[Value]:
         name, scopes = eqn.primitive.name, str(eqn.source_info.name_stack)
@@ -203,9 +195,8 @@ class _Interpreter:
         changed = True
         while changed:
             inputs = [x.received(itertools.repeat(())) for x in (*consts, *carry, *rows)]
-            results = inner.program(
-                body, list(map(Passage.unpacked, consts + carry + rows, inputs))
-            )
+            given = list(map(Passage.unpacked, consts + carry + rows, inputs))
+            results = inner.program(body, given)
             steps = zip(carry, args[span], results, strict=False)
             changed = any([x.widen(*ends) for x, *ends in steps])
         outputs = list(map(Passage.of, results[carried:]))
@@ -214,33 +205,28 @@ class _Interpreter:
             return [x for a, b in zip(passages, values, strict=True) for x in a.packed(b, **how)]
 
         operands = packed(consts, args[:fixed]), packed(carry, args[span])
-        ends = np.cumsum(list(map(len, operands)))
+        arity = len(operands[0]), len(operands[1])
         placeholders, targets = list(itertools.chain(*inputs)), packed(carry + outputs, results)
-        scan: Any = functools.partial(lax.scan, reverse=eqn.params["reverse"])
-        if is_over_time and self.settings.checkpoint and not eqn.params["reverse"]:
-            scan = _checkpointed_scan
-        else:
-            scan.keywords["unroll"] = self.settings.unroll if is_over_time else eqn.params["unroll"]
+        length, reverse = eqn.params["length"], eqn.params["reverse"]
+        unroll = self.settings.unroll if is_over_time else eqn.params["unroll"]
+        scan: Any = functools.partial(lax.scan, length=length, reverse=reverse, unroll=unroll)
+        if is_over_time and self.settings.checkpoint and not reverse:
+            scan = functools.partial(_checkpointed_scan, length=length)
 
-        def run(*xs: Any) -> list[Any]:
-            def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-                given = zip(placeholders, [*xs[: ends[0]], *carry, *row], strict=True)
-                ys = traced(targets, dict(given))
-                return ys[: len(carry)], ys[len(carry) :]
+        def step(xs: list[Any]) -> list[Any]:
+            return traced(targets, dict(zip(placeholders, xs, strict=True)))
 
-            first, stacks = list(xs[ends[0] : ends[1]]), list(xs[ends[1] :])
-            return operator.add(*scan(step, first, stacks, length=eqn.params["length"]))
-
-        node = Node(run, *itertools.chain(*operands, packed(rows, args[rest], stacked=True)))
+        all_operands = itertools.chain(*operands, packed(rows, args[rest], stacked=True))
+        node = Node(lambda *xs: flat_scan(scan, step, arity, xs), *all_operands)
         sources = ((operator.itemgetter(i), node) for i in itertools.count())
         last = [x.unpacked(x.received(sources)) for x in carry]
         pairs = zip(outputs, eqn.outvars[carried:], strict=True)
         stacked = [x.unpacked(x.received(sources), name.aval) for x, name in pairs]
         # The loop was too long to write out, and so is whatever is done to all that it gave.
         stacked = [dataclasses.replace(x, stays_whole=self.in_step) for x in stacked]
-        return [
-            x if self.in_step else dataclasses.replace(x, stays_whole=False) for x in last
-        ] + stacked
+        if not self.in_step:
+            last = [dataclasses.replace(x, stays_whole=False) for x in last]
+        return last + stacked
 
 
 def _values(eqn: Eqn, found: list[Any] | None) -> list[Value] | None:
@@ -253,16 +239,12 @@ def _values(eqn: Eqn, found: list[Any] | None) -> list[Value] | None:
 def _whole(eqn: Eqn, args: list[Value], stays_whole: bool = False) -> list[Value]:
     """The results of an operation as it was traced."""
     node = Node(functools.partial(apply, eqn), *(x.whole for x in args))
-    return [
-        Value(
-            x.aval, Node(operator.itemgetter(i), node), stays_whole=stays_whole and x.aval.size > 1
-        )
-        for i, x in enumerate(eqn.outvars)
-    ]
+    results = [(x.aval, Node(operator.itemgetter(i), node)) for i, x in enumerate(eqn.outvars)]
+    return [Value(aval, x, stays_whole=stays_whole and aval.size > 1) for aval, x in results]
 
 
 def _has_loop_over_time(eqn: Eqn) -> bool:
-    inner = operations(opened(eqn.params["jaxpr"])[0])
+    inner = operations(eqn.params["jaxpr"])
     return any(OVER_TIME in str(x.source_info.name_stack) for x in itertools.chain([eqn], inner))
 
 

@@ -9,7 +9,6 @@ again for each of its readers would cost more.
 import dataclasses
 import functools
 import math
-import operator
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,7 +19,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..jaxprs import Eqn, Jaxpr, among, apply, evaluate, is_literal, opened, scan_arity
+from ..jaxprs import (
+    Eqn,
+    Jaxpr,
+    apply,
+    depend_on,
+    evaluate,
+    flat_scan,
+    opened,
+    scan_arity,
+    variables,
+)
 from ..plan import Layout
 from ..tracing import any_series, is_any_series
 from .entrywise import ELEMENTWISE
@@ -67,29 +76,22 @@ _COSTLY = frozenset(["div", "sqrt", "rsqrt", "log", "exp", "sin", "cos", "atan2"
 _VIEWS = frozenset(["slice", "squeeze", "reshape", "transpose", "rev", "dynamic_slice", "split"])
 
 
-def _batched_results(program: Any, flags: Sequence[bool]) -> list[bool]:
-    """Which results of a program differ by series, if these arguments do."""
-    jaxpr, _ = opened(program)
-    batched = {name for name, flag in zip(jaxpr.invars, flags, strict=True) if flag}
-    for eqn in jaxpr.eqns:
-        name, given = eqn.primitive.name, among(eqn.invars, batched)
-        if not any(given) or is_any_series(eqn):
-            continue
-        results = [True] * len(eqn.outvars)
-        if name in _CALLS:
-            results = _batched_results(eqn.params[_CALLS[name]], given)
-        elif name == "scan":
-            results = _batched_by_scan(eqn, given)[1]
-        elif name == "cond" and not given[0]:
-            results = _batched_by_cond(eqn, given)
-        batched.update(x for x, flag in zip(eqn.outvars, results, strict=True) if flag)
-    return among(jaxpr.outvars, batched)
+def _batched_by(eqn: Eqn, given: list[bool]) -> list[bool] | None:
+    """Which results of an operation differ by series if these operands do; None if all do."""
+    name = eqn.primitive.name
+    if is_any_series(eqn):
+        return [False]
+    if name in _CALLS:
+        return depend_on(eqn.params[_CALLS[name]], given, _batched_by)
+    if name == "scan":
+        return _batched_by_scan(eqn, given)[1]
+    return _batched_by_cond(eqn, given) if name == "cond" and not given[0] else None
 
 
 def _batched_by_scan(eqn: Eqn, flags: list[bool]) -> tuple[list[bool], list[bool]]:
     fixed, carried = scan_arity(eqn)
     while True:
-        results = _batched_results(eqn.params["jaxpr"], flags)
+        results = depend_on(eqn.params["jaxpr"], flags, _batched_by)
         carry = list(map(max, flags[fixed : fixed + carried], results))
         if carry == flags[fixed : fixed + carried]:
             return flags, carry + results[carried:]
@@ -97,7 +99,7 @@ def _batched_by_scan(eqn: Eqn, flags: list[bool]) -> tuple[list[bool], list[bool
 
 
 def _batched_by_cond(eqn: Eqn, flags: list[bool]) -> list[bool]:
-    each = [_batched_results(branch, flags[1:]) for branch in eqn.params["branches"]]
+    each = [depend_on(branch, flags[1:], _batched_by) for branch in eqn.params["branches"]]
     return [any(column) for column in zip(*each, strict=True)]
 
 
@@ -112,23 +114,16 @@ class _Run:
         self, program: Jaxpr, args: Sequence[_Value], consts: Sequence[Any] | None = None
     ) -> list[_Value]:
         jaxpr, consts = opened(program) if consts is None else (program, consts)
-        values = dict(zip(jaxpr.constvars, map(_Value, consts), strict=True))
-        values.update(zip(jaxpr.invars, args, strict=True))
-        readers = _readers(jaxpr)
+        readers, most = _readers(jaxpr), self.layout.store_above or 0
 
-        def read(names: Any) -> list[_Value]:
-            return [
-                values[x] if _is_name(x) else _Value(np.asarray(x.val, x.aval.dtype)) for x in names
-            ]
+        def operation(eqn: Eqn, operands: list[_Value]) -> list[_Value]:
+            results = zip(eqn.outvars, self.operation(eqn, operands), strict=True)
+            return [self.stored(v) if (readers[x] - 1) * v.cost > most else v for x, v in results]
 
-        for eqn in jaxpr.eqns:
-            results = self.operation(eqn, read(eqn.invars))
-            for name, value in zip(eqn.outvars, results, strict=True):
-                repeated = (readers[name] - 1) * value.cost
-                values[name] = (
-                    self.stored(value) if repeated > (self.layout.store_above or 0) else value
-                )
-        return read(jaxpr.outvars)
+        def literal(x: Any) -> _Value:
+            return _Value(np.asarray(x.val, x.aval.dtype))
+
+        return evaluate(jaxpr, list(map(_Value, consts)), args, operation, literal)
 
     def stored(self, value: _Value) -> _Value:
         """The same value, which from now on is computed once."""
@@ -137,10 +132,8 @@ class _Run:
         if jnp.issubdtype(value.x.dtype, jnp.floating):
             value.x, value.cost = computed_once(value.x), 0
         elif value.x.dtype == bool and value.cost > 2:
-            value.x, value.cost = (
-                lax.gt(computed_once(value.x.astype(np.float32)), np.float32(0)),
-                1,
-            )
+            as_float = computed_once(value.x.astype(np.float32))
+            value.x, value.cost = lax.gt(as_float, np.float32(0)), 1
         return value
 
     def whole(self, value: _Value, batched: bool = True) -> Any:
@@ -276,24 +269,23 @@ class _Run:
         return _Value(lax.squeeze(value.x, [axis]), batched, value.cost)
 
     def scan(self, eqn: Eqn, args: list[_Value]) -> list[_Value]:
-        params, (fixed, carried) = eqn.params, scan_arity(eqn)
+        body, arity = eqn.params["jaxpr"], scan_arity(eqn)
         given, results = _batched_by_scan(eqn, [value.batched for value in args])
+        outputs = list(zip(body.out_avals, results, strict=True))[arity[1] :]
+        shapes = [jax.ShapeDtypeStruct(x.shape + (self.size,) * b, x.dtype) for x, b in outputs]
+        scan: Callable[..., Any] = lax.scan
+        if most := self.layout.max_packed_rows:
+            scan = functools.partial(packed_scan, ys=shapes, batched=results, most=most)
+        elif most := self.layout.max_stacked_bytes:
+            scan = functools.partial(scan_in_blocks, ys=shapes, most_bytes=most)
+        options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
 
         def loop(run: _Run, *xs: Any) -> list[Any]:
-            def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-                values = map(_Value, [*xs[:fixed], *carry, *row], given)
-                ys = list(map(run.whole, run.program(params["jaxpr"], list(values)), results))
-                return ys[:carried], ys[carried:]
+            def step(xs: list[Any]) -> list[Any]:
+                found = run.program(body, list(map(_Value, xs, given)))
+                return list(map(run.whole, found, results))
 
-            options = {name: params[name] for name in ("length", "reverse", "unroll")}
-            carry, rows = list(xs[fixed : fixed + carried]), list(xs[fixed + carried :])
-            pairs = list(zip(params["jaxpr"].out_avals, results, strict=True))[carried:]
-            ys = [jax.ShapeDtypeStruct(x.shape + (self.size,) * b, x.dtype) for x, b in pairs]
-            if most := self.layout.max_packed_rows:
-                return operator.add(*packed_scan(step, carry, rows, ys, results, most, **options))
-            if most := self.layout.max_stacked_bytes:
-                return operator.add(*scan_in_blocks(step, carry, rows, ys, most, **options))
-            return operator.add(*lax.scan(step, carry, rows, **options))
+            return flat_scan(functools.partial(scan, **options), step, arity, xs)
 
         xs = list(map(self.whole, args, given))
         if not self.layout.max_inlined:
@@ -321,17 +313,11 @@ class _Run:
 
 def _readers(jaxpr: Any) -> dict[Any, float]:
     """How often each entry of each value is read, on average."""
-    readers: dict[Any, float] = defaultdict(
-        float, dict.fromkeys(filter(_is_name, jaxpr.outvars), 1.0)
-    )
+    readers = defaultdict(float, dict.fromkeys(variables(jaxpr.outvars), 1.0))
     for eqn in reversed(jaxpr.eqns):
-        for name in set(filter(_is_name, eqn.invars)):
+        for name in set(variables(eqn.invars)):
             share = 1.0
             if eqn.primitive.name in _VIEWS and name is eqn.invars[0]:
                 share = sum(readers[x] * x.aval.size for x in eqn.outvars) / max(name.aval.size, 1)
             readers[name] += share
     return readers
-
-
-def _is_name(x: Any) -> bool:
-    return not is_literal(x)

@@ -58,9 +58,8 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
     for _ in range(0 if sees_every_state else min(len(F) - 1, _MAX_STEPS_FOLLOWED)):
         effect = jnp.where(effect > 0, effect, effect @ F)
 
-    noise = _least_variances(observation, observed) + (effect * effect) @ _least_variances(
-        transition
-    )
+    noise = _least_variances(observation, observed)
+    noise += (effect * effect) @ _least_variances(transition)
     effect = effect @ abs(jax.lax.stop_gradient(system.initial.basis))
     effect = jnp.where(jnp.any(observed, axis=0)[:, None], effect, 0.0)
     information = la.inverse_where(noise > 0, noise) @ (effect * effect)
@@ -71,13 +70,13 @@ def _typical_information(system: System, y: Array) -> Float[Array, " k"]:
 
 
 def _sizes(equation: Equation) -> Array:
-    """Those of a matrix's entries; as constants if all are known, which leaves less to compile."""
+    """The sizes of a matrix's entries; as constants if all are known, which is less to compile."""
     known = la.known_entries(equation.matrix_pattern)
     return abs(equation.matrix if np.isnan(known).any() else jnp.asarray(known, equation.cov.dtype))
 
 
 def _least_variances(equation: Equation, counted: Array | None = None) -> Array:
-    """Those of an equation's noise, at whichever of the `counted` steps each is least."""
+    """The variances of an equation's noise, each at the `counted` step where it is least."""
     cov = equation.cov
     if cov.ndim < 2:
         return jnp.broadcast_to(cov, equation.shape[:1])

@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
+from ..._running import in_blocks, without_blocks
 from ..system import System
 from .estimate import Estimate, from_factor, integrated, rounding_floor
 
 
 class Beliefs(NamedTuple):
-    """Three distributions for each step. Those that were not asked for are None."""
+    """Three `Marginals` for each step. Those that were not asked for are None."""
 
-    predicted: Any = None  # The `Marginals` of the state, given the earlier steps.
-    expected: Any = None  # Those of the outputs, given the earlier steps.
-    filtered: Any = None  # Those of the state, given this step too.
+    predicted: Any = None  # The state, given the earlier steps.
+    expected: Any = None  # The outputs, given the earlier steps.
+    filtered: Any = None  # The state, given this step too.
 
 
 class Recursive(NamedTuple):
@@ -70,9 +71,8 @@ def from_the_past(
     empty = _Factor(jnp.zeros((size + 1, size), errors.dtype), jnp.zeros(size, errors.dtype))
     if blocks == 1:
         return run_block(empty, (errors, beliefs))
-    rows = jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), (errors, beliefs))
-    results = jax.vmap(run_block)(jax.lax.scan(add_block, empty, rows[0])[1], rows)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
+    rows = in_blocks((errors, beliefs), len(errors) // blocks)
+    return without_blocks(jax.vmap(run_block)(jax.lax.scan(add_block, empty, rows[0])[1], rows))
 
 
 def _with_row(triangle: Array, row: Array, floor: Array) -> tuple[Array, Array]:

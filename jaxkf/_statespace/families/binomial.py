@@ -57,7 +57,7 @@ class Binomial(Density):
         return self.trials
 
     def with_more(self, y: Array, events: ArrayLike) -> tuple[Self, Array]:
-        """They come with one more trial, so that half an event is half a failure too."""
+        """The events come with one more trial, so that half an event is half a failure too."""
         more = jnp.where(jnp.asarray(events) > 0, jnp.ones_like(y), 0.0)
         return changed(self, trials=self.trials + more), y + events
 

@@ -69,11 +69,11 @@ class CustomFamily(Density):
         return Derivatives(slope, -curvature)
 
     def expected_information(self, y: Array, signal: Array) -> Array:
-        """It is not known, so the observed one serves."""
+        """Fisher's information is not known, so the observed information serves."""
         return self.derivatives(y, signal).information
 
     def given(self, y: Array) -> Observed:
-        """Its range is not known, so only a value that was seen can stand in for a missing one."""
+        """The range of y is not known, so only a value that was seen can replace a missing one."""
         data = Density.given(self, y)
         any_seen, largest = jnp.any(data.seen), jnp.max(jnp.where(data.seen, y, -np.inf))
         # Without one the density may be NaN, which must not reach what it closes over.
@@ -82,7 +82,7 @@ class CustomFamily(Density):
         return data._replace(family=family, y=y)
 
     def start(self, y: Array, seen: Array) -> Array:
-        """One for all the steps: of the rungs that suit them about as well as any, the least."""
+        """One signal for all steps: the least rung that suits them about as well as any."""
         heights = jnp.where(seen[None], self._on_the_ladder(y), 0.0)
         heights = jnp.sum(heights, axis=1, keepdims=True) if y.ndim else heights
         heights = jnp.where(jnp.isfinite(heights), heights, -np.inf)

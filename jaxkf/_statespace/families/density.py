@@ -34,12 +34,12 @@ _HARMLESS = 0.5
 _DRAWS_FOR_QUANTILES = 4096
 
 # These are even steps in a standard normal signal, and their shares.
-_Z = np.linspace(-7.0, 7.0, 141)
-_SHARES = np.exp(-(_Z**2) / 2) / np.sum(np.exp(-(_Z**2) / 2))
+NORMAL_NODES = np.linspace(-7.0, 7.0, 141)
+_SHARES = np.exp(-(NORMAL_NODES**2) / 2) / np.sum(np.exp(-(NORMAL_NODES**2) / 2))
 
 # The covariance of two functions is a power series in their signals' correlation (Mehler, 1866).
 _POWERS = np.arange(1, 13)
-_HERMITE = np.polynomial.hermite_e.hermevander(_Z, _POWERS[-1])[:, 1:]
+_HERMITE = np.polynomial.hermite_e.hermevander(NORMAL_NODES, _POWERS[-1])[:, 1:]
 _PROJECTIONS = _HERMITE.T * _SHARES / np.sqrt([[math.factorial(k)] for k in _POWERS])
 
 
@@ -87,7 +87,7 @@ class Density(Family, abc.ABC):
     """
 
     is_log_concave: ClassVar[bool] = True
-    """Whether that is known. If not, it is checked on the data."""
+    """Whether the density is known to be log-concave. If not, it is checked on the data."""
 
     safe_step: ClassVar[float] = 1.5
     """A step of Newton's that moves no signal further than this is sure to go uphill.
@@ -103,7 +103,7 @@ class Density(Family, abc.ABC):
 
     @abc.abstractmethod
     def log_constant(self, y: Array) -> Array:
-        """The other terms."""
+        """The terms of the log density that do not depend on the signal."""
 
     @abc.abstractmethod
     def derivatives(self, y: Array, signal: Array) -> Derivatives: ...
@@ -114,7 +114,7 @@ class Density(Family, abc.ABC):
 
     @abc.abstractmethod
     def mean_and_variance(self, signal: Array) -> tuple[Array, Array]:
-        """Those of y, given the signal."""
+        """The mean and the variance of y, given the signal."""
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
@@ -123,7 +123,7 @@ class Density(Family, abc.ABC):
     # A family overrides these where it differs from a count with no upper limit.
 
     def can_produce(self, y: Any) -> Any:
-        """Written with operators alone, so that a concrete y stays in NumPy."""
+        """Whether y is in range. It uses operators alone, so that a concrete y stays in NumPy."""
         return (y >= 0) & (y % 1 == 0)
 
     def check_size(self) -> None:
@@ -145,18 +145,18 @@ class Density(Family, abc.ABC):
         return self, y + events if self.is_discrete else y
 
     def noise_constraint(self, variance: Positive) -> Constraint:
-        """That of `noise_name`, given that of a variance that would add as much to the signal."""
+        """The constraint on the noise parameter, given one on a variance that adds as much."""
         return variance
 
     def expected_information(self, y: Array, signal: Array) -> Array:
-        """Fisher's. The observed information is linear in y, so this is its value at the mean."""
+        """Fisher's information. The observed one is linear in y, so this is it at y's mean."""
         return self.derivatives(self.mean_and_variance(signal)[0], signal).information
 
     @la.full_precision
     def predicted(self, signal: Moments) -> Moments:
         """The moments of one step's outputs, given those of their signals, by quadrature."""
         dtype, sd = signal.mean.dtype, signal.std
-        nodes = signal.mean[None] + jnp.outer(_Z.astype(dtype), sd)
+        nodes = signal.mean[None] + jnp.outer(NORMAL_NODES.astype(dtype), sd)
         means, variances = jax.vmap(self.mean_and_variance)(nodes)
         mean = _SHARES.astype(dtype) @ means
         variance = _SHARES.astype(dtype) @ (variances + (means - mean[None]) ** 2)
@@ -174,9 +174,8 @@ class Density(Family, abc.ABC):
     def draws(self, signal: Moments) -> Float[Array, "draws m"]:
         """Values of one step's outputs, from their predictive distribution."""
         first, second = jax.random.split(jax.random.key(0))
-        normal = jax.random.normal(
-            first, (_DRAWS_FOR_QUANTILES // 2, len(signal.mean)), signal.mean.dtype
-        )
+        shape = _DRAWS_FOR_QUANTILES // 2, len(signal.mean)
+        normal = jax.random.normal(first, shape, signal.mean.dtype)
         shifts = jnp.concatenate([normal, -normal]) @ la.cholesky(signal.cov).T
         return self.draw_outputs(second, signal.mean[None] + shifts)
 
@@ -271,10 +270,9 @@ class Density(Family, abc.ABC):
         rows |= {k: np.ones(()) for k in self.arrays().keys() - sizes}  # These have no say.
         for step, output in np.argwhere(changed(self, **rows).is_impossible(y))[:1]:
             empty = f", and only 0 where its {self.size_name} is 0" if self.size_name else ""
-            require(
-                False,
+            raise ValueError(
                 f"y holds {y[step, output]:g} in row {step}, but this family produces "
-                f"{self.values}{empty}; write NaN for a missing value, or choose another family",
+                f"{self.values}{empty}; write NaN for a missing value, or choose another family"
             )
 
     def draw_outputs(self, key: PRNGKeyArray, signal: Array) -> Array:

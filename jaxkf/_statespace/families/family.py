@@ -38,7 +38,7 @@ class Family:
     """If so, a linear model's results are exact, and the shortcuts and the closed form apply."""
 
     columns_per_output: ClassVar[int] = 0
-    """Those that an update adds to a root, if the family `is_gaussian`."""
+    """The columns that each output's update adds to a root, if the family `is_gaussian`."""
 
     def for_model(self, outputs: int, dtype: la.DType) -> Self:
         """The family in a model's precision, once its parameters' shapes have been checked."""

@@ -27,7 +27,7 @@ class LogLink(Density):
 
     @abc.abstractmethod
     def excess(self) -> ArrayLike:
-        """That b."""
+        """The b in the variance."""
 
     def log_mean(self, signal: Array) -> Array:
         return signal + jnp.log(getattr(self, self.size_name)) if self.size_name else signal

@@ -118,14 +118,15 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
         curvature = jnp.maximum(information, 0) + precision
         return (slope - precision * shift) * la.inverse_where(curvature > 0, curvature), curvature
 
+    def highest(shifts: Array) -> Array:
+        return jnp.sum(jnp.where(la.is_largest(jax.vmap(height)(shifts)), shifts, 0.0))
+
     def improved(shift: Array, _: None) -> tuple[Array, None]:
         tried = shift + newton(shift)[0] * _MULTIPLES.astype(dtype)
-        return jax.lax.stop_gradient(_highest(jax.vmap(height)(tried), tried)), None
+        return jax.lax.stop_gradient(highest(tried)), None
 
     both = jax.lax.stop_gradient(jnp.stack([jnp.zeros_like(mean), likelihood.start - mean]))
-    mode = jax.lax.scan(
-        improved, _highest(jax.vmap(height)(both), both), length=_STEPS_TO_THE_MODE
-    )[0]
+    mode, _ = jax.lax.scan(improved, highest(both), length=_STEPS_TO_THE_MODE)
     step, curvature = jax.lax.stop_gradient(newton(mode))
     # Under a flat prior the posterior may have no peak, as for a count of zero. Newton's steps then
     # stay long while the curvature vanishes, so a peak must be near in both senses.
@@ -162,15 +163,11 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     last_step = (own_slope - precision * at_mode) * narrow_variance
     narrow_evidence = height(at_mode) + last_step / narrow_variance * last_step / 2
     narrow_evidence += jnp.log(2 * math.pi * narrow_variance) / 2
-    shift, slope, information, log_evidence = (
-        jnp.where(is_narrow, *pair)
-        for pair in (
-            (at_mode + last_step, shift),
-            (own_slope - own_information * last_step, slope),
-            (own_information, information),
-            (narrow_evidence, log_evidence),
-        )
-    )
+    narrow_shift, narrow_slope = at_mode + last_step, own_slope - own_information * last_step
+    shift = jnp.where(is_narrow, narrow_shift, shift)
+    slope = jnp.where(is_narrow, narrow_slope, slope)
+    information = jnp.where(is_narrow, own_information, information)
+    log_evidence = jnp.where(is_narrow, narrow_evidence, log_evidence)
     information = floored(information, slope, typical=1 / posterior_variance)
 
     informs = exists & (information > tiny)
@@ -195,8 +192,3 @@ def floored(information: Array, slope: Array, typical: Array) -> Array:
     eps = float(np.finfo(information.dtype).eps)
     least = eps**0.5 * jnp.minimum(slope * slope, typical)
     return jnp.maximum(information, jax.lax.stop_gradient(least))
-
-
-def _highest(heights: Array, places: Array) -> Array:
-    first = np.arange(len(places), dtype=np.int32) == jax.lax.argmax(heights, 0, np.int32)
-    return jnp.sum(jnp.where(first, places, 0.0))

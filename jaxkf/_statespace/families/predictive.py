@@ -1,7 +1,7 @@
 """The distribution of an observation whose signal is Gaussian, and its quantiles."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ..._gaussian.moments import Moments
 from ..._pytree import changed, record
 from .density import Density
 
-# These describe the integral for one probability.
+# The integral for one probability has this many nodes, which reach this far.
 _NODES, _REACH_IN_SD = 96, 60.0
 
 
@@ -30,7 +30,7 @@ class Predictive:
     signal: Moments
 
     def moments(self) -> Moments:
-        """Those of the observations."""
+        """The mean and the covariance of the observations."""
 
         def of_step(family: Density, signal: Moments) -> Moments:
             unknown, empty = jnp.isinf(la.diagonal(signal.cov)), jnp.zeros_like(signal.mean, bool)
@@ -48,7 +48,7 @@ class Predictive:
         return _quantile(self, share)
 
     def trimmed(self, steps: int) -> "Predictive":
-        """Those of the first steps alone."""
+        """The distribution of the first `steps` alone."""
         family = self.family.mapped(lambda x: running.trimmed(x, steps))
         return Predictive(family, running.trimmed(self.signal, steps))
 
@@ -106,11 +106,6 @@ def share_up_to(family: Density, y: Array, mean: Array, sd: Array) -> Array:
     return jnp.sum(shares * ndtr((centre - mean + offsets) / jnp.maximum(sd, width / 1e4)))
 
 
-class _Bracket(NamedTuple):
-    low: Array  # The probability up to this value is too small.
-    high: Array
-
-
 def _one_quantile(family: Density, mean: Array, sd: Array, share: Array) -> Array:
     constants = jax.lax.stop_gradient((family, mean, sd, share))
     found = _bisected(*constants)
@@ -128,16 +123,17 @@ def _bisected(family: Density, mean: Array, sd: Array, share: Array) -> Array:
     high = jnp.minimum(centre + jnp.sqrt(variance / tail), family.most())
     low, high = (-1.0, jnp.ceil(high)) if family.is_discrete else (limits.tiny, high)
 
-    def unfinished(now: _Bracket) -> Array:
-        least = jnp.maximum(limits.eps**0.5 / 100 * now.high, float(family.is_discrete))
-        return now.high - now.low > least
+    def unfinished(bracket: tuple[Array, Array]) -> Array:
+        low, high = bracket
+        least = jnp.maximum(limits.eps**0.5 / 100 * high, float(family.is_discrete))
+        return high - low > least
 
-    def halved(now: _Bracket) -> _Bracket:
-        shift = 2.0 * family.is_discrete
-        middle = jnp.sqrt(now.low + shift) * jnp.sqrt(now.high + shift) - shift
+    def halved(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        (low, high), shift = bracket, 2.0 * family.is_discrete
+        middle = jnp.sqrt(low + shift) * jnp.sqrt(high + shift) - shift
         if family.is_discrete:
-            middle = jnp.clip(jnp.round(middle), now.low + 1, now.high - 1)
+            middle = jnp.clip(jnp.round(middle), low + 1, high - 1)
         enough = share_up_to(family, middle, mean, sd) >= share
-        return _Bracket(jnp.where(enough, now.low, middle), jnp.where(enough, middle, now.high))
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
-    return jax.lax.while_loop(unfinished, halved, _Bracket(jnp.full_like(high, low), high)).high
+    return jax.lax.while_loop(unfinished, halved, (jnp.full_like(high, low), high))[1]

@@ -5,10 +5,8 @@ Around any signal, each log density is to second order that of a Gaussian observ
 at the mode their model is the approximation (Durbin and Koopman, 2012, chapter 10). Every pass here
 is that of a linear Gaussian model, so a flat start is exact. With fixed weights it is a GLM's fit.
 
-    stand_ins   their system, and one pass of the smoother over it
-    search      the steps towards the mode
-    implicit    derivatives of the mode and of the likelihood
-    means       stand-ins for the posterior's mean, in place of its mode
+    stand_ins   their system, about the mode or the mean, and one pass of the smoother over it
+    mode        the steps towards the mode, and the derivatives of the mode and of the likelihood
     refilter    the check on the filter, which goes by another approximation
 """
 
@@ -24,10 +22,9 @@ from ... import _linalg as la
 from ..._running import Purpose
 from ..summary import Summary
 from ..system import System
-from .implicit import likelihood, mode_of
-from .means import about_the_mean, averaged
+from .mode import likelihood, mode_of
 from .refilter import checked_filter
-from .stand_ins import Mode, Steps, about_the_mode
+from .stand_ins import Mode, Steps, about_the_mean, about_the_mode, averaged
 
 # A signal that runs away to infinity ends with a variance far above this.
 _BOUNDLESS_VARIANCE = {np.dtype(np.float32): 1e2, np.dtype(np.float64): 1e6}
@@ -35,7 +32,7 @@ _BOUNDLESS_VARIANCE = {np.dtype(np.float32): 1e2, np.dtype(np.float64): 1e6}
 
 @dataclasses.dataclass(frozen=True)
 class Laplace:
-    """The tasks for such a model, made from those that filter any other: the `gaussian` ones."""
+    """The tasks for such a model. They are made from the `gaussian` tasks of the stand-ins."""
 
     gaussian: Any
 
@@ -66,7 +63,7 @@ class Laplace:
         return _summary(mode, summary), ahead._replace(cov=cov)
 
     def stand_in(self, system: System, y: Steps) -> tuple[System, Steps, Array]:
-        """The Gaussian system and observations whose states are like the true ones, and if so."""
+        """The Gaussian system and observations that stand in for these, and whether they hold."""
         mode, stand_ins = self._about_the_mean(system, y, for_outputs=False)
         return *stand_ins, jnp.isfinite(mode.summary.log_likelihood)
 

@@ -16,15 +16,17 @@ from ... import _linalg as la
 from ... import _running as running
 from ..._status import Status
 from ..diffuse.recursive import Beliefs
+from ..families.density import NORMAL_NODES
 from ..passes.tasks import FilterResult
 from ..summary import Summary
 from ..system import System
-from .implicit import mode_of
-from .means import Place, about_the_mean, filtered_signals, with_bounded_rates
+from .mode import mode_of
 from .stand_ins import (
     GaussianLikelihood,
     Mode,
+    Place,
     Steps,
+    about_the_mean,
     derivatives_at,
     loadings,
     log_ratio,
@@ -78,7 +80,7 @@ def checked_filter(
 
     found = jax.lax.cond(running.any_series(astray), afresh, lambda: found)
     if data.family.is_discrete:
-        found = found._replace(beliefs=with_bounded_rates(system, y, found.beliefs))
+        found = found._replace(beliefs=_with_bounded_rates(system, y, found.beliefs))
     value = jnp.where(astray | halves_matter, mode.summary.log_likelihood, summary.log_likelihood)
     own = summary._replace(imprecise=summary.imprecise | mode.summary.imprecise, fault=fault)
     return _select(astray, mode.summary, own)._replace(log_likelihood=value), found
@@ -97,16 +99,12 @@ def _ends_apart(mode: Mode, system: System, y: Steps, found: FilterResult) -> Ar
     """Whether the last signals that were seen are half a standard deviation from their mode."""
     seen = observed_by(system, y).seen
     last = len(y) - 1 - jnp.argmax(jnp.any(seen, axis=1)[::-1])
-    signal, variance = filtered_signals(found.beliefs, loadings(system, y))
+    signal, variance = _filtered_signals(found.beliefs, loadings(system, y))
     return jnp.any((seen & ((signal - mode.signal) ** 2 > variance / 4))[last])
 
 
 def _afresh(
-    gaussian: GaussianLikelihood,
-    run_filter: Filter,
-    system: System,
-    y: Steps,
-    matched: FilterResult,
+    gaussian: GaussianLikelihood, run: Filter, system: System, y: Steps, matched: FilterResult
 ) -> FilterResult:
     """The `matched` results, with those of every step replaced whose past has a mode.
 
@@ -122,7 +120,7 @@ def _afresh(
         is_past = (rows <= step)[:, None]
         mode = mode_of(gaussian, system, jnp.where(is_past, y, jnp.nan))
         place = Place(jnp.where(is_past, mode.signal, signal), mode.leverage)
-        own = run_filter(*about_the_mean(place, system, y))[1]
+        own = run(*about_the_mean(place, system, y))[1]
         predicted, expected, filtered = own.beliefs
         expected = expected._replace(cov=H @ predicted.cov @ H.mT)  # This has no stand-in's noise.
 
@@ -137,7 +135,7 @@ def _afresh(
         shares += jnp.where((rows == last_seen) & jnp.isfinite(rest), rest, 0.0)
 
         # Stand-ins go stale as the signals move, so each search gets an equal share of the moves.
-        new = filtered_signals(beliefs, H)[0]
+        new = _filtered_signals(beliefs, H)[0]
         moves = jnp.fmin(abs(new - expected.mean), 1)
         moved = jnp.cumsum(jnp.sum(moves, axis=1, where=data.seen & ~is_past))
         is_early = (moved * remaining.astype(y.dtype) < moved[-1]) | (remaining == 1)
@@ -145,7 +143,7 @@ def _afresh(
         found = so_far._replace(beliefs=beliefs, log_likelihoods=shares, last=own.last)
         return (found, signal + jnp.clip(new - signal, -1, 1), step), None
 
-    first = matched, filtered_signals(matched.beliefs, H)[0], rows[0]
+    first = matched, _filtered_signals(matched.beliefs, H)[0], rows[0]
     return jax.lax.scan(search, first, rows[:searches][::-1])[0][0]
 
 
@@ -156,3 +154,66 @@ def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
         return jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b)
 
     return jax.tree.map(select, chosen, otherwise)
+
+
+def _with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
+    """A filter's beliefs, whose expected signals give the right rate after an extreme count.
+
+    A wide Gaussian has a tail that the last zero rules out. That is cut off again, and the signal
+    that gives the rate the same two moments takes its place until the next observation.
+    """
+    data, H, expected = observed_by(system, y), loadings(system, y), beliefs.expected
+    mean, variance = _filtered_signals(beliefs, H)
+    is_wide = data.seen & data.family.is_extreme(data.y) & (variance > 1)
+    if expected.unknown is not None:
+        is_wide &= ~expected.unknown
+    mean, variance = jnp.where(is_wide, mean, 0.0), jnp.where(is_wide, variance, 1.0)
+
+    def changes() -> tuple[Steps, Steps]:
+        # Successes are the mirror image of failures.
+        family, zeros = data.family, jnp.zeros_like(y)
+        side = jnp.where(data.y == 0, 1.0, zeros - 1)
+        centre, nodes = side * mean, NORMAL_NODES.astype(y.dtype)[:, None, None]
+        furthest = family.peak(zeros + 0.5) + 15 - centre  # Rates beyond this could overflow.
+        offsets = jnp.minimum(nodes * jnp.sqrt(variance)[None], furthest[None])
+        kernels = jax.vmap(lambda x: family.log_kernel(zeros, centre + x))(offsets)
+        # The filter has counted the slope at the centre already.
+        counted = family.derivatives(zeros, centre).slope[None] * offsets
+        shares = jax.nn.softmax(kernels - counted - nodes**2 / 2, axis=0)
+        rates = jax.vmap(lambda x: family.mean_and_variance(centre + x)[0])(offsets)
+        first, second = (jnp.sum(shares * rates**k, axis=0) for k in (1, 2))
+        holds = is_wide & (first > la.negligible(y.dtype) ** 0.25)
+        first, second = jnp.where(holds, first, 0.5), jnp.where(holds, second, 1.0)
+        narrower = jnp.log(second / first**2)
+        shift = side * (family.peak(first) - narrower / 2) - mean
+        weight = jnp.where(holds, jnp.minimum(variance - 1, 1), 0.0)
+        loss = jnp.minimum(narrower - variance, 0)
+        # How far the state moves for each unit by which a signal does.
+        gains = H @ beliefs.filtered.cov / variance[..., None]
+        F = jnp.broadcast_to(system.transition.matrix, beliefs.filtered.cov.shape)
+        nothing = jnp.zeros_like(gains[0]), zeros[0], zeros[0]
+        rows = (gains, weight * shift, weight * loss), data.seen, F, H
+        return jax.lax.scan(_carried_through_gaps, nothing, rows)[1]
+
+    needed = running.any_series(jnp.any(is_wide))
+    shift, loss = jax.lax.cond(needed, changes, lambda: (0 * mean,) * 2)
+    before = expected.cov.diagonal(0, -2, -1)
+    scale = la.safe_sqrt(jnp.maximum(1 + loss * la.inverse_where(before > 0, before), 0))
+    cov = expected.cov * scale[:, :, None] * scale[:, None, :]
+    return beliefs._replace(expected=expected._replace(mean=expected.mean + shift, cov=cov))
+
+
+def _carried_through_gaps(last: Any, row: Any) -> tuple[Any, tuple[Array, Array]]:
+    """What the changes to each output's last observed signal do to its signal at this step."""
+    (gains, shift, loss), (own, seen, F, H) = last, row
+    slope = jnp.sum(gains * H, axis=1)
+    changes = slope * shift, slope**2 * loss
+    gains = jnp.where(seen[:, None], own[0], gains) @ F.T
+    return (gains, jnp.where(seen, own[1], shift), jnp.where(seen, own[2], loss)), changes
+
+
+def _filtered_signals(beliefs: Beliefs, H: Array) -> tuple[Steps, Steps]:
+    """The mean and the variance of each signal, given the observations up to its step."""
+    predicted, expected, filtered = beliefs
+    mean = expected.mean + jnp.sum(H * (filtered.mean - predicted.mean)[:, None], axis=2)
+    return mean, jnp.sum(H @ filtered.cov * H, axis=2)

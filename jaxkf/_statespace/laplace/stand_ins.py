@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ... import _linalg as la
+from ... import _running as running
 from ..._pytree import changed
 from ..families import Density, Family
 from ..families.density import Derivatives, Observed
@@ -21,6 +22,12 @@ Steps = Float[Array, "T m"]
 
 GaussianLikelihood = Callable[[System, Steps], Summary]
 """The likelihood of a linear Gaussian system."""
+
+_MAX_AVERAGING_STEPS = 40
+# `averaged` stops once no signal or variance would change by more than this.
+_TOLERANCE = 0.02
+# A step is halved where the signal has this variance, since longer ones would oscillate.
+_DAMPED_VARIANCE = 5.0
 
 
 class Mode(NamedTuple):
@@ -46,13 +53,8 @@ def about_the_mode(mode: Mode, system: System, y: Steps) -> tuple[System, Steps]
     data = observed_by(system, y)
     slope = derivatives_at(data, mode.signal).slope
     expected = data.family.expected_information(data.y, mode.signal)
-    information = usable(data, Derivatives(slope, expected)).information
+    information = _usable(data, Derivatives(slope, expected)).information
     return stand_in(system, data.seen, mode.signal + slope / information, information)
-
-
-def density_of(system: System) -> Density:
-    assert isinstance(system.family, Density)
-    return system.family
 
 
 def loadings(system: System, y: Steps) -> Float[Array, "T m n"]:
@@ -60,14 +62,15 @@ def loadings(system: System, y: Steps) -> Float[Array, "T m n"]:
 
 
 def observed_by(system: System, y: Steps) -> Observed:
-    return density_of(system).given(y)
+    assert isinstance(system.family, Density)
+    return system.family.given(y)
 
 
 def derivatives_at(data: Observed, signal: Steps) -> Derivatives:
-    return usable(data, data.family.derivatives(data.y, signal))
+    return _usable(data, data.family.derivatives(data.y, signal))
 
 
-def usable(data: Observed, derivatives: Derivatives) -> Derivatives:
+def _usable(data: Observed, derivatives: Derivatives) -> Derivatives:
     """The derivatives, with an information that is safely above zero."""
     slope, information = (jnp.where(data.seen, x, 0.0) for x in derivatives)
     count = jnp.maximum(jnp.sum(data.seen, axis=0, keepdims=True, dtype=slope.dtype), 1)
@@ -143,9 +146,68 @@ def tilt_at(data: Observed, signal: Steps) -> Steps:
     return jax.jvp(log_information, (signal,), (jnp.ones_like(signal),))[1]
 
 
-def skewness_at(data: Observed, mode: Mode) -> Steps:
-    """Half the signal's variance times the third derivative of its log density.
+class Place(NamedTuple):
+    """Where the stand-ins are taken, and the leverage that each has there."""
 
-    It is the slope of the approximate log-likelihood in the place where it is taken.
+    signal: Steps
+    leverage: Steps
+
+
+def averaged(gaussian: GaussianLikelihood, mode: Mode, system: System, y: Steps) -> Place:
+    """Where to take the stand-ins so that they give about the posterior's mean, and not its mode.
+
+    Averaged over a signal N(m, v), a Poisson's slope and information are those at m + v / 2, and
+    any other family's are nearly those at m + tilt v / 2. Stand-ins that are taken there give the
+    variational Gaussian (Opper and Archambeau, 2009). Where v is small, those at the mode serve,
+    once they are shifted. After a run of zeros it is not, so an extreme count's place is sought.
     """
-    return -mode.leverage * tilt_at(data, mode.signal) / 2
+    data = observed_by(system, y)
+    used = data.seen & ~mode.at_infinity
+    extreme = used & data.family.is_extreme(data.y)
+
+    def moved(now: Place) -> tuple[Place, Array]:
+        (slope, information), tilt = derivatives_at(data, now.signal), tilt_at(data, now.signal)
+        shifted = Derivatives(slope - tilt * now.leverage / 2, information)
+        found = smoothed(gaussian, system, used, now.signal, shifted)
+        before, after = (_variance(x, information) for x in (now.leverage, found.leverage))
+        gap = jnp.where(extreme, found.move + tilt * before / 2, 0.0)
+        signal = now.signal + jnp.clip(gap / (1 + before / _DAMPED_VARIANCE), -1, 1)
+        leverage = found.leverage * derivatives_at(data, signal).information / information
+        change = jnp.where(extreme, abs(gap) + abs(after - before), 0.0)
+        return Place(signal, leverage), jnp.any(change > _TOLERANCE)
+
+    def step(state: tuple[Place, Array], _: None) -> tuple[tuple[Place, Array], None]:
+        now, goes_on = state
+        after = jax.lax.cond(running.any_series(goes_on), lambda: moved(now), lambda: state)
+        return jax.tree.map(lambda a, b: jnp.where(goes_on, a, b), after, state), None
+
+    variance = _variance(mode.leverage, derivatives_at(data, mode.signal).information)
+    first = Place(mode.signal, mode.leverage), jnp.any(extreme & (variance > _TOLERANCE**0.5))
+    return jax.lax.scan(step, first, length=_MAX_AVERAGING_STEPS)[0][0]
+
+
+def about_the_mean(
+    place: Place, system: System, y: Steps, *, for_outputs: bool = False
+) -> tuple[System, Steps]:
+    """A Gaussian system and its observations, whose posterior approximates the true one.
+
+    Zeros bound a rate from above, so it lacks the long tail of a lognormal, which would rule a
+    forecast. `for_outputs`, a wide signal therefore keeps only about the logarithm of its variance,
+    and its mean moves to keep the rate's. The three constants were fitted so that a wandering
+    level's rate has the mean and the variance that an exact filter on a grid gives.
+    """
+    data = observed_by(system, y)
+    (slope, information), tilt = derivatives_at(data, place.signal), tilt_at(data, place.signal)
+    shift = tilt * place.leverage / information / 2
+    if for_outputs:
+        spread = tilt**2 * _variance(place.leverage, information)
+        is_wide = data.family.is_extreme(data.y) & (spread > la.rounding(y.dtype))
+        spread = jnp.where(is_wide, spread, 1.0)
+        kept = jnp.where(is_wide, 0.39 * jnp.log1p(spread / 0.39) / spread, 1.0)
+        information, shift = information / kept**0.92, shift * kept**0.69
+    return stand_in(system, data.seen, place.signal - shift + slope / information, information)
+
+
+def _variance(leverage: Steps, information: Steps) -> Steps:
+    """That of each signal, or zero where the leverage is only rounding."""
+    return jnp.maximum(leverage - 4 * np.finfo(leverage.dtype).eps, 0) / information

@@ -21,11 +21,11 @@ from .sequential import Sequential
 class Linearized(NamedTuple):
     """A linear Gaussian `system` and its observations `y`, for the states less an `origin`."""
 
-    summary: Summary  # That of the filter.
+    summary: Summary  # The nonlinear filter gave this.
     origin: ArrayLike
     system: System
     y: Float[Array, "T m"]
-    weights: Float[Array, "T m"] | None  # Those that the family gave the observations.
+    weights: Float[Array, "T m"] | None  # The family gave the observations these.
 
 
 class _Line(NamedTuple):
@@ -71,7 +71,7 @@ def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) 
             angles=(),
         )
 
-    result = passes.forward_loop(with_hold(given, y)).run(y, report)
+    result = passes.run_forward(forward.Forward(passes.form, with_hold(given, y)), y, report)
     origin, innovation, transition, observation, weights = result.reports
     system = changed(
         gaussian,

@@ -58,7 +58,7 @@ class Parallel:
             found: Filtering = self._on_each_block(in_order, system, y, starts)
             return Filtering(
                 totals=jax.tree.map(jnp.sum, found.totals),
-                by_step=jax.tree.map(_joined, found.by_step),
+                by_step=running.without_blocks(found.by_step),
                 final=jax.tree.map(lambda x: x[-1], found.final),
             )
 
@@ -72,7 +72,7 @@ class Parallel:
             from_here_on = accumulated(spans, reverse=True).information
             beyond = jax.tree.map(lambda x: la.pad_zeros(x[1:], 0, 1), from_here_on)
             totals, *by_step = self._on_each_block(in_order, system, y, starts, beyond)
-            return Smoothing(jax.tree.map(jnp.sum, totals), *map(_joined, by_step))
+            return Smoothing(jax.tree.map(jnp.sum, totals), *running.without_blocks(by_step))
 
         return self._run(system, y, from_starts, in_order, for_smoother=True)
 
@@ -105,12 +105,11 @@ class Parallel:
             information=jax.vmap(lambda x: information_of(x, self.has_root))(errors),
         )
 
-        def in_blocks() -> Result:
+        def by_blocks() -> Result:
             ends = jax.tree.map(lambda x: x[:-1], accumulated(spans))
             means = la.take(ends.mean, [*range(directions), size], axis=2)
-            return from_starts(
-                self._starts(system.initial, mean, means, ends.cov, ends.root), spans
-            )
+            starts = self._starts(system.initial, mean, means, ends.cov, ends.root)
+            return from_starts(starts, spans)
 
         # A span can hold neither the infinite information of an output without noise, nor states
         # that move while their diffuse part is held.
@@ -120,9 +119,9 @@ class Parallel:
         if for_smoother and system.hold is not None:
             obstacles.append(system.hold.until > self.length)
         if not obstacles:
-            return in_blocks()
+            return by_blocks()
         hindered = running.any_series(jnp.any(jnp.stack(obstacles)))
-        return lax.cond(hindered, lambda: in_order(system, y), in_blocks)
+        return lax.cond(hindered, lambda: in_order(system, y), by_blocks)
 
     def _starts(
         self, prior: Initial, first_mean: Array, means: Array, covs: Array, roots: Array | None
@@ -146,12 +145,7 @@ class Parallel:
         )
 
     def _on_each_block(
-        self,
-        run: Pass,
-        system: System,
-        y: Array,
-        starts: Initial,
-        *beyond: Information,
+        self, run: Pass, system: System, y: Array, starts: Initial, *beyond: Information
     ) -> Any:
         def one(first: Array, start: Initial, parts: Any, y: Array, beyond: Any) -> Any:
             transition_count, hold = system.transition_count, system.hold
@@ -168,17 +162,12 @@ class Parallel:
             return run(block, y, *beyond)
 
         parts = [equation.per_step() for equation in system.equations]
-        parts, y = jax.tree.map(lambda x: x.reshape(-1, self.length, *x.shape[1:]), (parts, y))
+        parts, y = running.in_blocks((parts, y), self.length)
         firsts = jnp.arange(self.blocks, dtype=jnp.int32) * self.length
         return jax.vmap(one)(firsts, starts, parts, y, beyond)
 
 
-def _joined(x: Array) -> Array:
-    return x.reshape(-1, *x.shape[2:])
-
-
 def _smooth_block(passes: Sequential, system: System, y: Array, *beyond: Information) -> Smoothing:
-    totals, *by_step = passes.smooth(
-        *extended(system, y, passes.padded_steps(len(y))), None, *beyond
-    )
+    system, padded = extended(system, y, passes.padded_steps(len(y)))
+    totals, *by_step = passes.smooth(system, padded, None, *beyond)
     return Smoothing(totals, *(x[: len(y)] for x in by_step))

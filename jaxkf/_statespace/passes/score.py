@@ -42,7 +42,7 @@ def by_letter(system: System, y: Array | None) -> dict[str, Array]:
 
 
 def free_entries(system: System, letter: str, x: Array) -> Array:
-    """The entries of one of those that get a score, which leaves out most of the constants."""
+    """The entries of one such array that get a score, which leaves out most of its constants."""
     equation = system.observation if letter in _OF_OBSERVATION else system.transition
     if letter in ("F", "H"):
         rows, columns = _free_block(equation)
@@ -111,7 +111,7 @@ def score(
             kept["H"] = rows_of(update.joint_mean, update.covariances.joint_cov, states)
         return update.innovation, update.gain._replace(theta=None), kept
 
-    filtered = passes.forward_loop(system).run(y, record)
+    filtered = passes.run_forward(forward.Forward(form, system), y, record)
     innovation, gain, kept = filtered.reports
     delta = estimate(system, forward.standardized(innovation, gain.precision))
     unknown = last_state(passes.final(filtered), delta).unknown
@@ -135,11 +135,9 @@ def score(
         if letter in _OF_TRANSITION | _OF_OBSERVATION and letter not in by_step
     }
     loop = _ScoreLoop(CovarianceSmoother(), system)
-    last = Cumulants(jnp.zeros_like(filtered.final.mean), jnp.zeros_like(system.initial.cov))
-    rows = loop.rows(given_data(innovation), gain, kept)
-    ((r, N), scores), each = passes.run_backward(
-        loop, backward.State(last, sums), rows, None, report
-    )
+    nothing = Cumulants(jnp.zeros_like(filtered.final.mean), jnp.zeros_like(system.initial.cov))
+    last, rows = backward.State(nothing, sums), loop.rows(given_data(innovation), gain, kept)
+    ((r, N), scores), each = passes.run_backward(loop, last, rows, None, report)
 
     scores |= {"mean": r[:, -1], "P": (r @ r.T - N) * 0.5}
     scores |= {letter: x[:real_steps] for letter, x in each.items()}

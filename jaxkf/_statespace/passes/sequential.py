@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ... import _linalg as la
 from ..._gaussian import kalman
 from ..._gaussian.diffuse import exact_product, is_diffuse
-from ..._gaussian.form import Form, Gain, Information
+from ..._gaussian.form import Form, Information
 from ..._gaussian.likelihood import Totals
 from ..._pytree import changed
 from ..diffuse.recursive import Beliefs
@@ -48,7 +48,7 @@ class Filtering(NamedTuple):
 
 
 class Smoothing(NamedTuple):
-    """The result of the smoother, likewise."""
+    """The result of the smoother. Its means have columns for a diffuse part too."""
 
     totals: Totals
     errors: Float[Array, "T m columns"]
@@ -77,35 +77,34 @@ class Passes(Protocol):
         """The moments of the state, or of Z times the state, given all of y."""
 
 
-class Recording(NamedTuple):
-    """A run of the filter that kept, for each step, what the smoother needs."""
-
-    result: forward.Result
-    innovation: Float[Array, "T m columns"]
-    gain: Gain
-    kept: tuple[Any, Any]  # The filtered mean, and what `Smoother.kept` gives.
-
-
 @dataclasses.dataclass(frozen=True)
 class Sequential:
-    """`Passes` that take the steps in order, `steps_per_turn` to an iteration of the loop."""
+    """`Passes` that take the steps in order, `steps_per_turn` to an iteration of the loop.
+
+    A shortcut may take the place of the smoother, or of the function that runs either loop.
+    """
 
     form: Form[Any]
     steps_per_turn: int = 1
     smooth_linear: Callable[..., Any] | None = None
+    run_forward: Callable[..., forward.Result] = Forward.run
+    run_backward: Callable[..., tuple[backward.State, Any]] = Backward.run
     blocks = 1
 
     def filter(
         self, system: System, y: Array, keep: tuple[str, ...], for_smoother: bool = False
     ) -> Filtering:
-        def report(step: forward.Step) -> ByStep:
-            done, beliefs = step.update, {name: self._marginals(step, name) for name in keep}
-            errors = forward.standardized(done.innovation, done.gain.precision)
-            return ByStep(
-                errors, done.gain.precision, Beliefs(**beliefs), done.totals, done.weights
-            )
+        def marginals(step: forward.Step, name: str) -> Marginals:
+            if name == "expected":
+                return output_moments(self.form, step.predicted, step.observation)
+            return state_moments(self.form, getattr(step, name))
 
-        result = self.forward_loop(system, for_smoother).run(y, report)
+        def report(step: forward.Step) -> ByStep:
+            done, beliefs = step.update, Beliefs(**{name: marginals(step, name) for name in keep})
+            errors = forward.standardized(done.innovation, done.gain.precision)
+            return ByStep(errors, done.gain.precision, beliefs, done.totals, done.weights)
+
+        result = self.run_forward(Forward(self.form, system, for_smoother), y, report)
         return Filtering(result.totals, result.reports, self.final(result))
 
     def smooth(
@@ -121,8 +120,8 @@ class Sequential:
 
         return self.replay(Backward(smoother, system), self.record(system, y, Z), report, beyond)
 
-    def record(self, system: System, y: Array, Z: la.Sparse | None) -> Recording:
-        """The smoother's way forward."""
+    def record(self, system: System, y: Array, Z: la.Sparse | None) -> forward.Result:
+        """The smoother's way forward, which keeps the innovation, gain and belief of each step."""
 
         def report(step: forward.Step) -> Any:
             (mean, P, _), now = step.filtered, Z
@@ -131,18 +130,17 @@ class Sequential:
             kept = mean if now is None else now @ mean, self.form.smoother.kept(P, now)
             return step.update.innovation, step.update.gain, kept
 
-        result = self.forward_loop(system, for_smoother=True).run(y, report)
-        return Recording(result, *result.reports)
+        return self.run_forward(Forward(self.form, system, for_smoother=True), y, report)
 
     def replay(
         self,
         loop: Backward,
-        recording: Recording,
+        recording: forward.Result,
         report: backward.Report,
         beyond: Information | None = None,
     ) -> Smoothing:
         """The smoother's way back. `report` gives each step's mean and covariance."""
-        (totals, (mean, P, _), _, links), innovation, gain, kept = recording
+        totals, (mean, P, _), (innovation, gain, kept), links = recording
         last = backward.State(loop.smoother.last(mean, P, links, beyond), {})
         _, moments = self.run_backward(loop, last, loop.rows(innovation, gain, kept), links, report)
         return Smoothing(totals, forward.standardized(innovation, gain.precision), *moments)
@@ -152,40 +150,18 @@ class Sequential:
         mean, P, basis = result.final
         return Final(mean, self.form.matrix(P), self.form.root(P), basis)
 
-    def _marginals(self, step: forward.Step, name: str) -> Marginals:
-        if name == "expected":
-            return of_outputs(self.form, step.predicted, step.observation)
-        return of_states(self.form, step.filtered if name == "filtered" else step.predicted)
-
     def padded_steps(self, count: int) -> int:
         return -(-count // self.steps_per_turn) * self.steps_per_turn
 
-    # A shortcut may run either loop in another way.
 
-    def forward_loop(self, system: System, for_smoother: bool = False) -> Forward:
-        return Forward(self.form, system, for_smoother)
-
-    def run_backward(
-        self,
-        loop: Backward,
-        last: backward.State,
-        rows: backward.Row,
-        links: Any,
-        report: backward.Report,
-    ) -> tuple[backward.State, Any]:
-        return loop.run(last, rows, links, report)
-
-
-def of_states(form: Form[Any], belief: kalman.Belief) -> Marginals:
-    """The moments of the state under a belief."""
+def state_moments(form: Form[Any], belief: kalman.Belief) -> Marginals:
     unknown = None if belief.basis is None else is_diffuse(belief.basis)
     return Marginals(belief.mean, form.matrix(belief.cov), unknown)
 
 
-def of_outputs(
+def output_moments(
     form: Form[Any], belief: kalman.Belief, observation: kalman.Observation
 ) -> Marginals:
-    """The moments of the outputs."""
     unknown, basis = None, belief.basis
     if basis is not None:
         unknown = is_diffuse(exact_product(observation.matrix.dense(basis.dtype), basis))

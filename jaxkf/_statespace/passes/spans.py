@@ -35,25 +35,22 @@ def information_of(errors: Float[Array, "n+1 count"], with_root: bool) -> Inform
 
 def informed(state: Span, later: Information) -> Span:
     """A span that has also taken in information about the state at its end."""
-    mean, cov, root, (gram, information_root) = state
+    mean, cov, root, (gram, gram_root) = state
     size, with_one = len(mean), la.with_unit_row(mean)
     eye = jnp.eye(size, dtype=mean.dtype)
     cov = la.symmetrized(la.solve(eye + cov @ later.gram[:size, :size], cov))
     mean = mean - cov @ later.gram[:size] @ with_one
     gram = la.symmetrized(gram + with_one.T @ later.gram @ la.with_unit_row(mean))
-    if root is None or information_root is None or later.root is None:
+    if root is None or gram_root is None or later.root is None:
         return Span(mean, cov, None, Information(gram, None))
 
     joint = jnp.block([[eye, later.root[:size].T @ root], [0 * eye, root]])
     columns, root = la.triangularize(joint, size)
     errors = la.solve_lower(columns[:size].T, jax.lax.stop_gradient(with_one).T @ later.root)
-    information_root = la.triangularize(jnp.concatenate([information_root, errors], axis=1), size)[
-        0
-    ]
+    wide = jnp.concatenate([gram_root, errors], axis=1)
+    gram_root, _ = la.triangularize(wide, size)
     mean = la.straight_through(jax.lax.stop_gradient(state.mean) - columns[size:] @ errors.T, mean)
-    information = Information(
-        la.straight_through(information_root @ information_root.T, gram), information_root
-    )
+    information = Information(la.straight_through(gram_root @ gram_root.T, gram), gram_root)
     return Span(mean, la.straight_through(root @ root.T, cov), root, information)
 
 

@@ -36,15 +36,8 @@ def is_possible(system: System) -> bool:
 def _columns(system: System) -> tuple[list[int], list[int]]:
     """The states on which the outputs depend: the random ones, and the constant ones."""
     transition = system.transition
-    F, Q, P, H = (
-        la.known_entries(x)
-        for x in (
-            transition.matrix_pattern,
-            transition.cov_pattern,
-            system.initial.pattern,
-            system.observation.matrix_pattern,
-        )
-    )
+    F, Q = la.known_entries(transition.matrix_pattern), la.known_entries(transition.cov_pattern)
+    P, H = map(la.known_entries, (system.initial.pattern, system.observation.matrix_pattern))
     stays = np.all(np.eye(len(F)) == F, axis=1) & (transition.offset is None)
     constant, seen = stays & (np.diagonal(Q) == 0) & (np.diagonal(P) == 0), np.any(H != 0, axis=0)
     return np.flatnonzero(seen & ~constant).tolist(), np.flatnonzero(seen & constant).tolist()
@@ -109,9 +102,8 @@ def likelihood(
         cov_pattern=covariance_pattern(1.0, count),
         is_observation=True,
     )
-    summary = of_system(
-        changed(system, observation=few, may_have_gaps=False), triangles[:, :, count]
-    )
+    smaller = changed(system, observation=few, may_have_gaps=False)
+    summary = of_system(smaller, triangles[:, :, count])
 
     # An output that is missing has become a zero, with a row of zeros in H. Only the count is off.
     counts = jnp.sum(mask, axis=0)

@@ -44,27 +44,22 @@ class _WithKnownGains(Family):
         return kalman.update(form, prior, observation, data._replace(diffuse_gain=gain))
 
 
-class InAdvance(NamedTuple):
-    """Every step's diffuse gains, and whether some state is still diffuse after the last."""
-
-    gains: DiffuseGain
-    unidentified: Bool[Array, ""]
-
-    def applied_to(self, system: System) -> System:
-        """A system with the same F and H, ready for a pass that uses these gains."""
-        initial = changed(system.initial, basis=None, diffuse_states=())
-        return changed(system, initial=initial, family=_WithKnownGains(self.gains.S, self.gains.K))
+def applied_to(system: System, gains: Family) -> System:
+    """A system with the F and H for which `find` gave these gains, ready for a pass."""
+    initial = changed(system.initial, basis=None, diffuse_states=())
+    return changed(system, initial=initial, family=gains)
 
 
 class _Progress(NamedTuple):
     t: Array
     basis: Basis
-    gains: DiffuseGain
+    S: Float[Array, "T m"]
+    K: Float[Array, "T m n"]
 
 
 @la.full_precision
-def find(system: System, y: Float[Array, "T m"]) -> InAdvance:
-    """The gains for a system that does not vary with time."""
+def find(system: System, y: Float[Array, "T m"]) -> tuple[Family, Bool[Array, ""]]:
+    """The gains of a time-invariant system, and whether a state is still diffuse at the end."""
     basis, observed = jnp.asarray(system.initial.basis), ~jnp.isnan(y)
     F = la.Sparse(system.transition.matrix, system.transition.matrix_pattern)
     H = la.Sparse(system.observation.matrix, system.observation.matrix_pattern).dense(y.dtype)
@@ -79,11 +74,10 @@ def find(system: System, y: Float[Array, "T m"]) -> InAdvance:
         basis = diffuse.without_cancellation(F @ basis, jnp.sqrt(F.squared() @ (basis * basis)))
         S, K = (
             jax.lax.dynamic_update_index_in_dim(rows, row, now.t, 0, allow_negative_indices=False)
-            for rows, row in ((now.gains.S, gain.S), (now.gains.K, gain.K))
+            for rows, row in ((now.S, gain.S), (now.K, gain.K))
         )
-        return _Progress(now.t + 1, basis, DiffuseGain(S, K, conditioning=None))
+        return _Progress(now.t + 1, basis, S, K)
 
     S, K = jnp.zeros(y.shape, y.dtype), jnp.zeros((*y.shape, len(basis)), y.dtype)
-    first = _Progress(jnp.zeros((), jnp.int32), basis, DiffuseGain(S, K, conditioning=None))
-    done = jax.lax.while_loop(unfinished, step, first)
-    return InAdvance(done.gains, unidentified=jnp.any(done.basis != 0))
+    done = jax.lax.while_loop(unfinished, step, _Progress(jnp.zeros((), jnp.int32), basis, S, K))
+    return _WithKnownGains(done.S, done.K), jnp.any(done.basis != 0)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from ... import _linalg as la
 from ... import _running as running
@@ -18,7 +18,6 @@ from ..._pytree import assemble, changed, record
 from ..equation import Coefficients, Equation, Formula
 from ..model import Model
 from ..passes import forward
-from ..passes.sequential import Sequential
 from ..system import System, system_of
 
 
@@ -44,37 +43,29 @@ def _at_shortest_intervals(formula: Formula) -> tuple[Array, Array]:
     return formula.tables([jnp.min(x, keepdims=True) for x in intervals])
 
 
-@dataclasses.dataclass(frozen=True)
-class InTheStep(Sequential):
-    """The filter, for a system whose transition is `FromFormula`."""
+def run_forward(loop: forward.Forward, y: Array, report: forward.Report) -> forward.Result:
+    """`Forward.run` for a system whose transition is `FromFormula`."""
+    equation = loop.system.transition
+    assert isinstance(equation, FromFormula)
+    intervals = equation.formula.intervals()
 
-    def forward_loop(self, system: System, for_smoother: bool = False) -> forward.Forward:
-        return _Filter(self.form, system, for_smoother)
+    def transition_at(t: ArrayLike) -> Coefficients:
+        """The transition of step t. Beyond the last interval, that interval is used again."""
+        now = [jax.lax.dynamic_slice_in_dim(x, t, 1) for x in intervals]
+        F, Q = (x[0].astype(y.dtype) for x in equation.formula.tables(now))
+        cov = la.Sparse(Q, equation.cov_pattern)
+        return Coefficients(la.Sparse(F, equation.matrix_pattern), cov=cov, noise=noise_of(cov))
 
+    # Each step prepares the transition of the next, so that neither waits for the other.
+    def body(carry: tuple[forward.State, Coefficients], row: forward.Row) -> tuple[Any, Any]:
+        state, transition = carry
+        following = transition_at(row.time.t + 1)
+        row = row._replace(transition=transition._replace(offset=row.transition.offset))
+        state, step = loop.step(state, row)
+        return (loop.compress(state)[0], following), report(step)
 
-class _Filter(forward.Forward):
-    def run(self, y: Float[Array, "T m"], report: forward.Report) -> forward.Result:
-        equation = self.system.transition
-        assert isinstance(equation, FromFormula)
-        intervals = equation.formula.intervals()
-
-        def transition_at(t: ArrayLike) -> Coefficients:
-            """That of step t; beyond the last interval, that of the last."""
-            now = [jax.lax.dynamic_slice_in_dim(x, t, 1) for x in intervals]
-            F, Q = (x[0].astype(y.dtype) for x in equation.formula.tables(now))
-            cov = la.Sparse(Q, equation.cov_pattern)
-            return Coefficients(la.Sparse(F, equation.matrix_pattern), cov=cov, noise=noise_of(cov))
-
-        # Each step prepares the transition of the next, so that neither waits for the other.
-        def body(carry: tuple[forward.State, Coefficients], row: forward.Row) -> tuple[Any, Any]:
-            state, transition = carry
-            following = transition_at(row.time.t + 1)
-            row = row._replace(transition=transition._replace(offset=row.transition.offset))
-            state, step = self.step(state, row)
-            return (self.compress(state)[0], following), report(step)
-
-        first, rows = (self.first_state(), transition_at(0)), self.rows(y)
-        rows = rows._replace(transition=Coefficients(offset=rows.transition.offset))
-        with running.over_time():
-            (last, _), reports = jax.lax.scan(body, first, rows)
-        return forward.Result(last.totals, last.belief, reports, None)
+    first, rows = (loop.first_state(), transition_at(0)), loop.rows(y)
+    rows = rows._replace(transition=Coefficients(offset=rows.transition.offset))
+    with running.over_time():
+        (last, _), reports = jax.lax.scan(body, first, rows)
+    return forward.Result(last.totals, last.belief, reports, None)

@@ -19,7 +19,6 @@ from ..._pytree import changed
 from ..diffuse.augment import augmented
 from ..diffuse.estimate import estimate, integrated, summary_of
 from ..diffuse.hold import backcast
-from ..equation import Equation
 from ..passes import backward, tasks
 from ..passes.sequential import Sequential, Smoothing
 from ..summary import Marginals
@@ -53,7 +52,10 @@ def smooth(
     passes: Sequential, given: System, y: Array, Z: la.Sparse | None
 ) -> tasks.SmootherResult:
     """`tasks.smooth_linear`, by way of the last lags if the system has enough of them."""
-    if Z is not None or (lags := _lags_of(given.transition)) is None:
+    transition, lags = given.transition, None
+    if Z is None and transition.offset is None:
+        lags = _lags(transition.matrix_pattern, transition.cov_pattern)
+    if lags is None:
         return tasks.smooth_linear(passes, given, y, Z)
     # The series runs on past its end, until the last step's values have all become last lags.
     steps = len(y)
@@ -100,21 +102,13 @@ def _smooth_last_lags(
         return {}, (mean + shift[:, extra:], lags.with_corner(corner, shift[:, :extra]))
 
     recording = passes.record(system, y, Z)
-    final = recording.result.final
-    final = final._replace(mean=la.pad_zeros(final.mean, extra, 0, axis=1))
-    recording = recording._replace(result=recording.result._replace(final=final))
-    return passes.replay(Tracking(smoother, system), recording, report)
-
-
-def _lags_of(transition: Equation) -> Lags | None:
-    """Those of a linear transition, if at least half of its states are copied."""
-    if transition.offset is not None:
-        return None
-    return _lags(transition.matrix_pattern, transition.cov_pattern)
+    final = recording.final._replace(mean=la.pad_zeros(recording.final.mean, extra, 0, axis=1))
+    return passes.replay(Tracking(smoother, system), recording._replace(final=final), report)
 
 
 @functools.lru_cache(maxsize=256)
 def _lags(matrix_pattern: Pattern, cov_pattern: Pattern) -> Lags | None:
+    """The lags of a linear transition, if at least half of its states are copied."""
     F, Q = la.known_entries(matrix_pattern), la.known_entries(cov_pattern)
     exact = ((F != 0).sum(axis=1) == 1) & (F == 1).any(axis=1) & (np.diagonal(Q) == 0)
     onward = {int(np.argmax(F[i] == 1)): int(i) for i in np.flatnonzero(exact)}

@@ -4,22 +4,20 @@ In a model that does not vary with time the covariance converges, until a gap di
 does the N of the pass back, while the gains stay the same.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ... import _linalg as la
 from ..._gaussian import kalman
 from ..._gaussian.form import Gain
 from ..._running import only_if
-from ..passes import backward, forward
-from ..passes.sequential import Sequential
-from ..system import System
+from ..passes import forward
+from ..passes.backward import Backward, Report, Row, State
 
 # In float64, rounding alone may change a covariance by this share.
 _ROUNDING_SHARE = 1e-14
@@ -28,66 +26,56 @@ _ROUNDING_SHARE = 1e-14
 _MIN_CONDITIONAL_SHARE = 1e-4
 
 
-@dataclasses.dataclass(frozen=True)
-class WithSettledGains(Sequential):
-    """The same passes, for a form whose root is triangularized at every step."""
-
-    def forward_loop(self, system: System, for_smoother: bool = False) -> forward.Forward:
-        return _SettlingFilter(self.form, system, for_smoother)
-
-    def run_backward(
-        self,
-        loop: backward.Backward,
-        last: backward.State,
-        rows: backward.Row,
-        links: None,
-        report: backward.Report,
-    ) -> tuple[backward.State, Any]:
-        def whole(carry: _Carry, row: backward.Row) -> tuple[_Carry, Any]:
-            later, step = loop.step(carry.state.later, row)
-            terms, kept = report(step)
-            # N is held as a matrix, so a change that this misses is lost to rounding in any case.
-            changing = _has_changed(carry.state.later.N, later.N)
-            return _Carry(carry.state.plus(later, terms), step.outputs, changing), kept
-
-        def only_r(carry: _Carry, row: backward.Row) -> tuple[_Carry, Any]:
-            later, step = loop.step(carry.state.later, row)
-            # Whatever is replaced here is never computed.
-            terms, kept = report(step._replace(outputs=carry.settled._replace(u=step.outputs.u)))
-            later = later._replace(N=carry.state.later.N)
-            return carry._replace(state=carry.state.plus(later, terms)), kept
-
-        return _scan(whole, only_r, last, rows, _differs_from_next(rows.gain), reverse=True)
-
-
 class _Carry(NamedTuple):
     state: Any
     settled: Any  # What the last whole step found that does not depend on y.
     changing: Bool[Array, ""]
 
 
-class _SettlingFilter(forward.Forward):
-    def run(self, y: Float[Array, "T m"], report: forward.Report) -> forward.Result:
-        form = self.form
+def run_forward(loop: forward.Forward, y: Array, report: forward.Report) -> forward.Result:
+    """`Forward.run` for a form whose root is triangularized at every step."""
+    form = loop.form
 
-        def whole(carry: _Carry, row: forward.Row) -> tuple[_Carry, Any]:
-            state, step = self.step(carry.state, row)
-            state, _ = self.compress(state)
-            old, new = form.matrix(carry.state.belief.cov), form.matrix(state.belief.cov)
-            moved = _has_changed(old, new) | jnp.any(jnp.isnan(row.y))
-            changing = only_if(~moved, lambda: moved | _may_hide_a_change(new), lambda: moved)
-            return _Carry(state, step.update.covariances, changing), report(step)
+    def whole(carry: _Carry, row: forward.Row) -> tuple[_Carry, Any]:
+        state, step = loop.step(carry.state, row)
+        state, _ = loop.compress(state)
+        old, new = form.matrix(carry.state.belief.cov), form.matrix(state.belief.cov)
+        moved = _has_changed(old, new) | jnp.any(jnp.isnan(row.y))
+        changing = only_if(~moved, lambda: moved | _may_hide_a_change(new), lambda: moved)
+        return _Carry(state, step.update.covariances, changing), report(step)
 
-        def only_mean(carry: _Carry, row: forward.Row) -> tuple[_Carry, Any]:
-            update = functools.partial(kalman.update_mean, form, covariances=carry.settled)
-            state, step = self.step(carry.state, row, update)
-            # The covariance that this replaces is never computed.
-            belief = state.belief._replace(cov=carry.state.belief.cov)
-            return carry._replace(state=state._replace(belief=belief)), report(step)
+    def only_mean(carry: _Carry, row: forward.Row) -> tuple[_Carry, Any]:
+        update = functools.partial(kalman.update_mean, form, covariances=carry.settled)
+        state, step = loop.step(carry.state, row, update)
+        # The covariance that this replaces is never computed.
+        belief = state.belief._replace(cov=carry.state.belief.cov)
+        return carry._replace(state=state._replace(belief=belief)), report(step)
 
-        has_gap = jnp.any(jnp.isnan(y), axis=1)
-        last, reports = _scan(whole, only_mean, self.first_state(), self.rows(y), has_gap)
-        return forward.Result(last.totals, last.belief, reports, None)
+    has_gap = jnp.any(jnp.isnan(y), axis=1)
+    last, reports = _scan(whole, only_mean, loop.first_state(), loop.rows(y), has_gap)
+    return forward.Result(last.totals, last.belief, reports, None)
+
+
+def run_backward(
+    loop: Backward, last: State, rows: Row, links: None, report: Report
+) -> tuple[State, Any]:
+    """`Backward.run` for the score, which leaves N as it is while the gains stay the same."""
+
+    def whole(carry: _Carry, row: Row) -> tuple[_Carry, Any]:
+        later, step = loop.step(carry.state.later, row)
+        terms, kept = report(step)
+        # N is held as a matrix, so a change that this misses is lost to rounding in any case.
+        changing = _has_changed(carry.state.later.N, later.N)
+        return _Carry(carry.state.plus(later, terms), step.outputs, changing), kept
+
+    def only_r(carry: _Carry, row: Row) -> tuple[_Carry, Any]:
+        later, step = loop.step(carry.state.later, row)
+        # Whatever is replaced here is never computed.
+        terms, kept = report(step._replace(outputs=carry.settled._replace(u=step.outputs.u)))
+        later = later._replace(N=carry.state.later.N)
+        return carry._replace(state=carry.state.plus(later, terms)), kept
+
+    return _scan(whole, only_r, last, rows, _differs_from_next(rows.gain), reverse=True)
 
 
 def _scan(

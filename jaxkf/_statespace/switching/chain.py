@@ -1,6 +1,6 @@
 """A Markov chain's probabilities, as logarithms that are always finite."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ def log_of(probabilities: Array) -> Array:
 
 
 def first_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
-    """The `initial` ones; or else the stationary ones, and of several those reached from even odds.
+    """The `initial` probabilities; or else the stationary ones that even odds would lead to.
 
     The regimes are eliminated one by one (Grassmann, Taksar and Heyman, 1985). That never
     subtracts, and never reads the chance of staying, so the rarest switches keep their digits.
@@ -61,16 +61,10 @@ def weighed(log_prior: Regimes, log_likelihoods: Regimes) -> tuple[Regimes, Arra
     return jax.nn.log_softmax(joint), jax.nn.logsumexp(joint)
 
 
-class Switched(NamedTuple):
+def switched(log_probabilities: Regimes, log_switches: Pairs) -> tuple[Regimes, Pairs]:
     """The log probabilities a step later, and for each regime a column of where it came from."""
-
-    log_probabilities: Regimes
-    origins: Pairs
-
-
-def switched(log_probabilities: Regimes, log_switches: Pairs) -> Switched:
     joint = log_probabilities[:, None] + log_switches
     later = jnp.maximum(jax.nn.logsumexp(joint, axis=0), LOG_ZERO)
     # A regime that cannot come next still needs some belief, and gets that of all the regimes.
     joint = jnp.where(later[None] > LOG_ZERO / 2, joint, log_probabilities[:, None])
-    return Switched(later, jax.nn.softmax(joint, axis=0))
+    return later, jax.nn.softmax(joint, axis=0)

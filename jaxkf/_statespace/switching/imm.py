@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ... import _linalg as la
 from ..._gaussian.kalman import Belief, Observation, Transition
 from ..._gaussian.likelihood import Totals
 from ..._pytree import changed
@@ -22,13 +23,13 @@ from ..diffuse.hold import with_hold
 from ..equation import wrapped
 from ..passes import forward
 from ..passes.sequential import Sequential
-from ..system import System
+from ..system import System, extended
 from . import chain
 from .mixture import matched, matched_root
 
 
 class Beliefs(NamedTuple):
-    """One for each regime, and the regimes' log probabilities."""
+    """A belief for each regime, and the regimes' log probabilities."""
 
     each: tuple[Belief, ...]
     log_probabilities: chain.Regimes
@@ -38,17 +39,17 @@ class Step(NamedTuple):
     """What happened at one step, in order."""
 
     predicted: Beliefs
-    observations: tuple[Observation, ...]
+    observations: list[Observation]
     totals: Totals
     filtered: Beliefs
-    roots: list[Any]  # Those of the filtered covariances, if the form has any.
-    mixed: Beliefs  # These are of this step's state, given the next step's regime.
+    roots: list[Any]  # The roots of the filtered covariances, if the form has any.
+    mixed: tuple[Belief, ...]  # These are of this step's state, given the next step's regime.
     transitions: tuple[Transition, ...]
 
 
 class Result(NamedTuple):
     totals: Totals
-    final: Beliefs  # They are those beyond the last step.
+    final: Beliefs  # The beliefs beyond the last step.
     reports: Any
 
 
@@ -56,9 +57,11 @@ def run(
     passes: Sequential, system: System, y: Float[Array, "T m"], report: Callable[[Step], Any]
 ) -> Result:
     """Filter a series, and keep what `report` says of each step."""
+    steps = len(y)
+    system, y = extended(system, y, passes.padded_steps(steps))
     assert system.switching is not None
     form, dtype, angles = passes.form, y.dtype, system.state_angles
-    loops = [passes.forward_loop(_with_its_start(x, y)) for x in system.regimes]
+    loops = [forward.Forward(form, _with_its_start(x, y)) for x in system.regimes]
     switches, initial = system.switching.chain
     log_switches, staying = chain.log_of(switches), chain.log_of(jnp.eye(len(loops), dtype=dtype))
 
@@ -86,7 +89,6 @@ def run(
             now = log_switches if padding is None else jnp.where(padding, staying, log_switches)
             later, origins = chain.switched(log_probabilities, now)
 
-        filtered = Beliefs(tuple(updated), log_probabilities)
         means, covs = [x.mean[:, 0] for x in updated], [form.matrix(x.cov) for x in updated]
         roots = [form.root(form.compressed(x.cov)) for x in updated]
         pairs = zip(updated, origins.T, strict=True)
@@ -94,15 +96,8 @@ def run(
         transitions, moved = zip(*map(forward.Forward.predict, loops, mixed, rows), strict=True)
         following = tuple(x._replace(cov=form.compressed(x.cov)) for x in moved)
 
-        happened = Step(
-            predicted,
-            tuple(observations),
-            total,
-            filtered,
-            roots,
-            Beliefs(mixed, later),
-            transitions,
-        )
+        filtered = Beliefs(tuple(updated), log_probabilities)
+        happened = Step(predicted, observations, total, filtered, roots, mixed, transitions)
         sums = forward.added(state, total)
         return forward.State(Beliefs(following, later), *sums, size), report(happened)  # type: ignore[arg-type]
 
@@ -113,18 +108,13 @@ def run(
     rows = [x.rows(y) for x in loops]
     with over_time():
         last, reports = jax.lax.scan(step, first, rows)
-    return Result(last.totals, last.belief, reports)  # type: ignore[arg-type]
+    return Result(last.totals, last.belief, jax.tree.map(lambda x: x[:steps], reports))  # type: ignore[arg-type]
 
 
 def _with_its_start(regime: System, y: Array) -> System:
     if regime.initial.is_finite:
         return changed(regime, initial=changed(regime.initial, basis=None))
     return with_hold(regime, y)
-
-
-def _is_largest(x: chain.Regimes) -> Array:
-    """True for just one regime."""
-    return jnp.arange(len(x), dtype=jnp.int32) == jax.lax.argmax(x, 0, jnp.int32)
 
 
 def _comparable(log_prior: chain.Regimes, each: Totals) -> Totals:
@@ -134,7 +124,7 @@ def _comparable(log_prior: chain.Regimes, each: Totals) -> Totals:
     regimes differ in that, those that fix fewer take the totals of one that fixes the most.
     """
     fixed = jnp.where(log_prior > chain.LOG_ZERO / 2, each.diffuse, -1.0)
-    most, fewer = _is_largest(fixed), fixed < jnp.max(fixed)
+    most, fewer = la.is_largest(fixed), fixed < jnp.max(fixed)
     return jax.tree.map(lambda x: jnp.where(fewer, jnp.sum(jnp.where(most, x, 0.0)), x), each)
 
 
@@ -145,7 +135,7 @@ def _weighed(log_prior: chain.Regimes, each: Totals) -> tuple[chain.Regimes, Tot
     are those of the likeliest regime, and `log_det` is whatever makes the log-likelihood right.
     """
     log_probabilities, value = chain.weighed(log_prior, each.log_likelihood())
-    is_likeliest = _is_largest(log_probabilities)
+    is_likeliest = la.is_largest(log_probabilities)
     own = jax.tree.map(
         lambda x: jnp.sum(jnp.where(is_likeliest, jax.lax.stop_gradient(x), 0.0)), each
     )

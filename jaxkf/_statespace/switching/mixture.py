@@ -35,7 +35,7 @@ def matched(
 def matched_root(
     means: Sequence[Array], roots: Sequence[Array], weights: Array, angles: Angles, mean: Array
 ) -> Array:
-    """A root of that covariance, without a derivative. It keeps narrow directions beside wide."""
+    """A root of a mixture's covariance, with no derivative. It keeps narrow directions accurate."""
     sizes = jnp.sqrt(jax.lax.stop_gradient(weights))
     spreads = (jax.lax.stop_gradient(wrapped(x - mean, angles)) for x in means)
     columns = [
@@ -68,9 +68,8 @@ class Mixture(Moments):
 @running.jit(static_argnums=2)
 def mixture_of(regimes: tuple[Gaussian, ...], log_probabilities: Array, angles: Angles) -> Mixture:
     means, covs = (jnp.stack([getattr(x, name) for x in regimes]) for name in ("mean", "cov"))
-    each = Marginals(
-        means, jnp.where(jnp.isinf(covs), 0.0, covs), jnp.isinf(covs.diagonal(0, 1, 2))
-    )
+    finite = jnp.where(jnp.isinf(covs), 0.0, covs)
+    each = Marginals(means, finite, unknown=jnp.isinf(covs.diagonal(0, 1, 2)))
     probabilities = jnp.exp(log_probabilities)
     mean, cov, unknown = collapsed(each, probabilities, angles)
     return Mixture(mean, shown_cov(cov, unknown), probabilities, regimes, log_probabilities)

@@ -1,7 +1,10 @@
 """The smoother: Rauch, Tung and Striebel's step for each pair of regimes in a row.
 
 Where the regimes carry no state from one step to the next it is Kim's (1994), and exact. Elsewhere
-his would drift from the data, so each pair is also weighed and moved by the later `evidence`.
+his would drift from the data, so each pair is also weighed and moved by the later observations.
+Their likelihood is a regime's smoothed Gaussian over its predicted one (Lopez and Danès, 2017). The
+prediction was a mixture, with a part for each earlier regime. Bayes' rule with that likelihood
+gives each part a smoothed Gaussian and a weight of its own.
 """
 
 import functools
@@ -16,8 +19,10 @@ from ..._gaussian.diffuse import cancellation_margin, is_diffuse
 from ..equation import wrapped
 from ..summary import Marginals
 from . import chain
-from .evidence import given_origin, lower_root
 from .mixture import Angles, collapsed
+
+# Each of these steps moves an eigenvalue half as far again from one half, towards zero or one.
+_PURIFYING_STEPS = 30
 
 
 class Line(NamedTuple):
@@ -35,9 +40,7 @@ class Filtered(NamedTuple):
 
     log_probabilities: chain.Regimes
     moments: Marginals
-    root: Float[
-        Array, "regimes n n"
-    ]  # It is more accurate than the covariance, but has no derivative.
+    root: Float[Array, "regimes n n"]  # It is more accurate than `moments`, but has no derivative.
     basis: Float[Array, "regimes n k"] | None
     line: Line
 
@@ -56,7 +59,7 @@ def smoothed(
             """The state now for each regime that it may be in, and their log probabilities."""
             parts = jax.vmap(lambda x: _predicted(x, line, angles))(now.moments)
             roots = jax.vmap(lambda x: _predicted_root(x, line))(now.root)
-            each, heights = given_origin(parts, roots, jnp.exp(origins), later, angles)
+            each, heights = _given_origin(parts, roots, jnp.exp(origins), later, angles)
             if now.basis is not None:  # A flat prediction has no Gaussian to divide by.
                 is_flat = jnp.any(now.basis != 0)
                 each = jax.tree.map(lambda a, b: jnp.where(is_flat, a[None], b), later, each)
@@ -125,14 +128,14 @@ def _gain(P: Array, root: Array, line: Line) -> tuple[Array, Array]:
     size, F = len(P), line.F
     moved = _predicted_root(root, line)
     joint = jnp.concatenate([moved, la.pad_zeros(root, 0, size, axis=1)])
-    lower, cross = jnp.split(lower_root(joint, size, line.value), 2)
+    lower, cross = jnp.split(_lower_root(joint, size, line.value), 2)
     lower = la.straight_through(lower, la.cholesky(F @ P @ F.T + line.Q))
     whiten = la.solve_lower(lower, jnp.eye(size, dtype=P.dtype))
     return la.straight_through(cross, (whiten @ F @ P).T) @ whiten, whiten
 
 
 def _diffuse_gain(P: Array, root: Array, line: Line, basis: Array) -> Array:
-    """Its limit as the variance along the basis B grows, which takes M = F B back to B.
+    """The limit of `_gain` as the variance along the basis B grows. It takes M = F B back to B.
 
     With G as that gain and S = F P Fᵀ + Q, it is G + (B - G M) (Mᵀ S⁻¹ M)⁻¹ Mᵀ S⁻¹: whatever G
     leaves of the diffuse part is estimated from the next state by generalised least squares.
@@ -146,3 +149,75 @@ def _diffuse_gain(P: Array, root: Array, line: Line, basis: Array) -> Array:
     information = la.cholesky(columns.T @ columns)
     inverse = la.solve_lower(information, jnp.eye(len(information), dtype=P.dtype))
     return gain + (basis - gain @ moved) @ inverse.T @ inverse @ columns.T @ whiten
+
+
+def _given_origin(
+    parts: Marginals,
+    roots: Float[Array, "regimes n k"],
+    shares: Float[Array, " regimes"],
+    smoothed: Marginals,
+    angles: Angles,
+) -> tuple[Marginals, Float[Array, " regimes"]]:
+    """For each part of a prediction, the smoothed state, and its log-likelihood but for a constant.
+
+    All is in coordinates in which the whole prediction is N(0, I), and the smoothed state N(u, A).
+    At a distance z from u, the log-likelihood is then u z - z Λ z / 2, with Λ = A⁻¹ - I. Values
+    come from the `roots` of the parts, whose covariances may have lost their narrow directions.
+    """
+    whole, dtype = collapsed(parts, shares, angles), shares.dtype
+    offsets = wrapped(parts.mean - whole.mean[None], angles)
+    columns = jnp.concatenate([roots, offsets[:, :, None]], axis=2)
+    columns = jnp.concatenate(list(columns * la.safe_sqrt(shares)[:, None, None]), axis=1)
+    root = _lower_root(columns, len(whole.mean), whole.mean)
+    root = la.straight_through(root, la.cholesky(whole.cov))
+    eye = jnp.eye(len(root), dtype=dtype)
+    whiten = la.solve_lower(root, eye)
+    u, A = whiten @ wrapped(smoothed.mean - whole.mean, angles), whiten @ smoothed.cov @ whiten.T
+    # A smoothed mixture may be wider than its prediction, which no Gaussian likelihood can give.
+    # Every part keeps that excess as it is.
+    A = A - _beyond_identity(la.symmetrized(A))
+    reach = root @ A
+
+    def of_part(offset: Array, cov: Array, own_root: Array) -> tuple[Marginals, Array]:
+        from_root = (whiten @ own_root) @ (whiten @ own_root).T
+        S = la.straight_through(from_root, whiten @ cov @ whiten.T)
+        S, centre = S + la.rounding(dtype) * eye, whiten @ offset
+        # B is A (I + Λ S), which stays finite where the state is known exactly.
+        B = A + (eye - A) @ S
+        inverse, z = la.solve(B, eye), centre - u
+        log_det = jnp.sum(jnp.log(la.diagonal(la.triangularize(B, len(B))[0])))
+        slope, pull = inverse @ (A @ u), inverse @ (z - A @ z)
+        height = z @ slope + (u @ S @ slope - z @ pull - log_det) / 2
+        # These are changes to the smoothed moments, which vanish if the parts are alike.
+        mean = smoothed.mean + reach @ (inverse.T @ (centre + (S - eye) @ u))
+        cov = smoothed.cov + reach @ inverse.T @ (S - eye) @ reach.T
+        return Marginals(mean, la.symmetrized(cov), smoothed.unknown), height
+
+    return jax.vmap(of_part)(offsets, parts.cov, roots)
+
+
+def _lower_root(columns: Float[Array, "rows k"], size: int, mean: Float[Array, " size"]) -> Array:
+    """The first `size` columns of the Cholesky factor of columns columnsᵀ, without a derivative.
+
+    A column is zero where all that is left of a variance is its own rounding, or that of the mean.
+    """
+    first, rest = jnp.split(jax.lax.stop_gradient(columns), [size])
+    floor = la.rounding(first.dtype) ** 2 * (jnp.sum(first**2, axis=1) + (mean / 16) ** 2)
+    # The triangle comes out as an upper one, so the order is reversed before and after.
+    found = la.triangularize(jnp.concatenate([first[::-1], rest]), size, floor[::-1])[0][:, ::-1]
+    return jnp.concatenate([found[:size][::-1], found[size:]])
+
+
+def _beyond_identity(A: Array) -> Array:
+    """A - I in the directions in which A exceeds one, and zero in the others.
+
+    The projection on those comes from products alone (McWeeny, 1960), so it has derivatives at
+    equal eigenvalues, and keeps small entries accurate.
+    """
+    eye = jnp.eye(len(A), dtype=A.dtype)
+
+    def purified(P: Array, _: None) -> tuple[Array, None]:
+        return P @ P @ (3 * eye - 2 * P), None
+
+    projection = jax.lax.scan(purified, A @ la.solve(eye + A, eye), length=_PURIFYING_STEPS)[0]
+    return projection @ (A - eye) @ projection.T

@@ -1,7 +1,6 @@
 """The tasks of `passes.tasks`, for a system that switches."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +11,14 @@ from jaxtyping import Array, ArrayLike, Float
 from ... import _linalg as la
 from ..._gaussian.diffuse import is_diffuse
 from ..._gaussian.gaussian import Parts
-from ..._gaussian.kalman import Belief
+from ..._gaussian.kalman import Belief, Transition
 from ..diffuse.estimate import summary_of
 from ..diffuse.recursive import Beliefs
 from ..equation import wrapped
 from ..passes import tasks
-from ..passes.sequential import Sequential, of_outputs, of_states
+from ..passes.sequential import Sequential, output_moments, state_moments
 from ..summary import Marginals, Summary
-from ..system import System, extended
+from ..system import System
 from . import imm, smoother
 from .mixture import collapsed, matched
 
@@ -29,13 +28,6 @@ class ByRegime(NamedTuple):
 
     moments: Marginals
     probabilities: Float[Array, "*steps regimes"]
-
-
-def _run(
-    passes: Sequential, system: System, y: Array, report: Callable[[imm.Step], Any]
-) -> imm.Result:
-    found = imm.run(passes, *extended(system, y, passes.padded_steps(len(y))), report)
-    return found._replace(reports=jax.tree.map(lambda x: x[: len(y)], found.reports))
 
 
 def _stacked(each: Any, axis: int = 0) -> Any:
@@ -51,12 +43,12 @@ def _without_columns(marginals: Marginals) -> Marginals:
 
 
 def _states(passes: Sequential, beliefs: imm.Beliefs) -> list[Marginals]:
-    return [_without_columns(of_states(passes.form, x)) for x in beliefs.each]
+    return [_without_columns(state_moments(passes.form, x)) for x in beliefs.each]
 
 
 def _outputs(passes: Sequential, step: imm.Step) -> tuple[list[Marginals], Array]:
     pairs = zip(step.predicted.each, step.observations, strict=True)
-    each = [_without_columns(of_outputs(passes.form, *pair)) for pair in pairs]
+    each = [_without_columns(output_moments(passes.form, *pair)) for pair in pairs]
     return each, jnp.exp(step.predicted.log_probabilities)
 
 
@@ -84,7 +76,7 @@ def over_regimes(system: System, outputs: ByRegime, first: ArrayLike) -> Margina
 
 
 def following(passes: Sequential, system: System, y: Array) -> tuple[Summary, ByRegime]:
-    found = _run(passes, system, y, lambda _: None)
+    found = imm.run(passes, system, y, lambda _: None)
     each = _stacked(_states(passes, found.final))
     summary = summary_of(found.totals, unknown=each.unknown)
     return summary, ByRegime(each, jnp.exp(found.final.log_probabilities))
@@ -97,7 +89,7 @@ def likelihood(passes: Sequential, system: System, y: Array) -> Summary:
 def forecast(
     passes: Sequential, system: System, y: Array, first: Array, steps: int
 ) -> tuple[Summary, ByRegime]:
-    found = _run(passes, system, y, lambda step: _outputs(passes, step))
+    found = imm.run(passes, system, y, lambda step: _outputs(passes, step))
     every = ByRegime(_stacked(found.reports[0], axis=1), found.reports[1])
     ahead = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), every)
     return summary_of(found.totals, unknown=ahead.moments.unknown), ahead
@@ -120,7 +112,7 @@ def filter(passes: Sequential, system: System, y: Array) -> tuple[Summary, tasks
         own = belief.mean[:, 0], form.matrix(belief.cov), form.root(belief.cov), belief.basis
         return Parts(*own, untouched)
 
-    found = _run(passes, system, y, report)
+    found = imm.run(passes, system, y, report)
     (predicted, filtered), outputs, (probabilities, log_likelihoods) = found.reports
     expected = over_regimes(system, ByRegime(_stacked(outputs[0], axis=1), outputs[1]), 0)
     errors = wrapped(y - expected.mean, system.observation_angles)
@@ -150,24 +142,18 @@ def _whitened(errors: Array, expected: Marginals) -> Array:
 def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.SmootherResult:
     assert system.switching is not None
 
+    def line(belief: Belief, f: Transition) -> smoother.Line:
+        origin, value = belief.mean[:, 0], f.mean_of(belief.mean)[:, 0]
+        F, Q, root = (x.dense(y.dtype) for x in (f.matrix, f.noise.cov, f.noise.root))
+        return smoother.Line(origin, value, F, Q, la.pad_zeros(root, 0, len(F) - root.shape[1], 1))
+
     def report(step: imm.Step) -> Any:
-        lines = [
-            smoother.Line(
-                x.mean[:, 0],
-                f.mean_of(x.mean)[:, 0],
-                f.matrix.dense(y.dtype),
-                f.noise.cov.dense(y.dtype),
-                la.pad_zeros(
-                    f.noise.root.dense(y.dtype), 0, len(x.mean) - f.noise.root.shape[1], 1
-                ),
-            )
-            for x, f in zip(step.mixed.each, step.transitions, strict=True)
-        ]
+        lines = list(map(line, step.mixed, step.transitions))
         bases = [x.basis for x in step.filtered.each]
         states = _states(passes, step.filtered)
         return step.filtered.log_probabilities, states, step.roots, bases, lines
 
-    found = _run(passes, system, y, report)
+    found = imm.run(passes, system, y, report)
     log_probabilities, states, roots, bases, lines = found.reports
     basis = None
     if width := max(0 if x is None else x.shape[-1] for x in bases):
@@ -183,9 +169,7 @@ def smooth(passes: Sequential, system: System, y: Array, Z: None) -> tasks.Smoot
 
     rows = jnp.arange(len(y), dtype=jnp.int32)
     has_later_data = rows < jnp.max(jnp.where(jnp.any(~jnp.isnan(y), axis=1), rows, 0))
-    switches = system.switching.chain.switches
-    marginals, probabilities = smoother.smoothed(
-        steps, switches, has_later_data, system.state_angles
-    )
+    switches, angles = system.switching.chain.switches, system.state_angles
+    marginals, probabilities = smoother.smoothed(steps, switches, has_later_data, angles)
     summary = summary_of(found.totals, unknown=marginals.unknown)
     return tasks.SmootherResult(summary, marginals, probabilities=probabilities)

@@ -10,17 +10,3 @@ information  the curvature by which the M-step divides that gradient
 from .information import in_standard_errors, through_the_states
 from .panel import Outputs, Parts, Trials, is_possible, parts_of
 from .score import Moments, first_signal, is_precise, likelihood
-
-__all__ = [
-    "Moments",
-    "Outputs",
-    "Parts",
-    "Trials",
-    "first_signal",
-    "in_standard_errors",
-    "is_possible",
-    "is_precise",
-    "likelihood",
-    "parts_of",
-    "through_the_states",
-]

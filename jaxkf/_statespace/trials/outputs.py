@@ -35,7 +35,7 @@ class Expected(NamedTuple):
 
 
 class GaussianOutputs:
-    """The arrays of the size of y are few here, since they are most of the time."""
+    """Gaussian noise. It makes few arrays of the size of y, since those take most of the time."""
 
     def __init__(self, parts: Parts, trials: Trials) -> None:
         self.trials, self.H, self.d, R = trials, parts.H, trials.grouped(parts.d), parts.R
@@ -46,9 +46,8 @@ class GaussianOutputs:
             self.inverse = cho_solve((root, True), jnp.eye(len(R), dtype=R.dtype))
             self.log_dets = 2 * jnp.log(jnp.diagonal(root))
         self.weighted_H = self._weighted(self.H.T).T
-        self.weights = (
-            trials.seen * (1 / R if R.ndim == 1 else jnp.diagonal(self.inverse))[None, None, None]
-        )
+        precisions = 1 / R if R.ndim == 1 else jnp.diagonal(self.inverse)
+        self.weights = trials.seen * precisions[None, None, None]
 
     def smoothed(self, smooth: Smoother, signal: None) -> tuple[Any, None, bool]:
         J = self.trials.seen @ outer_products(self.weighted_H, self.H)
@@ -79,11 +78,9 @@ class GaussianOutputs:
 
     def _weighted(self, x: Float[Array, "*rows m"]) -> Float[Array, "*rows m"]:
         """x R⁻¹."""
-        return (
-            x @ self.inverse
-            if self.inverse.ndim == 2
-            else x * jnp.broadcast_to(self.inverse, x.shape)
-        )
+        if self.inverse.ndim == 2:
+            return x @ self.inverse
+        return x * jnp.broadcast_to(self.inverse, x.shape)
 
 
 class FamilyOutputs:
@@ -127,7 +124,7 @@ class FamilyOutputs:
         return Expected(jnp.sum(log_density), -jnp.sum(leverage) / 2, information * (1 - leverage))
 
     def slope_along(self, x: States, shift: States) -> Array:
-        """That of the log density, as the states move from x by a shift."""
+        """The slope of the log density, as the states move from x by a shift."""
         return jnp.sum(self._derivatives(x @ self.H.T + self.d)[0] * (shift @ self.H.T))
 
     def _derivatives(self, signal: Outputs) -> tuple[Outputs, Outputs]:
@@ -145,5 +142,5 @@ class FamilyOutputs:
 
 
 def outer_products(a: Float[Array, "m n"], b: Float[Array, "m n"]) -> Float[Array, "m n*n"]:
-    """Those of each pair of rows, flattened, so that their sums are products of matrices."""
+    """The outer product of each pair of rows, flattened so that sums are matrix products."""
     return (a[:, :, None] * b[:, None, :]).reshape(len(a), -1)

@@ -57,7 +57,7 @@ class Trials:
 
     @property
     def counts(self) -> Float[Array, " m"]:
-        """The observations of each output."""
+        """How often each output is observed."""
         return jnp.sum(self.seen * self.running, axis=(0, 1, 2))
 
     def grouped(self, x: Array) -> Array:
@@ -97,7 +97,7 @@ def is_possible(system: System, has_partial_rows: bool) -> bool:
 
 
 def parts_of(system: System) -> Parts:
-    """Those of one series."""
+    """The arrays of one series' system."""
     transition, observation = system.equations
     c, d = (
         jnp.zeros((1, x.shape[0]), x.cov.dtype) if x.offset is None else jnp.atleast_2d(x.offset)

@@ -111,7 +111,7 @@ def in_groups(function: Callable[..., Any], common: tuple[Any, ...], own: tuple[
 
 
 @dataclasses.dataclass(frozen=True)
-class _Pass:
+class _Pass(running.Kernel):
     """A pass as a `running.Kernel`, for the sake of the layout that the compiler gives a batch."""
 
     function: Callable[..., Any]
@@ -119,16 +119,7 @@ class _Pass:
     def plain(self, *args: Any) -> Any:
         return la.full_precision(self.function)(*args)
 
-    def planned(self, plan: running.Plan, *args: Any) -> Any:
-        return self.plain(*args)
-
-    def jvp(self, args: Any, tangents: Any) -> tuple[Any, Any]:
-        return running.jvp_of(self.plain, args, tangents)
-
     def choose(self, setting: running.Setting, F: Any, *args: Any) -> tuple[Any, running.Layout]:
         n = len(F)
         job = running.Job("score", 1, n, n, 1, None, math.inf, n * n, True, True, False, F.dtype)
         return running.Plan(), running.choose(job, setting)[1]
-
-    def special_case(self, setting: running.Setting, *batched: Any) -> None:
-        return None

@@ -1,6 +1,11 @@
-"""Newton's method for the posterior's mode, with steps that are halved if they overshoot."""
+"""The posterior's mode by Newton's method, with steps that are halved if they overshoot.
 
-from typing import NamedTuple
+Those steps are never differentiated. The derivatives of the mode and of the likelihood follow from
+the condition that holds at the mode.
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +14,7 @@ from jaxtyping import Array
 
 from ... import _linalg as la
 from ... import _running as running
+from ..._gaussian.likelihood import Totals
 from ..._status import Status, first_status
 from ..families.custom import CustomFamily
 from ..families.density import Derivatives, Observed
@@ -23,6 +29,8 @@ from .stand_ins import (
     log_ratio,
     observed_by,
     smoothed,
+    stand_in,
+    tilt_at,
 )
 
 _MAX_NEWTON_STEPS, _MAX_HALVINGS = 100, 60
@@ -39,7 +47,7 @@ _LONGEST_RUNAWAY = 5e-3
 class _Search(NamedTuple):
     signal: Steps
     pull: Steps  # Minus the slope of the log prior there.
-    information: Steps  # That at the signal before this one.
+    information: Steps  # The information at the signal before this one.
     distance: Array  # The squared length of the step from there.
     steps: Array
     settled: Array  # Whether that step was so short that this signal is the mode.
@@ -50,7 +58,7 @@ class _Search(NamedTuple):
     summary: Summary
 
 
-def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
+def _search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
     data, dtype = observed_by(system, y), y.dtype
     tolerance = _TOLERANCE[dtype]
 
@@ -106,7 +114,7 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         return jax.tree.map(lambda a, b: jnp.where(has_mode, a, b), goes_on, after)
 
     start, zeros = jax.lax.stop_gradient(data.family.start(data.y, data.seen)), jnp.zeros_like(y)
-    no, summary = jnp.zeros((), bool), Summary.blank(dtype)
+    no, zero = jnp.zeros((), bool), jnp.zeros((), dtype)
     first = _Search(
         signal=start,
         pull=zeros,
@@ -114,11 +122,11 @@ def search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         distance=jnp.full((), np.inf, dtype),
         steps=jnp.zeros((), jnp.int32),
         settled=no,
-        flat_fixed=jnp.zeros((), dtype),
+        flat_fixed=zero,
         done=no,
         at_infinity=jnp.zeros(y.shape, bool),
         leverage=zeros,
-        summary=summary,
+        summary=Summary(zero, Totals.zero(dtype), no, no),
     )
     last = jax.lax.while_loop(lambda now: ~now.done, step, first)
     return Mode(last.signal, last.leverage, last.at_infinity, _summary(data, last))
@@ -172,3 +180,78 @@ def _summary(data: Observed, last: _Search) -> Summary:
     rounded = np.finfo(value.dtype).eps * jnp.sqrt(jnp.sum((last.pull * last.signal) ** 2))
     imprecise = summary.imprecise | (rounded > 1 + 1e-4 * abs(value))
     return summary._replace(log_likelihood=value, totals=totals, imprecise=imprecise, fault=fault)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def mode_of(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
+    return _search(gaussian, system, y)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def likelihood(gaussian: GaussianLikelihood, system: System, y: Steps) -> Summary:
+    """`mode_of` without the mode, whose own derivative takes far longer to trace."""
+    return _search(gaussian, system, y).summary
+
+
+@functools.partial(likelihood.defjvp, symbolic_zeros=True)
+def _likelihood_jvp(
+    gaussian: GaussianLikelihood, args: Any, tangents: Any
+) -> tuple[Summary, Summary]:
+    mode = mode_of(gaussian, *args)
+    return mode.summary, _tangent_of_summary(gaussian, mode, args, running.nonzero(tangents))
+
+
+@functools.partial(mode_of.defjvp, symbolic_zeros=True)
+def _mode_jvp(gaussian: GaussianLikelihood, args: Any, tangents: Any) -> tuple[Mode, Mode]:
+    mode, tangents = mode_of(gaussian, *args), running.nonzero(tangents)
+
+    def newton(system: System, y: Steps, signal: Steps) -> Smoothed:
+        data = observed_by(system, y)
+        used = data.seen & ~mode.at_infinity
+        return smoothed(gaussian, system, used, signal, derivatives_at(data, signal))
+
+    # To first order, where a step of Newton's from near the mode ends does not depend on its start.
+    _, signal = running.jvp_of(lambda s, y: newton(s, y, mode.signal).move, args, tangents)
+    _, leverage = running.jvp_of(
+        lambda *x: newton(*x).leverage, (*args, mode.signal), (*tangents, signal)
+    )
+    summary = _tangent_of_summary(gaussian, mode, args, tangents)
+    return mode, Mode(signal, leverage, running.zero_tangent(mode.at_infinity), summary)
+
+
+def _tangent_of_summary(
+    gaussian: GaussianLikelihood, mode: Mode, args: Any, tangents: Any
+) -> Summary:
+    """The likelihood changes as it would at a fixed signal, and also because the mode moves.
+
+    Let G(y) be the stand-ins' log-likelihood, and hold the skewness s constant. The first change
+    is that of G(y) + `log_ratio`. The second is that of s · mode, and the mode is y + R ∇G(y). So
+    with d = R s, we want the derivative of
+
+        G(y) + d · ∇G(y) + s · y + `log_ratio`.
+
+    G is quadratic in y, so its first two terms are exactly (4 G(y + d / 2) - G(y - d)) / 3. Only
+    the closed-form score of G is then needed. Of y = signal + slope / information, only the second
+    term changes.
+    """
+    # Half the signal's variance times the third derivative of its log density is the slope of the
+    # approximate log-likelihood in the place where it is taken.
+    data = observed_by(*args)
+    skewness = -mode.leverage * tilt_at(data, mode.signal) / 2
+
+    def same_slope(system: System, y: Steps) -> Array:
+        data = observed_by(system, y)
+        used = data.seen & ~mode.at_infinity
+        slope, information = derivatives_at(data, mode.signal)
+
+        def shifted(multiple: Array) -> Array:
+            y = mode.signal + (slope + multiple * skewness) / information
+            return gaussian(*stand_in(system, used, y, information)).log_likelihood
+
+        forward, back = jax.vmap(shifted)(jnp.array([0.5, -1.0], y.dtype))
+        value_and_slope = (4 * forward - back) / 3
+        of_y = jnp.sum(jnp.where(used, skewness * slope / information, 0.0))
+        return value_and_slope + of_y + log_ratio(data, used, mode.signal)
+
+    change = running.jvp_of(same_slope, args, tangents)[1]
+    return running.zero_tangent(mode.summary)._replace(log_likelihood=change)
