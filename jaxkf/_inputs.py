@@ -180,7 +180,6 @@ def check_size(name: str, count: int, numbers_each: int) -> None:
 
 
 def shape_error(name: str, given: tuple[int, ...], *expected: Any) -> ValueError:
-    """The error for an array of the wrong shape."""
     options = " or ".join(str(shape).replace("'", "") for shape in expected)
     return ValueError(f"{name} must have shape {options}; got {tuple(given)}")
 

@@ -119,7 +119,7 @@ def needs_float64(arguments: Any, time_axis: int = 0, rows: range | None = None)
     results = jax.tree.leaves(records, is_leaf=lambda x: _is_belief(x) or _is_declared(x))
     if any(_is_belief(x) and _is_float64(x) for x in results):
         return True
-    if _choose_float32(parts):
+    if _asks_for_float32(parts):
         return False
     # Only what rounding would change is kept in float64 by a model, a prior or a component.
     priors = [x for x in jax.tree.leaves(records, is_leaf=_is_belief) if _is_belief(x)]
@@ -148,12 +148,12 @@ def _is_too_much(array: Any, time_axis: int, rows: range | None = None) -> bool:
         if block.size and block.ndim > time_axis:
             series = np.moveaxis(block, time_axis, -1).reshape(-1, block.shape[time_axis])
             with np.errstate(all="ignore"):
-                if np.any(_outgrow_float32(series)):
+                if np.any(_lose_their_changes(series)):
                     return True
     return False
 
 
-def _outgrow_float32(series: np.ndarray) -> np.ndarray:
+def _lose_their_changes(series: np.ndarray) -> np.ndarray:
     """Whether each row's changes would be lost beside its size, or its squares be out of range."""
     high, low = np.fmax.reduce(series, axis=1), np.fmin.reduce(series, axis=1)
     size = np.fmax(high, -low)
@@ -175,7 +175,7 @@ def _outgrow_float32(series: np.ndarray) -> np.ndarray:
     return (change > 0) & (size < np.inf) & ((size > _MAX_SIZE_OVER_CHANGE * change) | out_of_range)
 
 
-def _choose_float32(parts: list[Any]) -> bool:
+def _asks_for_float32(parts: list[Any]) -> bool:
     """Whether the caller has given float32 arrays, and none that is wider."""
     has_float32 = any(str(getattr(x, "dtype", "")).lower() == "float32" for x in parts)
     return has_float32 and not any(map(_is_wide_array, parts))
@@ -185,7 +185,7 @@ def _may_start_again(parts: list[Any]) -> bool:
     """Whether a call has been given numbers with more digits, and can read them a second time."""
     has_numbers = any(_is_wide_array(x) or isinstance(x, int | float) for x in parts)
     return has_numbers and not (
-        _choose_float32(parts) or any(isinstance(x, Iterator) for x in parts)
+        _asks_for_float32(parts) or any(isinstance(x, Iterator) for x in parts)
     )
 
 
@@ -261,11 +261,8 @@ def _is_wide_array(x: Any) -> bool:
     dtype = getattr(x, "dtype", None)
     if not isinstance(dtype, np.dtype) or is_traced(x) or not x.shape:
         return False
-    return dtype.itemsize > 4 if dtype.kind == "f" else dtype.kind in "iu" and not _is_raw_key(x)
-
-
-def _is_raw_key(x: Any) -> bool:
-    return bool(x.dtype == np.uint32 and x.shape[-1] == 2)
+    is_random_key = dtype == np.uint32 and x.shape[-1] == 2
+    return dtype.itemsize > 4 if dtype.kind == "f" else dtype.kind in "iu" and not is_random_key
 
 
 def _is_unrounded_table(x: Any) -> bool:

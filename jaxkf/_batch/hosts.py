@@ -55,7 +55,6 @@ def failing_together() -> Iterator[None]:
 
 
 def in_any(flag: bool) -> bool:
-    """Whether a flag is set in any process."""
     return bool(_from_all(np.array([flag], np.uint32)).any())
 
 

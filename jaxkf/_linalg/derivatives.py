@@ -47,6 +47,6 @@ def _nan_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
         # A zero stays zero, so that a series that is masked out does not spoil the sum of a batch.
         return jnp.where(valid | (change == 0), change, np.nan)
 
-    # That is linear only by our say-so, and this is JAX's public way to declare a transpose.
+    # `poisoned` is not truly linear. This is JAX's public way to declare a transpose all the same.
     tangent = lax.custom_linear_solve(lambda x: x, tangents[1], solve=poisoned, symmetric=True)
     return _nan_unless(valid, x), tangent

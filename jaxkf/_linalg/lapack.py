@@ -1,4 +1,4 @@
-"""The same factorizations by LAPACK, which is the quicker for large dense matrices on a CPU."""
+"""The factorizations of `orthogonal` by LAPACK, which is quicker for large matrices on a CPU."""
 
 import jax.numpy as jnp
 import numpy as np

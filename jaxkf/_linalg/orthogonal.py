@@ -96,7 +96,7 @@ class Subspace(NamedTuple):
 
     basis: Float[Array, "n k"]  # The columns are orthonormal, or zero.
     complement: Float[Array, "n n"]  # This projection takes the space out of a vector.
-    log_det: Float[Array, ""]  # It is that of the Gram matrix of the directions.
+    log_det: Float[Array, ""]  # The log determinant of the directions' Gram matrix.
 
 
 def spanned_by(directions: Float[Array, "n k"]) -> Subspace:

@@ -26,7 +26,6 @@ _MAX_COST = 4000
 
 
 def checked_rule(rule: Rule | None) -> Rule:
-    """The rule given, or the default one."""
     require(
         rule is None or isinstance(rule, Rule),
         f"rule must come from jaxkf.rules, such as jaxkf.rules.cubature(); got {rule!r}",

@@ -182,7 +182,8 @@ def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:
         if x.dtype.kind not in "biu":
             return floats
         whole = x.astype(jax.dtypes.canonicalize_dtype(x.dtype))
-        return whole if is_traced(x) or np.array_equal(whole, x) else floats  # Those would wrap.
+        # Whole numbers that would overflow JAX's integers become floats.
+        return whole if is_traced(x) or np.array_equal(whole, x) else floats
 
     inputs = jax.tree.map(checked, inputs, is_leaf=lambda x: isinstance(x, list))
     lengths = sorted({len(x) for x in jax.tree.leaves(inputs)})

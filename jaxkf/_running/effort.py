@@ -11,7 +11,7 @@ Use = Literal["once", "again", "often", "fit"]
 _EXPECTED_CALLS: dict[Use, int] = {"once": 10, "again": 300, "often": 3000, "fit": 1}
 # The multiplications, in all those calls, from which XLA's optimisations save more than they cost.
 _MIN_WORK_TO_OPTIMIZE, _MIN_WORK_TO_OPTIMIZE_A_FIT = 5e7, 2e7
-# The same for the compiler's own tuning of the loops.
+# The multiplications from which the compiler's own tuning of the loops saves more than it costs.
 _MIN_WORK_TO_TUNE = 3e8
 # A direct call or a batch within these limits is brief: compiling is most of the wait.
 _MAX_BRIEF_STEPS, _MAX_BRIEF_SERIES, _MAX_BRIEF_NUMBERS_PER_SERIES = 250_000, 256, 256

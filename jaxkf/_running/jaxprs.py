@@ -48,7 +48,6 @@ def is_literal(operand: Any) -> bool:
 
 
 def variables(operands: Sequence[Any]) -> list[Any]:
-    """The operands that are not literals."""
     return [x for x in operands if not is_literal(x)]
 
 

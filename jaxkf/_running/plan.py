@@ -20,7 +20,7 @@ T = TypeVar("T")
 Purpose = Literal[
     "likelihood",
     "fit",  # The likelihood, as a fit takes it many times over.
-    "search",  # The same, in a search that has no gradient.
+    "search",  # The likelihood, in a search that has no gradient.
     "once",  # The pass is a small part of a much longer program.
     "score",
     "autodiff",  # The gradient is by automatic differentiation.
@@ -43,7 +43,7 @@ class Job(NamedTuple):
     mean_columns: int
     root_growth: int | None  # The columns that a root gains each step, if there is a root.
     predict_work: float  # Roughly the multiplications of predicting a covariance, zeros aside.
-    output_work: float  # The same for the variance of one output.
+    output_work: float  # Roughly the multiplications for the variance of one output.
     correlated_outputs: bool
     linear: bool
     time_invariant: bool  # Only then can the covariance converge.
@@ -146,7 +146,6 @@ class Plan:
     rewrite: Rewrite | None = None
 
     def rewritten(self, function: Callable[..., T]) -> Callable[..., T]:
-        """The function, after any `rewrite`."""
         return function if self.rewrite is None else functools.partial(self.rewrite, function)
 
     @contextlib.contextmanager
@@ -163,7 +162,6 @@ _current = contextvars.ContextVar("plan", default=Plan())  # noqa: B039  (A plan
 
 
 def current_plan() -> Plan:
-    """The plan of the pass that is being traced."""
     return _current.get()
 
 

@@ -154,7 +154,7 @@ class _Task:
     function: Callable[..., Any]
     has_root: bool
     settings: tuple[Any, ...] = ()
-    simplified: Callable[[System], System] | None = None  # It is set in a special case.
+    simplified: Callable[[System], System] | None = None  # Only a `special_case` sets this.
 
     def plain(self, system: System, y: Array, *more: Any) -> Any:
         plan, _ = running.choose(self._job(system, y), setting=None)

@@ -91,7 +91,7 @@ def _disturbances(method: Method, problem: Problem) -> tuple[Array, Array, Statu
         N = r[:, :, None] * r[:, None, :] - 2 * score["cov"]
         Q = jnp.where(jnp.any(own["cov"] != 0, axis=2, keepdims=True), own["cov"], eye)
         Q = Q / jnp.max(abs(Q), axis=2, keepdims=True)
-        variance = jnp.sum(Q @ N * Q, axis=2)  # It is that of the smoothed noise, Q r.
+        variance = jnp.sum(Q @ N * Q, axis=2)  # The variance of the smoothed noise, Q r.
         # Where a diffuse start takes up all that the data say, only rounding is left.
         informed = variance > np.finfo(y.dtype).eps ** 0.7 * jnp.max(
             variance, axis=0, keepdims=True

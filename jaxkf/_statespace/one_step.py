@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._gaussian import kalman
 from .._gaussian.form import Form
@@ -46,7 +46,7 @@ def for_update(
 
 def _at_step(
     model: Model, names: list[str], step: Any, parts: dict[str, Any], others: Any
-) -> tuple[Model, ArrayLike]:
+) -> tuple[Model, Array | bool]:
     """A `ready` model with only this step's entry in the named parts, and whether it has one."""
     for name in parts.keys() - set(names):
         raise ValueError(f"{name} is no part of this half of a step; it has {', '.join(names)}")
@@ -78,12 +78,12 @@ def _as_part(model: Model, name: str, given: Any) -> Any:
     """Inputs and a family's exposure always have an axis of steps, which is added here."""
 
     def as_row(old: Any, new: Any) -> Any:
-        if old is not None and not np.issubdtype(old.dtype, np.floating):  # It may be an index.
+        if old is not None and not np.issubdtype(old.dtype, np.floating):  # Keep indices whole.
             return (jnp if is_traced(new) else np).asarray(new)[None]
         return as_array(name, new, model._dtype)[None]
 
-    if name == getattr(model._family, "size_name", None):
-        changed(model._family, **{name: (row := as_row(None, given))}).check_size()
+    if isinstance(family := model._family, Density) and name == family.size_name:
+        changed(family, **{name: (row := as_row(None, given))}).check_size()
         return row
     if not name.endswith("inputs"):
         return as_array(name, given, model._dtype) if name not in fields(model) else given
@@ -110,7 +110,7 @@ def conditioned(
     observation = prepared.linearized(form, belief, now := _row(prepared))
     R = prepared.coefficients_at(now).cov.dense(y.dtype)
     family = changed(family, **jax.tree.map(lambda x: x[0], family.per_step()))
-    update = functools.partial(family.update, equation=equation, R=R)
+    update = functools.partial(family.update, equation=changed(equation, cov=R))
     near_y = wrapped(y, equation.angles, near=observation.offset)
     after, log_evidence = updated(belief, observation, near_y, update, form)
     if isinstance(family, Density):

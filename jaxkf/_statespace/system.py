@@ -155,7 +155,6 @@ class System:
         return jnp.clip(jnp.minimum(remembered, steps) / _USUAL_MEMORY_STEPS, 1, _MAX_MEMORY_FACTOR)
 
     def observed(self, y: Array) -> Bool[Array, "..."]:
-        """Which entries of y are not missing."""
         return ~jnp.isnan(y) if self.may_have_gaps else jnp.ones(y.shape, bool)
 
     def times(self, steps: int) -> Time:
@@ -212,7 +211,7 @@ def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     return y.reshape(-1, outputs)
 
 
-def system_of(model: Model, **checked_parts: Array) -> tuple[System, ArrayLike]:
+def system_of(model: Model, **checked_parts: Array) -> tuple[System, Array | bool]:
     """The system of a `ready` model, and whether those of its parts that are traced are valid.
 
     Any `checked_parts` are judged in place of the model's own.

@@ -115,7 +115,6 @@ def _is_negation(x: Any) -> bool:
 
 
 def is_constant(x: Any, value: float) -> bool:
-    """Whether a scalar is known to have a value."""
     return isinstance(x, int | float) and x == value
 
 

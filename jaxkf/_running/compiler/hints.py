@@ -1,5 +1,6 @@
-"""Primitives that compute nothing, but change how JAX differentiates or compiles a value."""
+"""Small primitives that change how JAX differentiates or compiles a value, but not the value."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -47,3 +48,42 @@ internals.transpose_rules[_store] = lambda cotangent, _: [_linear(cotangent)]
 register_batching(_store, lambda xs, axes: (computed_once(*xs), *axes))
 register_lowering(_store, lambda context, x: [x])
 register_lowering(_store, internals.lower_fun(_store_on_cpu, False), platform="cpu")
+
+
+REDUCTIONS = {
+    "reduce_sum": internals.hlo_add,
+    "reduce_max": internals.hlo_maximum,
+    "reduce_min": internals.hlo_minimum,
+    "reduce_or": internals.hlo_or,
+}
+
+# This cuts the product of some factors into slices along an axis, and combines them. XLA fuses and
+# vectorises those as it does not a loop. Tracing every slice would take longer than compiling it.
+terms_p = Primitive("terms")
+
+
+@terms_p.def_abstract_eval
+def _shape_of_terms(*factors: Any, axis: int, name: str) -> Any:
+    shape = list(factors[0].shape)
+    shape[axis] = 1
+    return factors[0].update(shape=tuple(shape))
+
+
+def _lower_terms(context: Any, *factors: Any, axis: int, name: str) -> Any:
+    shape = context.avals_in[0].shape
+
+    def term(index: int) -> Any:
+        starts, stops = [0] * len(shape), list(shape)
+        starts[axis], stops[axis] = index, index + 1
+        slices = (internals.hlo_slice(x, starts, stops, [1] * len(shape)) for x in factors)
+        return functools.reduce(internals.hlo_multiply, slices)
+
+    return [functools.reduce(REDUCTIONS[name], map(term, range(shape[axis])))]
+
+
+def _batch_terms(factors: Any, axes: Any, *, axis: int, **params: Any) -> Any:
+    return terms_p.bind(*batched_alike(factors, axes), axis=axis + 1, **params), 0
+
+
+register_lowering(terms_p, _lower_terms)
+register_batching(terms_p, _batch_terms)

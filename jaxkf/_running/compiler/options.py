@@ -31,7 +31,7 @@ else:
 
 
 def cpu_options(effort: Effort, in_float64: bool = False) -> dict[str, Any]:
-    """Those of the options for a program that this release of XLA accepts."""
+    """The options for a program, without any that this release of XLA refuses."""
     wanted = _ALWAYS | ({} if effort.optimize else {_LEVEL: 0})
     if effort.brief or not effort.optimize:
         passes = [*_SLOW_PASSES]

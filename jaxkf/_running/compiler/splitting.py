@@ -64,7 +64,7 @@ class Splitting:
         return jax.tree.unflatten(jax.tree.structure(shapes), self._results(closed, leaves))
 
     def _results(self, program: Jaxpr, arguments: list[Any]) -> list[Any]:
-        if not opened(program)[0].effects:  # They would be lost, since no result needs them.
+        if not opened(program)[0].effects:  # Effects would be lost, since no result needs them.
             inputs = {Node(): x for x in arguments}
             given = list(map(Value, program.in_avals, inputs))
             try:

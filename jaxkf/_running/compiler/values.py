@@ -81,7 +81,7 @@ def _slots(keys: Any) -> list[Any]:
 class Passage:
     """How a value goes into or out of a loop's body: whole, or as its distinct entries."""
 
-    aval: Any  # That of one step.
+    aval: Any  # The shape and type of one step's value.
     slots: list[Any] | None = None
     stays_whole: bool = False
 

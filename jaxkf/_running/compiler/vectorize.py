@@ -33,10 +33,9 @@ from ..jaxprs import (
 from ..plan import Layout
 from ..tracing import any_series, is_any_series
 from .entrywise import ELEMENTWISE
-from .hints import computed_once
+from .hints import REDUCTIONS, computed_once, terms_p
 from .inlining import inlined, scan_in_blocks
 from .packing import packed_scan
-from .terms import REDUCTIONS, terms_p
 
 
 def vectorized(
@@ -255,7 +254,6 @@ class _Run:
         return self.summed(factors, axis, "reduce_sum", batched, 1 + a.cost + b.cost)
 
     def unrolls(self, count: int) -> bool:
-        """Whether a sum of `count` terms is written out."""
         return 0 < count <= self.layout.max_unrolled_sum
 
     def summed(self, factors: list[Any], axis: int, name: str, batched: bool, cost: int) -> _Value:

@@ -21,14 +21,6 @@ class Beliefs(NamedTuple):
     filtered: Any = None  # The state, given this step too.
 
 
-class Recursive(NamedTuple):
-    """The filter's results with δ integrated out."""
-
-    beliefs: Beliefs
-    standardized: Float[Array, "T m"]  # These are NaN for an output that fixed a direction of δ.
-    log_det: Float[Array, " T"]  # Each step's share of that of δ's information.
-
-
 class _Factor(NamedTuple):
     """The innovations so far, as the arguments that `from_factor` takes."""
 
@@ -38,8 +30,12 @@ class _Factor(NamedTuple):
 
 def from_the_past(
     system: System, errors: Float[Array, "T m k+1"], beliefs: Beliefs, blocks: int = 1
-) -> Recursive:
-    """Recursive least squares for δ. The steps are taken in `blocks` side by side."""
+) -> tuple[Beliefs, Float[Array, "T m"], Float[Array, " T"]]:
+    """Recursive least squares for δ. The steps are taken in `blocks` side by side.
+
+    Returns the beliefs with δ integrated out; the standardized innovations, with NaN for an output
+    that fixed a direction of δ; and each step's share of the log determinant of δ's information.
+    """
     size = errors.shape[-1] - 1
 
     def add_output(factor: _Factor, row: Array) -> tuple[_Factor, Array]:
@@ -47,7 +43,7 @@ def from_the_past(
         triangle, residual = _with_row(factor.triangle, row, rounding_floor(system, squares))
         return _Factor(triangle, squares), residual
 
-    def step(state: tuple[_Factor, Estimate], now: tuple[Array, Beliefs]) -> tuple[Any, Recursive]:
+    def step(state: tuple[_Factor, Estimate], now: tuple[Array, Beliefs]) -> tuple[Any, Any]:
         (factor, before), (rows, given_delta) = state, now
         factor, residuals = jax.lax.scan(add_output, factor, rows)
         after = from_factor(system, *factor)
@@ -56,9 +52,9 @@ def from_the_past(
             expected=integrated(before, given_delta.expected),
             filtered=integrated(after, given_delta.filtered),
         )
-        return (factor, after), Recursive(found, residuals, after.log_det - before.log_det)
+        return (factor, after), (found, residuals, after.log_det - before.log_det)
 
-    def run_block(factor: _Factor, rows: tuple[Array, Beliefs]) -> Recursive:
+    def run_block(factor: _Factor, rows: tuple[Array, Beliefs]) -> Any:
         return jax.lax.scan(step, (factor, from_factor(system, *factor)), rows)[1]
 
     def add_block(factor: _Factor, errors: Array) -> tuple[_Factor, _Factor]:

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from ... import _linalg as la
 from ..._gaussian import diffuse, kalman
 from ..._gaussian.form import Form
+from ..._gaussian.kalman import Belief, Data, Observation, Update
 from ..._gaussian.moments import Moments
 from ..._inputs import check_finite, is_traced, require, shape_error
 from ..._optimiser.constraints import Constraint, Positive
@@ -283,17 +284,10 @@ class Density(Family, abc.ABC):
         return jnp.where(finite, jnp.where(family.is_empty(), 0.0, y.astype(signal.dtype)), np.nan)
 
     def update(
-        self,
-        form: Form[Any],
-        prior: kalman.Belief,
-        observation: kalman.Observation,
-        data: kalman.Data,
-        *,
-        equation: Equation,
-        R: Float[Array, "m m"],
-    ) -> tuple[kalman.Belief, kalman.Update]:
+        self, form: Form[Any], prior: Belief, line: Observation, data: Data, equation: Equation
+    ) -> tuple[Belief, Update]:
         dtype = form.dtype
-        mean, cov = kalman.expected(form, prior, observation)
+        mean, cov = kalman.expected(form, prior, line)
         family, y, seen, impossible = self.given(data.y)
 
         def likelihood(i: Array, is_flat: Array) -> matching.Likelihood:
@@ -306,17 +300,11 @@ class Density(Family, abc.ABC):
             )
 
         with as_written():
-            H, basis = observation.matrix.dense(dtype), prior.basis
+            H, basis = line.matrix.dense(dtype), prior.basis
             loadings = None if basis is None else diffuse.exact_product(H, basis)
             signals = matching.Signals(mean[:, 0], cov, loadings)
             sites = matching.match_outputs(likelihood, signals, seen)
         correction = jnp.sum(sites.log_factor)
-        return gaussian_update(
-            form,
-            prior,
-            observation,
-            data._replace(y=sites.y, observed=sites.informs),
-            equation=equation,
-            added_cov=jnp.diag(sites.variance),
-            log_correction=jnp.where(jnp.any(impossible), np.nan, correction),
-        )
+        data, noise = data._replace(y=sites.y, observed=sites.informs), jnp.diag(sites.variance)
+        correction = jnp.where(jnp.any(impossible), np.nan, correction)
+        return gaussian_update(form, prior, line, data, equation, noise, correction)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ... import _linalg as la
 from ..._gaussian import kalman
 from ..._gaussian.form import Form
+from ..._gaussian.kalman import Belief, Data, Observation, Update
 from ..._pytree import record
 from ..equation import Equation
 
@@ -67,21 +68,14 @@ class Family:
         return True
 
     def update(
-        self,
-        form: Form[Any],
-        prior: kalman.Belief,
-        observation: kalman.Observation,
-        data: kalman.Data,
-        *,
-        equation: Equation,
-        R: Float[Array, "m m"],
-    ) -> tuple[kalman.Belief, kalman.Update]:
+        self, form: Form[Any], prior: Belief, line: Observation, data: Data, equation: Equation
+    ) -> tuple[Belief, Update]:
         """The belief given one step's data, with that step's share of the likelihood.
 
-        `observation` is the step's linear map with Gaussian noise. It came from the `equation`,
-        whose `cov` at this step is R.
+        `line` is the step's linear map with Gaussian noise. It came from the `equation`, whose
+        `cov` is this step's R as a matrix.
         """
-        return kalman.update(form, prior, observation, data)
+        return kalman.update(form, prior, line, data)
 
     def smooth(
         self,
@@ -113,23 +107,22 @@ class Family:
 
 def gaussian_update(
     form: Form[Any],
-    prior: kalman.Belief,
-    observation: kalman.Observation,
-    data: kalman.Data,
-    *,
+    prior: Belief,
+    line: Observation,
+    data: Data,
     equation: Equation,
     added_cov: Float[Array, "m m"],
     log_correction: Float[Array, ""],
-) -> tuple[kalman.Belief, kalman.Update]:
+) -> tuple[Belief, Update]:
     """`kalman.update` as a stand-in for another family's, which passes on its own arguments.
 
     `added_cov` is added to the noise's covariance, and `log_correction` to the log-likelihood.
     """
-    cov = observation.noise.cov() + added_cov
+    cov = line.noise.cov() + added_cov
     # The error of a linearisation may fill in the zeros of R.
     pattern = equation.cov_pattern if equation.function is None else la.Sparse.of(cov).pattern
     noise: Any = equation.factored(la.Sparse(cov, pattern))
-    posterior, done = kalman.update(form, prior, observation._replace(noise=noise), data)
+    posterior, done = kalman.update(form, prior, line._replace(noise=noise), data)
 
     log_det = done.totals.log_det - 2 * log_correction  # The log-likelihood has -log_det / 2.
     stand_in = jnp.where(data.observed, data.y, jnp.nan), noise

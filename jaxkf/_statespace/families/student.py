@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ... import _linalg as la
 from ..._gaussian import diffuse, kalman
 from ..._gaussian.form import Form
+from ..._gaussian.kalman import Belief, Data, Observation, Update
 from ..._pytree import record
 from ..._running import as_written
 from ..equation import Equation
@@ -48,31 +49,17 @@ class StudentT(Family):
         return self.dof > 0
 
     def update(
-        self,
-        form: Form[Any],
-        prior: kalman.Belief,
-        observation: kalman.Observation,
-        data: kalman.Data,
-        *,
-        equation: Equation,
-        R: Float[Array, "m m"],
-    ) -> tuple[kalman.Belief, kalman.Update]:
-        dtype, H = form.dtype, observation.matrix
-        (mean, S), usable = kalman.expected(form, prior, observation), data.observed
+        self, form: Form[Any], prior: Belief, line: Observation, data: Data, equation: Equation
+    ) -> tuple[Belief, Update]:
+        dtype, H, R = form.dtype, line.matrix, equation.cov
+        (mean, S), usable = kalman.expected(form, prior, line), data.observed
         with as_written():
             if prior.basis is not None:  # Nothing contradicts an output that sees a diffuse state.
                 usable &= ~diffuse.is_diffuse(diffuse.exact_product(H.dense(dtype), prior.basis))
             matched = _match_outputs(data.y - mean[:, 0], S, R, self.dof, usable)
 
-        posterior, done = gaussian_update(
-            form,
-            prior,
-            observation,
-            data,
-            equation=equation,
-            added_cov=_added_noise(R, matched.weight),
-            log_correction=jnp.sum(matched.log_correction),
-        )
+        noise, correction = _added_noise(R, matched.weight), jnp.sum(matched.log_correction)
+        posterior, done = gaussian_update(form, prior, line, data, equation, noise, correction)
         done = done._replace(weights=matched.weight)
         return posterior._replace(cov=_widened(form, posterior.cov, H, matched)), done
 

@@ -209,5 +209,5 @@ def about_the_mean(
 
 
 def _variance(leverage: Steps, information: Steps) -> Steps:
-    """That of each signal, or zero where the leverage is only rounding."""
+    """The variance of each signal, or zero where the leverage is only rounding."""
     return jnp.maximum(leverage - 4 * np.finfo(leverage.dtype).eps, 0) / information

@@ -111,7 +111,8 @@ class Forward:
         """The update for a step's noise. If that is Gaussian, it only calls `kalman.update`."""
         family = changed(self.system.family, **row.family)
         R = self.observation.coefficients_at(row.observation).cov.value
-        return functools.partial(family.update, self.form, equation=self.system.observation, R=R)
+        equation = changed(self.system.observation, cov=R)
+        return functools.partial(family.update, self.form, equation=equation)
 
     def predict(self, filtered: Belief, row: Row) -> tuple[Transition, Belief]:
         """The step's transition, and the next step's predicted belief."""

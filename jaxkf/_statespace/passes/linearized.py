@@ -28,12 +28,6 @@ class Linearized(NamedTuple):
     weights: Float[Array, "T m"] | None  # The family gave the observations these.
 
 
-class _Line(NamedTuple):
-    matrix: la.Sparse
-    cov: la.Sparse
-    offset: Array | None
-
-
 def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) -> Linearized:
     """The system for the deviations from the predicted states, which observes the innovations.
 
@@ -44,7 +38,7 @@ def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) 
         found = passes.filter(with_hold(given, y), y, ())
         return Linearized(summary_of(found.totals), 0.0, gaussian, y, found.by_step.weights)
 
-    def report(step: forward.Step) -> tuple[Array, Array, _Line, _Line, Array | None]:
+    def report(step: forward.Step) -> tuple[Array, Array, Equation, Equation, Array | None]:
         mean, f, h = step.predicted.mean, step.transition, step.observation
         y, noise = step.data.y, h.noise
         if isinstance(given.family, Density) and step.update.stand_in is not None:
@@ -53,30 +47,20 @@ def along_the_filter(passes: Sequential, given: System, y: Float[Array, "T m"]) 
         # A state that was held did not move to where the transition would have taken it.
         not_moved = f.mean_of(step.filtered.mean)[:, 0] - step.following.mean[:, 0]
         offset = wrapped(not_moved, given.transition.angles) - f.matrix @ step.correction[:, 0]
-        transition = _Line(f.matrix, f.noise.cov, offset)
+        transition = _linear(given.transition, f.matrix, f.noise.cov, offset)
         R = noise.correlated.cov if noise.correlated else la.Sparse(noise.cov(), diagonal)
-        observation = _Line(h.matrix, R, None)
+        observation = _linear(given.observation, h.matrix, R, None)
         return mean[:, 0], innovation, transition, observation, step.update.weights
-
-    def as_equation(old: Equation, line: _Line) -> Equation:
-        return changed(
-            old,
-            matrix=line.matrix.value,
-            cov=line.cov.value,
-            offset=line.offset,
-            matrix_pattern=line.matrix.pattern,
-            cov_pattern=line.cov.pattern,
-            function=None,
-            inputs=None,
-            angles=(),
-        )
 
     result = passes.run_forward(forward.Forward(passes.form, with_hold(given, y)), y, report)
     origin, innovation, transition, observation, weights = result.reports
-    system = changed(
-        gaussian,
-        initial=changed(given.initial, mean=jnp.zeros_like(given.initial.mean)),
-        transition=as_equation(given.transition, transition),
-        observation=as_equation(given.observation, observation),
-    )
+    initial = changed(given.initial, mean=jnp.zeros_like(given.initial.mean))
+    system = changed(gaussian, initial=initial, transition=transition, observation=observation)
     return Linearized(summary_of(result.totals), origin, system, innovation, weights)
+
+
+def _linear(old: Equation, matrix: la.Sparse, cov: la.Sparse, offset: Array | None) -> Equation:
+    """An equation with this linear map in place of its function and its angles."""
+    linear = changed(old, function=None, inputs=None, angles=(), offset=offset)
+    linear = changed(linear, matrix=matrix.value, matrix_pattern=matrix.pattern)
+    return changed(linear, cov=cov.value, cov_pattern=cov.pattern)

@@ -9,12 +9,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ... import _linalg as la
 from ... import _running as running
@@ -23,13 +23,26 @@ from ..._gaussian.noise import upper_root
 from ..._pytree import changed
 from ..system import Initial, System, extended
 from .sequential import Filtering, Sequential, Smoothing
-from .spans import Span, accumulated, information_of
 from .tasks import in_columns
 
 Result = TypeVar("Result")
 Pass = Callable[..., Any]
 
 _MAX_BLOCK_STEPS = 128
+
+
+class Span(NamedTuple):
+    """Some steps in a row. Spans join associatively (Särkkä and García-Fernández, 2021).
+
+    Given the state x at its start, a span's observations have some `information`, and leave the
+    state after it N(mean (x, 1), cov), with cov = root rootᵀ. As with beliefs, values come from the
+    roots if there are any, and derivatives from the plain matrices.
+    """
+
+    mean: Float[Array, "n n+1"]
+    cov: Float[Array, "n n"]
+    root: Float[Array, "n n"] | None
+    information: Information
 
 
 def block_length(steps: int) -> int:
@@ -69,7 +82,7 @@ class Parallel:
         in_order = functools.partial(self.run_in_order, "smooth", _smooth_block, ())
 
         def from_starts(starts: Initial, spans: Span) -> Smoothing:
-            from_here_on = accumulated(spans, reverse=True).information
+            from_here_on = _accumulated(spans, reverse=True).information
             beyond = jax.tree.map(lambda x: la.pad_zeros(x[1:], 0, 1), from_here_on)
             totals, *by_step = self._on_each_block(in_order, system, y, starts, beyond)
             return Smoothing(jax.tree.map(jnp.sum, totals), *running.without_blocks(by_step))
@@ -102,11 +115,11 @@ class Parallel:
             mean=found.final.mean,
             cov=found.final.cov,
             root=jax.tree.map(lax.stop_gradient, found.final.root),
-            information=jax.vmap(lambda x: information_of(x, self.has_root))(errors),
+            information=jax.vmap(lambda x: _information_of(x, self.has_root))(errors),
         )
 
         def by_blocks() -> Result:
-            ends = jax.tree.map(lambda x: x[:-1], accumulated(spans))
+            ends = jax.tree.map(lambda x: x[:-1], _accumulated(spans))
             means = la.take(ends.mean, [*range(directions), size], axis=2)
             starts = self._starts(system.initial, mean, means, ends.cov, ends.root)
             return from_starts(starts, spans)
@@ -171,3 +184,64 @@ def _smooth_block(passes: Sequential, system: System, y: Array, *beyond: Informa
     system, padded = extended(system, y, passes.padded_steps(len(y)))
     totals, *by_step = passes.smooth(system, padded, None, *beyond)
     return Smoothing(totals, *(x[: len(y)] for x in by_step))
+
+
+def _information_of(errors: Float[Array, "n+1 count"], with_root: bool) -> Information:
+    """The information in standard normal errors, each affine in x."""
+    size = len(errors) - 1
+    wide = jnp.concatenate(
+        [lax.stop_gradient(errors), jnp.zeros((size + 1, size), errors.dtype)], axis=1
+    )
+    return Information(errors @ errors.T, la.triangularize(wide, size)[0] if with_root else None)
+
+
+def _informed(state: Span, later: Information) -> Span:
+    """A span that has also taken in information about the state at its end."""
+    mean, cov, root, (gram, gram_root) = state
+    size, with_one = len(mean), la.with_unit_row(mean)
+    eye = jnp.eye(size, dtype=mean.dtype)
+    cov = la.symmetrized(la.solve(eye + cov @ later.gram[:size, :size], cov))
+    mean = mean - cov @ later.gram[:size] @ with_one
+    gram = la.symmetrized(gram + with_one.T @ later.gram @ la.with_unit_row(mean))
+    if root is None or gram_root is None or later.root is None:
+        return Span(mean, cov, None, Information(gram, None))
+
+    joint = jnp.block([[eye, later.root[:size].T @ root], [0 * eye, root]])
+    columns, root = la.triangularize(joint, size)
+    errors = la.solve_lower(columns[:size].T, lax.stop_gradient(with_one).T @ later.root)
+    wide = jnp.concatenate([gram_root, errors], axis=1)
+    gram_root, _ = la.triangularize(wide, size)
+    mean = la.straight_through(lax.stop_gradient(state.mean) - columns[size:] @ errors.T, mean)
+    information = Information(la.straight_through(gram_root @ gram_root.T, gram), gram_root)
+    return Span(mean, la.straight_through(root @ root.T, cov), root, information)
+
+
+def _joined(first: Span, second: Span) -> Span:
+    """One span followed by another."""
+    mean, cov, root, information = _informed(first, second.information)
+    A = second.mean[:, :-1]
+    cov = la.symmetrized(A @ cov @ A.T + second.cov)
+    if root is not None and second.root is not None:
+        root = jnp.concatenate([lax.stop_gradient(A) @ root, second.root], axis=1)
+        root = la.triangularize(root, len(root))[0]
+    return Span(second.mean @ la.with_unit_row(mean), cov, root, information)
+
+
+def _accumulated(spans: Span, reverse: bool = False) -> Span:
+    """Each of a stack of spans joined to all before it or, in `reverse`, to all after it.
+
+    This is the doubling scan of Hillis and Steele (1986). `lax.associative_scan` does less
+    work, but compiles `_joined` anew for every level.
+    """
+    count = len(spans.mean)
+    index = jnp.arange(count, dtype=jnp.int32)
+
+    def double(spans: Span, distance: Array) -> tuple[Span, None]:
+        other = index + distance if reverse else index - distance
+        others = jax.tree.map(lambda x: x[jnp.clip(other, 0, count - 1)], spans)
+        both = jax.vmap(_joined)(*((spans, others) if reverse else (others, spans)))
+        inside = (other >= 0) & (other < count)
+        return jax.tree.map(lambda a, b: jax.vmap(jnp.where)(inside, a, b), both, spans), None
+
+    distances = 2 ** jnp.arange((count - 1).bit_length(), dtype=jnp.int32)
+    return lax.scan(double, spans, distances)[0]

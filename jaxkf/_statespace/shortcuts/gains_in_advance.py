@@ -15,7 +15,9 @@ from ... import _running as running
 from ..._gaussian import diffuse, kalman
 from ..._gaussian.diffuse import Basis, DiffuseGain
 from ..._gaussian.form import Form
+from ..._gaussian.kalman import Belief, Data, Observation, Update
 from ..._pytree import changed, record
+from ..equation import Equation
 from ..families import Family
 from ..system import System
 
@@ -32,16 +34,11 @@ class _WithKnownGains(Family):
         return {"S": self.S, "K": self.K}
 
     def update(
-        self,
-        form: Form[Any],
-        prior: kalman.Belief,
-        observation: kalman.Observation,
-        data: kalman.Data,
-        **_: Any,
-    ) -> tuple[kalman.Belief, kalman.Update]:
+        self, form: Form[Any], prior: Belief, line: Observation, data: Data, equation: Equation
+    ) -> tuple[Belief, Update]:
         # Any padding repeats the last row's gains, but is not observed.
         gain = DiffuseGain(jnp.where(data.observed, self.S, 0), self.K, conditioning=None)
-        return kalman.update(form, prior, observation, data._replace(diffuse_gain=gain))
+        return kalman.update(form, prior, line, data._replace(diffuse_gain=gain))
 
 
 def applied_to(system: System, gains: Family) -> System:

@@ -40,7 +40,7 @@ def needs_root(system: System, steps: int) -> Bool[Array, ""]:
 
 
 def _largest_variances(system: System, steps: int) -> Float[Array, " n"]:
-    """Those of Σ Fᵏ (P₀ + Q) Fᵏᵀ, which exceeds every P even if nothing is ever observed."""
+    """The diagonal of Σ Fᵏ (P₀ + Q) Fᵏᵀ, which exceeds every P even if nothing is observed."""
 
     def doubled(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         power, total = carry

@@ -32,7 +32,7 @@ class Gains(NamedTuple):
     J: Squares
     A: Squares
     P: Squares  # The predicted covariance.
-    log_det: Float[Array, " T"]  # That of I + J P.
+    log_det: Float[Array, " T"]  # The log determinant of I + J P.
 
 
 class Smoothed(NamedTuple):

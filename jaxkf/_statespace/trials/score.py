@@ -5,7 +5,7 @@ together, averaged over the smoothed states. In F, Q and the prior it is written
 in `passes/score.py`, so that a singular Q does no harm.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ def likelihood(
         first_r, next_r = first_r + first_more, next_r + next_more
 
     def expected_log_density(parts: Parts) -> tuple[Array, Expected]:
-        """It has the likelihood's gradient in all parts but F, Q and P."""
+        """A function with the likelihood's gradient in all parts but F, Q and P."""
         (mean, c), outputs = offsets(parts), Kind(parts, trials)
         found = outputs.expected(x, V)
         value = found.log_density + found.correction + jnp.sum(first_r * mean) + jnp.sum(next_r * c)
