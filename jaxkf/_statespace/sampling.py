@@ -179,7 +179,8 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike) -
 def _sample_paths(
     method: Method, count: int, system: System, y: Array, key: PRNGKeyArray, valid: ArrayLike
 ) -> Array:
-    origin, angles, tasks = 0.0, system.transition.angles, method.tasks(system)
+    origin: ArrayLike = 0.0
+    angles, tasks = system.transition.angles, method.tasks(system)
     valid &= ~jnp.any(jnp.isinf(y))
     if isinstance(tasks, Laplace):
         system, y, holds = tasks.stand_in(system, y)

@@ -74,7 +74,7 @@ def gains(passes: Sequential, system: System, y: Array) -> Gains:
         return Gains(gain.K.T @ unmixing, precision, passes.form.matrix(step.filtered.cov))
 
     system, padded = extended(system, y, passes.padded_steps(len(y)))
-    reports = passes.forward_loop(system).run(padded, report).reports
+    reports = passes.run_forward(forward.Forward(passes.form, system), padded, report).reports
     return jax.tree.map(lambda x: x[: len(y)], reports)
 
 
@@ -140,7 +140,8 @@ def changes(
         -N * in_predict / 2,
         -(B @ K).mT * d.H,
     )
-    return sum(map(jnp.sum, terms)), Marginals(d_x[..., 0], _twice_symmetric(d_cov) / 2, None)
+    d_log_likelihood = jnp.asarray(sum(map(jnp.sum, terms)))
+    return d_log_likelihood, Marginals(d_x[..., 0], _twice_symmetric(d_cov) / 2, None)
 
 
 def _parts(given: tuple[System, Any], like: tuple[System, Array], is_missing: Array) -> _Parts:

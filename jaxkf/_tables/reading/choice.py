@@ -139,7 +139,8 @@ def _could_stand_alone(search: TimeSearch, guess: Guess) -> bool:
         return len(times) >= _FEWEST_YEARS and share_even(moves) >= 0.5
     if len(times) < _FEWEST_COUNTS or np.isnan(times).any() or share_even(moves) < 0.5:
         return False
-    return bool(moves.min() == 1 or times.min() > _UNIX_TIMES)
+    are_dates = times.dtype.kind == "M"
+    return bool(moves.min() == 1 or (not are_dates and times.min() > _UNIX_TIMES))
 
 
 def _is_leading_count(search: TimeSearch, guess: Guess) -> bool:
