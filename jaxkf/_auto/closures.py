@@ -31,6 +31,8 @@ _SURELY_CLOSED = 0.05
 # cycles are causes too.
 _STREAKS = (8, 3)
 _MIN_OPEN_VALUES = 3
+# Fewer values than this, around a run of zeros, are lumps of demand rather than a shop that closed.
+_MIN_OPEN_VALUES_FOR_A_CLOSURE = 10
 # A feature need not explain the whole of a run of zeros that is shorter than this.
 _LONG_RUN = 7
 _RECENCY = 3.0  # The last row counts e to this power times as much as the first.
@@ -105,7 +107,8 @@ def closures_in(
 
     # A closure could have begun at any row, which makes a long run less of a coincidence.
     runs, count = _run_lengths(left, is_open), opens + jnp.sum(left, dtype=y.dtype)
-    ended = left & is_enough & (rows < last) & (evidence(runs, left) > jnp.log(count))
+    may_close = opens >= _MIN_OPEN_VALUES_FOR_A_CLOSURE
+    ended = left & may_close & (rows < last) & (evidence(runs, left) > jnp.log(count))
     left &= ~ended
     # One at the end is believed to last after as many values as a new level is.
     final = left & (rows > last)

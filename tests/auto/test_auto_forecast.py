@@ -315,6 +315,14 @@ def test_zeros_by_chance_are_expected_as_often_again():
     np.testing.assert_allclose(found.std, 400 * np.sqrt(share * (1 - share)), 0.05)
 
 
+@pytest.mark.parametrize("lumps", [[5, 5, 5, 40], [30, 20, 25, 30, 20]])
+def test_a_few_lumps_of_demand_around_a_lull_are_no_shop_that_reopened(lumps):
+    y = np.zeros(T)
+    y[-len(lumps) - 10 : -11], y[-1] = lumps[:-1], lumps[-1]
+    found = auto(y)
+    assert not np.any(found.median) and np.all(np.asarray(found.mean) < lumps[-1] / 2)
+
+
 def test_a_lone_last_move_is_believed_if_such_moves_have_lasted():
     changes = NOISE[:T] + 12 * np.isin(TIMES[:T], [10, 25, 40]) * (-1.0) ** TIMES[:T]
     y = 500 + np.cumsum(changes)

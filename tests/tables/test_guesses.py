@@ -222,3 +222,9 @@ def test_a_regression_on_columns_is_not_stopped_by_doubts_about_the_time():
     frame = pd.DataFrame({"built": [1987, 1950, 2011, 1962], "rooms": [3, 2, 5, 4], "y": 1.5})
     records = read_records(from_frame(frame, {"regressors": "rooms"}), timed=False)
     assert records.roles.values == ["y"] and records.roles.times == []
+
+
+def test_numbers_that_were_declared_to_be_dates_are_not_compared_with_unix_times():
+    crops = [460, 422, 410, 455, 431, 447, 402, 438]
+    frame = pd.DataFrame({"Rok": range(2006, 1998, -1), "Plon": crops})
+    assert read_records(from_frame(frame, {"dates": "excel"})).values.tolist() == crops[::-1]
