@@ -26,13 +26,13 @@ def main() -> None:
 
     rng = np.random.default_rng(0)
     seconds = np.sort(np.r_[rng.integers(0, 20 * HOUR, 70), rng.integers(27 * HOUR, 48 * HOUR, 50)])
-    times = START + seconds
+    times = START + seconds.astype("m8[s]")
     y = signal(times) + rng.normal(0, 0.25, len(times))
     fit = jaxkf.fit(components.matern(times, smoothness=2.5), y)  # in float32
     print(f"{fit}\nthe length is {fit.params['matern_length'] / HOUR:.1f} hours")
 
     # A new time is a row without an observation.
-    grid = START + np.arange(0, 54 * HOUR, 300)
+    grid = START + np.arange(0, 54 * HOUR, 300).astype("m8[s]")
     every = np.r_[times, grid]
     order = np.argsort(every, kind="stable")
     model = components.matern(every[order], smoothness=2.5).model(fit.params)

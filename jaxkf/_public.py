@@ -1,4 +1,4 @@
-"""The public names that need no extra, in the order of the reference."""
+"""The public names that need no extra."""
 
 from . import basis, components, diagnostics, families, recursive, rules
 from ._auto import AutoForecast, Features, auto_forecast, holiday_features

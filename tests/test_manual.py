@@ -5,23 +5,23 @@ import importlib
 import os
 import pkgutil
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import jaxkf
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 MODULES = [module.name for module in pkgutil.walk_packages(jaxkf.__path__, "jaxkf.")]
 # These are compiled as users have it; the rest share the suite's quicker compiler setting.
-OPTIMISED = {"batch_fit", "neural_filter", "nile_nuts"}
+OPTIMISED = {"batch_fit", "nile_nuts"}
 
 
 def code_of(page):
@@ -32,10 +32,13 @@ def code_of(page):
 @pytest.mark.slow_except("architecture")
 def test_pages_run(page, lenient, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    with jax.enable_x64(page.name != "README.md"):
+    # A newcomer has JAX's default precision, unless the page itself turns x64 on.
+    is_for_newcomers = page.stem in ("README", "index", "many-series", "tracker", "network")
+    with jax.enable_x64(not is_for_newcomers):
         exec(compile("\n".join(code_of(page)), page.name, "exec"), {})
+    plt.close("all")
     printed = capsys.readouterr().out
-    assert printed and not re.search(r"NOT_FINITE|NOT_CONVERGED|INVALID", printed)
+    assert printed and not re.search(r"NOT_FINITE|NOT_CONVERGED|INVALID|False", printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -45,9 +48,15 @@ def test_links_lead_somewhere(page):
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
-def test_the_reference_is_current():
-    builder = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-    assert builder["PAGE"].read_text("utf-8") == builder["build"](), "run python docs/reference.py"
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    listed = re.findall(r"^::: jaxkf\.(\w+)$", text, re.MULTILINE)
+    assert sorted(listed) == sorted([*jaxkf.__all__, "tables", "plots"])
+
+
+def test_the_gallery_shows_every_example():
+    shown = re.findall(r"\(pictures/(\w+)\.png\)", (ROOT / "docs/gallery.md").read_text("utf-8"))
+    assert sorted(shown) == sorted(example.stem for example in EXAMPLES)
 
 
 def examples_in(name):
@@ -72,8 +81,6 @@ SLOW = {
     [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in MODULES if examples_in(x)],
 )
 def test_docstrings(name, lenient):
-    import matplotlib.pyplot as plt
-
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
     failures = sum(runner.run(test).failed for test in examples_in(name))
     plt.close("all")
