@@ -9,7 +9,6 @@ import contextvars
 import dataclasses
 import functools
 import math
-import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -85,19 +84,18 @@ def in_own_precision(method: Function) -> Function:
 
 
 def _in_float64(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    """The results are NumPy's, since JAX would round its own in the caller's next operation."""
     with jax.enable_x64(True):
         try:
-            result = function(*args, **kwargs)
+            return _on_host(function(*args, **kwargs))
         except (TypeError, ValueError) as error:
             if "float32" not in str(error):
                 raise
-            traceback.clear_frames(error.__traceback__)
-            # While some other program holds a NumPy array as float32, JAX hands that copy to any
-            # function that closes over the same array, whatever the setting of x64.
-            jax.clear_caches()
-            result = function(*args, **kwargs)
-    # JAX would round a float64 array of its own in the caller's next operation on it.
-    return _on_host(result)
+        # While anything holds a NumPy array as float32, JAX hands that copy to every function that
+        # closes over the same array, whatever the setting of x64. Other programs may hold it, and
+        # so does the error's traceback, which is why the second attempt is outside its handler.
+        jax.clear_caches()
+        return _on_host(function(*args, **kwargs))
 
 
 # Which arguments need float64.
@@ -314,19 +312,26 @@ IMPRECISE_REGRESSION, IMPRECISE_FIT = 0.05, 0.1
 MEANINGLESS_LIKELIHOOD = 0.25
 
 
-def rounding_share(y: Float[Array, "... T m"], noise_sd: ArrayLike) -> Array | float:
+def rounding_share(
+    y: Float[Array, "... T m"], noise_sd: ArrayLike, typical_error: ArrayLike = np.inf
+) -> Array | float:
     """The spacing of float32 at an output's values, beside its noise; the most of any output.
 
-    A model's `noise_sd` may be far too small, so the changes that the data show count too. In
-    float64 this is zero, since the data never had more digits.
+    A model's `noise_sd` may be far too small, so the changes that the data show count too. But a
+    season or uneven times make changes that a filter foresees, so they count only up to its
+    `typical_error`, a geometric mean over all outputs. In float64 the share is zero, since the data
+    never had more digits.
     """
     if y.dtype != np.float32:
         return 0.0
-    y, noise_sd = jax.lax.stop_gradient((y, noise_sd))
+    y, noise_sd, typical_error = jax.lax.stop_gradient((y, noise_sd, typical_error))
     high, low = jnp.nanmax(y, axis=-2), jnp.nanmin(y, axis=-2)
     change = high - low
     for order in (1, 2)[: y.shape[-2] - 1]:
         change = jnp.fmin(change, jnp.nanmean(abs(jnp.diff(y, order, axis=-2)), axis=-2))
+    seen = jnp.sum(~jnp.isnan(y), axis=-2, dtype=y.dtype)
+    typical_change = jnp.exp(jnp.nansum(seen * jnp.log(change)) / jnp.sum(seen))
+    change *= jnp.fmin(typical_error / typical_change, 1)
     noise = jnp.fmax(change, jnp.broadcast_to(noise_sd, change.shape))
     spacing = np.finfo(np.float32).eps * jnp.maximum(high, -low)
     return jnp.max(jnp.where((noise > 0) & (spacing < np.inf), spacing / noise, 0))

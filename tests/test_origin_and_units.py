@@ -212,6 +212,39 @@ def test_a_slope_far_from_zero(offset, defaults):
         assert np.isnan(jax.jit(jaxkf.log_likelihood)(model, y))
 
 
+def foreseen_changes(kind):
+    """A builder, and data at the origin whose changes are far larger than their noise of 0.3."""
+    rng = np.random.default_rng(1)
+    if kind == "season":
+        y = np.tile([900.0, -300.0, -800.0, 200.0], 50) + rng.normal(0, 0.3, 200)
+        spec = c.level() + c.seasonal(4)
+        return lambda r: spec.model(dict.fromkeys(spec.names, 1e-3) | {"observation_var": r}), y
+    dt = np.where(rng.uniform(size=200) < 0.05, 120.0, 1.0)
+    F = np.array([[[1, x], [0, 1]] for x in dt])
+    y = 9 * np.r_[0, dt[:-1].cumsum()] + rng.normal(0, 0.3, 200)
+    if kind == "uneven times":
+        return lambda r: jaxkf.LinearModel(F, [1e-3, 0], [1, 0], r), y
+    H = [[1, 0], [1e-3, 0]]
+    y = np.c_[y, 9e-3 * np.r_[0, dt[:-1].cumsum()] + rng.normal(0, 3e-4, 200)]
+    return lambda r: jaxkf.LinearModel(F, [1e-3, 0], H, r * np.array([1, 1e-6])), y
+
+
+@pytest.mark.parametrize("kind", ["uneven times", "season", "two outputs"])
+@pytest.mark.slow_except("uneven times")
+def test_changes_that_the_model_foresees_do_not_hide_the_rounding(kind, defaults):
+    build, y = foreseen_changes(kind)
+    far = y + (5.4e6 * np.array([1, 1e-3]) if y.ndim == 2 else 5.4e6)
+    likelihood = jax.jit(lambda y: jaxkf.log_likelihood(build(0.09), y))
+    assert np.isfinite(likelihood(y)) and np.isnan(likelihood(far))
+    filtered = jax.jit(lambda y: jaxkf.filter(build(0.09), y).status)
+    assert filtered(y).ok and filtered(far) == "IMPRECISE"
+    if kind != "season":
+        assert_allclose(jaxkf.log_likelihood(build(0.09), far), likelihood(y), 1e-3)
+        fit = jax.jit(lambda y: jaxkf.fit(build, y, params=jaxkf.positive(1.0)).status)
+        assert fit(y).ok and not fit(far).ok
+        assert fit(y + (far - y) / 10) == "IMPRECISE"
+
+
 def test_ordinary_data_stay_in_float32(defaults):
     model = jaxkf.LinearModel(0.9, 0.1, 0.3, 1.0, jaxkf.Gaussian(0.1, 1.0))
     for y in SERIES, 1000 + SERIES, np.linspace(0, 1, STEPS), np.full(STEPS, 0.7):
@@ -271,3 +304,18 @@ def test_an_array_that_another_program_holds_in_float32(defaults, monkeypatch):
     monkeypatch.setattr(jax, "clear_caches", weighted.clear_cache)
     Y = 1e9 + NOISE.T
     assert_allclose(jaxkf.batch(lambda y: y * weights)(Y), Y * weights, 1e-14)
+
+
+@pytest.mark.slow
+def test_a_fit_far_from_zero_after_its_function_has_been_jitted(defaults):
+    shape = np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+
+    def build(q):
+        return jaxkf.LinearModel([[1, 1], [0, 1]], q * shape, [1, 0], 1.0)
+
+    y = WALK.cumsum() + NOISE[:, 0]
+    loss = jax.jit(lambda q: jaxkf.log_likelihood(build(q), y))
+    assert np.isfinite(loss(1.0))
+    fit = jaxkf.fit(build, y + 5.4e6, params=jaxkf.positive(1.0))
+    assert fit.ok
+    assert_allclose(fit.log_likelihood, loss(float(fit.params)), 1e-4)

@@ -65,17 +65,18 @@ class Built:
         space = jax.lax.stop_gradient(self.space)
         space = _started_at_the_data(space, *jax.lax.stop_gradient((self.build, panel)), length)
         guess = space.start
-        noise = self.build.noise_only(guess, list(space.noise))
+        noise, model = self.build.noise_only(guess, list(space.noise)), self.build(guess)
         problem = Problem(
             space=changed(space, noise=tuple(noise)),
             panel=panel,
             terms=terms,
             terms_for_series=lambda y: lambda params: terms(params, y, None),
             terms_of_known_start=of_known_start,
+            noise_is_added=not isinstance(model._family, Density),
             build=self.build,
             inputs=self.inputs,
         )
-        if self.build(guess).observation_dof is None:
+        if model.observation_dof is None:
             return problem
         return with_heavy_tails(problem, self.build, panel, panel, length)
 

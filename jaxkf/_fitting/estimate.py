@@ -90,10 +90,10 @@ def estimate(
     climbed, terms = jnp.isfinite(found.value), found.aux
     fallback, dependent = surveyed.params, jnp.asarray(False)
     if panel.shape[-1] > 1:
-        share = _least_own_share(jax.lax.stop_gradient(panel))
+        own_share = _least_own_share(jax.lax.stop_gradient(panel))
         failed = ~(found.status.ok & terms.status.ok & jnp.all(jnp.isfinite(found.curvature)))
-        is_unbounded = problem.homogeneous & (share < 100 * jnp.finfo(share.dtype).eps)
-        dependent = obstacle.ok & (share < _NEARLY_DEPENDENT) & (failed | is_unbounded)
+        is_unbounded = problem.homogeneous & (own_share < 100 * jnp.finfo(panel.dtype).eps)
+        dependent = obstacle.ok & (own_share < _NEARLY_DEPENDENT) & (failed | is_unbounded)
         if not problem.search:  # The guess is then an estimate, and better than a failed climb.
             climbed &= ~dependent
             guess = jax.lax.stop_gradient(problem.space.start)
@@ -102,11 +102,13 @@ def estimate(
     params = jax.tree.map(lambda a, b: jnp.where(climbed, a, b), space.decode(point), fallback)
     peak = jax.lax.stop_gradient(point), found.slope, found.curvature
     errors = uncertainty(lambda x: problem.reported(space.decode(x)), *peak)
-    # The errors of several outputs have no common unit, so there only the changes count.
-    noise = _typical_error(terms) if panel.shape[-1] == 1 else 0.0
+    # The errors of several outputs have no common unit, so there they only bound the changes.
+    error = _typical_error(terms)
+    noise = error if panel.shape[-1] == 1 else 0.0
+    share = rounding_share(panel, noise, error if problem.noise_is_added else np.inf)
     status = first_status(
         (~obstacle.ok, obstacle),
-        (rounding_share(panel, noise) > IMPRECISE_FIT, Status.IMPRECISE),
+        (share > IMPRECISE_FIT, Status.IMPRECISE),
         (dependent, Status.DEPENDENT_OUTPUTS),
         (terms.status == Status.UNBOUNDED, Status.UNBOUNDED),
         (~found.status.ok, found.status),

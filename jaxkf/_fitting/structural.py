@@ -182,6 +182,7 @@ class Structural:
             suggested=suggested,
             search=own_constraints or not starts_suffice,
             noise_is_sized=noise_is_sized,
+            noise_is_added=family is None,
             width=jax.lax.rsqrt(span * len(panel)) if several and starts_suffice else 0.0,
             reported=_Reported(spec, shifts),
         )

@@ -47,6 +47,15 @@ class Totals(NamedTuple):
         value = (self.log_det + self.squares + constant) * -0.5
         return jnp.where(self.contradictions > 0, -math.inf, value)
 
+    def typical_error(self) -> Array:
+        """The innovations' geometric mean size: as the model expects it, or as it is if larger.
+
+        It is infinite if some outputs were deterministic, since it leaves those out.
+        """
+        expected = jnp.exp(self.log_det / (2 * (self.ordinary + self.diffuse)))
+        excess = jnp.sqrt(jnp.fmax(self.squares / self.ordinary, 1))
+        return jnp.where(self.deterministic > 0, math.inf, expected * excess)
+
 
 def totals_of(
     form: Form[Any],

@@ -179,7 +179,7 @@ def effort_of(use: running.Use) -> Callable[..., running.Effort]:
 @running.jit(static_argnums=0, effort=effort_of("often"))
 def _log_likelihood(method: Method, problem: Problem) -> Array:
     summary = method.tasks(problem.system).likelihood(problem.system, problem.y)
-    has_digits = problem.system.rounding_share(problem.y) < MEANINGLESS_LIKELIHOOD
+    has_digits = problem.system.rounding_share(problem.y, summary.totals) < MEANINGLESS_LIKELIHOOD
     return valid_or_nan(valid_or_nan(summary.log_likelihood, has_digits), problem.valid)
 
 
@@ -277,8 +277,8 @@ def estimates_of(
 ) -> tuple[Estimates, Array]:
     """The result as users see it, and whether it means anything."""
     system, y, _ = problem
-    rounded = system.rounding_share(y) * system.long_memory(len(y)) > IMPRECISE_FILTER
-    summary = summary._replace(imprecise=summary.imprecise | rounded)
+    share = system.rounding_share(y, summary.totals) * system.long_memory(len(y))
+    summary = summary._replace(imprecise=summary.imprecise | (share > IMPRECISE_FILTER))
     status, valid = judged(summary, problem.y, problem.valid, marginals)
     shown, log_likelihood = _shown(marginals, valid), valid_or_nan(summary.log_likelihood, valid)
     if weights is not None:

@@ -13,6 +13,7 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian, covariance_pattern, is_valid
 from .._gaussian.gaussian import Known, Parts, finite_part, parts_of
+from .._gaussian.likelihood import Totals
 from .._gaussian.noise import is_diagonal
 from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
 from .._linalg import Pattern
@@ -139,12 +140,12 @@ class System:
         """Whether both equations are matrices, with no angle to wrap."""
         return all(x.function is None and not x.angles for x in self.equations)
 
-    def rounding_share(self, y: Array) -> Array | float:
+    def rounding_share(self, y: Array, totals: Totals) -> Array | float:
         """`_precision.rounding_share`, beside the noise that the first step adds to each output."""
         if y.dtype != np.float32 or isinstance(self.family, Density):
             return 0.0
         each = (jnp.sqrt(sum(_step_noise(x))) for x in self.regimes)
-        return rounding_share(y, functools.reduce(jnp.maximum, each))
+        return rounding_share(y, functools.reduce(jnp.maximum, each), totals.typical_error())
 
     def long_memory(self, steps: int) -> Array | float:
         """How many times longer than usual rounding errors add up, in states that hardly wander."""
