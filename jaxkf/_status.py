@@ -81,8 +81,8 @@ _NAMES = tuple(_MESSAGES)
 class Status:
     """The outcome for one series or, after `jax.vmap` or `batch`, for each of many.
 
-    Printing a status gives the cause and the cure. Compare with the constants of this class;
-    a batch of statuses compares, indexes and iterates like an array.
+    Printing a status gives the cause and the cure. Compare with the constants of this class, or
+    with their names; a batch of statuses compares, indexes and iterates like an array.
 
     >>> status = jaxkf.Status(jnp.array([0, 1]))
     >>> (status == jaxkf.Status.NO_DATA).tolist()
@@ -128,10 +128,10 @@ class Status:
         return messages[np.asarray(self.code)[None]].tolist()[0]
 
     def __eq__(self, other: Any) -> Any:
-        return self.code == (other.code if isinstance(other, Status) else other)
+        return self.code == _code_of(other)
 
     def __ne__(self, other: Any) -> Any:
-        return self.code != (other.code if isinstance(other, Status) else other)
+        return self.code != _code_of(other)
 
     def __hash__(self) -> int:
         return int(self)
@@ -164,6 +164,14 @@ class Status:
 
 for _code, _name in enumerate(_NAMES):
     setattr(Status, _name, Status(np.int32(_code)))
+
+
+def _code_of(status: Any) -> Any:
+    if isinstance(status, str):  # Tables give statuses by their names.
+        if status not in _NAMES:
+            raise ValueError(f"no status is named {status!r}; they are {', '.join(_NAMES)}")
+        return _NAMES.index(status)
+    return status.code if isinstance(status, Status) else status
 
 
 def first_status(*cases: tuple[ArrayLike, Status], otherwise: Status = Status.OK) -> Status:

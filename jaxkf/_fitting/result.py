@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,12 +12,17 @@ from .._gaussian import precision
 from .._gaussian.moments import Moments
 from .._inputs import Numbers, as_array, is_traced, require
 from .._precision import widening
-from .._pytree import record, static
+from .._pytree import changed, record, static
 from .._statespace.inference import smooth_parts
 from .._statespace.model import with_rows
 from .._statespace.results import Estimates
 from .._status import Status
 from . import forecasting
+
+_MODEL_HOLDS = (
+    *(Status.OK, Status.RIDGE, Status.PLATEAU),
+    *(Status.UNIDENTIFIED, Status.UNBOUNDED),  # A forecast says so itself, if these affect it.
+)
 
 
 @record
@@ -69,6 +75,7 @@ class Fit:
 
         It has the same centre and wider intervals, above all after a short series, whose variances
         are often estimated at zero. Paths from its `sample` allow for that uncertainty too.
+        If the fit failed, the forecast has its status.
 
         >>> y = [1.0, 3.0, 2.0, 5.0, 4.0, 7.0, 6.0, 9.0, 11.0, 10.0]
         >>> fit = jaxkf.fit(jaxkf.components.level(), y)
@@ -79,7 +86,11 @@ class Fit:
             np.ndim(self.log_likelihood) == 0,
             "this is a batch of fits; use jaxkf.batch(lambda fit, y: fit.forecast(y, steps))",
         )
-        return forecasting.forecast(self, y, steps, form, future)
+        ahead = forecasting.forecast(self, y, steps, form, future)
+        xp: Any = jnp if is_traced(self.status, ahead.status) else np
+        code = xp.asarray(self.status.code)
+        holds = xp.isin(code, np.array([x.code for x in _MODEL_HOLDS]))
+        return changed(ahead, status=Status(xp.where(holds, ahead.status.code, code)))
 
     @widening
     def decompose(self, y: Numbers) -> dict[str, Moments]:

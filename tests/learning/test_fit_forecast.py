@@ -22,6 +22,17 @@ def level(params):
     return jaxkf.LinearModel(1.0, params["level_var"], 1.0, params["observation_var"])
 
 
+@pytest.mark.slow
+def test_the_forecast_of_a_failed_fit_has_its_status():
+    y = np.r_[np.full(28, np.nan), WALK[:2]]
+    fit = jaxkf.fit(components.level(), y)
+    assert jaxkf.forecast(fit.model, y, 3).ok  # The starting values make a legal model.
+    assert fit.status == fit.forecast(y, 3).status == "TOO_SHORT"
+    assert jax.jit(lambda fit: fit.forecast(y, 3).status)(fit) == "TOO_SHORT"
+    with pytest.raises(ValueError, match="no status is named 'SHORT'"):
+        assert fit.status != "SHORT"
+
+
 def test_it_has_the_centre_of_the_fitted_model_and_is_wider_the_shorter_the_series(compilations):
     widenings = []
     for length in 18, 30:
