@@ -43,9 +43,9 @@ def fits(folder):
     running_batches.traced_program = make
     run, y = jaxkf.batch(fit_one, chunk_size=4), panel()
     results = {str(count): run(y[:count]) for count in (0, 1, 3, 16, 17, 37)}
+    (program,) = programs
     results["shared"] = figures(jaxkf.fit_shared(jaxkf.components.level(), y))
     results["large"] = jaxkf.batch(lambda x: jnp.full(50_000, x))(np.arange(7.0))
-    (program,) = programs
     text = program.executable(program.stages[-1]).run.as_text()
     np.savez(folder / f"{jax.process_index()}.npz", **results, text=text)
 
