@@ -213,7 +213,7 @@ def test_float32_is_near_float64_in_any_units():
             assert (abs(errors) < 0.1 * np.asarray(plain.std)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_batch_is_calibrated_for_steps_and_totals_and_a_bad_series_spoils_no_other():
     rng = np.random.default_rng(1)
     walks = rng.normal(size=(160, T + STEPS)).cumsum(axis=1) + rng.normal(size=(160, T + STEPS))
@@ -292,7 +292,7 @@ def with_zeros(seed):
     }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_closed_months_are_zero_in_float32_for_amounts_counts_and_balances():
     cases = [(name, *case) for seed in range(20) for name, case in with_zeros(seed).items()]
     names, Y, closed, usual = map(np.array, zip(*cases, strict=True))

@@ -81,6 +81,7 @@ def test_solar_power_is_zero_at_night_and_beats_repeating_yesterday():
     assert np.divide(*np.mean(errors, axis=0)) < 0.95
 
 
+@pytest.mark.thorough
 def test_hourly_bounds_are_of_the_size_of_the_data(reference_data):
     frame = pd.read_csv(reference_data / "forecasting" / "hourly.csv.gz")
     bikes, inside = frame.y[frame.unique_id == "dc_bikes"].to_numpy(), []

@@ -80,6 +80,7 @@ def test_chosen_devices_and_meshes(tmp_path):
 
 @pytest.mark.parametrize("victim", [0, 1])
 @pytest.mark.slow
+@pytest.mark.thorough_for("1")
 def test_if_one_process_dies_the_other_ends_with_an_error(tmp_path, victim):
     code, output = launch(f"dies:{victim}", tmp_path, 2, 1)[1 - victim]
     seconds = time.time() - float((tmp_path / "death").read_text())

@@ -67,6 +67,7 @@ def test_an_uncertain_constant_adds_its_variance():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough_for("float64")
 def test_a_function_gives_what_components_do_in_any_units_and_when_stored(dtype):
     y = WALK.astype(dtype)
     expected = jaxkf.fit(components.level(), y).forecast(y, 5).std
@@ -112,7 +113,9 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
-@pytest.mark.thorough_for("custom", "arima", "several", "student", "regimes", "nonlinear")
+@pytest.mark.thorough_for(
+    "times", "counts", "custom", "arima", "several", "student", "regimes", "nonlinear"
+)
 def test_every_kind_of_model(kind):
     model, y, future = KINDS[kind]
     params = {"variances": jaxkf.positive([1.0, 20.0]), "switches": SWITCHES}

@@ -62,7 +62,7 @@ def test_a_time_constant_is_found_from_a_plateau_or_said_to_be_open():
     assert np.isfinite(flickering.std_errors["v"])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_ridge_is_named_and_the_other_errors_do_not_depend_on_the_start(nile):
     def build(p):
         return jaxkf.LinearModel(1.0, p[0] + p[1], 1.0, p[2])
@@ -76,7 +76,7 @@ def test_a_ridge_is_named_and_the_other_errors_do_not_depend_on_the_start(nile):
         assert_allclose(found.std_errors, errors, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_short_series_that_peaks_at_a_corner():
     y = np.array([2.7, 3.1, 3.4, 3.8, 3.5, 3.7, 4.0, 4.2, 4.4, 4.6, 4.8, 4.7, 5.0, 5.4, 5.6])
     residuals = y - np.polyval(np.polyfit(np.arange(15), y, 1), np.arange(15))
@@ -88,7 +88,7 @@ def test_a_short_series_that_peaks_at_a_corner():
         assert_allclose(found.model.observation_cov, residuals @ residuals / 13, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_criteria_rank_models_alike_in_any_units():
     rng = np.random.default_rng(0)
     useful, useless = rng.normal(size=(2, STEPS))
@@ -114,6 +114,7 @@ def test_the_criteria_rank_models_alike_in_any_units():
 
 @pytest.mark.parametrize("case", ["far feature", "near a unit root"])
 @pytest.mark.slow
+@pytest.mark.thorough_for("far feature")
 def test_standard_errors_in_float32_are_those_of_float64(case):
     rng = np.random.default_rng(1)
     walk = rng.normal(size=400).cumsum()

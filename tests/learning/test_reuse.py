@@ -70,7 +70,7 @@ def test_a_log_prior_and_a_shared_fit_see_their_arrays_change(compilations):
     assert fits(compilations) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_builds_that_differ_only_by_a_stopped_gradient_or_a_callback():
     def scaled(factor):
         shape = jax.ShapeDtypeStruct((), float)

@@ -182,6 +182,7 @@ def test_many_outputs_far_from_zero_keep_their_noise_in_float32():
 
 @pytest.mark.parametrize("weights", [[1.0, 1.0], [0.5, -2.0]])
 @pytest.mark.slow
+@pytest.mark.thorough_for("float64")
 def test_an_output_that_is_a_sum_of_others(weights, dtype):
     noise = np.random.default_rng(0).normal(size=(200, 2))
     parts = lfilter([1.0], [1.0, -0.5], noise, axis=0)

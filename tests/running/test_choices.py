@@ -149,7 +149,7 @@ def test_each_choice_on_and_off(name):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.slow
-@pytest.mark.thorough_for("3", "4", "5")
+@pytest.mark.thorough_for("0", "2", "3", "4", "5")
 def test_choices_together(seed):
     rng = np.random.default_rng(seed)
     choices = {name: bool(rng.random() < 0.6) for name in CHOICES}

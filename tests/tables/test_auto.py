@@ -170,7 +170,7 @@ def test_the_parts_of_counts_add_up_in_the_past_and_ahead():
     assert ahead.season_7.idxmax() == 1 and ahead["mean"][2] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_command_totals_and_draws_with_a_file_of_events(command, riders):
     rng, weeks = np.random.default_rng(1), pd.date_range("2024-01-01", periods=44, freq="W-MON")
     sale = np.isin(np.arange(44), [3, 11, 20, 26, 33, 41])
