@@ -16,8 +16,8 @@ _MESSAGES = {
     "NO_DATA": "every observation is missing; supply some data or drop the series",
     "TOO_SHORT": "too few observations for this model; use more data or a smaller model",
     "CONSTANT": (
-        "the model reproduces the series exactly (it may be constant), so no noise can be "
-        "learned; the means hold, the error bars do not"
+        "the model reproduces the series, or one of its outputs, exactly (it may be constant), so "
+        "no noise can be learned for that; its means hold, its error bars do not"
     ),
     "INVALID_DATA": (
         "the data hold an infinite value, or one that the family cannot produce; write NaN for a "
@@ -56,9 +56,9 @@ _MESSAGES = {
         "infinite; the rest holds. Fix one of them or, in float32, try float64"
     ),
     "UNBOUNDED": (
-        "some flat state has its estimate at infinity, as when the counts, or those of some "
-        "season, are all zero, or a feature parts the successes from the failures; the rest holds. "
-        "Give that state a finite prior, or drop it"
+        "some flat state or offset has its estimate at infinity, as when the counts, or those of "
+        "some season or output, are all zero, or a feature parts the successes from the failures; "
+        "the rest holds. Give that state a finite prior, or drop it"
     ),
     "NOT_LOG_CONCAVE": (
         "the family's log density is not concave in the signal, so the posterior may have several "

@@ -190,6 +190,72 @@ def test_a_whole_system_is_learned_up_to_a_change_of_basis_in_any_units(monkeypa
     assert stored.forecast(y[0], 2, inputs=np.zeros(2)).mean.shape == (2, 30)
 
 
+def thirty_outputs(seed):
+    loadings = np.random.default_rng(seed).normal(size=(30, 2))
+    signals, U = simulated(seed, H=loadings, trials=50, steps=40)
+    return with_noise(signals).astype(np.float32), U.astype(np.float32)
+
+
+def learned(Y, U, **more):
+    with jax.enable_x64(False):
+        model, parts = parts_to_learn(30, np.float32)
+        return jaxkf.fit_shared(model, Y, params=parts | more, inputs=U)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough_for("True")
+@pytest.mark.parametrize("with_offset", [False, True])
+def test_inputs_far_from_zero_reach_the_same_maximum(with_offset, only_large):
+    Y, U = thirty_outputs(5)
+    more = {"transition_offset": np.zeros(2, np.float32)} if with_offset else {}
+    usual = learned(Y, U - U.mean(), **more)
+    for origin in 20, -300:
+        fit = learned(Y, U + origin, **more)
+        assert fit.status == Status.RIDGE
+        assert abs(fit.log_likelihood - usual.log_likelihood) < 0.5, origin
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("value", [0.0, 5.3])
+def test_an_output_that_never_moves_leaves_the_others_alone(value, only_large):
+    Y, U = thirty_outputs(5)
+    is_silent = np.arange(30) == 3
+    fit, without = (learned(np.where(is_silent, np.float32(x), Y), U) for x in (value, np.nan))
+    assert fit.status == Status.CONSTANT
+    assert abs(fit.log_likelihood - without.log_likelihood) < 0.1
+    assert_allclose(fit.model.observation[3], 0, atol=1e-5)
+    assert_allclose(fit.model.observation_offset[3], value, atol=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_neuron_that_never_fires_leaves_the_others_alone(only_large):
+    signals, U = simulated()
+    counts = np.random.default_rng(1).poisson(np.exp(signals / 2))
+    params, is_silent = starts(R=None, dispersion=jaxkf.positive(0.2)), np.arange(OUTPUTS) == 3
+    fit, without = (
+        jaxkf.fit_shared(build, np.where(is_silent, x, counts), params=params, inputs=U)
+        for x in (0, np.nan)
+    )
+    assert fit.status == Status.UNBOUNDED
+    assert abs(fit.log_likelihood - without.log_likelihood) < 0.1
+    assert 0.1 < np.exp(fit.params["d"][3]) * TRIALS * STEPS < 1
+
+
+@pytest.mark.slow
+def test_fixed_loadings_of_any_sign_give_the_maximum_of_free_ones(only_large):
+    for seed in 0, 1, 2, 4, 5, 6:  # In seed 3 those two outputs see nearly the same state.
+        Y, U = thirty_outputs(seed)
+        params = starts(
+            H=np.zeros((28, 2)),
+            d=np.zeros(30),
+            R=jaxkf.positive(np.ones(30)),
+            P=jaxkf.covariance(np.eye(2)),
+        )
+        with jax.enable_x64(False):
+            fit = jaxkf.fit_shared(build, Y, params=params, inputs=U)
+        assert fit.log_likelihood > learned(Y, U).log_likelihood - 0.5, seed
+
+
 @pytest.mark.thorough
 def test_it_works_under_jit_and_has_the_derivatives_of_a_maximum(only_large):
     signals, U = simulated()

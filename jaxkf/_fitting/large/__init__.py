@@ -5,6 +5,7 @@ probes alike. A direct call runs the loops in Python, where it can show its prog
 
     fit        whether a job is one for these stages, and its standard errors and status
     problem    the models, as `_statespace.trials` takes them
-    objective  where to start, and the likelihood with its gradient and rough curvature
+    starts     where to start
+    objective  the likelihood with its gradient and rough curvature
     climb      the steps, and when to stop
 """

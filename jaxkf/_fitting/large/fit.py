@@ -22,8 +22,9 @@ from ..._status import Status, first_status
 from ..._switches import choice
 from ..alternatives import moved_by, signs, tabulated
 from ..estimate import Options
-from ..problem import Job
+from ..problem import Job, Panel
 from ..progress import Report
+from . import starts
 from .climb import SLOW_GAIN, Climb, begun, climbed
 from .objective import Prepared, curvature, lightly, likelihood, prepared
 from .problem import LargeProblem
@@ -35,6 +36,7 @@ _MAX_STEPS = 3000
 # as much as the second number of a slow climb's windows would gain.
 _MAX_EXPECTED_FALL, _MAX_SLOW_WINDOWS = 0.01, 8
 
+_uncentred = running.jit(starts.uncentred, effort=lightly)
 _probes = running.jit(Probes.of, effort=lightly)
 _examined = running.jit(large_curvature.examine, effort=lightly)
 
@@ -67,13 +69,27 @@ def fit_large(job: Job, options: Options, report: Report) -> dict[str, Any] | No
         climb = climbed(problem, data, climb, limit, is_patient=True, report=None)
         numbers = _judged(problem, data, climb, limit)
         return _with_derivatives(numbers, climb.best.point, job, options, given[0])
+    if data.is_off_centre:
+        climb = _begun_without_the_mean(problem, data, panel, limit, report) or climb
     for is_patient in False, True:
         climb = climbed(problem, data, climb, limit, is_patient, report)
         status = (numbers := _judged(problem, data, climb, limit))["status"].name
         if status != "NOT_CONVERGED" or int(climb.steps) >= limit:
             break
     # The general fit says better what is wrong, and copes with outputs that have almost no noise.
-    return numbers if status in ("OK", "RIDGE", "NOT_CONVERGED", "CONSTANT") else None
+    return numbers if status in ("OK", "RIDGE", "NOT_CONVERGED", "CONSTANT", "UNBOUNDED") else None
+
+
+def _begun_without_the_mean(
+    problem: LargeProblem, data: Prepared, panel: Panel, max_steps: int, report: Report
+) -> Climb | None:
+    """A climb from the maximum for centred inputs, if the model can be moved to that."""
+    centred = starts.centred(problem, panel)
+    best = climbed(centred, data, begun(centred, data), max_steps, False, report).best
+    point = _uncentred(problem, centred.centring, best.point)
+    loss = likelihood(problem, data.trials, point, data.signal).loss
+    is_as_likely = loss < best.loss + len(point)
+    return begun(problem, changed(data, starts=(point, point))) if is_as_likely else None
 
 
 def _judged(problem: LargeProblem, data: Prepared, climb: Climb, max_steps: int) -> dict[str, Any]:
@@ -89,19 +105,19 @@ def _judged(problem: LargeProblem, data: Prepared, climb: Climb, max_steps: int)
     else:
         gradients = np.stack(list(map(gradient, np.asarray(probes.points))))
     examined = _examined(slopes, whitening, probes, gradients)
-    return _standard_errors(problem, data.trials, climb, np.int32(max_steps), whitening, examined)
+    return _standard_errors(problem, data, climb, np.int32(max_steps), whitening, examined)
 
 
 @running.jit(effort=lightly)
 def _standard_errors(
     problem: LargeProblem,
-    trials: Trials,
+    data: Prepared,
     climb: Climb,
     max_steps: Array,
     whitening: Whitening,
     examined: Examined,
 ) -> dict[str, Any]:
-    point, space = climb.best.point, problem.space
+    point, space, trials = climb.best.point, problem.space, data.trials
     z = signs(len(point) + len(examined.is_level)).astype(point.dtype)
     errors, moves = large_curvature.uncertainty(problem.decode, point, whitening, examined, z)
     params, (parts, valid) = problem.decode(point), problem.parts(space.decode(point), trials.steps)
@@ -118,12 +134,13 @@ def _standard_errors(
     is_precise = engine.is_precise(parts, trials, climb.moments)
     status = first_status(
         (jnp.any(jnp.isinf(y)), Status.INVALID_DATA),
-        (jnp.all(jnp.isnan(y)), Status.NO_DATA),
+        (jnp.all(jnp.isnan(y)) & ~data.has_silent_output, Status.NO_DATA),
         (~jnp.asarray(valid), Status.INVALID_MODEL),
         (~jnp.isfinite(value), Status.NOT_FINITE),
         (is_constant & (is_short | ~is_precise), Status.CONSTANT),
         (is_rounded | ~is_precise, Status.IMPRECISE),
         (is_short, Status.NOT_CONVERGED),
+        (data.has_silent_output, Status.CONSTANT if parts.family.is_gaussian else Status.UNBOUNDED),
         (errors.ridge, Status.RIDGE),
     )
     others = moved_by(moves, space.constraints, params, errors.std_errors)

@@ -1,4 +1,4 @@
-"""The loss of a large fit, which is minus the log-likelihood and any log-prior, and its starts."""
+"""The loss of a large fit, which is minus the log-likelihood and any log-prior."""
 
 from typing import Any, NamedTuple
 
@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ... import _linalg as la
 from ... import _running as running
 from ..._optimiser.lbfgs import Whitening
 from ..._pytree import record, static
 from ..._statespace import trials as engine
-from ..._statespace.trials import Moments, Outputs, Trials
+from ..._statespace.trials import Moments, Parts, Trials
 from ..problem import Panel
+from . import starts
 from .problem import LargeProblem
 
 _MAX_NUMBERS_UNOPTIMIZED = 2**19
-_NUDGE, _STEPS_TO_MATCH = 1e-4, 40
 
 
 def lightly(*arguments: Any) -> running.Effort:
@@ -33,6 +32,8 @@ class Prepared:
     trials: Trials
     starts: tuple[Array, Array]  # The user's own, and one that is matched to the data.
     signal: Array | None  # Where the search for a family's mode starts.
+    has_silent_output: Bool[Array, ""]  # Whether one never moves, and so is left out of `trials`.
+    is_off_centre: Bool[Array, ""]  # See `starts.is_off_centre`.
     is_plain: tuple[bool, ...] = static()  # The leaves only in H, a constant d and a diagonal R.
 
 
@@ -62,56 +63,28 @@ def prepared(
         parts = problem.parts(params, steps)[0]
     except ValueError:  # The inputs of a series change more than its offsets.
         return None
-    trials = Trials.of(panel, is_one_group=same_gaps and parts.family.is_gaussian)
-    signal = engine.first_signal(parts, trials)
+    is_one_group, is_silent = same_gaps and parts.family.is_gaussian, _is_silent(parts, panel)
+    whole = Trials.of(panel, is_one_group)
+    trials = Trials.of(jnp.where(is_silent[None, None], np.nan, panel), is_one_group)
+    signals = whole.y
+    if (signal := engine.first_signal(parts, whole)) is not None:
+        # Zeros alone get the rate of half an event in all their steps together.
+        signals = signal - jnp.log(jnp.where(is_silent, whole.counts, 1))[None, None, None]
     of_outputs, is_plain = problem.outputs_alone(steps)
-    signals, may_move = trials.y if signal is None else signal, problem.coordinates(of_outputs)
-    starts = _nudged(problem), _matched(problem, trials, signals, may_move)
-    return Prepared(trials, starts, signal, is_plain)
+    matched = starts.matched(problem, whole, signals, problem.coordinates(of_outputs))
+    # The climb leaves a silent output's parameters as they start, and only `matched` suits them.
+    given = jnp.where(is_silent.any(), matched, starts.nudged(problem))
+    c_varies = parts.c[..., 0].size > 1
+    is_off_centre = starts.is_off_centre(problem, panel) if c_varies else jnp.zeros((), bool)
+    return Prepared(trials, (given, matched), signal, is_silent.any(), is_off_centre, is_plain)
 
 
-def _nudged(problem: LargeProblem) -> Float[Array, " k"]:
-    """The user's start. With zeros or equal states it may be a saddle, so it is moved a little."""
-    point = problem.space.encode(problem.space.guess)
-    return point + (_NUDGE * np.random.default_rng(0).normal(size=len(point))).astype(point.dtype)
-
-
-@la.full_precision
-def _matched(
-    problem: LargeProblem, trials: Trials, signals: Outputs, may_move: Bool[np.ndarray, " k"]
-) -> Float[Array, " k"]:
-    """The user's start, with each output's mean as its offset and half its variance as its noise.
-
-    From a start in other units, EM would spend the states on the offsets and not get them back.
-    """
-    seen, counts, start = ~jnp.isnan(trials.y), jnp.maximum(trials.counts, 1), _nudged(problem)
-    mean = jnp.sum(jnp.where(seen, signals, 0), axis=(0, 1, 2)) / counts
-    errors = jnp.where(seen, signals - mean[None, None, None], 0)
-    half = jnp.sum(errors**2, axis=(0, 1, 2)) / (2 * counts)
-    half = jnp.where(half > 0, half, 1)
-
-    first = problem.parts(problem.space.decode(start), trials.steps)[0]
-    sizes = jnp.sum(first.H @ (first.P + first.Q) * first.H, axis=1, keepdims=True)
-    H = first.H * jnp.sqrt(half[:, None] * la.inverse_where(sizes > 0, sizes))
-
-    def misfit(point: Array) -> list[Array]:
-        parts = problem.parts(problem.space.decode(point), trials.steps)[0]
-        found = [parts.H - H, parts.d.mean(axis=(0, 1)) + H @ first.mean[0, 0] - mean]
-        R = parts.R if parts.R.ndim == 1 else jnp.diagonal(parts.R)
-        return found + [jnp.log(R / half)] if parts.family.is_gaussian else found
-
-    def step(point: Array, _: None) -> tuple[Array, None]:
-        """Newton's step if each misfit depends on one coordinate; otherwise it may lead nowhere."""
-        (left, along), moving = jax.linearize(misfit, point), may_move.astype(point.dtype)
-        pull_back = jax.linear_transpose(along, point)
-        (slope,), (curvature,) = pull_back(left), pull_back(along(moving))
-        move = slope * la.inverse_where(may_move & (curvature > 0), curvature)
-        # A variance's coordinate must not step across zero, nor so far that it overflows.
-        least = np.where(problem.is_bent, -1, -np.inf).astype(point.dtype)
-        most = jnp.where(problem.is_bent, abs(point) / 2, np.inf)
-        return point - jnp.clip(move, least, most), None
-
-    return jax.lax.scan(step, start, length=_STEPS_TO_MATCH)[0]
+def _is_silent(parts: Parts, panel: Panel) -> Bool[Array, " m"]:
+    """The outputs whose likelihood has no maximum, and would lead the others' climb astray."""
+    high, low = jnp.nanmax(panel, axis=(0, 1)), jnp.nanmin(panel, axis=(0, 1))
+    if parts.family.is_gaussian:
+        return (high == low) & (parts.R.ndim == 1)
+    return (high == 0) & (low == 0) & parts.family.has_threshold
 
 
 @running.jit(effort=lambda *_: running.Effort())

@@ -29,6 +29,7 @@ class LargeProblem:
     reported: Callable[[Params], Params] | None = None  # See `Problem`.
     inputs: Any = None  # Those of each series, if they differ. `build` is then a `Builder`.
     log_prior: running.Function | None = None
+    centring: Any = None  # Weights, (series, steps, 1), of a mean that is taken out of c.
 
     @property
     def is_bent(self) -> Bool[np.ndarray, " k"]:
@@ -66,8 +67,11 @@ class LargeProblem:
         axes = Parts._make(0 if x in ("c", "d", "mean") else None for x in Parts._fields)
         if self.inputs is None:
             parts, valid = of_series(None)
-            return parts._replace(c=parts.c[None], d=parts.d[None], mean=parts.mean[None]), valid
-        parts, valid = jax.vmap(of_series, out_axes=(axes, 0))(self.inputs)
+            parts = parts._replace(c=parts.c[None], d=parts.d[None], mean=parts.mean[None])
+        else:
+            parts, valid = jax.vmap(of_series, out_axes=(axes, 0))(self.inputs)
+        if self.centring is not None:
+            parts = parts._replace(c=parts.c - (self.centring * parts.c).sum((0, 1), keepdims=True))
         return parts, jnp.all(valid)
 
     def outputs_alone(self, steps: int) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
