@@ -14,7 +14,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
 from .breaks import witnesses_needed
-from .counts import are_small_counts
+from .counts import MANY_ZEROS, are_small_counts
 from .scales import mean_where
 from .seasons import MIN_PERIODS_FOR_A_SEASON
 
@@ -113,7 +113,9 @@ def closures_in(
     # One at the end is believed to last after as many values as a new level is.
     final = left & (rows > last)
     length = jnp.sum(final, dtype=y.dtype)
-    is_closure = jnp.where(are_amounts & (length > 0), jax.nn.sigmoid(evidence(length, left)), 0.0)
+    seldom_zero = jnp.sum(left, dtype=y.dtype) - length < MANY_ZEROS * opens
+    may_end = (are_amounts | (are_counts & may_close & seldom_zero)) & (length > 0)
+    is_closure = jnp.where(may_end, jax.nn.sigmoid(evidence(length, left)), 0.0)
     lasting = is_closure * length**4 / (length**4 + (witnesses_needed(count) - 0.5) ** 4)
     final &= is_closure > 0.5
 
@@ -123,8 +125,8 @@ def closures_in(
     share = mean_where(usual, weights * left.astype(y.dtype)) / mean_where(usual, weights)
     chances = jnp.where(caused, chances, jnp.where(are_amounts, 1 - share, 1.0))
     chances *= jnp.where(rows.astype(y.dtype) > end, 1 - lasting, 1.0)
-    closed = is_zero & (are_amounts | caused | before_launch | ended)
     ongoing = final & (lasting > 0.5)
+    closed = is_zero & (are_amounts | caused | before_launch | ended | ongoing)
     chances = jnp.where(before_launch | ended | ongoing, 0.0, chances)
     surprising = closed & (chances > 1 - _SURELY_CLOSED)
     return Closures(closed, surprising, chances, lasting, seasonal & is_enough)
@@ -163,9 +165,11 @@ def _by_causes(
     low = jnp.min(jnp.where(seen[:, None], features, np.inf), axis=0)
     high = jnp.max(jnp.where(seen[:, None], features, -np.inf), axis=0)
     at_an_end = jnp.concatenate([features <= low[None], features >= high[None]], axis=1)
-    # A holiday that happens to fall within a long closure is not its cause.
+    # A holiday that happens to fall within a long closure is not its cause. Nor is anything that
+    # holds on most open steps too, such as there being no promotion.
     start = jax.lax.cummax(jnp.where(is_open, rows, -1)) + 1
     spans_run = at_an_end[start + runs // 4] & at_an_end[start + 3 * runs // 4]
+    spans_run &= (2 * jnp.sum(at_an_end & is_open[:, None], axis=0) < jnp.sum(is_open))[None]
     by_features = at_an_end, at_an_end & (spans_run | ~is_long[:, None])
     price = jnp.where(must_be_sure, _PRICE_TO_BE_SURE, _PRICE).astype(y.dtype)
 

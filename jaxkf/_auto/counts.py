@@ -19,7 +19,7 @@ from .paths import Errors
 from .regression import finite_system
 from .scales import mean_where
 
-_MANY_ZEROS = 0.1
+MANY_ZEROS = 0.1
 # Counts that average less than this, where they are not zero, are too coarse for a Gaussian.
 _SMALL = 10
 
@@ -58,7 +58,7 @@ def are_small_counts(y: Any) -> Array:
 def are_rare_counts(y: Any) -> Array:
     """Whether it is of small counts with many zeros, and so gets the negative binomial."""
     zeros, count = (x.sum(dtype=y.dtype) for x in (y == 0, y >= 0))
-    return are_small_counts(y) & (zeros >= _MANY_ZEROS * count)
+    return are_small_counts(y) & (zeros >= MANY_ZEROS * count)
 
 
 def _usual_rate(y: Array, exposure: Array) -> Array:

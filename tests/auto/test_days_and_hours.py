@@ -54,6 +54,19 @@ def test_a_shop_is_zero_on_sundays_and_its_time_closed_is_no_history(kind):
             np.testing.assert_allclose([found.mean, found.std], [late.mean, late.std])
 
 
+@pytest.mark.parametrize("kind", ["amounts", "counts"])
+def test_a_product_that_was_dropped_stays_at_zero_whatever_its_features(kind):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        on_offer = rng.uniform(size=252) < 0.15
+        y = rng.poisson((200 if kind == "amounts" else 6) * (1 + 0.3 * on_offer))[:224]
+        since = rng.integers(25, 150)
+        y[-since:], on_offer[224 - since :] = 0, False
+        found = jaxkf.auto_forecast(y, 28, period=7, features=on_offer.astype(float))
+        assert found.ok and np.max(found.mean) < 0.01 * y.max(), seed
+        assert not np.any(found.interval()[1]), seed
+
+
 @pytest.mark.parametrize("steps", ["normal", "heavy", "rare"])
 def test_a_late_fall_is_believed_where_past_moves_have_lasted(steps):
     for seed in range(20):
