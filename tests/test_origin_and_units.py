@@ -245,6 +245,24 @@ def test_changes_that_the_model_foresees_do_not_hide_the_rounding(kind, defaults
         assert fit(y + (far - y) / 10) == "IMPRECISE"
 
 
+@pytest.mark.slow
+def test_a_live_loop_far_from_zero_has_one_program_for_any_sensor(defaults, compilations):
+    origin, rng = np.array([5.4e6, 4.1e5, 0.0]), np.random.default_rng(0)
+    model = jaxkf.LinearModel(np.eye(3), 1.0, np.eye(1, 3), 0.01, jaxkf.Gaussian(origin, 4.0))
+    state, mean, cov = model.prior, origin, 4 * np.eye(3)
+    for t in range(20):
+        if t == 6:
+            compilations.clear()
+        h = rng.permutation([1.0, 0.0, -1.0])
+        y = h @ origin + rng.normal()
+        state, _ = jaxkf.update(model, jaxkf.predict(model, state), y, observation=h)
+        cov = cov + np.eye(3)
+        gain = cov @ h / (h @ cov @ h + 0.01)
+        mean, cov = mean + gain * (y - h @ mean), cov - np.outer(gain, h @ cov)
+        assert_allclose(state.mean - origin, mean - origin, atol=1e-5)
+    assert not compilations and isinstance(state.mean, np.ndarray)
+
+
 def test_ordinary_data_stay_in_float32(defaults):
     model = jaxkf.LinearModel(0.9, 0.1, 0.3, 1.0, jaxkf.Gaussian(0.1, 1.0))
     for y in SERIES, 1000 + SERIES, np.linspace(0, 1, STEPS), np.full(STEPS, 0.7):

@@ -20,12 +20,13 @@ from .. import _running as running
 from .._gaussian import Gaussian, kalman
 from .._gaussian.factored import Factored
 from .._gaussian.gaussian import is_root_of
-from .._precision import outgrows_float32
+from .._precision import outgrows_float32, widening
 from .._pytree import assemble
 from . import one_step
 from .model import Model
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Way = Callable[[Gaussian, list[Any]], Any]
 
 _CALLS_BEFORE_A_PROGRAM = 3
 # A whole number below this comes through a vector of floats unchanged.
@@ -55,10 +56,24 @@ def streamed(ordinary: Function) -> Function:
             ways[key] = way + 1
             if way + 1 == _CALLS_BEFORE_A_PROGRAM:
                 after = result[0] if is_update else result
-                ways[key] = _quick_way(model, state, after, leaves, structure, is_update)
+                is_widened = isinstance(state.cov, np.ndarray) and not jax.enable_x64.value
+                make = _widened_way if is_widened and state.cov.dtype == np.float64 else _quick_way
+                ways[key] = make(model, state, after, leaves, structure, is_update)
         return result
 
     return call  # type: ignore[return-value]
+
+
+def _widened_way(model: Model, *call: Any) -> Way | None:
+    """`_quick_way` for a state that lies so far from zero that it has turned to float64."""
+    if (way := widening(_quick_way, needs=lambda _: True)(model, *call)) is None:
+        return None
+
+    def run(state: Gaussian, leaves: list[Any]) -> Any:
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, way(state, leaves))
+
+    return run
 
 
 def _quick_way(
@@ -68,11 +83,11 @@ def _quick_way(
     leaves: list[Any],
     structure: Any,
     is_update: bool,
-) -> Callable[[Gaussian, list[Any]], Any] | None:
+) -> Way | None:
     """A function that gives the result of a call, or None. There is none for unusual arguments."""
     kinds = float | int | np.number | jax.Array
     is_plain = all(isinstance(x, kinds) or type(x) is np.ndarray for x in leaves)
-    keeps_precision = isinstance(after.cov, jax.Array) and after.cov.dtype == state.cov.dtype
+    keeps_precision = after.cov.dtype == state.cov.dtype == jnp.result_type(after.cov)
     if not (is_plain and keeps_precision and running.is_direct(model, state, leaves)):
         return None
     dtype = after.cov.dtype
