@@ -204,7 +204,7 @@ def _sample_paths(
         )
         # Nothing reads the smoothed covariances, so they are not computed.
         mean, _, unknown = method.tasks(perturbed).smooth(perturbed, y).marginals
-        return origin + (mean if unknown is None else jnp.where(unknown, jnp.nan, mean))
+        return jnp.add(origin, mean if unknown is None else jnp.where(unknown, jnp.nan, mean))
 
     # Each call of the generator takes long to compile, so there is only one.
     normal = jax.random.normal(key, (count, len(y) + 1, system.states + system.outputs), y.dtype)
