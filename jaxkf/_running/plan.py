@@ -101,7 +101,7 @@ class Layout:
         max_unrolled_product: the same for the sums in a product of two matrices.
         store_above: the operations that a value's readers may repeat before it is stored.
         max_inlined: the most operations in a loop that is compiled as one function.
-        max_stacked_bytes: if not zero, a loop that would fill larger arrays runs in blocks.
+        max_stacked_bytes: if not zero, a loop with larger arrays runs in blocks.
         max_packed_rows: the most rows of a loop's arrays that are passed on as one.
     """
 

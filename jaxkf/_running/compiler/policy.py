@@ -31,10 +31,11 @@ _CHUNK_SERIES, _CHUNK_SERIES_SHARING_COVARIANCES = 64, 256
 _CHUNK_NUMBERS = 2**16
 # A value is stored if its readers would otherwise repeat more operations.
 _MAX_REPEATED_OPERATIONS = 8
-# XLA is asked to compile a loop of this size as one function. From JAX 0.12 on it does so unasked,
-# but not if the loop fills several large arrays, so a longer one is cut into blocks.
-_MAX_INLINED_OPERATIONS = 6000 if jax.__version_info__ < (0, 12) else 0
-_MAX_STACKED_BYTES = 0 if jax.__version_info__ < (0, 12) else 2**17
+# XLA is asked to compile a loop of this size as one function. From JAX 0.12 on that repays only a
+# loop on entries, and is refused if the loop has large arrays, so a long one is cut into blocks.
+_MAX_INLINED_OPERATIONS = 6000
+_IS_OLD_XLA = jax.__version_info__ < (0, 12)
+_MAX_STACKED_BYTES = 0 if _IS_OLD_XLA else 2**15
 # On an accelerator, one turn of a loop takes as many steps as make this many multiplications.
 _ACCELERATOR_TURN_WORK = 650
 # In a smaller batch, a sum's terms are better spread over its threads than written out.
@@ -136,7 +137,7 @@ def _dense_layout(job: Job, series_last: bool) -> Layout:
         max_unrolled_sum=64 if series_last else 256,
         max_unrolled_product=32 if series_last else 0,
         store_above=_MAX_REPEATED_OPERATIONS,
-        max_inlined=_MAX_INLINED_OPERATIONS,
+        max_inlined=_MAX_INLINED_OPERATIONS if _IS_OLD_XLA else 0,
     )
 
 
