@@ -4,6 +4,7 @@ The series are read from a folder that is laid out as ``../shared/data/forecasti
 """
 
 import logging
+import multiprocessing
 import resource
 import time
 import warnings
@@ -210,10 +211,18 @@ def speed(folder: Path) -> None:
     table("Seconds for days with holidays", header, rows)
 
 
-def second_night(_: Path, count: int = 2000) -> None:
-    """A table of simulated shops with a year of days, after a run on one day fewer."""
+def second_night(_: Path) -> None:
+    """A table of simulated shops, in a process of its own so that the peak of memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        row = pool.apply(_shops, (jax.enable_x64.value,))
+    table("CPU seconds for a shop", ["jaxkf", "AutoETS", "ratio", "peak GB"], [row])
+
+
+def _shops(x64: bool, count: int = 2000) -> list[str]:
+    """A year of days, after a run on one day fewer."""
     from statsforecast.models import AutoETS
 
+    jax.config.update("jax_enable_x64", x64)
     rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=366 + 28)
     price, noise, steps = rng.normal(size=(3, count, len(days)))
     logs = 0.03 * noise + 0.005 * steps.cumsum(axis=1) - 0.1 * price - 0.4 * (days.day_of_week >= 5)
@@ -230,12 +239,11 @@ def second_night(_: Path, count: int = 2000) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         theirs = cpu_time(lambda: [AutoETS(7).forecast(y[:366], 28) for y in Y[:16]]) / 16
-    row = [f"{ours:.3f}", f"{theirs:.3f}", against(theirs / ours, 2), f"{peak:.2f}"]
-    table("CPU seconds for a shop", ["jaxkf", "AutoETS", "ratio", "peak GB"], [row])
+    return [f"{ours:.3f}", f"{theirs:.3f}", against(theirs / ours, 2), f"{peak:.2f}"]
 
 
 def main(
-    folder: Path = FOLDER, parts: Any = (speed, second_night, daily, hourly, nn5, m4, car_parts)
+    folder: Path = FOLDER, parts: Any = (second_night, speed, daily, hourly, nn5, m4, car_parts)
 ) -> None:
     for part in parts:
         part(folder)

@@ -4,6 +4,7 @@ It reads ``../shared/data/car``. The accelerometer and the gyroscope push the st
 the rows that have a GPS fix update it. Only those rows are timed, so that each has both halves.
 """
 
+import multiprocessing
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -88,7 +89,8 @@ def along_the_drive(step: Step, rows: Any) -> tuple[float, np.ndarray]:
     return float(np.median(times)), np.array(means)
 
 
-def main() -> None:
+def _rows(in_one_thread: bool) -> list[list[str]]:
+    jax.config.update("jax_cpu_enable_async_dispatch", not in_one_thread)
     drive = np.genfromtxt(DATA, delimiter=",", names=True)
     fixes = drive[np.isfinite(drive["east"])]
     inputs = np.column_stack([np.diff(fixes["t"], prepend=0), fixes["forward"], fixes["yaw_rate"]])
@@ -102,6 +104,14 @@ def main() -> None:
         theirs, expected = along_the_drive(with_filterpy(is_linear), steps)
         times, apart = [f"{1e6 * x:.0f}" for x in (ours, theirs)], np.max(abs(means - expected))
         ratio = against(ours / theirs, 4, at_most=True)
-        rows.append(["linear" if is_linear else "extended", *times, ratio, f"{apart:.1e}"])
+        name = ("linear" if is_linear else "extended") + ", in one thread" * in_one_thread
+        rows.append([name, *times, ratio, f"{apart:.1e}"])
+    return rows
+
+
+def main() -> None:
+    # JAX reads that setting only once in a process.
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        rows = pool.apply(_rows, (False,)) + pool.apply(_rows, (True,))
     header = ["filter", "jaxkf in float32, µs", "FilterPy, µs", "ratio", "largest difference"]
-    table(f"A prediction and an update of six states, over {len(steps):,} steps", header, rows)
+    table("A prediction and an update of six states", header, rows)
