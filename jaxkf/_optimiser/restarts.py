@@ -141,6 +141,8 @@ def with_restarts(
 
         curvature = examine(found.hessian, best.point)
         directions, promising = _directions(curvature, best, held)
+        # The noise of data far from zero can stall a climb that has in fact arrived.
+        has_arrived = jnp.all(curvature.identified) & ~jnp.any(promising) & ~best.exhausted
         promising &= ~tried
         choice = jnp.arange(len(tried), dtype=jnp.int32) == jax.lax.argmax(promising, 0, np.int32)
         direction = jnp.sum(jnp.where(choice[:, None], directions, 0.0), axis=0)
@@ -151,7 +153,7 @@ def with_restarts(
 
         may_rise = jnp.any(promising) & jnp.isfinite(best.loss) & ~best.exhausted
         may_rise &= jnp.sum(tried, dtype=jnp.int32) < _MAX_DIRECTIONS_PER_POINT
-        converged = best.converged & ~(may_rise & (restarts > _MAX_RESTARTS))
+        converged = (best.converged | has_arrived) & ~(may_rise & (restarts > _MAX_RESTARTS))
         return _Round(
             is_due=may_rise & (restarts <= _MAX_RESTARTS),
             starts=running.padded(trials, count),
