@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     suggested: tuple[Params, ...] = ()  # Groups of starts, each along a leading axis.
     search: bool = True  # Whether to look beyond those and the guess.
     noise_is_sized: bool = False  # Whether the guess has about the right size of noise already.
-    noise_is_added: bool = True  # Whether y is a signal plus noise, as a count is not.
+    noise_is_added: bool = True  # Whether y = H x + noise; false for counts and the like.
     width: ArrayLike = 0.0  # About the standard error of every coordinate; zero if it is unknown.
     # It gives the parameters as the user is to see them, which have the same likelihood.
     reported: Callable[[Params], Params] = lambda params: params

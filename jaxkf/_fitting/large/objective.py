@@ -33,7 +33,7 @@ class Prepared:
     starts: tuple[Array, Array]  # The user's own, and one that is matched to the data.
     signal: Array | None  # Where the search for a family's mode starts.
     has_silent_output: Bool[Array, ""]  # Whether one never moves, and so is left out of `trials`.
-    is_off_centre: Bool[Array, ""]  # See `starts.is_off_centre`.
+    is_off_centre: Bool[Array, ""]  # Whether an input's mean is far larger than its spread.
     is_plain: tuple[bool, ...] = static()  # The leaves only in H, a constant d and a diagonal R.
 
 
@@ -68,7 +68,7 @@ def prepared(
     trials = Trials.of(jnp.where(is_silent[None, None], np.nan, panel), is_one_group)
     signals = whole.y
     if (signal := engine.first_signal(parts, whole)) is not None:
-        # Zeros alone get the rate of half an event in all their steps together.
+        # An output with no events starts at the rate that expects half an event in all the data.
         signals = signal - jnp.log(jnp.where(is_silent, whole.counts, 1))[None, None, None]
     of_outputs, is_plain = problem.outputs_alone(steps)
     matched = starts.matched(problem, whole, signals, problem.coordinates(of_outputs))
@@ -90,7 +90,7 @@ def _is_silent(parts: Parts, panel: Panel) -> Bool[Array, " m"]:
 @running.jit(effort=lambda *_: running.Effort())
 def likelihood(problem: LargeProblem, trials: Trials, point: Array, signal: Any) -> Evaluation:
     def parts_and_prior(point: Array) -> Any:
-        return problem.parts(problem.space.decode(point), trials.steps)[0], problem.prior(point)
+        return problem.parts_at(point, trials.steps), problem.prior(point)
 
     (parts, prior), pull_back = jax.vjp(parts_and_prior, point)
     value, score, moments = engine.likelihood(parts, trials, signal)
@@ -100,7 +100,7 @@ def likelihood(problem: LargeProblem, trials: Trials, point: Array, signal: Any)
 @running.jit(effort=lambda *_: running.Effort(brief=True))
 def curvature(problem: LargeProblem, data: Prepared, point: Array, moments: Moments) -> Curvature:
     def both(point: Array) -> tuple[Array, Array]:
-        parts = problem.parts(problem.space.decode(point), data.trials.steps)[0]
+        parts = problem.parts_at(point, data.trials.steps)
         given = parts, data.trials, moments
         return engine.in_standard_errors(*given), engine.through_the_states(*given)
 

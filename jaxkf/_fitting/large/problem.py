@@ -74,6 +74,10 @@ class LargeProblem:
             parts = parts._replace(c=parts.c - (self.centring * parts.c).sum((0, 1), keepdims=True))
         return parts, jnp.all(valid)
 
+    def parts_at(self, point: Array, steps: int) -> Parts:
+        """The `parts` at some coordinates."""
+        return self.parts(self.space.decode(point), steps)[0]
+
     def outputs_alone(self, steps: int) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
         """The leaves that do not enter the states' parts; and those that enter only the plainest.
 

@@ -1,5 +1,6 @@
 """Where a large fit starts. It climbs only once, so its start must be on the right hill."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,8 +17,8 @@ from .problem import LargeProblem
 Point = Float[Array, " k"]
 
 _NUDGE, _STEPS_TO_MATCH = 1e-4, 40
-# Beside an entry of H that is fixed, the principal components have only this weight.
-_WEIGHT_OF_COMPONENTS = 1e-4
+# The states' basis is fitted to H's fixed entries by least squares, with a ridge of this size.
+_RIDGE = 1e-4
 _MAX_MEAN_OVER_SPREAD, _DRAWS_FOR_THE_SPREAD = 3, 8
 
 
@@ -43,9 +44,7 @@ def matched(
     half_cov = jnp.where(moves[:, None] & moves[None], errors.T @ errors, 0)
     half = jnp.where(moves, jnp.diagonal(half_cov), 1)
 
-    def parts_at(point: Point) -> Parts:
-        return problem.parts(problem.space.decode(point), trials.steps)[0]
-
+    parts_at = functools.partial(problem.parts_at, steps=trials.steps)
     direction = np.random.default_rng(1).normal(size=len(start)) * may_move
     first, change = jax.jvp(parts_at, (start,), (direction.astype(start.dtype),))
     if len(first.H) > len(first.F):
@@ -79,8 +78,8 @@ def _principal_loadings(
     left, _, right = jnp.linalg.svd(L.T @ given)
 
     def column(nearest: Array, given: Array, is_fixed: Array) -> Array:
-        rows, weight = jnp.where(is_fixed[:, None], L, 0), _WEIGHT_OF_COMPONENTS
-        mix = jnp.linalg.solve(rows.T @ rows + weight * eye, rows.T @ given + weight * nearest)
+        rows = jnp.where(is_fixed[:, None], L, 0)
+        mix = jnp.linalg.solve(rows.T @ rows + _RIDGE * eye, rows.T @ given + _RIDGE * nearest)
         has_scale = jnp.any(is_fixed & (given != 0))  # Zeros fix only a direction.
         return L @ mix / jnp.where(has_scale, 1, jnp.linalg.norm(mix))
 
@@ -131,7 +130,7 @@ def _effects_on_c(problem: LargeProblem, centring: Array, point: Point) -> tuple
     z = np.random.default_rng(0).choice([-1, 1], (_DRAWS_FOR_THE_SPREAD, *weights.shape))
 
     def mean_and_draws(point: Point) -> tuple[Array, Array]:
-        c = problem.parts(problem.space.decode(point), weights.shape[1])[0].c.sum(axis=2)
+        c = problem.parts_at(point, weights.shape[1]).c.sum(axis=2)
         errors = jnp.sqrt(weights) * (c - (mean := jnp.sum(weights * c)))
         return mean, jnp.sum(z.astype(c.dtype) * errors[None], axis=(1, 2))
 
@@ -142,14 +141,12 @@ def _effects_on_c(problem: LargeProblem, centring: Array, point: Point) -> tuple
 
 @la.full_precision
 def uncentred(problem: LargeProblem, centring: Array, point: Point) -> Point:
-    """The point at which the problem is what its `centred` one is at this point, if it can be.
+    """Carry parameters that were fitted to centred inputs over to the inputs as they were given.
 
-    A constant in c takes out the mean. If there is none to learn, the states move to where that
-    mean holds them, and d moves the outputs back.
+    If a constant term of the transition is learned, it cancels the inputs' mean effect c̄. Otherwise
+    the prior's mean moves by s = (I - F)⁻¹ c̄, and the outputs' offset by -H s.
     """
-
-    def parts_at(point: Point) -> Parts:
-        return problem.parts(problem.space.decode(point), centring.shape[1])[0]
+    parts_at = functools.partial(problem.parts_at, steps=centring.shape[1])
 
     def mean_of_c(point: Point) -> list[Array]:
         return [jnp.sum(centring * parts_at(point).c, axis=(0, 1))]
