@@ -10,7 +10,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from types import ModuleType
 
 CHOICES = {
     "compiler": "the compiler runs the passes",
@@ -30,7 +30,7 @@ CHOICES = {
     "series_last": "the series lie along the last axis",
     "chunks": "the series are taken a few at a time",
     "pool": "a fit that is done gives its place to the next",
-    # The shortcuts, each of which has a file of this name in `_statespace/shortcuts`.
+    # The shortcuts, which are in `_statespace/shortcuts`.
     "settled_gains": "the gains are reused once they have converged",
     "well_conditioned": "a likelihood that is sure to need no root is found without one",
     "lags": "the smoother copies the moments of states that are lags of others",
@@ -76,39 +76,17 @@ def choice(name: str, usual: bool) -> bool:
     return dict(forced()).get(name, usual)
 
 
-class Compiler(Protocol):
-    """All that the package asks of `_running.compiler`. Each has a plain counterpart."""
-
-    def check(self) -> None:
-        """Raise unless a small filter gives the right numbers with the compiler."""
-
-    def call(self, kernel: Any, *args: Any) -> Any:
-        """See `_running.call`."""
-
-    def cpu_options(self, effort: Any, in_float64: bool = False) -> dict[str, Any]:
-        """XLA's options for a program that is worth this `Effort`."""
-
-    def choose(self, job: Any, setting: Any) -> tuple[Any, Any]:
-        """See `_running.choose`."""
-
-    def constant_results(self, function: Callable[..., Any], *shapes: Any) -> Any:
-        """The result of a function where it does not depend on the arguments, and elsewhere NaN."""
-
-    straight_through: Callable[[Any, Any], Any]
-    computed_once: Callable[[Any], Any]
-
-
 _lock = threading.RLock()
-_importers: list[Callable[[], Compiler]] = []
-_loaded: list[Compiler | None] = []  # This stays empty until the first attempt to load it.
+_importers: list[Callable[[], ModuleType]] = []
+_loaded: list[ModuleType | None] = []  # This stays empty until the first attempt to load it.
 
 
-def find_compiler_with(importer: Callable[[], Any]) -> None:
+def find_compiler_with(importer: Callable[[], ModuleType]) -> None:
     """Say how to import the compiler. It is built on the modules that ask for it here."""
     _importers[:] = [importer]
 
 
-def compiler() -> Compiler | None:
+def compiler() -> ModuleType | None:
     """The compiler, unless it is switched off, is missing, or does not work with this JAX."""
     if not choice("compiler", True):
         return None

@@ -13,8 +13,28 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _linalg as la
 from .._linalg import DType, Sparse
-from .form import Form, Gain, Information, Mean, Output, Smoother, Square, Vector
+from .form import Form, Gain, Information, Mean, Output, Square, Vector
 from .noise import Noise
+
+
+class Cumulants(NamedTuple):
+    """The slope r and the curvature N, in the state's mean, of the later log-likelihood."""
+
+    r: Mean
+    N: Square
+
+
+class SmoothingError(NamedTuple):
+    """An output's smoothing error u, whose variance is D, and the product N K."""
+
+    u: Float[Array, "*m columns"]
+    D: Float[Array, " *m"]
+    NK: Float[Array, "*m n"]
+
+
+class _Kept(NamedTuple):
+    ZP: Array
+    ZPZ: Array | None  # This is None where Z is the identity, since it is then ZP again.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,33 +73,7 @@ class Covariance(Form[Square]):
     def rounding(self) -> float:
         return la.rounding(self.dtype)
 
-    @property
-    def smoother(self) -> "CovarianceSmoother":
-        return CovarianceSmoother()
-
-
-class Cumulants(NamedTuple):
-    """The slope r and the curvature N, in the state's mean, of the later log-likelihood."""
-
-    r: Mean
-    N: Square
-
-
-class SmoothingError(NamedTuple):
-    """An output's smoothing error u, whose variance is D, and the product N K."""
-
-    u: Float[Array, "*m columns"]
-    D: Float[Array, " *m"]
-    NK: Float[Array, "*m n"]
-
-
-class _Kept(NamedTuple):
-    ZP: Array
-    ZPZ: Array | None  # This is None where Z is the identity, since it is then ZP again.
-
-
-class CovarianceSmoother(Smoother[Square, Cumulants]):
-    """See `Smoother` for what each method does."""
+    # The smoother.
 
     def undo_predict(self, later: Cumulants, F: Sparse, noise: Noise) -> Cumulants:
         return Cumulants(F.T @ later.r, la.congruence(F.T, later.N))  # Fᵀ r and Fᵀ N F

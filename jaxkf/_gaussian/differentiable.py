@@ -16,7 +16,7 @@ from .. import _linalg as la
 from .._linalg import DType, Sparse
 from .covariance import Covariance
 from .factored import Factored
-from .form import Form, Gain, Information, Mean, Output, Smoother, Square, Vector
+from .form import Form, Gain, Information, Mean, Output, Square, Vector
 from .noise import Noise
 
 
@@ -25,14 +25,6 @@ class Both(NamedTuple):
 
     factored: Any
     covariance: Any
-
-
-def _in_both(factored: Callable[..., Any], covariance: Callable[..., Any], *args: Any) -> Both:
-    """Apply a method of each form. Each gets its own half of any argument that is `Both`."""
-    halves = [x if isinstance(x, Both) else Both(stop_gradient(x), x) for x in args]
-    return Both(
-        factored(*(x.factored for x in halves)), covariance(*(x.covariance for x in halves))
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +45,14 @@ class Differentiable(Form[Both]):
         """The form for single steps, whose root is compressed only when that is asked for."""
         return Differentiable(Factored(dtype), Covariance(dtype))
 
+    def _both(self, method: str, *args: Any) -> Both:
+        """Call a method of each form. Each gets its own half of any argument that is `Both`."""
+        halves = [x if isinstance(x, Both) else Both(stop_gradient(x), x) for x in args]
+        return Both(
+            getattr(self.factored, method)(*(x.factored for x in halves)),
+            getattr(self.covariance, method)(*(x.covariance for x in halves)),
+        )
+
     def synchronized(self, P: Both) -> Both:
         """The same, with the value of the matrix taken from the root, which is more accurate."""
         return Both(P.factored, self.matrix(P))
@@ -60,7 +60,7 @@ class Differentiable(Form[Both]):
     def predict(self, P: Both, F: Sparse, noise: Noise) -> Both:
         # A derivative in F is multiplied by the value of P, so that must be the accurate one.
         P = P if F.value is None else self.synchronized(P)
-        return _in_both(self.factored.predict, self.covariance.predict, P, F, noise)
+        return self._both("predict", P, F, noise)
 
     def update(self, P: Both, h: Sparse, output: Output) -> tuple[Both, Gain]:
         constants = output._replace(r=stop_gradient(output.r))
@@ -79,30 +79,27 @@ class Differentiable(Form[Both]):
         return Both(root, cov), Gain(K, S, precision, accurate.theta)
 
     def add_rank_one(self, P: Both, direction: Vector, variance: Array) -> Both:
-        methods = self.factored.add_rank_one, self.covariance.add_rank_one
-        return _in_both(*methods, P, direction, variance)
+        return self._both("add_rank_one", P, direction, variance)
 
     def without_rounding(self, P: Both, removed: Vector) -> Both:
         root = self.factored.without_rounding(P.factored, stop_gradient(removed))
         return Both(root, P.covariance)
 
     def select(self, states: Array, old: Both, new: Both) -> Both:
-        return _in_both(self.factored.select, self.covariance.select, states, old, new)
+        return self._both("select", states, old, new)
 
     def from_matrix(self, cov: Square, root: Square | None) -> Both:
-        return _in_both(self.factored.from_matrix, self.covariance.from_matrix, cov, root)
+        return self._both("from_matrix", cov, root)
 
     def matrix(self, P: Both, Z: Sparse | None = None) -> Square:
         P = P if Z is None else self.synchronized(P)
-        both = _in_both(self.factored.matrix, self.covariance.matrix, P, Z)
-        return la.straight_through(*both)
+        return la.straight_through(*self._both("matrix", P, Z))
 
     def variances(self, P: Both) -> Array:
-        return la.straight_through(*_in_both(self.factored.variances, self.covariance.variances, P))
+        return la.straight_through(*self._both("variances", P))
 
     def rows(self, P: Both, Z: Sparse) -> Array:
-        both = _in_both(self.factored.rows, self.covariance.rows, self.synchronized(P), Z)
-        return la.straight_through(*both)
+        return la.straight_through(*self._both("rows", self.synchronized(P), Z))
 
     def with_room(self, P: Both, count: int) -> Both:
         return Both(self.factored.with_room(P.factored, count), P.covariance)
@@ -121,20 +118,7 @@ class Differentiable(Form[Both]):
     def rounding(self) -> float:
         return self.factored.rounding
 
-    @property
-    def smoother(self) -> "DifferentiableSmoother":
-        return DifferentiableSmoother(self)
-
-
-@dataclasses.dataclass(frozen=True)
-class DifferentiableSmoother(Smoother[Both, Both]):
-    """See `Smoother` for what each method does."""
-
-    form: Differentiable
-
-    def _both(self, method: str, *args: Any) -> Both:
-        halves = self.form.factored.smoother, self.form.covariance.smoother
-        return _in_both(getattr(halves[0], method), getattr(halves[1], method), *args)
+    # The smoother.
 
     def last(self, mean: Mean, P: Both, link: Any, beyond: Information | None) -> Both:
         return self._both("last", mean, P, Both(link, None), beyond)
@@ -149,7 +133,7 @@ class DifferentiableSmoother(Smoother[Both, Both]):
         return Both(whitened, cumulants), None
 
     def kept(self, P: Both, Z: Sparse | None) -> Both:
-        return self._both("kept", self.form.synchronized(P), Z)
+        return self._both("kept", self.synchronized(P), Z)
 
     def smoothed(self, kept: Both, later: Both) -> tuple[Mean, Square]:
         shift, cov = map(la.straight_through, *self._both("smoothed", kept, later))
@@ -160,9 +144,9 @@ class DifferentiableSmoother(Smoother[Both, Both]):
     ) -> Both:
         return self._both("tracking", kept, later, Z, Both(insert, insert))
 
-    def compressed(self, P: Both) -> tuple[Both, Any]:
-        root, link = self.form.factored.smoother.compressed(P.factored)
-        return self.form.synchronized(Both(root, P.covariance)), link
+    def compressed_with_link(self, P: Both) -> tuple[Both, Any]:
+        root, link = self.factored.compressed_with_link(P.factored)
+        return self.synchronized(Both(root, P.covariance)), link
 
     def undo_compression(self, later: Both, link: Any) -> Both:
         return self._both("undo_compression", later, Both(link, None))

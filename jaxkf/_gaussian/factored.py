@@ -18,10 +18,27 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .._linalg import DType, Sparse
 from .._running import annihilate, triangularize
-from .form import Form, Gain, Information, Mean, Output, Smoother, Square, Vector
+from .form import Form, Gain, Information, Mean, Output, Square, Vector
 from .noise import Noise
 
 Root = Float[Array, "n width"]
+
+
+class Whitened(NamedTuple):
+    """Given all the data, z ~ N(mean, root rootᵀ)."""
+
+    mean: Float[Array, "width columns"]
+    root: Float[Array, "width k"]
+
+
+class Link(NamedTuple):
+    """How z before a compression depends on z' after it: z = kept z' + dropped w.
+
+    w is standard normal, and independent of all the data.
+    """
+
+    kept: Float[Array, "width n"]
+    dropped: Float[Array, "width k"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,39 +111,13 @@ class Factored(Form[Root]):
     def rounding(self) -> float:
         return la.rounding(self.dtype) ** 2  # Rounding is left in L, and a variance is its square.
 
-    @property
-    def smoother(self) -> "FactoredSmoother":
-        return FactoredSmoother(self)
+    # The smoother.
 
-
-class Whitened(NamedTuple):
-    """Given all the data, z ~ N(mean, root rootᵀ)."""
-
-    mean: Float[Array, "width columns"]
-    root: Float[Array, "width k"]
-
-
-class Link(NamedTuple):
-    """How z before a compression depends on z' after it: z = kept z' + dropped w.
-
-    w is standard normal, and independent of all the data.
-    """
-
-    kept: Float[Array, "width n"]
-    dropped: Float[Array, "width k"]
-
-
-@dataclasses.dataclass(frozen=True)
-class FactoredSmoother(Smoother[Root, Whitened]):
-    """See `Smoother` for what each method does."""
-
-    form: Factored
-
-    def compressed(self, L: Root) -> tuple[Root, Link]:
+    def compressed_with_link(self, L: Root) -> tuple[Root, Link]:
         # The rows of an identity below L record Θ: [[L], [I]] Θ = [[L', 0], [kept, dropped]].
         size, eye = len(L), jnp.eye(L.shape[1], dtype=L.dtype)
         columns, dropped = triangularize(jnp.concatenate([L, eye]), size)
-        return self.form.at_full_width(columns[:size]), Link(columns[size:], dropped)
+        return self.at_full_width(columns[:size]), Link(columns[size:], dropped)
 
     def undo_compression(self, later: Whitened, link: Link) -> Whitened:
         size = link.kept.shape[1]
@@ -136,7 +127,7 @@ class FactoredSmoother(Smoother[Root, Whitened]):
     def undo_predict(self, later: Whitened, F: Sparse, noise: Noise) -> Whitened:
         # The prediction put the noise's entries first in z, so they are dropped again.
         count = noise.root.shape[1]
-        refill = count if self.form.width else 0
+        refill = count if self.width else 0
         return Whitened(*(la.pad_zeros(x[count:], 0, refill) for x in later))
 
     def undo_update(
@@ -152,7 +143,7 @@ class FactoredSmoother(Smoother[Root, Whitened]):
         return L if Z is None else Z @ L
 
     def smoothed(self, ZL: Root, later: Whitened) -> tuple[Mean, Square]:
-        return ZL @ later.mean, self.form.matrix(ZL @ later.root)
+        return ZL @ later.mean, self.matrix(ZL @ later.root)
 
     def tracking(
         self, ZL: Root, later: Whitened, Z: Sparse, insert: Callable[[Array, Mean], Mean]
@@ -164,7 +155,7 @@ class FactoredSmoother(Smoother[Root, Whitened]):
         size = len(L)
         z = Whitened(jnp.zeros_like(mean), jnp.eye(size, dtype=L.dtype))
         if beyond is not None and beyond.root is not None:
-            z = _informed(mean, self.form.root(L), beyond.root)
+            z = _informed(mean, self.root(L), beyond.root)
         # The loop carries z at the shape that `undo_compression` leaves it in.
         rows, columns = L.shape[1] - size, link.dropped.shape[-1]
         root = la.pad_zeros(la.pad_zeros(z.root, 0, rows), 0, columns, axis=1)

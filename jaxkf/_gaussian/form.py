@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from jaxtyping import Array, Bool, Float
 
@@ -18,7 +18,7 @@ Mean = Float[Array, "n columns"]
 Cov = TypeVar("Cov")
 """A covariance as some form holds it: the matrix itself, say, or a root of it."""
 
-Later = TypeVar("Later")
+Later: TypeAlias = Any
 """What the later observations say of a state, as some form's smoother holds that."""
 
 
@@ -61,11 +61,6 @@ class Form(abc.ABC, Generic[Cov]):
     def rounding(self) -> float:
         """The share of a variance that rounding may leave in place of an exact zero."""
 
-    @property
-    @abc.abstractmethod
-    def smoother(self) -> "Smoother[Cov, Any]":
-        """The backward recursion that goes with this form."""
-
     @abc.abstractmethod
     def from_matrix(self, cov: Square, root: Any, /) -> Cov:
         """P, from the matrix and an upper triangular root of it."""
@@ -104,7 +99,7 @@ class Form(abc.ABC, Generic[Cov]):
         """Z P."""
         return Z @ self.matrix(P)
 
-    # Only a form that holds a root, which gains columns as noise is added, needs the rest.
+    # Only a form that holds a root, which gains columns as noise is added, needs these three.
 
     def with_room(self, P: Cov, count: int, /) -> Cov:
         """The same P, with room for `count` calls of `add_rank_one`."""
@@ -118,16 +113,14 @@ class Form(abc.ABC, Generic[Cov]):
         """A square root of a compressed P."""
         return None
 
-
-class Smoother(abc.ABC, Generic[Cov, Later]):
-    """A form's backward recursion. Each `undo` takes `later` back over one step of the filter."""
+    # The smoother. Each `undo` takes `later` back over one operation of the filter.
 
     @abc.abstractmethod
     def last(self, mean: Mean, P: Cov, link: Any, beyond: Information | None, /) -> Later:
         """`later` after the last step, whose belief has this mean and P: r = 0 and N = 0, say.
 
         A pass that is parallel in time says what the blocks `beyond` this one know of that state.
-        `link` is an example of what this class's `compressed` gives, for its shape.
+        `link` is an example of what `compressed_with_link` gives, for its shape.
         """
 
     @abc.abstractmethod
@@ -157,8 +150,8 @@ class Smoother(abc.ABC, Generic[Cov, Later]):
         that entry.
         """
 
-    def compressed(self, P: Cov, /) -> tuple[Cov, Any]:
-        """`Form.compressed`, with the link by which `undo_compression` goes back over it."""
+    def compressed_with_link(self, P: Cov, /) -> tuple[Cov, Any]:
+        """`compressed`, with the link by which `undo_compression` goes back over it."""
         return P, None
 
     def undo_compression(self, later: Later, link: Any, /) -> Later:

@@ -105,8 +105,7 @@ def in_chunks(
     Args:
         size: the most rows to take at a time, so that they stay in the cache; None for all.
         checkpoint: whether reverse mode computes each chunk again, which bounds its memory too.
-        multiple_of: the chunks are as equal as they can be, given that they have a multiple of so
-            many rows.
+        multiple_of: the chunks are as equal as they can be, with a multiple of this many rows.
     """
     rows = jax.tree.leaves(batch)[0].shape[0]
     if size is None or rows <= size:

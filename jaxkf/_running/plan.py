@@ -195,11 +195,11 @@ class Kernel(Protocol):
 
 
 class SpecialCase(NamedTuple):
-    """A kernel that gives the same results for any batch of arguments that `applies` accepts."""
+    """If it `applies` to the arguments of a whole batch, the kernel gets them `simplified`."""
 
     applies: Callable[..., Array]
-    kernel: Kernel
-    setting: Setting
+    simplified: Callable[..., Any]  # This may change their static fields, but not their leaves.
+    shared_covariances: bool = False
 
 
 def call(kernel: Kernel, *args: Any) -> Any:

@@ -36,15 +36,7 @@ from .passes import score, sensitivity, tasks
 from .passes.linearized import Linearized, along_the_filter
 from .passes.parallel import Parallel, block_length
 from .passes.sequential import Sequential
-from .shortcuts import (
-    delayed_qr,
-    finite_prior,
-    in_the_step,
-    lags,
-    settled_gains,
-    shared_covariances,
-    well_conditioned,
-)
+from .shortcuts import delayed_qr, in_the_step, lags, settled_gains, special_cases, well_conditioned
 from .shortcuts.in_the_step import FromFormula
 from .summary import Summary
 from .switching import tasks as switching_tasks
@@ -154,7 +146,6 @@ class _Task:
     function: Callable[..., Any]
     has_root: bool
     settings: tuple[Any, ...] = ()
-    simplified: Callable[[System], System] | None = None  # Only a `special_case` sets this.
 
     def plain(self, system: System, y: Array, *more: Any) -> Any:
         plan, _ = running.choose(self._job(system, y), setting=None)
@@ -166,24 +157,15 @@ class _Task:
     def choose(
         self, setting: running.Setting, system: System, y: Any, *more: Any
     ) -> tuple[Plan, running.Layout]:
-        return running.choose(self._job(self._system(system), y), setting)
+        return running.choose(self._job(system, y), setting)
 
     def planned(self, plan: Plan, system: System, y: Array, *more: Any) -> Any:
-        system = self._system(system)
         return self._on_passes(plan, system, differentiable=False)(system, y, *more)
 
     def special_case(
         self, setting: running.Setting, batched: System, y_is_batched: bool, *more: Any
     ) -> running.SpecialCase | None:
-        shares = shared_covariances.is_possible(batched, y_is_batched)
-        if not (shares and choice("shared_covariances", setting.is_large)):
-            return None
-        kernel = dataclasses.replace(self, simplified=shared_covariances.simplified)
-        setting = setting._replace(shared_covariances=True)
-        return running.SpecialCase(shared_covariances.applies, kernel, setting)
-
-    def _system(self, system: System) -> System:
-        return system if self.simplified is None else self.simplified(system)
+        return special_cases.shared_covariances(setting, batched, y_is_batched)
 
     def _on_passes(self, plan: Plan, system: System, differentiable: bool) -> Callable[..., Any]:
         """The function, given the form and the shortcuts that a plan asks for."""
@@ -253,7 +235,6 @@ class _Summarizing(_Task):
             functools.partial(_Task.planned, task, plan, system, y)
             for task in (self, dataclasses.replace(self, has_root=False))
         )
-        system = self._system(system)
         if "well_conditioned" not in plan.shortcuts or not well_conditioned.is_possible(system):
             return own()
         needs_root = running.any_series(well_conditioned.needs_root(system, len(y)))
@@ -262,12 +243,8 @@ class _Summarizing(_Task):
     def special_case(
         self, setting: running.Setting, batched: System, y_is_batched: bool, *more: Any
     ) -> running.SpecialCase | None:
-        if shared := super().special_case(setting, batched, y_is_batched):
-            return shared
-        if not (finite_prior.is_possible(batched) and choice("finite_prior", setting.is_large)):
-            return None
-        kernel = dataclasses.replace(self, simplified=finite_prior.simplified)
-        return running.SpecialCase(finite_prior.applies, kernel, setting)
+        shared = special_cases.shared_covariances(setting, batched, y_is_batched)
+        return shared or special_cases.finite_prior(setting, batched)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -324,7 +301,6 @@ class _Autodiff(_Summarizing):
         return self.planned(running.choose(self._job(system, y), setting=None)[0], system, y)
 
     def planned(self, plan: Plan, system: System, y: Array, *more: Any) -> Any:
-        system = self._system(system)
         likelihood = self._on_passes(plan, system, differentiable=True)
 
         def objective(system: System, y: Array) -> tuple[Array, Summary]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxkf._running.compiler.inlining import scan_in_blocks
+from jaxkf._running.compiler.blocks import scan_in_blocks
 
 
 @pytest.mark.parametrize("reverse", [False, True])

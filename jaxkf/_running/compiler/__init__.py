@@ -1,7 +1,7 @@
 """The compiler, which rewrites a traced pass so that XLA compiles it well.
 
 It alone uses JAX's internals, all of which `internals` lists. The rest of the package reaches it
-only through `_switches.compiler`, whose `Compiler` declares the names below, and works without it.
+only through `_switches.compiler`, for the names below, and has a plain counterpart of each.
 """
 
 from .checking import check

@@ -24,44 +24,6 @@ _INLINE = frozenset(
     select_n sign sin slice split sqrt square squeeze stack stop_gradient store sub tan
     tanh terms transpose unstack""".split()  # noqa: SIM905
 )
-# Shorter blocks, or blocks of a shorter loop, would spend more on copying than they save.
-_SHORTEST_BLOCK, _SHORTEST_LOOP, _SHORTEST_LOOP_WITH_A_REMAINDER = 32, 100, 1000
-# The operations of a step with larger arrays take longer than dispatching them does.
-_MAX_STEP_BYTES = 2**12
-
-
-def scan_in_blocks(
-    step: Callable[..., Any], carry: Any, rows: Any, ys: list[Any], most_bytes: int, **options: Any
-) -> tuple[Any, Any]:
-    """`lax.scan`, in blocks of steps if it would read or fill an array of more than `most_bytes`.
-
-    XLA takes such a loop for heavy work to share among threads, and dispatches every operation.
-    `ys` are the shapes of one step's outputs.
-    """
-    length, reverse = options["length"], options["reverse"]
-    sizes = [x.size * x.dtype.itemsize for x in ys] + [x.nbytes // max(length, 1) for x in rows]
-    longest = max(most_bytes // max([1, *sizes]), _SHORTEST_BLOCK)
-    if length < _SHORTEST_LOOP or length <= longest or max(sizes, default=0) > _MAX_STEP_BYTES:
-        return jax.lax.scan(step, carry, rows, **options)
-    # A block that divides the length spares compiling the step again for the remainder.
-    block = next((n for n in range(longest, longest // 4, -1) if length % n == 0), longest)
-    count, remainder = divmod(length, block)
-    if remainder and length < _SHORTEST_LOOP_WITH_A_REMAINDER:
-        return jax.lax.scan(step, carry, rows, **options)
-
-    def run(carry: Any, rows: Any, steps: int = block) -> tuple[Any, Any]:
-        return jax.lax.scan(step, carry, rows, steps, reverse, options["unroll"])
-
-    if remainder and reverse:
-        carry, last = run(carry, [x[-remainder:] for x in rows], remainder)
-    blocks = [x[: count * block].reshape(count, block, *x.shape[1:]) for x in rows]
-    carry, stacked = jax.lax.scan(run, carry, blocks, count, reverse)
-    stacked = [x.reshape(count * block, *x.shape[2:]) for x in stacked]
-    if remainder and not reverse:
-        carry, last = run(carry, [x[-remainder:] for x in rows], remainder)
-    if remainder:
-        stacked = list(map(jnp.concatenate, zip(stacked, last, strict=True)))
-    return carry, stacked
 
 
 def inlined(

@@ -20,8 +20,9 @@ from jaxtyping import Array
 from ..._switches import Forced, choice, forced, forcing, give_up_compiler
 from ..jaxprs import opened
 from ..lengths import in_chunks
-from ..plan import Kernel, Layout, Plan, Setting
+from ..plan import Kernel, Layout, Plan, Setting, SpecialCase
 from ..programs import current_effort, jit
+from ..tangents import nonzero
 from . import internals
 from .vectorize import vectorized
 
@@ -59,11 +60,14 @@ class _Call:
         with jax.enable_x64(self.x64), forcing(**dict(self.forced)):
             yield
 
-    def traced(self, kernel: Kernel, setting: Setting) -> tuple[Any, Layout]:
+    def traced(self, setting: Setting, case: SpecialCase | None = None) -> tuple[Any, Layout]:
         """The program of one series under the plan for a setting, and the layout for a batch."""
         args = self.structure.unflatten(self.shapes)
-        plan, layout = kernel.choose(setting, *args)
-        return _planned.trace(kernel, plan, args), layout
+        if case is not None:
+            args = case.simplified(*args)
+            setting = setting._replace(shared_covariances=case.shared_covariances)
+        plan, layout = self.kernel.choose(setting, *args)
+        return _planned.trace(self.kernel, plan, args), layout
 
     def mapped(self, function: Callable[..., Any], arguments: int = 1) -> Callable[..., Any]:
         """A function of one or two lists of one series' leaves, under each of the maps."""
@@ -83,7 +87,7 @@ def call(kernel: Kernel, *args: Any) -> Any:
     leaves = list(map(jnp.asarray, leaves))
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
     own = _Call(kernel, structure, shapes, jax.enable_x64.value, forced())
-    traced, _ = own.traced(kernel, Setting(_platform("cpu")))
+    traced, _ = own.traced(Setting(_platform("cpu")))
     if opened(traced.jaxpr)[0].effects:  # Only JAX's own loops know how to order these.
         return kernel.plain(*args)
     outputs, tree = jax.tree.flatten(traced.out_info)
@@ -160,8 +164,8 @@ def _run_as_one_batch(call: _Call, setting: Setting, *leaves: Array) -> list[Arr
 
 
 def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> list[Array]:
-    def using(kernel: Kernel, setting: Setting) -> list[Array]:
-        traced, layout = call.traced(kernel, setting)
+    def using(case: SpecialCase | None) -> list[Array]:
+        traced, layout = call.traced(setting, case)
         jaxpr, consts = opened(traced.jaxpr)
         jaxpr, _ = internals.dce_jaxpr(jaxpr, call.used, instantiate=True)
 
@@ -176,14 +180,11 @@ def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> 
             chunk, list(compress(leaves, batched)), layout.chunk, multiple_of=_SERIES_PER_VECTOR
         )
 
-    special = call.kernel.special_case(setting, *call.structure.unflatten(batched))
-    if special is None:
-        return using(call.kernel, setting)
-    return lax.cond(
-        special.applies(*call.structure.unflatten(leaves)),
-        lambda: using(special.kernel, special.setting),
-        lambda: using(call.kernel, setting),
-    )
+    case = call.kernel.special_case(setting, *call.structure.unflatten(batched))
+    if case is None:
+        return using(None)
+    applies = case.applies(*call.structure.unflatten(leaves))
+    return lax.cond(applies, lambda: using(case), lambda: using(None))
 
 
 # The other rules.
@@ -218,12 +219,9 @@ def _jvp(leaves: Any, tangents: Any, *, call: _Call) -> Any:
         pair = call.kernel.jvp(*map(call.structure.unflatten, (leaves, tangents)))
         return [list(compress(jax.tree.leaves(tree), call.used)) for tree in pair]
 
-    def nonzero(tangent: Any) -> Array | None:
-        is_zero = isinstance(tangent, internals.Zero) or tangent.dtype == jax.float0
-        return None if is_zero else tangent
-
+    given = [None if isinstance(x, internals.Zero) else x for x in tangents]
     with call.settings():
-        return call.mapped(of_one_series, arguments=2)(list(leaves), list(map(nonzero, tangents)))
+        return call.mapped(of_one_series, arguments=2)(list(leaves), nonzero(given))
 
 
 def _prune(needed: list[bool], *more: Any) -> Any:

@@ -8,7 +8,6 @@ stay equal. Only the others are computed. Outside those loops everything runs as
 import dataclasses
 import functools
 import itertools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -24,6 +23,7 @@ from ..jaxprs import Eqn, Jaxpr, apply, called, evaluate, flat_scan, opened, ope
 from ..tracing import is_any_series
 from ..tuned import AS_WRITTEN, OVER_TIME
 from . import algebra
+from .blocks import checkpointed_scan
 from .entries import Node, are_constants, traced
 from .entrywise import MOVES, Finite, on_entries
 from .values import Passage, Value, is_small
@@ -77,7 +77,7 @@ class Splitting:
 
 
 def constant_results(function: Callable[..., Any], *shapes: Any) -> np.ndarray:
-    """See `_switches.Compiler`."""
+    """The result of a function where it does not depend on the arguments, and elsewhere NaN."""
     closed = jax.make_jaxpr(function)(*shapes)
     given = [Value(aval, Node()) for aval in closed.in_avals]
     with np.errstate(all="ignore"):
@@ -211,7 +211,7 @@ class _Interpreter:
         unroll = self.settings.unroll if is_over_time else eqn.params["unroll"]
         scan: Any = functools.partial(lax.scan, length=length, reverse=reverse, unroll=unroll)
         if is_over_time and self.settings.checkpoint and not reverse:
-            scan = functools.partial(_checkpointed_scan, length=length)
+            scan = functools.partial(checkpointed_scan, length=length)
 
         def step(xs: list[Any]) -> list[Any]:
             return traced(targets, dict(zip(placeholders, xs, strict=True)))
@@ -261,19 +261,3 @@ def _stacked(name: Any, rows: Sequence[Value]) -> Value:
         whole = Node(lambda *xs: jnp.stack(xs), *(x.whole for x in rows))
         return Value(name.aval, whole, stays_whole=True)
     return Value.of_entries(name.aval, np.stack([x.entries for x in rows]))
-
-
-def _checkpointed_scan(step: Callable[..., Any], carry: Any, xs: Any, length: int) -> Any:
-    """`lax.scan`, whose reverse mode stores about √T carries and computes the others again."""
-    least = max(math.isqrt(length), 1)
-    # A block that divides the length spares compiling the step again for the remainder.
-    block = next((b for b in range(least, 4 * least) if length % b == 0), least)
-    count, whole = length // block, length - length % block
-    blocks = [x[:whole].reshape(count, block, *x.shape[1:]) for x in xs]
-    inner = jax.checkpoint(lambda carry, x: lax.scan(step, carry, x, block), prevent_cse=False)
-    carry, ys = lax.scan(inner, carry, blocks, count)
-    ys = [x.reshape(whole, *x.shape[2:]) for x in ys]
-    if whole == length:
-        return carry, ys
-    carry, rest = lax.scan(step, carry, [x[whole:] for x in xs], length - whole)
-    return carry, [jnp.concatenate(x) for x in zip(ys, rest, strict=True)]

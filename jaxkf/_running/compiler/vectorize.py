@@ -32,9 +32,10 @@ from ..jaxprs import (
 )
 from ..plan import Layout
 from ..tracing import any_series, is_any_series
+from .blocks import scan_in_blocks
 from .entrywise import ELEMENTWISE
 from .hints import REDUCTIONS, computed_once, terms_p
-from .inlining import inlined, scan_in_blocks
+from .inlining import inlined
 from .packing import packed_scan
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._gaussian.form import Gain, Smoother
+from ..._gaussian.form import Form, Gain
 from ..._gaussian.kalman import Transition
 from ..._gaussian.noise import joint_with_noise
 from ..._running import over_time
@@ -34,7 +34,7 @@ class Step(NamedTuple):
         of_next: what the later steps say of the next step's state.
         of_filtered: what they say of this step's.
         of_joint: what they and this step say of any correlated noise, followed by the state.
-        outputs: whatever `Smoother.undo_update` found out about each output.
+        outputs: whatever `Form.undo_update` found out about each output.
     """
 
     row: Row
@@ -62,10 +62,10 @@ class State(NamedTuple):
 
 
 class Backward:
-    """The backward recursion of one smoother, for one system."""
+    """The smoother's loop for one system, in one form."""
 
-    def __init__(self, smoother: Smoother[Any, Any], system: System) -> None:
-        self.smoother, self.system = smoother, system
+    def __init__(self, form: Form[Any], system: System) -> None:
+        self.form, self.system = form, system
         self.transition = system.transition.prepared()
         self.observation = system.observation.prepared()
 
@@ -74,7 +74,7 @@ class Backward:
 
         def body(state: State, now: tuple[Row, Any]) -> tuple[State, Any]:
             row, link = now
-            later, step = self.step(self.smoother.undo_compression(state.later, link), row)
+            later, step = self.step(self.form.undo_compression(state.later, link), row)
             terms, kept = report(step)
             return state.plus(later, terms), kept
 
@@ -83,25 +83,24 @@ class Backward:
 
     def step(self, of_next: Any, row: Row) -> tuple[Any, Step]:
         """Undo the step's prediction, and then its update, the last output first."""
-        smoother = self.smoother
         transition = self.transition.linear(row.transition)
         of_filtered = later = self.undo_predict(of_next, transition, row)
 
         observation = self.observation.linear(row.observation)
         H = observation.matrix
         if joint := joint_with_noise(H, observation.noise):
-            later, H = smoother.undo_predict(later, *joint.remove), joint.H
+            later, H = self.form.undo_predict(later, *joint.remove), joint.H
 
         def one_output(later: Any, h: la.Sparse, output: Any) -> tuple[Any, Any]:
-            return smoother.undo_update(later, h, *output)
+            return self.form.undo_update(later, h, *output)
 
         each, dtype = (row.gain, row.innovation), row.innovation.dtype
         of_joint, outputs = la.over_rows(one_output, later, H, each, dtype, reverse=True)
-        later = smoother.undo_predict(of_joint, *joint.add) if joint else of_joint
+        later = self.form.undo_predict(of_joint, *joint.add) if joint else of_joint
         return later, Step(row, transition, of_next, of_filtered, of_joint, outputs)
 
     def undo_predict(self, later: Any, transition: Transition, row: Row) -> Any:
-        return self.smoother.undo_predict(later, transition.matrix, transition.noise)
+        return self.form.undo_predict(later, transition.matrix, transition.noise)
 
     def rows(self, innovation: Float[Array, "T m columns"], gain: Gain, kept: Any) -> Row:
         """The rows of all the steps, from what the filter reported of them."""

@@ -144,7 +144,7 @@ class Forward:
     def compress(self, state: State) -> tuple[State, Any]:
         """Make a root of P square again, by a QR. The covariance form has nothing to do."""
         if self.for_smoother:
-            cov, link = self.form.smoother.compressed(state.belief.cov)
+            cov, link = self.form.compressed_with_link(state.belief.cov)
         else:
             cov, link = self.form.compressed(state.belief.cov), None
         return state._replace(belief=state.belief._replace(cov=cov)), link

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._gaussian.covariance import Covariance, CovarianceSmoother, Cumulants
+from ..._gaussian.covariance import Covariance, Cumulants
 from ..._gaussian.noise import is_diagonal, noisy_entries
 from ..._linalg import Sparse
 from ..diffuse.augment import augmented
@@ -84,7 +84,7 @@ class _ScoreLoop(backward.Backward):
         if self.system.hold is not None:
             (r, N), held = of_next, self.system.held_states(row.time)
             assert held is not None
-            N = Covariance(N.dtype).select(held, 0.0, N)
+            N = self.form.select(held, 0.0, N)
             of_next = Cumulants(jnp.where(held[:, None], 0, r), N)
         return super().step(of_next, row)
 
@@ -134,7 +134,7 @@ def score(
         for letter in wanted
         if letter in _OF_TRANSITION | _OF_OBSERVATION and letter not in by_step
     }
-    loop = _ScoreLoop(CovarianceSmoother(), system)
+    loop = _ScoreLoop(Covariance(dtype), system)
     nothing = Cumulants(jnp.zeros_like(filtered.final.mean), jnp.zeros_like(system.initial.cov))
     last, rows = backward.State(nothing, sums), loop.rows(given_data(innovation), gain, kept)
     ((r, N), scores), each = passes.run_backward(loop, last, rows, None, report)

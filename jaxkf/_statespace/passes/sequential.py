@@ -111,14 +111,13 @@ class Sequential:
         self, system: System, y: Array, Z: la.Sparse | None, beyond: Information | None = None
     ) -> Smoothing:
         """`beyond` is what any steps after the last say of the state that follows it."""
-        smoother = self.form.smoother
 
         def report(step: backward.Step) -> tuple[backward.Sums, Any]:
             mean, kept = step.row.kept
-            shift, cov = smoother.smoothed(kept, step.of_filtered)
+            shift, cov = self.form.smoothed(kept, step.of_filtered)
             return {}, (mean + shift, cov)
 
-        return self.replay(Backward(smoother, system), self.record(system, y, Z), report, beyond)
+        return self.replay(Backward(self.form, system), self.record(system, y, Z), report, beyond)
 
     def record(self, system: System, y: Array, Z: la.Sparse | None) -> forward.Result:
         """The smoother's way forward, which keeps the innovation, gain and belief of each step."""
@@ -127,7 +126,7 @@ class Sequential:
             (mean, P, _), now = step.filtered, Z
             if Z is not None and Z.value is not None and Z.value.ndim == 3:
                 now = changed(Z, value=Z.value[step.time.t])
-            kept = mean if now is None else now @ mean, self.form.smoother.kept(P, now)
+            kept = mean if now is None else now @ mean, self.form.kept(P, now)
             return step.update.innovation, step.update.gain, kept
 
         return self.run_forward(Forward(self.form, system, for_smoother=True), y, report)
@@ -141,7 +140,7 @@ class Sequential:
     ) -> Smoothing:
         """The smoother's way back. `report` gives each step's mean and covariance."""
         totals, (mean, P, _), (innovation, gain, kept), links = recording
-        last = backward.State(loop.smoother.last(mean, P, links, beyond), {})
+        last = backward.State(self.form.last(mean, P, links, beyond), {})
         _, moments = self.run_backward(loop, last, loop.rows(innovation, gain, kept), links, report)
         return Smoothing(totals, forward.standardized(innovation, gain.precision), *moments)
 

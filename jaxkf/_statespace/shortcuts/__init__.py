@@ -1,4 +1,4 @@
 """Exact identities that save work. Each wraps a plain pass from outside.
 
-Each file is named after its entry in `_switches.CHOICES`, by which it can be forced on or off.
+Each is named after its entry in `_switches.CHOICES`, by which it can be forced on or off.
 """

@@ -47,7 +47,7 @@ def run_backward(
         return state.plus(later, terms), kept
 
     def turn(state: State, now: tuple[Row, Any]) -> Any:
-        state = state._replace(later=loop.smoother.undo_compression(state.later, now[1]))
+        state = state._replace(later=loop.form.undo_compression(state.later, now[1]))
         return jax.lax.scan(step, state, now[0], reverse=True)
 
     first, reports = jax.lax.scan(turn, last, (in_blocks(rows, steps_per_qr), links), reverse=True)

@@ -85,12 +85,12 @@ def _smooth_last_lags(
     The smoother's mean gets a further column for each state, in which it finds the covariance with
     that state. A copied state takes over the column that its copy had a step later.
     """
-    smoother, extra = passes.form.smoother, system.states
+    form, extra = passes.form, system.states
 
     class Tracking(backward.Backward):
         def undo_predict(self, later: Any, transition: Transition, row: backward.Row) -> Any:
             later = super().undo_predict(later, transition, row)
-            return smoother.tracking(row.kept[1], later, Z, lags.handed_back)
+            return form.tracking(row.kept[1], later, Z, lags.handed_back)
 
         def step(self, of_next: Any, row: backward.Row) -> tuple[Any, backward.Step]:
             innovation = la.pad_zeros(row.innovation, extra, 0, axis=1)
@@ -98,12 +98,12 @@ def _smooth_last_lags(
 
     def report(step: backward.Step) -> tuple[backward.Sums, Any]:
         mean, kept = step.row.kept
-        shift, corner = smoother.smoothed(kept, step.of_filtered)
+        shift, corner = form.smoothed(kept, step.of_filtered)
         return {}, (mean + shift[:, extra:], lags.with_corner(corner, shift[:, :extra]))
 
     recording = passes.record(system, y, Z)
     final = recording.final._replace(mean=la.pad_zeros(recording.final.mean, extra, 0, axis=1))
-    return passes.replay(Tracking(smoother, system), recording._replace(final=final), report)
+    return passes.replay(Tracking(form, system), recording._replace(final=final), report)
 
 
 @functools.lru_cache(maxsize=256)
