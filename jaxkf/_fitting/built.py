@@ -1,5 +1,6 @@
 """A user's function from parameters to a model, as `Models` to fit."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,16 +18,14 @@ from .._linalg import DType
 from .._optimiser.constraints import Free, variances
 from .._optimiser.declaring import as_start, positive
 from .._optimiser.space import Space, is_constraint, learned_and_kept
-from .._pytree import changed, record, static
+from .._pytree import changed, record
 from .._statespace.builder import Builder, Params, TracedBuild
 from .._statespace.families import Density
 from .._statespace.linear import LinearModel
 from .._statespace.model import Model, as_fields, fields, per_step
-from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, padded_system, terms_of_known_start
-from .heavy_tails import with_heavy_tails
-from .large.problem import LargeProblem
-from .problem import Job, Panel, Problem, check_panel, padded_panel
+from .large_problem import LargeProblem
+from .problem import Job, Models, Panel, Problem, padded_panel, with_heavy_tails
 from .result import Fit
 
 # A dispersion that is to be learned starts at this, and a shape at its reciprocal.
@@ -34,33 +33,19 @@ _NOISE_OF_A_FAMILY = 0.1
 
 
 @record
-class Built:
+class Built(Models):
     """The models that a function builds."""
 
     space: Space
     build: Builder
-    form: str = static()
-    states: int = static()
-    inputs: Any = None  # Those of each series. The builder holds the first one's.
-
-    @property
-    def size(self) -> int:
-        return self.space.size
-
-    def example(self, dtype: DType) -> Params:
-        return self.space.start
+    inputs: Any  # Those of each series. The builder holds the first one's.
 
     def as_large(self, panel: Panel, length: ArrayLike | None) -> tuple[LargeProblem, Panel]:
         return LargeProblem(self.space, self.build, inputs=self.inputs), panel
 
     def problem(self, panel: Panel, length: ArrayLike | None) -> Problem:
-        def terms(params: Params, y: Array, inputs: Any) -> Terms:
-            model = changed(self.build, inputs=inputs)(params)
-            return likelihood_terms(model, y, self.form, length)
-
-        def of_known_start(params: Params, y: Array, inputs: Any) -> Terms | None:
-            model = changed(self.build, inputs=inputs)(params)
-            return terms_of_known_start(model, y, self.form, length)
+        def terms(function: Any, params: Params, y: Array, inputs: Any) -> Any:
+            return function(changed(self.build, inputs=inputs)(params), y, self.form, length)
 
         space = jax.lax.stop_gradient(self.space)
         space = _started_at_the_data(space, *jax.lax.stop_gradient((self.build, panel)), length)
@@ -69,9 +54,8 @@ class Built:
         problem = Problem(
             space=changed(space, noise=tuple(noise)),
             panel=panel,
-            terms=terms,
-            terms_for_series=lambda y: lambda params: terms(params, y, None),
-            terms_of_known_start=of_known_start,
+            terms=functools.partial(terms, likelihood_terms),
+            terms_of_known_start=functools.partial(terms, terms_of_known_start),
             noise_is_added=not isinstance(model._family, Density),
             build=self.build,
             inputs=self.inputs,
@@ -145,23 +129,23 @@ def built_job(
         traced = TracedBuild(of_arrays, space.start, np.empty(0, traced.dtype), first_inputs)
     panel = as_panel(traced.dtype, traced.like._outputs)
     steps = panel.shape[1]
-    size = running.shared_length(steps, panel, space, traced.closed_over, inputs)
-    builder = traced.builder(steps, size or steps)
-    check_panel(traced.like._family, panel)
+    padded_steps = running.shared_length(steps, panel, space, traced.closed_over, inputs)
+    builder = traced.builder(steps, padded_steps or steps)
+    panel, length = padded_panel(panel, traced.like._family, padded_steps)
     if not is_traced(builder, space):  # Refuse a start that is no model.
         with running.eagerly():
             traced.model(builder, space.start)
 
-    def result(numbers: dict[str, Any]) -> Fit:
-        model = traced.model(builder, numbers["params"])
+    def with_model(fit: Fit) -> Fit:
+        model = traced.model(builder, fit.params)
         table = tuple(
             running.trimmed(x, len(own), axis=1) if np.ndim(own) else x
-            for own, x in zip(jax.tree.leaves(model), numbers["_models"], strict=True)
+            for own, x in zip(jax.tree.leaves(model), fit._models, strict=True)
         )
-        return changed(Fit(**numbers, model=model), params=whole(numbers["params"]), _models=table)
+        return changed(fit, params=whole(fit.params), model=model, _models=table)
 
-    models = Built(space, builder, form or "factored", traced.like._states, inputs)
-    return Job(models, *padded_panel(panel, size), result, whole)
+    models = Built(form or "factored", space.size, traced.like._states, space, builder, inputs)
+    return Job(models, panel, length, space.start, with_model, whole)
 
 
 def replacing(model: Model, params: Any) -> tuple[Callable[..., Model], Any]:

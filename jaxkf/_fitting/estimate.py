@@ -10,53 +10,21 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
-from .. import _running as running
 from .._gaussian import valid_or_nan
-from .._inputs import as_count, require
 from .._optimiser import maximize
 from .._optimiser.curvature import uncertainty
 from .._optimiser.implicit import without_derivatives
-from .._optimiser.user_optimizer import Optimizer, traced_optimizer
 from .._precision import IMPRECISE_FIT, rounding_share
-from .._pytree import record, static
+from .._pytree import changed
 from .._statespace.summary import Terms
 from .._status import Status, first_status
-from .alternatives import alternatives, tabulated
-from .problem import Job, Panel, Problem
+from .forecasting import alternatives, tabulated
+from .problem import Options, Panel, Problem
+from .result import Fit, criteria
 from .survey import Survey
 
 # A climb that fails is put down to an output of which the others leave less than this share.
 _NEARLY_DEPENDENT = 0.01
-
-
-@record
-class Options:
-    """The user's choices, as `fit` describes them."""
-
-    log_prior: running.Function | None
-    optimizer: Optimizer | None
-    max_steps: int | None = static()
-
-    @staticmethod
-    def of(job: Job, log_prior: Any, optimizer: Any, max_steps: Any) -> "Options":
-        """Checked options, with the user's functions as they are now."""
-        if log_prior is not None:
-            require(callable(log_prior), "log_prior must be a function from params to a number")
-            example, given = job.models.example(job.panel.dtype), log_prior
-            log_prior = running.traced(lambda params: given(job.whole(params)), example)
-        if optimizer is not None:
-            point = jax.ShapeDtypeStruct((job.models.size,), job.panel.dtype)
-            optimizer = traced_optimizer(optimizer, point)
-        if max_steps is not None:
-            max_steps = as_count("max_steps", max_steps, least=1)
-        return Options(log_prior, optimizer, max_steps)
-
-    def prior(self, problem: Problem, params: Any) -> Array:
-        """All that the objective has beside the log-likelihood."""
-        value = self.log_prior(problem.reported(params)) if self.log_prior else 0
-        value = jnp.asarray(value, jax.tree.leaves(params)[0].dtype)
-        require(value.ndim == 0, f"log_prior must return one number; got shape {value.shape}")
-        return value + problem.penalty(params) if problem.penalty else value
 
 
 def estimate(
@@ -66,8 +34,8 @@ def estimate(
     surveyed: Survey,
     panel: Panel,
     options: Options,
-) -> dict[str, Any]:
-    """Climb from the starts of a survey. The result is the numbers of a `Fit`."""
+) -> Fit:
+    """Climb from the starts of a survey of a problem, which was made for the user's `panel`."""
     space, obstacle = surveyed.space, _obstacle(surveyed, jax.lax.stop_gradient(panel))
 
     def objective(point: Array) -> tuple[Array, Terms]:
@@ -87,6 +55,8 @@ def estimate(
         zoom=space.zoom,
         has_aux=True,
     )
+
+    # A series that could not be fitted keeps the best parameters that the survey saw.
     climbed, terms = jnp.isfinite(found.value), found.aux
     fallback, dependent = surveyed.params, jnp.asarray(False)
     if panel.shape[-1] > 1:
@@ -100,15 +70,13 @@ def estimate(
             fallback = jax.tree.map(lambda a, b: jnp.where(dependent, a, b), guess, fallback)
     point = jnp.where(climbed, found.params, 1.0)
     params = jax.tree.map(lambda a, b: jnp.where(climbed, a, b), space.decode(point), fallback)
+
     peak = jax.lax.stop_gradient(point), found.slope, found.curvature
     errors = uncertainty(lambda x: problem.reported(space.decode(x)), *peak)
-    # The errors of several outputs have no common unit, so there they only bound the changes.
-    error = _typical_error(terms)
-    noise = error if panel.shape[-1] == 1 else 0.0
-    share = rounding_share(panel, noise, error if problem.noise_is_added else np.inf)
+    error = typical_error(terms.log_likelihood, terms.ordinary)
     status = first_status(
         (~obstacle.ok, obstacle),
-        (share > IMPRECISE_FIT, Status.IMPRECISE),
+        (is_rounded(panel, error, problem.noise_is_added), Status.IMPRECISE),
         (dependent, Status.DEPENDENT_OUTPUTS),
         (terms.status == Status.UNBOUNDED, Status.UNBOUNDED),
         (~found.status.ok, found.status),
@@ -117,6 +85,7 @@ def estimate(
         (errors.plateau, Status.PLATEAU),
         (errors.ridge, Status.RIDGE),
     )
+
     value = jnp.where(climbed, found.value - options.prior(problem, params), 0.0)
     value = valid_or_nan(value, climbed)
     if problem.left_out is not None:
@@ -129,6 +98,7 @@ def estimate(
         squares = terms.mean_square * terms.ordinary
         profile = known.log_likelihood * (observations / known.ordinary) - squares / 2
         fitted = value + jnp.where(terms.diffuse > 0, profile - terms.log_likelihood, 0.0)
+
     # Where only a limit fits the data, as for counts that are all zero, nothing has failed: the
     # likelihood there is known, and it says nothing of the parameters.
     at_limit = obstacle == Status.UNBOUNDED
@@ -138,23 +108,22 @@ def estimate(
     params = problem.reported(params)
     std_errors = jax.tree.map(lambda x: jnp.where(climbed, x, no_error), errors.std_errors)
     others = alternatives(problem.space.constraints, params, std_errors, errors.cov)
-    return {
-        "params": params,
-        "_alternatives": others,
-        "_models": problem.build and tabulated(problem.build, others),
-        "std_errors": std_errors,
-        "params_cov": jnp.where(climbed, errors.cov, no_cov),
-        "log_likelihood": value,
-        "aic": 2 * unknowns - 2 * fitted,
-        "bic": jnp.log(jnp.maximum(observations, 1)) * unknowns - 2 * fitted,
-        "status": status,
-        "steps": found.steps,
-    }
+    aic, bic = criteria(fitted, unknowns, observations)
+    fit = Fit(params, None, value, std_errors, aic, bic, status, found.steps, _alternatives=others)
+    models = problem.build and tabulated(problem.build, others)
+    return changed(fit, params_cov=jnp.where(climbed, errors.cov, no_cov), _models=models)
 
 
-def _typical_error(terms: Terms) -> Array:
+def typical_error(log_likelihood: Array, observations: Array) -> Array:
     """The geometric mean of the errors in predicting the observations."""
-    return jnp.exp(-terms.log_likelihood / terms.ordinary - math.log(2 * math.pi * math.e) / 2)
+    return jnp.exp(-log_likelihood / observations - math.log(2 * math.pi * math.e) / 2)
+
+
+def is_rounded(panel: Panel, error: Array, noise_is_added: bool = True) -> Any:
+    """Whether float32 is too coarse for a fit to these data, given its `typical_error`."""
+    # The errors of several outputs have no common unit, so there they only bound the changes.
+    noise = error if panel.shape[-1] == 1 else 0.0
+    return rounding_share(panel, noise, error if noise_is_added else np.inf) > IMPRECISE_FIT
 
 
 @la.full_precision
@@ -177,7 +146,7 @@ def _obstacle(surveyed: Survey, panel: Panel) -> Status:
     low = jnp.min(jnp.where(observed, panel, jnp.inf), axis=1)
     # The least of the outputs' sizes is held against the errors in predicting them.
     size = jnp.min(jnp.max(jnp.maximum(jnp.maximum(high, -low), 0), axis=0))
-    error = _typical_error(terms)
+    error = typical_error(terms.log_likelihood, terms.ordinary)
     no_error = jnp.where(jnp.all(high <= low), 1e-3 * size, 4 * eps * size)
     exact = (terms.mean_square == 0) | (error < no_error)
     too_short = terms.ordinary < surveyed.space.freedom

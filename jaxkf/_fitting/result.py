@@ -137,6 +137,12 @@ class Fit:
         return self.summary() if arrays and not is_traced(self) else repr(self)
 
 
+def criteria(log_likelihood: Array, unknowns: Array, observations: Array) -> tuple[Array, Array]:
+    """AIC and BIC."""
+    log_count = jnp.log(jnp.maximum(observations, 1))
+    return 2 * unknowns - 2 * log_likelihood, log_count * unknowns - 2 * log_likelihood
+
+
 def _entries(tree: Any, batch_axes: int) -> dict[str, Any]:
     """Every scalar parameter by name, with any batch axes."""
     found = {}

@@ -13,16 +13,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import _running as running
 from .._inputs import Numbers, as_array, as_count, check_finite, float_type, is_traced, require
+from .._optimiser.climb import ascend
 from .._optimiser.implicit import without_derivatives
-from .._optimiser.loop import ascend
 from .._precision import needs_float64, widening
 from .._pytree import record, static
 from .._statespace.summary import Terms
 from .._status import Status, first_status
-from .estimate import Options, estimate
-from .large.fit import fit_large
-from .problem import Job, Models, Panel
-from .progress import shown
+from .estimate import estimate
+from .large import fit_large, shown
+from .problem import Job, Models, Options, Panel
 from .result import Fit
 from .single import job_of
 from .survey import survey
@@ -91,7 +90,7 @@ def fit_shared(
         require(key is not None, "batch_size needs a key, such as key=jax.random.key(0)")
     options = Options.of(job, log_prior, optimizer, max_steps)
 
-    eager = running.is_direct(job[:3], options, key)
+    eager = running.is_direct(job.models, job.panel, options, key)
     may_be_large = form is None and batch_size is None and (devices is None or len(devices) == 1)
     if devices is None:
         devices = jax.devices() if eager else jax.devices()[:1]
@@ -101,12 +100,11 @@ def fit_shared(
     )
     placement = _Placement(tuple(devices), batch_size and -(-batch_size // len(devices)))
     with shown(progress if eager else False) as report:
-        numbers = fit_large(job, options, report) if may_be_large else None
-        if numbers is None:
-            numbers = _on_devices(placement, options, job, key if batch_size else None, eager)
+        found = fit_large(job, options, report) if may_be_large else None
+        found = found or _on_devices(placement, options, job, key if batch_size else None, eager)
         if eager:
-            report(int(numbers["steps"]), float(numbers["log_likelihood"]))
-    return job.result(numbers)
+            report(int(found.steps), float(found.log_likelihood))
+    return job.with_model(found)
 
 
 def _checked_inputs(inputs: Any, Y: Numbers) -> Any:
@@ -137,10 +135,8 @@ def _checked_inputs(inputs: Any, Y: Numbers) -> Any:
     return jax.tree.map(checked, inputs, is_leaf=lambda x: isinstance(x, list))
 
 
-def _on_devices(
-    placement: "_Placement", options: Options, job: Job, key: Any, eager: bool
-) -> dict[str, Any]:
-    """The numbers of the general fit."""
+def _on_devices(placement: "_Placement", options: Options, job: Job, key: Any, eager: bool) -> Fit:
+    """The general fit."""
     # Empty series are added, so that every device gets whole chunks.
     more = -len(job.panel) % (len(placement.devices) * (placement.chunk or 1))
     panel = running.padded(job.panel, len(job.panel) + more)
@@ -149,8 +145,8 @@ def _on_devices(
     with running.without_mesh():  # The series have a mesh of their own.
         spread = placement.placed("series")
         panel = jax.make_array_from_callback(panel.shape, spread, panel.__getitem__)
-        numbers = _fit_shared(placement, options, job.models, panel, job.length, key)
-    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), numbers)
+        found = _fit_shared(placement, options, job.models, panel, job.length, key)
+    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x.addressable_data(0))), found)
 
 
 @record
@@ -196,7 +192,7 @@ def _summed(each: Terms | None) -> Terms | None:
 @running.automatically_sharded
 def _fit_shared(
     placement: _Placement, options: Options, models: Models, panel: Panel, length: Any, key: Any
-) -> dict[str, Any]:
+) -> Fit:
     problem = models.problem(panel, length)
     inputs = jax.tree.map(lambda x: running.padded(x, len(panel), fill=None), problem.inputs)
     series = problem.panel, inputs
@@ -225,10 +221,9 @@ def _fit_shared(
         options = Options(options.log_prior, optimizer=None, max_steps=None)  # BFGS finishes.
 
     known_start = functools.partial(placement.total, problem.terms_of_known_start, series)
-    numbers = estimate(evaluate, known_start, problem, surveyed, panel, options)
-    if len(placement.devices) == 1:
-        return numbers
-    return jax.lax.with_sharding_constraint(numbers, placement.placed())
+    found = estimate(evaluate, known_start, problem, surveyed, panel, options)
+    is_spread = len(placement.devices) > 1
+    return jax.lax.with_sharding_constraint(found, placement.placed()) if is_spread else found
 
 
 def _rows(series: Series, rows: Array) -> Series:

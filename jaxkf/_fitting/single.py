@@ -13,12 +13,10 @@ from .._inputs import Numbers, as_array, check_observations, float_type, require
 from .._linalg import DType
 from .._precision import widening
 from .._statespace.model import Model
-from .._statespace.summary import Terms
 from .built import built_job, replacing
-from .estimate import Options, estimate
-from .large.fit import fit_large
-from .problem import Job, Models, Panel
-from .progress import shown
+from .estimate import estimate
+from .large import fit_large, shown
+from .problem import Job, Models, Options, Panel
 from .result import Fit
 from .structural import chosen_for, structural_job, without_parameters
 from .survey import survey
@@ -73,8 +71,8 @@ def fit(
     job = job_of(model, params, y, form, many=False)
     options = Options.of(job, log_prior, optimizer, max_steps)
     with shown(progress=None) as report:
-        numbers = fit_large(job, options, report) if form is None else None
-    return job.result(numbers or _fit(options, job.models, job.panel, job.length))
+        found = fit_large(job, options, report) if form is None else None
+    return job.with_model(found or _fit(options, job.models, job.panel, job.length))
 
 
 def _as_panel(y: Numbers, many: bool, dtype: DType, outputs: int) -> Panel:
@@ -120,13 +118,10 @@ def _effort(options: Options, models: Models, panel: Panel, length: Any) -> runn
 
 @running.jit(effort=_effort)
 @running.automatically_sharded
-def _fit(options: Options, models: Models, panel: Panel, length: Any) -> dict[str, Any]:
+def _fit(options: Options, models: Models, panel: Panel, length: Any) -> Fit:
     problem = models.problem(panel, length)
-    y = problem.panel[0]
-    evaluate = problem.terms_for_series(y)
-
-    def of_known_start(params: Any) -> Terms | None:
-        return problem.terms_of_known_start(params, y, None)
-
+    y, quicker = problem.panel[0], problem.terms_for_series
+    evaluate = quicker(y) if quicker else lambda params: problem.terms(params, y, None)
     surveyed = survey(evaluate, problem, options.prior)
-    return estimate(evaluate, of_known_start, problem, surveyed, panel, options)
+    known_start = functools.partial(problem.terms_of_known_start, y=y, inputs=None)
+    return estimate(evaluate, known_start, problem, surveyed, panel, options)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,18 +18,17 @@ from .._inputs import is_traced, require
 from .._linalg import DType
 from .._optimiser.constraints import Bounded, Constraint, Invertible, Period, Positive
 from .._optimiser.space import Space, is_constraint
-from .._pytree import changed, record, static
+from .._pytree import changed, record
 from .._statespace.builder import Params
+from .._statespace.families import Density
 from .._statespace.model import Model, with_rows
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
-from . import units
-from .alternatives import tabulated
-from .heavy_tails import with_heavy_tails
-from .large.problem import LargeProblem
-from .problem import Job, Panel, Problem, check_panel, padded_panel
-from .result import Fit
+from .forecasting import tabulated
+from .large_problem import LargeProblem
+from .problem import Job, Models, Panel, Problem, padded_panel, with_heavy_tails
+from .result import Fit, criteria
 
 # Starts are taken from this many series of a panel at most.
 _SAMPLED = 64
@@ -39,42 +37,31 @@ _FEW_DIFFUSE_STATES = 2
 
 
 def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form: str | None) -> Job:
-    steps, size = panel.shape[1], running.shared_length(panel.shape[1], panel, spec, chosen)
-    sized = spec._for_fit(steps, size or steps, panel.dtype)
-    check_panel(sized._family, panel)
-    models = Structural(sized, chosen, form or _safe_form(spec))
+    steps, declared = panel.shape[1], spec._parameters()
+    padded_steps = running.shared_length(steps, panel, spec, chosen)
+    sized = spec._for_fit(steps, padded_steps or steps, panel.dtype)
+    example = {name: jax.ShapeDtypeStruct(declared[name].shape, panel.dtype) for name in spec.names}
+    size, states = sum(x.size for x in example.values()), sum(x.size for x in sized._blocks)
+    models = Structural(form or _safe_form(spec), size, states, sized, chosen)
 
-    def result(numbers: dict[str, Any]) -> Fit:
-        params = numbers["params"]
-        params = params if is_traced(params) else jax.tree.map(np.asarray, params)
-        models: Any = spec
+    def with_model(fit: Fit) -> Fit:
+        params = fit.params if is_traced(fit.params) else jax.tree.map(np.asarray, fit.params)
+        build, others = functools.partial(spec._model, dtype=panel.dtype), spec
         if any(isinstance(component, Custom) for component in spec._blocks):
             # A user's function cannot be stored, and what it closes over may change.
-            build = running.traced(functools.partial(spec._model, dtype=panel.dtype), params)
-            models = tabulated(build, numbers["_alternatives"])
-        model = spec._model(params, panel.dtype)
-        return Fit(**numbers | {"_models": models}, model=model, _states=_states(spec))
+            others = tabulated(running.traced(build, params), fit._alternatives)
+        return changed(fit, model=build(params), _models=others, _states=_states(spec))
 
-    return Job(models, *padded_panel(panel, size), result)
+    return Job(models, *padded_panel(panel, sized._family, padded_steps), example, with_model)
 
 
 def without_parameters(spec: Components, y: Float[Array, "T m"]) -> Fit:
     """The fit of components that have only states to estimate, as a GLM has."""
-    model = spec._model({}, y.dtype)
+    model, no_steps = spec._model({}, y.dtype), jnp.zeros((), jnp.int32)
     terms = likelihood_terms(with_rows(model, 0, len(y)), y)
-    value, observations = terms.log_likelihood, jnp.maximum(terms.ordinary + terms.diffuse, 1)
-    return Fit(
-        params={},
-        model=model,
-        log_likelihood=value,
-        std_errors={},
-        aic=2 * terms.diffuse - 2 * value,
-        bic=jnp.log(observations) * terms.diffuse - 2 * value,
-        status=terms.status,
-        steps=jnp.zeros((), jnp.int32),
-        _states=_states(spec),
-        params_cov=jnp.zeros((0, 0), y.dtype),
-    )
+    value, no_cov = terms.log_likelihood, jnp.zeros((0, 0), y.dtype)
+    aic, bic = criteria(value, terms.diffuse, terms.ordinary + terms.diffuse)
+    return Fit({}, model, value, {}, aic, bic, terms.status, no_steps, _states(spec), no_cov)
 
 
 def _states(spec: Components) -> tuple[tuple[str, int, int], ...]:
@@ -97,25 +84,11 @@ def chosen_for(spec: Components, params: Any) -> dict[str, Any]:
 
 
 @record
-class Structural:
+class Structural(Models):
     """Components, with any starts or constraints that the user has `chosen`."""
 
     spec: Components
     chosen: dict[str, Any]
-    form: str = static()
-
-    @property
-    def size(self) -> int:
-        declared = self.spec._parameters()
-        return sum(math.prod(declared[name].shape) for name in self.spec.names)
-
-    @property
-    def states(self) -> int:
-        return sum(component.size for component in self.spec._blocks)
-
-    def example(self, dtype: DType) -> Params:
-        declared = self.spec._parameters()
-        return {name: jax.ShapeDtypeStruct(declared[name].shape, dtype) for name in self.spec.names}
 
     def as_large(self, panel: Panel, length: ArrayLike | None) -> tuple[LargeProblem, Panel] | None:
         has_noise = all(x.traits.independent_noise for x in self.spec._blocks)
@@ -126,10 +99,10 @@ class Structural:
         spec, chosen, dtype = self.spec, self.chosen, panel.dtype
         shifts: dict[str, Array] = {}
         family, given = spec._observed, panel
-        signals = panel if family is None else units.rough_signals(family, panel)
-        origin, sizes, span = units.measured(jax.lax.stop_gradient(signals))
+        signals = panel if family is None else _rough_signals(family, panel)
+        origin, sizes, span = _measured(jax.lax.stop_gradient(signals))
         if family is None:
-            spec, chosen, panel, shifts = units.centred(spec, chosen, panel, origin)
+            spec, chosen, panel, shifts = _centred(spec, chosen, panel, origin)
             signals = panel
         sample = (signals / sizes[None, None])[:: -(-len(panel) // _SAMPLED)]
         if spec._outputs is None:
@@ -142,29 +115,23 @@ class Structural:
         scale = Scale(sizes**2, span, rows, sample, _features(spec, dtype))
         space, suggested = _space(*jax.lax.stop_gradient((spec, scale, chosen)), dtype)
 
-        def in_units_of_y(found: Terms) -> Terms:
-            jacobian = 0 if unit is None else found.ordinary * jnp.log(unit)
-            return found._replace(log_likelihood=found.log_likelihood - jacobian)
-
         # Fewer states may mean a singular Q, whose root would cost the factored form what it saved.
         small = spec
         if self.form == "covariance" and choice("fewest_states", True):
             small = changed(spec, _blocks=tuple(x.smallest() for x in spec._blocks))
 
-        def terms(params: Params, y: Array, inputs: None) -> Terms:
-            model = small._model(params, dtype, unit)
-            return in_units_of_y(likelihood_terms(model, y, self.form, length))
+        def in_units_of_y(found: Terms) -> Terms:
+            jacobian = 0 if unit is None else found.ordinary * jnp.log(unit)
+            return found._replace(log_likelihood=found.log_likelihood - jacobian)
+
+        def terms(function: Any, spec: Components, params: Params, y: Array, inputs: None) -> Any:
+            found = function(spec._model(params, dtype, unit), y, self.form, length)
+            return found and in_units_of_y(found)
 
         def for_series(y: Array) -> Callable[[Params], Terms]:
-            if not _ignores_leading_gaps(small):
-                return lambda params: terms(params, y, None)
             example = small._model(space.start, dtype, unit)
             of = terms_for_series(example, y, self.form, same_diffuse_gains=_keeps_gains(small))
             return lambda params: in_units_of_y(of(small._model(params, dtype, unit)))
-
-        def of_known_start(params: Params, y: Array, inputs: None) -> Terms | None:
-            found = terms_of_known_start(spec._model(params, dtype, unit), y, self.form, length)
-            return found and in_units_of_y(found)
 
         homogeneous = _is_homogeneous(spec, space)
         own_constraints = any(map(is_constraint, self.chosen.values()))
@@ -174,9 +141,9 @@ class Structural:
         problem = Problem(
             space=space,
             panel=panel,
-            terms=terms,
-            terms_for_series=for_series,
-            terms_of_known_start=of_known_start,
+            terms=functools.partial(terms, likelihood_terms, small),
+            terms_of_known_start=functools.partial(terms, terms_of_known_start, spec),
+            terms_for_series=for_series if _ignores_leading_gaps(small) else None,
             homogeneous=homogeneous,
             user_guess=bool(self.chosen),
             suggested=suggested,
@@ -216,6 +183,74 @@ def _as_large(models: Structural, panel: Panel, length: Any) -> tuple[LargeProbl
     start = space.start | {k: x for k, x in start.items() if k not in models.chosen}
     build = jax.tree_util.Partial(_Reported.model, reported)
     return LargeProblem(changed(space, guess=space.values(start)), build, reported), problem.panel
+
+
+# The origin and the unit. A series far from zero would leave float32 no digits for its changes.
+
+
+def _measured(panel: Panel) -> tuple[Float[Array, "series 1 m"], Float[Array, " m"], Array]:
+    """Each series' first value, each output's typical change, and the length of the longest."""
+    observed = jnp.isfinite(panel)
+    steps = jnp.arange(panel.shape[1], dtype=panel.dtype)[None, :, None]
+    first = jnp.min(jnp.where(observed, steps, jnp.inf), axis=1, keepdims=True)
+    span = jnp.max(jnp.where(observed, steps - first + 1, 4.0))
+    origin = jnp.sum(jnp.where(steps == first, panel, 0.0), axis=1, keepdims=True)
+
+    # The unit is the mean change, or failing that the mean distance from the origin, or from zero.
+    changes = jnp.diff(panel, axis=1, prepend=panel[:, :1] * np.nan)
+    sizes = jnp.nanmean(jnp.abs(jnp.stack([changes, panel - origin, panel])), axis=(1, 2))
+    unit = jnp.select(list((sizes > 0) & (sizes < jnp.inf)), list(sizes), jnp.ones_like(sizes[0]))
+    return origin, unit, jnp.maximum(span, 4)
+
+
+def _rough_signals(family: Density, panel: Panel) -> Panel:
+    """What stands for the series under a family, when starts are chosen."""
+    family = changed(family, **dict.fromkeys(family.unknowns(), np.ones((), panel.dtype)))
+    family = family.for_loops(panel.dtype)
+
+    def of_series(y: Array) -> Array:
+        data = family.given(y)
+        return jnp.where(data.seen, data.family.start(data.y, data.seen), np.nan)
+
+    return jax.vmap(of_series)(panel)
+
+
+def _centred(
+    spec: Components, chosen: dict[str, Any], panel: Panel, origin: Array
+) -> tuple[Components, dict[str, Any], Panel, dict[str, Array]]:
+    """The same three about zero if the model can take up a constant, and any parameter's shift."""
+    if any(component.traits.absorbs_constant for component in spec._blocks):
+        first_row = jnp.argmax(jnp.any(jnp.isfinite(panel), axis=(0, 2)))
+        spec = changed(spec, _blocks=tuple(x.centred(first_row) for x in spec._blocks))
+        return spec, chosen, panel - origin, {}
+
+    for name, parameter in spec._parameters().items():
+        is_used = name in (*spec.names, *spec._fixed)
+        if parameter.is_location and is_used and not is_constraint(chosen.get(name)):
+            # One value of the parameter serves all the series, so one origin must too.
+            has_data = jnp.any(jnp.isfinite(panel), axis=1, keepdims=True)
+            origins = jnp.where(has_data, origin, np.nan)
+            common = jnp.nan_to_num(jnp.nanmean(origins, axis=0, keepdims=True))
+            shift = common.reshape(parameter.shape)
+            fixed, chosen = (
+                {k: x.astype(shift.dtype) - shift if k == name else x for k, x in given.items()}
+                for given in (spec._fixed, chosen)
+            )
+            shifts = {name: shift} if name in spec.names else {}
+            return changed(spec, _fixed=fixed), chosen, panel - common, shifts
+
+    # A feature that is constant, with a flat prior on its weight, takes up a constant too.
+    unobserved = ~jnp.any(jnp.isfinite(panel), axis=(0, 2))[:, None]
+    has_constant: Any = False
+    for component in spec._blocks:
+        if component.traits.prior == "flat" and component.known_features is not None:
+            features = jax.lax.stop_gradient(jnp.asarray(component.known_features))
+            first = features[jnp.argmin(unobserved)][None]
+            is_constant = jnp.all(unobserved | (features == first) & (first != 0), axis=0)
+            has_constant |= jnp.any(is_constant)
+    if has_constant is not False:
+        panel = panel - jnp.where(has_constant, origin, 0.0)
+    return spec, chosen, panel, {}
 
 
 # What follows from the components' traits.

@@ -181,7 +181,7 @@ def _ladder(
     rungs = np.minimum(np.arange(len(places[0])), _RUNGS - 1)
     # These take their unit from the size of their start, which says nothing if it is a location.
     unsized = [
-        space.coordinates_of(i)
+        space.coordinates(np.arange(len(places)) == i)
         for i, c in enumerate(space.constraints)
         if isinstance(c, Free | Bounded | Positive) and not space.noise[i]
     ]

@@ -1,8 +1,8 @@
 """Maximise an objective. Nothing here knows about filters or regressions.
 
-`loop` is the way in. `climb` takes one step of one climb, `curvature` measures and examines a peak,
-and `restarts` runs those two from start to start. `implicit` differentiates the result.
+`search` is the way in. It takes the steps of a `climb` from start to start, and examines the
+`curvature` at the peak. `implicit` differentiates the result. `large` is for many parameters.
 """
 
 from .declaring import bounded, covariance, positive, probabilities, stationary
-from .loop import maximize
+from .search import maximize

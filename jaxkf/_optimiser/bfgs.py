@@ -49,9 +49,7 @@ def bfgs(scale: Any) -> optax.GradientTransformationExtraArgs:
         one, zeros = jnp.ones((), point.dtype), jnp.zeros_like(point)
         return BFGSState(point, jnp.inf * one, zeros, jnp.diag(zeros), one, one, jnp.inf * one)
 
-    def update(
-        gradient: Any, state: Any, params: Any, value: Any, **_: Any
-    ) -> tuple[Array, BFGSState]:
+    def update(gradient: Array, state: BFGSState, params: Array, value: Array, **_: Any) -> Any:
         step = params - state.point
         length, slope = jnp.max(jnp.abs(step)), jnp.sum(step * state.gradient)
         rise = value - state.loss

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _linalg as la
 from .bfgs import BFGSState, decided, rounding
@@ -62,11 +63,8 @@ class Climber(NamedTuple):
         """
         (height, aux), slope = jax.value_and_grad(self.objective, has_aux=True)(climb.point)
         loss, gradient = la.computed_once(-height), la.computed_once(-slope)
-        extra = {"value": loss, "grad": gradient, "value_fn": self.loss}
-        with jax.numpy_dtype_promotion("standard"):  # The optimisers of optax need this.
-            move, state = self.optimizer.update(
-                gradient, climb.optimizer_state, climb.point, **extra
-            )
+        extra = {"value": loss, "value_fn": self.loss}
+        move, state = self.optimizer.update(gradient, climb.optimizer_state, climb.point, **extra)
         if isinstance(state, BFGSState):
             keeps_point, idle_steps, converged, gives_up = _judge_bfgs(state, loss, climb, rival)
             width = jnp.sqrt(jnp.sum(state.root**2, axis=1))
@@ -107,3 +105,32 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` for pytrees. Behind the barrier, all leaves of one shape share a kernel."""
     condition, chosen, otherwise = jax.lax.optimization_barrier((condition, chosen, otherwise))
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def ascend(
+    objective: Callable[[Array, PRNGKeyArray], Array],
+    start: Float[Array, " k"],
+    key: PRNGKeyArray,
+    steps: int,
+    optimizer: Any,
+) -> Float[Array, " k"]:
+    """Climb ``objective(point, key)`` with a new key at each step; by default with Adam.
+
+    A step whose gradient is not finite is left out.
+    """
+    number = start.dtype.type  # With Python's numbers, optax would compute in float64.
+    adam = optax.adam(
+        lambda step: 0.2 * (1 - step.astype(number) / steps) ** 2, b1=number(0.8), b2=number(0.95)
+    )
+    optimizer = optimizer or optax.with_extra_args_support(adam)
+
+    @jax.numpy_dtype_promotion("standard")  # The optimisers of optax need this.
+    def step(before: Any, key: PRNGKeyArray) -> tuple[Any, None]:
+        (point, state), loss_of = before, lambda point: -objective(point, key)
+        loss, gradient = jax.value_and_grad(loss_of)(point)
+        move, state = optimizer.update(gradient, state, point, value=loss, value_fn=loss_of)
+        point = optax.apply_updates(point, move)
+        finite = jnp.isfinite(loss) & jnp.all(jnp.isfinite(point))
+        return jax.tree.map(lambda a, b: jnp.where(finite, a, b), (point, state), before), None
+
+    return jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, steps))[0][0]

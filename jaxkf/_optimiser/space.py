@@ -82,6 +82,11 @@ class Space:
         return jnp.concatenate(list(map(of, self.constraints)))
 
     @property
+    def is_bent(self) -> Bool[np.ndarray, " k"]:
+        """The coordinates whose map to the parameters is not a straight line."""
+        return self.coordinates([not isinstance(c, Free | Centred) for c in self.constraints])
+
+    @property
     def freedom(self) -> Array:
         """The number of coordinates that are not held."""
         return jnp.sum((~self.held).astype(self.guess[0].dtype))
@@ -129,9 +134,9 @@ class Space:
         point = point if self.zoom is None else point / self.zoom
         return [c.decode(x) for c, x in self._split(point)]
 
-    def coordinates_of(self, leaf: int) -> np.ndarray:
-        """Which coordinates belong to a leaf."""
-        return np.repeat(range(len(self.guess)), list(map(math.prod, self._shapes()))) == leaf
+    def coordinates(self, leaves: Any) -> Bool[np.ndarray, " k"]:
+        """Which coordinates belong to the flagged leaves."""
+        return np.repeat(leaves, list(map(math.prod, self._shapes())))
 
     def vary(self, u: Float[Array, " k"]) -> list[Array]:
         """Plausible leaves, from a point of the unit cube."""

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array
 
 from .. import _running as running
 from .._inputs import require
@@ -19,11 +20,11 @@ class Plain:
     start: running.Function
     step: running.Function
 
-    def init(self, params: Any) -> Any:
-        return jax.lax.stop_gradient(self.start)(params)
+    def init(self, point: Array) -> Any:
+        return jax.lax.stop_gradient(self.start)(point)
 
-    def update(self, gradient: Any, state: Any, params: Any, *, value: Any, **_: Any) -> Any:
-        return jax.lax.stop_gradient(self.step)(gradient, state, params, value)
+    def update(self, gradient: Array, state: Any, point: Array, value: Array, **_: Any) -> Any:
+        return jax.lax.stop_gradient(self.step)(gradient, state, point, value)
 
 
 @jax.tree_util.register_static
@@ -37,21 +38,20 @@ class Searching:
     optimizer: Any = dataclasses.field(compare=False)
     key: Any = None
 
-    def init(self, params: Any) -> Any:
-        return self.optimizer.init(_cast(params, float))
+    def init(self, point: Array) -> Any:
+        return self.optimizer.init(point.astype(float))
 
-    def update(
-        self, gradient: Any, state: Any, params: Any, *, value: Any, value_fn: Any, **_: Any
-    ) -> Any:
-        dtype = value.dtype
-        gradient, params, value = _cast((gradient, params, value), float)
+    @jax.numpy_dtype_promotion("standard")  # The optimisers of optax need this.
+    def update(self, gradient: Array, state: Any, point: Array, value: Array, **given: Any) -> Any:
+        dtype = point.dtype
+        gradient, point, value = (x.astype(float) for x in (gradient, point, value))
 
-        def loss(params: Any) -> Any:
-            return _cast(value_fn(_cast(params, dtype)), float)
+        def loss(point: Array) -> Array:
+            return given["value_fn"](point.astype(dtype)).astype(float)
 
         extra = {"value": value, "grad": gradient, "value_fn": loss}
-        updates, state = self.optimizer.update(gradient, state, params, **extra)
-        return _cast(updates, dtype), state
+        move, state = self.optimizer.update(gradient, state, point, **extra)
+        return move.astype(dtype), state
 
 
 Optimizer = Plain | Searching
@@ -61,12 +61,8 @@ class _CallsObjective(Exception):
     pass
 
 
-def _cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(jnp.result_type(dtype)), tree)
-
-
 def traced_optimizer(optimizer: Any, example: Any) -> Optimizer | None:
-    """An optimiser as it is now, for parameters like the example."""
+    """An optimiser as it is now, for a vector with the size and the type of the example."""
     if optimizer is None or isinstance(optimizer, Optimizer):
         return optimizer
     require(
@@ -74,35 +70,33 @@ def traced_optimizer(optimizer: Any, example: Any) -> Optimizer | None:
         f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}",
     )
     optimizer = optax.with_extra_args_support(optimizer)
+    point = jax.ShapeDtypeStruct((example.size,), example.dtype)
 
-    def refuse(params: Any) -> None:
+    def refuse(point: Array) -> None:
         raise _CallsObjective
 
-    def stand_in(params: Any) -> Any:
-        return sum(jnp.sum(jnp.tan(x)) for x in jax.tree.leaves(params))
-
     try:
-        return _traced(optimizer, example, refuse)
+        return _traced(optimizer, point, refuse)
     except _CallsObjective:
-        arrays, programs = jax.tree.flatten(_traced(Searching(optimizer), example, stand_in))
+        on_stand_in = _traced(Searching(optimizer), point, lambda x: jnp.sum(jnp.tan(x)))
+        arrays, programs = jax.tree.flatten(on_stand_in)
         return Searching(optimizer, (programs, running.key_of(arrays)))
 
 
-def _traced(optimizer: Any, example: Any, objective: Any) -> Plain:
+@jax.numpy_dtype_promotion("standard")
+def _traced(optimizer: Any, point: jax.ShapeDtypeStruct, objective: Any) -> Plain:
     import chex  # This is slow to import, and most fits never come here.
 
-    def step(gradient: Any, state: Any, params: Any, value: Any) -> Any:
+    def step(gradient: Array, state: Any, point: Array, value: Array) -> Any:
         extra = {"value": value, "grad": gradient, "value_fn": objective}
-        updates, after = optimizer.update(gradient, state, params, **extra)
-        chex.assert_trees_all_equal_shapes((updates, after), (params, state))
-        return updates, after
+        move, after = optimizer.update(gradient, state, point, **extra)
+        chex.assert_trees_all_equal_shapes((move, after), (point, state))
+        return move, after
 
-    value = jax.ShapeDtypeStruct((), jax.tree.leaves(example)[0].dtype)
     try:
-        with jax.numpy_dtype_promotion("standard"):  # The optimisers of optax need this.
-            start = running.traced(optimizer.init, example)
-            state = start.program.results
-            return Plain(start, running.traced(step, example, state, example, value))
+        start = running.traced(optimizer.init, point)
+        state, value = start.program.results, jax.ShapeDtypeStruct((), point.dtype)
+        return Plain(start, running.traced(step, point, state, point, value))
     except (AssertionError, AttributeError, TypeError, ValueError, KeyError) as error:
         raise ValueError(
             "optimizer must work on a plain array of parameters and its gradient; optax.lookahead, "

@@ -120,6 +120,14 @@ def test_an_optimiser_of_the_users_and_a_limit_on_its_steps(nile):
     assert jaxkf.fit(c.level(), nile, max_steps=2).status == Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
+def test_an_optimiser_of_the_users_serves_components_with_full_covariances():
+    rng, spec = np.random.default_rng(0), c.level().across(2)
+    y = rng.normal(size=(30, 2)).cumsum(axis=0) + rng.normal(size=(30, 2))
+    fit = jaxkf.fit(spec, y, optimizer=optax.adam(0.05))
+    np.testing.assert_allclose(fit.log_likelihood, jaxkf.fit(spec, y).log_likelihood, atol=1e-4)
+
+
 @pytest.mark.thorough
 def test_full_covariances_are_recovered_and_standard_errors_match_their_spread():
     # Two outputs determine all of a 3 × 3 Q only if they look at the state from changing sides.

@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import Status
-from jaxkf._fitting import shared
-from jaxkf._fitting.large import objective
+from jaxkf._fitting import large, shared
 from jaxkf._fitting.single import job_of
-from jaxkf._statespace.trials import Trials
+from jaxkf._statespace.trials.passes import Trials
 from jaxkf._switches import forcing
 
 from ..statespace import joint
@@ -77,9 +76,9 @@ def only_large(monkeypatch):
 def at_a_random_point(params, Y, U):
     job = job_of(build, params, Y, None, many=True, inputs=U)
     problem, panel = job.models.as_large(job.panel, job.length)
-    data = objective.prepared(Trials.have_same_gaps(np.isnan(Y)), False, problem, panel)
+    data = large.prepared(Trials.have_same_gaps(np.isnan(Y)), False, problem, panel)
     point = data.starts[0] + np.random.default_rng(3).normal(0, 0.2, job.models.size)
-    return problem.decode, point, objective.likelihood(problem, data.trials, point, data.signal)
+    return problem.decode, point, large.likelihood(problem, data.trials, point, data.signal)
 
 
 def slope_by_differences(function, point, step=1e-5):
@@ -280,6 +279,26 @@ def test_an_output_without_noise_is_left_to_the_general_fit():
     expected = jaxkf.fit_shared(build, Y, params=starts(), inputs=U)
     assert fit.ok
     assert_allclose(fit.log_likelihood, expected.log_likelihood, atol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["function", "factors"])
+def test_under_a_trace_a_strong_season_does_not_hide_that_float32_is_too_coarse(kind, only_large):
+    rng, wave = np.random.default_rng(0), 30 * np.sin(np.arange(200) * 2.0)
+    y = wave[:, None] * rng.uniform(1, 2, 12) + rng.normal(size=(200, 12))
+    turn = np.array([[np.cos(2.0), np.sin(2.0)], [-np.sin(2.0), np.cos(2.0)]])
+
+    def status(y):
+        if kind == "factors":
+            return jaxkf.fit(jaxkf.components.factors(12, 1, order=2), y).status
+        parts = {"observation": rng.normal(size=(12, 2)), "observation_offset": np.zeros(12)}
+        parts["observation_cov"] = np.ones(12)
+        model = jaxkf.LinearModel(turn, 1e-4, **parts, prior=jaxkf.Gaussian(np.zeros(2), 1.0))
+        return jaxkf.fit(model, y, params=parts).status
+
+    with jax.enable_x64(False):
+        near, far = map(jax.jit(status), np.array([y, y + 3e6], np.float32))
+    assert near != Status.IMPRECISE and far == Status.IMPRECISE
 
 
 @pytest.mark.thorough

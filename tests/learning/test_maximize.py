@@ -13,11 +13,13 @@ SAMPLE = np.random.default_rng(0).normal(3.0, 2.0, 50)
 
 
 def fit_normal(sample, **options):
-    def objective(p):
-        return -jnp.sum(p["log_std"] + (sample - p["mean"]) ** 2 * jnp.exp(-2 * p["log_std"]) / 2)
+    """The parameters are the log of the standard deviation, and the mean."""
 
-    zero = jnp.zeros(1, sample.dtype)
-    return maximize(objective, {"mean": zero, "log_std": zero}, **options)
+    def objective(p):
+        log_std, mean = p
+        return -jnp.sum(log_std + (sample - mean) ** 2 * jnp.exp(-2 * log_std) / 2)
+
+    return maximize(objective, jnp.zeros((1, 2), sample.dtype), **options)
 
 
 def excess_variance(sample):
@@ -35,8 +37,8 @@ def test_any_optimiser_finds_the_sample_moments(dtype, optimizer):
     found = jax.jit(lambda s: fit_normal(s, optimizer=optimizer))(SAMPLE.astype(dtype))
     assert found.status.ok and found.value.dtype == dtype
     tolerance = 2e-3 if dtype is np.float32 else 1e-6
-    np.testing.assert_allclose(found.params["mean"], SAMPLE.mean(), tolerance)
-    np.testing.assert_allclose(np.exp(found.params["log_std"]), SAMPLE.std(), tolerance)
+    np.testing.assert_allclose(found.params[1], SAMPLE.mean(), tolerance)
+    np.testing.assert_allclose(np.exp(found.params[0]), SAMPLE.std(), tolerance)
 
 
 def test_a_curved_valley_is_followed(dtype):
@@ -62,7 +64,7 @@ def test_hopeless_lanes_stop_at_once_and_alone():
     found = jax.vmap(lambda s, skip: fit_normal(s, skip=skip))(samples, np.arange(3) == 2)
     assert found.status.name == ["OK", "NOT_FINITE", "NOT_FINITE"]
     assert found.steps[1:].tolist() == [1, 0]
-    np.testing.assert_allclose(found.params["mean"][0], SAMPLE.mean(), 1e-6)
+    np.testing.assert_allclose(found.params[0, 1], SAMPLE.mean(), 1e-6)
 
 
 @pytest.mark.parametrize("options", [{"max_steps": 3}, {"optimizer": optax.sgd(0.0)}])
@@ -121,7 +123,7 @@ def test_a_large_batch_gives_each_series_its_own_answer_and_derivative():
 
     def spread(sample):
         found = fit_normal(sample, skip=sample[0] > 1)
-        return jnp.exp(2 * found.params["log_std"]), found.status.ok
+        return jnp.exp(2 * found.params[0]), found.status.ok
 
     (var, ok), slope = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(spread, has_aux=True))))(
         samples

@@ -5,19 +5,26 @@ around that. So the objective, which may be a whole filter, is compiled only onc
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .bfgs import BFGSState, decided, rounding
-from .climb import Climb, Climber, Peak, select
+from .._inputs import as_count
+from .._status import Status, first_status
+from .bfgs import BFGSState, bfgs, decided, rounding
+from .climb import Climb, Climber, Peak, select, unvisited
 from .curvature import Curvature, Probes, examine, least_curvature
+from .implicit import at_maximum
+from .user_optimizer import Optimizer, Searching, traced_optimizer
 
+# With more parameters, a dense inverse Hessian costs more than it saves.
+_MAX_DENSE_SIZE = 1024
 # A larger Hessian is measured after the climbs, and on one side only. That compiles the objective
 # again, but spares each probe a step of BFGS. Such a fit has many observations, so its probes are
 # close enough for one side.
@@ -30,6 +37,85 @@ _FAR, _MIDDLE = (1e8, 1e6, 1e5, 1e4, 1e3, 100, 30), (15, 11, 8, 6, 4.5, 3, 2)
 _DISTANCES = np.outer([*_FAR, *_MIDDLE, 1, 0.3, 0.1, 0.03, 1e-2, 1e-4, 1e-6], [1, -1]).ravel()
 # A weak coordinate is also tried at these shares of its value.
 _SHARES = np.logspace(-0.5, -8, 16)
+
+
+class Optimum(NamedTuple):
+    """The highest point found, its value, the outcome, and the steps taken from all starts."""
+
+    params: Array
+    value: Array
+    status: Status
+    steps: Array
+    # The rest have no derivatives.
+    slope: Float[Array, " k"]  # Minus the gradient.
+    curvature: Float[Array, "k k"]  # Minus the Hessian as measured; no rows unless it was wanted.
+    aux: Any
+
+
+def maximize(
+    objective: Callable[[Array], Any],
+    starts: Float[Array, "starts *k"],
+    *,
+    optimizer: optax.GradientTransformation | Optimizer | None = None,
+    max_steps: int | None = None,
+    skip: ArrayLike = False,
+    curvature: bool = False,
+    held: ArrayLike = False,
+    width: ArrayLike = 0.0,
+    zoom: Array | None = None,
+    has_aux: bool = False,
+) -> Optimum:
+    """Climb from each start in turn, and keep the highest maximum.
+
+    The result is differentiable with respect to all that the objective closes over.
+
+    Args:
+        objective: A log-density of an unconstrained number or vector. It is best if a change of
+            about one in each parameter matters.
+        starts: The most promising first. One at which the objective is not finite costs one step.
+        optimizer: Any optax optimiser; by default BFGS at one evaluation a step.
+        max_steps: The limit for each start: 500, or 5,000 with an optimiser of the user's.
+        skip: Whether the problem is hopeless. No step is then taken: the result is the first
+            start, with a value of NaN and the status NOT_FINITE.
+        curvature: Whether to measure it too, from two more gradients for each parameter, and
+            to go on from any point that it shows to be no maximum.
+        held: The parameters that are known to make no difference.
+        width: About the standard error of every parameter, if that is known and the curvature is
+            wanted. BFGS would otherwise take a step to learn that of each.
+        zoom: For each parameter, the size in its own units of what it is added to.
+        has_aux: Whether the objective returns a pair, whose second part is wanted at the maximum.
+    """
+    points = jax.lax.stop_gradient(jnp.reshape(starts, (len(starts), -1)))
+    shape, size = starts.shape[1:], points.shape[1]
+
+    def with_aux(point: Array) -> tuple[Array, Any]:
+        found = objective(point.reshape(shape))
+        value, aux = found if has_aux else (found, None)
+        return value.astype(points.dtype), aux
+
+    height = running.hoisted(with_aux, points[0])
+    stepper = traced_optimizer(optimizer, points[0])
+    default_steps = 500 if stepper is None else 5000
+    limit = as_count("max_steps", default_steps if max_steps is None else max_steps, least=1)
+
+    def climber(scale: Any) -> Climber:
+        default = bfgs(scale) if size <= _MAX_DENSE_SIZE else Searching(optax.lbfgs())
+        return Climber(jax.lax.stop_gradient(height), stepper or default, limit)
+
+    no_peak = unvisited(points[0], aux=height.program.results[1])
+    no_hessian = jnp.zeros((size if curvature else 0, size), points.dtype)
+    nothing = Found(no_peak, no_hessian, steps=jnp.zeros((), jnp.int32))
+    if curvature:
+        found = _with_restarts(climber, points, nothing, jnp.asarray(skip), held, width, zoom)
+    else:
+        found = _climb_from_each(climber(0.0), points, nothing, skip, zoom)
+    best, hessian, steps = found
+    finite = jnp.isfinite(best.loss)
+    status = first_status((~finite, Status.NOT_FINITE), (~best.converged, Status.NOT_CONVERGED))
+    value = jnp.where(finite, -best.loss, jnp.nan)
+    without_aux = jax.tree_util.Partial(lambda height, point: height(point)[0], height)
+    point, value = at_maximum(best.point, value, finite, without_aux)
+    return Optimum(point.reshape(shape), value, status, steps, best.gradient, hessian, best.aux)
 
 
 class Found(NamedTuple):
@@ -47,12 +133,8 @@ class _Tour(NamedTuple):
     found: Found
 
 
-def climb_from_each(
-    climber: Climber,
-    starts: Float[Array, "starts k"],
-    before: Found,
-    skip: ArrayLike,
-    zoom: Array | None,
+def _climb_from_each(
+    climber: Climber, starts: Array, before: Found, skip: ArrayLike, zoom: Array | None
 ) -> Found:
     """Climb from every start; or, if a peak was found `before`, from the first that is above it."""
     count, size = len(starts), len(before.hessian)
@@ -121,7 +203,7 @@ class _Round(NamedTuple):
     restarts: Array
 
 
-def with_restarts(
+def _with_restarts(
     climber: Callable[[Array], Climber],
     starts: Array,
     nothing: Found,
@@ -135,7 +217,7 @@ def with_restarts(
     count = max(len(starts), len(distances) + len(shares))
 
     def once(now: _Round) -> _Round:
-        found = climb_from_each(climber(now.scale), now.starts, now.found, ~now.is_due, zoom)
+        found = _climb_from_each(climber(now.scale), now.starts, now.found, ~now.is_due, zoom)
         best, moved = found.best, found.best.loss < now.found.best.loss
         restarts, tried = now.restarts + moved.astype(jnp.int32), now.directions_tried & ~moved
 

@@ -1,18 +1,23 @@
-"""Where a large fit starts. It climbs only once, so its start must be on the right hill."""
+"""The models of a fit with many parameters, as `_statespace.trials` takes them; and its start."""
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ... import _linalg as la
-from ..._pytree import changed
-from ..._statespace.trials import Outputs, Parts, Trials
-from ..problem import Panel
-from .problem import LargeProblem
+from .. import _linalg as la
+from .. import _running as running
+from .._optimiser.space import Space
+from .._pytree import changed, record
+from .._statespace.builder import Params
+from .._statespace.model import padded_to, ready, with_rows
+from .._statespace.system import System, system_of
+from .._statespace.trials.passes import Outputs, Parts, Trials, parts_of
+from .problem import Panel
 
 Point = Float[Array, " k"]
 
@@ -22,6 +27,69 @@ _RIDGE = 1e-4
 _MAX_MEAN_OVER_SPREAD, _DRAWS_FOR_THE_SPREAD = 3, 8
 
 
+@record
+class LargeProblem:
+    """The models of a space, as a pytree, so that each stage of a fit can be its own program."""
+
+    space: Space  # Its guess is the one start.
+    build: Any  # It gives the model at some parameters.
+    reported: Callable[[Params], Params] | None = None  # See `Problem`.
+    inputs: Any = None  # Those of each series, if they differ. `build` is then a `Builder`.
+    log_prior: running.Function | None = None
+    centring: Any = None  # Weights, (series, steps, 1), of a mean that is taken out of c.
+
+    def decode(self, point: Array) -> Params:
+        """The parameters as the user is to see them."""
+        params = self.space.decode(point)
+        return params if self.reported is None else self.reported(params)
+
+    def prior(self, point: Array) -> Array:
+        return self.log_prior(self.decode(point)) if self.log_prior else jnp.zeros((), point.dtype)
+
+    def system(self, params: Params, steps: int, inputs: Any = None) -> tuple[System, Any]:
+        """The system of the series with these inputs, or else of the first; and if it is valid."""
+        build = self.build if inputs is None else changed(self.build, inputs=inputs)
+        return system_of(padded_to(with_rows(ready(build(params)), 0, steps), steps))
+
+    def parts(self, params: Params, steps: int) -> tuple[Parts, Any]:
+        """The matrices and offsets of all the series, and whether they are valid."""
+
+        def of_series(inputs: Any) -> tuple[Parts, Any]:
+            system, valid = self.system(params, steps, inputs)
+            return parts_of(system), valid
+
+        # Any other part that differs by series makes this raise a ValueError.
+        axes = Parts._make(0 if x in ("c", "d", "mean") else None for x in Parts._fields)
+        count = 1 if self.inputs is None else None
+        parts, valid = jax.vmap(of_series, out_axes=(axes, 0), axis_size=count)(self.inputs)
+        if self.centring is not None:
+            parts = parts._replace(c=parts.c - (self.centring * parts.c).sum((0, 1), keepdims=True))
+        return parts, jnp.all(valid)
+
+    def parts_at(self, point: Array, steps: int) -> Parts:
+        """The `parts` at some coordinates."""
+        return self.parts(self.space.decode(point), steps)[0]
+
+    def outputs_alone(self, steps: int) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
+        """The leaves that do not enter the states' parts; and those that enter only the plainest.
+
+        The latter are H, a constant d and a diagonal R, with no log-prior.
+        """
+
+        def other_parts(values: list[Array]) -> Any:
+            parts = self.parts(self.space.params(values), steps)[0]
+            is_plain = parts.R.ndim == 1 and parts.d.shape[:2] == (1, 1) and not self.log_prior
+            of_states = parts.F, parts.Q, parts.c, parts.mean, parts.P
+            return *of_states, parts.family if is_plain else values
+
+        jaxpr, leaves = jax.make_jaxpr(other_parts)(self.space.guess), range(len(self.space.guess))
+        effects = [running.depend_on(jaxpr, [i == j for j in leaves]) for i in leaves]
+        return tuple(not any(x[:5]) for x in effects), tuple(not any(x) for x in effects)
+
+
+# A large fit climbs only once, so its start must be on the right hill.
+
+
 def nudged(problem: LargeProblem) -> Point:
     """The user's start. With zeros or equal states it may be a saddle, so it is moved a little."""
     point = problem.space.encode(problem.space.guess)
@@ -29,9 +97,7 @@ def nudged(problem: LargeProblem) -> Point:
 
 
 @la.full_precision
-def matched(
-    problem: LargeProblem, trials: Trials, signals: Outputs, may_move: Bool[np.ndarray, " k"]
-) -> Point:
+def matched(problem: LargeProblem, trials: Trials, signals: Outputs, may_move: np.ndarray) -> Point:
     """The user's start, with each output's mean as its offset and half its variance as its noise.
 
     From a start in other units, EM would spend the states on the offsets and not get them back.
@@ -88,10 +154,7 @@ def _principal_loadings(
 
 
 def _least_misfit(
-    problem: LargeProblem,
-    misfit: Callable[[Point], list[Array]],
-    start: Point,
-    may_move: Bool[Array | np.ndarray, " k"],
+    problem: LargeProblem, misfit: Callable[[Point], list[Array]], start: Point, may_move: Any
 ) -> Point:
     def step(point: Point, _: None) -> tuple[Point, None]:
         """Newton's step if each misfit depends on one coordinate; otherwise it may lead nowhere."""
@@ -100,8 +163,8 @@ def _least_misfit(
         (slope,), (curvature,) = pull_back(left), pull_back(along(moving))
         move = slope * la.inverse_where(may_move & (curvature > 0), curvature)
         # A variance's coordinate must not step across zero, nor so far that it overflows.
-        least = np.where(problem.is_bent, -1, -np.inf).astype(point.dtype)
-        most = jnp.where(problem.is_bent, abs(point) / 2, np.inf)
+        least = np.where(problem.space.is_bent, -1, -np.inf).astype(point.dtype)
+        most = jnp.where(problem.space.is_bent, abs(point) / 2, np.inf)
         return point - jnp.clip(move, least, most), None
 
     return jax.lax.scan(step, start, length=_STEPS_TO_MATCH)[0]
@@ -160,4 +223,4 @@ def uncentred(problem: LargeProblem, centring: Array, point: Point) -> Point:
         new = parts_at(point)
         return [new.mean - old.mean - shift, new.d - old.d + shift @ old.H.T]
 
-    return _least_misfit(problem, misfit, point, ~problem.is_bent)
+    return _least_misfit(problem, misfit, point, ~problem.space.is_bent)
