@@ -15,13 +15,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ._components.arima import Arima
-from ._components.autoregression import Autoregression
+from ._components.autoregression import Autoregression, Factors, VectorAutoregression
 from ._components.custom import Custom
-from ._components.factors import Factors
 from ._components.matern import Matern, as_times, unless_rounded
 from ._components.structural import Cycle, Fourier, Level, Regression, Seasonal, Trend
 from ._components.sums import Components
-from ._components.vector_autoregression import VectorAutoregression
 from ._inputs import (
     Numbers,
     as_array,

@@ -8,7 +8,6 @@ The states of one output lie together.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -20,9 +19,9 @@ from .. import _linalg as la
 from .._inputs import as_array, require
 from .._optimiser.constraints import Constraint, Covariance
 from .._pytree import changed, record, static
-from .component import Component, Matrices, Parameter, PerStep, Scale, Traits, Values, variance
-from .lists import Number, Rows, as_rows, block_diagonal, is_exactly, with_pattern
-from .model import as_lists
+from .blocks import blocks_of, has_steps
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
+from .lists import Number, block_diagonal, is_exactly, with_pattern
 
 
 @record
@@ -72,8 +71,7 @@ class Across(Component):
     def matrices(self, values: Values) -> Matrices:
         arrays = [x for x in jax.tree.leaves((values, self)) if hasattr(x, "dtype")]
         dtype = arrays[0].dtype if arrays else np.dtype(float)
-        base, size = self._with_only(None, values), self.component.size
-        require(base.transition_offset is None, f"across cannot take the offset of {self.name}")
+        base, outputs = self._with_only(None, values), self.outputs
         terms = [  # Each is a covariance V, and the component with only V's variance, at one.
             (values[key], self._with_only(name, values, index))
             for name, own in self.component.parameters().items()
@@ -82,23 +80,30 @@ class Across(Component):
             if not isinstance(values[key], list)  # A variance that is fixed at zero comes as lists.
         ]
 
-        def prior(own: Matrices) -> Rows:
-            return as_rows(own.prior_cov or [math.inf] * size)
+        def summed(name: str) -> la.Sparse:
+            """A constant covariance, as the sum of its terms. The flat states stay so."""
+            flat = [is_exactly(row[i], math.inf) for i, row in enumerate(getattr(base, name))]
+            value = known = np.diag(np.where(flat * outputs, np.inf, 0.0)).astype(dtype)
+            for cov, own in terms:
+                rows = getattr(own, name)
+                rows = [[0.0 if is_exactly(x, math.inf) else x for x in row] for row in rows]
+                value = value + _kron(cov, as_array(self.name, rows, dtype))
+                filled = [[not is_exactly(x, 0) for x in row] for row in rows]
+                known = np.where(np.tile(filled, (outputs, outputs)), np.nan, known)
+            return with_pattern(value, known)
 
-        flat = [is_exactly(row[i], math.inf) for i, row in enumerate(prior(base))]
-        matrices = Matrices(
-            transition=block_diagonal([base.transition] * self.outputs),
-            transition_cov=[],
-            observation=self._observation(base.observation, dtype),
-            prior_cov=self._summed(terms, prior, dtype, flat),
-            prior_mean=self._prior_mean(values),
-        )
-        if base.per_step is None:
-            Q = self._summed(terms, lambda x: as_rows(x.transition_cov), dtype, [False] * size)
-            return matrices._replace(transition_cov=Q)
-        F = _kron(np.eye(self.outputs), base.per_step.transition)
-        Qs = (_kron(cov, own.per_step.transition_cov) for cov, own in terms if own.per_step)
-        return matrices._replace(per_step=PerStep(F, sum(Qs, 0 * F), semidefinite=False))
+        F: Any = base.transition
+        if has_steps(F):
+            F = self._for_each_output(F.value, F.known)
+            Qs = (_kron(cov, own.transition_cov.value) for cov, own in terms)
+            Q = with_pattern(sum(Qs, 0 * F.value), np.full(F.shape, np.nan))
+        else:
+            F, Q = block_diagonal([F] * outputs), summed("transition_cov")
+        h = base.observation
+        known = np.full(h.shape[1:], np.nan) if has_steps(h) else la.pattern_of(h, keep=(0.0, 1.0))
+        H = as_array(self.name, h, dtype)[..., None, :]
+        H = self._for_each_output(H, np.array([known], float))
+        return Matrices(F, Q, H, summed("prior_cov"), self._prior_mean(values))
 
     def _with_only(self, name: str | None, values: Values, index: int = 0) -> Matrices:
         """The component with an entry of one variance or mean at one, and all others at zero."""
@@ -107,23 +112,10 @@ class Across(Component):
             if parameter.unit_power:
                 entries = np.eye(1, math.prod(parameter.shape), index) * (key == name)
                 own[key] = entries.reshape(parameter.shape).tolist()
-        return as_lists(self.component, self.component.matrices(own))
-
-    def _summed(
-        self,
-        terms: list[tuple[Array, Matrices]],
-        part: Callable[[Matrices], Rows],
-        dtype: la.DType,
-        flat: list[bool],
-    ) -> la.Sparse:
-        """One of the covariances, as the sum of its terms. The `flat` states stay so."""
-        value = known = np.diag(np.where(flat * self.outputs, np.inf, 0.0)).astype(dtype)
-        for cov, own in terms:
-            rows = [[0.0 if is_exactly(x, math.inf) else x for x in row] for row in part(own)]
-            value = value + _kron(cov, as_array(self.name, rows, dtype))
-            filled = [[not is_exactly(x, 0) for x in row] for row in rows]
-            known = np.where(np.tile(filled, (self.outputs, self.outputs)), np.nan, known)
-        return with_pattern(value, known)
+        found = self.component.matrices(own)
+        has_offset = found.transition_offset is not None or found.observation_offset is not None
+        require(not has_offset, f"across cannot take the offset of {self.name}")
+        return blocks_of(self.component, found)[0]
 
     def _prior_mean(self, values: Values) -> list[Number]:
         size = self.component.size
@@ -135,14 +127,11 @@ class Across(Component):
                     mean[output * size + state] += share * values[name][output]
         return mean
 
-    def _observation(self, h: Any, dtype: la.DType) -> la.Sparse:
-        """H, in which each output has the component's own h for its own states."""
-        eye, size = np.eye(self.outputs), self.component.size
-        known = np.full(size, np.nan)  # NaN stands for an entry that is not a constant.
-        if isinstance(h, list):
-            known = la.known_entries(la.pattern_of(h, keep=(0.0, 1.0)))
-        known = np.where(np.repeat(eye, size, axis=1), np.tile(known, self.outputs), 0.0)
-        return with_pattern(_kron(eye, as_array(self.name, h, dtype)[..., None, :]), known)
+    def _for_each_output(self, matrix: Array, known: np.ndarray) -> la.Sparse:
+        """A matrix of which some entries are `known`, once for each output down a diagonal."""
+        eye = np.eye(self.outputs)
+        is_own = np.kron(eye, np.ones(known.shape))
+        return with_pattern(_kron(eye, matrix), np.where(is_own, np.tile(known, eye.shape), 0.0))
 
     @property
     def rows(self) -> int | None:

@@ -8,14 +8,14 @@ for each degree of Δ.
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _linalg as la
 from .._inputs import as_array, is_traced
 from .._optimiser.constraints import Autoregressive, Centred, Constraint, Invertible
 from .._optimiser.curvature import invert
@@ -23,13 +23,13 @@ from .._pytree import changed, record, static
 from . import starts
 from .autoregression import check_stationary, stationary_cov
 from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
-from .lists import Number, Rows, block_diagonal, companion, is_exactly, then_zeros, with_pattern
+from .lists import Number, block_diagonal, companion, diagonal, is_exactly, then_zeros, with_pattern
 
 _POLYNOMIALS = "arima_ar", "arima_ma", "arima_seasonal_ar", "arima_seasonal_ma"
 _NOTCH_FREQUENCIES = 12  # A fit looks for a narrow notch in the spectrum at each.
 
-Factors = tuple[list[Number], list[Number]]
-"""A factor of φ and one of θ, each as the coefficients of a polynomial."""
+Polynomial = list[Number]  # The coefficients of 1, B, B² and so on.
+Factors = tuple[Polynomial, Polynomial]  # A factor of φ, and one of θ.
 
 
 @record
@@ -138,21 +138,59 @@ class Arima(Component):
         return [{name: x for name, x in each if x.size} for each in named]
 
     def matrices(self, values: Values) -> Matrices:
-        lags = self._lags()
-        ar, ma, seasonal_ar, seasonal_ma = (
-            _at_every_lag(lags[name], values[name]) if name in lags else [] for name in _POLYNOMIALS
+        var, memory = values["arima_var"], self._memory
+        factors: dict[str, Polynomial] = {name: [1.0] for name in _POLYNOMIALS}
+        for name, own in self._lags().items():
+            steps = [lag * self.period for lag in own] if "seasonal" in name else own
+            coefficients = -values[name] if name.endswith("ar") else values[name]
+            factors[name] = _polynomial(steps, coefficients)
+        ar = _weights(_times(factors["arima_ar"], factors["arima_seasonal_ar"]))
+        ma = _times(factors["arima_ma"], factors["arima_seasonal_ma"])
+        differences = (_polynomial([lag], [-1.0]) for lag in self.differences)
+        past = _weights(functools.reduce(_times, differences, [1.0]))
+
+        constant = [values["arima_constant"]] if self.constant else []
+        others = diagonal([0.0] * self.constant + [math.inf] * len(past))
+        states = self._compact_states if self.compact else self._with_past_values
+        return states(ar, ma, past, var)._replace(
+            prior_cov=block_diagonal([stationary_cov(ar, var, memory), others]),
+            prior_mean=then_zeros([0.0] * memory + constant, self.size),
         )
-        factors = ([1.0, *[0.0] * (lag - 1), -1.0] for lag in self.differences)
-        phi = self._product(map(_negative, ar), map(_negative, seasonal_ar))
-        process = Integrated(
-            ar=[_negative(x) for x in phi],
-            ma=[1.0, *self._product(ma, seasonal_ma)],
-            past=[_negative(x) for x in functools.reduce(_times, factors, [1.0])[1:]],
-            var=values["arima_var"],
-            constant=[values["arima_constant"]] if self.constant else [],
-        )
-        states = _compact_states if self.compact else _with_past_values
-        return states(process, self._memory)
+
+    def _with_past_values(self, ar: Any, ma: Polynomial, past: Any, var: Number) -> Matrices:
+        """Δ y = μ + θ(B) z, and the flat states are the values of y that Δ needs.
+
+        `ar` and `past` are the `_weights` of φ and Δ, and `ma` is θ. They include the season's.
+        """
+        ones, memory = [1.0] * self.constant, self._memory
+        F = block_diagonal([companion(then_zeros(ar, memory)), diagonal(ones), companion(past)])
+        h = then_zeros(ma, memory) + ones + past
+        if past:
+            F[-len(past)] = h
+        return Matrices(F, then_zeros([var], self.size), h)
+
+    def _compact_states(self, ar: Any, ma: Polynomial, past: Any, var: Number) -> Matrices:
+        """The same with d fewer values of z, for Δ of degree d. The airline model needs 14, not 27.
+
+        Divide θ = φ ψ + Bᵈ ρ, where ψ has d terms. Then Δ y = μ + ψ(B) ε + Bᵈ ρ(B) z. Flat state j
+        is all that is known so far of the right side of y = past(B) y + Δ y, for j steps ahead.
+        Each step moves those up by one, and adds `past` times this y and ψ times the new noise.
+        The last starts as μ + ρ(B) z.
+        """
+        ones, memory, finite = [1.0] * self.constant, self._memory, self._memory + self.constant
+        psi, rho = [], then_zeros(ma, len(past) + memory)
+        for _ in past:
+            psi.append(rho[0])
+            pairs = itertools.zip_longest(rho[1:], ar, fillvalue=0.0)
+            rho = [_plus_product(x, psi[-1], weight) for x, weight in pairs]
+
+        flat = np.transpose(companion(past)).tolist()
+        F = block_diagonal([companion(then_zeros(ar, memory)), diagonal(ones), flat])
+        F[-1][:finite] = rho + ones
+        Q = _one_shock(var, response=then_zeros([1.0] if memory else [], finite) + psi)
+        # The flat states are these sums of the past values of y.
+        basis = tuple(tuple(then_zeros(past[j:], len(past))) for j in range(len(past)))
+        return Matrices(F, Q, then_zeros([0.0] * finite + [1.0], self.size), flat_basis=basis)
 
     def smallest(self) -> "Arima":
         return changed(self, compact=bool(self.differences))
@@ -172,20 +210,10 @@ class Arima(Component):
         weights = jnp.sum(inverse * covariances[np.array(lags)][None], axis=1)
         return [{"arima_ar": jnp.outer(np.array([1, 0.9, 0.5, 0], left.dtype), weights)}]
 
-    def _product(self, ordinary: Any, seasonal: Any) -> list[Number]:
-        """(1 + a₁ B + …)(1 + A₁ Bˢ + …), without its leading one."""
-        spread = [x for last in seasonal for x in [*[0.0] * (self.period - 1), last]]
-        return _times([1.0, *ordinary], [1.0, *spread])[1:]
-
-
-def _at_every_lag(lags: tuple[int, ...], coefficients: Any) -> list[Number]:
-    given = dict(zip(lags, coefficients, strict=True))
-    return [given.get(lag, 0.0) for lag in range(1, lags[-1] + 1)]
-
 
 def _check_ar(lags: tuple[int, ...], name: str, coefficients: Any) -> None:
     if not is_traced(coefficients):
-        check_stationary(name, np.array(_at_every_lag(lags, np.atleast_1d(coefficients))))
+        check_stationary(name, np.array(_polynomial(lags, coefficients)[1:]))
 
 
 def _root(sign: int, ar: float, ma: float) -> Factors:
@@ -204,59 +232,14 @@ def _estimates(
     """A stationary φ and an invertible θ that have these factors."""
     ar, ma = starts.hannan_rissanen(covariances, p + 1 - len(factors[0]), q + 1 - len(factors[1]))
 
-    def whole(coefficients: Array, factor: list[Number]) -> Array:
+    def whole(coefficients: Array, factor: Polynomial) -> Array:
         polynomial = _times([1.0, *-starts.made_stationary(coefficients)], factor)
         return as_array("start", polynomial[1:], covariances.dtype)
 
     return -whole(ar, factors[0]), whole(-ma, factors[1])
 
 
-class Integrated(NamedTuple):
-    """The process, with its seasonal polynomials multiplied out."""
-
-    ar: list[Number]  # These are the weights of the past, so φ(B) = 1 - ar[0] B - …
-    ma: list[Number]  # θ itself, which starts with a one.
-    past: list[Number]  # Δ, in the manner of `ar`.
-    var: Number
-    constant: list[Number]  # It holds μ, or nothing.
-
-
-def _with_past_values(process: Integrated, memory: int) -> Matrices:
-    """Δ y = μ + θ(B) z, and the flat states are the values of y that Δ needs."""
-    ar, ma, past, var, constant = process
-    observation = then_zeros(ma, memory) + [1.0] * len(constant) + past
-    transition = _blocks(process, memory, companion(past) if past else [])
-    if past:
-        transition[-len(past)] = observation
-    return _with_prior(process, memory, transition, then_zeros([var], len(transition)), observation)
-
-
-def _compact_states(process: Integrated, memory: int) -> Matrices:
-    """The same with d fewer values of z, for Δ of degree d. The airline model needs 14, not 27.
-
-    Divide θ = φ ψ + Bᵈ ρ, where ψ has d terms. Then Δ y = μ + ψ(B) ε + Bᵈ ρ(B) z. Flat state j is
-    all that is known so far of the right side of y = past(B) y + Δ y, for j steps ahead. Each step
-    moves those up by one, and adds `past` times this y and ψ times the new noise. The last starts
-    as μ + ρ(B) z.
-    """
-    ar, ma, past, var, constant = process
-    psi, rho = [], then_zeros(ma, len(past) + memory)
-    for _ in past:
-        psi.append(rho[0])
-        rho = _plus(rho[1:], _times(rho[:1], ar))
-
-    finite = memory + len(constant)
-    transition = _blocks(process, memory, np.transpose(companion(past)).tolist())
-    transition[-1][:finite] = rho + [1.0] * len(constant)
-    response = then_zeros([1.0] if memory else [], finite) + psi
-    Q = _one_shock(var, response)
-    observation = then_zeros([0.0] * finite + [1.0], len(transition))
-    # The flat states are these sums of the past values of y.
-    basis = tuple(tuple(then_zeros(past[j:], len(past))) for j in range(len(past)))
-    return _with_prior(process, memory, transition, Q, observation)._replace(flat_basis=basis)
-
-
-def _one_shock(var: Number, response: list[Number]) -> la.Sparse | list[Number]:
+def _one_shock(var: Number, response: list[Number]) -> Any:
     """The covariance of states that all respond to one noise."""
     if is_exactly(var, 0):
         return [0.0] * len(response)
@@ -266,42 +249,27 @@ def _one_shock(var: Number, response: list[Number]) -> la.Sparse | list[Number]:
     return with_pattern(var * column[:, None] * column[None], known)
 
 
-def _blocks(process: Integrated, memory: int, flat: Rows) -> Rows:
-    """F, but for what the other states add to the flat ones."""
-    stationary = companion(then_zeros(process.ar, memory)) if memory else []
-    return block_diagonal([stationary, *[[[1.0]]] * len(process.constant), flat])
+def _polynomial(lags: Iterable[int], coefficients: Any) -> Polynomial:
+    """The one that starts with a one, and has these coefficients at these lags."""
+    given = {0: 1.0} | dict(zip(lags, coefficients, strict=True))
+    return [given.get(lag, 0.0) for lag in range(max(given) + 1)]
 
 
-def _with_prior(
-    process: Integrated, memory: int, F: Rows, Q: la.Sparse | list[Number], h: list[Number]
-) -> Matrices:
-    ar, _, past, var, constant = process
-    blocks = [stationary_cov(ar, var, memory), *[[[0.0]]] * len(constant)]
-    prior_cov = block_diagonal(blocks + [[[math.inf]]] * len(past))
-    return Matrices(F, Q, h, prior_cov, prior_mean=then_zeros([0.0] * memory + constant, len(F)))
+def _weights(polynomial: Polynomial) -> list[Number]:
+    """The weights w of the past, for a polynomial 1 - w₁ B - w₂ B² - …"""
+    return [x if is_exactly(x, 0) else -x for x in polynomial[1:]]
 
 
-# Polynomials as lists of coefficients, in which Python's zeros and ones cost no arithmetic.
-
-
-def _negative(x: Number) -> Number:
-    return x if is_exactly(x, 0) else -x
-
-
-def _plus(a: list[Number], b: list[Number]) -> list[Number]:
-    pairs = itertools.zip_longest(a, b, fillvalue=0.0)
-    return [y if is_exactly(x, 0) else x if is_exactly(y, 0) else x + y for x, y in pairs]
-
-
-def _times(a: list[Number], b: list[Number]) -> list[Number]:
-    product: list[Number] = [0.0] * (len(a) + len(b) - 1)
-    for i, x in enumerate(a):
-        if not is_exactly(x, 0):
-            product = _plus(product, [0.0] * i + [_entry_product(x, y) for y in b])
+def _times(a: Polynomial, b: Polynomial) -> Polynomial:
+    product: Polynomial = [0.0] * (len(a) + len(b) - 1)
+    for (i, x), (j, y) in itertools.product(enumerate(a), enumerate(b)):
+        product[i + j] = _plus_product(product[i + j], x, y)
     return product
 
 
-def _entry_product(x: Number, y: Number) -> Number:
-    if is_exactly(y, 0) or is_exactly(x, 1):
-        return y
-    return x if is_exactly(y, 1) else x * y
+def _plus_product(total: Number, x: Number, y: Number) -> Number:
+    """total + x y, in which Python's zeros and ones cost no arithmetic."""
+    if is_exactly(x, 0) or is_exactly(y, 0):
+        return total
+    term = y if is_exactly(x, 1) else x if is_exactly(y, 1) else x * y
+    return term if is_exactly(total, 0) else total + term

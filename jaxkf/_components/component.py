@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from .. import _running as running
 from .._inputs import check_covariance, check_finite, require
 from .._linalg import DType, Pattern
 from .._optimiser.constraints import Bounded, Constraint, Positive
-from .lists import Number
 
 Values: TypeAlias = Mapping[str, Any]
 """A value for each of a component's parameters. A variance that is fixed at zero is 0.0."""
@@ -76,17 +75,9 @@ class Parameter:
         return self.is_noise and self.unit_power == 2
 
 
-def check_that(is_legal: Callable[[Any], Any], legal: str) -> Callable[[str, Any], None]:
-    """The `check` of a parameter that must be finite and `legal`, such as "above zero"."""
-
-    def check(name: str, value: Any) -> None:
-        check_finite(name, value)
-        require(is_legal(value), f"{name} must be {legal}")
-
-    return check
-
-
-check_not_negative = check_that(lambda x: x >= 0, "zero or more")
+def check_not_negative(name: str, value: Any) -> None:
+    check_finite(name, value)
+    require(value >= 0, f"{name} must be zero or more")
 
 
 def variance(shape: tuple[int, ...] = ()) -> Parameter:
@@ -94,20 +85,13 @@ def variance(shape: tuple[int, ...] = ()) -> Parameter:
     return Parameter(shape, unit_power=2, is_noise=True, check=check_covariance)
 
 
-class PerStep(NamedTuple):
-    """F and Q for each step, in place of a constant F and Q."""
-
-    transition: Float[Array, "steps n n"]
-    transition_cov: Float[Array, "steps n n"]
-    semidefinite: bool  # Whether Q is so by construction, so that it need not be checked.
-
-
 class Matrices(NamedTuple):
-    """A component's own model: x' = F x + c + N(0, Q), and it adds h x to y.
+    """A component's own model: x' = F x + c + N(0, Q), and it adds h x + d to y.
 
     Attributes:
-        transition: F. Any of these lists may be an array instead. A large matrix that is traced
-            compiles sooner as one array `with_pattern`.
+        transition: F, as rows. Any of these lists may be an array instead. A large matrix that is
+            traced compiles sooner as one array `with_pattern`. If F or Q varies with time, both
+            are such arrays, with a first axis of steps.
         transition_cov: Q, as a list of variances or as rows.
         observation: h, as a list; or as an array with a row for each step. A component with
             `outputs` gives H `with_pattern`, (m, n) or (steps, m, n).
@@ -115,8 +99,10 @@ class Matrices(NamedTuple):
             is known of any state.
         prior_mean: None for zeros.
         transition_offset: c, as a list or as an array with a row for each step; None for zeros.
-        per_step: F and Q if they vary with time. Only the zeros of `transition` then count, and
-            nothing of `transition_cov`.
+        observation_offset: d, as an array (m,) or (steps, m). It becomes the loading of one more
+            state, which is always one and counts in the component's `size`. So it is a part of
+            the component when a series is decomposed.
+        semidefinite: whether a Q that varies with time is so by construction, and needs no check.
         flat_basis: see `Known`. Only a component that is the `smallest` of another needs one.
     """
 
@@ -124,9 +110,10 @@ class Matrices(NamedTuple):
     transition_cov: Any
     observation: Any
     prior_cov: Any = None
-    prior_mean: list[Number] | None = None
-    transition_offset: list[Number] | Float[Array, "steps n"] | None = None
-    per_step: PerStep | None = None
+    prior_mean: Any = None
+    transition_offset: Any = None
+    observation_offset: Any = None
+    semidefinite: bool = False
     flat_basis: Pattern | None = None
 
 
@@ -165,23 +152,6 @@ class Traits:
     wants_noise: bool | None = None
     independent_noise: bool = False
     starts_suffice: bool = False
-
-
-class Process(Protocol):
-    """A component in continuous time with its values, which a forecast can continue."""
-
-    @property
-    def states(self) -> slice:
-        """Where it lies in the state of the whole model."""
-
-    def intervals(self) -> Float[Array, " steps"]:
-        """The time from each of its rows to the next."""
-
-    def over(self, intervals: Float[Array, " steps"]) -> PerStep:
-        """F and Q over each of any intervals."""
-
-    def ahead(self, times: Any, rows: int, steps: int, dtype: DType) -> PerStep:
-        """F and Q from the last of y's `rows` to each of the user's further `times` in turn."""
 
 
 class Component(abc.ABC):
@@ -237,13 +207,8 @@ class Component(abc.ABC):
         return []
 
     def matrices_in_units(self, values: Values, unit: Array) -> Matrices:
-        """Its model for y / unit, at values that are for y. A fit works in such units."""
-        return self.matrices(self.values_in_units(values, unit))
-
-    def values_in_units(self, values: Values, unit: Array) -> dict[str, Number]:
-        """The values for y / unit, from those for y."""
-        powers = {name: x.unit_power for name, x in self.parameters().items()}
-        return {name: in_units(x, unit, powers[name]) for name, x in values.items()}
+        """Its model for y / unit, as a fit needs it. The values were converted by `unit_power`."""
+        return self.matrices(values)
 
     def in_precision(self, dtype: DType) -> Self:
         return jax.tree.map(lambda x: x.astype(dtype), self)
@@ -264,8 +229,8 @@ class Component(abc.ABC):
         """h for each step, if that is data. A forecast can then be given more as ``features=``."""
         return None
 
-    def process(self, values: Values, first_state: int) -> Process | None:
-        """What a forecast needs to continue it, given ``times=``."""
+    def process(self, values: Values, first_state: int) -> Any:
+        """What a forecast needs to continue it, given ``times=``. See `MaternProcess`."""
         return None
 
     def for_fit(self, steps: int, padded_steps: int, dtype: DType) -> "Component":
@@ -275,11 +240,6 @@ class Component(abc.ABC):
     def centred(self, row: Array) -> Self:
         """The same with its features centred on the first observed `row`, in a sum with a level."""
         return self
-
-
-def in_units(value: Any, unit: Array, power: int) -> Any:
-    """A value for y, as one for y / unit. A Python zero stays one."""
-    return value if power == 0 or isinstance(value, float | list) else value / unit**power
 
 
 def rows_for_fit(name: str, rows: Any, steps: int, padded_steps: int, fill: float | None) -> Any:

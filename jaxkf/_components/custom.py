@@ -1,5 +1,6 @@
 """A component that a user's function defines, by returning a `LinearModel` of its states."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -21,8 +22,8 @@ from .._statespace.builder import Builder, TracedBuild
 from .._statespace.model import check_lengths, in_precision, ready, with_rows
 from .._statespace.system import initial_of
 from .autoregression import check_stationary
-from .component import Component, Matrices, Parameter, PerStep, Scale, Values, check_not_negative
-from .lists import Rows, block_diagonal, side_by_side
+from .component import Component, Matrices, Parameter, Scale, Values, check_not_negative
+from .lists import Rows
 
 
 @record
@@ -52,7 +53,8 @@ class Custom(Component):
         custom = Custom(constraints, None, build, name, noise=(False,) * count)
         require(len(custom._constraints()) == count, f"two parameters of {name} have one name")
         starts = {key: constraint.start for key, constraint in custom._constraints().items()}
-        return changed(custom, size=len(custom.matrices(starts).transition))
+        model = custom._model(starts)
+        return changed(custom, size=model._states + (model.observation_offset is not None))
 
     def parameters(self) -> dict[str, Parameter]:
         pairs = zip(self._constraints().items(), self.noise, strict=True)
@@ -71,11 +73,8 @@ class Custom(Component):
             return given
 
         def with_noise_times(factor: Any) -> dict[str, Constraint]:
-            pairs = zip(given.items(), self.noise, strict=True)
-            return {
-                name: jax.tree.map(lambda x: x * factor, constraint) if noise else constraint
-                for (name, constraint), noise in pairs
-            }
+            noise = dict(itertools.compress(given.items(), self.noise))
+            return given | jax.tree.map(lambda x: x * factor, noise)
 
         def effect(factor: float) -> Array:
             starts = {name: x.start for name, x in with_noise_times(factor).items()}
@@ -181,17 +180,11 @@ def _matrices_of(model: LinearModel, unit: Array | None) -> Matrices:
         return x if unit is None or x is None else x / unit**power
 
     F, Q = transition.matrix, scaled(full_covariance(transition.cov, size), 2)
-    per_step = None
-    if F.ndim == 3 or Q.ndim == 3:
+    if varying := [x for x in (F, Q) if x.ndim == 3]:
         xp: Any = jnp if is_traced(F, Q) else np
-        steps = min(len(x) for x in (F, Q) if x.ndim == 3)
-        shape = steps, size, size
-        F, Q = (x[:steps] if x.ndim == 3 else xp.broadcast_to(x, shape) for x in (F, Q))
-        per_step = PerStep(F, Q, semidefinite=False)
-        F_rows: Rows = (la.known_entries(transition.matrix_pattern) != 0).astype(float).tolist()
-        Q_rows: Rows = []
-    else:
-        F_rows, Q_rows = _rows(F, transition.matrix_pattern), _rows(Q, transition.cov_pattern)
+        steps = min(map(len, varying))
+        F, Q = (x[:steps] if x.ndim == 3 else xp.broadcast_to(x, (steps, *x.shape)) for x in (F, Q))
+    as_part = la.Sparse if varying else _rows
 
     # A variance that is traced is taken to be finite, so one that is not must not pass unnoticed.
     cov = scaled(initial.cov, 2)
@@ -203,17 +196,16 @@ def _matrices_of(model: LinearModel, unit: Array | None) -> Matrices:
     for i in diffuse:
         prior[i][i] = math.inf
 
-    H, c, d = observation.matrix, scaled(transition.offset, 1), observation.offset
-    matrices = Matrices(
-        transition=F_rows,
-        transition_cov=Q_rows,
+    H, c = observation.matrix, scaled(transition.offset, 1)
+    return Matrices(
+        transition=as_part(F, transition.matrix_pattern),
+        transition_cov=as_part(Q, transition.cov_pattern),
         observation=H[:, 0] if H.ndim == 3 else _rows(H, observation.matrix_pattern)[0],
         prior_cov=prior,
         prior_mean=list(scaled(initial.mean, 1)),
         transition_offset=list(c) if c is not None and c.ndim == 1 else c,
-        per_step=per_step,
+        observation_offset=scaled(observation.offset, 1),
     )
-    return matrices if d is None else _with_offset(matrices, d, unit)
 
 
 def _rows(matrix: Array, pattern: la.Pattern) -> Rows:
@@ -235,25 +227,3 @@ def _diffuse_states(prior: Gaussian) -> tuple[int, ...]:
     else:
         variances = np.diagonal(la.known_entries(prior._known.pattern))
     return tuple(np.flatnonzero(np.isinf(variances)).tolist())
-
-
-def _with_offset(matrices: Matrices, d: Array, unit: Array | None) -> Matrices:
-    """An offset d of the output as one more state, which is always one and whose entry of h is d.
-
-    It is then part of the component when the series is decomposed.
-    """
-    size, c, per_step = len(matrices.transition), matrices.transition_offset, matrices.per_step
-    if per_step is not None:
-        xp: Any = jnp if is_traced(matrices, d) else np
-        F, Q = (xp.pad(x, [(0, 0), (0, 1), (0, 1)]) for x in per_step[:2])
-        last = np.diag(np.arange(size + 1) == size).astype(F.dtype)[None]
-        per_step = PerStep(F + last, Q, per_step.semidefinite)
-    return Matrices(
-        transition=block_diagonal([matrices.transition, [[1.0]]]),
-        transition_cov=block_diagonal([matrices.transition_cov, [[0.0]]]),
-        observation=side_by_side([matrices.observation, d if d.ndim == 2 else [d[0]]]),
-        prior_cov=block_diagonal([matrices.prior_cov, [[0.0]]]),
-        prior_mean=[*(matrices.prior_mean or []), 1.0 if unit is None else 1 / unit],
-        transition_offset=None if c is None else side_by_side([c, [0.0]]),
-        per_step=per_step,
-    )

@@ -21,23 +21,13 @@ from .._optimiser.constraints import Constraint, Logarithmic
 from .._pytree import changed, record, static
 from .._statespace.future import followed_by
 from . import starts
-from .component import (
-    Component,
-    Matrices,
-    Parameter,
-    PerStep,
-    Scale,
-    Traits,
-    Values,
-    check_that,
-    rows_for_fit,
-    variance,
-)
-from .lists import Number, then_zeros
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, rows_for_fit, variance
+from .lists import Number, then_zeros, with_pattern
 
 _MAX_INTERVAL = 800.0  # In the units above. No precision can hold the correlation that is left.
 _START_LENGTHS = 12
 
+PerStep = tuple[Float[Array, "steps n n"], Float[Array, "steps n n"]]  # These are F and Q.
 Times = Float[Array, "rows 3"]
 """Each time as three numbers that add up to it, and that float32 holds exactly.
 
@@ -55,8 +45,7 @@ class Matern(Component):
     traits = Traits(prior="stationary", conditioning="poor", homogeneous=True)
 
     def parameters(self) -> dict[str, Parameter]:
-        length = Parameter(check=check_that(lambda x: x > 0, "above zero"))
-        return {"matern_var": variance(), "matern_length": length}
+        return {"matern_var": variance(), "matern_length": Parameter(check=_check_length)}
 
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
         power = jnp.maximum(jnp.nanmean(starts.residuals(scale, [], constant=False)[0] ** 2), 1)
@@ -68,13 +57,14 @@ class Matern(Component):
         return [{"matern_length": self._length(scale).vary(shares)}]
 
     def matrices(self, values: Values) -> Matrices:
-        var, states = values["matern_var"], range(self.size)
+        var, unknown = values["matern_var"], np.full((self.size, self.size), np.nan)
+        F, Q = _discretized(self.size, intervals(self.times), var, values["matern_length"])
         return Matrices(
-            transition=[[float(i <= j) for j in states] for i in states],
-            transition_cov=[],
+            transition=with_pattern(F, np.triu(unknown)),
+            transition_cov=with_pattern(Q, unknown),
             observation=then_zeros([1.0], self.size),
             prior_cov=[[var * x for x in row] for row in _stationary(self.size).tolist()],
-            per_step=_discretized(self.size, intervals(self.times), var, values["matern_length"]),
+            semidefinite=True,
         )
 
     @property
@@ -94,18 +84,19 @@ class Matern(Component):
         return Logarithmic(jnp.sqrt(typical) * jnp.sqrt(span), low=typical / 2, high=2 * span)
 
 
+def _check_length(name: str, length: Array) -> None:
+    check_finite(name, length)
+    require(length > 0, f"{name} must be above zero")
+
+
 @record
 class MaternProcess:
-    """A `Process`: a Matérn component with its values, and the first of its states."""
+    """A Matérn component with its values and its first state, which a forecast can continue."""
 
     block: Matern
     var: Array
     length: Array
     start: int = static()
-
-    @property
-    def states(self) -> slice:
-        return slice(self.start, self.start + self.block.size)
 
     def intervals(self) -> Float[Array, " steps"]:
         return intervals(self.block.times)
@@ -114,18 +105,19 @@ class MaternProcess:
         return _discretized(self.block.size, intervals, self.var, self.length)
 
     def ahead(self, times: Any, rows: int, steps: int, dtype: la.DType) -> PerStep:
+        """F and Q from the last of y's `rows` to each of the user's further `times` in turn."""
         known = self.block.times
         new = _on_clock(times, self.block.clock).astype(dtype)
         if len(new) != steps:
             raise shape_error("times", (len(new),), (steps,))
         require(len(known) >= rows, f"y has {rows} rows, but the model has times for {len(known)}")
-        from_last_row = followed_by(known[rows - 1 : rows], 1, new)
+        gaps = intervals(followed_by(known[rows - 1 : rows], 1, new))
         require(
-            intervals(from_last_row) >= 0,
+            gaps >= 0,
             "times must not be before that of y's last row. For earlier ones, give matern all "
             "the times in order and y a NaN at the new ones, and use smooth",
         )
-        return self.over(intervals(from_last_row))
+        return self.over(gaps)
 
 
 def _discretized(size: int, gaps: Float[Array, " steps"], var: Number, length: Number) -> PerStep:
@@ -152,7 +144,7 @@ def _discretized(size: int, gaps: Float[Array, " steps"], var: Number, length: N
     least = table(shares, 2 * np.minimum(i, j)) * xp.minimum(var, 1)
     underflows = least < 4 * np.finfo(x.dtype).tiny
     Q = la.zeroed(underflows, Q) if xp is jnp else xp.where(underflows, 0, Q)
-    return PerStep(table(decay, j - i), Q, semidefinite=True)
+    return table(decay, j - i), Q
 
 
 def _stationary(size: int) -> Float[np.ndarray, "n n"]:

@@ -14,15 +14,16 @@ from .._optimiser.peaks import highest_peaks
 from .component import Scale
 
 Series = Float[Array, "series T"]
+Coefficients = Float[Array, "order k k"]
 
 
 @la.full_precision
 def residuals(scale: Scale, lags: Sequence[int], constant: bool) -> tuple[Series, Array]:
     """The differenced series less what the features and a constant explain, and that constant."""
-    series = _differenced(scale.series, lags, axis=1)
+    series = _differenced(scale.series, lags)
     columns = [jnp.full((series.shape[1], 1), constant, series.dtype)]
     if scale.features is not None:
-        features = _differenced(scale.features, lags, axis=0)
+        features = _differenced(scale.features[None], lags)[0]
         size = jnp.max(abs(features), axis=0, initial=0)
         columns.append(features / jnp.where(size > 0, size, 1.0)[None, :])
 
@@ -121,10 +122,62 @@ def made_stationary(coefficients: Array) -> Array:
     return from_partial_correlations(jnp.stack(partial_correlations(coefficients, most=0.98)))
 
 
-def _differenced(x: Array, lags: Sequence[int], axis: int) -> Array:
+def _differenced(x: Float[Array, "series T ..."], lags: Sequence[int]) -> Array:
     """The change over each lag in turn. It is shorter by their sum."""
     for lag in lags:
-        rows = x.shape[axis]
-        late = jax.lax.slice_in_dim(x, min(lag, rows), rows, axis=axis)
-        x = late - jax.lax.slice_in_dim(x, 0, max(rows - lag, 0), axis=axis)
+        x = x[:, lag:] - x[:, :-lag]
     return x
+
+
+# The rest is for several outputs.
+
+
+def standardized(scale: Scale, constant: bool) -> tuple[Array, Array, Array]:
+    """The series with a mean square of one, about a `constant` or zero; their sizes and means."""
+    mean = jnp.nan_to_num(jnp.nanmean(scale.series, axis=(0, 1))) * float(constant)
+    series = scale.series - mean[None, None]
+    size = jnp.sqrt(jnp.nanmean(series**2, axis=(0, 1)))
+    size, unit = jnp.where(size > 0, size, 1.0), jnp.sqrt(scale.var)
+    return series / size[None, None], size * unit, mean * unit
+
+
+@la.full_precision
+def cross_covariances(z: Float[Array, "series T m"], order: int) -> Float[Array, "order+1 m m"]:
+    """E z(t) z(t - lag)ᵀ, with zeros for the gaps so that together they make a covariance."""
+    seen = jnp.isfinite(z)
+    counts = jnp.maximum(jnp.sum(seen, axis=(0, 1), dtype=z.dtype), 1)
+    filled = jnp.where(seen, z, 0.0) * jax.lax.rsqrt(counts)[None, None]
+    lagged = (_lagged(filled, lag) for lag in range(order + 1))
+    return jnp.stack([jnp.einsum("sti,stj->ij", filled, x) for x in lagged])
+
+
+def _lagged(z: Array, lag: int, fill: float = 0.0) -> Array:
+    return jnp.pad(z, [(0, 0), (lag, 0), (0, 0)], constant_values=fill)[:, : z.shape[1]]
+
+
+def yule_walker(covariances: Float[Array, "order+1 k k"]) -> tuple[Coefficients, Array]:
+    """Coefficients that are sure to be stationary, and the covariance of their noise."""
+    lags = range(len(covariances) - 1)
+    if not lags:
+        return covariances[:0], covariances[0]
+    past = [[covariances[j - i] if j >= i else covariances[i - j].T for j in lags] for i in lags]
+    return _regressed(covariances[0], jnp.concatenate(covariances[1:], axis=1), jnp.block(past))
+
+
+@la.full_precision
+def least_squares(z: Float[Array, "series T m"], order: int) -> tuple[Coefficients, Array]:
+    """The same by regression, on the rows that have no gap. They need not be stationary."""
+    rows = jnp.concatenate([_lagged(z, lag, np.nan) for lag in range(order + 1)], axis=2)
+    whole = jnp.all(jnp.isfinite(rows), axis=2, keepdims=True)
+    rows, m = jnp.where(whole, rows, 0.0).reshape(-1, rows.shape[2]), z.shape[2]
+    gram = rows.T @ rows / jnp.maximum(jnp.sum(whole, dtype=z.dtype), 1)
+    return _regressed(gram[:m, :m], gram[:m, m:], gram[m:, m:])
+
+
+@la.full_precision
+def _regressed(own: Array, cross: Array, past: Array) -> tuple[Coefficients, Array]:
+    weights = cross @ invert(past, least_share=np.finfo(own.dtype).eps ** 0.5)
+    # A start needs some noise in every direction.
+    noise = la.symmetrized(own - weights @ cross.T)
+    noise += jnp.diag(0.01 * abs(la.diagonal(noise)) + la.rounding(own.dtype))
+    return weights.reshape(len(own), -1, len(own)).swapaxes(0, 1), noise

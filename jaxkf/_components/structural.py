@@ -9,22 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._inputs import is_traced
+from .._inputs import check_finite, is_traced, require
 from .._optimiser.constraints import Constraint, Period, Positive
 from .._pytree import changed, record, static
 from . import starts
-from .component import (
-    Component,
-    Matrices,
-    Parameter,
-    Scale,
-    Traits,
-    Values,
-    check_that,
-    rows_for_fit,
-    variance,
-)
-from .lists import block_diagonal, companion, rotation, then_zeros
+from .component import Component, Matrices, Parameter, Scale, Traits, Values, rows_for_fit, variance
+from .lists import block_diagonal, companion, then_zeros
 
 _PEAKS_TRIED = 4
 
@@ -137,7 +127,7 @@ class Fourier(Component):
         angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
         waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
         waves = np.where(np.abs(waves) < 1e-15, 0.0, waves)  # A right angle has exact zeros.
-        whole = block_diagonal([rotation(cos, sin) for cos, sin in waves.tolist()])
+        whole = block_diagonal([[[cos, sin], [-sin, cos]] for cos, sin in waves.tolist()])
         return Matrices(
             transition=[row[: self.size] for row in whole[: self.size]],
             transition_cov=[values["fourier_var"]] * self.size,
@@ -158,8 +148,7 @@ class Cycle(Component):
 
     def parameters(self) -> dict[str, Parameter]:
         damping = {"cycle_damping": Parameter()} if self.damped else {}
-        period = Parameter(check=check_that(lambda x: x >= 2, "at least 2 steps"))
-        return {"cycle_var": variance(), "cycle_period": period, **damping}
+        return {"cycle_var": variance(), "cycle_period": Parameter(check=_check_period), **damping}
 
     def constraints(self, scale: Scale) -> dict[str, Constraint]:
         # With a flat prior the likelihood grows without bound as the second state fades from
@@ -183,11 +172,8 @@ class Cycle(Component):
     def matrices(self, values: Values) -> Matrices:
         angle, damping = 2 * math.pi / values["cycle_period"], values.get("cycle_damping", 1.0)
         xp = jnp if is_traced(angle) else np
-        return Matrices(
-            transition=rotation(damping * xp.cos(angle), damping * xp.sin(angle)),
-            transition_cov=[values["cycle_var"]] * 2,
-            observation=[1.0, 0.0],
-        )
+        cos, sin, Q = damping * xp.cos(angle), damping * xp.sin(angle), [values["cycle_var"]] * 2
+        return Matrices([[cos, sin], [-sin, cos]], transition_cov=Q, observation=[1.0, 0.0])
 
     def _period(self, scale: Scale) -> Period:
         low = jnp.full_like(scale.span, self.shortest)
@@ -197,6 +183,11 @@ class Cycle(Component):
 
     def _var(self, scale: Scale) -> Positive:
         return scale.variance(most=1.0, least=1 / scale.span)
+
+
+def _check_period(name: str, period: Array) -> None:
+    check_finite(name, period)
+    require(period >= 2, f"{name} must be at least 2 steps")
 
 
 @record

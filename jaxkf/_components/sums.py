@@ -32,15 +32,7 @@ from .._statespace.families import Density, Family, family_of
 from .._statespace.linear import check_family
 from .._statespace.model import checked_dof
 from .across import Across, matrix_names
-from .component import (
-    Component,
-    Parameter,
-    Scale,
-    check_not_negative,
-    in_units,
-    rows_for_fit,
-    variance,
-)
+from .component import Component, Parameter, Scale, check_not_negative, rows_for_fit, variance
 from .model import assembled
 
 
@@ -136,7 +128,7 @@ class Components:
         if (dof := values.pop("observation_dof", None)) is not None:
             require(self._observed is None, "a family takes the place of observation_dof")
             held["observation_dof"] = checked_dof(dof, float_type(dof) if is_traced(dof) else float)
-        has_one_variance = self._parameters().get("observation_var") == variance()
+        has_one_variance = self._outputs is None and self._observed is None
         if has_one_variance and values.get("observation_var") is not None:
             var = _as_parameter("observation_var", values["observation_var"])
             if var.ndim == 1:  # It has an entry for each step.
@@ -190,11 +182,10 @@ class Components:
             )
         given, declared = self._given(), self._parameters()
         spec = Components(tuple(Across(x, outputs) for x in self._blocks), {}, (), self._observed)
-        for name in [x for x in given if x in declared and declared[x].is_variance]:
-            names = matrix_names(name, declared[name])
-            if names != [name]:
-                values = given.pop(name) + np.zeros(len(names), np.float32)
-                given |= dict(zip(names, values, strict=True))
+        for name, own in declared.items():
+            if name in given and own.is_variance and own.shape:  # Each entry becomes a matrix.
+                values = given.pop(name) + np.zeros(own.shape, np.float32)
+                given |= dict(zip(matrix_names(name, own), values, strict=True))
         return spec.fix(**given)
 
     def model(self, params: Mapping[str, Numbers]) -> LinearModel:
@@ -221,18 +212,17 @@ class Components:
         zeros = {x: np.zeros(declared[x].shape, working) for x in self._held() if x in declared}
         values = {k: x.tolist() if declared[k].is_variance else x for k, x in zeros.items()}
         values |= {name: x.astype(working) for name, x in (self._fixed | params).items()}
-        members = self._members()
-        own = [{key: values[name] for key, name in member.names.items()} for member in members]
+        for name, parameter in declared.items():
+            if unit is not None and parameter.unit_power and hasattr(values[name], "dtype"):
+                values[name] = values[name] / unit**parameter.unit_power
+        own = [{key: values[name] for key, name in x.names.items()} for x in self._members()]
         components = [component.in_precision(working) for component in self._blocks]
+        matrices = [
+            component.matrices(x) if unit is None else component.matrices_in_units(x, unit)
+            for component, x in zip(components, own, strict=True)
+        ]
         R = values.get("observation_var", 0.0)
         R = R[:, None, None] if self._known_errors is not None else R
-        pairs = list(zip(components, own, strict=True))
-        if unit is None:
-            matrices = [component.matrices(x) for component, x in pairs]
-        else:
-            matrices = [component.matrices_in_units(x, unit) for component, x in pairs]
-            own = [component.values_in_units(x, unit) for component, x in pairs]
-            R = in_units(R, unit, power=2)
         model = assembled(components, own, matrices, R, dtype)
         dof = checked_dof(values.get("observation_dof"), model._dtype)
         model = changed(model, observation_dof=dof)
@@ -307,10 +297,11 @@ class Components:
 
     def _parameters(self) -> dict[str, Parameter]:
         """All the parameters, learned or not, by their names in the sum."""
-        shape = self._noise_shape()
-        found = {"observation_var": variance(shape)}
+        per_output = (self._outputs,) if self._outputs else ()
+        independent = any(component.traits.independent_noise for component in self._blocks)
+        found = {"observation_var": variance(per_output if independent else per_output * 2)}
         if self._observed is not None:
-            of_family = Parameter(shape[:1], check=check_not_negative)
+            of_family = Parameter(per_output, check=check_not_negative)
             found = dict.fromkeys(self._observed.unknowns(), of_family)
         for component, _, names in self._members():
             for own, parameter in component.parameters().items():
@@ -318,21 +309,14 @@ class Components:
                 found[names[own]] = dataclasses.replace(parameter, driven_by=driven_by)
         return found
 
-    def _noise_shape(self) -> tuple[int, ...]:
-        """The shape of `observation_var`."""
-        if self._outputs is None:
-            return ()
-        independent = any(component.traits.independent_noise for component in self._blocks)
-        return (self._outputs,) * (1 if independent else 2)
-
     def _constraints(self, scale: Scale) -> dict[str, Constraint]:
         """The constraints of the parameters that are to be learned."""
         noise = scale.variance(most=1.0, least=0.02)
         found: dict[str, Constraint] = {"observation_var": noise}
-        if len(self._noise_shape()) == 2:
-            found["observation_var"] = Covariance(jnp.diag(noise.start), noise.knee)
         if (family := self._observed) is not None:
-            found |= dict.fromkeys(family.unknowns(), family.noise_constraint(noise))
+            found = dict.fromkeys(family.unknowns(), family.noise_constraint(noise))
+        elif len(self._parameters()["observation_var"].shape) == 2:
+            found["observation_var"] = Covariance(jnp.diag(noise.start), noise.knee)
         for component, _, names in self._members():
             constraints = component.constraints(scale)
             require(
@@ -358,19 +342,16 @@ class Components:
 
     def _held(self) -> dict[str, Any]:
         """All that is not learned: what was fixed, and zeros for unwanted noise and constants."""
-        wishes = {component.traits.wants_noise for component in self._blocks}
+        traits, given = [component.traits for component in self._blocks], self._given()
+        wishes = {x.wants_noise for x in traits}
         no_noise = False in wishes and True not in wishes and self._observed is None
-        zeros = ["observation_var"] * no_noise + self._spare_constants()
-        return dict.fromkeys(zeros, 0.0) | self._given()
-
-    def _spare_constants(self) -> list[str]:
-        """The constants that a level or an earlier constant makes redundant."""
-        if self._outputs is None:  # With one output, there is a constant only if it was asked for.
-            return []
-        given = self._given()
-        constants = [k for k, x in self._parameters().items() if x.is_location and k not in given]
-        absorbed = any(component.traits.absorbs_constant for component in self._blocks)
-        return constants if absorbed else constants[1:]
+        zeros = ["observation_var"] if no_noise else []
+        # A level or an earlier constant makes a constant redundant. But with one output, there is
+        # a constant only if it was asked for.
+        if self._outputs is not None:
+            free = [k for k, x in self._parameters().items() if x.is_location and k not in given]
+            zeros += free if any(x.absorbs_constant for x in traits) else free[1:]
+        return dict.fromkeys(zeros, 0.0) | given
 
     def _checked(self, values: Mapping[str, Numbers]) -> dict[str, Any]:
         """Values of parameters as arrays of their shapes."""
