@@ -87,10 +87,9 @@ class CustomFamily(Density):
         heights = jnp.sum(heights, axis=1, keepdims=True) if y.ndim else heights
         heights = jnp.where(jnp.isfinite(heights), heights, -np.inf)
         rungs = _LADDER.astype(y.dtype).reshape(-1, *[1] * y.ndim)
-        sizes = jnp.where(
-            heights >= jnp.max(heights, axis=0, keepdims=True) - 1, abs(rungs), np.inf
-        )
-        return jnp.broadcast_to(jnp.asarray(rungs.ravel())[jnp.argmin(sizes, axis=0)], y.shape)
+        suits = heights >= jnp.max(heights, axis=0, keepdims=True) - 1
+        least = jnp.argmin(jnp.where(suits, abs(rungs), np.inf), axis=0)
+        return jnp.broadcast_to(jnp.asarray(rungs.ravel())[least], y.shape)
 
     def is_convex_somewhere(self, y: Array) -> Bool[Array, "..."]:
         """Whether the log density of each y plainly sags below a chord of the ladder."""
@@ -125,8 +124,7 @@ class CustomFamily(Density):
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
         self.check_can_draw()
         keys = jax.random.bits(key, (signal.size, 2), np.uint32)
-        draws = jax.vmap(self.sampler)(signal.ravel(), keys)
-        return draws.reshape(signal.shape)
+        return jax.vmap(self.sampler)(signal.ravel(), keys).reshape(signal.shape)
 
     @la.full_precision
     def predicted(self, signal: Moments) -> Moments:

@@ -25,8 +25,8 @@ from ..._optimiser.constraints import Constraint, Positive
 from ..._pytree import changed, record
 from ..._running import as_written
 from ..equation import Equation
-from . import matching
 from .family import Family, gaussian_update
+from .matching import Signals, match_outputs
 
 # This stands in for a missing value. Every built-in family has a finite density there.
 _HARMLESS = 0.5
@@ -129,10 +129,9 @@ class Density(Family, abc.ABC):
 
     def check_size(self) -> None:
         """Refuse a concrete exposure, or whatever stands for it, that cannot be one."""
-        if self.size_name is not None:
-            size = getattr(self, self.size_name)
-            check_finite(self.size_name, size)
-            require(size >= 0, f"{self.size_name} must be zero or more")
+        for name, size in self._sizes().items():
+            check_finite(name, size)
+            require(size >= 0, f"{name} must be zero or more")
 
     def most(self) -> ArrayLike:
         """The largest value of y."""
@@ -192,6 +191,9 @@ class Density(Family, abc.ABC):
         """The parameters that have an entry for each observation, or can be given one."""
         return {name: getattr(self, name) for name in (self.size_name, self.noise_name) if name}
 
+    def _sizes(self) -> dict[str, Any]:
+        return {name: x for name, x in self.arrays().items() if name == self.size_name}
+
     def mapped(self, function: Callable[[Any], Any]) -> Self:
         return changed(self, **jax.tree.map(function, self.arrays()))
 
@@ -212,10 +214,8 @@ class Density(Family, abc.ABC):
         return self.with_more(y, jnp.where(is_flat & self.is_extreme(y), 0.5, jnp.zeros_like(y)))
 
     def without_empties(self) -> Self:
-        if self.size_name is None:
-            return self
-        size = jnp.asarray(getattr(self, self.size_name))
-        return changed(self, **{self.size_name: jnp.where(size == 0, 1.0, size)})
+        sizes = jax.tree.map(jnp.asarray, self._sizes())
+        return changed(self, **{name: jnp.where(x == 0, 1.0, x) for name, x in sizes.items()})
 
     def is_impossible(self, y: Any) -> Any:
         """For each entry of y, whether it is a value that the family cannot produce."""
@@ -254,8 +254,7 @@ class Density(Family, abc.ABC):
         return tuple(name for name, x in self.arrays().items() if x is None)
 
     def per_step(self) -> dict[str, Array]:
-        sizes = {k: x for k, x in self.arrays().items() if k == self.size_name}
-        return {name: x for name, x in sizes.items() if x.ndim}
+        return {name: x for name, x in self._sizes().items() if x.ndim}
 
     def is_valid(self) -> ArrayLike:
         valid: Any = True
@@ -264,11 +263,10 @@ class Density(Family, abc.ABC):
         return valid
 
     def check_observations(self, y: Any) -> None:
-        sizes = {k: x for k, x in self.arrays().items() if k == self.size_name}
-        if is_traced(y) or not all(isinstance(x, np.ndarray) for x in sizes.values()):
+        if is_traced(y) or not all(isinstance(x, np.ndarray) for x in self._sizes().values()):
             return
         rows: Any = {k: x[: len(y)].reshape(len(y), -1) for k, x in self.per_step().items()}
-        rows |= {k: np.ones(()) for k in self.arrays().keys() - sizes}  # These have no say.
+        rows |= {self.noise_name: None} if self.noise_name else {}  # It has no say.
         for step, output in np.argwhere(changed(self, **rows).is_impossible(y))[:1]:
             empty = f", and only 0 where its {self.size_name} is 0" if self.size_name else ""
             raise ValueError(
@@ -286,25 +284,12 @@ class Density(Family, abc.ABC):
     def update(
         self, form: Form[Any], prior: Belief, line: Observation, data: Data, equation: Equation
     ) -> tuple[Belief, Update]:
-        dtype = form.dtype
         mean, cov = kalman.expected(form, prior, line)
         family, y, seen, impossible = self.given(data.y)
-
-        def likelihood(i: Array, is_flat: Array) -> matching.Likelihood:
-            own, value = family.mapped(lambda x: jnp.asarray(x)[i]).with_half_event(y[i], is_flat)
-            return matching.Likelihood(
-                log_kernel=lambda signal: own.log_kernel(value, signal),
-                log_constant=own.log_constant(value),
-                derivatives=lambda signal: own.derivatives(value, signal),
-                start=own.start(value, jnp.asarray(True)),
-            )
-
         with as_written():
-            H, basis = line.matrix.dense(dtype), prior.basis
+            H, basis = line.matrix.dense(form.dtype), prior.basis
             loadings = None if basis is None else diffuse.exact_product(H, basis)
-            signals = matching.Signals(mean[:, 0], cov, loadings)
-            sites = matching.match_outputs(likelihood, signals, seen)
-        correction = jnp.sum(sites.log_factor)
+            sites = match_outputs(family, y, seen, Signals(mean[:, 0], cov, loadings))
         data, noise = data._replace(y=sites.y, observed=sites.informs), jnp.diag(sites.variance)
-        correction = jnp.where(jnp.any(impossible), np.nan, correction)
+        correction = jnp.where(jnp.any(impossible), np.nan, jnp.sum(sites.log_factor))
         return gaussian_update(form, prior, line, data, equation, noise, correction)

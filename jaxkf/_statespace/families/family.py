@@ -1,7 +1,7 @@
 """What a family of observation noise provides. The methods here are those of Gaussian noise."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -13,17 +13,18 @@ from ..._gaussian.kalman import Belief, Data, Observation, Update
 from ..._pytree import record
 from ..equation import Equation
 
-Result = TypeVar("Result")
+Steps = Float[Array, "T m"]
+Covariances = Float[Array, "T m m"]
 
 
 class Signal(NamedTuple):
     """The smoothed mean and variance of H x + d, for each output at each step."""
 
-    mean: Float[Array, "T m"]
-    variance: Float[Array, "T m"]
+    mean: Steps
+    variance: Steps
 
 
-GaussianSmoother = Callable[[Float[Array, "T m"], Float[Array, "T m m"]], tuple[Result, Signal]]
+GaussianSmoother = Callable[[Steps, Covariances], tuple[Any, Signal]]
 """The smoother for some observations, as if their noise were Gaussian with these covariances."""
 
 
@@ -57,7 +58,7 @@ class Family:
         """The fields that have an entry for each step. `update` gets only its own step's."""
         return {}
 
-    def check_observations(self, y: Float[Array, "T m"]) -> None:
+    def check_observations(self, y: Steps) -> None:
         """Refuse a concrete value that the family cannot produce."""
 
     def check_can_draw(self) -> None:
@@ -78,13 +79,8 @@ class Family:
         return kalman.update(form, prior, line, data)
 
     def smooth(
-        self,
-        smoother: GaussianSmoother[Result],
-        y: Float[Array, "T m"],
-        cov: Float[Array, "T m m"],
-        R: Float[Array, "T m m"],
-        weights: Float[Array, "T m"] | None,
-    ) -> tuple[Result, Float[Array, "T m"] | None]:
+        self, smoother: GaussianSmoother, y: Steps, cov: Covariances, R: Covariances, weights: Any
+    ) -> tuple[Any, Steps | None]:
         """The smoother's result for the Gaussian problem that best stands in for this one.
 
         `cov` is R plus the error of any linearisation. `weights` are those that `update` gave, and
@@ -96,11 +92,11 @@ class Family:
         """The covariance of the noise, less R."""
         return jnp.zeros_like(R)
 
-    def sample(self, key: PRNGKeyArray, gaussian: Float[Array, "T m"]) -> Float[Array, "T m"]:
+    def sample(self, key: PRNGKeyArray, gaussian: Steps) -> Steps:
         """Draws of the noise, given draws from N(0, R)."""
         return gaussian
 
-    def draw_outputs(self, key: PRNGKeyArray, signal: Float[Array, "T m"]) -> Float[Array, "T m"]:
+    def draw_outputs(self, key: PRNGKeyArray, signal: Steps) -> Steps:
         """Draws of the observations, given the signals with that noise added."""
         return signal
 

@@ -5,7 +5,6 @@ and variance. An ordinary update gives that for some other y and R, the *site* (
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,15 +29,6 @@ _NEGLIGIBLE = 60.0
 _RESOLVED = 300.0
 
 
-class Likelihood(NamedTuple):
-    """One observation as a function of its signal, and a signal that suits it."""
-
-    log_kernel: Callable[[Array], Array]
-    log_constant: Array
-    derivatives: Callable[[Array], tuple[Array, Array]]  # The slope, and minus the curvature.
-    start: Array
-
-
 class Site(NamedTuple):
     """exp(log_factor) N(y; signal, variance), or that factor alone unless it `informs`."""
 
@@ -56,13 +46,8 @@ class Signals(NamedTuple):
     loadings: Float[Array, "m k"] | None
 
 
-def match_outputs(
-    likelihood: Callable[[Array, Array], Likelihood], signal: Signals, seen: Bool[Array, " m"]
-) -> Site:
-    """The site of each output in turn, given the earlier ones.
-
-    `likelihood` takes an output's index, and whether its signal is still flat.
-    """
+def match_outputs(family: Any, y: Array, seen: Bool[Array, " m"], signal: Signals) -> Site:
+    """The site of each output in turn, given the earlier ones. The `family` is a `Density`."""
     zero = jnp.zeros((), signal.mean.dtype)
     nothing = Site(y=zero, variance=zero + 1, log_factor=zero, informs=jnp.asarray(False))
 
@@ -73,7 +58,8 @@ def match_outputs(
             jnp.where(seen[i], x, jax.lax.stop_gradient(x))
             for x in (signal.mean[i], signal.cov[i, i])
         )
-        site = match(likelihood(i, is_flat), mean, variance, is_flat)
+        own, value = family.mapped(lambda x: jnp.asarray(x)[i]).with_half_event(y[i], is_flat)
+        site = _match(own, value, mean, variance, is_flat)
         site = jax.tree.map(lambda a, b: jnp.where(seen[i], a, b), site, nothing)
         return _given(signal, i, site, is_flat), site
 
@@ -96,25 +82,25 @@ def _given(signal: Signals, i: Any, site: Site, is_flat: Array) -> Signals:
     return Signals(mean + gain * (site.y - mean[i]), cov, loadings)
 
 
-def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) -> Site:
+def _match(family: Any, y: Array, mean: Array, variance: Array, is_flat: Array) -> Site:
     """The site for a signal ~ N(mean, variance), or for one of which nothing is known."""
-    dtype = mean.dtype
+    dtype, start = mean.dtype, family.start(y, jnp.asarray(True))
     eps, tiny = float(np.finfo(dtype).eps), la.negligible(dtype) ** 0.5
 
     # A signal that is known exactly is given a width that the observation cannot resolve.
-    sharpest = jnp.fmax(*(likelihood.derivatives(x)[1] for x in (mean, likelihood.start)))
+    sharpest = jnp.fmax(*(family.derivatives(y, x)[1] for x in (mean, start)))
     least = eps**0.75 * la.inverse_where(sharpest > tiny, sharpest)
     variance = jnp.maximum(variance, 0) + jax.lax.stop_gradient(jnp.maximum(least, tiny))
     precision = jnp.where(is_flat, 0.0, 1 / variance)
 
     def height(shift: Array) -> Array:
         """The log posterior, at a shift from the prior's mean."""
-        value = likelihood.log_kernel(mean + shift) - precision * shift * shift / 2
+        value = family.log_kernel(y, mean + shift) - precision * shift * shift / 2
         return jnp.where(jnp.isnan(value), -np.inf, value)
 
     def newton(shift: Array) -> tuple[Array, Array]:
         """Newton's step, and the curvature by which it is taken."""
-        slope, information = likelihood.derivatives(mean + shift)
+        slope, information = family.derivatives(y, mean + shift)
         curvature = jnp.maximum(information, 0) + precision
         return (slope - precision * shift) * la.inverse_where(curvature > 0, curvature), curvature
 
@@ -125,7 +111,7 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
         tried = shift + newton(shift)[0] * _MULTIPLES.astype(dtype)
         return jax.lax.stop_gradient(highest(tried)), None
 
-    both = jax.lax.stop_gradient(jnp.stack([jnp.zeros_like(mean), likelihood.start - mean]))
+    both = jax.lax.stop_gradient(jnp.stack([jnp.zeros_like(mean), start - mean]))
     mode, _ = jax.lax.scan(improved, highest(both), length=_STEPS_TO_THE_MODE)
     step, curvature = jax.lax.stop_gradient(newton(mode))
     # Under a flat prior the posterior may have no peak, as for a count of zero. Newton's steps then
@@ -148,7 +134,7 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
 
     # The site's slope and information follow from those moments. Where the observation says little
     # they would cancel, and the regression of the slope on the signal gives the same (Stein, 1981).
-    slopes = jax.vmap(likelihood.derivatives)(mean + mode + offsets)[0]
+    slopes = jax.vmap(family.derivatives, (None, 0))(y, mean + mode + offsets)[0]
     mean_slope = jnp.sum(shares * slopes)
     regression = -jnp.sum(shares * (offsets - centre) * (slopes - mean_slope)) / posterior_variance
     says_much = posterior_variance * precision < 0.9
@@ -158,14 +144,13 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     # A posterior that is too narrow for the signal's digits to tell the nodes apart is Gaussian.
     is_narrow = exists & (sd < _RESOLVED * eps * abs(mean + mode))
     at_mode = (mean + mode) - mean
-    own_slope, own_information = likelihood.derivatives(mean + at_mode)
+    own_slope, own_information = family.derivatives(y, mean + at_mode)
     narrow_variance = 1 / jnp.where(is_narrow, own_information + precision, 1.0)
     last_step = (own_slope - precision * at_mode) * narrow_variance
     narrow_evidence = height(at_mode) + last_step / narrow_variance * last_step / 2
     narrow_evidence += jnp.log(2 * math.pi * narrow_variance) / 2
-    narrow_shift, narrow_slope = at_mode + last_step, own_slope - own_information * last_step
-    shift = jnp.where(is_narrow, narrow_shift, shift)
-    slope = jnp.where(is_narrow, narrow_slope, slope)
+    shift = jnp.where(is_narrow, at_mode + last_step, shift)
+    slope = jnp.where(is_narrow, own_slope - own_information * last_step, slope)
     information = jnp.where(is_narrow, own_information, information)
     log_evidence = jnp.where(is_narrow, narrow_evidence, log_evidence)
     information = floored(information, slope, typical=1 / posterior_variance)
@@ -175,11 +160,10 @@ def match(likelihood: Likelihood, mean: Array, variance: Array, is_flat: Array) 
     innovation = jnp.where(informs, shift + slope * noise, 0.0)
     # The Gaussian update adds its own evidence, which is taken out here. If flat, that is one.
     total = variance + noise
-    own = jnp.where(
-        informs, -(jnp.log(2 * math.pi * total) + innovation / total * innovation) / 2, 0.0
-    )
-    log_factor = log_evidence - jnp.where(is_flat, 0.0, jnp.log(2 * math.pi * variance) / 2 + own)
-    log_factor = jnp.where(exists, log_factor, 0.0) + likelihood.log_constant
+    own = -(jnp.log(2 * math.pi * total) + innovation / total * innovation) / 2
+    taken_out = jnp.log(2 * math.pi * variance) / 2 + jnp.where(informs, own, 0.0)
+    log_factor = log_evidence - jnp.where(is_flat, 0.0, taken_out)
+    log_factor = jnp.where(exists, log_factor, 0.0) + family.log_constant(y)
     return Site(mean + innovation, noise, log_factor, informs)
 
 

@@ -33,13 +33,11 @@ class Predictive:
         """The mean and the covariance of the observations."""
 
         def of_step(family: Density, signal: Moments) -> Moments:
-            unknown, empty = jnp.isinf(la.diagonal(signal.cov)), jnp.zeros_like(signal.mean, bool)
-            empty |= family.is_empty()
+            empty = jnp.zeros_like(signal.mean, bool) | family.is_empty()
             found = family.without_empties().predicted(_finite(signal))
-            cov = jnp.where(jnp.diag(unknown), np.inf, found.cov)
-            return Moments(
-                jnp.where(empty, 0.0, found.mean), jnp.where(empty[:, None] | empty[None], 0.0, cov)
-            )
+            cov = jnp.where(jnp.diag(jnp.isinf(la.diagonal(signal.cov))), np.inf, found.cov)
+            cov = jnp.where(empty[:, None] | empty[None], 0.0, cov)
+            return Moments(jnp.where(empty, 0.0, found.mean), cov)
 
         return self._for_each_step(of_step)
 
@@ -69,15 +67,13 @@ def _quantile(predictive: Predictive, share: Array) -> Array:
         return jax.vmap(_quantile, (0, None))(predictive, share)
 
     def of_step(family: Density, signal: Moments) -> Array:
-        if not family.has_threshold:
-            draws = jnp.sort(family.without_empties().draws(_finite(signal)), axis=0)
-            least = -np.inf
-            found = draws[(share * len(draws)).astype(np.int32).clip(0, len(draws) - 1)]
+        own, finite = family.without_empties(), _finite(signal)
+        if family.has_threshold:
+            found = jax.vmap(_one_quantile, (0, 0, 0, None))(own, finite.mean, finite.std, share)
         else:
-            own, least = family.without_empties(), 0.0
-            found = jax.vmap(_one_quantile, (0, 0, 0, None))(
-                own, signal.mean, _finite(signal).std, share
-            )
+            draws = jnp.sort(own.draws(finite), axis=0)
+            found = draws[(share * len(draws)).astype(np.int32).clip(0, len(draws) - 1)]
+        least = 0.0 if family.has_threshold else -np.inf
         most = jnp.broadcast_to(jnp.asarray(family.most(), found.dtype), found.shape)
         found = jnp.where(jnp.isinf(signal.std), jnp.where(share < 0.5, least, most), found)
         return jnp.where(family.is_empty(), 0.0, found)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import _linalg as la
 from ..._gaussian import diffuse, kalman
@@ -20,7 +20,7 @@ from ..._gaussian.kalman import Belief, Data, Observation, Update
 from ..._pytree import record
 from ..._running import as_written
 from ..equation import Equation
-from .family import Family, GaussianSmoother, Result, gaussian_update
+from .family import Covariances, Family, GaussianSmoother, Steps, gaussian_update
 
 # Each run of the smoother has the weights that the last one suggests.
 _SMOOTHINGS = 8
@@ -64,13 +64,8 @@ class StudentT(Family):
         return posterior._replace(cov=_widened(form, posterior.cov, H, matched)), done
 
     def smooth(
-        self,
-        smoother: GaussianSmoother[Result],
-        y: Float[Array, "T m"],
-        cov: Float[Array, "T m m"],
-        R: Float[Array, "T m m"],
-        weights: Float[Array, "T m"] | None,
-    ) -> tuple[Result, Float[Array, "T m"] | None]:
+        self, smoother: GaussianSmoother, y: Steps, cov: Covariances, R: Covariances, weights: Any
+    ) -> tuple[Any, Steps | None]:
         """Smooth again and again, and each time weigh every observation by all the others."""
         scales = jax.vmap(la.diagonal)(R)
 
@@ -80,8 +75,7 @@ class StudentT(Family):
         def again(state: Any, _: None) -> tuple[Any, None]:
             weights = state[0]
             result, signal = smoothed(weights)
-            residual = y - signal.mean
-            new = _reweighed(residual, signal.variance, scales, weights, self.dof)
+            new = _reweighed(y - signal.mean, signal.variance, scales, weights, self.dof)
             return (new, result, weights), None
 
         shapes, _ = jax.eval_shape(smoothed, weights)
@@ -94,26 +88,19 @@ class StudentT(Family):
         finite = R * la.inverse_where(self.dof > 2, self.dof / 2 - 1)
         return jnp.where((self.dof <= 2) & np.eye(len(R), dtype=bool) & (R > 0), np.inf, finite)
 
-    def sample(self, key: PRNGKeyArray, gaussian: Float[Array, "T m"]) -> Float[Array, "T m"]:
+    def sample(self, key: PRNGKeyArray, gaussian: Steps) -> Steps:
         half = jnp.minimum(self.dof, _MOST_DOF) / 2
         precision = jax.random.gamma(key, half, gaussian.shape, gaussian.dtype)
         return gaussian * jnp.sqrt(half / precision)
 
 
 class Matched(NamedTuple):
-    """The Gaussian update that stands in for each of some observations.
+    """The Gaussian update that stands in for each of some observations."""
 
-    Attributes:
-        weight: what its noise variance R is divided by.
-        log_correction: its log density, less that under Gaussian noise of variance R / weight.
-        extra_variance: that of its signal, beyond what such noise would leave.
-        is_gross: near one if it is a gross outlier, and otherwise near zero.
-    """
-
-    weight: Array
-    log_correction: Array
-    extra_variance: Array
-    is_gross: Array
+    weight: Array  # What its noise variance R is divided by.
+    log_correction: Array  # Its log density, less that under Gaussian noise of variance R / weight.
+    extra_variance: Array  # That of its signal, beyond what such noise would leave.
+    is_gross: Array  # Near one if it is a gross outlier, and otherwise near zero.
 
 
 def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
@@ -128,9 +115,7 @@ def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     for _ in range(3):
         kept = 1 / (1 + s * peak)
         peak = (dof + 1) / (dof + squares * kept * kept + s * kept)
-    nodes, log_prior = (
-        jnp.expand_dims(x, range(1, 1 + v.ndim)) for x in _rule(dof, _NODES_PER_PEAK, 10)
-    )
+    nodes, log_prior = (x.reshape(-1, *[1] * v.ndim) for x in _rule(dof, _NODES_PER_PEAK, 10))
     shift, squares, s = (x[None] for x in (jnp.log(peak), squares, s))
     x = jnp.concatenate([jnp.broadcast_to(nodes, (_NODES_PER_PEAK, *v.shape)), nodes + shift])
     odds = -dof / 2 * (shift + jnp.exp(x) * jnp.expm1(-shift))
@@ -183,9 +168,7 @@ def _added_noise(R: Float[Array, "*steps m m"], weight: Float[Array, "*steps m"]
     return R * (factor[..., :, None] * factor[..., None, :] - 1)
 
 
-def _match_outputs(
-    v: Float[Array, " m"], S: Array, R: Array, dof: Array, usable: Bool[Array, " m"]
-) -> Matched:
+def _match_outputs(v: Float[Array, " m"], S: Array, R: Array, dof: Array, usable: Array) -> Matched:
     """`match` for a step's innovations, of covariance S if their weights were one."""
     own, eye = la.diagonal(R), jnp.eye(len(v), dtype=v.dtype)
     usable = usable & (own > 0)

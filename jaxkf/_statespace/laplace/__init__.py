@@ -22,9 +22,9 @@ from ... import _linalg as la
 from ..._running import Purpose
 from ..summary import Summary
 from ..system import System
-from .mode import likelihood, mode_of
+from .mode import Mode, likelihood, mode_of
 from .refilter import checked_filter
-from .stand_ins import Mode, Steps, about_the_mean, about_the_mode, averaged
+from .stand_ins import StandIns, Steps
 
 # A signal that runs away to infinity ends with a variance far above this.
 _BOUNDLESS_VARIANCE = {np.dtype(np.float32): 1e2, np.dtype(np.float64): 1e6}
@@ -45,7 +45,8 @@ class Laplace:
 
     def smooth(self, system: System, y: Steps, Z: la.Sparse | None = None) -> Any:
         mode = mode_of(self.gaussian.likelihood, system, y)
-        found = self.gaussian.smooth(*about_the_mode(mode, system, y), Z)
+        stand_ins = StandIns(self.gaussian.likelihood, system, y).about_the_mode(mode.signal)
+        found = self.gaussian.smooth(*stand_ins, Z)
         return found._replace(summary=_summary(mode, found.summary))
 
     def following(self, system: System, y: Steps) -> Any:
@@ -64,15 +65,14 @@ class Laplace:
 
     def stand_in(self, system: System, y: Steps) -> tuple[System, Steps, Array]:
         """The Gaussian system and observations that stand in for these, and whether they hold."""
-        mode, stand_ins = self._about_the_mean(system, y, for_outputs=False)
-        return *stand_ins, jnp.isfinite(mode.summary.log_likelihood)
+        mode, (system, y) = self._about_the_mean(system, y, for_outputs=False)
+        return system, y, jnp.isfinite(mode.summary.log_likelihood)
 
-    def _about_the_mean(
-        self, system: System, y: Steps, for_outputs: bool
-    ) -> tuple[Mode, tuple[System, Steps]]:
+    def _about_the_mean(self, system: System, y: Steps, for_outputs: bool) -> tuple[Mode, Any]:
         mode = mode_of(self.gaussian.likelihood, system, y)
-        place = averaged(self.gaussian.likelihood, mode, system, y)
-        return mode, about_the_mean(place, system, y, for_outputs=for_outputs)
+        data = StandIns(self.gaussian.likelihood, system, y)
+        signal, leverage = data.averaged(data.seen & ~mode.at_infinity, mode.signal, mode.leverage)
+        return mode, data.about_the_mean(signal, leverage, for_outputs=for_outputs)
 
 
 def _summary(mode: Mode, of_stand_ins: Summary) -> Summary:

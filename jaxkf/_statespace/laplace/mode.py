@@ -10,28 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ... import _linalg as la
 from ... import _running as running
 from ..._gaussian.likelihood import Totals
 from ..._status import Status, first_status
 from ..families.custom import CustomFamily
-from ..families.density import Derivatives, Observed
 from ..summary import Summary
 from ..system import System
-from .stand_ins import (
-    GaussianLikelihood,
-    Mode,
-    Smoothed,
-    Steps,
-    derivatives_at,
-    log_ratio,
-    observed_by,
-    smoothed,
-    stand_in,
-    tilt_at,
-)
+from .stand_ins import GaussianLikelihood, Smoothed, StandIns, Steps, select
 
 _MAX_NEWTON_STEPS, _MAX_HALVINGS = 100, 60
 
@@ -44,8 +32,22 @@ _FURTHER = 1e-4
 _LONGEST_RUNAWAY = 5e-3
 
 
-class _Search(NamedTuple):
+class Mode(NamedTuple):
+    """The posterior's mode, and the approximation there.
+
+    Attributes:
+        at_infinity: the observations whose signal has no mode, such as those of a weekday that is
+            always zero. In the limit their density is one, so the likelihood leaves them out.
+    """
+
     signal: Steps
+    leverage: Steps
+    at_infinity: Bool[Array, "T m"]
+    summary: Summary
+
+
+class _Search(NamedTuple):
+    mode: Mode  # The best so far.
     pull: Steps  # Minus the slope of the log prior there.
     information: Steps  # The information at the signal before this one.
     distance: Array  # The squared length of the step from there.
@@ -53,17 +55,16 @@ class _Search(NamedTuple):
     settled: Array  # Whether that step was so short that this signal is the mode.
     flat_fixed: Array  # How many flat directions the data fix; zero once none can run away.
     done: Array
-    at_infinity: Array
-    leverage: Steps
-    summary: Summary
 
 
-def _search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
-    data, dtype = observed_by(system, y), y.dtype
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def mode_of(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
+    data, dtype = StandIns(gaussian, system, y), y.dtype
     tolerance = _TOLERANCE[dtype]
 
     def step(now: _Search) -> _Search:
-        slope, information = derivatives_at(data, now.signal)
+        signal = now.mode.signal
+        slope, information = data.derivatives(signal)
         # A signal with no mode moves by about one at every step, which divides its information by
         # e. Its share of a step's `distance` is then about that information, so the steps only look
         # short. At a true mode, no information changes by a tenth in the last step.
@@ -76,9 +77,9 @@ def _search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         # is near its own observation's peak, that step only smooths them.
         is_first = now.steps == 0
         only_smooths = is_first & isinstance(data.family, CustomFamily)
-        derivatives = Derivatives(jnp.where(only_smooths, 0.0, slope), information)
-        found = smoothed(gaussian, system, data.seen & ~at_infinity, now.signal, derivatives)
-        rounding = la.rounding(dtype) * (abs(now.signal) + abs(slope) / information)
+        used = data.seen & ~at_infinity
+        found = data.smoothed(used, signal, jnp.where(only_smooths, 0.0, slope), information)
+        rounding = la.rounding(dtype) * (abs(signal) + abs(slope) / information)
         distance = jnp.sum(information * jnp.maximum(abs(found.move) - rounding, 0) ** 2)
         # Near the mode each step is far shorter than the last, unless all that is left is rounding.
         stalled = (distance < tolerance**0.5) & (distance >= now.distance)
@@ -95,8 +96,9 @@ def _search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
 
         done = now.settled | ~jnp.isfinite(distance) | (now.steps >= _MAX_NEWTON_STEPS)
         share = _share_of_step(data, now, found, is_safe=is_first | settled | done)
+        signal = jnp.where(done, signal, signal + share * found.move)
         after = _Search(
-            signal=jnp.where(done, now.signal, now.signal + share * found.move),
+            mode=Mode(signal, found.leverage, at_infinity, found.summary),
             pull=now.pull + share * (found.pull - now.pull),
             information=information,
             distance=jnp.where(is_first, np.inf, distance),
@@ -104,19 +106,16 @@ def _search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
             settled=now.settled | (settled & ~done),
             flat_fixed=flat_fixed,
             done=done,
-            at_infinity=at_infinity,
-            leverage=found.leverage,
-            summary=found.summary,
         )
         # If the other observations still fix every flat state, there is a mode after all.
         has_mode = jnp.any(at_infinity) & (diffuse == flat_fixed)
-        goes_on = now._replace(settled=no, flat_fixed=0 * flat_fixed)
-        return jax.tree.map(lambda a, b: jnp.where(has_mode, a, b), goes_on, after)
+        return select(has_mode, now._replace(settled=no, flat_fixed=0 * flat_fixed), after)
 
     start, zeros = jax.lax.stop_gradient(data.family.start(data.y, data.seen)), jnp.zeros_like(y)
     no, zero = jnp.zeros((), bool), jnp.zeros((), dtype)
+    nothing = Summary(zero, Totals.zero(dtype), no, no)
     first = _Search(
-        signal=start,
+        mode=Mode(start, zeros, jnp.zeros(y.shape, bool), nothing),
         pull=zeros,
         information=zeros,
         distance=jnp.full((), np.inf, dtype),
@@ -124,27 +123,24 @@ def _search(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         settled=no,
         flat_fixed=zero,
         done=no,
-        at_infinity=jnp.zeros(y.shape, bool),
-        leverage=zeros,
-        summary=Summary(zero, Totals.zero(dtype), no, no),
     )
     last = jax.lax.while_loop(lambda now: ~now.done, step, first)
-    return Mode(last.signal, last.leverage, last.at_infinity, _summary(data, last))
+    return last.mode._replace(summary=_summary(data, last))
 
 
-def _share_of_step(data: Observed, now: _Search, found: Smoothed, is_safe: Array) -> Array:
+def _share_of_step(data: StandIns, now: _Search, found: Smoothed, is_safe: Array) -> Array:
     """One, or else the first of a half, a quarter and so on that raises the log posterior."""
-    family, move = data.family, found.move
+    family, signal, move = data.family, now.mode.signal, found.move
 
     def try_share(state: tuple[Array, Array]) -> tuple[Array, Array]:
         share = state[0]
         before, after = (
             jnp.where(data.seen, family.log_kernel(data.y, x), 0.0)
-            for x in (now.signal, now.signal + share * move)
+            for x in (signal, signal + share * move)
         )
         # The log prior is quadratic, so its change follows from its slopes at the two ends.
         prior = share * move * (now.pull + share / 2 * (found.pull - now.pull))
-        rounding = la.rounding(move.dtype) * (abs(before) + abs(now.pull * now.signal))
+        rounding = la.rounding(move.dtype) * (abs(before) + abs(now.pull * signal))
         rises = jnp.sum(after - before - prior + rounding) >= 0
         rises |= share < 2.0**-_MAX_HALVINGS
         return jnp.where(rises, share, share / 2), rises
@@ -156,14 +152,14 @@ def _share_of_step(data: Observed, now: _Search, found: Smoothed, is_safe: Array
     return jax.lax.cond(running.any_series(~is_safe), searched, lambda: whole)
 
 
-def _summary(data: Observed, last: _Search) -> Summary:
+def _summary(data: StandIns, last: _Search) -> Summary:
     """The approximate likelihood at the end of a search, and what is wrong with it, if anything."""
-    family, summary = data.family, last.summary
-    value = summary.log_likelihood + log_ratio(data, data.seen & ~last.at_infinity, last.signal)
+    family, (signal, _, at_infinity, summary) = data.family, last.mode
+    value = summary.log_likelihood + data.log_ratio(data.seen & ~at_infinity, signal)
 
     convex = jnp.zeros((), bool)
     if isinstance(family, CustomFamily):
-        information = jnp.where(data.seen, family.derivatives(data.y, last.signal).information, 0.0)
+        information = jnp.where(data.seen, family.derivatives(data.y, signal).information, 0.0)
         least = -(la.rounding(value.dtype) ** 0.5) * jnp.mean(abs(information))
         convex = jnp.any((information < least) | (data.seen & family.is_convex_somewhere(data.y)))
     fault = first_status(
@@ -171,44 +167,36 @@ def _summary(data: Observed, last: _Search) -> Summary:
         (convex, Status.NOT_LOG_CONCAVE),
         (~jnp.isfinite(value), Status.NOT_FINITE),
         (~last.settled, Status.NOT_CONVERGED),
-        (jnp.any(last.at_infinity), Status.UNBOUNDED),
+        (jnp.any(at_infinity), Status.UNBOUNDED),
     )
     value = jnp.where(fault.ok | (fault == Status.UNBOUNDED), value, np.nan)
     # The family fixes the size of the noise, so a fit must not take these squares for a guide.
     totals = summary.totals._replace(squares=summary.totals.ordinary)
     # Huge counts may disagree by more than their noise, and yet by less than the signal resolves.
-    rounded = np.finfo(value.dtype).eps * jnp.sqrt(jnp.sum((last.pull * last.signal) ** 2))
+    rounded = np.finfo(value.dtype).eps * jnp.sqrt(jnp.sum((last.pull * signal) ** 2))
     imprecise = summary.imprecise | (rounded > 1 + 1e-4 * abs(value))
     return summary._replace(log_likelihood=value, totals=totals, imprecise=imprecise, fault=fault)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def mode_of(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
-    return _search(gaussian, system, y)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def likelihood(gaussian: GaussianLikelihood, system: System, y: Steps) -> Summary:
     """`mode_of` without the mode, whose own derivative takes far longer to trace."""
-    return _search(gaussian, system, y).summary
+    return mode_of(gaussian, system, y).summary
 
 
 @functools.partial(likelihood.defjvp, symbolic_zeros=True)
-def _likelihood_jvp(
-    gaussian: GaussianLikelihood, args: Any, tangents: Any
-) -> tuple[Summary, Summary]:
+def _likelihood_jvp(gaussian: GaussianLikelihood, args: Any, tangents: Any) -> Any:
     mode = mode_of(gaussian, *args)
     return mode.summary, _tangent_of_summary(gaussian, mode, args, running.nonzero(tangents))
 
 
 @functools.partial(mode_of.defjvp, symbolic_zeros=True)
-def _mode_jvp(gaussian: GaussianLikelihood, args: Any, tangents: Any) -> tuple[Mode, Mode]:
+def _mode_jvp(gaussian: GaussianLikelihood, args: Any, tangents: Any) -> Any:
     mode, tangents = mode_of(gaussian, *args), running.nonzero(tangents)
 
     def newton(system: System, y: Steps, signal: Steps) -> Smoothed:
-        data = observed_by(system, y)
-        used = data.seen & ~mode.at_infinity
-        return smoothed(gaussian, system, used, signal, derivatives_at(data, signal))
+        data = StandIns(gaussian, system, y)
+        return data.smoothed(data.seen & ~mode.at_infinity, signal, *data.derivatives(signal))
 
     # To first order, where a step of Newton's from near the mode ends does not depend on its start.
     _, signal = running.jvp_of(lambda s, y: newton(s, y, mode.signal).move, args, tangents)
@@ -236,22 +224,21 @@ def _tangent_of_summary(
     """
     # Half the signal's variance times the third derivative of its log density is the slope of the
     # approximate log-likelihood in the place where it is taken.
-    data = observed_by(*args)
-    skewness = -mode.leverage * tilt_at(data, mode.signal) / 2
+    skewness = -mode.leverage * StandIns(gaussian, *args).tilt(mode.signal) / 2
 
     def same_slope(system: System, y: Steps) -> Array:
-        data = observed_by(system, y)
+        data = StandIns(gaussian, system, y)
         used = data.seen & ~mode.at_infinity
-        slope, information = derivatives_at(data, mode.signal)
+        slope, information = data.derivatives(mode.signal)
 
         def shifted(multiple: Array) -> Array:
             y = mode.signal + (slope + multiple * skewness) / information
-            return gaussian(*stand_in(system, used, y, information)).log_likelihood
+            return gaussian(*data.observing(used, y, information)).log_likelihood
 
         forward, back = jax.vmap(shifted)(jnp.array([0.5, -1.0], y.dtype))
         value_and_slope = (4 * forward - back) / 3
         of_y = jnp.sum(jnp.where(used, skewness * slope / information, 0.0))
-        return value_and_slope + of_y + log_ratio(data, used, mode.signal)
+        return value_and_slope + of_y + data.log_ratio(used, mode.signal)
 
     change = running.jvp_of(same_slope, args, tangents)[1]
     return running.zero_tangent(mode.summary)._replace(log_likelihood=change)

@@ -20,19 +20,8 @@ from ..families.density import NORMAL_NODES
 from ..passes.tasks import FilterResult
 from ..summary import Summary
 from ..system import System
-from .mode import mode_of
-from .stand_ins import (
-    GaussianLikelihood,
-    Mode,
-    Place,
-    Steps,
-    about_the_mean,
-    derivatives_at,
-    loadings,
-    log_ratio,
-    observed_by,
-    tilt_at,
-)
+from .mode import Mode, mode_of
+from .stand_ins import GaussianLikelihood, StandIns, Steps, select
 
 Filter = Callable[[System, Steps], tuple[Summary, FilterResult]]
 
@@ -52,8 +41,9 @@ def checked_filter(
 ) -> tuple[Summary, FilterResult]:
     """The filter's results, with the faults that only the whole series shows."""
     (summary, found), mode = run_filter(system, y), mode_of(gaussian, system, y)
-    data, fault = observed_by(system, y), mode.summary.fault
+    data, fault = StandIns(gaussian, system, y), mode.summary.fault
     assert fault is not None
+    H = jnp.broadcast_to(system.observation.matrix, (*y.shape, system.states))
 
     # The half events that fixed flat states added about this to the filter's likelihood.
     added, halves = jnp.zeros_like(y), jnp.zeros(len(y), y.dtype)
@@ -64,71 +54,63 @@ def checked_filter(
         added, halves = jnp.where(more != data.y, added, 0.0), jnp.sum(more != data.y, 1, y.dtype)
     excess = jnp.where(fault.ok, summary.log_likelihood - mode.summary.log_likelihood, 0.0)
 
+    # The filter is suspect if its last signals are half a standard deviation from their mode.
+    last_seen = len(y) - 1 - jnp.argmax(jnp.any(data.seen, axis=1)[::-1])
+    signal, variance = _filtered_signals(found.beliefs, H)
+    ends_apart = jnp.any((data.seen & ((signal - mode.signal) ** 2 > variance / 4))[last_seen])
+    is_suspect = ends_apart | jnp.any(added < _UNLIKELY_HALF_EVENT)
     # An outlier costs some likelihood too, but is soon forgotten, and is not worth the searches.
-    is_suspect = _ends_apart(mode, system, y, found) | jnp.any(added < _UNLIKELY_HALF_EVENT)
-    leeway = _leeway(mode, system, y) + jnp.where(is_suspect, 0.0, jnp.full_like(excess, _OUTLIERS))
+    leeway = _leeway(data, mode) + jnp.where(is_suspect, 0.0, jnp.full_like(excess, _OUTLIERS))
     astray = fault.ok & ~(abs(excess - jnp.sum(added)) <= leeway)
 
     # Laplace's likelihood needs no half events. If they matter, their steps make up the difference.
     halves_matter = jnp.any(halves > 0) & (abs(excess) > _ORDINARY_ERROR)
     shares = halves * la.inverse_where(halves_matter, jnp.sum(halves))
-    shares = found.log_likelihoods - excess * shares
-    found = found._replace(log_likelihoods=shares)
+    found = found._replace(log_likelihoods=found.log_likelihoods - excess * shares)
 
     def afresh() -> FilterResult:
-        return _select(astray, _afresh(gaussian, run_filter, system, y, found), found)
+        return select(astray, _afresh(run_filter, data, y, H, found), found)
 
     found = jax.lax.cond(running.any_series(astray), afresh, lambda: found)
     if data.family.is_discrete:
-        found = found._replace(beliefs=_with_bounded_rates(system, y, found.beliefs))
+        found = found._replace(beliefs=_with_bounded_rates(data, H, found.beliefs))
     value = jnp.where(astray | halves_matter, mode.summary.log_likelihood, summary.log_likelihood)
     own = summary._replace(imprecise=summary.imprecise | mode.summary.imprecise, fault=fault)
-    return _select(astray, mode.summary, own)._replace(log_likelihood=value), found
+    return select(astray, mode.summary, own)._replace(log_likelihood=value), found
 
 
-def _leeway(mode: Mode, system: System, y: Steps) -> Array:
+def _leeway(data: StandIns, mode: Mode) -> Array:
     """How far the two likelihoods may differ: a little for each state, and Laplace's own error."""
-    data = observed_by(system, y)
-    variance = mode.leverage / derivatives_at(data, mode.signal).information
-    spread = jnp.clip(tilt_at(data, mode.signal) ** 2 * variance, 0, 1)
+    variance = mode.leverage / data.derivatives(mode.signal)[1]
+    spread = jnp.clip(data.tilt(mode.signal) ** 2 * variance, 0, 1)
     rounding = 1e-4 * abs(mode.summary.log_likelihood)
-    return (1 + system.states) * _ORDINARY_ERROR + jnp.sum(mode.leverage * spread) / 4 + rounding
+    of_states = (1 + data.system.states) * _ORDINARY_ERROR
+    return of_states + jnp.sum(mode.leverage * spread) / 4 + rounding
 
 
-def _ends_apart(mode: Mode, system: System, y: Steps, found: FilterResult) -> Array:
-    """Whether the last signals that were seen are half a standard deviation from their mode."""
-    seen = observed_by(system, y).seen
-    last = len(y) - 1 - jnp.argmax(jnp.any(seen, axis=1)[::-1])
-    signal, variance = _filtered_signals(found.beliefs, loadings(system, y))
-    return jnp.any((seen & ((signal - mode.signal) ** 2 > variance / 4))[last])
-
-
-def _afresh(
-    gaussian: GaussianLikelihood, run: Filter, system: System, y: Steps, matched: FilterResult
-) -> FilterResult:
+def _afresh(run: Filter, data: StandIns, y: Steps, H: Array, matched: FilterResult) -> FilterResult:
     """The `matched` results, with those of every step replaced whose past has a mode.
 
     After the step of a search, each stand-in is taken at the signal that the last round filtered
     there. So every round takes those a step of Newton's further, and none rests on later data.
     """
     searches = len(y) if len(y) <= _MAX_STEPS_ALL_SEARCHED else _SEARCHES_BEYOND
-    rows, H, data = jnp.arange(len(y), dtype=jnp.int32), loadings(system, y), observed_by(system, y)
+    rows = jnp.arange(len(y), dtype=jnp.int32)
 
     @jax.checkpoint
     def search(state: tuple[FilterResult, Steps, Array], remaining: Array) -> tuple[Any, None]:
         so_far, signal, step = state
         is_past = (rows <= step)[:, None]
-        mode = mode_of(gaussian, system, jnp.where(is_past, y, jnp.nan))
-        place = Place(jnp.where(is_past, mode.signal, signal), mode.leverage)
-        own = run(*about_the_mean(place, system, y))[1]
+        mode = mode_of(data.gaussian, data.system, jnp.where(is_past, y, jnp.nan))
+        own = run(*data.about_the_mean(jnp.where(is_past, mode.signal, signal), mode.leverage))[1]
         predicted, expected, filtered = own.beliefs
         expected = expected._replace(cov=H @ predicted.cov @ H.mT)  # This has no stand-in's noise.
 
         before, holds = so_far.beliefs, mode.summary.fault == Status.OK
-        predicted, expected = _select(holds & (rows > step), (predicted, expected), before[:2])
-        filtered = _select(holds & (rows >= step), filtered, before.filtered)
+        predicted, expected = select(holds & (rows > step), (predicted, expected), before[:2])
+        filtered = select(holds & (rows >= step), filtered, before.filtered)
         beliefs = Beliefs(predicted, expected, filtered)
-        shares = own.log_likelihoods + log_ratio(data, data.seen, signal, axis=1)
+        shares = own.log_likelihoods + data.log_ratio(data.seen, signal, axis=1)
         shares = jnp.where(holds & (rows > step), shares, so_far.log_likelihoods)
         rest = mode.summary.log_likelihood - jnp.sum(shares, where=rows <= step)
         last_seen = jnp.max(rows, where=jnp.any(data.seen & is_past, axis=1), initial=-1)
@@ -147,32 +129,23 @@ def _afresh(
     return jax.lax.scan(search, first, rows[:searches][::-1])[0][0]
 
 
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """One of two pytrees, as a whole or for each step."""
-
-    def select(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b)
-
-    return jax.tree.map(select, chosen, otherwise)
-
-
-def _with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
+def _with_bounded_rates(data: StandIns, H: Array, beliefs: Beliefs) -> Beliefs:
     """A filter's beliefs, whose expected signals give the right rate after an extreme count.
 
     A wide Gaussian has a tail that the last zero rules out. That is cut off again, and the signal
     that gives the rate the same two moments takes its place until the next observation.
     """
-    data, H, expected = observed_by(system, y), loadings(system, y), beliefs.expected
+    family, y, expected = data.family, data.y, beliefs.expected
     mean, variance = _filtered_signals(beliefs, H)
-    is_wide = data.seen & data.family.is_extreme(data.y) & (variance > 1)
+    is_wide = data.seen & family.is_extreme(y) & (variance > 1)
     if expected.unknown is not None:
         is_wide &= ~expected.unknown
     mean, variance = jnp.where(is_wide, mean, 0.0), jnp.where(is_wide, variance, 1.0)
 
     def changes() -> tuple[Steps, Steps]:
         # Successes are the mirror image of failures.
-        family, zeros = data.family, jnp.zeros_like(y)
-        side = jnp.where(data.y == 0, 1.0, zeros - 1)
+        zeros = jnp.zeros_like(y)
+        side = jnp.where(y == 0, 1.0, zeros - 1)
         centre, nodes = side * mean, NORMAL_NODES.astype(y.dtype)[:, None, None]
         furthest = family.peak(zeros + 0.5) + 15 - centre  # Rates beyond this could overflow.
         offsets = jnp.minimum(nodes * jnp.sqrt(variance)[None], furthest[None])
@@ -190,7 +163,7 @@ def _with_bounded_rates(system: System, y: Steps, beliefs: Beliefs) -> Beliefs:
         loss = jnp.minimum(narrower - variance, 0)
         # How far the state moves for each unit by which a signal does.
         gains = H @ beliefs.filtered.cov / variance[..., None]
-        F = jnp.broadcast_to(system.transition.matrix, beliefs.filtered.cov.shape)
+        F = jnp.broadcast_to(data.system.transition.matrix, beliefs.filtered.cov.shape)
         nothing = jnp.zeros_like(gains[0]), zeros[0], zeros[0]
         rows = (gains, weight * shift, weight * loss), data.seen, F, H
         return jax.lax.scan(_carried_through_gaps, nothing, rows)[1]
