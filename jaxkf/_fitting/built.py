@@ -56,6 +56,7 @@ class Built(Models):
             panel=panel,
             terms=functools.partial(terms, likelihood_terms),
             terms_of_known_start=functools.partial(terms, terms_of_known_start),
+            terms_for_series=lambda y: lambda params: terms(likelihood_terms, params, y, None),
             noise_is_added=not isinstance(model._family, Density),
             build=self.build,
             inputs=self.inputs,

@@ -38,8 +38,8 @@ class Problem(NamedTuple):
     panel: Panel
     terms: Callable[..., Terms]  # The likelihood, given the `params`, one `y` and its `inputs`.
     terms_of_known_start: Callable[..., Terms | None]  # It takes the same, and serves the AIC.
-    # The `terms` of one series many times over, if there is a quicker way to find those.
-    terms_for_series: Callable[[Array], Callable[[Params], Terms]] | None = None
+    # The `terms` of one series many times over, which may be quicker.
+    terms_for_series: Callable[[Array], Callable[[Params], Terms]]
     homogeneous: bool = False  # Whether the noise parameters scale every finite covariance alike.
     user_guess: bool = True  # Whether the user made the guess, so that it must be climbed from.
     suggested: tuple[Params, ...] = ()  # Groups of starts, each along a leading axis.

@@ -120,8 +120,8 @@ def _effort(options: Options, models: Models, panel: Panel, length: Any) -> runn
 @running.automatically_sharded
 def _fit(options: Options, models: Models, panel: Panel, length: Any) -> Fit:
     problem = models.problem(panel, length)
-    y, quicker = problem.panel[0], problem.terms_for_series
-    evaluate = quicker(y) if quicker else lambda params: problem.terms(params, y, None)
-    surveyed = survey(evaluate, problem, options.prior)
+    y = problem.panel[0]
+    evaluate = problem.terms_for_series(y)
     known_start = functools.partial(problem.terms_of_known_start, y=y, inputs=None)
+    surveyed = survey(evaluate, problem, options.prior)
     return estimate(evaluate, known_start, problem, surveyed, panel, options)

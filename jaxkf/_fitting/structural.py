@@ -129,6 +129,8 @@ class Structural(Models):
             return found and in_units_of_y(found)
 
         def for_series(y: Array) -> Callable[[Params], Terms]:
+            if not _ignores_leading_gaps(small):
+                return lambda params: terms(likelihood_terms, small, params, y, None)
             example = small._model(space.start, dtype, unit)
             of = terms_for_series(example, y, self.form, same_diffuse_gains=_keeps_gains(small))
             return lambda params: in_units_of_y(of(small._model(params, dtype, unit)))
@@ -143,7 +145,7 @@ class Structural(Models):
             panel=panel,
             terms=functools.partial(terms, likelihood_terms, small),
             terms_of_known_start=functools.partial(terms, terms_of_known_start, spec),
-            terms_for_series=for_series if _ignores_leading_gaps(small) else None,
+            terms_for_series=for_series,
             homogeneous=homogeneous,
             user_guess=bool(self.chosen),
             suggested=suggested,
