@@ -30,8 +30,8 @@ from ..rules import Rule
 class Nonlinear:
     """g(x, [inputs], [noise]) with a rule. Unless `additive`, the noise is its last argument.
 
-    This is a `Linearizable`. `angles` are those among its results, and `patterns` has the zeros and
-    ones of each of the function's values.
+    `angles` are those among its results. `patterns` has the zeros and ones of each of the
+    function's values.
     """
 
     function: running.Function
@@ -42,13 +42,8 @@ class Nonlinear:
     patterns: la.Pattern = static()
 
     @property
-    def _size(self) -> int:
-        arguments = self.function.program.arguments
-        return int(arguments[0].size + (0 if self.additive else arguments[-1].size))
-
-    @property
-    def _dtype(self) -> la.DType:
-        return self.function.program.arguments[0].dtype
+    def state(self) -> jax.ShapeDtypeStruct:
+        return self.function.program.arguments[0]
 
     @property
     def outputs(self) -> int:
@@ -61,34 +56,37 @@ class Nonlinear:
 
     @property
     def pairs(self) -> Any:
-        """The rule's points."""
-        return self.rule._pairs(self._size, self._dtype)
+        """The rule's points, which spread over the state and any noise that is an argument."""
+        noise_terms = 0 if self.additive else self.function.program.arguments[-1].size
+        return self.rule._pairs(self.state.size + noise_terms, self.state.dtype)
 
     @property
     def work(self) -> float:
         """Roughly the multiplications of linearising; the function's count more, being repeated."""
-        size, outputs, pairs = self._size, self.outputs, len(self.pairs.weights)
+        (pairs, size), outputs = self.pairs.offsets.shape, self.outputs
         each = running.cost(self.function.program.jaxpr)
         return (2 * pairs + size) * each * 2 + (pairs + size) * outputs * (size + outputs)
 
     @property
     def adds_noise(self) -> bool:
+        """Whether the noise of the map that stands in for it may differ from its own."""
         return not self.additive or len(self.pairs.weights) > 0
 
     def allows(self, mode: Callable[..., Any]) -> bool:
+        """Whether `jax.jacfwd`, or `jax.jacrev`, can differentiate the function."""
         return _allows(self.function.program, mode)
 
     def at(self, point: Array, inputs: Inputs) -> Array:
         """The function at a state, which its noise follows if that is an argument."""
-        size = self.function.program.arguments[0].size
+        function, size = self.function, self.state.size
         noise = () if self.additive else (point[size:],)
-        function = self.function
         if self.patterns:
             values = tuple(map(_with_pattern, function.values, self.patterns))
             function = changed(function, values=values)
         return call(function, point[:size], *(() if inputs is None else (inputs,)), *noise)
 
     def noisy(self, x: Array, inputs: Inputs, noise: Array) -> Array:
+        """The result for one draw of the noise."""
         if self.additive:
             return self.at(x, inputs) + noise
         return self.at(jnp.concatenate([x, noise]), inputs)
@@ -115,8 +113,9 @@ class Nonlinear:
         return la.pad_zeros(mean, 0, len(noise_cov)), root
 
     def linearized(
-        self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, *, diffuse: bool = False
+        self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, diffuse: bool = False
     ) -> tuple[Array, Array, Array]:
+        """The matrix, the mean and the noise covariance of the map that stands in for this one."""
         size = len(mean)
         centre, root = self.joint(mean, cov, noise_cov)
         matrix, _ = self.tangent(centre, inputs)
@@ -151,11 +150,9 @@ class Nonlinear:
         behind = wrapped(behind - at_centre, self.angles, near=-turns)
         value = at_centre[0]
         size = (abs(value) + abs(jacobian) @ abs(centre))[None, :] + abs(steps) @ abs(jacobian).T
-        rounding = jax.lax.stop_gradient(size) * (la.rounding(self._dtype) / 4)
-        even, odd = (
-            la.zeroed(abs(x) < rounding, x)
-            for x in ((ahead + behind) * 0.5, (ahead - behind) * 0.5 - straight)
-        )
+        rounding = jax.lax.stop_gradient(size) * (la.rounding(centre.dtype) / 4)
+        even, odd = (ahead + behind) * 0.5, (ahead - behind) * 0.5 - straight
+        even, odd = (la.zeroed(abs(x) < rounding, x) for x in (even, odd))
         shift, slope = (weights * even).sum(axis=0), odd.T @ (weights * offsets)
         scatter = even.T @ (weights * even) + jnp.outer(shift, shift) * float(origin_bonus - 1)
         if len(offsets) > len(centre):  # Otherwise the line meets every pair.

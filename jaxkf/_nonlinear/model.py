@@ -1,5 +1,7 @@
 """The nonlinear state-space model."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -8,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
-from .._inputs import Numbers, as_unrounded, check_finite, is_traced, require
-from .._pytree import record, set_fields, static
+from .._inputs import Numbers, as_unrounded, check_finite, require, shape_error
+from .._pytree import changed, is_traced, record, set_fields, static
 from .._statespace.equation import Equation, Inputs
 from .._statespace.evidence import noise_pattern
 from .._statespace.families import Family
-from .._statespace.function import Function
-from .._statespace.linear import checked_family, under_family
-from .._statespace.model import KnownStructure, Model, checked_dof, checked_prior
+from .._statespace.function import Function, traced
+from .._statespace.linear import checked_family
+from .._statespace.model import KnownStructure, Model, check_noise, checked_dof, checked_prior
 from .._statespace.rounding import as_noise
-from ..rules import Rule
-from .equations import checked_angles, checked_function, checked_rule, equation_of, noise_size
+from .._switches import compiler
+from ..rules import Rule, unscented
 from .linearize import Nonlinear
+
+# The zeros of an affine function's matrix are looked for up to this much arithmetic.
+_MAX_COST = 4000
 
 
 @record
@@ -118,14 +125,12 @@ class NonlinearModel(Model):
             observation_additive=bool(observation_additive),
             observation_dof=checked_dof(observation_dof, dtype),
         )
-        f, h = self._functions()
+        f, h = self._traced("transition"), self._traced("observation")
         patterns = {
             "transition": f.patterns(),
             "observation": h.patterns(),
-            "transition_cov": covariance_pattern(
-                transition_cov, noise_size(f, transition_additive)
-            ),
-            "observation_cov": noise_pattern(observation_cov, noise_size(h, observation_additive)),
+            "transition_cov": covariance_pattern(transition_cov, f.noise_size(transition_additive)),
+            "observation_cov": noise_pattern(observation_cov, h.noise_size(observation_additive)),
         }
         set_fields(
             self,
@@ -140,32 +145,79 @@ class NonlinearModel(Model):
     def _outputs(self) -> int:
         return self.observation.outputs
 
-    def _functions(self) -> tuple[Function, Function]:
-        """f and h, traced in the precision that the model has now."""
-        size = len(self.prior.mean)
+    def _traced(self, name: str) -> Function:
+        """The "transition" or the "observation", in the precision that the model has now."""
+        function, cov, additive = (getattr(self, name + end) for end in ("", "_cov", "_additive"))
+        inputs = self.inputs if name == "transition" else self.observation_inputs
+        return checked_function(name, function, f"{name}_cov", cov, self._states, additive, inputs)
 
-        def checked(name: str, inputs: Inputs, outputs: int | None) -> Function:
-            function, cov = getattr(self, name), getattr(self, f"{name}_cov")
-            names, additive = (name, f"{name}_cov"), getattr(self, f"{name}_additive")
-            return checked_function(names, function, cov, size, additive, inputs, outputs)
+    def _equation(self, name: str) -> Equation:
+        function, patterns = self._traced(name), self._structure.patterns
+        inputs = self.inputs if name == "transition" else self.observation_inputs
+        angles = self.state_angles if name == "transition" else self.observation_angles
+        whole, additive = function.whole(), getattr(self, f"{name}_additive")
+        # Tracing a function again in another precision may find other values in it.
+        own = patterns[name] if len(patterns[name]) == len(whole.values) else function.patterns()
+        nonlinear = Nonlinear(whole, self.rule, additive, angles, self.state_angles, own)
+        nonlinear.pairs  # noqa: B018  (This refuses a rule that cannot work, whatever the function.)
+        cov, shape = getattr(self, f"{name}_cov"), (function.outputs, self._states)
+        equation = Equation(cov, shape=shape, cov_pattern=patterns[f"{name}_cov"], angles=angles)
+        if not (additive and nonlinear.is_affine):
+            return changed(equation, function=nonlinear, inputs=inputs)
+        # An affine function needs no rule, and gets a matrix.
+        matrix, offset = _matrix_and_offset(nonlinear, inputs)
+        pattern = _pattern(jax.tree.structure(nonlinear), with_compiler=compiler() is not None)
+        return changed(equation, matrix=matrix, offset=offset, matrix_pattern=pattern)
 
-        f = checked("transition", self.inputs, outputs=size)
-        return f, checked("observation", self.observation_inputs, outputs=None)
 
-    def _equations(self) -> tuple[Equation, Equation]:
-        def equation(name: str, f: Function, angles: tuple[int, ...], inputs: Inputs) -> Equation:
-            patterns, whole = self._structure.patterns, f.whole()
-            # Tracing a function again in another precision may find other values in it.
-            own = patterns[name] if len(patterns[name]) == len(whole.values) else f.patterns()
-            additive, cov = getattr(self, f"{name}_additive"), getattr(self, f"{name}_cov")
-            nonlinear = Nonlinear(whole, self.rule, additive, angles, self.state_angles, own)
-            cov_pattern, is_observation = patterns[f"{name}_cov"], name == "observation"
-            return equation_of(nonlinear, cov, cov_pattern, inputs, is_observation)
+def checked_rule(rule: Rule | None) -> Rule:
+    require(
+        rule is None or isinstance(rule, Rule),
+        f"rule must come from jaxkf.rules, such as jaxkf.rules.cubature(); got {rule!r}",
+    )
+    return rule or unscented()
 
-        f, h = self._functions()
-        observation = equation("observation", h, self.observation_angles, self.observation_inputs)
-        transition = equation("transition", f, self.state_angles, self.inputs)
-        return transition, under_family(observation, self.family)
+
+def checked_angles(name: str, angles: Any, size: int) -> tuple[int, ...]:
+    """Positions in a vector, given as one index or several."""
+    try:
+        given = np.atleast_1d(angles).tolist()
+        positions = {range(size)[operator.index(i)] for i in given if not isinstance(i, bool)}
+    except (TypeError, IndexError):
+        given, positions = [None], set()
+    require(
+        len(positions) == len(given),
+        f"{name} must be distinct indices below {size}, such as (0,); got {angles!r}",
+    )
+    return tuple(sorted(positions))
+
+
+def checked_function(
+    name: str, fn: Any, cov_name: str, cov: Array, states: int, additive: bool, inputs: Inputs
+) -> Function:
+    """Trace a user's function of the state, and check it against the covariance of its noise."""
+
+    def one_row(x: Array) -> jax.ShapeDtypeStruct:
+        # With x64 off, a model may still hold inputs in float64.
+        return jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype))
+
+    arguments = [jax.ShapeDtypeStruct((states,), cov.dtype)]
+    if inputs is not None:
+        arguments.append(jax.tree.map(one_row, inputs))
+    if not additive:
+        require(
+            cov.ndim or states == 1,
+            f"{cov_name} must show how many noise terms {name} takes; pass a variance for each",
+        )
+        arguments.append(jax.ShapeDtypeStruct(cov.shape[-1:] or (1,), cov.dtype))
+    function = traced(name, fn, *arguments)
+    outputs = states if name == "transition" else cov.shape[-1] if additive and cov.ndim else None
+    if outputs not in (None, function.outputs):
+        error = shape_error(f"the result of {name}", (function.outputs,), (outputs,))
+        raise ValueError(f"{error}. It must match {cov_name if additive else 'the state'}")
+    may_be_infinite = additive and name == "observation"
+    check_noise(cov_name, cov, function.noise_size(additive), flat=may_be_infinite)
+    return function
 
 
 def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:
@@ -189,3 +241,27 @@ def _checked_inputs(name: str, inputs: Any, dtype: Any) -> Any:
     lengths = sorted({len(x) for x in jax.tree.leaves(inputs)})
     require(len(lengths) <= 1, f"{name} must be arrays of one length; got lengths {lengths}")
     return inputs if lengths else None
+
+
+@running.jit
+@la.full_precision
+def _matrix_and_offset(affine: Nonlinear, inputs: Inputs) -> tuple[Array, Array]:
+    at_zero = functools.partial(affine.tangent, jnp.zeros(affine.state.shape, affine.state.dtype))
+    return at_zero(None) if inputs is None else jax.vmap(at_zero)(inputs)
+
+
+@functools.lru_cache(maxsize=256)
+def _pattern(structure: Any, with_compiler: bool) -> la.Pattern:
+    """The zeros and ones of the matrix of an affine function. Only the compiler finds any."""
+    program = structure.unflatten([None] * structure.num_leaves).function.program
+    state, *inputs = program.arguments
+    known = np.full((program.results.size, state.size), np.nan)
+
+    def jacobian(nonlinear: Nonlinear, point: Array, inputs: Inputs = None) -> Array:
+        return nonlinear.tangent(point, inputs)[0]
+
+    cost = (running.cost(program.jaxpr) + state.size) * state.size
+    if (tuned := compiler()) and cost <= _MAX_COST:
+        shapes = structure.unflatten(program.values)
+        known = tuned.constant_results(jacobian, shapes, state, *inputs)
+    return la.pattern_of(known, keep=(0.0, 1.0, -1.0))

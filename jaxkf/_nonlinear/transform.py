@@ -16,23 +16,14 @@ from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
 from .._gaussian.kalman import Belief, LinearMap
 from .._gaussian.moments import Moments
 from .._gaussian.noise import observation_noise
-from .._inputs import (
-    Numbers,
-    as_array,
-    as_count,
-    check_observations,
-    full_covariance,
-    is_covariance,
-    is_traced,
-    require,
-    shape_error,
-)
+from .._inputs import Numbers, as_array, as_count, full_covariance, is_covariance, require
 from .._precision import widening
-from .._pytree import record
+from .._pytree import changed, is_traced, record
 from .._statespace.equation import wrapped
+from .._statespace.system import one_observation
 from ..rules import Rule
-from .equations import checked_angles, checked_function, checked_rule, noise_size
 from .linearize import Nonlinear
+from .model import checked_angles, checked_function, checked_rule
 
 
 @record
@@ -116,25 +107,20 @@ def unscented_condition(
     """
     dtype = precision(g, R, z)
     nonlinear, cov = _prepared(g, fn, "R", as_array("R", R, dtype), rule, additive, angles)
-    z, outputs = as_array("z", z, dtype), nonlinear.outputs
-    if z.shape != (outputs,) and (z.ndim, outputs) != (0, 1):
-        raise ValueError(f"{shape_error('z', z.shape, (outputs,))}. It must match the result of fn")
-    check_observations("z", z)
+    z = one_observation("z", z, nonlinear.outputs, dtype, ". It must match the result of fn")
     iterations = as_count("iterations", iterations, least=1)
-    return _condition(nonlinear, cast(g, dtype), cov, z.reshape(-1), iterations)
+    return _condition(nonlinear, cast(g, dtype), cov, z, iterations)
 
 
 def _prepared(
     g: Gaussian, fn: Any, cov_name: str, cov: Any, rule: Any, additive: bool, angles: Any
 ) -> tuple[Nonlinear, Any]:
-    function = checked_function(("fn", cov_name), fn, cov, size_of("g", g), additive)
+    function = checked_function("fn", fn, cov_name, cov, size_of("g", g), additive, None)
     angles = checked_angles("angles", angles, function.outputs)
-    # Through an affine function, an angle is as far from the centre's as it seems.
-    whole = function.whole()
-    affine = running.is_affine(whole.program.jaxpr, len(whole.values))
-    carried = tuple(range(len(g.mean))) if affine else ()
-    nonlinear = Nonlinear(whole, checked_rule(rule), bool(additive), angles, carried, ())
-    return nonlinear, full_covariance(cov, noise_size(function, additive))
+    nonlinear = Nonlinear(function.whole(), checked_rule(rule), bool(additive), angles, (), ())
+    if nonlinear.is_affine:  # An angle is then as far from the centre's as it seems.
+        nonlinear = changed(nonlinear, state_angles=tuple(range(len(g.mean))))
+    return nonlinear, full_covariance(cov, function.noise_size(additive))
 
 
 @running.jit
@@ -174,9 +160,8 @@ def _condition(
         about, P = latest[0].mean[:, 0], form.matrix(latest[0].cov)
         matrix, mean, cov = nonlinear.linearized(about, P, R, None, diffuse=True)
         noise = observation_noise(la.Sparse.of(cov), may_be_noise_free=True)
-        line = LinearMap(
-            la.Sparse.of(matrix), mean + matrix @ (parts.mean - about), noise, centred=True
-        )
+        at_prior = mean + matrix @ (parts.mean - about)
+        line = LinearMap(la.Sparse.of(matrix), at_prior, noise, centred=True)
         after, log_evidence = updated(prior, line, wrapped(z, nonlinear.angles, mean))
         return (after._replace(cov=form.compressed(after.cov)), log_evidence), None
 

@@ -16,9 +16,8 @@ From the top down:
 from .discretize import discretize
 from .forecasting import forecast
 from .inference import filter, log_likelihood, smooth
-from .linear import LinearModel
+from .linear import LinearModel, stationary_prior
 from .online import predict, update
 from .results import Estimates, Filtered
 from .sampling import sample_paths, simulate
-from .stationary import stationary_prior
 from .switching.model import SwitchingModel

@@ -1,26 +1,19 @@
 """A user's function from parameters to a model, as a program and its values."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import ShapeDtypeStruct as Shape
 
 from .. import _running as running
-from .._gaussian import Gaussian, Known, precision
+from .._gaussian import precision
 from .._inputs import is_traced, require
 from .._pytree import changed, record, static
-from .model import (
-    KnownStructure,
-    Model,
-    check_lengths,
-    fields,
-    in_precision,
-    padded_to,
-    per_step,
-    ready,
-)
+from .model import Model, check_lengths, fields, in_precision, padded_to, per_step, ready
+from .system import known_of
 
 Params = Any
 """Any pytree of arrays."""
@@ -34,15 +27,13 @@ class Outline:
         structure: that of the model as a pytree.
         key: stands for the other fields when outlines are compared.
         trivial: each leaf if it is all zeros, ones and infinities, like a flat prior; or else None.
-        known: what was known when the model was made.
-        known_of_regimes: the same for each of its regimes, and for that one's prior.
+        known: what was known when it was made: of itself, and of each regime and its prior.
     """
 
     structure: Any
     key: Hashable
     trivial: list[np.ndarray | None] = dataclasses.field(compare=False)
-    known: KnownStructure = dataclasses.field(compare=False)
-    known_of_regimes: list[tuple[KnownStructure, Known | None]] = dataclasses.field(compare=False)
+    known: Any = dataclasses.field(compare=False)
 
     @staticmethod
     def of(model: Model) -> "Outline":
@@ -56,9 +47,9 @@ class Outline:
             if_trivial(x, *pair) for x in model._regimes for pair in jax.tree.leaves_with_path(x)
         ]
         trivial += [None] * len(jax.tree.leaves(model._chain))
-        known = model._structure, [(x._structure, _known_of(x.prior)) for x in model._regimes]
+        known = model._structure, [(x._structure, known_of(x.prior)) for x in model._regimes]
         key = running.interned(running.key_of((trivial, known)))
-        return Outline(jax.tree.structure(model), key, trivial, *known)
+        return Outline(jax.tree.structure(model), key, trivial, known)
 
     def leaves_of(self, model: Model) -> list[Any]:
         """The leaves of a model that are not trivial."""
@@ -73,20 +64,12 @@ class Outline:
 
     def knowing(self, model: Model) -> Model:
         """A model of this outline, with what is known of it."""
-        pairs = zip(model._regimes, self.known_of_regimes, strict=True)
+        of_model, of_regimes = self.known
         regimes = [
             changed(x, prior=changed(x.prior, _known=of_prior), _known=known)
-            for x, (known, of_prior) in pairs
+            for x, (known, of_prior) in zip(model._regimes, of_regimes, strict=True)
         ]
-        return changed(model._with_regimes(regimes), _known=self.known)
-
-
-def _known_of(prior: Gaussian) -> Known | None:
-    """What is known of a prior, and which variances are infinite, since a trace hides that."""
-    if is_traced(prior.cov):
-        return prior._known
-    states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
-    return (prior._known or Known(prior.cov.dtype, None))._replace(diffuse_states=states)
+        return changed(model._with_regimes(regimes), _known=of_model)
 
 
 @record
@@ -128,11 +111,10 @@ class TracedBuild:
     Attributes:
         dtype: the precision that the model and `y` call for.
         like: the model, with only the shapes of those parts that depend on the parameters.
+        closed_over: the traced values that `build` closes over, if it was called under a trace.
     """
 
-    def __init__(
-        self, build: Callable[..., Model], example: Params, y: Any, inputs: Any = None
-    ) -> None:
+    def __init__(self, build: Any, example: Params, y: Any, inputs: Any = None) -> None:
         self._example, self._inputs = example, inputs
 
         def leaves(params: Params, inputs: Any) -> list[Any]:
@@ -149,18 +131,13 @@ class TracedBuild:
             elif not jax.enable_x64.value:  # It may have kept some parts in float64.
                 model = in_precision(model, self.dtype)
             self._outline = Outline.of(model)
-            self._traced = [name for name, part in fields(model).items() if is_traced(part)]
-            self._constants = [None if is_traced(x) else x for x in self._outline.leaves_of(model)]
-            shapes = {x: jax.tree.map(_described, getattr(model, x)) for x in self._traced}
-            self.like = changed(model, **shapes)
-            return [x for x in self._outline.leaves_of(model) if is_traced(x)]
+            traced = {name: part for name, part in fields(model).items() if is_traced(part)}
+            shapes = jax.tree.map(lambda x: Shape(x.shape, x.dtype) if is_traced(x) else x, traced)
+            self.like, self._traced_parts = changed(model, **shapes), shapes
+            return [x for x in jax.tree.leaves(model) if is_traced(x)]
 
         self._traced_leaves = running.hoisted(leaves, example, inputs)
-
-    @property
-    def closed_over(self) -> tuple[Any, ...]:
-        """The traced values that `build` closes over, if it was called under a transformation."""
-        return self._traced_leaves.values
+        self.closed_over = self._traced_leaves.values
 
     def builder(self, steps: int, padded_steps: int) -> Builder:
         """A builder for a series that has been padded from `steps` to `padded_steps`.
@@ -172,12 +149,11 @@ class TracedBuild:
 
         def leaves(params: Params, inputs: Any) -> list[Any]:
             given = iter(self._traced_leaves(params, inputs))
-            model = self._outline.filled([next(given) if x is None else x for x in self._constants])
+            model = jax.tree.map(lambda x: next(given) if type(x) is Shape else x, self.like)
             return self._outline.leaves_of(padded_to(model, padded_steps))
 
-        return Builder(
-            running.traced(leaves, self._example, self._inputs), self._outline, self._inputs
-        )
+        function = running.traced(leaves, self._example, self._inputs)
+        return Builder(function, self._outline, self._inputs)
 
     def model(self, builder: Builder, params: Params) -> Model:
         """What ``build(params)`` gives, from one program rather than one for each operation."""
@@ -187,11 +163,6 @@ class TracedBuild:
             x = x if is_traced(x) else np.asarray(x)
             return x if x.shape == like.shape else x[: len(like)]
 
-        parts = fields(self.like)
-        parts |= {x: jax.tree.map(unpadded, getattr(made, x), parts[x]) for x in self._traced}
-        model = type(made)(**parts)
+        parts = {name: getattr(made, name) for name in self._traced_parts}
+        model = type(made)(**fields(self.like) | jax.tree.map(unpadded, parts, self._traced_parts))
         return builder.outline.knowing(model) if is_traced(model) else model
-
-
-def _described(x: Any) -> Any:
-    return jax.ShapeDtypeStruct(x.shape, x.dtype) if is_traced(x) else x

@@ -33,8 +33,8 @@ def _widened(equation: Equation, copied: int) -> Equation:
     copy = np.pad(np.eye(copied, n), [(rows, 0), (0, n)])
     pattern = np.array(_padded_pattern(equation.matrix_pattern, copied, n), object)
     wider: dict[str, Any] = {"matrix_pattern": la.as_pattern(np.where(copy, 1.0, pattern))}
-    if equation.function is not None:
-        wider["function"] = _OnFirstHalf(equation.function, copied)
+    if (function := equation.function) is not None:
+        wider["function"] = _OnFirstHalf(function, copied, function.work, function.adds_noise)
     else:
         matrix = _padded(equation.matrix, copied, n)
         wider["matrix"] = jnp.where(np.broadcast_to(copy == 1, matrix.shape), 1, matrix)
@@ -48,27 +48,20 @@ def _widened(equation: Equation, copied: int) -> Equation:
 
 @record
 class _OnFirstHalf:
-    """A `Linearizable` function that ignores the copy, so that its sigma points do not change."""
+    """A nonlinear function that ignores the copy, so that its sigma points do not change."""
 
     function: Any
     copied: int = static()
-
-    @property
-    def work(self) -> float:
-        return self.function.work
-
-    @property
-    def adds_noise(self) -> bool:
-        return self.function.adds_noise
+    work: float = static()
+    adds_noise: bool = static()
 
     def linearized(
-        self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, *, diffuse: bool
+        self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, diffuse: bool
     ) -> tuple[Array, Array, Array]:
         n, copied = len(mean) // 2, self.copied
-        own_noise = noise_cov[: len(noise_cov) - copied, : len(noise_cov) - copied]
-        matrix, value, noise = self.function.linearized(
-            mean[:n], cov[:n, :n], own_noise, inputs, diffuse=diffuse
-        )
+        terms = len(noise_cov) - copied
+        own = mean[:n], cov[:n, :n], noise_cov[:terms, :terms]
+        matrix, value, noise = self.function.linearized(*own, inputs, diffuse)
         matrix = jnp.concatenate([matrix, jnp.eye(copied, n, dtype=mean.dtype)])
         value = jnp.concatenate([value, mean[:copied]])
         return _padded(matrix, 0, n), value, _padded(noise, copied, copied)

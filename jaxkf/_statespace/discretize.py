@@ -14,16 +14,15 @@ from .._gaussian import valid_or_nan
 from .._inputs import (
     Numbers,
     as_array,
-    check_covariance,
-    check_covariance_shape,
     check_finite,
     float_type,
     full_covariance,
     is_covariance,
-    is_traced,
     require,
     shape_error,
 )
+from .._pytree import is_traced
+from .model import check_noise, check_part
 
 # An interval may be 2 to this power times as long as the drift's quickest time scale.
 _MAX_DOUBLINGS = 120
@@ -54,13 +53,10 @@ def discretize(drift: Numbers, diffusion_cov: Numbers, dt: Numbers) -> tuple[Arr
     dt = as_array("dt", dt, dtype)
     if A.size == 0 or (A.ndim and A.shape != (len(A),) * 2):
         raise shape_error("drift", A.shape, (), ("n", "n"))
-    if dt.ndim > 1:
-        raise shape_error("dt", dt.shape, (), ("T - 1",))
     size = len(A) if A.ndim else len(W) if W.ndim else 1
-    check_covariance_shape("diffusion_cov", W, size)
     check_finite("drift", A)
-    check_covariance("diffusion_cov", W)
-    check_finite("dt", dt)
+    check_noise("diffusion_cov", W, size)
+    check_part("dt", dt, (), ("T - 1",))
     require(dt >= 0, "dt holds a negative interval; sort the times, and take their differences")
 
     count = running.padded_length(dt.size, A, W, dt) if dt.ndim else 1

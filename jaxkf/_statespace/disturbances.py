@@ -93,9 +93,8 @@ def _disturbances(method: Method, problem: Problem) -> tuple[Array, Array, Statu
         Q = Q / jnp.max(abs(Q), axis=2, keepdims=True)
         variance = jnp.sum(Q @ N * Q, axis=2)  # The variance of the smoothed noise, Q r.
         # Where a diffuse start takes up all that the data say, only rounding is left.
-        informed = variance > np.finfo(y.dtype).eps ** 0.7 * jnp.max(
-            variance, axis=0, keepdims=True
-        )
+        largest = jnp.max(variance, axis=0, keepdims=True)
+        informed = variance > np.finfo(y.dtype).eps ** 0.7 * largest
         ratio = jnp.sum(Q * r[:, None, :], axis=2) / jnp.sqrt(jnp.where(informed, variance, 1.0))
         return jnp.where(informed, ratio, np.nan)
 

@@ -1,6 +1,6 @@
 """The transition equation or the observation equation of a model, as the loops take either."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -17,29 +17,6 @@ from .._pytree import changed, record, static
 
 Inputs = Any
 """A pytree of arrays that a nonlinear function takes beside the state, or None."""
-
-
-class Linearizable(Protocol):
-    """A nonlinear function of the state. `_nonlinear` provides it."""
-
-    @property
-    def work(self) -> float:
-        """Roughly the multiplications of `linearized`."""
-
-    @property
-    def adds_noise(self) -> bool:
-        """Whether the noise of the map that stands in for it may differ from its own."""
-
-    def linearized(
-        self, mean: Array, cov: Array, noise_cov: Array, inputs: Inputs, *, diffuse: bool
-    ) -> tuple[Array, Array, Array]:
-        """The matrix, the mean and the noise covariance of the map that stands in for this one."""
-
-    def noisy(self, x: Array, inputs: Inputs, noise: Array) -> Array:
-        """The result for one draw of the noise."""
-
-    def allows(self, mode: Callable[..., Any]) -> bool:
-        """Whether `jax.jacfwd`, or `jax.jacrev`, can differentiate the function."""
 
 
 class Formula(Protocol):
@@ -60,6 +37,7 @@ class Equation:
     may also have a last axis, for the columns of the mean.
 
     Attributes:
+        function: a `Nonlinear` of `_nonlinear.linearize`, if there is no `matrix`.
         shape: the size of the result, and that of x.
         matrix_pattern, cov_pattern: the entries that are known while tracing, such as zeros.
         may_be_noise_free: whether some output of an observation equation may have no noise.
@@ -67,9 +45,9 @@ class Equation:
     """
 
     cov: Array
-    matrix: Any = None  # This is an array unless there is a function.
+    matrix: Any = None
     offset: Array | None = None
-    function: Linearizable | None = None
+    function: Any = None
     inputs: Inputs = None
     shape: tuple[int, int] = static(default=(0, 0))
     matrix_pattern: Pattern = static(default=())
@@ -100,17 +78,14 @@ class Equation:
         varying, cov = set(self.per_step()), Sparse(self.full_cov(), self.cov_pattern)
         if self.function is not None:
             # This gives both triangles of a full covariance the same derivative.
-            parts = Coefficients(
-                cov=changed(cov, value=(cov.value + cov.value.mT) / 2), inputs=self.inputs
-            )
+            cov = changed(cov, value=(cov.value + cov.value.mT) / 2)
+            parts = Coefficients(cov=cov, inputs=self.inputs)
         else:
             noise = jax.vmap(self.factored)(cov) if "cov" in varying else self.factored(cov)
             matrix = Sparse(jnp.asarray(self.matrix), self.matrix_pattern)
             parts = Coefficients(matrix, self.offset, cov, noise)
         varying |= {"noise"} if "cov" in varying else set()
-        return Prepared(
-            self, parts, Coefficients(**{name: getattr(parts, name) for name in varying})
-        )
+        return Prepared(self, parts, Coefficients(**{x: getattr(parts, x) for x in varying}))
 
 
 class Coefficients(NamedTuple):
@@ -132,9 +107,7 @@ class Prepared(NamedTuple):
 
     def coefficients_at(self, now: Coefficients) -> Coefficients:
         """All the parts at one step."""
-        return Coefficients(
-            *(always if own is None else own for own, always in zip(now, self.parts, strict=True))
-        )
+        return self.parts._replace(**{k: x for k, x in now._asdict().items() if x is not None})
 
     def linear(self, now: Coefficients) -> LinearMap[Any]:
         """The map of a linear equation at one step."""
@@ -150,21 +123,15 @@ class Prepared(NamedTuple):
                 return line
             value = wrapped(line.mean_of(belief.mean)[:, 0], angles)
             return line._replace(offset=value, centred=True)
-        mean, parts = belief.mean[:, 0], self.coefficients_at(now)
-        matrix, value, cov = function.linearized(
-            mean,
-            form.matrix(belief.cov),
-            parts.cov.dense(mean.dtype),
-            parts.inputs,
-            diffuse=belief.basis is not None,
-        )
-        noise = self.equation.factored(
-            Sparse.of(cov) if function.adds_noise else Sparse(cov, parts.cov.pattern)
-        )
+        mean, P, parts = belief.mean[:, 0], form.matrix(belief.cov), self.coefficients_at(now)
+        noise_cov, is_diffuse = parts.cov.dense(mean.dtype), belief.basis is not None
+        matrix, value, cov = function.linearized(mean, P, noise_cov, parts.inputs, is_diffuse)
+        cov = Sparse.of(cov) if function.adds_noise else Sparse(cov, parts.cov.pattern)
+        noise = self.equation.factored(cov)
         return LinearMap(Sparse.of(matrix), wrapped(value, angles), noise, centred=True)  # type: ignore[type-var]
 
 
-def first_allowed_mode(functions: list[Linearizable | None], *modes: Any) -> Any:
+def first_allowed_mode(functions: list[Any], *modes: Any) -> Any:
     """The first of `jax.jacfwd` and `jax.jacrev`, as listed, that all of these functions allow."""
     for mode in modes:
         if all(function is None or function.allows(mode) for function in functions):

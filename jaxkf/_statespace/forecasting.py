@@ -13,14 +13,14 @@ from .. import _running as running
 from .._gaussian import Moments, shown_cov, valid_or_nan
 from .._inputs import Numbers, as_count, check_size
 from .._precision import widening
-from .._pytree import changed, field_names
+from .._pytree import changed
 from .dispatch import Method
 from .equation import wrapped
 from .evidence import as_missing, as_unknown, with_finite_noise
 from .families.student import StudentT
 from .future import continued
 from .inference import Problem, effort_of, estimates_of, problem_of, trimmed
-from .model import Model, check_lengths, padded_to, ready, with_rows
+from .model import Model, check_lengths, fields, padded_to, ready, with_rows
 from .results import Estimates, FamilyForecast, MixtureForecast
 from .sampling import paths
 from .summary import Marginals, Summary
@@ -85,14 +85,13 @@ def _mixture(
     system, angles = problem.system, problem.system.observation_angles
     probabilities = ahead.probabilities if isinstance(ahead, ByRegime) else None
     if isinstance(ahead, Marginals):
-        ahead = ByRegime(
-            jax.tree.map(lambda x: x[:, None], ahead), jnp.ones_like(ahead.mean[:, :1])
-        )
+        one_regime = jax.tree.map(lambda x: x[:, None], ahead)
+        ahead = ByRegime(one_regime, jnp.ones_like(ahead.mean[:, :1]))
     means, covs, unknown = ahead.moments
     mixed = over_regimes(system, ahead, first)
     found, valid = estimates_of(problem, summary, mixed, probabilities=probabilities)
     means = valid_or_nan(wrapped(means, angles, near=mixed.mean[:, None]), valid)
-    parts = {name: getattr(found, name) for name in field_names(found)}
+    parts = fields(found)
     if not all(x.family.is_gaussian for x in system.regimes):
         dof = jnp.array([getattr(x.family, "dof", np.inf) for x in system.regimes], means.dtype)
         parts["_dof"] = jnp.broadcast_to(dof[None, :, None], means.shape)
@@ -118,9 +117,9 @@ def following(method: Method, problem: Problem) -> Marginals | ByRegime:
 
 @running.jit(static_argnums=3)
 @la.full_precision
-def paths_from(
-    system: System, start: Marginals | ByRegime, keys: PRNGKeyArray, steps: int
-) -> Array:
+def paths_from(system: System, start: Any, keys: PRNGKeyArray, steps: int) -> Array:
+    """A path of the outputs for each key, from the belief that `following` gave."""
+
     def starting_from(system: System, mean: Array, cov: Array) -> System:
         pattern = la.Sparse.of(cov).pattern
         return changed(system, initial=Initial(mean, cov, None, None, None, pattern))
@@ -128,8 +127,8 @@ def paths_from(
     if isinstance(start, ByRegime):
         assert system.switching is not None
         first, *others = map(starting_from, system.regimes, start.moments.mean, start.moments.cov)
-        chain = system.switching.chain._replace(initial=start.probabilities)
-        system = changed(first, switching=Switching(tuple(others), chain))
+        switching = Switching(tuple(others), system.switching.switches, start.probabilities)
+        system = changed(first, switching=switching)
     else:
         system = starting_from(system, start.mean, start.cov)
     return jax.vmap(lambda key: paths(system, key, steps).y)(keys)

@@ -68,16 +68,19 @@ class Function:
     def outputs(self) -> int:
         return int(self.program.results.shape[0])
 
+    def noise_size(self, additive: bool) -> int:
+        """How many noise terms are added to its result, or else are its last argument."""
+        return self.outputs if additive else self.program.arguments[-1].size
+
     def patterns(self) -> la.Pattern:
         """For each value of the `whole` function, its zeros and ones if it is a concrete array."""
-        return tuple(
-            la.pattern_of(x, (0.0, 1.0, -1.0))
-            if x.ndim in (1, 2)
-            and x.size <= _MAX_PATTERN_SIZE
-            and jnp.issubdtype(x.dtype, jnp.floating)
-            else None
-            for x in self.whole().values
-        )
+
+        def pattern(x: Any) -> la.Pattern | None:
+            is_small = x.ndim in (1, 2) and x.size <= _MAX_PATTERN_SIZE
+            is_float = jnp.issubdtype(x.dtype, jnp.floating)
+            return la.pattern_of(x, (0.0, 1.0, -1.0)) if is_small and is_float else None
+
+        return tuple(map(pattern, self.whole().values))
 
     def __deepcopy__(self, memo: Any = None) -> "Function":
         return self

@@ -12,24 +12,20 @@ from .. import _running as running
 from .._inputs import Numbers, as_array, float_type, is_traced, require, shape_error
 from .._pytree import changed
 from .families import Density
-from .model import Model, as_fields, lengths_for, per_step
+from .model import Model, as_fields, check_shape, lengths_for, per_step
 
 
 def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Model:
     """The model for the `rows` of data and then `steps` more, given those steps' entries."""
     if model._chain is not None:
-        # A regime is given the keywords that name its own per-step parts, or no regime's.
-        varying = [per_step(regime).keys() for regime in model._regimes]
-        others = future.keys() - set().union(*varying)
-        regimes = [
-            continued(
-                regime, rows, steps, {k: x for k, x in future.items() if k in {*own, *others}}
-            )
-            for regime, own in zip(model._regimes, varying, strict=True)
-        ]
+        # A regime is not given the keywords that name only other regimes' per-step parts.
+        varying, regimes = {name for regime in model._regimes for name in per_step(regime)}, []
+        for regime in model._regimes:
+            own = {k: x for k, x in future.items() if k in per_step(regime) or k not in varying}
+            regimes.append(continued(regime, rows, steps, own))
         return model._with_regimes(regimes)
     model, future = model._with_future(rows, steps, future)
-    if isinstance(family := model._family, Density) and family.size_name in future:
+    if isinstance(family := model.family, Density) and family.size_name in future:
         model, future = _with_sizes_alike(model, family, future, rows, steps)
     parts = {name: _part(model, name, x, rows, steps) for name, x in future.items()}
     return model.replace(**as_fields(model, parts)) if parts else model
@@ -75,11 +71,9 @@ def _part(model: Model, name: str, future: Any, rows: int, steps: int) -> Any:
             exact = more.astype(float) == as_array(name, given, float_type())
             require(exact, f"{name} holds whole numbers in the model; make those floats")
         if more.ndim < 2 and math.prod(past.shape[1:]) == 1:  # Each entry is one number.
-            more = (more + np.zeros(steps if more.ndim == 0 else (), past.dtype)).reshape(
-                -1, *past.shape[1:]
-            )
-        if more.ndim != past.ndim or more.shape[1:] != past.shape[1:]:
-            raise shape_error(name, more.shape, ("steps", *past.shape[1:]))
+            more = more + np.zeros(steps if more.ndim == 0 else (), past.dtype)
+            more = more.reshape(-1, *past.shape[1:])
+        check_shape(name, more, ("steps", *past.shape[1:]))
         if len(past) <= rows or len(past) + len(more) in lengths:
             return followed_by(past, len(past), more)
         require(

@@ -15,14 +15,14 @@ from .._gaussian.gaussian import from_parts
 from .._inputs import Numbers, require
 from .._precision import IMPRECISE_FILTER, MEANINGLESS_LIKELIHOOD, widening
 from .._pytree import changed, field_names
-from . import noise_free
+from . import rounding
 from .consecutive import with_previous_state
 from .dispatch import Method
 from .equation import Formula, wrapped
 from .evidence import as_unknown, with_finite_noise
 from .families import Density
 from .families.predictive import Predictive
-from .model import Model, padded_to, ready
+from .model import Model, fields, padded_to, ready
 from .results import Estimates, FamilyForecast, Filtered
 from .shortcuts import in_the_step
 from .summary import Marginals, Summary, judged
@@ -187,9 +187,12 @@ def _log_likelihood(method: Method, problem: Problem) -> Array:
 def _filter(method: Method, problem: Problem) -> Filtered:
     system, y, _ = problem
     summary, found = method.tasks(system).filter(system, y)
+    (predicted, outputs, filtered), last = found.beliefs, found.last
     if _may_go_negative(method, system):
-        found = noise_free.cleared_filter(system, found)
-    predicted, outputs, filtered = found.beliefs
+        typical = rounding.typical_variances(system, predicted.cov)
+        predicted = predicted._replace(cov=rounding.cleared(predicted.cov, typical))
+        filtered = filtered._replace(cov=rounding.cleared(filtered.cov, typical))
+        last = last._replace(cov=rounding.mended(last.cov, typical))
     estimates, valid = estimates_of(problem, summary, filtered, found.weights, found.probabilities)
     is_real = (jnp.arange(len(y), dtype=jnp.int32) <= system.transition_count)[:, None]
     if not (system.family.is_gaussian or isinstance(system.family, Density) or system.switching):
@@ -202,18 +205,17 @@ def _filter(method: Method, problem: Problem) -> Filtered:
     if isinstance(system.family, Density):  # So far those are the signal's moments.
         expected = Predictive(system.family.spread(y.shape), expected).moments()
         informs = jnp.isfinite(expected.std) & (expected.std > 0)
-        standardized = jnp.where(
-            informs, (y - expected.mean) / jnp.where(informs, expected.std, 1.0), np.nan
-        )
+        sd = jnp.where(informs, expected.std, 1.0)
+        standardized = jnp.where(informs, (y - expected.mean) / sd, np.nan)
     innovations = wrapped(y - expected.mean, system.observation_angles)
     return Filtered(
-        **{name: getattr(estimates, name) for name in field_names(estimates)},
+        **fields(estimates),
         predicted=_shown(predicted, valid),
         expected=expected,
         innovations=valid_or_nan(jnp.where(is_real, innovations, 0.0), valid),
         standardized_innovations=valid_or_nan(jnp.where(is_real, standardized, 0.0), valid),
         log_likelihoods=valid_or_nan(found.log_likelihoods, valid),
-        last=_last(system, found.last, valid),
+        last=_last(system, last, valid),
     )
 
 
@@ -222,7 +224,8 @@ def smoothed(method: Method, problem: Problem) -> Estimates:
     system = problem.system
     summary, marginals, *others = method.tasks(system).smooth(system, problem.y)
     if _may_go_negative(method, system):
-        marginals = noise_free.cleared_smoother(system, marginals)
+        typical = rounding.typical_variances(system, marginals.cov)
+        marginals = marginals._replace(cov=rounding.cleared(marginals.cov, typical))
     return estimates_of(problem, summary, marginals, *others)[0]
 
 
@@ -279,11 +282,10 @@ def estimates_of(
     system, y, _ = problem
     share = system.rounding_share(y, summary.totals) * system.long_memory(len(y))
     summary = summary._replace(imprecise=summary.imprecise | (share > IMPRECISE_FILTER))
-    status, valid = judged(summary, problem.y, problem.valid, marginals)
+    status, valid = judged(summary, y, problem.valid, marginals)
     shown, log_likelihood = _shown(marginals, valid), valid_or_nan(summary.log_likelihood, valid)
     if weights is not None:
-        weights = valid_or_nan(jnp.where(jnp.isnan(problem.y), 0.0, weights), valid)
-    if probabilities is not None:
-        probabilities = valid_or_nan(probabilities, valid)
+        weights = jnp.where(jnp.isnan(y), 0.0, weights)
     others = {"weights": weights, "probabilities": probabilities}
+    others = jax.tree.map(lambda x: valid_or_nan(x, valid), others)
     return Estimates(shown.mean, shown.cov, log_likelihood, status, **others), valid

@@ -1,29 +1,32 @@
-"""The linear Gaussian state-space model."""
+"""The linear Gaussian state-space model, and the distribution to which a stable one converges."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .. import _running as running
 from .._gaussian import Gaussian, covariance_pattern, declared_float, precision, size_of
-from .._inputs import (
-    Numbers,
-    as_array,
-    as_unrounded,
-    check_covariance,
-    check_covariance_shape,
-    check_finite,
-    is_traced,
-    require,
-    shape_error,
-)
-from .._pytree import changed, record, set_fields
+from .._gaussian.gaussian import Known, valid_or_nan
+from .._inputs import Numbers, as_array, as_unrounded, full_covariance, require, shape_error
+from .._precision import widening
+from .._pytree import changed, is_traced, record, set_fields
 from .equation import Equation
 from .evidence import noise_pattern
 from .families import Density, Family
-from .model import KnownStructure, Model, checked_dof, checked_prior, may_be_singular
+from .model import (
+    KnownStructure,
+    Model,
+    check_noise,
+    check_part,
+    checked_dof,
+    checked_prior,
+    per_step,
+    ready,
+)
 from .rounding import as_noise
 
 
@@ -89,79 +92,69 @@ class LinearModel(Model):
         observation_dof: Numbers = None,
         family: Family | None = None,
     ) -> None:
-        given = {
-            "transition": transition,
-            "transition_cov": transition_cov,
-            "observation": observation,
-            "observation_cov": observation_cov,
-        }
-        optional = {
-            "transition_offset": transition_offset,
-            "observation_offset": observation_offset,
-            "control": control,
-            "inputs": inputs,
-        }
-        given |= {name: part for name, part in optional.items() if part is not None}
-        dtype = precision(given, prior)
-        parts = {
-            name: (as_array if name.endswith("_cov") else as_unrounded)(name, part, dtype)
-            for name, part in given.items()
-        }
-        size = _count_states(parts, prior)
-        outputs = _check_shapes(parts, size)
-        checked = checked_prior(prior, size, dtype)
-        parts["transition_cov"] = as_noise("transition_cov", transition_cov, dtype, checked.cov)
-        parts["observation_cov"] = as_noise("observation_cov", observation_cov, dtype)
-        for name, part in parts.items():
-            if name.endswith("_cov"):
-                check_covariance(name, part, flat=name == "observation_cov")
-            else:
-                check_finite(name, part)
+        optional = transition_offset, observation_offset, control, inputs
+        given = transition, transition_cov, observation, observation_cov, prior, optional
+        dtype = precision(given)
+        F = as_unrounded("transition", transition, dtype)
+        H = as_unrounded("observation", observation, dtype)
+        n = _count_states(F, H, prior, as_array("transition_cov", transition_cov, dtype))
+        check_part("transition", F, (), (n, n), ("T", n, n))
+        check_part("observation", H, (), (n,), ("m", n), ("T", "m", n))
+        m = _count_outputs(H, n)
+        require(
+            n > 0 and m > 0, "transition and observation need at least one state and one output"
+        )
+
+        prior = checked_prior(prior, n, dtype)
+        Q = as_noise("transition_cov", transition_cov, dtype, prior.cov)
+        R = as_noise("observation_cov", observation_cov, dtype)
+        check_noise("transition_cov", Q, n)
+        check_noise("observation_cov", R, m, flat=True)
+
+        c = _optional_part("transition_offset", transition_offset, dtype, (), (n,), ("T", n))
+        d = _optional_part("observation_offset", observation_offset, dtype, (), (m,), ("T", m))
+        require((control is None) == (inputs is None), "control and inputs go together; pass both")
+        B = _optional_part("control", control, dtype, (n,), (n, "k"), ("T", n, "k"))
+        k = B.shape[-1] if np.ndim(B) > 1 else 1
+        u = _optional_part("inputs", inputs, dtype, ("T", k), *([("T",)] if k == 1 else []))
+
         patterns = {
-            "transition": matrix_pattern(transition, size),
-            "observation": matrix_pattern(observation, size),
-            "transition_cov": covariance_pattern(transition_cov, size),
-            "observation_cov": noise_pattern(observation_cov, outputs),
+            "transition": _matrix_pattern(transition, n),
+            "observation": _matrix_pattern(observation, n),
+            "transition_cov": covariance_pattern(transition_cov, n),
+            "observation_cov": noise_pattern(observation_cov, m),
         }
+        set_fields(self, transition=F, transition_cov=Q, transition_offset=c, control=B, inputs=u)
+        set_fields(self, observation=H, observation_cov=R, observation_offset=d, prior=prior)
         set_fields(
             self,
-            **optional | parts,
-            prior=checked,
             observation_dof=checked_dof(observation_dof, dtype),
-            family=checked_family(family, parts["observation_cov"], observation_dof, outputs),
-            _known=KnownStructure(declared_float(given, prior), patterns),
+            family=checked_family(family, R, observation_dof, m),
+            _known=KnownStructure(declared_float(given), patterns),
         )
 
     @property
     def _outputs(self) -> int:
-        return _count_outputs(self.observation, len(self.prior.mean))
+        return _count_outputs(self.observation, self._states)
 
-    @la.full_precision
-    def _equations(self) -> tuple[Equation, Equation]:
+    def _equation(self, name: str) -> Equation:
         patterns = self._structure.patterns
-
-        def equation(name: str, **more: Any) -> Equation:
-            rows, columns = np.array(patterns[name]).shape
-            matrix, offset = getattr(self, name), getattr(self, f"{name}_offset")
-            if matrix.ndim == 0:
-                matrix = matrix * np.eye(rows, columns, dtype=matrix.dtype)
-            if offset is not None and offset.ndim == 0:
-                offset = offset + np.zeros(rows, offset.dtype)
-            if name == "transition" and self.inputs is not None and self.control is not None:
-                offset = _driven(offset, self.control, self.inputs)
-            return Equation(
-                cov=getattr(self, f"{name}_cov"),
-                matrix=matrix[None] if matrix.ndim == 1 else matrix,
-                offset=offset,
-                shape=(rows, columns),
-                matrix_pattern=patterns[name],
-                cov_pattern=patterns[f"{name}_cov"],
-                **more,
-            )
-
-        noise_free = may_be_singular(self.observation_cov)
-        observation = equation("observation", is_observation=True, may_be_noise_free=noise_free)
-        return equation("transition"), under_family(observation, self.family)
+        rows, columns = np.array(patterns[name]).shape
+        matrix, offset = getattr(self, name), getattr(self, f"{name}_offset")
+        if matrix.ndim == 0:
+            matrix = matrix * np.eye(rows, columns, dtype=matrix.dtype)
+        if offset is not None and offset.ndim == 0:
+            offset = offset + np.zeros(rows, offset.dtype)
+        if name == "transition" and self.inputs is not None and self.control is not None:
+            offset = _driven(offset, self.control, self.inputs)
+        return Equation(
+            cov=getattr(self, f"{name}_cov"),
+            matrix=matrix[None] if matrix.ndim == 1 else matrix,
+            offset=offset,
+            shape=(rows, columns),
+            matrix_pattern=patterns[name],
+            cov_pattern=patterns[f"{name}_cov"],
+        )
 
 
 def check_family(family: Any) -> None:
@@ -171,15 +164,6 @@ def check_family(family: Any) -> None:
         "family must come from jaxkf.families, as in jaxkf.families.poisson(); got "
         f"{type(family).__name__}",
     )
-
-
-def under_family(observation: Equation, family: Family | None) -> Equation:
-    """An observation equation with room for the variance of each output's Gaussian stand-in."""
-    if family is None:
-        return observation
-    zeros = np.zeros(observation.shape[0], observation.cov.dtype)
-    diagonal = covariance_pattern(1.0, len(zeros))
-    return changed(observation, cov=zeros, cov_pattern=diagonal, may_be_noise_free=False)
 
 
 def checked_family(family: Any, R: Array, dof: Numbers, outputs: int) -> Family | None:
@@ -196,7 +180,7 @@ def checked_family(family: Any, R: Array, dof: Numbers, outputs: int) -> Family 
     return family.for_model(outputs, R.dtype)
 
 
-def matrix_pattern(given: Numbers, size: int) -> la.Pattern:
+def _matrix_pattern(given: Numbers, size: int) -> la.Pattern:
     """The zeros and ones of a transition or observation of any rank, written out as a matrix."""
     known = np.array(la.pattern_of(given, keep=(0.0, 1.0, -1.0)), object)
     if known.ndim == 0:
@@ -217,44 +201,86 @@ def _driven(offset: Array | None, control: Array, inputs: Array) -> Array:
     return pushes + xp.atleast_2d(offset)[:steps]
 
 
-def _count_states(parts: dict[str, Any], prior: Gaussian | None) -> int:
-    for name in ("transition", "observation"):
-        if parts[name].ndim > (name == "transition"):
-            return int(parts[name].shape[-1])
+def _count_states(F: Array, H: Array, prior: Gaussian | None, Q: Array) -> int:
+    """The size of the first of these that shows one."""
+    if F.ndim > 1 or H.ndim > 0:
+        return int((F if F.ndim > 1 else H).shape[-1])
     if prior is not None:
         return size_of("prior", prior)
-    return int(parts["transition_cov"].shape[-1]) if parts["transition_cov"].ndim else 1
+    return int(Q.shape[-1]) if Q.ndim else 1
 
 
 def _count_outputs(H: Array, states: int) -> int:
     return int(H.shape[-2]) if H.ndim > 1 else 1 if H.ndim else states
 
 
-def _check_shapes(parts: dict[str, Any], n: int) -> int:
-    """Refuse parts that do not fit together; return the number of outputs."""
+def _optional_part(name: str, given: Numbers, dtype: la.DType, *shapes: Any) -> Any:
+    if given is None:
+        return None
+    check_part(name, part := as_unrounded(name, given, dtype), *shapes)
+    return part
 
-    def expect(name: str, *shapes: tuple[Any, ...]) -> None:
-        def fits(shape: tuple[Any, ...]) -> bool:
-            given = parts[name].shape
-            pairs = zip(given, shape, strict=False)
-            return len(given) == len(shape) and all(isinstance(b, str) or a == b for a, b in pairs)
 
-        if name in parts and not any(map(fits, shapes)):
-            raise shape_error(name, parts[name].shape, *shapes)
+@widening
+def stationary_prior(
+    transition: Numbers, transition_cov: Numbers, transition_offset: Numbers = 0.0
+) -> Gaussian:
+    """The state that x' = F x + c + N(0, Q) leaves unchanged: m = F m + c, P = F P Fᵀ + Q.
 
-    expect("transition", (), (n, n), ("T", n, n))
-    expect("observation", (), (n,), ("m", n), ("T", "m", n))
-    m = _count_outputs(parts["observation"], n)
-    require(n > 0 and m > 0, "transition and observation need at least one state and one output")
-    check_covariance_shape("transition_cov", parts["transition_cov"], n, per_step=True)
-    check_covariance_shape("observation_cov", parts["observation_cov"], m, per_step=True)
-    expect("transition_offset", (), (n,), ("T", n))
-    expect("observation_offset", (), (m,), ("T", m))
-    require(
-        ("control" in parts) == ("inputs" in parts), "control and inputs go together; pass both"
+    The arguments are the constant forms of those of `LinearModel`. Every eigenvalue of F must
+    be less than 1 in modulus; if a traced one is not, the result is NaN.
+
+    >>> print(jaxkf.stationary_prior(0.5, 3.0).cov)
+    [[4.]]
+    """
+    model = LinearModel(transition, transition_cov, 1, 1, transition_offset=transition_offset)
+    equation = ready(model)._equation("transition")
+    for name, part in per_step(model).items():
+        raise shape_error(name, part.shape, part.shape[1:])
+    F, Q, c = equation.matrix, full_covariance(equation.cov, equation.shape[0]), equation.offset
+    if not is_traced(F):
+        radius = np.abs(np.linalg.eigvals(F)).max()  # type: ignore[arg-type]
+        require(
+            radius < 1 - np.finfo(Q.dtype).eps * len(Q),
+            f"transition has an eigenvalue of modulus {radius:.6g}, so the model has no "
+            "stationary state; give those states an infinite prior variance instead",
+        )
+    with running.eagerly(F, Q, c):
+        mean, cov = _stationary_moments(F, Q, c)
+    known = Known(model._structure.dtype, covariance_pattern(cov, len(Q)), diffuse_states=())
+    return changed(Gaussian(mean, cov), _known=known)
+
+
+@running.jit
+@la.full_precision
+def _stationary_moments(F: Array, Q: Array, c: Array) -> tuple[Array, Array]:
+    """Solve the two equations. Their derivatives are solutions of the same equations.
+
+    JAX cannot differentiate a solve in only some leaves of its right side. So that is one array,
+    with the mean as its first row and the covariance below.
+    """
+
+    def moved(F: Array, moments: Array) -> Array:
+        return jnp.concatenate([(F @ moments[0])[None], F @ moments[1:] @ F.T])
+
+    def summed(F: Array, noise: Array) -> tuple[Array, Array]:
+        """The sums of Fᵏ c and of Fᵏ Q Fᵏᵀ by doubling (Smith, 1968), and the last power of F."""
+
+        def unfinished(state: Any) -> Array:
+            return (state[0] < np.finfo(F.dtype).nmant + 6) & jnp.any(state[2] != 0)
+
+        def double(state: Any) -> Any:
+            count, moments, power = state
+            return count + 1, moments + moved(power, moments), power @ power
+
+        return jax.lax.while_loop(unfinished, double, (np.int32(0), noise, F))[1:]
+
+    moments, power = jax.lax.custom_linear_solve(
+        lambda moments: moments - moved(F, moments),
+        jnp.concatenate([c[None], Q]),
+        solve=lambda _, noise: summed(F, noise),
+        transpose_solve=lambda _, noise: summed(F.T, noise),
+        has_aux=True,
     )
-    if "control" in parts:
-        expect("control", (n,), (n, "k"), ("T", n, "k"))
-        k = parts["control"].shape[-1] if parts["control"].ndim > 1 else 1
-        expect("inputs", ("T", k), *([("T",)] if k == 1 else []))
-    return m
+    converged = jnp.all(jnp.abs(jnp.diagonal(power)) < 1e-6)
+    return valid_or_nan(moments[0], converged), valid_or_nan(la.symmetrized(moments[1:]), converged)

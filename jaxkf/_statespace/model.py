@@ -1,6 +1,5 @@
-"""What linear and nonlinear models have in common."""
+"""What linear, nonlinear and switching models have in common."""
 
-import abc
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -10,34 +9,25 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _running as running
-from .._gaussian import Gaussian, cast, declared_float, precision, size_of
+from .._gaussian import Gaussian, cast, covariance_pattern, declared_float, precision, size_of
 from .._inputs import (
     Numbers,
     as_array,
     as_unrounded,
     check_covariance,
+    check_covariance_shape,
     check_finite,
-    is_traced,
     require,
     shape_error,
 )
 from .._linalg import DType, Pattern
-from .._pytree import changed, field_names
+from .._pytree import changed, field_names, is_traced
 from .equation import Equation
 from .families import Family, family_of
 
-# Each part has one entry a step if it has this rank. Inputs always have.
-_PER_STEP_RANK = {
-    "transition": 3,
-    "transition_cov": 3,
-    "transition_offset": 2,
-    "control": 3,
-    "inputs": None,
-    "observation": 3,
-    "observation_cov": 3,
-    "observation_offset": 2,
-    "observation_inputs": None,
-}
+# The parts that may have one entry a step.
+_TRANSITION_PARTS = ("transition", "transition_cov", "transition_offset", "control", "inputs")
+_OBSERVATION_PARTS = ("observation", "observation_cov", "observation_offset", "observation_inputs")
 # A covariance whose correlations have an eigenvalue below this is treated as if it were singular.
 _NEARLY_SINGULAR = 1e-4
 
@@ -57,14 +47,7 @@ class KnownStructure(NamedTuple):
     semidefinite: bool = False
 
 
-class Chain(NamedTuple):
-    """The Markov chain of a `SwitchingModel`, as its arguments give it."""
-
-    switches: Array
-    initial: Array | None
-
-
-class Model(abc.ABC):
+class Model:
     """A `LinearModel` or a `NonlinearModel`; or a `SwitchingModel`, whose regimes are such."""
 
     transition: Any
@@ -73,19 +56,31 @@ class Model(abc.ABC):
     observation_cov: Array
     prior: Gaussian
     observation_dof: Array | None = None
+    family: Family | None = None
 
     # This describes the values in this very object, so it is None in a copy that JAX has rebuilt
     # from leaves, such as a gradient. `ready` then works it out again.
     _known: KnownStructure | None = None
+    # Only a `SwitchingModel` has a chain: its `switches` and its `initial` probabilities.
+    _chain: dict[str, Any] | None = None
 
-    @abc.abstractmethod
+    def _equation(self, name: str) -> Equation:
+        """The map and the noise of a `ready` model's "transition" or its "observation"."""
+        raise NotImplementedError
+
     def _equations(self) -> tuple[Equation, Equation]:
-        """The transition equation and the observation equation of a `ready` model."""
+        """The transition equation and the observation equation, as the loops take them."""
+        observation = changed(self._equation("observation"), is_observation=True)
+        if self.family is not None:  # Each output's Gaussian stand-in needs room for a variance.
+            R = np.zeros(self._outputs, observation.cov.dtype)
+            observation = changed(observation, cov=R, cov_pattern=covariance_pattern(1.0, len(R)))
+        elif not getattr(self, "observation_additive", True) or _may_be_singular(observation.cov):
+            observation = changed(observation, may_be_noise_free=True)
+        return self._equation("transition"), observation
 
     @property
-    @abc.abstractmethod
     def _outputs(self) -> int:
-        """The number of outputs."""
+        raise NotImplementedError
 
     @property
     def _regimes(self) -> tuple["Model", ...]:
@@ -94,10 +89,6 @@ class Model(abc.ABC):
 
     def _with_regimes(self, regimes: Sequence[Any]) -> Self:
         return regimes[0]
-
-    @property
-    def _chain(self) -> Chain | None:
-        return None
 
     @property
     def _dtype(self) -> DType:
@@ -109,7 +100,7 @@ class Model(abc.ABC):
 
     @property
     def _family(self) -> Family:
-        return family_of(self.observation_dof, getattr(self, "family", None))
+        return family_of(self.observation_dof, self.family)
 
     @property
     def _structure(self) -> KnownStructure:
@@ -157,19 +148,19 @@ def in_each_regime(function: Callable[..., Model]) -> Callable[..., Model]:
     return apply
 
 
-def fields(model: Model) -> dict[str, Any]:
+def fields(model: Any) -> dict[str, Any]:
     """A model's parts by the names that its constructor takes."""
     return {name: getattr(model, name) for name in field_names(model)}
 
 
 def per_step(model: Model) -> dict[str, Any]:
     """The parts of a model that have one entry a step."""
-    parts = {name: getattr(model, name, None) for name in _PER_STEP_RANK}
-    return model._family.per_step() | {
-        name: part
-        for name, part in parts.items()
-        if part is not None and _PER_STEP_RANK[name] in (None, getattr(part, "ndim", -1))
-    }
+    found = model._family.per_step()
+    for name in _TRANSITION_PARTS + _OBSERVATION_PARTS:
+        part, rank = getattr(model, name, None), 2 if name.endswith("offset") else 3
+        if part is not None and (name.endswith("inputs") or getattr(part, "ndim", 0) == rank):
+            found[name] = part
+    return found
 
 
 def as_fields(model: Model, parts: dict[str, Any]) -> dict[str, Any]:
@@ -181,7 +172,7 @@ def as_fields(model: Model, parts: dict[str, Any]) -> dict[str, Any]:
 
 def lengths_for(name: str, steps: int) -> list[int]:
     """The entries that a per-step part may have. A transition needs none for the last step."""
-    return [steps, steps - 1] if name.startswith(("transition", "control", "inputs")) else [steps]
+    return [steps, steps - 1] if name in _TRANSITION_PARTS else [steps]
 
 
 def check_lengths(model: Model, steps: int, cure: str = "") -> None:
@@ -194,13 +185,31 @@ def check_lengths(model: Model, steps: int, cure: str = "") -> None:
                 raise ValueError(f"{error}: it has one entry a step, for {steps} steps{cure}")
 
 
+def check_shape(name: str, array: Array, *shapes: tuple[int | str, ...]) -> None:
+    """Refuse an array that has none of these shapes, in which a letter stands for any length."""
+    for shape in (x for x in shapes if len(x) == array.ndim):
+        if all(isinstance(b, str) or a == b for a, b in zip(array.shape, shape, strict=True)):
+            return
+    raise shape_error(name, array.shape, *shapes)
+
+
+def check_part(name: str, part: Array, *shapes: tuple[int | str, ...]) -> None:
+    check_shape(name, part, *shapes)
+    check_finite(name, part)
+
+
+def check_noise(name: str, cov: Array, size: int, *, flat: bool = False) -> None:
+    """Refuse what is no covariance of this size. Only a model's may have one for each step."""
+    check_covariance_shape(name, cov, size, per_step=name in ("transition_cov", "observation_cov"))
+    check_covariance(name, cov, flat=flat)
+
+
 def checked_prior(prior: Gaussian | None, size: int, dtype: DType) -> Gaussian:
     """A model's prior: flat if none is given, and of the model's size and precision."""
     if prior is None:
         prior = Gaussian([0.0] * size, np.inf)
-    if size_of("prior", prior) != size:
-        raise shape_error("prior.mean", prior.mean.shape, (size,))
-    check_finite("prior.mean", prior.mean)
+    size_of("prior", prior)  # This refuses anything but one Gaussian.
+    check_part("prior.mean", prior.mean, (size,))
     check_covariance("prior.cov", prior.cov, flat=True)
     known = prior._known and prior._known._replace(dtype=dtype)
     return changed(cast(prior, dtype), mean=as_unrounded("mean", prior.mean, dtype), _known=known)
@@ -211,8 +220,7 @@ def checked_dof(dof: Numbers, dtype: Any) -> Array | None:
     if dof is None:
         return None
     dof = as_array("observation_dof", dof, dtype)
-    if dof.ndim:
-        raise shape_error("observation_dof", dof.shape, ())
+    check_shape("observation_dof", dof, ())
     require(dof > 0, "observation_dof must be above zero, such as 4; for Gaussian noise use None")
     return dof
 
@@ -235,7 +243,7 @@ def in_precision(model: Model, dtype: DType) -> Model:
         return x if callable(x) or not np.issubdtype(x.dtype, np.floating) else x.astype(dtype)
 
     if model._chain is not None:
-        model = changed(model, **jax.tree.map(convert, model._chain._asdict()))
+        model = changed(model, **jax.tree.map(convert, model._chain))
         return model._with_regimes([in_precision(x, dtype) for x in model._regimes])
     prior = checked_prior(model.prior, len(model.prior.mean), dtype)
     prior = changed(prior, mean=convert(prior.mean))
@@ -257,7 +265,7 @@ def with_rows(model: Model, start: int, stop: int) -> Model:
     return changed(model, **as_fields(model, rows))
 
 
-def may_be_singular(cov: Array) -> bool:
+def _may_be_singular(cov: Array) -> bool:
     """Whether an observation covariance could leave some output without noise."""
     if is_traced(cov):
         return True

@@ -1,31 +1,37 @@
 """The filter's two steps, for observations that arrive one at a time."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, cast, is_valid, size_of, valid_or_nan
+from .._gaussian import Gaussian, cast, is_valid, kalman, size_of, valid_or_nan
 from .._gaussian.differentiable import Differentiable
 from .._gaussian.diffuse import is_diffuse
-from .._gaussian.gaussian import belief_of, from_belief, parts_of
-from .._inputs import Numbers, shape_error
+from .._gaussian.form import Form
+from .._gaussian.gaussian import belief_of, from_belief, parts_of, updated
+from .._inputs import Numbers, as_array, is_traced, require, shape_error
 from .._precision import widening
-from . import one_step
+from .._pytree import changed, record, static
 from .diffuse.hold import can_hold
-from .equation import Equation
-from .families import Family
-from .model import Model, ready
+from .equation import Equation, wrapped
+from .evidence import as_missing, with_finite_noise
+from .families import Density, Family
+from .model import Model, as_fields, fields, per_step, ready
 from .streaming import streamed
 from .switching.mixture import after_update, before_switch, mixture_of
 from .switching.model import SwitchingModel
+from .system import System, one_observation, system_of
+
+Parts = dict[str, Any]
+"""Parts of a model that the caller gives for this one step, by name."""
 
 
-@streamed
-@widening
 def predict(model: Model, state: Gaussian, step: Any = None, **parts: Any) -> Gaussian:
     """Carry a state to the next step: m becomes F m + c, and P becomes F P Fᵀ + Q.
 
@@ -40,17 +46,9 @@ def predict(model: Model, state: Gaussian, step: Any = None, **parts: Any) -> Ga
     >>> print(f"{first.log_likelihood + rest.log_likelihood:.6f}")
     -8.659523
     """
-    if isinstance(model, SwitchingModel):
-        mixture, angles = model._checked_state("state", state), model._state_angles
-        mixed, later = before_switch(mixture, _in_precision_of(state.mean, model.switches), angles)
-        moved = (predict(*pair, step, **parts) for pair in zip(model.models, mixed, strict=True))
-        return mixture_of(tuple(moved), later, angles)
-    system, valid = one_step.for_predict(ready(model, state), state, step, parts)
-    return _predict(system.transition, _checked(system.transition, state), valid)
+    return streamed(_predict, _Prediction.of, model, state, step, parts)
 
 
-@streamed
-@widening
 def update(
     model: Model, state: Gaussian, y: Numbers, step: Any = None, **parts: Any
 ) -> tuple[Gaussian, Float[Array, ""]]:
@@ -65,19 +63,30 @@ def update(
     >>> print(state.mean)
     [0.5]
     """
+    return streamed(_update, _Update.of, model, state, y, step, parts)
+
+
+@widening
+def _predict(model: Model, state: Gaussian, step: Any, parts: Parts) -> Any:
+    if isinstance(model, SwitchingModel):
+        mixture, angles = model._checked_state("state", state), model._state_angles
+        mixed, later = before_switch(mixture, model.switches.astype(state.mean.dtype), angles)
+        moved = (predict(*pair, step, **parts) for pair in zip(model.models, mixed, strict=True))
+        return mixture_of(tuple(moved), later, angles)
+    half = _Prediction.of(model, state, step, parts)
+    return _predicted(half, _checked(half.equation, state))
+
+
+@widening
+def _update(model: Model, state: Gaussian, y: Numbers, step: Any, parts: Parts) -> Any:
     if isinstance(model, SwitchingModel):
         mixture = model._checked_state("state", state)
         pairs = zip(model.models, mixture.regimes, strict=True)
         regimes, each = zip(*(update(*pair, y, step, **parts) for pair in pairs), strict=True)
-        log_probabilities, value = after_update(_in_precision_of(each[0], mixture), each)
+        log_probabilities, value = after_update(mixture._log_probabilities, each)
         return mixture_of(regimes, log_probabilities, model._state_angles), value
-    system, y, valid = one_step.for_update(ready(model, state, y), state, y, step, parts)
-    state = _checked(system.observation, state)
-    return _update(system.transition.angles, system.observation, system.family, state, y, valid)
-
-
-def _in_precision_of(example: Array, tree: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(example.dtype), tree)
+    half = _Update.of(model, state, y, step, parts)
+    return _updated(half, _checked(half.equation, state))
 
 
 def _checked(equation: Equation, state: Gaussian) -> Gaussian:
@@ -86,31 +95,129 @@ def _checked(equation: Equation, state: Gaussian) -> Gaussian:
     return cast(state, equation.cov.dtype)
 
 
+@record
+class _Prediction:
+    """One half of a step: its transition, and whether the traced parts of that are valid."""
+
+    equation: Equation
+    valid: Any
+
+    @staticmethod
+    def of(model: Model, state: Any, step: Any, parts: Parts) -> "_Prediction":
+        model = ready(model, state, parts)
+        names = [x for x in fields(model) if x.startswith(("transition", "control", "inputs"))]
+        system, _, valid = _at_step(model, names, step, parts, state)
+        return _Prediction(system.transition, valid)
+
+    def applied(self, form: Form[Any], belief: kalman.Belief) -> tuple[kalman.Belief, Any]:
+        """The next belief, and whether it is valid."""
+        prepared = self.equation.prepared()
+        transition = prepared.linearized(form, belief, _only_row(prepared.per_step))
+        return kalman.predict(form, belief, transition), self.valid
+
+
+@record
+class _Update:
+    """The other half of a step: its observation."""
+
+    equation: Equation
+    valid: Any
+    family: Family
+    y: Float[Array, " m"]
+    state_angles: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(model: Model, state: Any, y: Any, step: Any, parts: Parts) -> "_Update":
+        model = ready(model, state, y, parts)
+        names = [x for x in fields(model) if x.startswith("observation")]
+        names += model.family.arrays() if isinstance(model.family, Density) else []
+        system, is_blind, valid = _at_step(model, names, step, parts, (state, y))
+        y = one_observation("y", y, system.outputs, system.observation.cov.dtype)
+        system.family.check_observations(y[None])
+        y = as_missing(y[None], is_blind)[0]
+        return _Update(system.observation, valid, system.family, y, system.transition.angles)
+
+    def applied(self, form: Form[Any], belief: kalman.Belief) -> tuple[kalman.Belief, Any, Array]:
+        """The belief given y, whether it is valid, and the log density of y."""
+        prepared, valid = self.equation.prepared(), self.valid & ~jnp.any(jnp.isinf(self.y))
+        observation = prepared.linearized(form, belief, now := _only_row(prepared.per_step))
+        R = prepared.coefficients_at(now).cov.dense(self.y.dtype)
+        family = changed(self.family, **_only_row(self.family.per_step()))
+        update = functools.partial(family.update, equation=changed(self.equation, cov=R))
+        y = wrapped(self.y, self.equation.angles, near=observation.offset)
+        after, log_evidence = updated(belief, observation, y, update, form)
+        if isinstance(family, Density):
+            valid &= ~jnp.any(family.is_impossible(self.y))
+        return after._replace(mean=wrapped(after.mean.T, self.state_angles).T), valid, log_evidence
+
+
+def _only_row(per_step: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x)[0], per_step)
+
+
 @running.jit
 @la.full_precision
-def _predict(equation: Equation, state: Gaussian, valid: Array) -> Gaussian:
+def _predicted(half: _Prediction, state: Gaussian) -> Gaussian:
     parts = parts_of(state)
-    after = one_step.moved(Differentiable.of(equation.cov.dtype), equation, belief_of(parts))
+    after, valid = half.applied(Differentiable.of(state.cov.dtype), belief_of(parts))
     # Diffuse states stay as they are until the first observation, as in a whole series.
     assert parts.basis is not None and after.basis is not None
-    held = parts.untouched & can_hold(equation, is_diffuse(parts.basis))
+    held = parts.untouched & can_hold(half.equation, is_diffuse(parts.basis))
     after = after._replace(basis=jnp.where(held, parts.basis, after.basis))
     return from_belief(after, held, valid & is_valid(state))
 
 
-@running.jit(static_argnums=0)
+@running.jit
 @la.full_precision
-def _update(
-    state_angles: tuple[int, ...],
-    equation: Equation,
-    family: Family,
-    state: Gaussian,
-    y: Array,
-    valid: Array,
-) -> tuple[Gaussian, Array]:
-    parts, form = parts_of(state), Differentiable.of(y.dtype)
-    after, log_evidence, legal = one_step.conditioned(
-        form, state_angles, equation, family, belief_of(parts), y
-    )
-    untouched, valid = parts.untouched & jnp.all(jnp.isnan(y)), valid & legal & is_valid(state)
+def _updated(half: _Update, state: Gaussian) -> tuple[Gaussian, Array]:
+    parts = parts_of(state)
+    after, valid, log_evidence = half.applied(Differentiable.of(state.cov.dtype), belief_of(parts))
+    untouched, valid = parts.untouched & jnp.all(jnp.isnan(half.y)), valid & is_valid(state)
     return from_belief(after, untouched, valid), valid_or_nan(log_evidence, valid)
+
+
+def _at_step(
+    model: Model, names: list[str], step: Any, parts: Parts, others: Any
+) -> tuple[System, Array | None, Any]:
+    """A system with only this step in the named parts; its blind outputs; and if it is valid."""
+    for name in parts.keys() - set(names):
+        raise ValueError(f"{name} is no part of this half of a step; it has {', '.join(names)}")
+    in_range = True
+    if varying := {k: x for k, x in per_step(model).items() if k in names and k not in parts}:
+        cure = f"pass step, the index of this step, or this step's {' and '.join(varying)}"
+        require(step is not None, f"the model varies with time; {cure}")
+        step = step if is_traced(step) else jax.device_get(step)
+        steps = min(map(len, jax.tree.leaves(varying)))
+        whole = jnp.ndim(step) == 0 and jnp.issubdtype(jnp.result_type(step), jnp.integer)
+        require(whole, f"step must be a whole number; got {step!r}")
+        in_range = (step >= 0) & (step < steps)
+        require(in_range, f"step must be from 0 to {steps - 1}, which the model covers; got {step}")
+        tables = jax.tree.map(jnp.asarray, varying) if is_traced(step) else varying
+        rows = jax.tree.map(lambda x: x[step][None], tables)
+        model = changed(model, **as_fields(model, rows))
+    if parts:
+        parts = {name: _as_part(model, name, x) for name, x in parts.items()}
+        model = ready(model.replace(**as_fields(model, parts)), others)
+        for name in parts.keys() & per_step(model).keys():
+            lengths = set(map(len, jax.tree.leaves(per_step(model)[name])))
+            require(lengths == {1}, f"{name} must be that of this one step, with no axis of steps")
+    model, is_blind = with_finite_noise(model)
+    system, valid = system_of(model)
+    return system, is_blind, valid & in_range
+
+
+def _as_part(model: Model, name: str, given: Any) -> Any:
+    """Inputs and a family's exposure always have an axis of steps, which is added here."""
+
+    def as_row(old: Any, new: Any) -> Any:
+        if old is not None and not np.issubdtype(old.dtype, np.floating):  # Keep indices whole.
+            return (jnp if is_traced(new) else np).asarray(new)[None]
+        return as_array(name, new, model._dtype)[None]
+
+    if isinstance(family := model.family, Density) and name == family.size_name:
+        changed(family, **{name: (row := as_row(None, given))}).check_size()
+        return row
+    if not name.endswith("inputs"):
+        return as_array(name, given, model._dtype) if name not in fields(model) else given
+    old = getattr(model, name)
+    return as_row(None, given) if old is None else jax.tree.map(as_row, old, given)

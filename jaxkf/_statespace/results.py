@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _running as running
 from .._gaussian import Gaussian
 from .._gaussian.moments import Moments, central_interval, checked_level
-from .._inputs import Numbers, as_count, require
+from .._inputs import Numbers, as_count
 from .._precision import in_own_precision
 from .._pytree import changed, record, transient
 from .._status import Status, first_status
@@ -56,13 +56,12 @@ class Estimates(Moments):
         Call it on what `forecast` returned. Under `jax.jit`, `jax.vmap` or `batch`, do so inside
         your function, since what comes out of those no longer holds the model.
         """
-        require(
-            self._draw is not None,
-            "sample needs the very result of forecast, and not one that has been pickled or has "
-            "come out of jit, vmap or batch; call it inside the function that you give to those. "
-            "For draws of the states use sample_paths",
-        )
-        assert self._draw is not None
+        if self._draw is None:
+            raise ValueError(
+                "sample needs the very result of forecast, and not one that has been pickled or "
+                "has come out of jit, vmap or batch; call it inside the function that you give to "
+                "those. For draws of the states use sample_paths"
+            )
         return self._observed(key, self._draw(key, as_count("count", count, least=1)))
 
     def _observed(self, key: PRNGKeyArray, draws: Array) -> Array:
@@ -82,10 +81,8 @@ class FamilyForecast(Estimates):
         """The forecast under a family, given that of the signal from the `first` row on."""
         if not isinstance(family, Density):
             return signal
-        steps = len(signal.mean)
-        rows = {
-            k: jax.lax.dynamic_slice_in_dim(x, first, steps) for k, x in family.per_step().items()
-        }
+        steps, rows = len(signal.mean), family.per_step()
+        rows = {name: jax.lax.dynamic_slice_in_dim(x, first, steps) for name, x in rows.items()}
         family = changed(family, **rows).spread(signal.mean.shape)
         predictive = Predictive(family, Moments(signal.mean, signal.cov))
         found = predictive.moments()
@@ -101,8 +98,13 @@ class FamilyForecast(Estimates):
         tail = (1 - checked_level(level, self.mean.dtype)) / 2
         return self._predictive.quantile(tail), self._predictive.quantile(1 - tail)
 
+    @running.jit
     def _observed(self, key: PRNGKeyArray, draws: Array) -> Array:
-        return _observed(self._predictive, jax.random.fold_in(key, 4), draws)
+        """Observations, given draws of their signals."""
+        mean, sd = self._predictive.signal.mean[None], self._predictive.signal.std[None]
+        # A signal that ran to infinity has had its variance cleared, so it is drawn at its mean.
+        signals = jnp.where(jnp.isfinite(sd), jnp.where(sd == 0, mean, draws), np.nan)
+        return self._predictive.family.draw_outputs(jax.random.fold_in(key, 4), signals)
 
 
 @record
@@ -119,32 +121,21 @@ class MixtureForecast(Estimates):
 
     @in_own_precision
     def interval(self, level: Numbers = 0.95) -> tuple[Array, Array]:
-        tail = (1 - checked_level(level, self.mean.dtype)) / 2
-        return _ends(self.probabilities, self._each, self._scales, self._dof, tail)
+        return self._ends((1 - checked_level(level, self.mean.dtype)) / 2)
 
-
-@running.jit
-def _ends(
-    probabilities: Array | None, each: Moments, scales: Array | None, dof: Array | None, tail: Array
-) -> tuple[Array, Array]:
-    means, sds = each.mean.mT, each.std.mT
-    weights = jnp.ones_like(means) if probabilities is None else probabilities[..., None, :]
-    if scales is not None and dof is not None:
-        parts = jnp.vectorize(as_gaussians, signature="(),(),()->(k),(k)")
-        shares, sds = parts(each.cov.diagonal(0, -2, -1).mT, scales.mT, dof.mT)
-        weights, means, sds = (
-            jnp.broadcast_to(x, sds.shape).reshape(*means.shape[:-1], -1)
-            for x in (weights[..., None] * shares, means[..., None], sds)
-        )
-    return central_interval(weights, means, sds, tail)
-
-
-@running.jit
-def _observed(predictive: Predictive, key: PRNGKeyArray, signals: Array) -> Array:
-    mean, sd = predictive.signal.mean[None], predictive.signal.std[None]
-    # A signal that ran to infinity has had its variance cleared, so it is drawn at its mean.
-    signals = jnp.where(jnp.isfinite(sd), jnp.where(sd == 0, mean, signals), np.nan)
-    return predictive.family.draw_outputs(key, signals)
+    @running.jit
+    def _ends(self, tail: Array) -> tuple[Array, Array]:
+        means, sds, probabilities = self._each.mean.mT, self._each.std.mT, self.probabilities
+        weights = jnp.ones_like(means) if probabilities is None else probabilities[..., None, :]
+        if self._scales is not None and self._dof is not None:
+            parts = jnp.vectorize(as_gaussians, signature="(),(),()->(k),(k)")
+            variances = self._each.cov.diagonal(0, -2, -1)
+            shares, sds = parts(variances.mT, self._scales.mT, self._dof.mT)
+            weights, means, sds = (
+                jnp.broadcast_to(x, sds.shape).reshape(*means.shape[:-1], -1)
+                for x in (weights[..., None] * shares, means[..., None], sds)
+            )
+        return central_interval(weights, means, sds, tail)
 
 
 @record

@@ -18,7 +18,7 @@ from .equation import Equation, wrapped
 from .evidence import as_missing, with_finite_noise
 from .laplace import Laplace
 from .model import Model, check_lengths, padded_to, ready
-from .switching import chain
+from .switching.mixture import first_probabilities, log_of
 from .system import System, checked, system_of
 
 
@@ -87,14 +87,9 @@ def _scaled(normal: Float[Array, "*steps size"], cov: Array, pattern: la.Pattern
 
 def _draws(system: System, key: PRNGKeyArray, steps: int) -> tuple[Array, Array, Array]:
     """A first state, and the noise of the transition and of the observation at each step."""
-    initial = system.initial
-    keys = jax.random.split(key, 3)
-    first = jax.random.normal(keys[0], (1, system.states), initial.cov.dtype)[0]
-    w, v = (
-        jax.random.normal(k, (steps, len(s.cov_pattern)), s.cov.dtype)
-        for k, s in zip(keys[1:], system.equations, strict=True)
-    )
-    first, w, v = _noise(system, first, w, v)
+    shapes = [(system.states,), *((steps, len(x.cov_pattern)) for x in system.equations)]
+    pairs = zip(jax.random.split(key, 3), shapes, strict=True)
+    first, w, v = _noise(system, *(jax.random.normal(*x, system.initial.cov.dtype) for x in pairs))
     return first, w, system.family.sample(jax.random.fold_in(key, 3), v)
 
 
@@ -152,13 +147,13 @@ def paths(system: System, key: PRNGKeyArray, steps: int) -> Simulation:
 def _regimes(system: System, key: PRNGKeyArray, steps: int) -> Int[Array, " steps"]:
     if system.switching is None:
         return jnp.zeros(steps, jnp.int32)
-    switches, initial = jax.lax.stop_gradient(system.switching.chain)
+    switches, initial = jax.lax.stop_gradient((system.switching.switches, system.switching.initial))
 
     def step(probabilities: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        regime = jax.random.categorical(key, chain.log_of(probabilities)).astype(jnp.int32)
+        regime = jax.random.categorical(key, log_of(probabilities)).astype(jnp.int32)
         return switches[regime], regime
 
-    first = chain.first_probabilities(switches, initial)
+    first = first_probabilities(switches, initial)
     return jax.lax.scan(step, first, jax.random.split(key, steps))[1]
 
 

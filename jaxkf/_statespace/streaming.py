@@ -5,10 +5,9 @@ steps with arguments of one kind, it gets a program that takes them as one vecto
 itself. Whatever that program is unsure of goes the ordinary way, which says what is wrong.
 """
 
-import functools
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +21,10 @@ from .._gaussian.factored import Factored
 from .._gaussian.gaussian import is_root_of
 from .._precision import outgrows_float32, widening
 from .._pytree import assemble
-from . import one_step
 from .model import Model
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Way = Callable[[Gaussian, list[Any]], Any]
+"""Gives the result for a state and the leaves of the other arguments, or None if it is unsure."""
 
 _CALLS_BEFORE_A_PROGRAM = 3
 # A whole number below this comes through a vector of floats unchanged.
@@ -36,37 +34,34 @@ _MAX_WHOLE = 2**24
 _ways: weakref.WeakKeyDictionary[Model, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-def streamed(ordinary: Function) -> Function:
-    """`predict` or `update`, with the quick way."""
-    is_update = ordinary.__name__ == "update"
+def streamed(ordinary: Any, half_of: Any, model: Model, state: Gaussian, *args: Any) -> Any:
+    """``ordinary(model, state, *args)``, by the quick way if there is one.
 
-    @functools.wraps(ordinary)
-    def call(model: Any, state: Any, *args: Any, **kwargs: Any) -> Any:
-        if not (isinstance(model, Model) and type(state) is Gaussian):
-            return ordinary(model, state, *args, **kwargs)
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        kinds = [(type(x), getattr(x, "shape", ()), getattr(x, "dtype", None)) for x in leaves]
-        key = is_update, structure, jax.enable_x64.value, state.cov.dtype, *kinds
-        way = (ways := _ways.setdefault(model, {})).get(key, 0)
-        if callable(way) and (result := way(state, leaves)) is not None:
-            return result
-
-        result = ordinary(model, state, *args, **kwargs)
-        if isinstance(way, int) and way < _CALLS_BEFORE_A_PROGRAM:
-            ways[key] = way + 1
-            if way + 1 == _CALLS_BEFORE_A_PROGRAM:
-                after = result[0] if is_update else result
-                is_widened = isinstance(state.cov, np.ndarray) and not jax.enable_x64.value
-                make = _widened_way if is_widened and state.cov.dtype == np.float64 else _quick_way
-                ways[key] = make(model, state, after, leaves, structure, is_update)
+    `half_of` takes the same arguments, and gives half of a step, to be `applied` to a belief.
+    """
+    if not (isinstance(model, Model) and type(state) is Gaussian):
+        return ordinary(model, state, *args)
+    leaves, structure = jax.tree.flatten(args)
+    kinds = [(type(x), getattr(x, "shape", ()), getattr(x, "dtype", None)) for x in leaves]
+    key = half_of, structure, jax.enable_x64.value, state.cov.dtype, *kinds
+    way = (ways := _ways.setdefault(model, {})).get(key, 0)
+    if callable(way) and (result := way(state, leaves)) is not None:
         return result
 
-    return call  # type: ignore[return-value]
+    result = ordinary(model, state, *args)
+    if isinstance(way, int):
+        ways[key] = way + 1
+        if way + 1 == _CALLS_BEFORE_A_PROGRAM:
+            after = result[0] if isinstance(result, tuple) else result
+            is_widened = isinstance(state.cov, np.ndarray) and not jax.enable_x64.value
+            make = _widened_way if is_widened and state.cov.dtype == np.float64 else _quick_way
+            ways[key] = make(half_of, model, state, after, args)
+    return result
 
 
-def _widened_way(model: Model, *call: Any) -> Way | None:
+def _widened_way(*call: Any) -> Way | None:
     """`_quick_way` for a state that lies so far from zero that it has turned to float64."""
-    if (way := widening(_quick_way, needs=lambda _: True)(model, *call)) is None:
+    if (way := widening(_quick_way, needs=lambda _: True)(*call)) is None:
         return None
 
     def run(state: Gaussian, leaves: list[Any]) -> Any:
@@ -76,15 +71,10 @@ def _widened_way(model: Model, *call: Any) -> Way | None:
     return run
 
 
-def _quick_way(
-    model: Model,
-    state: Gaussian,
-    after: Gaussian,
-    leaves: list[Any],
-    structure: Any,
-    is_update: bool,
-) -> Way | None:
-    """A function that gives the result of a call, or None. There is none for unusual arguments."""
+def _quick_way(half_of: Any, model: Model, state: Gaussian, after: Gaussian, args: Any) -> Any:
+    """A `Way` for calls like the one that led from `state` to `after`; None if that was unusual."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(args)
     kinds = float | int | np.number | jax.Array
     is_plain = all(isinstance(x, kinds) or type(x) is np.ndarray for x in leaves)
     keeps_precision = after.cov.dtype == state.cov.dtype == jnp.result_type(after.cov)
@@ -94,12 +84,21 @@ def _quick_way(
     types = [np.int32 if np.asarray(x).dtype.kind in "iu" else dtype for x in leaves]
     shapes = list(map(jax.ShapeDtypeStruct, map(np.shape, leaves), types))
 
-    def step(mean: Array, cov: Array, root: Array, numbers: Array) -> Any:
-        args, kwargs = structure.unflatten(given := _unpacked(numbers, shapes))
-        *found, holds = _step(model, mean, root, is_update, *args, **kwargs)
+    @la.full_precision
+    def step(mean: Array, cov: Array, root: Array, numbers: Array) -> tuple[Array, ...]:
+        """The new mean, covariance and root; any log density; and whether all of that holds."""
+        form, given = Factored(dtype), _unpacked(numbers, shapes)
+        half = half_of(model, mean, *structure.unflatten(given))
+        belief, holds, *log_evidence = half.applied(form, kalman.Belief(mean[:, None], root))
+        holds &= is_root_of(root, cov)
+        mean, cov = belief.mean[:, 0], form.matrix(root := form.compressed(belief.cov))
+        for x in mean + la.diagonal(cov), *log_evidence:
+            holds &= jnp.all(jnp.isfinite(x))
         for x in (x for x in given if x.dtype == np.int32):
             holds &= jnp.all(abs(x) < _MAX_WHOLE)
-        return *found, holds & is_root_of(root, cov)
+        if not jax.enable_x64.value:  # The ordinary way may then turn to float64.
+            holds &= ~outgrows_float32(mean, la.diagonal(cov))
+        return mean, cov, root, *log_evidence, holds
 
     example = after.mean, after.cov, after._root, _packed(leaves, dtype)
     function = running.traced(step, *example, keep_indices=True)
@@ -117,11 +116,11 @@ def _quick_way(
             found = compiled(constants, state.mean, state.cov, state._root, _packed(leaves, dtype))
         except (TypeError, ValueError):  # The state is traced, or is not like the last one.
             return None
-        mean, cov, root, *evidence, holds = found
+        mean, cov, root, *log_evidence, holds = found
         if not np.asarray(holds):
             return None
         after = assemble(Gaussian, mean=mean, cov=cov, _finite=cov, _root=root, _flat=no_basis)
-        return (after, *evidence) if is_update else after
+        return (after, *log_evidence) if log_evidence else after
 
     return run
 
@@ -131,35 +130,10 @@ def _packed(arrays: Sequence[Any], dtype: la.DType) -> np.ndarray:
 
 
 def _unpacked(numbers: Array, shapes: Sequence[jax.ShapeDtypeStruct]) -> list[Array]:
-    pieces = jnp.split(numbers, np.cumsum([x.size for x in shapes], dtype=int))
-    return [
-        x.reshape(like.shape).astype(like.dtype) for x, like in zip(pieces, shapes, strict=False)
-    ]
+    pieces = jnp.split(numbers, np.cumsum([x.size for x in shapes], dtype=int))[:-1]
+    return [x.reshape(to.shape).astype(to.dtype) for x, to in zip(pieces, shapes, strict=True)]
 
 
 @running.jit(static_argnums=0, effort=lambda *_: running.Effort())
 def _single_step(program: running.Program, constants: Array, *arguments: Array) -> Any:
     return running.Function(tuple(_unpacked(constants, program.values)), program)(*arguments)
-
-
-@la.full_precision
-def _step(
-    model: Model, mean: Array, root: Array, is_update: bool, /, *args: Any, **parts: Any
-) -> tuple[Any, ...]:
-    """The new mean, covariance and root; any log density; and whether all of that holds."""
-    form, belief = Factored(mean.dtype), kalman.Belief(mean[:, None], root)
-    parts = dict(zip(("y", "step") if is_update else ("step",), args, strict=False)) | parts
-    step, evidence = parts.pop("step", None), []
-    if is_update:
-        system, y, valid = one_step.for_update(model, mean, parts.pop("y"), step, parts)
-        given = system.transition.angles, system.observation, system.family
-        belief, value, legal = one_step.conditioned(form, *given, belief, y)
-        evidence, valid = [value], valid & legal & jnp.isfinite(value)
-    else:
-        system, valid = one_step.for_predict(model, mean, step, parts)
-        belief = one_step.moved(form, system.transition, belief)
-    mean, cov = belief.mean[:, 0], form.matrix(root := form.compressed(belief.cov))
-    valid &= jnp.all(jnp.isfinite(mean + la.diagonal(cov)))
-    if not jax.enable_x64.value:  # The ordinary way may then turn to float64.
-        valid &= ~outgrows_float32(mean, la.diagonal(cov))
-    return mean, cov, root, *evidence, valid

@@ -23,7 +23,7 @@ from .._pytree import changed, record, static
 from .equation import Equation
 from .evidence import as_missing, with_finite_noise
 from .families import Density, Family
-from .model import Chain, Model, check_lengths, fields, ready
+from .model import Model, check_lengths, fields, ready
 
 _USUAL_MEMORY_STEPS, _MAX_MEMORY_FACTOR = 10, 5
 
@@ -71,12 +71,12 @@ class Time(NamedTuple):
     is_before_data: Array | None
 
 
-@record
-class Switching:
+class Switching(NamedTuple):
     """The systems of the regimes after the first, and the chain by which they all take turns."""
 
     others: tuple["System", ...]
-    chain: Chain
+    switches: Float[Array, "regimes regimes"]
+    initial: Float[Array, " regimes"] | None
 
 
 @record
@@ -212,6 +212,15 @@ def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     return y.reshape(-1, outputs)
 
 
+def one_observation(name: str, y: Numbers, outputs: int, dtype: la.DType, cure: str = "") -> Array:
+    """The observation of a single step as a checked vector."""
+    y = as_array(name, y, dtype)
+    if y.shape != (outputs,) and (y.ndim, outputs) != (0, 1):
+        raise ValueError(f"{shape_error(name, y.shape, (outputs,))}{cure}")
+    check_observations(name, y)
+    return y.reshape(-1)
+
+
 def system_of(model: Model, **checked_parts: Array) -> tuple[System, Array | bool]:
     """The system of a `ready` model, and whether those of its parts that are traced are valid.
 
@@ -219,23 +228,23 @@ def system_of(model: Model, **checked_parts: Array) -> tuple[System, Array | boo
     """
     if (chain := model._chain) is not None:
         (first, *others), each = zip(*map(system_of, model._regimes), strict=True)
-        valid = _are_valid({"chain": chain}) if is_traced(chain) else True
+        valid = _are_valid(chain) if is_traced(chain) else True
         valid = functools.reduce(operator.and_, each, valid)
-        return changed(first, switching=Switching(tuple(others), chain)), valid
-    family = model._family.for_loops(model._dtype)
+        return changed(first, switching=Switching(tuple(others), **chain)), valid
+    family, known = model._family.for_loops(model._dtype), model._structure
     system = System(initial_of(model.prior), *model._equations(), family)
-    parts = {name: part for name, part in fields(model).items() if is_traced(part)}
-    parts |= checked_parts
+    # Concrete parts were checked when the model was made. Of the rest, check as little as will do.
+    parts = {name: x for name, x in fields(model).items() if is_traced(x)} | checked_parts
     if "prior" in parts and not is_traced(model.prior.cov):
         parts["prior"] = model.prior.mean
     for name in {"transition_cov", "observation_cov"} & parts.keys():
-        is_plain = is_diagonal(model._structure.patterns[name]) and parts[name].ndim > 1
-        if is_plain or (name == "transition_cov" and model._structure.semidefinite):
+        is_plain = is_diagonal(known.patterns[name]) and parts[name].ndim > 1
+        if is_plain or (name == "transition_cov" and known.semidefinite):
             parts[name] = parts[name].diagonal(0, -2, -1).ravel()
     if parts.pop("observation_dof", None) is not None or "family" in parts:
         parts["family"] = family
-    if isinstance(family, Density) and "observation_cov" in parts:
-        parts["zero"] = parts.pop("observation_cov")
+    if model.family is not None and "observation_cov" in parts:
+        parts["must_be_zero"] = parts.pop("observation_cov")
     return system, _are_valid(parts) if parts else True
 
 
@@ -247,10 +256,9 @@ def _are_valid(parts: dict[str, Any]) -> Array:
             valid &= is_valid(part)
         elif isinstance(part, Family):
             valid &= part.is_valid()
-        elif isinstance(part, Chain):
-            for rows in jax.tree.leaves(part):
-                valid &= jnp.all(are_probabilities(rows))
-        elif name == "zero":
+        elif name in ("switches", "initial") and part is not None:
+            valid &= jnp.all(are_probabilities(part))
+        elif name == "must_be_zero":
             valid &= jnp.all(part == 0)
         elif name in ("transition_cov", "observation_cov"):
             valid &= is_covariance(part)
@@ -259,12 +267,19 @@ def _are_valid(parts: dict[str, Any]) -> Array:
     return valid
 
 
+def known_of(prior: Gaussian) -> Known:
+    """What is known of a prior, with which variances are infinite unless a trace hides that."""
+    known = prior._known or Known(prior.cov.dtype, None)
+    if is_traced(prior.cov):
+        return known
+    states = np.flatnonzero(np.isinf(np.diagonal(prior.cov)))
+    return known._replace(diffuse_states=tuple(states.tolist()))
+
+
 def initial_of(prior: Gaussian) -> Initial:
     """Take from a prior only what the loops need, so that they can skip the rest."""
     size, dtype = len(prior.mean), prior.mean.dtype
-    _, pattern, diffuse_states, flat_basis = prior._known or Known(None, None)
-    if not is_traced(prior.cov):
-        diffuse_states = tuple(np.flatnonzero(np.isinf(np.diagonal(prior.cov))).tolist())
+    _, pattern, diffuse_states, flat_basis = known_of(prior)
     concrete = not is_traced(prior.cov, prior._root, prior._flat)
 
     if pattern is None and not (concrete and not np.any([prior._root, prior._flat])):
@@ -309,7 +324,7 @@ def extended(system: System, y: Array, steps: int) -> tuple[System, Array]:
 
     if (switching := system.switching) is not None:
         others = tuple(extended(x, y, steps)[0] for x in switching.others)
-        system = changed(system, switching=changed(switching, others=others))
+        system = changed(system, switching=switching._replace(others=others))
     count = np.int32(len(y)) if system.transition_count is None else system.transition_count
     system = changed(
         system,

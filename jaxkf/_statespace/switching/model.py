@@ -8,13 +8,11 @@ from jaxtyping import Array
 
 from ... import _running as running
 from ..._gaussian import declared_float, precision
-from ..._inputs import Numbers, as_array, is_traced, require, shape_error
+from ..._inputs import Numbers, as_array, is_traced, require
 from ..._optimiser.constraints import check_probabilities
 from ..._pytree import changed, record, set_fields
-from ..families import Density
-from ..model import Chain, KnownStructure, Model, ready
-from . import chain
-from .mixture import Mixture, mixture_of
+from ..model import KnownStructure, Model, check_shape, ready
+from .mixture import Mixture, first_probabilities, log_of, mixture_of
 
 
 @record
@@ -61,16 +59,14 @@ class SwitchingModel(Model):
         _check_alike(regimes)
 
         switches = as_array("switches", switches, dtype)
-        if switches.shape != (count, count):
-            raise shape_error("switches", switches.shape, (count, count))
+        check_shape("switches", switches, (count, count))
         check_probabilities("switches", switches)
         if initial is not None:
             initial = as_array("initial", initial, dtype)
             if initial.ndim == 0:
                 initial = (initial == np.arange(count, dtype=dtype)).astype(dtype)
                 require(initial.any(), f"initial must be probabilities, or an index below {count}")
-            if initial.shape != (count,):
-                raise shape_error("initial", initial.shape, (), (count,))
+            check_shape("initial", initial, (), (count,))
             check_probabilities("initial", initial)
         known = KnownStructure(declared_float(given), patterns={})
         set_fields(self, models=regimes, switches=switches, initial=initial, _known=known)
@@ -79,7 +75,7 @@ class SwitchingModel(Model):
     def prior(self) -> Mixture:  # type: ignore[override]
         """The state at the first observation."""
         priors = tuple(model.prior for model in self.models)
-        return mixture_of(priors, _first(self.switches, self.initial), self._state_angles)
+        return mixture_of(priors, _log_first(self.switches, self.initial), self._state_angles)
 
     def replace(self, **parts: Any) -> Self:
         """The same model with some parts changed. A `prior` is a state, as `predict` gives it."""
@@ -106,8 +102,8 @@ class SwitchingModel(Model):
         return changed(self, models=tuple(regimes))
 
     @property
-    def _chain(self) -> Chain:
-        return Chain(self.switches, self.initial)
+    def _chain(self) -> dict[str, Any]:  # type: ignore[override]
+        return {"switches": self.switches, "initial": self.initial}
 
     @property
     def _state_angles(self) -> tuple[int, ...]:
@@ -117,31 +113,26 @@ class SwitchingModel(Model):
     def _outputs(self) -> int:
         return self.models[0]._outputs
 
-    def _equations(self) -> Any:
-        raise TypeError("each regime has equations of its own")
-
 
 @running.jit
-def _first(switches: Array, initial: Array | None) -> Array:
-    return chain.log_of(chain.first_probabilities(switches, initial))
+def _log_first(switches: Array, initial: Array | None) -> Array:
+    return log_of(first_probabilities(switches, initial))
 
 
 def _check_alike(regimes: tuple[Model, ...]) -> None:
-    sizes = [(len(x.prior.mean), x._outputs) for x in regimes]
+    sizes = [(x._states, x._outputs) for x in regimes]
     require(
         len(set(sizes)) == 1,
         f"models must have the same states and outputs; theirs number {sizes}. Give a model the "
         "states that it lacks, with zeros in its transition",
     )
     require(
-        not any(isinstance(x._family, Density) for x in regimes),
+        all(x.family is None for x in regimes),
         "models may have Gaussian or Student-t noise, but none of jaxkf.families",
     )
-    flat = {
-        tuple(np.isinf(np.diagonal(x.prior.cov))) for x in regimes if not is_traced(x.prior.cov)
-    }
+    covs = [x.prior.cov for x in regimes if not is_traced(x.prior.cov)]
     require(
-        len(flat) < 2,
+        len({tuple(np.isinf(np.diagonal(cov))) for cov in covs}) < 2,
         "the priors of the models must be flat in the same states, or the regimes' likelihoods "
         "cannot be compared",
     )

@@ -7,7 +7,6 @@ prediction was a mixture, with a part for each earlier regime. Bayes' rule with 
 gives each part a smoothed Gaussian and a weight of its own.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -18,8 +17,7 @@ from ... import _linalg as la
 from ..._gaussian.diffuse import cancellation_margin, is_diffuse
 from ..equation import wrapped
 from ..summary import Marginals
-from . import chain
-from .mixture import Angles, collapsed
+from .mixture import LOG_ZERO, Angles, Pairs, Regimes, collapsed, log_of
 
 # Each of these steps moves an eigenvalue half as far again from one half, towards zero or one.
 _PURIFYING_STEPS = 30
@@ -34,11 +32,18 @@ class Line(NamedTuple):
     Q: Float[Array, "n n"]
     noise_root: Float[Array, "n n"]
 
+    def moved(self, own: Marginals, angles: Angles) -> Marginals:
+        mean = self.value + self.F @ wrapped(own.mean - self.origin, angles)
+        return Marginals(mean, self.F @ own.cov @ self.F.T + self.Q, None)
+
+    def moved_root(self, root: Array) -> Array:
+        return jnp.concatenate([self.F @ root, self.noise_root], axis=1)
+
 
 class Filtered(NamedTuple):
     """What the filter leaves of one step. Each array has a first axis of regimes."""
 
-    log_probabilities: chain.Regimes
+    log_probabilities: Regimes
     moments: Marginals
     root: Float[Array, "regimes n n"]  # It is more accurate than `moments`, but has no derivative.
     basis: Float[Array, "regimes n k"] | None
@@ -46,10 +51,10 @@ class Filtered(NamedTuple):
 
 
 def smoothed(
-    steps: Filtered, switches: chain.Pairs, has_later_data: Array, angles: Angles
+    steps: Filtered, switches: Pairs, has_later_data: Array, angles: Angles
 ) -> tuple[Marginals, Float[Array, "T regimes"]]:
     """The moments and the probabilities at every step."""
-    log_switches = chain.log_of(switches)
+    log_switches = log_of(switches)
 
     def step(later: tuple[Marginals, Array], row: tuple[Filtered, Array]) -> tuple:
         (next_moments, next_log_probabilities), (now, goes_on) = later, row
@@ -57,24 +62,22 @@ def smoothed(
 
         def into_regime(line: Line, later: Marginals, origins: Array) -> tuple[Marginals, Array]:
             """The state now for each regime that it may be in, and their log probabilities."""
-            parts = jax.vmap(lambda x: _predicted(x, line, angles))(now.moments)
-            roots = jax.vmap(lambda x: _predicted_root(x, line))(now.root)
+            parts = jax.vmap(lambda x: line.moved(x, angles))(now.moments)
+            roots = jax.vmap(line.moved_root)(now.root)
             each, heights = _given_origin(parts, roots, jnp.exp(origins), later, angles)
             if now.basis is not None:  # A flat prediction has no Gaussian to divide by.
                 is_flat = jnp.any(now.basis != 0)
                 each = jax.tree.map(lambda a, b: jnp.where(is_flat, a[None], b), later, each)
                 heights = jnp.where(is_flat, 0.0, heights)
-            back = functools.partial(_step_back, line=line, angles=angles)
-            moments = jax.vmap(back)(now.moments, now.root, now.basis, each)
+            moments = jax.vmap(lambda own, later: _step_back(own, later, line, angles))(now, each)
             return moments, jax.nn.log_softmax(origins + heights)
 
         pairs, origins = jax.vmap(into_regime, (0, 0, 1), 1)(now.line, next_moments, origins)
-        joint = jnp.maximum(origins + next_log_probabilities[None], chain.LOG_ZERO)
+        joint = jnp.maximum(origins + next_log_probabilities[None], LOG_ZERO)
         moments = jax.vmap(lambda x, p: collapsed(x, p, angles))(pairs, jax.nn.softmax(joint, 1))
         found = moments, jax.nn.log_softmax(jax.nn.logsumexp(joint, axis=1))
-        found = jax.tree.map(
-            lambda a, b: jnp.where(goes_on, a, b), found, (now.moments, now.log_probabilities)
-        )
+        filtered = now.moments, now.log_probabilities
+        found = jax.tree.map(lambda a, b: jnp.where(goes_on, a, b), found, filtered)
         probabilities = jnp.exp(found[1])
         return found, (collapsed(found[0], probabilities, angles), probabilities)
 
@@ -82,28 +85,12 @@ def smoothed(
     return jax.lax.scan(step, last, (steps, has_later_data), reverse=True)[1]
 
 
-def _predicted(own: Marginals, line: Line, angles: Angles) -> Marginals:
-    mean = line.value + line.F @ wrapped(own.mean - line.origin, angles)
-    return Marginals(mean, line.F @ own.cov @ line.F.T + line.Q, None)
-
-
-def _predicted_root(root: Array, line: Line) -> Array:
-    return jnp.concatenate([line.F @ root, line.noise_root], axis=1)
-
-
-def _step_back(
-    own: Marginals,
-    root: Array,
-    basis: Array | None,
-    later: Marginals,
-    *,
-    line: Line,
-    angles: Angles,
-) -> Marginals:
-    """A filtered state given the next one's smoothed moments."""
+def _step_back(now: Filtered, later: Marginals, line: Line, angles: Angles) -> Marginals:
+    """One regime's filtered state, given the smoothed moments of the state that follows it."""
+    own, root, basis = now.moments, now.root, now.basis
     P, F, Q = own.cov, line.F, line.Q
     gain = _gain(P, root, line)[0] if basis is None else _diffuse_gain(P, root, line, basis)
-    predicted = _predicted(own, line, angles).mean
+    predicted = line.moved(own, angles).mean
     mean = wrapped(own.mean + gain @ wrapped(later.mean - predicted, angles), angles)
     # This form of the covariance is a sum of squares, and holds for any gain.
     kept = jnp.eye(len(P), dtype=P.dtype) - gain @ F
@@ -126,7 +113,7 @@ def _gain(P: Array, root: Array, line: Line) -> tuple[Array, Array]:
     wide prior.
     """
     size, F = len(P), line.F
-    moved = _predicted_root(root, line)
+    moved = line.moved_root(root)
     joint = jnp.concatenate([moved, la.pad_zeros(root, 0, size, axis=1)])
     lower, cross = jnp.split(_lower_root(joint, size, line.value), 2)
     lower = la.straight_through(lower, la.cholesky(F @ P @ F.T + line.Q))
@@ -152,12 +139,8 @@ def _diffuse_gain(P: Array, root: Array, line: Line, basis: Array) -> Array:
 
 
 def _given_origin(
-    parts: Marginals,
-    roots: Float[Array, "regimes n k"],
-    shares: Float[Array, " regimes"],
-    smoothed: Marginals,
-    angles: Angles,
-) -> tuple[Marginals, Float[Array, " regimes"]]:
+    parts: Marginals, roots: Array, shares: Regimes, smoothed: Marginals, angles: Angles
+) -> tuple[Marginals, Regimes]:
     """For each part of a prediction, the smoothed state, and its log-likelihood but for a constant.
 
     All is in coordinates in which the whole prediction is N(0, I), and the smoothed state N(u, A).
