@@ -4,6 +4,7 @@ Concrete input stays in NumPy, even under a trace, so that it can be checked at 
 zeros can be used. Traced input is judged by the ``is_*`` functions, for a status.
 """
 
+import itertools
 import operator
 from typing import Any
 
@@ -19,9 +20,7 @@ from ._pytree import record
 Numbers = Any
 """A number, a nested list of numbers, or a NumPy or JAX array."""
 
-
-# A piece is a tracer or a run of numbers. Nested lists with more of them are gathered instead.
-_MAX_JOINED_PIECES = 64
+_MAX_JOINED_PIECES = 64  # Nested lists with more tracers and runs of numbers are gathered instead.
 # The numbers that the steps of a forecast, or some draws, may take: 4 GiB in float32.
 _MAX_NUMBERS = 2**30
 
@@ -44,9 +43,8 @@ def diagonal(variances: Numbers) -> Any:
     >>> print(f"{jaxkf.smooth(model, [[1.0, 10.0], [1.0, 99.0]]).mean[0, 0]:.3f}")
     2.000
     """
-    if (shape := as_array("variances", variances, float_type()).shape) and len(shape) == 2:
-        return Diagonal(variances)
-    raise shape_error("variances", shape, ("T", "m"))
+    as_array("variances", variances, float_type(), ("T", "m"))
+    return Diagonal(variances)
 
 
 def is_list_of_numbers(value: Any) -> bool:
@@ -76,22 +74,22 @@ def float_type(*values: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float if found is None else found))
 
 
-def as_array(name: str, value: Numbers, dtype: Any) -> Any:
-    """A floating array: NumPy if the value is concrete, JAX if it is traced."""
+def as_array(name: str, value: Numbers, dtype: Any, *shapes: tuple[Any, ...]) -> Any:
+    """A floating array: NumPy if the value is concrete, JAX if it is traced.
+
+    If any shapes are given, it must have one of them. A word in a shape, such as "rows", stands for
+    any length, and a leading "..." for any axes.
+    """
     if isinstance(value, Diagonal):
         rows = as_array(name, value.variances, dtype)[:, None, :]
         eye = np.eye(rows.shape[-1], dtype=bool)[None]
-        return _library(rows).where(eye, rows, rows.dtype.type(0))
-    if isinstance(value, np.ma.MaskedArray):
+        value = _library(rows).where(eye, rows, rows.dtype.type(0))
+    elif isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
-        if isinstance(value, list | tuple) and is_traced(value):
-            return _from_lists(value, dtype)
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if value is None or array.dtype.kind in "cSUMm":
-            raise TypeError(f"it holds {'None' if value is None else array.dtype}")
         with np.errstate(over="raise"):
-            return array.astype(dtype)
+            holds_tracers = isinstance(value, list | tuple) and is_traced(value)
+            array = _from_lists(value, dtype) if holds_tracers else _real(value).astype(dtype)
     except FloatingPointError:
         raise ValueError(
             f"{name} is too large for {np.dtype(dtype)}; rescale it, or use float64 with "
@@ -104,6 +102,52 @@ def as_array(name: str, value: Numbers, dtype: Any) -> Any:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers: {error}{cure}"
         ) from None
+    if shapes and not any(_fits(array.shape, shape) for shape in shapes):
+        raise shape_error(name, array.shape, *shapes)
+    return array
+
+
+def _fits(given: tuple[int, ...], shape: tuple[Any, ...]) -> bool:
+    if shape[:1] == ("...",):
+        given, shape = given[1 - len(shape) :], shape[1:]
+    pairs = zip(shape, given, strict=False)
+    return len(shape) == len(given) and all(isinstance(a, str) or a == b for a, b in pairs)
+
+
+def _real(value: Numbers) -> Any:
+    array = _library(value).asarray(value)
+    if value is None or array.dtype.kind in "cSUMm":
+        raise TypeError(f"it holds {'None' if value is None else array.dtype}")
+    return array
+
+
+def _entries_and_shape(lists: Any) -> tuple[list[Any], tuple[int, ...]]:
+    if not isinstance(lists, list | tuple):
+        return [entry := _real(lists)], entry.shape
+    rows = list(map(_entries_and_shape, lists))
+    if len(shapes := {shape for _, shape in rows}) > 1:
+        raise ValueError(f"its rows have the shapes {sorted(shapes)}")
+    return [x for entries, _ in rows for x in entries], (len(lists), *next(iter(shapes), ()))
+
+
+def _from_lists(lists: Any, dtype: Any) -> Array:
+    """Nested lists of numbers and tracers, in operations that do not grow with the numbers."""
+    entries, shape = _entries_and_shape(lists)
+    pieces: list[Any] = []  # Each is a tracer, or the run of numbers between two.
+    for traced, group in itertools.groupby(entries, is_traced):
+        run = list(group)
+        pieces += run if traced else [np.concatenate(run, axis=None).astype(dtype)]
+    numbers = {id(x): x for x in pieces if not is_traced(x)}
+    tracers = {id(x): x for x in pieces if is_traced(x)}
+    tracers = {key: x.astype(dtype).ravel() for key, x in tracers.items()}
+    table = numbers | tracers
+    if len(pieces) <= _MAX_JOINED_PIECES:
+        return jax.lax.concatenate([table[id(x)] for x in pieces], 0).reshape(shape)
+    # Look each entry up in the table, where the numbers lie together and each tracer is once.
+    starts = dict(zip(table, np.cumsum([0, *map(len, table.values())]), strict=False))
+    places = np.concatenate([starts[id(x)] + np.arange(x.size) for x in pieces])
+    parts = [np.concatenate([np.empty(0, dtype), *numbers.values()]), *tracers.values()]
+    return jax.lax.concatenate(parts, 0)[places.astype(np.int32)].reshape(shape)
 
 
 def as_unrounded(name: str, value: Numbers, dtype: Any) -> Any:
@@ -116,47 +160,6 @@ def as_unrounded(name: str, value: Numbers, dtype: Any) -> Any:
         return rounded
     exact = as_array(name, value, np.float64)
     return rounded if np.array_equal(exact, rounded, equal_nan=True) else exact
-
-
-def _from_lists(lists: Any, dtype: Any) -> Array:
-    """Nested lists of numbers and tracers, in operations that do not grow with the numbers."""
-    # The pieces are tracers, and between them lists of the entries that are not.
-    pieces: list[Any] = []
-
-    def shape_of(x: Any) -> tuple[int, ...]:
-        if isinstance(x, list | tuple):
-            shapes = set(map(shape_of, x))
-            if len(shapes) > 1:
-                raise ValueError(f"its rows have the shapes {sorted(shapes)}")
-            return len(x), *next(iter(shapes), ())
-        traced = isinstance(x, jax.core.Tracer)
-        array = x if traced else np.asarray(x)
-        if x is None or array.dtype.kind in "cSUMm":
-            raise TypeError(f"it holds {'None' if x is None else array.dtype}")
-        if not traced and not (pieces and isinstance(pieces[-1], list)):
-            pieces.append([])
-        pieces.append(x) if traced else pieces[-1].extend(array.ravel().tolist())
-        return array.shape
-
-    def flat(x: Any) -> Any:
-        with np.errstate(over="raise"):
-            return (
-                np.array(x, float).astype(dtype) if isinstance(x, list) else x.astype(dtype).ravel()
-            )
-
-    shape = shape_of(lists)
-    distinct = {id(x): x for x in pieces}
-    flats = {key: flat(x) for key, x in distinct.items()}
-    if len(pieces) <= _MAX_JOINED_PIECES:
-        return jax.lax.concatenate([flats[id(x)] for x in pieces], 0).reshape(shape)
-    # Look each entry up in a table, where the numbers lie together and each tracer is once.
-    keys = sorted(distinct, key=lambda key: not isinstance(distinct[key], list))
-    starts = dict(zip(keys, np.cumsum([0, *(flats[key].size for key in keys)]), strict=False))
-    places = np.concatenate([starts[id(x)] + np.arange(flats[id(x)].size) for x in pieces])
-    numbers = [flats[key] for key in keys if isinstance(distinct[key], list)]
-    parts = [np.concatenate([np.empty(0, dtype), *numbers])]
-    parts += [flats[key] for key in keys[len(numbers) :]]
-    return jax.lax.concatenate(parts, 0)[places.astype(np.int32)].reshape(shape)
 
 
 def as_count(name: str, value: Any, least: int = 0) -> int:
@@ -234,7 +237,7 @@ def _covariance_rules(cov: Any, flat: bool) -> dict[str, Any]:
     rules["holds an infinite variance; only a prior and additive observation noise may"] = finite
     if cov.ndim < 2:
         return rules
-    eye = np.eye(cov.shape[-1], dtype=bool).reshape((1,) * (cov.ndim - 2) + cov.shape[-2:])
+    eye = np.array(np.eye(cov.shape[-1], dtype=bool), ndmin=cov.ndim)
     known = xp.isfinite(var)
     between_known = known[..., :, None] & known[..., None, :]
     finite = xp.all(eye | xp.isfinite(cov))

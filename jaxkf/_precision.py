@@ -114,7 +114,7 @@ def needs_float64(arguments: Any, time_axis: int = 0, rows: range | None = None)
     """
     parts = _parts(arguments)
     records = [x for x in parts if _is_record(x)]
-    results = jax.tree.leaves(records, is_leaf=lambda x: _is_belief(x) or _is_declared(x))
+    results = jax.tree.leaves(records, is_leaf=lambda x: _is_belief(x) or is_declared(x))
     if any(_is_belief(x) and _is_float64(x) for x in results):
         return True
     if _asks_for_float32(parts):
@@ -132,9 +132,11 @@ def _is_too_much(array: Any, time_axis: int, rows: range | None = None) -> bool:
     """The array may be on a disk, so it is read a block at a time."""
     if isinstance(array, list) or hasattr(array, "to_numpy"):
         try:
-            array = np.asarray(array, float)
+            is_whole = np.asarray(array).dtype.kind in "iu"
+            array = np.asarray(array, None if is_whole else float)
         except (TypeError, ValueError):  # The function itself will say what is wrong.
             return False
+        time_axis = min(time_axis, array.ndim - 1)  # A flat list is one series, even in a batch.
     rows = range(array.shape[0]) if rows is None else rows
     at_once = max(_NUMBERS_READ_AT_ONCE // max(math.prod(array.shape[1:]), 1), 1)
     wraps = array.dtype.kind in "iu" and array.dtype.itemsize > 4
@@ -240,10 +242,10 @@ def _is_belief(x: Any) -> bool:
 def _is_float64(belief: Any) -> bool:
     """Whether this is a result that was computed in float64."""
     spread = vars(belief).get("cov", vars(belief).get("std"))
-    return not _is_declared(belief) and getattr(spread, "dtype", None) == np.dtype(np.float64)
+    return not is_declared(belief) and getattr(spread, "dtype", None) == np.dtype(np.float64)
 
 
-def _is_declared(x: Any) -> bool:
+def is_declared(x: Any) -> bool:
     """Whether this is a model or a prior as it was made, which takes the precision of its data."""
     return getattr(x, "_known", None) is not None
 
@@ -274,7 +276,7 @@ def _widened(tree: Any) -> Any:
     """The same arguments, with nothing left in them that would ask for float32."""
 
     def of_part(x: Any) -> Any:
-        if _is_declared(x):
+        if is_declared(x):
             return changed(x, _known=x._known._replace(dtype=np.dtype(np.float64)))
         if _is_record(x):
             return _with_leaves(x, _widened)

@@ -42,9 +42,7 @@ def legendre(
     [[1.0, 0.0, -0.5], [1.0, 1.0, 1.0]]
     """
     dtype = float_type(x, domain)
-    domain = as_array("domain", domain, dtype)
-    if domain.shape != (2,):
-        raise shape_error("domain", domain.shape, (2,))
+    domain = as_array("domain", domain, dtype, (2,))
     check_finite("domain", domain)
     require(domain[0] < domain[1], "domain must be (low, high) with low < high")
     return _legendre(as_array("x", x, dtype), as_count("order", order), domain)
@@ -75,14 +73,13 @@ def radial(x: Numbers, centers: Numbers, width: Numbers) -> Float[Array, "*rows 
     [1.0, 0.6065]
     """
     dtype = float_type(x, centers, width)
-    x, centers = as_array("x", x, dtype), as_array("centers", centers, dtype)
+    centers = as_array("centers", centers, dtype)
     if centers.ndim not in (1, 2) or centers.size == 0:
         raise shape_error("centers", centers.shape, ("k",), ("k", "d"))
     check_finite("centers", centers)
     if centers.ndim == 1:
-        x, centers = x[..., None], centers[:, None]
-    if x.shape[-1:] != centers.shape[1:]:
-        raise shape_error("x", x.shape, ("...", centers.shape[1]))
+        x, centers = as_array("x", x, dtype)[..., None], centers[:, None]
+    x = as_array("x", x, dtype, ("...", centers.shape[1]))
     return _radial(x, centers, _positive("width", width, dtype, (), centers.shape[:1]))
 
 
@@ -125,9 +122,7 @@ def _custom(row: running.Function, x: Array) -> Array:
 
 
 def _positive(name: str, value: Numbers, dtype: Any, *shapes: tuple[int, ...]) -> Any:
-    value = as_array(name, value, dtype)
-    if value.shape not in shapes:
-        raise shape_error(name, value.shape, *shapes)
+    value = as_array(name, value, dtype, *shapes)
     require((value > 0) & (value < math.inf), f"{name} must be positive and finite")
     return value
 

@@ -139,11 +139,8 @@ def nees(errors: Numbers, cov: Numbers) -> Diagnostic:
     1.0
     """
     dtype = float_type(errors, cov)
-    errors, cov = as_array("errors", errors, dtype), as_array("cov", cov, dtype)
-    if errors.ndim != 2:
-        raise shape_error("errors", errors.shape, ("rows", "n"))
-    if cov.shape != (*errors.shape, errors.shape[1]):
-        raise shape_error("cov", cov.shape, (*errors.shape, errors.shape[1]))
+    errors = as_array("errors", errors, dtype, ("rows", "n"))
+    cov = as_array("cov", cov, dtype, (*errors.shape, errors.shape[1]))
     errors = _series("errors", errors)
     return _nees(errors, running.padded(cov, len(errors)))
 

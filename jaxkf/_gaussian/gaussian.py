@@ -29,7 +29,7 @@ from .._inputs import (
     typed_float,
 )
 from .._linalg import DType, Pattern
-from .._precision import in_own_precision, widening
+from .._precision import in_own_precision, is_declared, widening
 from .._pytree import assemble, record, set_fields, transient
 from . import kalman
 from .differentiable import Differentiable
@@ -110,9 +110,7 @@ class Gaussian(Moments):
         """
         size, dtype = size_of("the Gaussian", self), precision(self, x)
         x = as_array("x", x, dtype)
-        x = x[None] if x.ndim == 0 else x
-        if x.shape[-1] != size:
-            raise shape_error("x", x.shape, ("...", size))
+        x = as_array("x", x if x.ndim else x[None], dtype, ("...", size))
         eye = np.eye(size, dtype=dtype)
         zero, pattern = np.zeros((), dtype), covariance_pattern(0.0, size)
         return jnp.vectorize(
@@ -163,16 +161,10 @@ def size_of(name: str, g: Gaussian) -> int:
 
 def declared_float(*values: Any) -> DType | None:
     """`typed_float`, where a Gaussian or model made of Python numbers has no precision yet."""
-
-    def is_declared(x: Any) -> bool:
-        return getattr(x, "_known", None) is not None
-
-    def example(x: Any) -> Any:
-        if not is_declared(x):
-            return x
-        return None if x._known.dtype is None else np.empty(0, x._known.dtype)
-
-    return typed_float(list(map(example, jax.tree.leaves(values, is_leaf=is_declared))))
+    parts = jax.tree.leaves(values, is_leaf=is_declared)
+    types = [x._known.dtype for x in parts if is_declared(x)]
+    examples = [np.empty(0, dtype) for dtype in types if dtype is not None]
+    return typed_float(examples, [x for x in parts if not is_declared(x)])
 
 
 def precision(*values: Any) -> DType:
@@ -201,9 +193,7 @@ def shown_cov(finite: Array, unknown: Array | None) -> Array:
     """A covariance as users see it, with infinite variances for the entries that are unknown."""
     if unknown is None:
         return finite
-    eye = np.eye(unknown.shape[-1], dtype=bool).reshape(
-        (1,) * (finite.ndim - 2) + finite.shape[-2:]
-    )
+    eye = np.array(np.eye(unknown.shape[-1], dtype=bool), ndmin=finite.ndim)
     edge = jnp.where(eye, jnp.full_like(finite, jnp.inf), 0.0)
     return jnp.where(unknown[..., :, None] | unknown[..., None, :], edge, finite)
 
@@ -343,13 +333,12 @@ def condition(g: Gaussian, H: Numbers, R: Numbers, z: Numbers) -> tuple[Gaussian
     0.1667 0.6667 -1.5099
     """
     size, dtype = size_of("g", g), precision(g, H, R, z)
-    H, R, z = as_array("H", H, dtype), as_array("R", R, dtype), as_array("z", z, dtype)
-    if H.ndim > 2 or (H.ndim and H.shape[-1] != size):
-        raise shape_error("H", H.shape, (), (size,), ("m", size))
+    H = as_array("H", H, dtype, (), (size,), ("m", size))
     H = H * np.eye(size, dtype=dtype) if H.ndim == 0 else H.reshape(-1, size)
+    z = as_array("z", z, dtype)
     if z.shape != (len(H),) and (z.ndim, len(H)) != (0, 1):
         raise shape_error("z", z.shape, (len(H),))
-    check_covariance_shape("R", R, len(H))
+    R = as_array("R", R, dtype, (), (len(H),), (len(H), len(H)))
     check_finite("H", H)
     check_covariance("R", R)
     check_observations("z", z)
