@@ -26,7 +26,6 @@ from ._inputs import (
     as_array,
     as_count,
     check_covariance,
-    check_covariance_shape,
     check_observations,
     float_type,
     full_covariance,
@@ -37,10 +36,10 @@ from ._inputs import (
 )
 from ._precision import widening
 from ._pytree import changed, record
-from ._regression.fold import Fold, absorb, empty, mixed
+from ._regression.arguments import as_prior, check_known
+from ._regression.fold import Fold, Rows, absorb, empty, mixed
 from ._regression.posterior import posterior_of
-from ._regression.priors import Prior, as_prior
-from ._regression.rows import Rows, check_known
+from ._regression.solve import Prior
 
 __all__ = ["RLSState", "co_update", "estimate_gradient", "kalman_step", "rls_init", "rls_step"]
 
@@ -66,7 +65,7 @@ def kalman_step(
 @running.jit
 @la.full_precision
 def _kalman_step(state: Gaussian, a: Array, z: Array, noise_cov: Array) -> tuple[Gaussian, Array]:
-    seen, prior = _seen(z), parts_of(state)
+    seen, prior = ~jnp.isnan(z)[:, None], parts_of(state)
     # Divided by a root of their noise, the rows are independent and have a noise variance of one.
     rows, noise_sd = _whiten(jnp.concatenate([a, z[:, None]], axis=1), noise_cov, seen)
 
@@ -164,9 +163,7 @@ def rls_step(
             np.linalg.eigvalsh(noise_cov / np.outer(std, std))[0] > la.rounding(z.dtype)
         )
         require(noisy, "noise_cov must be positive definite; kalman_step takes a singular one")
-    forgetting = as_array("forgetting", forgetting, z.dtype)
-    if forgetting.ndim:
-        raise shape_error("forgetting", forgetting.shape, ())
+    forgetting = as_array("forgetting", forgetting, z.dtype, ())
     require((forgetting > 0) & (forgetting <= 1), "forgetting must be above 0 and at most 1")
     state, error = _rls_step(state, a, z, noise_cov, forgetting)
     return state, error.reshape(np.shape(row[1]))
@@ -178,7 +175,7 @@ def _rls_step(
     state: RLSState, a: Array, z: Array, R: Array, forgetting: Array
 ) -> tuple[RLSState, Array]:
     """A `Fold` holds a triangular U with Uᵀ U = Λ - Λ₀, and one more column for the errors."""
-    seen = _seen(z)
+    seen = ~jnp.isnan(z)[:, None]
     a = jnp.where(seen, a, 0)
     error = z - a @ state.mean
     rows, noise_sd = _whiten(jnp.concatenate([a, error[:, None]], axis=1), R, seen)
@@ -243,11 +240,10 @@ def estimate_gradient(
     """
     dtype = float_type(params)
     theta, unravel = ravel_pytree(jax.tree.map(lambda x: as_array("params", x, dtype), params))
-    size, scale = len(theta), as_array("scale", scale, dtype)
+    size = len(theta)
     require(size > 0, "params must hold at least one number")
     samples = as_count("samples", 4 * size if samples is None else samples, least=size)
-    if scale.shape not in ((), (size,)):
-        raise shape_error("scale", scale.shape, (), (size,))
+    scale = as_array("scale", scale, dtype, (), (size,))
     require((scale > 0) & (scale < np.inf), "scale must be positive and finite")
 
     def change(step: Array) -> Array:
@@ -269,22 +265,15 @@ def _co_fold(start: RLSState, steps: Array, changes: Array) -> tuple[RLSState, A
 def _checked(size: int, row: Any, noise_cov: Numbers, dtype: Any) -> tuple[Any, Any, Any]:
     """A matrix (m, n), its observation (m,) and their noise covariance (m, m)."""
     require(isinstance(row, tuple | list) and len(row) == 2, "row must be a pair (a, z)")
-    a, z = as_array("a", row[0], dtype), as_array("z", row[1], dtype)
+    a, z = as_array("a", row[0], dtype), as_array("z", row[1], dtype, (), ("m",))
     check_observations("z", z)
-    if z.ndim > 1:
-        raise shape_error("z", z.shape, (), ("m",))
     if a.shape != (*z.shape, size) and (a.size, z.size) != (size, 1):
         raise shape_error("a", a.shape, (*z.shape, size))
     a, z = a.reshape(-1, size), z.reshape(-1)
     check_known("a", a, z)
-    noise_cov = as_array("noise_cov", noise_cov, dtype)
-    check_covariance_shape("noise_cov", noise_cov, len(z))
+    noise_cov = as_array("noise_cov", noise_cov, dtype, (), z.shape, (len(z), len(z)))
     check_covariance("noise_cov", noise_cov)
     return a, z, full_covariance(noise_cov, len(z))
-
-
-def _seen(z: Any) -> Any:
-    return (z == z)[:, None]
 
 
 def _whiten(table: Array, cov: Array, seen: Array) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ def examples_in(name):
 
 # The examples in these modules compile programs that no other test shares.
 SLOW = {
-    "jaxkf._regression.polynomial",
+    "jaxkf._regression.fitting",
     "jaxkf.recursive",
     "jaxkf._auto.rule",
     "jaxkf._fitting.shared",

@@ -1,6 +1,5 @@
 """Bayesian linear regression as a fold, with learned variances and polynomial orders."""
 
-from .fitting import RegressionFit, fit_regression
-from .polynomial import PolynomialFit, fit_polynomial
+from .fitting import PolynomialFit, RegressionFit, fit_polynomial, fit_regression
 from .posterior import Posterior, Prediction
 from .regress import from_precisions, regress

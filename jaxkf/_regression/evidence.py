@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._inputs import as_count
@@ -27,8 +27,7 @@ from .._pytree import record, static
 from .._status import Status, first_status
 from .fold import Fold
 from .kernels import bidiagonal, inverse, sweep
-from .priors import Prior, in_terms_of
-from .solve import solve
+from .solve import Prior, in_terms_of, solve
 
 _FINE_POINTS, _COARSE_POINTS = 32, 8
 _PEAKS_CLIMBED = 3
@@ -36,7 +35,7 @@ _PEAKS_CLIMBED = 3
 
 @record
 class Learning:
-    """What is to be learned beside a noise variance that is not given, and how."""
+    """Whether the prior's variance is learned, and how. The noise is, unless it is given."""
 
     learns_prior: bool = static()
     optimizer: Optimizer | None
@@ -48,6 +47,134 @@ def as_learning(learns_prior: bool, optimizer: Any, max_steps: Any, dtype: Any) 
     steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
     optimizer = traced_optimizer(optimizer, jax.ShapeDtypeStruct((), dtype))
     return Learning(learns_prior, optimizer, steps)
+
+
+class Learned(NamedTuple):
+    """The best noise variance, the best multiple of the prior's variances, and their evidence."""
+
+    noise_var: Float[Array, ""]
+    scale: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    status: Status
+
+
+def learn(
+    fold: Fold, prior: Prior, flat: Array | None, noise_var: Array | None, learning: Learning
+) -> Learned:
+    """Maximise the evidence. `flat` marks the prior's infinite variances, if it may have any."""
+    curve, known_noise = lax.stop_gradient((_curve(fold, prior, flat), noise_var))
+    noise, scale, value, status = _peak(curve, known_noise, learning)
+    usable = status.ok | (status == Status.NOT_CONVERGED)
+    learned = np.array([noise_var is None, learning.learns_prior])
+
+    def variances(point: Array, given: Array) -> Array:
+        # Measured from the peak, so that a variance of zero stays zero.
+        return given * jnp.exp(jnp.where(learned, point, 0))
+
+    @la.full_precision
+    def evidence(fold: Fold, prior: Prior, given: Array, point: Array) -> Array:
+        noise, scale = variances(point, given)
+        return solve(fold, prior.scaled(scale), noise)[1]
+
+    given = jnp.stack([noise if noise_var is None else noise_var, scale])
+    # A plain zero would lack the batch axis that its derivative has under `jax.vmap`.
+    peak = 0 * lax.stop_gradient(given)
+    point, value = at_maximum(peak, value, usable, Partial(evidence, fold, prior, given))
+    noise, scale = variances(point, given)
+    return Learned(noise, scale, value, status)
+
+
+class _Curve(NamedTuple):
+    """The evidence as a function of λ, once the columns with a flat prior are taken out."""
+
+    on: Float[Array, " k"]  # The squares on the diagonal of the bidiagonal matrix, over `spread`.
+    below: Float[Array, " k"]  # The same for those below the diagonal.
+    spread: Array  # The sum of all those squares.
+    squares: Array  # The sum of squares of z.
+    floor: Array  # The sum of squares that rounding alone would leave.
+    rounding_error: Array  # The most that it could leave.
+    freedom: Array  # The number of rows left after fixing a flat prior.
+    constant: Array
+
+    def terms(self, ratio: Array) -> tuple[Array, Array]:
+        """log det C and zᵀ C⁻¹ z / zᵀ z, for C = I + ratio A Aᵀ. Nothing here can cancel."""
+        penalty = la.reciprocal(ratio)
+
+        def column(state: Any, entries: Any) -> tuple[Any, None]:
+            (det, doublings, share), (on, below) = state, entries
+            rest = penalty + below * share
+            # The determinant is kept in range without a logarithm, which would cost the most.
+            det, more = jnp.frexp(det * ratio * (rest + on))
+            return (det, doublings + more, la.reciprocal(1 + on * la.reciprocal(rest))), None
+
+        one = jnp.ones_like(ratio)
+        start, entries = (one, np.int32(0), one), (self.on, self.below)
+        (det, doublings, share), _ = lax.scan(column, start, entries, reverse=True)
+        return jnp.log(det) + doublings.astype(det.dtype) * math.log(2), share
+
+
+def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
+    fold, error = in_terms_of(prior, fold)
+    table, dtype = fold.root, fold.root.dtype
+    freedom = fold.observed.astype(dtype)
+    constant = fold.log_vars + freedom * math.log(2 * math.pi)
+    A = table[:, :-1]
+    if flat is not None:
+        table, _, pivots, rounding_error = sweep(table, jnp.zeros_like(error), flat, error)
+        A = table[:, :-1]
+        A = jnp.where((jnp.sum(A * A, axis=0) > rounding_error**2)[None, :], A, 0)
+        freedom -= jnp.sum(pivots > 0, dtype=dtype)
+        constant += jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1)))
+    A, z = A * jnp.sqrt(jnp.where(jnp.isinf(prior.var), 0, prior.var))[None, :], table[:, -1]
+    spread, size = jnp.sum(A * A), fold.lengths[-1]
+    on, below = bidiagonal(A * jnp.sqrt(inverse(spread)), z)
+    # Observations that are all zero have no units, so any floor will do for them.
+    floor = (2 * jnp.finfo(dtype).eps * jnp.where(size > 0, size, 1)) ** 2
+    floor = jnp.maximum(floor, jnp.finfo(dtype).tiny)
+    return _Curve(on, below, spread, jnp.sum(z * z), floor, fold.error[-1] ** 2, freedom, constant)
+
+
+def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned:
+    """The variances at the top of a curve, which have no derivatives yet."""
+    kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
+    given, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
+    reference = total if noise_var is None else noise_var
+    # With λ = sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
+    unit = 1 if learning.learns_prior else curve.spread / reference
+
+    def evaluate(t: Array) -> tuple[Array, Array, Array]:
+        """The log evidence but for a constant, the noise variance, and the misfit."""
+        stretch = _sinh_squared(t)
+        log_det, share = curve.terms(stretch * unit + kind.eps**2)
+        if given:
+            misfit = curve.squares * share
+            return -(log_det + misfit / reference) / 2, reference, misfit
+        share = share * (curve.squares / total) + curve.floor / total
+        noise = share / freedom if learning.learns_prior else la.reciprocal(stretch)
+        value = log_det + freedom * jnp.log(noise) + share * la.reciprocal(noise)
+        return -value / 2, noise * total, share * total
+
+    unknowns = (not given) + learning.learns_prior
+    hopeless = (curve.freedom < 1) | ~jnp.isfinite(total + curve.spread)
+    t, status = jnp.full_like(total, math.asinh(1)), Status.OK
+    if unknowns:
+        bend, end = _extent(curve, noise_var, learning.learns_prior)
+        t, status = _highest_peak(
+            lambda t: evaluate(t)[0], bend, end, len(curve.on), hopeless, learning
+        )
+
+    value, noise, misfit = evaluate(t)
+    scale = _sinh_squared(t) * noise * inverse(curve.spread) if learning.learns_prior else 1
+    constant = curve.constant + curve.freedom * jnp.log(reference)
+    exact = misfit <= curve.rounding_error + 2 * (1 + len(curve.on)) * curve.floor
+    # If no column is left for the prior to act on, its variance needs no row.
+    rows_needed = unknowns - (learning.learns_prior & (curve.spread == 0)).astype(t.dtype)
+    status = first_status(
+        (curve.freedom < rows_needed, Status.TOO_SHORT),
+        (exact & (not given), Status.CONSTANT),
+        otherwise=status,
+    )
+    return Learned(noise, jnp.asarray(scale, t.dtype), value - constant / 2, status)
 
 
 def _highest_peak(
@@ -96,137 +223,6 @@ def _highest_peak(
     # Zero is always stationary, so no climb starts there; it wins a tie.
     at_zero = learning.learns_prior & ~(values[0] < found.value - rounding(found.value))
     return jnp.where(at_zero, 0, jnp.where(jnp.isfinite(t), t, 1)), found.status
-
-
-class Learned(NamedTuple):
-    """The best noise variance, the best multiple of the prior's variances, and their evidence."""
-
-    noise_var: Float[Array, ""]
-    scale: Float[Array, ""]
-    log_likelihood: Float[Array, ""]
-    status: Status
-
-
-class _Curve(NamedTuple):
-    """The evidence as a function of λ, once the columns with a flat prior are taken out."""
-
-    on: Float[Array, " k"]  # The squares on the diagonal of the bidiagonal matrix, over `spread`.
-    below: Float[Array, " k"]  # The same for those below the diagonal.
-    spread: Array  # The sum of all those squares.
-    squares: Array  # The sum of squares of z.
-    floor: Array  # The sum of squares that rounding alone would leave.
-    rounding_error: Array  # The most that it could leave.
-    freedom: Array  # The number of rows left after fixing a flat prior.
-    constant: Array
-
-    def terms(self, ratio: Array) -> tuple[Array, Array]:
-        """log det C and zᵀ C⁻¹ z / zᵀ z, for C = I + ratio A Aᵀ. Nothing here can cancel."""
-        penalty = la.reciprocal(ratio)
-
-        def column(state: Any, entries: Any) -> tuple[Any, None]:
-            (det, doublings, share), (on, below) = state, entries
-            rest = penalty + below * share
-            # The determinant is kept in range without a logarithm, which would cost the most.
-            det, more = jnp.frexp(det * ratio * (rest + on))
-            return (det, doublings + more, la.reciprocal(1 + on * la.reciprocal(rest))), None
-
-        one = jnp.ones_like(ratio)
-        start, entries = (one, np.int32(0), one), (self.on, self.below)
-        (det, doublings, share), _ = lax.scan(column, start, entries, reverse=True)
-        return jnp.log(det) + doublings.astype(det.dtype) * math.log(2), share
-
-
-def learn(
-    fold: Fold,
-    prior: Prior,
-    flat: Bool[Array, " k"] | None,
-    noise_var: Array | None,
-    learning: Learning,
-) -> Learned:
-    """Maximise the evidence. `flat` marks the prior's infinite variances, if it may have any."""
-    curve, known_noise = lax.stop_gradient((_curve(fold, prior, flat), noise_var))
-    noise, scale, value, status = _peak(curve, known_noise, learning)
-    usable = status.ok | (status == Status.NOT_CONVERGED)
-    learned = np.array([noise_var is None, learning.learns_prior])
-
-    def variances(point: Array, given: Array) -> Array:
-        # Measured from the peak, so that a variance of zero stays zero.
-        return given * jnp.exp(jnp.where(learned, point, 0))
-
-    @la.full_precision
-    def evidence(fold: Fold, prior: Prior, given: Array, point: Array) -> Array:
-        noise, scale = variances(point, given)
-        return solve(fold, prior.scaled(scale), noise).log_likelihood
-
-    given = jnp.stack([noise if noise_var is None else noise_var, scale])
-    # A plain zero would lack the batch axis that its derivative has under `jax.vmap`.
-    peak = 0 * lax.stop_gradient(given)
-    point, value = at_maximum(peak, value, usable, Partial(evidence, fold, prior, given))
-    noise, scale = variances(point, given)
-    return Learned(noise, scale, value, status)
-
-
-def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
-    fold, error = in_terms_of(prior, fold)
-    table, dtype = fold.root, fold.root.dtype
-    freedom = fold.observed.astype(dtype)
-    constant = fold.log_vars + freedom * math.log(2 * math.pi)
-    A = table[:, :-1]
-    if flat is not None:
-        table, _, pivots, rounding_error = sweep(table, jnp.zeros_like(error), flat, error)
-        A = table[:, :-1]
-        A = jnp.where((jnp.sum(A * A, axis=0) > rounding_error**2)[None, :], A, 0)
-        freedom -= jnp.sum(pivots > 0, dtype=dtype)
-        constant += jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1)))
-    A, z = A * jnp.sqrt(jnp.where(jnp.isinf(prior.var), 0, prior.var))[None, :], table[:, -1]
-    spread, size = jnp.sum(A * A), fold.lengths[-1]
-    on, below = bidiagonal(A * jnp.sqrt(inverse(spread)), z)
-    # Observations that are all zero have no units, so any floor will do for them.
-    floor = (2 * jnp.finfo(dtype).eps * jnp.where(size > 0, size, 1)) ** 2
-    floor = jnp.maximum(floor, jnp.finfo(dtype).tiny)
-    return _Curve(on, below, spread, jnp.sum(z * z), floor, fold.error[-1] ** 2, freedom, constant)
-
-
-def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned:
-    kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
-    given, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
-    reference = total if noise_var is None else noise_var
-    # With λ = sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
-    unit = 1 if learning.learns_prior else curve.spread / reference
-
-    def evaluate(t: Array) -> tuple[Array, Array, Array]:
-        """The log evidence but for a constant, the noise variance, and the misfit."""
-        stretch = _sinh_squared(t)
-        log_det, share = curve.terms(stretch * unit + kind.eps**2)
-        if given:
-            misfit = curve.squares * share
-            return -(log_det + misfit / reference) / 2, reference, misfit
-        share = share * (curve.squares / total) + curve.floor / total
-        noise = share / freedom if learning.learns_prior else la.reciprocal(stretch)
-        value = log_det + freedom * jnp.log(noise) + share * la.reciprocal(noise)
-        return -value / 2, noise * total, share * total
-
-    unknowns = (not given) + learning.learns_prior
-    hopeless = (curve.freedom < 1) | ~jnp.isfinite(total + curve.spread)
-    t, status = jnp.full_like(total, math.asinh(1)), Status.OK
-    if unknowns:
-        bend, end = _extent(curve, noise_var, learning.learns_prior)
-        t, status = _highest_peak(
-            lambda t: evaluate(t)[0], bend, end, len(curve.on), hopeless, learning
-        )
-
-    value, noise, misfit = evaluate(t)
-    scale = _sinh_squared(t) * noise * inverse(curve.spread) if learning.learns_prior else 1
-    constant = curve.constant + curve.freedom * jnp.log(reference)
-    exact = misfit <= curve.rounding_error + 2 * (1 + len(curve.on)) * curve.floor
-    # If no column is left for the prior to act on, its variance needs no row.
-    rows_needed = unknowns - (learning.learns_prior & (curve.spread == 0)).astype(t.dtype)
-    status = first_status(
-        (curve.freedom < rows_needed, Status.TOO_SHORT),
-        (exact & (not given), Status.CONSTANT),
-        otherwise=status,
-    )
-    return Learned(noise, jnp.asarray(scale, t.dtype), value - constant / 2, status)
 
 
 def _extent(curve: _Curve, noise_var: Array | None, learns_prior: bool) -> tuple[Array, Array]:

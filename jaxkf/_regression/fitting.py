@@ -1,25 +1,31 @@
-"""Regression with learned variances."""
+"""Regression with learned variances, and polynomials whose order is learned too."""
 
+import dataclasses
+import functools
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, valid_or_nan
-from .._inputs import Numbers, as_array, is_traced, require, shape_error
+from .. import basis
+from .._gaussian import Gaussian, size_of, valid_or_nan
+from .._inputs import Numbers, as_array, as_count, check_covariance, float_type, is_traced, require
+from .._optimiser.bfgs import rounding
+from .._precision import IMPRECISE_REGRESSION, widening
 from .._pytree import changed, record
 from .._status import Status, first_status
+from .arguments import as_points, folded_rows, widening_streams
 from .evidence import Learned, Learning, as_learning, learn
-from .fold import Fold
+from .fold import Fold, Rows, absorb, empty
 from .posterior import Posterior, Prediction, posterior_of
-from .priors import Prior
 from .refine import refined
-from .regress import folded_rows
-from .rows import widening_streams
+from .solve import Prior
 
 Fit = TypeVar("Fit", bound="RegressionFit")
 
@@ -96,24 +102,23 @@ def fit_regression(
     """
     learns_prior = prior_var is None and prior is None
     require(flat is None or learns_prior, "flat needs prior_var and prior left out")
-    folded = folded_rows(A, z, noise_var, 1.0 if learns_prior else prior_var, prior)
-    ones = folded.prior.var
+    start = 1.0 if learns_prior else prior_var  # What is learned is a multiple of this.
+    fold, belief, unit, rows = folded_rows(A, z, noise_var, start, prior)
+    ones = belief.var
     learning = as_learning(learns_prior, optimizer, max_steps, ones.dtype)
     if flat is not None:
-        flat = as_array("flat", flat, ones.dtype)
-        if flat.shape != ones.shape:
-            raise shape_error("flat", flat.shape, ones.shape)
+        flat = as_array("flat", flat, ones.dtype, ones.shape)
         require((flat == 0) | (flat == 1), "flat must hold True or False for each coefficient")
         var = (jnp if is_traced(flat) else np).where(flat == 1, np.inf * ones, ones)
-        folded = folded._replace(prior=Prior(var, may_be_flat=True))
+        belief = Prior(var, may_be_flat=True)
     shown = None if prior_var is None else as_array("prior_var", prior_var, ones.dtype)
-    fit = _fit(folded.fold, folded.prior, folded.noise_var, shown, learning)
+    fit = _fit(fold, belief, unit, shown, learning)
     if not learns_prior:  # A learned prior is too inexact for the mean's last digits to matter.
-        fit = changed(fit, posterior=refined(fit.posterior, folded.rows))
-    return with_row_noise(fit, noise_var) if folded.per_row else fit
+        fit = changed(fit, posterior=refined(fit.posterior, rows))
+    return fit if rows is None or rows.var is None else _with_row_noise(fit, noise_var)
 
 
-def with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
+def _with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
     """A fit to rows that were each divided by their own noise, as its caller should see it."""
     noise_var = jnp.asarray(as_array("noise_var", noise_var, fit.noise_var.dtype))
     return changed(fit, posterior=changed(fit.posterior, _per_row=True), noise_var=noise_var)
@@ -128,10 +133,10 @@ def _fit(
     flat = jnp.isinf(prior.var) if prior.may_be_flat else None
     best = learn(fold, prior, flat, noise_var, learning)
     post = posterior_of(fold, prior.scaled(best.scale), best.noise_var)
-    return RegressionFit(*judged(post, best, noise_var, prior_var, learning))
+    return RegressionFit(*_judged(post, best, noise_var, prior_var, learning))
 
 
-def judged(
+def _judged(
     post: Posterior, best: Learned, noise_var: Any, prior_var: Any, learning: Learning
 ) -> tuple[Posterior, Array, Array | None, Status]:
     """The fields of a fit, given the variances that were not to be learned."""
@@ -155,3 +160,171 @@ def judged(
     if learning.learns_prior:
         prior_var = valid_or_nan(best.scale, known)
     return changed(post, status=status), noise_var, prior_var, status
+
+
+@record
+class PolynomialFit(RegressionFit):
+    """The `RegressionFit` of the order with the highest evidence, from `fit_polynomial`.
+
+    The `posterior` is over the columns of `design`, and is exactly zero beyond `order`.
+
+    Attributes:
+        order: the best order; of several that are equally good, the lowest.
+        log_likelihoods: the log evidence of orders 0, 1, ..., each at its own best variances.
+    """
+
+    order: Int[Array, ""]
+    log_likelihoods: Float[Array, " orders"]
+    _domain: Float[Array, " 2"] | None = dataclasses.field(repr=False)
+
+    @widening
+    def design(self, x: Numbers) -> Float[Array, "*rows orders"]:
+        """The basis at x: powers if `raw`, else Legendre polynomials over the data's range."""
+        order = size_of("the fit", self.posterior) - 1
+        x = as_array("x", x, self.posterior.mean.dtype)
+        if self._domain is None:
+            return basis.polynomial(x, order)
+        return basis.legendre(x, order, self._domain)
+
+    @widening
+    def predict(self, x: Numbers, noise_var: Numbers | None = None) -> Prediction:
+        """The new observation at each x; with ``noise_var=0``, the curve itself."""
+        return self.posterior.predict(self.design(x), noise_var)
+
+    @property
+    @widening
+    def coefficients(self) -> Float[Array, " orders"]:
+        """The mean curve in powers of x, lowest first. Far from x = 0, `predict` is safer."""
+        mean = self.posterior.mean
+        return mean if self._domain is None else _in_powers(mean, self._domain)
+
+
+@widening
+def fit_polynomial(
+    x: Numbers,
+    z: Numbers,
+    max_order: int = 9,
+    *,
+    raw: bool = False,
+    noise_var: Numbers | None = None,
+    prior_var: Numbers | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+) -> PolynomialFit:
+    """Fit every order up to `max_order` as `fit_regression` would, and keep the most probable.
+
+    The model is z = c + Σ ξₖ Pₖ(u) + N(0, σ_ζ²), with Legendre polynomials Pₖ of x mapped to
+    u in [-1, 1], a flat prior on c, and ξₖ ~ N(0, σ_ξ²). The fit therefore does not depend on
+    the origin or the units of x or z. The rows are folded once, for all orders.
+
+    Args:
+        x: the positions (rows,).
+        z: the observations (rows,). NaN marks a missing row, whose x is ignored.
+        max_order: the highest order to try.
+        raw: use powers of x itself, with ξₖ ~ N(0, σ_ξ²) for the constant too, as Bishop does.
+        noise_var: σ_ζ², one for all rows or one for each, if it is not to be learned.
+        prior_var: σ_ξ², one number, if it is not to be learned.
+        optimizer, max_steps: as for `fit_regression`.
+
+    >>> years = np.arange(1990, 2020)
+    >>> z = 0.01 * (years - 2000) ** 2 + 0.1 * np.random.default_rng(0).normal(size=30)
+    >>> fit = jaxkf.fit_polynomial(years, z, max_order=5)
+    >>> int(fit.order), round(float(fit.predict(2020).mean))
+    (2, 4)
+    """
+    dtype = float_type(x, z, noise_var, prior_var)
+    points, unit = as_points(x, z, noise_var, dtype)
+    if prior_var is not None:
+        prior_var = as_array("prior_var", prior_var, dtype, ())
+        check_covariance("prior_var", prior_var, flat=True)
+    learning = as_learning(prior_var is None, optimizer, max_steps, dtype)
+    folded = _folded_points(points, as_count("max_order", max_order), bool(raw))
+    fit = _fit_orders(*folded, unit, prior_var, learning)
+    return fit if points.var is None else _with_row_noise(fit, noise_var)
+
+
+@running.jit(static_argnums=(1, 2))
+def _folded_points(
+    points: Rows, max_order: int, raw: bool
+) -> tuple[Fold, Array | None, Array | None]:
+    """The fold for the highest order and, unless `raw`, the range of x and the prior's mean."""
+    x, z, var = points
+    seen, start = ~jnp.isnan(z), empty(max_order + 1, z.dtype)
+    if raw:
+        return absorb(start, Rows(basis.polynomial(x, max_order), z, var)), None, None
+    low, high = _range(x, seen)
+    domain = jnp.stack([low, jnp.where(high > low, high, low + 1 + jnp.abs(low))])
+    A = basis.legendre(jnp.where(seen, x, low), max_order, domain)
+    # A flat prior ignores its mean, so centring z on it changes nothing but the rounding.
+    middle = lax.stop_gradient(jnp.mean(jnp.stack(_range(z, jnp.isfinite(z)))))
+    return absorb(start, Rows(A, z - middle, var)), domain, jnp.pad(middle[None], (0, max_order))
+
+
+@running.jit
+@running.automatically_sharded
+@la.full_precision
+def _fit_orders(
+    fold: Fold,
+    domain: Array | None,
+    origin: Array | None,
+    noise_var: Array | None,
+    prior_var: Array | None,
+    learning: Learning,
+) -> PolynomialFit:
+    raw, dtype, orders = domain is None, fold.root.dtype, jnp.arange(len(fold.root) - 1)
+    intercept = (orders == 0) & (not raw)
+    var = jnp.where(intercept, jnp.inf, jnp.ones((), dtype) if prior_var is None else prior_var)
+
+    def prior_of(order: Array) -> Prior:
+        return Prior(jnp.where(orders <= order, var, 0), origin, None, prior_var is not None)
+
+    def attempt(order: Array) -> Learned:
+        prior = prior_of(order)
+        flat = jnp.isinf(prior.var) if prior.may_be_flat else None if raw else intercept
+        return learn(fold, prior, flat, noise_var, learning)
+
+    attempts = jax.vmap(attempt)(orders)
+    order = _best_order(attempts)
+    best = jax.tree.map(lambda leaf: leaf[order], attempts)
+    post = posterior_of(fold, prior_of(order).scaled(best.scale), best.noise_var)
+    if domain is not None and dtype == np.float32:
+        # An error in x moves the curve by its slope, which is about its whole rise over the domain.
+        share = np.finfo(dtype).eps * jnp.max(abs(domain)) / (domain[1] - domain[0])
+        rise = jnp.maximum(jnp.sum(abs(post.mean[1:])) * lax.rsqrt(best.noise_var), 1)
+        rounded = post.ok & (share * rise > IMPRECISE_REGRESSION)
+        status = first_status((rounded, Status.IMPRECISE), otherwise=post.status)
+        post = changed(post, status=status)
+    fields = _judged(post, best, noise_var, prior_var, learning)
+    usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
+    return PolynomialFit(*fields, order, valid_or_nan(attempts.log_likelihood, usable), domain)
+
+
+def _range(values: Array, seen: Array) -> tuple[Array, Array]:
+    low = jnp.min(jnp.where(seen, values, jnp.inf))
+    high = jnp.max(jnp.where(seen, values, -jnp.inf))
+    return jnp.where(jnp.any(seen), low, 0), jnp.where(jnp.any(seen), high, 0)
+
+
+def _best_order(attempts: Learned) -> Array:
+    """The lowest order that is exact or, failing that, within rounding of the highest evidence."""
+    values, exact = attempts.log_likelihood, attempts.status == Status.CONSTANT
+    values = jnp.where(jnp.isnan(values) | (attempts.status == Status.TOO_SHORT), -jnp.inf, values)
+    top = jnp.max(values)
+    return jnp.argmax(jnp.where(jnp.any(exact), exact, values >= top - rounding(top)))
+
+
+@running.jit
+@functools.partial(jnp.vectorize, signature="(n),(2)->(n)")
+@la.full_precision
+def _in_powers(mean: Array, domain: Array) -> Array:
+    """A Legendre series in u as a power series in x, by Horner's rule on polynomials."""
+    size, (low, high) = len(mean), domain
+    table = np.zeros((size, size), mean.dtype)
+    for k in range(size):
+        table[: k + 1, k] = np.polynomial.legendre.leg2poly(np.eye(k + 1)[k])
+
+    def horner(powers: Array, coefficient: Array) -> tuple[Array, None]:
+        times_u = (2 * jnp.pad(powers[:-1], (1, 0)) - (low + high) * powers) / (high - low)
+        return times_u.at[0].add(coefficient), None
+
+    return lax.scan(horner, jnp.zeros_like(mean), jnp.dot(table, mean), reverse=True)[0]

@@ -6,19 +6,34 @@ always has one. Values therefore come from the factor and derivatives from the G
 which is never computed unless it is differentiated.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from .. import _linalg as la
 from .. import _running as running
 from .._status import Status, first_status
 from .._stored import stored_by_name
-from .kernels import triangle
-from .rows import ROWS_PER_BLOCK, Rows, is_noise, reduce_blocks
+from .kernels import Reduction, triangle
+
+_ROWS_PER_BLOCK = 1024
+# On a CPU, a chunk of series has this many rows in all, which then stay in the cache.
+_CHUNK_ROWS, _MAX_CHUNK_SERIES = 2048, 64
+
+
+class Rows(NamedTuple):
+    """z = A ξ + noise, with a relative variance for each row or with None for all ones."""
+
+    A: Float[Array, "rows n"]
+    z: Float[Array, " rows"]
+    var: Float[Array, " rows"] | None = None
 
 
 @stored_by_name
@@ -46,7 +61,7 @@ class Fold(NamedTuple):
     def error(self) -> Float[Array, " n+1"]:
         """The rounding error that each column may hold."""
         # The errors in a sum of equal terms, as of a constant column, add up rather than cancel.
-        summed = jnp.minimum(self.observed, ROWS_PER_BLOCK).astype(self.passes.dtype)
+        summed = jnp.minimum(self.observed, _ROWS_PER_BLOCK).astype(self.passes.dtype)
         roundings = 8 + summed / 16 + jnp.sqrt(self.passes)
         return self.lengths * jnp.finfo(self.root.dtype).eps * roundings
 
@@ -62,6 +77,34 @@ def change_of(x: Array) -> Array:
     return la.straight_through(jnp.zeros_like(x), x)
 
 
+def is_noise(var: Any) -> Any:
+    """Whether each variance can weight a row."""
+    return (var > 0) & (var < np.inf)
+
+
+def reduce_blocks(step: Callable[[Any, Any, Rows], Any], fixed: Any, state: Any, rows: Rows) -> Any:
+    """Fold ``step(fixed, state, block)`` over blocks of rows. The result has no derivative."""
+    chunk = min(_CHUNK_ROWS // min(len(rows.z), _ROWS_PER_BLOCK), _MAX_CHUNK_SERIES)
+    return Reduction(_over_blocks, running.Layout(chunk))(Partial(step, fixed), state, rows)
+
+
+def _over_blocks(step: Callable[[Any, Rows], Any], state: Any, rows: Rows) -> Any:
+    length = len(rows.z)
+    blocks = math.ceil(length / _ROWS_PER_BLOCK)
+    size = math.ceil(length / blocks)
+
+    def advance(state: Any, first: Array) -> tuple[Any, None]:
+        # The last block overlaps the one before it, so that the data need no padded copy.
+        start = jnp.minimum(first, length - size)
+        block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), rows)
+        fresh = jnp.where(jnp.arange(size) < first - start, jnp.nan, block.z)
+        return step(state, block._replace(z=fresh)), None
+
+    if blocks == 1:
+        return step(state, rows)
+    return lax.scan(advance, state, jnp.arange(blocks) * size)[0]
+
+
 def _whitened(rows: Rows, origin: Array | None) -> Float[Array, "rows n+1"]:
     """[A | z - A origin] in units of each row's noise, and zero where z is missing."""
     A, z, var = rows
@@ -72,7 +115,7 @@ def _whitened(rows: Rows, origin: Array | None) -> Float[Array, "rows n+1"]:
     return table if var is None else table * lax.rsqrt(jnp.where(seen, var, 1))[:, None]
 
 
-def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
+def _absorb_block(origin: Array | None, state: Any, block: Rows) -> Any:
     root, count, log_vars, passes = state
     seen = ~jnp.isnan(block.z)
     if block.var is not None:
@@ -87,7 +130,7 @@ def _absorb_block(state: Any, block: Rows, origin: Array | None) -> Any:
 def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
     """Fold in more rows, with the coefficients measured from an origin."""
     state = (fold.root, fold.observed, jnp.zeros_like(fold.log_vars), fold.passes)
-    root, count, log_vars, passes = reduce_blocks(_absorb_block, state, rows, origin)
+    root, count, log_vars, passes = reduce_blocks(_absorb_block, origin, state, rows)
     seen = ~jnp.isnan(rows.z)
 
     def diagnose() -> Array:
@@ -109,27 +152,30 @@ def absorb(fold: Fold, rows: Rows, origin: Array | None = None) -> Fold:
     return Fold(root, gram_change, count, fold.log_vars + log_vars, passes, fault)
 
 
-def merged(first: Fold, second: Fold) -> Fold:
-    """The fold of the rows of both."""
+@running.jit
+@la.full_precision
+def merged(first: Fold, second: Fold, units: tuple[Array, Array], same_prior: Array) -> Fold:
+    """The fold of the rows of both, whose variances are relative to these units, in the first's."""
+    ratio = units[1] / units[0]
+    second = second._replace(
+        root=second.root * lax.rsqrt(ratio),
+        gram_change=second.gram_change / ratio,
+        log_vars=second.log_vars + second.observed.astype(ratio.dtype) * jnp.log(ratio),
+    )
+    fault = first_status(
+        (~(same_prior & is_noise(units[1])), Status.INVALID_MODEL),
+        otherwise=Status(jnp.maximum(first.fault, second.fault)),
+    )
     return Fold(
         triangle(lax.stop_gradient(jnp.concatenate([first.root, second.root]).T)),
         change_of(first.gram + second.gram),
         first.observed + second.observed,
         first.log_vars + second.log_vars,
         jnp.maximum(first.passes, second.passes) + 1,
-        jnp.maximum(first.fault, second.fault),
+        fault.code,
     )
 
 
 def mixed(fold: Fold, mix: Float[Array, "n+1 k+1"]) -> Fold:
     """The fold of [A | z] mix."""
     return fold._replace(root=fold.root @ mix, gram_change=mix.T @ fold.gram_change @ mix)
-
-
-def noisier(fold: Fold, factor: Float[Array, ""]) -> Fold:
-    """The fold with every relative variance multiplied by a factor."""
-    return fold._replace(
-        root=fold.root * lax.rsqrt(factor),
-        gram_change=fold.gram_change / factor,
-        log_vars=fold.log_vars + fold.observed.astype(factor.dtype) * jnp.log(factor),
-    )

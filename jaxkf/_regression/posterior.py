@@ -9,17 +9,17 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, shown_cov, size_of, valid_or_nan
+from .._gaussian import Gaussian, size_of, valid_or_nan
 from .._gaussian.diffuse import exact_product
+from .._gaussian.gaussian import from_parts
 from .._gaussian.moments import Moments, interval
 from .._inputs import Numbers, as_array, check_covariance, is_traced, require, shape_error
 from .._precision import IMPRECISE_REGRESSION, in_own_precision, widening
 from .._pytree import changed, record, static
 from .._status import Status, first_status
-from .fold import Fold, absorb, change_of, merged, noisier
-from .priors import Prior
-from .rows import as_noise, as_rows, is_noise, with_missing_rows, with_noise
-from .solve import solve
+from .arguments import as_noise, as_rows, padded, with_noise
+from .fold import Fold, absorb, change_of, is_noise, merged
+from .solve import Prior, solve
 
 
 @record
@@ -114,14 +114,11 @@ class Posterior(Gaussian):
                 that of the old ones. Zero gives the band of the curve itself.
         """
         size, dtype = size_of("the posterior", self), self.mean.dtype
-        A = as_array("A", A, dtype)
-        if A.shape[-1:] != (size,):
-            raise shape_error("A", A.shape, ("...", size))
-        var = as_array("noise_var", self._own_noise() if noise_var is None else noise_var, dtype)
-        if var.shape not in ((), A.shape[:-1]):
-            raise shape_error("noise_var", var.shape, (), A.shape[:-1])
-        if noise_var is not None:
-            check_covariance("noise_var", var.reshape(-1))
+        A = as_array("A", A, dtype, ("...", size))
+        if noise_var is None:
+            return predicted(self, A, self._own_noise())
+        var = as_array("noise_var", noise_var, dtype, (), A.shape[:-1])
+        check_covariance("noise_var", var.reshape(-1))
         return predicted(self, A, var)
 
     @widening
@@ -140,8 +137,8 @@ class Posterior(Gaussian):
         else:
             var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(len(rows.z), rows.z.dtype)
             unit = self._unit if is_traced(self._unit) else np.asarray(self._unit)
-            rows = with_noise(rows, var / unit)
-        fold = absorb(self._fold, with_missing_rows(rows), self._prior.mean)
+            rows, _ = with_noise(rows, var / unit)
+        fold = absorb(self._fold, padded(rows), self._prior.mean)
         return self._with(fold, learns_noise=self._learns_noise and noise_var is None)
 
     @widening
@@ -151,16 +148,15 @@ class Posterior(Gaussian):
         if size_of("the posterior", self) != size_of("other", other):
             raise shape_error("other.mean", other.mean.shape, self.mean.shape)
         require(self.mean.dtype == other.mean.dtype, "other must have the same precision")
-        priors = self._prior, other._prior
+        mine, theirs = self._prior, other._prior
         complaint = "other has a different prior; give both regressions the same one"
-        require((priors[0].basis is None) == (priors[1].basis is None), complaint)
-        require(priors[0].var.shape == priors[1].var.shape, complaint)
-        if not is_traced(priors):
-            require(_same(*priors), complaint)
-        if self._learns_noise and other._learns_noise:  # One variance serves the rows of both.
-            one = np.ones((), self.mean.dtype)
-            return self._with(_merged(changed(self, _unit=one), changed(other, _unit=one)), True)
-        return self._with(_merged(self, other))
+        require((mine.basis is None) == (theirs.basis is None), complaint)
+        require(mine.var.shape == theirs.var.shape, complaint)
+        require(same_prior := _same(mine, theirs), complaint)
+        # If both took their noise from the residuals, one variance serves the rows of both.
+        learns_noise, one = self._learns_noise and other._learns_noise, np.ones((), self.mean.dtype)
+        units = (one, one) if learns_noise else (self._unit, other._unit)
+        return self._with(merged(self._fold, other._fold, units, same_prior), learns_noise)
 
     def _with(self, fold: Fold, learns_noise: bool = False) -> "Posterior":
         if learns_noise:
@@ -177,26 +173,23 @@ class Posterior(Gaussian):
 @la.full_precision
 def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
     """The posterior for a fold whose coefficients are measured from the prior's mean."""
-    mean, cov, root, flat, log_likelihood = solve(fold, prior, unit)
-    unknown = jnp.any(flat != 0, axis=1)
-    finite = jnp.all(jnp.isfinite(mean)) & jnp.all(jnp.isfinite(cov)) & jnp.isfinite(log_likelihood)
+    parts, evidence = solve(fold, prior, unit)
+    finite = jnp.all(jnp.isfinite(parts.mean)) & jnp.all(jnp.isfinite(parts.cov))
+    finite &= jnp.isfinite(evidence) & jnp.all(jnp.isfinite(fold.lengths))
     failure = first_status(
         (fold.fault != 0, Status(fold.fault)),
         (~(prior.is_valid & is_noise(unit)), Status.INVALID_MODEL),
-        (~(finite & jnp.all(jnp.isfinite(fold.lengths))), Status.NOT_FINITE),
+        (~finite, Status.NOT_FINITE),
     )
     status = first_status(
         (~failure.ok, failure),
         (fold.observed == 0, Status.NO_DATA),
-        (jnp.any(unknown), Status.UNIDENTIFIED),
-        (_is_rounded(fold, prior, mean, unit), Status.IMPRECISE),
+        (jnp.any(parts.basis != 0), Status.UNIDENTIFIED),
+        (_is_rounded(fold, prior, parts.mean, unit), Status.IMPRECISE),
     )
-    mean, shown, log_likelihood = (
-        valid_or_nan(x, failure.ok) for x in (mean, shown_cov(cov, unknown), log_likelihood)
-    )
-    return Posterior(
-        mean, shown, cov, root, flat, log_likelihood, status, None, fold, prior, unit, False
-    )
+    belief, evidence = from_parts(parts, failure.ok), valid_or_nan(evidence, failure.ok)
+    kept: dict[str, Any] = {"_fold": fold, "_prior": prior, "_unit": unit, "_per_row": False}
+    return Posterior(**vars(belief), log_likelihood=evidence, status=status, path=None, **kept)
 
 
 def residual_squares(fold: Fold, prior: Prior, mean: Array) -> Array:
@@ -256,15 +249,6 @@ def predicted(post: Posterior, A: Array, noise_var: Array) -> Prediction:
     std = jnp.where(jnp.any(exact_product(A, post._flat) != 0, axis=-1), jnp.inf, std)
     has_std = known & ~jnp.isnan(post.cov[0, 0])
     return Prediction(valid_or_nan(A @ post.mean, known), valid_or_nan(std, has_std))
-
-
-@running.jit
-@la.full_precision
-def _merged(post: Posterior, other: Posterior) -> Fold:
-    fold = merged(post._fold, noisier(other._fold, other._unit / post._unit))
-    agreed = _same(post._prior, other._prior) & is_noise(other._unit)
-    fault = first_status((~agreed, Status.INVALID_MODEL), otherwise=Status(fold.fault)).code
-    return fold._replace(fault=fault)
 
 
 @running.jit

@@ -14,8 +14,9 @@ from .. import _linalg as la
 from .. import _running as running
 from .._inputs import is_traced
 from .._pytree import changed
+from .arguments import padded
+from .fold import Rows, reduce_blocks
 from .posterior import Posterior, residual_squares
-from .rows import Rows, reduce_blocks
 
 Pair = tuple[Array, Any]
 """A number as an unevaluated sum of a large and a small part."""
@@ -27,7 +28,7 @@ def refined(post: Posterior, rows: Rows | None) -> Posterior:
         return post
     needed = _is_needed(post)
     if is_traced(needed) or needed:
-        return changed(post, mean=_corrected(post, rows, needed))
+        return changed(post, mean=_corrected(post, padded(rows), needed))
     return post
 
 
@@ -50,7 +51,7 @@ def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
     mean, post, zeros = post.mean, lax.stop_gradient(post), jnp.zeros_like(post.mean)
 
     def correction(rows: Rows) -> Array:
-        high, low = reduce_blocks(_add_score, (zeros, zeros), rows, post.mean)
+        high, low = reduce_blocks(_add_score, post.mean, (zeros, zeros), rows)
         penalty = jnp.where(post._prior.var > 0, post._unit / post._prior.var, 0)
         shift = post.mean if post._prior.mean is None else post.mean - post._prior.mean
         step = post._root @ (((high - penalty * shift) + low) / post._unit @ post._root)
@@ -60,7 +61,7 @@ def _corrected(post: Posterior, rows: Rows, needed: Array) -> Array:
     return mean + lax.cond(running.any_series(needed), correction, lambda _: zeros, rows)
 
 
-def _add_score(score: Pair, block: Rows, mean: Array) -> Pair:
+def _add_score(mean: Array, score: Pair, block: Rows) -> Pair:
     seen = ~jnp.isnan(block.z)
     A, z = jnp.where(seen[:, None], block.A, 0), jnp.where(seen, block.z, 0)
     residual = _tidy(_add((z, 0), _sum(_times(A, -mean[None, :]))))

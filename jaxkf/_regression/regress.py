@@ -1,7 +1,6 @@
 """Bayesian linear regression with known variances."""
 
-import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +9,14 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .. import _running as running
-from .._gaussian import Gaussian, precision, valid_or_nan
+from .._gaussian import Gaussian, valid_or_nan
 from .._inputs import Numbers, as_array, float_type, is_traced, require
 from .._pytree import changed
-from .fold import Fold, absorb, empty
+from .arguments import folded_rows, widening_streams
+from .fold import Rows, absorb, empty
 from .posterior import Path, Posterior, posterior_of, predicted, with_residual_noise
-from .priors import Prior, as_prior
 from .refine import refined
-from .rows import (
-    Rows,
-    as_noise,
-    as_rows,
-    chunks_of,
-    is_stream,
-    pieces,
-    widening_streams,
-    with_missing_rows,
-    with_noise,
-)
+from .solve import Prior
 
 
 @widening_streams
@@ -69,14 +58,12 @@ def regress(
     if noise_var is None:
         noise_var = prior.noise_var if isinstance(prior, Posterior) and prior._learns_noise else 1.0
     require(not path or z is not None, "path needs A and z as arrays, not an iterable of chunks")
-    A = np.asarray(A) if path and is_stream(A, z) else A
-    folded = folded_rows(A, z, noise_var, prior_var, prior)
-    post = refined(posterior_of(folded.fold, folded.prior, folded.noise_var), folded.rows)
-    post, steps = with_residual_noise(post) if learns_noise else post, None
-    if path:
-        rows = jax.tree.map(lambda x: x[: folded.length], folded.rows)
-        steps = _path(rows, folded.prior, post._unit)
-    return changed(post, path=steps, _per_row=folded.per_row)
+    A = np.asarray(A) if path and isinstance(A, np.memmap) else A
+    fold, belief, unit, rows = folded_rows(A, z, noise_var, prior_var, prior)
+    post = refined(posterior_of(fold, belief, unit), rows)
+    post = with_residual_noise(post) if learns_noise else post
+    steps = _path(rows, belief, post._unit) if path else None
+    return changed(post, path=steps, _per_row=rows is not None and rows.var is not None)
 
 
 @running.jit
@@ -113,44 +100,3 @@ def from_precisions(*, alpha: Numbers, beta: Numbers) -> dict[str, Any]:
             return float(1 / value) if isinstance(given, int | float) else 1 / value
 
     return {"prior_var": variance("alpha", alpha), "noise_var": variance("beta", beta)}
-
-
-class FoldedRows(NamedTuple):
-    """Checked arguments: the fold, its rows unless they were streamed, and the variances."""
-
-    fold: Fold
-    rows: Rows | None
-    length: int  # How many of the rows are not padding.
-    prior: Prior
-    noise_var: Array | None  # None if it is to be learned, and 1 if each row has its own.
-
-    @property
-    def per_row(self) -> bool:
-        return self.rows is not None and self.rows.var is not None
-
-
-def folded_rows(
-    A: Any, z: Any, noise_var: Any, prior_var: Any, prior: Gaussian | None
-) -> FoldedRows:
-    """Check the arguments of a regression, and fold its rows."""
-    streamed = is_stream(A, z) and (z is None or np.ndim(noise_var) == 0)
-    chunks = chunks_of(A, z) if streamed else iter([(A, z)])
-    first = next(chunks, None)
-    if first is None:
-        raise ValueError("A has no rows; pass at least one observation (NaN if missing)")
-    dtype = precision(first, noise_var, prior_var, prior)
-    rows = as_rows(*first, dtype)
-    size = rows.A.shape[1]
-    belief, fold = as_prior(prior_var, prior, size, dtype), empty(size, dtype)
-    noise = None if noise_var is None else as_noise(noise_var, dtype, None if streamed else rows.z)
-    if not streamed:
-        if noise is not None and noise.ndim:
-            rows, noise = with_noise(rows, noise), np.ones((), dtype)
-        length, rows = len(rows.z), with_missing_rows(rows)
-        return FoldedRows(absorb(fold, rows, belief.mean), rows, length, belief, noise)
-    for chunk in itertools.chain([rows], (as_rows(*chunk, dtype, size) for chunk in chunks)):
-        if not is_traced(fold):
-            jax.block_until_ready(fold)  # Chunks would otherwise pile up in front of the device.
-        for piece in pieces(chunk):
-            fold = absorb(fold, piece, belief.mean)
-    return FoldedRows(fold, None, 0, belief, noise)

@@ -1,32 +1,72 @@
-"""From a fold and a prior to the posterior and the evidence."""
+"""A prior in terms of independent unknowns, and its posterior and evidence given a fold."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .. import _running as running
+from .._gaussian import Gaussian, is_valid, valid_or_nan
 from .._gaussian.diffuse import exact_product
-from .fold import Fold, change_of
+from .._gaussian.gaussian import Parts, differentiable_root, parts_of
+from .._pytree import changed, record, static
+from .fold import Fold, change_of, mixed
 from .kernels import sweep
-from .priors import Prior, in_terms_of
 
 
-class Solved(NamedTuple):
-    """ξ = mean + root w + flat δ, with w standard normal and nothing known of δ."""
+@record
+class Prior:
+    """ξ = mean + basis u with u ~ N(0, diag(var)). None stands for zero, or for the identity."""
 
-    mean: Float[Array, " n"]
-    cov: Float[Array, "n n"]  # This is root rootᵀ, but unlike the root it has derivatives.
-    root: Float[Array, "n n"]
-    flat: Float[Array, "n n"]
-    log_likelihood: Float[Array, ""]
+    var: Float[Array, " k"]
+    mean: Float[Array, " n"] | None = None
+    basis: Float[Array, "n k"] | None = None
+    may_be_flat: bool = static(default=False)  # Whether the data could leave a direction unknown.
+
+    @property
+    def is_valid(self) -> Array:
+        mean = 0.0 if self.mean is None else self.mean
+        return jnp.all(self.var >= 0) & jnp.all(jnp.isfinite(mean))
+
+    def scaled(self, scale: Array) -> "Prior":
+        """The prior with its finite variances multiplied."""
+        flat = jnp.isinf(self.var)
+        return changed(self, var=jnp.where(flat, jnp.inf, jnp.where(flat, 0, self.var) * scale))
 
 
-def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
+@running.jit(static_argnums=1)
+@la.full_precision
+def factored(g: Gaussian, may_be_flat: bool) -> Prior:
+    """Any Gaussian as a `Prior`, whose basis is a root of the covariance."""
+    mean, cov, _, flat, _ = parts = parts_of(g)
+    assert flat is not None
+    root = differentiable_root(parts)
+    # Where the root lacks a column, an unknown of zero variance keeps the derivative alive.
+    lacking = jnp.all(root == 0, axis=0)
+    var = jnp.where(lacking, change_of(la.diagonal(cov - root @ root.T)), 1)
+    basis = root + jnp.diag(lacking.astype(mean.dtype))
+    if may_be_flat:
+        unknown = jnp.where(jnp.any(flat != 0, axis=0), np.inf, jnp.zeros_like(mean))
+        var, basis = jnp.concatenate([var, unknown]), jnp.concatenate([basis, flat], axis=1)
+    return Prior(valid_or_nan(var, is_valid(g)), mean, basis, may_be_flat)
+
+
+def in_terms_of(prior: Prior, fold: Fold) -> tuple[Fold, Float[Array, " k"]]:
+    """The fold of a regression on the prior's own unknowns, and the error in its columns."""
+    if prior.basis is None:
+        return fold, fold.error[:-1]
+    mix = block_diag(prior.basis, jnp.ones((1, 1), prior.basis.dtype))
+    return mixed(fold, mix), fold.error[:-1] @ jnp.abs(lax.stop_gradient(prior.basis))
+
+
+def solve(fold: Fold, prior: Prior, noise_var: Array) -> tuple[Parts, Float[Array, ""]]:
+    """The posterior and the log evidence. The posterior's `cov` has derivatives; its root none."""
     fold, error = in_terms_of(prior, fold)
     fixed, finite = prior.var == 0, (prior.var > 0) & (prior.var < jnp.inf)
     var, unit = jnp.where(finite, prior.var, 1), lax.stop_gradient(noise_var)
@@ -52,6 +92,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
         )
         log_det += volume
 
+    # In value, `noise` and `tightness` are ones and `freedom` is zero. They carry the derivatives.
     noise = _relative(noise_var)
     tightness = jnp.where(finite, noise / _relative(var), 1)
     ridge = Ridge(mean, root @ root.T, log_det, misfit)
@@ -70,7 +111,7 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> Solved:
         root, flat = la.triangularize(basis @ root, size)[0], exact_product(basis, flat[:, -size:])
         cov = la.straight_through(root @ root.T, cov)
     mean = mean if prior.mean is None else prior.mean + mean
-    return Solved(mean, cov, root, flat, -(log_det + misfit / unit / noise) / 2)
+    return Parts(mean, cov, root, flat, untouched=False), -(log_det + misfit / unit / noise) / 2
 
 
 def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Array, Array]:

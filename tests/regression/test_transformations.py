@@ -101,6 +101,14 @@ def test_a_polynomial_fit_follows_its_data():
     against_differences(function, [x, x**2 + 0.05 * Z], 1e-6)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_program_for_any_number_of_data_sets():
+    means = jax.jit(jax.vmap(lambda z: regress(A, z, prior_var=2.0).mean))
+    exported = jax.export.export(means)(*jax.export.symbolic_args_specs((Z[None],), "sets, _"))
+    mean = dense.posterior(A, Z, 1.0, np.zeros(3), 2 * np.eye(3))[0]
+    assert_allclose(exported.call(np.stack([Z, -Z])), [mean, -mean])
+
+
 def everything(x, z, key):
     A = jnp.concatenate([basis.fourier(x, 1), basis.radial(x, [0.5], 0.2)], axis=1)
     prior = Gaussian(0.0, np.eye(4, dtype=np.float32) + 1)
