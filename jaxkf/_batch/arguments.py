@@ -1,6 +1,6 @@
 """The arguments of a batched call, as flat leaves that can be cut into chunks."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +13,16 @@ from .._inputs import is_list_of_numbers
 def is_key(value: Any) -> bool:
     """Whether an array, or the description of one, holds random keys."""
     return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def raw(leaf: Any) -> Any:
+    """Random keys as their numbers, which NumPy can hold."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
+def typed_like(leaf: Any, like: Any) -> Any:
+    """Undo `raw`."""
+    return jax.random.wrap_key_data(leaf, dtype=like.dtype) if is_key(like) else leaf
 
 
 def _as_leaf(name: str, value: Any) -> Any:
@@ -31,24 +41,17 @@ def _as_leaf(name: str, value: Any) -> Any:
     return value
 
 
-@dataclass(frozen=True)
 class Arguments:
     """`mapped` leaves have one entry for each of `count` series; `shared` ones serve them all."""
 
-    mapped: list[Any]
-    shared: list[Any]
-    layout: tuple[Any, tuple[bool, ...]]
-    count: int
-
-    @classmethod
-    def of(cls, args: tuple[Any, ...], kwargs: dict[str, Any], in_axes: Any) -> "Arguments":
+    def __init__(self, args: tuple[Any, ...], kwargs: dict[str, Any], in_axes: Any) -> None:
         axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
         if len(axes) != len(args):
             raise ValueError(f"in_axes has {len(axes)} entries for {len(args)} arguments")
-        named = [*zip((f"argument {i}" for i in range(len(args))), args, axes, strict=True)]
-        named += [(name, kwargs[name], 0) for name in sorted(kwargs)]
-        mapped, shared, is_mapped, counts = [], [], [], {}
-        for name, argument, axis in named:
+        self.named = [(f"argument {i}", x, axes[i]) for i, x in enumerate(args)]
+        self.named += [(name, kwargs[name], 0) for name in sorted(kwargs)]
+        mapped, shared, is_mapped, labels_by_count = [], [], [], {}
+        for name, argument, axis in self.named:
             for path, leaf in jax.tree.leaves_with_path(argument, is_list_of_numbers):
                 label = name + jax.tree_util.keystr(path)
                 is_mapped.append(axis is not None)
@@ -61,35 +64,32 @@ class Arguments:
                         f"{label} has no leading axis of series; to share it, give None for it "
                         "in in_axes or close over it"
                     )
-                counts[label] = leaf.shape[0]
-        if not counts:
+                labels_by_count[leaf.shape[0]] = label
+        if not mapped:
             raise ValueError("a batch needs at least one argument with a leading axis of series")
-        if len(set(counts.values())) > 1:
-            examples = {count: label for label, count in counts.items()}
-            sizes = ", ".join(f"{label} has {count}" for count, label in [*examples.items()][:3])
+        if len(labels_by_count) > 1:
+            sizes = ", ".join([f"{label} has {n}" for n, label in labels_by_count.items()][:3])
             raise ValueError(
                 f"every argument must have the same number of series, but {sizes}. If those are "
                 "single series, pad the short ones with NaN and stack them into one array"
             )
-        tree = jax.tree.structure((args, kwargs), is_list_of_numbers)
-        return cls(mapped, shared, (tree, tuple(is_mapped)), mapped[0].shape[0])
+        self.mapped, self.shared, self.count = mapped, shared, mapped[0].shape[0]
+        self.layout = jax.tree.structure((args, kwargs), is_list_of_numbers), tuple(is_mapped)
+        # These are the shapes and the types in which one series gets the leaves.
+        self.mapped_shapes = tuple(jax.ShapeDtypeStruct(x.shape[1:], _jax_type(x)) for x in mapped)
+        self.shared_shapes = tuple(map(running.described, shared))
 
-    def one_series(self) -> tuple[jax.ShapeDtypeStruct, ...]:
-        """The shape and type of each mapped leaf's entry for one series."""
-        return tuple(
-            jax.ShapeDtypeStruct(x.shape[1:], x.dtype if is_key(x) else _jax_type(x))
-            for x in self.mapped
-        )
-
-
-def rebuild(layout: Any, mapped: Any, shared: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Positional and keyword arguments from their flat leaves."""
-    tree, is_mapped = layout
-    sources = {True: iter(mapped), False: iter(shared)}
-    return jax.tree.unflatten(tree, [next(sources[kind]) for kind in is_mapped])
+    def call(self, fn: Callable[..., Any], mapped: Any, shared: Any) -> Any:
+        """Call a function with other leaves in the places of these."""
+        tree, is_mapped = self.layout
+        sources = {True: iter(mapped), False: iter(shared)}
+        args, kwargs = jax.tree.unflatten(tree, [next(sources[kind]) for kind in is_mapped])
+        return fn(*args, **kwargs)
 
 
 def _jax_type(leaf: Any) -> np.dtype:
+    if is_key(leaf):
+        return leaf.dtype
     dtype = leaf.dtype.newbyteorder("=")
     if isinstance(leaf, np.ma.MaskedArray) and dtype.kind != "f":
         dtype = np.dtype(float)
@@ -105,7 +105,7 @@ def on_host(leaf: Any) -> Any:
             "an argument is sharded over several processes; pass the whole array, such as a "
             "memory map, in every process"
         )
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return np.asarray(raw(leaf))
 
 
 def read_rows(leaf: Any, start: int, stop: int, size: int) -> np.ndarray:

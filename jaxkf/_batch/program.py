@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import _running as running
 from .._running import batches, jaxprs
-from .arguments import Arguments, is_key, rebuild
+from .arguments import Arguments, is_key, raw, typed_like
 
 _USUAL_PADDING_STEPS = 8
-
-
-def raw(leaf: Any) -> Any:
-    """Random keys as their numbers, which NumPy can hold."""
-    return jax.random.key_data(leaf) if is_key(leaf) else leaf
-
-
-def typed_like(leaf: Any, like: Any) -> Any:
-    """Undo `raw`."""
-    return jax.random.wrap_key_data(leaf, dtype=like.dtype) if is_key(like) else leaf
 
 
 class Executable(NamedTuple):
@@ -63,9 +54,9 @@ class ChunkProgram:
     effort: running.Effort
 
     @property
-    def raw_outputs(self) -> list[jax.ShapeDtypeStruct]:
-        """The `outputs`, with random keys as their numbers."""
-        return self.stages[-1].function.program.results
+    def size(self) -> int:
+        """The series in a chunk, over all the devices."""
+        return self.chunk_size * len(self.devices)
 
     def executable(self, stage: Stage) -> Executable:
         effort = self.effort if stage is self.stages[-1] else running.Effort(brief=True)
@@ -76,10 +67,22 @@ class ChunkProgram:
         with running.compiling(how, "a function for a batch") as keep:
             return keep(_compile(*how))
 
-    @property
-    def size(self) -> int:
-        """The series in a chunk, over all the devices."""
-        return self.chunk_size * len(self.devices)
+    def runner(self, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
+        """A function from a chunk's mapped leaves to its results, and how many may run at once."""
+        if once := self.once:
+            shared = [*shared, *running.evaluated(once.function, *(shared[i] for i in once.shared))]
+        executables = list(map(self.executable, self.stages))
+        fixed = [(x.function.values, [shared[i] for i in x.shared]) for x in self.stages]
+        fixed = jax.device_put(fixed, placement(self.devices))
+
+        def run(mapped: list[Any]) -> list[Any]:
+            for stage, compiled, (values, own) in zip(self.stages, executables, fixed, strict=True):
+                results = compiled.run(values, [*(mapped[i] for i in stage.mapped), *own])
+                mapped = [*mapped, *results]
+            return results
+
+        is_alone = any(x.blocks_threads for x in executables)
+        return run, 1 if is_alone else batches.in_flight(self.devices)
 
 
 def placement(devices: Sequence[Any], *axes: str) -> NamedSharding:
@@ -96,20 +99,19 @@ def traced_program(
     is_padded: bool = False,
 ) -> ChunkProgram:
     """Trace a function as it is now. If it `is_padded`, the caller has rounded the length."""
-    inputs = arguments.one_series()
+    inputs = arguments.mapped_shapes
     effort = effort or (running.Effort() if chunk_size else _usual_effort(arguments, devices))
     described: list[Any] = []
 
     def one_series(*leaves: Any) -> list[Any]:
         mapped = map(typed_like, leaves, inputs)
-        args, kwargs = rebuild(arguments.layout, mapped, leaves[len(inputs) :])
-        results, tree = jax.tree.flatten(fn(*args, **kwargs))
+        results, tree = jax.tree.flatten(arguments.call(fn, mapped, leaves[len(inputs) :]))
         described[:] = tree, list(map(running.described, results))
         return [raw(jnp.asarray(x)) for x in results]
 
     examples = [jax.eval_shape(raw, x) if is_key(x) else x for x in inputs]
-    sketch = running.Sketch(may_pad=not is_padded and may_pad(arguments))
-    traced = sketch.traced(one_series, *examples, *map(running.described, arguments.shared))
+    sketch = running.Sketch(may_pad=not is_padded and _may_pad(arguments))
+    traced = sketch.traced(one_series, *examples, *arguments.shared_shapes)
     once, stages = _stages(traced, sketch, len(inputs))
 
     program, mapped, _ = stages[-1]
@@ -120,7 +122,14 @@ def traced_program(
     return ChunkProgram(once, stages, tree, outputs, width, devices, effort)
 
 
-def may_pad(arguments: Arguments) -> bool:
+def signature(arguments: Arguments, devices: Sequence[Any]) -> Any:
+    """All that a program depends on. The number of series counts only roughly."""
+    shapes = arguments.mapped_shapes, arguments.shared_shapes
+    most = batches.most_series(arguments.count, devices, _usual_effort(arguments, devices).brief)
+    return arguments.layout, shapes, most, _may_pad(arguments), running.settings()
+
+
+def _may_pad(arguments: Arguments) -> bool:
     """Whether a batch is small enough that some padding costs less than another program."""
     return not running.repays_a_length(_USUAL_PADDING_STEPS * arguments.count)
 
@@ -162,7 +171,7 @@ def _stages(
 def _usual_effort(arguments: Arguments, devices: Sequence[Any]) -> running.Effort:
     if batches.is_accelerator(devices[0]):
         return running.Effort()
-    given = *arguments.one_series(), *map(running.described, arguments.shared)
+    given = *arguments.mapped_shapes, *arguments.shared_shapes
     return running.for_batch(arguments.count, numbers=sum(math.prod(x.shape) for x in given))
 
 
@@ -205,14 +214,8 @@ def in_callers_program(
     fn: Callable[..., Any], arguments: Arguments, chunk_size: int | None, devices: Sequence[Any]
 ) -> Any:
     """All the series, as a loop over chunks inside the caller's own program."""
-
-    def one_series(mapped: Any, shared: Any) -> Any:
-        args, kwargs = rebuild(arguments.layout, mapped, shared)
-        return fn(*args, **kwargs)
-
-    count, inputs = arguments.count, arguments.one_series()
-    function = running.traced(one_series, inputs, [*map(running.described, arguments.shared)])
-    most = batches.most_series(count, devices)
+    inputs, most = arguments.mapped_shapes, batches.most_series(arguments.count, devices)
+    function = running.traced(partial(arguments.call, fn), inputs, arguments.shared_shapes)
     size = chunk_size or batches.default_size(function.program, inputs, most, devices)
     mapped = tuple(jnp.asarray(x) for x in arguments.mapped)
 
@@ -223,17 +226,3 @@ def in_callers_program(
     if any(jax.typeof(x).sharding.spec[0] for x in mapped):
         return vectorised(mapped)
     return running.in_chunks(vectorised, mapped, size, checkpoint=True)
-
-
-def signature(arguments: Arguments, devices: Sequence[Any]) -> Any:
-    """All that a program depends on. The number of series counts only roughly."""
-    shared = tuple(map(running.described, arguments.shared))
-    most = batches.most_series(arguments.count, devices, _usual_effort(arguments, devices).brief)
-    return (
-        arguments.layout,
-        arguments.one_series(),
-        shared,
-        most,
-        may_pad(arguments),
-        running.settings(),
-    )

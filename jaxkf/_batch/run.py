@@ -6,9 +6,9 @@ import math
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, nullcontext
 from typing import Any
 
 import jax
@@ -21,21 +21,16 @@ from .._inputs import as_count, is_traced
 from .._precision import needs_float64, widening
 from .._running import batches
 from . import hosts
-from .arguments import Arguments, on_host, read_rows
-from .program import (
-    ChunkProgram,
-    in_callers_program,
-    placement,
-    raw,
-    signature,
-    traced_program,
-    typed_like,
-)
+from .arguments import Arguments, on_host, raw, read_rows, typed_like
+from .program import ChunkProgram, in_callers_program, placement, signature, traced_program
 
 _MAX_LAYOUTS_REMEMBERED = 16  # By a batched function. Tracing again is cheap.
 _SECONDS_BEFORE_A_BAR = 1.0  # Unless one was asked for.
 # A line is logged once the time so far has grown by this share, within these limits in seconds.
 _GROWTH_BETWEEN_LINES, _SECONDS_BETWEEN_LINES = 0.25, (10.0, 300.0)
+
+Work = Generator[int, None, None]
+"""It yields the number of series in each chunk that it finishes."""
 
 
 def batch(
@@ -86,10 +81,9 @@ def batch(
 
 def _needs_float64(in_axes: Any, call: tuple[Any, Any]) -> bool:
     """Whether any series does, since the results of all have one precision."""
-    arguments, (args, kwargs) = Arguments.of(*call, in_axes), call
-    axes = in_axes if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
-    mapped = [x for x, axis in zip(args, axes, strict=True) if axis is not None], kwargs
-    shared = [x for x, axis in zip(args, axes, strict=True) if axis is None]
+    arguments = Arguments(*call, in_axes)
+    mapped = {name: x for name, x, axis in arguments.named if axis is not None}
+    shared = {name: x for name, x, axis in arguments.named if axis is None}
     if jax.process_count() == 1 or not running.is_direct(call):
         return needs_float64(mapped, time_axis=1) or needs_float64(shared)
     mine = hosts.share(arguments.count, jax.process_index())
@@ -111,7 +105,7 @@ def batched(
 
     @functools.wraps(fn, updated=())
     def run(*args: Any, **kwargs: Any) -> Any:
-        arguments = Arguments.of(args, kwargs, in_axes)
+        arguments = Arguments(args, kwargs, in_axes)
         chosen = jax.local_devices() if devices is None else list(devices)
         if not running.is_direct(arguments.mapped, arguments.shared):
             return in_callers_program(fn, arguments, chunk_size, chosen)
@@ -141,88 +135,55 @@ def _execute(
 ) -> list[Any]:
     """The raw results, on the device `home` if one is given and can hold them."""
     count, device, several_hosts = arguments.count, program.devices[0], jax.process_count() > 1
-    size = count * sum(x.size * x.dtype.itemsize for x in program.raw_outputs)
-    fits = batches.can_hold(device, size)
-    mine = hosts.share(count, jax.process_index())
+    outputs = program.stages[-1].function.program.results  # In these, keys are their numbers.
+    fits = batches.can_hold(device, count * sum(x.size * x.dtype.itemsize for x in outputs))
     if count and fits and batches.is_accelerator(device) and not several_hosts:
-        with _reporting(count, progress) as report:
-            return jax.device_put(_on_devices(program, arguments, report), device)
+        parts: list[Any] = []
+        _follow(_on_devices(parts, program, arguments), count, progress)
+        return jax.device_put(jax.block_until_ready(_joined(parts, count)), device)
 
-    leaves = [on_host(leaf) for leaf in arguments.mapped]
+    leaves, mine = list(map(on_host, arguments.mapped)), hosts.share(count, jax.process_index())
     if several_hosts:
         hosts.check_same_input(leaves, count, arguments.shared)
-    results = [_aligned((count, *x.shape), x.dtype) for x in program.raw_outputs]
-    together = hosts.failing_together() if several_hosts else nullcontext()
-    with together, _reporting(len(mine), progress) as report:
-        for done in _fill(results, program, leaves, arguments.shared, mine):
-            report(done)
+    results = [_aligned((count, *x.shape), x.dtype) for x in outputs]
+    with hosts.failing_together() if several_hosts else nullcontext():
+        _follow(_fill(results, program, leaves, arguments.shared, mine), len(mine), progress)
     if several_hosts:
         for result in results:
             hosts.exchange(result)
     return jax.device_put(results, home, may_alias=True) if fits else results
 
 
-@contextmanager
-def _reporting(total: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
-    """A function that takes each number of series done, and tells a bar and the log."""
+def _follow(work: Work, total: int, progress: bool | None) -> None:
+    """See some work through, and tell a bar and the log how far it has come."""
     # tqdm takes None to mean that a bar is drawn only on a terminal.
     hidden = True if sys.stderr is None else None if progress is None else not progress
     delay = 0 if progress else _SECONDS_BEFORE_A_BAR
     start, done, last_line = time.monotonic(), 0, 0.0
-
-    def report(count: int) -> None:
-        nonlocal done, last_line
-        bar.update(count)
-        done, seconds = done + count, time.monotonic() - start
-        wait = np.clip(_GROWTH_BETWEEN_LINES * last_line, *_SECONDS_BETWEEN_LINES)
-        if progress is not False and seconds >= last_line + wait:
-            last_line, left = seconds, tqdm.format_interval(seconds * (total - done) / done)
-            text = f"{done:,} of {total:,} series in {tqdm.format_interval(seconds)}"
-            logging.getLogger("jaxkf.batch").info("%s, and about %s to go", text, left)
-
-    with tqdm(total=total, unit=" series", disable=hidden, delay=delay) as bar:
-        yield report
+    with tqdm(total=total, unit=" series", disable=hidden, delay=delay) as bar, closing(work):
+        for count in work:
+            bar.update(count)
+            done, seconds = done + count, time.monotonic() - start
+            wait = np.clip(_GROWTH_BETWEEN_LINES * last_line, *_SECONDS_BETWEEN_LINES)
+            if progress is not False and seconds >= last_line + wait:
+                last_line, left = seconds, tqdm.format_interval(seconds * (total - done) / done)
+                text = f"{done:,} of {total:,} series in {tqdm.format_interval(seconds)}"
+                logging.getLogger("jaxkf.batch").info("%s, and about %s to go", text, left)
 
 
-def _runner(program: ChunkProgram, shared: list[Any]) -> tuple[Callable[[list[Any]], Any], int]:
-    """A function from a chunk of the mapped leaves to its results, and how many may run at once."""
-    if once := program.once:
-        shared = [*shared, *running.evaluated(once.function, *(shared[i] for i in once.shared))]
-    executables = list(map(program.executable, program.stages))
-    everywhere = placement(program.devices)
-    fixed = jax.device_put(
-        [(x.function.values, [shared[i] for i in x.shared]) for x in program.stages], everywhere
-    )
-
-    def run(mapped: list[Any]) -> list[Any]:
-        for stage, executable, (values, own) in zip(
-            program.stages, executables, fixed, strict=True
-        ):
-            results = executable.run(values, [*(mapped[i] for i in stage.mapped), *own])
-            mapped = [*mapped, *results]
-        return results
-
-    is_alone = any(x.blocks_threads for x in executables)
-    return run, 1 if is_alone else batches.in_flight(program.devices)
-
-
-def _on_devices(
-    program: ChunkProgram, arguments: Arguments, report: Callable[[int], None]
-) -> list[Any]:
-    """All the results, without taking them, or any input that is on a device, to the host."""
-    (run, _), count, size = _runner(program, arguments.shared), arguments.count, program.size
+def _on_devices(parts: list[Any], program: ChunkProgram, arguments: Arguments) -> Work:
+    """Append each chunk's results to `parts`. Nothing that is on a device goes to the host."""
+    (run, _), count, size = program.runner(arguments.shared), arguments.count, program.size
 
     def rows(leaf: Any, start: int) -> Any:
         if isinstance(leaf, jax.Array):
             return jax.device_put(_rows(leaf, start, size), placement(program.devices, "series"))
         return read_rows(leaf, start, min(start + size, count), size)
 
-    parts = []
     for start in range(0, count, size):
         parts.append(run([rows(leaf, start) for leaf in arguments.mapped]))
         jax.block_until_ready(parts[-2:-1])  # One chunk runs while the next is on its way.
-        report(min(size, count - start))
-    return jax.block_until_ready(_joined(parts, count))
+        yield min(size, count - start)
 
 
 @running.jit(static_argnums=2)
@@ -237,16 +198,12 @@ def _joined(parts: list[list[jax.Array]], count: int) -> list[jax.Array]:
 
 
 def _fill(
-    results: list[np.ndarray],
-    program: ChunkProgram,
-    leaves: list[Any],
-    shared: list[Any],
-    rows: range,
-) -> Iterator[int]:
-    """Compute `rows` of the results, and yield the size of each chunk that is finished."""
+    results: list[np.ndarray], program: ChunkProgram, leaves: list[Any], shared: Any, rows: range
+) -> Work:
+    """Compute `rows` of the NumPy arrays in `results`, several chunks at a time."""
     if not rows:
         return
-    (run, in_flight), x64 = _runner(program, shared), jax.enable_x64.value
+    (run, in_flight), x64 = program.runner(shared), jax.enable_x64.value
 
     def work(start: int) -> int:
         stop = min(start + program.size, rows.stop)

@@ -85,6 +85,17 @@ def test_pytrees_keywords_lists_and_masked_arrays():
     np.testing.assert_array_equal(run(pair, scale=jnp.array([5.0, 6, 7])), [0, np.nan, 14])
 
 
+def test_lists_that_float32_cannot_hold_get_float64():
+    times = (1.7e9 + 3 * np.arange(6) + SERIES[:2]).tolist()
+    steps = np.diff(times)
+    with jax.enable_x64(False):
+        np.testing.assert_array_equal(jaxkf.batch(jnp.diff)(times), steps)
+        shared = jaxkf.batch(lambda _, t: jnp.diff(t), in_axes=(0, None))(SERIES[:1], times[0])
+        np.testing.assert_array_equal(shared, steps[:1])
+        for numbers in times[0], [3_000_000_000, 1_000_000_000]:
+            np.testing.assert_array_equal(jaxkf.batch(jnp.negative)(numbers), -np.array(numbers))
+
+
 def test_random_keys_go_in_and_come_out():
     keys = jax.random.split(jax.random.key(0), 5)
     draws, again = jaxkf.batch(lambda key: (jax.random.bits(key), key), 2)(keys)
