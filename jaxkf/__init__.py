@@ -26,8 +26,9 @@ else:
         if name == "__version__":
             return _importlib.import_module("importlib.metadata").version(__name__)
         if name == "__all__" or not name.startswith("_") or name[1:2].isupper():
-            public = _importlib.import_module("._public", __name__)
-            globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+            found = vars(_importlib.import_module("._public", __name__))
+            public = {key: thing for key, thing in found.items() if not key.startswith("_")}
+            globals().update(public, __all__=list(public))
             if name.startswith("_") and (stored := _find_stored(name)):  # A pickle asks for it.
                 return stored
         if name not in globals():

@@ -5,27 +5,14 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from ._stored import find
+from ._stored import BY_NAME
 
-# For each old module, the classes that it held. Packages are listed for their children.
-_MOVED = {
-    "jaxkf._moments": "Moments",
-    "jaxkf._gaussian": "Gaussian",
-    "jaxkf._status": "Status",
-    "jaxkf._statespace.linear": "LinearModel",
-    "jaxkf._statespace.results": "Estimates Filtered",
-    "jaxkf._nonlinear.transform": "Transformed",
-    "jaxkf._regression.fitting": "RegressionFit",
-    "jaxkf._regression.fold": "Fold",
-    "jaxkf._regression.polynomial": "PolynomialFit",
-    "jaxkf._regression.posterior": "Posterior Prediction Path",
-    "jaxkf._regression.priors": "Prior",
-    "jaxkf._fitting.result": "Fit",
-    "jaxkf._fitting.structure": "Components",
-    "jaxkf._fitting.blocks": "Level Trend Seasonal Fourier Cycle Autoregression Regression",
-    "jaxkf._learning": "",
-    "jaxkf._learning.constraints": "Free Positive Covariance Bounded Period Autoregressive Stable",
-}
+# These modules held classes, or were the packages of those that did.
+_OLD_MODULES = """_moments _gaussian _status _statespace.linear _statespace.results
+_nonlinear.transform _regression.fitting _regression.fold _regression.polynomial
+_regression.posterior _regression.priors _fitting.result _fitting.structure _fitting.blocks
+_learning _learning.constraints"""
+_MOVED = {f"jaxkf.{name}" for name in _OLD_MODULES.split()}
 
 
 class MovedModules:
@@ -39,4 +26,4 @@ class MovedModules:
 
     def exec_module(self, module: ModuleType) -> None:
         importlib.import_module("jaxkf._public")  # This defines every class.
-        vars(module).update({name: find(name) for name in _MOVED[module.__name__].split()})
+        vars(module).update(BY_NAME)

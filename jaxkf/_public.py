@@ -1,91 +1,52 @@
-"""The public names that need no extra."""
+"""The public names that need no extra. `as` tells type checkers that each is exported."""
 
-from . import basis, components, diagnostics, families, recursive, rules
-from ._auto import AutoForecast, Features, auto_forecast, holiday_features
-from ._batch import batch
-from ._fitting import Fit, fit, fit_shared
-from ._gaussian import Gaussian, condition
-from ._gaussian.moments import Moments
-from ._inputs import diagonal
-from ._nonlinear import NonlinearModel, Transformed, unscented_condition, unscented_transform
-from ._optimiser import bounded, covariance, positive, probabilities, stationary
-from ._regression import (
-    PolynomialFit,
-    Posterior,
-    Prediction,
-    RegressionFit,
-    fit_polynomial,
-    fit_regression,
-    from_precisions,
-    regress,
-)
-from ._statespace import (
-    Estimates,
-    Filtered,
-    LinearModel,
-    SwitchingModel,
-    discretize,
-    filter,
-    forecast,
-    log_likelihood,
-    predict,
-    sample_paths,
-    simulate,
-    smooth,
-    stationary_prior,
-    update,
-)
-from ._status import Status
-
-__all__ = [
-    "Gaussian",
-    "condition",
-    "Moments",
-    "Status",
-    "regress",
-    "Posterior",
-    "Prediction",
-    "from_precisions",
-    "fit_regression",
-    "RegressionFit",
-    "fit_polynomial",
-    "PolynomialFit",
-    "LinearModel",
-    "diagonal",
-    "stationary_prior",
-    "discretize",
-    "log_likelihood",
-    "filter",
-    "smooth",
-    "forecast",
-    "Filtered",
-    "Estimates",
-    "predict",
-    "update",
-    "simulate",
-    "sample_paths",
-    "NonlinearModel",
-    "SwitchingModel",
-    "unscented_transform",
-    "Transformed",
-    "unscented_condition",
-    "fit",
-    "fit_shared",
-    "Fit",
-    "auto_forecast",
-    "AutoForecast",
-    "holiday_features",
-    "Features",
-    "positive",
-    "bounded",
-    "stationary",
-    "covariance",
-    "probabilities",
-    "batch",
-    "basis",
-    "recursive",
-    "components",
-    "families",
-    "diagnostics",
-    "rules",
-]
+from . import basis as basis
+from . import components as components
+from . import diagnostics as diagnostics
+from . import families as families
+from . import recursive as recursive
+from . import rules as rules
+from ._auto import AutoForecast as AutoForecast
+from ._auto import Features as Features
+from ._auto import auto_forecast as auto_forecast
+from ._auto import holiday_features as holiday_features
+from ._batch import batch as batch
+from ._fitting import Fit as Fit
+from ._fitting import fit as fit
+from ._fitting import fit_shared as fit_shared
+from ._gaussian import Gaussian as Gaussian
+from ._gaussian import condition as condition
+from ._gaussian.moments import Moments as Moments
+from ._inputs import diagonal as diagonal
+from ._nonlinear import NonlinearModel as NonlinearModel
+from ._nonlinear import Transformed as Transformed
+from ._nonlinear import unscented_condition as unscented_condition
+from ._nonlinear import unscented_transform as unscented_transform
+from ._optimiser import bounded as bounded
+from ._optimiser import covariance as covariance
+from ._optimiser import positive as positive
+from ._optimiser import probabilities as probabilities
+from ._optimiser import stationary as stationary
+from ._regression import PolynomialFit as PolynomialFit
+from ._regression import Posterior as Posterior
+from ._regression import Prediction as Prediction
+from ._regression import RegressionFit as RegressionFit
+from ._regression import fit_polynomial as fit_polynomial
+from ._regression import fit_regression as fit_regression
+from ._regression import from_precisions as from_precisions
+from ._regression import regress as regress
+from ._statespace import Estimates as Estimates
+from ._statespace import Filtered as Filtered
+from ._statespace import LinearModel as LinearModel
+from ._statespace import SwitchingModel as SwitchingModel
+from ._statespace import discretize as discretize
+from ._statespace import filter as filter
+from ._statespace import forecast as forecast
+from ._statespace import log_likelihood as log_likelihood
+from ._statespace import predict as predict
+from ._statespace import sample_paths as sample_paths
+from ._statespace import simulate as simulate
+from ._statespace import smooth as smooth
+from ._statespace import stationary_prior as stationary_prior
+from ._statespace import update as update
+from ._status import Status as Status

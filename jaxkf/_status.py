@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,71 +10,10 @@ from jaxtyping import Array, ArrayLike
 
 from ._pytree import record
 
-# A status's code is its position here. Users store codes, so add to the end only.
-_MESSAGES = {
-    "OK": "all is well",
-    "NO_DATA": "every observation is missing; supply some data or drop the series",
-    "TOO_SHORT": "too few observations for this model; use more data or a smaller model",
-    "CONSTANT": (
-        "the model reproduces the series, or one of its outputs, exactly (it may be constant), so "
-        "no noise can be learned for that; its means hold, its error bars do not"
-    ),
-    "INVALID_DATA": (
-        "the data hold an infinite value, or one that the family cannot produce; write NaN for a "
-        "missing observation"
-    ),
-    "INVALID_MODEL": (
-        "the model holds a NaN, an infinity, a negative variance, or a covariance that is not "
-        "symmetric and positive semi-definite; constrain its parameters. If it has times that "
-        "float32 has rounded, pass them as times since the first"
-    ),
-    "NOT_FINITE": (
-        "the calculation reached NaN or infinity; check the model's functions and starting "
-        "values, or use float64"
-    ),
-    "NOT_CONVERGED": (
-        "the optimiser stopped short of a maximum; raise max_steps or try other starting values"
-    ),
-    "UNIDENTIFIED": (
-        "the data leave part of the unknowns undetermined; add data, give a finite prior or "
-        "drop redundant terms"
-    ),
-    "IMPOSSIBLE": (
-        "an observation contradicts a prediction of zero variance; give the model some noise"
-    ),
-    "IMPRECISE": (
-        "rounding has spoiled the result; use float64. If the data lie far from zero, subtract "
-        "their offset before they are rounded. If they barely tell the flat states apart, give "
-        "more data, fewer terms or a finite prior"
-    ),
-    "PLATEAU": (
-        "the likelihood does not change with a parameter, whose standard error is infinite; the "
-        "rest holds. Fix or drop that parameter"
-    ),
-    "RIDGE": (
-        "the data determine only a combination of some parameters, whose standard errors are "
-        "infinite; the rest holds. Fix one of them or, in float32, try float64"
-    ),
-    "UNBOUNDED": (
-        "some flat state or offset has its estimate at infinity, as when the counts, or those of "
-        "some season or output, are all zero, or a feature parts the successes from the failures; "
-        "the rest holds. Give that state a finite prior, or drop it"
-    ),
-    "NOT_LOG_CONCAVE": (
-        "the family's log density is not concave in the signal, so the posterior may have several "
-        "peaks and cannot be approximated; for heavy tails use observation_dof"
-    ),
-    "DEPENDENT_OUTPUTS": (
-        "one column of y is a weighted sum of others, as a total is, so the likelihood has no "
-        "maximum that can be found; drop that column, and work it out from the others' forecasts"
-    ),
-    "UNKNOWN_EFFECT": (
-        "a feature or regressor moves much further in the steps ahead than it ever has, and the "
-        "past does not show its effect, so it is held at its usual value there; the rest holds. "
-        "Check its values, or give a history in which it moves"
-    ),
-}
-_NAMES = tuple(_MESSAGES)
+
+def _meaning(message: str) -> "Status":
+    """This holds the place of a constant of `Status`, which can be made only once that exists."""
+    return cast("Status", message)
 
 
 @record
@@ -93,23 +32,68 @@ class Status:
 
     code: Any
 
-    OK: ClassVar["Status"]
-    NO_DATA: ClassVar["Status"]
-    TOO_SHORT: ClassVar["Status"]
-    CONSTANT: ClassVar["Status"]
-    INVALID_DATA: ClassVar["Status"]
-    INVALID_MODEL: ClassVar["Status"]
-    NOT_FINITE: ClassVar["Status"]
-    NOT_CONVERGED: ClassVar["Status"]
-    UNIDENTIFIED: ClassVar["Status"]
-    IMPOSSIBLE: ClassVar["Status"]
-    IMPRECISE: ClassVar["Status"]
-    PLATEAU: ClassVar["Status"]
-    RIDGE: ClassVar["Status"]
-    UNBOUNDED: ClassVar["Status"]
-    NOT_LOG_CONCAVE: ClassVar["Status"]
-    DEPENDENT_OUTPUTS: ClassVar["Status"]
-    UNKNOWN_EFFECT: ClassVar["Status"]
+    # A status's code is its position here. Users store codes, so add to the end only.
+    OK = _meaning("all is well")
+    NO_DATA = _meaning("every observation is missing; supply some data or drop the series")
+    TOO_SHORT = _meaning("too few observations for this model; use more data or a smaller model")
+    CONSTANT = _meaning(
+        "the model reproduces the series, or one of its outputs, exactly (it may be constant), so "
+        "no noise can be learned for that; its means hold, its error bars do not"
+    )
+    INVALID_DATA = _meaning(
+        "the data hold an infinite value, or one that the family cannot produce; write NaN for a "
+        "missing observation"
+    )
+    INVALID_MODEL = _meaning(
+        "the model holds a NaN, an infinity, a negative variance, or a covariance that is not "
+        "symmetric and positive semi-definite; constrain its parameters. If it has times that "
+        "float32 has rounded, pass them as times since the first"
+    )
+    NOT_FINITE = _meaning(
+        "the calculation reached NaN or infinity; check the model's functions and starting "
+        "values, or use float64"
+    )
+    NOT_CONVERGED = _meaning(
+        "the optimiser stopped short of a maximum; raise max_steps or try other starting values"
+    )
+    UNIDENTIFIED = _meaning(
+        "the data leave part of the unknowns undetermined; add data, give a finite prior or "
+        "drop redundant terms"
+    )
+    IMPOSSIBLE = _meaning(
+        "an observation contradicts a prediction of zero variance; give the model some noise"
+    )
+    IMPRECISE = _meaning(
+        "rounding has spoiled the result; use float64. If the data lie far from zero, subtract "
+        "their offset before they are rounded. If they barely tell the flat states apart, give "
+        "more data, fewer terms or a finite prior"
+    )
+    PLATEAU = _meaning(
+        "the likelihood does not change with a parameter, whose standard error is infinite; the "
+        "rest holds. Fix or drop that parameter"
+    )
+    RIDGE = _meaning(
+        "the data determine only a combination of some parameters, whose standard errors are "
+        "infinite; the rest holds. Fix one of them or, in float32, try float64"
+    )
+    UNBOUNDED = _meaning(
+        "some flat state or offset has its estimate at infinity, as when the counts, or those of "
+        "some season or output, are all zero, or a feature parts the successes from the failures; "
+        "the rest holds. Give that state a finite prior, or drop it"
+    )
+    NOT_LOG_CONCAVE = _meaning(
+        "the family's log density is not concave in the signal, so the posterior may have several "
+        "peaks and cannot be approximated; for heavy tails use observation_dof"
+    )
+    DEPENDENT_OUTPUTS = _meaning(
+        "one column of y is a weighted sum of others, as a total is, so the likelihood has no "
+        "maximum that can be found; drop that column, and work it out from the others' forecasts"
+    )
+    UNKNOWN_EFFECT = _meaning(
+        "a feature or regressor moves much further in the steps ahead than it ever has, and the "
+        "past does not show its effect, so it is held at its usual value there; the rest holds. "
+        "Check its values, or give a history in which it moves"
+    )
 
     @property
     def ok(self) -> Array:
@@ -162,6 +146,8 @@ class Status:
         return f"<{self}>"
 
 
+_MESSAGES = {name: message for name, message in vars(Status).items() if name.isupper()}
+_NAMES = tuple(_MESSAGES)
 for _code, _name in enumerate(_NAMES):
     setattr(Status, _name, Status(np.int32(_code)))
 

@@ -56,7 +56,7 @@ def bands(
     if hasattr(estimate, "interval"):
         lower, upper = (_series("its interval", end, index) for end in estimate.interval(level))
     x = _positions("x", x, len(mean))
-    ax = ax or _new_axes()[0]
+    ax = ax or _axes()[0]
     if data is not None:
         at, values = data if isinstance(data, tuple) and len(data) == 2 else (x, data)
         values = _series("data", values, index if np.shape(values)[1:] != (1,) else 0)
@@ -91,7 +91,7 @@ def forecast(
     """
     past, steps = _series("y", y, index), len(forecast.mean)
     x = _positions("x", x, len(past) + steps)
-    ax = ax or _new_axes()[0]
+    ax = ax or _axes()[0]
     ax.plot(x[: len(past)], past, linewidth=0.8, color="0.25", marker=".", markersize=2)
     style = {"marker": "o", **style} if steps == 1 else style
     return bands(forecast, x[len(past) :], index=index, level=level, ax=ax, **style)
@@ -116,7 +116,7 @@ def components(
     ['trend', 'cycle']
     """
     names = sorted(parts, key=lambda name: name not in ("trend", "level"))
-    axes = _given_or_new(axes, len(names), 1, sharex=True)
+    axes = _axes(axes, len(names), 1, sharex=True)
     for ax, name in zip(axes, names, strict=True):
         dots = data if name == names[0] else None
         bands(parts[name], x, data=dots, index=index, level=level, ax=ax)
@@ -148,7 +148,7 @@ def innovations(
     if len(seen) < 2:
         raise ValueError("filtered has fewer than two innovations, so there is nothing to draw")
     x = _positions("x", x, len(errors))
-    over_time, by_lag, quantiles = axes = _given_or_new(axes, 1, 3)
+    over_time, by_lag, quantiles = axes = _axes(axes, 1, 3)
 
     over_time.plot(x, errors, markersize=_dot_size(seen), **_DATA_STYLE)
     over_time.axhspan(-z, z, alpha=0.15, linewidth=0)
@@ -195,7 +195,7 @@ def ellipse(
     if len(pair) != 2 or not all(-size <= i < size for i in pair):
         raise ValueError(f"indices must name two of the belief's {size} entries; got {indices}")
     _quantile(level)  # This only checks the level.
-    ax = ax or _new_axes()[0]
+    ax = ax or _axes()[0]
     # An empty line takes the next colour.
     (line,) = ax.plot([], [], color=style.pop("color", None))
     style = {"fill": False, "color": line.get_color(), **style}
@@ -224,7 +224,7 @@ def evidence(fit: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     values = np.asarray(getattr(fit, "log_likelihoods", fit), float)
     if values.ndim != 1:
         raise ValueError(f"fit must hold one evidence an order; got shape {values.shape}")
-    ax = ax or _new_axes()[0]
+    ax = ax or _axes()[0]
     (line,) = ax.plot(np.where(np.isfinite(values), values, np.nan), **{"marker": "o", **style})
     if np.isfinite(values).any():
         best = np.argmax(np.where(np.isfinite(values), values, -np.inf))
@@ -260,15 +260,12 @@ def _dot_size(values: np.ndarray) -> float:
     return float(np.clip(40 / math.sqrt(len(values) + 1), 1.5, 9))
 
 
-def _new_axes(rows: int = 1, columns: int = 1, **options: Any) -> list[Axes]:
-    size = (8, 2 + 2 * rows) if columns == 1 else (4 * columns, 3.5)
-    grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
-    return list(grid[1].flat)
-
-
-def _given_or_new(axes: Any, rows: int, columns: int, **options: Any) -> list[Axes]:
-    axes = _new_axes(rows, columns, **options) if axes is None else list(np.ravel(axes))
-    if len(axes) != rows * columns:
+def _axes(given: Any = None, rows: int = 1, columns: int = 1, **options: Any) -> list[Axes]:
+    """The axes that were given, or else those of a new figure."""
+    if given is None:
+        size = (8, 2 + 2 * rows) if columns == 1 else (4 * columns, 3.5)
+        _, given = plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
+    if len(axes := list(np.ravel(given))) != rows * columns:
         raise ValueError(f"axes must hold {rows * columns} matplotlib axes; got {len(axes)}")
     return axes
 
