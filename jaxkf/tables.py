@@ -146,19 +146,8 @@ def forecast(
          a 2024-06-30       OK
          b 2024-06-30 CONSTANT
     """
-    grid = _grid(frame, options)
-    answer = forecast_grid(
-        spec,
-        grid,
-        steps,
-        level,
-        log=log,
-        family=family,
-        from_latest=from_latest,
-        total=total,
-        parts=parts,
-        allow_negative=allow_negative,
-    )
+    grid, wanted = _grid(frame, options), {"log": log, "total": total, "parts": parts}
+    answer = forecast_grid(spec, grid, steps, level, family, from_latest, allow_negative, **wanted)
     return (answer.totals or answer).frame().to_native()
 
 
@@ -199,16 +188,7 @@ def backtest(
     grid = _grid(frame, options)
     grid.records.source.check_flag("predict", predict)
     found = backtest_grid(
-        spec,
-        grid,
-        steps,
-        level,
-        origins=origins,
-        stride=stride,
-        period=period,
-        log=log,
-        family=family,
-        allow_negative=allow_negative,
+        spec, grid, steps, level, origins, stride, period, log, family, allow_negative
     )
     return stacked(found.forecasts if predict else found.scores).to_native()
 

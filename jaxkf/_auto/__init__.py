@@ -1,9 +1,8 @@
 """Forecasts with no model to choose: a few structural models, fitted together and averaged.
 
-`rule` runs two stages. `preparation` finds the `closures` and the `breaks`. `outcomes` fits the
-`candidates` with their `regression`, carries them `ahead`, and may take `counts` instead. The
-`result` holds a `mixture` for each step, and `paths` that join the steps. Tables may ask for an
-`explanation`.
+`rule` runs the stages. `preparation` finds the `closures` and the `breaks`. `trends` fits the
+`candidates` with their `regression` and carries them ahead, and `counts` may take their place. The
+`result` holds a `mixture` for each step. Tables may ask for an `explanation`.
 """
 
 from .events import holiday_features

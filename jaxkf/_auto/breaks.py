@@ -12,18 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .candidates import LONG
 from .regression import solve_ridge
-from .scales import (
-    LOGS,
-    ROOTS,
-    VALUES,
-    from_scale,
-    log_slopes,
-    mean_where,
-    on_scale,
-    quantile_where,
-)
+from .rows import last_row, mean_where, quantile_where, row_numbers
+from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale
+
+LONG = 150
+"""A series of this length can tell what passes from what lasts."""
 
 _MIN_VALUES = 8
 # The columns are fitted less often in a long series, where one value moves them little. The level
@@ -57,22 +51,13 @@ _CLOSED = 0.25  # A value below this share of the baseline's is a closure.
 
 
 class Breaks(NamedTuple):
-    """What was found in a series.
-
-    Attributes:
-        y: the series as if it had always been at the level after the last shift.
-        outliers: the values to set aside.
-        shifts: the rows at which a new level begins.
-        later: how far each row was moved to that end, on the `scale`.
-        last_shift: the values before and after the last of them, as at the same season.
-    """
-
-    y: Float[Array, " rows"]
-    outliers: Bool[Array, " rows"]
-    shifts: Bool[Array, " rows"]
-    later: Float[Array, " rows"]
+    y: Float[Array, " rows"]  # The series as if it had always been at its latest level.
+    later: Float[Array, " rows"]  # How far each row was moved to that end, on the `scale`.
     scale: Array
-    last_shift: Float[Array, " 2"]
+    outliers: Bool[Array, " rows"]  # The values to set aside.
+    shifts: Bool[Array, " rows"]  # The rows at which a new level begins.
+    last_shift: Float[Array, " 2"]  # The values before and after the last, as at the same season.
+    since_shift: Array  # How many values were seen since then; infinite if there was no shift.
 
 
 class _Smoothed(NamedTuple):
@@ -83,12 +68,7 @@ class _Smoothed(NamedTuple):
     changes: Float[Array, " rows"]  # Those of the series less its columns' effects.
 
 
-def breaks_in(
-    y: Float[Array, " rows"],
-    seasons: Float[Array, "rows j"],
-    features: Float[Array, "rows k"],
-    wanted: Array,
-) -> Breaks:
+def breaks_in(y: Float[Array, " rows"], seasons: Array, features: Array, wanted: Array) -> Breaks:
     """The breaks of a series that starts at row 0, if they are `wanted`."""
     seen = ~jnp.isnan(y)
     filled, count = jnp.where(seen, y, y[0]), jnp.sum(seen, dtype=y.dtype)
@@ -114,12 +94,11 @@ def breaks_in(
     slow = found.level + features @ found.weights[: features.shape[1]]
     witnesses = jnp.cumsum(seen[::-1], dtype=y.dtype)[::-1]
     is_late = witnesses < witnesses_needed(count)
-    windows, is_long = _Windows.of(seen), count >= LONG
+    windows, is_long = _Windows(seen), count >= LONG
     # A long series has rough stretches, and seasons that have drifted from their fixed weights.
-    sizes = jnp.where(
-        seen, jnp.minimum(abs(found.changes), _MAX_NEARBY_CHANGE_IN_SD * found.sd), 0.0
-    )
-    sizes = jnp.where(is_late, found.sd, sizes)  # A ragged dip at the end must not excuse itself.
+    sizes = jnp.minimum(abs(found.changes), _MAX_NEARBY_CHANGE_IN_SD * found.sd)
+    # A ragged dip at the end must not excuse itself.
+    sizes = jnp.where(is_late, found.sd, jnp.where(seen, sizes, 0.0))
     reach = jnp.maximum(windows.width, _MIN_NEARBY_ROWS)
     nearby = jnp.where(is_long, windows.means(sizes, -reach, reach + 1), 0.0)
     gross = _BREAK_SIZE_IN_SD * jnp.maximum(found.sd, nearby)
@@ -128,9 +107,8 @@ def breaks_in(
     is_past = moves & (witnesses >= 2 * witnesses_needed(count))
     do_last, greatest = _past_moves(found.changes, is_past, gross, slow, windows)
     is_late &= ~do_last | (witnesses < _WITNESSES[0])
-    is_lone_move = (
-        do_last & seen & is_late & (abs(found.errors + steps) < _MAX_LONE_CHANGE * greatest)
-    )
+    is_lone_move = do_last & seen & is_late
+    is_lone_move &= abs(found.errors + steps) < _MAX_LONE_CHANGE * greatest
     errors, is_late = jnp.where(is_lone_move, 0.0, found.errors), is_late & ~is_lone_move
     is_gross, baseline = abs(steps) > gross, windows.medians(slow)
 
@@ -152,12 +130,11 @@ def breaks_in(
     outliers, shifts = outliers & wanted, shifts & wanted
     taken = jnp.where(shifts, steps, 0.0)
     later = jnp.cumsum(taken[::-1])[::-1] - taken
-    moved = from_scale(scale, on_scale(scale, filled) + later)
-    row = jnp.max(jnp.where(shifts, windows.rows, 0))
+    y = jnp.where(seen & (later != 0), from_scale(scale, on_scale(scale, filled) + later), y)
+    row = last_row(shifts)
     last_shift = from_scale(scale, on_scale(scale, known[row]) - jnp.stack([taken[row], 0]))
-    return Breaks(
-        jnp.where(seen & (later != 0), moved, y), outliers, shifts, later, scale, last_shift
-    )
+    since_shift = jnp.where(jnp.any(shifts), witnesses[row], np.inf)
+    return Breaks(y, later, scale, outliers, shifts, last_shift, since_shift)
 
 
 def witnesses_needed(count: Array) -> Array:
@@ -210,7 +187,7 @@ def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
         # Smoothing each column too takes the level out of the regression.
         levels, noise = levels_of(last, both)
         ridge = jnp.full(columns.shape[1], _RIDGE, z.dtype)
-        weights = solve_ridge((noise * both).T @ (both - levels), ridge).mean
+        weights = solve_ridge((noise * both).T @ (both - levels), ridge)[0]
         left, level = (x @ jnp.append(-weights, 1) for x in (both, levels))
         changes = _changes(left)
         sd = jnp.maximum(quantile_where(moves, abs(changes), share) / _QUANTILE_OF_NORMAL, least_sd)
@@ -228,12 +205,8 @@ def _smoothed(z: Array, seen: Array, moves: Array, columns: Array) -> _Smoothed:
     return jax.lax.fori_loop(0, fits, refitted, first)
 
 
-def _smoothed_levels(
-    columns: Float[Array, "rows k"],
-    noise_precision: Float[Array, " rows"],
-    step_precision: Float[Array, " rows"],
-) -> Float[Array, "rows k"]:
-    """The local level's smoother in information form. Step t leads from row t to the next.
+def _smoothed_levels(columns: Array, noise_precision: Array, step_precision: Array) -> Array:
+    """Smooth each column as a local level, in information form. Step t leads on from row t.
 
     This solves a tridiagonal system. With several columns, JAX's own solver would call cuSPARSE
     once for each series.
@@ -252,24 +225,17 @@ def _smoothed_levels(
         return level, level
 
     zeros = jnp.zeros_like(columns[0])
-    _, given_next = jax.lax.scan(
-        forward, (zeros[0], zeros), (columns, noise_precision, step_precision)
-    )
+    rows = columns, noise_precision, step_precision
+    _, given_next = jax.lax.scan(forward, (zeros[0], zeros), rows)
     return jax.lax.scan(backward, zeros, given_next, reverse=True)[1]
 
 
-class _Windows(NamedTuple):
-    """Stretches around each row of a series that ends before row `end`."""
+class _Windows:
+    """Stretches around each row of a series, which go no further than its last value."""
 
-    rows: Array
-    end: Array
-    width: Array
-
-    @staticmethod
-    def of(seen: Array) -> "_Windows":
-        rows = jnp.arange(len(seen), dtype=np.int32)
-        end = jnp.max(jnp.where(seen, rows, 0)) + 1
-        return _Windows(rows, end, jnp.maximum(end // _WINDOWS_IN_A_SERIES, 1))
+    def __init__(self, seen: Bool[Array, " rows"]) -> None:
+        self.rows, self.end = row_numbers(seen), last_row(seen) + 1
+        self.width = jnp.maximum(self.end // _WINDOWS_IN_A_SERIES, 1)
 
     def at(self, x: Array, offset: Array | int) -> Array:
         return x[jnp.clip(self.rows + offset, 0, self.end - 1)]
@@ -294,6 +260,5 @@ def _lasts(steps: Array, level: Array, windows: _Windows) -> Bool[Array, " rows"
     rises = windows.rises(level)
     inside = (windows.rows > 0) & (windows.rows < windows.end)
     usual = quantile_where(inside, abs(rises), 0.5) / _MEDIAN_OF_NORMAL
-    return inside & (
-        rises * jnp.sign(steps) > jnp.maximum(_LASTING * abs(steps), _BREAK_SIZE_IN_SD * usual)
-    )
+    needed = jnp.maximum(_LASTING * abs(steps), _BREAK_SIZE_IN_SD * usual)
+    return inside & (rises * jnp.sign(steps) > needed)

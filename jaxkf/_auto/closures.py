@@ -14,9 +14,9 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
 from .breaks import witnesses_needed
-from .counts import MANY_ZEROS, are_small_counts
-from .scales import mean_where
-from .seasons import MIN_PERIODS_FOR_A_SEASON
+from .features import MIN_PERIODS_FOR_A_SEASON
+from .rows import last_row, mean_where, row_numbers
+from .scales import MANY_ZEROS, are_small_counts
 
 # A cause of zeros is as likely as not once it has gained this much log-likelihood.
 _PRICE = 5.0
@@ -39,44 +39,27 @@ _RECENCY = 3.0  # The last row counts e to this power times as much as the first
 
 
 class Closures(NamedTuple):
-    """What the zeros of a series say.
+    """What the zeros of a series say."""
 
-    Attributes:
-        closed: the zeros that are no values of the series.
-        surprising: those of them that are rare and have no cause.
-        chances: the probability that each row is open, in the past and in the steps ahead.
-        lasting: the probability that a closure at the end goes on, which `chances` allow for.
-        seasonal: whether a season is among the causes.
-    """
-
-    closed: Bool[Array, " rows"]
-    surprising: Bool[Array, " rows"]
-    chances: Float[Array, " rows"]
-    lasting: Array
-    seasonal: Array
+    closed: Bool[Array, " rows"]  # The zeros that are no values of the series.
+    surprising: Bool[Array, " rows"]  # Those of them that are rare and have no cause.
+    chances: Float[Array, " rows"]  # The probability that each row is open, past or future.
+    lasting: Array  # The probability that a closure at the end goes on, which `chances` allow for.
+    seasonal: Array  # Whether a season is among the causes.
 
 
 class _Causes(NamedTuple):
-    """The causes of zeros that have been found so far.
+    """The causes of zeros that have been found so far."""
 
-    Attributes:
-        may_go_on: whether there may be more.
-        taken: the rows at which one of them holds.
-        chances: those rows' probabilities of being open.
-    """
-
-    may_go_on: Array
+    may_go_on: Array  # Whether there may be more.
     number: Array
-    taken: Bool[Array, " rows"]
-    chances: Float[Array, " rows"]
+    taken: Bool[Array, " rows"]  # The rows at which one of them holds.
+    chances: Float[Array, " rows"]  # Those rows' probabilities of being open.
     seasonal: Array
 
 
 def closures_in(
-    y: Float[Array, " rows"],
-    features: Float[Array, "rows k"],
-    periods: tuple[float, ...],
-    may_be_negative: Array,
+    y: Float[Array, " rows"], features: Array, periods: tuple[float, ...], may_be_negative: Array
 ) -> Closures:
     """Among amounts, every zero is a closed step.
 
@@ -84,13 +67,13 @@ def closures_in(
     closed step only where chance cannot account for it.
     """
     y, features = jax.lax.stop_gradient((y, features))
-    rows, is_zero, is_open = jnp.arange(len(y), dtype=np.int32), y == 0, abs(y) > 0
+    rows, is_zero, is_open = row_numbers(y), y == 0, abs(y) > 0
     opens = jnp.sum(is_open, dtype=y.dtype)
     is_enough = opens >= _MIN_OPEN_VALUES
     are_counts = are_small_counts(y)
     are_amounts = is_enough & ~may_be_negative & ~are_counts
     price = jnp.where(are_counts, _PRICE_OF_A_RUN_OF_COUNTS, _PRICE).astype(y.dtype)
-    first, last = jnp.argmax(is_open).astype(np.int32), jnp.max(jnp.where(is_open, rows, 0))
+    first, last = jnp.argmax(is_open).astype(np.int32), last_row(is_open)
 
     def evidence(run: Array, zeros: Array) -> Array:
         """The log odds that a run of this length is a closure, rather than some of the `zeros`."""
@@ -99,10 +82,9 @@ def closures_in(
 
     early = is_zero & (rows < first)
     before_launch = early & is_enough & (are_amounts | (evidence(jnp.sum(early), is_zero) > 0))
-    _, _, caused, chances, seasonal = _by_causes(
-        jnp.where(before_launch, np.nan, y), features, periods, must_be_sure=~are_amounts
-    )
-    caused &= is_enough
+    since_launch = jnp.where(before_launch, np.nan, y)
+    causes = _by_causes(since_launch, features, periods, must_be_sure=~are_amounts)
+    caused = causes.taken & is_enough
     left = is_zero & ~caused & ~before_launch
 
     # A closure could have begun at any row, which makes a long run less of a coincidence.
@@ -123,13 +105,13 @@ def closures_in(
     weights = jnp.exp(_RECENCY * jnp.minimum(rows.astype(y.dtype) / end - 1, 0))
     usual = is_open | (left & ~final)
     share = mean_where(usual, weights * left.astype(y.dtype)) / mean_where(usual, weights)
-    chances = jnp.where(caused, chances, jnp.where(are_amounts, 1 - share, 1.0))
+    chances = jnp.where(caused, causes.chances, jnp.where(are_amounts, 1 - share, 1.0))
     chances *= jnp.where(rows.astype(y.dtype) > end, 1 - lasting, 1.0)
     ongoing = final & (lasting > 0.5)
     closed = is_zero & (are_amounts | caused | before_launch | ended | ongoing)
     chances = jnp.where(before_launch | ended | ongoing, 0.0, chances)
     surprising = closed & (chances > 1 - _SURELY_CLOSED)
-    return Closures(closed, surprising, chances, lasting, seasonal & is_enough)
+    return Closures(closed, surprising, chances, lasting, causes.seasonal & is_enough)
 
 
 def _gain(zeros: Array, opens: Array, other_zeros: Array, other_opens: Array) -> Array:
@@ -159,7 +141,7 @@ def _by_causes(
     The causes make a decision list. The most reliable one takes its rows, and the others compete
     again for the rest. So a promotion that is never held on Sundays is not blamed for them.
     """
-    rows, is_zero, is_open = jnp.arange(len(y), dtype=np.int32), y == 0, abs(y) > 0
+    rows, is_zero, is_open = row_numbers(y), y == 0, abs(y) > 0
     seen, runs = is_zero | is_open, _run_lengths(is_zero, is_open)
     is_long = is_zero & (runs >= max(_LONG_RUN, math.ceil(min(periods, default=0))))
     low = jnp.min(jnp.where(seen[:, None], features, np.inf), axis=0)

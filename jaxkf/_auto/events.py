@@ -15,7 +15,7 @@ from .._extras import needs_extra
 from .._inputs import require
 from .features import Features
 
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _LATE_IN_A_MONTH = 25 * _DAY
 _MAX_NAMES = 100
 # A holiday changes the shape of the day too.
@@ -23,26 +23,27 @@ _HARMONICS_OF_A_DAY = 6
 # These are the days around 1 January, and around Easter Sunday, that get a column each.
 _AROUND_NEW_YEAR, _AROUND_EASTER = range(-11, 7), range(-6, 3)
 # These pick out the holidays that move with Easter Sunday.
-_EASTER_NAMES, _DAYS_FROM_EASTER = (
-    "Easter|Good Friday|Holy|Ascension|Pentecost",
-    (-3, -2, -1, 0, 1, 39, 50),
-)
+_EASTER_NAMES = "Easter|Good Friday|Holy|Ascension|Pentecost"
+_DAYS_FROM_EASTER = np.array([-3, -2, -1, 0, 1, 39, 50], "m8[D]")
+
+Columns = dict[tuple[str, str], np.ndarray]
+"""Features by their group and their name."""
 
 
 class Calendar(NamedTuple):
-    """The days of each event. Only a country's calendar has the rest.
-
-    Attributes:
-        weekends: their days, which are otherwise the Saturdays and Sundays.
-        worked: the days of weekends that were made working days, in return for a longer holiday.
-        easters: the Sundays of the Easter that it keeps, if any.
-    """
+    """The days of each event. Only a country's calendar has the rest."""
 
     events: dict[str, np.ndarray]
     code: str | None = None
-    weekends: np.ndarray | None = None
+    weekends: np.ndarray | None = None  # Their days, which are otherwise Saturdays and Sundays.
+    # The days of weekends that were made working days, in return for a longer holiday.
     worked: np.ndarray = np.zeros(0, "M8[D]")
-    easters: np.ndarray | None = None
+    easters: np.ndarray | None = None  # The Sundays of the Easter that it keeps, if any.
+
+
+def as_features(columns: Columns, rows: int) -> Features:
+    values = np.array(list(columns.values()), float).reshape(-1, rows).T
+    return Features(values, tuple(x[1] for x in columns), tuple(x[0] for x in columns))
 
 
 def holiday_features(times: Any, holidays: Any) -> Features:
@@ -72,12 +73,12 @@ def holiday_features(times: Any, holidays: Any) -> Features:
     gaps = np.diff(np.unique(times))
     step = np.sort(gaps)[(len(gaps) - 1) // 2] if len(gaps) else _DAY
     calendar = calendar_of(holidays, times)
-    first, *ending = (features_at(x, step, calendar) for x in possible_starts(times, step)[:2])
-    return Features(
-        np.hstack([x.values for x in (first, *ending)]),
-        first.names + tuple(f"{name}, ending" for x in ending for name in x.names),
-        first.groups + tuple(f"{group} ending" for x in ending for group in x.groups),
-    )
+    starts = possible_starts(times, step)
+    columns = columns_at(times, step, calendar)
+    if len(starts) > 1:
+        for (group, name), values in columns_at(starts[1], step, calendar).items():
+            columns[f"{group} ending", f"{name}, ending"] = values
+    return as_features({key: x for key, x in columns.items() if x.any()}, len(times))
 
 
 def as_times(name: str, given: Any) -> np.ndarray:
@@ -116,10 +117,8 @@ def calendar_of(holidays: Any, times: np.ndarray) -> Calendar:
     if isinstance(holidays, Calendar):
         return holidays
     if isinstance(holidays, str):
-        first, last = (
-            int(x.astype("M8[Y]").astype(int)) + 1970 for x in (times.min(), times.max())
-        )
-        return _of_country(holidays, first, last)
+        years = times.astype("M8[Y]").astype(int) + 1970
+        return _of_country(holidays, int(years.min()), int(years.max()))
     named = holidays if isinstance(holidays, Mapping) else {"event": holidays}
     require(
         all(isinstance(name, str) for name in named),
@@ -184,8 +183,8 @@ def _easters(events: dict[str, np.ndarray], years: range) -> np.ndarray | None:
         np.array([easter.easter(year, church) for year in years], "M8[D]")
         for church in (easter.EASTER_WESTERN, easter.EASTER_ORTHODOX)
     )
-    offsets = np.array(_DAYS_FROM_EASTER, "m8[D]")
-    return max(both, key=lambda x: np.isin(np.array(own, "M8[D]"), x[:, None] + offsets).sum())
+    moving = np.array(own, "M8[D]")
+    return max(both, key=lambda x: np.isin(moving, x[:, None] + _DAYS_FROM_EASTER).sum())
 
 
 def _keeps_christmas(events: dict[str, np.ndarray]) -> bool:
@@ -197,12 +196,9 @@ def _country_and_region(holidays: Any, code: str) -> tuple[str, str | None]:
     country, _, region = code.strip().replace("_", "-").partition("-")
     country = country.upper()
     if country not in known:
-        names = {
-            name.replace("_", " ").upper(): x[1] for name, x in holidays.registry.COUNTRIES.items()
-        }
-        spellings = names | {
-            x: own[1] for own in holidays.registry.COUNTRIES.values() for x in own[1:]
-        }
+        countries = holidays.registry.COUNTRIES
+        names = {name.replace("_", " ").upper(): own[1] for name, own in countries.items()}
+        spellings = names | {x: own[1] for own in countries.values() for x in own[1:]}
         near = difflib.get_close_matches(country, spellings, n=5, cutoff=0.5)
         of_code = {x: name.title() for name, x in names.items()}
         listed = ", ".join(dict.fromkeys(f"{spellings[x]} ({of_code[spellings[x]]})" for x in near))
@@ -231,15 +227,11 @@ def possible_starts(times: np.ndarray, step: np.timedelta64) -> list[np.ndarray]
         return [times - x * _DAY for x in (0, count - 1, count)] if count > 1 else [times]
     month = times.astype("M8[M]")
     is_last = (month.astype(int) % months == months - 1) & (days - month < _LATE_IN_A_MONTH)
-    return (
-        [times, month - np.timedelta64(months - 1, "M")] if months > 1 and all(is_last) else [times]
-    )
+    return [times, month - (months - 1) * _MONTH] if months > 1 and all(is_last) else [times]
 
 
-def features_at(
-    times: np.ndarray, step: np.timedelta64, calendar: Calendar, with_empty: bool = False
-) -> Features:
-    """The features of the steps at these times, each of which is about so long."""
+def columns_at(times: np.ndarray, step: np.timedelta64, calendar: Calendar) -> Columns:
+    """The holidays' features of the steps at these times, each of which is about so long."""
     starts, stops = _days_covered(times, step)
     days = np.arange(starts.min(), stops.max())
     first, last = ((x - days[0]).astype(int) for x in (starts, stops))
@@ -256,25 +248,21 @@ def features_at(
             for wave in np.cos, np.sin:
                 name = f"holiday {wave.__name__} {harmonic}"
                 columns["hours", name] = off * wave(2 * np.pi * harmonic * turns).round(12)
-    columns = {key: x for key, x in columns.items() if with_empty or x.any()}
-    values = np.array(list(columns.values()), float).reshape(-1, len(times)).T
-    return Features(values, tuple(x[1] for x in columns), tuple(x[0] for x in columns))
+    return columns
 
 
-def days_of_the_month(times: np.ndarray) -> Features:
+def days_of_the_month(times: np.ndarray) -> Columns:
     """A column for each day of the month, and some for its ends, on which accounts are settled."""
     days, month = times.astype("M8[D]"), times.astype("M8[M]")
-    first, last = month.astype("M8[D]"), (month + np.timedelta64(1, "M")).astype("M8[D]") - _DAY
-    numbered = {f"day {x + 1}": first + x * _DAY for x in range(31)}
+    first, last = month.astype("M8[D]"), (month + _MONTH).astype("M8[D]") - _DAY
     ends = {
         "last day": last,
         "last day but one": last - _DAY,
         "first weekday": np.busday_offset(first, 0, "forward"),
         "last weekday": np.busday_offset(last, 0, "backward"),
     }
-    values = np.column_stack([days == x for x in (numbered | ends).values()]).astype(float)
-    groups = ("day of the month",) * len(numbered) + ("end of the month",) * len(ends)
-    return Features(values, (*numbered, *ends), groups)
+    columns = {("day of the month", f"day {x + 1}"): days == first + x * _DAY for x in range(31)}
+    return columns | {("end of the month", name): days == x for name, x in ends.items()}
 
 
 def _days_covered(times: np.ndarray, step: np.timedelta64) -> tuple[np.ndarray, np.ndarray]:
@@ -282,11 +270,10 @@ def _days_covered(times: np.ndarray, step: np.timedelta64) -> tuple[np.ndarray, 
     days, months = times.astype("M8[D]"), _months_in(times, step)
     if not months:
         return days, days + max(round(float(step / _DAY)), 1) * _DAY
-    month, one = times.astype("M8[M]"), np.timedelta64(1, "M")
+    month = times.astype("M8[M]")
     # A quarter or a year that is dated late in a month ends with that month.
-    late = days - month.astype("M8[D]") >= _LATE_IN_A_MONTH
-    month = np.where(late, month - (months - 1) * one, month)
-    return month.astype("M8[D]"), (month + months * one).astype("M8[D]")
+    month = np.where(days - month >= _LATE_IN_A_MONTH, month - (months - 1) * _MONTH, month)
+    return month.astype("M8[D]"), (month + months * _MONTH).astype("M8[D]")
 
 
 def _months_in(times: np.ndarray, step: np.timedelta64) -> int:
@@ -321,9 +308,8 @@ def _by_day(days: np.ndarray, calendar: Calendar) -> Iterator[tuple[str, str, np
     yield "beside", "day before", working & eve
     yield "beside", "day after", working & morrow
     yield "beside", "bridge day", working & ((eve & is_weekend(-1)) | (morrow & is_weekend(1)))
-    adjoins = (
-        eve | morrow | (is_weekend(1) & is_among(every, 2)) | (is_weekend(-1) & is_among(every, -2))
-    )
+    adjoins = eve | morrow | (is_weekend(1) & is_among(every, 2))
+    adjoins |= is_weekend(-1) & is_among(every, -2)
     yield "beside", "long weekend", is_weekend() & ~holiday & adjoins
     for name, dates in calendar.events.items():
         yield "named", name, is_among(dates)

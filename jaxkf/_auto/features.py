@@ -1,6 +1,13 @@
-"""Features whose weights are alike, and how the features of `auto_forecast` are checked."""
+"""The columns that explain a series: the waves of its seasons, and the user's features.
 
-from typing import Any
+The lowest harmonics of the shortest period have weights that drift. All other weights are fixed.
+"""
+
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +16,23 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._inputs import as_array, is_traced, require, shape_error
-from .._linalg import DType
 from .._pytree import record, static
-from .scales import mean_where
+from .rows import mean_where
 
 FAR = 10.0
 """A feature is far outside its past range if it changes by this many times its greatest change."""
+
+MIN_PERIODS_FOR_A_SEASON = 1.5
+
+# Each drifting harmonic takes two states, and the work grows with their square.
+MAX_DRIFTING_HARMONICS = 12
+# The highest harmonic of the shortest period, which is enough for the hours of a week.
+_HIGHEST_OF_SHORTEST = 84
+# That of a longer one. If it is a whole number of shortest periods, as a week is of days, it has to
+# say how those differ in shape. Otherwise, as for a year, it is smooth.
+_HIGHEST_OF_MULTIPLE, _HIGHEST_OF_OTHER = 42, 19
+# Harmonics from one of these up to the next share a prior variance.
+_BANDS = (3, 8, 20, 43)
 
 
 @record
@@ -38,12 +56,68 @@ class Features:
         return np.array(self.values, dtype)
 
 
-def checked_features(given: Any, y: Array, steps: int, dtype: DType) -> tuple[Any, tuple[int, ...]]:
-    """The features as a matrix, and the number of each column's group."""
+class Waves(NamedTuple):
+    """Cosines and sines, with the period and the harmonic of each column."""
+
+    values: Float[Array, "rows k"]
+    periods: Float[Array, " k"]
+    harmonics: Float[Array, " k"]
+
+
+def checked_periods(period: Any) -> tuple[float, ...]:
+    """The distinct periods of more than one step, shortest first."""
+    given = period.tolist() if isinstance(period, np.ndarray) else period
+    periods: Any = given if isinstance(given, list | tuple) else [given]
+    periods = [x for x in periods if x is not None]
+    are_numbers = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in periods)
+    require(
+        are_numbers and all(x == 1 or 2 <= float(x) < math.inf for x in periods),
+        "period must be a number of at least 2 steps or a tuple of them, not traced, or 1 or None "
+        f"for no season; got {period!r}",
+    )
+    return tuple(sorted({float(x) for x in periods} - {1.0}))
+
+
+@functools.lru_cache(maxsize=4)
+def waves_for(periods: tuple[float, ...], rows: int, dtype: la.DType) -> tuple[Waves, Waves]:
+    """The waves that drift, and those that are fixed. No frequency appears twice."""
+    drifting: list[tuple[float, int]] = []
+    fixed: list[tuple[float, int]] = []
+    for period in periods:
+        highest = _HIGHEST_OF_OTHER if period % periods[0] else _HIGHEST_OF_MULTIPLE
+        if period == periods[0] and period % 1 == 0:
+            highest = _HIGHEST_OF_SHORTEST
+        taken = [harmonic / other for other, harmonic in drifting + fixed]
+        for harmonic in range(1, min(int(period / 2), highest) + 1):
+            if period == periods[0] and harmonic <= MAX_DRIFTING_HARMONICS:
+                drifting.append((period, harmonic))
+            elif not any(math.isclose(harmonic / period, other) for other in taken):
+                fixed.append((period, harmonic))
+    return _waves(drifting, rows, dtype), _waves(fixed, rows, dtype)
+
+
+def _waves(wanted: list[tuple[float, int]], rows: int, dtype: la.DType) -> Waves:
+    # The sine of a wave of two steps is always zero.
+    columns = [(p, j, phase) for p, j in wanted for phase in (0, 0.25) if not phase or 2 * j != p]
+    periods, harmonics, phases = np.array(columns, float).reshape(-1, 3).T
+    turns = np.arange(rows)[:, None] * harmonics / periods - phases
+    values = np.cos(2 * np.pi * turns)
+    return Waves(*(x.astype(dtype) for x in (values, periods, harmonics)))
+
+
+def numbered_groups(fixed: Waves, groups: Sequence[Any]) -> tuple[int, ...]:
+    """A number for each fixed wave's band of harmonics, and then for each feature's group."""
+    bands = zip(fixed.periods.tolist(), np.digitize(fixed.harmonics, _BANDS).tolist(), strict=True)
+    labels = [*bands, *groups]
+    return tuple(map(list(dict.fromkeys(labels)).index, labels))
+
+
+def checked_features(given: Any, y: Array, steps: int) -> tuple[Any, Sequence[Any]]:
+    """The features as a matrix, and each column's group."""
     rows = len(y) + steps
     if given is None:
-        return np.zeros((rows, 0), dtype), ()
-    values = as_array("features", given.values if isinstance(given, Features) else given, dtype)
+        return np.zeros((rows, 0), y.dtype), ()
+    values = as_array("features", given.values if isinstance(given, Features) else given, y.dtype)
     if values.ndim not in (1, 2) or len(values) != rows:
         error = shape_error("features", values.shape, (rows,), (rows, "k"))
         raise ValueError(
@@ -58,17 +132,15 @@ def checked_features(given: Any, y: Array, steps: int, dtype: DType) -> tuple[An
         )
     groups: Any = given.groups if isinstance(given, Features) else range(values.shape[1])
     require(len(groups) == values.shape[1], "features must have one of groups for each column")
-    return values, tuple(map(list(dict.fromkeys(groups)).index, groups))
+    return values, groups
 
 
-def membership(groups: tuple[int, ...], dtype: DType) -> Float[np.ndarray, "k groups"]:
-    """One where a column is in a group."""
-    return np.eye(max(groups, default=-1) + 1, dtype=dtype)[list(groups)]
+def is_mostly_zero(features: Float[Array, "rows k"], seen: Array) -> Bool[Array, " k"]:
+    """Whether each feature is that of an event, such as a holiday."""
+    return jax.vmap(mean_where, (None, 1))(seen, (features == 0).astype(features.dtype)) > 0.5
 
 
-def without_units(
-    features: Float[Array, "rows k"], groups: tuple[int, ...], seen: Bool[Array, " rows"]
-) -> Float[Array, "rows k"]:
+def without_units(features: Float[Array, "rows k"], groups: tuple[int, ...], seen: Array) -> Array:
     """Changes from the usual value, as shares of the greatest in the same group.
 
     That value is zero for a feature that is mostly zero, and otherwise its mean. In a group that
@@ -77,10 +149,10 @@ def without_units(
     if not groups:
         return features
     # Measured from the first row, a constant feature is exactly zero.
-    first, mean = features[jnp.argmax(seen)], jax.vmap(mean_where, (None, 1))
+    first = features[jnp.argmax(seen)]
     changes = features - first[None]
-    is_rare = mean(seen, (features == 0).astype(features.dtype)) > 0.5
-    changes -= jax.lax.stop_gradient(jnp.where(is_rare, -first, mean(seen, changes)))[None]
+    mean = jax.vmap(mean_where, (None, 1))(seen, changes)
+    changes -= jax.lax.stop_gradient(jnp.where(is_mostly_zero(features, seen), -first, mean))[None]
     changes = jnp.where(jnp.isfinite(changes), changes, 0.0)
     greatest = jnp.max(jnp.where(seen[:, None], abs(changes), 0.0), axis=0)
     same_group = np.equal.outer(groups, groups)

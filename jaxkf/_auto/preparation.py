@@ -7,17 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .breaks import Breaks, breaks_in
-from .candidates import LONG, Series
+from .._pytree import record, static
+from .breaks import LONG, Breaks, breaks_in
 from .closures import Closures, closures_in
-from .counts import are_rare_counts
-from .features import without_units
-from .scales import LOGS, suitable
-from .seasons import MIN_PERIODS_FOR_A_SEASON, Waves
+from .features import MIN_PERIODS_FOR_A_SEASON, Waves, without_units
+from .rows import last_row, row_numbers
+from .scales import LOGS, are_rare_counts, suitable
 
-# A season must gain so much log-likelihood: one for each of its two variances. Small counts are far
-# from Gaussian, and two spikes a year apart would pass that test.
-_SEASON_PRICE, _SEASON_PRICE_FOR_COUNTS = 2.0, 6.0
+
+class Settings(NamedTuple):
+    """What decides the shape of the program."""
+
+    steps: int  # The steps ahead, with any padding.
+    horizon: int  # The steps ahead for which forecast variances are needed.
+    periods: tuple[float, ...]
+    groups: tuple[int, ...]  # That of each fixed wave, and then of each of the user's features.
+    may_be_long: bool
+    may_be_counts: bool
+    parts: tuple[str, ...] | None  # The names that `explained` takes, if that is wanted.
 
 
 class Given(NamedTuple):
@@ -32,109 +39,103 @@ class Given(NamedTuple):
     on_logs: Any
     allow_negative: Any
 
-    @property
-    def values(self) -> Float[Array, " rows"]:
-        """y, but missing wherever one of its features is."""
-        return jnp.where(jnp.any(jnp.isnan(self.features), axis=1), np.nan, self.y)
 
+@record
+class Series:
+    """A series that has been moved to have its first value at row 0, and what is known of it."""
 
-class Prepared(NamedTuple):
-    """A series that has been moved to start at row 0, and what is needed to undo that.
-
-    Attributes:
-        series: it is divided by `unit`. Its features are the fixed waves and then the user's.
-        with_outliers: its values before the outliers were set aside.
-        original: its values as they were given, but for the closed steps.
-        first: the row of the call at which it starts.
-        at_first: the features there, which have been subtracted from them.
-        scales: those on which it may be modelled.
-        floor: the least value that may be forecast.
-        closures: those of the call's own rows.
-        breaks: their rows start at row `first_seen` of the call.
-        since_shift: how many values were seen since the last shift; infinite if there was none.
-        is_counts: whether it is to be taken as counts.
-    """
-
-    series: Series
-    with_outliers: Float[Array, " rows"]
-    original: Float[Array, " rows"]
+    settings: Settings = static()
+    y: Float[Array, " rows"]  # In its `unit`; NaN where closed, set aside or still to come.
+    with_outliers: Float[Array, " rows"]  # y before the outliers were set aside.
+    original: Float[Array, " rows"]  # The values as they were given, but for the closed steps.
     unit: Array
-    first: Array
-    at_first: Float[Array, " k"]
-    scales: Bool[Array, " 3"]
-    floor: Array
-    closures: Closures
-    breaks: Breaks
-    first_seen: Array
-    since_shift: Array
+    first: Array  # The row of the call that has become row 0.
+    start: Array  # The row at which the forecast begins.
+    waves: Waves  # Those whose weights drift.
+    spans_season: Array  # Whether the series is long enough for those to be tried.
+    features: Float[Array, "rows k"]  # The fixed waves, and then the user's features.
+    fixed_waves: int = static()
+    is_long: Array
     is_counts: Array
+    scales: Bool[Array, " 3"]  # Those on which it may be modelled.
+    floor: Array  # The least value that may be forecast.
+    closures: Closures  # These have the rows of the call.
+    breaks: Breaks  # Their rows start at row `first_seen` of the call.
+    first_seen: Array
+
+    @property
+    def counted(self) -> Bool[Array, " rows"]:
+        """The rows that count towards a likelihood. The first only places the level."""
+        return ~jnp.isnan(self.y).at[0].set(True)
+
+    @property
+    def last(self) -> Array:
+        return last_row(self.counted)
+
+    @property
+    def regressors(self) -> Float[Array, "rows k"]:
+        """The features' changes since row 0, since the level takes in their effect there."""
+        return self.features - self.features[:1]
 
     @property
     def outliers(self) -> Bool[Array, " rows"]:
         """The rows of the call that were set aside as such."""
         return jnp.roll(self.breaks.outliers, self.first_seen) | self.closures.surprising
 
+    def future(self, x: Array, steps: int | None = None) -> Array:
+        """The rows of x for the steps of the forecast, or for another number of steps."""
+        return jax.lax.dynamic_slice_in_dim(x, self.start, steps or self.settings.steps)
 
-def prepared(
-    given: Given, periods: tuple[float, ...], groups: tuple[int, ...], may_be_counts: bool
-) -> Prepared:
-    """The series of a call, whose features are in these groups."""
-    y = given.values
-    has_floor = (jnp.nanmin(y) >= 0) & ~given.allow_negative
-    is_counts = may_be_counts & are_rare_counts(y)
-    closures = closures_in(y, given.features, periods, may_be_negative=~has_floor)
-    y = jnp.where(closures.closed, np.nan, y)
-    seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=np.int32)
-    first, last = jnp.argmax(seen).astype(np.int32), jnp.max(jnp.where(seen, rows, 0))
+
+def prepared(settings: Settings, given: Given) -> Series:
+    has_floor = (jnp.nanmin(given.y) >= 0) & ~given.allow_negative
+    is_counts = settings.may_be_counts & are_rare_counts(given.y)
+    closures = closures_in(given.y, given.features, settings.periods, may_be_negative=~has_floor)
+    y = jnp.where(closures.closed, np.nan, given.y)
+    seen = ~jnp.isnan(y)
+    first_seen = jnp.argmax(seen).astype(np.int32)
+    span = (last_row(seen) - first_seen + 1).astype(y.dtype)
     largest = jax.lax.stop_gradient(jnp.nanmax(abs(y)))
     unit = jnp.where(largest > 0, largest, 1.0)
-
-    def if_spanned(waves: Waves) -> Array:
-        spanned = (last - first + 1).astype(y.dtype) >= MIN_PERIODS_FOR_A_SEASON * waves.periods
-        return jnp.where(spanned[None], waves.values, 0.0)
-
-    drifting, fixed = if_spanned(given.drifting), if_spanned(given.fixed)
-    features = without_units(given.features, groups, seen)
+    drifting, fixed = (
+        jnp.where((span >= MIN_PERIODS_FOR_A_SEASON * waves.periods)[None], waves.values, 0.0)
+        for waves in (given.drifting, given.fixed)
+    )
+    features = without_units(given.features, settings.groups[fixed.shape[1] :], seen)
 
     def values_from(row: Array, values: Array) -> Array:
-        return jnp.where(rows < len(y) - row, jnp.roll(values, -row), np.nan)
+        return jnp.where(row_numbers(y) < len(y) - row, jnp.roll(values, -row), np.nan)
 
     def columns_from(row: Array) -> Array:
         # The waves stay put, since their phase is arbitrary.
         return jnp.column_stack([fixed, jnp.roll(features, -row, axis=0)])
 
-    values = values_from(first, y / unit)
-    breaks = breaks_in(values, drifting, columns_from(first), wanted=~is_counts)
+    values = values_from(first_seen, y / unit)
+    breaks = breaks_in(values, drifting, columns_from(first_seen), wanted=~is_counts)
     # The series is moved once more if its first values are outliers.
     kept = jnp.where(breaks.outliers, np.nan, breaks.y)
     skipped = jnp.argmax(~jnp.isnan(kept)).astype(np.int32)
-    kept, first = values_from(skipped, kept), first + skipped
-    columns = columns_from(first)
-    series = Series(
-        y=kept,
-        start=given.length - first,
-        waves=given.drifting,
-        spans_season=jnp.any(drifting != 0),
-        features=columns - columns[:1],
-        season_price=jnp.where(is_counts, _SEASON_PRICE_FOR_COUNTS, _SEASON_PRICE).astype(y.dtype),
-        is_long=jnp.sum(~jnp.isnan(kept)) >= LONG,
-    )
+    kept, first = values_from(skipped, kept), first_seen + skipped
     # A square is never negative, and the roots of small counts are no nearer to Gaussian.
     scales = suitable(kept, has_zeros=jnp.any(closures.closed))
     scales &= jnp.stack([True, ~given.allow_negative & ~is_counts, True])
-    after_all = ~jnp.isnan(values) & (rows >= jnp.max(jnp.where(breaks.shifts, rows, 0)))
-    return Prepared(
-        series=series,
+    return Series(
+        settings=settings,
+        y=kept,
         with_outliers=values_from(skipped, breaks.y),
         original=values_from(first, y),
         unit=unit,
         first=first,
-        at_first=columns[0],
+        start=given.length - first,
+        waves=jax.lax.stop_gradient(given.drifting),
+        spans_season=jnp.any(drifting != 0),
+        features=columns_from(first),
+        fixed_waves=fixed.shape[1],
+        is_long=jnp.sum(~jnp.isnan(kept)) >= LONG,
+        is_counts=is_counts,
         scales=jnp.where(given.on_logs & (jnp.nanmin(kept) > 0), np.arange(3) == LOGS, scales),
         floor=jnp.where(has_floor, jnp.zeros_like(unit), -np.inf),
         closures=closures,
         breaks=breaks,
-        first_seen=first - skipped,
-        since_shift=jnp.where(jnp.any(breaks.shifts), jnp.sum(after_all, dtype=y.dtype), np.inf),
-        is_counts=is_counts,
+        first_seen=first_seen,
     )

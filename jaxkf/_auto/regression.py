@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._pytree import changed
 from .._statespace import LinearModel
 from .._statespace.dispatch import InOrder
 from .._statespace.system import Initial, System, extended
-from .features import membership
 
 TASKS = InOrder(has_root=False)
 """The candidates are well conditioned, so the covariance form serves."""
@@ -28,39 +27,23 @@ _MAX_BLOCK = 16  # The normal equations are solved for this many weights at a ti
 _MIN_VARIANCE, _MAX_VARIANCE = 1e-8, 1e12
 
 
-class Innovations(NamedTuple):
-    """What a model's filter leaves of each feature and then of y, at every row."""
-
-    errors: Float[Array, "rows k+1"]
-    variance: Float[Array, " rows"]
-
-
 class Weights(NamedTuple):
-    """The posterior of the weights, whose covariance is `scale` times `root` `root`ᵀ.
-
-    Attributes:
-        prior_vars: each weight's prior variance, over the scale.
-        scale: the most likely common factor of all variances.
-        log_likelihood: that at this scale.
-    """
+    """The posterior of the weights, whose covariance is `scale` times `root` `root`ᵀ."""
 
     mean: Float[Array, " k"]
     root: Float[Array, "k k"]
-    prior_vars: Float[Array, " k"]
-    scale: Array
-    log_likelihood: Array
+    prior_vars: Float[Array, " k"]  # Each weight's prior variance, over the scale.
+    scale: Array  # The most likely common factor of all variances.
+    log_likelihood: Array  # That at this scale.
+
+    @property
+    def determined(self) -> Float[Array, " k"]:
+        """The share of each weight's prior variance that the data have removed."""
+        return 1 - jnp.sum(self.root**2, axis=1) / self.prior_vars
 
     def variances_of(self, loadings: Float[Array, "rows k"]) -> Float[Array, " rows"]:
         """Those of some sums of the weights, over the scale."""
         return jnp.sum((loadings @ self.root) ** 2, axis=1)
-
-
-class Solution(NamedTuple):
-    """The weights, a root of their covariance, and their precision's log-determinant."""
-
-    mean: Float[Array, " k"]
-    root: Float[Array, "k k"]
-    log_det: Array
 
 
 def finite_system(model: LinearModel) -> System:
@@ -80,7 +63,7 @@ def profile_likelihood(model: LinearModel, z: Float[Array, " rows"]) -> Array:
     found = TASKS.likelihood(finite_system(model), z[:, None], "search")
     count = found.totals.ordinary
     mean_square = found.totals.squares / count
-    scale = at_least_rounding(mean_square)
+    scale = _at_least_rounding(mean_square)
     return -(found.totals.log_det + count * (jnp.log(scale) + mean_square / scale)) / 2
 
 
@@ -88,27 +71,21 @@ def _with_columns(model: LinearModel, features: Float[Array, "rows k"]) -> Syste
     """That of y = h x - features β + noise, with a column of the mean for each entry of β."""
     system = finite_system(model)
     mean = la.pad_zeros(system.initial.mean[:, None], features.shape[1], 0, 1)
-    return changed(
-        system,
-        initial=changed(system.initial, mean=mean),
-        observation=changed(system.observation, offset=la.pad_zeros(-features, 0, 1, 1)[:, None]),
-    )
+    offset = la.pad_zeros(-features, 0, 1, 1)[:, None]
+    observation = changed(system.observation, offset=offset)
+    return changed(system, initial=changed(system.initial, mean=mean), observation=observation)
 
 
-def innovations_of(
-    model: LinearModel, features: Float[Array, "rows k"], y: Float[Array, " rows"]
-) -> Innovations:
-    """Filter each feature, and y, with the same gains."""
+def innovations_of(model: LinearModel, features: Array, y: Array) -> tuple[Array, Array]:
+    """What the filter leaves of each feature and then of y, (rows, k + 1); and their variances."""
     system, count = _with_columns(model, features), features.shape[1]
     mean, cov, _ = TASKS.in_columns(system, y[:, None], ("expected",)).by_step.beliefs.expected
     values = la.pad_zeros(jnp.where(jnp.isnan(y), 0, y)[:, None], count, 0, axis=1)
-    return Innovations(values - mean[:, 0], cov[:, 0, 0])
+    return values - mean[:, 0], cov[:, 0, 0]
 
 
-def smoothed_columns(
-    model: LinearModel, features: Float[Array, "rows k"], y: Array, Z: Float[Array, "rows m n"]
-) -> tuple[Float[Array, "rows m k+1"], Float[Array, "rows m m"]]:
-    """Smooth each feature, and y, likewise. These are the means and the covariance of Z x."""
+def smoothed_columns(model: LinearModel, features: Array, y: Array, Z: Array) -> Any:
+    """Smooth each feature and y likewise: the means of Z x, (rows, m, k + 1), and covariances."""
     return TASKS.run("smooth", _smooth, (), _with_columns(model, features), y[:, None], Z)
 
 
@@ -119,11 +96,6 @@ def _smooth(passes: Any, system: System, y: Array, Z: Array) -> tuple[Array, Arr
     return found.mean[: len(y)], found.cov[: len(y)]
 
 
-def filtered_states(model: LinearModel, y: Float[Array, " rows"]) -> Float[Array, "rows n"]:
-    found = TASKS.in_columns(finite_system(model), y[:, None], ("filtered",))
-    return found.by_step.beliefs.filtered.mean[..., 0]
-
-
 def observation_rows(model: LinearModel, rows: int) -> Float[Array, "rows n"]:
     """h for each row, whether or not it varies."""
     size = len(model.prior.mean)
@@ -131,58 +103,52 @@ def observation_rows(model: LinearModel, rows: int) -> Float[Array, "rows n"]:
 
 
 def regressed(
-    found: Innovations,
-    seen: Bool[Array, " rows"],
-    groups: tuple[int, ...],
-    prior_vars: Float[Array, " k"],
+    innovations: Array, variances: Array, seen: Array, groups: tuple[int, ...], prior_vars: Array
 ) -> Weights:
     """Regress the last column's innovations on the others', from these prior variances onward."""
-    (innovations, variances), dtype = found, found.errors.dtype
+    dtype = innovations.dtype
     count = jnp.maximum(jnp.sum(seen, dtype=dtype), 1)
     white = jnp.where(seen[:, None], innovations * jax.lax.rsqrt(variances)[:, None], 0.0)
     log_det = jnp.sum(jnp.where(seen, jnp.log(variances), 0.0))
 
-    def result(solution: Solution, prior_vars: Array) -> Weights:
-        mean, root, narrowing = solution
+    def result(mean: Array, root: Array, narrowing: Array, prior_vars: Array) -> Weights:
         errors = white @ jnp.append(-mean, 1)
-        scale = at_least_rounding((jnp.sum(errors**2) + jnp.sum(mean**2 / prior_vars)) / count)
+        scale = _at_least_rounding((jnp.sum(errors**2) + jnp.sum(mean**2 / prior_vars)) / count)
         narrowing += jnp.sum(jnp.log(prior_vars))
         height = -(count * (jnp.log(2 * np.pi * scale) + 1) + log_det + narrowing) / 2
         return Weights(mean, root, prior_vars, scale, height)
 
-    nothing = result(Solution(0 * prior_vars, jnp.diag(prior_vars**0.5), 0 * count), prior_vars)
+    nothing = result(0 * prior_vars, jnp.diag(prior_vars**0.5), 0 * count, prior_vars)
     if not groups:
         return nothing
-    gram, members = white.T @ white, membership(groups, dtype)
+    gram, members = white.T @ white, np.eye(max(groups) + 1, dtype=dtype)[list(groups)]
 
     def improved(last: Weights, is_first: Array) -> tuple[Weights, None]:
         """MacKay's (1992) step towards the variances of highest evidence."""
-        sizes, known = (x @ members for x in (last.mean**2 / last.scale, determined(last)))
+        sizes, known = (x @ members for x in (last.mean**2 / last.scale, last.determined))
         better = members @ (sizes / jnp.maximum(known, la.rounding(dtype)))
         better = jnp.clip(better, _MIN_VARIANCE, _MAX_VARIANCE)
         better = jax.lax.stop_gradient(jnp.where(is_first, prior_vars, better))
-        return result(solve_ridge(gram, 1 / better), better), None
+        return result(*solve_ridge(gram, 1 / better), better), None
 
     return jax.lax.scan(improved, nothing, np.arange(_ROUNDS) == 0)[0]
 
 
-def determined(weights: Weights) -> Float[Array, " k"]:
-    """The share of each weight's prior variance that the data have removed."""
-    return 1 - jnp.sum(weights.root**2, axis=1) / weights.prior_vars
-
-
-def at_least_rounding(scale: Array) -> Array:
+def _at_least_rounding(scale: Array) -> Array:
     """A scale of the noise, in units of a typical change. An exact line leaves only rounding."""
     return jnp.maximum(scale, la.rounding(scale.dtype) ** 2)
 
 
-def solve_ridge(gram: Float[Array, "k+1 k+1"], precisions: Float[Array, " k"]) -> Solution:
-    """Regress the last column on the others, by the normal equations."""
+def solve_ridge(gram: Float[Array, "k+1 k+1"], precisions: Array) -> tuple[Array, Array, Array]:
+    """Regress the last column on the others, by the normal equations.
+
+    This gives the weights, a root of their covariance, and their precision's log-determinant.
+    """
     # Where columns repeat one another, a precision below the rounding of the sums would be lost.
     rounding = jax.lax.stop_gradient(la.rounding(gram.dtype) * 16 * abs(la.diagonal(gram)[:-1]))
     inverse = _inverse_root(gram[:-1, :-1] + jnp.diag(precisions + rounding))
     mean = inverse.T @ (inverse @ gram[:-1, -1])
-    return Solution(mean, inverse.T, -2 * jnp.sum(jnp.log(la.diagonal(inverse))))
+    return mean, inverse.T, -2 * jnp.sum(jnp.log(la.diagonal(inverse)))
 
 
 def _inverse_root(A: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -16,13 +16,11 @@ from .._inputs import Numbers, as_array, as_count, is_traced, require
 from .._precision import in_own_precision
 from .._pytree import assemble, record
 from .._status import Status
-from .mixture import Mixture, Tails, draws, ends_of, median_of, moments
-from .paths import Errors
+from .mixture import Errors, Mixture, Tails
 from .scales import LOGS, ROOTS, VALUES
 
 TRENDS = ("level", "drift", "damped")
 CHOICES = ("weights", "seasonal", "log", "root", "counts", "outliers", "shifts")
-MIXTURE_BY_STEP = ("_medians", "_spreads", "_rough_spreads", "_chances")
 
 
 @record
@@ -82,11 +80,8 @@ class AutoForecast:
         require((level > 0) & (level < 1), "level must lie between 0 and 1, such as 0.95")
         axis = self.mean.ndim - 2
         steps = self.mean.shape[axis]
-        size = running.padded_length(steps, self, level)
-        by_step = {name[1:]: getattr(self, name) for name in MIXTURE_BY_STEP}
-        padded = {name: running.padded(x, size, None, axis) for name, x in by_step.items()}
-        ends = _interval(self._mixture()._replace(**padded), self._counts_if_any(), (1 - level) / 2)
-        return running.trimmed(ends, steps, axis=axis)
+        mixture = self._mixture(running.padded_length(steps, self, level))
+        return running.trimmed(_interval(mixture, (1 - level) / 2), steps, axis=axis)
 
     @in_own_precision
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count steps 1"]:
@@ -100,7 +95,7 @@ class AutoForecast:
             "this forecast was stored by a release that had no sample; forecast the series again",
         )
         count = as_count("count", count, least=1)
-        return _sample(count, self._mixture(), self._errors, self._counts_if_any(), key)
+        return _sample(count, self._mixture(), self._errors, key)
 
     def __str__(self) -> str:
         if is_traced(self) or np.shape(self.weights) != (len(TRENDS),):
@@ -109,23 +104,20 @@ class AutoForecast:
             return str(self.status)
         return f"{self.status}\n{in_words(**{name: getattr(self, name) for name in CHOICES})}"
 
-    def _mixture(self) -> Mixture:
+    def _mixture(self, steps: int | None = None) -> Mixture:
+        """The distribution, which is padded to any number of `steps` that is given."""
         xp: Any = jnp if is_traced(self) else np
         scale = xp.where(self.log, LOGS, xp.where(self.root, ROOTS, VALUES)).astype(np.int32)
-        spreads = self._spreads, self._rough_spreads
-        return Mixture(self._medians, *spreads, self.weights, scale, self._tails, self._chances)
-
-    def _counts_if_any(self) -> Array | None:
-        """None spares compiling for counts where it is known that there are none."""
-        return self.counts if is_traced(self.counts) or np.any(np.asarray(self.counts)) else None
+        by_step = self._medians, self._spreads, self._rough_spreads, self._chances
+        padded: Any = [running.padded(x, steps or x.shape[-2], None, x.ndim - 2) for x in by_step]
+        may_be_counts = is_traced(self.counts) or np.any(np.asarray(self.counts))
+        rest = self.weights, scale, self._tails, self.counts if may_be_counts else None
+        return Mixture._make([*padded, *rest])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases knew neither closed steps nor a rough future.
-        state = {
-            "_chances": np.ones_like(state["mean"]),
-            "_rough_spreads": state["_spreads"],
-        } | state
-        vars(self).update(state if "median" in state else added_since(state))
+        added = {"_chances": np.ones_like(state["mean"]), "_rough_spreads": state["_spreads"]}
+        vars(self).update(added | state if "median" in state else _with_median(added | state))
 
 
 def has_choices(status: Status) -> Any:
@@ -147,7 +139,7 @@ def in_words(
     return text
 
 
-def added_since(stored: dict[str, Any]) -> dict[str, Any]:
+def _with_median(stored: dict[str, Any]) -> dict[str, Any]:
     """Today's fields for a forecast from an earlier release, which had no `median`."""
     no = np.zeros(np.shape(stored["log"]), bool)
     tails = Tails.plain(np.asarray(stored["weights"])[..., 0])
@@ -156,7 +148,7 @@ def added_since(stored: dict[str, Any]) -> dict[str, Any]:
     point = np.asarray(stored["mean"])
     old = assemble(AutoForecast, **fields | stored, median=point)
     with jax.enable_x64(point.dtype == np.float64):
-        mean, median = map(np.asarray, _mean_and_median(old._mixture(), old._counts_if_any()))
+        mean, median = map(np.asarray, _mean_and_median(old._mixture()))
     # The one point forecast was a median with logs, and where the last values were in doubt.
     was_median = np.logical_or(old.log, np.asarray(old._tails.doubt) > 0)[..., None, None]
     ok = np.asarray(old.ok)[..., None, None]
@@ -166,36 +158,24 @@ def added_since(stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _for_each_series(function: Callable[..., Any], mixture: Mixture) -> Callable[..., Any]:
+def _for_each_series(function: Callable[..., Any], mixture: Mixture, *more: Any) -> Any:
     for _ in mixture.weights.shape[:-1]:
         function = jax.vmap(function)
-    return function
+    return la.full_precision(function)(mixture, *more)
 
 
 @running.jit
-@la.full_precision
-def _interval(mixture: Mixture, counts: Array | None, tail: Array) -> tuple[Array, Array]:
-    def of_series(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
-        lower, upper = ends_of(mixture, counts, tail)
-        return lower, upper
-
-    return _for_each_series(of_series, mixture)(mixture, counts)
+def _interval(mixture: Mixture, tail: Array) -> tuple[Array, Array]:
+    return _for_each_series(lambda x: tuple(x.ends(tail)), mixture)
 
 
 @running.jit
-@la.full_precision
-def _mean_and_median(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
-    def of_series(mixture: Mixture, counts: Array | None) -> tuple[Array, Array]:
-        return moments(mixture, counts)[0], median_of(mixture, counts)
-
-    return _for_each_series(of_series, mixture)(mixture, counts)
+def _mean_and_median(mixture: Mixture) -> tuple[Array, Array]:
+    return _for_each_series(lambda x: (x.moments()[0], x.median()), mixture)
 
 
 @running.jit(static_argnums=0)
-@la.full_precision
-def _sample(count: int, mixture: Mixture, errors: Errors, counts: Any, key: PRNGKeyArray) -> Array:
+def _sample(count: int, mixture: Mixture, errors: Errors, key: PRNGKeyArray) -> Array:
     series = mixture.weights.shape[:-1]
     keys = jax.random.split(key, series) if series else key
-    return _for_each_series(functools.partial(draws, count=count), mixture)(
-        mixture, errors, counts, keys
-    )
+    return _for_each_series(functools.partial(Mixture.draws, count=count), mixture, errors, keys)

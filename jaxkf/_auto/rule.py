@@ -1,12 +1,11 @@
 """The stages of `auto_forecast` in order, and the checks of what goes in and comes out."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import optax
 
 from .. import _linalg as la
 from .. import _running as running
@@ -23,41 +22,31 @@ from .._inputs import (
 from .._precision import IMPRECISE_REGRESSION, rounding_share, widening
 from .._pytree import changed
 from .._status import Status, first_status
-from .ahead import MAX_STEPS_CHECKED
-from .candidates import LONG, Layout, window_for
-from .counts import are_rare_counts
+from .breaks import LONG
+from .counts import or_as_counts
 from .explanation import Explanation, explained, season_name
-from .features import Features, checked_features
-from .mixture import Tails, median_of, moments, moments_if_open
-from .outcomes import by_trends, or_as_counts
-from .preparation import Given, prepared
-from .result import MIXTURE_BY_STEP, AutoForecast, has_choices
-from .scales import LOGS, ROOTS
-from .seasons import (
+from .features import (
     MAX_DRIFTING_HARMONICS,
     MIN_PERIODS_FOR_A_SEASON,
-    bands_of,
+    Features,
+    checked_features,
     checked_periods,
+    numbered_groups,
     waves_for,
 )
+from .mixture import Tails
+from .preparation import Given, Settings, prepared
+from .result import AutoForecast, has_choices
+from .rows import last_row, row_numbers
+from .scales import LOGS, ROOTS, are_rare_counts
+from .trends import MAX_STEPS_CHECKED, Outcome, by_trends
 
 _MIN_VALUES = 3
 _MIN_ROWS = 8  # The stages look back over a few rows, which must exist.
 _PASSES_PER_SEARCH = 240
 _NUMBERS_FOR_A_STEP = 1000  # Each step ahead takes about this much memory.
 _EXPECTED_CALLS = 10  # Those that a direct call's program will serve.
-
-
-class _Settings(NamedTuple):
-    """What decides the shape of the program."""
-
-    steps: int
-    periods: tuple[float, ...]
-    groups: tuple[int, ...]  # Those of the features.
-    bands: tuple[int, ...]  # Those of the fixed waves.
-    may_be_long: bool
-    may_be_counts: bool
-    parts: tuple[str, ...] | None  # The names that `explained` takes, if that is wanted.
+_BY_STEP = ("mean", "median", "std", "_medians", "_spreads", "_rough_spreads", "_chances")
 
 
 @widening
@@ -122,40 +111,39 @@ def forecast(
         raise ValueError(f"{error}. For many series use jaxkf.batch")
     check_observations("y", y)
     y = y.reshape(-1)
-    features, groups = checked_features(features, y, steps, y.dtype)
+    features, groups = checked_features(features, y, steps)
     if running.is_direct(y, features):
-        may_be_counts = bool(
-            are_rare_counts(np.where(np.isnan(features[: len(y)]).any(1), np.nan, y))
-        )
+        may_be_counts = bool(are_rare_counts(y[~np.isnan(features[: len(y)]).any(axis=1)]))
 
     size = running.shared_length(len(y), y, features) or len(y)
-    horizon = running.padded_length(steps, y, features)
-    may_be_long = size >= LONG
-    rows = max(size + max(horizon, MAX_STEPS_CHECKED * may_be_long), _MIN_ROWS)
+    padded_steps = running.padded_length(steps, y, features)
+    horizon = max(padded_steps, MAX_STEPS_CHECKED * (size >= LONG))
+    rows = max(size + horizon, _MIN_ROWS)
     # A period that is too long for the series would be given no part, so it is left out.
     periods = tuple(x for x in periods if size >= MIN_PERIODS_FOR_A_SEASON * x)
     drifting, fixed = waves_for(periods, rows, y.dtype)
-    may_be_counts = may_be_counts and not (on_logs or allow_negative)
     if parts is not None:
         seasons = [min(periods, key=lambda x: abs(x - own)) for own in fixed.periods.tolist()]
         parts = *map(season_name, (min(periods, default=1), *seasons)), *parts
-    settings = _Settings(
-        horizon, periods, groups, bands_of(fixed), may_be_long, may_be_counts, parts
+    settings = Settings(
+        steps=padded_steps,
+        horizon=horizon,
+        periods=periods,
+        groups=numbered_groups(fixed, groups),
+        may_be_long=size >= LONG,
+        may_be_counts=may_be_counts and not (on_logs or allow_negative),
+        parts=parts,
     )
-    given = Given(
-        running.padded(y, rows),
-        running.padded(features, rows, fill=None),
-        drifting,
-        fixed,
-        length=np.int32(len(y)),
-        steps=np.int32(steps),
-        on_logs=np.bool_(on_logs),
-        allow_negative=np.bool_(allow_negative),
-    )
-    found, explanation = _auto_forecast(settings, given)
-    names = "mean", "median", "std", *MIXTURE_BY_STEP
-    by_step = running.trimmed({name: getattr(found, name) for name in names}, steps)
-    return changed(found, _errors=found._errors.trimmed(steps), **by_step), explanation
+    arrays = running.padded(y, rows), running.padded(features, rows, fill=None), drifting, fixed
+    scalars = np.int32(len(y)), np.int32(steps), np.bool_(on_logs), np.bool_(allow_negative)
+    found, explanation = _auto_forecast(settings, Given(*arrays, *scalars))
+    errors = _trimmed(found._errors, steps, "observation", "loadings")
+    return _trimmed(changed(found, _errors=errors), steps, *_BY_STEP), explanation
+
+
+def _trimmed(record: Any, steps: int, *names: str) -> Any:
+    by_step = {name: getattr(record, name) for name in names}
+    return changed(record, **running.trimmed(by_step, steps))
 
 
 def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effort:
@@ -169,27 +157,21 @@ def effort(rows: int, periods: Sequence[float], series: int = 1) -> running.Effo
     effort=lambda settings, given: effort(len(given.y), settings.periods, _EXPECTED_CALLS),
 )
 @la.full_precision
-def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Explanation | None]:
-    series = prepared(given, settings.periods, settings.groups, settings.may_be_counts)
-    bands = len(set(settings.bands))
-    layout = Layout(
-        groups=(*settings.bands, *(bands + group for group in settings.groups)),
-        may_be_long=settings.may_be_long,
-        window=window_for(settings.periods),
-        horizon=max(settings.steps, MAX_STEPS_CHECKED * settings.may_be_long),
-    )
-    outcome = by_trends(series, layout, len(settings.bands), settings.steps)
-    if settings.may_be_counts:
-        outcome = or_as_counts(series, outcome)
+def _auto_forecast(settings: Settings, given: Given) -> tuple[AutoForecast, Explanation | None]:
+    # A value is missing wherever one of its features is.
+    given = given._replace(y=jnp.where(jnp.any(jnp.isnan(given.features), axis=1), np.nan, given.y))
+    outcome = by_trends(prepared(settings, given))
+    outcome = or_as_counts(outcome) if settings.may_be_counts else outcome
+    explanation = None if settings.parts is None else explained(given, outcome, settings.parts)
+    return _result(given, outcome), explanation
 
-    y, mixture = given.values, outcome.mixture
-    seen, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=np.int32)
-    wanted = (jnp.arange(settings.steps, dtype=np.int32) < given.steps)[:, None]
-    is_counts = series.is_counts if settings.may_be_counts else None
-    mean, std = moments(mixture, is_counts)
+
+def _result(given: Given, outcome: Outcome) -> AutoForecast:
+    y, seen, series, mixture = given.y, ~jnp.isnan(given.y), outcome.series, outcome.mixture
+    mean, std = mixture.moments()
+    wanted = (row_numbers(mean) < given.steps)[:, None]
     sound = jnp.isfinite(mean) & jnp.isfinite(std) & (mixture.spreads > 0)
-    unknown = outcome.series.future(outcome.unknown[:, None], settings.steps)
-    lacking = (rows >= given.length)[:, None] & jnp.isnan(given.features)
+    lacking = (row_numbers(y) >= given.length)[:, None] & jnp.isnan(given.features)
     status = first_status(
         (jnp.any(jnp.isinf(y)), Status.INVALID_DATA),
         (jnp.any(jnp.isinf(given.features) | lacking), Status.INVALID_MODEL),
@@ -197,18 +179,17 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Exp
         (jnp.sum(seen) < _MIN_VALUES, Status.TOO_SHORT),
         (jnp.nanmax(y) == jnp.nanmin(y), Status.CONSTANT),
         (jnp.any(wanted & ~sound), Status.NOT_FINITE),
-        (jnp.any(wanted & unknown & (mixture.chances > 0)), Status.UNKNOWN_EFFECT),
+        (jnp.any(wanted & outcome.unknown & (mixture.chances > 0)), Status.UNKNOWN_EFFECT),
     )
-    noise = moments_if_open(mixture, is_counts)[1][0]
-    is_rounded = rounding_share(y[:, None], noise) > IMPRECISE_REGRESSION
+    is_rounded = rounding_share(y[:, None], mixture.moments_if_open()[1][0]) > IMPRECISE_REGRESSION
     found = AutoForecast(
         mean=mean,
-        median=median_of(mixture, is_counts),
+        median=mixture.median(),
         std=std,
         weights=mixture.weights,
         seasonal=outcome.seasonal,
         log=mixture.scale == LOGS,
-        status=status,
+        status=first_status((status.ok & is_rounded, Status.IMPRECISE), otherwise=status),
         _medians=mixture.medians,
         _spreads=mixture.spreads,
         _rough_spreads=mixture.rough_spreads,
@@ -220,31 +201,20 @@ def _auto_forecast(settings: _Settings, given: Given) -> tuple[AutoForecast, Exp
         _tails=mixture.tails,
         _errors=outcome.errors,
     )
-    found = _unless_ok(found, last_value=y[jnp.max(jnp.where(seen, rows, 0))])
-    status = first_status((status.ok & is_rounded, Status.IMPRECISE), otherwise=status)
-    if settings.parts is None:
-        return changed(found, status=status), None
-    explanation = explained(given, series, layout, outcome, settings.parts)
-    return changed(found, status=status), explanation
 
-
-def _unless_ok(found: AutoForecast, last_value: Array) -> AutoForecast:
-    """A forecast that comes from no model holds the last value or NaN, and no choices."""
-    short, constant = found.status == Status.TOO_SHORT, found.status == Status.CONSTANT
-    value = jnp.where(short | constant, last_value, np.nan)
+    # A forecast that comes from no model holds the last value or NaN, and no choices.
+    short, constant = status == Status.TOO_SHORT, status == Status.CONSTANT
+    value = jnp.where(short | constant, y[last_row(seen)], np.nan)
     std = jnp.where(short, np.inf, jnp.where(constant, jnp.zeros_like(value), np.nan))
+    zeros = optax.tree.zeros_like(found)
     plain = changed(
-        jax.tree.map(jnp.zeros_like, found),
-        mean=value,
-        median=value,
-        std=std,
+        zeros,
+        **dict.fromkeys(("mean", "median", "_medians"), value),
+        **dict.fromkeys(("std", "_spreads", "_rough_spreads"), std),
         weights=1 / 3,
-        status=found.status,
-        _medians=value,
-        _spreads=std,
-        _rough_spreads=std,
+        status=status,
         _chances=1.0,
-        _tails=changed(Tails.plain(np.zeros((), value.dtype)), floor=found._tails.floor),
-        _errors=changed(jax.tree.map(jnp.zeros_like, found._errors), observation_var=1.0),
+        _tails=changed(Tails.plain(np.zeros((), value.dtype)), floor=mixture.tails.floor),
+        _errors=changed(zeros._errors, observation_var=1.0),
     )
-    return jax.tree.map(lambda a, b: jnp.where(has_choices(found.status), a, b), found, plain)
+    return optax.tree.where(has_choices(status), found, plain)

@@ -1,4 +1,6 @@
-"""The scales on which a series may be modelled: its values, their square roots or their logs."""
+"""How a series may be modelled: by its values, their square roots or their logs, or as counts."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .rows import mean_where, quantile_where
 
 VALUES, ROOTS, LOGS = range(3)
 
@@ -17,6 +20,9 @@ _MIN_SHARE_OF_MEAN = 0.05
 # distances from their neighbours' mean are hardly skewed.
 _ZERO_SHARE_OF_NEIGHBOUR, _MAX_CHANGE_OVER_MEDIAN, _MIN_SKEWNESS = 0.02, 7.0, -0.2
 _MIN_VALUES_FOR_LOGS = 10
+MANY_ZEROS = 0.1
+# Counts that average less than this, where they are not zero, are too coarse for a Gaussian.
+_SMALL = 10
 
 
 def on_scale(scale: Array, y: Array) -> Array:
@@ -54,14 +60,14 @@ def suitable(y: Float[Array, " rows"], has_zeros: Array) -> Bool[Array, " 3"]:
     return jnp.stack([True, enough & (least >= 0), enough & (least > 0) & ~dives])
 
 
-def mean_where(counted: Bool[Array, " rows"], x: Float[Array, " rows"]) -> Array:
-    """The mean of the counted entries, or zero if there is none."""
-    return jnp.sum(jnp.where(counted, x, 0.0)) / jnp.maximum(jnp.sum(counted, dtype=x.dtype), 1)
+def are_small_counts(y: Any) -> Array:
+    """Whether a series is of small whole numbers. It may be a NumPy array."""
+    xp = np if isinstance(y, np.ndarray) else jnp
+    whole = xp.all(xp.isnan(y) | ((y >= 0) & (y == xp.round(y))))
+    return whole & (xp.nansum(y) < _SMALL * xp.sum(y > 0, dtype=y.dtype))
 
 
-def quantile_where(
-    counted: Bool[Array, " rows"], x: Float[Array, " rows"], share: Array | float
-) -> Array:
-    """A quantile of the counted entries, or infinity if there is none."""
-    place = share * (jnp.sum(counted, dtype=x.dtype) - 1)
-    return jnp.sort(jnp.where(counted, x, np.inf))[jnp.round(place).astype(np.int32).clip(0)]
+def are_rare_counts(y: Any) -> Array:
+    """Whether it is of small counts with many zeros, and so gets the negative binomial."""
+    zeros, count = (x.sum(dtype=y.dtype) for x in (y == 0, y >= 0))
+    return are_small_counts(y) & (zeros >= MANY_ZEROS * count)

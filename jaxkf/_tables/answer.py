@@ -1,5 +1,6 @@
 """Results for every series, the columns of an estimate, and the frame that holds them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
@@ -9,6 +10,9 @@ import numpy as np
 
 from .reading.records import Records
 from .reading.source import Source, TableError
+
+Levels = dict[str, float]
+"""The level for each ending of `lower` and `upper`: none for the last, and such as `_80`."""
 
 # These replace the library's own messages, which advise arguments that a table does not take.
 _REASONS = {
@@ -46,13 +50,16 @@ class Answer:
     def __post_init__(self) -> None:
         count = len(self.records.labels)
         self.statuses, self.reasons = np.full(count, "OK", object), np.full(count, "", object)
-        self.delivered = np.ones(count, bool)
+        self.delivered, self.autocorrelated = np.ones(count, bool), np.zeros(count, bool)
 
     def judge(self, members: np.ndarray, statuses: Any, reasons: Any, delivered: Any) -> None:
-        self.statuses[members], self.reasons[members] = statuses, reasons
-        self.delivered[members] = delivered
+        """Give some series their statuses. One that has failed keeps the status that it has."""
+        is_live = self.delivered[members]
+        self.statuses[members] = np.where(is_live, statuses, self.statuses[members])
+        self.reasons[members] = np.where(is_live, reasons, self.reasons[members])
+        self.delivered[members] = is_live & delivered
         for status, reason in _REASONS.items():
-            self.reasons[members[self.statuses[members] == status]] = reason
+            self.reasons[self.statuses == status] = reason
 
     def fill(
         self, members: np.ndarray, columns: dict[str, np.ndarray], steps: np.ndarray | None = None
@@ -70,7 +77,7 @@ class Answer:
                 self.columns[name] = np.full(len(self.series), np.nan)
             self.columns[name][rows] = values[at[: values.ndim]]
 
-    def fill_totals(self, members: np.ndarray, found: Any, levels: list[float]) -> None:
+    def fill_totals(self, members: np.ndarray, found: Any, levels: Levels) -> None:
         """Enter what `summed` gave for some series, if totals are wanted. The means come later."""
         if self.totals is not None:
             blank = {"mean": np.full(len(members), np.nan)}
@@ -109,6 +116,13 @@ def unique_name(name: str, taken: Any) -> str:
     return name
 
 
+def add_weights(columns: dict[str, Any], names: list[str], means: Any, stds: Any) -> None:
+    """Add a column for each weight, blank where it is unknown, and one for its standard error."""
+    for name, mean, std in zip(names, means.T, stds.T, strict=True):
+        name = unique_name(name, columns)
+        columns |= {name: np.where(np.isinf(std), np.nan, mean), f"{name}_std": std}
+
+
 def _column(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
     is_text = values.dtype.kind in "OU"
     column = nw.new_series(name, values.tolist() if is_text else values, backend=backend)
@@ -127,14 +141,16 @@ def stacked(answers: dict[str, Answer]) -> nw.DataFrame[Any]:
     return nw.maybe_reset_index(frames[np.argsort(series, kind="stable")])
 
 
-def checked_levels(source: Source, level: Any) -> list[float]:
+def checked_levels(source: Source, level: Any) -> Levels:
     """The probabilities of one interval or several."""
     levels = list(level) if np.ndim(level) == 1 and len(level) else [level]
     for each in levels:
         if not (isinstance(each, int | float | np.floating) and 0 < each < 1 - 1e-15):
             option = source.option("level", each)
             raise TableError(f"{option} must lie between 0 and 1, such as 0.95")
-    return list(map(float, levels))
+    levels = list(map(float, levels))
+    named = sorted(levels) if len(set(levels)) > 1 else []
+    return {"": levels[-1]} | {f"_{percent(level)}": level for level in named}
 
 
 def percent(level: float) -> str:
@@ -151,34 +167,26 @@ def moments(mean: np.ndarray, std: np.ndarray, log: bool = False) -> tuple[np.nd
         return mean, mean * np.sqrt(np.expm1(std**2))
 
 
-def suffixes(levels: list[float]) -> dict[str, float]:
-    """The level for each ending of `lower` and `upper`: none for the last, and such as `_80`."""
-    each = sorted(levels) if len(set(levels)) > 1 else []
-    return {"": levels[-1]} | {f"_{percent(level)}": level for level in each}
-
-
-def distinct_levels(levels: list[float]) -> np.ndarray:
-    """The level of each of the `suffixes`."""
-    return np.array(list(suffixes(levels).values()))
-
-
-def forecast_columns(found: dict[str, np.ndarray], levels: list[float]) -> dict[str, np.ndarray]:
-    """The columns of a forecast whose ends have a second axis of `distinct_levels`."""
+def forecast_columns(found: dict[str, np.ndarray], levels: Levels) -> dict[str, np.ndarray]:
+    """The columns of a forecast whose ends have a second axis for the levels."""
     columns = {name: found[name] for name in ("mean", "median", "std")}
-    for at, suffix in enumerate(suffixes(levels)):
+    for at, suffix in enumerate(levels):
         columns |= {end + suffix: found[end][:, at] for end in ("lower", "upper")}
     return columns
 
 
-def with_intervals(
-    mean: np.ndarray, std: np.ndarray, levels: list[float], log: bool = False
-) -> dict[str, np.ndarray]:
-    """`lower` and `upper` are for the last level. Of several, each has its pair, as `lower_80`."""
+def interval_columns(quantile: Callable[[float], Any], levels: Levels) -> dict[str, np.ndarray]:
+    return {
+        end + suffix: quantile((1 + sign * level) / 2)
+        for suffix, level in levels.items()
+        for end, sign in (("lower", -1), ("upper", 1))
+    }
+
+
+def with_intervals(mean: Any, std: Any, levels: Levels, log: bool = False) -> dict[str, np.ndarray]:
+    """The columns of a Gaussian or, with `log`, of its exponential."""
     columns = dict(zip(("mean", "std"), moments(mean, std, log), strict=True))
     mean, std = moments(mean, std)
-    for suffix, level in suffixes(levels).items():
-        reach = NormalDist().inv_cdf((1 + level) / 2) * std
-        for name, end in (("lower", mean - reach), ("upper", mean + reach)):
-            with np.errstate(over="ignore"):
-                columns[name + suffix] = np.exp(end) if log else end
-    return columns
+    ends = interval_columns(lambda share: mean + NormalDist().inv_cdf(share) * std, levels)
+    with np.errstate(over="ignore"):
+        return columns | {name: np.exp(end) if log else end for name, end in ends.items()}

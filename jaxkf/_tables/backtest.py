@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs import as_count
-from .answer import Answer, checked_levels, percent, suffixes, unique_name, with_intervals
+from .answer import Answer, Levels, checked_levels, percent, unique_name, with_intervals
 from .forecasts import MAX_ROWS, checked_steps, forecasts
+from .job import Job, group_means
 from .models import Auto, Model, forecaster_for, model_name, periods_of
-from .observations import group_means, model_steps
 from .reading.grid import Grid, rows_of
 from .reading.source import TableError, mention, note
 
 _FEWEST_VALUES = 3  # An origin needs this many before it.
+_TOO_SHORT = (
+    f"an origin needs {_FEWEST_VALUES} values before it and {{:,}} steps after it; add data, or "
+    "forecast fewer steps"
+)
 _SCORES = ("mase", "smape", "coverage")
 
 
@@ -34,7 +38,6 @@ def backtest_grid(
     grid: Grid,
     steps: int,
     level: Any,
-    *,
     origins: int,
     stride: int | None,
     period: int | None,
@@ -60,42 +63,27 @@ def backtest_grid(
 
     owners, lengths = _origins(grid, steps, origins, stride)
     cut = _cut(grid, owners, lengths, steps)
-    outcomes = _outcomes(grid, owners, lengths, steps, period)
+    observed, naive, spreads, scales = _outcomes(grid, owners, lengths, steps, period)
+    of_naive = with_intervals(naive, spreads, levels) | {"median": naive}
+    records, count, series = grid.records, len(grid.lengths), np.repeat(owners, steps)
+    origin_times = np.repeat(grid.times(owners, lengths - 1), steps)
     totals, rows = {}, {}
     for name, model in models.items():
-        ahead = forecasts(model, cut, steps, levels, log, notes=False)
-        totals[name], rows[name] = _scored(grid, ahead, owners, lengths, outcomes, levels)
-    return Comparison(totals, rows, _best(totals, levels[-1], period))
-
-
-def _scored(
-    grid: Grid,
-    ahead: Answer,
-    owners: np.ndarray,
-    lengths: np.ndarray,
-    outcomes: np.ndarray,
-    levels: list[float],
-) -> tuple[Answer, Answer]:
-    """A row of scores for each series; and a row for each step from each of its origins."""
-    records, count, (observed, naive, spreads, scales) = grid.records, len(grid.lengths), outcomes
-    series = owners[ahead.series]
-    columns = {"observed": observed, **ahead.columns, "naive": naive}
-    origins = grid.times(owners, lengths - 1)[ahead.series]
-    rows = Answer(records, series, ahead.times, columns, origins=origins)
-    # Both forecasts are scored on the same values.
-    scored = np.where(np.isnan(ahead.columns["mean"]), np.nan, observed)
-    totals = Answer(records, np.arange(count))
-    totals.columns["origins"] = np.bincount(owners[ahead.delivered], minlength=count)
-    totals.columns["count"] = np.bincount(series[~np.isnan(scored)], minlength=count)
-    of_naive = with_intervals(naive, spreads, levels) | {"median": naive}
-    for prefix, found in ("", ahead.columns), ("naive_", of_naive):
-        measures = scores(series, count, scored, found, scales, levels)
-        totals.columns |= {prefix + name: values for name, values in measures.items()}
-    for answer in totals, rows:
-        _judge(answer, ahead, owners, steps=len(series) // len(owners))
-    pairs = np.stack([totals.columns["mase"], totals.columns["naive_mase"]], axis=1)
-    rows.extras = dict(enumerate(pairs))
-    return totals, rows
+        ahead = forecasts(Job(model, cut, levels, log, notes=False), steps)
+        # Both forecasts are scored on the same values.
+        scored = np.where(np.isnan(ahead.columns["mean"]), np.nan, observed)
+        scores = {"origins": np.bincount(owners[ahead.delivered], minlength=count)}
+        scores["count"] = np.bincount(series[~np.isnan(scored)], minlength=count)
+        for prefix, found in ("", ahead.columns), ("naive_", of_naive):
+            for measure, values in _errors(scored, found, scales, levels).items():
+                scores[prefix + measure] = group_means(series, values, count)
+        totals[name] = Answer(records, np.arange(count), columns=scores)
+        columns = {"observed": observed, **ahead.columns, "naive": naive}
+        pairs = dict(enumerate(np.column_stack([scores["mase"], scores["naive_mase"]])))
+        rows[name] = Answer(records, series, ahead.times, columns, pairs, origin_times)
+        for answer in totals[name], rows[name]:
+            _judge(answer, ahead, owners, steps)
+    return Comparison(totals, rows, _best(totals, levels[""], period))
 
 
 def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +97,7 @@ def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndar
     earliest[enough] = grid.positions[seen[firsts + _FEWEST_VALUES - 1]] + 1
     each = np.clip((grid.lengths - steps - earliest) // stride + 1, 0, origins)
     if not each.any():
-        raise TableError(f"no series can be backtested: {_too_short(steps)}")
+        raise TableError(f"no series can be backtested: {_TOO_SHORT.format(steps)}")
     if each @ grid.lengths > MAX_ROWS:
         raise TableError(
             f"a backtest may fit {MAX_ROWS:,} steps in all; got {each @ grid.lengths:,}, so "
@@ -117,13 +105,6 @@ def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndar
         )
     owners, numbers = rows_of(each)
     return owners, grid.lengths[owners] - steps - (each[owners] - 1 - numbers) * stride
-
-
-def _too_short(steps: int) -> str:
-    return (
-        f"an origin needs {_FEWEST_VALUES} values before it and {steps:,} steps after it; add "
-        "data, or forecast fewer steps"
-    )
 
 
 def _cut(grid: Grid, owners: np.ndarray, lengths: np.ndarray, steps: int) -> Grid:
@@ -147,7 +128,8 @@ def _outcomes(
     values, starts = grid.values(), np.cumsum(grid.lengths) - grid.lengths
     values[np.isinf(values)] = np.nan
     # Like a model's season, this one keeps to the local clocks.
-    clocks = model_steps(Auto((period,) if period > 1 else ()), grid, *rows_of(grid.lengths))
+    seasonal = Job(Auto((period,) if period > 1 else ()), grid, {})
+    clocks = seasonal.model_steps(*rows_of(grid.lengths))
     found = np.full((4, len(owners), steps), np.nan)
     for at, (start, end) in enumerate(zip(starts[owners], starts[owners] + lengths, strict=True)):
         found[0, at] = values[end : end + steps]
@@ -163,16 +145,15 @@ def _outcomes(
 def _judge(answer: Answer, ahead: Answer, owners: np.ndarray, steps: int) -> None:
     """A series has the status of its last origin that was not OK, and is delivered if any was."""
     count = len(answer.statuses)
-    answer.judge(np.setdiff1d(np.arange(count), owners), "TOO_SHORT", _too_short(steps), False)
+    no_origin = np.bincount(owners, minlength=count) == 0
+    answer.judge(no_origin, "TOO_SHORT", _TOO_SHORT.format(steps), False)
     for at in np.flatnonzero(ahead.statuses != "OK"):
         answer.statuses[owners[at]] = ahead.statuses[at]
         answer.reasons[owners[at]] = f"at one origin or more, {ahead.reasons[at]}"
     answer.delivered = np.bincount(owners[ahead.delivered], minlength=count) > 0
 
 
-def seasonal_naive(
-    past: np.ndarray, steps: int, period: int
-) -> tuple[np.ndarray, np.ndarray, float]:
+def seasonal_naive(past: np.ndarray, steps: int, period: int) -> tuple[Any, Any, float]:
     """The last value seen in each step's season, its standard deviation, and the scale of MASE.
 
     That scale is the mean absolute change over a period or, if no two values lie a period apart,
@@ -193,67 +174,48 @@ def seasonal_naive(
     return past[source], std, float(np.mean(abs(changes)))
 
 
-def scores(
-    series: np.ndarray,
-    count: int,
-    observed: np.ndarray,
-    forecast: dict[str, np.ndarray],
-    scales: np.ndarray,
-    levels: list[float],
-) -> dict[str, np.ndarray]:
-    """The means over the rows of each of `count` series, but for those with no `observed`.
-
-    The errors are those of the median, which is the forecast with the least absolute error.
-    """
+def _errors(observed: Any, forecast: dict[str, Any], scales: Any, levels: Levels) -> dict[str, Any]:
+    """Each score's term in each row. The errors are those of the median, which makes them least."""
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         errors = abs(observed - forecast["median"])
         relative = np.where(errors == 0, 0, errors / (abs(observed) + abs(forecast["median"])))
         found = {"mae": errors, "mase": errors / np.where(scales > 0, scales, np.nan)}
         found["smape"] = 200 * relative
-        for suffix in suffixes(levels):
+        for suffix in levels:
             lower, upper = forecast[f"lower{suffix}"], forecast[f"upper{suffix}"]
             inside = (lower <= observed) & (observed <= upper)
             unknown = np.isnan(lower) | np.isnan(observed)
             found[f"coverage{suffix}"] = np.where(unknown, np.nan, inside)
-    return {name: group_means(series, values, count) for name, values in found.items()}
+    return found
 
 
 def _best(scores: dict[str, Answer], level: float, period: int) -> str:
     """Tell how each forecast did, and name the best model."""
-    working = {name: answer for name, answer in scores.items() if answer.delivered.any()}
+    working = {name: answer.columns for name, answer in scores.items() if answer.delivered.any()}
     called = {name: name if len(scores) > 1 else "the model" for name in scores}
-    ranked = _note_means(working, called, level, period) or list(working or scores)
-    for name, answer in working.items():
-        columns = answer.columns
+    # The means are over the series that every model could score.
+    shared = np.isfinite([each[score] for each in working.values() for score in _SCORES]).all(0)
+
+    def means(name: str, prefix: str = "") -> str:
+        mase, smape, coverage = (working[name][prefix + s][shared].mean() for s in _SCORES)
+        covered = f"{coverage:.1%} in the {percent(level)}% interval"
+        return f"MASE {mase:.3f}, sMAPE {smape:.2f}, {covered}"
+
+    ranked = list(working or scores)
+    if working and shared.any():
+        ranked.sort(key=lambda name: working[name]["mase"][shared].mean())
+        for name in ranked:
+            mention(f"over {shared.sum():,} series, {called[name]} has {means(name)}")
+        seasonal = f"the seasonal naive forecast, of period {period},"
+        mention(f"{seasonal if period > 1 else 'the last value'} has {means(ranked[0], 'naive_')}")
+        if len(ranked) > 1:
+            mention(f"of these models, {ranked[0]} has the lowest MASE")
+    for name, columns in working.items():
         # The errors of a constant series are those of rounding, which its sMAPE shows.
         worse = (columns["mae"] > columns["naive_mae"] * (1 + 1e-9)) & (columns["smape"] > 1e-9)
         if worse.any():
             on_average = np.nansum(columns["mase"] - columns["naive_mase"]) > 0
             overall = "on average, and " if on_average else ""
-            which = answer.records.names(np.flatnonzero(worse))
+            which = scores[name].records.names(np.flatnonzero(worse))
             note(f"{called[name]} does worse than the naive forecast {overall}for {which}")
     return ranked[0]
-
-
-def _note_means(
-    scores: dict[str, Answer], called: dict[str, str], level: float, period: int
-) -> list[str]:
-    """Tell the means over the series that every model could score; give the models, best first."""
-    columns = {name: answer.columns for name, answer in scores.items()}
-    shared = np.isfinite([each[score] for each in columns.values() for score in _SCORES]).all(0)
-    if not scores or not shared.any():
-        return []
-
-    def means(name: str, prefix: str = "") -> str:
-        mase, smape, coverage = (columns[name][prefix + s][shared].mean() for s in _SCORES)
-        covered = f"{coverage:.1%} in the {percent(level)}% interval"
-        return f"MASE {mase:.3f}, sMAPE {smape:.2f}, {covered}"
-
-    ranked = sorted(columns, key=lambda name: columns[name]["mase"][shared].mean())
-    naive = f"the seasonal naive forecast, of period {period}," if period > 1 else "the last value"
-    for name in ranked:
-        mention(f"over {shared.sum():,} series, {called[name]} has {means(name)}")
-    mention(f"{naive} has {means(ranked[0], 'naive_')}")
-    if len(ranked) > 1:
-        mention(f"of these models, {ranked[0]} has the lowest MASE")
-    return ranked

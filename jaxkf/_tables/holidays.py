@@ -1,21 +1,29 @@
-"""A table's holidays: the calendar that its option gives, and the features at a model's steps."""
+"""A table's calendar: its holidays and the days of its months, as features at a model's steps."""
 
-import itertools
 import re
+from typing import Any
 
 import narwhals as nw
 import numpy as np
 
-from .._auto.events import Calendar, calendar_of, features_at, possible_starts
+from .._auto.events import (
+    Calendar,
+    Columns,
+    as_features,
+    calendar_of,
+    columns_at,
+    days_of_the_month,
+    possible_starts,
+)
 from .._auto.features import Features
-from .models import Auto, Model
-from .observations import clock_times
+from .job import Job
+from .models import Auto
 from .reading.dates import readings
-from .reading.grid import Grid
 from .reading.numbers import is_number
 from .reading.source import Options, Source, TableError, from_frame, key, listed, mention, note
 from .reading.times import Field, read_times
 
+_DAY = np.timedelta64(1, "D")
 # A named model's weights have a flat prior, so it gets only a few features that cannot coincide.
 _FOR_NAMED_MODELS = {
     "holiday": ["holiday"],
@@ -27,60 +35,83 @@ _FOR_NAMED_MODELS = {
 _MOST_EVENTS_FOR_NAMED_MODELS = 40
 # Steps are taken to be dated in an unusual way if that lowers Akaike's criterion by this much.
 _LEAST_EVIDENCE = 4.0
+# With fewer months than this, a day of the month cannot be told from an outlier.
+_MIN_MONTHS = 2.8
 _LONGEST_EVENT = 366  # In days.
 _NAMES_OF_NAMES = ("name", "event", "holiday", "eventname", "holidayname", "title")
 _NAMES_AN_END = re.compile("end|last|until|stop|^to|to$")
 
 
-def holidays_at(
-    spec: Model, grid: Grid, series: np.ndarray, steps: np.ndarray
-) -> tuple[Features, np.ndarray]:
-    """The features, if any, with a row for each distinct time; and the row of each step."""
-    source, clock = grid.records.source, grid.records.clock
+def has_days(job: Job) -> bool:
+    """Whether the steps are days of the calendar, and a season is wanted."""
+    return bool(_is_dated(job) and job.spec.periods and job.grid.step.duration == _DAY)
+
+
+def _is_dated(job: Job) -> bool:
+    return job.grid.step.unit != "number" and not job.grid.records.clock.elapsed
+
+
+def _distinct_times(job: Job, series: Any, steps: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times that the clocks show at some steps, and each step's place among them."""
     series, steps = np.broadcast_arrays(series, steps)
-    if (given := source.options.get("holidays")) is None:
-        return Features(np.zeros((1, 0)), (), ()), np.zeros(steps.shape, np.int32)
+    times, rows = np.unique(job.clock_times(series.ravel(), steps.ravel()), return_inverse=True)
+    return times, rows.reshape(steps.shape)
+
+
+def month_days_at(job: Job, series: Any, steps: np.ndarray) -> tuple[Features, np.ndarray]:
+    """The features, if any, with a row for each distinct time; and the row of each step."""
+    if not has_days(job):
+        return as_features({}, 1), np.zeros(steps.shape, np.int32)
+    times, rows = _distinct_times(job, series, steps)
+    # The first row is one of zeros, for the series that are too short.
+    columns = {label: np.append(0, x) for label, x in days_of_the_month(times).items()}
+    is_long = job.grid.lengths[series] >= _MIN_MONTHS * job.grid.step.periods[1] / 12
+    return as_features(columns, 1 + len(times)), ((1 + rows) * is_long).astype(np.int32)
+
+
+def holidays_at(job: Job, series: Any, steps: np.ndarray) -> tuple[Features, np.ndarray]:
+    """The same for the holidays."""
+    source, given = job.grid.records.source, job.holidays
+    if given is None:
+        return as_features({}, 1), np.zeros(steps.shape, np.int32)
     option = source.option("holidays", given if isinstance(given, str) else "...")
-    if grid.step.unit == "number" or clock.elapsed:
+    if not _is_dated(job):
         raise TableError(
             f"{option} needs dates, and this table's times are none; name the column of dates with "
             f"{source.option('time', 'COLUMN')}, or leave the option out"
         )
-    series = series.ravel()
-    times, rows = np.unique(clock_times(spec, grid, series, steps.ravel()), return_inverse=True)
+    (times, rows), step = _distinct_times(job, series, steps), job.grid.step.duration
     if nw.dependencies.is_into_dataframe(given):
         given = events_in(from_frame(given, Options()))
     try:
         calendar = calendar_of(given, times)
     except (ValueError, ModuleNotFoundError) as error:
         raise TableError(f"{option}: {error}") from None
-    if len(starts := possible_starts(times, grid.step.duration)) > 1:
-        chosen = _datings(spec, grid, np.unique(series), times, starts, calendar)
-        times, rows = np.unique(np.stack(starts)[chosen[series], rows], return_inverse=True)
+    if len(starts := possible_starts(times, step)) > 1:
+        chosen = _datings(job, np.unique(series), starts, calendar)
+        times, places = np.unique(np.stack(starts)[chosen[series], rows], return_inverse=True)
+        rows = places.reshape(rows.shape)
+    columns = columns_at(times, step, calendar)
     # A table that grows every night keeps its program if it has columns for the holidays to come.
     # Shorter steps than days mostly span so few holidays that such columns would double the work.
-    with_empty = isinstance(spec, Auto) and bool(grid.step.duration >= np.timedelta64(1, "D"))
-    features = features_at(times, grid.step.duration, calendar, with_empty)
-    if not isinstance(spec, Auto):
-        features = _for_named_model(features, calendar, option)
-    return features, rows.reshape(steps.shape).astype(np.int32)
+    if not isinstance(job.spec, Auto) or step < _DAY:
+        columns = {label: x for label, x in columns.items() if x.any()}
+    if not isinstance(job.spec, Auto):
+        columns = _for_named_model(columns, calendar, option)
+    return as_features(columns, len(times)), rows.astype(np.int32)
 
 
-def _datings(
-    spec: Model,
-    grid: Grid,
-    members: np.ndarray,
-    times: np.ndarray,
-    starts: list[np.ndarray],
-    calendar: Calendar,
-) -> np.ndarray:
-    """For each series, which of the `starts` of the steps at these times its values bear out.
+def _datings(job: Job, members: np.ndarray, starts: list[Any], calendar: Calendar) -> np.ndarray:
+    """For each series, which of the `possible_starts` of the steps its values bear out.
 
     That is the one whose holidays explain the most of the changes from one value to the next.
     """
-    records, chosen = grid.records, np.zeros(len(grid.lengths), int)
-    tables = [features_at(x, grid.step.duration, calendar) for x in starts]
-    columns = [x.values[:, np.isin(x.groups, ["named"])] for x in tables]
+    grid, records, times = job.grid, job.grid.records, starts[0]
+    tables = (columns_at(x, grid.step.duration, calendar).items() for x in starts)
+    named = (
+        {label: x for label, x in table if label[0] == "named" and x.any()} for table in tables
+    )
+    columns = [as_features(x, len(times)).values for x in named]
     # Without evidence, a week starts on Monday, and any other date is the last of its week.
     is_monday = (times[0].astype("M8[D]").astype(int) + 3) % 7 == 0
     usual = int(not is_monday and grid.step.unit != "month")
@@ -88,9 +119,10 @@ def _datings(
     given = np.column_stack([records.regressors, records.values])
     used = np.flatnonzero(np.isfinite(given).all(axis=1) & np.isin(records.series, members))
     series = records.series[used]
-    rows = np.searchsorted(times, clock_times(spec, grid, series, grid.positions[used]))
-    bounds = np.searchsorted(series, [members, members + 1]).T
-    for member, own in zip(members, itertools.starmap(slice, bounds), strict=True):
+    rows = np.searchsorted(times, job.clock_times(series, grid.positions[used]))
+    chosen = np.zeros(len(grid.lengths), int)
+    for member in members:
+        own = slice(*np.searchsorted(series, [member, member + 1]))
         changes = np.diff(given[used[own]], axis=0)
         misfits = [_misfit(np.diff(x[rows[own]], axis=0), changes) for x in columns]
         chosen[member] = np.argmin(misfits + prices)
@@ -107,9 +139,9 @@ def _misfit(holidays: np.ndarray, given: np.ndarray) -> float:
     return float(len(A) * np.log(squares + np.finfo(float).eps) + 2 * rank)
 
 
-def note_holidays(grid: Grid, features: Features) -> None:
+def note_holidays(job: Job, features: Features) -> None:
     """Tell which of the holidays fall within the table."""
-    if grid.records.source.options.get("holidays") is None:
+    if job.holidays is None:
         return
     columns = zip(features.names, features.groups, map(np.any, features.values.T), strict=True)
     met = {name: group for name, group, is_met in columns if is_met}
@@ -120,20 +152,21 @@ def note_holidays(grid: Grid, features: Features) -> None:
         note("none of the holidays falls within the table's times, so they change nothing")
 
 
-def _for_named_model(features: Features, calendar: Calendar, option: str) -> Features:
-    names, groups = np.array(features.names, object), np.array(features.groups, object)
+def _for_named_model(columns: Columns, calendar: Calendar, option: str) -> Columns:
     if calendar.code is None:  # One's own events may have nothing in common.
-        wanted = {x: (names == x) & (groups == "named") for x in calendar.events}
+        wanted = {name: [x] for (group, name), x in columns.items() if group == "named"}
     else:
-        wanted = {x: np.isin(names, own) for x, own in _FOR_NAMED_MODELS.items()}
-    columns = {name: features.values[:, x].sum(axis=1) for name, x in wanted.items() if x.any()}
+        wanted = {
+            name: [x for label, x in columns.items() if label[1] in own]
+            for name, own in _FOR_NAMED_MODELS.items()
+        }
+    columns = {(name, name): np.sum(each, axis=0) for name, each in wanted.items() if each}
     if len(columns) > _MOST_EVENTS_FOR_NAMED_MODELS:
         raise TableError(
             f"{option} names {len(columns)} events, and a named model takes "
             f"{_MOST_EVENTS_FOR_NAMED_MODELS}; give events of one kind the same name, or use auto"
         )
-    values = np.array(list(columns.values())).reshape(-1, len(features.values)).T
-    return Features(values, tuple(columns), tuple(columns))
+    return columns
 
 
 def events_in(source: Source) -> Calendar:
@@ -164,7 +197,7 @@ def events_in(source: Source) -> Calendar:
         if not 0 <= (end - start).astype(int) < _LONGEST_EVENT:
             complaint = "an event must end on or after its first day, and within a year; correct it"
             raise source.error(row, dated[-1], complaint)
-        days = np.arange(start, end + np.timedelta64(1, "D"))
+        days = np.arange(start, end + _DAY)
         name = " ".join(name.split()) or "event"
         events.setdefault(first_spellings.setdefault(name.casefold(), name), []).append(days)
     try:

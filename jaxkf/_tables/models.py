@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import components, families
-from .._auto.seasons import checked_periods
+from .._auto.features import checked_periods
 from .._statespace.families.binomial import Binomial
 from .._statespace.families.log_link import LogLink
 from ..components import Components
@@ -56,9 +56,7 @@ def _is_auto(spec: Any) -> bool:
     return isinstance(spec, str) and squeezed(spec).split(":")[0] == "auto"
 
 
-def forecaster_for(
-    grid: Grid, spec: Any, family: Any = None, allow_negative: bool = False
-) -> Model:
+def forecaster_for(grid: Grid, spec: Any, family: Any = None, allow_negative: Any = False) -> Model:
     """A model to forecast with: any of `model_for`, or auto or auto:PERIOD."""
     source = grid.records.source
     source.check_flag("allow_negative", allow_negative)

@@ -5,10 +5,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import _running as running
 from .._batch.run import batched
+
+# Drawing in rounds bounds the memory. The key is fixed, so that a run can be repeated.
+_ROUNDS, _PATHS_PER_ROUND = 8, 250
 
 
 def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -37,13 +41,7 @@ def padded(
     return table
 
 
-def each(
-    task: Callable[..., Any],
-    shared: Any,
-    *arrays: Any,
-    effort: running.Effort | None = None,
-    **settings: Any,
-) -> Any:
+def each(task: Any, shared: Any, *arrays: Any, effort: Any = None, **settings: Any) -> Any:
     """``task(shared, *rows, **settings)`` for each series, in float64, as NumPy arrays.
 
     `effort` is that of all the series together, if the task is far from the usual.
@@ -55,9 +53,7 @@ def each(
 
 
 @functools.lru_cache(maxsize=32)
-def _batched(
-    task: Any, mapped: int, chunk_size: int | None, effort: running.Effort, *settings: Any
-) -> Any:
+def _batched(task: Any, mapped: int, chunk_size: int | None, effort: Any, *settings: Any) -> Any:
     fn = functools.partial(_for_one_series, task, settings)
     return batched(fn, chunk_size, (None, *[0] * mapped), effort=effort, is_padded=True)
 
@@ -66,3 +62,19 @@ def _batched(
 def _for_one_series(task: Any, settings: Any, *arguments: Any) -> Any:
     """As one call of the package's own, the task is found on disk without being traced."""
     return task(*arguments, **dict(settings))
+
+
+def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str, Any]:
+    """The spread of the sum over the steps `ahead`, given how to draw paths (count, steps, 1).
+
+    The errors of the steps go together, so it cannot be had from their own spreads.
+    """
+    keys = jax.random.split(jax.random.key(0), _ROUNDS)
+    rounds = jax.lax.map(lambda key: draw(key, _PATHS_PER_ROUND)[:, ahead, 0].sum(axis=1), keys)
+    sums = rounds.ravel()
+    shares = jnp.concatenate([1 - levels, 1 + levels]) / 2
+    quantiles = jnp.quantile(sums, jnp.append(shares, 0.5), method="nearest")
+    lower, upper = quantiles[:-1].reshape(2, -1)
+    size = jnp.max(abs(sums))
+    std = size * jnp.std(sums / jnp.where(size > 0, size, 1))
+    return {"median": quantiles[-1], "std": std, "lower": lower, "upper": upper}

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from .._inputs import as_count
 from .._regression import fit_polynomial, fit_regression
 from .._status import Status
-from .answer import Answer, checked_levels, unique_name, with_intervals
+from .answer import Answer, add_weights, checked_levels, with_intervals
 from .padding import by_length, each, padded
 from .reading.records import Records
 from .reading.source import TableError, mention, note
@@ -80,13 +80,18 @@ def regress_records(records: Records, max_order: int | None, level: Any) -> tupl
         delivered = np.isfinite(found["figures"]["log_likelihood"]) | (status == Status.CONSTANT)
         for answer in (fits, predictions):
             answer.judge(members, status.name, status.message, delivered)
-        fits.fill(members, _coefficients(records, found))
-        if max_order is not None:
-            fits.fill(members, _in_scaled_x(found["legendre"], inputs[..., 0], ~np.isnan(z)))
+        columns = dict(found["figures"])
+        if max_order is None:
+            names = ["intercept", *(f"{name}_weight" for name in records.roles.regressors)]
+            add_weights(columns, names, found["mean"], found["std"])
+        else:
+            columns = {"order": found["order"], **columns, **_powers("x", found["mean"])}
+            columns |= _in_scaled_x(found["legendre"], inputs[..., 0], ~np.isnan(z))
+            predictions.extras.update(zip(members.tolist(), found["evidence"], strict=True))
+        fits.fill(members, columns)
         mean, std = found["predicted"]
         std = np.where(np.isfinite(inputs).all(axis=2), std, np.inf)
         predictions.fill(members, with_intervals(mean, std, levels))
-        predictions.extras.update(zip(members.tolist(), found.get("evidence", ()), strict=False))
     if max_order is not None:
         _check_powers(fits, max_order)
     return fits, predictions
@@ -106,16 +111,8 @@ def _checked_order(records: Records, max_order: int | None) -> int | None:
     return order
 
 
-def _coefficients(records: Records, found: dict[str, Any]) -> dict[str, np.ndarray]:
-    columns = dict(found["figures"])
-    if "order" in found:
-        powers = {f"x{power}": column for power, column in enumerate(found["mean"].T)}
-        return {"order": found["order"], **columns, **powers}
-    names = ["intercept", *(f"{name}_weight" for name in records.roles.regressors)]
-    for name, mean, std in zip(names, found["mean"].T, found["std"].T, strict=True):
-        name = unique_name(name, columns)
-        columns |= {name: np.where(np.isinf(std), np.nan, mean), f"{name}_std": std}
-    return columns
+def _powers(letter: str, coefficients: np.ndarray) -> dict[str, np.ndarray]:
+    return {f"{letter}{power}": column for power, column in enumerate(coefficients.T)}
 
 
 def _in_scaled_x(weights: np.ndarray, x: np.ndarray, seen: np.ndarray) -> dict[str, np.ndarray]:
@@ -123,9 +120,8 @@ def _in_scaled_x(weights: np.ndarray, x: np.ndarray, seen: np.ndarray) -> dict[s
     low, high = (end.reduce(np.where(seen, x, np.nan), axis=1) for end in (np.fmin, np.fmax))
     basis = np.eye(weights.shape[1])
     in_powers = [np.pad(x, (0, len(basis) - len(x))) for x in map(legendre.leg2poly, basis)]
-    powers = {f"u{power}": column for power, column in enumerate((weights @ in_powers).T)}
     scale = np.where(high > low, (high - low) / 2, 1)
-    return {"x_shift": (low + high) / 2, "x_scale": scale, **powers}
+    return {"x_shift": (low + high) / 2, "x_scale": scale, **_powers("u", weights @ in_powers)}
 
 
 def _check_powers(fits: Answer, max_order: int) -> None:

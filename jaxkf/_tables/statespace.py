@@ -1,7 +1,7 @@
 """Fit, smooth and forecast each series of a grid with a sum of components."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,17 +21,17 @@ from ..components import Components
 from ..diagnostics import ljung_box
 from .answer import (
     Answer,
-    distinct_levels,
+    Levels,
+    add_weights,
     forecast_columns,
+    interval_columns,
     moments,
-    suffixes,
-    unique_name,
     with_intervals,
 )
 from .holidays import holidays_at
+from .job import Job
 from .models import has_season, model_for, model_option
-from .observations import model_steps, observe
-from .padding import by_length, each, padded
+from .padding import by_length, each, padded, summed
 from .reading.grid import Grid, rows_of
 from .reading.source import note
 from .reading.steps import TimeStep
@@ -42,8 +42,6 @@ _P_VALUE = 1e-4
 """The limit for one series. Short ones often have tiny p-values, so n series get this over n²."""
 _LEAST_SHARE = 0.05
 """The sum of squared autocorrelations that matters, however long the series."""
-# Drawing in rounds bounds the memory. The key is fixed, so that a run can be repeated.
-_ROUNDS, _PATHS_PER_ROUND = 8, 250
 
 
 def _with_regressors(spec: Components, features: Any) -> Components:
@@ -75,15 +73,7 @@ def _smooth_one(spec: Any, y: Any, features: Any, fitted: Fit) -> dict[str, Any]
 
 
 def _forecast_one(
-    shared: Any,
-    y: Any,
-    features: Any,
-    fitted: Fit,
-    ahead: Any,
-    *,
-    steps: int,
-    log: bool,
-    total: bool,
+    shared: Any, y: Any, features: Any, fitted: Fit, ahead: Any, steps: int, log: bool, total: bool
 ) -> dict[str, Any]:
     spec, levels = shared
     spec = _with_regressors(spec, features)
@@ -113,14 +103,12 @@ def _forecast_one(
     return results | {"total": summed(paths, rows, levels) if total else None}
 
 
-def _fits(
-    spec: Any, grid: Grid, answer: Answer, log: bool, ahead: np.ndarray | None = None
-) -> Iterator[tuple[Any, ...]]:
+def _fits(job: Job, answer: Answer, ahead: np.ndarray | None = None) -> Iterator[tuple[Any, ...]]:
     """For each group of series: the members, y, the features, the fits and the features' names.
 
     `ahead` has a row of future steps for each series, up to which y and the features then run.
     """
-    seen = observe(spec, grid, log)
+    seen = job.observe(answer)
     for members, size in by_length(seen.lengths):
         reach = size if ahead is None else max(size, ahead[members, 0].max()) + _span(ahead)
         where = members, reach, seen.series, seen.steps
@@ -129,26 +117,24 @@ def _fits(
         # The padding may reach years for which there is no calendar.
         last = seen.lengths - 1 if ahead is None else ahead[:, -1]
         steps = np.minimum(np.arange(reach), last[members, None])
-        holidays, rows = holidays_at(spec, grid, members[:, None], steps)
+        holidays, rows = holidays_at(job, members[:, None], steps)
         # A weight has a flat prior, so nothing can be said of a holiday that was never seen.
         met = holidays.values[np.unique(rows[~np.isnan(y)])].any(axis=0)
-        if grid.records.source.options.get("holidays") is not None and not met.any():
+        if job.holidays is not None and not met.any():
             note("none of the holidays falls on a value of the table, so they change nothing")
         features = np.concatenate([features, holidays.values[:, met][rows]], axis=2)
-        names = [*grid.records.roles.regressors, *np.array(holidays.names, object)[met]]
-        fits = each(_fit_one, spec, y[:, :size], features[:, :size])
+        names = [*job.grid.records.roles.regressors, *np.array(holidays.names, object)[met]]
+        fits = each(_fit_one, job.spec, y[:, :size], features[:, :size])
         delivered = np.isfinite(fits.log_likelihood) | (fits.status == Status.CONSTANT)
         answer.judge(members, fits.status.name, fits.status.message, delivered)
-        refused = members[np.isin(members, list(seen.refused))]
-        status = "NOT_POSITIVE" if log else "INVALID_DATA"
-        answer.judge(refused, status, [seen.refused[each] for each in refused], False)
         yield members, y, features, fits, names
 
 
-def _autocorrelated(grid: Grid, y: np.ndarray, test: Any) -> np.ndarray:
-    """Which series fail their Ljung-Box test beyond doubt, among all those of the grid."""
+def _test_errors(answer: Answer, members: np.ndarray, y: np.ndarray, test: Any) -> None:
+    """Mark the members that fail their Ljung-Box test beyond doubt, among all the series."""
     is_large = test.statistic > _LEAST_SHARE * np.sum(~np.isnan(y), axis=1)
-    return is_large & (test.p_value < _P_VALUE / len(grid.lengths) ** 2)
+    is_sure = test.p_value < _P_VALUE / len(answer.statuses) ** 2
+    answer.autocorrelated[members] = is_large & is_sure
 
 
 def fit_grid(
@@ -158,10 +144,10 @@ def fit_grid(
     records, count = grid.records, len(grid.lengths)
     spec, answer = model_for(records.source, spec, family), Answer(records, np.arange(count))
     answer.columns["count"] = np.bincount(records.series[~np.isnan(records.values)], None, count)
-    patterned = np.zeros(count, bool)
-    for members, y, features, fits, names in _fits(spec, grid, answer, log):
+    job = Job(spec, grid, {}, log)
+    for members, y, features, fits, names in _fits(job, answer):
         filtered = each(_filter_one, spec, y, features, fits.params)
-        patterned[members] = _autocorrelated(grid, y, filtered["test"])
+        _test_errors(answer, members, y, filtered["test"])
         # The logarithm's Jacobian makes these the figures of the values themselves. The criteria
         # count every value; the likelihood, only those that the unknown start does not use up.
         jacobian = np.sum(y, axis=1, where=np.isfinite(filtered["innovations"])) if log else 0
@@ -173,66 +159,50 @@ def fit_grid(
             for number, (estimate, error) in enumerate(zip(*pairs, strict=True), 1):
                 label = name if fits.params[name].ndim == 1 else f"{name}_{number}"
                 columns |= {label: estimate, f"{label}_std": error}
-        for at, name in enumerate(names):
-            label, std = unique_name(f"{name}_weight", columns), filtered["std"][:, at]
-            mean = np.where(np.isinf(std), np.nan, filtered["mean"][:, at])
-            columns |= {label: mean, f"{label}_std": std}
+        add_weights(columns, [f"{x}_weight" for x in names], filtered["mean"], filtered["std"])
+        answer.fill(members, columns)
         if innovations:
             for member, errors in zip(members.tolist(), filtered["innovations"], strict=True):
-                positions = np.arange(grid.lengths[member])
-                own = model_steps(spec, grid, np.full_like(positions, member), positions)
-                answer.extras[member] = errors[own]
-        answer.fill(members, columns)
-    note_autocorrelation(spec, grid, answer, patterned, log)
+                answer.extras[member] = errors[job.steps_of(member)]
+    note_autocorrelation(job, answer)
     return answer
 
 
-def smooth_components(
-    spec: Components, grid: Grid, answer: Answer, levels: list[float], log: bool
-) -> None:
+def smooth_components(job: Job, answer: Answer) -> None:
     """Fill in every step of the past: the series less its noise, and each component."""
-    answer.parts_are_signals = spec._observed is not None
-    steps = model_steps(spec, grid, *rows_of(grid.lengths))
-    patterned = np.zeros(len(grid.lengths), bool)
-    for members, y, features, fits, _ in _fits(spec, grid, answer, log):
-        filtered = each(_filter_one, spec, y, features, fits.params)
-        patterned[members] = _autocorrelated(grid, y, filtered["test"])
-        parts = each(_smooth_one, spec, y, features, fits)
-        if spec._observed is None:
-            columns = with_intervals(parts["sum"][0], parts["sum"][1], levels, log)
+    family, steps = job.spec._observed, job.model_steps(*rows_of(job.grid.lengths))
+    answer.parts_are_signals = family is not None
+    for members, y, features, fits, _ in _fits(job, answer):
+        filtered = each(_filter_one, job.spec, y, features, fits.params)
+        _test_errors(answer, members, y, filtered["test"])
+        parts = each(_smooth_one, job.spec, y, features, fits)
+        mean, std = parts["sum"]
+        if family is None:
+            columns = with_intervals(mean, std, job.levels, job.log)
         else:
-            columns = expected_values(spec._observed, parts["sum"][0], parts["sum"][1], levels)
+            columns = expected_values(family, mean, std, job.levels)
         for name, *_ in fits._states:
-            columns[name], columns[f"{name}_std"] = moments(parts[name][0], parts[name][1], log)
+            columns[name], columns[f"{name}_std"] = moments(parts[name][0], parts[name][1], job.log)
         answer.fill(members, columns, steps)
-    note_autocorrelation(spec, grid, answer, patterned, log)
+    note_autocorrelation(job, answer)
 
 
-def forecast_components(
-    spec: Components,
-    grid: Grid,
-    answer: Answer,
-    ahead: np.ndarray,
-    levels: list[float],
-    log: bool,
-) -> np.ndarray:
-    """Fill in the forecasts at the steps `ahead`, and tell whose errors are autocorrelated."""
-    patterned, shared = np.zeros(len(ahead), bool), (spec, distinct_levels(levels))
-    settings: dict[str, Any] = dict(steps=_span(ahead), log=bool(log), total=bool(answer.totals))
-    for members, y, features, fits, _ in _fits(spec, grid, answer, log, ahead):
+def forecast_components(job: Job, answer: Answer, ahead: np.ndarray) -> None:
+    """Fill in the forecasts at the steps `ahead`."""
+    shared = job.spec, job.level_array
+    settings: dict[str, Any] = dict(steps=_span(ahead), log=bool(job.log), total=bool(job.total))
+    for members, y, features, fits, _ in _fits(job, answer, ahead):
         found = each(_forecast_one, shared, y, features, fits, ahead[members], **settings)
         if "test" in found:
-            patterned[members] = _autocorrelated(grid, y, found["test"])
+            _test_errors(answer, members, y, found["test"])
+        # An answer has reasons of its own for these two statuses.
         unknown = found["unknown"]
-        blank = members[answer.delivered[members] & unknown.any(axis=1)]
-        answer.judge(blank, "UNIDENTIFIED", Status.UNIDENTIFIED.message, True)
         broken = ~unknown & ~np.isfinite(found["mean"] + found["std"])
-        broken = members[answer.delivered[members] & broken.any(axis=1)]
-        answer.judge(broken, "NOT_FINITE", Status.NOT_FINITE.message, False)
-        columns = forecast_columns(found, levels)
+        answer.judge(members[unknown.any(axis=1)], "UNIDENTIFIED", "", True)
+        answer.judge(members[broken.any(axis=1)], "NOT_FINITE", "", False)
+        columns = forecast_columns(found, job.levels)
         answer.fill(members, {name: np.where(unknown, np.nan, x) for name, x in columns.items()})
-        answer.fill_totals(members, found["total"], levels)
-    return patterned
+        answer.fill_totals(members, found["total"], job.levels)
 
 
 def _span(ahead: np.ndarray) -> int:
@@ -240,18 +210,17 @@ def _span(ahead: np.ndarray) -> int:
     return int(np.max(ahead[:, -1] - ahead[:, 0])) + 1
 
 
-def note_autocorrelation(
-    spec: Components, grid: Grid, answer: Answer, found: np.ndarray, log: bool
-) -> None:
+def note_autocorrelation(job: Job, answer: Answer) -> None:
     """Name the series whose errors the model leaves a pattern in, and what it lacks."""
-    records, series = grid.records, np.flatnonzero(found & (answer.statuses == "OK"))
+    spec, records = job.spec, answer.records
+    series = np.flatnonzero(answer.autocorrelated & (answer.statuses == "OK"))
     if not len(series):
         return
     cures = []
     if not has_season(spec):
-        cures.append(f"adding {_season(grid.step)} to the model, if a pattern repeats")
+        cures.append(f"adding {_season(job.grid.step)} to the model, if a pattern repeats")
     values = records.values[np.isin(records.series, series)]
-    if not (log or spec._observed or np.any(values <= 0)):
+    if not (job.log or spec._observed or np.any(values <= 0)):
         cures.append(f"{records.source.option('log', True)}, if the swings grow with the level")
     if any(name.startswith("autoregression") for name in spec.states):
         cures.append("a further season, or an autoregression of higher order")
@@ -273,9 +242,7 @@ def _season(step: TimeStep) -> str:
     return f"seasonal:{period:.0f}" if period <= 24 else f"fourier:{period:.0f}:4"
 
 
-def expected_values(
-    family: Density, mode: np.ndarray, std: np.ndarray, levels: list[float]
-) -> dict[str, np.ndarray]:
+def expected_values(family: Density, mode: Any, std: Any, levels: Levels) -> dict[str, np.ndarray]:
     """The columns of the values' expectation, given the signal's mode and its Laplace spread.
 
     After a run of zeros that spread is wide, and all of it lies below the mode. So a rate gets the
@@ -297,23 +264,5 @@ def expected_values(
             mean, spread = np.exp(mode) * getattr(family, "exposure", 1.0), std
             quantile, unit = functools.partial(special.gammaincinv, precision), mean / precision
         columns = {"mean": mean, "std": np.where(std == 0, 0, mean * spread)}
-        for suffix, level in suffixes(levels).items():
-            for end, share in ("lower", (1 - level) / 2), ("upper", (1 + level) / 2):
-                columns[end + suffix] = np.where(std == 0, mean, unit * quantile(share))
-    return columns
-
-
-def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str, Any]:
-    """The spread of the sum over the steps `ahead`, given how to draw paths (count, steps, 1).
-
-    The errors of the steps go together, so it cannot be had from their own spreads.
-    """
-    keys = jax.random.split(jax.random.key(0), _ROUNDS)
-    rounds = jax.lax.map(lambda key: draw(key, _PATHS_PER_ROUND)[:, ahead, 0].sum(axis=1), keys)
-    sums = rounds.ravel()
-    shares = jnp.concatenate([1 - levels, 1 + levels]) / 2
-    quantiles = jnp.quantile(sums, jnp.append(shares, 0.5), method="nearest")
-    lower, upper = quantiles[:-1].reshape(2, -1)
-    size = jnp.max(abs(sums))
-    std = size * jnp.std(sums / jnp.where(size > 0, size, 1))
-    return {"median": quantiles[-1], "std": std, "lower": lower, "upper": upper}
+        ends = interval_columns(lambda x: np.where(std == 0, mean, unit * quantile(x)), levels)
+    return columns | ends

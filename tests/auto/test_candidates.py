@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxkf._auto import candidates, regression, seasons
+from jaxkf._auto import candidates, features, regression
+from jaxkf._auto.preparation import Series, Settings
+from jaxkf._pytree import assemble
 
 T, STEPS = 40, 6
 TIMES = np.arange(T + STEPS)
@@ -36,18 +38,16 @@ def test_whitened_features_give_the_dense_gaussian():
     z = rng.normal(size=T + STEPS).cumsum() + X @ [3, -2, 0, 0.1, 0]
     z, seen = z - z[0], (TIMES < T) & (TIMES % 11 > 0)
     at = candidates.Ratios(*rng.normal(size=8))
-    layout = candidates.Layout(groups=(0, 0, 1, 1, 2), may_be_long=True, window=T, horizon=1)
+    settings = Settings(STEPS, STEPS, (5.0,), (0, 0, 1, 1, 2), True, False, None)
 
     @jax.jit
     def ours(point):
-        waves = seasons.waves_for((5.0,), T + STEPS, np.dtype(float))[0]
+        waves = features.waves_for((5.0,), T + STEPS, np.dtype(float))[0]
         y = jnp.where(seen | (TIMES == 0), z, np.nan)
-        series = candidates.Series(
-            y, T, waves, X, season_price=0.0, is_long=True, spans_season=True
-        )
-        model = candidates.model_at(series, layout, candidates.DAMPED, point)
+        series = assemble(Series, settings=settings, y=y, waves=waves, is_long=True)
+        model = candidates.model_at(series, candidates.DAMPED, point)
         found = regression.innovations_of(model, X, np.where(seen, z, np.nan))
-        return regression.regressed(found, seen, layout.groups, jnp.ones(5)), found.errors[T:]
+        return regression.regressed(*found, seen, settings.groups, jnp.ones(5)), found[0][T:]
 
     weights, errors = jax.tree.map(np.asarray, ours(np.array(at)))
     C = dense_covariance(at, X, weights.prior_vars)
@@ -68,17 +68,17 @@ def test_the_normal_equations_are_solved_by_blocks(count):
     rng = np.random.default_rng(0)
     columns, precisions = rng.normal(size=(50, count + 1)), rng.uniform(0.1, 2, count)
     gram = columns.T @ columns
-    found, A = (
-        jax.jit(regression.solve_ridge)(gram, precisions),
-        gram[:-1, :-1] + np.diag(precisions),
-    )
-    assert_allclose(found.mean, np.linalg.solve(A, gram[:-1, -1]), 1e-8)
-    assert_allclose(found.root @ found.root.T, np.linalg.inv(A), 1e-8, 1e-12)
-    assert_allclose(found.log_det, np.linalg.slogdet(A)[1])
+    mean, root, log_det = jax.jit(regression.solve_ridge)(gram, precisions)
+    A = gram[:-1, :-1] + np.diag(precisions)
+    assert_allclose(mean, np.linalg.solve(A, gram[:-1, -1]), 1e-8)
+    assert_allclose(root @ root.T, np.linalg.inv(A), 1e-8, 1e-12)
+    assert_allclose(log_det, np.linalg.slogdet(A)[1])
 
 
 def test_no_frequency_is_used_twice_and_the_shortest_period_drifts():
-    drifting, fixed = seasons.waves_for(seasons.checked_periods([168, 24, 1]), 336, np.dtype(float))
+    drifting, fixed = features.waves_for(
+        features.checked_periods([168, 24, 1]), 336, np.dtype(float)
+    )
     assert set(drifting.periods) == {24} and set(fixed.periods) == {168}
     both = np.hstack([drifting.values, fixed.values])
     assert drifting.values.shape[1] == 23 and np.linalg.matrix_rank(both) == both.shape[1]

@@ -15,6 +15,7 @@ from jaxkf import tables
 from jaxkf._cli import run
 from jaxkf._cli.app import app
 from jaxkf._tables.holidays import holidays_at
+from jaxkf._tables.job import Job
 from jaxkf._tables.models import forecaster_for
 from jaxkf._tables.reading.grid import on_grid
 from jaxkf._tables.reading.records import read_records
@@ -25,6 +26,10 @@ COLUMNS = ["series", "ds", "mean", "median", "std", "lower", "upper", "status"]
 
 def grid_of(frame, **options):
     return on_grid(read_records(from_frame(frame, options)))
+
+
+def job_of(grid, spec):
+    return Job(forecaster_for(grid, spec), grid, {})
 
 
 @pytest.fixture
@@ -121,8 +126,7 @@ def test_one_more_day_compiles_nothing_and_each_shop_has_its_own_days_and_status
 
 def test_a_holiday_that_comes_into_a_short_table_brings_no_new_column():
     grid = grid_of(pd.DataFrame({"ds": DAYS[100:160], "y": 1.0}), holidays="US")
-    spec = forecaster_for(grid, "auto")
-    before, after = (holidays_at(spec, grid, 0, np.arange(x))[0] for x in (60, 100))
+    before, after = (holidays_at(job_of(grid, "auto"), 0, np.arange(x))[0] for x in (60, 100))
     assert before.groups == after.groups and before.values.any(0).sum() < after.values.any(0).sum()
 
 
@@ -264,7 +268,7 @@ def test_the_values_say_which_end_dates_a_week(every, lead):
     y = 700 + 400 * np.isin(np.arange(60), sold) + 30 * rng.normal(size=60)
     grid = grid_of(pd.DataFrame({"ds": dates, "y": y}), holidays={"sale": events})
     for spec in "auto", "level":
-        features, rows = holidays_at(forecaster_for(grid, spec), grid, 0, np.arange(64))
+        features, rows = holidays_at(job_of(grid, spec), 0, np.arange(64))
         found = np.flatnonzero(features.values[rows, features.names.index("sale")])
         np.testing.assert_array_equal(found, sold)
 
@@ -275,7 +279,7 @@ def test_the_values_say_which_month_dates_a_quarter(every, months_before):
     events = (dates[sold].to_period("M") - months_before + [0, 1, 2, 1, 0]).to_timestamp()
     y = 9 * np.isin(np.arange(30), sold) + np.random.default_rng(0).normal(size=30)
     grid = grid_of(pd.DataFrame({"ds": dates, "y": y}), holidays={"sale": events})
-    features, rows = holidays_at(forecaster_for(grid, "level"), grid, 0, np.arange(30))
+    features, rows = holidays_at(job_of(grid, "level"), 0, np.arange(30))
     np.testing.assert_array_equal(np.flatnonzero(features.values[rows, 0]), sold)
 
 
@@ -298,7 +302,7 @@ def test_the_periods_follow_the_step(every, periods, notes):
 def test_a_holiday_keeps_to_the_clocks_after_they_change(spec):
     hours = pd.date_range("2024-10-26", periods=200, freq="h", tz="Europe/Madrid")
     grid = grid_of(pd.DataFrame({"ds": hours, "y": 1.0}), holidays="ES")
-    features, rows = holidays_at(forecaster_for(grid, spec), grid, 0, np.arange(200))
+    features, rows = holidays_at(job_of(grid, spec), 0, np.arange(200))
     off = np.flatnonzero(features.values[rows, features.names.index("holiday")])
     # A season's steps leave out the hour that is repeated.
     assert off.tolist() == list(range(144 + (spec == "level"), 168 + (spec == "level")))

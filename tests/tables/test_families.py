@@ -67,7 +67,7 @@ def test_the_expected_value_of_a_fixed_level_has_its_exact_posterior(events):
         ),
     )
     for family, mode, curvature, exact in cases:
-        found = expected_values(family, np.array([mode]), np.array([curvature**-0.5]), [0.9])
+        found = expected_values(family, np.array([mode]), np.array([curvature**-0.5]), {"": 0.9})
         expected = exact.mean(), exact.std(), *exact.interval(0.9)
         assert_allclose(np.ravel(list(found.values())), expected)
 
