@@ -81,7 +81,8 @@ def innovations_of(model: LinearModel, features: Array, y: Array) -> tuple[Array
     system, count = _with_columns(model, features), features.shape[1]
     mean, cov, _ = TASKS.in_columns(system, y[:, None], ("expected",)).by_step.beliefs.expected
     values = la.pad_zeros(jnp.where(jnp.isnan(y), 0, y)[:, None], count, 0, axis=1)
-    return values - mean[:, 0], cov[:, 0, 0]
+    # Beside a season that repeats exactly, float32 can round a variance to less than the noise's.
+    return values - mean[:, 0], jnp.maximum(cov[:, 0, 0], jnp.reshape(model.observation_cov, ()))
 
 
 def smoothed_columns(model: LinearModel, features: Array, y: Array, Z: Array) -> Any:

@@ -46,6 +46,8 @@ _MIN_ROWS = 8  # The stages look back over a few rows, which must exist.
 _PASSES_PER_SEARCH = 240
 _NUMBERS_FOR_A_STEP = 1000  # Each step ahead takes about this much memory.
 _EXPECTED_CALLS = 10  # Those that a direct call's program will serve.
+# A series lies far from zero if it does so by this many times its range.
+_FAR_FROM_ZERO = 100
 _BY_STEP = ("mean", "median", "std", "_medians", "_spreads", "_rough_spreads", "_chances")
 
 
@@ -181,7 +183,11 @@ def _result(given: Given, outcome: Outcome) -> AutoForecast:
         (jnp.any(wanted & ~sound), Status.NOT_FINITE),
         (jnp.any(wanted & outcome.unknown & (mixture.chances > 0)), Status.UNKNOWN_EFFECT),
     )
-    is_rounded = rounding_share(y[:, None], mixture.moments_if_open()[1][0]) > IMPRECISE_REGRESSION
+    # Far from zero, the changes that a season or a feature explains do not excuse rounding.
+    noise = mixture.moments_if_open()[1][0, 0]
+    is_far = jnp.nanmin(abs(y)) > _FAR_FROM_ZERO * (jnp.nanmax(y) - jnp.nanmin(y))
+    share = rounding_share(y[:, None], noise, typical_error=jnp.where(is_far, noise, np.inf))
+    is_rounded = status.ok & (share > IMPRECISE_REGRESSION)
     found = AutoForecast(
         mean=mean,
         median=mixture.median(),
@@ -189,7 +195,7 @@ def _result(given: Given, outcome: Outcome) -> AutoForecast:
         weights=mixture.weights,
         seasonal=outcome.seasonal,
         log=mixture.scale == LOGS,
-        status=first_status((status.ok & is_rounded, Status.IMPRECISE), otherwise=status),
+        status=first_status((is_rounded, Status.IMPRECISE), otherwise=status),
         _medians=mixture.medians,
         _spreads=mixture.spreads,
         _rough_spreads=mixture.rough_spreads,

@@ -213,6 +213,21 @@ def test_float32_is_near_float64_in_any_units():
             assert (abs(errors) < 0.1 * np.asarray(plain.std)).all()
 
 
+@pytest.mark.slow
+def test_float32_says_when_rounding_swamps_the_noise_under_a_strong_season():
+    season = 50 * YEAR[TIMES[:T] % 12]
+    found = many([1e7 + season + size * NOISE[:T] for size in (0.1, 2, 100)] + [1.05 ** TIMES[:T]])
+    assert found.status.name == ["IMPRECISE", "IMPRECISE", "OK", "OK"]
+
+
+@pytest.mark.slow
+def test_float32_forecasts_a_season_that_repeats_exactly():
+    years = np.random.default_rng(0).integers(20, 99, (8, 12))
+    found = many(np.tile(years, 5))
+    assert np.all(found.ok) and np.isfinite(found.interval()).all()
+    np.testing.assert_allclose(found.mean[..., 0], years, 1e-3)
+
+
 @pytest.mark.thorough
 def test_a_batch_is_calibrated_for_steps_and_totals_and_a_bad_series_spoils_no_other():
     rng = np.random.default_rng(1)
