@@ -159,7 +159,7 @@ class NonlinearModel(Model):
         # Tracing a function again in another precision may find other values in it.
         own = patterns[name] if len(patterns[name]) == len(whole.values) else function.patterns()
         nonlinear = Nonlinear(whole, self.rule, additive, angles, self.state_angles, own)
-        nonlinear.pairs  # noqa: B018  (This refuses a rule that cannot work, whatever the function.)
+        _ = nonlinear.pairs  # This refuses a rule that cannot work, whatever the function.
         cov, shape = getattr(self, f"{name}_cov"), (function.outputs, self._states)
         equation = Equation(cov, shape=shape, cov_pattern=patterns[f"{name}_cov"], angles=angles)
         if not (additive and nonlinear.is_affine):

@@ -200,8 +200,7 @@ def _filter(method: Method, problem: Problem) -> Filtered:
         R = system.observation.full_cov()
         R = R[None] if R.ndim == 2 else R[: len(outputs.cov)]
         outputs = outputs._replace(cov=outputs.cov + jax.vmap(system.family.extra_covariance)(R))
-    expected = _shown(outputs, valid)
-    standardized = found.standardized
+    expected, standardized = _shown(outputs, valid), found.standardized
     if isinstance(system.family, Density):  # So far those are the signal's moments.
         expected = Predictive(system.family.spread(y.shape), expected).moments()
         informs = jnp.isfinite(expected.std) & (expected.std > 0)

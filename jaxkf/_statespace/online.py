@@ -28,9 +28,6 @@ from .switching.mixture import after_update, before_switch, mixture_of
 from .switching.model import SwitchingModel
 from .system import System, one_observation, system_of
 
-Parts = dict[str, Any]
-"""Parts of a model that the caller gives for this one step, by name."""
-
 
 def predict(model: Model, state: Gaussian, step: Any = None, **parts: Any) -> Gaussian:
     """Carry a state to the next step: m becomes F m + c, and P becomes F P Fᵀ + Q.
@@ -67,7 +64,7 @@ def update(
 
 
 @widening
-def _predict(model: Model, state: Gaussian, step: Any, parts: Parts) -> Any:
+def _predict(model: Model, state: Gaussian, step: Any, parts: dict[str, Any]) -> Any:
     if isinstance(model, SwitchingModel):
         mixture, angles = model._checked_state("state", state), model._state_angles
         mixed, later = before_switch(mixture, model.switches.astype(state.mean.dtype), angles)
@@ -78,7 +75,7 @@ def _predict(model: Model, state: Gaussian, step: Any, parts: Parts) -> Any:
 
 
 @widening
-def _update(model: Model, state: Gaussian, y: Numbers, step: Any, parts: Parts) -> Any:
+def _update(model: Model, state: Gaussian, y: Numbers, step: Any, parts: dict[str, Any]) -> Any:
     if isinstance(model, SwitchingModel):
         mixture = model._checked_state("state", state)
         pairs = zip(model.models, mixture.regimes, strict=True)
@@ -103,7 +100,7 @@ class _Prediction:
     valid: Any
 
     @staticmethod
-    def of(model: Model, state: Any, step: Any, parts: Parts) -> "_Prediction":
+    def of(model: Model, state: Any, step: Any, parts: dict[str, Any]) -> "_Prediction":
         model = ready(model, state, parts)
         names = [x for x in fields(model) if x.startswith(("transition", "control", "inputs"))]
         system, _, valid = _at_step(model, names, step, parts, state)
@@ -118,7 +115,7 @@ class _Prediction:
 
 @record
 class _Update:
-    """The other half of a step: its observation."""
+    """The other half of a step: its observation, with all that an update needs of the model."""
 
     equation: Equation
     valid: Any
@@ -127,7 +124,7 @@ class _Update:
     state_angles: tuple[int, ...] = static()
 
     @staticmethod
-    def of(model: Model, state: Any, y: Any, step: Any, parts: Parts) -> "_Update":
+    def of(model: Model, state: Any, y: Any, step: Any, parts: dict[str, Any]) -> "_Update":
         model = ready(model, state, y, parts)
         names = [x for x in fields(model) if x.startswith("observation")]
         names += model.family.arrays() if isinstance(model.family, Density) else []
@@ -177,9 +174,9 @@ def _updated(half: _Update, state: Gaussian) -> tuple[Gaussian, Array]:
 
 
 def _at_step(
-    model: Model, names: list[str], step: Any, parts: Parts, others: Any
+    model: Model, names: list[str], step: Any, parts: dict[str, Any], others: Any
 ) -> tuple[System, Array | None, Any]:
-    """A system with only this step in the named parts; its blind outputs; and if it is valid."""
+    """The system with only this step in the named parts, its blind outputs and its validity."""
     for name in parts.keys() - set(names):
         raise ValueError(f"{name} is no part of this half of a step; it has {', '.join(names)}")
     in_range = True

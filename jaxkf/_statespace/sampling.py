@@ -18,7 +18,7 @@ from .equation import Equation, wrapped
 from .evidence import as_missing, with_finite_noise
 from .laplace import Laplace
 from .model import Model, check_lengths, padded_to, ready
-from .switching.mixture import first_probabilities, log_of
+from .switching.mixture import first_log_probabilities, log_of
 from .system import System, checked, system_of
 
 
@@ -148,12 +148,12 @@ def _regimes(system: System, key: PRNGKeyArray, steps: int) -> Int[Array, " step
     if system.switching is None:
         return jnp.zeros(steps, jnp.int32)
     switches, initial = jax.lax.stop_gradient((system.switching.switches, system.switching.initial))
+    log_switches, first = log_of(switches), first_log_probabilities(switches, initial)
 
-    def step(probabilities: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        regime = jax.random.categorical(key, log_of(probabilities)).astype(jnp.int32)
-        return switches[regime], regime
+    def step(log_probabilities: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+        regime = jax.random.categorical(key, log_probabilities).astype(jnp.int32)
+        return log_switches[regime], regime
 
-    first = first_probabilities(switches, initial)
     return jax.lax.scan(step, first, jax.random.split(key, steps))[1]
 
 

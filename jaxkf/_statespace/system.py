@@ -15,11 +15,11 @@ from .._gaussian import Gaussian, covariance_pattern, is_valid
 from .._gaussian.gaussian import Known, Parts, finite_part, parts_of
 from .._gaussian.likelihood import Totals
 from .._gaussian.noise import is_diagonal
-from .._inputs import Numbers, as_array, check_observations, is_covariance, is_traced, shape_error
+from .._inputs import Numbers, as_array, check_observations, is_covariance, require, shape_error
 from .._linalg import Pattern
 from .._optimiser.constraints import are_probabilities
 from .._precision import rounding_share
-from .._pytree import changed, record, static
+from .._pytree import changed, is_traced, record, static
 from .equation import Equation
 from .evidence import as_missing, with_finite_noise
 from .families import Density, Family
@@ -201,10 +201,8 @@ def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
 def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:
     """The observations of a `ready` model as a checked matrix."""
     y, outputs = as_array("y", y, model._dtype), model._outputs
-    if not all(isinstance(size, int) for size in y.shape):
-        raise ValueError(
-            f"y must have a known length, as only a batch may be symbolic; got {y.shape}"
-        )
+    is_known = all(isinstance(size, int) for size in y.shape)
+    require(is_known, f"y must have a known length, as only a batch may be symbolic; got {y.shape}")
     if y.shape[1:] != (outputs,) and (y.ndim, outputs) != (1, 1) and y.size:
         error = shape_error("y", y.shape, ("T", outputs), *([("T",)] if outputs == 1 else []))
         raise ValueError(f"{error}. For many series use jax.vmap or jaxkf.batch")
@@ -282,7 +280,7 @@ def initial_of(prior: Gaussian) -> Initial:
     _, pattern, diffuse_states, flat_basis = known_of(prior)
     concrete = not is_traced(prior.cov, prior._root, prior._flat)
 
-    if pattern is None and not (concrete and not np.any([prior._root, prior._flat])):
+    if pattern is None and (not concrete or np.any([prior._root, prior._flat])):
         # It may be the result of a filter, which remembers more than its covariance shows.
         _, cov, root, basis, untouched = _triangular_parts(prior)
         pattern = la.Sparse.of(cov).pattern

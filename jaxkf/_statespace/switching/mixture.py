@@ -32,14 +32,14 @@ def log_of(probabilities: Array) -> Array:
     return jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1.0)), LOG_ZERO)
 
 
-def first_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
-    """The `initial` probabilities; or else the stationary ones that even odds would lead to.
+def first_log_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
+    """The logs of `initial`; or else of the stationary probabilities that even odds lead to.
 
     The regimes are eliminated one by one (Grassmann, Taksar and Heyman, 1985). That never
     subtracts, and never reads the chance of staying, so the rarest switches keep their digits.
     """
     if initial is not None:
-        return jnp.asarray(initial)
+        return log_of(jnp.asarray(initial))
     eye = jnp.eye(len(switches), dtype=switches.dtype)
 
     def eliminate(rest: tuple[Pairs, Regimes], k: Any) -> tuple[tuple[Pairs, Regimes], Any]:
@@ -64,7 +64,7 @@ def first_probabilities(switches: Pairs, initial: Regimes | None) -> Regimes:
     # One regime remains of each closed group. Its row gets the time spent in each of that group.
     times = la.over_indices(restore, jnp.where(leaves[None], 0.0, eye), len(eye), reverse=True)[0]
     shares = mass * la.inverse_where(~leaves, jnp.sum(times, axis=1))
-    return jnp.sum(shares[:, None] * times, axis=0)
+    return log_of(jnp.sum(shares[:, None] * times, axis=0))
 
 
 def weighed(log_prior: Regimes, log_likelihoods: Regimes) -> tuple[Regimes, Array]:

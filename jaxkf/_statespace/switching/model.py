@@ -12,7 +12,9 @@ from ..._inputs import Numbers, as_array, is_traced, require
 from ..._optimiser.constraints import check_probabilities
 from ..._pytree import changed, record, set_fields
 from ..model import KnownStructure, Model, check_shape, ready
-from .mixture import Mixture, first_probabilities, log_of, mixture_of
+from .mixture import Mixture, first_log_probabilities, mixture_of
+
+_log_first = running.jit(first_log_probabilities)
 
 
 @record
@@ -112,11 +114,6 @@ class SwitchingModel(Model):
     @property
     def _outputs(self) -> int:
         return self.models[0]._outputs
-
-
-@running.jit
-def _log_first(switches: Array, initial: Array | None) -> Array:
-    return log_of(first_probabilities(switches, initial))
 
 
 def _check_alike(regimes: tuple[Model, ...]) -> None:

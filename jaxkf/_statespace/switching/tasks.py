@@ -100,7 +100,7 @@ def _run(
         return forward.State(following, *forward.added(state, total), size), report(happened)
 
     starts = [loop.first_state() for loop in loops]
-    log_first = log_of(mixture.first_probabilities(switches, initial))
+    log_first = mixture.first_log_probabilities(switches, initial)
     first: Any = State([x.belief for x in starts], log_first)
     first, rows = starts[0]._replace(belief=first), [loop.rows(y) for loop in loops]
     with over_time():
