@@ -30,20 +30,21 @@ def with_previous_state(system: System) -> System:
 def _widened(equation: Equation, copied: int) -> Equation:
     """An equation that ignores the copy, and whose result ends with the `copied` states."""
     rows, n = equation.shape
-    copy = np.pad(np.eye(copied, n), [(rows, 0), (0, n)])
-    pattern = np.array(_padded_pattern(equation.matrix_pattern, copied, n), object)
-    wider: dict[str, Any] = {"matrix_pattern": la.as_pattern(np.where(copy, 1.0, pattern))}
+    wider: dict[str, Any] = {"shape": (rows + copied, 2 * n)}
     if (function := equation.function) is not None:
         wider["function"] = _OnFirstHalf(function, copied, function.work, function.adds_noise)
     else:
+        copies = np.pad(np.eye(copied, n, dtype=bool), [(rows, 0), (0, n)])
         matrix = _padded(equation.matrix, copied, n)
-        wider["matrix"] = jnp.where(np.broadcast_to(copy == 1, matrix.shape), 1, matrix)
+        pattern = la.known_entries(_padded_pattern(equation.matrix_pattern, copied, n))
+        wider["matrix"] = jnp.where(np.broadcast_to(copies, matrix.shape), 1, matrix)
+        wider["matrix_pattern"] = la.as_pattern(np.where(copies, 1.0, pattern))
     if copied:
         wider["cov"] = _padded(equation.full_cov(), n, n)
         wider["cov_pattern"] = _padded_pattern(equation.cov_pattern, n, n)
         if equation.offset is not None:
             wider["offset"] = la.pad_zeros(equation.offset, 0, n, axis=equation.offset.ndim - 1)
-    return changed(equation, shape=copy.shape, **wider)
+    return changed(equation, **wider)
 
 
 @record
@@ -72,5 +73,4 @@ def _padded(matrix: Any, rows: int, columns: int) -> Array:
 
 
 def _padded_pattern(pattern: la.Pattern, rows: int, columns: int) -> la.Pattern:
-    known = np.array(pattern, object)
-    return la.as_pattern(np.pad(known, [(0, rows), (0, columns)], constant_values=0.0))
+    return la.as_pattern(np.pad(la.known_entries(pattern), [(0, rows), (0, columns)]))

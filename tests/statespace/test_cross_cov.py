@@ -1,6 +1,7 @@
 """The covariance of consecutive states, against one dense Gaussian."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -42,6 +43,24 @@ def test_a_nonlinear_model_has_it_too_and_in_float32():
         model = jaxkf.NonlinearModel(lambda x: F @ x + c, Q, lambda x: H @ x + d + 1e3, R, prior)
         found = jax.jit(lambda y: jaxkf.smooth(model, y, cross_cov=True))(np.float32(y + 1e3))
     assert_allclose(found.cross_cov, dense(parts, y), 2e-3, 2e-3)
+
+
+@pytest.mark.slow
+def test_a_curved_transition_has_that_of_the_unscented_smoother():
+    def swing(x):
+        return jnp.stack([x[0] + 0.3 * x[1], x[1] - 0.3 * jnp.sin(x[0])])
+
+    Q, y = np.array([0.01, 0.05]), np.array([0.9, 0.7, np.nan, 0.1, -0.3])
+    model = jaxkf.NonlinearModel(
+        swing, Q, lambda x: jnp.sin(x[0]), 0.1, jaxkf.Gaussian([1, 0], 0.2)
+    )
+    filtered, smoothed = jaxkf.filter(model, y), jaxkf.smooth(model, y, cross_cov=True)
+    for t in range(len(y) - 1):
+        ahead = jaxkf.unscented_transform(
+            jaxkf.Gaussian(filtered.mean[t], filtered.cov[t]), swing, Q
+        )
+        gain = ahead.cross_cov @ np.linalg.inv(ahead.cov)
+        assert_allclose(smoothed.cross_cov[t], smoothed.cov[t + 1] @ gain.T, 1e-7, 1e-10)
 
 
 def test_it_is_none_unless_asked_for():
