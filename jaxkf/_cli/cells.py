@@ -1,21 +1,19 @@
 """From the rows of a file or a sheet to a frame of text, without what lies beside the data."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import narwhals as nw
 import numpy as np
 import polars as pl
 
 from .._tables.reading.dates import year_named
-from .._tables.reading.extent import left_out
 from .._tables.reading.kinds import kind_of
 from .._tables.reading.numbers import is_number
 from .._tables.reading.source import Options, Source, TableError, listed, note, told_apart
 from .header import SAMPLE_ROWS, Row, find_header, is_label, width_of
 
 _CELLS_PER_BLOCK = 2**18
-RowTest = Callable[[list[str]], bool]
 
 
 def read_rows(
@@ -29,18 +27,23 @@ def read_rows(
     if not sample:
         raise TableError("the table has no rows of data")
     header, start = find_header(sample, header_row)
-    shifted = _shift_test(sample[start:], len(header), options, delimiter)
-    rows = itertools.chain(sample[start:], rows)
-    rows = _as_wide_as(rows, len(header), shifted, delimiter, beside)
-    frame, lines = _framed(rows, len(header))
+    fitted = _as_wide_as(len(header), sample[start:], rows, options, delimiter, beside)
+    frame, lines = _framed(fitted, len(header))
     if beside:
         note(f"cells beside the table were left out, in rows: {listed(sorted(set(beside)))}")
     first, *others = (pl.col(name) for name in frame.columns[:4])
     again = pl.all_horizontal(c == name for c, name in zip([first, *others], header, strict=False))
     extra = frame.select(again | first.str.contains(r"^#(\s|#|$)|^```")).to_series().to_numpy()
-    named, twins = _named(frame, header, extra)
+    # A column with no name and no data is dropped.
+    columns = frame.get_columns()
+    kept = [at for at, name in enumerate(header) if name or columns[at].filter(~extra).ne("").any()]
+    headers = [name or f"column_{at + 1}" for at, name in enumerate(header)]
+    if kept:  # The first column may go without a name, as a saved index does.
+        headers[kept[0]] = header[kept[0]]
+    names, twins = told_apart(headers)
+    named = pl.DataFrame({names[at]: columns[at] for at in kept})
     source = Source(nw.from_native(named), options, lines, delimiter, twins)
-    return left_out(source, extra, "headers or comments")
+    return source.left_out(extra, "headers or comments")
 
 
 def _boxes(sample: list[Row]) -> list[slice]:
@@ -92,47 +95,45 @@ def _without_columns(rows: Iterator[Row], spans: list[slice], beside: list[int])
 
 
 def _as_wide_as(
-    rows: Iterator[Row], width: int, shifted: RowTest, delimiter: str | None, beside: list[int]
+    width: int,
+    sample: list[Row],
+    rest: Iterator[Row],
+    options: Options,
+    delimiter: str | None,
+    beside: list[int],
 ) -> Iterator[Row]:
-    """Pad or cut each row. Those that lose anything are added to `beside`."""
-    for line, cells in rows:
+    """Pad or cut each row. Those that lose a remark are added to `beside`."""
+    usual = next((cells[width - 1] for _, cells in sample if width_of(cells) == width), None)
+    ends_in_words = usual is None or is_label(usual)
+    # A workbook splits no cells, but a whole column of figures may have lost its name.
+    figures = sum(len(cells) > width and is_number(cells[width]) for _, cells in sample)
+    unnamed = 2 * figures > len(sample) and options.get("value") is None
+    for line, cells in itertools.chain(sample, rest):
         if len(cells) < width:
             cells += [""] * (width - len(cells))
         elif len(cells) > width and width_of(cells) > width and not cells[0].startswith("#"):
-            if shifted(cells):
-                cure = (
-                    f"put quotation marks round a cell that holds {delimiter!r}, or pass "
-                    "--delimiter or --header-row"
-                    if delimiter
-                    else "name the further columns, or pass --value or --header-row"
+            fault = f"row {line} has {width_of(cells)} cells, but the header has {width}"
+            if not delimiter and unnamed:
+                raise TableError(
+                    f"{fault}; name the further columns, or pass --value or --header-row"
                 )
-                counts = f"{width_of(cells)} cells, but the header has {width}"
-                raise TableError(f"row {line} has {counts}; {cure}")
+            if delimiter and _has_a_split_cell(cells, width, ends_in_words):
+                cure = f"put quotation marks round a cell that holds {delimiter!r}"
+                raise TableError(f"{fault}; {cure}, or pass --delimiter or --header-row")
             beside.append(line)
         del cells[width:]
         if any(cells):
             yield line, cells
 
 
-def _shift_test(sample: list[Row], width: int, options: Options, delimiter: str | None) -> RowTest:
-    """The test for whether a long row is out of line with the header, or has a remark beside it."""
-    if delimiter is None:
-        # A workbook splits no cells, but a whole column of figures may have lost its name.
-        figures = sum(len(cells) > width and is_number(cells[width]) for _, cells in sample)
-        unnamed = 2 * figures > len(sample) and options.get("value") is None
-        return lambda _: unnamed
-    usual = next((cells[width - 1] for _, cells in sample if width_of(cells) == width), None)
-    ends_in_words = usual is None or is_label(usual)
-
-    def shifted(cells: list[str]) -> bool:
-        last, extra = cells[width - 1].strip(), cells[width].strip()
-        # Nothing spills over an empty cell, and a footnote may well have commas in it.
-        if not extra or all(kind_of(cell.strip()) == "text" for cell in cells):
-            return False
-        # Where the other rows end in words, a number has been pushed into their place.
-        return not is_label(extra) or (ends_in_words and bool(last) and not is_label(last))
-
-    return shifted
+def _has_a_split_cell(cells: list[str], width: int, ends_in_words: bool) -> bool:
+    """Whether a long row is out of line with the header, rather than having a remark beside it."""
+    last, extra = cells[width - 1].strip(), cells[width].strip()
+    # Nothing spills over an empty cell, and a footnote may well have commas in it.
+    if not extra or all(kind_of(cell.strip()) == "text" for cell in cells):
+        return False
+    # Where the other rows end in words, a number has been pushed into their place.
+    return not is_label(extra) or (ends_in_words and bool(last) and not is_label(last))
 
 
 def _framed(rows: Iterator[Row], width: int) -> tuple[pl.DataFrame, np.ndarray]:
@@ -147,16 +148,3 @@ def _framed(rows: Iterator[Row], width: int) -> tuple[pl.DataFrame, np.ndarray]:
     if frame.select(pl.any_horizontal(trimmed.str.starts_with('="')).any()).item():
         trimmed = trimmed.str.replace(r'^="(.*)"$', "$1")
     return frame.select(trimmed), np.concatenate(lines)
-
-
-def _named(
-    frame: pl.DataFrame, header: list[str], extra: np.ndarray
-) -> tuple[pl.DataFrame, dict[str, str]]:
-    """Name the columns, and drop those with no name and no data. Give `Source.twins` too."""
-    columns = frame.get_columns()
-    kept = [at for at, name in enumerate(header) if name or columns[at].filter(~extra).ne("").any()]
-    headers = [name or f"column_{at + 1}" for at, name in enumerate(header)]
-    if kept:  # The first column may go without a name, as a saved index does.
-        headers[kept[0]] = header[kept[0]]
-    names, twins = told_apart(headers)
-    return pl.DataFrame({names[at]: columns[at] for at in kept}), twins

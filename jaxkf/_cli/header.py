@@ -1,17 +1,17 @@
 """Which of a file's first rows name its columns, and where its data start."""
 
 import re
-from collections import Counter
-from collections.abc import Iterator
+import statistics
+from collections.abc import Iterable
 from itertools import accumulate
 
 import numpy as np
 
 from .._tables.reading.dates import readings, year_named
 from .._tables.reading.digits import forms_of, may_be_digit_date
-from .._tables.reading.kinds import kind_of
+from .._tables.reading.kinds import kind_of, kind_unless_missing
 from .._tables.reading.names import names_a_time, names_a_time_or_part
-from .._tables.reading.numbers import is_number, unflagged
+from .._tables.reading.numbers import is_number
 from .._tables.reading.source import MISSING, note
 from .._tables.reading.steps import share_filled
 
@@ -32,106 +32,99 @@ def find_header(sample: list[Row], header_row: int | None) -> tuple[list[str], i
 
     With a `header_row`, the sample starts at that row; 0 means that there is none.
     """
-    for at in range(min(len(sample) - 1, _MOST_HEADER_ROWS if header_row is None else 1)):
-        if header_row != 0 and (names := _under_years(*map(_names, sample[at : at + 2]))):
-            note(f"the header takes rows {sample[at][0]} to {sample[at + 1][0]}")
+    lines, rows = [line for line, _ in sample], [_trimmed(cells) for _, cells in sample]
+    for at in range(min(len(rows) - 1, _MOST_HEADER_ROWS if header_row is None else 1)):
+        if header_row != 0 and (names := _under_years(rows[at], rows[at + 1])):
+            note(f"the header takes rows {lines[at]} to {lines[at + 1]}")
             return names, at + 2
-    at = _header_position(sample) if header_row is None else 0
-    names = _names(sample[at])
-    if header_row == 0 or (header_row is None and _is_data(names, sample[at + 1 :])):
+    top = at = _header_position(rows) if header_row is None else 0
+    names = rows[at]
+    if header_row == 0 or (header_row is None and _is_data(names, rows[at + 1 :])):
         note("found no header, so the columns are numbered; if there is one, pass --header-row")
-        width = max(width_of(cells) for _, cells in sample[at:])
-        return [f"column_{number + 1}" for number in range(width)], at
-    end = at + 1 + _further_rows(sample[at + 1 :], len(names))
-    top = _top(sample, at, end > at + 1 or _has_repeats(names))
+        return [f"column_{number + 1}" for number in range(max(map(len, rows[at:])))], at
+    end = at + 1 + _further_rows(rows[at + 1 :], len(names))
+    while top and lines[top - 1] == lines[top] - 1 and _belongs(rows[top - 1], names, end > at + 1):
+        top -= 1
     if top:
-        note(f"the header is in row {sample[top][0]}, and what is above it was left out")
+        note(f"the header is in row {lines[top]}, and what is above it was left out")
     if end > top + 1:
-        note(f"the header takes rows {sample[top][0]} to {sample[end - 1][0]}")
-        names = _merged([_names(row) for row in sample[top:end]])
+        note(f"the header takes rows {lines[top]} to {lines[end - 1]}")
+        names = _merged(rows[top:end])
     return names, end
 
 
 def commented_header(comments: list[Row], sample: list[Row], *, spaced: bool) -> Row | None:
     """The comment that names the columns of a table with no header of its own, if one does."""
-    if not sample:
+    if not (rows := [_trimmed(cells) for _, cells in sample]):
         return None
-    width, fitting = _usual_width(sample), []
-    at = 0 if width_of(sample[0][1]) == width else _header_position(sample)
-    own = _names(sample[at])
-    kinds = _kinds(own, len(own))
-    like_a_header = "number" not in kinds or _has_years(own)
-    if like_a_header and not _is_data(own, sample[at + 1 :]):
+    width, fitting = _usual_width(rows), {}
+    at = 0 if len(rows[0]) == width else _header_position(rows)
+    like_a_header = "number" not in _kinds(rows[at], len(rows[at])) or _has_years(rows[at])
+    if like_a_header and not _is_data(rows[at], rows[at + 1 :]):
         return None
     for line, cells in comments[-3:]:
         if spaced and not cells[0].strip("#") or width_of(cells) == width + 1 and cells[0] == "#":
             cells = cells[1:]
-        names = _names((line, cells))
-        timed = any(map(names_a_time_or_part, names))
-        prose = (spaced or not timed) and any(_PROSE.match(name + " " * spaced) for name in names)
-        named = all(map(is_label, names)) if spaced else not _is_data(names, sample[at:])
-        likely = line == comments[-1][0] or timed
+        names, times = _trimmed(cells), sum(map(names_a_time_or_part, cells))
+        prose = (spaced or not times) and any(_PROSE.match(name + " " * spaced) for name in names)
+        named = all(map(is_label, names)) if spaced else not _is_data(names, rows[at:])
         wide = len(names) == width if spaced else len(names) >= width
-        if wide and named and likely and not prose:
-            fitting.append((line, cells))
-    return max(
-        fitting, key=lambda row: (sum(map(names_a_time_or_part, row[1])), row[0]), default=None
-    )
+        if wide and named and not prose and (times or line == comments[-1][0]):
+            fitting[times, line] = line, cells
+    return fitting[max(fitting)] if fitting else None
 
 
 def width_of(cells: list[str]) -> int:
     """How many cells a row has, up to the last that is filled."""
-    return max((at + 1 for at, cell in enumerate(cells) if cell.strip()), default=0)
+    return next((at for at in range(len(cells), 0, -1) if cells[at - 1].strip()), 0)
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r'^="(.*)"$', r"\1", cell.strip())
+    """A cell without its spaces, and without the formula that keeps ="007" text."""
+    return re.sub(r'^="(.*)"$', r"\1", cell.strip()) if "=" in cell else cell.strip()
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return list(map(_bare, cells[: width_of(cells)]))
 
 
 def is_label(cell: str) -> bool:
     """Whether a cell holds words: no number, no date, and no sign of a missing value."""
-    cell = _bare(cell)
-    return unflagged(cell).lower() not in MISSING and kind_of(cell) == "text"
+    return kind_unless_missing(_bare(cell)) == "text"
 
 
-def _names(row: Row) -> list[str]:
-    return [_bare(cell) for cell in row[1][: width_of(row[1])]]
+def _usual_width(rows: list[list[str]]) -> int:
+    return statistics.mode(map(len, rows[len(rows) // 2 :]))
 
 
-def _usual_width(sample: list[Row]) -> int:
-    return Counter(width_of(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
-
-
-def _header_position(sample: list[Row]) -> int:
+def _header_position(rows: list[list[str]]) -> int:
     """The first row as wide as the table, unless a row of labels alone soon follows it."""
-    widths = [width_of(cells) for _, cells in sample]
-    usual = _usual_width(sample)
-    wide = [at for at, width in enumerate(widths) if width >= usual]
+    usual = _usual_width(rows)
 
     def labels(at: int) -> int:
-        cells = sample[at][1]
-        return sum(map(is_label, cells)) if all(is_label(c) for c in cells if c.strip()) else 0
+        filled = list(filter(None, rows[at]))
+        return len(filled) if all(map(is_label, filled)) else 0
 
     # Lines such as "Exported, 3 May" may come before the header, but the data may not.
-    data = 0
-    candidates = []
-    for at in (at for at, width in enumerate(widths) if width >= min(usual, 2)):
+    data, candidates = 0, []
+    for at in (at for at, row in enumerate(rows) if len(row) >= min(usual, 2)):
         if labels(at):
             candidates.append(at)
-        elif (data := data + (widths[at] >= usual)) > 3 or (candidates and at > candidates[-1] + 3):
+            continue
+        data += len(rows[at]) >= usual
+        if data > 3 or (candidates and at > candidates[-1] + 3):
             break
-    best = max(candidates, key=lambda at: (labels(at), at), default=None)
+    best = max(reversed(candidates), key=labels, default=None)
     if best is not None and labels(best) >= usual - 1:
-        return next(at for at in candidates if sample[at][1] == sample[best][1])
-    full = (at for at in wide if 2 * sum(bool(cell.strip()) for cell in sample[at][1]) > usual)
-    at = next(full, wide[0])
-    names = _names(sample[at])
-    figures = any(is_number(name) and not name.isdigit() for name in names)
-    if figures or _is_data(names, sample[at + 1 :]):  # a header may name only the last columns
+        return rows.index(rows[best])
+    wide = [at for at, row in enumerate(rows) if len(row) >= usual]
+    at = next((at for at in wide if 2 * sum(map(bool, rows[at])) > usual), wide[0])
+    figures = any(is_number(name) and not name.isdigit() for name in rows[at])
+    if figures or _is_data(rows[at], rows[at + 1 :]):  # A header may name only the last columns.
         for above in reversed(range(at)):
-            if labels(above) and widths[above] >= usual:
+            if labels(above) and above in wide:
                 at = above
-            elif any(_kinds(sample[above][1], usual)):
+            elif any(_kinds(rows[above], usual)):
                 break
     return at
 
@@ -150,7 +143,7 @@ def _has_digit_dates(cells: list[str]) -> bool:
     return any(share_filled(times) > 0.5 for times in forms_of(numbers).values())
 
 
-def _is_data(header: list[str], below: list[Row]) -> bool:
+def _is_data(header: list[str], below: list[list[str]]) -> bool:
     """Whether a supposed header is like the rows under it, and is no run of years."""
     kinds = [kind_of(cell) for cell in header]
     if set(kinds) == {"text"}:
@@ -158,36 +151,28 @@ def _is_data(header: list[str], below: list[Row]) -> bool:
     counts = [int(cell) for cell in header if cell.isascii() and cell.isdigit()]
     if len(counts) >= 3 and set(np.diff(sorted(counts) if len(counts) >= 12 else counts)) == {1}:
         return False
-    first = _names(below[0]) if below else []
+    first = below[0] if below else []
     if _has_digit_dates(header) and not _has_digit_dates(first):
         return False
     stand_out = len(list(filter(year_named, header))) > 2 or not any(map(year_named, first))
     if _has_years(header) and not _has_years(first) and stand_out:
         return False
-    return all(
-        cell.strip().lower() in MISSING or name.lower() in MISSING or kind_of(_bare(cell)) == kind
-        for _, cells in below[:1]
-        for name, kind, cell in zip(header, kinds, cells, strict=False)
-    )
+    pairs = zip(header, kinds, first, strict=False)
+    return all(MISSING & {a.lower(), b.lower()} or kind == kind_of(b) for a, kind, b in pairs)
 
 
 def _kinds(cells: list[str], width: int) -> list[str]:
-    return [_kind(_bare(cell)) for cell in cells[:width]] + [""] * (width - len(cells))
+    """The kinds of `width` cells, with "" for missing. 000123 is a code, and so counts as text."""
+    cells = (cells + [""] * width)[:width]
+    return ["text" if re.fullmatch(r"00\d{4,}", x) else kind_unless_missing(x) for x in cells]
 
 
-def _kind(cell: str) -> str:
-    """The kind of a cell, or "" if it is missing. 000123 is a code, and so counts as text."""
-    if is_label(cell) or re.fullmatch(r"00\d{4,}", cell):
-        return "text"
-    return "" if unflagged(cell).lower() in MISSING else kind_of(cell)
-
-
-def _further_rows(below: list[Row], width: int) -> int:
+def _further_rows(below: list[list[str]], width: int) -> int:
     """How many rows under a header go on with it, giving units, codes or a column's name.
 
     They have no date where the data have one, and the last has words in place of dates or numbers.
     """
-    rows = [_kinds(cells, width) for _, cells in below[: 3 * _MOST_HEADER_ROWS]]
+    rows = [_kinds(cells, width) for cells in below[: 3 * _MOST_HEADER_ROWS]]
     body = [row for row in rows if {"number", "date"} & set(row)]
     usual = [
         max(("date", "number", "text"), key=column.count) if any(column) else ""
@@ -204,25 +189,16 @@ def _further_rows(below: list[Row], width: int) -> int:
     return count
 
 
-def _top(sample: list[Row], at: int, several: bool) -> int:
-    """The header's first row. Words right above row `at` are a title, unless it needs them."""
-    names = [name for name in _names(sample[at]) if name]
-    timed = any(map(names_a_time, names))
+def _belongs(above: list[str], header: list[str], goes_on_below: bool) -> bool:
+    """Whether a row above a header is part of it. It is a title, unless the header needs it."""
+    above, names = list(filter(None, above)), list(filter(None, header))
+    if len(above) < 2 or not all(map(is_label, above)) or above[0].startswith("#"):
+        return False
+    if _has_repeats(names):
+        return True
     units = sum(bool(_UNIT.fullmatch(name)) for name in names)
-    top = at
-    while top and sample[top - 1][0] == sample[top][0] - 1:
-        above = [name for name in _names(sample[top - 1]) if name]
-        if not above or not all(map(is_label, above)) or above[0].startswith("#"):
-            break
-        if _has_repeats(names):
-            belongs = len(above) > 1
-        else:
-            signs = several or units > (0 if any(map(names_a_time, above)) else len(names) / 2)
-            belongs = signs and not timed and len(above) >= max(len(names) - 1, 2)
-        if not belongs:
-            break
-        top -= 1
-    return top
+    signs = goes_on_below or units > (0 if any(map(names_a_time, above)) else len(names) / 2)
+    return signs and not any(map(names_a_time, names)) and len(above) >= len(names) - 1
 
 
 def _under_years(upper: list[str], lower: list[str]) -> list[str] | None:
@@ -247,7 +223,7 @@ def _under_years(upper: list[str], lower: list[str]) -> list[str] | None:
 
 def _spread(names: list[str]) -> list[str]:
     """Fill each empty name from its left, since a group's name stands in its first column."""
-    filled: Iterator[str] = accumulate(names, lambda left, own: own or left)
+    filled: Iterable[str] = accumulate(names, lambda left, own: own or left)
     return list(filled)
 
 
@@ -269,9 +245,8 @@ def _merged(rows: list[list[str]]) -> list[str]:
             if not all(names[1:]) or _has_repeats(names):
                 spread = [row[0], *_spread(row[1:])]
                 names = ["/".join(filter(None, pair)) for pair in zip(names, spread, strict=True)]
-    columns = list(zip(*rows, strict=True))
+    columns = [list(filter(None, cells)) or [""] for cells in zip(*rows, strict=True)]
     # The lowest rows may name the times, where the upper ones only say what each row holds.
     alone = "" if any(rows[-1][1:]) else rows[-1][0]
     names[0] = next(filter(names_a_time, columns[0]), alone or names[0])
-    fallbacks = (next(filter(None, cells), "") for cells in columns)
-    return [name or fallback for name, fallback in zip(names, fallbacks, strict=True)]
+    return [name or cells[0] for name, cells in zip(names, columns, strict=True)]

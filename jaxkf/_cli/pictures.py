@@ -21,17 +21,12 @@ _MIN_PART_DRAWN = 0.01  # A part's range must be this share of the widest one's.
 _STYLE: Any = {"text.parse_math": False, "date.converter": "concise"}
 
 
-def draw(
-    command: str,
-    answer: Answer,
-    grid: Grid | None,
-    own: dict[str, Any],
-    suffix: str,
-    stream: BinaryIO,
-) -> None:
+def draw(command: str, answer: Answer, grid: Any, own: dict, suffix: str, stream: BinaryIO) -> None:
     """Draw what suits the command and its `own` options. The figure belongs to no window."""
     level = own.get("level", [0.95])[-1]
-    picture, most = _PICTURES[command], 6 if command in ("forecast", "backtest") else 4
+    pictures = dict(fit=_innovations, smooth=_components, forecast=_forecasts, backtest=_backtests)
+    picture: Any = pictures.get(command, _regressions)
+    most = 6 if command in ("forecast", "backtest") else 4
     if answer.chosen is not None:
         picture, most = _in_parts, MAX_SERIES_DRAWN_IN_PARTS
     chosen = np.flatnonzero(answer.delivered)[:most].tolist()
@@ -129,8 +124,13 @@ def _in_parts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level:
     panels = _panels(figure, len(heights), len(chosen), sharex="col", height_ratios=heights)
     figure.set_figheight(4 + 1.5 * len(names))
     for (top, *below), series in zip(panels.T, chosen, strict=True):
-        if "outlier" in answer.columns:
-            times, past = _with_outliers(top, answer, series, level)
+        if "outlier" in answer.columns:  # The series was smoothed, and its outliers get a ring.
+            rows = answer.series == series
+            times, observed = _shown(answer, answer.times[rows]), answer.columns["observed"][rows]
+            plots.bands(_estimate(answer, rows), times, data=observed, level=level, ax=top)
+            odd, past = answer.columns["outlier"][rows], len(times)
+            top.plot(times[odd], observed[odd], "o", color="C3", fillstyle="none")
+            _title(top, answer, series)
         else:
             times, past = _forecast(top, answer, grid, series, level, least_history=400)
         top.set_xlabel(answer.chosen[series].replace("; ", "\n", 1), fontsize="small")
@@ -139,17 +139,6 @@ def _in_parts(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level:
             ax.plot(times[:past], part[:past], color="0.25", linewidth=0.8)
             ax.plot(times[past - 1 :], part[past - 1 :], color="C0", linewidth=1)
             ax.set_ylabel(_printable(name)[:20])
-
-
-def _with_outliers(ax: Any, answer: Any, series: int, level: float) -> tuple[np.ndarray, int]:
-    """Draw a smoothed series, and ring its outliers. Give the times, all of which are past."""
-    rows = answer.series == series
-    times, observed = _shown(answer, answer.times[rows]), answer.columns["observed"][rows]
-    plots.bands(_estimate(answer, rows), times, data=observed, level=level, ax=ax)
-    odd = answer.columns["outlier"][rows]
-    ax.plot(times[odd], observed[odd], "o", color="C3", fillstyle="none")
-    _title(ax, answer, series)
-    return times, len(times)
 
 
 def _backtests(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level: float) -> None:
@@ -215,12 +204,3 @@ def _regressions(figure: Figure, answer: Any, _: None, chosen: list[int], level:
         _title(ax, answer, series)
         if beside:
             plots.evidence(answer.extras[series], ax=beside[0])
-
-
-_PICTURES: dict[str, Any] = {
-    "fit": _innovations,
-    "smooth": _components,
-    "forecast": _forecasts,
-    "backtest": _backtests,
-    "regress": _regressions,
-}

@@ -51,7 +51,7 @@ def _run(
 ) -> int:
     start = time.monotonic()
     if "model" in own:
-        own = own | {"model": _models(command, own["model"], own["family"])}
+        own["model"] = _models(command, own["model"], own["family"])
     table = None if out in (None, "-") else destination("--out", str(out), TABLES)
     picture = None if plot is None else destination("--plot", plot, PICTURES)
     outputs = [table or Path("/dev/stdout"), *([picture] if picture else [])]
@@ -78,7 +78,7 @@ def _run(
     if picture:
         from .pictures import draw
 
-        own = own | {"model": drawn_model}
+        own["model"] = drawn_model
         draw(command, drawn, grid, own, picture.suffix, image := io.BytesIO())
         writers[picture] = lambda stream: stream.write(image.getbuffer())
     write_all(writers)

@@ -1,19 +1,28 @@
-"""One sheet of a workbook, as the rows of text that a delimited file would hold."""
+"""One sheet of a workbook, as the rows of text that a delimited file would hold.
+
+Calamine keeps a sheet as one array, from its first cell to its farthest, and so one stray cell may
+cost gigabytes. It also shows a formula that was never computed as an empty cell. So the XML of an
+.xlsx sheet is searched for both before calamine reads it.
+"""
 
 import io
+import posixpath
 import re
 import subprocess
 import sys
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import date, time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import python_calamine as calamine
+from xlsxwriter.utility import xl_cell_to_rowcol, xl_rowcol_to_cell
 
 from .._tables.reading.dates import readings, year_named
 from .._tables.reading.grid import on_grid
@@ -24,10 +33,29 @@ from .._tables.reading.source import Options, Source, TableError, key, listed, n
 from .._tables.reading.steps import moves_in, share_even
 from .cells import read_rows
 from .header import Row, width_of
-from .sheet_xml import Sheet, prepared
 
 _BASE_MEMORY, _MEMORY_PER_UNPACKED_BYTE = 200_000_000, 100
 _EMPTY = "the workbook shows no sheet with anything in it"
+_BASE_CELLS, _CELLS_PER_FILLED = 2_000_000, 20  # These limit the size of that array.
+_CELL = rb"<(?:\w+:)?c\s[^>]*?\br=[\"']"
+_FILLED = re.compile(_CELL + rb"([A-Z]{1,3})(\d{1,8})[\"'][^>]*(?<!/)>")
+_ROW = re.compile(rb"(<(?:\w+:)?row\s[^>]*?\br=[\"'])(\d{1,8})")
+_PLACE = re.compile(rb"(" + _CELL + rb")([A-Z]{1,3}\d{1,8})")
+_FORMULA = rb"([A-Z]{1,3}\d+)[\"'](?:(?!t=\"str\")[^>])*>\s*<f\b[^>]*(?:/>|>[^<]*</f>)\s*"
+_NO_RESULT = re.compile(_CELL + _FORMULA + rb"(?:<v\s*/>|<v></v>)?\s*</c>")
+_ZERO_RESULT = re.compile(_CELL + _FORMULA + rb"<v>0</v>\s*</c>")
+
+
+class _Sheet(NamedTuple):
+    """A workbook in which one sheet is safe to read, and the cells whose formulas have no result.
+
+    `rows` and `columns` give the place, from 0, that each had before the sheet was drawn together.
+    """
+
+    workbook: bytes
+    uncomputed: Sequence[str] = ()
+    rows: Sequence[int] = range(sys.maxsize)
+    columns: Sequence[int] = range(sys.maxsize)
 
 
 def read_workbook(
@@ -36,7 +64,7 @@ def read_workbook(
     """The sheet that is named, or else the first visible one with evenly spaced times."""
 
     def read(name: str) -> Source:
-        ready = prepared(data, name)
+        ready = _prepared(data, name)
         book = calamine.load_workbook(io.BytesIO(ready.workbook))
         cells = book.get_sheet_by_name(name, load_merged_cells=tells_merges)
         if not cells.height:
@@ -57,28 +85,26 @@ def read_workbook(
             _check_compact(data, unpacked or len(data))
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         if sheet is not None:
-            return read(_named(book.sheet_names, sheet))
-        shown = [
-            each.name
-            for each in book.sheets_metadata
-            if each.visible == calamine.SheetVisibleEnum.Visible
-            and each.typ == calamine.SheetTypeEnum.WorkSheet
-        ]
+            names = book.sheet_names
+            found = [sheet] if sheet in names else [x for x in names if key(x) == key(sheet)]
+            if len(found) != 1:
+                sheets = listed(names, 20)
+                raise TableError(f"--sheet {sheet!r} must name one of the sheets: {sheets}")
+            return read(found[0])
+        wanted = calamine.SheetVisibleEnum.Visible, calamine.SheetTypeEnum.WorkSheet
+        shown = [each.name for each in book.sheets_metadata if (each.visible, each.typ) == wanted]
         return read(_first_table(shown, read))
     except calamine.PasswordError:
         raise TableError("this workbook has a password; save a copy without one") from None
     except (calamine.CalamineError, zipfile.BadZipFile, zlib.error) as error:
-        raise TableError(
-            f"cannot read this as a workbook ({error}); save the sheet as CSV or, if this is an "
-            "archive, unpack it"
-        ) from None
+        cure = "save the sheet as CSV or, if this is an archive, unpack it"
+        raise TableError(f"cannot read this as a workbook ({error}); {cure}") from None
 
 
 def _check_compact(data: bytes, unpacked_bytes: int) -> None:
     """Refuse an .xls, .xlsb or .ods file in which a stray cell would take up all the memory.
 
-    Calamine keeps a sheet as one array up to its farthest cell. Only in an .xlsx file can the empty
-    stretches be taken out beforehand, so the others are first loaded on trial.
+    Only in an .xlsx file can the empty stretches be taken out, so the others are loaded on trial.
     """
     allowed = _BASE_MEMORY + _MEMORY_PER_UNPACKED_BYTE * unpacked_bytes
     trial = [sys.executable, "-P", str(Path(__file__).with_name("trial_load.py")), str(allowed)]
@@ -87,13 +113,6 @@ def _check_compact(data: bytes, unpacked_bytes: int) -> None:
             "this workbook has a cell far away from its table, or is damaged; delete that cell "
             "(Ctrl+End leads to it), or save the workbook as .xlsx"
         )
-
-
-def _named(names: list[str], name: str) -> str:
-    found = [name] if name in names else [each for each in names if key(each) == key(name)]
-    if len(found) != 1:
-        raise TableError(f"--sheet {name!r} must name one of the sheets: {listed(names, 20)}")
-    return found[0]
 
 
 def _first_table(names: list[str], read: Callable[[str], Source]) -> str:
@@ -138,7 +157,7 @@ def _are_times(cells: list[str]) -> bool:
     return len(dates) > 50 or sum(bool(year_named(cell)) for cell in cells) > 3
 
 
-def _check_formulas(source: Source, uncomputed: list[str]) -> None:
+def _check_formulas(source: Source, uncomputed: Sequence[str]) -> None:
     """Tell of formulas that have no result, and refuse the table if it needs them."""
     if not uncomputed:
         return
@@ -146,33 +165,29 @@ def _check_formulas(source: Source, uncomputed: list[str]) -> None:
         f"{len(uncomputed):,} formulas, such as that in {uncomputed[0]}, were never computed; open "
         "the workbook in a spreadsheet and save it, so that it holds their results"
     )
-    try:
-        with on_trial():
-            empty = bool(np.isnan(read_records(source).values).all())
-    except TableError:
-        empty = False  # the reading itself will name the fault, after this note
+    empty = False
+    with on_trial(), suppress(TableError):  # The real reading will name a fault, after this note.
+        empty = bool(np.isnan(read_records(source).values).all())
     if empty:
         raise TableError(fault)
     note(f"{fault}; until then they count as missing")
 
 
-def _rows(cells: Any, merges: list[Any], sheet: Sheet) -> Iterator[Row]:
-    """The rows with anything in them. A label that is merged down several rows holds for each."""
+def _rows(cells: Any, merges: list[Any], sheet: _Sheet) -> Iterator[Row]:
+    """The rows with anything in them. A label or year that is merged down rows holds for each."""
     rows, (first_row, first_column) = cells.to_python(), cells.start
     for start, end in merges:
-        top, left = np.subtract(sheet.moved(*start), (first_row, first_column))
-        bottom = sheet.moved(end[0] + 1, 0)[0] - first_row
-        if 0 <= top < len(rows) and 0 <= left < cells.width and _is_label_or_year(rows[top][left]):
-            for row in rows[top + 1 : bottom]:
-                row[left] = row[left] or rows[top][left]
+        top, bottom = (bisect_left(sheet.rows, at) - first_row for at in (start[0], end[0] + 1))
+        left = bisect_left(sheet.columns, start[1]) - first_column
+        if 0 <= top < len(rows) and 0 <= left < cells.width:
+            label = rows[top][left]
+            if not isinstance(label, int | float) or label in range(1800, 2200):
+                for row in rows[top + 1 : bottom]:
+                    row[left] = row[left] or label
     for at, row in enumerate(rows, first_row):
         texts = [""] * first_column + list(map(_text, row)) if row.count("") < len(row) else []
         if width := width_of(texts):
-            yield (at if sheet.rows is None else sheet.rows[at]) + 1, texts[:width]
-
-
-def _is_label_or_year(cell: Any) -> bool:
-    return not isinstance(cell, int | float) or cell in range(1800, 2200)
+            yield sheet.rows[at] + 1, texts[:width]
 
 
 def _text(cell: Any) -> str:
@@ -183,3 +198,76 @@ def _text(cell: Any) -> str:
     if isinstance(cell, date | time):
         return cell.isoformat()
     return str(cell).strip()
+
+
+def _prepared(workbook: bytes, name: str) -> _Sheet:
+    """Take the empty stretches out of a sheet if they would cost much. Only .xlsx is changed."""
+    archive = zipfile.ZipFile(io.BytesIO(workbook)) if workbook.startswith(b"PK") else None
+    if archive is None or (path := _path_of(archive, name)) is None:
+        return _Sheet(workbook)
+    xml = original = archive.read(path)
+    uncomputed = _NO_RESULT.findall(xml) if b"<f" in xml else []
+    if b"<f" in xml and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml"):
+        # Some programs store a zero for every formula, and leave the computing to the spreadsheet.
+        zeros = _ZERO_RESULT.findall(xml)
+        if zeros and len(zeros) == len(re.findall(rb"<f[ >]", xml)):
+            uncomputed, xml = zeros, _ZERO_RESULT.sub(lambda c: c[0].replace(b"<v>0</v>", b""), xml)
+    letters, numbers, held = set(), set(), 0
+    for cell in _FILLED.finditer(xml):
+        letters.add(cell[1])
+        numbers.add(cell[2])
+        held += 1
+    rows = [int(number) - 1 for number in numbers]
+    columns = [xl_cell_to_rowcol(f"{each.decode()}1")[1] for each in letters]
+    allowed, places = _BASE_CELLS + _CELLS_PER_FILLED * held, []
+    if held and (max(rows) + 1) * (max(columns) + 1) > allowed:
+        # One row or column of each empty stretch stays, which keeps blocks apart.
+        places = [sorted({*used, *(at - 1 for at in used if at)}) for used in (rows, columns)]
+        if len(places[0]) * len(places[1]) > allowed:
+            raise TableError(
+                f"the {held:,} cells of sheet {name!r} are scattered over {len(numbers):,} rows "
+                f"and {len(letters):,} columns; copy the table to a sheet of its own"
+            )
+        xml = _drawn_together(xml, *places)
+    if xml is not original:
+        workbook = _with_part(archive, path, xml)
+    return _Sheet(workbook, [cell.decode() for cell in uncomputed], *places)
+
+
+def _path_of(archive: zipfile.ZipFile, name: str) -> str | None:
+    """The file in the archive that holds a sheet."""
+    try:
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    except (KeyError, ElementTree.ParseError):
+        return None
+    targets = {link.get("Id"): link.get("Target", "") for link in links}
+    for sheet in book.iterfind(".//{*}sheet"):
+        link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+        if sheet.get("name") == name and link in targets:
+            path = posixpath.normpath(posixpath.join("/xl", targets[link]))[1:]
+            return path if path in archive.namelist() else None
+    return None
+
+
+def _drawn_together(xml: bytes, rows: list[int], columns: list[int]) -> bytes:
+    def row(tag: re.Match[bytes]) -> bytes:
+        return tag[1] + b"%d" % (bisect_left(rows, int(tag[2]) - 1) + 1)
+
+    def place(tag: re.Match[bytes]) -> bytes:
+        moved = map(bisect_left, (rows, columns), xl_cell_to_rowcol(tag[2].decode()))
+        return tag[1] + xl_rowcol_to_cell(*moved).encode()
+
+    xml = re.sub(rb"<(?:\w+:)?dimension\b[^>]*/>", b"", xml, count=1)
+    return _ROW.sub(row, _PLACE.sub(place, xml))
+
+
+def _with_part(archive: zipfile.ZipFile, path: str, xml: bytes) -> bytes:
+    """The workbook with one sheet replaced, and without the cells of the others."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as copy:
+        copy.writestr(path, xml)
+        for other in set(archive.namelist()) - {path}:
+            if not other.startswith(("xl/worksheets/", "xl/media/")):
+                copy.writestr(other, archive.read(other))
+    return stream.getvalue()

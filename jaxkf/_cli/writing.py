@@ -94,27 +94,26 @@ def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO) -> None:
         # Polars would report a full disk as an error of its own, so it writes to memory.
         frame.write_parquet(packed := io.BytesIO())
         stream.write(packed.getbuffer())
-        return
-    if suffix.lower() == ".xlsx":
+    elif suffix.lower() == ".xlsx":
         _write_workbook(frame, stream)
-        return
+    else:
+        _write_delimited(frame, "\t" if suffix.lower() == ".tsv" else ",", stream)
+
+
+def _write_delimited(frame: pl.DataFrame, separator: str, stream: BinaryIO) -> None:
+    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
     frame = frame.with_columns(pl.selectors.duration().dt.to_string("iso"))
-    frame, separator = _as_text(frame), "\t" if suffix.lower() == ".tsv" else ","
-    zoned = any(getattr(dtype, "time_zone", None) for dtype in frame.dtypes)
-    clock = "%Y-%m-%dT%H:%M:%S%.f" + ("%:z" if zoned else "")
-    for at, block in enumerate(frame.iter_slices(100_000)):
-        text = block.write_csv(separator=separator, include_header=at == 0, datetime_format=clock)
-        stream.write(text.encode())
-    stream.flush()
-
-
-def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
-    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     text = pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)
     runs = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
     guarded = pl.when(runs).then(text.str.replace("^", "'")).otherwise(text).replace("", None)
     frame = frame.with_columns(guarded.name.keep())
-    return frame.rename({name: "'" + name for name in frame.columns if re.match(_FORMULA, name)})
+    frame = frame.rename({name: "'" + name for name in frame.columns if re.match(_FORMULA, name)})
+    zoned = any(getattr(dtype, "time_zone", None) for dtype in frame.dtypes)
+    clock = "%Y-%m-%dT%H:%M:%S%.f" + ("%:z" if zoned else "")
+    for at, block in enumerate(frame.iter_slices(100_000)):
+        rows = block.write_csv(separator=separator, include_header=at == 0, datetime_format=clock)
+        stream.write(rows.encode())
+    stream.flush()
 
 
 class _Archive(io.BytesIO):

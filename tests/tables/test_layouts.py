@@ -271,3 +271,15 @@ def test_rows_of_data_that_start_with_a_per_cent_sign_are_no_comments(series):
         "% rural": [4, 5, 6],
         "other": [7, 8, 9],
     }
+
+
+def test_a_value_in_a_row_without_its_year_is_pointed_at(series):
+    rows = [(year, *range(12)) for year in (*range(2010, 2014), "", *range(2015, 2020))]
+    with pytest.raises(ValueError, match="row 6, column 'Year': a value has no time"):
+        series(lines(("Year", *MONTHS), *rows))
+
+
+@pytest.mark.parametrize("form", ["excel", "unix"])
+def test_dates_across_are_not_taken_for_counts_of_days_or_seconds(series, form):
+    with pytest.raises(ValueError, match=f"column '2024-01-01': .* under --dates {form}"):
+        series("shop,2024-01-01,2024-01-02,2024-01-03\nA,1,2,3\n", dates=form)

@@ -5,7 +5,7 @@ Each module imports only those that are listed before it.
 - The table and its options: `source`, `names`.
 - Cells: `numbers`, `steps`, `dates`, `kinds`.
 - Times: `parts`, `digits`, `times`.
-- Layouts: `ids`; `candidates` and `choice`, which find the time; `across`, `columns`, `extent`,
-  `suspects`, `records`.
+- Layouts: `ids`; `candidates` and `choice`, which find the time; `columns`, `extent`, `suspects`,
+  `records`.
 - The grid: `periods`, `grid`.
 """

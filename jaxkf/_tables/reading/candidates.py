@@ -23,8 +23,8 @@ from .names import (
 )
 from .parts import PARTS, is_spelled_out, mostly, part_numbers, with_part, year_starts
 from .source import Source, TableError, key
-from .steps import natural_unit, share_even, share_filled
-from .times import EPOCHS, Field, Reading, columns_of, read_times, years_in
+from .steps import moves_in, share_even, share_filled
+from .times import EPOCHS, Field, Reading, columns_of, read_times
 
 EDGE_COLUMNS = 16
 """In a wide table, columns of numbers without a telling name are tried only near its edges."""
@@ -48,15 +48,14 @@ class Guess:
     def columns(self) -> list[str]:
         return columns_of(self.reading)
 
-    @property
-    def precisions(self) -> tuple[str, ...]:
-        """The periods that these times may stand for, within which a further part may count."""
-        last = self.reading[-1].part
-        if last != "date" or self.times.dtype.kind != "M":
-            return (PARTS[last].precision if last in PARTS else last,)
-        times = self.times[~np.isnat(self.times)]
-        units = {"month": "M8[M]", "day": "M8[D]"}
-        return tuple(name for name, unit in units.items() if np.all(times.astype(unit) == times))
+
+def precisions(reading: Reading, times: np.ndarray) -> tuple[str, ...]:
+    """The periods that some times may stand for, within which a further part may count."""
+    last = reading[-1].part
+    if last != "date" or times.dtype.kind != "M":
+        return (PARTS[last].precision if last in PARTS else last,)
+    times, units = times[~np.isnat(times)], {"month": "M8[M]", "day": "M8[D]"}
+    return tuple(name for name, unit in units.items() if np.all(times.astype(unit) == times))
 
 
 def edge_columns(kinds: Kinds) -> list[str]:
@@ -71,7 +70,7 @@ class TimeSearch:
     """The columns of these `kinds` as material for a time.
 
     They are `given` if the user named them as the time. `ids` and `has_values` are from the
-    options too. `parts` has the parts that each column could be, and whether that is stated.
+    options too. `parts` has the parts that each column could be; for some, that is `stated`.
     """
 
     source: Source
@@ -82,41 +81,40 @@ class TimeSearch:
 
     def __post_init__(self) -> None:
         self.samples = {name: self.source.sample(name, 60) for name in edge_columns(self.kinds)}
-        parts = {name: found for name in self.samples if (found := self._possible_parts(name))}
-        unnamed = [name for name in parts if not any(parts[name].values())]
-        self.parts = {n: p for n, p in parts.items() if n not in unnamed[_MOST_UNNAMED_PARTS:]}
+        self.parts: dict[str, list[str]] = {}
+        self.stated: set[str] = set()
+        for column in self.samples:
+            self._find_parts(column)
 
     @cached_property
     def labels(self) -> list[str]:
         """The ids, or the columns that may be ids whatever the time turns out to be."""
-        spelled = [name for name, parts in self.parts.items() if any(parts.values())]
-        rest = without(self.kinds, *spelled)
+        rest = without(self.kinds, *self.stated)
         return label_columns(self.source, rest) if self.ids is None else self.ids
 
-    def open_parts(self, columns: list[str]) -> dict[str, dict[str, bool]]:
+    def open_parts(self, columns: list[str]) -> list[Field]:
         """The parts that could continue a time. Once all rows are told apart, only stated ones."""
         keys = [*columns, *(name for name in self.labels if name not in self.parts)]
         rows = len(self.source.frame)
         done = not self.given and self.parts and self.source.distinct(keys) == rows
-        return {
-            name: parts
-            for name, parts in self.parts.items()
-            if name not in columns and (not done or any(parts.values()))
-        }
+        left = [x for x in self.parts if x not in columns and (not done or x in self.stated)]
+        return [Field(column, part) for column in left for part in self.parts[column]]
 
-    def _possible_parts(self, column: str) -> dict[str, bool]:
-        """The parts that a column's cells could be, and whether each is stated."""
+    def _find_parts(self, column: str) -> None:
         cells = self.samples[column]
-        if self.kinds[column] == "date" or not cells or (names_no_time(column) and not self.given):
-            return {}
+        if self.kinds[column] == "date" or (names_no_time(column) and not self.given):
+            return
         fits = [part for part in PARTS if mostly(cells, part)]
         if "time of day" in fits and "hour" in fits:  # 6 is an hour, and only 600 a time of day
             hours = part_numbers(self.source, column, "time of day") >= 3600
             fits = fits if hours.any() else [part for part in fits if part != "time of day"]
         name = "hour" if key(column) == "time" else part_named(column)
-        if named := [part for part in fits if _NAMED_AS.get(part, part) == name]:
-            return dict.fromkeys(named, True)
-        return dict.fromkeys(fits, most(cells, is_spelled_out))
+        named = [part for part in fits if _NAMED_AS.get(part, part) == name]
+        if named or (fits and most(cells, is_spelled_out)):
+            self.parts[column] = named or fits
+            self.stated.add(column)
+        elif fits and len(self.parts) - len(self.stated) < _MOST_UNNAMED_PARTS:
+            self.parts[column] = fits
 
     def date_columns(self) -> list[str]:
         """The columns that hold dates outright. One called ds is the only one."""
@@ -150,7 +148,7 @@ class TimeSearch:
             named = self.given or names_a_time(column)
             if self.holds_years(column) and (self.given or not names_a_group(column)):
                 stated = named or part_named(column) == "year"
-                years = year_starts(years_in(source, column))
+                years = year_starts(part_numbers(source, column, "year"))
                 yield from self._extended(Guess((Field(column, "year"),), years, (stated,)))
             elif self.kinds[column] == "number" and (named or not names_a_group(column)):
                 if source.options.get("dates") in EPOCHS:
@@ -187,33 +185,26 @@ class TimeSearch:
         """A reading, if it is `needed`, and all that continue it with further columns."""
         longer: list[Guess] = []
         outdone = False
-        for each in self._one_part_longer(short):
-            stated = each.stated[-1]
+        periods = precisions(short.reading, short.times)
+        for column, part in self.open_parts(short.columns):
+            if PARTS[part].within not in periods:
+                continue
+            times = with_part(short.times, part, part_numbers(self.source, column, part))
+            reading, stated = (*short.reading, Field(column, part)), column in self.stated
+            each = Guess(reading, times, (*short.stated, stated), starts=short.times)
             if self.given:
                 longer += self._extended(each)
             elif stated or goes_round(self.source, each):
-                refines = self._tells_rows_apart(short, each.columns[-1], stated=stated)
+                refines = self._tells_rows_apart(short, column)
                 outdone |= stated and refines
                 if refines or (stated and self._belongs(each)):
                     longer += self._extended(each)
-                elif stated or PARTS[each.reading[-1].part].within in ("year", "month"):
+                elif stated or PARTS[part].within in ("year", "month"):
                     # A lone month tells no rows apart, but its days may.
                     longer += self._extended(each, needed=False)
         if needed and not outdone:
             yield short
         yield from longer
-
-    def _one_part_longer(self, short: Guess) -> Iterator[Guess]:
-        precisions = short.precisions
-        for column, parts in self.open_parts(short.columns).items():
-            for part, stated in parts.items():
-                if PARTS[part].within in precisions:
-                    yield Guess(
-                        reading=(*short.reading, Field(column, part)),
-                        times=with_part(short.times, part, part_numbers(self.source, column, part)),
-                        stated=(*short.stated, stated),
-                        starts=short.times,
-                    )
 
     def _belongs(self, guess: Guess) -> bool:
         """Whether a stated last part belongs to the time even if it tells no rows apart.
@@ -226,14 +217,14 @@ class TimeSearch:
             return called and self.kinds[column] == "text" and key(first.column) != "ds"
         return first.part == "year" and PARTS[part].within in ("year", "month")
 
-    def _tells_rows_apart(self, short: Guess, column: str, *, stated: bool) -> bool:
+    def _tells_rows_apart(self, short: Guess, column: str) -> bool:
         """Whether a column tells rows of one time and id apart, and another is left for values."""
         labels = [name for name in self.labels if name not in (*short.columns, column)]
         if not self.leaves_values([*short.columns, column, *labels]):
             return False
         before = self.source.distinct([*short.columns, *labels])
         # Any column of numbers tells a few repeated rows apart, so it must do so for many.
-        least = 1 if stated and self.kinds[column] == "text" else 1.2
+        least = 1 if column in self.stated and self.kinds[column] == "text" else 1.2
         return self.source.distinct([*short.columns, *labels, column]) > least * before
 
     def leaves_values(self, columns: list[str]) -> bool:
@@ -263,7 +254,7 @@ def goes_round(source: Source, guess: Guess) -> bool:
     if len(times) < 2:
         return True
     whole_cycle = np.ptp(distinct) + 1 >= rule.cycle and len(distinct) >= 0.75 * rule.cycle
-    moves = np.diff(natural_unit(times, np.zeros(len(times), int)).count(times))
+    moves = moves_in(times)
     carries = moves[starts[1:] != starts[:-1]]
     if part == "half" or (part == "day of the week" and not (whole_cycle and len(carries))):
         return False

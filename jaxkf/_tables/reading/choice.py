@@ -5,13 +5,13 @@ Each guess is tried and ranked. If the best is not sure enough, the error names 
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 
-from .candidates import Guess, TimeSearch, goes_round
+from .candidates import Guess, TimeSearch, goes_round, precisions
 from .dates import year_named
 from .digits import part_hint
 from .ids import guess_ids, series_numbers
@@ -27,7 +27,7 @@ from .names import (
 )
 from .numbers import read_numbers
 from .parts import PARTS, part_numbers
-from .source import Source, TableError, key, listed, note, on_trial, several
+from .source import IF_IN_ORDER, Source, TableError, key, listed, note, on_trial, several
 from .steps import moves_in, share_even
 from .times import Field, Reading, columns_of, read_times
 
@@ -59,8 +59,7 @@ class Rank(NamedTuple):
     leading_count: bool  # it is the first column, and counts up by one
 
 
-@dataclass(frozen=True)
-class Trial:
+class Trial(NamedTuple):
     """A guess, the `ids` that it leaves, the number of each row's `series`, and its rank."""
 
     guess: Guess
@@ -242,7 +241,7 @@ def _several_dates(source: Source, dates: list[str]) -> TableError:
 
 
 def _two_readings(source: Source, one: Reading, other: Reading) -> TableError:
-    options = [source.naming("time", *columns_of(reading)) for reading in (one, other)]
+    options = [source.option("time", *columns_of(reading)) for reading in (one, other)]
     if options[0] == options[1]:
         options = [source.option("every", PARTS[each[-1].part].precision) for each in (one, other)]
     return TableError(
@@ -278,7 +277,7 @@ def _last_part_is_an_id(search: TimeSearch, trial: Trial) -> bool:
     if in_blocks != apart:
         raise TableError(
             f"column {column!r} may number the series, or may be the {part}; pass "
-            f"{source.naming('id', *trial.ids, column)} or {source.naming('time', *guess.columns)}"
+            f"{source.option('id', *trial.ids, column)} or {source.option('time', *guess.columns)}"
         )
     return bool(in_blocks)
 
@@ -311,8 +310,8 @@ def _stop_if_like_a_time(search: TimeSearch) -> None:
         if search.holds_years(column):
             years = list(filter(None, map(year_named, cells)))
             like_a_time = _could_be_years(years)
-        elif search.kinds[column] == "text" and any(search.parts.get(column, {}).values()):
-            numbers = part_numbers(search.source, column, next(iter(search.parts[column])))
+        elif search.kinds[column] == "text" and column in search.stated:
+            numbers = part_numbers(search.source, column, search.parts[column][0])
             like_a_time = not np.all(np.diff(numbers) > 0)
         elif search.kinds[column] == "text":  # such as dates in a language that is not known
             like_a_time = most(cells, _YEAR.search) and _years_fall(search.source, column)
@@ -323,8 +322,8 @@ def _stop_if_like_a_time(search: TimeSearch) -> None:
         if like_a_time:
             raise TableError(
                 f"column {column!r} looks like a time or part of one, but no reading gives each "
-                f"series distinct and evenly spaced times; {cure} or, if the rows run from the "
-                f"oldest to the newest, pass {option('time', 'none')}"
+                f"series distinct and evenly spaced times; {cure} or, {IF_IN_ORDER}, "
+                f"pass {option('time', 'none')}"
             )
 
 
@@ -367,15 +366,15 @@ def _stop_if_part_is_left(search: TimeSearch, best: Trial) -> None:
     if first_part == "number" and _starts_again(best):
         raise TableError(
             f"column {columns[0]!r} looks like part of a time, since its count starts again; "
-            f"add the rest, as in {source.option('time', 'COLUMN,COLUMN')}, or, if the rows run "
-            f"from the oldest to the newest, pass {source.option('time', 'none')}"
+            f"add the rest, as in {source.option('time', 'COLUMN,COLUMN')}, or, {IF_IN_ORDER}, "
+            f"pass {source.option('time', 'none')}"
         )
     if left:
         raise TableError(
             f"column {left[0]!r} looks like part of the time, but makes no even times with "
             f"{listed(columns)}; name all the columns of the time, as in "
-            f"{source.naming('time', *columns, left[0])}, or, if it tells the series "
-            f"apart, pass {source.naming('id', *dict.fromkeys([*best.ids, left[0]]))}"
+            f"{source.option('time', *columns, left[0])}, or, if it tells the series "
+            f"apart, pass {source.option('id', *dict.fromkeys([*best.ids, left[0]]))}"
         )
 
 
@@ -393,16 +392,16 @@ def _starts_again(best: Trial) -> bool:
 
 def _is_like_a_part(search: TimeSearch, best: Trial, column: str) -> bool:
     """Whether the header, the spelling or the numbers of an id say that it belongs to the time."""
-    guess, possible = best.guess, search.parts.get(column, {})
-    named, numbered = part_named(column), search.kinds[column] == "number"
-    finer = [part for part in possible if PARTS[part].within in guess.precisions]
+    guess, named, numbered = best.guess, part_named(column), search.kinds[column] == "number"
+    periods = precisions(guess.reading, guess.times)
+    finer = [part for part in search.parts.get(column, ()) if PARTS[part].within in periods]
     if any(_is_a_season(search.source, column, part) for part in finer):
         return True
     if guess.reading[0].part == "date":
         # Beside dates, ids may well be months of delivery, or periods such as off-peak.
         return numbered and (named in ("hour", "minute") or (not named and names_a_time(column)))
     if not numbered:
-        return named not in (None, "day") or any(possible.values())
+        return named not in (None, "day") or column in search.stated
     if named or names_a_time(column) or (finer and not best.rank.even):
         return True
     if guess.reading[0].part != "number" or names_no_time(column):

@@ -4,11 +4,10 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date, datetime, timedelta, timezone
-from typing import Any
 
 import numpy as np
 
-from .source import Source, TableError, note, unaccented
+from .source import IF_IN_ORDER, Source, TableError, note, unaccented
 from .steps import share_filled
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -47,13 +46,18 @@ _PERIODS = (
     re.compile(r"(?P<count>\d)(?P<unit>[qt])[-/ ]?(?P<year>\d{4}|\d\d)"),
 )
 
-Blame = Callable[[Any, str], TableError]
-"""A function that makes the error for one of the times, given the complaint."""
+Blame = Callable[[str, str], TableError]
+"""A function that makes the error for a cell, given the complaint."""
 Ways = dict[str, datetime]
 """The moment that a cell names under each order of day, month and year that fits it."""
 
 
-def readings(cell: str) -> Ways:
+def readings(cell: str, form: str = "") -> Ways:
+    """The moments that a cell may name: in any known form, or in one such as %d/%m/%Y."""
+    if "%" in form:
+        with suppress(ValueError, re.error):
+            return {form: datetime.strptime(cell, form)}
+        return {}
     if len(cell) > 64:
         return {}
     if cell[4:5] == "-":
@@ -71,13 +75,6 @@ def readings(cell: str) -> Ways:
             with suppress(ValueError, OverflowError):
                 found[order] = datetime(year, month, day, tzinfo=zone) + clock
     return found
-
-
-def formatted(cell: str, pattern: str) -> Ways:
-    """As `readings`, but under one format, such as %d/%m/%Y."""
-    with suppress(ValueError, re.error):
-        return {pattern: datetime.strptime(cell, pattern)}
-    return {}
 
 
 def month_named(cell: str) -> int | None:
@@ -140,8 +137,15 @@ def _days(text: str) -> dict[str, tuple[int, int, int]]:
         return {}
     words, fields = re.findall("[a-z]+", text), re.findall("[0-9]+", text)
     if words:
-        named = _MONTHS.get(words[0]) if len(words) == 1 else None
-        return _with_month_name(text, named, fields) if named else {}
+        if len(words) > 1 or words[0] not in _MONTHS:
+            return {}
+        # Jan-24 is how a spreadsheet shows a month, but Jan 24 and 24-Jan may be days.
+        if list(map(len, fields)) == [4] or re.fullmatch(r"[a-z]+\.? ?[-/']\d\d", text):
+            fields = ["1", *fields]
+        if len(fields) != 2:
+            return {}
+        day, digits = fields[::-1] if len(fields[0]) == 4 else fields
+        return dict.fromkeys(ORDERS, (full_year(digits), _MONTHS[words[0]], int(day)))
     if len(fields) == 2 and sorted(map(len, fields)) in ([1, 4], [2, 4]):
         month, long_year = sorted(fields, key=len)
         if re.search("[.,]", text) and not (len(month) == 2 and re.fullmatch(_YEAR, long_year)):
@@ -158,33 +162,19 @@ def _days(text: str) -> dict[str, tuple[int, int, int]]:
     return days | {"ymd": (full_year(a), int(b), int(c))}
 
 
-def _with_month_name(text: str, month: int, fields: list[str]) -> dict[str, tuple[int, int, int]]:
-    # Jan-24 is how a spreadsheet shows a month, but Jan 24 and 24-Jan may be days.
-    if len(fields) == 1 and (len(fields[0]) == 4 or re.fullmatch(r"[a-z]+\.? ?[-/']\d\d", text)):
-        return dict.fromkeys(ORDERS, (full_year(fields[0]), month, 1))
-    if len(fields) != 2:
-        return {}
-    day, year = fields[::-1] if len(fields[0]) == 4 else fields
-    return dict.fromkeys(ORDERS, (full_year(year), month, int(day)))
-
-
-def read_moments(
-    source: Source, cells: list[str], blame: Blame, count: Callable[[str], int]
-) -> dict[str, datetime]:
-    """The moment that each of some distinct cells names. `count` gives the rows that have one."""
-    given = source.options.get("dates")
-    found = {c: formatted(c, given) if given and "%" in given else readings(c) for c in cells}
+def read_moments(source: Source, cells: dict[str, int], blame: Blame) -> dict[str, datetime]:
+    """The moment that each of some distinct cells names. Each comes with its number of rows."""
+    given = source.options.get("dates") or ""
+    found = {cell: readings(cell, given) for cell in cells}
     _check_one_period(found, blame)
     unread = [cell for cell, ways in found.items() if not ways or (given and given not in ways)]
     if unread:
         how = f"under {source.option('dates', given)}" if given else "in any known form"
-        cure = source.cure(unread[0], rows=count(unread[0]))
+        cure = source.cure(unread[0], rows=cells[unread[0]])
         if 2 * len(unread) > len(cells):
-            cure = (
-                f"give its format as in {source.option('dates', '%d/%m/%Y')} or, if the rows run "
-                "from the oldest to the newest, take them as steps with "
-                + source.option("time", "none")
-            )
+            form = source.option("dates", "%d/%m/%Y")
+            cure = f"give its format as in {form} or, {IF_IN_ORDER}, take them as steps with "
+            cure += source.option("time", "none")
         raise blame(unread[0], f"is not a date {how}; {cure}")
     order = given or _order(source, found, blame)
     moments = {cell: ways[order] for cell, ways in found.items()}
@@ -209,7 +199,7 @@ def _check_one_period(found: dict[str, Ways], blame: Blame) -> None:
     for cell, ways in found.items():
         if re.fullmatch(r"\d{4}", cell):
             examples["years"] = cell
-        elif len(cell) < 16 and (ways or (len(cell) == 4 and cell.isdigit())):
+        elif len(cell) < 16 and ways:
             examples["quarters" if re.search(r"(?i)q ?\d|\dq", cell) else "months or days"] = cell
     if len(examples) > 1:
         (one, cell), (other, example), *_ = examples.items()

@@ -13,9 +13,9 @@ from .candidates import EDGE_COLUMNS
 from .columns import assign_roles
 from .dates import year_named
 from .digits import forms_of, may_be_digit_date
-from .kinds import is_date, is_summary, kind_of, most
+from .kinds import is_date, is_summary, kind_of, kind_unless_missing, most
 from .names import VALUE_NAMES, names_a_time, names_an_id
-from .numbers import is_number, number, unflagged
+from .numbers import is_number, number
 from .parts import is_spelled_out, part_number
 from .source import Source, TableError, key, listed, note, on_trial, several
 from .steps import share_even
@@ -41,7 +41,7 @@ def without_extras(source: Source, *, timed: bool) -> Source:
             body = with_labels(source.only(~extras), timed=timed)
             times = assign_roles(body, timed=timed, keys_only=True).times
             extras = _extras(source, head, {name: tests[name] for name in times if name in tests})
-    return left_out(source, extras, "totals, or what follows the last time")
+    return source.left_out(extras, "totals, or what follows the last time")
 
 
 def _extras(source: Source, head: dict[str, list[str]], tests: dict[str, CellTest]) -> np.ndarray:
@@ -57,15 +57,6 @@ def _extras(source: Source, head: dict[str, list[str]], tests: dict[str, CellTes
             for at in np.flatnonzero(odd[:end]):
                 extras[at] = any(map(is_summary, source.row_text(int(at))))
     return extras & ~extras.all()
-
-
-def left_out(source: Source, rows: np.ndarray, reason: str) -> Source:
-    """The table without the rows that are marked, which a note lists."""
-    if not rows.any():
-        return source
-    numbers = listed(np.flatnonzero(rows), text=lambda at: source.row(at).removeprefix("row "))
-    note(f"rows left out as {reason}: {numbers}")
-    return source.only(~rows)
 
 
 def _time_tests(source: Source, head: dict[str, list[str]]) -> dict[str, CellTest]:
@@ -123,8 +114,8 @@ def _is_footer(
     row = dict(zip(head, source.row_text(at), strict=True))
     if any(test(row[column]) for column, test in tests.items()):
         return any(is_summary(row[column]) for column in tests)
-    first = {column: _kind(source, cells[0]) for column, cells in head.items()}
-    kinds = {column: _kind(source, cell) for column, cell in row.items()}
+    first = {name: kind_unless_missing(cells[0], source.missing) for name, cells in head.items()}
+    kinds = {column: kind_unless_missing(cell, source.missing) for column, cell in row.items()}
     filled = [cell for cell in row.values() if cell]
     if not filled:
         return bool(tests)
@@ -142,10 +133,6 @@ def _is_footer(
     ruled = len(start) > 2 and not start.strip("_-=*")
     words_for_numbers = any(first[c] == "number" and kinds[c] == "text" for c in list(head)[1:])
     return words_for_numbers or (len(filled) == 1 and (ruled or " " in start))
-
-
-def _kind(source: Source, cell: str) -> str:
-    return "empty" if unflagged(cell).lower() in source.missing else kind_of(cell)
 
 
 def _is_mistyped(cell: str, time: str) -> bool:

@@ -105,12 +105,10 @@ def _stop_at_serial_dates(records: Records) -> None:
     if times.dtype.kind == "M" or key(name) in ("t", "step"):
         return
     if times.min() > 25_000 and times.max() < 55_000:
-        raise records.error(
-            0,
-            f"{records.time(0)} may be a spreadsheet's number for a date; if so, pass "
-            f"{source.option('dates', 'excel')}, and if not, give the step, as in "
-            f"{source.option('every', 1)}",
-        )
+        fault = f"{records.time(0)} may be a spreadsheet's number for a date"
+        dates, plain = source.option("dates", "excel"), source.option("every", 1)
+        cure = f"if so, pass {dates}, and if not, give the step, as in {plain}"
+        raise records.error(0, f"{fault}; {cure}")
 
 
 def _with_absent_steps_settled(grid: Grid) -> Grid:
@@ -181,21 +179,20 @@ def _without_duplicates(records: Records) -> Records:
     repeats = (np.diff(records.series) == 0) & (records.times[1:] == records.times[:-1])
     if not repeats.any():
         return records
-    source, how = records.source, records.source.options.get("duplicates")
+    option, how = records.source.option, records.source.options.get("duplicates")
     if how is None:
         record = np.argmax(repeats) + 1
         earlier, later = records.values[:-1][repeats], records.values[1:][repeats]
+        cure = f"combine such rows with {option('duplicates', 'sum')} or mean"
         if np.array_equal(earlier, later, equal_nan=True):
-            cure = f"if such rows are copies, keep one with {source.option('duplicates', 'first')}"
-            cure += f", and if not, add them with {source.option('duplicates', 'sum')};"
-        else:
-            cure = f"combine such rows with {source.option('duplicates', 'sum')} or mean;"
+            cure = f"if such rows are copies, keep one with {option('duplicates', 'first')}"
+            cure += f", and if not, add them with {option('duplicates', 'sum')}"
         raise records.error(
             record,
-            f"series {records.name(records.series[record])!r} has the time {records.time(record)} "
-            f"twice, here and in {source.row(records.row(record - 1))}; {cure} but if they belong "
-            f"to different series, pass {source.option('id', 'COLUMN')}, and if a further column "
-            f"is part of the time, {source.option('time', 'COLUMN,COLUMN')}",
+            f"{records.owner(record)} has the time {records.time(record)} twice, here and in "
+            f"{records.source.row(records.row(record - 1))}; {cure}; but if they belong to "
+            f"different series, pass {option('id', 'COLUMN')}, and if a further column is part of "
+            f"the time, {option('time', 'COLUMN,COLUMN')}",
         )
     starts = np.flatnonzero(np.append(True, ~repeats))
 
@@ -230,11 +227,9 @@ def _check_size(records: Records, step: TimeStep, positions: np.ndarray, seen: n
         before, after = at[gap], at[gap + 1]
         own = at[series == series[gap]]
         stray, other = (before, after) if 2 * np.sum(own <= before) < len(own) else (after, before)
-        return records.error(
-            stray,
-            f"{records.time(stray)} lies {gaps[gap] + 1:,.0f} steps (one every {step}) from "
-            f"{records.time(other)}, its neighbour in series {records.name(series[gap])!r}; {cure}",
-        )
+        fault = f"{records.time(stray)} lies {gaps[gap] + 1:,.0f} steps (one every {step})"
+        neighbour = f"{records.time(other)}, its neighbour in {records.owner(stray)}"
+        return records.error(stray, f"{fault} from {neighbour}; {cure}")
 
     longest, end = np.argmax(gaps), at[np.argmax(positions[at])]
     coarser = f"correct it, or take longer steps with {option('every', 'STEP')}"

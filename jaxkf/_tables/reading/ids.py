@@ -7,7 +7,7 @@ import numpy as np
 from .kinds import Kinds, without
 from .names import VALUE_NAMES, names_an_id
 from .source import Source, key, note
-from .steps import natural_unit
+from .steps import moves_in
 
 
 def guess_ids(
@@ -27,7 +27,7 @@ def guess_ids(
             return ids, flags
         note(
             f"column {flag!r} is not taken for an id, since its parts join into one unbroken "
-            f"series; if it is one, pass {source.naming('id', *ids)}"
+            f"series; if it is one, pass {source.option('id', *ids)}"
         )
         flags.append(flag)
 
@@ -115,28 +115,22 @@ def _candidates(source: Source, free: Kinds, times: list[str]) -> list[str]:
 def _is_flag(
     source: Source, name: str, ids: list[str], times: list[str], read: Callable[[], np.ndarray]
 ) -> bool:
+    """Whether in each series one of a column's labels starts where another stops, with no pause."""
     others = [other for other in ids if other != name]
-    called_an_id = names_an_id(name) and key(name) != "code"  # A code may mark quality.
-    if not times or called_an_id:
+    if not times or (names_an_id(name) and key(name) != "code"):  # A code may mark quality.
         return False
-    if source.distinct([*times, *others]) < source.distinct([*times, *ids]):
+    tells_rows_apart = source.distinct([*times, *others]) < source.distinct([*times, *ids])
+    if tells_rows_apart or len(source.cells(name)[0]) < 2:
         return False
-    labels, parts = source.cells(name)
-    return len(labels) > 1 and _parts_join(series_numbers(source, others), parts, read())
-
-
-def _parts_join(series: np.ndarray, parts: np.ndarray, times: np.ndarray) -> bool:
-    """Whether in each series one part starts where another stops, with no pause between."""
-    order = np.lexsort((times, series))
-    order = order[~np.isnan(times[order])]
-    series, parts, times = series[order], parts[order], times[order]
-    within = np.diff(series) == 0
-    moves = np.diff(natural_unit(times, series).count(times))[within]
-    seams = (np.diff(parts) != 0)[within]
+    series, labels, moments = series_numbers(source, others), source.cells(name)[1], read()
+    order = np.lexsort((moments, series))
+    order = order[~np.isnan(moments[order])]
+    series, labels, moments = series[order], labels[order], moments[order]
+    moves, seams = moves_in(moments, series), (np.diff(labels) != 0)[np.diff(series) == 0]
     if seams.all() or not seams.any():
         return False
-    if times.dtype.kind == "f" and np.median(moves) > 1.5 * moves.min():
+    if moments.dtype.kind == "f" and np.median(moves) > 1.5 * moves.min():
         return False  # the scattered x of a regression, whose groups need not overlap
-    in_blocks = len(set(zip(series, parts, strict=True))) == len(set(series)) + seams.sum()
+    in_blocks = len(set(zip(series, labels, strict=True))) == len(set(series)) + seams.sum()
     unbroken = moves[seams].max() <= 1.1 * moves[~seams].max()
     return bool(unbroken and (in_blocks or 3 * seams.sum() < len(seams)))

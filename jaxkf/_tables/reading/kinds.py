@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 
 import narwhals as nw
 
-from .dates import formatted, readings
+from .dates import readings
 from .numbers import is_number, unflagged
-from .source import Source
+from .source import MISSING, Source
 
 Kinds = dict[str, str]
 """For each of some columns, what it holds: "number", "date", "text" or "empty"."""
@@ -27,6 +27,11 @@ def kind_of(cell: str) -> str:
     if readings(cell):
         return "date"
     return "number" if re.search("[.,]", cell) and is_number(unflagged(cell)) else "text"
+
+
+def kind_unless_missing(cell: str, missing: frozenset[str] = MISSING) -> str:
+    """As `kind_of`, but "" for a cell that stands for no value."""
+    return "" if unflagged(cell).lower() in missing else kind_of(cell)
 
 
 def column_kind(source: Source, column: str) -> str:
@@ -55,7 +60,7 @@ def is_summary(cell: str, *, alone: bool = False) -> bool:
 def is_date(source: Source, cell: str) -> bool:
     """Whether a cell is a date: in the format that the user gave, or else in a known form."""
     pattern = source.options.get("dates") or ""
-    return bool(formatted(cell, pattern)) if "%" in pattern else kind_of(cell) == "date"
+    return bool(readings(cell, pattern)) if "%" in pattern else kind_of(cell) == "date"
 
 
 def most(cells: Sequence[str], test: Callable[[str], object]) -> bool:

@@ -104,29 +104,21 @@ def _is_typed(source: Source, column: str) -> bool:
     return source.schema[column].is_numeric() or source.schema[column] == nw.Boolean
 
 
-def _parsed(
-    source: Source, column: str, decimal: str, reason: str, flags: list[str]
-) -> list[float]:
+def _parsed(source: Source, column: str, decimal: str, reason: str, flags: list[str]) -> list:
     """The values of a column of text. Its cells that bear a flag are added to `flags`."""
     cells, missing = source.text(column), source.missing
     values = [math.nan if cell.lower() in missing else number(cell, decimal) for cell in cells]
-    if None in values:
-        if all(cell.lower() in _TRUTHS or cell.lower() in missing for cell in cells):
-            return [_TRUTHS.get(cell.lower(), math.nan) for cell in cells]
-        flagged = [row for row, value in enumerate(values) if value is None]
-        for row in flagged:
-            bare = unflagged(cell := cells[row])
-            values[row] = math.nan if bare.lower() in missing else number(bare, decimal)
-            if values[row] is None:
-                problem = f"is not written with {reason}" if is_number(bare) else "is not a number"
-                cure = source.cure(cell, loses_values=False)
-                raise source.error(row, column, f"{cell[:60]!r} {problem}; {cure}")
-        flags += (cells[row] for row in flagged)
-    _check_units(source, column, cells)
-    return values  # type: ignore[return-value]
-
-
-def _check_units(source: Source, column: str, cells: list[str]) -> None:
+    unread = [row for row, value in enumerate(values) if value is None]
+    if unread and all(cell.lower() in _TRUTHS or cell.lower() in missing for cell in cells):
+        return [_TRUTHS.get(cell.lower(), math.nan) for cell in cells]
+    for row in unread:
+        bare = unflagged(cell := cells[row])
+        values[row] = math.nan if bare.lower() in missing else number(bare, decimal)
+        if values[row] is None:
+            problem = f"is not written with {reason}" if is_number(bare) else "is not a number"
+            cure = source.cure(cell, loses_values=False)
+            raise source.error(row, column, f"{cell[:60]!r} {problem}; {cure}")
+        flags.append(cell)
     whole = "\n".join(cells)
     if "%" in whole:
         note(f"column {column!r}: percentages are read as fractions, 5% as 0.05")
@@ -136,6 +128,7 @@ def _check_units(source: Source, column: str, cells: list[str]) -> None:
             row = next(row for row, cell in enumerate(cells) if signs[1] in cell)
             complaint = f"{cells[row]!r} is among amounts in {signs[0]}; convert to one currency"
             raise source.error(row, column, complaint)
+    return values
 
 
 def _marked(source: Source, columns: Sequence[str]) -> Iterator[tuple[int, str, str]]:

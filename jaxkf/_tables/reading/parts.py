@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .dates import month_named, time_of_day, year_named
+from .dates import full_year, month_named, time_of_day, year_named
 from .kinds import most
 from .source import Source, unaccented
 from .steps import DAY, MONDAY
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """A count of equal lengths `within` a longer period, as months are counted within a year.
 
     Its numbers run from `first` to `last`, and `cycle` of them make the usual whole period. A time
@@ -105,6 +104,9 @@ def part_numbers(source: Source, column: str, part: str) -> np.ndarray:
     """The number of a part in each row of a column, and NaN where there is none."""
     cells, positions = source.cells(column)
     numbers = [part_number(cell, part) for cell in cells]
+    if part == "year":  # The column is known to hold years, so two digits will do.
+        short = ((cell.isdecimal() and full_year(cell)) or None for cell in cells)
+        numbers = [long or own for long, own in zip(numbers, short, strict=True)]
     if part == "time of day" and "" in cells and any(":" in cell for cell in cells):
         numbers[cells.index("")] = 0  # midnight is often left blank
     return np.array(numbers, float)[positions]

@@ -8,14 +8,13 @@ from unicodedata import normalize
 import narwhals as nw
 import numpy as np
 
-from .across import crossed_times
 from .columns import Roles, assign_roles
-from .extent import left_out, with_labels, without_extras
+from .extent import with_labels, without_extras
 from .kinds import is_summary
 from .numbers import has_percent_sign, is_aggregate, read_numbers
 from .source import Source, TableError, factorize, listed, note
 from .suspects import may_omit_zeros, placeholder, respelt
-from .times import Times, header_times, read_times
+from .times import Times, crossed_times, header_times, read_times
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,9 @@ class Records:
         """The first few of some series, quoted."""
         return listed(series, most, lambda each: repr(self.name(each)))
 
+    def owner(self, record: Any) -> str:
+        return f"series {self.name(self.series[record])!r}"
+
     def row(self, record: Any) -> int:
         return int(self.cells[record]) % len(self.source.frame)
 
@@ -55,12 +57,14 @@ class Records:
     def on_clocks(self, times: np.ndarray) -> np.ndarray:
         return self.clock.on_clocks(times, self.source.backend)
 
-    def error(self, record: Any, complaint: str) -> TableError:
-        """The error for the time of one record."""
-        if self.roles.across:
-            column = self.roles.values[self.cells[record] // len(self.source.frame)]
-        else:
-            column = (self.roles.times or self.roles.values)[0]
+    def column(self, record: Any) -> str:
+        return self.roles.values[self.cells[record] // len(self.source.frame)]
+
+    def error(self, record: Any, complaint: str, column: str | None = None) -> TableError:
+        """The error for one record, in the column of its time unless another is named."""
+        if column is None:
+            times = self.roles.times or self.roles.values
+            column = self.column(record) if self.roles.across else times[0]
         return self.source.error(self.row(record), column, complaint)
 
 
@@ -73,28 +77,23 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
             cure = ", or pass --header-row if the header is elsewhere" * (source.lines is not None)
             raise TableError(f"{source.twins[column]}; rename one{cure}")
     numbers = read_numbers(source, [*roles.values, *roles.regressors])
-    if roles.across and not roles.crossing:
+    if roles.across == "date":
         totals = _rows_of_totals(source, roles.ids, numbers)
-        source, numbers = left_out(source, totals, "totals of the others"), numbers[:, ~totals]
+        source, numbers = source.left_out(totals, "totals of the others"), numbers[:, ~totals]
     rows = len(source.frame)
     values, regressors = numbers[: len(roles.values)], numbers[len(roles.values) :].T
     filled = ~np.isnan(values).all(axis=0)
-    labels, groups = _groups(source, roles, filled)
-    columns = np.arange(len(values))[:, None]
+    labels, groups = _labels(source, roles, filled)
 
-    if roles.crossing:
-        clock = crossed_times(source, roles.crossing, ~np.isnan(values))
-        times, series, kept = clock.values, groups, (groups >= 0) & ~np.isnat(clock.values)
-        if not roles.ids:
-            labels = _with_column_names(source, None, ["value"])
-    elif roles.across:
+    if roles.across == "date":
         clock = header_times(source, roles.values)
         times, series, kept = clock.values[:, None], groups, groups >= 0
+    elif roles.across:
+        clock = crossed_times(source, roles.reading, roles.values, roles.across, ~np.isnan(values))
+        times, series, kept = clock.values, groups, (groups >= 0) & ~np.isnat(clock.values)
     else:
         clock, kept = _row_times(source, roles, groups, filled)
-        times, series = clock.values, groups * len(values) + columns
-        if len(values) > 1 or not roles.ids:
-            labels = _with_column_names(source, labels, roles.values)
+        times, series = clock.values, groups * len(values) + np.arange(len(values))[:, None]
     series, times = (np.broadcast_to(x, values.shape).ravel() for x in (series, times))
     cells = np.flatnonzero(np.broadcast_to(kept, values.shape))
     if not len(cells):
@@ -121,33 +120,25 @@ def _stop_at_a_respelt_id(records: Records, *, timed: bool) -> None:
     times = records.times[known] if timed else np.zeros(len(known))
     names = ["/".join(map(str, row)) for row in records.labels.iter_rows()]
     if pair := respelt(names, series, times):
-        rare, usual = (names[at] for at in pair)
-        row, usual_row = (records.row(at) for at in known[np.searchsorted(series, pair)])
-        raise source.error(
-            row,
-            (records.roles.ids or [rare])[0],
-            f"{rare!r} seems to be another spelling of {usual!r}, as in {source.row(usual_row)}; "
-            "write them alike or, if they are two series, give one a name that differs more",
-        )
+        rare, usual = known[np.searchsorted(series, pair)]
+        name, other, row = names[pair[0]], names[pair[1]], source.row(records.row(usual))
+        fault = f"{name!r} seems to be another spelling of {other!r}, as in {row}"
+        cure = "write them alike or, if they are two series, give one a name that differs more"
+        raise records.error(rare, f"{fault}; {cure}", (records.roles.ids or [name])[0])
 
 
 def _stop_at_a_placeholder(records: Records) -> None:
-    source, roles = records.source, records.roles
-    regressors = zip(roles.regressors, records.regressors.T, strict=True)
+    regressors = zip(records.roles.regressors, records.regressors.T, strict=True)
     for regressor, values in [(None, records.values), *regressors]:
         known = np.flatnonzero(np.isfinite(values))
         # Regressors, such as budgets, are set by people, and so repeat exactly in any case.
         at = placeholder(records.series[known], values[known], measured=regressor is None)
         if at is not None:
             record, text = known[at], f"{values[known[at]]:.15g}"
-            raise source.error(
-                records.row(record),
-                regressor or roles.values[records.cells[record] // len(source.frame)],
-                f"{text} lies far from the other values of series "
-                f"{records.name(records.series[record])!r}; if it stands for no value, pass "
-                f"{source.option('missing', text)}, and if every number is real, "
-                f"{source.option('missing', 'none')}",
-            )
+            absent, real = (records.source.option("missing", word) for word in (text, "none"))
+            fault = f"{text} lies far from the other values of {records.owner(record)}"
+            cure = f"if it stands for no value, pass {absent}, and if every number is real, {real}"
+            raise records.error(record, f"{fault}; {cure}", regressor or records.column(record))
 
 
 def _stop_at_a_stray_percentage(records: Records) -> None:
@@ -160,16 +151,13 @@ def _stop_at_a_stray_percentage(records: Records) -> None:
         signed, bare = counts & signs[cells], counts & ~signs[cells]
         for series in np.intersect1d(records.series[signed], records.series[bare])[:1]:
             kinds = (np.flatnonzero(each & (records.series == series)) for each in (signed, bare))
-            (column, row), (other_column, other_row) = (
-                divmod(int(cells[each[0]]), len(source.frame)) for each in sorted(kinds, key=len)
-            )
-            raise source.error(
-                row,
-                columns[column],
-                f"{source.text(columns[column], [row])[0]!r} is in one series with "
-                f"{source.text(columns[other_column], [other_row])[0]!r}, so the bare numbers may "
-                "or may not be percentages; give the % sign to all of them, or to none",
-            )
+            rare, usual = (each[0] for each in sorted(kinds, key=len))
+            column, other = (columns[cells[at] // len(source.frame)] for at in (rare, usual))
+            texts = source.cell(records.row(rare), column), source.cell(records.row(usual), other)
+            fault = f"{texts[0]!r} is in one series with {texts[1]!r}"
+            doubt = "so the bare numbers may or may not be percentages"
+            cure = "give the % sign to all of them, or to none"
+            raise records.error(rare, f"{fault}, {doubt}; {cure}", column)
 
 
 def _check_absent_regressors(records: Records) -> None:
@@ -180,13 +168,10 @@ def _check_absent_regressors(records: Records) -> None:
             continue
         rows = records.cells[seen & np.isnan(x)] % len(source.frame)
         if "" in (cells := source.text(name, rows)):
-            raise source.error(
-                rows[cells.index("")],
-                name,
-                f"this regressor is never zero, but is empty beside {len(rows):,} values; if that "
-                "means zero, write 0, and if it is unknown, leave those values out with "
-                + source.option("missing", ""),
-            )
+            fault = f"this regressor is never zero, but is empty beside {len(rows):,} values"
+            leave = f"leave those values out with {source.option('missing', '')}"
+            cure = f"if that means zero, write 0, and if it is unknown, {leave}"
+            raise source.error(rows[cells.index("")], name, f"{fault}; {cure}")
     if lost := np.count_nonzero(seen & ~np.isfinite(records.regressors).all(axis=1)):
         note(f"{lost:,} values lack a regressor, and count as missing")
 
@@ -196,7 +181,7 @@ def _rows_of_totals(source: Source, ids: list[str], values: np.ndarray) -> np.nd
     marked = np.zeros(len(source.frame), bool)
     for name in ids:
         marked |= source.per_row(name, is_summary)
-    if ids and not any(source.text(name, [len(marked) - 1])[0] for name in ids):
+    if ids and not any(source.cell(len(marked) - 1, name) for name in ids):
         marked[-1] = True
     others = values[:, ~marked].T
     for row in np.flatnonzero(marked):
@@ -210,14 +195,14 @@ def _natural(text: str) -> tuple[list[Any], str]:
     return [int(part) if at % 2 else part for at, part in enumerate(parts)], text
 
 
-def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The ids in order, and each row's position among them: -1 for a row with nothing in it."""
-    frame, groups = source.frame, np.zeros(len(source.frame), np.intp)
+def _labels(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The labels of the series in order, and the number of each row's ids: -1 for an empty row."""
+    frame, backend, groups = source.frame, source.backend, np.zeros(len(source.frame), np.intp)
     if not roles.ids:
-        if roles.times or not roles.across:
-            return None, groups
-        groups = np.arange(len(frame))
-        return nw.from_dict({"series": groups}, backend=source.backend), groups
+        names: Any = ["value"] if roles.across else roles.values
+        if roles.across == "date":
+            names = groups = np.arange(len(frame))
+        return nw.from_dict({"series": names}, backend=backend), groups
     blank = np.ones(len(frame), bool)
     for name in roles.ids:
         spellings, positions = source.cells(name)
@@ -228,25 +213,17 @@ def _groups(source: Source, roles: Roles, filled: np.ndarray) -> tuple[Any, np.n
         groups = np.unique(groups * len(distinct) + ranks[positions], return_inverse=True)[1]
         blank &= np.array([not cell for cell in distinct])[positions]
     if np.any(blank & filled):
-        raise source.error(
-            np.argmax(blank & filled),
-            roles.ids[0],
-            "the id is empty; fill it in or, if this is not the column of ids, pass "
-            + source.option("id", "COLUMN"),
-        )
+        fault, option = "the id is empty", source.option("id", "COLUMN")
+        cure = f"fill it in or, if this is not the column of ids, pass {option}"
+        raise source.error(np.argmax(blank & filled), roles.ids[0], f"{fault}; {cure}")
+    names = [] if roles.across or len(roles.values) == 1 else roles.values
     first = np.unique(groups, return_index=True)[1]
-    labels = frame.select(*map(frame.get_column, roles.ids))[first]
-    return nw.maybe_reset_index(labels), np.where(blank, -1, groups)
-
-
-def _with_column_names(source: Source, labels: Any, names: list[str]) -> nw.DataFrame[Any]:
-    """Labels for a table in which each column of values is a series of its own."""
-    backend = source.backend
-    if labels is None:
-        return nw.from_dict({"series": names}, backend=backend)
-    repeated = nw.maybe_reset_index(labels[np.arange(len(labels)).repeat(len(names))])
-    header = "series" if "series" not in labels.columns else "column"
-    return repeated.with_columns(nw.new_series(header, names * len(labels), backend=backend))
+    labels = frame.select(*map(frame.get_column, roles.ids))[first.repeat(len(names) or 1)]
+    labels = nw.maybe_reset_index(labels)
+    if names:  # Each column of values is a series of its own.
+        header = "series" if "series" not in labels.columns else "column"
+        labels = labels.with_columns(nw.new_series(header, names * len(first), backend=backend))
+    return labels, np.where(blank, -1, groups)
 
 
 def _row_times(

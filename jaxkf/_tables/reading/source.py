@@ -16,7 +16,8 @@ import narwhals as nw
 import numpy as np
 
 _TRYING = ContextVar("trying", default=False)
-DUPLICATES = ("sum", "mean", "first", "last")
+_CHOICES = {"duplicates": ("sum", "mean", "first", "last"), "decimal": (".", ",")}
+IF_IN_ORDER = "if the rows run from the oldest to the newest"
 _MISSING_WORDS = r"na n/a n.a. n.a nan -nan nat null (null) none nil missing <na> \n n/d n.d. k.a."
 _MISSING_SIGNS = "#n/a #na #nv #n/d #n/b - -- --- – — ? . .. ... … : *** ****"
 MISSING = frozenset(["", *_MISSING_WORDS.split(), *_MISSING_SIGNS.split()])
@@ -113,7 +114,7 @@ def told_apart(headers: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 class Source:
     """A data frame with its options. One from a file has `lines`, the number of each row there.
 
-    A user's frame from which rows were left out has the `positions` that the others had in it.
+    Once rows have been left out, `positions` has the place that each of the others had before.
     `twins` has a complaint for each column whose header repeats. It is raised if that is used.
     """
 
@@ -132,17 +133,15 @@ class Source:
             raise TypeError(f"there is no option {unknown[0]!r}; choose from {known}")
         if not isinstance(gap := self.options.get("max_gap") or 0, int | np.integer) or gap < 0:
             raise TableError(f"{self.option('max_gap', gap)} must be a whole number of steps")
-        for name, allowed in (("duplicates", DUPLICATES), ("decimal", (".", ","))):
+        for name, allowed in _CHOICES.items():
             if (given := self.options.get(name)) not in (None, *allowed):
                 raise TableError(f"{self.option(name, given)} must be one of {listed(allowed)}")
         if (zero_fill := self.options.get("zero_fill")) is not None:
             self.check_flag("zero_fill", zero_fill)
         dates = self.options.get("dates")
         if dates and dates not in ("dmy", "mdy", "ymd", "excel", "unix") and "%" not in dates:
-            raise TableError(
-                f"{self.option('dates', dates)} must be dmy, mdy, ymd, excel, unix, or a format "
-                "such as '%d/%m/%Y'"
-            )
+            forms = "dmy, mdy, ymd, excel, unix, or a format such as '%d/%m/%Y'"
+            raise TableError(f"{self.option('dates', dates)} must be {forms}")
         if not len(self.frame) or not self.frame.columns:
             raise TableError("the table has no rows of data")
 
@@ -170,6 +169,9 @@ class Source:
             return ["" if cell is None else str(cell).strip() for cell in cells.to_list()]
         pairs = zip(cells.to_list(), cells.is_null().to_list(), strict=True)
         return ["" if null else str(cell).strip() for cell, null in pairs]
+
+    def cell(self, row: Any, column: str) -> str:
+        return self.text(column, [int(row)])[0]
 
     def cells(self, column: str) -> tuple[list[str], np.ndarray]:
         """The distinct texts of a column, and each row's position among them."""
@@ -199,11 +201,16 @@ class Source:
     def only(self, kept: np.ndarray) -> "Source":
         """The table with some of its rows, which keep their numbers."""
         rows = np.flatnonzero(kept)
-        frame = nw.maybe_reset_index(self.frame[rows])
-        if self.lines is not None:
-            return replace(self, frame=frame, lines=self.lines[rows])
         positions = rows if self.positions is None else self.positions[rows]
-        return replace(self, frame=frame, positions=positions)
+        return replace(self, frame=nw.maybe_reset_index(self.frame[rows]), positions=positions)
+
+    def left_out(self, rows: np.ndarray, reason: str) -> "Source":
+        """The table without the rows that are marked, which a note lists."""
+        if not rows.any():
+            return self
+        numbers = listed(np.flatnonzero(rows), text=lambda at: self.row(at).removeprefix("row "))
+        note(f"rows left out as {reason}: {numbers}")
+        return self.only(~rows)
 
     def distinct(self, columns: Sequence[str]) -> int:
         """How many different rows some columns have."""
@@ -221,25 +228,20 @@ class Source:
             return found
         if "," in name:
             return [column for part in name.split(",") for column in self.find(option, part)]
-        raise TableError(
-            f"{self.option(option, name)} must name one of the columns: "
-            f"{listed(list(self.schema), 20)}"
-        )
+        columns = listed(list(self.schema), 20)
+        raise TableError(f"{self.option(option, name)} must name one of the columns: {columns}")
 
     def heading(self, column: str) -> str:
         """The name for a column in the results. A file's case and spaces make no difference."""
         return column if self.lines is None else "_".join(column.lower().split())
 
-    def option(self, name: str, value: Any) -> str:
+    def option(self, name: str, *values: Any) -> str:
         """An option as this user would type it. Capitals stand for something to fill in."""
+        value = values[0] if len(values) == 1 else ",".join(values)
         if self.lines is None:
             return f"{name}={value if value in ('COLUMN', 'STEP') else repr(value)}"
         flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
         return flag if isinstance(value, bool) else f"{flag} {shlex.quote(str(value))}"
-
-    def naming(self, role: str, *columns: str) -> str:
-        """The option that gives some columns a role, such as --time year,month."""
-        return self.option(role, ",".join(columns))
 
     @property
     def zero_or_missing(self) -> str:
@@ -252,8 +254,8 @@ class Source:
             raise TableError(f"{self.option(name, value)} must be True or False")
 
     def row(self, row: Any) -> str:
-        numbers = self.positions if self.lines is None else self.lines
-        return f"row {row if numbers is None else numbers[row]}"
+        row = row if self.positions is None else self.positions[row]
+        return f"row {row if self.lines is None else self.lines[row]}"
 
     def cure(self, cell: str, *, rows: int = 1, loses_values: bool = True) -> str:
         """What to do about a cell that cannot be read, given the `rows` that have it.
@@ -278,12 +280,9 @@ def from_frame(frame: Any, options: Options) -> Source:
     pandas = nw.dependencies.get_pandas()
     if pandas and isinstance(frame, pandas.DataFrame | pandas.Series):
         frame, twins = _plain_pandas(frame, pandas)
-    try:
-        frame = nw.from_native(frame)
-    except TypeError:
-        raise TableError(
-            f"frame must be a pandas or polars data frame; got {type(frame).__name__}"
-        ) from None
+    frame = nw.from_native(frame, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        raise TableError(f"frame must be a pandas or polars data frame; got {type(frame).__name__}")
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     return Source(frame, options, twins=twins)
 

@@ -1,38 +1,20 @@
 """The step between times: a number of months, weekdays, microseconds or plain units."""
 
-import re
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
-from .source import Source, TableError
-
 DAY = 86_400_000_000
 """Microseconds, the unit of every datetime here."""
 _YEAR = 1461 * DAY // 4
-_MONTHS = {"year": 12, "quarter": 3, "month": 1}
-_DURATIONS = {
-    "week": 7 * DAY,
-    "day": DAY,
-    "hour": DAY // 24,
-    "minute": 60_000_000,
-    "second": 1_000_000,
-    "millisecond": 1000,
-    "microsecond": 1,
+NAMED_SIZES = {
+    "month": {"year": 12, "quarter": 3, "month": 1},
+    "weekday": {"weekday": 1},
+    "microsecond": {"week": 7 * DAY, "day": DAY, "hour": DAY // 24, "minute": 60_000_000}
+    | {"second": 1_000_000, "millisecond": 1000, "microsecond": 1},
 }
-_SHORT = {
-    **dict(y="year", q="quarter", mo="month", w="week", d="day", daily="day", b="weekday"),
-    **dict(h="hour", min="minute", s="second", sec="second", ms="millisecond", us="microsecond"),
-}
-# In the aliases of pandas, MS is a month's start, and the part after a hyphen is an anchor.
-_ALIASES = {
-    r"B?M[SE]|BM": "month",
-    r"B?Q[SE]?(-[A-Z]{3})?": "quarter",
-    r"B?[YA][SE]?(-[A-Z]{3})?": "year",
-    r"W-[A-Z]{3}": "week",
-}
+"""For each unit, the sizes of step that have a name, the longest first."""
 MONDAY = np.datetime64("1970-01-05", "D")
 
 
@@ -49,31 +31,26 @@ class TimeStep:
     def __str__(self) -> str:
         if self.unit == "number":
             return f"{self.size:.6g}" if isinstance(self.size, float) else str(self.size)
-        names = {"month": _MONTHS, "weekday": {"weekday": 1}}.get(self.unit, _DURATIONS)
-        name, size = next(pair for pair in names.items() if self.size % pair[1] == 0)
+        name, size = next(x for x in NAMED_SIZES[self.unit].items() if self.size % x[1] == 0)
         return name if self.size == size else f"{self.size // size} {name}s"
 
     @property
-    def period(self) -> float | None:
-        """The steps in the season that such data most often have: a year, a week or a day."""
+    def periods(self) -> tuple[float, ...]:
+        """The steps in the season that such data most often have, and in any longer one."""
         if self.unit == "number":
-            return None
-        season = {"month": 12, "weekday": 5}.get(self.unit, DAY)
-        if self.unit == "microsecond" and self.size >= DAY:
-            season = 7 * DAY if self.size == DAY else _YEAR
-        period = round(season / self.size, 2)
-        return period if period >= 2 else None
+            return ()
+        if self.unit != "microsecond":
+            seasons = [12] if self.unit == "month" else [5, 5 / 7 * _YEAR / DAY]
+        elif self.size < DAY:
+            seasons = [DAY, 7 * DAY]
+        else:
+            seasons = [7 * DAY, _YEAR] if self.size == DAY else [_YEAR]
+        periods = tuple(round(season / self.size, 2) for season in seasons)
+        return periods if periods[0] >= 2 else ()
 
     @property
-    def periods(self) -> tuple[float, ...]:
-        """That `period`, and any longer one: a week beside a day, and a year beside a week."""
-        if self.period is None:
-            return ()
-        if self.unit == "weekday":
-            return self.period, round(5 / 7 * _YEAR / DAY / self.size, 2)
-        if self.unit == "month" or self.size > DAY:
-            return (self.period,)
-        return self.period, round((_YEAR if self.size == DAY else 7 * DAY) / self.size, 2)
+    def period(self) -> float | None:
+        return next(iter(self.periods), None)
 
     @property
     def duration(self) -> np.timedelta64:
@@ -185,33 +162,3 @@ def share_even(moves: np.ndarray) -> float:
     steps = moves / moves.min()
     whole = np.abs(steps - np.rint(steps)) < 0.05  # times such as 1990.083 were rounded
     return float(np.mean(steps < 1.05)) if whole.all() else 0.0
-
-
-def given_step(source: Source, times: np.ndarray) -> TimeStep:
-    """The step that the option `every` names."""
-    every: Any = source.options.get("every")
-    text, option = str(getattr(every, "freqstr", every)).strip(), source.option("every", every)
-    if times.dtype.kind != "M":
-        is_decimal = re.fullmatch(r"\d{0,18}\.?\d+([eE]-\d\d?)?", text)
-        if is_decimal and 0 < (length := float(text)) < 1e18:
-            whole = times.dtype.kind == "i" and length.is_integer()
-            return TimeStep("number", int(length) if whole else length)
-        raise TableError(f"{option} must be a positive number, since the times are numbers")
-    if isinstance(every, timedelta | np.timedelta64):
-        if (size := int(np.timedelta64(every, "us").astype(np.int64))) > 0:
-            return TimeStep("microsecond", size)
-    elif match := re.fullmatch(r"([1-9]\d{0,5})? ?([A-Za-z-]+)", text):
-        count, word = int(match[1] or 1), match[2].lower()
-        aliases = (name for alias, name in _ALIASES.items() if re.fullmatch(alias, match[2]))
-        name = next(aliases, None) or _SHORT.get(word, word.removesuffix("s").removesuffix("ly"))
-        name = "month" if text == "M" else name
-        if name in _MONTHS:
-            return TimeStep("month", count * _MONTHS[name])
-        if name == "weekday":
-            return TimeStep("weekday", count)
-        if name in _DURATIONS and text.lower() != "ms":
-            return TimeStep("microsecond", count * _DURATIONS[name])
-    raise TableError(
-        f"{option} must be year, quarter, month, week, weekday, day, hour, minute or second, "
-        "or a multiple such as '15 minutes'"
-    )

@@ -10,12 +10,12 @@ from zoneinfo import ZoneInfo
 import narwhals as nw
 import numpy as np
 
-from .dates import Blame, full_year, read_moments, readings, year_named
+from .dates import read_moments, readings, year_named
 from .digits import digit_dates, may_be_digit_date
-from .numbers import is_number, read_numbers
-from .parts import PARTS, part_number, part_numbers, with_part, year_starts
+from .numbers import is_number, number, read_numbers
+from .parts import PARTS, is_spelled_out, part_number, part_numbers, with_part, year_starts
 from .source import Source, TableError, factorize, note
-from .steps import DAY, MONDAY
+from .steps import DAY, MONDAY, share_filled
 
 EPOCHS = {"excel": ("1899-12-30", DAY // 10**6), "unix": ("1970-01-01", 1)}
 _HOUR, _SECOND = DAY // 24, 10**6
@@ -57,13 +57,7 @@ class Times:
             return times + self.offsets[order[np.maximum(before, 0)]]
         if not self.zone or self.local:
             return times
-        return datetimes(self.column("time", times, backend).dt.replace_time_zone(None))
-
-    def as_local(self) -> "Times":
-        """The kind of times that `on_clocks` gives."""
-        if self.offsets is not None:
-            return replace(self, zone=None, offsets=None)
-        return replace(self, local=bool(self.zone))
+        return _datetimes(self.column("time", times, backend))
 
     def column(self, name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
         """Other times of this kind, as a column."""
@@ -96,8 +90,10 @@ def _in_zone(like: Any, values: np.ndarray, zone: str, backend: Any) -> nw.Serie
     return column.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
 
 
-def datetimes(column: nw.Series[Any]) -> np.ndarray:
-    """A column of dates or times without a zone, in microseconds."""
+def _datetimes(column: nw.Series[Any]) -> np.ndarray:
+    """What the clocks of a column of dates or times show, in microseconds."""
+    if getattr(column.dtype, "time_zone", None):
+        column = column.dt.replace_time_zone(None)
     return column.cast(nw.Datetime("us")).to_numpy().astype("M8[us]")
 
 
@@ -127,13 +123,13 @@ def read_times(source: Source, reading: Reading, peers: Sequence[str] = ()) -> T
     if not later:
         return replace(_in_one(source, first.column, peers), name=first.column)
     if first.part == "year":
-        times = Times(year_starts(checked_numbers(source, first, years_in(source, first.column))))
+        times = Times(year_starts(_checked_numbers(source, first)))
     else:
         times = _in_one(source, first.column, peers)
         times = replace(times, dtype=None if times.dtype == nw.Date else times.dtype)
     values = times.values
     for field in later:
-        numbers = checked_numbers(source, field, part_numbers(source, field.column, field.part))
+        numbers = _checked_numbers(source, field)
         if field.part in ("month", "quarter"):
             numbers = _in_financial_years(source, field, values, numbers)
         starts, values = values, with_part(values, field.part, numbers)
@@ -146,24 +142,14 @@ def read_times(source: Source, reading: Reading, peers: Sequence[str] = ()) -> T
     return replace(times, values=values, name=first.column if later[0].part == "hour" else "")
 
 
-def years_in(source: Source, column: str) -> np.ndarray:
-    """The year in each row of a column that is known to hold years; NaN where there is none."""
-
-    def year(cell: str) -> float | None:
-        return part_number(cell, "year") or (cell.isdecimal() and full_year(cell)) or None
-
-    return source.per_row(column, year, float)
-
-
-def checked_numbers(source: Source, field: Field, numbers: np.ndarray) -> np.ndarray:
-    """Pass on the numbers of a part, but refuse a cell that is filled and gave no number."""
-    cells, positions = source.cells(field.column)
-    filled = source.per_row(field.column, lambda cell: cell.lower() not in source.missing)
+def _checked_numbers(source: Source, field: Field) -> np.ndarray:
+    """The number of a part in each row. A cell that is filled and gives no number is refused."""
+    numbers, (column, part) = part_numbers(source, *field), field
+    filled = source.per_row(column, lambda cell: cell.lower() not in source.missing)
     for row in np.flatnonzero(np.isnan(numbers) & filled)[:1]:
-        cell = cells[positions[row]]
-        cure = source.cure(cell, rows=int(np.sum(positions == positions[row])))
-        what = "an hour" if field.part == "hour" else f"a {field.part}"
-        raise source.error(row, field.column, f"{cell[:60]!r} is not {what}; {cure}")
+        cell, what = source.cell(row, column), "an hour" if part == "hour" else f"a {part}"
+        cure = source.cure(cell, rows=source.text(column).count(cell))
+        raise source.error(row, column, f"{cell[:60]!r} is not {what}; {cure}")
     return numbers
 
 
@@ -184,9 +170,7 @@ def _in_financial_years(
 
 def _has_zone(source: Source, field: Field) -> bool:
     """Whether times of day name a zone. In 06:00-07:00, what looks like an offset is an end."""
-    if field.part != "time of day":
-        return False
-    cells = source.cells(field.column)[0]
+    cells = source.cells(field.column)[0] if field.part == "time of day" else []
     zones = (re.search(r"(?i)(z|utc|gmt|[+-][\d:]+)$", cell) for cell in cells)
     return len({zone[0] for zone in zones if zone}) in (1, 2)
 
@@ -196,7 +180,11 @@ def _in_one(source: Source, name: str, peers: Sequence[str]) -> Times:
     if dtype == nw.Duration:
         return Times(MONDAY + column.to_numpy().astype("m8[us]"), dtype)
     if dtype in (nw.Date, nw.Datetime):
-        return _typed(column)
+        if (zone := getattr(dtype, "time_zone", None)) is None:
+            return Times(_without_drift(_datetimes(column)), dtype)
+        clocks, utc = _datetimes(column), _datetimes(column.dt.convert_time_zone("UTC"))
+        local = _follow_the_clocks(clocks, utc)
+        return Times(clocks if local else utc, dtype, zone, local)
     sample = source.sample(name, 200)
     if any(map(may_be_digit_date, sample[:5])):
         cells, positions = source.cells(name)
@@ -206,15 +194,14 @@ def _in_one(source: Source, name: str, peers: Sequence[str]) -> Times:
             values[filled] = dates
             return Times(values[positions])
     if not all(map(is_number, sample)) and _spell_years(source, sample):  # as FY2024 or 2024/25
-        return Times(checked_numbers(source, Field(name, "year"), years_in(source, name)))
+        return Times(_checked_numbers(source, Field(name, "year")))
     if _spell_dates(source, sample):
-        return _parsed(source, *source.cells(name), lambda row, x: source.error(row, name, x))
+        return _parsed(source, *source.cells(name), name)
     if dtype.is_integer() and not column.null_count():
         return _counted(source, column.to_numpy().astype(np.int64))
-    if not dtype.is_numeric():
-        cells = source.text(name)
-        if all(re.fullmatch("-?[0-8]?[0-9]{1,18}", cell) for cell in cells):
-            return _counted(source, np.array(cells, np.int64))
+    cells = [] if dtype.is_numeric() else source.text(name)
+    if cells and all(re.fullmatch("-?[0-8]?[0-9]{1,18}", cell) for cell in cells):
+        return _counted(source, np.array(cells, np.int64))
     return _counted(source, read_numbers(source, [name], peers)[0])
 
 
@@ -223,7 +210,7 @@ def _joined(source: Source, columns: list[str]) -> Times:
     texts = ([re.sub(r"\.0$| 00:00:00$", "", cell) for cell in source.text(c)] for c in columns)
     rows = zip(*texts, strict=True)
     cells = ["" if any(c.lower() in source.missing for c in row) else " ".join(row) for row in rows]
-    return _parsed(source, *factorize(cells), lambda row, x: source.error(row, columns[0], x))
+    return _parsed(source, *factorize(cells), columns[0])
 
 
 def header_times(source: Source, headers: Sequence[str]) -> Times:
@@ -233,10 +220,57 @@ def header_times(source: Source, headers: Sequence[str]) -> Times:
     if _spell_years(source, headers):
         return Times(np.array(list(map(year_named, headers)), float))
     if _spell_dates(source, headers):
-        return _parsed(
-            source, *factorize(headers), lambda at, x: source.error(None, headers[at], x)
-        )
-    return _counted(source, np.array([float(header) for header in headers]))
+        return _parsed(source, *factorize(headers), column=None)
+    if odd := [header for header in headers if number(header, ".") is None]:
+        option = source.option("dates", source.options.get("dates"))
+        raise source.error(None, odd[0], f"this is no time under {option}; leave that option out")
+    return _counted(source, np.array([number(header, ".") for header in headers]))
+
+
+def crossed_times(
+    source: Source, reading: Reading, headers: list[str], part: str, filled: np.ndarray
+) -> Times:
+    """The time of each cell, (headers, rows), if a header gives one `part` and a row the rest.
+
+    Only a cell that is not `filled` may have none.
+    """
+    label, labels = reading[0], headers
+    numbers = np.array([[part_number(header, part)] for header in headers], float)
+    if part == "year":
+        starts, numbers = year_starts(numbers), _checked_numbers(source, label)
+        part, labels, dated = label.part, source.cells(label.column)[0], ~np.isnan(numbers)
+    else:
+        if len(reading) == 1 and label.part == "year":
+            starts = year_starts(_checked_numbers(source, label))
+        else:
+            starts = read_times(source, reading).values
+        dated = ~np.isnat(starts)
+    times, order = with_part(starts, part, numbers), list(source.schema)
+    # Quarters may look like a financial year by chance, so they must also follow the year's column.
+    tidy = part == "month" or order.index(label.column) < order.index(headers[0])
+    if tidy and (first := _first_of_the_year(labels, part)):
+        early = numbers < part_number(first, part)
+        later = with_part(starts, part, numbers + early * PARTS[part].cycle)
+        if share_filled(later[filled]) >= share_filled(times[filled]):
+            note(f"each year is taken to start in {first!r}, and to run on into the next")
+            times = later
+    for column, row in np.argwhere(np.isnat(times) & filled):
+        if dated[row]:
+            complaint = "the calendar has no such time for it; correct it"
+            raise source.error(row, headers[column], complaint)
+        if source.cell(row, label.column).lower() not in source.declared_missing:
+            raise source.error(row, label.column, "a value has no time; fill it in")
+    return Times(times)
+
+
+def _first_of_the_year(labels: list[str], part: str) -> str | None:
+    """The first of some months or quarters, if they run on past December in this order."""
+    labels = [label for label in labels if part_number(label, part)]
+    if part != "month" and not (part == "quarter" and is_spelled_out(labels[0])):
+        return None
+    cycle, moves = PARTS[part].cycle, np.diff([part_number(label, part) or 0 for label in labels])
+    in_order = len(set(moves % cycle)) == 1 and moves[0] % cycle <= cycle / 4
+    return labels[0] if in_order and moves.min() < 0 else None
 
 
 def _spell_years(source: Source, cells: Sequence[str]) -> bool:
@@ -247,9 +281,9 @@ def _spell_years(source: Source, cells: Sequence[str]) -> bool:
 
 def _spell_dates(source: Source, cells: Sequence[str]) -> bool:
     """Whether cells are dates and not plain numbers. 20240131 is a date; 2024 is a number."""
-    if source.options.get("dates") in EPOCHS:
+    if (form := source.options.get("dates") or "") in EPOCHS:
         return False
-    if "%" in (source.options.get("dates") or "") or 2 * sum(map(is_number, cells)) < len(cells):
+    if "%" in form or 2 * sum(map(is_number, cells)) < len(cells):
         return True
     return sum(bool(readings(cell)) for cell in cells) > 0.9 * len(cells)
 
@@ -265,16 +299,6 @@ def _counted(source: Source, values: np.ndarray) -> Times:
     if values.dtype.kind == "f":
         values = np.where(np.isinf(values), np.nan, values)
     return Times(values)
-
-
-def _typed(column: nw.Series[Any]) -> Times:
-    zone = getattr(column.dtype, "time_zone", None)
-    if zone is None:
-        return Times(_without_drift(datetimes(column)), column.dtype)
-    clocks = datetimes(column.dt.replace_time_zone(None))
-    utc = datetimes(column.dt.convert_time_zone("UTC").dt.replace_time_zone(None))
-    local = _follow_the_clocks(clocks, utc)
-    return Times(clocks if local else utc, column.dtype, zone, local)
 
 
 def _without_drift(times: np.ndarray) -> np.ndarray:
@@ -297,17 +321,18 @@ def _follow_the_clocks(clocks: np.ndarray, utc: np.ndarray) -> bool:
     return bool(step % DAY == 0 or coarser)
 
 
-def _parsed(source: Source, distinct: list[str], positions: np.ndarray, blame: Blame) -> Times:
-    """Read all cells with one order of day, month and year, and refuse if two would do."""
-    kept = [cell for cell in distinct if cell.lower() not in source.missing]
+def _parsed(
+    source: Source, distinct: list[str], positions: np.ndarray, column: str | None
+) -> Times:
+    """Read the cells of a column, or else the headers, with one order of day, month and year."""
 
-    def blame_cell(cell: str, complaint: str) -> TableError:
-        return blame(np.argmax(positions == distinct.index(cell)), f"{cell[:60]!r} {complaint}")
+    def blame(cell: str, complaint: str) -> TableError:
+        row = None if column is None else np.argmax(positions == distinct.index(cell))
+        return source.error(row, cell if column is None else column, f"{cell[:60]!r} {complaint}")
 
-    def count(cell: str) -> int:
-        return int(np.count_nonzero(positions == distinct.index(cell)))
-
-    moments = read_moments(source, kept, blame_cell, count)
+    counts = zip(distinct, np.bincount(positions).tolist(), strict=True)
+    kept = {cell: count for cell, count in counts if cell.lower() not in source.missing}
+    moments = read_moments(source, kept, blame)
     zoned = [cell for cell, moment in moments.items() if moment.tzinfo]
     naive = [moments[cell].replace(tzinfo=None) if cell in moments else None for cell in distinct]
     clocks = np.array(naive, "M8[us]")
@@ -319,5 +344,5 @@ def _parsed(source: Source, distinct: list[str], positions: np.ndarray, blame: B
         return Times(clocks[positions])
     if len(zoned) < len(kept):
         bare = next(cell for cell in kept if not moments[cell].tzinfo)
-        raise blame_cell(bare, f"has no time zone, but {zoned[0]!r} has; give all or none one")
+        raise blame(bare, f"has no time zone, but {zoned[0]!r} has; give all or none one")
     return Times((clocks - offsets)[positions], zone="UTC", offsets=offsets[positions])
