@@ -71,6 +71,8 @@ def test_sums_that_were_observed_without_noise_have_no_variance(seasonal, dtype)
         margin = 1e3 * np.finfo(dtype).eps * 10.0**seed
         smoothed, filtered = (f(model, y, form="covariance") for f in (jaxkf.smooth, jaxkf.filter))
         assert smoothed.ok and filtered.ok and not np.isnan(filtered.predicted.std).any()
-        assert_allclose(smoothed.cov, jaxkf.smooth(model, y).cov, atol=margin)
+        # States from before the data have variances a hundred times the noise's, and round so.
+        expected = jaxkf.smooth(model, y).cov
+        assert_allclose(smoothed.cov, expected, rtol=100 * np.finfo(dtype).eps, atol=margin)
         assert np.isfinite(jaxkf.predict(model, filtered.last).cov).all()
         model.replace(prior=filtered.last)
