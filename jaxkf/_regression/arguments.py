@@ -134,6 +134,7 @@ def as_prior(prior_var: Numbers | None, prior: Gaussian | None, size: int, dtype
     require(prior_var is None, "pass prior_var or prior, not both")
     if size_of("prior", prior) != size:
         raise shape_error("prior.mean", np.shape(prior.mean), (size,))
+    # The prior may be an earlier posterior, of which only the Gaussian is wanted.
     names = ("mean", "cov", "_finite", "_root", "_flat")
     plain = assemble(Gaussian, **{name: getattr(prior, name).astype(dtype) for name in names})
     may_be_flat = _may_be_infinite(plain.cov)

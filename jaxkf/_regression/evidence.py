@@ -2,7 +2,7 @@
 
 With A reduced to a bidiagonal matrix, the evidence costs O(n) to evaluate. It depends on the
 ratio λ = σ_ξ² / σ_ζ² and on a scale whose best value is known in closed form, so the search has
-one dimension: a grid finds every peak, and the optax loop climbs the highest ones.
+one dimension: a grid finds every peak, and the optimiser climbs the highest ones.
 """
 
 import math
@@ -94,7 +94,7 @@ class _Curve(NamedTuple):
     floor: Array  # The sum of squares that rounding alone would leave.
     rounding_error: Array  # The most that it could leave.
     freedom: Array  # The number of rows left after fixing a flat prior.
-    constant: Array
+    constant: Array  # The terms of -2 log evidence that depend on neither variance.
 
     def terms(self, ratio: Array) -> tuple[Array, Array]:
         """log det C and zᵀ C⁻¹ z / zᵀ z, for C = I + ratio A Aᵀ. Nothing here can cancel."""
@@ -137,16 +137,16 @@ def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
 def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned:
     """The variances at the top of a curve, which have no derivatives yet."""
     kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
-    given, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
+    knows_noise, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
     reference = total if noise_var is None else noise_var
-    # With λ = sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
+    # With λ = unit sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
     unit = 1 if learning.learns_prior else curve.spread / reference
 
     def evaluate(t: Array) -> tuple[Array, Array, Array]:
         """The log evidence but for a constant, the noise variance, and the misfit."""
         stretch = _sinh_squared(t)
         log_det, share = curve.terms(stretch * unit + kind.eps**2)
-        if given:
+        if knows_noise:
             misfit = curve.squares * share
             return -(log_det + misfit / reference) / 2, reference, misfit
         share = share * (curve.squares / total) + curve.floor / total
@@ -154,14 +154,10 @@ def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned
         value = log_det + freedom * jnp.log(noise) + share * la.reciprocal(noise)
         return -value / 2, noise * total, share * total
 
-    unknowns = (not given) + learning.learns_prior
-    hopeless = (curve.freedom < 1) | ~jnp.isfinite(total + curve.spread)
+    unknowns = (not knows_noise) + learning.learns_prior
     t, status = jnp.full_like(total, math.asinh(1)), Status.OK
     if unknowns:
-        bend, end = _extent(curve, noise_var, learning.learns_prior)
-        t, status = _highest_peak(
-            lambda t: evaluate(t)[0], bend, end, len(curve.on), hopeless, learning
-        )
+        t, status = _highest_peak(lambda t: evaluate(t)[0], curve, noise_var, learning)
 
     value, noise, misfit = evaluate(t)
     scale = _sinh_squared(t) * noise * inverse(curve.spread) if learning.learns_prior else 1
@@ -171,24 +167,18 @@ def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned
     rows_needed = unknowns - (learning.learns_prior & (curve.spread == 0)).astype(t.dtype)
     status = first_status(
         (curve.freedom < rows_needed, Status.TOO_SHORT),
-        (exact & (not given), Status.CONSTANT),
+        (exact & (not knows_noise), Status.CONSTANT),
         otherwise=status,
     )
     return Learned(noise, jnp.asarray(scale, t.dtype), value - constant / 2, status)
 
 
 def _highest_peak(
-    objective: Callable[[Array], Array],
-    bend: Array,
-    end: Array,
-    size: int,
-    skip: Array,
-    learning: Learning,
+    objective: Callable[[Array], Array], curve: _Curve, noise_var: Array | None, learning: Learning
 ) -> tuple[Array, Status]:
-    """The highest maximum of an even function, the evidence of `size` coefficients.
-
-    It is sampled closely from zero to `bend` and thinly from there to `end`.
-    """
+    """The t at which the evidence, an even function of t, has its highest maximum."""
+    # A grid samples it closely from zero to `bend`, and thinly from there to `end`.
+    bend, end = _extent(curve, noise_var, learning.learns_prior)
     fine = jnp.minimum(bend / _FINE_POINTS, end / (_FINE_POINTS + _COARSE_POINTS - 1))
     coarse = (end - _FINE_POINTS * fine) / (_COARSE_POINTS - 1)
 
@@ -206,13 +196,13 @@ def _highest_peak(
 
     grid = position(jnp.arange(_FINE_POINTS + _COARSE_POINTS, dtype=end.dtype))
     values = jax.vmap(objective)(grid)
-    stiffness = math.sqrt(2 * size)  # This makes the curvature at a peak about one.
+    stiffness = math.sqrt(2 * len(curve.on))  # This makes the curvature at a peak about one.
     found = maximize(
         lambda u: forward(u / stiffness),
         position(1 + highest_peaks(values[1:], _PEAKS_CLIMBED)) * stiffness,
         optimizer=learning.optimizer,
         max_steps=learning.max_steps,
-        skip=skip,
+        skip=(curve.freedom < 1) | ~jnp.isfinite(curve.squares + curve.spread),
     )
 
     # A Newton step takes a converged climb to full precision, which derivatives of a fit need.

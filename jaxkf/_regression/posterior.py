@@ -116,7 +116,7 @@ class Posterior(Gaussian):
         size, dtype = size_of("the posterior", self), self.mean.dtype
         A = as_array("A", A, dtype, ("...", size))
         if noise_var is None:
-            return predicted(self, A, self._own_noise())
+            return predicted(self, A, self._shared_noise())
         var = as_array("noise_var", noise_var, dtype, (), A.shape[:-1])
         check_covariance("noise_var", var.reshape(-1))
         return predicted(self, A, var)
@@ -133,7 +133,7 @@ class Posterior(Gaussian):
         """
         rows = as_rows(A, z, self.mean.dtype, size_of("the posterior", self))
         if noise_var is None:
-            self._own_noise()
+            self._shared_noise()  # This raises if there is none.
         else:
             var = as_noise(noise_var, rows.z.dtype, rows.z) + np.zeros(len(rows.z), rows.z.dtype)
             unit = self._unit if is_traced(self._unit) else np.asarray(self._unit)
@@ -164,7 +164,7 @@ class Posterior(Gaussian):
             return with_residual_noise(posterior_of(fold, self._prior, one))
         return changed(posterior_of(fold, self._prior, self._unit), _per_row=self._per_row)
 
-    def _own_noise(self) -> Array:
+    def _shared_noise(self) -> Array:
         require(not self._per_row, "pass noise_var: the earlier rows each had their own")
         return self._unit
 
