@@ -35,21 +35,15 @@ class Stage(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ChunkProgram:
-    """A function of one series, traced for one layout of arguments and sized for the devices.
+    """A function of one series, traced for one layout of arguments and sized for the devices."""
 
-    Attributes:
-        once: any stage that makes further shared arguments from those that are given.
-        stages: the function; or what it does to its arguments first, and then the rest. The mapped
-            values of a stage are the mapped arguments, followed by the results of earlier stages.
-        tree, outputs: the structure of its result, and the shapes of the leaves.
-        chunk_size: the series that each device takes at a time.
-    """
-
-    once: Stage | None
+    once: Stage | None  # It makes further shared arguments from those that are given.
+    # The function; or what it does to its arguments first, and then the rest. The mapped values of
+    # a stage are the mapped arguments, followed by the results of earlier stages.
     stages: list[Stage]
-    tree: Any
+    tree: Any  # The structure of the result.
     outputs: list[jax.ShapeDtypeStruct]
-    chunk_size: int
+    chunk_size: int  # The series that each device takes at a time.
     devices: Sequence[Any]
     effort: running.Effort
 

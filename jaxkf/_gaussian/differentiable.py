@@ -29,15 +29,12 @@ class Both(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Differentiable(Form[Both]):
-    """See `Form` for what each method does.
-
-    Attributes:
-        keeps_small_variances: whether a variance that a precise output has made tiny keeps the
-            digits of its derivative. A likelihood adds noise to it first, and can do without.
-    """
+    """See `Form` for what each method does."""
 
     factored: Factored
     covariance: Covariance
+    # Whether a variance that a precise output has made tiny keeps the digits of its derivative.
+    # A likelihood adds noise to it first, and can do without.
     keeps_small_variances: bool = True
 
     @staticmethod

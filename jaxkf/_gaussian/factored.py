@@ -43,15 +43,11 @@ class Link(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Factored(Form[Root]):
-    """See `Form` for what each method does.
-
-    Attributes:
-        width: if given, the columns of L, of which the last are zeros that later noise will
-            take the place of. A loop that takes several steps between two QRs needs that,
-            since what it carries must keep its shape.
-    """
+    """See `Form` for what each method does."""
 
     dtype: DType
+    # A loop that takes several steps between two QRs must keep the shape of L. It gives L this many
+    # columns, of which the last are zeros that later noise takes the place of.
     width: int | None = None
 
     def predict(self, L: Root, F: Sparse, noise: Noise) -> Root:

@@ -17,22 +17,15 @@ class Totals(NamedTuple):
 
     An *ordinary* one has an innovation v ~ N(0, S). A *diffuse* one fixes a direction of a flat
     prior. A *deterministic* one has no variance, since what came before fixes it exactly.
-
-    Attributes:
-        log_det: the sum of log S over the ordinary outputs, and of log S∞ over the diffuse ones.
-        squares: the sum of v² / S over the ordinary ones.
-        ordinary, diffuse, deterministic: how many there were of each kind.
-        contradictions: how many deterministic ones differed from their prediction.
-        ill_conditioned: how many diffuse ones barely depended on the direction that they fixed.
     """
 
-    log_det: Array
-    squares: Array
-    ordinary: Array
+    log_det: Array  # The sum of log S over the ordinary outputs, and of log S∞ over the diffuse.
+    squares: Array  # The sum of v² / S over the ordinary ones.
+    ordinary: Array  # This and the rest are counts.
     diffuse: Array
     deterministic: Array
-    contradictions: Array
-    ill_conditioned: Array
+    contradictions: Array  # The deterministic ones that differed from their prediction.
+    ill_conditioned: Array  # The diffuse ones that barely depended on the direction they fixed.
 
     @staticmethod
     def zero(dtype: DType) -> "Totals":

@@ -20,19 +20,12 @@ class Noise(NamedTuple):
 
 
 class ObservationNoise(NamedTuple):
-    """The noise of a step's outputs.
+    """The noise of a step's outputs."""
 
-    Attributes:
-        variance, sd: of each output's noise if R is diagonal, and otherwise zeros.
-        noise_free: which outputs may have no noise of their own. None if it is known while tracing
-            that all have some.
-        correlated: the whole of R, unless it is diagonal.
-    """
-
-    variance: Float[Array, " m"]
+    variance: Float[Array, " m"]  # The diagonal of R if R is diagonal, and otherwise zeros.
     sd: Float[Array, " m"]
-    noise_free: Bool[Array, " m"] | None
-    correlated: Noise | None
+    noise_free: Bool[Array, " m"] | None  # Which may have no noise; None if all surely have some.
+    correlated: Noise | None  # The whole of R, unless it is diagonal.
 
     def cov(self) -> Float[Array, "m m"]:
         """R."""

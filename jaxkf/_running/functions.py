@@ -3,9 +3,9 @@
 The program is static, so functions that differ only in their values share compiled code.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from .tracing import described
 _MAX_INDICES = 1024
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class _Key:
     """A long key that is hashed once."""
 
@@ -42,26 +42,17 @@ def interned(key: Any) -> Any:
     return key
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False)
 class Program:
-    """What a function does. Programs are equal only if they surely do the same.
-
-    Attributes:
-        run: the program, as a function of its values and of the leaves of its arguments.
-        values: the shapes of the values that it closes over.
-        learnable: for each of those, whether the program has a derivative in it.
-        arguments: the shapes that it takes, as a pytree.
-        results: the shapes that it returns, as a pytree.
-        x64: whether it was traced with float64 switched on.
-    """
+    """What a function does. Programs are equal only if they surely do the same."""
 
     key: _Key
-    run: Run = dataclasses.field(compare=False)
-    values: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
-    learnable: tuple[bool, ...] = dataclasses.field(compare=False)
-    arguments: Any = dataclasses.field(compare=False)
-    results: Any = dataclasses.field(compare=False)
-    x64: bool = dataclasses.field(compare=False)
+    run: Run = field(compare=False)  # It takes the values and the leaves of the arguments.
+    values: tuple[jax.ShapeDtypeStruct, ...] = field(compare=False)  # What it closes over.
+    learnable: tuple[bool, ...] = field(compare=False)  # Which values have a derivative.
+    arguments: Any = field(compare=False)  # The shapes that it takes, as a pytree.
+    results: Any = field(compare=False)  # The shapes that it returns, as a pytree.
+    x64: bool = field(compare=False)  # Whether it was traced with float64 switched on.
 
     @functools.cached_property
     def jaxpr(self) -> jaxprs.Jaxpr:

@@ -91,59 +91,28 @@ class Setting(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How the compiler runs one series' program on a batch. The default is plain `jax.vmap`.
+    """How the compiler runs one series' program on a batch. The default is plain `jax.vmap`."""
 
-    Attributes:
-        chunk: the series that are taken at a time, if not all.
-        series_last: whether they lie along the last axis, where they fill the vector units.
-        max_unrolled_sum: the longest sum that is written out term by term. With zero, the program
-            is left as it is.
-        max_unrolled_product: the same for the sums in a product of two matrices.
-        store_above: the operations that a value's readers may repeat before it is stored.
-        max_inlined: the most operations in a loop that is compiled as one function.
-        max_stacked_bytes: if not zero, a loop with larger arrays runs in blocks.
-        max_packed_rows: the most rows of a loop's arrays that are passed on as one.
-    """
-
-    chunk: int | None = None
-    series_last: bool = False
-    max_unrolled_sum: int = 0
-    max_unrolled_product: int = 0
-    store_above: int | None = None
-    max_inlined: int = 0
-    max_stacked_bytes: int = 0
-    max_packed_rows: int = 0
-
-
-class Rewrite(Protocol):
-    """What the compiler does to the traced pass of one series."""
-
-    def __call__(self, function: Callable[..., T], *args: Any) -> T:
-        """``function(*args)``, from operations that JAX can go on to transform."""
-
-    @property
-    def annihilate(self) -> Callable[..., Any]:
-        """The version of `_linalg.annihilate` that suits it."""
+    chunk: int | None = None  # The series that are taken at a time, if not all.
+    series_last: bool = False  # Whether they lie along the last axis, and fill the vector units.
+    max_unrolled_sum: int = 0  # The longest sum to write out. Zero leaves the program as it is.
+    max_unrolled_product: int = 0  # The same for the sums in a product of two matrices.
+    store_above: int | None = None  # A value is stored if its readers would repeat more operations.
+    max_inlined: int = 0  # The most operations in a loop that is compiled as one function.
+    max_stacked_bytes: int = 0  # If this is not zero, a loop with larger arrays runs in blocks.
+    max_packed_rows: int = 0  # The most rows of a loop's arrays that are passed on as one.
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """How the pass of one series is traced. The default is the equations as they are written.
+    """How the pass of one series is traced. The default is the equations as they are written."""
 
-    Attributes:
-        shortcuts: the names of those that may be taken, apart from `delayed_qr`.
-        steps_per_qr: if more than one, the steps from one triangularization of a root to the next.
-        steps_per_turn: the series is padded to a multiple of this.
-        branches: whether `only_if` skips the work that no series needs.
-        lapack_from: the size from which LAPACK factors a matrix.
-    """
-
-    shortcuts: frozenset[str] = frozenset()
-    steps_per_qr: int = 1
-    steps_per_turn: int = 1
-    branches: bool = False
-    lapack_from: int | None = None
-    rewrite: Rewrite | None = None
+    shortcuts: frozenset[str] = frozenset()  # Those that may be taken, apart from `delayed_qr`.
+    steps_per_qr: int = 1  # The steps from one triangularization of a root to the next.
+    steps_per_turn: int = 1  # The series is padded to a multiple of this.
+    branches: bool = False  # Whether `only_if` skips the work that no series needs.
+    lapack_from: int | None = None  # The size from which LAPACK factors a matrix.
+    rewrite: Any = None  # The compiler's `Splitting`, which rewrites the pass once it is traced.
 
     def rewritten(self, function: Callable[..., T]) -> Callable[..., T]:
         return function if self.rewrite is None else functools.partial(self.rewrite, function)

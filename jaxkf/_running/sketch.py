@@ -22,16 +22,11 @@ from .tracing import current_trace, described
 
 @dataclasses.dataclass
 class Sketch:
-    """What goes on while a function is being traced in this way.
+    """What goes on while a function is being traced in this way."""
 
-    Attributes:
-        may_pad: whether the package's functions may pad a series to a length that others share.
-        calls: by the name of each stand-in, what it stands for.
-    """
-
-    may_pad: bool
+    may_pad: bool  # Whether the package's functions may pad a series to a length that others share.
     has_padded: bool = False
-    calls: dict[str, Reading] = dataclasses.field(default_factory=dict)
+    calls: dict[str, Reading] = dataclasses.field(default_factory=dict)  # By each stand-in's name.
     _place: Any = None
 
     def traced(self, function: Callable[..., Any], *examples: Any) -> jaxprs.Jaxpr:

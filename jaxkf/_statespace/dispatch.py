@@ -35,7 +35,7 @@ from .laplace import Laplace
 from .passes import score, sensitivity, tasks
 from .passes.linearized import Linearized, along_the_filter
 from .passes.parallel import Parallel, block_length
-from .passes.sequential import Sequential
+from .passes.sequential import Sequential, in_columns
 from .shortcuts import delayed_qr, in_the_step, lags, settled_gains, special_cases, well_conditioned
 from .shortcuts.in_the_step import FromFormula
 from .summary import Summary
@@ -109,7 +109,7 @@ class InOrder:
         return self.run("filter", along_the_filter, (), system, y)
 
     def in_columns(self, system: System, y: Array, keep: tuple[str, ...]) -> Any:
-        return self.run("search", tasks.in_columns, (keep,), system, y)
+        return self.run("search", in_columns, (keep,), system, y)
 
     def run(self, purpose: Purpose, task: Callable[..., Any], settings: Any, *args: Any) -> Any:
         """``task(passes, *args, *settings)``, where the settings are not traced."""

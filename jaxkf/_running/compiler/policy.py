@@ -56,7 +56,7 @@ def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
     series = setting and setting.series
     most = max(_MAX_STORED_NUMBERS, _MAX_STORED_NUMBERS_IN_ALL // series if series else 0)
     if differentiated and choice("checkpoint", job.steps * job.states**2 > most):
-        rewrite: Any = plan.rewrite or Splitting(splits=False)
+        rewrite = plan.rewrite or Splitting(splits=False)
         plan = dataclasses.replace(plan, rewrite=dataclasses.replace(rewrite, checkpoint=True))
     if setting is not None and setting.effort.single_use and not setting.effort.tune:
         layout = Layout(chunk=layout.chunk)

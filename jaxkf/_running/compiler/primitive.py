@@ -27,6 +27,7 @@ from . import internals
 from .vectorize import vectorized
 
 Flags = tuple[bool, ...]
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 # Chunks are made of whole vectors.
 _SERIES_PER_VECTOR = 8
@@ -34,25 +35,16 @@ _SERIES_PER_VECTOR = 8
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """A kernel as a function of leaves. It is the one parameter of the primitive.
-
-    Attributes:
-        structure: that of the kernel's arguments.
-        shapes: those of their leaves, for one series.
-        results: the same for the leaves of its result.
-        used: for each of those, whether anything reads it.
-        axes: for each `jax.vmap` around it, the outermost first, which leaves have that axis.
-        x64, forced: the settings under which it was called.
-    """
+    """A kernel as a function of leaves. It is the one parameter of the primitive."""
 
     kernel: Kernel
-    structure: Any = dataclasses.field(repr=False)
-    shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(repr=False)
+    structure: Any = dataclasses.field(repr=False)  # That of the kernel's arguments.
+    shapes: Shapes = dataclasses.field(repr=False)  # Those of their leaves, for one series.
     x64: bool
     forced: Forced
-    results: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(repr=False, default=())
-    used: Flags = ()
-    axes: tuple[Flags, ...] = ()
+    results: Shapes = dataclasses.field(repr=False, default=())
+    used: Flags = ()  # For each of the results, whether anything reads it.
+    axes: tuple[Flags, ...] = ()  # For each `jax.vmap`, outermost first, the leaves that it maps.
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:

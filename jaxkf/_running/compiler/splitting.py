@@ -37,22 +37,16 @@ _SYMMETRIZED, _USERS_FUNCTION = "jaxkf_symmetrized", "jaxkf_users_function"
 
 @dataclasses.dataclass(frozen=True)
 class Splitting:
-    """A `Rewrite` of the loops over time.
+    """A rewrite of the loops over time, into operations that JAX can go on to transform."""
 
-    Attributes:
-        splits: whether their matrices are split at all.
-        max_unrolled_loop: the length up to which a loop inside a step is written out.
-        unroll: the steps in one turn of a loop.
-        checkpoint: whether reverse mode computes steps again, rather than store them all.
-    """
-
-    splits: bool = True
-    max_unrolled_loop: int = 0
-    unroll: int = 1
-    checkpoint: bool = False
+    splits: bool = True  # Whether their matrices are split at all.
+    max_unrolled_loop: int = 0  # The length up to which a loop inside a step is written out.
+    unroll: int = 1  # The steps in one turn of a loop.
+    checkpoint: bool = False  # Whether reverse mode computes steps again, rather than store them.
 
     @property
     def annihilate(self) -> Callable[..., Any]:
+        """The version of `_linalg.annihilate` that suits it."""
         return algebra.annihilate if self.splits else la.annihilate
 
     def __call__(self, function: Callable[..., T], *args: Any) -> T:
@@ -88,18 +82,12 @@ def constant_results(function: Callable[..., Any], *shapes: Any) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class _Interpreter:
-    """Turns a program into nodes.
-
-    Attributes:
-        in_step: whether it is inside a loop that is being split.
-        finite: inside a user's function, the entries that are sure to be finite.
-        transformed: whether it is inside a `jax.vmap` or a derivative. A function then keeps its
-            name, but is no longer the one that `algebra` has a rule for.
-    """
+    """Turns a program into nodes."""
 
     settings: Splitting
-    in_step: bool = False
-    finite: Finite | None = None
+    in_step: bool = False  # Whether it is inside a loop that is being split.
+    finite: Finite | None = None  # Inside a user's function, the entries that are surely finite.
+    # Inside a `jax.vmap` or a derivative, a function keeps its name but no longer fits its rule.
     transformed: bool = False
 
     def program(self, program: Jaxpr, args: Sequence[Value]) -> list[Value]:

@@ -25,22 +25,14 @@ def is_small(aval: Any) -> bool:
 
 @dataclasses.dataclass
 class Value:
-    """An array in both forms. Whichever of them nothing reads is never traced.
-
-    Attributes:
-        whole: a `Node`, or a NumPy constant.
-        structure: its entries, if they say more than the elements of `whole` do.
-        is_split: whether its entries come first, so that `whole` only gathers them.
-        stays_whole: whether whatever is computed from it should be left whole too.
-        series: for the stacked outputs of a loop, entries that each have an axis of steps.
-    """
+    """An array in both forms. Whichever of them nothing reads is never traced."""
 
     aval: Any
-    whole: Any
-    structure: np.ndarray | None = None
-    is_split: bool = False
-    stays_whole: bool = False
-    series: np.ndarray | None = None
+    whole: Any  # A `Node`, or a NumPy constant.
+    structure: np.ndarray | None = None  # Its entries, if they say more than `whole` does.
+    is_split: bool = False  # Whether its entries come first, so that `whole` only gathers them.
+    stays_whole: bool = False  # Whether whatever is computed from it should be left whole too.
+    series: np.ndarray | None = None  # For a loop's outputs, entries with an axis of steps.
 
     @staticmethod
     def of(aval: Any, x: Any) -> "Value":

@@ -19,25 +19,15 @@ _MAX_ERROR_IN_SD = 0.02
 
 
 class Estimate(NamedTuple):
-    """δ = root w + mean + (anything in the undetermined directions), with w standard normal.
+    """δ = root w + mean + (anything in the undetermined directions), with w standard normal."""
 
-    Attributes:
-        transform: [[root, mean], [0, 1]], which takes (w, 1) to (δ, 1).
-        undetermined: columns that span the directions that the data leave open, or are zero.
-        undetermined_basis: the same, orthonormal.
-        column_norms: for each direction of δ, the length of its column of standardized innovations.
-        log_det: that of the information matrix of δ.
-        rank: the number of directions that the data determine.
-        squares: the sum of the squared residuals.
-    """
-
-    transform: Float[Array, "k+1 k+1"]
-    undetermined: Float[Array, "k k"]
-    undetermined_basis: Float[Array, "k k"]
-    column_norms: Float[Array, " k"]
-    log_det: Array
-    rank: Array
-    squares: Any = None
+    transform: Float[Array, "k+1 k+1"]  # [[root, mean], [0, 1]], which takes (w, 1) to (δ, 1).
+    undetermined: Float[Array, "k k"]  # Columns that span what the data leave open, or are zero.
+    undetermined_basis: Float[Array, "k k"]  # The same, orthonormal.
+    column_norms: Float[Array, " k"]  # The length of each direction's standardized innovations.
+    log_det: Array  # That of the information matrix of δ.
+    rank: Array  # The number of directions that the data determine.
+    squares: Any = None  # The sum of the squared residuals.
 
 
 def estimate(system: System, errors: Float[Array, "T m k+1"]) -> Estimate | None:

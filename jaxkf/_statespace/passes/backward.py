@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._gaussian.form import Form, Gain
+from ..._gaussian.form import Form, Gain, Later
 from ..._gaussian.kalman import Transition
 from ..._gaussian.noise import joint_with_noise
 from ..._running import over_time
@@ -28,21 +28,14 @@ class Row(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step, from its end to its start.
-
-    Attributes:
-        of_next: what the later steps say of the next step's state.
-        of_filtered: what they say of this step's.
-        of_joint: what they and this step say of any correlated noise, followed by the state.
-        outputs: whatever `Form.undo_update` found out about each output.
-    """
+    """One step, from its end to its start."""
 
     row: Row
     transition: Transition
-    of_next: Any
-    of_filtered: Any
-    of_joint: Any
-    outputs: Any
+    of_next: Later  # What the later steps say of the next step's state.
+    of_filtered: Later  # What they say of this step's.
+    of_joint: Later  # What they and this step say of any correlated noise, followed by the state.
+    outputs: Any  # Whatever `Form.undo_update` found out about each output.
 
 
 Sums = dict[str, Array]
@@ -54,10 +47,10 @@ Report = Callable[[Step], tuple[Sums, Any]]
 class State(NamedTuple):
     """What one step hands to the one before it."""
 
-    later: Any  # The backward message, such as r and N: what later steps say of the state.
+    later: Later  # The backward message, such as r and N: what later steps say of the state.
     sums: Sums
 
-    def plus(self, later: Any, terms: Sums) -> "State":
+    def plus(self, later: Later, terms: Sums) -> "State":
         return State(later, {name: jnp.add(x, terms[name]) for name, x in self.sums.items()})
 
 
@@ -81,7 +74,7 @@ class Backward:
         with over_time():
             return jax.lax.scan(body, last, (rows, links), reverse=True)
 
-    def step(self, of_next: Any, row: Row) -> tuple[Any, Step]:
+    def step(self, of_next: Later, row: Row) -> tuple[Any, Step]:
         """Undo the step's prediction, and then its update, the last output first."""
         transition = self.transition.linear(row.transition)
         of_filtered = later = self.undo_predict(of_next, transition, row)
@@ -91,7 +84,7 @@ class Backward:
         if joint := joint_with_noise(H, observation.noise):
             later, H = self.form.undo_predict(later, *joint.remove), joint.H
 
-        def one_output(later: Any, h: la.Sparse, output: Any) -> tuple[Any, Any]:
+        def one_output(later: Later, h: la.Sparse, output: Any) -> tuple[Any, Any]:
             return self.form.undo_update(later, h, *output)
 
         each, dtype = (row.gain, row.innovation), row.innovation.dtype
@@ -99,7 +92,7 @@ class Backward:
         later = self.form.undo_predict(of_joint, *joint.add) if joint else of_joint
         return later, Step(row, transition, of_next, of_filtered, of_joint, outputs)
 
-    def undo_predict(self, later: Any, transition: Transition, row: Row) -> Any:
+    def undo_predict(self, later: Later, transition: Transition, row: Row) -> Any:
         return self.form.undo_predict(later, transition.matrix, transition.noise)
 
     def rows(self, innovation: Float[Array, "T m columns"], gain: Gain, kept: Any) -> Row:

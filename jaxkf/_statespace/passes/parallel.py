@@ -22,8 +22,7 @@ from ..._gaussian.form import Information
 from ..._gaussian.noise import upper_root
 from ..._pytree import changed
 from ..system import Initial, System, extended
-from .sequential import Filtering, Sequential, Smoothing
-from .tasks import in_columns
+from .sequential import Filtering, Sequential, Smoothing, in_columns
 
 Result = TypeVar("Result")
 Pass = Callable[..., Any]
@@ -51,7 +50,7 @@ def block_length(steps: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Parallel:
-    """`Passes` that give the same results as `Sequential` does, on `blocks` of a `length`."""
+    """Passes that give the same results as `Sequential` does, on `blocks` of a `length`."""
 
     run_in_order: Callable[..., Any]  # This is `dispatch.InOrder.run`.
     has_root: bool

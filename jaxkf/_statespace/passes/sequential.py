@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
@@ -14,7 +15,7 @@ from ..._gaussian.likelihood import Totals
 from ..._pytree import changed
 from ..diffuse.recursive import Beliefs
 from ..summary import Marginals
-from ..system import System
+from ..system import System, extended
 from . import backward, forward
 from .backward import Backward
 from .forward import Forward
@@ -56,30 +57,9 @@ class Smoothing(NamedTuple):
     cov: Float[Array, "T p p"]
 
 
-class Passes(Protocol):
-    """A way to filter and to smooth a whole series: `Sequential`, or `Parallel`."""
-
-    @property
-    def smooth_linear(self) -> Callable[..., Any] | None:
-        """A shortcut that takes the place of `tasks.smooth_linear`, if there is one."""
-
-    @property
-    def blocks(self) -> int:
-        """How many stretches of the series are taken side by side."""
-
-    def padded_steps(self, count: int) -> int:
-        """The length to which a series must be padded."""
-
-    def filter(self, system: System, y: Array, keep: tuple[str, ...]) -> Filtering:
-        """Filter a series, and keep the `Beliefs` that are named."""
-
-    def smooth(self, system: System, y: Array, Z: la.Sparse | None) -> Smoothing:
-        """The moments of the state, or of Z times the state, given all of y."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Sequential:
-    """`Passes` that take the steps in order, `steps_per_turn` to an iteration of the loop.
+    """Passes that take the steps in order, `steps_per_turn` to an iteration of the loop.
 
     A shortcut may take the place of the smoother, or of the function that runs either loop.
     """
@@ -89,11 +69,13 @@ class Sequential:
     smooth_linear: Callable[..., Any] | None = None
     run_forward: Callable[..., forward.Result] = Forward.run
     run_backward: Callable[..., tuple[backward.State, Any]] = Backward.run
-    blocks = 1
+    blocks = 1  # The stretches of the series that are taken side by side.
 
     def filter(
         self, system: System, y: Array, keep: tuple[str, ...], for_smoother: bool = False
     ) -> Filtering:
+        """Filter a series, and keep the `Beliefs` that are named."""
+
         def marginals(step: forward.Step, name: str) -> Marginals:
             if name == "expected":
                 return output_moments(self.form, step.predicted, step.observation)
@@ -110,7 +92,7 @@ class Sequential:
     def smooth(
         self, system: System, y: Array, Z: la.Sparse | None, beyond: Information | None = None
     ) -> Smoothing:
-        """`beyond` is what any steps after the last say of the state that follows it."""
+        """The moments of the state or of Z times it, given y and any steps `beyond` its last."""
 
         def report(step: backward.Step) -> tuple[backward.Sums, Any]:
             mean, kept = step.row.kept
@@ -150,7 +132,14 @@ class Sequential:
         return Final(mean, self.form.matrix(P), self.form.root(P), basis)
 
     def padded_steps(self, count: int) -> int:
+        """The length to which a series must be padded."""
         return -(-count // self.steps_per_turn) * self.steps_per_turn
+
+
+def in_columns(passes: Sequential, system: System, y: Array, *settings: Any) -> Filtering:
+    """`Sequential.filter`, for a system whose mean has all its columns and keeps them."""
+    found = passes.filter(*extended(system, y, passes.padded_steps(len(y))), *settings)
+    return found._replace(by_step=jax.tree.map(lambda x: x[: len(y)], found.by_step))
 
 
 def state_moments(form: Form[Any], belief: kalman.Belief) -> Marginals:

@@ -25,7 +25,10 @@ from ..families import Signal
 from ..summary import Marginals, Summary
 from ..system import System, extended
 from .linearized import along_the_filter
-from .sequential import Filtering, Final, Passes, Sequential
+from .parallel import Parallel
+from .sequential import Final, Sequential
+
+Passes = Sequential | Parallel
 
 
 class FilterResult(NamedTuple):
@@ -58,12 +61,6 @@ def last_state(final: Final, delta: Estimate | None) -> Marginals:
     """The belief beyond the last step, with the diffuse part integrated out."""
     unknown = None if final.basis is None else is_diffuse(final.basis)
     return integrated(delta, Marginals(final.mean, final.cov, unknown))
-
-
-def in_columns(passes: Sequential, system: System, y: Array, *settings: Any) -> Filtering:
-    """`Sequential.filter`, for a system whose mean has all its columns and keeps them."""
-    found = passes.filter(*extended(system, y, passes.padded_steps(len(y))), *settings)
-    return found._replace(by_step=jax.tree.map(lambda x: x[: len(y)], found.by_step))
 
 
 def likelihood(passes: Passes, given: System, y: Array) -> Summary:
