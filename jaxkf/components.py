@@ -18,18 +18,9 @@ from ._components.arima import Arima
 from ._components.autoregression import Autoregression, Factors, VectorAutoregression
 from ._components.custom import Custom
 from ._components.matern import Matern, as_times, unless_rounded
-from ._components.structural import Cycle, Fourier, Level, Regression, Seasonal, Trend
+from ._components.structural import Cycle, Fourier, Level, Regression, Seasonal, Trend, as_features
 from ._components.sums import Components
-from ._inputs import (
-    Numbers,
-    as_array,
-    as_count,
-    as_unrounded,
-    check_finite,
-    float_type,
-    require,
-    shape_error,
-)
+from ._inputs import Numbers, as_array, as_count, float_type, require
 from ._optimiser.constraints import from_partial_correlations
 from ._statespace import LinearModel
 
@@ -205,12 +196,7 @@ def regression(features: Numbers, *, drifting: bool = False) -> Components:
     >>> spec.states["regression"]  # where `jaxkf.smooth` gives the weights
     slice(1, 3, None)
     """
-    features = as_unrounded("features", features, float_type(features))
-    if features.ndim not in (1, 2) or features.size == 0:
-        raise shape_error("features", features.shape, ("rows",), ("rows", "k"))
-    check_finite("features", features)
-    table = features.reshape(len(features), -1)
-    return Components._of(Regression(table, _flag("drifting", drifting)))
+    return Components._of(Regression(as_features(features), _flag("drifting", drifting)))
 
 
 def factors(outputs: int, count: int = 1, order: int = 1, constant: bool = True) -> Components:
@@ -253,9 +239,7 @@ def stationary_coefficients(partial_correlations: Numbers) -> Array:
     [0.25 0.5 ]
     """
     name = "partial_correlations"
-    partials = as_array(name, partial_correlations, float_type(partial_correlations))
-    if partials.ndim != 1:
-        raise shape_error(name, partials.shape, ("p",))
+    partials = as_array(name, partial_correlations, float_type(partial_correlations), ("p",))
     require(abs(partials) < 1, f"{name} must lie between -1 and 1")
     return from_partial_correlations(partials)
 

@@ -21,20 +21,14 @@ Values: TypeAlias = Mapping[str, Any]
 class Scale(NamedTuple):
     """The sizes to expect, and the data from which to take starts.
 
-    Attributes:
-        var: about the variance of a change from one step to the next.
-        span: the steps from the first observation to the last.
-        rows: all the steps of the series. Any further rows of features are zero.
-        series: the series, or a sample of a panel, in units of √var and with NaN for gaps.
-            For a component with `outputs`, this and `var` have a last axis of those.
-        features: the `known_features` of all the components in the sum.
+    For a component with `outputs`, `var` and `series` have a last axis of those.
     """
 
-    var: Array
-    span: Array
-    rows: Array
-    series: Float[Array, "series T ..."]
-    features: Float[Array, "T k"] | None
+    var: Array  # About the variance of a change from one step to the next.
+    span: Array  # The steps from the first observation to the last.
+    rows: Array  # All the steps of the series. Any further rows of features are zero.
+    series: Float[Array, "series T ..."]  # A sample of the panel, in units of √var. Gaps are NaN.
+    features: Float[Array, "T k"] | None  # The `known_features` of all the components in the sum.
 
     def variance(self, most: ArrayLike, least: ArrayLike) -> Positive:
         """A variance that explains the series alone at `most`, and begins to show at `least`.
@@ -52,23 +46,14 @@ class Scale(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """What is known of a parameter before there are any data.
-
-    Attributes:
-        shape: that of its value.
-        unit_power: it has the units of y to this power: 2 for a variance, 1 for a mean.
-        is_noise: whether it grows when there is more noise. A fit finds the size of these first.
-        check: raises a `ValueError` for an illegal concrete value, given the name and the value.
-        driven_by: for the coefficients of a moving average, the name of its noise's variance.
-        is_location: whether a constant that is added to y is added to it, and changes nothing else.
-    """
+    """What is known of a parameter before there are any data."""
 
     shape: tuple[int, ...] = ()
-    unit_power: int = 0
-    is_noise: bool = False
-    check: Callable[[str, Any], None] = check_finite
-    driven_by: str | None = None
-    is_location: bool = False
+    unit_power: int = 0  # It has the units of y to this power: 2 for a variance, 1 for a mean.
+    is_noise: bool = False  # Whether it grows with the noise. A fit finds the size of these first.
+    check: Callable[[str, Any], None] = check_finite  # Given a name, it refuses a bad value.
+    driven_by: str | None = None  # For a moving average's coefficients, the name of its variance.
+    is_location: bool = False  # Whether a constant added to y is added to it, and to nothing else.
 
     @property
     def is_variance(self) -> bool:
@@ -88,33 +73,23 @@ def variance(shape: tuple[int, ...] = ()) -> Parameter:
 class Matrices(NamedTuple):
     """A component's own model: x' = F x + c + N(0, Q), and it adds h x + d to y.
 
-    Attributes:
-        transition: F, as rows. Any of these lists may be an array instead. A large matrix that is
-            traced compiles sooner as one array `with_pattern`. If F or Q varies with time, both
-            are such arrays, with a first axis of steps.
-        transition_cov: Q, as a list of variances or as rows.
-        observation: h, as a list; or as an array with a row for each step. A component with
-            `outputs` gives H `with_pattern`, (m, n) or (steps, m, n).
-        prior_cov: that of the first state, in which `math.inf` is a flat variance. None if nothing
-            is known of any state.
-        prior_mean: None for zeros.
-        transition_offset: c, as a list or as an array with a row for each step; None for zeros.
-        observation_offset: d, as an array (m,) or (steps, m). It becomes the loading of one more
-            state, which is always one and counts in the component's `size`. So it is a part of
-            the component when a series is decomposed.
-        semidefinite: whether a Q that varies with time is so by construction, and needs no check.
-        flat_basis: see `Known`. Only a component that is the `smallest` of another needs one.
+    Any list may be an array instead. A large matrix that is traced compiles sooner as one array
+    `with_pattern`. If F or Q varies with time, both are such arrays, with a first axis of steps.
     """
 
-    transition: Any
-    transition_cov: Any
+    transition: Any  # F, as rows.
+    transition_cov: Any  # Q, as a list of variances or as rows.
+    # h, as a list or as an array with a row for each step. A component with `outputs` gives H
+    # `with_pattern`, (m, n) or (steps, m, n).
     observation: Any
-    prior_cov: Any = None
-    prior_mean: Any = None
-    transition_offset: Any = None
+    prior_cov: Any = None  # In it `math.inf` is a flat variance. None if all of them are flat.
+    prior_mean: Any = None  # None for zeros.
+    transition_offset: Any = None  # c, as a list or an array with a row a step; None for zeros.
+    # d, as an array (m,) or (steps, m). It becomes the loading of one more state, which is always
+    # one and counts in the `size`. So it is a part of the component when a series is decomposed.
     observation_offset: Any = None
-    semidefinite: bool = False
-    flat_basis: Pattern | None = None
+    semidefinite: bool = False  # Whether a Q that varies with time is so, and needs no check.
+    flat_basis: Pattern | None = None  # See `Known`. Only a `smallest` component needs one.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,35 +98,28 @@ class Traits:
 
     `is_level`, `wants_noise` and `independent_noise` say what sums are allowed and what they learn.
     The others only make a fit quicker, so check one by comparing the fit with and without it.
-
-    Attributes:
-        prior: "stationary" if all its states are; "flat" if some are that, and any others are
-            stationary. Gaps before the data then change nothing, so a fit need not look for them.
-        conditioning: "good" if its first `size` observations determine its states well, as those of
-            a trend do and those of a slow wave do not. "fair" if the covariance form is accurate
-            for it even so. Unless some component is "poor", a fit may use that form.
-        constant_dynamics: whether no parameter enters the flat states' columns of F or h, so that
-            the diffuse gains are the same for all values.
-        homogeneous: whether multiplying its variances multiplies every finite covariance alike. One
-            pass then gives the best size for them. `Components.across` needs this promise.
-        absorbs_constant: whether a constant added to y changes nothing but its flat states.
-        is_level: whether it is the series' level, of which a sum may have only one.
-        wants_noise: whether a sum with it learns an `observation_var`. The sum does unless some
-            component says False and none says True.
-        independent_noise: whether, with several outputs, that is a variance for each and not a
-            full covariance. Its `starts` may then include one for it.
-        starts_suffice: whether its `starts` serve better than any search, when it is fitted alone.
     """
 
+    # "stationary" if all its states are; "flat" if some are that, and any others are stationary.
+    # Gaps before the data then change nothing, so a fit need not look for them.
     prior: Literal["flat", "stationary", "other"] = "other"
+    # "good" if its first `size` observations determine its states well, as those of a trend do and
+    # those of a slow wave do not. "fair" if the covariance form is accurate for it even so. Unless
+    # some component is "poor", a fit may use that form.
     conditioning: Literal["good", "fair", "poor"] = "poor"
+    # Whether no parameter enters the flat states' columns of F or h, which give the diffuse gains.
     constant_dynamics: bool = False
+    # Whether multiplying its variances multiplies every finite covariance alike. One pass then
+    # gives the best size for them. `Components.across` needs this promise.
     homogeneous: bool = False
-    absorbs_constant: bool = False
-    is_level: bool = False
+    absorbs_constant: bool = False  # Whether a constant added to y changes only its flat states.
+    is_level: bool = False  # Whether it is the series' level, of which a sum may have only one.
+    # A sum learns an `observation_var` unless some component says False here and none says True.
     wants_noise: bool | None = None
+    # Whether, with several outputs, that is a variance for each and not a full covariance. Its
+    # `starts` may then include one for it.
     independent_noise: bool = False
-    starts_suffice: bool = False
+    starts_suffice: bool = False  # Whether its `starts` beat any search, when it is fitted alone.
 
 
 class Component(abc.ABC):
@@ -222,7 +190,7 @@ class Component(abc.ABC):
     @property
     def rows(self) -> int | None:
         """How many steps its data cover."""
-        return None
+        return None if self.known_features is None else len(self.known_features)
 
     @property
     def known_features(self) -> Float[Array, "rows size"] | None:

@@ -19,8 +19,8 @@ from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record, static
 from .._statespace import LinearModel
 from .._statespace.builder import Builder, TracedBuild
-from .._statespace.model import check_lengths, in_precision, ready, with_rows
-from .._statespace.system import initial_of
+from .._statespace.model import in_precision, ready
+from .._statespace.system import initial_of, known_of
 from .autoregression import check_stationary
 from .component import Component, Matrices, Parameter, Scale, Values, check_not_negative
 from .lists import Rows
@@ -104,8 +104,8 @@ class Custom(Component):
     def for_fit(self, steps: int, padded_steps: int, dtype: la.DType) -> "Custom":
         def build(params: Any) -> LinearModel:
             # Rows beyond the data serve forecasts.
-            model = with_rows(in_precision(self._built(params), dtype), 0, steps)
-            check_lengths(model, steps, f", in the component {self.name}")
+            model = in_precision(self._built(params), dtype)._with_rows(0, steps)
+            model._check_lengths(steps, f", in the component {self.name}")
             return changed(model, _known=model._structure._replace(dtype=dtype))  # type: ignore[return-value]
 
         given = list(self._constraints().values())
@@ -218,12 +218,9 @@ def _rows(matrix: Array, pattern: la.Pattern) -> Rows:
 
 def _diffuse_states(prior: Gaussian) -> tuple[int, ...]:
     """The states that are known, while tracing, to have an infinite variance."""
-    if not is_traced(prior.cov):
-        variances = np.diagonal(prior.cov)
-    elif prior._known is None or prior._known.pattern is None:
+    known = known_of(prior)
+    if known.pattern is None and is_traced(prior.cov):
         return ()
-    elif prior._known.diffuse_states is not None:
-        return prior._known.diffuse_states
-    else:
-        variances = np.diagonal(la.known_entries(prior._known.pattern))
-    return tuple(np.flatnonzero(np.isinf(variances)).tolist())
+    if known.diffuse_states is not None:
+        return known.diffuse_states
+    return tuple(i for i, row in enumerate(known.pattern or ()) if row[i] == math.inf)

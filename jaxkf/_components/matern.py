@@ -19,7 +19,7 @@ from .. import _linalg as la
 from .._inputs import as_array, check_finite, is_traced, require, shape_error
 from .._optimiser.constraints import Constraint, Logarithmic
 from .._pytree import changed, record, static
-from .._statespace.future import followed_by
+from .._statespace.forecasting import followed_by
 from . import starts
 from .component import Component, Matrices, Parameter, Scale, Traits, Values, rows_for_fit, variance
 from .lists import Number, then_zeros, with_pattern
@@ -97,9 +97,6 @@ class MaternProcess:
     var: Array
     length: Array
     start: int = static()
-
-    def intervals(self) -> Float[Array, " steps"]:
-        return intervals(self.block.times)
 
     def over(self, intervals: Float[Array, " steps"]) -> PerStep:
         return _discretized(self.block.size, intervals, self.var, self.length)

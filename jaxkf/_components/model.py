@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
-from .._inputs import as_array, check_finite, is_traced, require, shape_error
+from .._inputs import as_array, check_finite, is_traced, require
 from .._pytree import assemble, changed, record, set_fields, static, transient
 from .._statespace import LinearModel
-from .._statespace.equation import Formula
-from .._statespace.future import followed_by
+from .._statespace.forecasting import followed_by
 from .._statespace.model import fields
 from .blocks import blocks_of, has_steps, joined, tables
 from .component import Component, Matrices, Values
 from .lists import Number
-from .matern import MaternProcess
+from .matern import MaternProcess, intervals
 
 
 @record
@@ -43,10 +42,10 @@ class _ProcessFormula:
     steps: int = static()
 
     def intervals(self) -> list[Array]:
-        return [process.intervals()[: self.steps] for process in self.processes]
+        return [intervals(process.block.times)[: self.steps] for process in self.processes]
 
-    def tables(self, intervals: Sequence[Array]) -> tuple[Array, Array]:
-        pairs = zip(self.processes, intervals, strict=True)
+    def tables(self, gaps: Sequence[Array]) -> tuple[Array, Array]:
+        pairs = zip(self.processes, gaps, strict=True)
         return tables(*self.constant, {process.start: process.over(x) for process, x in pairs})
 
 
@@ -56,7 +55,7 @@ class ComponentModel(LinearModel):
 
     _sources: Sources = dataclasses.field(kw_only=True)
     # F and Q for each step, and the formula that gave them, which holds until either is replaced.
-    _origin: tuple[Array, Array, Formula] | None = transient(default=None, init=False)
+    _origin: tuple[Array, Array, _ProcessFormula] | None = transient(default=None, init=False)
 
     def __init__(self, *parts: Any, _sources: Sources, **named: Any) -> None:
         LinearModel.__init__(self, *parts, **named)
@@ -72,7 +71,7 @@ class ComponentModel(LinearModel):
         return LinearModel.replace(changed(self, _sources=sources), **parts)
 
     @property
-    def _formula(self) -> Formula | None:
+    def _formula(self) -> _ProcessFormula | None:
         F, Q, formula = self._origin or (None, None, None)
         return formula if F is self.transition and Q is self.transition_cov else None
 
@@ -103,10 +102,8 @@ class ComponentModel(LinearModel):
 
     def _with_features(self, rows: int, steps: int, given: Any) -> "ComponentModel":
         H, columns = self.observation, self._sources.columns
-        features = as_array("features", given, H.dtype)
         shapes = [(steps, len(columns)), *([(steps,)] if len(columns) == 1 else [])]
-        if features.shape not in shapes:
-            raise shape_error("features", features.shape, *shapes)
+        features = as_array("features", given, H.dtype, *shapes)
         check_finite("features", features)
         require(len(H) >= rows, f"y has {rows} rows, but the model has features for {len(H)}")
         xp: Any = jnp if is_traced(H, features) else np

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._inputs import check_finite, is_traced, require
+from .._inputs import Numbers, as_unrounded, check_finite, float_type, require, shape_error
 from .._optimiser.constraints import Constraint, Period, Positive
-from .._pytree import changed, record, static
+from .._pytree import changed, is_traced, record, static
 from . import starts
 from .component import Component, Matrices, Parameter, Scale, Traits, Values, rows_for_fit, variance
 from .lists import block_diagonal, companion, then_zeros
@@ -222,10 +222,6 @@ class Regression(Component):
         )
 
     @property
-    def rows(self) -> int:
-        return len(self.features)
-
-    @property
     def known_features(self) -> Float[Array, "rows k"]:
         return self.features
 
@@ -239,3 +235,11 @@ class Regression(Component):
             return self
         features = jnp.asarray(self.features)
         return changed(self, features=features - jax.lax.stop_gradient(features[row])[None, :])
+
+
+def as_features(features: Numbers) -> Float[Array, "rows k"]:
+    features = as_unrounded("features", features, float_type(features))
+    if features.ndim not in (1, 2) or features.size == 0:
+        raise shape_error("features", features.shape, ("rows",), ("rows", "k"))
+    check_finite("features", features)
+    return features.reshape(len(features), -1)

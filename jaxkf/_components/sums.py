@@ -221,7 +221,8 @@ class Components:
             component.matrices(x) if unit is None else component.matrices_in_units(x, unit)
             for component, x in zip(components, own, strict=True)
         ]
-        R = values.get("observation_var", 0.0)
+        # Even a zero is an array here, since no other part may be left to show the precision.
+        R = as_array("observation_var", values.get("observation_var", 0.0), working)
         R = R[:, None, None] if self._known_errors is not None else R
         model = assembled(components, own, matrices, R, dtype)
         dof = checked_dof(values.get("observation_dof"), model._dtype)

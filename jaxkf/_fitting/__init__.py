@@ -1,5 +1,4 @@
 """Learn the parameters of state-space models."""
 
+from .fits import fit, fit_shared
 from .result import Fit
-from .shared import fit_shared
-from .single import fit

@@ -14,7 +14,6 @@ from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Gaussian
 from .._inputs import float_type, is_traced, require
-from .._linalg import DType
 from .._optimiser.constraints import Free, variances
 from .._optimiser.declaring import as_start, positive
 from .._optimiser.space import Space, is_constraint, learned_and_kept
@@ -22,10 +21,11 @@ from .._pytree import changed, record
 from .._statespace.builder import Builder, Params, TracedBuild
 from .._statespace.families import Density
 from .._statespace.linear import LinearModel
-from .._statespace.model import Model, as_fields, fields, per_step
-from .._statespace.terms import likelihood_terms, padded_system, terms_of_known_start
+from .._statespace.model import Model, fields
+from .._statespace.system import padded_problem
+from .._statespace.terms import likelihood_terms, terms_of_known_start
 from .large_problem import LargeProblem
-from .problem import Job, Models, Panel, Problem, padded_panel, with_heavy_tails
+from .problem import Job, Models, Panel, Problem, as_panel, padded_panel, with_heavy_tails
 from .result import Fit
 
 # A dispersion that is to be learned starts at this, and a shape at its reciprocal.
@@ -82,7 +82,7 @@ def _started_at_the_data(space: Space, build: Builder, panel: Panel, length: Any
     @jax.numpy_rank_promotion("allow")
     def means_and_matrices(values: Array) -> tuple[Array, Array]:
         means, matrices = [], []
-        for x in padded_system(build(space.params(unravel(values))), y, None)[0].regimes:
+        for x in padded_problem(build(space.params(unravel(values))), y).system.regimes:
             c, d = (0.0 if e.offset is None else e.offset for e in x.equations)
             F, H, eye = x.transition.matrix, x.observation.matrix, jnp.eye(x.states, dtype=y.dtype)
             state = jnp.linalg.solve(eye - F, (c * eye.diagonal())[..., None])
@@ -109,12 +109,7 @@ def _started_at_the_data(space: Space, build: Builder, panel: Panel, length: Any
 
 
 def built_job(
-    build: Callable[..., Model],
-    params: Any,
-    y: Any,
-    as_panel: Callable[[DType, int], Panel],
-    form: str | None,
-    inputs: Any,
+    build: Callable[..., Model], params: Any, y: Any, many: bool, form: str | None, inputs: Any
 ) -> Job:
     """The job of fitting the models of a function, which also takes a series' `inputs` if any."""
     first_inputs = jax.tree.map(lambda x: x[0], inputs)
@@ -128,7 +123,7 @@ def built_job(
     if traced.dtype != space.guess[0].dtype:  # The model is more precise than y is.
         space = Space.of(params, traced.dtype)
         traced = TracedBuild(of_arrays, space.start, np.empty(0, traced.dtype), first_inputs)
-    panel = as_panel(traced.dtype, traced.like._outputs)
+    panel = as_panel(y, many, traced.dtype, traced.like._outputs)
     steps = panel.shape[1]
     padded_steps = running.shared_length(steps, panel, space, traced.closed_over, inputs)
     builder = traced.builder(steps, padded_steps or steps)
@@ -185,7 +180,7 @@ def replacing(model: Model, params: Any) -> tuple[Callable[..., Model], Any]:
         if not name.endswith("_cov"):
             return part
         require(
-            name not in per_step(model.replace(**{name: part})),
+            name not in model.replace(**{name: part})._per_step(),
             f"{name} varies with time, so it cannot be learned entry by entry; leave it out of "
             "params, or pass a function from params to a model",
         )
@@ -197,6 +192,6 @@ def replacing(model: Model, params: Any) -> tuple[Callable[..., Model], Any]:
     def build(parts: dict[str, Any], inputs: Any = None) -> Model:
         more = {"prior": Gaussian(**parts["prior"])} if "prior" in parts else {}
         more |= {} if inputs is None else {"inputs": inputs}
-        return model.replace(**as_fields(model, parts) | more)
+        return model.replace(**model._as_fields(parts) | more)
 
     return build, parts

@@ -29,21 +29,11 @@ from .._statespace import forecasting
 from .._statespace.builder import Params
 from .._statespace.dispatch import Method
 from .._statespace.equation import wrapped
-from .._statespace.evidence import as_unknown, with_finite_noise
 from .._statespace.families.log_link import Gamma
-from .._statespace.future import continued
-from .._statespace.inference import Problem, problem_of, trimmed
-from .._statespace.model import (
-    Model,
-    as_fields,
-    in_each_regime,
-    in_precision,
-    padded_to,
-    per_step,
-    ready,
-)
-from .._statespace.results import Estimates, FamilyForecast, MixtureForecast
-from .._statespace.system import System, system_of
+from .._statespace.inference import problem_of, trimmed
+from .._statespace.model import Model, in_precision, ready, with_finite_noise
+from .._statespace.results import Estimates, FamilyForecast, MixtureForecast, as_unknown
+from .._statespace.system import Problem, System, system_of
 
 MOST_LIFT = 0.2
 """The most that uncertain parameters add to a logarithm's variance where its mean is taken.
@@ -92,12 +82,12 @@ def forecast(fit: Any, y: Numbers, steps: int, form: str, future: dict[str, Any]
     steps, method = as_count("steps", steps), Method.of(form)
     if not (jax.tree.leaves(fit.params) and steps):
         return forecasting.forecast(fit.model, y, steps, form=form, **future)
-    model, y = forecasting.prepared(fit.model, y, steps, future)
+    model, y, is_blind = forecasting.prepared(fit.model, y, steps, future)
     length, horizon = len(y), running.padded_length(steps, model, y)
     y = running.padded(y, running.shared_length(length + horizon, model, y) or length + horizon)
-    completed = functools.partial(continued, rows=length, steps=steps, future=future)
+    completed = functools.partial(forecasting.continued, rows=length, steps=steps, future=future)
     found = forecast_from(fit, y, np.int32(length), steps, horizon, method, completed)
-    return as_unknown(trimmed(found.forecast, steps), with_finite_noise(model)[1], first=length)
+    return as_unknown(trimmed(found.forecast, steps), is_blind, first=length)
 
 
 def forecast_from(
@@ -115,11 +105,12 @@ def forecast_from(
     """
 
     def case(model: Model) -> _Cases:
-        model = padded_to(completed(in_precision(ready(model, y), y.dtype)), len(y))
+        model = completed(in_precision(ready(model, y), y.dtype))._padded_to(len(y))
         model = with_finite_noise(model)[0]
         problem = problem_of(model, y)
         system = changed(problem.system, transition_count=jnp.asarray(first) + (steps - 1))
-        return _Cases(problem._replace(system=system), system_of(_rows(model, first, steps))[0])
+        ahead = model._map_per_step(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps))
+        return _Cases(problem._replace(system=system), system_of(ahead)[0])
 
     cases = functools.partial(_for_each_model, fit, case, y.dtype)
     # As one program this compiles sooner, and the large ones after it then serve many lengths.
@@ -148,12 +139,6 @@ def _for_each_model(fit: Any, task: Callable[[Model], _Cases], dtype: la.DType) 
         return task(jax.tree.unflatten(structure, [own if x is None else x for own, x in pairs]))
 
     return jax.vmap(of_leaves)(table)
-
-
-@in_each_regime
-def _rows(model: Model, first: ArrayLike, steps: int) -> Model:
-    rows = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, steps), per_step(model))
-    return changed(model, **as_fields(model, rows))
 
 
 def _effort(method: Method, horizon: int, problems: Problem, *_: Array) -> running.Effort:

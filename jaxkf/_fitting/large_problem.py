@@ -14,7 +14,7 @@ from .. import _running as running
 from .._optimiser.space import Space
 from .._pytree import changed, record
 from .._statespace.builder import Params
-from .._statespace.model import padded_to, ready, with_rows
+from .._statespace.model import ready
 from .._statespace.system import System, system_of
 from .._statespace.trials.passes import Outputs, Parts, Trials, parts_of
 from .problem import Panel
@@ -49,7 +49,7 @@ class LargeProblem:
     def system(self, params: Params, steps: int, inputs: Any = None) -> tuple[System, Any]:
         """The system of the series with these inputs, or else of the first; and if it is valid."""
         build = self.build if inputs is None else changed(self.build, inputs=inputs)
-        return system_of(padded_to(with_rows(ready(build(params)), 0, steps), steps))
+        return system_of(ready(build(params))._with_rows(0, steps)._padded_to(steps))
 
     def parts(self, params: Params, steps: int) -> tuple[Parts, Any]:
         """The matrices and offsets of all the series, and whether they are valid."""

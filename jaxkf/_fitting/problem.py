@@ -12,17 +12,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import _linalg as la
 from .. import _running as running
-from .._inputs import as_count, full_covariance, is_traced, require
+from .._inputs import as_array, as_count, check_observations, full_covariance, require, shape_error
 from .._optimiser.space import Space
 from .._optimiser.user_optimizer import Optimizer, traced_optimizer
-from .._pytree import changed, record, static
+from .._pytree import changed, is_traced, record, static
 from .._statespace import early_outliers
 from .._statespace.builder import Builder, Params
 from .._statespace.dispatch import InOrder
 from .._statespace.families import Family
 from .._statespace.model import Model
 from .._statespace.summary import Terms
-from .._statespace.terms import padded_system
+from .._statespace.system import padded_problem
 from .result import Fit
 
 Panel = Float[Array, "series T m"]
@@ -82,6 +82,18 @@ class Job(NamedTuple):
     example: Params  # Some parameters, or their shapes.
     with_model: Callable[[Fit], Fit]  # The program's result lacks that.
     whole: Callable[[Params], Any] = lambda params: params  # It adds what is not learned.
+
+
+def as_panel(y: Any, many: bool, dtype: la.DType, outputs: int) -> Panel:
+    """One series, or `many`, checked for a precision and a number of outputs."""
+    name, axes = ("Y", ("N", "T")) if many else ("y", ("T",))
+    series, rank = as_array(name, y, dtype), len(axes)
+    if series.size and series.shape[rank:] != (outputs,) and (series.ndim, outputs) != (rank, 1):
+        error = shape_error(name, series.shape, *[axes] * (outputs == 1), (*axes, outputs))
+        cure = "" if many else ". For many series use jaxkf.batch or jaxkf.fit_shared"
+        raise ValueError(f"{error}{cure}")
+    check_observations(name, series)
+    return series.reshape(len(series) if many else 1, -1, outputs)
 
 
 def padded_panel(panel: Panel, family: Family, steps: int | None) -> tuple[Panel, ArrayLike | None]:
@@ -150,7 +162,7 @@ def with_heavy_tails(
     problem = problem._replace(penalty=_barrier(build, guess, readings))
     if problem.inputs is not None:  # The search for early outliers takes one model for all.
         return problem
-    system = padded_system(build(guess), panel[0], length)[0]
+    system = padded_problem(build(guess), panel[0], length).system
     if not early_outliers.are_possible(system):
         return problem
 
@@ -163,7 +175,7 @@ def with_heavy_tails(
     outliers = running.in_chunks(both, panel, _SERIES_AT_ONCE)
 
     def set_aside(params: Params) -> tuple[Array, ...]:
-        system = padded_system(build(params), panel[0], length)[0]
+        system = padded_problem(build(params), panel[0], length).system
         each = jax.vmap(lambda pair: early_outliers.set_aside(smooth, system, *pair))
         return running.in_chunks(each, (panel, outliers), _SERIES_AT_ONCE)
 

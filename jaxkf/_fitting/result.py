@@ -14,7 +14,6 @@ from .._inputs import Numbers, as_array, is_traced, require
 from .._precision import widening
 from .._pytree import changed, record, static
 from .._statespace.inference import smooth_parts
-from .._statespace.model import with_rows
 from .._statespace.results import Estimates
 from .._status import Status
 from . import forecasting
@@ -109,7 +108,7 @@ class Fit:
         )
         y = as_array("y", y, precision(self.model, y))
         # The model may go beyond the data.
-        model = with_rows(self.model, 0, len(y)) if y.ndim else self.model
+        model = self.model._with_rows(0, len(y)) if y.ndim else self.model
         parts = smooth_parts(model, y, tuple((start, stop) for _, start, stop in self._states))
         return {name: part for (name, *_), part in zip(self._states, parts, strict=True)}
 

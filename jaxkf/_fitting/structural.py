@@ -21,7 +21,7 @@ from .._optimiser.space import Space, is_constraint
 from .._pytree import changed, record
 from .._statespace.builder import Params
 from .._statespace.families import Density
-from .._statespace.model import Model, with_rows
+from .._statespace.model import Model
 from .._statespace.summary import Terms
 from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .._switches import choice
@@ -58,7 +58,7 @@ def structural_job(spec: Components, chosen: dict[str, Any], panel: Panel, form:
 def without_parameters(spec: Components, y: Float[Array, "T m"]) -> Fit:
     """The fit of components that have only states to estimate, as a GLM has."""
     model, no_steps = spec._model({}, y.dtype), jnp.zeros((), jnp.int32)
-    terms = likelihood_terms(with_rows(model, 0, len(y)), y)
+    terms = likelihood_terms(model._with_rows(0, len(y)), y)
     value, no_cov = terms.log_likelihood, jnp.zeros((0, 0), y.dtype)
     aic, bic = criteria(value, terms.diffuse, terms.ordinary + terms.diffuse)
     return Fit({}, model, value, {}, aic, bic, terms.status, no_steps, _states(spec), no_cov)
@@ -354,8 +354,7 @@ class _FoldedStructure:
 
 
 def _features(spec: Components, dtype: DType) -> Array | None:
-    tables = [component.known_features for component in spec._blocks]
-    known = [table.astype(dtype) for table in tables if table is not None]
+    known = [table.astype(dtype) for table in spec._features if table is not None]
     return jnp.concatenate(known, axis=1) if known else None
 
 

@@ -16,10 +16,9 @@ from .._gaussian import Gaussian, covariance_pattern, declared_float, precision,
 from .._inputs import Numbers, as_unrounded, check_finite, require, shape_error
 from .._pytree import changed, is_traced, record, set_fields, static
 from .._statespace.equation import Equation, Inputs
-from .._statespace.evidence import noise_pattern
 from .._statespace.families import Family
 from .._statespace.function import Function, traced
-from .._statespace.linear import checked_family
+from .._statespace.linear import checked_family, noise_pattern
 from .._statespace.model import KnownStructure, Model, check_noise, checked_dof, checked_prior
 from .._statespace.rounding import as_noise
 from .._switches import compiler

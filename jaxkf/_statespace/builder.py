@@ -12,7 +12,7 @@ from .. import _running as running
 from .._gaussian import precision
 from .._inputs import is_traced, require
 from .._pytree import changed, record, static
-from .model import Model, check_lengths, fields, in_precision, padded_to, per_step, ready
+from .model import Model, fields, in_precision, ready
 from .system import known_of
 
 Params = Any
@@ -21,25 +21,19 @@ Params = Any
 
 @dataclasses.dataclass(frozen=True)
 class Outline:
-    """What the filters know of a model before they know its values.
+    """What the filters know of a model before they know its values."""
 
-    Attributes:
-        structure: that of the model as a pytree.
-        key: stands for the other fields when outlines are compared.
-        trivial: each leaf if it is all zeros, ones and infinities, like a flat prior; or else None.
-        known: what was known when it was made: of itself, and of each regime and its prior.
-    """
-
-    structure: Any
-    key: Hashable
+    structure: Any  # That of the model as a pytree.
+    key: Hashable  # It stands for the next two fields when outlines are compared.
+    # Each leaf if it is all zeros, ones and infinities, like a flat prior; or else None.
     trivial: list[np.ndarray | None] = dataclasses.field(compare=False)
-    known: Any = dataclasses.field(compare=False)
+    known: Any = dataclasses.field(compare=False)  # The `_known` of it, its regimes and priors.
 
     @staticmethod
     def of(model: Model) -> "Outline":
         def if_trivial(model: Model, path: Any, x: Any) -> np.ndarray | None:
             name = path[0].name
-            constant = isinstance(x, np.ndarray) and name not in (*per_step(model), "family")
+            constant = isinstance(x, np.ndarray) and name not in (*model._per_step(), "family")
             constant = constant and not callable(getattr(model, name))
             return x.copy() if constant and np.isin(x, (0, 1, -1, np.inf)).all() else None
 
@@ -106,13 +100,10 @@ class Builder:
 
 
 class TracedBuild:
-    """What `build` did when it was called once, on parameters like the example and any inputs.
+    """What `build` did when it was called once, on parameters like the example and any inputs."""
 
-    Attributes:
-        dtype: the precision that the model and `y` call for.
-        like: the model, with only the shapes of those parts that depend on the parameters.
-        closed_over: the traced values that `build` closes over, if it was called under a trace.
-    """
+    dtype: np.dtype  # The precision that the model and `y` call for.
+    like: Model  # The model, with only the shapes of the parts that depend on the parameters.
 
     def __init__(self, build: Any, example: Params, y: Any, inputs: Any = None) -> None:
         self._example, self._inputs = example, inputs
@@ -137,7 +128,7 @@ class TracedBuild:
             return [x for x in jax.tree.leaves(model) if is_traced(x)]
 
         self._traced_leaves = running.hoisted(leaves, example, inputs)
-        self.closed_over = self._traced_leaves.values
+        self.closed_over = self._traced_leaves.values  # Any tracers that `build` closes over.
 
     def builder(self, steps: int, padded_steps: int) -> Builder:
         """A builder for a series that has been padded from `steps` to `padded_steps`.
@@ -145,12 +136,12 @@ class TracedBuild:
         Constant per-step parts are padded at once, so that nearby lengths share a program. One that
         depends on the parameters is padded by the program, which then serves only this length.
         """
-        check_lengths(self.like, steps)
+        self.like._check_lengths(steps)
 
         def leaves(params: Params, inputs: Any) -> list[Any]:
             given = iter(self._traced_leaves(params, inputs))
             model = jax.tree.map(lambda x: next(given) if type(x) is Shape else x, self.like)
-            return self._outline.leaves_of(padded_to(model, padded_steps))
+            return self._outline.leaves_of(model._padded_to(padded_steps))
 
         function = running.traced(leaves, self._example, self._inputs)
         return Builder(function, self._outline, self._inputs)

@@ -16,10 +16,10 @@ from .._pytree import changed, record
 from .._status import Status
 from .dispatch import Method
 from .equation import Equation
-from .inference import Problem, problem_of
+from .inference import problem_of
 from .model import Model
 from .summary import Summary, judged
-from .system import checked
+from .system import Problem, checked
 
 
 @record

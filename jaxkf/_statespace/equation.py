@@ -1,12 +1,11 @@
 """The transition equation or the observation equation of a model, as the loops take either."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._gaussian.form import Form
 from .._gaussian.kalman import Belief, LinearMap
@@ -18,15 +17,8 @@ from .._pytree import changed, record, static
 Inputs = Any
 """A pytree of arrays that a nonlinear function takes beside the state, or None."""
 
-
-class Formula(Protocol):
-    """A pytree from which a model's F and Q were worked out for each step."""
-
-    def intervals(self) -> list[Float[Array, " steps"]]:
-        """The time from each step to the next, for each process that has times."""
-
-    def tables(self, intervals: Sequence[Array]) -> tuple[Array, Array]:
-        """F and Q over each of those intervals, or of any others."""
+Formula = Any
+"""A pytree with the `intervals()` between steps, which gives F and Q as its `tables(intervals)`."""
 
 
 @record
@@ -35,26 +27,19 @@ class Equation:
 
     Coefficients that vary with time have a leading axis of one entry a step. An offset that does
     may also have a last axis, for the columns of the mean.
-
-    Attributes:
-        function: a `Nonlinear` of `_nonlinear.linearize`, if there is no `matrix`.
-        shape: the size of the result, and that of x.
-        matrix_pattern, cov_pattern: the entries that are known while tracing, such as zeros.
-        may_be_noise_free: whether some output of an observation equation may have no noise.
-        angles: the entries of the result that are angles.
     """
 
     cov: Array
     matrix: Any = None
     offset: Array | None = None
-    function: Any = None
+    function: Any = None  # A `Nonlinear` of `_nonlinear.linearize`, if there is no matrix.
     inputs: Inputs = None
-    shape: tuple[int, int] = static(default=(0, 0))
-    matrix_pattern: Pattern = static(default=())
+    shape: tuple[int, int] = static(default=(0, 0))  # The size of the result, and that of x.
+    matrix_pattern: Pattern = static(default=())  # The entries that are known while tracing.
     cov_pattern: Pattern = static(default=())
     is_observation: bool = static(default=False)
-    may_be_noise_free: bool = static(default=False)
-    angles: tuple[int, ...] = static(default=())
+    may_be_noise_free: bool = static(default=False)  # Whether some output may have no noise.
+    angles: tuple[int, ...] = static(default=())  # The entries of the result that are angles.
 
     def per_step(self) -> dict[str, Any]:
         """The fields that have an entry for each step."""

@@ -1,6 +1,7 @@
 """Forecasts of the observations: their moments, and joint draws of them."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,21 +12,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import Moments, shown_cov, valid_or_nan
-from .._inputs import Numbers, as_count, check_size
+from .._inputs import Numbers, as_array, as_count, check_size, float_type, require, shape_error
 from .._precision import widening
-from .._pytree import changed
+from .._pytree import changed, is_traced
 from .dispatch import Method
 from .equation import wrapped
-from .evidence import as_missing, as_unknown, with_finite_noise
+from .families import Density
 from .families.student import StudentT
-from .future import continued
-from .inference import Problem, effort_of, estimates_of, problem_of, trimmed
-from .model import Model, check_lengths, fields, padded_to, ready, with_rows
-from .results import Estimates, FamilyForecast, MixtureForecast
+from .inference import effort_of, estimates_of, problem_of, trimmed
+from .model import Model, as_missing, fields, lengths_for, ready, with_finite_noise
+from .results import Estimates, FamilyForecast, MixtureForecast, as_unknown
 from .sampling import paths
 from .summary import Marginals, Summary
 from .switching.tasks import ByRegime, noise_by_regime, over_regimes
-from .system import Initial, Switching, System, observations, system_of
+from .system import Initial, Problem, Switching, System, observations, system_of
 
 
 @widening
@@ -47,8 +47,7 @@ def forecast(
     [0.68 0.13] [7.02 7.58]
     """
     steps, method = as_count("steps", steps), Method.of(form)
-    model, y = prepared(model, y, steps, future)
-    model, is_blind = with_finite_noise(model)
+    model, y, is_blind = prepared(model, y, steps, future)
     horizon = running.padded_length(steps, model, y)
     problem = problem_of(model, y, rows=len(y) + horizon, transition_count=len(y) + steps - 1)
     found = trimmed(forecast_of(method, horizon, problem, np.int32(len(y))), steps)
@@ -56,16 +55,17 @@ def forecast(
     return changed(found, _draw=functools.partial(_draws, method, model, y, steps))
 
 
-def prepared(model: Model, y: Numbers, steps: int, future: dict[str, Any]) -> tuple[Model, Array]:
-    """A checked model that covers y and the steps after it, and y as (T, m)."""
+def prepared(model: Model, y: Numbers, steps: int, future: Any) -> tuple[Model, Array, Any]:
+    """`checked` for a model that is to cover y and the steps after it; and its blind outputs."""
     model = ready(model, y, future)
     y = observations(y, model)
     check_size("steps", steps, (model._outputs + 1) ** 2)
     model = continued(model, len(y), steps, future)
-    check_lengths(model, len(y) + steps, ", the forecast included; pass its future entries by name")
+    model._check_lengths(len(y) + steps, ", the forecast included; pass its future entries by name")
     model._family.check_observations(y)
     model._family.check_can_draw()
-    return model, as_missing(y, with_finite_noise(model)[1])
+    model, is_blind = with_finite_noise(model)
+    return model, as_missing(y, is_blind), is_blind
 
 
 @running.jit(static_argnums=(0, 1), effort=effort_of("once"))
@@ -104,8 +104,8 @@ def _draws(
 ) -> Float[Array, "count steps m"]:
     """Paths that the model simulates from its belief after y. A `Density` gets only its signals."""
     check_size("count", count, steps * (model._states + model._outputs))
-    whole = padded_to(model, len(y) + steps)
-    past, future = with_rows(whole, 0, len(y)), with_rows(whole, len(y), len(y) + steps)
+    whole = model._padded_to(len(y) + steps)
+    past, future = whole._with_rows(0, len(y)), whole._with_rows(len(y), len(y) + steps)
     start = following(method, problem_of(past, y))
     return paths_from(system_of(future)[0], start, jax.random.split(key, count), steps)
 
@@ -132,3 +132,78 @@ def paths_from(system: System, start: Any, keys: PRNGKeyArray, steps: int) -> Ar
     else:
         system = starting_from(system, start.mean, start.cov)
     return jax.vmap(lambda key: paths(system, key, steps).y)(keys)
+
+
+# A model's per-step parts, continued over the steps of a forecast.
+
+
+def continued(model: Model, rows: int, steps: int, future: dict[str, Any]) -> Model:
+    """The model for the `rows` of data and then `steps` more, given those steps' entries."""
+    if model._chain is not None:
+        # A regime is not given the keywords that name only other regimes' per-step parts.
+        varying, regimes = {name for regime in model._regimes for name in regime._per_step()}, []
+        for regime in model._regimes:
+            own = {k: x for k, x in future.items() if k in regime._per_step() or k not in varying}
+            regimes.append(continued(regime, rows, steps, own))
+        return model._with_regimes(regimes)
+    model, future = model._with_future(rows, steps, future)
+    if isinstance(family := model.family, Density) and family.size_name in future:
+        model, future = _with_sizes_alike(model, family, future, rows, steps)
+    parts = {name: _part(model, name, x, rows, steps) for name, x in future.items()}
+    return model.replace(**model._as_fields(parts)) if parts else model
+
+
+def _with_sizes_alike(
+    model: Model, family: Density, future: dict[str, Any], rows: int, steps: int
+) -> tuple[Model, dict[str, Any]]:
+    """The past and the future exposure, or trials, with a row for each step and of one width."""
+    name = str(family.size_name)
+    past = getattr(family, name)
+    more = as_array(name, future[name], past.dtype)
+    changed(family, **{name: more}).check_size()
+    if more.ndim > 2 or more.shape[1:] not in ((), (1,), (model._outputs,)):
+        raise shape_error(name, more.shape, (), ("steps",), ("steps", model._outputs))
+    width = model._outputs if max(past.ndim, more.ndim) == 2 else 1
+
+    def table(x: Array, usual_rows: int) -> Array:
+        x = x.reshape(len(x), -1) if x.ndim else x
+        x = x + np.zeros((len(x) if x.ndim else usual_rows, width), past.dtype)
+        return x if width > 1 else x[:, 0]
+
+    model = changed(model, **model._as_fields({name: table(past, rows)}))
+    return model, future | {name: table(more, steps)}
+
+
+def followed_by(past: Array, rows: int, more: Array) -> Array:
+    """The first `rows` of an array, and then all of another."""
+    xp: Any = jnp if is_traced(past, more) else np
+    return xp.concatenate([running.trimmed(past, rows), more])
+
+
+def _part(model: Model, name: str, future: Any, rows: int, steps: int) -> Any:
+    varying = model._per_step()
+    if name not in varying:
+        options = ", ".join(varying) or "none"
+        raise ValueError(f"{name} is not a part that varies with time; in this model: {options}")
+    lengths = lengths_for(name, rows + steps)
+
+    def join(past: Array, more: Numbers) -> Array:
+        given, more = more, as_array(name, more, past.dtype)
+        if not np.issubdtype(past.dtype, np.floating):
+            exact = more.astype(float) == as_array(name, given, float_type())
+            require(exact, f"{name} holds whole numbers in the model; make those floats")
+        if more.ndim < 2 and math.prod(past.shape[1:]) == 1:  # Each entry is one number.
+            more = more + np.zeros(steps if more.ndim == 0 else (), past.dtype)
+            more = more.reshape(-1, *past.shape[1:])
+        more = as_array(name, more, past.dtype, ("steps", *past.shape[1:]))
+        if len(past) <= rows or len(past) + len(more) in lengths:
+            return followed_by(past, len(past), more)
+        require(
+            len(lengths) == 1 or len(past) in lengths,
+            f"the model's {name} has {len(past)} entries, for another horizon, so it is unclear "
+            f"which to replace; give it all {rows + steps} with model.replace({name}=...)",
+        )
+        kept = rows if len(lengths) == 1 else int(np.clip(len(past) - len(more), rows - 1, rows))
+        return followed_by(past, kept, more)
+
+    return jax.tree.map(join, varying[name], future)

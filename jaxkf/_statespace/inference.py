@@ -1,7 +1,7 @@
 """The likelihood, the filter and the smoother."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,14 @@ from . import rounding
 from .consecutive import with_previous_state
 from .dispatch import Method
 from .equation import Formula, wrapped
-from .evidence import as_unknown, with_finite_noise
 from .families import Density
 from .families.predictive import Predictive
-from .model import Model, fields, padded_to, ready
-from .results import Estimates, FamilyForecast, Filtered
+from .model import Model, fields, ready, with_finite_noise
+from .results import Estimates, FamilyForecast, Filtered, as_unknown
 from .shortcuts import in_the_step
 from .summary import Marginals, Summary, judged
 from .switching.mixture import mixture_of
-from .system import System, checked, system_of
+from .system import Problem, System, checked, system_of
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -118,14 +117,6 @@ def smooth_parts(model: Model, y: Numbers, spans: tuple[tuple[int, int], ...]) -
     return running.trimmed(_parts(spans, problem_of(model, y, transition_count=len(y) - 1)), len(y))
 
 
-class Problem(NamedTuple):
-    """A system and its observations, and whether those of its parts that are traced are valid."""
-
-    system: System
-    y: Float[Array, "T m"]
-    valid: ArrayLike
-
-
 def problem_of(
     model: Model,
     y: Array,
@@ -144,7 +135,7 @@ def problem_of(
     if rows is not None:  # A forecast mostly comes with a fit, so it pads in a batch as that does.
         shared = running.shared_length(rows, model, y)
         size, is_padded = shared or rows, is_direct or bool(shared)
-    padded = padded_to(model, size)
+    padded = model._padded_to(size)
     system, valid = in_the_step.system_with(formula, padded) if formula else system_of(padded)
     if is_padded:
         count = len(y) if transition_count is None else transition_count

@@ -15,18 +15,8 @@ from .._inputs import Numbers, as_array, as_unrounded, full_covariance, require,
 from .._precision import widening
 from .._pytree import changed, is_traced, record, set_fields
 from .equation import Equation
-from .evidence import noise_pattern
 from .families import Density, Family
-from .model import (
-    KnownStructure,
-    Model,
-    check_noise,
-    check_part,
-    checked_dof,
-    checked_prior,
-    per_step,
-    ready,
-)
+from .model import KnownStructure, Model, check_noise, check_part, checked_dof, checked_prior, ready
 from .rounding import as_noise
 
 
@@ -180,6 +170,12 @@ def checked_family(family: Any, R: Array, dof: Numbers, outputs: int) -> Family 
     return family.for_model(outputs, R.dtype)
 
 
+def noise_pattern(R: Numbers, outputs: int) -> la.Pattern:
+    """The zeros of R. Its infinities are no constants, since `with_finite_noise` replaces them."""
+    known = la.known_entries(covariance_pattern(R, outputs))
+    return la.as_pattern(np.where(known == 0, 0.0, np.nan))
+
+
 def _matrix_pattern(given: Numbers, size: int) -> la.Pattern:
     """The zeros and ones of a transition or observation of any rank, written out as a matrix."""
     known = np.array(la.pattern_of(given, keep=(0.0, 1.0, -1.0)), object)
@@ -235,7 +231,7 @@ def stationary_prior(
     """
     model = LinearModel(transition, transition_cov, 1, 1, transition_offset=transition_offset)
     equation = ready(model)._equation("transition")
-    for name, part in per_step(model).items():
+    for name, part in model._per_step().items():
         raise shape_error(name, part.shape, part.shape[1:])
     F, Q, c = equation.matrix, full_covariance(equation.cov, equation.shape[0]), equation.offset
     if not is_traced(F):

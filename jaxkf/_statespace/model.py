@@ -1,12 +1,12 @@
 """What linear, nonlinear and switching models have in common."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .. import _running as running
 from .._gaussian import Gaussian, cast, covariance_pattern, declared_float, precision, size_of
@@ -33,18 +33,11 @@ _NEARLY_SINGULAR = 1e-4
 
 
 class KnownStructure(NamedTuple):
-    """What was known of a model when it was made, and cannot be read off traced leaves.
+    """What was known of a model when it was made, and cannot be read off traced leaves."""
 
-    Attributes:
-        dtype: the precision of the arrays that it was made from. None if it was made from Python
-            numbers, so that it takes the precision of the data.
-        patterns: for each matrix by name, the entries that are constants, such as zeros.
-        semidefinite: whether `transition_cov` is so by construction, if its variances are valid.
-    """
-
-    dtype: DType | None
-    patterns: dict[str, Pattern]
-    semidefinite: bool = False
+    dtype: DType | None  # None if it was made of Python numbers, and takes the data's precision.
+    patterns: dict[str, Pattern]  # For each matrix by name, its constant entries, such as zeros.
+    semidefinite: bool = False  # Whether Q is so by construction, if its variances are valid.
 
 
 class Model:
@@ -107,6 +100,43 @@ class Model:
         assert self._known is not None, "the model has not been through `ready`"
         return self._known
 
+    def _per_step(self) -> dict[str, Any]:
+        """The parts of a single regime that have one entry a step."""
+        found = self._family.per_step()
+        for name in _TRANSITION_PARTS + _OBSERVATION_PARTS:
+            part, rank = getattr(self, name, None), 2 if name.endswith("offset") else 3
+            if part is not None and (name.endswith("inputs") or getattr(part, "ndim", 0) == rank):
+                found[name] = part
+        return found
+
+    def _as_fields(self, parts: dict[str, Any]) -> dict[str, Any]:
+        """New values for some parts, with the family in place of those that are its own."""
+        own = {name: x for name, x in parts.items() if name not in field_names(self)}
+        rest = {name: x for name, x in parts.items() if name not in own}
+        return rest | {"family": changed(self._family, **own)} if own else rest
+
+    def _map_per_step(self, function: Callable[[Array], Array]) -> Self:
+        """The same model with a function applied to every array that has one entry a step."""
+        pairs = ((x, jax.tree.map(function, x._per_step())) for x in self._regimes)
+        return self._with_regimes([changed(x, **x._as_fields(parts)) for x, parts in pairs])
+
+    def _padded_to(self, steps: int) -> Self:
+        """The same model with `steps` entries in each per-step part. Further ones are copies."""
+        return self._map_per_step(lambda x: running.padded(x, steps, fill=None))
+
+    def _with_rows(self, start: int, stop: int) -> Self:
+        """The same model with only some entries of its per-step parts, so far as it has them."""
+        return self._map_per_step(lambda x: running.trimmed(x, min(stop, len(x)), start))
+
+    def _check_lengths(self, steps: int, cure: str = "") -> None:
+        """Refuse per-step parts that do not have one entry for each step."""
+        for name, part in (x for regime in self._regimes for x in regime._per_step().items()):
+            lengths = lengths_for(name, steps)
+            for leaf in jax.tree.leaves(part):
+                if len(leaf) not in lengths:
+                    error = shape_error(name, leaf.shape, *((n, *leaf.shape[1:]) for n in lengths))
+                    raise ValueError(f"{error}: it has one entry a step, for {steps} steps{cure}")
+
     def _with_future(
         self, rows: int, steps: int, future: dict[str, Any]
     ) -> tuple[Self, dict[str, Any]]:
@@ -138,36 +168,9 @@ class Model:
         vars(self).update(state)
 
 
-def in_each_regime(function: Callable[..., Model]) -> Callable[..., Model]:
-    """A function that changes a model of one regime, as one that changes any."""
-
-    @functools.wraps(function)
-    def apply(model: Model, *args: Any) -> Model:
-        return model._with_regimes([function(regime, *args) for regime in model._regimes])
-
-    return apply
-
-
 def fields(model: Any) -> dict[str, Any]:
     """A model's parts by the names that its constructor takes."""
     return {name: getattr(model, name) for name in field_names(model)}
-
-
-def per_step(model: Model) -> dict[str, Any]:
-    """The parts of a model that have one entry a step."""
-    found = model._family.per_step()
-    for name in _TRANSITION_PARTS + _OBSERVATION_PARTS:
-        part, rank = getattr(model, name, None), 2 if name.endswith("offset") else 3
-        if part is not None and (name.endswith("inputs") or getattr(part, "ndim", 0) == rank):
-            found[name] = part
-    return found
-
-
-def as_fields(model: Model, parts: dict[str, Any]) -> dict[str, Any]:
-    """New values for some parts, with the family in place of those that are its own."""
-    own = {name: x for name, x in parts.items() if name not in field_names(model)}
-    rest = {name: x for name, x in parts.items() if name not in own}
-    return rest | {"family": changed(model._family, **own)} if own else rest
 
 
 def lengths_for(name: str, steps: int) -> list[int]:
@@ -175,27 +178,8 @@ def lengths_for(name: str, steps: int) -> list[int]:
     return [steps, steps - 1] if name in _TRANSITION_PARTS else [steps]
 
 
-def check_lengths(model: Model, steps: int, cure: str = "") -> None:
-    """Refuse per-step parts that do not have one entry for each step."""
-    for name, part in (x for regime in model._regimes for x in per_step(regime).items()):
-        lengths = lengths_for(name, steps)
-        for leaf in jax.tree.leaves(part):
-            if len(leaf) not in lengths:
-                error = shape_error(name, leaf.shape, *((n, *leaf.shape[1:]) for n in lengths))
-                raise ValueError(f"{error}: it has one entry a step, for {steps} steps{cure}")
-
-
-def check_shape(name: str, array: Array, *shapes: tuple[int | str, ...]) -> None:
-    """Refuse an array that has none of these shapes, in which a letter stands for any length."""
-    for shape in (x for x in shapes if len(x) == array.ndim):
-        if all(isinstance(b, str) or a == b for a, b in zip(array.shape, shape, strict=True)):
-            return
-    raise shape_error(name, array.shape, *shapes)
-
-
 def check_part(name: str, part: Array, *shapes: tuple[int | str, ...]) -> None:
-    check_shape(name, part, *shapes)
-    check_finite(name, part)
+    check_finite(name, as_array(name, part, part.dtype, *shapes))
 
 
 def check_noise(name: str, cov: Array, size: int, *, flat: bool = False) -> None:
@@ -219,8 +203,7 @@ def checked_dof(dof: Numbers, dtype: Any) -> Array | None:
     """The degrees of freedom of a model's observation noise, or None."""
     if dof is None:
         return None
-    dof = as_array("observation_dof", dof, dtype)
-    check_shape("observation_dof", dof, ())
+    dof = as_array("observation_dof", dof, dtype, ())
     require(dof > 0, "observation_dof must be above zero, such as 4; for Gaussian noise use None")
     return dof
 
@@ -251,20 +234,6 @@ def in_precision(model: Model, dtype: DType) -> Model:
     return changed(converted, prior=prior, _known=model._known)
 
 
-@in_each_regime
-def padded_to(model: Model, steps: int) -> Model:
-    """The same model with `steps` entries in each per-step part. The further ones are copies."""
-    longer = jax.tree.map(lambda x: running.padded(x, steps, fill=None), per_step(model))
-    return changed(model, **as_fields(model, longer))
-
-
-@in_each_regime
-def with_rows(model: Model, start: int, stop: int) -> Model:
-    """The same model with only some entries of its per-step parts, so far as it has them."""
-    rows = jax.tree.map(lambda x: running.trimmed(x, min(stop, len(x)), start), per_step(model))
-    return changed(model, **as_fields(model, rows))
-
-
 def _may_be_singular(cov: Array) -> bool:
     """Whether an observation covariance could leave some output without noise."""
     if is_traced(cov):
@@ -276,3 +245,34 @@ def _may_be_singular(cov: Array) -> bool:
         return True
     correlations = cov / std[..., :, None] / std[..., None, :]
     return bool(np.linalg.eigvalsh(correlations).min() < _NEARLY_SINGULAR)
+
+
+# An output whose noise has an infinite variance says nothing, and so counts as missing.
+
+
+def with_finite_noise(model: Model) -> tuple[Model, Bool[Array, "steps m"] | None]:
+    """A `ready` model with ones for its infinite variances, and where any may be.
+
+    Those flags have one row, or one for each step.
+    """
+    if model._chain is not None:
+        for R in (x.observation_cov for x in model._regimes if not is_traced(x.observation_cov)):
+            require(
+                ~np.isinf(R), "a regime's observation_cov must be finite; write NaN in y instead"
+            )
+        return model, None
+    R = model.observation_cov
+    xp: Any = jnp if is_traced(R) else np
+    if not getattr(model, "observation_additive", True) or (xp is np and not np.isposinf(R).any()):
+        return model, None
+    variances = R if R.ndim < 2 else xp.diagonal(R, 0, -2, -1)
+    is_blind = xp.atleast_2d(variances == np.inf) | np.zeros((1, model._outputs), bool)
+    return changed(model, observation_cov=xp.where(np.inf == R, R.dtype.type(1), R)), is_blind
+
+
+def as_missing(y: Array, is_blind: Array | None) -> Array:
+    """The observations, with NaN for those that say nothing."""
+    if is_blind is None:
+        return y
+    xp: Any = jnp if is_traced(y, is_blind) else np
+    return xp.where(is_blind[: len(y)], y.dtype.type(np.nan), y)

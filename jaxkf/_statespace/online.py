@@ -20,9 +20,8 @@ from .._precision import widening
 from .._pytree import changed, record, static
 from .diffuse.hold import can_hold
 from .equation import Equation, wrapped
-from .evidence import as_missing, with_finite_noise
 from .families import Density, Family
-from .model import Model, as_fields, fields, per_step, ready
+from .model import Model, as_missing, fields, ready, with_finite_noise
 from .streaming import streamed
 from .switching.mixture import after_update, before_switch, mixture_of
 from .switching.model import SwitchingModel
@@ -180,7 +179,7 @@ def _at_step(
     for name in parts.keys() - set(names):
         raise ValueError(f"{name} is no part of this half of a step; it has {', '.join(names)}")
     in_range = True
-    if varying := {k: x for k, x in per_step(model).items() if k in names and k not in parts}:
+    if varying := {k: x for k, x in model._per_step().items() if k in names and k not in parts}:
         cure = f"pass step, the index of this step, or this step's {' and '.join(varying)}"
         require(step is not None, f"the model varies with time; {cure}")
         step = step if is_traced(step) else jax.device_get(step)
@@ -191,12 +190,12 @@ def _at_step(
         require(in_range, f"step must be from 0 to {steps - 1}, which the model covers; got {step}")
         tables = jax.tree.map(jnp.asarray, varying) if is_traced(step) else varying
         rows = jax.tree.map(lambda x: x[step][None], tables)
-        model = changed(model, **as_fields(model, rows))
+        model = changed(model, **model._as_fields(rows))
     if parts:
         parts = {name: _as_part(model, name, x) for name, x in parts.items()}
-        model = ready(model.replace(**as_fields(model, parts)), others)
-        for name in parts.keys() & per_step(model).keys():
-            lengths = set(map(len, jax.tree.leaves(per_step(model)[name])))
+        model = ready(model.replace(**model._as_fields(parts)), others)
+        for name in parts.keys() & model._per_step().keys():
+            lengths = set(map(len, jax.tree.leaves(model._per_step()[name])))
             require(lengths == {1}, f"{name} must be that of this one step, with no axis of steps")
     model, is_blind = with_finite_noise(model)
     system, valid = system_of(model)

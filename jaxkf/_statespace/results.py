@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _running as running
-from .._gaussian import Gaussian
+from .._gaussian import Gaussian, shown_cov
 from .._gaussian.moments import Moments, central_interval, checked_level
 from .._inputs import Numbers, as_count
 from .._precision import in_own_precision
@@ -159,3 +160,11 @@ class Filtered(Estimates):
     standardized_innovations: Float[Array, "T m"]
     log_likelihoods: Float[Array, " T"]
     last: Gaussian
+
+
+def as_unknown(outputs: Any, is_blind: Array | None, first: int = 0) -> Any:
+    """The moments of the outputs from some step on, with the infinite variances of R put back."""
+    if is_blind is None:
+        return outputs
+    rows = is_blind if len(is_blind) == 1 else is_blind[first : first + len(outputs.cov)]
+    return changed(outputs, cov=shown_cov(outputs.cov, rows))

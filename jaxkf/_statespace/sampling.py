@@ -15,9 +15,8 @@ from .._precision import widening
 from .._pytree import changed, record
 from .dispatch import InOrder, Method
 from .equation import Equation, wrapped
-from .evidence import as_missing, with_finite_noise
 from .laplace import Laplace
-from .model import Model, check_lengths, padded_to, ready
+from .model import Model, as_missing, ready, with_finite_noise
 from .switching.mixture import first_log_probabilities, log_of
 from .system import System, checked, system_of
 
@@ -35,9 +34,9 @@ def simulate(
     """
     steps, model = as_count("steps", steps, least=1), ready(model)
     check_size("steps", steps, 2 * (model._states + model._outputs))
-    check_lengths(model, steps)
+    model._check_lengths(steps)
     model, is_blind = with_finite_noise(model)
-    system, valid = system_of(padded_to(model, steps))
+    system, valid = system_of(model._padded_to(steps))
     for regime, own in zip(model._regimes, system.regimes, strict=True):
         require(
             is_traced(regime.prior.cov) or own.initial.basis is None,
@@ -69,7 +68,7 @@ def sample_paths(
         "paths cannot be sampled under Student-t noise; divide observation_cov by the weights "
         "that smooth gives, and set observation_dof to None",
     )
-    system, valid = system_of(padded_to(prepared, len(y)))
+    system, valid = system_of(prepared._padded_to(len(y)))
     count = as_count("count", count, least=1)
     check_size("count", count, len(y) * (prepared._states + prepared._outputs))
     return _sample_paths(Method.of(form), count, system, y, key, valid)

@@ -21,32 +21,23 @@ from .._optimiser.constraints import are_probabilities
 from .._precision import rounding_share
 from .._pytree import changed, is_traced, record, static
 from .equation import Equation
-from .evidence import as_missing, with_finite_noise
 from .families import Density, Family
-from .model import Model, check_lengths, fields, ready
+from .model import Model, as_missing, fields, ready, with_finite_noise
 
 _USUAL_MEMORY_STEPS, _MAX_MEMORY_FACTOR = 10, 5
 
 
 @record
 class Initial:
-    """The prior, x = mean + N(0, cov) + basis δ, of which nothing is known of δ.
+    """The prior, x = mean + N(0, cov) + basis δ, where nothing is known of δ."""
 
-    Attributes:
-        mean: a vector, or a matrix with columns for δ as in `_gaussian.kalman`.
-        root: an upper triangular root of `cov`, if one is at hand that is more accurate than it.
-        basis: None if there is no δ, or if the mean has columns for it.
-        untouched: whether the diffuse part is as the user declared it; None if it surely is.
-        pattern: the zeros of `cov`.
-        diffuse_states: the states that depend on δ; None if that is not known while tracing.
-    """
-
-    mean: Array
+    mean: Array  # A vector, or a matrix with columns for δ as in `_gaussian.kalman`.
     cov: Array
-    root: Array | None
-    basis: Any
-    untouched: ArrayLike | None
-    pattern: Pattern = static()
+    root: Array | None  # An upper triangular root of `cov`, if one at hand is more accurate.
+    basis: Any  # None if there is no δ, or if the mean has columns for it.
+    untouched: ArrayLike | None  # Whether the diffuse part is as declared; None if it surely is.
+    pattern: Pattern = static()  # The zeros of `cov`.
+    # The states that depend on δ; None if that is not known while tracing.
     diffuse_states: tuple[int, ...] | None = static(default=())
 
     @property
@@ -81,27 +72,18 @@ class Switching(NamedTuple):
 
 @record
 class System:
-    """Everything that a pass needs but the observations.
-
-    Attributes:
-        transition_count: if the series is padded, how many steps move the state. It then stays put.
-        hold: see `diffuse.hold`.
-        typical_information: for each direction of δ, about what one step says of it.
-        switching: if there are several regimes, the rest. The other fields are the first one's.
-        may_have_gaps: whether y may hold NaN.
-        may_start_late: whether its first rows may be all NaN.
-    """
+    """Everything that a pass needs but the observations."""
 
     initial: Initial
     transition: Equation
     observation: Equation
     family: Family
-    transition_count: Any = None
-    hold: Hold | None = None
-    typical_information: Array | None = None
-    switching: Switching | None = None
-    may_have_gaps: bool = static(default=True)
-    may_start_late: bool = static(default=True)
+    transition_count: Any = None  # In a padded series, the state stays put after this many steps.
+    hold: Hold | None = None  # See `diffuse.hold`.
+    typical_information: Array | None = None  # About what one step says of each direction of δ.
+    switching: Switching | None = None  # Any further regimes. The other fields are the first's.
+    may_have_gaps: bool = static(default=True)  # Whether y may hold NaN.
+    may_start_late: bool = static(default=True)  # Whether its first rows may be all NaN.
 
     @property
     def equations(self) -> tuple[Equation, Equation]:
@@ -193,9 +175,24 @@ def checked(model: Model, y: Numbers) -> tuple[Model, Float[Array, "T m"]]:
     """A `ready` model with finite noise, and its observations."""
     model, is_blind = with_finite_noise(ready(model, y))
     y = observations(y, model)
-    check_lengths(model, len(y))
+    model._check_lengths(len(y))
     model._family.check_observations(y)
     return model, as_missing(y, is_blind)
+
+
+class Problem(NamedTuple):
+    """A system and its observations, and whether those of its parts that are traced are valid."""
+
+    system: System
+    y: Float[Array, "T m"]
+    valid: ArrayLike
+
+
+def padded_problem(model: Model, y: Numbers, length: ArrayLike | None = None) -> Problem:
+    """The problem for a model and a series, of which any rows beyond a `length` are padding."""
+    model, y = checked(model, y)
+    system, valid = system_of(model._padded_to(len(y)))
+    return Problem(changed(system, transition_count=length), y, valid)
 
 
 def observations(y: Numbers, model: Model) -> Float[Array, "T m"]:

@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from .. import _linalg as la
 from .. import _running as running
@@ -18,10 +17,10 @@ from .._switches import choice
 from .diffuse.augment import made_finite
 from .diffuse.hold import with_hold
 from .dispatch import Method
-from .model import Model, padded_to
+from .model import Model
 from .shortcuts import collapsed, gains_in_advance
 from .summary import Terms, judged
-from .system import System, checked, system_of
+from .system import Problem, padded_problem
 
 _STEPS_TO_AVERAGE_NOISE_OVER = 5
 
@@ -30,7 +29,7 @@ def likelihood_terms(
     model: Model, y: Array, form: str = "factored", length: ArrayLike | None = None
 ) -> Terms:
     """The terms of a series. Any rows of y after the first `length` are padding."""
-    return _terms("fit", Method.of(form), *padded_system(model, y, length))
+    return _terms("fit", Method.of(form), padded_problem(model, y, length))
 
 
 def terms_for_series(
@@ -42,17 +41,17 @@ def terms_for_series(
     have the `same_diffuse_gains` as the example, and those are accurate, they are found only once.
     """
     y = jnp.roll(y, -jnp.argmin(jnp.all(jnp.isnan(y), axis=1)), axis=0)
-    system, _, _ = padded_system(example, y, None)
-    system, gains, unidentified = jax.lax.stop_gradient(system), None, None
+    system = jax.lax.stop_gradient(padded_problem(example, y).system)
+    gains = unidentified = None
     if same_diffuse_gains and system.initial.diffuse_states and choice("gains_in_advance", True):
         gains, unidentified = gains_in_advance.find(system, y)
 
     def terms(model: Model) -> Terms:
-        system, rows, valid = padded_system(model, y, None)
+        system, rows, valid = padded_problem(model, y)
         system = changed(system, may_start_late=False)
         if gains is not None:
             system = gains_in_advance.applied_to(system, gains)
-        return _terms("fit", Method.of(form), system, rows, valid, unidentified)
+        return _terms("fit", Method.of(form), Problem(system, rows, valid), unidentified)
 
     return terms
 
@@ -65,7 +64,7 @@ def terms_of_known_start(
     With the squares of the real innovations, that makes the likelihood in which those states are
     parameters. None if there are no such states, or the model is not linear.
     """
-    system, y, valid = padded_system(model, y, length)
+    system, y, valid = padded_problem(model, y, length)
     if system.initial.is_finite or not system.is_linear_gaussian:
         return None
     system, transition = with_hold(system, y), system.transition
@@ -83,27 +82,14 @@ def terms_of_known_start(
         transition=changed(transition, offset=None),
         observation=changed(system.observation, offset=None),
     )
-    return _terms("once", Method.of(form), system, 0 * y, valid)
-
-
-def padded_system(
-    model: Model, y: Array, length: Any
-) -> tuple[System, Float[Array, "T m"], ArrayLike]:
-    """A model's system for y, of which only `length` rows are real; y; and whether it is valid."""
-    model, y = checked(model, y)
-    system, valid = system_of(padded_to(model, len(y)))
-    return changed(system, transition_count=length), y, valid
+    return _terms("once", Method.of(form), Problem(system, 0 * y, valid))
 
 
 @running.jit(static_argnums=(0, 1))
 def _terms(
-    purpose: running.Purpose,
-    method: Method,
-    system: System,
-    y: Array,
-    valid: ArrayLike,
-    unidentified: Array | None = None,
+    purpose: running.Purpose, method: Method, problem: Problem, unidentified: Array | None = None
 ) -> Terms:
+    system, y, valid = problem
     run = functools.partial(method.tasks(system).likelihood, purpose=purpose)
     if collapsed.is_possible(system) and choice("collapsed", True):
         run = functools.partial(collapsed.likelihood, run)

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 from jaxkf import Status
-from jaxkf._fitting import large, shared
-from jaxkf._fitting.single import job_of
+from jaxkf._fitting import fits, large
+from jaxkf._fitting.fits import job_of
 from jaxkf._statespace.trials.passes import Trials
 from jaxkf._switches import forcing
 
@@ -68,7 +68,7 @@ def starts(**others):
 @pytest.fixture
 def only_large(monkeypatch):
     """The large fit is taken, and cannot go back to the general one."""
-    monkeypatch.setattr(shared, "_on_devices", None)
+    monkeypatch.setattr(fits, "_on_devices", None)
     with forcing(large_fit=True):
         yield
 
@@ -167,7 +167,7 @@ def parts_to_learn(outputs, dtype=np.float64):
 
 @pytest.mark.slow
 def test_a_whole_system_is_learned_up_to_a_change_of_basis_in_any_units(monkeypatch):
-    monkeypatch.setattr(shared, "_on_devices", None)
+    monkeypatch.setattr(fits, "_on_devices", None)
     loadings = np.random.default_rng(5).normal(size=(30, 2))
     signals, U = simulated(H=loadings, trials=50, steps=40)
     Y, heights = with_noise(signals), []

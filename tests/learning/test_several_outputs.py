@@ -192,3 +192,18 @@ def test_an_output_that_is_a_sum_of_others(weights, dtype):
     ahead = jaxkf.forecast(fit.model, y, 1)
     assert_allclose(ahead.std[0], [1, 1, np.hypot(*weights)], 0.1)
     assert_allclose(ahead.mean[0], y[-1] / 2, atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("spec", "params"),
+    [
+        (components.vector_autoregression(2, 2, constant=False), [np.eye(2), A]),
+        (components.factors(3, 2, 2, False).fix(observation_var=0.0), [np.tri(3, 2), A]),
+        (components.level().fix(observation_var=0.0).across(2), [np.eye(2)]),
+    ],
+    ids=["vector_autoregression", "factors", "across"],
+)
+def test_a_model_without_noise_has_the_precision_of_its_parameters(spec, params):
+    params = {name: x.astype(np.float32) for name, x in zip(spec.names, params, strict=True)}
+    for model in spec.model(params), jax.eval_shape(spec.model, params):
+        assert {x.dtype.name for x in jax.tree.leaves(model)} == {"float32"}

@@ -11,7 +11,7 @@ from ..._gaussian import declared_float, precision
 from ..._inputs import Numbers, as_array, is_traced, require
 from ..._optimiser.constraints import check_probabilities
 from ..._pytree import changed, record, set_fields
-from ..model import KnownStructure, Model, check_shape, ready
+from ..model import KnownStructure, Model, ready
 from .mixture import Mixture, first_log_probabilities, mixture_of
 
 _log_first = running.jit(first_log_probabilities)
@@ -60,16 +60,14 @@ class SwitchingModel(Model):
         regimes = tuple(x.replace() if callable(x.transition) else x for x in regimes)
         _check_alike(regimes)
 
-        switches = as_array("switches", switches, dtype)
-        check_shape("switches", switches, (count, count))
+        switches = as_array("switches", switches, dtype, (count, count))
         check_probabilities("switches", switches)
         if initial is not None:
             initial = as_array("initial", initial, dtype)
             if initial.ndim == 0:
                 initial = (initial == np.arange(count, dtype=dtype)).astype(dtype)
                 require(initial.any(), f"initial must be probabilities, or an index below {count}")
-            check_shape("initial", initial, (), (count,))
-            check_probabilities("initial", initial)
+            check_probabilities("initial", as_array("initial", initial, dtype, (), (count,)))
         known = KnownStructure(declared_float(given), patterns={})
         set_fields(self, models=regimes, switches=switches, initial=initial, _known=known)
 
