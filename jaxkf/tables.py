@@ -47,7 +47,7 @@ from ._statespace.families import Family
 from .components import Components
 
 with needs_extra("tables"):
-    from ._tables.answer import stacked
+    from ._tables.answer import table_of
     from ._tables.backtest import backtest_grid
     from ._tables.forecasts import forecast_grid, smooth_grid
     from ._tables.reading.grid import Grid, on_grid
@@ -108,7 +108,7 @@ def smooth(
     >>> jaxkf.tables.smooth(jaxkf.components.level(), frame)["ds"].tolist()[:6]
     [1, 2, 3, 4, 5, 6]
     """
-    answer = smooth_grid(spec, _grid(frame, options), level, log=log, family=family)
+    answer = smooth_grid(spec, _grid(frame, options), level=level, log=log, family=family)
     return answer.frame().to_native()
 
 
@@ -146,9 +146,9 @@ def forecast(
          a 2024-06-30       OK
          b 2024-06-30 CONSTANT
     """
-    grid, wanted = _grid(frame, options), {"log": log, "total": total, "parts": parts}
-    answer = forecast_grid(spec, grid, steps, level, family, from_latest, allow_negative, **wanted)
-    return (answer.totals or answer).frame().to_native()
+    wanted = dict(log=log, total=total, parts=parts, allow_negative=allow_negative, level=level)
+    answer = forecast_grid(spec, _grid(frame, options), steps, from_latest, family=family, **wanted)
+    return table_of({"": answer})
 
 
 def backtest(
@@ -187,10 +187,9 @@ def backtest(
     """
     grid = _grid(frame, options)
     grid.records.source.check_flag("predict", predict)
-    found = backtest_grid(
-        spec, grid, steps, level, origins, stride, period, log, family, allow_negative
-    )
-    return stacked(found.forecasts if predict else found.scores).to_native()
+    wanted = dict(level=level, family=family, log=log, allow_negative=allow_negative)
+    answers, _ = backtest_grid(spec, grid, steps, origins, stride, period, **wanted)
+    return table_of(answers, predict)
 
 
 def regress(
@@ -222,8 +221,7 @@ def regress(
     if options.get("holidays") is not None:
         raise ValueError("regress takes no holidays; give columns for them in regressors")
     records = read_records(from_frame(frame, options), timed=False)
-    fits, predictions = regress_records(records, max_order, level)
-    return (predictions if predict else fits).frame().to_native()
+    return table_of({"": regress_records(records, max_order, level)}, predict)
 
 
 def _grid(frame: object, options: Options) -> Grid:

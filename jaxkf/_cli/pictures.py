@@ -161,7 +161,8 @@ def _backtests(figure: Figure, answer: Any, grid: Grid, chosen: list[int], level
         if (span := high - low) > 0:
             ax.set_ylim(np.clip(ax.get_ylim(), low - span / 2, high + span / 2))
         _title(ax, answer, series)
-        if np.isfinite(mase := answer.extras[series]).all():
+        mase = [answer.summary.columns[name][series] for name in ("mase", "naive_mase")]
+        if np.isfinite(mase).all():
             ax.set_title(f"{ax.get_title()}: MASE {mase[0]:.2f}, naive {mase[1]:.2f}")
     names = ["observed", "seasonal naive", "forecast"]
     figure.legend(axes[0].lines[:3], names, loc="outside lower center", ncols=3, frameon=False)

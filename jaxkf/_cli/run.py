@@ -17,7 +17,7 @@ import numpy as np
 from rich.console import Console
 from rich.text import Text
 
-from .._tables.answer import Answer, stacked
+from .._tables.answer import Answer, table_of
 from .._tables.reading.grid import Grid, on_grid
 from .._tables.reading.records import Records, read_records
 from .._tables.reading.source import Options, TableError, listed
@@ -25,6 +25,7 @@ from .reading import read_file
 from .writing import PICTURES, TABLES, destination, failures_named, write_all, write_table
 
 _MAX_SERIES_LISTED = 50
+_COLOURS = dict(error="bold red", failed="yellow", warning="yellow", note="cyan", progress="")
 
 
 def run(command: str, own: dict[str, Any], **common: Any) -> int:
@@ -35,9 +36,9 @@ def run(command: str, own: dict[str, Any], **common: Any) -> int:
     except BrokenPipeError:  # the reader, such as head, has seen enough
         return 0
     except (TableError, OSError) as error:
-        say(str(error), "error", "bold red")
+        say(str(error), "error")
     except MemoryError:
-        say("out of memory; split the table by series", "error", "bold red")
+        say("out of memory; split the table by series", "error")
     finally:
         try:
             print(end="", flush=True)
@@ -63,23 +64,24 @@ def _run(
     grid = None if command == "regress" else on_grid(records)
     describe(records if grid is None else grid.records, grid)
 
-    answers, drawn_model, drawn = _compute(command, records, grid, picture is not None, **own)
+    predict = own.pop("predict", False)
+    answers, best = _compute(command, records, grid, picture is not None, **own)
     for model, answer in answers.items():
         summarize(answer, f" under {model}" if len(answers) > 1 else "")
     delivered = np.any([answer.delivered for answer in answers.values()], axis=0)
     if not delivered.any():
-        say("no series could be fitted, so nothing was written", "error", "bold red")
+        say("no series could be fitted, so nothing was written", "error")
         return 1
 
-    frame = stacked(answers).to_native()
+    frame = table_of(answers, predict)
     writers: dict[Path, Callable[[BinaryIO], object]] = {}
     if table:
         writers[table] = functools.partial(write_table, frame, table.suffix)
     if picture:
         from .pictures import draw
 
-        own["model"] = drawn_model
-        draw(command, drawn, grid, own, picture.suffix, image := io.BytesIO())
+        image = io.BytesIO()
+        draw(command, answers[best], grid, own | {"model": best}, picture.suffix, image)
         writers[picture] = lambda stream: stream.write(image.getbuffer())
     write_all(writers)
     if not table:
@@ -88,7 +90,7 @@ def _run(
     places = " and ".join(map(str, [table or "standard output", *outputs[1:]]))
     done = f"{delivered.sum():,} of {len(delivered):,} series"
     seconds = time.monotonic() - start
-    say(f"{done}, {len(frame):,} rows, to {places} in {seconds:.1f} s", "wrote", "green")
+    say(f"{done}, {len(frame):,} rows, to {places} in {seconds:.1f} s", "wrote")
     return 0
 
 
@@ -126,35 +128,27 @@ def _models(command: str, given: list[str] | None, family: str | None) -> list[s
 
 def _compute(
     command: str, records: Records, grid: Grid | None, drawing: bool, **own: Any
-) -> tuple[dict[str, Answer], str, Answer]:
-    """The answer to write for each model; and the model to draw, with its answer."""
+) -> tuple[dict[str, Answer], str]:
+    """The answer of each model, and the name of the one to draw."""
     if grid is None:
         from .._tables.regression import regress_records
 
-        fits, predictions = regress_records(records, own["max_order"], own["level"])
-        return {"": predictions if own["predict"] else fits}, "", predictions
+        return {"": regress_records(records, **own)}, ""
     from .._tables.backtest import backtest_grid
     from .._tables.forecasts import forecast_grid, smooth_grid
     from .._tables.statespace import fit_grid
 
-    specs = own.pop("model")
+    models = own.pop("model")
     if command == "backtest":
-        predict = own.pop("predict")
-        found = backtest_grid(specs, grid, **own)
-        return found.forecasts if predict else found.scores, found.best, found.forecasts[found.best]
-    if command == "fit":
-        answer = fit_grid(specs[0], grid, innovations=drawing, **own)
-    elif command == "smooth":
-        answer = smooth_grid(specs[0], grid, **own)
-    else:
-        answer = forecast_grid(specs[0], grid, drawing=drawing, **own)
-    return {specs[0]: answer.totals or answer}, specs[0], answer
+        return backtest_grid(models, grid, **own)
+    task: Any = {"fit": fit_grid, "smooth": smooth_grid, "forecast": forecast_grid}[command]
+    return {models[0]: task(models[0], grid, drawing=drawing, **own)}, models[0]
 
 
-def say(text: str, label: str, style: str = "") -> None:
+def say(text: str, label: str) -> None:
     """Print a line. It may quote the table, so markup and control codes in it have no effect."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-    line = Text.assemble((f"{label}: ", style), text)
+    line = Text.assemble((f"{label}: ", _COLOURS.get(label, "green")), text)
     Console(stderr=True, soft_wrap=True, highlight=False).print(line)
 
 
@@ -167,7 +161,7 @@ class _Notes(logging.Handler):
             if not sys.stderr.isatty():  # A terminal has the bar.
                 say(text, "progress")
         elif text != self.last:
-            say(text, "note", "cyan")
+            say(text, "note")
         self.last = text
 
 
@@ -196,7 +190,7 @@ def describe(records: Records, grid: Grid | None) -> None:
         line += f", one every {grid.step}, {grid.lengths.sum() - count:,} missing"
     named = {"id": roles.ids, "time": roles.times, "value": [] if roles.across else roles.values}
     columns = "; ".join(f"{role} {listed(names, 3)}" for role, names in named.items() if names)
-    say(f"{line} ({columns})" if columns else line, "read", "green")
+    say(f"{line} ({columns})" if columns else line, "read")
 
 
 def summarize(answer: Answer, model: str) -> None:
@@ -206,4 +200,4 @@ def summarize(answer: Answer, model: str) -> None:
         names = answer.records.names(members, _MAX_SERIES_LISTED)
         names += ", marked in the status column" * (count > _MAX_SERIES_LISTED)
         label = "warning" if answer.delivered[members].all() else "failed"
-        say(f"{names}{model}: {status}, {answer.reasons[members[0]]}", label, "yellow")
+        say(f"{names}{model}: {status}, {answer.reasons[members[0]]}", label)

@@ -1,6 +1,5 @@
 """Results for every series, the columns of an estimate, and the frame that holds them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
@@ -32,25 +31,29 @@ _REASONS = {
 class Answer:
     """Rows of results, in order of `series`: one for each, or one for each of its `times`.
 
-    `statuses`, `reasons` and `delivered` have an entry for each series. `extras` are for pictures.
-    A backtest's rows have `origins`, the last times that their forecasts could see. A forecast
-    may say in words what was `chosen` for each series, and may have `totals` over its steps.
+    `statuses`, `reasons` and `delivered` have an entry for each series.
     """
 
     records: Records
     series: np.ndarray
     times: np.ndarray | None = None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
-    extras: dict[int, Any] = field(default_factory=dict)
-    origins: np.ndarray | None = None
-    chosen: np.ndarray | None = None
-    totals: "Answer | None" = None
+    origins: np.ndarray | None = None  # The last time that each row's forecast could see.
+    extras: dict[int, Any] = field(default_factory=dict)  # What a picture needs, by series.
+    chosen: np.ndarray | None = None  # What auto chose for each series, in words.
+    summary: "Answer | None" = None  # A row for each series: its total, its scores or its fit.
     parts_are_signals: bool = False  # If so, the components are not on the scale of the values.
 
     def __post_init__(self) -> None:
         count = len(self.records.labels)
         self.statuses, self.reasons = np.full(count, "OK", object), np.full(count, "", object)
         self.delivered, self.autocorrelated = np.ones(count, bool), np.zeros(count, bool)
+
+    def add_summary(self, **fields: Any) -> "Answer":
+        """Start the summary, which shares the statuses of this answer."""
+        self.summary = own = Answer(self.records, np.arange(len(self.statuses)), **fields)
+        own.statuses, own.reasons, own.delivered = self.statuses, self.reasons, self.delivered
+        return own
 
     def judge(self, members: np.ndarray, statuses: Any, reasons: Any, delivered: Any) -> None:
         """Give some series their statuses. One that has failed keeps the status that it has."""
@@ -76,12 +79,6 @@ class Answer:
             if name not in self.columns:
                 self.columns[name] = np.full(len(self.series), np.nan)
             self.columns[name][rows] = values[at[: values.ndim]]
-
-    def fill_totals(self, members: np.ndarray, found: Any, levels: Levels) -> None:
-        """Enter what `summed` gave for some series, if totals are wanted. The means come later."""
-        if self.totals is not None:
-            blank = {"mean": np.full(len(members), np.nan)}
-            self.totals.fill(members, forecast_columns(blank | found, levels))
 
     def frame(self, model: str | None = None) -> nw.DataFrame[Any]:
         """The ids and times under the table's names, any `model`, the results and the status."""
@@ -132,13 +129,14 @@ def _column(name: str, values: np.ndarray, backend: Any) -> nw.Series[Any]:
     return column.cast(nw.Int64) if whole else column
 
 
-def stacked(answers: dict[str, Answer]) -> nw.DataFrame[Any]:
-    """The frame of one model's answer; or those of several, with a column that names the model."""
+def table_of(answers: dict[str, Answer], predict: bool = False) -> Any:
+    """The frame of the models' answers. Unless `predict`, a summary takes its answer's place."""
+    answers = {name: x if predict else x.summary or x for name, x in answers.items()}
     if len(answers) == 1:
-        return next(iter(answers.values())).frame()
+        return next(iter(answers.values())).frame().to_native()
     frames = nw.concat([answer.frame(model=name) for name, answer in answers.items()])
     series = np.concatenate([answer.series for answer in answers.values()])
-    return nw.maybe_reset_index(frames[np.argsort(series, kind="stable")])
+    return nw.maybe_reset_index(frames[np.argsort(series, kind="stable")]).to_native()
 
 
 def checked_levels(source: Source, level: Any) -> Levels:
@@ -175,18 +173,16 @@ def forecast_columns(found: dict[str, np.ndarray], levels: Levels) -> dict[str, 
     return columns
 
 
-def interval_columns(quantile: Callable[[float], Any], levels: Levels) -> dict[str, np.ndarray]:
-    return {
-        end + suffix: quantile((1 + sign * level) / 2)
-        for suffix, level in levels.items()
-        for end, sign in (("lower", -1), ("upper", 1))
-    }
+def shares_below(levels: Levels) -> dict[str, float]:
+    """The probability below each end of each interval, by the name of its column."""
+    ends = {"lower": -1, "upper": 1}
+    return {x + suffix: (1 + ends[x] * level) / 2 for suffix, level in levels.items() for x in ends}
 
 
 def with_intervals(mean: Any, std: Any, levels: Levels, log: bool = False) -> dict[str, np.ndarray]:
     """The columns of a Gaussian or, with `log`, of its exponential."""
     columns = dict(zip(("mean", "std"), moments(mean, std, log), strict=True))
     mean, std = moments(mean, std)
-    ends = interval_columns(lambda share: mean + NormalDist().inv_cdf(share) * std, levels)
+    ends = {name: mean + NormalDist().inv_cdf(x) * std for name, x in shares_below(levels).items()}
     with np.errstate(over="ignore"):
         return columns | {name: np.exp(end) if log else end for name, end in ends.items()}

@@ -19,8 +19,7 @@ from .._status import Status
 from .answer import Answer, forecast_columns, unique_name
 from .holidays import has_days, holidays_at, month_days_at, note_holidays
 from .job import Job
-from .padding import by_length, each, padded, summed
-from .reading.grid import rows_of
+from .padding import by_length, each, summed
 from .reading.source import mention
 
 MAX_SERIES_DRAWN_IN_PARTS = 3
@@ -61,23 +60,20 @@ def _by_row(mixture: Mixture, levels: Any) -> dict[str, Any]:
     return {name: x[..., 0] for name, x in found.items()}
 
 
-def _run(job: Job, answer: Answer, ahead: np.ndarray | None) -> Iterator[tuple[Any, ...]]:
+def _run(job: Job, answer: Answer) -> Iterator[tuple[Any, ...]]:
     """For each group of series: the members, their results, and every series' first row in those.
 
-    The results are for the steps `ahead`, or else for the past. The answer gets the statuses and,
-    if the job asks for them, what was chosen and the parts to draw.
+    The answer gets the statuses and, if the job asks for them, the choices and the parts to draw.
     """
-    spec, seen, is_past = job.spec, job.observe(answer), ahead is None
-    future = np.zeros((len(seen.lengths), 0), int) if ahead is None else ahead
-    after_end = np.maximum(future - seen.lengths[:, None], 0)
+    spec, seen, is_past = job.spec, job.observe(answer), not job.steps
+    after_end = np.maximum(job.ahead - seen.lengths[:, None], 0)
     steps, tally = int(after_end.max(initial=0)) + 1, Counter[str]()
     answer.chosen = np.full(len(seen.lengths), "", object)
     for number, (members, size) in enumerate(by_length(seen.lengths)):
         # Every series ends at the last row of y, where its forecast begins.
         padding = size - seen.lengths
-        rows = seen.steps + padding[seen.series]
-        y = padded(members, size, seen.series, rows, seen.values)
-        regressors = padded(members, size + steps, seen.series, rows, seen.regressors)
+        moved = seen._replace(steps=seen.steps + padding[seen.series])
+        y, regressors = moved.padded(members, size + steps)
         # A missing regressor takes a value that it has had. Steps that need it are refused later.
         is_known = np.isfinite(regressors)
         known = np.take_along_axis(regressors, is_known.argmax(axis=1, keepdims=True), axis=1)
@@ -97,11 +93,11 @@ def _run(job: Job, answer: Answer, ahead: np.ndarray | None) -> Iterator[tuple[A
         found = each(
             _one_series,
             (job.level_array, calendars),
-            y,
+            y[:, :size],
             (regressors, (month_rows, holiday_rows), after_end[members]),
             effort=effort(size, spec.periods, len(members)),
             period=spec.periods,
-            allow_negative=spec.allow_negative,
+            allow_negative=bool(job.allow_negative),
             groups=(*numbers, *months.groups, *holidays.groups),
             parts=(*numbers, *dated) if job.parts or job.drawing else None,
             past=is_past,
@@ -111,14 +107,14 @@ def _run(job: Job, answer: Answer, ahead: np.ndarray | None) -> Iterator[tuple[A
         )
         status = found["status"]
         is_plain = (status == Status.CONSTANT) | (status == Status.TOO_SHORT)
-        answer.judge(members, status.name, status.message, has_choices(status) | is_plain)
+        job.judge(answer, members, status, has_choices(status) | is_plain)
         if job.parts or job.drawing:
             found["parts"] = _named_parts(job, found, is_plain)
         yield members, found, padding
         drawn = np.flatnonzero(answer.delivered[members] & job.drawing)
         for at in drawn[:MAX_SERIES_DRAWN_IN_PARTS]:
             series = int(members[at])
-            rows = np.append(job.steps_of(series), future[series]) + padding[series]
+            rows = np.append(job.steps_of(series), job.ahead[series]) + padding[series]
             answer.extras[series] = {name: x[at, rows] for name, x in found["parts"].items()}
         for at in np.flatnonzero(has_choices(status) & job.notes):
             choices = {name: x[at] for name, x in found["choices"].items()}
@@ -147,21 +143,21 @@ def _named_parts(job: Job, found: dict[str, Any], is_plain: np.ndarray) -> dict[
     }
 
 
-def forecast_auto(job: Job, answer: Answer, ahead: np.ndarray) -> None:
-    """Fill in the forecasts at the steps `ahead`, and perhaps their parts."""
-    for members, found, padding in _run(job, answer, ahead):
+def forecast_auto(job: Job, answer: Answer) -> None:
+    """Fill in the forecasts, and perhaps their parts."""
+    for members, found, padding in _run(job, answer):
         columns = forecast_columns(found, job.levels)
         if job.parts:
-            rows = padding[members, None] + ahead[members]
+            rows = padding[members, None] + job.ahead[members]
             columns |= {k: np.take_along_axis(x, rows, axis=1) for k, x in found["parts"].items()}
         answer.fill(members, {k: np.where(np.isinf(x), np.nan, x) for k, x in columns.items()})
-        answer.fill_totals(members, found["total"], job.levels)
+        if answer.summary:
+            answer.summary.fill(members, forecast_columns(found["total"], job.levels))
 
 
 def smooth_auto(job: Job, answer: Answer) -> None:
     """Fill in every step of the past: its smoothed value, its parts and its one-step forecast."""
-    steps = job.model_steps(*rows_of(job.grid.lengths))
-    for members, found, padding in _run(job, answer, None):
+    for members, found, padding in _run(job, answer):
         columns = forecast_columns(found["smoothed"], job.levels)
         one_step = forecast_columns(found["one_step"], job.levels)
         columns |= found["parts"] | {"forecast": one_step["median"]}
@@ -176,5 +172,5 @@ def smooth_auto(job: Job, answer: Answer) -> None:
             plain = np.where(is_known, level * (name != "std"), np.nan)
             columns[name] = np.where(has_choices(status), columns[name], plain)
         columns["outlier"] = found["outlier"] & has_choices(status)
-        answer.fill(members, columns, steps + padding[answer.series])
+        answer.fill(members, columns, job.past + padding[answer.series])
     answer.columns["outlier"] = answer.columns["outlier"] == 1

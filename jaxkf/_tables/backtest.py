@@ -5,15 +5,15 @@ that a forecast learns or chooses can depend on them.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._inputs import as_count
-from .answer import Answer, Levels, checked_levels, percent, unique_name, with_intervals
+from .answer import Answer, Levels, percent, unique_name, with_intervals
 from .forecasts import MAX_ROWS, checked_steps, forecasts
-from .job import Job, group_means
-from .models import Auto, Model, forecaster_for, model_name, periods_of
+from .job import Job, group_means, job_for
+from .models import Auto, periods_of, squeezed
 from .reading.grid import Grid, rows_of
 from .reading.source import TableError, mention, note
 
@@ -25,37 +25,21 @@ _TOO_SHORT = (
 _SCORES = ("mase", "smape", "coverage")
 
 
-class Comparison(NamedTuple):
-    """For each model by its name, the scores and the forecasts; and the name of the best."""
-
-    scores: dict[str, Answer]
-    forecasts: dict[str, Answer]
-    best: str
-
-
 def backtest_grid(
-    specs: Any,
-    grid: Grid,
-    steps: int,
-    level: Any,
-    origins: int,
-    stride: int | None,
-    period: int | None,
-    log: bool,
-    family: Any,
-    allow_negative: bool,
-) -> Comparison:
-    """Backtest a model, or each of a list, on the same origins."""
-    models: dict[str, Model] = {}
+    specs: Any, grid: Grid, steps: int, origins: int, stride: Any, period: Any, **options: Any
+) -> tuple[dict[str, Answer], str]:
+    """Each model's forecasts, with the scores as their summary; and the name of the best."""
+    jobs: dict[str, Job] = {}
     for spec in specs if isinstance(specs, list | tuple) else [specs]:
-        model = forecaster_for(grid, spec, family, allow_negative)
-        models[unique_name(model_name(spec), models)] = model
-    if not models:
+        job = job_for(spec, grid, notes=False, **options)
+        name = squeezed(spec) if isinstance(spec, str) else "+".join(spec.states)
+        jobs[unique_name(name, jobs)] = job
+    if not jobs:
         raise TableError("spec is an empty list; give at least one model")
     if period is None:  # The naive forecast then repeats the times' season, or a model's.
-        seasons = (season for model in models.values() for season in periods_of(model))
+        seasons = (season for each in jobs.values() for season in periods_of(each.spec))
         period = round(grid.step.period or min(seasons, default=1))
-    period, levels = as_count("period", period, least=1), checked_levels(grid.records.source, level)
+    period, levels = as_count("period", period, least=1), job.levels
     steps, origins = checked_steps(steps, len(grid.lengths)), as_count("origins", origins, least=1)
     stride = steps if stride is None else as_count("stride", stride, least=1)
     if grid.records.roles.regressors:
@@ -67,9 +51,9 @@ def backtest_grid(
     of_naive = with_intervals(naive, spreads, levels) | {"median": naive}
     records, count, series = grid.records, len(grid.lengths), np.repeat(owners, steps)
     origin_times = np.repeat(grid.times(owners, lengths - 1), steps)
-    totals, rows = {}, {}
-    for name, model in models.items():
-        ahead = forecasts(Job(model, cut, levels, log, notes=False), steps)
+    answers = {}
+    for name, job in jobs.items():
+        ahead = forecasts(replace(job, grid=cut, steps=steps))
         # Both forecasts are scored on the same values.
         scored = np.where(np.isnan(ahead.columns["mean"]), np.nan, observed)
         scores = {"origins": np.bincount(owners[ahead.delivered], minlength=count)}
@@ -77,13 +61,11 @@ def backtest_grid(
         for prefix, found in ("", ahead.columns), ("naive_", of_naive):
             for measure, values in _errors(scored, found, scales, levels).items():
                 scores[prefix + measure] = group_means(series, values, count)
-        totals[name] = Answer(records, np.arange(count), columns=scores)
         columns = {"observed": observed, **ahead.columns, "naive": naive}
-        pairs = dict(enumerate(np.column_stack([scores["mase"], scores["naive_mase"]])))
-        rows[name] = Answer(records, series, ahead.times, columns, pairs, origin_times)
-        for answer in totals[name], rows[name]:
-            _judge(answer, ahead, owners, steps)
-    return Comparison(totals, rows, _best(totals, levels[""], period))
+        answers[name] = Answer(records, series, ahead.times, columns, origin_times)
+        answers[name].add_summary(columns=scores)
+        _judge(answers[name], ahead, owners, steps)
+    return answers, _best(answers, levels[""], period)
 
 
 def _origins(grid: Grid, steps: int, origins: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
@@ -128,8 +110,7 @@ def _outcomes(
     values, starts = grid.values(), np.cumsum(grid.lengths) - grid.lengths
     values[np.isinf(values)] = np.nan
     # Like a model's season, this one keeps to the local clocks.
-    seasonal = Job(Auto((period,) if period > 1 else ()), grid, {})
-    clocks = seasonal.model_steps(*rows_of(grid.lengths))
+    clocks = Job(Auto((period,) if period > 1 else ()), grid, {}).past
     found = np.full((4, len(owners), steps), np.nan)
     for at, (start, end) in enumerate(zip(starts[owners], starts[owners] + lengths, strict=True)):
         found[0, at] = values[end : end + steps]
@@ -150,7 +131,7 @@ def _judge(answer: Answer, ahead: Answer, owners: np.ndarray, steps: int) -> Non
     for at in np.flatnonzero(ahead.statuses != "OK"):
         answer.statuses[owners[at]] = ahead.statuses[at]
         answer.reasons[owners[at]] = f"at one origin or more, {ahead.reasons[at]}"
-    answer.delivered = np.bincount(owners[ahead.delivered], minlength=count) > 0
+    answer.delivered[:] = np.bincount(owners[ahead.delivered], minlength=count) > 0
 
 
 def seasonal_naive(past: np.ndarray, steps: int, period: int) -> tuple[Any, Any, float]:
@@ -189,10 +170,10 @@ def _errors(observed: Any, forecast: dict[str, Any], scales: Any, levels: Levels
     return found
 
 
-def _best(scores: dict[str, Answer], level: float, period: int) -> str:
+def _best(answers: dict[str, Any], level: float, period: int) -> str:
     """Tell how each forecast did, and name the best model."""
-    working = {name: answer.columns for name, answer in scores.items() if answer.delivered.any()}
-    called = {name: name if len(scores) > 1 else "the model" for name in scores}
+    working = {name: x.summary.columns for name, x in answers.items() if x.delivered.any()}
+    called = {name: name if len(answers) > 1 else "the model" for name in answers}
     # The means are over the series that every model could score.
     shared = np.isfinite([each[score] for each in working.values() for score in _SCORES]).all(0)
 
@@ -201,7 +182,7 @@ def _best(scores: dict[str, Answer], level: float, period: int) -> str:
         covered = f"{coverage:.1%} in the {percent(level)}% interval"
         return f"MASE {mase:.3f}, sMAPE {smape:.2f}, {covered}"
 
-    ranked = list(working or scores)
+    ranked = list(working or answers)
     if working and shared.any():
         ranked.sort(key=lambda name: working[name]["mase"][shared].mean())
         for name in ranked:
@@ -216,6 +197,6 @@ def _best(scores: dict[str, Answer], level: float, period: int) -> str:
         if worse.any():
             on_average = np.nansum(columns["mase"] - columns["naive_mase"]) > 0
             overall = "on average, and " if on_average else ""
-            which = scores[name].records.names(np.flatnonzero(worse))
+            which = answers[name].records.names(np.flatnonzero(worse))
             note(f"{called[name]} does worse than the naive forecast {overall}for {which}")
     return ranked[0]

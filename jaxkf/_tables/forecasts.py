@@ -1,62 +1,47 @@
 """Forecast or smooth each series of a grid, with a model that was named or one that is chosen."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._inputs import as_count
-from .answer import Answer, checked_levels
+from .answer import Answer
 from .auto import forecast_auto, smooth_auto
-from .job import Job
-from .models import Auto, forecaster_for, model_option
+from .job import NO_REGRESSORS, Job, job_for
+from .models import Auto, model_option
 from .reading.grid import Grid, rows_of
 from .reading.source import TableError, note
-from .statespace import forecast_components, note_autocorrelation, smooth_components
+from .statespace import forecast_components, smooth_components
 
 MAX_STEPS_AHEAD, MAX_ROWS = 100_000, 100_000_000
-_NO_REGRESSORS = (
-    "the regressors do not cover the {} steps to forecast; give them in rows with the future times "
-    "and no value, or forecast fewer steps"
-)
 
 
-def smooth_grid(spec: Any, grid: Grid, level: Any, log: bool = False, family: Any = None) -> Answer:
+def smooth_grid(spec: Any, grid: Grid, **options: Any) -> Answer:
     """A row for each step of each series, gaps included."""
-    spec, levels = forecaster_for(grid, spec, family), checked_levels(grid.records.source, level)
-    series, positions = rows_of(grid.lengths)
+    job, (series, positions) = job_for(spec, grid, parts=True, **options), rows_of(grid.lengths)
     answer = Answer(grid.records, series, grid.times(series, positions))
     answer.columns["observed"] = grid.values()
-    run = smooth_auto if isinstance(spec, Auto) else smooth_components
-    run(Job(spec, grid, levels, log, drawing=True), answer)
+    run = smooth_auto if isinstance(job.spec, Auto) else smooth_components
+    run(job, answer)
     return answer
 
 
-def forecast_grid(
-    spec: Any,
-    grid: Grid,
-    steps: int,
-    level: Any,
-    family: Any = None,
-    from_latest: bool = False,
-    allow_negative: bool = False,
-    **wanted: bool,
-) -> Answer:
+def forecast_grid(spec: Any, grid: Grid, steps: int, from_latest: bool, **options: Any) -> Answer:
     """A row for each of the `steps` steps after the last value of each series, or of the table."""
-    source = grid.records.source
-    spec, levels = forecaster_for(grid, spec, family, allow_negative), checked_levels(source, level)
+    source, job = grid.records.source, job_for(spec, grid, **options)
     steps = checked_steps(steps, len(grid.lengths))
-    for name, flag in {"from_latest": from_latest, **wanted}.items():
-        source.check_flag(name, flag)
-    if wanted.get("parts") and not isinstance(spec, Auto):
+    source.check_flag("from_latest", from_latest)
+    if job.parts and not isinstance(job.spec, Auto):
         raise TableError(
             f"{source.option('parts', True)} needs {model_option(source, 'auto')}; smooth gives "
             "the components of a named model"
         )
-    grid = grid.to_latest() if from_latest else grid
-    _note_early_ends(grid)
-    if _lacking_regressors(grid, steps).all():
-        raise TableError(_NO_REGRESSORS.format(steps))
-    return forecasts(Job(spec, grid, levels, **wanted), steps)
+    job = replace(job, grid=grid.to_latest() if from_latest else grid, steps=steps)
+    _note_early_ends(job.grid)
+    if job.lacks_regressors.all():
+        raise TableError(NO_REGRESSORS.format(steps))
+    return forecasts(job)
 
 
 def checked_steps(steps: Any, count: int) -> int:
@@ -70,38 +55,27 @@ def checked_steps(steps: Any, count: int) -> int:
     return steps
 
 
-def forecasts(job: Job, steps: int) -> Answer:
-    """The forecasts from the end of each series."""
-    grid, count = job.grid, len(job.grid.lengths)
-    series, positions = rows_of(np.full(count, steps))
-    positions += grid.lengths[series]
+def forecasts(job: Job) -> Answer:
+    """The forecasts from the end of each series, and any totals as their summary."""
+    grid, steps = job.grid, job.steps
+    series, positions = grid.rows_ahead(steps)
     times = grid.times(series, positions)
     if times.dtype.kind == "M" and times.max() >= np.datetime64("10000-01-01"):
         raise TableError(f"{steps:,} steps reach beyond the year 9999; forecast fewer")
     answer = Answer(grid.records, series, times)
     if job.total:  # A series' one row stands at the last time of its forecast.
-        origins = grid.times(each := np.arange(count), grid.lengths - 1)
-        answer.totals = Answer(grid.records, each, times[steps - 1 :: steps], origins=origins)
+        origins = grid.times(series[::steps], grid.lengths - 1)
+        answer.add_summary(times=times[steps - 1 :: steps], origins=origins)
     run = forecast_auto if isinstance(job.spec, Auto) else forecast_components
-    run(job, answer, job.model_steps(series, positions).reshape(count, steps))
-    lacking = _lacking_regressors(grid, steps)
-    answer.judge(lacking, "NO_REGRESSORS", _NO_REGRESSORS.format(steps), False)
-    for column in answer.columns.values():
-        column[lacking[series]] = np.nan
-    if answer.totals is not None:
-        _finish_totals(answer, answer.totals, steps)
-    if job.notes:
-        note_autocorrelation(job, answer)
+    run(job, answer)
+    if totals := answer.summary:
+        totals.chosen = answer.chosen
+        # The means and any parts add up exactly. Only the other columns need simulated paths.
+        for name in "mean", *(x for x in answer.columns if x not in totals.columns):
+            totals.columns[name] = answer.columns[name].reshape(-1, steps).sum(axis=1)
+        for column in totals.columns.values():
+            column[np.isnan(totals.columns["mean"]) | np.isinf(column)] = np.nan
     return answer
-
-
-def _lacking_regressors(grid: Grid, steps: int) -> np.ndarray:
-    records = grid.records
-    if not records.roles.regressors:
-        return np.zeros(len(grid.lengths), bool)
-    ahead = grid.positions - grid.lengths[records.series]
-    usable = (ahead >= 0) & (ahead < steps) & np.isfinite(records.regressors).all(axis=1)
-    return np.bincount(records.series[usable], minlength=len(grid.lengths)) < steps
 
 
 def _note_early_ends(grid: Grid) -> None:
@@ -117,14 +91,3 @@ def _note_early_ends(grid: Grid) -> None:
         f"back as {end}, and are forecast from there; to forecast all from the table's last time, "
         f"pass {records.source.option('from_latest', True)}"
     )
-
-
-def _finish_totals(answer: Answer, totals: Answer, steps: int) -> None:
-    """Give the totals their series' statuses, and the sums of the means and of any parts."""
-    totals.statuses, totals.reasons = answer.statuses, answer.reasons
-    totals.delivered, totals.chosen = answer.delivered, answer.chosen
-    for name in "mean", *(x for x in answer.columns if x not in totals.columns):
-        totals.columns[name] = answer.columns[name].reshape(-1, steps).sum(axis=1)
-    mean = totals.columns["mean"]
-    for column in totals.columns.values():
-        column[np.isnan(mean) | np.isinf(column)] = np.nan

@@ -5,24 +5,21 @@ skip in spring is then a gap, and the one that they repeat in autumn holds the m
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .answer import Answer, Levels
-from .models import Auto, has_season
-from .reading.grid import Grid
+from .answer import Answer, Levels, checked_levels
+from .models import Auto, forecaster_for, has_season
+from .padding import Observations
+from .reading.grid import Grid, rows_of
 from .reading.source import TableError, note
 
-
-class Observations(NamedTuple):
-    """Flat arrays in order of `series` and `steps`, and the series' `lengths` in such steps."""
-
-    series: np.ndarray
-    steps: np.ndarray
-    values: np.ndarray
-    regressors: np.ndarray
-    lengths: np.ndarray
+NO_REGRESSORS = (
+    "the regressors do not cover the {} steps to forecast; give them in rows with the future times "
+    "and no value, or forecast fewer steps"
+)
 
 
 @dataclass(frozen=True)
@@ -32,11 +29,17 @@ class Job:
     spec: Any  # It is `Components` or `Auto`.
     grid: Grid
     levels: Levels
+    steps: int = 0  # How many to forecast.
     log: bool = False
+    allow_negative: bool = False
     total: bool = False
     parts: bool = False
     drawing: bool = False  # Whether the answer is to have the extras for a picture.
     notes: bool = True  # Whether to tell what the fits have shown.
+
+    def __post_init__(self) -> None:
+        for name in "log", "allow_negative", "total", "parts":
+            self.grid.records.source.check_flag(name, getattr(self, name))
 
     @property
     def holidays(self) -> Any:
@@ -45,6 +48,32 @@ class Job:
     @property
     def level_array(self) -> np.ndarray:
         return np.array(list(self.levels.values()))
+
+    @cached_property
+    def past(self) -> np.ndarray:
+        """The model's step for each position of one series after another."""
+        return self.model_steps(*rows_of(self.grid.lengths))
+
+    @cached_property
+    def ahead(self) -> np.ndarray:
+        """The model's steps that are to be forecast, (series, steps)."""
+        count = len(self.grid.lengths)
+        return self.model_steps(*self.grid.rows_ahead(self.steps)).reshape(count, self.steps)
+
+    @cached_property
+    def lacks_regressors(self) -> np.ndarray:
+        """Whether each series lacks them at a step that is to be forecast."""
+        records, lengths = self.grid.records, self.grid.lengths
+        ahead = self.grid.positions - lengths[records.series]
+        usable = (ahead >= 0) & (ahead < self.steps) & np.isfinite(records.regressors).all(axis=1)
+        counts = np.bincount(records.series[usable], minlength=len(lengths))
+        return (counts < self.steps) & bool(records.roles.regressors)
+
+    def judge(self, answer: Answer, members: np.ndarray, status: Any, delivered: Any) -> None:
+        """Enter the statuses of some fits. A series that cannot be forecast fails in any case."""
+        answer.judge(members, status.name, status.message, delivered)
+        lacking = members[self.lacks_regressors[members]]
+        answer.judge(lacking, "NO_REGRESSORS", NO_REGRESSORS.format(self.steps), False)
 
     def model_steps(self, series: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """The model's step for any positions on the grid, past or future."""
@@ -82,7 +111,6 @@ class Job:
         The answer refuses a series that has no logarithm, or that its family cannot produce.
         """
         grid, records = self.grid, self.grid.records
-        records.source.check_flag("log", self.log)
         series, regressors = records.series, records.regressors
         option = records.source.option("log", True)
         values = np.where(np.isfinite(regressors).all(axis=1), records.values, np.nan)
@@ -121,6 +149,12 @@ class Job:
             if family is not None and family.is_discrete:
                 values = np.round(values)  # The mean of two counts may not be whole.
         return Observations(series, steps, values, regressors, lengths)
+
+
+def job_for(spec: Any, grid: Grid, level: Any, family: Any, **wanted: Any) -> Job:
+    """The job that a user's options ask for."""
+    spec, levels = forecaster_for(grid, spec, family), checked_levels(grid.records.source, level)
+    return Job(spec, grid, levels, **wanted)
 
 
 def group_means(groups: np.ndarray, values: np.ndarray, count: int = 0) -> np.ndarray:

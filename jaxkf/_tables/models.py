@@ -23,7 +23,6 @@ _FORMS = {
     "autoregression": ("autoregression:ORDER", [0, 1]),
     "arima": ("arima:p:d:q or arima:p:d:q:P:D:Q:PERIOD, and then any :constant or :noise", [3, 7]),
 }
-
 _SPELLINGS = "poisson, negative_binomial, binomial, binomial:TRIALS or gamma"
 
 
@@ -32,10 +31,6 @@ class Auto:
     """The model that `auto_forecast` chooses for each series."""
 
     periods: tuple[float, ...]
-    allow_negative: bool = False
-
-
-Model = Components | Auto
 
 
 def model_option(source: Source, text: str) -> str:
@@ -47,19 +42,13 @@ def squeezed(text: str) -> str:
     return "".join(text.lower().split())
 
 
-def model_name(spec: Any) -> str:
-    """What to call a model among others: its text, or the names of its components."""
-    return squeezed(spec) if isinstance(spec, str) else "+".join(spec.states)
-
-
 def _is_auto(spec: Any) -> bool:
     return isinstance(spec, str) and squeezed(spec).split(":")[0] == "auto"
 
 
-def forecaster_for(grid: Grid, spec: Any, family: Any = None, allow_negative: Any = False) -> Model:
+def forecaster_for(grid: Grid, spec: Any, family: Any = None) -> Components | Auto:
     """A model to forecast with: any of `model_for`, or auto or auto:PERIOD."""
     source = grid.records.source
-    source.check_flag("allow_negative", allow_negative)
     if not _is_auto(spec):
         return model_for(source, spec, family)
     if family is not None:
@@ -74,7 +63,7 @@ def forecaster_for(grid: Grid, spec: Any, family: Any = None, allow_negative: An
                 f"{model_option(source, spec)}: write it as auto, or as auto:PERIOD or "
                 "auto:PERIOD:PERIOD with periods of at least 2 steps, or 1 for no season"
             )
-        return Auto(checked_periods(given), bool(allow_negative))
+        return Auto(checked_periods(given))
     periods, other = grid.step.periods, model_option(source, "auto:PERIOD")
     if not periods:
         mention(
@@ -86,7 +75,7 @@ def forecaster_for(grid: Grid, spec: Any, family: Any = None, allow_negative: An
             f"with a value every {grid.step}, a season of period {periods[0]:.10g} is tried"
             f"{longer}; for another, pass {other}"
         )
-    return Auto(periods, bool(allow_negative))
+    return Auto(periods)
 
 
 def model_for(source: Source, spec: Any, family: Any = None) -> Components:
@@ -112,17 +101,28 @@ def model_for(source: Source, spec: Any, family: Any = None) -> Components:
             "spec must be for one output with one noise variance, as each series of a table is "
             "fitted by itself; use jaxkf.fit"
         )
-    return _with_family(source, spec, family)
+    try:
+        if family is not None:
+            spec = spec.observed(_parse_family(family) if isinstance(family, str) else family)
+    except ValueError as error:
+        raise TableError(f"{source.option('family', family)}: {error}") from None
+    own = spec._observed
+    if own is not None and (own.per_step() or not isinstance(own, LogLink | Binomial)):
+        raise TableError(
+            f"a table's family must be {_SPELLINGS}, and the same at every step; for any other, "
+            "use jaxkf.fit"
+        )
+    return spec
 
 
-def periods_of(spec: Model) -> list[float]:
+def periods_of(spec: Components | Auto) -> list[float]:
     """The periods of a model's seasons."""
     if isinstance(spec, Auto):
         return list(spec.periods)
     return [period for x in spec._blocks if (period := getattr(x, "period", None))]
 
 
-def has_season(spec: Model) -> bool:
+def has_season(spec: Components | Auto) -> bool:
     return bool(periods_of(spec))
 
 
@@ -168,22 +168,6 @@ def _number(text: str) -> Any:
     if not text.replace(".", "", 1).isdecimal() or len(text) > 12:
         return None
     return float(text) if "." in text else int(text)
-
-
-def _with_family(source: Source, spec: Components, family: Any) -> Components:
-    """The model under a family, which is text, one of `jaxkf.families` or None."""
-    try:
-        if family is not None:
-            spec = spec.observed(_parse_family(family) if isinstance(family, str) else family)
-    except ValueError as error:
-        raise TableError(f"{source.option('family', family)}: {error}") from None
-    own = spec._observed
-    if own is not None and (own.per_step() or not isinstance(own, LogLink | Binomial)):
-        raise TableError(
-            f"a table's family must be {_SPELLINGS}, and the same at every step; for any other, "
-            "use jaxkf.fit"
-        )
-    return spec
 
 
 def _parse_family(text: str) -> Any:

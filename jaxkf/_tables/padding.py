@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,16 +29,23 @@ def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
         left = left[short]
 
 
-def padded(
-    members: np.ndarray, size: int, series: np.ndarray, positions: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """The values of some series as an array (members, size, ...)."""
-    rows = np.full(series[-1] + 1, -1)
-    rows[members] = np.arange(len(members))
-    inside = (rows[series] >= 0) & (positions < size)
-    table = np.full((len(members), size, *values.shape[1:]), np.nan)
-    table[rows[series[inside]], positions[inside]] = values[inside]
-    return table
+class Observations(NamedTuple):
+    """Flat arrays in order of `series` and `steps`, and the series' `lengths` in such steps."""
+
+    series: np.ndarray
+    steps: np.ndarray
+    values: np.ndarray
+    regressors: np.ndarray
+    lengths: np.ndarray
+
+    def padded(self, members: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values (members, size) and the regressors (members, size, k) of some series."""
+        inside = np.isin(self.series, members) & (self.steps < size)
+        at = np.searchsorted(members, self.series[inside]), self.steps[inside]
+        y = np.full((len(members), size), np.nan)
+        regressors = np.full((*y.shape, self.regressors.shape[1]), np.nan)
+        y[at], regressors[at] = self.values[inside], self.regressors[inside]
+        return y, regressors
 
 
 def each(task: Any, shared: Any, *arrays: Any, effort: Any = None, **settings: Any) -> Any:
@@ -77,4 +84,10 @@ def summed(draw: Callable[[Any, int], Any], ahead: Any, levels: Any) -> dict[str
     lower, upper = quantiles[:-1].reshape(2, -1)
     size = jnp.max(abs(sums))
     std = size * jnp.std(sums / jnp.where(size > 0, size, 1))
-    return {"median": quantiles[-1], "std": std, "lower": lower, "upper": upper}
+    return {
+        "mean": sums.mean(),
+        "median": quantiles[-1],
+        "std": std,
+        "lower": lower,
+        "upper": upper,
+    }

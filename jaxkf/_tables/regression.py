@@ -10,7 +10,7 @@ from .._inputs import as_count
 from .._regression import fit_polynomial, fit_regression
 from .._status import Status
 from .answer import Answer, add_weights, checked_levels, with_intervals
-from .padding import by_length, each, padded
+from .padding import Observations, by_length, each
 from .reading.records import Records
 from .reading.source import TableError, mention, note
 
@@ -53,8 +53,8 @@ def _linear_one(_: None, z: Any, x: Any) -> dict[str, Any]:
     return found
 
 
-def regress_records(records: Records, max_order: int | None, level: Any) -> tuple[Answer, Answer]:
-    """The fits, with a row for each series, and the predictions, with one for each record."""
+def regress_records(records: Records, max_order: int | None, level: Any) -> Answer:
+    """The predictions, with a row for each record. Their summary has the fits."""
     levels, max_order = checked_levels(records.source, level), _checked_order(records, max_order)
     series, x = records.series, records.regressors
     starts = np.searchsorted(series, series)
@@ -65,21 +65,20 @@ def regress_records(records: Records, max_order: int | None, level: Any) -> tupl
             x = (x - x[starts]) / np.timedelta64(1, "D")
     known, seen = np.isfinite(x).all(axis=1), ~np.isnan(records.values)
     values, lengths = np.where(known, records.values, np.nan), np.bincount(series)
+    observations = Observations(series, np.arange(len(series)) - starts, values, x, lengths)
 
-    fits = Answer(records, np.arange(len(lengths)))
-    fits.columns["count"] = np.bincount(series[seen & known], minlength=len(lengths))
     predictions = Answer(records, series, records.times, {"observed": records.values})
+    counts = np.bincount(series[seen & known], minlength=len(lengths))
+    fits = predictions.add_summary(columns={"count": counts})
     for members, size in by_length(lengths):
-        where = members, size, series, np.arange(len(series)) - starts
-        z, inputs = padded(*where, values), padded(*where, x)
+        z, inputs = observations.padded(members, size)
         if max_order is None:
             found = each(_linear_one, None, z, inputs)
         else:
             found = each(_polynomial_one, None, z, inputs, max_order=max_order)
         status = found["status"]
         delivered = np.isfinite(found["figures"]["log_likelihood"]) | (status == Status.CONSTANT)
-        for answer in (fits, predictions):
-            answer.judge(members, status.name, status.message, delivered)
+        predictions.judge(members, status.name, status.message, delivered)
         columns = dict(found["figures"])
         if max_order is None:
             names = ["intercept", *(f"{name}_weight" for name in records.roles.regressors)]
@@ -94,7 +93,7 @@ def regress_records(records: Records, max_order: int | None, level: Any) -> tupl
         predictions.fill(members, with_intervals(mean, std, levels))
     if max_order is not None:
         _check_powers(fits, max_order)
-    return fits, predictions
+    return predictions
 
 
 def _checked_order(records: Records, max_order: int | None) -> int | None:

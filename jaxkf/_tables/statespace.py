@@ -19,29 +19,19 @@ from .._statespace.families.binomial import Binomial
 from .._status import Status
 from ..components import Components
 from ..diagnostics import ljung_box
-from .answer import (
-    Answer,
-    Levels,
-    add_weights,
-    forecast_columns,
-    interval_columns,
-    moments,
-    with_intervals,
-)
+from .answer import Answer, add_weights, forecast_columns, moments, shares_below, with_intervals
 from .holidays import holidays_at
 from .job import Job
 from .models import has_season, model_for, model_option
-from .padding import by_length, each, padded, summed
-from .reading.grid import Grid, rows_of
+from .padding import by_length, each, summed
+from .reading.grid import Grid
 from .reading.source import note
 from .reading.steps import TimeStep
 
-LAGS = 24
-"""The autocorrelations that are tested: two years of months, or a day of hours."""
+LAGS = 24  # The autocorrelations that are tested: two years of months, or a day of hours.
+# This limit is for one series. Short ones often have tiny p-values, so n series get it over n².
 _P_VALUE = 1e-4
-"""The limit for one series. Short ones often have tiny p-values, so n series get this over n²."""
-_LEAST_SHARE = 0.05
-"""The sum of squared autocorrelations that matters, however long the series."""
+_LEAST_SHARE = 0.05  # The sum of squared autocorrelations that matters, however long the series.
 
 
 def _with_regressors(spec: Components, features: Any) -> Components:
@@ -103,19 +93,18 @@ def _forecast_one(
     return results | {"total": summed(paths, rows, levels) if total else None}
 
 
-def _fits(job: Job, answer: Answer, ahead: np.ndarray | None = None) -> Iterator[tuple[Any, ...]]:
+def _fits(job: Job, answer: Answer) -> Iterator[tuple[Any, ...]]:
     """For each group of series: the members, y, the features, the fits and the features' names.
 
-    `ahead` has a row of future steps for each series, up to which y and the features then run.
+    y and the features run on over any steps ahead. After the last group comes a note on the errors.
     """
-    seen = job.observe(answer)
+    seen, ahead = job.observe(answer), job.ahead
     for members, size in by_length(seen.lengths):
-        reach = size if ahead is None else max(size, ahead[members, 0].max()) + _span(ahead)
-        where = members, reach, seen.series, seen.steps
-        y, features = padded(*where, seen.values), padded(*where, seen.regressors)
+        reach = max(size, ahead[members, 0].max()) + _span(ahead) if job.steps else size
+        y, features = seen.padded(members, reach)
         features[~np.isfinite(features)] = 0
         # The padding may reach years for which there is no calendar.
-        last = seen.lengths - 1 if ahead is None else ahead[:, -1]
+        last = ahead[:, -1] if job.steps else seen.lengths - 1
         steps = np.minimum(np.arange(reach), last[members, None])
         holidays, rows = holidays_at(job, members[:, None], steps)
         # A weight has a flat prior, so nothing can be said of a holiday that was never seen.
@@ -126,8 +115,10 @@ def _fits(job: Job, answer: Answer, ahead: np.ndarray | None = None) -> Iterator
         names = [*job.grid.records.roles.regressors, *np.array(holidays.names, object)[met]]
         fits = each(_fit_one, job.spec, y[:, :size], features[:, :size])
         delivered = np.isfinite(fits.log_likelihood) | (fits.status == Status.CONSTANT)
-        answer.judge(members, fits.status.name, fits.status.message, delivered)
+        job.judge(answer, members, fits.status, delivered)
         yield members, y, features, fits, names
+    if job.notes:
+        _note_autocorrelation(job, answer)
 
 
 def _test_errors(answer: Answer, members: np.ndarray, y: np.ndarray, test: Any) -> None:
@@ -137,14 +128,12 @@ def _test_errors(answer: Answer, members: np.ndarray, y: np.ndarray, test: Any) 
     answer.autocorrelated[members] = is_large & is_sure
 
 
-def fit_grid(
-    spec: Any, grid: Grid, *, log: bool = False, family: Any = None, innovations: bool = False
-) -> Answer:
-    """A row for each series. With `innovations`, those become the answer's extras."""
+def fit_grid(spec: Any, grid: Grid, log: bool, family: Any, drawing: bool = False) -> Answer:
+    """A row for each series. For `drawing`, the innovations become the answer's extras."""
     records, count = grid.records, len(grid.lengths)
     spec, answer = model_for(records.source, spec, family), Answer(records, np.arange(count))
     answer.columns["count"] = np.bincount(records.series[~np.isnan(records.values)], None, count)
-    job = Job(spec, grid, {}, log)
+    job = Job(spec, grid, {}, log=log)
     for members, y, features, fits, names in _fits(job, answer):
         filtered = each(_filter_one, spec, y, features, fits.params)
         _test_errors(answer, members, y, filtered["test"])
@@ -161,16 +150,15 @@ def fit_grid(
                 columns |= {label: estimate, f"{label}_std": error}
         add_weights(columns, [f"{x}_weight" for x in names], filtered["mean"], filtered["std"])
         answer.fill(members, columns)
-        if innovations:
+        if drawing:
             for member, errors in zip(members.tolist(), filtered["innovations"], strict=True):
                 answer.extras[member] = errors[job.steps_of(member)]
-    note_autocorrelation(job, answer)
     return answer
 
 
 def smooth_components(job: Job, answer: Answer) -> None:
     """Fill in every step of the past: the series less its noise, and each component."""
-    family, steps = job.spec._observed, job.model_steps(*rows_of(job.grid.lengths))
+    family = job.spec._observed
     answer.parts_are_signals = family is not None
     for members, y, features, fits, _ in _fits(job, answer):
         filtered = each(_filter_one, job.spec, y, features, fits.params)
@@ -183,15 +171,14 @@ def smooth_components(job: Job, answer: Answer) -> None:
             columns = expected_values(family, mean, std, job.levels)
         for name, *_ in fits._states:
             columns[name], columns[f"{name}_std"] = moments(parts[name][0], parts[name][1], job.log)
-        answer.fill(members, columns, steps)
-    note_autocorrelation(job, answer)
+        answer.fill(members, columns, job.past)
 
 
-def forecast_components(job: Job, answer: Answer, ahead: np.ndarray) -> None:
-    """Fill in the forecasts at the steps `ahead`."""
-    shared = job.spec, job.level_array
+def forecast_components(job: Job, answer: Answer) -> None:
+    """Fill in the forecasts."""
+    shared, ahead = (job.spec, job.level_array), job.ahead
     settings: dict[str, Any] = dict(steps=_span(ahead), log=bool(job.log), total=bool(job.total))
-    for members, y, features, fits, _ in _fits(job, answer, ahead):
+    for members, y, features, fits, _ in _fits(job, answer):
         found = each(_forecast_one, shared, y, features, fits, ahead[members], **settings)
         if "test" in found:
             _test_errors(answer, members, y, found["test"])
@@ -202,7 +189,8 @@ def forecast_components(job: Job, answer: Answer, ahead: np.ndarray) -> None:
         answer.judge(members[broken.any(axis=1)], "NOT_FINITE", "", False)
         columns = forecast_columns(found, job.levels)
         answer.fill(members, {name: np.where(unknown, np.nan, x) for name, x in columns.items()})
-        answer.fill_totals(members, found["total"], job.levels)
+        if answer.summary:
+            answer.summary.fill(members, forecast_columns(found["total"], job.levels))
 
 
 def _span(ahead: np.ndarray) -> int:
@@ -210,7 +198,7 @@ def _span(ahead: np.ndarray) -> int:
     return int(np.max(ahead[:, -1] - ahead[:, 0])) + 1
 
 
-def note_autocorrelation(job: Job, answer: Answer) -> None:
+def _note_autocorrelation(job: Job, answer: Answer) -> None:
     """Name the series whose errors the model leaves a pattern in, and what it lacks."""
     spec, records = job.spec, answer.records
     series = np.flatnonzero(answer.autocorrelated & (answer.statuses == "OK"))
@@ -242,7 +230,7 @@ def _season(step: TimeStep) -> str:
     return f"seasonal:{period:.0f}" if period <= 24 else f"fourier:{period:.0f}:4"
 
 
-def expected_values(family: Density, mode: Any, std: Any, levels: Levels) -> dict[str, np.ndarray]:
+def expected_values(family: Density, mode: Any, std: Any, levels: dict) -> dict[str, np.ndarray]:
     """The columns of the values' expectation, given the signal's mode and its Laplace spread.
 
     After a run of zeros that spread is wide, and all of it lies below the mode. So a rate gets the
@@ -264,5 +252,6 @@ def expected_values(family: Density, mode: Any, std: Any, levels: Levels) -> dic
             mean, spread = np.exp(mode) * getattr(family, "exposure", 1.0), std
             quantile, unit = functools.partial(special.gammaincinv, precision), mean / precision
         columns = {"mean": mean, "std": np.where(std == 0, 0, mean * spread)}
-        ends = interval_columns(lambda x: np.where(std == 0, mean, unit * quantile(x)), levels)
-    return columns | ends
+        for name, share in shares_below(levels).items():
+            columns[name] = np.where(std == 0, mean, unit * quantile(share))
+    return columns

@@ -371,3 +371,14 @@ def test_what_cannot_be_done_is_refused(sales):
         tables.fit("auto", sales.long)
     with pytest.raises(ValueError, match="parts=True needs spec='auto'"):
         tables.forecast("level", sales.long, 3, parts=True)
+
+
+def test_the_picture_passes_over_a_series_that_lacks_its_regressors(command):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat(list("abcd"), 41), "t": np.tile(np.arange(41), 4)})
+    frame = frame.assign(price=rng.normal(size=164), y=rng.normal(50, 1, 164))
+    frame.loc[frame.t == 40, "y"] = np.nan
+    frame.drop(index=40).to_csv("prices.csv", index=False)
+    result = command("forecast prices.csv --regressors price --horizon 1 --plot out.png")
+    assert result.exit_code == 0 and "'a': NO_REGRESSORS" in result.stderr
+    assert matplotlib.image.imread("out.png").size

@@ -38,6 +38,11 @@ class Grid:
             return np.round(counts, 9 - int(np.log10(self.step.size)))
         return self.step.time(counts, self.rests[series])
 
+    def rows_ahead(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The series and the position of each of the steps that follow each series."""
+        series, ahead = rows_of(np.full(len(self.lengths), steps))
+        return series, self.lengths[series] + ahead
+
     def values(self) -> np.ndarray:
         """The value at every step of one series after another, with NaN in the gaps."""
         series, starts = self.records.series, np.cumsum(self.lengths) - self.lengths
