@@ -22,8 +22,6 @@ with needs_extra("plots"):
 
 __all__ = ["bands", "components", "ellipse", "evidence", "forecast", "innovations"]
 
-_DATA_STYLE: dict[str, Any] = {"color": "0.25", "marker": ".", "linestyle": "none"}
-
 
 def bands(
     estimate: Any,
@@ -60,8 +58,7 @@ def bands(
     if data is not None:
         at, values = data if isinstance(data, tuple) and len(data) == 2 else (x, data)
         values = _series("data", values, index if np.shape(values)[1:] != (1,) else 0)
-        at = _positions("the x of data", at, len(values))
-        ax.plot(at, values, markersize=_dot_size(values), **_DATA_STYLE)
+        _dots(ax, _positions("the x of data", at, len(values)), values, len(values))
     order = np.argsort(x, kind="stable") if x.dtype.kind in "iufM" else slice(None)
     mean = np.where(np.isinf(half_width), np.nan, mean)  # Where nothing is known, nothing is drawn.
     (line,) = ax.plot(x[order], mean[order], **style)
@@ -150,7 +147,7 @@ def innovations(
     x = _positions("x", x, len(errors))
     over_time, by_lag, quantiles = axes = _axes(axes, 1, 3)
 
-    over_time.plot(x, errors, markersize=_dot_size(seen), **_DATA_STYLE)
+    _dots(over_time, x, errors, len(seen))
     over_time.axhspan(-z, z, alpha=0.15, linewidth=0)
     over_time.set(xlabel="time", ylabel="standardized innovation")
 
@@ -163,7 +160,7 @@ def innovations(
     by_lag.xaxis.set_major_locator(MaxNLocator(integer=True))
 
     normal = [NormalDist().inv_cdf((rank + 0.5) / len(seen)) for rank in range(len(seen))]
-    quantiles.plot(normal, seen, markersize=_dot_size(seen), **_DATA_STYLE)
+    _dots(quantiles, normal, seen, len(seen))
     quantiles.axline((0, 0), slope=1, linewidth=1)
     quantiles.set(xlabel="normal quantile", ylabel="sorted innovation")
     return axes
@@ -256,8 +253,9 @@ def _positions(name: str, x: Any, count: int) -> np.ndarray:
     return x
 
 
-def _dot_size(values: np.ndarray) -> float:
-    return float(np.clip(40 / math.sqrt(len(values) + 1), 1.5, 9))
+def _dots(ax: Axes, x: Any, values: np.ndarray, count: int) -> None:
+    size = float(np.clip(40 / math.sqrt(count + 1), 1.5, 9))
+    ax.plot(x, values, color="0.25", marker=".", linestyle="none", markersize=size)
 
 
 def _axes(given: Any = None, rows: int = 1, columns: int = 1, **options: Any) -> list[Axes]:

@@ -16,8 +16,7 @@ from .regression import solve_ridge
 from .rows import last_row, mean_where, quantile_where, row_numbers
 from .scales import LOGS, ROOTS, VALUES, from_scale, log_slopes, on_scale
 
-LONG = 150
-"""A series of this length can tell what passes from what lasts."""
+LONG = 150  # A series of this length can tell what passes from what lasts.
 
 _MIN_VALUES = 8
 # The columns are fitted less often in a long series, where one value moves them little. The level
@@ -27,8 +26,7 @@ _FITS, _FITS_IF_LONG, _REWEIGHTINGS = 6, 2, 3
 _BREAK_SIZE_IN_SD = 4.0
 # The level's steps have half the variance of the noise, so a last value alone is no shift.
 _STEP_PRECISION = 2.0
-# This prior only settles columns that repeat one another.
-_RIDGE = 1e-3
+_RIDGE = 1e-3  # This prior only settles columns that repeat one another.
 # The scale comes from a quantile of the sizes of changes, divided by that of a standard normal.
 _QUANTILE, _QUANTILE_OF_NORMAL, _MEDIAN_OF_NORMAL = 0.6, 0.84, 0.67
 # A shift must still show, by this share of its size, between the means of a window on either side.

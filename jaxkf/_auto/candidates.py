@@ -25,8 +25,8 @@ from .scales import log_slopes, on_scale
 
 LEVEL, DRIFT, DAMPED = range(3)
 _DAMPING = 0.9
-# A season must gain so much log-likelihood: one for each of its two variances. Small counts are far
-# from Gaussian, and two spikes a year apart would pass that test.
+# The log-likelihood that a season must gain: one for each of its two variances. Small counts are
+# far from Gaussian, and two spikes a year apart would pass that test.
 _SEASON_PRICE, _SEASON_PRICE_FOR_COUNTS = 2.0, 6.0
 # The variance that the slope's prior gives to the first change. More would cost float32 its digits.
 _VAGUE = 1e4

@@ -18,17 +18,15 @@ from .features import MIN_PERIODS_FOR_A_SEASON
 from .rows import last_row, mean_where, row_numbers
 from .scales import MANY_ZEROS, are_small_counts
 
-# A cause of zeros is as likely as not once it has gained this much log-likelihood.
-_PRICE = 5.0
-# It must gain more where zero is also an ordinary value.
-_PRICE_TO_BE_SURE = 8.0
+_PRICE = 5.0  # A cause of zeros is as likely as not once it has gained this much log-likelihood.
+_PRICE_TO_BE_SURE = 8.0  # It must gain more where zero is also an ordinary value.
 # The rate of small counts wanders, so that long runs of zeros come by chance. They must gain more.
 _PRICE_OF_A_RUN_OF_COUNTS = 18.0
 _MAX_CAUSES = 12
 # A cause that leaves less than this share of the usual chance of being open leaves none.
 _SURELY_CLOSED = 0.05
-# Opening hours change, and so does sunrise. These many zeros at the same place in the latest
-# cycles are causes too.
+# Opening hours change, and so does sunrise. So a run of zeros of one of these lengths, at the same
+# place in the latest cycles, is a cause too.
 _STREAKS = (8, 3)
 _MIN_OPEN_VALUES = 3
 # Fewer values than this, around a run of zeros, are lumps of demand rather than a shop that closed.

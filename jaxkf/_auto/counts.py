@@ -31,8 +31,7 @@ _GRID = np.array([(level_var, *noise) for level_var in _LEVEL_VARS for noise in 
 _MIN_DISPERSION = 0.5  # That of the series is taken to be no less.
 # The level's variances suit a series of the usual length. A longer one wanders as far in all.
 _USUAL_LENGTH = 40
-# No season or feature takes the rate below this share of the usual one.
-_MIN_EXPOSURE = 0.02
+_MIN_EXPOSURE = 0.02  # No season or feature takes the rate below this share of the usual one.
 
 
 def or_as_counts(gaussian: Outcome) -> Outcome:

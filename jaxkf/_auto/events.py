@@ -18,16 +18,14 @@ from .features import Features
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _LATE_IN_A_MONTH = 25 * _DAY
 _MAX_NAMES = 100
-# A holiday changes the shape of the day too.
-_HARMONICS_OF_A_DAY = 6
+_HARMONICS_OF_A_DAY = 6  # A holiday changes the shape of the day too.
 # These are the days around 1 January, and around Easter Sunday, that get a column each.
 _AROUND_NEW_YEAR, _AROUND_EASTER = range(-11, 7), range(-6, 3)
 # These pick out the holidays that move with Easter Sunday.
 _EASTER_NAMES = "Easter|Good Friday|Holy|Ascension|Pentecost"
 _DAYS_FROM_EASTER = np.array([-3, -2, -1, 0, 1, 39, 50], "m8[D]")
 
-Columns = dict[tuple[str, str], np.ndarray]
-"""Features by their group and their name."""
+Columns = dict[tuple[str, str], np.ndarray]  # Features by their group and their name.
 
 
 class Calendar(NamedTuple):
@@ -249,20 +247,6 @@ def columns_at(times: np.ndarray, step: np.timedelta64, calendar: Calendar) -> C
                 name = f"holiday {wave.__name__} {harmonic}"
                 columns["hours", name] = off * wave(2 * np.pi * harmonic * turns).round(12)
     return columns
-
-
-def days_of_the_month(times: np.ndarray) -> Columns:
-    """A column for each day of the month, and some for its ends, on which accounts are settled."""
-    days, month = times.astype("M8[D]"), times.astype("M8[M]")
-    first, last = month.astype("M8[D]"), (month + _MONTH).astype("M8[D]") - _DAY
-    ends = {
-        "last day": last,
-        "last day but one": last - _DAY,
-        "first weekday": np.busday_offset(first, 0, "forward"),
-        "last weekday": np.busday_offset(last, 0, "backward"),
-    }
-    columns = {("day of the month", f"day {x + 1}"): days == first + x * _DAY for x in range(31)}
-    return columns | {("end of the month", name): days == x for name, x in ends.items()}
 
 
 def _days_covered(times: np.ndarray, step: np.timedelta64) -> tuple[np.ndarray, np.ndarray]:

@@ -31,7 +31,6 @@ class Explanation(NamedTuple):
 
 
 def season_name(period: float) -> str:
-    """What the part of a season is called."""
     return f"season_{period:.10g}"
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._inputs import as_array, is_traced, require, shape_error
+from .._inputs import as_array, check_observations, float_type, is_traced, require, shape_error
 from .._pytree import record, static
 from .rows import mean_where
 
@@ -31,8 +31,7 @@ _HIGHEST_OF_SHORTEST = 84
 # That of a longer one. If it is a whole number of shortest periods, as a week is of days, it has to
 # say how those differ in shape. Otherwise, as for a year, it is smooth.
 _HIGHEST_OF_MULTIPLE, _HIGHEST_OF_OTHER = 42, 19
-# Harmonics from one of these up to the next share a prior variance.
-_BANDS = (3, 8, 20, 43)
+_BANDS = (3, 8, 20, 43)  # Harmonics from one of these up to the next share a prior variance.
 
 
 @record
@@ -112,11 +111,16 @@ def numbered_groups(fixed: Waves, groups: Sequence[Any]) -> tuple[int, ...]:
     return tuple(map(list(dict.fromkeys(labels)).index, labels))
 
 
-def checked_features(given: Any, y: Array, steps: int) -> tuple[Any, Sequence[Any]]:
-    """The features as a matrix, and each column's group."""
-    rows = len(y) + steps
+def checked_data(y: Any, given: Any, steps: int) -> tuple[Any, Any, Sequence[Any]]:
+    """y as a vector, the `given` features as a matrix, and each column's group."""
+    y = as_array("y", y, float_type(y))
+    if y.ndim == 0 or y.shape[1:] not in ((), (1,)):
+        error = shape_error("y", y.shape, ("T",), ("T", 1))
+        raise ValueError(f"{error}. For many series use jaxkf.batch")
+    check_observations("y", y)
+    y, rows = y.reshape(-1), len(y) + steps
     if given is None:
-        return np.zeros((rows, 0), y.dtype), ()
+        return y, np.zeros((rows, 0), y.dtype), ()
     values = as_array("features", given.values if isinstance(given, Features) else given, y.dtype)
     if values.ndim not in (1, 2) or len(values) != rows:
         error = shape_error("features", values.shape, (rows,), (rows, "k"))
@@ -132,7 +136,7 @@ def checked_features(given: Any, y: Array, steps: int) -> tuple[Any, Sequence[An
         )
     groups: Any = given.groups if isinstance(given, Features) else range(values.shape[1])
     require(len(groups) == values.shape[1], "features must have one of groups for each column")
-    return values, groups
+    return y, values, groups
 
 
 def is_mostly_zero(features: Float[Array, "rows k"], seen: Array) -> Bool[Array, " k"]:

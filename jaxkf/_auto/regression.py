@@ -18,8 +18,7 @@ from .._statespace import LinearModel
 from .._statespace.dispatch import InOrder
 from .._statespace.system import Initial, System, extended
 
-TASKS = InOrder(has_root=False)
-"""The candidates are well conditioned, so the covariance form serves."""
+TASKS = InOrder(has_root=False)  # The candidates are well conditioned, so P needs no root.
 
 _ROUNDS = 3
 _MAX_BLOCK = 16  # The normal equations are solved for this many weights at a time.

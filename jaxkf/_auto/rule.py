@@ -9,16 +9,7 @@ import optax
 
 from .. import _linalg as la
 from .. import _running as running
-from .._inputs import (
-    Numbers,
-    as_array,
-    as_count,
-    check_observations,
-    check_size,
-    float_type,
-    require,
-    shape_error,
-)
+from .._inputs import Numbers, as_count, check_size, require
 from .._precision import IMPRECISE_REGRESSION, rounding_share, widening
 from .._pytree import changed
 from .._status import Status, first_status
@@ -29,7 +20,7 @@ from .features import (
     MAX_DRIFTING_HARMONICS,
     MIN_PERIODS_FOR_A_SEASON,
     Features,
-    checked_features,
+    checked_data,
     checked_periods,
     numbered_groups,
     waves_for,
@@ -107,13 +98,7 @@ def forecast(
     steps, periods = as_count("steps", steps, least=1), checked_periods(period)
     check_size("steps", steps, _NUMBERS_FOR_A_STEP)
     require(isinstance(allow_negative, bool | np.bool_), "allow_negative must be True or False")
-    y = as_array("y", y, float_type(y))
-    if y.ndim == 0 or y.shape[1:] not in ((), (1,)):
-        error = shape_error("y", y.shape, ("T",), ("T", 1))
-        raise ValueError(f"{error}. For many series use jaxkf.batch")
-    check_observations("y", y)
-    y = y.reshape(-1)
-    features, groups = checked_features(features, y, steps)
+    y, features, groups = checked_data(y, features, steps)
     if running.is_direct(y, features):
         may_be_counts = bool(are_rare_counts(y[~np.isnan(features[: len(y)]).any(axis=1)]))
 

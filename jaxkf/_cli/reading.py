@@ -17,10 +17,9 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from .._tables.reading.kinds import kind_of
+from .._tables.reading.cells import kind_of
 from .._tables.reading.source import Options, Source, TableError, note
-from .cells import read_rows
-from .header import SAMPLE_ROWS, Row, commented_header, is_label
+from .rows import SAMPLE_ROWS, Row, commented_header, is_label, read_rows
 
 MOST_BYTES = 2**32
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -29,6 +28,8 @@ _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # also allows too little mess for one, with all its signs such as € between digits.
 _OTHER_ENCODINGS, _MAX_MESS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"], 0.75
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
+# In UTF-16 and UTF-32, the digits and the ends of lines have NULs between them.
+_WIDE = re.compile(rb"\0[^\0]\0")
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n)")
 _COMMENT = re.compile(r"\s*#(?!\d|n/?[avdb]\b)", re.IGNORECASE)
 # One such line alone may be a header, as in "% change"; one with a cell of a number may be data.
@@ -77,14 +78,17 @@ def _text(data: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         row = data[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise TableError(f"row {row} is not {encoding} text; pass another --encoding") from None
-    if "\0" in text.rstrip("\0"):
-        raise TableError("this is neither text nor Parquet; if it is text, pass --encoding")
+    if (at := text.rstrip("\0").find("\0")) >= 0:
+        if _WIDE.search(data[:1000]) or re.search("[\1-\7]", text[:1000]):
+            raise TableError("this is neither text nor Parquet; if it is text, pass --encoding")
+        row = len(_LINE.findall(text[:at] + "\n"))
+        raise TableError(f"row {row} holds a NUL character, as a damaged file may; delete it")
     return text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
 
 
 def _guessed_text(data: bytes) -> str:
     with suppress(UnicodeDecodeError):
-        if b"\0" not in data[:8]:  # Otherwise it may be UTF-16 that passes for UTF-8.
+        if not _WIDE.search(data[:1000]):  # Otherwise it may be UTF-16 that passes for UTF-8.
             return data.decode()
     found = charset_normalizer.from_bytes(data, cp_isolation=_OTHER_ENCODINGS, threshold=_MAX_MESS)
     if (best := found.best()) is None:

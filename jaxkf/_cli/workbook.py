@@ -24,15 +24,14 @@ import numpy as np
 import python_calamine as calamine
 from xlsxwriter.utility import xl_cell_to_rowcol, xl_rowcol_to_cell
 
+from .._tables.reading.cells import column_kind
 from .._tables.reading.dates import readings, year_named
 from .._tables.reading.grid import on_grid
-from .._tables.reading.kinds import column_kind
 from .._tables.reading.names import names_a_time
 from .._tables.reading.records import read_records
 from .._tables.reading.source import Options, Source, TableError, key, listed, note, on_trial
 from .._tables.reading.steps import moves_in, share_even
-from .cells import read_rows
-from .header import Row, width_of
+from .rows import Row, read_rows, width_of
 
 _BASE_MEMORY, _MEMORY_PER_UNPACKED_BYTE = 200_000_000, 100
 _EMPTY = "the workbook shows no sheet with anything in it"
@@ -47,14 +46,11 @@ _ZERO_RESULT = re.compile(_CELL + _FORMULA + rb"<v>0</v>\s*</c>")
 
 
 class _Sheet(NamedTuple):
-    """A workbook in which one sheet is safe to read, and the cells whose formulas have no result.
-
-    `rows` and `columns` give the place, from 0, that each had before the sheet was drawn together.
-    """
+    """A workbook in which one sheet is safe to read."""
 
     workbook: bytes
-    uncomputed: Sequence[str] = ()
-    rows: Sequence[int] = range(sys.maxsize)
+    uncomputed: Sequence[str] = ()  # The cells whose formulas have no result.
+    rows: Sequence[int] = range(sys.maxsize)  # Their places before the sheet was drawn together.
     columns: Sequence[int] = range(sys.maxsize)
 
 

@@ -89,7 +89,6 @@ def failures_named(place: Path | str) -> Iterator[None]:
 
 
 def write_table(frame: pl.DataFrame, suffix: str, stream: BinaryIO) -> None:
-    """Write in the form that a suffix names."""
     if suffix.lower() == ".parquet":
         # Polars would report a full disk as an error of its own, so it writes to memory.
         frame.write_parquet(packed := io.BytesIO())

@@ -8,10 +8,9 @@ import narwhals as nw
 import numpy as np
 
 from .reading.records import Records
-from .reading.source import Source, TableError
+from .reading.source import Source, TableError, unique_name
 
-Levels = dict[str, float]
-"""The level for each ending of `lower` and `upper`: none for the last, and such as `_80`."""
+Levels = dict[str, float]  # By the ending of `lower` and `upper`: none for the last, or as `_80`.
 
 # These replace the library's own messages, which advise arguments that a table does not take.
 _REASONS = {
@@ -104,13 +103,6 @@ class Answer:
         # Not nw.from_dict, which drops the time zone of a pandas column.
         columns = [column.alias(name).to_frame() for name, column in (named | results).items()]
         return nw.concat(columns, how="horizontal")
-
-
-def unique_name(name: str, taken: Any) -> str:
-    """A user's name for a column, with underscores added until it is free."""
-    while name in taken:
-        name += "_"
-    return name
 
 
 def add_weights(columns: dict[str, Any], names: list[str], means: Any, stds: Any) -> None:

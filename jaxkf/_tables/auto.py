@@ -16,11 +16,11 @@ from .._auto.result import CHOICES, has_choices, in_words
 from .._auto.rule import effort, forecast
 from .._auto.scales import are_rare_counts
 from .._status import Status
-from .answer import Answer, forecast_columns, unique_name
+from .answer import Answer, forecast_columns
 from .holidays import has_days, holidays_at, month_days_at, note_holidays
 from .job import Job
 from .padding import by_length, each, summed
-from .reading.source import mention
+from .reading.source import mention, unique_name
 
 MAX_SERIES_DRAWN_IN_PARTS = 3
 _OTHER_CHOICES = {
@@ -160,10 +160,9 @@ def smooth_auto(job: Job, answer: Answer) -> None:
     for members, found, padding in _run(job, answer):
         columns = forecast_columns(found["smoothed"], job.levels)
         one_step = forecast_columns(found["one_step"], job.levels)
+        ends = [name for name in one_step if name.startswith(("lower", "upper"))]
         columns |= found["parts"] | {"forecast": one_step["median"]}
-        columns |= {
-            f"forecast_{k}": x for k, x in one_step.items() if k.startswith(("lower", "upper"))
-        }
+        columns |= {f"forecast_{name}": one_step[name] for name in ends}
         del columns["median"]
         # A constant series is its level, and of one or two values nothing more is known.
         status, level = found["status"][:, None], found["parts"]["level"]

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from .._inputs import as_count
-from .answer import Answer, Levels, percent, unique_name, with_intervals
+from .answer import Answer, Levels, percent, with_intervals
 from .forecasts import MAX_ROWS, checked_steps, forecasts
 from .job import Job, group_means, job_for
 from .models import Auto, periods_of, squeezed
 from .reading.grid import Grid, rows_of
-from .reading.source import TableError, mention, note
+from .reading.source import TableError, mention, note, unique_name
 
 _FEWEST_VALUES = 3  # An origin needs this many before it.
 _TOO_SHORT = (

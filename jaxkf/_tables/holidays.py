@@ -6,20 +6,12 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from .._auto.events import (
-    Calendar,
-    Columns,
-    as_features,
-    calendar_of,
-    columns_at,
-    days_of_the_month,
-    possible_starts,
-)
+from .._auto.events import Calendar, Columns, as_features, calendar_of, columns_at, possible_starts
 from .._auto.features import Features
 from .job import Job
 from .models import Auto
+from .reading.cells import is_number
 from .reading.dates import readings
-from .reading.numbers import is_number
 from .reading.source import Options, Source, TableError, from_frame, key, listed, mention, note
 from .reading.times import Field, read_times
 
@@ -59,12 +51,22 @@ def _distinct_times(job: Job, series: Any, steps: Any) -> tuple[np.ndarray, np.n
 
 
 def month_days_at(job: Job, series: Any, steps: np.ndarray) -> tuple[Features, np.ndarray]:
-    """The features, if any, with a row for each distinct time; and the row of each step."""
+    """Any days of the month, with a row for each distinct time; and the row of each step."""
     if not has_days(job):
         return as_features({}, 1), np.zeros(steps.shape, np.int32)
     times, rows = _distinct_times(job, series, steps)
+    days, month = times.astype("M8[D]"), times.astype("M8[M]")
+    first, last = month.astype("M8[D]"), (month + np.timedelta64(1, "M")).astype("M8[D]") - _DAY
+    dates = {("day of the month", f"day {x + 1}"): first + x * _DAY for x in range(31)}
+    ends = {  # Accounts are settled on these.
+        "last day": last,
+        "last day but one": last - _DAY,
+        "first weekday": np.busday_offset(first, 0, "forward"),
+        "last weekday": np.busday_offset(last, 0, "backward"),
+    }
+    dates |= {("end of the month", name): x for name, x in ends.items()}
     # The first row is one of zeros, for the series that are too short.
-    columns = {label: np.append(0, x) for label, x in days_of_the_month(times).items()}
+    columns = {label: np.append(0, days == x) for label, x in dates.items()}
     is_long = job.grid.lengths[series] >= _MIN_MONTHS * job.grid.step.periods[1] / 12
     return as_features(columns, 1 + len(times)), ((1 + rows) * is_long).astype(np.int32)
 

@@ -35,7 +35,7 @@ class Auto:
 
 def model_option(source: Source, text: str) -> str:
     """A model as this user would ask for it."""
-    return source.option("spec" if source.lines is None else "model", text)
+    return source.option("model" if source.is_file else "spec", text)
 
 
 def squeezed(text: str) -> str:

@@ -175,7 +175,6 @@ def smooth_components(job: Job, answer: Answer) -> None:
 
 
 def forecast_components(job: Job, answer: Answer) -> None:
-    """Fill in the forecasts."""
     shared, ahead = (job.spec, job.level_array), job.ahead
     settings: dict[str, Any] = dict(steps=_span(ahead), log=bool(job.log), total=bool(job.total))
     for members, y, features, fits, _ in _fits(job, answer):
@@ -230,7 +229,7 @@ def _season(step: TimeStep) -> str:
     return f"seasonal:{period:.0f}" if period <= 24 else f"fourier:{period:.0f}:4"
 
 
-def expected_values(family: Density, mode: Any, std: Any, levels: dict) -> dict[str, np.ndarray]:
+def expected_values(family: Density, mode: Any, std: Any, levels: Any) -> dict[str, np.ndarray]:
     """The columns of the values' expectation, given the signal's mode and its Laplace spread.
 
     After a run of zeros that spread is wide, and all of it lies below the mode. So a rate gets the

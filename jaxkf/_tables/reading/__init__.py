@@ -3,7 +3,7 @@
 Each module imports only those that are listed before it.
 
 - The table and its options: `source`, `names`.
-- Cells: `numbers`, `steps`, `dates`, `kinds`.
+- Cells: `steps`, `dates`, `cells`.
 - Times: `parts`, `digits`, `times`.
 - Layouts: `ids`; `candidates` and `choice`, which find the time; `columns`, `extent`, `suspects`,
   `records`.

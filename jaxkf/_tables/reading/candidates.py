@@ -9,11 +9,12 @@ from functools import cached_property
 import narwhals as nw
 import numpy as np
 
+from .cells import Kinds, is_date, most, without
 from .dates import readings
 from .digits import digit_dates, may_be_digit_date
 from .ids import label_columns
-from .kinds import Kinds, is_date, most, without
 from .names import (
+    VALUE_NAMES,
     may_name_a_month,
     names_a_group,
     names_a_time,
@@ -26,23 +27,19 @@ from .source import Source, TableError, key
 from .steps import moves_in, share_even, share_filled
 from .times import EPOCHS, Field, Reading, columns_of, read_times
 
-EDGE_COLUMNS = 16
-"""In a wide table, columns of numbers without a telling name are tried only near its edges."""
+EDGE_COLUMNS = 16  # In a wide table, numbers without a telling name are tried only this far in.
 _MOST_UNNAMED_PARTS = 8
 _NAMED_AS = {"day of the year": "day", "day of the week": "day", "time of day": "hour"}
 
 
 @dataclass(frozen=True)
 class Guess:
-    """A reading, with its time for each row and the `starts` of the periods of its last part.
-
-    `stated` tells for each field whether its header or its spelling says what it is, as with Apr.
-    """
+    """A reading, with its time for each row."""
 
     reading: Reading
     times: np.ndarray
-    stated: tuple[bool, ...]
-    starts: np.ndarray | None = None
+    stated: tuple[bool, ...]  # Whether each field's header or spelling, as Apr, says what it is.
+    starts: np.ndarray | None = None  # Those of the periods within which its last part counts.
 
     @property
     def columns(self) -> list[str]:
@@ -67,22 +64,18 @@ def edge_columns(kinds: Kinds) -> list[str]:
 
 @dataclass
 class TimeSearch:
-    """The columns of these `kinds` as material for a time.
-
-    They are `given` if the user named them as the time. `ids` and `has_values` are from the
-    options too. `parts` has the parts that each column could be; for some, that is `stated`.
-    """
+    """The columns of these `kinds` as material for a time."""
 
     source: Source
     kinds: Kinds
-    given: bool
-    ids: list[str] | None
-    has_values: bool
+    given: bool  # Whether the user named these columns as the time.
+    ids: list[str] | None  # Those that the user named.
+    has_values: bool  # Whether the user named the values.
 
     def __post_init__(self) -> None:
         self.samples = {name: self.source.sample(name, 60) for name in edge_columns(self.kinds)}
-        self.parts: dict[str, list[str]] = {}
-        self.stated: set[str] = set()
+        self.parts: dict[str, list[str]] = {}  # Those that each column could be.
+        self.stated: set[str] = set()  # The columns whose header or spelling says what they are.
         for column in self.samples:
             self._find_parts(column)
 
@@ -226,6 +219,15 @@ class TimeSearch:
         # Any column of numbers tells a few repeated rows apart, so it must do so for many.
         least = 1 if column in self.stated and self.kinds[column] == "text" else 1.2
         return self.source.distinct([*short.columns, *labels, column]) > least * before
+
+    def is_leading_count(self, guess: Guess) -> bool:
+        """Whether a reading is the first column alone, and that counts up by one."""
+        column, *others = self.kinds
+        if guess.columns != [column] or key(column) in VALUE_NAMES:
+            return False
+        cells = self.source.text(column, slice(50))
+        counts = all(map(str.isdecimal, cells)) and set(np.diff(list(map(int, cells)))) == {1}
+        return counts and bool(others or self.has_values)
 
     def leaves_values(self, columns: list[str]) -> bool:
         """Whether there are values beside these columns."""

@@ -12,30 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .candidates import Guess, TimeSearch, goes_round, precisions
+from .cells import Kinds, column_kind, most, read_numbers, without
 from .dates import year_named
 from .digits import part_hint
 from .ids import guess_ids, series_numbers
-from .kinds import Kinds, column_kind, most, without
-from .names import (
-    TIME_NAMES,
-    VALUE_NAMES,
-    is_unnamed,
-    may_name_a_month,
-    names_a_time,
-    names_no_time,
-    part_named,
-)
-from .numbers import read_numbers
+from .names import TIME_NAMES, is_unnamed, may_name_a_month, names_a_time, names_no_time, part_named
 from .parts import PARTS, part_numbers
 from .source import IF_IN_ORDER, Source, TableError, key, listed, note, on_trial, several
 from .steps import moves_in, share_even
 from .times import Field, Reading, columns_of, read_times
 
-_FEWEST_YEARS, _FEWEST_COUNTS = 3, 5
-"""Fewer numbers than these are often evenly spaced by chance."""
-_UNIX_TIMES = 1e9
-"""Evenly spaced numbers above this count seconds. Smaller ones must go up by one to be steps."""
-
+_FEWEST_YEARS, _FEWEST_COUNTS = 3, 5  # Fewer numbers are often evenly spaced by chance.
+_UNIX_TIMES = 1e9  # Numbers above this may count seconds. Smaller ones must go up by one.
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 
 
@@ -95,7 +83,7 @@ def _tried(search: TimeSearch, guess: Guess) -> Trial:
         year_month_day=[field.part for field in later[:2]] == ["month", "day"],
         preferred_name=-TIME_NAMES.index(name) if name in TIME_NAMES else -len(TIME_NAMES),
         not_an_index=not is_unnamed(first.column),
-        leading_count=_is_leading_count(search, guess),
+        leading_count=search.is_leading_count(guess),
     )
     return Trial(guess, ids, series, rank)
 
@@ -105,7 +93,7 @@ def _passes(search: TimeSearch, guess: Guess) -> Trial | None:
 
     A stated reading passes however it is spaced, so that its faults can be reported.
     """
-    if all(guess.stated) or _is_leading_count(search, guess):
+    if all(guess.stated) or search.is_leading_count(guess):
         return _tried(search, guess)
     alone = len(guess.reading) == 1
     if alone and not _could_stand_alone(search, guess):
@@ -140,15 +128,6 @@ def _could_stand_alone(search: TimeSearch, guess: Guess) -> bool:
         return False
     are_dates = times.dtype.kind == "M"
     return bool(moves.min() == 1 or (not are_dates and times.min() > _UNIX_TIMES))
-
-
-def _is_leading_count(search: TimeSearch, guess: Guess) -> bool:
-    column, *others = search.kinds
-    if guess.columns != [column] or key(column) in VALUE_NAMES:
-        return False
-    cells = search.source.text(column, slice(50))
-    counts = all(map(str.isdecimal, cells)) and set(np.diff(list(map(int, cells)))) == {1}
-    return counts and bool(others or search.has_values)
 
 
 def choose_time(

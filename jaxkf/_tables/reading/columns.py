@@ -10,13 +10,12 @@ from functools import cache
 import numpy as np
 
 from .candidates import edge_columns, precisions
+from .cells import Kinds, column_kind, is_aggregate, is_summary, most, read_numbers, without
 from .choice import choose_time, given_time
 from .dates import readings, year_named
 from .digits import digit_dates, may_be_digit_date
 from .ids import guess_ids
-from .kinds import Kinds, column_kind, is_summary, most, without
 from .names import VALUE_NAMES, is_unnamed, names_a_time, names_an_id, names_no_time, part_named
-from .numbers import is_aggregate, read_numbers
 from .parts import PARTS, calendar_numbers, is_spelled_out, mostly, part_number
 from .source import Source, TableError, key, listed, mention, note, on_trial, several
 from .times import Field, Reading, columns_of, crossed_times, read_times
@@ -24,15 +23,13 @@ from .times import Field, Reading, columns_of, crossed_times, read_times
 
 @dataclass(frozen=True)
 class Roles:
-    """Names of columns. If the times run `across`, the headers of `values` name no series.
-
-    Each then gives a whole "date", or a part such as the "month" of the year that its row gives.
-    """
+    """Names of columns."""
 
     ids: list[str]
     reading: Reading
     values: list[str]
     regressors: list[str]
+    # If the headers of the values are times: each a whole "date", or a part such as the "month".
     across: str = ""
 
     @property

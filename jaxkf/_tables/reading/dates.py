@@ -38,18 +38,15 @@ _CLOCK = re.compile(
 )
 _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
 _COMPACT = re.compile(rf"{_YEAR}(\d\d)(?:(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?)?)?")
-_MONTHS_IN = {"m": 1, "q": 3, "t": 3, "k": 3, "h": 6, "s": 6}
-"""The letters for a month, a quarter and half a year, in several languages."""
+_MONTHS_IN = {"m": 1, "q": 3, "t": 3, "k": 3, "h": 6, "s": 6}  # Periods in several languages.
 _PERIODS = (
     re.compile(r"(?P<year>\d{4})[-/ ]?(?P<unit>[qtkhsmw])(?P<count>\d\d?)"),
     re.compile(r"(?P<unit>[qtkhsw])(?P<count>\d\d?)[-/ ]+(?P<year>\d{4}|\d\d)"),
     re.compile(r"(?P<count>\d)(?P<unit>[qt])[-/ ]?(?P<year>\d{4}|\d\d)"),
 )
 
-Blame = Callable[[str, str], TableError]
-"""A function that makes the error for a cell, given the complaint."""
-Ways = dict[str, datetime]
-"""The moment that a cell names under each order of day, month and year that fits it."""
+Blame = Callable[[str, str], TableError]  # It makes the error for a cell, given the complaint.
+Ways = dict[str, datetime]  # A cell's moment under each order of day, month and year that fits it.
 
 
 def readings(cell: str, form: str = "") -> Ways:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .cells import most
 from .dates import full_year, readings
-from .kinds import most
 from .names import part_named
 from .parts import PARTS, with_part, year_starts
 from .source import Source, TableError, note

@@ -10,20 +10,17 @@ import narwhals as nw
 import numpy as np
 
 from .candidates import EDGE_COLUMNS
+from .cells import is_date, is_number, is_summary, kind_of, kind_unless_missing, most, number
 from .columns import assign_roles
 from .dates import year_named
 from .digits import forms_of, may_be_digit_date
-from .kinds import is_date, is_summary, kind_of, kind_unless_missing, most
 from .names import VALUE_NAMES, names_a_time, names_an_id
-from .numbers import is_number, number
 from .parts import is_spelled_out, part_number
 from .source import Source, TableError, key, listed, note, on_trial, several
 from .steps import share_even
 
-_HEAD_ROWS = 40
-"""The first rows, which show what a row of data is like."""
-_MOST_NUMBERED = 4
-"""If more columns of whole numbers than this have empty cells, they hold values, not labels."""
+_HEAD_ROWS = 40  # The first rows, which show what a row of data is like.
+_MOST_NUMBERED = 4  # If more columns of whole numbers have empty cells, they hold values.
 
 CellTest = Callable[[str], object]
 

@@ -19,16 +19,13 @@ _STRAY_TIMES, _STRAY_STEPS, _STRAY_SPANS = 3, 100, 3
 
 @dataclass(frozen=True)
 class Grid:
-    """Each record's `position` in its series, which starts at its first value.
-
-    `lengths` runs to the last value of each series. Later records hold regressors to come.
-    """
+    """Records at whole steps from the first value of their series."""
 
     records: Records
     step: TimeStep
-    positions: np.ndarray
-    lengths: np.ndarray
-    origins: np.ndarray
+    positions: np.ndarray  # That of each record. Those beyond `lengths` hold regressors to come.
+    lengths: np.ndarray  # The steps of each series, up to its last value.
+    origins: np.ndarray  # With `rests`, each series' first time, as `TimeStep` counts it.
     rests: np.ndarray
 
     def times(self, series: np.ndarray, positions: np.ndarray) -> np.ndarray:

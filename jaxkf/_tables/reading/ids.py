@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .kinds import Kinds, without
+from .cells import Kinds, without
 from .names import VALUE_NAMES, names_an_id
 from .source import Source, key, note
 from .steps import moves_in

@@ -6,25 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cells import most
 from .dates import full_year, month_named, time_of_day, year_named
-from .kinds import most
 from .source import Source, unaccented
 from .steps import DAY, MONDAY
 
 
 class Part(NamedTuple):
-    """A count of equal lengths `within` a longer period, as months are counted within a year.
-
-    Its numbers run from `first` to `last`, and `cycle` of them make the usual whole period. A time
-    that ends in this part is known to the `precision`, within which a further part may count.
-    """
+    """A count of equal lengths `within` a longer period, as months are counted within a year."""
 
     within: str
-    precision: str
+    precision: str  # A time that ends in this part stands for such a period.
     length: np.timedelta64
-    first: int
+    first: int  # Its numbers run from this to the `last`.
     last: int
-    cycle: int
+    cycle: int  # How many of them make the usual whole period.
 
 
 _MONTH, _DAY, _SECOND = (np.timedelta64(1, unit) for unit in ("M", "D", "s"))

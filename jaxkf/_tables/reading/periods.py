@@ -26,11 +26,8 @@ _ROUND_SECONDS = (
     *(count * unit for unit in (1, 60) for count in (1, 2, 5, 10, 15, 30)),
     *(hours * 3600 for hours in (1, 2, 3, 6, 12, 24, 7 * 24, 14 * 24)),
 )
-
-_USUAL_QUANTILE = 0.9
-"""The quantile up to which a pause, in a series or at the edge of a period, is nothing special."""
-_SLACK_SHARE = 0.02
-"""The share of a period that may be lacking beyond that."""
+_USUAL_QUANTILE = 0.9  # A pause up to this, in a series or at a period's edge, is nothing special.
+_SLACK_SHARE = 0.02  # The share of a period that may be lacking beyond that.
 
 
 def _moves(step: TimeStep, records: Records) -> tuple[np.ndarray, np.ndarray]:
@@ -183,12 +180,7 @@ def _in_part_periods(records: Records, step: TimeStep, starts: np.ndarray) -> np
 
 
 def _cut_short(
-    step: TimeStep,
-    unit: TimeStep,
-    series: np.ndarray,
-    times: np.ndarray,
-    starts: np.ndarray,
-    only_even: bool = False,
+    step: TimeStep, unit: TimeStep, series: Any, times: Any, starts: Any, only_even: bool = False
 ) -> np.ndarray:
     """Two rows: which times lie in a first period that starts late or a last one that stops early,
     and which lie in a period between that lacks many of the usual times.

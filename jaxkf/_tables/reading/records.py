@@ -8,10 +8,9 @@ from unicodedata import normalize
 import narwhals as nw
 import numpy as np
 
+from .cells import has_percent_sign, is_aggregate, is_summary, read_numbers
 from .columns import Roles, assign_roles
 from .extent import with_labels, without_extras
-from .kinds import is_summary
-from .numbers import has_percent_sign, is_aggregate, read_numbers
 from .source import Source, TableError, factorize, listed, note
 from .suspects import may_omit_zeros, placeholder, respelt
 from .times import Times, crossed_times, header_times, read_times
@@ -19,20 +18,17 @@ from .times import Times, crossed_times, header_times, read_times
 
 @dataclass(frozen=True)
 class Records:
-    """Flat arrays with an entry for each observation. Row i of `labels` names series i.
-
-    `cells` has each value's place in the table, counted down one column of values after another.
-    """
+    """Flat arrays with an entry for each observation."""
 
     source: Source
     roles: Roles
-    labels: nw.DataFrame[Any]
+    labels: nw.DataFrame[Any]  # Row i names series i.
     clock: Times
     series: np.ndarray
     times: np.ndarray
     values: np.ndarray
     regressors: np.ndarray
-    cells: np.ndarray
+    cells: np.ndarray  # The value's place in the table, counted down one column after another.
 
     def take(self, which: np.ndarray) -> "Records":
         flat = ("series", "times", "values", "regressors", "cells")
@@ -74,7 +70,7 @@ def read_records(source: Source, *, timed: bool = True) -> Records:
     roles = assign_roles(source, timed=timed)
     for column in (*roles.ids, *roles.times, *roles.values, *roles.regressors):
         if column in source.twins:
-            cure = ", or pass --header-row if the header is elsewhere" * (source.lines is not None)
+            cure = ", or pass --header-row if the header is elsewhere" * source.is_file
             raise TableError(f"{source.twins[column]}; rename one{cure}")
     numbers = read_numbers(source, [*roles.values, *roles.regressors])
     if roles.across == "date":

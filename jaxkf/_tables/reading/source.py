@@ -95,35 +95,36 @@ def factorize(cells: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
     return list(positions), np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells))
 
 
+def unique_name(name: str, taken: Any) -> str:
+    """A user's name for a column, with underscores added until it is free."""
+    while name in taken:
+        name += "_"
+    return name
+
+
 def told_apart(headers: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """Names for columns whose headers may repeat, and what is wrong with each that does."""
     names, twins = list(headers), {}
     first: dict[str, int] = {}
     for at, header in enumerate(headers):
         if first.setdefault(header, at) != at:
-            names[at] = f"{header} ({at + 1})"
-            while names[at] in headers:
-                names[at] += "_"
-            twins[header] = twins[names[at]] = (
-                f"columns {first[header] + 1} and {at + 1} are both named {header!r}"
-            )
+            names[at] = unique_name(f"{header} ({at + 1})", headers)
+            complaint = f"columns {first[header] + 1} and {at + 1} are both named {header!r}"
+            twins[header] = twins[names[at]] = complaint
     return names, twins
 
 
 @dataclass(frozen=True)
 class Source:
-    """A data frame with its options. One from a file has `lines`, the number of each row there.
-
-    Once rows have been left out, `positions` has the place that each of the others had before.
-    `twins` has a complaint for each column whose header repeats. It is raised if that is used.
-    """
+    """A data frame with its options."""
 
     frame: nw.DataFrame[Any]
     options: Options
-    lines: np.ndarray | None = None
+    row_numbers: np.ndarray  # Each row's line in the file, or its place in the user's frame.
     delimiter: str | None = None
+    # A complaint for each column whose header repeats. It is raised if that column is used.
     twins: dict[str, str] = field(default_factory=dict)
-    positions: np.ndarray | None = None
+    is_file: bool = True
     _cells: dict[str, tuple[list[str], np.ndarray]] = field(default_factory=dict, init=False)
     _counts: dict[frozenset[str], int] = field(default_factory=dict, init=False)
 
@@ -201,15 +202,14 @@ class Source:
     def only(self, kept: np.ndarray) -> "Source":
         """The table with some of its rows, which keep their numbers."""
         rows = np.flatnonzero(kept)
-        positions = rows if self.positions is None else self.positions[rows]
-        return replace(self, frame=nw.maybe_reset_index(self.frame[rows]), positions=positions)
+        frame = nw.maybe_reset_index(self.frame[rows])
+        return replace(self, frame=frame, row_numbers=self.row_numbers[rows])
 
     def left_out(self, rows: np.ndarray, reason: str) -> "Source":
         """The table without the rows that are marked, which a note lists."""
         if not rows.any():
             return self
-        numbers = listed(np.flatnonzero(rows), text=lambda at: self.row(at).removeprefix("row "))
-        note(f"rows left out as {reason}: {numbers}")
+        note(f"rows left out as {reason}: {listed(self.row_numbers[rows], text=str)}")
         return self.only(~rows)
 
     def distinct(self, columns: Sequence[str]) -> int:
@@ -233,12 +233,12 @@ class Source:
 
     def heading(self, column: str) -> str:
         """The name for a column in the results. A file's case and spaces make no difference."""
-        return column if self.lines is None else "_".join(column.lower().split())
+        return "_".join(column.lower().split()) if self.is_file else column
 
     def option(self, name: str, *values: Any) -> str:
         """An option as this user would type it. Capitals stand for something to fill in."""
         value = values[0] if len(values) == 1 else ",".join(values)
-        if self.lines is None:
+        if not self.is_file:
             return f"{name}={value if value in ('COLUMN', 'STEP') else repr(value)}"
         flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
         return flag if isinstance(value, bool) else f"{flag} {shlex.quote(str(value))}"
@@ -254,8 +254,7 @@ class Source:
             raise TableError(f"{self.option(name, value)} must be True or False")
 
     def row(self, row: Any) -> str:
-        row = row if self.positions is None else self.positions[row]
-        return f"row {row if self.lines is None else self.lines[row]}"
+        return f"row {self.row_numbers[row]}"
 
     def cure(self, cell: str, *, rows: int = 1, loses_values: bool = True) -> str:
         """What to do about a cell that cannot be read, given the `rows` that have it.
@@ -284,7 +283,7 @@ def from_frame(frame: Any, options: Options) -> Source:
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         raise TableError(f"frame must be a pandas or polars data frame; got {type(frame).__name__}")
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-    return Source(frame, options, twins=twins)
+    return Source(frame, options, np.arange(len(frame)), twins=twins, is_file=False)
 
 
 def _plain_pandas(frame: Any, pandas: Any) -> tuple[Any, dict[str, str]]:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-DAY = 86_400_000_000
-"""Microseconds, the unit of every datetime here."""
+DAY = 86_400_000_000  # In microseconds, the unit of every datetime here.
 _YEAR = 1461 * DAY // 4
 NAMED_SIZES = {
     "month": {"year": 12, "quarter": 3, "month": 1},

@@ -13,12 +13,9 @@ from .source import key, unaccented
 _USUAL_PLACEHOLDER = re.compile(
     r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?|99\.9+|-?3276\.?[78]|6553\.?5|-?214748364[78]|.*e\+[23]\d"
 )
-_FEWEST_CHANGES = 6
-"""A series that changes less often, such as a tariff, may well repeat a far value."""
-_MAX_CHANCE_OF_A_TIE = 0.002
-"""The risk, over a whole table, of taking real values for a placeholder because they are equal."""
-_MOST_COMPARED = 100
-"""No typo is sought if more series than this have a single row, or lack that row's time."""
+_FEWEST_CHANGES = 6  # A series with fewer, such as a tariff, may well repeat a far value.
+_MAX_CHANCE_OF_A_TIE = 0.002  # The risk for a table of taking equal real values for a placeholder.
+_MOST_COMPARED = 100  # No typo is sought if more series have a single row, or lack that row's time.
 
 
 @np.errstate(over="ignore", invalid="ignore")

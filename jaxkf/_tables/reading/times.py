@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 import narwhals as nw
 import numpy as np
 
+from .cells import is_number, number, read_numbers
 from .dates import read_moments, readings, year_named
 from .digits import digit_dates, may_be_digit_date
-from .numbers import is_number, number, read_numbers
 from .parts import PARTS, is_spelled_out, part_number, part_numbers, with_part, year_starts
 from .source import Source, TableError, factorize, note
 from .steps import DAY, MONDAY, share_filled
@@ -23,17 +23,13 @@ _HOUR, _SECOND = DAY // 24, 10**6
 
 @dataclass(frozen=True)
 class Times:
-    """Integers, floats or datetimes, NaN or NaT where absent, and the type to give them back in.
+    """Integers, floats or datetimes, NaN or NaT where absent, and the type to give them back in."""
 
-    With a `zone`, they are on its clocks if `local`, and otherwise in UTC. Times that were written
-    with an offset, which names no zone, have it in `offsets`. Durations count from `MONDAY`.
-    """
-
-    values: np.ndarray
+    values: np.ndarray  # Durations count from `MONDAY`.
     dtype: Any = None
     zone: str | None = None
-    local: bool = False
-    offsets: np.ndarray | None = None
+    local: bool = False  # Whether the values are on the clocks of the zone, rather than in UTC.
+    offsets: np.ndarray | None = None  # Those that were written, as +01:00, and name no zone.
     name: str = ""
 
     @property
@@ -98,17 +94,13 @@ def _datetimes(column: nw.Series[Any]) -> np.ndarray:
 
 
 class Field(NamedTuple):
-    """A column, and what it gives to the time: a "date", a "year", a "number" or one of `PARTS`.
-
-    Columns of "text" are joined and then read as one date.
-    """
+    """A column, and what it gives to the time. Columns of "text" are joined to make one date."""
 
     column: str
-    part: str
+    part: str  # It is "date", "year", "number", "text" or one of `PARTS`.
 
 
-Reading = tuple[Field, ...]
-"""One way to make a time of a row's cells, the longest part first."""
+Reading = tuple[Field, ...]  # One way to make a time of a row's cells, the longest part first.
 
 
 def columns_of(reading: Reading) -> list[str]:

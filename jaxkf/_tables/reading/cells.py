@@ -1,14 +1,23 @@
-"""Numbers as people write them: 1234.5, 1.234,5, 1 234,5, $1,234.50, (12), 12 %."""
+"""What a cell or a column holds, and its numbers: 1.234,5, 1 234,5, $1,234.50, (12), 12 %."""
 
+import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 
 import narwhals as nw
 import numpy as np
 
-from .source import Source, listed, note, several
+from .dates import readings
+from .source import MISSING, Source, listed, note, several
 
+Kinds = dict[str, str]  # What each of some columns holds: "number", "date", "text" or "empty".
+
+_TOTAL = r"(grand |sub-?)?tota+l[es]?|sum(a|me|ma)?|(ins)?gesamt|合計|合计|итого|всего"
+_STATISTIC = r"mean|average|avg|annual|median|max(imum)?|min(imum)?|m13|q05"
+_SUMMARY = re.compile(rf"({_TOTAL}|{_STATISTIC}):?", re.IGNORECASE)
+_SUMMARY_PHRASE = re.compile(rf"({_TOTAL}|{_STATISTIC})\b.{{0,30}}|.+ total:?", re.IGNORECASE)
 _CURRENCY = re.compile(r"(?:US|[ACR])?\$|[€£¥₹₩₽₺]|\b(?:USD|EUR|GBP|CHF|JPY|kr|zł)\b")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _PLAIN = str.maketrans("−–\u00a0\u202f\u2009’", "--   '") | _FULL_WIDTH
@@ -61,6 +70,56 @@ def unflagged(cell: str) -> str:
     return cell[: flag.start()] if flag and not _CURRENCY.search(cell) else cell
 
 
+def kind_of(cell: str) -> str:
+    """Whether one cell is a "number", a "date" or "text". 12 b may be a name, and 1.2 b is not."""
+    if is_number(cell):
+        return "number"
+    if readings(cell):
+        return "date"
+    return "number" if re.search("[.,]", cell) and is_number(unflagged(cell)) else "text"
+
+
+def kind_unless_missing(cell: str, missing: frozenset[str] = MISSING) -> str:
+    """As `kind_of`, but "" for a cell that stands for no value."""
+    return "" if unflagged(cell).lower() in missing else kind_of(cell)
+
+
+def column_kind(source: Source, column: str) -> str:
+    """What most of a column's cells are, so that a few faults do not change its role."""
+    dtype = source.schema[column]
+    if dtype in (nw.Date, nw.Datetime):
+        return "date"
+    if dtype.is_numeric():
+        return "number"
+    cells = source.sample(column)
+    if any(map(is_number, cells)):
+        cells = [cell for cell in map(unflagged, cells) if cell.lower() not in source.missing]
+    return Counter(map(kind_of, cells)).most_common(1)[0][0] if cells else "empty"
+
+
+def without(kinds: Kinds, *columns: str) -> Kinds:
+    dropped = set(columns)
+    return {name: kind for name, kind in kinds.items() if name not in dropped}
+
+
+def is_summary(cell: str, *, alone: bool = False) -> bool:
+    """Whether a label may mark a total or an average: Total or, unless `alone`, Total 2024."""
+    return bool((_SUMMARY if alone else _SUMMARY_PHRASE).fullmatch(cell))
+
+
+def is_date(source: Source, cell: str) -> bool:
+    """Whether a cell is a date: in the format that the user gave, or else in a known form."""
+    pattern = source.options.get("dates") or ""
+    return bool(readings(cell, pattern)) if "%" in pattern else kind_of(cell) == "date"
+
+
+def most(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    """Whether nearly all of some cells pass a test, so that the others count as faults."""
+    allowed = max((len(cells) - 1) // 5, len(cells) >= 4)
+    faults = itertools.filterfalse(test, cells)
+    return bool(cells) and next(itertools.islice(faults, allowed, None), None) is None
+
+
 def read_numbers(source: Source, columns: Sequence[str], peers: Sequence[str] = ()) -> np.ndarray:
     """Columns as floats, (columns, rows), NaN where missing. `peers` share their decimal mark."""
     texts = [name for name in (*columns, *peers) if not _is_typed(source, name)]
@@ -94,7 +153,6 @@ def is_aggregate(line: np.ndarray, others: np.ndarray) -> bool:
 
 
 def has_percent_sign(source: Source, column: str) -> np.ndarray:
-    """Whether each cell of a column has a percent sign."""
     if _is_typed(source, column):
         return np.zeros(len(source.frame), bool)
     return np.array(["%" in cell for cell in source.text(column)])
