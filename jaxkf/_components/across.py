@@ -19,9 +19,9 @@ from .. import _linalg as la
 from .._inputs import as_array, require
 from .._optimiser.constraints import Constraint, Covariance
 from .._pytree import changed, record, static
-from .blocks import blocks_of, has_steps
 from .component import Component, Matrices, Parameter, Scale, Traits, Values, variance
 from .lists import Number, block_diagonal, is_exactly, with_pattern
+from .model import blocks_of, has_steps
 
 
 @record

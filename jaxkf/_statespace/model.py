@@ -251,9 +251,9 @@ def _may_be_singular(cov: Array) -> bool:
 
 
 def with_finite_noise(model: Model) -> tuple[Model, Bool[Array, "steps m"] | None]:
-    """A `ready` model with ones for its infinite variances, and where any may be.
+    """A `ready` model with ones for the infinite variances in R, and flags for those outputs.
 
-    Those flags have one row, or one for each step.
+    The flags of such blind outputs have one row, or one for each step. They are None if none is.
     """
     if model._chain is not None:
         for R in (x.observation_cov for x in model._regimes if not is_traced(x.observation_cov)):

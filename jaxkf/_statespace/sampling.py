@@ -18,7 +18,7 @@ from .equation import Equation, wrapped
 from .laplace import Laplace
 from .model import Model, as_missing, ready, with_finite_noise
 from .switching.mixture import first_log_probabilities, log_of
-from .system import System, checked, system_of
+from .system import Problem, System, padded_problem, system_of
 
 
 @widening
@@ -61,17 +61,17 @@ def sample_paths(
     >>> jaxkf.sample_paths(level, [1, 3, 2, 5], jax.random.key(0), count=10).shape
     (10, 4, 1)
     """
-    prepared, y = checked(model, y)
-    require(prepared._chain is None, "model must not switch for its paths to be sampled")
+    problem = padded_problem(model, y)
+    system, steps = problem.system, len(problem.y)
+    require(system.switching is None, "model must not switch for its paths to be sampled")
     require(
         model.observation_dof is None,
         "paths cannot be sampled under Student-t noise; divide observation_cov by the weights "
         "that smooth gives, and set observation_dof to None",
     )
-    system, valid = system_of(prepared._padded_to(len(y)))
     count = as_count("count", count, least=1)
-    check_size("count", count, len(y) * (prepared._states + prepared._outputs))
-    return _sample_paths(Method.of(form), count, system, y, key, valid)
+    check_size("count", count, steps * (system.states + system.outputs))
+    return _sample_paths(Method.of(form), count, problem, key)
 
 
 def _scaled(normal: Float[Array, "*steps size"], cov: Array, pattern: la.Pattern) -> Array:
@@ -170,9 +170,8 @@ def _simulate(system: System, key: PRNGKeyArray, steps: int, valid: ArrayLike) -
 
 @running.jit(static_argnums=(0, 1))
 @la.full_precision
-def _sample_paths(
-    method: Method, count: int, system: System, y: Array, key: PRNGKeyArray, valid: ArrayLike
-) -> Array:
+def _sample_paths(method: Method, count: int, problem: Problem, key: PRNGKeyArray) -> Array:
+    system, y, valid = problem
     origin: ArrayLike = 0.0
     angles, tasks = system.transition.angles, method.tasks(system)
     valid &= ~jnp.any(jnp.isinf(y))
