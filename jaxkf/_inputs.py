@@ -14,15 +14,13 @@ import numpy as np
 from jaxtyping import Array
 
 from . import _linalg as la
-from ._pytree import is_traced as is_traced
-from ._pytree import record
+from ._pytree import is_traced, record
 
 Numbers = Any
 """A number, a nested list of numbers, or a NumPy or JAX array."""
 
 _MAX_JOINED_PIECES = 64  # Nested lists with more tracers and runs of numbers are gathered instead.
-# The numbers that the steps of a forecast, or some draws, may take: 4 GiB in float32.
-_MAX_NUMBERS = 2**30
+_MAX_NUMBERS = 2**30  # For the steps of a forecast, or for some draws: 4 GiB in float32.
 
 
 @record
@@ -90,7 +88,7 @@ def as_array(name: str, value: Numbers, dtype: Any, *shapes: tuple[Any, ...]) ->
         with np.errstate(over="raise"):
             holds_tracers = isinstance(value, list | tuple) and is_traced(value)
             array = _from_lists(value, dtype) if holds_tracers else _real(value).astype(dtype)
-    except FloatingPointError:
+    except (FloatingPointError, OverflowError):
         raise ValueError(
             f"{name} is too large for {np.dtype(dtype)}; rescale it, or use float64 with "
             "jax.config.update('jax_enable_x64', True)"
@@ -220,7 +218,7 @@ def is_covariance(cov: Any, *, flat: bool = False) -> Array:
 def check_covariance(name: str, cov: Any, *, flat: bool = False) -> None:
     """Refuse a concrete covariance, of any rank, that `is_covariance` would not accept."""
     if not is_traced(cov):
-        for complaint, holds in _covariance_rules(np.asarray(cov), flat).items():
+        for complaint, holds in _covariance_rules(cov, flat).items():
             require(holds, f"{name} {complaint}")
 
 

@@ -23,11 +23,10 @@ from .._optimiser.bfgs import rounding
 from .._optimiser.implicit import at_maximum
 from .._optimiser.peaks import highest_peaks
 from .._optimiser.user_optimizer import Optimizer, traced_optimizer
-from .._pytree import record, static
+from .._pytree import changed, record, static
 from .._status import Status, first_status
-from .fold import Fold
-from .kernels import bidiagonal, inverse, sweep
-from .solve import Prior, in_terms_of, solve
+from .fold import Fold, Reduction, inverse
+from .solve import Prior, in_terms_of, row_times, solve, sweep
 
 _FINE_POINTS, _COARSE_POINTS = 32, 8
 _PEAKS_CLIMBED = 3
@@ -35,18 +34,19 @@ _PEAKS_CLIMBED = 3
 
 @record
 class Learning:
-    """Whether the prior's variance is learned, and how. The noise is, unless it is given."""
+    """The variances that are given, and how to search for the others."""
 
+    noise_var: Array | None  # None if it is to be learned.
+    prior_var: Array | None  # None if it is to be learned, or if a whole prior was given.
     learns_prior: bool = static()
     optimizer: Optimizer | None
     max_steps: int | None = static()
 
 
-def as_learning(learns_prior: bool, optimizer: Any, max_steps: Any, dtype: Any) -> Learning:
+def as_search(optimizer: Any, max_steps: Any, dtype: Any) -> tuple[Optimizer | None, int | None]:
     """Check the options of a search, which decide what is compiled."""
     steps = None if max_steps is None else as_count("max_steps", max_steps, least=1)
-    optimizer = traced_optimizer(optimizer, jax.ShapeDtypeStruct((), dtype))
-    return Learning(learns_prior, optimizer, steps)
+    return traced_optimizer(optimizer, jax.ShapeDtypeStruct((), dtype)), steps
 
 
 class Learned(NamedTuple):
@@ -58,12 +58,11 @@ class Learned(NamedTuple):
     status: Status
 
 
-def learn(
-    fold: Fold, prior: Prior, flat: Array | None, noise_var: Array | None, learning: Learning
-) -> Learned:
+def learn(fold: Fold, prior: Prior, flat: Array | None, learning: Learning) -> Learned:
     """Maximise the evidence. `flat` marks the prior's infinite variances, if it may have any."""
-    curve, known_noise = lax.stop_gradient((_curve(fold, prior, flat), noise_var))
-    noise, scale, value, status = _peak(curve, known_noise, learning)
+    noise_var = learning.noise_var
+    curve, constant_noise = lax.stop_gradient((_curve(fold, prior, flat), noise_var))
+    noise, scale, value, status = _peak(curve, changed(learning, noise_var=constant_noise))
     usable = status.ok | (status == Status.NOT_CONVERGED)
     learned = np.array([noise_var is None, learning.learns_prior])
 
@@ -93,7 +92,7 @@ class _Curve(NamedTuple):
     squares: Array  # The sum of squares of z.
     floor: Array  # The sum of squares that rounding alone would leave.
     rounding_error: Array  # The most that it could leave.
-    freedom: Array  # The number of rows left after fixing a flat prior.
+    freedom: Array  # The degrees of freedom: the rows left after fixing a flat prior.
     constant: Array  # The terms of -2 log evidence that depend on neither variance.
 
     def terms(self, ratio: Array) -> tuple[Array, Array]:
@@ -127,18 +126,47 @@ def _curve(fold: Fold, prior: Prior, flat: Array | None) -> _Curve:
         constant += jnp.sum(jnp.log(jnp.where(pivots > 0, pivots, 1)))
     A, z = A * jnp.sqrt(jnp.where(jnp.isinf(prior.var), 0, prior.var))[None, :], table[:, -1]
     spread, size = jnp.sum(A * A), fold.lengths[-1]
-    on, below = bidiagonal(A * jnp.sqrt(inverse(spread)), z)
+    on, below = _bidiagonal(A * jnp.sqrt(inverse(spread)), z)
     # Observations that are all zero have no units, so any floor will do for them.
     floor = (2 * jnp.finfo(dtype).eps * jnp.where(size > 0, size, 1)) ** 2
     floor = jnp.maximum(floor, jnp.finfo(dtype).tiny)
     return _Curve(on, below, spread, jnp.sum(z * z), floor, fold.error[-1] ** 2, freedom, constant)
 
 
-def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned:
+@Reduction
+def _bidiagonal(
+    A: Float[Array, "rows k"], z: Float[Array, " rows"]
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """The squares on and below the diagonal of the bidiagonal Uᵀ A V, where U starts with z.
+
+    This is Golub and Kahan's reduction. Each reflection of the columns aims at the largest
+    loading, which keeps small columns accurate beside huge ones.
+    """
+
+    def reduce(state: tuple[Array, Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
+        A, left, unused = state
+        left = left * jnp.sqrt(inverse(left @ left))
+        loadings = row_times(left, A)
+        aim = la.is_largest(jnp.where(unused, jnp.abs(loadings), -1))
+        on_diagonal, axis = loadings @ loadings, aim.astype(A.dtype)
+        scale = jnp.sqrt(inverse(on_diagonal))
+        right = jnp.where(scale > 0, loadings * scale, axis)
+        lead = axis @ right
+        mirror = jnp.where(aim, right + jnp.sign(lead), right)
+
+        A = A - jnp.outer(left, loadings)
+        left, shift = row_times(right, A.T), row_times(mirror, A.T) / (1 + jnp.abs(lead))
+        A = jnp.where(aim[None], 0, A - jnp.outer(shift, mirror))
+        return (A, left, unused & ~aim), (on_diagonal, left @ left)
+
+    return lax.scan(reduce, (A, z, jnp.ones(A.shape[1], bool)), length=A.shape[1])[1]
+
+
+def _peak(curve: _Curve, learning: Learning) -> Learned:
     """The variances at the top of a curve, which have no derivatives yet."""
     kind, total = jnp.finfo(curve.spread.dtype), curve.squares + curve.floor
-    knows_noise, freedom = noise_var is not None, jnp.maximum(curve.freedom, 1)
-    reference = total if noise_var is None else noise_var
+    knows_noise, freedom = learning.noise_var is not None, jnp.maximum(curve.freedom, 1)
+    reference = total if learning.noise_var is None else learning.noise_var
     # With λ = unit sinh² t the search is logarithmic, yet λ = 0 is an ordinary point of it.
     unit = 1 if learning.learns_prior else curve.spread / reference
 
@@ -157,7 +185,7 @@ def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned
     unknowns = (not knows_noise) + learning.learns_prior
     t, status = jnp.full_like(total, math.asinh(1)), Status.OK
     if unknowns:
-        t, status = _highest_peak(lambda t: evaluate(t)[0], curve, noise_var, learning)
+        t, status = _highest_peak(lambda t: evaluate(t)[0], curve, learning)
 
     value, noise, misfit = evaluate(t)
     scale = _sinh_squared(t) * noise * inverse(curve.spread) if learning.learns_prior else 1
@@ -173,12 +201,10 @@ def _peak(curve: _Curve, noise_var: Array | None, learning: Learning) -> Learned
     return Learned(noise, jnp.asarray(scale, t.dtype), value - constant / 2, status)
 
 
-def _highest_peak(
-    objective: Callable[[Array], Array], curve: _Curve, noise_var: Array | None, learning: Learning
-) -> tuple[Array, Status]:
+def _highest_peak(objective: Callable, curve: _Curve, learning: Learning) -> tuple[Array, Status]:
     """The t at which the evidence, an even function of t, has its highest maximum."""
     # A grid samples it closely from zero to `bend`, and thinly from there to `end`.
-    bend, end = _extent(curve, noise_var, learning.learns_prior)
+    bend, end = _extent(curve, learning.noise_var, learning.learns_prior)
     fine = jnp.minimum(bend / _FINE_POINTS, end / (_FINE_POINTS + _COARSE_POINTS - 1))
     coarse = (end - _FINE_POINTS * fine) / (_COARSE_POINTS - 1)
 

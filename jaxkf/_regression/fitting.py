@@ -21,10 +21,10 @@ from .._precision import IMPRECISE_REGRESSION, widening
 from .._pytree import changed, record
 from .._status import Status, first_status
 from .arguments import as_points, folded_rows, widening_streams
-from .evidence import Learned, Learning, as_learning, learn
+from .evidence import Learned, Learning, as_search, learn
 from .fold import Fold, Rows, absorb, empty
 from .posterior import Posterior, Prediction, posterior_of
-from .refine import refined
+from .regress import refined
 from .solve import Prior
 
 Fit = TypeVar("Fit", bound="RegressionFit")
@@ -105,14 +105,14 @@ def fit_regression(
     start = 1.0 if learns_prior else prior_var  # What is learned is a multiple of this.
     fold, belief, unit, rows = folded_rows(A, z, noise_var, start, prior)
     ones = belief.var
-    learning = as_learning(learns_prior, optimizer, max_steps, ones.dtype)
+    search = as_search(optimizer, max_steps, ones.dtype)
     if flat is not None:
         flat = as_array("flat", flat, ones.dtype, ones.shape)
         require((flat == 0) | (flat == 1), "flat must hold True or False for each coefficient")
         var = (jnp if is_traced(flat) else np).where(flat == 1, np.inf * ones, ones)
         belief = Prior(var, may_be_flat=True)
     shown = None if prior_var is None else as_array("prior_var", prior_var, ones.dtype)
-    fit = _fit(fold, belief, unit, shown, learning)
+    fit = _fit(fold, belief, Learning(unit, shown, learns_prior, *search))
     if not learns_prior:  # A learned prior is too inexact for the mean's last digits to matter.
         fit = changed(fit, posterior=refined(fit.posterior, rows))
     return fit if rows is None or rows.var is None else _with_row_noise(fit, noise_var)
@@ -127,19 +127,13 @@ def _with_row_noise(fit: Fit, noise_var: Numbers) -> Fit:
 @running.jit
 @running.automatically_sharded
 @la.full_precision
-def _fit(
-    fold: Fold, prior: Prior, noise_var: Array | None, prior_var: Array | None, learning: Learning
-) -> RegressionFit:
-    flat = jnp.isinf(prior.var) if prior.may_be_flat else None
-    best = learn(fold, prior, flat, noise_var, learning)
-    post = posterior_of(fold, prior.scaled(best.scale), best.noise_var)
-    return RegressionFit(*_judged(post, best, noise_var, prior_var, learning))
+def _fit(fold: Fold, prior: Prior, learning: Learning) -> RegressionFit:
+    best = learn(fold, prior, jnp.isinf(prior.var) if prior.may_be_flat else None, learning)
+    return _judged(posterior_of(fold, prior.scaled(best.scale), best.noise_var), best, learning)
 
 
-def _judged(
-    post: Posterior, best: Learned, noise_var: Any, prior_var: Any, learning: Learning
-) -> tuple[Posterior, Array, Array | None, Status]:
-    """The fields of a fit, given the variances that were not to be learned."""
+def _judged(post: Posterior, best: Learned, learning: Learning) -> RegressionFit:
+    """The fit with its status, and with NaN for what the data could not tell."""
     failed = ~(post.ok | (post.status == Status.UNIDENTIFIED) | (post.status == Status.IMPRECISE))
     # Data that overflow give unusable learned variances, which must not be blamed on the model.
     blameless = (post.status == Status.INVALID_MODEL) & ~jnp.isfinite(jnp.sum(post._fold.lengths))
@@ -151,15 +145,14 @@ def _judged(
         otherwise=post.status,
     )
     known = ~failed & (status != Status.TOO_SHORT)
-    if noise_var is None:
+    if (noise_var := learning.noise_var) is None:
         # Without a noise variance the means may hold, but no error bar does.
         noise_var = valid_or_nan(best.noise_var, known)
         parts = post.cov, post._root, post.log_likelihood
         cov, root, evidence = (valid_or_nan(x, known) for x in parts)
         post = changed(post, cov=cov, _root=root, log_likelihood=evidence, _unit=noise_var)
-    if learning.learns_prior:
-        prior_var = valid_or_nan(best.scale, known)
-    return changed(post, status=status), noise_var, prior_var, status
+    prior_var = valid_or_nan(best.scale, known) if learning.learns_prior else learning.prior_var
+    return RegressionFit(changed(post, status=status), noise_var, prior_var, status)
 
 
 @record
@@ -237,9 +230,9 @@ def fit_polynomial(
     if prior_var is not None:
         prior_var = as_array("prior_var", prior_var, dtype, ())
         check_covariance("prior_var", prior_var, flat=True)
-    learning = as_learning(prior_var is None, optimizer, max_steps, dtype)
+    search = as_search(optimizer, max_steps, dtype)
     folded = _folded_points(points, as_count("max_order", max_order), bool(raw))
-    fit = _fit_orders(*folded, unit, prior_var, learning)
+    fit = _fit_orders(*folded, Learning(unit, prior_var, prior_var is None, *search))
     return fit if points.var is None else _with_row_noise(fit, noise_var)
 
 
@@ -264,15 +257,10 @@ def _folded_points(
 @running.automatically_sharded
 @la.full_precision
 def _fit_orders(
-    fold: Fold,
-    domain: Array | None,
-    origin: Array | None,
-    noise_var: Array | None,
-    prior_var: Array | None,
-    learning: Learning,
+    fold: Fold, domain: Array | None, origin: Array | None, learning: Learning
 ) -> PolynomialFit:
     raw, dtype, orders = domain is None, fold.root.dtype, jnp.arange(len(fold.root) - 1)
-    intercept = (orders == 0) & (not raw)
+    intercept, prior_var = (orders == 0) & (not raw), learning.prior_var
     var = jnp.where(intercept, jnp.inf, jnp.ones((), dtype) if prior_var is None else prior_var)
 
     def prior_of(order: Array) -> Prior:
@@ -281,7 +269,7 @@ def _fit_orders(
     def attempt(order: Array) -> Learned:
         prior = prior_of(order)
         flat = jnp.isinf(prior.var) if prior.may_be_flat else None if raw else intercept
-        return learn(fold, prior, flat, noise_var, learning)
+        return learn(fold, prior, flat, learning)
 
     attempts = jax.vmap(attempt)(orders)
     order = _best_order(attempts)
@@ -294,9 +282,10 @@ def _fit_orders(
         rounded = post.ok & (share * rise > IMPRECISE_REGRESSION)
         status = first_status((rounded, Status.IMPRECISE), otherwise=post.status)
         post = changed(post, status=status)
-    fields = _judged(post, best, noise_var, prior_var, learning)
-    usable = ~jnp.isnan(fields[0].log_likelihood) & (attempts.status != Status.TOO_SHORT)
-    return PolynomialFit(*fields, order, valid_or_nan(attempts.log_likelihood, usable), domain)
+    fit = _judged(post, best, learning)
+    usable = ~jnp.isnan(fit.log_likelihood) & (attempts.status != Status.TOO_SHORT)
+    each = valid_or_nan(attempts.log_likelihood, usable)
+    return PolynomialFit(**vars(fit), order=order, log_likelihoods=each, _domain=domain)
 
 
 def _range(values: Array, seen: Array) -> tuple[Array, Array]:

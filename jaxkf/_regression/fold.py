@@ -6,6 +6,7 @@ always has one. Values therefore come from the factor and derivatives from the G
 which is never computed unless it is differentiated.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,11 +22,17 @@ from .. import _linalg as la
 from .. import _running as running
 from .._status import Status, first_status
 from .._stored import stored_by_name
-from .kernels import Reduction, triangle
 
 _ROWS_PER_BLOCK = 1024
 # On a CPU, a chunk of series has this many rows in all, which then stay in the cache.
 _CHUNK_ROWS, _MAX_CHUNK_SERIES = 2048, 64
+# Within these limits, code that is written out beats loops and library calls.
+_MAX_UNROLLED_COLUMNS, _MIN_UNROLLED_ROWS = 16, 64
+# Triangles are small, so the series lie along the last axis and fill the vector units. The chunk is
+# not a power of two, whose strides would all compete for the same lines of the cache.
+_FOR_TRIANGLES = running.Layout(
+    chunk=88, series_last=True, max_unrolled_sum=2 * _MAX_UNROLLED_COLUMNS, store_above=8
+)
 
 
 class Rows(NamedTuple):
@@ -80,6 +87,58 @@ def change_of(x: Array) -> Array:
 def is_noise(var: Any) -> Any:
     """Whether each variance can weight a row."""
     return (var > 0) & (var < np.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduction(running.Kernel):
+    """A function of one series that has no derivative, and the layout in which a batch runs it."""
+
+    function: Callable[..., Any]
+    layout: running.Layout = _FOR_TRIANGLES
+
+    def __call__(self, *arguments: Any) -> Any:
+        return running.call(self, *lax.stop_gradient(arguments))
+
+    @la.full_precision
+    def plain(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def choose(self, setting: running.Setting, *_: Any) -> tuple[running.Plan, running.Layout]:
+        # Chunks keep the work in the cache of one CPU, and would be in the way elsewhere.
+        chunk = self.layout.chunk if setting.platform == "cpu" and not setting.sharded else None
+        layout = dataclasses.replace(self.layout, chunk=chunk)
+        return running.Plan(), running.Layout() if setting.series is None else layout
+
+
+def triangle(columns: Float[Array, "k rows"]) -> Float[Array, "k k"]:
+    """The upper triangular R with Rᵀ R = Xᵀ X, given the columns of X, of at least k rows.
+
+    By Gram-Schmidt, R is as accurate as by Householder's method, whatever the order of the rows.
+    """
+    size = len(columns)
+    if size > _MAX_UNROLLED_COLUMNS:
+        return jnp.linalg.qr(columns.T, mode="r")
+
+    # Unlike `la.triangularize`, this scales the rows only at the end, which is twice as quick.
+    def eliminate(columns: Array, j: Array) -> tuple[Array, Array]:
+        products = jnp.where(jnp.arange(size) < j, 0, columns @ columns[j])
+        return columns - jnp.outer(products * inverse(products[j]), columns[j]), products
+
+    if columns.shape[1] < _MIN_UNROLLED_ROWS:
+        _, products = lax.scan(eliminate, columns, jnp.arange(size))
+    else:
+        rows = []
+        for j in range(size):  # Each column is dropped once it is done, which halves the work.
+            row = columns @ columns[0]
+            rows.append(jnp.pad(row, (j, 0)))
+            columns = columns[1:] - jnp.outer(row[1:] * inverse(row[0]), columns[0])
+        products = jnp.concatenate(rows).reshape(size, size)
+    return products * jnp.sqrt(inverse(la.diagonal(products)))[:, None]
+
+
+def inverse(squares: Array) -> Array:
+    """One over a sum of squares, or zero if there is nothing in it."""
+    return jnp.where(squares > la.negligible(squares.dtype), 1 / squares, 0)
 
 
 def reduce_blocks(step: Callable[[Any, Any, Rows], Any], fixed: Any, state: Any, rows: Rows) -> Any:

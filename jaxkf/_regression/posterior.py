@@ -19,7 +19,7 @@ from .._pytree import changed, record, static
 from .._status import Status, first_status
 from .arguments import as_noise, as_rows, padded, with_noise
 from .fold import Fold, absorb, change_of, is_noise, merged
-from .solve import Prior, solve
+from .solve import Prior, residual_squares, solve
 
 
 @record
@@ -158,7 +158,7 @@ class Posterior(Gaussian):
         units = (one, one) if learns_noise else (self._unit, other._unit)
         return self._with(merged(self._fold, other._fold, units, same_prior), learns_noise)
 
-    def _with(self, fold: Fold, learns_noise: bool = False) -> "Posterior":
+    def _with(self, fold: Fold, learns_noise: bool) -> "Posterior":
         if learns_noise:
             one = np.ones((), self.mean.dtype)
             return with_residual_noise(posterior_of(fold, self._prior, one))
@@ -190,12 +190,6 @@ def posterior_of(fold: Fold, prior: Prior, unit: Array) -> Posterior:
     belief, evidence = from_parts(parts, failure.ok), valid_or_nan(evidence, failure.ok)
     kept: dict[str, Any] = {"_fold": fold, "_prior": prior, "_unit": unit, "_per_row": False}
     return Posterior(**vars(belief), log_likelihood=evidence, status=status, path=None, **kept)
-
-
-def residual_squares(fold: Fold, prior: Prior, mean: Array) -> Array:
-    """The sum of the squares of z - A mean, in the units of the fold."""
-    weights = jnp.append(mean if prior.mean is None else mean - prior.mean, -jnp.ones_like(mean[0]))
-    return jnp.sum((fold.root @ weights) ** 2) + weights @ fold.gram_change @ weights
 
 
 def _is_rounded(fold: Fold, prior: Prior, mean: Array, unit: Array) -> ArrayLike:

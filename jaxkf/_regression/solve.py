@@ -1,7 +1,7 @@
 """A prior in terms of independent unknowns, and its posterior and evidence given a fold."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,7 @@ from .._gaussian import Gaussian, is_valid, valid_or_nan
 from .._gaussian.diffuse import exact_product
 from .._gaussian.gaussian import Parts, differentiable_root, parts_of
 from .._pytree import changed, record, static
-from .fold import Fold, change_of, mixed
-from .kernels import sweep
+from .fold import Fold, Reduction, change_of, mixed
 
 
 @record
@@ -63,6 +62,12 @@ def in_terms_of(prior: Prior, fold: Fold) -> tuple[Fold, Float[Array, " k"]]:
         return fold, fold.error[:-1]
     mix = block_diag(prior.basis, jnp.ones((1, 1), prior.basis.dtype))
     return mixed(fold, mix), fold.error[:-1] @ jnp.abs(lax.stop_gradient(prior.basis))
+
+
+def residual_squares(fold: Fold, prior: Prior, mean: Array) -> Array:
+    """The sum of the squares of z - A mean, in the units of the fold."""
+    weights = jnp.append(mean if prior.mean is None else mean - prior.mean, -jnp.ones_like(mean[0]))
+    return jnp.sum((fold.root @ weights) ** 2) + weights @ fold.gram_change @ weights
 
 
 def solve(fold: Fold, prior: Prior, noise_var: Array) -> tuple[Parts, Float[Array, ""]]:
@@ -112,6 +117,42 @@ def solve(fold: Fold, prior: Prior, noise_var: Array) -> tuple[Parts, Float[Arra
         cov = la.straight_through(root @ root.T, cov)
     mean = mean if prior.mean is None else prior.mean + mean
     return Parts(mean, cov, root, flat, untouched=False), -(log_det + misfit / unit / noise) / 2
+
+
+def row_times(vector: Array, matrix: Array) -> Array:
+    """``vector @ matrix``. In these loops XLA runs a sum of terms more quickly than a product."""
+    return jnp.sum(vector[:, None] * matrix, axis=0)
+
+
+@Reduction
+def sweep(
+    root: Float[Array, "rows k+1"], penalty: Float[Array, " k"], chosen: Array, error: Array
+) -> tuple[Float[Array, "rows k+1"], Float[Array, "k k+1"], Float[Array, " k"], Float[Array, " k"]]:
+    """Take each chosen column of [A | z] out of the others, by Gram-Schmidt under a ridge penalty.
+
+    A column without a penalty is passed over if it is no longer than the `error` of the columns
+    that were mixed into it: it then depends on them.
+
+    The results are what is left of each column; the combination of A's columns in it; the squared
+    length of each pivot with its penalty, or zero if it was none; and each column's rounding error.
+    """
+    rows, size = len(root), len(penalty)
+    weights = jnp.concatenate([jnp.ones_like(root[:, 0]), penalty])
+    never_pivots = jnp.append(~chosen, True)
+
+    # Below each column stands the combination of A's columns that it has become.
+    def eliminate(stack: Array, j: Any) -> tuple[Array, Array]:
+        column = stack[:, j]
+        products = row_times(weights * column, stack)
+        rounding_error = jnp.abs(column[rows:]) @ error
+        usable = chosen[j] & ((penalty[j] > 0) | ~(products[j] <= rounding_error * rounding_error))
+        pivot = jnp.where(usable, products[j], 0)
+        shares = jnp.where(never_pivots | (la.indices(size + 1) > j), products, 0)
+        return stack - jnp.outer(column, shares / jnp.where(pivot > 0, pivot, jnp.inf)), pivot
+
+    stack = jnp.concatenate([root, jnp.eye(size, size + 1, dtype=root.dtype)])
+    stack, pivots = lax.scan(eliminate, stack, la.indices(size))
+    return stack[:rows], stack[rows:], pivots, error @ jnp.abs(stack[rows:, :size])
 
 
 def _least_norm(mean: Array, root: Array, flat: Array) -> tuple[Array, Array, Array, Array]:

@@ -124,3 +124,15 @@ def test_a_row_with_infinite_noise_is_left_out():
     assert_allclose(rest.update(A[:1], Z[:1], noise_var=[np.inf]).mean, mean)
     whole, part = (jaxkf.fit_polynomial(A[i:, 1], Z[i:], 2, noise_var=var[i:]) for i in (0, 1))
     assert_allclose(whole.log_likelihood, part.log_likelihood)
+
+
+def test_a_prior_that_could_not_learn_its_noise_is_named():
+    first = regress(A[:2], Z[:2])
+    with pytest.raises(ValueError, match=r"prior could not learn its noise.*prior\.update"):
+        regress(A[2:], Z[2:], prior=first)
+    assert_allclose(first.update(A[2:], Z[2:]).cov, regress(A, Z).cov)
+
+
+def test_a_whole_number_beyond_any_float_is_named():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="z is too large"):
+        regress([[1.0], [2.0]], [1, 10**400])
