@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ._inputs import Numbers, as_array, check_finite, float_type, is_traced, require, shape_error
 from ._statespace.families import Family
 from ._statespace.families.binomial import Binomial
-from ._statespace.families.custom import CustomFamily
+from ._statespace.families.custom import CustomFamily, OnKeyData
 from ._statespace.families.log_link import Gamma, NegativeBinomial, Poisson
 
 __all__ = ["binomial", "custom", "gamma", "negative_binomial", "poisson"]
@@ -79,16 +79,17 @@ def custom(
     >>> jaxkf.components.autoregression().observed(volatility).names
     ('autoregression_var', 'autoregression_coefficients')
     """
-    return CustomFamily.of(log_prob, sample)
+    require(sample is None or callable(sample), "sample must be a function of (key, signal)")
+    sampler = None if sample is None else OnKeyData(sample)
+    return CustomFamily(log_prob, sampler).in_precision(float_type())
 
 
 def _parameter(name: str, value: Numbers, most_axes: int) -> Any:
     """A checked array at full precision. A model casts it to its own."""
     value = as_array(name, value, float_type(value) if is_traced(value) else np.float64)
     if value.ndim > most_axes or value.size == 0:
-        raise shape_error(
-            name, value.shape, (), *([("T",), ("T", "m")] if most_axes > 1 else [("m",)])
-        )
+        shapes = [("T",), ("T", "m")] if most_axes > 1 else [("m",)]
+        raise shape_error(name, value.shape, (), *shapes)
     check_finite(name, value)
     require(value >= 0, f"{name} must be zero or more")
     return value

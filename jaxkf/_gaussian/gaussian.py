@@ -40,20 +40,15 @@ from .noise import observation_noise, upper_root
 
 
 class Known(NamedTuple):
-    """What was known of a Gaussian when it was made, and cannot be read off traced leaves.
+    """What was known of a Gaussian when it was made, and cannot be read off traced leaves."""
 
-    Attributes:
-        dtype: the precision of the arrays that it was made from. None if it was made from Python
-            numbers, so that it takes the precision of whatever it is used with.
-        pattern: the zeros and infinities of `cov`. None if it may have a root and a basis too.
-        diffuse_states: the entries whose variance is infinite, if it is known which they are.
-        flat_basis: those entries in terms of δ, if they are not δ itself. Its determinant is ±1, so
-            it matters only to the likelihood of a series that leaves some of δ undetermined.
-    """
-
+    # The precision of the arrays that it was made from. None if it was made from Python numbers,
+    # so that it takes the precision of whatever it is used with.
     dtype: DType | None
-    pattern: Pattern | None
-    diffuse_states: tuple[int, ...] | None = None
+    pattern: Pattern | None  # The zeros and infinities of `cov`; None if it may have a root too.
+    diffuse_states: tuple[int, ...] | None = None  # The entries of infinite variance, if known.
+    # Those entries in terms of δ, if they are not δ itself. Its determinant is ±1, so it matters
+    # only to the likelihood of a series that leaves some of δ undetermined.
     flat_basis: Pattern | None = None
 
 
@@ -91,16 +86,9 @@ class Gaussian(Moments):
         check_covariance_shape("cov", cov, size)
         check_finite("mean", mean)
         check_covariance("cov", cov, flat=True)
-        empty = np.zeros((size, size), dtype)
-        set_fields(
-            self,
-            mean=mean + np.zeros(size, mean.dtype),
-            cov=full_covariance(cov, size),
-            _finite=empty,
-            _root=empty,
-            _flat=empty,
-            _known=Known(typed, covariance_pattern(given, size)),
-        )
+        empty, known = np.zeros((size, size), dtype), Known(typed, covariance_pattern(given, size))
+        set_fields(self, mean=mean + np.zeros(size, mean.dtype), cov=full_covariance(cov, size))
+        set_fields(self, _finite=empty, _root=empty, _flat=empty, _known=known)
 
     @widening
     def log_prob(self, x: Numbers) -> Float[Array, " *points"]:
@@ -305,10 +293,8 @@ def _condition(
 ) -> tuple[Gaussian, Array]:
     valid = is_valid(g) & is_covariance(R) & jnp.all(jnp.isfinite(H)) & ~jnp.any(jnp.isinf(z))
     noise = observation_noise(la.Sparse(full_covariance(R, len(z)), pattern), True)
-    prior = parts_of(g)
-    after, log_evidence = updated(
-        belief_of(prior), kalman.LinearMap(la.Sparse.of(H), None, noise), z
-    )
+    prior, observation = parts_of(g), kalman.LinearMap(la.Sparse.of(H), None, noise)
+    after, log_evidence = updated(belief_of(prior), observation, z)
     untouched = prior.untouched & jnp.all(jnp.isnan(z))
     return from_belief(after, untouched, valid), valid_or_nan(log_evidence, valid)
 

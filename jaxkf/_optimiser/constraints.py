@@ -19,13 +19,10 @@ from .bfgs import clipped
 
 # A variance is logarithmic in its coordinate down to this fraction of its start, then quadratic.
 KNEE = 0.01
-# The reciprocal of a variance stops where that is this fraction of its knee.
-_MIN_SHARE_OF_KNEE = 1e-4
-
-# A likelihood has narrow peaks in a period, which a step of one should not jump over.
-_PERIOD_STRETCH = 8
-# Nor should it cross much of a moving average's range.
-_MOVING_AVERAGE_STRETCH = 2
+_MIN_SHARE_OF_KNEE = 1e-4  # The least variance of which a `Reciprocal` is taken.
+# A step of one should not jump over the narrow peaks that a likelihood has in a period, nor cross
+# much of a moving average's range.
+_PERIOD_STRETCH, _MOVING_AVERAGE_STRETCH = 8, 2
 
 
 @record

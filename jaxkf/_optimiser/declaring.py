@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._inputs import (
@@ -10,6 +9,7 @@ from .._inputs import (
     as_array,
     check_covariance,
     check_finite,
+    float_type,
     is_traced,
     require,
     shape_error,
@@ -17,9 +17,9 @@ from .._inputs import (
 from . import constraints
 
 
-def as_start(name: str, value: Numbers) -> Any:
+def as_start(name: str, value: Numbers, *shapes: tuple[Any, ...]) -> Any:
     """A finite array at full precision; a fit casts it to that of its data."""
-    start = as_array(name, value, jnp.result_type(float) if is_traced(value) else np.float64)
+    start = as_array(name, value, float_type() if is_traced(value) else np.float64, *shapes)
     check_finite(name, start)
     return start
 
@@ -49,10 +49,8 @@ def bounded(start: Numbers, low: Numbers, high: Numbers) -> Any:
     >>> print(f"{fit.params:.4f}")
     3.0000
     """
-    start, low, high = as_start("start", start), as_start("low", low), as_start("high", high)
-    for name, bound in ("low", low), ("high", high):
-        if bound.shape not in ((), start.shape):
-            raise shape_error(name, bound.shape, (), start.shape)
+    start = as_start("start", start)
+    low, high = as_start("low", low, (), start.shape), as_start("high", high, (), start.shape)
     require(low < high, "low must be less than high; to fix a value, leave it out of params")
     require((low <= start) & (start <= high), "start must lie between low and high")
     return constraints.Bounded(start, low, high)
@@ -98,8 +96,10 @@ def covariance(start: Numbers) -> Any:
         raise shape_error("start", start.shape, (), ("n",), ("n", "n"))
     check_covariance("start", start)
     if not is_traced(start):
-        lowest = start if start.ndim < 2 else np.diagonal(_numpy_cholesky(start))
-        require(lowest > 0, "start must be positive definite; the identity will do")
+        try:
+            np.linalg.cholesky(start if start.ndim == 2 else [[start.min()]])
+        except np.linalg.LinAlgError:
+            raise ValueError("start must be positive definite; the identity will do") from None
     return constraints.variances(start)
 
 
@@ -115,10 +115,3 @@ def probabilities(start: Numbers) -> Any:
         raise shape_error("start", start.shape, ("k",), ("rows", "k"))
     constraints.check_probabilities("start", start)
     return constraints.Probabilities(start)
-
-
-def _numpy_cholesky(matrix: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return np.zeros_like(matrix)

@@ -20,12 +20,11 @@ from .. import _linalg as la
 from .bfgs import clipped, rounding
 from .curvature import Uncertainty, least_curvature
 
-_MEMORY = 10
-_MAX_BLOCK = 128
-# A coordinate whose map bends, such as a variance's, moves no further in one step.
-_MAX_BENT_MOVE = 1.0
+_STEPS_REMEMBERED = 10
+_MAX_BLOCK_SIZE = 128
+_MAX_BENT_MOVE = 1.0  # In one step, for a coordinate whose map bends, such as a variance's.
 # A probe goes this many standard errors from the maximum. Rounding would spoil a shorter one.
-_DISTANCE = {np.dtype(np.float32): 0.1, np.dtype(np.float64): 1e-5}
+_PROBE_DISTANCE = {np.dtype(np.float32): 0.1, np.dtype(np.float64): 1e-5}
 # An entry is undetermined if this share of its variance comes from directions that are level.
 _MAX_SHARE_FROM_RIDGES = 0.4
 
@@ -39,7 +38,7 @@ class Whitening(NamedTuple):
     @la.full_precision
     def of(slopes: Float[Array, "k size"], is_bent: Bool[Array, " k"]) -> "Whitening":
         """The whitening of the curvature `slopes @ slopes.T`."""
-        count = -(-len(slopes) // _MAX_BLOCK)
+        count = -(-len(slopes) // _MAX_BLOCK_SIZE)
         size, dtype = -(-len(slopes) // count), slopes.dtype
         slopes, is_bent = (
             la.pad_zeros(x, 0, count * size - len(x)).reshape(count, size, -1)
@@ -75,7 +74,7 @@ class LBFGSState(NamedTuple):
 
 
 def lbfgs_init(point: Array) -> LBFGSState:
-    zeros: Any = np.zeros((_MEMORY, len(point)), point.dtype)
+    zeros: Any = np.zeros((_STEPS_REMEMBERED, len(point)), point.dtype)
     one = point.dtype.type(1)
     return LBFGSState(point, np.inf * one, zeros[0], zeros, zeros, one, np.inf * one)
 
@@ -138,7 +137,7 @@ def probes(point: Array, whitening: Whitening, suspect: Float[Array, "k count"] 
     Z = jnp.eye(len(point), dtype=point.dtype)
     if suspect is not None:
         Z = jnp.linalg.qr(whitening.T @ suspect)[0]
-    return Z, point[None] + la.pad_zeros(_DISTANCE[point.dtype] * (whitening @ Z).T, 1, 0)
+    return Z, point[None] + la.pad_zeros(_PROBE_DISTANCE[point.dtype] * (whitening @ Z).T, 1, 0)
 
 
 class Examined(NamedTuple):
@@ -160,7 +159,7 @@ def examine(slopes: Array, whitening: Whitening, Z: Array, gradients: Array) -> 
     rest = solve_triangular(root, others, lower=True).T
 
     # This is the Schur complement of the rest. Its asymmetry shows the errors in it.
-    columns = (gradients[:, 1:] - gradients[:, :1]) / _DISTANCE[Z.dtype]
+    columns = (gradients[:, 1:] - gradients[:, :1]) / _PROBE_DISTANCE[Z.dtype]
     coupling = rest.T @ columns
     own = Z.T @ columns - coupling.T @ coupling
     curvatures, axes = jnp.linalg.eigh(own)

@@ -35,8 +35,7 @@ _MAX_RESTARTS = 16
 # suit a coordinate that is a logarithm, and the others one whose unit is far from right.
 _FAR, _MIDDLE = (1e8, 1e6, 1e5, 1e4, 1e3, 100, 30), (15, 11, 8, 6, 4.5, 3, 2)
 _DISTANCES = np.outer([*_FAR, *_MIDDLE, 1, 0.3, 0.1, 0.03, 1e-2, 1e-4, 1e-6], [1, -1]).ravel()
-# A weak coordinate is also tried at these shares of its value.
-_SHARES = np.logspace(-0.5, -8, 16)
+_SHARES = np.logspace(-0.5, -8, 16)  # A weak coordinate is also tried at these shares of its value.
 
 
 class Optimum(NamedTuple):

@@ -179,9 +179,6 @@ def learned_and_kept(params: Any) -> tuple[Any, Callable[[Any], Any]]:
     def is_module(x: Any) -> bool:
         return any(cls.__module__.startswith("equinox") for cls in type(x).__mro__)
 
-    def is_leaf(x: Any) -> bool:
-        return x is None or is_constraint(x)
-
     def arrays_of(x: Any) -> Any:
         is_float = hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.floating)
         return x if is_float or is_constraint(x) else None
@@ -191,7 +188,7 @@ def learned_and_kept(params: Any) -> tuple[Any, Callable[[Any], Any]]:
 
     def whole(learned: Any) -> Any:
         return jax.tree.map(
-            lambda old, new: old if new is None else new, params, learned, is_leaf=is_leaf
+            lambda old, new: old if new is None else new, params, learned, is_leaf=is_constraint
         )
 
     return jax.tree.map(part, params, is_leaf=lambda x: is_module(x) or is_constraint(x)), whole

@@ -12,19 +12,19 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .. import _linalg as la
 from .. import _running as running
 from .._pytree import changed
 from .._running import Purpose
 from .families import Family, StudentT, student
+from .families.family import Steps
 from .passes.tasks import SmootherResult
 from .summary import Summary
 from .system import System
 
 Smoother = Callable[[System, Array, la.Sparse], SmootherResult]
-Steps = Float[Array, "T m"]
 Flags = Bool[Array, "T m"]
 
 _WIDE_PRIOR = 100.0  # A signal's prior variance, as a multiple of the noise's.
@@ -56,9 +56,8 @@ class WithoutEarlyOutliers:
     def smooth(self, system: System, y: Steps, Z: la.Sparse | None = None) -> SmootherResult:
         rest, densities, weights = self._set_aside(system, y)
         found = self.plain.smooth(system, rest, Z)
-        return found._replace(
-            summary=_with(densities, found.summary), weights=found.weights * weights
-        )
+        summary = _with(densities, found.summary)
+        return found._replace(summary=summary, weights=found.weights * weights)
 
     def following(self, system: System, y: Steps) -> Any:
         return self.plain.following(system, self._set_aside(system, y)[0])

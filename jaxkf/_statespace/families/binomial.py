@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from ..._inputs import require
 from ..._pytree import changed, record
 from .density import Density, Derivatives
-from .deviance import deviance, log_peak
+from .log_link import deviance, log_peak
 
 
 @record
@@ -21,6 +21,7 @@ class Binomial(Density):
     has_threshold: ClassVar[bool] = True
 
     def log_kernel(self, y: Array, signal: Array) -> Array:
+        """The successes and the failures are two Poisson counts, given their sum."""
         log_trials, slope = jnp.log(self.trials), self.derivatives(y, signal).slope
         successes = deviance(y, log_trials + jax.nn.log_sigmoid(signal), slope)
         failures = deviance(self.trials - y, log_trials + jax.nn.log_sigmoid(-signal), -slope)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ... import _linalg as la
 from ..._gaussian.moments import Moments
-from ..._inputs import float_type, require
+from ..._inputs import require
 from ..._pytree import changed, record
 from ..._stored import stored_by_name
 from .. import function
@@ -32,12 +32,6 @@ class CustomFamily(Density):
     is_discrete: ClassVar[bool] = False
     is_log_concave: ClassVar[bool] = False
     safe_step: ClassVar[float] = 0.0
-
-    @staticmethod
-    def of(log_prob: Any, sample: Any) -> "CustomFamily":
-        require(sample is None or callable(sample), "sample must be a function of (key, signal)")
-        sampler = None if sample is None else OnKeyData(sample)
-        return CustomFamily(log_prob, sampler).in_precision(float_type())
 
     def in_precision(self, dtype: la.DType) -> Self:
         number, key = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((2,), np.uint32)

@@ -28,11 +28,8 @@ from ..equation import Equation
 from .family import Family, gaussian_update
 from .matching import Signals, match_outputs
 
-# This stands in for a missing value. Every built-in family has a finite density there.
-_HARMLESS = 0.5
-
-# Without a better way, a forecast's quantiles come from draws, which are the same at every call.
-_DRAWS_FOR_QUANTILES = 4096
+_SAFE_Y = 0.5  # It replaces a missing value. Every built-in family has a finite density there.
+_DRAWS_FOR_QUANTILES = 4096  # A forecast that needs them gets the same draws at every call.
 
 # These are even steps in a standard normal signal, and their shares.
 NORMAL_NODES = np.linspace(-7.0, 7.0, 141)
@@ -68,33 +65,19 @@ class Density(Family, abc.ABC):
     """
 
     is_gaussian: ClassVar[bool] = False
-
-    values: ClassVar[str]
-    """What it can produce, in words for an error."""
-
+    values: ClassVar[str] = "whole numbers from zero up"  # What it can produce, for an error.
+    is_discrete: ClassVar[bool] = True  # Whether y is a count. If not, override `can_produce`.
+    is_log_concave: ClassVar[bool] = True  # If that is not known, it is checked on the data.
+    # The parameter, if any, that may vary by step. Where it is zero, y can only be zero.
     size_name: ClassVar[str | None] = None
-    """The parameter, if any, that may vary by step. Where it is zero, y can only be zero."""
-
+    # The parameter, if any, that says how noisy y is, and may be learned.
     noise_name: ClassVar[str | None] = None
-    """The parameter, if any, that says how noisy y is, and may be learned."""
-
-    is_discrete: ClassVar[bool] = True
-    """Whether y is a count. If not, override `can_produce`."""
-
+    # Whether y is zero or more and obeys the identity in `predictive.share_up_to`. A forecast's
+    # quantiles are then exact. Otherwise they come from draws.
     has_threshold: ClassVar[bool] = False
-    """Whether y is zero or more and obeys the identity in `predictive.share_up_to`.
-
-    A forecast's quantiles are then exact. Otherwise they come from draws.
-    """
-
-    is_log_concave: ClassVar[bool] = True
-    """Whether the density is known to be log-concave. If not, it is checked on the data."""
-
+    # A step of Newton's that moves no signal further than this is sure to go uphill. That holds if
+    # the log density's third derivative is no larger than its second.
     safe_step: ClassVar[float] = 1.5
-    """A step of Newton's that moves no signal further than this is sure to go uphill.
-
-    That holds if the log density's third derivative is no larger than its second.
-    """
 
     # Each family defines these.
 
@@ -226,7 +209,7 @@ class Density(Family, abc.ABC):
         """Observations, which may hold NaN, made ready for the methods above."""
         family, impossible = self.spread(y.shape), self.is_impossible(y)
         seen = jnp.isfinite(y) & ~impossible & ~family.is_empty()
-        return Observed(family.without_empties(), jnp.where(seen, y, _HARMLESS), seen, impossible)
+        return Observed(family.without_empties(), jnp.where(seen, y, _SAFE_Y), seen, impossible)
 
     # These are the methods of every `Family`.
 

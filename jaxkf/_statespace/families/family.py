@@ -36,11 +36,10 @@ class Family:
     Gaussian update and smoother, so it needs nothing of the loops, the forms or the flat prior.
     """
 
+    # If so, a linear model's results are exact, and the shortcuts and the closed form apply.
     is_gaussian: ClassVar[bool] = True
-    """If so, a linear model's results are exact, and the shortcuts and the closed form apply."""
-
+    # The columns that each output's update adds to a root, if the family `is_gaussian`.
     columns_per_output: ClassVar[int] = 0
-    """The columns that each output's update adds to a root, if the family `is_gaussian`."""
 
     def for_model(self, outputs: int, dtype: la.DType) -> Self:
         """The family in a model's precision, once its parameters' shapes have been checked."""

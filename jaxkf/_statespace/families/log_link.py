@@ -1,6 +1,6 @@
 """The families whose mean is a multiple of exp(signal): Poisson, negative binomial and gamma."""
 
-import abc
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -13,7 +13,6 @@ from ..._gaussian.moments import Moments
 from ..._optimiser.constraints import Constraint, Positive, Reciprocal
 from ..._pytree import record
 from .density import Density, Derivatives
-from .deviance import deviance, exp_remainder, log_peak, stirling_error
 
 # JAX's Poisson sampler works in float32, and above this mean a normal is the more accurate.
 _LARGEST_POISSON = 1e5
@@ -25,9 +24,9 @@ class LogLink(Density):
 
     has_threshold: ClassVar[bool] = True
 
-    @abc.abstractmethod
     def excess(self) -> ArrayLike:
         """The b in the variance."""
+        return 0.0
 
     def log_mean(self, signal: Array) -> Array:
         return signal + jnp.log(getattr(self, self.size_name)) if self.size_name else signal
@@ -50,11 +49,7 @@ class LogLink(Density):
 class Poisson(LogLink):
     exposure: Array
 
-    values: ClassVar[str] = "whole numbers from zero up"
     size_name: ClassVar[str] = "exposure"
-
-    def excess(self) -> float:
-        return 0.0
 
     def log_kernel(self, y: Array, signal: Array) -> Array:
         return -deviance(y, self.log_mean(signal), self.derivatives(y, signal).slope)
@@ -77,7 +72,6 @@ class NegativeBinomial(LogLink):
     dispersion: Array
     exposure: Array
 
-    values: ClassVar[str] = Poisson.values
     size_name: ClassVar[str] = "exposure"
     noise_name: ClassVar[str] = "dispersion"
 
@@ -89,11 +83,11 @@ class NegativeBinomial(LogLink):
         alpha, log_mean = self.excess(), self.log_mean(signal)
         log_factor = jnp.log1p(alpha * y) - jax.nn.softplus(jnp.log(alpha) + log_mean)
         events = deviance(y, log_mean + log_factor, self.derivatives(y, signal).slope)
-        return -events - exp_remainder(log_factor) / alpha
+        return -events - _exp_remainder(log_factor) / alpha
 
     def log_constant(self, y: Array) -> Array:
         alpha = self.excess()
-        corrections = stirling_error(y + 1 / alpha) - stirling_error(1 / alpha)
+        corrections = _stirling_error(y + 1 / alpha) - _stirling_error(1 / alpha)
         return log_peak(y) - jnp.log1p(alpha * y) / 2 + corrections
 
     def derivatives(self, y: Array, signal: Array) -> Derivatives:
@@ -121,7 +115,7 @@ class Gamma(LogLink):
         return 1 / jnp.asarray(self.shape)
 
     def log_kernel(self, y: Array, signal: Array) -> Array:
-        return -self.shape * exp_remainder(jnp.log(y) - signal)
+        return -self.shape * _exp_remainder(jnp.log(y) - signal)
 
     def log_constant(self, y: Array) -> Array:
         return log_peak(jnp.asarray(self.shape)) + jnp.log(self.shape) - jnp.log(y)
@@ -154,3 +148,43 @@ def _poisson(key: PRNGKeyArray, mean: Array) -> Array:
     small = jax.random.poisson(first, jnp.where(is_small, mean, 1.0)).astype(mean.dtype)
     large = jnp.round(mean * (1 + jax.random.normal(second, mean.shape, mean.dtype) / mean**0.5))
     return jnp.where(is_small, small, large)
+
+
+# y log μ - μ - log y! is a small difference of large terms, of which float32 would keep no digit.
+# These pieces of it do not cancel, however large the count (Loader, 2000).
+
+
+def _exp_remainder(x: Array) -> Array:
+    """exp(x) - 1 - x."""
+    is_small = abs(x) < 0.01
+    s = jnp.where(is_small, x, 0.0)
+    series = s * s * (1 / 2 + s * (1 / 6 + s * (1 / 24 + s * (1 / 120 + s / 720))))
+    return jnp.where(is_small, series, jnp.expm1(x) - x)
+
+
+def deviance(y: Array, log_mean: Array, slope: Array) -> Array:
+    """μ - y - y log(μ / y), which is how far a Poisson's log density is below its peak.
+
+    Near the peak it is taken from the `slope`, y - μ. The logarithms of huge counts do not resolve
+    their noise, and a log density must at least agree with its own slope.
+    """
+    positive, is_near = jnp.where(y > 0, y, 1.0), abs(slope) < y / 100
+    near = jnp.log1p(jnp.where(is_near, -slope, 0.0) / positive)
+    log_ratio = jnp.where(is_near, near, log_mean - jnp.log(positive))
+    return jnp.where(y > 0, y * _exp_remainder(log_ratio), jnp.exp(log_mean))
+
+
+def _stirling_error(x: Array) -> Array:
+    """log x! less Stirling's formula, for x above zero."""
+    is_small = x < 15
+    s, inverse = jnp.where(is_small, x, 1.0), 1 / jnp.where(is_small, 15.0, x)
+    exact = jax.lax.lgamma(s + 1) - (s + 0.5) * jnp.log(s) + s - math.log(2 * math.pi) / 2
+    square = inverse * inverse
+    series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+    return jnp.where(is_small, exact, series)
+
+
+def log_peak(y: Array) -> Array:
+    """The log density of y under a Poisson of mean y."""
+    positive = jnp.where(y > 0, y, 1.0)
+    return jnp.where(y > 0, -jnp.log(2 * math.pi * positive) / 2 - _stirling_error(positive), 0.0)

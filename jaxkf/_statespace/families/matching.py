@@ -23,10 +23,8 @@ _MULTIPLES = np.array([0, 1, 2, 4, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024])
 _U = np.linspace(-3.0, 3.0, 40)
 _NODES, _WIDTHS = 1.5 * np.sinh(_U), 1.5 * np.cosh(_U) * (_U[1] - _U[0])
 
-# A node whose log density is so far below the highest counts for nothing.
-_NEGLIGIBLE = 60.0
-# The quadrature needs the signal to have this many representable values in a standard deviation.
-_RESOLVED = 300.0
+_MAX_LOG_DENSITY_DROP = 60.0  # A node that is further below the highest counts for nothing.
+_MIN_FLOATS_PER_SD = 300.0  # With fewer values of the signal, the nodes cannot be told apart.
 
 
 class Site(NamedTuple):
@@ -124,10 +122,10 @@ def _match(family: Any, y: Array, mean: Array, variance: Array, is_flat: Array) 
     # Far nodes may overflow, which would spoil derivatives even at a weight of zero.
     offsets = sd * _NODES.astype(dtype)
     heights = jax.lax.stop_gradient(jax.vmap(height)(mode + offsets))
-    counts = heights > jnp.max(heights) - _NEGLIGIBLE
-    offsets = jnp.where(counts, offsets, 0.0)
+    matters = heights > jnp.max(heights) - _MAX_LOG_DENSITY_DROP
+    offsets = jnp.where(matters, offsets, 0.0)
     terms = jax.vmap(height)(mode + offsets) + jnp.log(sd * _WIDTHS.astype(dtype))
-    terms = jnp.where(counts, terms, -np.inf)
+    terms = jnp.where(matters, terms, -np.inf)
     shares, log_evidence = jax.nn.softmax(terms), jax.nn.logsumexp(terms)
     centre = jnp.sum(shares * offsets)
     shift, posterior_variance = mode + centre, jnp.sum(shares * (offsets - centre) ** 2)
@@ -142,7 +140,7 @@ def _match(family: Any, y: Array, mean: Array, variance: Array, is_flat: Array) 
     information = jnp.where(says_much, 1 / posterior_variance - precision, regression)
 
     # A posterior that is too narrow for the signal's digits to tell the nodes apart is Gaussian.
-    is_narrow = exists & (sd < _RESOLVED * eps * abs(mean + mode))
+    is_narrow = exists & (sd < _MIN_FLOATS_PER_SD * eps * abs(mean + mode))
     at_mode = (mean + mode) - mean
     own_slope, own_information = family.derivatives(y, mean + at_mode)
     narrow_variance = 1 / jnp.where(is_narrow, own_information + precision, 1.0)

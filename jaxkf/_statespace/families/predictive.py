@@ -15,8 +15,7 @@ from ..._gaussian.moments import Moments
 from ..._pytree import changed, record
 from .density import Density
 
-# The integral for one probability has this many nodes, which reach this far.
-_NODES, _REACH_IN_SD = 96, 60.0
+_NODES, _REACH_IN_SD = 96, 60.0  # These are for the integral in `share_up_to`.
 
 
 @record

@@ -22,20 +22,14 @@ from ..._running import as_written
 from ..equation import Equation
 from .family import Covariances, Family, GaussianSmoother, Steps, gaussian_update
 
-# Each run of the smoother has the weights that the last one suggests.
-_SMOOTHINGS = 8
-
-# More degrees of freedom than these are taken to be these, which is Gaussian to all the digits.
-_MOST_DOF = 1e12
-
-# The quadrature over λ has nodes around each of the two places where it may peak.
-_NODES_PER_PEAK = 16
+_SMOOTHINGS = 8  # Each run of the smoother has the weights that the last one suggests.
+_MAX_DOF = 1e12  # More are cut down to this, which is Gaussian to all the digits.
+_NODES_PER_PEAK = 16  # The quadrature over λ has nodes around the two places where it may peak.
 # A quantile may lie far out in the tails, so its quadrature reaches further, with more nodes.
 _TAIL_NODES, _TAIL_DEPTH = 96, 18.0
 # A prediction with more variance than this, in units of the noise's, rests on little evidence.
 _WEAK_VARIANCE = 0.85
-# Each of a step's outputs is judged by the others, in a few passes over them.
-_PASSES = 4
+_PASSES = 4  # In each pass over a step's outputs, every one is judged by the others.
 
 
 @record
@@ -78,8 +72,7 @@ class StudentT(Family):
             new = _reweighed(y - signal.mean, signal.variance, scales, weights, self.dof)
             return (new, result, weights), None
 
-        shapes, _ = jax.eval_shape(smoothed, weights)
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(smoothed, weights)[0])
         (_, result, used), _ = jax.lax.scan(again, (weights, nothing, weights), length=_SMOOTHINGS)
         return result, used
 
@@ -89,7 +82,7 @@ class StudentT(Family):
         return jnp.where((self.dof <= 2) & np.eye(len(R), dtype=bool) & (R > 0), np.inf, finite)
 
     def sample(self, key: PRNGKeyArray, gaussian: Steps) -> Steps:
-        half = jnp.minimum(self.dof, _MOST_DOF) / 2
+        half = jnp.minimum(self.dof, _MAX_DOF) / 2
         precision = jax.random.gamma(key, half, gaussian.shape, gaussian.dtype)
         return gaussian * jnp.sqrt(half / precision)
 
@@ -105,7 +98,7 @@ class Matched(NamedTuple):
 
 def match(v: Array, s: Array, R: Array, dof: Array, usable: Array) -> Matched:
     """Judge errors v of predictions of variance s, under noise of squared scale R."""
-    dof, R = jnp.minimum(dof, _MOST_DOF), jnp.where(usable, R, 1.0)
+    dof, R = jnp.minimum(dof, _MAX_DOF), jnp.where(usable, R, 1.0)
     v = jnp.where(usable, v, 0.0)
     squares, s = v / R * v, jnp.where(usable & (s > 0), s, 0.0) / R
 
@@ -155,7 +148,7 @@ def as_gaussians(variance: Array, R: Array, dof: Array) -> tuple[Array, Array]:
 
     `variance` is the one that it would have if its noise, of squared scale R, were Gaussian.
     """
-    x, log_shares = _rule(jnp.minimum(dof, _MOST_DOF), _TAIL_NODES, _TAIL_DEPTH)
+    x, log_shares = _rule(jnp.minimum(dof, _MAX_DOF), _TAIL_NODES, _TAIL_DEPTH)
     # The widest are cut off where their variance would overflow.
     most = math.log(np.finfo(x.dtype).max) - 2 - jnp.log(jnp.maximum(jax.lax.stop_gradient(R), 1))
     variances = variance + R * jnp.expm1(jnp.minimum(-x, most))

@@ -26,22 +26,18 @@ _MAX_NEWTON_STEPS, _MAX_HALVINGS = 100, 60
 # One more step is taken after the first that moves the signal by less than this squared distance,
 # in standard deviations of the noise.
 _TOLERANCE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
-# Signals that still creep towards their mode are followed to this share of the tolerance.
-_FURTHER = 1e-4
+_CREEP_SHARE = 1e-4  # Signals that still creep to their mode are followed to this share of that.
 # A signal is never taken to run away while the squared length of its step is above this.
 _LONGEST_RUNAWAY = 5e-3
 
 
 class Mode(NamedTuple):
-    """The posterior's mode, and the approximation there.
-
-    Attributes:
-        at_infinity: the observations whose signal has no mode, such as those of a weekday that is
-            always zero. In the limit their density is one, so the likelihood leaves them out.
-    """
+    """The posterior's mode, and the approximation there."""
 
     signal: Steps
     leverage: Steps
+    # The observations whose signal has no mode, such as those of a weekday that is always zero.
+    # In the limit their density is one, so the likelihood leaves them out.
     at_infinity: Bool[Array, "T m"]
     summary: Summary
 
@@ -89,7 +85,7 @@ def mode_of(gaussian: GaussianLikelihood, system: System, y: Steps) -> Mode:
         diffuse = found.summary.totals.diffuse
         flat_fixed = jnp.where(is_first, diffuse, now.flat_fixed)
         creep = jnp.where(creeping & (abs(found.move) > 0.05), found.move, 0.0)
-        settled &= (flat_fixed > 0) | jnp.all(creep == 0) | (distance < tolerance * _FURTHER)
+        settled &= (flat_fixed > 0) | jnp.all(creep == 0) | (distance < tolerance * _CREEP_SHARE)
         # Beside large counts, rounding would hide such a signal before its steps were short.
         visible = jnp.minimum(np.finfo(dtype).eps * jnp.sum(information) / 20, _LONGEST_RUNAWAY)
         settled |= (flat_fixed > 0) & (distance < visible) & jnp.any(abs(creep) > 0.5)

@@ -30,7 +30,7 @@ _MAX_STEPS_ALL_SEARCHED, _SEARCHES_BEYOND = 1024, 128
 # The filter's likelihood is ordinarily off by up to this, and as much again for each state.
 _ORDINARY_ERROR = 0.5
 # The likelihoods may differ by this much more, unless something else speaks against the filter.
-_OUTLIERS = 4.0
+_OUTLIERS_ERROR = 4.0
 # A half event speaks against it if it changed the log density at the mode by more than this.
 _UNLIKELY_HALF_EVENT = -2.0
 
@@ -60,7 +60,7 @@ def checked_filter(
     ends_apart = jnp.any((data.seen & ((signal - mode.signal) ** 2 > variance / 4))[last_seen])
     is_suspect = ends_apart | jnp.any(added < _UNLIKELY_HALF_EVENT)
     # An outlier costs some likelihood too, but is soon forgotten, and is not worth the searches.
-    leeway = _leeway(data, mode) + jnp.where(is_suspect, 0.0, jnp.full_like(excess, _OUTLIERS))
+    leeway = _leeway(data, mode) + jnp.where(is_suspect, 0.0, y.dtype.type(_OUTLIERS_ERROR))
     astray = fault.ok & ~(abs(excess - jnp.sum(added)) <= leeway)
 
     # Laplace's likelihood needs no half events. If they matter, their steps make up the difference.

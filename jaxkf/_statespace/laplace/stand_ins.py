@@ -7,26 +7,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ... import _linalg as la
 from ... import _running as running
 from ..._pytree import changed
-from ..families import Density, Family
+from ..families.density import Density
+from ..families.family import Family, Steps
 from ..families.matching import floored
 from ..summary import Summary
 from ..system import System
-
-Steps = Float[Array, "T m"]
 
 GaussianLikelihood = Callable[[System, Steps], Summary]
 """The likelihood of a linear Gaussian system."""
 
 _MAX_AVERAGING_STEPS = 40
-# `averaged` stops once no signal or variance would change by more than this.
-_TOLERANCE = 0.02
-# A step is halved where the signal has this variance, since longer ones would oscillate.
-_DAMPED_VARIANCE = 5.0
+_TOLERANCE = 0.02  # `averaged` stops once no signal or variance would change by more.
+_DAMPED_VARIANCE = 5.0  # At this variance a step is halved, since longer ones would oscillate.
 
 
 class Smoothed(NamedTuple):

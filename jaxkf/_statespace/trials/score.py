@@ -22,8 +22,7 @@ from .passes import Outputs, Parts, States, Trials
 _MAX_NEWTON_STEPS = 50
 # Newton's method has found the mode once no signal moves further.
 _MAX_MOVE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-7}
-# An offset that varies with the step or with the trial is judged by this many of its values.
-_MAX_OFFSETS = 64
+_MAX_OFFSETS = 64  # An offset that varies by step or by trial is judged by a sample of its values.
 # N leaves out how the errors of nearby steps add up, which makes about this much more curvature.
 _STEPS_ADD_UP = 3
 
@@ -147,7 +146,7 @@ class GaussianOutputs:
             self.inverse = cho_solve((root, True), jnp.eye(len(R), dtype=R.dtype))
             self.log_dets = 2 * jnp.log(jnp.diagonal(root))
         self.weighted_H = self._weighted(self.H.T).T
-        precisions = 1 / R if R.ndim == 1 else jnp.diagonal(self.inverse)
+        precisions = self.inverse if R.ndim == 1 else jnp.diagonal(self.inverse)
         self.weights = trials.seen * precisions[None, None, None]
 
     def smoothed(self, smooth: Smoother, signal: None) -> tuple[Any, None, bool]:
