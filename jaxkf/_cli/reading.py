@@ -28,8 +28,7 @@ _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # also allows too little mess for one, with all its signs such as € between digits.
 _OTHER_ENCODINGS, _MAX_MESS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"], 0.75
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
-# In UTF-16 and UTF-32, the digits and the ends of lines have NULs between them.
-_WIDE = re.compile(rb"\0[^\0]\0")
+_WIDE = r"\0[^\0]\0"  # In UTF-16 and UTF-32, the digits and the line ends have NULs between them.
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n)")
 _COMMENT = re.compile(r"\s*#(?!\d|n/?[avdb]\b)", re.IGNORECASE)
 # One such line alone may be a header, as in "% change"; one with a cell of a number may be data.
@@ -79,7 +78,7 @@ def _text(data: bytes, encoding: str | None) -> str:
         row = data[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise TableError(f"row {row} is not {encoding} text; pass another --encoding") from None
     if (at := text.rstrip("\0").find("\0")) >= 0:
-        if _WIDE.search(data[:1000]) or re.search("[\1-\7]", text[:1000]):
+        if re.search(rf"{_WIDE}|[\x01-\x07]", text[:1000]):  # No text has those control codes.
             raise TableError("this is neither text nor Parquet; if it is text, pass --encoding")
         row = len(_LINE.findall(text[:at] + "\n"))
         raise TableError(f"row {row} holds a NUL character, as a damaged file may; delete it")
@@ -88,7 +87,7 @@ def _text(data: bytes, encoding: str | None) -> str:
 
 def _guessed_text(data: bytes) -> str:
     with suppress(UnicodeDecodeError):
-        if not _WIDE.search(data[:1000]):  # Otherwise it may be UTF-16 that passes for UTF-8.
+        if not re.search(_WIDE.encode(), data[:1000]):  # UTF-16 may pass for UTF-8.
             return data.decode()
     found = charset_normalizer.from_bytes(data, cp_isolation=_OTHER_ENCODINGS, threshold=_MAX_MESS)
     if (best := found.best()) is None:

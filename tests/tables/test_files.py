@@ -238,6 +238,7 @@ def test_what_is_ambiguous_is_named_and_the_option_settles_it(
         (b"PK\x03\x04...", {}, "save the sheet as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\xff", {}, "neither.*text.*--encoding"),
         (CLEAN.replace("2.5", "2\0.5"), {}, "row 7 holds a NUL character"),
+        (CLEAN.replace("2.5", "2\0.5").encode("utf-16"), {}, "row 7 holds a NUL character"),
         (CLEAN.replace("unique", "uni\0que"), {}, "row 1 holds a NUL character"),
         (CLEAN.replace("\n", "\r").replace("2.5", "\0" * 9), {}, "row 7 holds a NUL character"),
         (CLEAN.replace("é", "e").encode("utf-16-le"), {"encoding": "utf-8"}, "neither.*text"),
@@ -278,3 +279,8 @@ def test_a_file_beyond_the_limit_is_refused_even_if_packed(series, monkeypatch):
     for content in (CLEAN * 100, gzip.compress(CLEAN.encode() * 100)):
         with pytest.raises(ValueError, match="at most"):
             series(content)
+
+
+def test_unmarked_utf16_is_read_even_if_it_opens_in_another_script(series):
+    content = "Дата,Цена\n2024-01-01,1\n2024-01-02,2\n".encode("utf-16-le")
+    assert series(content) == {"Цена": ("2024-01-01", [1, 2])}
