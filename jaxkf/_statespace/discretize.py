@@ -11,16 +11,7 @@ from jaxtyping import Array, Float
 from .. import _linalg as la
 from .. import _running as running
 from .._gaussian import valid_or_nan
-from .._inputs import (
-    Numbers,
-    as_array,
-    check_finite,
-    float_type,
-    full_covariance,
-    is_covariance,
-    require,
-    shape_error,
-)
+from .._inputs import Numbers, as_array, float_type, full_covariance, is_covariance, require
 from .._pytree import is_traced
 from .model import check_noise, check_part
 
@@ -51,10 +42,10 @@ def discretize(drift: Numbers, diffusion_cov: Numbers, dt: Numbers) -> tuple[Arr
     dtype = float_type(drift, diffusion_cov, dt)
     A, W = as_array("drift", drift, dtype), as_array("diffusion_cov", diffusion_cov, dtype)
     dt = as_array("dt", dt, dtype)
-    if A.size == 0 or (A.ndim and A.shape != (len(A),) * 2):
-        raise shape_error("drift", A.shape, (), ("n", "n"))
     size = len(A) if A.ndim else len(W) if W.ndim else 1
-    check_finite("drift", A)
+    is_square = A.size > 0 and A.shape in ((), (size, size))
+    require(is_square, f"drift must have shape () or (n, n); got {A.shape}")
+    check_part("drift", A)
     check_noise("diffusion_cov", W, size)
     check_part("dt", dt, (), ("T - 1",))
     require(dt >= 0, "dt holds a negative interval; sort the times, and take their differences")

@@ -179,6 +179,7 @@ def lengths_for(name: str, steps: int) -> list[int]:
 
 
 def check_part(name: str, part: Array, *shapes: tuple[int | str, ...]) -> None:
+    """Refuse a part that is not finite or, if any shapes are given, has none of them."""
     check_finite(name, as_array(name, part, part.dtype, *shapes))
 
 
