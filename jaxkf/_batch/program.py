@@ -198,10 +198,10 @@ def _compile(
     jitted = jax.jit(chunk, in_shardings=(copied, given), out_shardings=spread)
     with running.with_effort(effort):
         lowered = jitted.lower(program.values, shapes)
-    if batches.is_accelerator(devices[0]):
-        return Executable(lowered.compile(), blocks_threads=False)
-    compiled = lowered.compile(running.xla_options(effort, (program.values, shapes)))
-    return Executable(compiled, batches.blocks_threads(compiled.as_text() or ""))
+    platform = devices[0].platform
+    compiled = lowered.compile(running.xla_options(platform, effort, (program.values, shapes)))
+    on_cpu = not batches.is_accelerator(devices[0])
+    return Executable(compiled, on_cpu and batches.blocks_threads(compiled.as_text() or ""))
 
 
 def in_callers_program(

@@ -48,6 +48,7 @@ class Job(NamedTuple):
     linear: bool
     time_invariant: bool  # Only then can the covariance converge.
     dtype: DType
+    within_parallel: bool = False  # Whether it is one of the loops of a pass that is parallel.
 
     def steps_per_qr(self, root_share: float = 1.0) -> int:
         """The steps in which a root grows by about this share of its width."""

@@ -102,12 +102,12 @@ def with_effort(effort: Effort) -> Iterator[None]:
         current_effort.reset(token)
 
 
-def xla_options(effort: Effort, arguments: Any) -> dict[str, Any]:
-    """The options with which to compile a whole program of some arguments for a CPU."""
+def xla_options(platform: str, effort: Effort, arguments: Any) -> dict[str, Any]:
+    """The options with which to compile a whole program of some arguments."""
     types = {np.dtype(x.dtype) for x in jax.tree.leaves(arguments) if _is_float(x)}
     tuned = compiler()
     in_float64 = jax.enable_x64.value and types == {np.dtype(np.float64)}
-    return tuned.cpu_options(effort, in_float64) if tuned else {}
+    return tuned.options_for(platform, effort, in_float64) if tuned else {}
 
 
 def _is_float(x: Any) -> bool:
@@ -149,10 +149,11 @@ def jit(
 
         def whole_program() -> tuple[Effort, Any]:
             """Only a whole program can have options of its own."""
-            if not effort or choice("accelerator", jax.default_backend() != "cpu"):
+            if not effort:
                 return Effort(), _jitted(key, options=None)
-            own = effort(*args)
-            return own, _jitted(key, xla_options(own, leaves))
+            platform = jax.default_backend()
+            own = Effort() if choice("accelerator", platform != "cpu") else effort(*args)
+            return own, _jitted(key, xla_options(platform, own, leaves))
 
         if (committed := _commitment(leaves)) is None:
             own, jitted = kept((key, _kinds(leaves)), whole_program)

@@ -89,6 +89,7 @@ class InOrder:
 
     has_root: bool
     module: ModuleType = tasks
+    within_parallel: bool = False
 
     def likelihood(self, system: System, y: Array, purpose: Purpose = "likelihood") -> Summary:
         return running.call(_Likelihood(purpose, self.module.likelihood, self.has_root), system, y)
@@ -113,7 +114,9 @@ class InOrder:
 
     def run(self, purpose: Purpose, task: Callable[..., Any], settings: Any, *args: Any) -> Any:
         """``task(passes, *args, *settings)``, where the settings are not traced."""
-        return running.call(_Task(purpose, task, self.has_root, settings), *args)
+        return running.call(
+            _Task(purpose, task, self.has_root, settings, self.within_parallel), *args
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,9 +131,10 @@ class InBlocks(InOrder):
 
     @la.full_precision
     def run(self, purpose: Purpose, task: Callable[..., Any], settings: Any, *args: Any) -> Any:
-        steps, in_order = len(args[1]), InOrder(self.has_root).run
+        steps = len(args[1])
         if (length := block_length(steps)) == steps:
-            return in_order(purpose, task, settings, *args)
+            return super().run(purpose, task, settings, *args)
+        in_order = InOrder(self.has_root, within_parallel=True).run
         passes = Parallel(in_order, self.has_root, length, blocks=-(-steps // length))
         return task(passes, *args, *settings)
 
@@ -146,6 +150,7 @@ class _Task:
     function: Callable[..., Any]
     has_root: bool
     settings: tuple[Any, ...] = ()
+    within_parallel: bool = False
 
     def plain(self, system: System, y: Array, *more: Any) -> Any:
         plan, _ = running.choose(self._job(system, y), setting=None)
@@ -223,6 +228,7 @@ class _Task:
             linear=system.is_linear_gaussian,
             time_invariant=system.is_linear_gaussian and not varies,
             dtype=y.dtype,
+            within_parallel=self.within_parallel,
         )
 
 

@@ -47,6 +47,7 @@ TASKS = {
     "long seasonal gradient": gradient(lambda q: season(q, 18)),
     "filter": lambda q, y: moments(jaxkf.filter(trend(q), y)),
     "smoother": lambda q, y: moments(jaxkf.smooth(trend(q), y)),
+    "seasonal smoother": lambda q, y: moments(jaxkf.smooth(season(q, 12), y)),
     "forecast": lambda q, y: moments(jaxkf.forecast(trend(q), y, 3)),
     "unscented gradient": gradient(swing),
     "fit": lambda q, y: jaxkf.fit(c.level(), y).log_likelihood,
@@ -63,6 +64,16 @@ def test_its_numbers_are_the_cpus(task):
     expected = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
     with forcing(accelerator=True):
         found = jax.jit(jax.vmap(TASKS[task]))(Q, Y)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-6, 1e-8), found, expected)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.slow
+def test_one_long_series_gets_the_cpus_numbers(parallel):
+    y, task = np.resize(Y, 1103), lambda q, y: jaxkf.smooth(trend(q), y, parallel=parallel)
+    expected = moments(jaxkf.smooth(trend(0.5), y))
+    with forcing(accelerator=True):
+        found = moments(jax.jit(task)(0.5, y))
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-6, 1e-8), found, expected)
 
 

@@ -88,11 +88,11 @@ def test_a_compiler_that_fails_later_gives_way(unloaded, no_programs, monkeypatc
 
 def test_an_option_that_xla_refuses_is_dropped(unloaded, no_programs):
     options = importlib.import_module(f"{COMPILER}.options")
-    options._ALWAYS["xla_cpu_no_such_option"] = True
+    options._ON_A_CPU["xla_cpu_no_such_option"] = True
     check_a_likelihood()
-    assert "xla_backend_optimization_level" in _switches.compiler().cpu_options(
-        Effort(optimize=False)
-    )
+    on_cpu, on_gpu = (options.options_for(x, Effort(optimize=False)) for x in ("cpu", "gpu"))
+    assert "xla_backend_optimization_level" in on_cpu and "xla_cpu_no_such_option" not in on_cpu
+    assert on_gpu == {"xla_gpu_graph_min_graph_size": 1}
 
 
 def test_a_rewrite_that_fails_gives_way(unloaded, no_programs, monkeypatch):

@@ -6,7 +6,7 @@ only through `_switches.compiler`, for the names below, and has a plain counterp
 
 from .checking import check
 from .hints import computed_once, straight_through
-from .options import cpu_options
+from .options import options_for
 from .policy import choose
 from .primitive import call
 from .splitting import constant_results

@@ -15,7 +15,7 @@ from ..store import remembered
 from ..tracing import any_series
 from ..tuned import over_time
 from . import hints
-from .options import cpu_options
+from .options import options_for
 from .primitive import call
 from .splitting import Splitting
 
@@ -65,8 +65,7 @@ def _compare() -> None:
         jax.debug_nans(False),
         jax.transfer_guard("allow"),
     ):
-        on_cpu = jax.default_backend() == "cpu"
-        options = cpu_options(Effort(optimize=False)) if on_cpu else None
+        options = options_for(jax.default_backend(), Effort(optimize=False))
         program = jax.jit(jax.vmap(jax.value_and_grad(compiled)), compiler_options=options)
         found, slopes = map(np.asarray, program(_Y))
     if not (np.allclose(found, _SQUARES, rtol=1e-5, atol=0) and np.all(slopes == 2)):

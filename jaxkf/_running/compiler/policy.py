@@ -40,6 +40,8 @@ _MAX_STACKED_BYTES = 0 if _IS_OLD_XLA else 2**15
 _ACCELERATOR_TURN_WORK = 650
 # In a smaller batch, a sum's terms are better spread over its threads than written out.
 _MIN_ACCELERATOR_SERIES = 32
+# A few series this long repay the seconds that it takes to compile several steps to a kernel.
+_MIN_STEPS_TO_PACK_A_FEW = 1000
 
 
 def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
@@ -142,24 +144,33 @@ def _dense_layout(job: Job, series_last: bool) -> Layout:
 
 
 def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
+    many = (setting.series or 0) >= _MIN_ACCELERATOR_SERIES
+    # A pass that is parallel in time has several loops to compile, and each has little to run.
+    may_split = many or not job.within_parallel
+    splitting = _splitting(job, _MAX_ENTRIES_WORK_IN_A_LARGE_BATCH) if may_split else None
     layout = Layout()
-    if choice("series_last", (setting.series or 0) >= _MIN_ACCELERATOR_SERIES):
+    if choice("series_last", many or (bool(splitting) and job.steps >= _MIN_STEPS_TO_PACK_A_FEW)):
         layout = Layout(
             series_last=True, max_unrolled_sum=64, max_unrolled_product=32, max_packed_rows=32
         )
-    if splitting := _splitting(job, _MAX_ENTRIES_WORK_IN_A_LARGE_BATCH):
+    if splitting:
         # Launching a kernel costs more than a step does, so each takes as many steps as keep the
         # compilation short. A pass that keeps more than a likelihood has more to compile.
         most, share = (12, 1.0) if job.purpose == "likelihood" else (4, 0.5)
         steps = max(int(min(_ACCELERATOR_TURN_WORK * share / _work(job), most)), 1)
         small_mean = job.mean_columns == 1 or job.states * job.mean_columns <= MAX_UNSTRUCTURED
         all_split = job.linear and small_mean and _unrolled_outputs(job) == job.outputs
-        steps = steps if choice("unrolled_steps", all_split and layout.series_last) else 1
+        repays = all_split and layout.series_last and not job.within_parallel
+        steps = steps if choice("unrolled_steps", repays) else 1
         unrolled = dataclasses.replace(splitting, unroll=steps)
         return Plan(steps_per_turn=steps, rewrite=unrolled), layout
-    if job.purpose == "smooth":  # Its work grows with the square of the root's width.
-        return Plan(_taken(lags=choice("lags", True)), job.steps_per_qr(2.0)), layout
-    return Plan(steps_per_qr=job.steps_per_qr(4.0)), layout
+    if job.purpose != "smooth":
+        return Plan(steps_per_qr=job.steps_per_qr(4.0)), layout
+    # A smoother's work grows with the square of the root's width. Its products are wider than the
+    # states are many, and a library's would first have to put the series in front.
+    if layout.series_last and job.states <= _FEW_STATES:
+        layout = dataclasses.replace(layout, max_unrolled_product=64)
+    return Plan(_taken(lags=choice("lags", True)), job.steps_per_qr(1.4)), layout
 
 
 def _splitting(job: Job, max_work: float) -> Splitting | None:
