@@ -22,8 +22,9 @@ from .._statespace.builder import Builder, Params, TracedBuild
 from .._statespace.families import Density
 from .._statespace.linear import LinearModel
 from .._statespace.model import Model, fields
+from .._statespace.summary import Terms
 from .._statespace.system import padded_problem
-from .._statespace.terms import likelihood_terms, terms_of_known_start
+from .._statespace.terms import likelihood_terms, terms_for_series, terms_of_known_start
 from .large_problem import LargeProblem
 from .problem import Job, Models, Panel, Problem, as_panel, padded_panel, with_heavy_tails
 from .result import Fit
@@ -47,6 +48,11 @@ class Built(Models):
         def terms(function: Any, params: Params, y: Array, inputs: Any) -> Any:
             return function(changed(self.build, inputs=inputs)(params), y, self.form, length)
 
+        def for_series(y: Array) -> Callable[[Params], Terms]:
+            build = changed(self.build, inputs=None)
+            of = terms_for_series(build(guess), y, self.form, length)
+            return lambda params: of(build(params))
+
         space = jax.lax.stop_gradient(self.space)
         space = _started_at_the_data(space, *jax.lax.stop_gradient((self.build, panel)), length)
         guess = space.start
@@ -56,7 +62,7 @@ class Built(Models):
             panel=panel,
             terms=functools.partial(terms, likelihood_terms),
             terms_of_known_start=functools.partial(terms, terms_of_known_start),
-            terms_for_series=lambda y: lambda params: terms(likelihood_terms, params, y, None),
+            terms_for_series=for_series,
             noise_is_added=not isinstance(model._family, Density),
             build=self.build,
             inputs=self.inputs,

@@ -129,10 +129,15 @@ class Structural(Models):
             return found and in_units_of_y(found)
 
         def for_series(y: Array) -> Callable[[Params], Terms]:
-            if not _ignores_leading_gaps(small):
-                return lambda params: terms(likelihood_terms, small, params, y, None)
             example = small._model(space.start, dtype, unit)
-            of = terms_for_series(example, y, self.form, same_diffuse_gains=_keeps_gains(small))
+            of = terms_for_series(
+                example,
+                y,
+                self.form,
+                length,
+                ignores_end_gaps=_ignores_leading_gaps(small),
+                same_diffuse_gains=_keeps_gains(small),
+            )
             return lambda params: in_units_of_y(of(small._model(params, dtype, unit)))
 
         homogeneous = _is_homogeneous(spec, space)

@@ -33,22 +33,35 @@ def likelihood_terms(
 
 
 def terms_for_series(
-    example: Model, y: Array, form: str, *, same_diffuse_gains: bool
+    example: Model,
+    y: Array,
+    form: str,
+    length: ArrayLike | None,
+    *,
+    ignores_end_gaps: bool = False,
+    same_diffuse_gains: bool = False,
 ) -> Callable[[Model], Terms]:
-    """`likelihood_terms` for many time-invariant, stable models whose prior is flat or stationary.
+    """`likelihood_terms` for the many models of a search, with what they share done only once.
 
-    Gaps at either end then change nothing, so the loops are spared looking for them. If the models
-    have the `same_diffuse_gains` as the example, and those are accurate, they are found only once.
+    Args:
+        ignores_end_gaps: whether they are time-invariant and stable, with a flat or stationary
+            prior. Gaps at either end then change nothing, so the loops need not look for them.
+        same_diffuse_gains: whether, besides, they all have the example's, and those are accurate.
     """
-    y = jnp.roll(y, -jnp.argmin(jnp.all(jnp.isnan(y), axis=1)), axis=0)
-    system = jax.lax.stop_gradient(padded_problem(example, y).system)
-    gains = unidentified = None
-    if same_diffuse_gains and system.initial.diffuse_states and choice("gains_in_advance", True):
-        gains, unidentified = gains_in_advance.find(system, y)
+    if ignores_end_gaps:
+        y, length = jnp.roll(y, -jnp.argmin(jnp.all(jnp.isnan(y), axis=1)), axis=0), None
+    first, rows, _ = padded_problem(example, y, length)
+    first, gains, unidentified = jax.lax.stop_gradient(first), None, None
+    has_gains = ignores_end_gaps and same_diffuse_gains and first.initial.diffuse_states
+    if has_gains and choice("gains_in_advance", True):
+        gains, unidentified = gains_in_advance.find(first, y)
 
     def terms(model: Model) -> Terms:
-        system, rows, valid = padded_problem(model, y)
-        system = changed(system, may_start_late=False)
+        # An infinite variance makes an output missing. Models that differ in that cannot be
+        # compared, and with the example's rows XLA sees that they stay the same through a search.
+        system, own_rows, valid = padded_problem(model, y, length)
+        valid &= jnp.all(jnp.isnan(own_rows) == jnp.isnan(rows))
+        system = changed(system, may_start_late=not ignores_end_gaps)
         if gains is not None:
             system = gains_in_advance.applied_to(system, gains)
         return _terms("fit", Method.of(form), Problem(system, rows, valid), unidentified)
