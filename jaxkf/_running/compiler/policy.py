@@ -40,8 +40,8 @@ _MAX_STACKED_BYTES = 0 if _IS_OLD_XLA else 2**15
 _ACCELERATOR_TURN_WORK = 650
 # In a smaller batch, a sum's terms are better spread over its threads than written out.
 _MIN_ACCELERATOR_SERIES = 32
-# A few series this long repay the seconds that it takes to compile several steps to a kernel.
-_MIN_STEPS_TO_PACK_A_FEW = 1000
+# A loop of this many steps repays a program that takes longer to compile.
+_LONG_SERIES = 1000
 
 
 def choose(job: Job, setting: Setting | None) -> tuple[Plan, Layout]:
@@ -84,13 +84,17 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     plan = Plan(branches=choice("branches", True), lapack_from=lapack_from)
     if splitting := _splitting(job, max_work):
         shares = setting.shared_covariances
+        # Unasked, XLA does nearly as well, and sooner, with a short loop that stores little and has
+        # a small step, or with one whose time goes on a user's functions.
+        is_light = _work(job) <= _MAX_ENTRIES_WORK and job.purpose not in ("filter", "smooth")
+        inlines = job.steps >= _LONG_SERIES or (job.linear and not is_light)
         layout = Layout(
             chunk=_chunk(_CHUNK_SERIES_SHARING_COVARIANCES if shares else _CHUNK_SERIES),
             series_last=choice("series_last", True),
             max_unrolled_sum=16,
             max_unrolled_product=16,
             store_above=_MAX_REPEATED_OPERATIONS,
-            max_inlined=_MAX_INLINED_OPERATIONS,
+            max_inlined=_MAX_INLINED_OPERATIONS if inlines or _IS_OLD_XLA else 0,
             max_stacked_bytes=_MAX_STACKED_BYTES,
         )
         shortcuts = _taken(in_the_step=job.purpose == "likelihood" and choice("in_the_step", True))
@@ -149,7 +153,7 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     may_split = many or not job.within_parallel
     splitting = _splitting(job, _MAX_ENTRIES_WORK_IN_A_LARGE_BATCH) if may_split else None
     layout = Layout()
-    if choice("series_last", many or (bool(splitting) and job.steps >= _MIN_STEPS_TO_PACK_A_FEW)):
+    if choice("series_last", many or (bool(splitting) and job.steps >= _LONG_SERIES)):
         layout = Layout(
             series_last=True, max_unrolled_sum=64, max_unrolled_product=32, max_packed_rows=32
         )

@@ -168,9 +168,12 @@ def _run(call: _Call, setting: Setting, batched: Flags, leaves: list[Array]) -> 
 
         if not any(batched):
             return chunk([])
-        return in_chunks(
-            chunk, list(compress(leaves, batched)), layout.chunk, multiple_of=_SERIES_PER_VECTOR
-        )
+        mapped = list(compress(leaves, batched))
+        if layout.chunk is None or len(mapped[0]) <= layout.chunk:
+            return chunk(mapped)
+        # Without the barrier XLA would join the chunks anew, in a copy, for whatever reads them.
+        results = in_chunks(chunk, mapped, layout.chunk, multiple_of=_SERIES_PER_VECTOR)
+        return lax.optimization_barrier(results)
 
     case = call.kernel.special_case(setting, *call.structure.unflatten(batched))
     if case is None:
