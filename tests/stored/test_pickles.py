@@ -18,11 +18,11 @@ from numpy.testing import assert_allclose
 
 import jaxkf
 
-from . import sample_2, sample_3
+from . import sample_2, sample_3, sample_4
 from .sample import A, Y, inputs
 
-FORMATS = {number: Path(__file__).with_name(f"format-{number}.pickle") for number in (1, 2, 3)}
-FIRST, SECOND, THIRD = FORMATS.values()
+FORMATS = {number: Path(__file__).with_name(f"format-{number}.pickle") for number in (1, 2, 3, 4)}
+FIRST, SECOND, THIRD, FOURTH = FORMATS.values()
 GAIN = np.array([0.9, 0.8])
 
 
@@ -66,7 +66,7 @@ def test_stored_results_can_be_used(stored):
 
 
 @pytest.mark.parametrize("again", [False, True])
-@pytest.mark.parametrize("number", [2, 3])
+@pytest.mark.parametrize("number", [2, 3, 4])
 @pytest.mark.slow
 def test_what_the_second_format_added(number, again):
     stored = opened(FORMATS[number], again)
@@ -115,6 +115,26 @@ def test_what_the_third_format_added(again):
     fit = stored["fits"]["factors"]
     assert_allclose(jaxkf.log_likelihood(fit.model, sample_3.PAIR), fit.log_likelihood)
     assert stored["features"].values.shape == (len(sample_3.DAYS), len(stored["features"].names))
+
+
+@pytest.mark.parametrize("again", [False, True])
+@pytest.mark.slow
+def test_what_the_fourth_format_added(again):
+    stored = opened(FOURTH, again)["fourth"]
+    for name, value in stored["log_likelihoods"].items():
+        assert_allclose(jaxkf.log_likelihood(stored["models"][name], Y), value, err_msg=name)
+    smoothed = jaxkf.smooth(sample_4.models()["diagonal"], Y, cross_cov=True)
+    assert_allclose(stored["smoothed"].cross_cov, smoothed.cross_cov)
+    model = jaxkf.LinearModel(1.0, 1.0, [[1.0], [1.0]], stored["diagonal"])
+    assert_allclose(model.observation_cov, [np.diag([1.0, 2.0])])
+    for name, ahead in stored["forecasts"].items():
+        assert_allclose(ahead.mean, stored["means"][name], err_msg=name)
+        assert_allclose(ahead.interval(0.9), stored["intervals"][name], err_msg=name)
+    fit = stored["large fit"]
+    each = [jaxkf.log_likelihood(fit.model, y) for y in sample_4.TRIALS]
+    assert_allclose(sum(each), fit.log_likelihood)
+    assert "log-likelihood" in fit.summary()
+    assert stored["statuses"] == ["DEPENDENT_OUTPUTS", "UNKNOWN_EFFECT"]
 
 
 @pytest.mark.parametrize("number", FORMATS)
