@@ -238,6 +238,7 @@ def estimate_gradient(
     >>> jaxkf.recursive.estimate_gradient(J, jnp.ones(2), jax.random.key(0)).round(6).tolist()
     [2.0, 3.0]
     """
+    require(callable(objective), "objective must be a function from params to a number")
     dtype = float_type(params)
     theta, unravel = ravel_pytree(jax.tree.map(lambda x: as_array("params", x, dtype), params))
     size = len(theta)

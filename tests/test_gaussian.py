@@ -78,3 +78,10 @@ def test_bad_input_is_named(call, message):
 def test_bad_traced_input_spoils_its_own_result_alone():
     update = jax.vmap(lambda R: jaxkf.condition(jaxkf.Gaussian(0, 1), 1, R, 0.5)[0].mean[0])
     assert_allclose(update(jnp.array([2.0, -2.0])), [1 / 6, np.nan])
+
+
+def test_an_empty_gaussian_and_a_negative_shape_are_refused_by_name():
+    with pytest.raises(ValueError, match="cov is empty"):
+        jaxkf.Gaussian(0.0, np.zeros(0))
+    with pytest.raises(ValueError, match="shape must be at least 0"):
+        jaxkf.Gaussian(0.0, 1.0).sample(jax.random.key(0), (2, -1))

@@ -15,6 +15,7 @@ from .._inputs import (
     Diagonal,
     Numbers,
     as_array,
+    as_count,
     as_unrounded,
     check_covariance,
     check_covariance_shape,
@@ -83,6 +84,7 @@ class Gaussian(Moments):
         if mean.ndim > 1 or mean.size == 0:
             raise shape_error("mean", mean.shape, (), ("n",))
         size = len(mean) if mean.ndim else len(cov) if cov.ndim else 1
+        require(size > 0, "cov is empty; a Gaussian needs at least one entry")
         check_covariance_shape("cov", cov, size)
         check_finite("mean", mean)
         check_covariance("cov", cov, flat=True)
@@ -111,7 +113,9 @@ class Gaussian(Moments):
         size_of("the Gaussian", self)
         if not is_traced(self.cov):
             require(np.isfinite(self.cov), "cannot sample an infinite variance; give a finite one")
-        return _sample(self, key, tuple(np.atleast_1d(shape).astype(int).tolist()))
+        return _sample(
+            self, key, tuple(as_count("shape", n) for n in np.atleast_1d(shape).tolist())
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(state.get("_known"), dict):

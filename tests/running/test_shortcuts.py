@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxkf
 from jaxkf import components as c
 from jaxkf._fitting.structural import structural_job
-from jaxkf._statespace.terms import likelihood_terms
+from jaxkf._statespace.terms import likelihood_terms, terms_for_series
 from jaxkf._switches import forcing
 
 from .test_choices import PLAIN
@@ -97,3 +97,20 @@ def test_a_second_barometer_that_is_read_half_as_often(pressure, wander, dtype):
     assert_allclose(fit.log_likelihood, jaxkf.log_likelihood(fit.model, y), atol=0.1)
     assert fit.log_likelihood > jaxkf.log_likelihood(model, y) - 0.1
     assert_allclose(fit.params["observation_cov"].sum(), variances.sum(), 0.25)
+
+
+def test_a_search_keeps_the_outputs_that_its_start_counts():
+    y = np.random.default_rng(0).normal(size=(20, 2))
+
+    def model(variances):
+        return jaxkf.LinearModel(0.5, 1.0, [[1.0], [1.0]], variances, jaxkf.Gaussian(0.0, 1.0))
+
+    @jax.jit
+    def value(start, variances):
+        return terms_for_series(model(start), y, "factored", None)(model(variances)).log_likelihood
+
+    one_blind, both_seen = np.array([2.0, np.inf]), np.array([2.0, 3.0])
+    for variances in one_blind, both_seen:
+        assert_allclose(value(variances / 2, variances), jaxkf.log_likelihood(model(variances), y))
+    # Dropping an output would raise the likelihood, so an overflow must not pass for a gain.
+    assert np.isnan(value(both_seen, one_blind))
