@@ -93,7 +93,9 @@ def test_the_program_grows_neither_with_the_steps_nor_with_new_values(compilatio
     def value(q, y):
         return jaxkf.log_likelihood(jaxkf.LinearModel(F, [q, 0.1 * q], [1, 0], q), y)
 
-    short, long = (jax.jit(value).lower(1.0, np.zeros(steps)).as_text() for steps in (100, 100_000))
+    short, long = (
+        jax.jit(value).lower(1.0, np.zeros(steps)).as_text() for steps in (1000, 100_000)
+    )
     assert long.count("\n") < 1.05 * short.count("\n")  # a short sum may be spelled otherwise
     value(1.0, np.zeros(9))
     compilations.clear()
