@@ -70,7 +70,7 @@ SLOW = {
     "jaxkf._regression.fitting",
     "jaxkf.recursive",
     "jaxkf._auto.rule",
-    "jaxkf._fitting.shared",
+    "jaxkf._fitting.fits",
     "jaxkf._optimiser.declaring",
     "jaxkf.tables",
 }

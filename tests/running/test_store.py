@@ -178,7 +178,7 @@ def test_batches_of_nearby_lengths_share_their_fit(folder, afresh, features, mon
         return jaxkf.batch(one)(y, np.stack([x] * series))
 
     afresh(run, 4, 37)
-    monkeypatch.setattr(jaxkf._fitting.single, "survey", None)  # It cannot be traced again.
+    monkeypatch.setattr(jaxkf._fitting.fits, "survey", None)  # It cannot be traced again.
     found, _ = afresh(run, 5, 40)
     monkeypatch.undo()
     assert_allclose(found[0], [one(y, X)[0] for y in Y], 1e-8)
