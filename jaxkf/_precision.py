@@ -331,11 +331,13 @@ def rounding_share(
     if y.dtype != np.float32:
         return 0.0
     y, noise_sd, typical_error = jax.lax.stop_gradient((y, noise_sd, typical_error))
-    high, low = jnp.nanmax(y, axis=-2), jnp.nanmin(y, axis=-2)
+    # With a few outputs in the last axis, these sums would take longer than a small filter does.
+    y = y.mT
+    high, low = jnp.nanmax(y, axis=-1), jnp.nanmin(y, axis=-1)
     change = high - low
-    for order in (1, 2)[: y.shape[-2] - 1]:
-        change = jnp.fmin(change, jnp.nanmean(abs(jnp.diff(y, order, axis=-2)), axis=-2))
-    seen = jnp.sum(~jnp.isnan(y), axis=-2, dtype=y.dtype)
+    for order in (1, 2)[: y.shape[-1] - 1]:
+        change = jnp.fmin(change, jnp.nanmean(abs(jnp.diff(y, order, axis=-1)), axis=-1))
+    seen = jnp.sum(~jnp.isnan(y), axis=-1, dtype=y.dtype)
     typical_change = jnp.exp(jnp.nansum(seen * jnp.log(change)) / jnp.sum(seen))
     change *= jnp.fmin(typical_error / typical_change, 1)
     noise = jnp.fmax(change, jnp.broadcast_to(noise_sd, change.shape))
