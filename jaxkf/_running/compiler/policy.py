@@ -168,13 +168,9 @@ def _on_accelerator(job: Job, setting: Setting) -> tuple[Plan, Layout]:
         steps = steps if choice("unrolled_steps", repays) else 1
         unrolled = dataclasses.replace(splitting, unroll=steps)
         return Plan(steps_per_turn=steps, rewrite=unrolled), layout
-    if job.purpose != "smooth":
-        return Plan(steps_per_qr=job.steps_per_qr(4.0)), layout
-    # A smoother's work grows with the square of the root's width. Its products are wider than the
-    # states are many, and a library's would first have to put the series in front.
-    if layout.series_last and job.states <= _FEW_STATES:
-        layout = dataclasses.replace(layout, max_unrolled_product=64)
-    return Plan(_taken(lags=choice("lags", True)), job.steps_per_qr(1.4)), layout
+    if job.purpose == "smooth":  # Its work grows with the square of the root's width.
+        return Plan(_taken(lags=choice("lags", True)), job.steps_per_qr(2.0)), layout
+    return Plan(steps_per_qr=job.steps_per_qr(4.0)), layout
 
 
 def _splitting(job: Job, max_work: float) -> Splitting | None:
