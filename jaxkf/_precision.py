@@ -134,11 +134,7 @@ def _is_too_much(array: Any, time_axis: int, rows: range | None = None) -> bool:
         try:
             is_whole = np.asarray(array).dtype.kind in "iu"
             array = np.asarray(array, None if is_whole else float)
-        except (
-            TypeError,
-            ValueError,
-            OverflowError,
-        ):  # The function itself will say what is wrong.
+        except (TypeError, ValueError, OverflowError):  # The function itself reports it.
             return False
         time_axis = min(time_axis, array.ndim - 1)  # A flat list is one series, even in a batch.
     rows = range(array.shape[0]) if rows is None else rows

@@ -57,8 +57,9 @@ def terms_for_series(
         gains, unidentified = gains_in_advance.find(first, y)
 
     def terms(model: Model) -> Terms:
-        # An infinite variance makes an output missing. Models that differ in that cannot be
-        # compared, and with the example's rows XLA sees that they stay the same through a search.
+        # An output with an infinite variance is set to NaN in the rows. Every model is given the
+        # example's rows, so that work on y alone is done once for the whole search. A model that
+        # leaves out other outputs is invalid, since its likelihood would be of other data.
         system, own_rows, valid = padded_problem(model, y, length)
         valid &= jnp.all(jnp.isnan(own_rows) == jnp.isnan(rows))
         system = changed(system, may_start_late=not ignores_end_gaps)

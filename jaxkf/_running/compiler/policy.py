@@ -84,8 +84,8 @@ def _on_cpu(job: Job, setting: Setting) -> tuple[Plan, Layout]:
     plan = Plan(branches=choice("branches", True), lapack_from=lapack_from)
     if splitting := _splitting(job, max_work):
         shares = setting.shared_covariances
-        # Unasked, XLA does nearly as well, and sooner, with a short loop that stores little and has
-        # a small step, or with one whose time goes on a user's functions.
+        # Compiling a loop as one function takes longer. On a short series that gains little for a
+        # small likelihood, and for a nonlinear filter about 1.5 times, at a second or two more.
         is_light = _work(job) <= _MAX_ENTRIES_WORK and job.purpose not in ("filter", "smooth")
         inlines = job.steps >= _LONG_SERIES or (job.linear and not is_light)
         layout = Layout(
